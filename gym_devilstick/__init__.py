@@ -1,0 +1,54 @@
+"""Keep a devil-stick spinning by impulses alone. Importing this package registers its Gymnasium ids."""
+
+from __future__ import annotations
+
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
+
+from gym_devilstick._version import __version__
+
+if TYPE_CHECKING:
+    from gym_devilstick._api import evaluate, load_policy, plot_basin, plot_sensitivity
+
+__all__ = ["__version__", "evaluate", "load_policy", "plot_basin", "plot_sensitivity"]
+
+_TASKS: dict[str, dict[str, float]] = {
+    "DevilStickPropeller-v0": {},
+    "DevilStickPropellerRobust-v0": {
+        "mass_spread": 0.15,
+        "inertia_spread": 0.15,
+        "impulse_noise": 0.01,
+        "offset_noise": 0.00025,
+        "position_noise": 0.005,
+        "velocity_noise": 0.05,
+        "spin_noise": 0.05,
+    },
+    "DevilStickSpinUp-v0": {"rest_start_probability": 1.0},
+}
+
+
+def _register() -> None:
+    import gymnasium
+
+    for env_id, arguments in _TASKS.items():
+        gymnasium.register(
+            env_id,
+            entry_point="gym_devilstick.envs:DevilStickEnv",
+            vector_entry_point="gym_devilstick.envs:DevilStickVectorEnv",
+            max_episode_steps=120,
+            kwargs=arguments,
+        )
+
+
+if find_spec("gymnasium"):  # gym_devilstick.model works without it
+    _register()
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        """Import the controllers and the evaluation on first use, so that making an env does not pay for them."""
+        if name not in __all__:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        from gym_devilstick import _api
+
+        return getattr(_api, name)

@@ -1,0 +1,30 @@
+"""Optional dependencies, and the line that installs each."""
+
+from __future__ import annotations
+
+from importlib.util import find_spec
+
+_EXTRA_OF = {
+    "pygame": "render",
+    "imageio_ffmpeg": "render",
+    "matplotlib": "render",
+    "stable_baselines3": "train",
+    "tensorboard": "train",
+    "filelock": "train",
+    "minari": "datasets",
+    "h5py": "datasets",
+    "distributed": "cluster",
+}
+
+
+def require(purpose: str, *modules: str) -> None:
+    """Raise an ImportError with the install line if one of `modules` is missing. Imports nothing."""
+    for module in modules:
+        if find_spec(module) is None:
+            extra = _EXTRA_OF[module]
+            raise ImportError(
+                f"{purpose} needs {module}, from the {extra!r} extra. "
+                f'Install it with: pip install "gym-devilstick[{extra}]" '
+                f'(in a clone: pip install ".[{extra}]")',
+                name=module,
+            )

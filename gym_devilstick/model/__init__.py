@@ -1,0 +1,47 @@
+"""The mathematics of Khandelwal and Mukherjee (arXiv:2508.15040), for any parameters and without Gymnasium.
+
+States are (hx, hy, θ, vx, vy, ω) in SI units, just before an impulse. See docs/model.md.
+"""
+
+from gym_devilstick.model.constraint import constraint_errors, constraint_state
+from gym_devilstick.model.dvhc import DVHCSolution, Feasibility, solve_dvhc
+from gym_devilstick.model.dynamics import hybrid_map
+from gym_devilstick.model.icpm import ICPMDesign, design_icpm
+from gym_devilstick.model.linear import controllability_matrix, is_controllable, is_stabilisable
+from gym_devilstick.model.orbits import Orbit, periodic_orbit, slowest_orbit
+from gym_devilstick.model.parameters import Parameters
+from gym_devilstick.model.trajectory import Trajectory, simulate
+from gym_devilstick.model.zero_dynamics import (
+    ZeroDynamics,
+    approximate_invariant,
+    continuous_invariant,
+    continuous_zero_dynamics,
+    simulate_zero_dynamics,
+    zero_dynamics_step,
+)
+
+__all__ = [
+    "DVHCSolution",
+    "Feasibility",
+    "ICPMDesign",
+    "Orbit",
+    "Parameters",
+    "Trajectory",
+    "ZeroDynamics",
+    "approximate_invariant",
+    "constraint_errors",
+    "constraint_state",
+    "continuous_invariant",
+    "continuous_zero_dynamics",
+    "controllability_matrix",
+    "design_icpm",
+    "hybrid_map",
+    "is_controllable",
+    "is_stabilisable",
+    "periodic_orbit",
+    "simulate",
+    "simulate_zero_dynamics",
+    "slowest_orbit",
+    "solve_dvhc",
+    "zero_dynamics_step",
+]

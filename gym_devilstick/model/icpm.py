@@ -1,0 +1,136 @@
+"""The impulse controlled Poincaré map: once a period, a linear correction is added to the DVHC's input."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gym_devilstick._checks import Array, number, vectors
+from gym_devilstick.model.dvhc import DVHCSolution, contraction_pair, solve
+from gym_devilstick.model.dynamics import hybrid_map
+from gym_devilstick.model.linear import jacobian, lqr_gain, natural_scales, weight_matrix
+from gym_devilstick.model.orbits import Orbit
+from gym_devilstick.model.parameters import REDUCED, STATE
+
+
+@dataclass(frozen=True, eq=False)
+class ICPMDesign:
+    """An orbit-stabilising controller. Calling it on states gives their inputs, as `solve_dvhc` does.
+
+    Attributes:
+        orbit: The orbit that it stabilises.
+        row: The orbit's row on the Poincaré section.
+        contraction: The DVHC's (λx, λy).
+        dead_zone: No correction is made while ‖e‖ is at most this.
+        A: 𝒜 in e(j+1) = 𝒜·e(j) + ℬ·u(j), with e = z − z* and z = (hx, hy, vx, vy, ω).
+        B: ℬ, for u = (ΔI, Δr).
+        K: 𝒦, with u = 𝒦·e.
+    """
+
+    orbit: Orbit
+    row: int
+    contraction: tuple[float, float]
+    dead_zone: float
+    A: Array
+    B: Array
+    K: Array
+
+    @property
+    def fixed_point(self) -> Array:
+        """z*, the orbit's (hx, hy, vx, vy, ω) on the section."""
+        return self.orbit.states[self.row, REDUCED]
+
+    def __call__(self, state: ArrayLike) -> DVHCSolution:
+        """Return the corrected I and r. `flight_time` and `status` are those of the DVHC's part."""
+        states = vectors("state", state, STATE)
+        solution = solve(self.orbit.parameters, states, self.contraction)
+        on_section = self.orbit.nearest(states[..., 2]) == self.row
+        if not on_section.any():
+            return solution
+        error = (states - self.orbit.target(states[..., 2]))[..., REDUCED]
+        active = on_section & (np.linalg.norm(error, axis=-1) > self.dead_zone)
+        correction = active[..., None] * (error @ self.K.T)
+        return solution._replace(
+            impulse=solution.impulse + correction[..., 0], offset=solution.offset + correction[..., 1]
+        )
+
+
+def _section_row(orbit: Orbit, section: float | None) -> int:
+    if section is None:
+        return 1
+    row = int(orbit.nearest(number("section", section, -1e6, 1e6)))
+    angle = orbit.states[row, 2] % math.tau
+    if abs(math.remainder(section - angle, math.tau)) > 1e-3:
+        raise ValueError(f"section must be one of the orbit's angles. The nearest to {section:g} is {angle:.6g}.")
+    return row
+
+
+def _linearise(
+    orbit: Orbit, row: int, contraction: tuple[float, float], fd_steps: ArrayLike | None
+) -> tuple[Array, Array]:
+    def poincare_map(shifts: Array) -> Array:
+        states = np.tile(orbit.states[row], (len(shifts), 1))
+        states[:, REDUCED] += shifts[:, :5]
+        # The first impulse is the DVHC's at the perturbed state, plus u: it is not held at (I*, r*).
+        extra = shifts[:, 5:]
+        for _ in range(len(orbit)):
+            impulse, offset, _, _ = solve(orbit.parameters, states, contraction)
+            states, _ = hybrid_map(orbit.parameters, states, impulse + extra[:, 0], offset + extra[:, 1])
+            extra = 0 * extra
+        return states[:, REDUCED]
+
+    if fd_steps is None:
+        slopes = jacobian(poincare_map, 2e-5 * natural_scales(orbit))
+    else:
+        steps = vectors("fd_steps", fd_steps, ("state step", "input step"), batch=False)
+        for step in steps:
+            number("each of fd_steps", step, 1e-12, 0.1)
+        slopes = jacobian(poincare_map, np.repeat(steps, (5, 2)), forward=True)
+    return slopes[:, :5], slopes[:, 5:]
+
+
+def design_icpm(
+    orbit: Orbit,
+    contraction: ArrayLike = 0.5,
+    fd_steps: ArrayLike | None = None,
+    *,
+    section: float | None = None,
+    state_weights: ArrayLike = 1.0,
+    input_weights: ArrayLike = 2.0,
+    dead_zone: float = 1e-3,
+) -> ICPMDesign:
+    """Linearise the Poincaré map of `orbit` under the DVHC, and find the LQR gain that stabilises it.
+
+    Args:
+        orbit: The orbit to stabilise.
+        contraction: The DVHC's λ in [0, 1), or the pair (λx, λy).
+        fd_steps: Steps (ε₁, ε₂) of forward differences in the state and the input; (1e-3, 2e-3) gives the
+            paper's printed matrices. Left out, the derivatives are accurate.
+        section: The orbit's angle θ* at which to correct, in rad. Left out, it is that of its second impulse.
+        state_weights: 𝒬 in SI units, as a number, a diagonal or a 5×5 matrix.
+        input_weights: ℛ in SI units, as a number, a diagonal or a 2×2 matrix.
+        dead_zone: No correction is made while ‖e‖ is at most this.
+
+    Raises:
+        ValueError: The linearised map is not stabilisable.
+    """
+    from scipy.linalg import solve_discrete_are
+
+    rates, row = contraction_pair(contraction), _section_row(orbit, section)
+    state_cost = weight_matrix("state_weights", state_weights, 5)
+    input_cost = weight_matrix("input_weights", input_weights, 2)
+    dead_zone = number("dead_zone", dead_zone, 0, 1e6)
+    a, b = _linearise(orbit, row, rates, fd_steps)
+    try:
+        gain = lqr_gain(a, b, solve_discrete_are(a, b, state_cost, input_cost), input_cost)
+        stable = np.abs(np.linalg.eigvals(a + b @ gain)).max() < 1
+    except (np.linalg.LinAlgError, ValueError):
+        stable = False
+    if not stable:
+        raise ValueError(
+            "The ICPM finds no gain that stabilises this orbit. Try another section, contraction or weights."
+        )
+    return ICPMDesign(orbit, row, rates, dead_zone, a, b, gain)

@@ -1,0 +1,63 @@
+"""The stick, its world and its constraint."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+from gym_devilstick._checks import number
+
+Real: TypeAlias = Any
+"""A float or an array of floats. Functions of these alone also compile under numba."""
+
+STATE = ("hx", "hy", "theta", "vx", "vy", "omega")
+REDUCED = [0, 1, 3, 4, 5]
+"""Where the paper's z = (hx, hy, vx, vy, ω) lies in a state."""
+
+
+@dataclass(frozen=True, init=False)
+class Parameters:
+    """Everything the model depends on, in SI units. The defaults are the paper's.
+
+    Attributes:
+        mass: m, in kg.
+        length: ℓ, in m.
+        inertia: J about the centre of mass, in kg·m². Left out, it is mℓ²/12.
+        gravity: g, in m/s².
+        radius: R of the constraint circle, in m.
+        phase: φ, by which the stick's angle leads its position on the circle, in rad.
+        step_angle: Δθ*, the turn between two impulses, in rad, between 0 and π.
+    """
+
+    mass: float
+    length: float
+    inertia: float
+    gravity: float
+    radius: float
+    phase: float
+    step_angle: float
+
+    def __init__(
+        self,
+        *,
+        mass: float = 0.1,
+        length: float = 0.5,
+        inertia: float | None = None,
+        gravity: float = 9.81,
+        radius: float = 1.0,
+        phase: float = math.pi / 2,
+        step_angle: float = math.pi / 3,
+    ) -> None:
+        # The ranges keep every product in the map, and the float32 observations, far from overflow.
+        mass = number("mass", mass, 1e-6, 1e6)
+        length = number("length", length, 1e-6, 1e6)
+        vars(self).update(
+            mass=mass,
+            length=length,
+            inertia=mass * length**2 / 12 if inertia is None else number("inertia", inertia, 1e-20, 1e20),
+            gravity=number("gravity", gravity, 0, 1e6),
+            radius=number("radius", radius, 1e-6, 1e6),
+            phase=number("phase", phase, -math.pi, math.pi),
+            step_angle=number("step_angle", step_angle, 1e-9, math.pi - 1e-9),
+        )

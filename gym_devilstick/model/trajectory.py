@@ -1,0 +1,98 @@
+"""A run of impulses and flights, and closed-loop simulation that makes one."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gym_devilstick._checks import Array, finite_array, integer, vectors
+from gym_devilstick.model.dvhc import DVHCSolution, Feasibility, solve_dvhc
+from gym_devilstick.model.dynamics import components, fly, hybrid_map, stack
+from gym_devilstick.model.orbits import Orbit
+from gym_devilstick.model.parameters import STATE, Parameters
+from gym_devilstick.model.zero_dynamics import MAX_STEPS
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectory:
+    """K impulses and the K + 1 states around them.
+
+    Attributes:
+        parameters: The model.
+        times: When each state is reached, in s.
+        states: (hx, hy, θ, vx, vy, ω) just before each impulse, and at the end. θ is not wrapped.
+        impulses: I in N·s.
+        offsets: r in m.
+        stop: None, or why the run ended early.
+        orbit: The target orbit, if there is one.
+        distances: The task's distance from each state to the target orbit, if it comes from an env.
+    """
+
+    parameters: Parameters
+    times: Array
+    states: Array
+    impulses: Array
+    offsets: Array
+    stop: str | None = None
+    orbit: Orbit | None = None
+    distances: Array | None = None
+
+    @property
+    def duration(self) -> float:
+        """The simulated time, in s."""
+        return float(self.times[-1] - self.times[0])
+
+    def at(self, time: ArrayLike) -> Array:
+        """Return the state at any time, between impulses too. After the end, the stick falls freely."""
+        when = finite_array("time", time)
+        # A flight is traced back from where it ends, which needs no knowledge of the stick's true mass.
+        end = np.minimum(np.searchsorted(self.times, when), len(self.times) - 1)
+        hx, hy, theta, vx, vy, spin = components(self.states[end])
+        lapse = when - self.times[end]
+        hx, hy, vy = fly(hx, hy, vx, vy, lapse, self.parameters.gravity)
+        return stack(hx, hy, theta + spin * lapse, vx, vy, spin)
+
+
+def simulate(
+    parameters: Parameters,
+    start: ArrayLike,
+    steps: int,
+    controller: Callable[[Array], Sequence[Any]] | None = None,
+) -> Trajectory:
+    """Run the closed loop for any φ, Δθ* and θ₁, without the limits of a task.
+
+    Args:
+        parameters: The model.
+        start: (hx, hy, θ, vx, vy, ω) just before the first impulse.
+        steps: How many impulses to apply.
+        controller: Maps a state to (I, r) or to a `DVHCSolution`. Left out, it is the DVHC with λ = 0.5.
+
+    Returns:
+        The trajectory. It ends early, with the reason in `stop`, where a `DVHCSolution` is infeasible or an
+        impulse stops the spin.
+    """
+    states = [vectors("start", start, STATE, batch=False)]
+    times, inputs, stop = [0.0], [], None
+    for step in range(1, integer("steps", steps, 0, MAX_STEPS) + 1):
+        command = solve_dvhc(parameters, states[-1]) if controller is None else controller(states[-1].copy())
+        if isinstance(command, DVHCSolution):
+            if command.status:
+                stop = f"The DVHC is infeasible at impulse {step}: {Feasibility(int(command.status)).name}."
+                break
+            command = command[:2]
+        impulse, offset = vectors(f"The controller's output {step}", command, ("I", "r"), batch=False)
+        try:
+            state, flight_time = hybrid_map(parameters, states[-1], impulse, offset)
+        except ValueError as error:
+            stop = f"Impulse {step}: {error}"
+            break
+        states.append(state)
+        times.append(times[-1] + float(flight_time))
+        inputs.append((impulse, offset))
+    impulses, offsets = np.reshape(inputs, (-1, 2)).T
+    orbit = getattr(controller, "orbit", None)
+    return Trajectory(parameters, np.array(times), np.array(states), impulses, offsets, stop, orbit)
