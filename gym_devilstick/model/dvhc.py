@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -62,8 +63,16 @@ def solve_dvhc(parameters: Parameters, state: ArrayLike, contraction: ArrayLike 
     return solve(parameters, vectors("state", state, STATE), contraction_pair(contraction))
 
 
-def solve(p: Parameters, state: Array, contraction: tuple[float, float]) -> DVHCSolution:
-    """`solve_dvhc`, for arguments that are already checked."""
+def solve(
+    p: Parameters,
+    state: Array,
+    contraction: tuple[float, float],
+    fallback: Callable[[Array, NDArray[np.int64]], Array] | None = None,
+) -> DVHCSolution:
+    """`solve_dvhc`, for checked arguments. 
+
+    `fallback(flight_time, status)` may choose other flight times; it sees infinity where there is none.
+    """
     hx, hy, theta, vx, vy, spin = components(state)
     cos, sin = np.cos(theta), np.sin(theta)
     here_x, here_y = rotate(*coefficients(p)[:2], cos, sin)
@@ -85,16 +94,18 @@ def solve(p: Parameters, state: Array, contraction: tuple[float, float]) -> DVHC
         # Far outside this range a root is the rounding error in a zero sin θ or c, not a flight.
         positive = (flight_time > 1e-12 * p.step_angle) & (flight_time < 1e9)
         flight_time = np.where(positive, flight_time, p.step_angle / np.maximum(spin, 1e-9))
+        status = np.where(real, ~positive * Feasibility.NO_POSITIVE_ROOT.value, Feasibility.NO_REAL_ROOT.value)
+        if fallback is not None:
+            flight_time = fallback(np.where(positive, flight_time, np.inf), status)
 
         drift_x, drift_y, _ = fly(hx, hy, vx, vy, flight_time, p.gravity)
         impulse = p.mass * ((goal_y - drift_y) * cos - (goal_x - drift_x) * sin) / flight_time
-        moment = positive * p.inertia * (p.step_angle / flight_time - spin)
+        moment = p.inertia * (p.step_angle / flight_time - spin)
         offset = np.where(impulse == 0, 0.0, moment / impulse)
 
-    status = np.where(np.abs(offset) > p.length / 2, Feasibility.OFF_THE_STICK.value, 0)
-    status = np.where((impulse == 0) & (moment != 0), Feasibility.ZERO_IMPULSE.value, status)
-    status = np.where(positive, status, Feasibility.NO_POSITIVE_ROOT.value)
-    status = np.where(real, status, Feasibility.NO_REAL_ROOT.value)
+    off_the_stick = (np.abs(offset) > p.length / 2) * Feasibility.OFF_THE_STICK.value
+    contact = np.where((impulse == 0) & (moment != 0), Feasibility.ZERO_IMPULSE.value, off_the_stick)
+    status = np.where(status == 0, contact, status)
     if not np.isfinite(impulse + offset).all():
         raise ValueError("state is too large for the DVHC to be solved in floating point. Check its units.")
     return DVHCSolution(impulse, offset, flight_time, status)

@@ -46,7 +46,9 @@ class ICPMDesign:
     def __call__(self, state: ArrayLike) -> DVHCSolution:
         """Return the corrected I and r. `flight_time` and `status` are those of the DVHC's part."""
         states = vectors("state", state, STATE)
-        solution = solve(self.orbit.parameters, states, self.contraction)
+        return self._corrected(states, solve(self.orbit.parameters, states, self.contraction))
+
+    def _corrected(self, states: Array, solution: DVHCSolution) -> DVHCSolution:
         on_section = self.orbit.nearest(states[..., 2]) == self.row
         if not on_section.any():
             return solution

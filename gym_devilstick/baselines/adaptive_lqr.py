@@ -1,0 +1,23 @@
+"""Periodic LQR for a stick that it has to identify."""
+
+from __future__ import annotations
+
+from gym_devilstick._checks import Array
+from gym_devilstick.baselines import estimation
+from gym_devilstick.baselines.lqr import LQR
+from gym_devilstick.baselines.policy import Actions, Memory
+
+
+class AdaptiveLQR(LQR):
+    """`LQR`, with its inputs rescaled by a running estimate of the stick's mass and inertia.
+
+    The estimate lives in `predict`'s state, so pass that on. It assumes that its actions are the ones applied.
+    """
+
+    _memory_widths = (estimation.WIDTH,)
+
+    def _act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:
+        task, states = self.task, self.task.state_of(observations)
+        mass, inertia, sums = estimation.update(task, states, memory[0])
+        actions = self._steer(states, mass, inertia)
+        return actions, (estimation.remember(task, states, actions, sums),)

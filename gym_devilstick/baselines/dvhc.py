@@ -1,0 +1,48 @@
+"""The paper's first controller."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from gym_devilstick._checks import Array
+from gym_devilstick.baselines.policy import Actions, Memory, Policy
+from gym_devilstick.model.dvhc import DVHCSolution, contraction_pair, solve
+
+
+class DVHC(Policy):
+    """Enforces the discrete virtual holonomic constraint. It reaches the circle, but at no particular speed.
+
+    Where the constraint cannot be met, it still aims across the stick, with another flight time:
+
+    - Without a real root it takes the quadratic's vertex, up to 1.5 times the target orbit's flight time.
+    - If the root or vertex is not positive, or so long that the stick would stall, it takes the orbit's.
+
+    I and r are then each clipped to their limits. `gym_devilstick.model.solve_dvhc` tells what was infeasible.
+
+    Args:
+        env: A single, vector or Stable-Baselines3 env.
+        contraction: λ in [0, 1), or the pair (λx, λy): what each impulse leaves of the position error.
+    """
+
+    def __init__(self, env: Any, contraction: ArrayLike = 0.5) -> None:
+        super().__init__(env)
+        self._contraction = contraction_pair(contraction)
+
+    def _act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:
+        solution = self._solve(self.task.state_of(observations))
+        return self.task.action_for(solution.impulse, solution.offset), memory
+
+    def _solve(self, states: Array) -> DVHCSolution:
+        orbit, c = self.task.orbit, self.task._constants
+
+        def fallback(flight_time: Array, status: NDArray[np.int64]) -> Array:
+            stalls = flight_time > c.step_angle / c.min_spin
+            if not (stalls.any() or status.any()):
+                return flight_time
+            nominal = orbit.flight_times[orbit.nearest(states[:, 2])]
+            return np.where(stalls, nominal, np.where(status, np.minimum(flight_time, 1.5 * nominal), flight_time))
+
+        return solve(orbit.parameters, states, self._contraction, fallback)

@@ -1,0 +1,28 @@
+"""The baselines' names, as `load_policy` and the command take them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from gym_devilstick.baselines.adaptive_lqr import AdaptiveLQR
+from gym_devilstick.baselines.dvhc import DVHC
+from gym_devilstick.baselines.icpm import ICPM
+from gym_devilstick.baselines.lqr import LQR
+from gym_devilstick.baselines.mpc import MPC
+from gym_devilstick.baselines.policy import Policy
+from gym_devilstick.baselines.random import Random
+
+BASELINES: dict[str, Callable[[Any], Policy]] = {
+    "random": Random,
+    "dvhc": DVHC,
+    "icpm": ICPM,
+    "lqr": LQR,
+    "adaptive-lqr": AdaptiveLQR,
+    "mpc": MPC,
+}
+
+
+def canonical(name: str) -> str:
+    """Return a policy's name as it is listed, however it was typed."""
+    return name.strip().lower().replace("_", "-")
