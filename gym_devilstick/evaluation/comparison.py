@@ -1,0 +1,63 @@
+"""Comparing policies on the same starts, sticks and noise."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from typing import Any, TypeVar
+
+import numpy as np
+
+from gym_devilstick._checks import Array
+from gym_devilstick._version import __version__
+from gym_devilstick.baselines import ICPM
+from gym_devilstick.envs import Failure
+from gym_devilstick.envs.lookup import Blueprint
+from gym_devilstick.evaluation.episodes import Outcomes, episode_seeds, outcomes
+from gym_devilstick.evaluation.report import Report
+from gym_devilstick.evaluation.statistics import Estimate, estimate, rate
+
+Result = TypeVar("Result")
+
+
+def each_policy(policies: Mapping[str, Any], work: Callable[[Any], Result]) -> tuple[dict[str, Result], dict[str, str]]:
+    """Return what `work` gives for each policy, and the errors of those it fails on."""
+    results, errors = {}, {}
+    for name, policy in policies.items():
+        try:
+            results[name] = work(policy)
+        except Exception as error:  # a user's policy may raise anything, and must not cost the others' results
+            errors[name] = f"{type(error).__name__}: {error}"
+    return results, errors
+
+
+def _metrics(played: Outcomes, horizon: int, reference: Array | None) -> dict[str, Estimate | None]:
+    settled = played.settling[played.successes > 0]
+    return {
+        "return": estimate(played.returns),
+        "lost_reward": estimate(horizon - played.returns),
+        "difference_from_icpm": None if reference is None else estimate(played.returns - reference),
+        "success_rate": rate(played.successes),
+        "drop_rate": rate(played.failures != Failure.NONE),
+        **{f"{cause.name.lower()}_rate": rate(played.failures == cause) for cause in Failure if cause},
+        "impulses_to_settle": estimate(settled) if len(settled) else None,
+        "control_effort": estimate(played.efforts),
+        "seconds_per_action": estimate(np.asarray(played.seconds)),
+    }
+
+
+def compare(blueprint: Blueprint, policies: Mapping[str, Any], episodes: int, seed: int) -> Report:
+    seeds, reference = episode_seeds(seed, episodes), None
+    with suppress(ValueError):  # a task for which the ICPM has no design has no reference
+        reference = outcomes(blueprint, ICPM(blueprint.single()), seeds).returns
+    played, errors = each_policy(policies, lambda policy: outcomes(blueprint, policy, seeds))
+    return Report(
+        env_id=blueprint.env_id,
+        env_kwargs=blueprint.arguments,
+        seed=int(seed),
+        episode_seeds=seeds,
+        metrics={name: _metrics(result, blueprint.horizon, reference) for name, result in played.items()},
+        returns={name: result.returns for name, result in played.items()},
+        errors=errors,
+        package_version=__version__,
+    )

@@ -1,0 +1,65 @@
+"""Means with 95 % intervals."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gym_devilstick._checks import Array
+
+RESAMPLES = 2000
+
+
+class Estimate(NamedTuple):
+    """A statistic and its 95 % interval, whose ends are None where there was only one sample."""
+
+    mean: float
+    low: float | None
+    high: float | None
+
+    def text(self, digits: int = 2, scale: float = 1.0, sign: str = "") -> str:
+        mean, low, high = (None if value is None else f"{value * scale:{sign}.{digits}f}" for value in self)
+        return f"{mean}" if low is None else f"{mean} [{low}, {high}]"
+
+
+def estimate(samples: Array, statistic: Callable[..., Any] = np.mean) -> Estimate:
+    """Return a statistic with its percentile bootstrap interval. The same samples give the same interval."""
+    from scipy.stats import bootstrap
+
+    value = float(statistic(samples, axis=-1))
+    if len(samples) < 2:
+        return Estimate(value, None, None)
+    if np.ptp(samples) == 0:
+        return Estimate(value, value, value)
+    low, high = bootstrap(
+        (samples,),
+        statistic,
+        n_resamples=RESAMPLES,
+        batch=max(1, 2_000_000 // len(samples)),
+        method="percentile",
+        rng=np.random.default_rng(0),
+    ).confidence_interval
+    return Estimate(value, float(low), float(high))
+
+
+def rate(events: Any) -> Estimate:
+    """Return how often something happened.
+
+    If it always or never did, the bootstrap would claim certainty, so the interval is the exact binomial one.
+    """
+    from scipy.stats import binomtest
+
+    count, size = int(np.sum(events)), len(events)
+    if 0 < count < size:
+        return estimate(np.asarray(events, float))
+    low, high = binomtest(count, size).proportion_ci()
+    return Estimate(count / size, float(low), float(high))
+
+
+def interquartile_mean(samples: Array) -> Estimate:
+    """Return the mean of the middle half, which one stray seed cannot move far."""
+    from scipy.stats import trim_mean
+
+    return estimate(samples, lambda values, axis: trim_mean(values, 0.25, axis=axis))

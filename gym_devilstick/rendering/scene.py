@@ -1,0 +1,170 @@
+"""One frame: a trajectory at a moment of its time."""
+
+from __future__ import annotations
+
+import cmath
+import math
+from itertools import pairwise
+
+import numpy as np
+
+from gym_devilstick._checks import Array
+from gym_devilstick.model import Orbit, Parameters, Trajectory, constraint_state
+from gym_devilstick.model.dynamics import components, fly
+from gym_devilstick.rendering.canvas import Canvas, Colour, Frame, Point, blend
+from gym_devilstick.rendering.timing import TRAIL_SECONDS
+
+PAPER, BAND, GRID = (252, 252, 250), (240, 242, 244), (238, 239, 239)
+INK, MUTED, CIRCLE, GHOST = (33, 41, 54), (100, 110, 124), (200, 208, 218), (196, 205, 217)
+TRAIL, HEAD, TAIL = (52, 130, 214), (245, 158, 11), (14, 116, 190)
+ARROW, DROP = (5, 150, 105), (214, 40, 40)
+
+
+def _centres(states: Array) -> list[Point]:
+    return list((states[:, 0] + 1j * states[:, 1]).tolist())
+
+
+class Scene:
+    """Draws frames `width` wide: a square view of the stick, above a readout."""
+
+    def __init__(self, parameters: Parameters, orbit: Orbit | None, width: int = 512) -> None:
+        self._parameters, self._orbit = parameters, orbit
+        self.size = (width, width + 2 * round(width / 16))
+        reach = 1.4 * parameters.radius
+        self._typical_impulse = 0.0
+        if orbit is not None:
+            hx, hy, _, vx, vy, _ = components(orbit.states)
+            arcs = fly(hx, hy, vx, vy, -np.linspace(0, 1, 9)[:, None] * np.roll(orbit.flight_times, 1), parameters.gravity)
+            reach = max(reach, float(np.abs(arcs[:2]).max()))
+            self._typical_impulse = float(np.abs(orbit.impulses).max())
+        self._extent = 1.08 * (reach + parameters.length / 2)
+        self._backdrop = self._draw_backdrop(self._extent)
+
+    def _draw_backdrop(self, extent: float) -> Frame:
+        frame = np.empty((self.size[1], self.size[0], 3), np.uint8)
+        canvas = Canvas(frame, extent)
+        canvas.box(0, 0, 512, 600, PAPER)
+        cell = 10.0 ** math.floor(math.log10(extent / 1.2))
+        for index in range(-int(extent / cell), int(extent / cell) + 1):
+            at = 256 + index * cell / canvas.pixel
+            canvas.box(at, 0, 1, 512, GRID)
+            canvas.box(0, at, 512, 1, GRID)
+        canvas.box(14, 498, cell / canvas.pixel, 2, MUTED)
+        canvas.text(f"{cell:g} m", 14, 483, MUTED, 11, align=0)
+        canvas.ring(self._parameters.radius, CIRCLE, 2)
+        if self._orbit is not None:
+            for state in self._orbit.states[:: math.ceil(len(self._orbit) / 60)]:
+                self._draw_ghost(canvas, state, GHOST)
+        return frame
+
+    def draw(self, trajectory: Trajectory, time: float, *, first_step: int = 0, title: str = "") -> Frame:
+        """Return the frame at `time`. `first_step` counts the impulses that came before this trajectory."""
+        time = min(time, float(trajectory.times[-1]))
+        last = len(trajectory.impulses)
+        # The impulse whose flight this is, counted from 1. A stall has no flight, and takes no time.
+        step = last if time == trajectory.times[-1] else int(np.searchsorted(trajectory.times, time))
+        dropped = trajectory.stop is not None and step == last
+        state = trajectory.states[-1] if time == trajectory.times[-1] else trajectory.at(time)
+
+        # The view widens smoothly as the stick nears its edge.
+        needed = 1.1 * (max(abs(state[0]), abs(state[1])) + self._parameters.length / 2)
+        excess = max(0.0, needed / self._extent - 0.9)
+        extent = self._extent * (1 + excess**2 / 0.4 if excess < 0.2 else 0.9 + excess)
+        frame = self._backdrop.copy() if excess == 0 else self._draw_backdrop(extent)
+
+        canvas = Canvas(frame, extent)
+        self._draw_trail(canvas, trajectory, time)
+        if dropped:
+            self._draw_fall(canvas, trajectory, time, extent)
+        if step:
+            self._draw_impulse(canvas, trajectory, step - 1, time)
+        self._draw_stick(canvas, state, DROP if dropped else INK)
+        self._draw_readout(canvas, trajectory, time, state, step, first_step)
+        if title:
+            canvas.text(title if len(title) <= 44 else "..." + title[-41:], 14, 12, INK, 18, align=0)
+        if dropped:
+            reason = str(trajectory.stop)
+            canvas.box(318, 474, 180, 26, DROP)
+            canvas.text(f"dropped: {reason}" if len(reason) < 16 else "ended early", 408, 480, PAPER, 14)
+        return frame
+
+    def _ends(self, state: Array) -> tuple[Point, Point]:
+        """Return the centre, and the way from it to the stick's head."""
+        return complex(state[0], state[1]), cmath.rect(self._parameters.length / 2, state[2])
+
+    def _girth(self, canvas: Canvas) -> float:
+        """Return the stick's width in pixels, which thins as the view widens."""
+        return min(7.0, max(3.0, self._parameters.length / canvas.pixel / 10))
+
+    def _draw_ghost(self, canvas: Canvas, state: Array, colour: Colour) -> None:
+        (centre, half), girth = self._ends(state), self._girth(canvas)
+        canvas.rod(centre - half, centre + half, colour, 0.7 * girth)
+        canvas.dot(centre + half, colour, 0.7 * girth)
+
+    def _draw_stick(self, canvas: Canvas, state: Array, colour: Colour) -> None:
+        (centre, half), girth = self._ends(state), self._girth(canvas)
+        canvas.rod(centre - half, centre + half, colour, girth)
+        canvas.rod(centre - half, centre - 0.72 * half, TAIL, 1.2 * girth)
+        canvas.dot(centre + half, HEAD, girth)
+        canvas.dot(centre, PAPER, 0.25 * girth)
+
+    def _draw_trail(self, canvas: Canvas, trajectory: Trajectory, time: float) -> None:
+        times, start = trajectory.times, max(time - TRAIL_SECONDS, float(trajectory.times[0]))
+        corners = times[np.searchsorted(times, start) : np.searchsorted(times, time)][-200:]
+        moments = np.union1d(np.linspace(start, time, 48), corners)
+        opacities = (1 - (time - moments[1:]) / TRAIL_SECONDS) ** 1.5
+        for (older, newer), opacity in zip(pairwise(_centres(trajectory.at(moments))), opacities.tolist(), strict=True):
+            if opacity > 0.06:
+                canvas.line(older, newer, blend(TRAIL, PAPER, opacity), 2)
+
+    def _draw_fall(self, canvas: Canvas, trajectory: Trajectory, time: float, extent: float) -> None:
+        """Show where a dropped stick goes, since its episode ends before it gets there."""
+        span = math.sqrt(2 * extent / self._parameters.gravity) if self._parameters.gravity else 1.0
+        fall = trajectory.at(time + span * np.linspace(0, 1, 37)[1:])
+        for index, centre in enumerate(_centres(fall)):
+            colour = blend(DROP, PAPER, 0.5 - 0.4 * index / len(fall))
+            canvas.dot(centre, colour, 2)
+            if index % 6 == 5:
+                self._draw_ghost(canvas, fall[index], colour)
+
+    def _draw_impulse(self, canvas: Canvas, trajectory: Trajectory, index: int, time: float) -> None:
+        """Draw the arrow with its tip on the point of contact, and the stick as it was when struck."""
+        state, impulse = trajectory.states[index], float(trajectory.impulses[index])
+        began, ends = trajectory.times[index : index + 2]
+        opacity = 1 - 0.55 * (time - began) / (ends - began) if ends > began else 1.0
+        self._draw_ghost(canvas, state, blend(MUTED, GHOST, 0.8 * opacity))
+        if impulse == 0:
+            return
+        along = cmath.rect(1, state[2])
+        forward = 1j * along * math.copysign(canvas.pixel, impulse)
+        tip = complex(state[0], state[1]) + trajectory.offsets[index] * along - 3 * forward
+        typical = self._typical_impulse or float(np.abs(trajectory.impulses).max())
+        colour = blend(ARROW, PAPER, opacity)
+        canvas.rod(tip - (14 + min(50 * abs(impulse) / typical, 110)) * forward, tip - 10 * forward, colour, 4)
+        canvas.polygon([tip, tip - (14 + 7j) * forward, tip - (14 - 7j) * forward], colour)
+
+    def _draw_readout(
+        self, canvas: Canvas, trajectory: Trajectory, time: float, state: Array, step: int, first_step: int
+    ) -> None:
+        reached = step if time >= trajectory.times[step] else step - 1
+        if trajectory.distances is not None:
+            error = ("to orbit", f"{trajectory.distances[reached]:.3f}")
+        else:
+            there = trajectory.states[reached]
+            goal = constraint_state(self._parameters, there[2], 1.0)
+            error = ("to circle (m)", f"{math.dist(there[:2], goal[:2]):.3f}")
+        impulse = f"{trajectory.impulses[step - 1]:#.3g}" if step else "-"
+        offset = f"{round(1e3 * trajectory.offsets[step - 1], 1) + 0:.1f}" if step else "-"
+        columns = [
+            ("step", str(first_step + step)),
+            ("time (s)", f"{time:.2f}"),
+            ("ω (rad/s)", f"{state[5]:.2f}"),
+            ("I (N·s)", impulse),
+            ("r (mm)", offset),
+            error,
+        ]
+        canvas.box(0, 512, 512, 88, BAND)
+        for index, (label, value) in enumerate(columns):
+            x = 512 * (index + 0.5) / len(columns)
+            canvas.text(label, x, 524, MUTED, 12)
+            canvas.text(value, x, 544, INK, 18)

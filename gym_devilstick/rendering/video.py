@@ -1,0 +1,124 @@
+"""Trajectories at true speed, side by side: in a file or in a window."""
+
+from __future__ import annotations
+
+import math
+import subprocess
+import tempfile
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from gym_devilstick._checks import integer
+from gym_devilstick._extras import require
+from gym_devilstick._files import PathLike, atomic, writable_file
+from gym_devilstick.model import Trajectory
+from gym_devilstick.rendering.timing import FPS
+
+if TYPE_CHECKING:
+    from gym_devilstick.rendering.canvas import Frame
+
+Trajectories = Trajectory | Mapping[str, Trajectory]
+_COLUMNS = 3
+
+
+def by_title(trajectories: Trajectories) -> Mapping[str, Trajectory]:
+    named = {"": trajectories} if isinstance(trajectories, Trajectory) else trajectories
+    if not (isinstance(named, Mapping) and named and all(isinstance(t, Trajectory) for t in named.values())):
+        raise TypeError("Give a Trajectory, or a dict from titles to trajectories.")
+    return named
+
+
+class _Film:
+    def __init__(self, trajectories: Trajectories, width: int) -> None:
+        from gym_devilstick.rendering.scene import Scene
+
+        named = by_title(trajectories)
+        width = 2 * (integer("width", width, 128, 4096) // 2)  # H.264 needs even sizes
+        self._panels = [(Scene(each.parameters, each.orbit, width), each, str(title)) for title, each in named.items()]
+        self._panel_size = self._panels[0][0].size
+        self._columns = 2 if len(named) == 4 else min(len(named), _COLUMNS)
+        self.size = (width * self._columns, self._panel_size[1] * math.ceil(len(named) / self._columns))
+        self.duration = max(each.duration for each in named.values())
+
+    def frame(self, time: float) -> Frame:
+        frame = np.full((self.size[1], self.size[0], 3), 255, np.uint8)
+        width, height = self._panel_size
+        for index, (scene, trajectory, title) in enumerate(self._panels):
+            top, left = height * (index // self._columns), width * (index % self._columns)
+            frame[top : top + height, left : left + width] = scene.draw(trajectory, trajectory.times[0] + time, title=title)
+        frame[:, width::width] = 200
+        return frame
+
+    def frames(self, fps: int) -> Iterator[Frame]:
+        """Yield a frame for each 1/fps s, the last of which shows the end."""
+        return (self.frame(index / fps) for index in range(math.ceil(self.duration * fps) + 1))
+
+
+def check_video(path: PathLike) -> Path:
+    """Refuse a video that could not be written, before the work that leads up to it."""
+    require("Writing a video", "pygame", "imageio_ffmpeg")
+    return writable_file(path, (".mp4", ".gif"))
+
+
+def _encode(frames: Iterable[Frame], size: tuple[int, int], fps: int, options: list[str], path: Path) -> None:
+    from imageio_ffmpeg import get_ffmpeg_exe
+
+    # imageio's own writer cannot take a second input, nor does it report that ffmpeg failed.
+    source = ["-f", "rawvideo", "-pix_fmt", "rgb24", "-s", "{}x{}".format(*size), "-r", str(fps), "-i", "pipe:"]
+    command = [get_ffmpeg_exe(), "-y", "-v", "error", "-xerror", *source, *options, f"file:{path}"]
+    with tempfile.TemporaryFile() as log, subprocess.Popen(command, stdin=subprocess.PIPE, stderr=log) as ffmpeg:
+        assert ffmpeg.stdin is not None
+        with suppress(BrokenPipeError), ffmpeg.stdin:
+            for frame in frames:
+                ffmpeg.stdin.write(frame.data)
+        if ffmpeg.wait():
+            log.seek(0)
+            raise OSError(f"ffmpeg could not write the video: {log.read().decode(errors='replace').strip()}")
+
+
+def save_video(trajectories: Trajectories, path: PathLike, *, width: int | None = None) -> None:
+    """Write an MP4 or a GIF that lasts as long as the simulated time. Frames stream to disk.
+
+    Args:
+        trajectories: One trajectory, or several by title, to show side by side.
+        path: A file ending in .mp4 or .gif.
+        width: Of each panel, in pixels: 640 in an MP4 and 384 in a GIF unless given.
+    """
+    file = check_video(path)
+    gif = file.suffix.lower() == ".gif"
+    film = _Film(trajectories, (384 if gif else 640) if width is None else width)
+    with atomic(file) as scratch, tempfile.TemporaryDirectory() as folder:
+        options = ["-c:v", "libx264", "-preset", "veryfast", "-crf", "18", "-pix_fmt", "yuv420p", "-movflags", "+faststart"]
+        if gif:
+            # A palette made in the same pass would hold every frame in memory, so it comes from a sample.
+            palette = Path(folder, "palette.bmp")
+            sample = (film.frame(time) for time in np.linspace(0, film.duration, 16))
+            _encode(sample, film.size, FPS, ["-vf", "palettegen", "-update", "1"], palette)
+            options = ["-i", f"file:{palette}", "-lavfi", "paletteuse=dither=none:diff_mode=rectangle"]
+        _encode(film.frames(FPS), film.size, FPS, options, scratch)
+
+
+def check_display() -> None:
+    require("Showing a window", "pygame")
+    from gym_devilstick.rendering.window import has_display
+
+    if not has_display():
+        raise OSError("There is no display to open a window on. Write a file with --video FILE.mp4 (or save_video).")
+
+
+def show(trajectories: Trajectories) -> None:
+    """Play one trajectory, or several by title, in a window, until the end or until it is closed."""
+    check_display()
+    from gym_devilstick.rendering.window import Window
+
+    film = _Film(trajectories, 512)
+    window = Window(film.size)
+    try:
+        window.play(film.frames(FPS))
+        window.play([film.frame(film.duration)] * FPS)
+    finally:
+        window.close()

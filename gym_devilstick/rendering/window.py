@@ -1,0 +1,77 @@
+"""A window that shows frames in real time."""
+
+from __future__ import annotations
+
+import os
+import sys
+import time
+import warnings
+import weakref
+from collections.abc import Iterable
+
+from gym_devilstick.rendering._pygame import pygame
+from gym_devilstick.rendering.canvas import Frame
+from gym_devilstick.rendering.timing import FPS
+
+_open: weakref.WeakSet[Window] = weakref.WeakSet()
+
+
+def has_display() -> bool:
+    """Whether a window would be seen. A video driver that the user chose is taken at its word."""
+    chosen = bool(os.environ.get("SDL_VIDEODRIVER"))
+    if not chosen and sys.platform == "linux" and not (os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY")):
+        return False
+    try:
+        pygame.display.init()
+    except pygame.error:
+        return False
+    return chosen or pygame.display.get_driver() not in ("offscreen", "dummy")
+
+
+class Window:
+    """Each has an SDL window of its own, so closing one leaves the others drawing. Once closed, it stays so."""
+
+    def __init__(self, size: tuple[int, int]) -> None:
+        self._size, self._due = size, 0.0
+        self._window: pygame.Window | None = None
+        self.closed = not has_display()
+        if self.closed:
+            warnings.warn("There is no display to draw on. Use render_mode='rgb_array_list'.", stacklevel=2)
+        _open.add(self)
+
+    def play(self, frames: Iterable[Frame]) -> None:
+        """Show each frame for 1/FPS s, or stop at once if the user closes the window."""
+        if self.closed:
+            return
+        for frame in frames:
+            if not pygame.display.get_init():  # another library's env has called pygame.quit()
+                pygame.display.init()
+                for window in _open:
+                    window._window = None
+            self._window = self._window or pygame.Window("gym-devilstick", self._size)
+            self._window.get_surface().blit(pygame.image.frombuffer(frame.data, self._size, "RGB"), (0, 0))
+            now = time.perf_counter()
+            # Deadlines keep true speed; after a pause, such as a slow policy's, it does not rush to catch up.
+            self._due = max(self._due + 1 / FPS, now - 2 / FPS)
+            time.sleep(max(0.0, self._due - now))
+            self._window.flip()
+            _drain_events()
+            if self.closed:
+                return
+
+    def close(self) -> None:
+        if self._window is not None and pygame.display.get_init():
+            self._window.destroy()
+        self._window, self.closed = None, True
+
+
+def _drain_events() -> None:
+    for event in pygame.event.get():
+        if event.type == pygame.QUIT:
+            closing = list(_open)
+        elif event.type == pygame.WINDOWCLOSE or (event.type == pygame.KEYDOWN and event.key == pygame.K_ESCAPE):
+            closing = [window for window in _open if window._window is event.window]
+        else:
+            continue
+        for window in closing:
+            window.close()
