@@ -62,7 +62,9 @@ def real_array(name: str, value: Any) -> Array:
     except (ValueError, TypeError, RuntimeError):
         array = np.asarray(None)
     if array.dtype.kind not in "fiu":
-        raise ValueError(f"{name} must be an array, list or tuple of real numbers, not {reprlib.repr(value)}.")
+        raise ValueError(
+            f"{name} must be an array, list or tuple of real numbers, not {reprlib.repr(value)}."
+        )
     if array.dtype.itemsize > 8:  # a finite long double may overflow float64
         largest = np.finfo(np.float64).max
         array = np.where(np.isfinite(array), np.clip(array, -largest, largest), array)

@@ -24,7 +24,16 @@ from gym_devilstick.envs import VectorHistory, VectorResidual
 
 FORMAT = ("checkpoint", 1)
 _OURS = ("n_envs", "history", "net_arch", "activation", "log_std_init", "residual_scale")
-_RESERVED = ("policy", "env", "policy_kwargs", "seed", "device", "tensorboard_log", "use_sde", "_init_setup_model")
+_RESERVED = (
+    "policy",
+    "env",
+    "policy_kwargs",
+    "seed",
+    "device",
+    "tensorboard_log",
+    "use_sde",
+    "_init_setup_model",
+)
 _REPLAY = ("observations", "next_observations", "actions", "rewards", "dones", "timeouts")
 
 
@@ -106,7 +115,8 @@ class Learner:
             residual_scale=h["residual_scale"],
         )
         layers = [
-            (layer.weight.detach().numpy().copy(), layer.bias.detach().numpy().copy()) for layer in self.actor_layers()
+            (layer.weight.detach().numpy().copy(), layer.bias.detach().numpy().copy())
+            for layer in self.actor_layers()
         ]
         return Agent(description, moments.mean.copy(), np.sqrt(moments.var + self.env.epsilon), layers)
 
@@ -145,7 +155,9 @@ class Learner:
         try:
             model.set_parameters(state["parameters"], device="cpu")
         except (RuntimeError, ValueError) as error:
-            raise ValueError(f"'{path}' does not fit the network in the run's configuration. {remedy}") from error
+            raise ValueError(
+                f"'{path}' does not fit the network in the run's configuration. {remedy}"
+            ) from error
         model.num_timesteps, model._n_updates = header["steps"], header["updates"]
         for name, moments in self._moments().items():
             mean, variance, count = state["moments"][name]

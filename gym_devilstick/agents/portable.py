@@ -54,7 +54,11 @@ class Description:
         choice("activation", self.activation, ("tanh", "relu"))
         choice("output", self.output, ("tanh", "clip"))
         integer("history", self.history, 0, MAX_HISTORY)
-        for name, value in {"clip": self.observation_clip, "scale": self.residual_scale, **self.signature}.items():
+        for name, value in {
+            "clip": self.observation_clip,
+            "scale": self.residual_scale,
+            **self.signature,
+        }.items():
             number(name, value, -1e30, 1e30)
         if self.residual is not None:
             choice("residual", self.residual, BASELINES)
@@ -82,7 +86,9 @@ class Agent:
 
     def __call__(self, window: Array) -> Actions:
         d = self.description
-        signal = np.clip((window - self.mean) / self.std, -d.observation_clip, d.observation_clip).astype(np.float32)
+        signal = np.clip((window - self.mean) / self.std, -d.observation_clip, d.observation_clip).astype(
+            np.float32
+        )
         for weight, bias in self.layers[:-1]:
             signal = signal @ weight.T + bias
             signal = np.tanh(signal) if d.activation == "tanh" else np.maximum(signal, 0)

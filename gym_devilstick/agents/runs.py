@@ -63,7 +63,9 @@ class RunConfig:
         h["n_envs"] = integer("n_envs", h["n_envs"], 1, 65_536)
         h["history"] = integer("history", h["history"], 0, MAX_HISTORY)
         if not isinstance(h["net_arch"], list | tuple):
-            raise ValueError(f"net_arch must be a list of layer widths, such as [64, 64], not {h['net_arch']!r}.")
+            raise ValueError(
+                f"net_arch must be a list of layer widths, such as [64, 64], not {h['net_arch']!r}."
+            )
         h["net_arch"] = [integer("each width in net_arch", width, 1, 8192) for width in h["net_arch"]]
         choice("activation", h["activation"], ("tanh", "relu"))
         for name, low, high in (("learning_rate", 0, 1), ("gamma", 0, 1), ("residual_scale", 1e-6, 2)):
@@ -101,13 +103,15 @@ class RunConfig:
         """Return the task as it is evaluated."""
         return Blueprint(self.env_id, self.env_kwargs)
 
-    def differences(self, other: RunConfig) -> str:
-        """Say how `other` differs from this run."""
+    def check_same(self, other: RunConfig, folder: Path) -> None:
+        """Refuse to carry on this run, which is in `folder`, as a different one."""
         mine, theirs = ({**asdict(each), **each.hyperparameters} for each in (self, other))
         names = [name for name in {**mine, **theirs} if name not in ("versions", "hyperparameters")]
-        return "; ".join(
-            f"{name} {mine.get(name)!r}, not {theirs.get(name)!r}" for name in names if mine.get(name) != theirs.get(name)
-        )
+        if changed := [name for name in names if mine.get(name) != theirs.get(name)]:
+            listed = "; ".join(f"{name} {mine.get(name)!r}, not {theirs.get(name)!r}" for name in changed)
+            raise ValueError(
+                f"The run in '{folder}' has {listed}. Ask for the same, or choose another folder."
+            )
 
     def save(self, path: Path) -> None:
         write_json(path, *CONFIG_FORMAT, asdict(self))

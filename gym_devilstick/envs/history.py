@@ -38,7 +38,9 @@ class _Window:
         self._actions = actions
         low = np.minimum(np.tile(np.append(actions.low, observations.low), self.length), 0)
         high = np.maximum(np.tile(np.append(actions.high, observations.high), self.length), 0)
-        self.space = Box(np.append(observations.low, low), np.append(observations.high, high), dtype=np.float32)
+        self.space = Box(
+            np.append(observations.low, low), np.append(observations.high, high), dtype=np.float32
+        )
 
     def moved(self, window: Rows, action: Any, observation: Rows) -> Rows:
         applied = np.clip(real_array("action", action), self._actions.low, self._actions.high)
@@ -104,7 +106,9 @@ class VectorHistory(VectorWrapper):  # type: ignore[type-arg,unused-ignore]
         self._starts = EpisodeStarts(env)
         self._window = np.zeros((env.num_envs, *self._shape.space.shape), np.float32)
 
-    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Rows, dict[str, Any]]:
+    def reset(
+        self, *, seed: Any = None, options: dict[str, Any] | None = None
+    ) -> tuple[Rows, dict[str, Any]]:
         chosen = self._starts.chosen(options)
         observations, info = self.env.reset(seed=seed, options=options)
         self._starts.after_reset(chosen)

@@ -133,7 +133,9 @@ def _act(c: Constants, rows: Any, b: Any, s: Any, size: int, actions: Any) -> No
     if rules.is_shaky(c):
         for i in range(size):
             if not b.ended[i]:
-                b.stream[i], s.impulse[i], s.offset[i] = rules.shake(c, b.stream[i], s.impulse[i], s.offset[i])
+                b.stream[i], s.impulse[i], s.offset[i] = rules.shake(
+                    c, b.stream[i], s.impulse[i], s.offset[i]
+                )
     period = len(rows)
     for i in range(size):
         motion, s.flight_time[i], failure = rules.advance(
@@ -271,6 +273,8 @@ def _compile(sources: str) -> tuple[Any, Any, Any, Any]:
 
 step, reset, repeat, seed = _compile(
     hashlib.sha256(
-        b"".join(Path(inspect.getfile(module)).read_bytes() for module in (rules, streams, dynamics, constraint))
+        b"".join(
+            Path(inspect.getfile(module)).read_bytes() for module in (rules, streams, dynamics, constraint)
+        )
     ).hexdigest()
 )

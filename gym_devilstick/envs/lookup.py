@@ -16,6 +16,10 @@ PROPELLER, ROBUST, SPIN_UP = "DevilStickPropeller-v0", "DevilStickPropellerRobus
 SHORT_NAMES = {PROPELLER: "propeller", ROBUST: "robust", SPIN_UP: "spinup"}
 
 
+def short_name(env_id: str) -> str:
+    return SHORT_NAMES.get(env_id, env_id)
+
+
 def resolve_id(name: str) -> str:
     """Return the registered id for an id in any letter case, with or without its module, or a short name."""
     known = {short: env_id for env_id, short in SHORT_NAMES.items()} | {
@@ -41,12 +45,17 @@ class Blueprint:
     def __init__(self, env_id: str, arguments: Mapping[str, Any] | None = None) -> None:
         spec = gym.spec(resolve_id(env_id))
         merged = {**spec.kwargs, **(arguments or {})}
-        horizon = integer("max_episode_steps", merged.pop("max_episode_steps", spec.max_episode_steps), 1, 10**7)
+        horizon = integer(
+            "max_episode_steps", merged.pop("max_episode_steps", spec.max_episode_steps), 1, 10**7
+        )
         task = Task(merged)
         # The task's copies are plain Python numbers, which JSON takes.
         plain = {**task.arguments, "max_episode_steps": horizon}
         vars(self).update(
-            env_id=spec.id, arguments={name: plain[name] for name in arguments or {}}, horizon=horizon, task=task
+            env_id=spec.id,
+            arguments={name: plain[name] for name in arguments or {}},
+            horizon=horizon,
+            task=task,
         )
 
     def changed(self, **arguments: Any) -> Blueprint:

@@ -127,7 +127,9 @@ class DevilStickEnv(gym.Env[Observation, Any]):
         self._flights = self._streak = self._failure = 0
         self._time, self._running = 0.0, True
 
-        observation, info = self._report(distance_squared(c, self._motion, self._aims[self._row][2]), 0.0, 0.0, 0.0)
+        observation, info = self._report(
+            distance_squared(c, self._motion, self._aims[self._row][2]), 0.0, 0.0, 0.0
+        )
         if self._viewer is not None:
             self._viewer.start(info)
         return observation, info
@@ -188,7 +190,9 @@ class DevilStickEnv(gym.Env[Observation, Any]):
     def _step_after_the_end(self) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
         if not self._failure:
             raise ResetNeeded("Call reset() before step().")
-        gym.logger.warn("step() was called after the stick was dropped, and does nothing. Call reset() first.")
+        gym.logger.warn(
+            "step() was called after the stick was dropped, and does nothing. Call reset() first."
+        )
         squared = distance_squared(self._constants, self._motion, self._aims[self._row][2])
         observation, info = self._report(squared, 0.0, 0.0, 0.0)
         return observation, 0.0, True, False, info

@@ -162,6 +162,10 @@ class Task:
         """Every argument of the task, defaults included."""
         return asdict(self._settings)
 
+    @property
+    def _varies_stick(self) -> bool:
+        return self._settings.mass_spread > 0 or self._settings.inertia_spread > 0
+
     def _action_space(self) -> Box:
         c = self._constants
         low, high = np.float32([[c.action_low, -c.action_reach], [c.action_high, c.action_reach]])
@@ -181,7 +185,9 @@ class Task:
     def action_for(self, impulse: Real, offset: Real) -> NDArray[np.float32]:
         """Return the action, in the env's units and within its limits, for I in N·s and r in m."""
         c = self._constants
-        first = np.minimum(np.maximum((impulse - c.impulse_centre) / c.impulse_scale, c.action_low), c.action_high)
+        first = np.minimum(
+            np.maximum((impulse - c.impulse_centre) / c.impulse_scale, c.action_low), c.action_high
+        )
         second = np.minimum(np.maximum(offset / c.offset_scale, -c.action_reach), c.action_reach)
         return stack(first, second).astype(np.float32)
 

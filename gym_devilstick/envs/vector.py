@@ -167,7 +167,9 @@ class DevilStickVectorEnv(VectorEnv[Observations, Any, Any]):
         n = self.num_envs
         if not isinstance(seed, list | tuple | range | np.ndarray):
             first = check_seed(seed)
-            return np.arange(n, dtype=np.uint64) + np.uint64((first or 0) & MASK), np.full(n, first is not None)
+            return np.arange(n, dtype=np.uint64) + np.uint64((first or 0) & MASK), np.full(
+                n, first is not None
+            )
         if len(seed) != n:
             raise ValueError(f"A list of seeds must have one for each of the {n} envs, not {len(seed)}.")
         seeds = [check_seed(each) for each in seed]
@@ -176,7 +178,9 @@ class DevilStickVectorEnv(VectorEnv[Observations, Any, Any]):
 
     def _restart(self, mask: Flags, given: Array, observations: Observations) -> None:
         which = mask.nonzero()[0]
-        kernels.reset(self._blocks, self._constants, self.task._rows, which, given, observations, self._details)
+        kernels.reset(
+            self._blocks, self._constants, self.task._rows, which, given, observations, self._details
+        )
         if self._viewers:
             self._show(which, np.zeros(self.num_envs, _INT8))
 
@@ -220,7 +224,12 @@ class DevilStickVectorEnv(VectorEnv[Observations, Any, Any]):
         elif self._full_info:
             info = self._info(flags[2], failures, flags[3])
         else:
-            info = {"is_success": flags[2], "_is_success": flags[3], "failure": failures, "_failure": flags[4]}
+            info = {
+                "is_success": flags[2],
+                "_is_success": flags[3],
+                "failure": failures,
+                "_failure": flags[4],
+            }
         if ended and self._manual:
             self._blocked = True
         return observations, rewards, terminated, truncated, info
@@ -260,7 +269,10 @@ class DevilStickVectorEnv(VectorEnv[Observations, Any, Any]):
         steps = self._field("steps")
         for index in which:
             if index < len(self._viewers):
-                viewer, info = self._viewers[index], {**_named(self._details[index]), "failure": failures[index]}
+                viewer, info = (
+                    self._viewers[index],
+                    {**_named(self._details[index]), "failure": failures[index]},
+                )
                 (viewer.add if steps[index] else viewer.start)(info)
 
     def render(self) -> Any:

@@ -1,4 +1,4 @@
-"""Playing episodes: many at once for statistics and datasets, or one as a trajectory."""
+"""Playing episodes: many at once, for statistics and datasets."""
 
 from __future__ import annotations
 
@@ -15,9 +15,6 @@ from gym_devilstick.baselines.lqr import input_scales
 from gym_devilstick.envs.lookup import Blueprint
 from gym_devilstick.envs.resets import check_seed
 from gym_devilstick.envs.rules import SUCCESS_DISTANCE
-from gym_devilstick.envs.task import task_of
-from gym_devilstick.envs.viewing import crossing, trajectory_of
-from gym_devilstick.model import Trajectory
 from gym_devilstick.model.dynamics import stack
 
 MAX_EPISODES = 1_000_000
@@ -54,7 +51,9 @@ def _predictor(policy: Any) -> Callable[[Any, Any, Any], tuple[Any, Any]]:
 
     def predict(observations: Any, state: Any, starts: Any) -> tuple[Any, Any]:
         offered = {"state": state, "episode_start": starts, "deterministic": True}
-        result = policy.predict(observations, **{k: v for k, v in offered.items() if takes_any or k in accepted})
+        result = policy.predict(
+            observations, **{k: v for k, v in offered.items() if takes_any or k in accepted}
+        )
         return (result[0], result[1]) if isinstance(result, tuple) else (result, None)
 
     return predict
@@ -89,7 +88,9 @@ def play(
         seconds = (time.perf_counter() - began) / size
         actions = real_array("The policy's action", answer)
         if actions.shape != (size, 2):
-            raise ValueError(f"The policy must return 2 numbers for each of {size} observations, not {actions.shape}.")
+            raise ValueError(
+                f"The policy must return 2 numbers for each of {size} observations, not {actions.shape}."
+            )
         if (bad := ~np.isfinite(actions).all(axis=1)).any():
             raise ValueError(
                 f"The policy returned {actions[bad][0].tolist()} for the observation "
@@ -114,7 +115,9 @@ class Outcomes(NamedTuple):
     seconds: Array
 
 
-def outcomes(blueprint: Blueprint, policy: Any, seeds: Sequence[int], starts: Array | None = None) -> Outcomes:
+def outcomes(
+    blueprint: Blueprint, policy: Any, seeds: Sequence[int], starts: Array | None = None
+) -> Outcomes:
     """Play an episode for each seed, from `starts` if they are given."""
     batches = [
         _batch(blueprint, policy, seeds[at : at + BATCH], None if starts is None else starts[at : at + BATCH])
@@ -139,23 +142,6 @@ def _batch(blueprint: Blueprint, policy: Any, seeds: Any, starts: Array | None) 
         unsettled = np.where(live & (info["orbit_distance"] >= SUCCESS_DISTANCE), lengths, unsettled)
         seconds.append(step.seconds)
         before = info
-    return Outcomes(returns, successes, failures, unsettled + 1, np.sqrt(squares / lengths), np.array(seconds))
-
-
-class Rollout(NamedTuple):
-    trajectory: Trajectory
-    rewards: Array
-    success: bool
-
-
-def rollout(env: Any, policy: Any, seed: int, start: Any = None) -> Rollout:
-    """Play one episode of a single env."""
-    observation, info = env.reset(seed=seed, options={"state": start})
-    crossings, rewards, state, over = [crossing(info)], [], None, False
-    while not over:
-        action, state = policy.predict(observation, state=state, deterministic=True)
-        observation, reward, terminated, truncated, info = env.step(action)
-        crossings.append(crossing(info))
-        rewards.append(reward)
-        over = terminated or truncated
-    return Rollout(trajectory_of(task_of(env), crossings), np.array(rewards), info["is_success"])
+    return Outcomes(
+        returns, successes, failures, unsettled + 1, np.sqrt(squares / lengths), np.array(seconds)
+    )

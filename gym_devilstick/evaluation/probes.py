@@ -34,7 +34,9 @@ _UNITS = {
 
 def _raise_failures(errors: Mapping[str, str]) -> None:
     if errors:
-        raise ValueError("; ".join(f"{name} failed, and is left out: {error}" for name, error in errors.items()))
+        raise ValueError(
+            "; ".join(f"{name} failed, and is left out: {error}" for name, error in errors.items())
+        )
 
 
 def _grid(blueprint: Blueprint, axes: Sequence[int], resolution: int) -> tuple[list[Array], Array]:
@@ -50,7 +52,13 @@ def _grid(blueprint: Blueprint, axes: Sequence[int], resolution: int) -> tuple[l
 
 
 def basin(
-    blueprint: Blueprint, policies: Mapping[str, Any], path: PathLike, x: str, y: str, resolution: int, seed: int
+    blueprint: Blueprint,
+    policies: Mapping[str, Any],
+    path: PathLike,
+    x: str,
+    y: str,
+    resolution: int,
+    seed: int,
 ) -> dict[str, Array]:
     axes = [STATE.index(choice("state component", name.strip().lower(), STATE)) for name in (x, y)]
     if axes[0] == axes[1]:
@@ -73,7 +81,11 @@ def basin(
 
 
 def _draw_basins(
-    blueprint: Blueprint, grids: Mapping[str, Array], axes: Sequence[int], values: Sequence[Array], path: PathLike
+    blueprint: Blueprint,
+    grids: Mapping[str, Array],
+    axes: Sequence[int],
+    values: Sequence[Array],
+    path: PathLike,
 ) -> None:
     from matplotlib.colors import ListedColormap
     from matplotlib.patches import Patch
@@ -86,7 +98,9 @@ def _draw_basins(
         panels = drawing.subplots(rows, columns, squeeze=False).ravel()
         for panel, (name, grid) in zip(panels, grids.items(), strict=False):
             panel.pcolormesh(*values, grid, cmap=ListedColormap(list(endings.values())), vmin=-2.5, vmax=0.5)
-            mesh = panel.pcolormesh(*values, np.ma.masked_less(grid, 1), cmap="viridis_r", vmin=1, vmax=slowest)
+            mesh = panel.pcolormesh(
+                *values, np.ma.masked_less(grid, 1), cmap="viridis_r", vmin=1, vmax=slowest
+            )
             (mark,) = panel.plot(*blueprint.task.orbit.states[0, axes], "k+", markersize=9, label="the orbit")
             share = np.sum(grid > 0) / np.sum(grid > -2)
             panel.set(title=f"{name}: {share:.0%} succeed", xlabel=_LABELS[axes[0]], ylabel=_LABELS[axes[1]])
@@ -116,7 +130,8 @@ def sensitivity(
     curves, errors = each_policy(
         {name: [each[name] for each in made] for name in made[0]},
         lambda policies: [
-            estimate(outcomes(variant, policy, seeds).returns) for variant, policy in zip(variants, policies, strict=True)
+            estimate(outcomes(variant, policy, seeds).returns)
+            for variant, policy in zip(variants, policies, strict=True)
         ],
     )
     if curves:

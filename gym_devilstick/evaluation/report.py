@@ -71,7 +71,10 @@ class Report:
         return [
             table(
                 ["policy", *(_COLUMNS[metric][0] for metric in shown)],
-                ([name, *(cell(values[metric], metric) for metric in shown)] for name, values in self.metrics.items()),
+                (
+                    [name, *(cell(values[metric], metric) for metric in shown)]
+                    for name, values in self.metrics.items()
+                ),
             )
             for shown in _TABLES
             if self.metrics
@@ -102,7 +105,9 @@ class Report:
                 name: {metric: values[metric] and Estimate(**values[metric]) for metric in _COLUMNS}
                 for name, values in content["metrics"].items()
             }
-            content["returns"] = {name: np.array(values, float) for name, values in content["returns"].items()}
+            content["returns"] = {
+                name: np.array(values, float) for name, values in content["returns"].items()
+            }
             return cls(**content)
 
     def plot(self, path: PathLike) -> None:

@@ -17,7 +17,9 @@ Point = complex
 
 
 def blend(colour: Colour, under: Colour, opacity: float) -> Colour:
-    red, green, blue = (round(below + (above - below) * opacity) for above, below in zip(colour, under, strict=True))
+    red, green, blue = (
+        round(below + (above - below) * opacity) for above, below in zip(colour, under, strict=True)
+    )
     return red, green, blue
 
 
@@ -55,7 +57,9 @@ class Canvas:
         return min(max(x, -1e4), 1e4), min(max(y, -1e4), 1e4)
 
     def line(self, start: Point, end: Point, colour: Colour, width: float) -> None:
-        pygame.draw.aaline(self._surface, colour, self._place(start), self._place(end), max(1, round(width * self._unit)))
+        pygame.draw.aaline(
+            self._surface, colour, self._place(start), self._place(end), max(1, round(width * self._unit))
+        )
 
     def rod(self, start: Point, end: Point, colour: Colour, width: float) -> None:
         """Draw a line with round ends, from each pixel's distance to it.
@@ -81,7 +85,9 @@ class Canvas:
     def ring(self, radius: float, colour: Colour, width: float) -> None:
         """Draw a circle of `radius` metres about the origin."""
         thickness = max(1, round(width * self._unit))
-        pygame.draw.aacircle(self._surface, colour, self._place(0), round(radius * self._scale + thickness / 2), thickness)
+        pygame.draw.aacircle(
+            self._surface, colour, self._place(0), round(radius * self._scale + thickness / 2), thickness
+        )
 
     def polygon(self, corners: list[Point], colour: Colour) -> None:
         points = [self._place(corner) for corner in corners]

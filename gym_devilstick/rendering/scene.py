@@ -34,7 +34,14 @@ class Scene:
         self._typical_impulse = 0.0
         if orbit is not None:
             hx, hy, _, vx, vy, _ = components(orbit.states)
-            arcs = fly(hx, hy, vx, vy, -np.linspace(0, 1, 9)[:, None] * np.roll(orbit.flight_times, 1), parameters.gravity)
+            arcs = fly(
+                hx,
+                hy,
+                vx,
+                vy,
+                -np.linspace(0, 1, 9)[:, None] * np.roll(orbit.flight_times, 1),
+                parameters.gravity,
+            )
             reach = max(reach, float(np.abs(arcs[:2]).max()))
             self._typical_impulse = float(np.abs(orbit.impulses).max())
         self._extent = 1.08 * (reach + parameters.length / 2)
@@ -113,7 +120,9 @@ class Scene:
         corners = times[np.searchsorted(times, start) : np.searchsorted(times, time)][-200:]
         moments = np.union1d(np.linspace(start, time, 48), corners)
         opacities = (1 - (time - moments[1:]) / TRAIL_SECONDS) ** 1.5
-        for (older, newer), opacity in zip(pairwise(_centres(trajectory.at(moments))), opacities.tolist(), strict=True):
+        for (older, newer), opacity in zip(
+            pairwise(_centres(trajectory.at(moments))), opacities.tolist(), strict=True
+        ):
             if opacity > 0.06:
                 canvas.line(older, newer, blend(TRAIL, PAPER, opacity), 2)
 
@@ -140,7 +149,9 @@ class Scene:
         tip = complex(state[0], state[1]) + trajectory.offsets[index] * along - 3 * forward
         typical = self._typical_impulse or float(np.abs(trajectory.impulses).max())
         colour = blend(ARROW, PAPER, opacity)
-        canvas.rod(tip - (14 + min(50 * abs(impulse) / typical, 110)) * forward, tip - 10 * forward, colour, 4)
+        canvas.rod(
+            tip - (14 + min(50 * abs(impulse) / typical, 110)) * forward, tip - 10 * forward, colour, 4
+        )
         canvas.polygon([tip, tip - (14 + 7j) * forward, tip - (14 - 7j) * forward], colour)
 
     def _draw_readout(

@@ -38,7 +38,9 @@ class _Film:
 
         named = by_title(trajectories)
         width = 2 * (integer("width", width, 128, 4096) // 2)  # H.264 needs even sizes
-        self._panels = [(Scene(each.parameters, each.orbit, width), each, str(title)) for title, each in named.items()]
+        self._panels = [
+            (Scene(each.parameters, each.orbit, width), each, str(title)) for title, each in named.items()
+        ]
         self._panel_size = self._panels[0][0].size
         self._columns = 2 if len(named) == 4 else min(len(named), _COLUMNS)
         self.size = (width * self._columns, self._panel_size[1] * math.ceil(len(named) / self._columns))
@@ -49,7 +51,9 @@ class _Film:
         width, height = self._panel_size
         for index, (scene, trajectory, title) in enumerate(self._panels):
             top, left = height * (index // self._columns), width * (index % self._columns)
-            frame[top : top + height, left : left + width] = scene.draw(trajectory, trajectory.times[0] + time, title=title)
+            frame[top : top + height, left : left + width] = scene.draw(
+                trajectory, trajectory.times[0] + time, title=title
+            )
         frame[:, width::width] = 200
         return frame
 
@@ -68,9 +72,23 @@ def _encode(frames: Iterable[Frame], size: tuple[int, int], fps: int, options: l
     from imageio_ffmpeg import get_ffmpeg_exe
 
     # imageio's own writer cannot take a second input, nor does it report that ffmpeg failed.
-    source = ["-f", "rawvideo", "-pix_fmt", "rgb24", "-s", "{}x{}".format(*size), "-r", str(fps), "-i", "pipe:"]
+    source = [
+        "-f",
+        "rawvideo",
+        "-pix_fmt",
+        "rgb24",
+        "-s",
+        "{}x{}".format(*size),
+        "-r",
+        str(fps),
+        "-i",
+        "pipe:",
+    ]
     command = [get_ffmpeg_exe(), "-y", "-v", "error", "-xerror", *source, *options, f"file:{path}"]
-    with tempfile.TemporaryFile() as log, subprocess.Popen(command, stdin=subprocess.PIPE, stderr=log) as ffmpeg:
+    with (
+        tempfile.TemporaryFile() as log,
+        subprocess.Popen(command, stdin=subprocess.PIPE, stderr=log) as ffmpeg,
+    ):
         assert ffmpeg.stdin is not None
         with suppress(BrokenPipeError), ffmpeg.stdin:
             for frame in frames:
@@ -92,7 +110,18 @@ def save_video(trajectories: Trajectories, path: PathLike, *, width: int | None 
     gif = file.suffix.lower() == ".gif"
     film = _Film(trajectories, (384 if gif else 640) if width is None else width)
     with atomic(file) as scratch, tempfile.TemporaryDirectory() as folder:
-        options = ["-c:v", "libx264", "-preset", "veryfast", "-crf", "18", "-pix_fmt", "yuv420p", "-movflags", "+faststart"]
+        options = [
+            "-c:v",
+            "libx264",
+            "-preset",
+            "veryfast",
+            "-crf",
+            "18",
+            "-pix_fmt",
+            "yuv420p",
+            "-movflags",
+            "+faststart",
+        ]
         if gif:
             # A palette made in the same pass would hold every frame in memory, so it comes from a sample.
             palette = Path(folder, "palette.bmp")
@@ -107,7 +136,9 @@ def check_display() -> None:
     from gym_devilstick.rendering.window import has_display
 
     if not has_display():
-        raise OSError("There is no display to open a window on. Write a file with --video FILE.mp4 (or save_video).")
+        raise OSError(
+            "There is no display to open a window on. Write a file with --video FILE.mp4 (or save_video)."
+        )
 
 
 def show(trajectories: Trajectories) -> None:

@@ -1,0 +1,113 @@
+"""A policy's episodes as a local Minari dataset."""
+
+from __future__ import annotations
+
+import os
+import shutil
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gym_devilstick._checks import number
+from gym_devilstick._extras import require
+from gym_devilstick._files import writable_folder
+from gym_devilstick._version import __version__
+from gym_devilstick.envs.lookup import Blueprint
+from gym_devilstick.evaluation.episodes import episode_seeds, play
+
+_BATCH = 1024
+
+
+def _episodes(blueprint: Blueprint, policy: Any, seeds: list[int], noise: float) -> Iterator[Any]:
+    """Yield episodes a batch at a time. The single env replays each from its seed and its actions."""
+    from minari.data_collector import EpisodeBuffer
+
+    space, generator = blueprint.task._action_space(), np.random.default_rng(seeds[0])
+
+    def disturb(actions: Any) -> Any:
+        noisy = actions + generator.normal(0, noise * (space.high - space.low) / 2, actions.shape)
+        return np.clip(noisy, space.low, space.high).astype(np.float32)
+
+    for at in range(0, len(seeds), _BATCH):
+        batch = seeds[at : at + _BATCH]
+        env = blueprint.vector(len(batch), full_info=True)
+        first, info = env.reset(seed=batch)  # type: ignore[arg-type]
+        live, actions, observations, rewards, terminated, truncated, infos, _ = zip(
+            *play(env, policy, first, disturb), strict=True
+        )
+        seen = np.stack([first, *observations])
+        told = {
+            key: np.stack([each[key] for each in (info, *infos)]) for key in info if not key.startswith("_")
+        }
+        done = {"actions": actions, "rewards": rewards, "terminations": terminated, "truncations": truncated}
+        columns = {key: np.stack(values) for key, values in done.items()}
+        for index, length in enumerate(np.sum(live, axis=0)):
+            yield EpisodeBuffer(
+                seed=batch[index],
+                observations=seen[: length + 1, index],
+                infos={key: values[: length + 1, index] for key, values in told.items()},
+                **{key: values[:length, index] for key, values in columns.items()},
+            )
+
+
+@contextmanager
+def _minari_root(root: Path | None) -> Iterator[None]:
+    """Minari takes its folder from the environment alone."""
+    name, before = "MINARI_DATASETS_PATH", os.environ.get("MINARI_DATASETS_PATH")
+    if root is not None:
+        os.environ[name] = str(writable_folder(root).resolve())
+    try:
+        yield
+    finally:
+        os.environ.pop(name, None)
+        os.environ.update({} if before is None else {name: before})
+
+
+def write_dataset(
+    dataset_id: str,
+    blueprint: Blueprint,
+    policy: Any,
+    name: str,
+    episodes: int,
+    noise: float,
+    seed: int,
+    root: Path | None,
+) -> tuple[Path, int]:
+    """Write the dataset, with Gaussian `noise` in normalised action units. Return its folder and its steps."""
+    require("Writing a dataset", "minari", "h5py")
+    import minari
+    from minari.dataset.minari_dataset import parse_dataset_id
+    from minari.storage import get_dataset_path
+
+    noise, seeds = number("noise", noise, 0, 10), episode_seeds(seed, episodes)
+    try:
+        parse_dataset_id(dataset_id)
+    except (ValueError, TypeError):
+        raise ValueError(
+            f"{dataset_id!r} is not a Minari id. Use one such as devilstick/expert-v0."
+        ) from None
+    env = blueprint.single()
+    with _minari_root(root), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"`(code_permalink|author|author_email)` is set to None")
+        folder = Path(get_dataset_path(dataset_id))
+        if folder.exists():
+            raise FileExistsError(f"The dataset {dataset_id} is already in '{folder}'. Choose another --id.")
+        try:
+            dataset = minari.create_dataset_from_buffers(
+                dataset_id,
+                _episodes(blueprint, policy, seeds, noise),
+                env=env,
+                eval_env=env,
+                algorithm_name=name,
+                description=f"{name} on {blueprint.env_id}, with action noise {noise:g} and seed {seed}.",
+                data_format="hdf5",
+                requirements=[f"gym-devilstick>={__version__}"],
+            )
+        except BaseException:  # half a dataset would load as if it were whole
+            shutil.rmtree(folder, ignore_errors=True)
+            raise
+    return folder, int(dataset.total_steps)

@@ -1,0 +1,87 @@
+"""devilstick evaluate, basin and sensitivity."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Exit, Option
+
+from gym_devilstick._api import named_policies, plot_basin, plot_sensitivity
+from gym_devilstick._files import writable_file
+from gym_devilstick.cli import options
+from gym_devilstick.envs.lookup import PROPELLER, Blueprint
+from gym_devilstick.evaluation.comparison import compare
+from gym_devilstick.evaluation.tables import table
+from gym_devilstick.rendering.figures import check_plot
+
+_Plot = Annotated[Path, Option(metavar="F.png", help="The picture to write.")]
+_COMPONENTS = "hx, hy, theta, vx, vy or omega."
+
+
+def evaluate(
+    policies: options.Policies,
+    episodes: options.Episodes = 1000,
+    json: Annotated[Path | None, Option(metavar="F.json", help="Write the whole report.")] = None,
+    plot: Annotated[
+        Path | None, Option(metavar="F.png", help="Plot lost reward and how episodes ended.")
+    ] = None,
+    env: options.Env = PROPELLER,
+    seed: options.Seed = 0,
+    settings: options.Settings = None,
+) -> None:
+    """Compare policies on the same starts, sticks and noise."""
+    blueprint = Blueprint(env, options.assignments(settings))
+    played = named_policies(policies, blueprint)
+    json, plot = json and writable_file(json), plot and check_plot(plot)
+    report = compare(blueprint, played, episodes, seed)
+    print(report)
+    if json:
+        report.save(json)
+    if plot and report.metrics:
+        report.plot(plot)
+    if report.errors:
+        raise Exit(1)
+
+
+def basin(
+    policies: options.Policies,
+    plot: _Plot,
+    x: Annotated[str, Option("--x", metavar="NAME", help=f"Across: {_COMPONENTS}")] = "vx",
+    y: Annotated[str, Option("--y", metavar="NAME", help=f"Upward: {_COMPONENTS}")] = "omega",
+    resolution: Annotated[int, Option(metavar="N", help="Starts along each axis.")] = 61,
+    env: options.Env = PROPELLER,
+    seed: options.Seed = 0,
+    settings: options.Settings = None,
+) -> None:
+    """Draw from which starts each policy reaches the orbit, over two state components."""
+    arguments = options.assignments(settings)
+    plot_basin(policies, plot, env, x=x, y=y, resolution=resolution, seed=seed, env_kwargs=arguments)
+    print(f"Wrote {plot}")
+
+
+def sensitivity(
+    policies: options.Policies,
+    plot: _Plot,
+    argument: Annotated[str, Option(metavar="NAME", help="The env argument to vary, such as mass_spread.")],
+    values: Annotated[str, Option(metavar="A,B,...", help="Its values.")],
+    episodes: options.Episodes = 1000,
+    env: options.Env = PROPELLER,
+    seed: options.Seed = 0,
+    settings: options.Settings = None,
+) -> None:
+    """Draw each policy's return against the size of a disturbance."""
+    sizes, arguments = options.numbers("--values", values), options.assignments(settings)
+    curves = plot_sensitivity(
+        policies,
+        plot,
+        env,
+        argument=argument,
+        values=sizes,
+        episodes=episodes,
+        seed=seed,
+        env_kwargs=arguments,
+    )
+    rows = ([f"{size:g}", *(curve[at].text() for curve in curves.values())] for at, size in enumerate(sizes))
+    print(table([argument, *curves], rows))
+    print(f"Wrote {plot}")

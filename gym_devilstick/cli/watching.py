@@ -1,0 +1,64 @@
+"""devilstick rollout and devilstick paper."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from gym_devilstick._api import named_policies
+from gym_devilstick._files import writable_file
+from gym_devilstick.cli import options
+from gym_devilstick.envs.lookup import PROPELLER, Blueprint
+from gym_devilstick.evaluation import rollouts
+from gym_devilstick.rendering import plot_trajectory, save_video, show
+from gym_devilstick.rendering.figures import check_plot
+from gym_devilstick.rendering.video import check_display, check_video
+
+
+def rollout(
+    policies: options.Policies,
+    video: Annotated[Path | None, Option(metavar="F.mp4|F.gif", help="Write a video at true speed.")] = None,
+    plot: Annotated[
+        Path | None, Option(metavar="F.png", help="Plot the path, the error and the inputs.")
+    ] = None,
+    csv: Annotated[Path | None, Option(metavar="F.csv", help="Write a row for each impulse.")] = None,
+    start: Annotated[str | None, Option(metavar="hx,hy,θ,vx,vy,ω", help="The start, in SI units.")] = None,
+    env: options.Env = PROPELLER,
+    seed: options.Seed = 0,
+    settings: options.Settings = None,
+) -> None:
+    """Play one episode, in a window unless an output is named. Several policies play side by side."""
+    blueprint = Blueprint(env, options.assignments(settings))
+    state = None if start is None else options.numbers("--start", start)
+    played = named_policies(policies, blueprint)
+    video, plot, csv = video and check_video(video), plot and check_plot(plot), csv and writable_file(csv)
+    blueprint.single().reset(seed=seed, options={"state": state})
+    if not (video or plot or csv):
+        check_display()
+
+    episodes = {
+        name: rollouts.rollout(blueprint.single(), policy, seed, state) for name, policy in played.items()
+    }
+    trajectories = {name: episode.trajectory for name, episode in episodes.items()}
+    for name, episode in episodes.items():
+        print(f"{name}: {episode.summary()}", flush=True)
+    if csv:
+        rollouts.write_csv(episodes, csv)
+    if plot:
+        plot_trajectory(trajectories, plot)
+    if video:
+        save_video(trajectories, video)
+    if written := [str(path) for path in (csv, plot, video) if path]:
+        print("Wrote", ", ".join(written))
+    else:
+        show(trajectories)
+
+
+def paper(out: Annotated[Path, Option(metavar="DIR", help="Where the table and the figures go.")]) -> None:
+    """Reproduce every simulation and figure of the paper, and compare its numbers with ours."""
+    from gym_devilstick.paper.reproduction import reproduce
+
+    print(reproduce(out))
+    print(f"Wrote the table and the figures to {out}")
