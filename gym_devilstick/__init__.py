@@ -36,6 +36,8 @@ def _register() -> None:
             entry_point="gym_devilstick.envs:DevilStickEnv",
             vector_entry_point="gym_devilstick.envs:DevilStickVectorEnv",
             max_episode_steps=120,
+            # Its wrapper breaks for good if the first reset is refused. The tests run the full checker.
+            disable_env_checker=True,
             kwargs=arguments,
         )
 

@@ -50,6 +50,8 @@ def _executor(workers: int, scheduler: str | None, say: Callable[[str], None]) -
     require("A sweep on a Dask cluster", "distributed")
     from distributed import Client
 
+    if not scheduler.strip():  # Dask would pick a scheduler, or start one, by itself
+        raise ValueError("--scheduler needs an address, such as tcp://127.0.0.1:8786.")
     try:
         client = Client(scheduler, set_as_default=False, timeout=10)
     except (OSError, ValueError) as error:

@@ -13,7 +13,7 @@ from gym_devilstick.model.dvhc import DVHCSolution, contraction_pair, solve
 from gym_devilstick.model.dynamics import hybrid_map
 from gym_devilstick.model.linear import jacobian, lqr_gain, natural_scales, weight_matrix
 from gym_devilstick.model.orbits import Orbit
-from gym_devilstick.model.parameters import REDUCED, STATE
+from gym_devilstick.model.parameters import REDUCED, STATE, Parameters
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,11 +53,24 @@ class ICPMDesign:
         if not on_section.any():
             return solution
         error = (states - self.orbit.target(states[..., 2]))[..., REDUCED]
-        active = on_section & (np.linalg.norm(error, axis=-1) > self.dead_zone)
+        active = on_section & (np.linalg.norm(error / _units(self.orbit)[0], axis=-1) > self.dead_zone)
         correction = active[..., None] * (error @ self.K.T)
         return solution._replace(
             impulse=solution.impulse + correction[..., 0], offset=solution.offset + correction[..., 1]
         )
+
+
+def _units(orbit: Orbit) -> tuple[Array, Array]:
+    """Return the units of z and of (I, r) in which this stick and orbit have the size of the paper's.
+
+    The paper's weights are in SI units. Taken literally, they make a stick of 3 kg drop most of the time.
+    """
+    p, paper = orbit.parameters, Parameters()
+    length, rate, mass = p.radius / paper.radius, orbit.states[0, 5] / 8.0, p.mass / paper.mass
+    return (
+        np.array([length, length, length * rate, length * rate, rate]),
+        np.array([mass * length * rate, p.inertia / paper.inertia / (mass * length)]),
+    )
 
 
 def _section_row(orbit: Orbit, section: float | None) -> int:
@@ -108,14 +121,17 @@ def design_icpm(
 ) -> ICPMDesign:
     """Linearise the Poincaré map of `orbit` under the DVHC, and find the LQR gain that stabilises it.
 
+    The weights and the dead zone are in SI units for the paper's stick and orbit (R = 1 m, 8 rad/s). Any
+    other is first scaled to that size, so that similar tasks get similar controllers.
+
     Args:
         orbit: The orbit to stabilise.
         contraction: The DVHC's λ in [0, 1), or the pair (λx, λy).
         fd_steps: Steps (ε₁, ε₂) of forward differences in the state and the input; (1e-3, 2e-3) gives the
             paper's printed matrices. Left out, the derivatives are accurate.
         section: The orbit's angle θ* at which to correct, in rad. Left out, it is that of its second impulse.
-        state_weights: 𝒬 in SI units, as a number, a diagonal or a 5×5 matrix.
-        input_weights: ℛ in SI units, as a number, a diagonal or a 2×2 matrix.
+        state_weights: 𝒬, as a number, a diagonal or a 5×5 matrix.
+        input_weights: ℛ, as a number, a diagonal or a 2×2 matrix.
         dead_zone: No correction is made while ‖e‖ is at most this.
 
     Raises:
@@ -128,8 +144,11 @@ def design_icpm(
     input_cost = weight_matrix("input_weights", input_weights, 2)
     dead_zone = number("dead_zone", dead_zone, 0, 1e6)
     a, b = _linearise(orbit, row, rates, fd_steps)
+    z, u = _units(orbit)
+    scaled = a * z / z[:, None], b * u / z[:, None]
     try:
-        gain = lqr_gain(a, b, solve_discrete_are(a, b, state_cost, input_cost), input_cost)
+        cost_to_go = solve_discrete_are(*scaled, state_cost, input_cost)
+        gain = lqr_gain(*scaled, cost_to_go, input_cost) * u[:, None] / z
         stable = np.abs(np.linalg.eigvals(a + b @ gain)).max() < 1
     except (np.linalg.LinAlgError, ValueError):
         stable = False

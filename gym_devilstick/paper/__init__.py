@@ -1,0 +1,3 @@
+"""The paper's experiments and figures, behind `devilstick paper`."""
+
+__all__: list[str] = []

@@ -1,0 +1,27 @@
+"""Run the experiments, and write the table and the figures."""
+
+from __future__ import annotations
+
+from gym_devilstick._extras import require
+from gym_devilstick._files import PathLike, writable_folder, write_bytes, write_json
+from gym_devilstick.evaluation.tables import table
+from gym_devilstick.paper.experiments import Experiments
+from gym_devilstick.paper.values import compared_values
+
+FORMAT = ("paper", 1)
+
+
+def reproduce(out: PathLike) -> str:
+    """Write values.md, values.json and the figures into `out`, and return the table."""
+    require("Drawing the paper's figures", "matplotlib")
+    from gym_devilstick.paper.figures import draw_all
+
+    folder, experiments = writable_folder(out), Experiments()
+    rows = compared_values(experiments)
+    cells = ([row.quantity, row.paper, row.computed, "agrees" if row.agrees else "DIFFERS"] for row in rows)
+    notes = "\n".join(f"- {row.quantity}: {row.note}" for row in rows if row.note)
+    text = f"{table(['quantity', 'paper', 'computed', 'verdict'], cells, left=4)}\n\n{notes}\n"
+    write_bytes(folder / "values.md", text.encode())
+    write_json(folder / "values.json", *FORMAT, {"rows": [row._asdict() for row in rows]})
+    draw_all(experiments, folder)
+    return text

@@ -1,0 +1,90 @@
+"""What Stable-Baselines3 expects."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from helpers import IDS, PAPER_START, PROPELLER, ROBUST, python
+from stable_baselines3.common.env_checker import check_env
+from stable_baselines3.common.evaluation import evaluate_policy
+from stable_baselines3.common.monitor import Monitor
+from stable_baselines3.common.vec_env import DummyVecEnv, VecMonitor, VecNormalize
+
+from gym_devilstick import load_policy
+from gym_devilstick.agents import make_vec_env
+from gym_devilstick.baselines import ICPM, LQR
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("env_id", IDS)
+def test_sb3_check_env(env_id):
+    assert check_env(gym.make(env_id, render_mode="rgb_array"), skip_render_check=False) is None
+
+
+@pytest.mark.filterwarnings("error")
+def test_evaluate_policy_takes_our_policies():
+    env = Monitor(gym.make(PROPELLER, start_spread=0.2))
+    assert evaluate_policy(ICPM(env), env, 3)[0] > 118
+    for vector in (make_vec_env(ROBUST, 8, seed=0), VecMonitor(DummyVecEnv([lambda: gym.make(ROBUST)] * 8))):
+        vector.seed(0)
+        assert evaluate_policy(load_policy("adaptive-lqr", vector), vector, 16)[0] > 112
+        assert load_policy("ppo", vector)._agent.description.env_id == ROBUST
+
+
+def assert_same_infos(ours, theirs):
+    for mine, other in zip(ours, theirs, strict=True):
+        assert set(mine) == set(other)
+        for key in set(mine) - {"episode"}:
+            np.testing.assert_allclose(mine[key], other[key], rtol=1e-5, atol=1e-6, err_msg=key)
+            assert type(mine[key]) is type(other[key])
+        if "episode" in mine:
+            assert [mine["episode"][key] for key in "rl"] == pytest.approx(
+                [other["episode"][key] for key in "rl"]
+            )
+
+
+@pytest.mark.parametrize("wrap", [lambda env: env, VecNormalize])
+@pytest.mark.parametrize("env_id", IDS)
+def test_the_adapter_agrees_with_dummy_vec_env(env_id, wrap):
+    ours = wrap(make_vec_env(env_id, 6, env_kwargs={"max_episode_steps": 7, "full_info": True}))
+    theirs = wrap(VecMonitor(DummyVecEnv([lambda: gym.make(env_id, max_episode_steps=7)] * 6)))
+    plain, rng, timeouts = (
+        (lambda obs: obs) if wrap is not VecNormalize else ours.unnormalize_obs,
+        np.random.default_rng(0),
+        [],
+    )
+    for env in (ours, theirs):
+        env.seed(11)
+        env.set_options([{"state": PAPER_START}] * 2 + [{}] * 4)
+    for _ in range(2):  # the seed and the options apply once
+        obs = ours.reset()
+        np.testing.assert_allclose(obs, theirs.reset(), atol=1e-5)
+        for _ in range(20):
+            actions = LQR(ours).predict(plain(obs))[0] + np.arange(6)[:, None] % 2 * rng.normal(size=(6, 2))
+            before, kept = obs, obs.copy()
+            (obs, *results, infos), (*expected, expected_infos) = ours.step(actions), theirs.step(actions)
+            for mine, other in zip((obs, *results), expected, strict=True):
+                assert mine.dtype == other.dtype
+                np.testing.assert_allclose(mine, other, atol=1e-5)
+            assert_same_infos(infos, expected_infos)
+            assert_same_infos(ours.unwrapped.reset_infos, theirs.unwrapped.reset_infos)
+            assert np.array_equal(before, kept)
+            timeouts += [info["TimeLimit.truncated"] for info in infos if "terminal_observation" in info]
+    assert set(timeouts) == {True, False}
+
+
+def test_the_adapter_renders_and_keeps_its_metadata():
+    env = make_vec_env(PROPELLER, 4, env_kwargs={"render_mode": "rgb_array"})
+    env.reset()
+    assert env.render().shape == (2 * 576, 2 * 512, 3)
+    assert env.unwrapped.metadata["render_fps"] == 50
+    assert (env.has_attr("task"), env.has_attr("compute_reward")) == (True, False)
+
+
+def test_ppo_by_id_trains_without_pygame():
+    code = """
+import gym_devilstick
+from stable_baselines3 import PPO
+model = PPO("MlpPolicy", "DevilStickPropeller-v0", n_steps=64).learn(64)
+print(model.get_env().render_mode, "pygame" in sys.modules)
+"""
+    assert python(code) == "rgb_array False\n"

@@ -1,0 +1,166 @@
+import errno
+import json
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+from filelock import FileLock
+from helpers import ROBUST, SHORT, TINY, same_arrays, tiny_flags
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from gym_devilstick import evaluate
+from gym_devilstick.agents import learner, monitoring, train, training
+from gym_devilstick.agents.runs import Progress
+
+
+def tiny(out, algo="ppo", **options):
+    options = {
+        "steps": 128,
+        "env_kwargs": SHORT,
+        "hyperparameters": TINY[algo],
+        "progress_bar": False,
+        **options,
+    }
+    return train(out, ROBUST, algo, **options)
+
+
+@pytest.fixture(autouse=True)
+def no_curves(request, monkeypatch):
+    """Drawing takes longer than these runs' training."""
+    if "folder" not in request.node.name:
+        monkeypatch.setattr(monitoring, "draw_curve", lambda *_: None)
+
+
+def history(folder):
+    return [(each["steps"], each["return"]) for each in Progress.load(folder).evaluations]
+
+
+def test_ppo_learns_to_beat_icpm(tmp_path):
+    report = evaluate({"agent": train(tmp_path, steps=600_000, progress_bar=False)})
+    assert report.metrics["agent"]["difference_from_icpm"].low > 5
+
+
+def test_what_a_run_folder_holds(cli, tmp_path):
+    out = tmp_path / "dépôt" / "my run"
+    printed = cli(
+        "train",
+        "--algo",
+        "PPO",
+        "--out",
+        out,
+        "--steps",
+        "1e2",
+        "--seed",
+        3,
+        "--residual",
+        "ICPM",
+        *tiny_flags(),
+    )
+    assert printed.count("ICPM") == 4
+    config, progress = json.loads((out / "config.json").read_bytes()), Progress.load(out)
+    assert (config["version"], config["seed"], config["residual"], config["steps"]) == (1, 3, "icpm", 100)
+    assert {"torch", "stable-baselines3", "gymnasium", "numpy"} <= set(config["versions"])
+    kept = evaluate(out, seed=training.VALIDATION_SEED, env_kwargs=SHORT).returns[str(out)].mean()
+    assert kept == pytest.approx(max(score for _, score in history(out)))
+    scalars = EventAccumulator(str(out / "tensorboard")).Reload()
+    assert [event.step for event in scalars.Scalars("eval/return")] == [32, 64, 96, 128]
+    assert scalars.Scalars("eval/icpm_return")[0].value == pytest.approx(progress.baselines["icpm"])
+    assert (out / "curve.png").stat().st_size > 10_000
+
+
+def test_a_seed_or_a_config_repeats_an_agent(tmp_path):
+    first, other = tiny(tmp_path / "first", seed=1), tiny(tmp_path / "other", seed=2)
+    again = train(tmp_path / "again", config=first / "config.json", progress_bar=False)
+    assert same_arrays(first / "policy.npz", again / "policy.npz")
+    assert not same_arrays(first / "policy.npz", other / "policy.npz")
+
+
+@pytest.mark.parametrize("algo", ["ppo", "sac"])
+def test_after_a_full_disk_a_run_resumes_to_the_same_agent(tmp_path, monkeypatch, algo):
+    whole, write, writes = tiny(tmp_path / "whole", algo), Path.write_bytes, []
+
+    def filling(path, data):
+        writes.extend([path] * ("checkpoint" in path.name))
+        if len(writes) == {"ppo": 3, "sac": 9}[algo]:
+            write(path, data[: len(data) // 2])
+            raise OSError(errno.ENOSPC, "No space left on device")
+        return write(path, data)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "write_bytes", filling)
+        with pytest.raises(OSError, match="No space"):
+            tiny(tmp_path / "broken", algo)
+    assert len(history(tmp_path / "broken")) == len(writes) - 1
+    resumed = train(tmp_path / "broken", resume=True, progress_bar=False)
+    assert history(resumed) == history(whole)
+    assert same_arrays(resumed / "policy.npz", whole / "policy.npz")
+
+
+@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
+def test_a_killed_run_resumes_to_the_same_agent(cli, tmp_path, how):
+    flags, out = ["--steps", "640", *tiny_flags()], tmp_path / "killed"
+    command = [sys.executable, "-m", "gym_devilstick", "train", "--out", out, *flags]
+    with subprocess.Popen(
+        command,
+        stderr=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:
+        while not (out / "progress.json").exists():
+            assert process.poll() is None
+            time.sleep(0.01)
+        process.send_signal(how)
+        said = process.stderr.read()
+    assert "Traceback" not in said
+    assert how is signal.SIGKILL or "--resume" in said
+    before = Progress.load(out)
+    assert not before.finished
+    cli("train", "--out", out, "--resume")
+    cli("train", "--out", tmp_path / "whole", *flags)
+    assert Progress.load(out).evaluations[: len(before.evaluations)] == before.evaluations
+    assert history(out) == history(tmp_path / "whole")
+    assert same_arrays(out / "policy.npz", tmp_path / "whole" / "policy.npz")
+
+
+def test_a_run_is_never_overwritten_unasked(tmp_path):
+    tiny(tmp_path, steps=32)
+    (tmp_path / "notes.txt").write_text("mine")
+    before = (tmp_path / "policy.npz").read_bytes()
+    for options, message in (
+        ({}, "already holds a run"),
+        ({"resume": True, "steps": 32, "seed": 9}, "seed 0, not 9"),
+        ({"overwrite": True, "hyperparameters": {"gama": 0.9}}, "Did you mean 'gamma'"),
+        ({"overwrite": True, "hyperparameters": {"clip_range": "wide"}}, "hyperparameters"),
+        ({"overwrite": True, "resume": True}, "Choose one"),
+    ):
+        with pytest.raises((OSError, ValueError), match=message):
+            tiny(tmp_path, **options)
+    with FileLock(tmp_path / ".lock"), pytest.raises(OSError, match="Another process"):
+        tiny(tmp_path, overwrite=True)
+    assert (tmp_path / "policy.npz").read_bytes() == before
+    tiny(tmp_path, steps=32, seed=9, overwrite=True)
+    assert (tmp_path / "policy.npz").read_bytes() != before
+    assert (tmp_path / "notes.txt").read_text() == "mine"
+
+
+def test_a_damaged_checkpoint_is_named(tmp_path):
+    tiny(tmp_path, steps=32)
+    (tmp_path / "progress.json").unlink()
+    (tmp_path / "checkpoint.pt").write_bytes(b"not a checkpoint")
+    with pytest.raises(ValueError, match=r"checkpoint\.pt' is damaged"):
+        train(tmp_path, resume=True)
+
+
+def test_the_learning_rate_falls_to_zero_over_the_whole_run(tmp_path, monkeypatch):
+    rates, learn = [], learner.Learner.learn_until
+
+    def watched(self, *arguments):
+        learn(self, *arguments)
+        rates.append(self.model.policy.optimizer.param_groups[0]["lr"])
+
+    monkeypatch.setattr(learner.Learner, "learn_until", watched)
+    tiny(tmp_path, hyperparameters={**TINY["ppo"], "learning_rate": 0.004})
+    assert rates == pytest.approx([0.003, 0.002, 0.001, 0])

@@ -1,0 +1,187 @@
+import csv
+import json
+import math
+import os
+
+import imageio_ffmpeg
+import pytest
+from helpers import PAPER_START, python
+from PIL import Image
+
+from gym_devilstick.cli import comparing, options
+from gym_devilstick.evaluation import Report
+from gym_devilstick.rendering import window
+
+
+def rows(path):
+    with path.open(encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+@pytest.mark.parametrize(
+    "typed",
+    [
+        ["--start", "-0.4,-1.2,0,6.1,-6,9"],
+        ["--start=-.4, -1.2, 0, 6.1, -6, 9"],
+        ["--start", "[-0.4, -1.2, 0, 6.1, -6, 9]"],
+        ["--start", "(−0.4; −1.2; 0; 6.1; −6; 9)"],
+        ["--start", "-0.4", "-1.2", "0", "6.1", "-6", "9"],
+        ["--start", "[-0.4,", "-1.2,", "0,", "6.1,", "-6,", "9]"],
+    ],
+)
+def test_a_start_can_be_typed_in_many_ways(cli, tmp_path, typed):
+    cli("rollout", "--policy", "Lqr", *typed, "--csv", tmp_path / "out.csv")
+    first = rows(tmp_path / "out.csv")[0]
+    assert [float(first[key]) for key in ("hx", "hy", "theta", "vx", "vy", "omega")] == [
+        -0.4,
+        *PAPER_START[1:],
+    ]
+
+
+@pytest.mark.parametrize(
+    ("text", "value"),
+    [
+        ("-pi/2", -math.pi / 2),
+        ("2π/3", math.tau / 3),
+        ("1e-3", 1e-3),
+        (" 7", 7),
+        ("None", None),
+        ("si", "si"),
+        ("[8, 8]", [8, 8]),
+    ],
+)
+def test_values_are_read_as_meant(text, value):
+    assert options.value(text) == value
+
+
+def test_rollout_writes_all_its_outputs(cli, tmp_path):
+    out = tmp_path / "not yet" / "résultats"
+    outputs = ["--video", out / "a b.mp4", "--plot", out / "a.png", "--csv", out / "a.csv"]
+    printed = cli(
+        "rollout", "--policy", "DVHC", "--start", str(PAPER_START), "--set", "max_episode_steps=24", *outputs
+    )
+    assert "24 impulses and 2.91 s" in printed
+    assert float(rows(out / "a.csv")[-1]["omega"]) == pytest.approx(9.9963, abs=5e-5)
+    assert imageio_ffmpeg.count_frames_and_secs(out / "a b.mp4")[0] / 50 == pytest.approx(2.9087, abs=2 / 50)
+    assert Image.open(out / "a.png").width > 1000
+
+
+def test_rollout_opens_a_window_or_says_to_use_video(cli, monkeypatch):
+    shown = []
+    monkeypatch.setattr(
+        window.Window, "play", lambda _, frames: shown.extend(frame.shape for frame in frames)
+    )
+    cli("rollout", "--policy", "icpm", "--policy", "random", "--set", "max_episode_steps=2")
+    assert set(shown) == {(576, 1024, 3)}
+    for name in ("SDL_VIDEODRIVER", "DISPLAY", "WAYLAND_DISPLAY"):
+        monkeypatch.delenv(name, raising=False)
+    assert "--video" in cli("rollout", "--policy", "icpm", status=1)
+
+
+def test_evaluate_prints_saves_and_plots(cli, tmp_path):
+    outputs = ["--json", tmp_path / "r.json", "--plot", tmp_path / "r.png"]
+    printed = cli(
+        "evaluate",
+        "--policy",
+        "icpm",
+        "--policy",
+        "lqr",
+        "--episodes",
+        30,
+        "--env",
+        "devilstickspinup-v0",
+        *outputs,
+    )
+    assert str(Report.load(tmp_path / "r.json")) in printed
+    assert json.loads((tmp_path / "r.json").read_bytes())["version"] == 1
+    assert Image.open(tmp_path / "r.png").width > 1000
+
+
+def test_basin_and_sensitivity(cli, tmp_path):
+    cli("basin", "--policy", "lqr", "--x", "HX", "--y", "hy", "--resolution", 5, "--plot", tmp_path / "a.png")
+    flags = [
+        "--argument",
+        "spin_noise",
+        "--values",
+        "0",
+        "0.5",
+        "--episodes",
+        5,
+        "--plot",
+        tmp_path / "b.png",
+    ]
+    assert "| 0.5 " in cli("sensitivity", "--policy", "ppo", *flags)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["a.png", "b.png"]
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("rollout --policy icmp", "Did you mean 'icpm'"),
+        ("rollout --policy icpm --env Propeler-v0", "Unknown env"),
+        ("rollout --policy icpm --set mas=2", "Did you mean 'mass'"),
+        ("rollout --policy icpm --set mass", "NAME=VALUE"),
+        ("rollout --policy icpm --set mass=0,2", "mass must be a number"),
+        ("rollout --policy icpm --start 1,2,3", "6 numbers"),
+        ("rollout --policy icpm --start 0,x,0,0,0,8", "'x' is not a number"),
+        ("rollout --policy icpm --seed -1", "seed must be"),
+        ("rollout --policy icpm --video a.avi", ".mp4, .gif"),
+        ("evaluate --policy icpm --episodes 0", "episodes must be"),
+        ("evaluate --policy icpm --set max_episode_steps=-1", "max_episode_steps must be"),
+        ("evaluate --policy ppo --set radius=2", "other spaces"),
+        ("basin --policy lqr --plot a.png --x speed", "Unknown state component"),
+        ("train --out run --algo dqn", "Unknown algo"),
+        ("train --out run --steps many", "steps must be"),
+        ("train --out run --resume", "no run to resume"),
+        ("train --out run --config missing.json", "missing.json"),
+        ("sweep --out sweep --residual lqg", "Unknown residual baseline"),
+    ],
+)
+def test_a_mistake_gets_one_clear_line(cli, tmp_path, monkeypatch, line, message):
+    monkeypatch.chdir(tmp_path)
+    printed = cli(*line.split(), status=1)
+    assert message in printed
+    assert printed.count("\n") == 1
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "evaluate --policy mpc --json",
+        "evaluate --policy mpc --plot",
+        "train --out",
+        "paper --out",
+        "sweep --out",
+    ],
+)
+def test_an_unwritable_output_is_refused_before_the_work(cli, tmp_path, monkeypatch, line):
+    monkeypatch.setattr(comparing, "compare", None)
+    (tmp_path / "file").touch()
+    assert "Cannot write" in cli(*line.split(), tmp_path / "file" / "out.png", status=1)
+
+
+@pytest.mark.parametrize(
+    ("line", "extra"),
+    [
+        ("rollout --policy ppo --video a.mp4", "render"),
+        ("rollout --policy ppo", "render"),
+        ("evaluate --policy ppo --plot a.png", "render"),
+        ("paper --out a", "render"),
+        ("train --out a", "train"),
+        ("sweep --out a", "train"),
+        ("sweep --out a --scheduler tcp://127.0.0.1:1", "cluster"),
+        ("dataset --policy lqr --out a", "datasets"),
+    ],
+)
+def test_a_missing_extra_gives_its_install_line(cli, tmp_path, monkeypatch, line, extra):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("gym_devilstick._extras.find_spec", lambda _: None)
+    assert f'pip install ".[{extra}]"' in cli(*line.split(), status=1)
+
+
+def test_the_core_alone_evaluates_even_in_a_legacy_console():
+    code = "import runpy; runpy.run_module('gym_devilstick', run_name='__main__')"
+    absent = ["torch", "stable_baselines3", "pygame", "matplotlib", "minari", "distributed"]
+    flags = ["evaluate", "--policy", "mpc", "--policy", "sac", "--episodes", 3]
+    assert "| sac" in python(code, *flags, without=absent, env={**os.environ, "PYTHONIOENCODING": "ascii"})

@@ -1,0 +1,51 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+
+ROOT = Path(__file__).parent.parent
+PROPELLER, ROBUST, SPIN_UP = IDS = (
+    "DevilStickPropeller-v0",
+    "DevilStickPropellerRobust-v0",
+    "DevilStickSpinUp-v0",
+)
+PAPER_START = [0.4, -1.2, 0.0, 6.1, -6.0, 9.0]
+
+# Hyperparameters with which all twenty stages of a run take a few seconds.
+TINY = {
+    "ppo": {"n_envs": 4, "n_steps": 8, "batch_size": 32, "n_epochs": 1, "net_arch": [8]},
+    "sac": {"n_envs": 4, "learning_starts": 16, "batch_size": 8, "gradient_steps": 1, "net_arch": [8]},
+}
+SHORT = {"max_episode_steps": 8}
+
+
+def tiny_flags(algo="ppo"):
+    return ["--set=max_episode_steps=8", *(f"--hyper={name}={value}" for name, value in TINY[algo].items())]
+
+
+def play(env, policy, steps=120, seed=0, state=None):
+    """Return the infos of one episode, the reset's first, each with its reward and observation added."""
+    obs, info = env.reset(seed=seed, options={"state": state})
+    infos, memory = [{**info, "reward": 0.0, "obs": obs}], None
+    for _ in range(steps):
+        action, memory = policy.predict(obs, memory)
+        obs, reward, terminated, truncated, info = env.step(action)
+        infos.append({**info, "reward": reward, "obs": obs, "action": action})
+        if terminated or truncated:
+            break
+    return infos
+
+
+def python(code, *arguments, without=(), **options):
+    """Run `code` in a fresh interpreter in which the modules `without` seem not to be installed."""
+    hide = f"import sys; sys.modules.update(dict.fromkeys({list(without)!r}))\n"
+    command = [sys.executable, "-c", hide + code, *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=280, **options)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def same_arrays(first, second):
+    with np.load(first) as a, np.load(second) as b:
+        return set(a) == set(b) and all(np.array_equal(a[key], b[key]) for key in a)

@@ -1,0 +1,104 @@
+import math
+from functools import partial
+
+import numpy as np
+import pytest
+from helpers import PAPER_START
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+
+from gym_devilstick import model
+from gym_devilstick.model import Feasibility, Parameters, constraint_errors, constraint_state, solve_dvhc
+
+phases = st.builds(
+    lambda sign, tilt: sign * (math.pi / 2 + tilt), st.sampled_from([1, -1]), st.floats(-0.1, 0.1)
+)
+models = st.builds(Parameters, phase=phases, step_angle=st.floats(0.3, 2.0), mass=st.floats(0.05, 5))
+angles, speeds, rates = st.floats(-7, 7), st.floats(20, 40), st.floats(0, 0.9)
+nudges = arrays(float, 6, elements=st.floats(-0.02, 0.02))
+
+
+@given(models, angles, speeds, nudges, rates, rates)
+def test_rho_contracts_by_exactly_lambda(p, theta, omega, nudge, rate_x, rate_y):
+    control = partial(solve_dvhc, p, contraction=(rate_x, rate_y))
+    run = model.simulate(p, constraint_state(p, theta, omega) + nudge, 4, control)
+    assert run.stop is None
+    centres = p.radius * np.exp(1j * (run.states[:, 2] - p.phase))
+    rho = run.states[:, :2] - np.column_stack([centres.real, centres.imag])
+    np.testing.assert_allclose(rho[1:], rho[:-1] * (rate_x, rate_y), atol=1e-12)
+    np.testing.assert_allclose(constraint_errors(p, run.states)[0], rho, atol=1e-14)
+
+
+@given(models, angles, speeds, nudges)
+def test_a_deadbeat_design_zeroes_the_velocity_error_in_two_steps(p, theta, omega, nudge):
+    run = model.simulate(
+        p, constraint_state(p, theta, omega) + nudge, 3, partial(solve_dvhc, p, contraction=0)
+    )
+    rho, d_rho = constraint_errors(p, run.states)
+    np.testing.assert_allclose(d_rho[1], -rho[0] / run.times[1], atol=1e-10)
+    np.testing.assert_allclose(d_rho[2:], np.zeros((2, 2)), atol=1e-10)
+
+
+@given(models, angles, speeds)
+def test_the_closed_loop_on_the_constraint_is_the_zero_dynamics(p, theta, omega):
+    full, reduced = (
+        model.simulate(p, constraint_state(p, theta, omega), 3),
+        model.simulate_zero_dynamics(p, theta, omega, 3),
+    )
+    assert full.stop is None
+    np.testing.assert_allclose(full.states, constraint_state(p, reduced.theta, reduced.omega), atol=1e-9)
+
+
+@given(models, st.integers(-2, 2), speeds, nudges)
+def test_the_dvhc_is_continuous_where_sin_theta_is_zero(p, half_turns, omega, nudge):
+    states = np.tile(constraint_state(p, half_turns * math.pi, omega) + nudge, (5, 1))
+    states[:, 2] = half_turns * math.pi + np.array([-1e-10, -1e-15, 0, 1e-15, 1e-10])
+    *values, status = solve_dvhc(p, states)
+    assert not status.any()
+    for value in values:
+        np.testing.assert_allclose(value, value[2], rtol=1e-7, atol=1e-9)
+
+
+@given(st.floats(0.1, 3.0), st.sampled_from([0, math.pi]), st.floats(12, 30))
+def test_the_root_is_the_one_that_the_paper_chooses(theta, half, omega):
+    p, theta = Parameters(), theta + half
+    here, there = constraint_state(p, [theta, theta + p.step_angle], omega)
+    cot, eta = 1 / math.tan(theta), there[:2] - here[:2]
+    b, c = here[3] * cot + here[4], eta[0] * cot + eta[1]
+    root = (b + (1 if half else -1) * math.sqrt(b * b - 2 * p.gravity * c)) / p.gravity
+    assert solve_dvhc(p, here).flight_time == pytest.approx(root, rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("state", "why"),
+    [
+        (PAPER_START, Feasibility.FEASIBLE),
+        ([1, 0, math.pi / 2, 0, 1, 8], Feasibility.NO_REAL_ROOT),
+        ([0, -1, 0, -3, 0, 8], Feasibility.NO_POSITIVE_ROOT),
+        ([0, -1, 0, 0, 0, 8], Feasibility.NO_POSITIVE_ROOT),
+        ([0, -1, 0, 6.6, 4.4, 30], Feasibility.OFF_THE_STICK),
+    ],
+)
+def test_infeasibility_is_reported_with_its_cause(state, why):
+    assert solve_dvhc(Parameters(), state).status == why
+    stop = model.simulate(Parameters(), state, 1).stop
+    assert stop is None if why is Feasibility.FEASIBLE else why.name in stop
+
+
+def test_without_a_real_root_the_flight_is_the_closest_approach():
+    # Thrown straight up along its own axis at 1 m/s, the stick is highest after 1/g.
+    assert solve_dvhc(Parameters(), [1, 0, math.pi / 2, 0, 1, 8]).flight_time == pytest.approx(1 / 9.81)
+
+
+@given(arrays(float, (8, 6), elements=st.floats(-1e3, 1e3)), st.sampled_from([0, 9.81]))
+def test_the_solution_is_always_finite(states, gravity):
+    solution = solve_dvhc(Parameters(gravity=gravity), states)
+    assert np.isfinite(solution).all()
+    assert (solution.flight_time > 0).all()
+
+
+@pytest.mark.parametrize("contraction", [1, -0.1, (0.5, 0.5, 0.5), math.nan, "half"])
+def test_a_bad_contraction_is_named(contraction):
+    with pytest.raises(ValueError, match="contraction"):
+        solve_dvhc(Parameters(), PAPER_START, contraction)
