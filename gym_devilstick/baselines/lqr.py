@@ -19,7 +19,7 @@ INPUT_WEIGHT = 0.3
 def error_scales(task: Task) -> Array:
     """Return what the task's distance divides (hx, hy, vx, vy, ω) by."""
     c = task._constants
-    return np.array([c.position_weight] * 2 + [c.velocity_weight] * 2 + [c.spin_weight]) ** -0.5
+    return np.array([c.radius] * 2 + [c.radius * c.top_spin] * 2 + [c.top_spin])
 
 
 def input_scales(task: Task) -> Array:

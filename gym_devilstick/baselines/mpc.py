@@ -144,4 +144,4 @@ class MPC(Policy):
         curvatures, axes = np.linalg.eigh(slopes @ slopes.transpose(0, 2, 1))
         along = np.einsum("nij,ni->nj", axes, gradient * free)[:, None]
         steps = (along / (np.abs(curvatures[:, None]) + _DAMPINGS[:, None])) @ axes.transpose(0, 2, 1)
-        return np.clip(flat - steps, -1, 1).reshape(count, -1, self._horizon, 2)
+        return np.asarray(np.clip(flat - steps, -1, 1)).reshape(count, -1, self._horizon, 2)

@@ -115,8 +115,8 @@ def _start(c: Constants, rows: Any, b: Any, i: int, at: int, given: Any, obs: An
 def _first_bad_action(blocks: Any, actions: Any) -> int:
     """Return the first env with a non-finite action that it would use, or −1."""
     finite = True
-    for value in actions:
-        finite &= abs(value) < math.inf
+    for index in range(len(actions)):  # iterating the array itself would compile to slow gathers
+        finite &= abs(actions[index]) < math.inf
     if not finite:
         for index in range(len(actions)):
             at = index // 2

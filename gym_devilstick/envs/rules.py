@@ -111,9 +111,7 @@ def orbit_point(c: Constants, cos: Real, sin: Real, spin: Real) -> Motion:
     return hx, hy, vx, vy, spin
 
 
-def aim(
-    c: Constants, row: tuple[Real, Real, Real], lead_cos: Real, lead_sin: Real
-) -> tuple[Real, Real, Motion]:
+def aim(c: Constants, row: tuple[Real, ...], lead_cos: Real, lead_sin: Real) -> tuple[Real, Real, Motion]:
     """Return cos θ, sin θ and the target, for a θ that leads the orbit's `row` (cos, sin, ω) by some angle.
 
     Keeping θ as a row and a constant lead costs no trigonometry in a step, and it never drifts.

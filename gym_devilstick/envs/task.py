@@ -166,12 +166,12 @@ class Task:
     def _varies_stick(self) -> bool:
         return self._settings.mass_spread > 0 or self._settings.inertia_spread > 0
 
-    def _action_space(self) -> Box:
+    def _action_space(self) -> Any:
         c = self._constants
-        low, high = np.float32([[c.action_low, -c.action_reach], [c.action_high, c.action_reach]])
+        low, high = np.array([[c.action_low, -c.action_reach], [c.action_high, c.action_reach]], np.float32)
         return Box(low, high, dtype=np.float32)
 
-    def _observation_space(self) -> Box:
+    def _observation_space(self) -> Any:
         c = self._constants
         bounds = [c.position_bound, c.position_bound, 1, 1, c.velocity_bound, c.velocity_bound]
         low = np.array([*(-bound for bound in bounds), c.spin_low], np.float32)
@@ -194,7 +194,7 @@ class Task:
     def _inputs_of(self, action: NDArray[np.float32]) -> Array:
         """Return (I, r) for actions within the limits."""
         c = self._constants
-        return action * np.array([c.impulse_scale, c.offset_scale]) + (c.impulse_centre, 0.0)
+        return np.asarray(action * np.array([c.impulse_scale, c.offset_scale]) + (c.impulse_centre, 0.0))
 
     def _within_limits(self, states: Array) -> NDArray[np.bool_]:
         c = self._constants
@@ -230,10 +230,13 @@ def task_of(env: Any) -> Task:
     """Return the `Task` of a single, Gymnasium vector or Stable-Baselines3 env, wrapped or not."""
     inner = getattr(env, "unwrapped", env)
     task = getattr(inner, "task", None)
-    if task is None and hasattr(inner, "get_attr"):
-        # Asking a subprocess for an attribute it lacks would kill it, and SB3 has a safe way to ask.
-        if not hasattr(inner, "has_attr") or inner.has_attr("task"):
-            task = inner.get_attr("task")[0]
+    # Asking a subprocess for an attribute it lacks would kill it, and SB3 has a safe way to ask.
+    if (
+        task is None
+        and hasattr(inner, "get_attr")
+        and (not hasattr(inner, "has_attr") or inner.has_attr("task"))
+    ):
+        task = inner.get_attr("task")[0]
     if not isinstance(task, Task):
         raise TypeError(
             f"Expected a devil-stick env, such as gym.make('DevilStickPropeller-v0'), but got {env!r}."
