@@ -15,9 +15,14 @@ from gym_devilstick._checks import unknown
 PathLike = str | os.PathLike[str]
 
 
+def user_path(path: PathLike) -> Path:
+    """Expand a leading ~. pathlib's own way raises where it names no user."""
+    return Path(os.path.expanduser(path))  # noqa: PTH111
+
+
 def writable_folder(folder: PathLike) -> Path:
     """Create `folder` if need be and prove that it takes a file, before long work depends on it."""
-    path = Path(folder).expanduser()
+    path = user_path(folder)
     try:
         path.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=path).close()
@@ -29,7 +34,7 @@ def writable_folder(folder: PathLike) -> Path:
 
 def writable_file(file: PathLike, suffixes: tuple[str, ...] = ()) -> Path:
     """Check that `file` can be written and ends in one of `suffixes`, without touching it."""
-    path = Path(file).expanduser()
+    path = user_path(file)
     if suffixes and path.suffix.lower() not in suffixes:
         raise ValueError(f"Cannot write '{path}'. {unknown('file ending', path.suffix, suffixes)}")
     if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):

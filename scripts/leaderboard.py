@@ -23,6 +23,9 @@ devilstick evaluate --env TASK --seed {seed} --policy random --policy dvhc ...
 
 {summary}
 
+On SpinUp, `dvhc` and `icpm` start where the paper's law has no usable solution, so their scores there rest on
+[our fallback](../../docs/model.md#the-dvhc).
+
 [The metrics](../../docs/evaluation.md#metrics) and [the policies](../../docs/evaluation.md#policies) are defined in
 the manual. `ppo` and `sac` are the [shipped agents](../../agents/README.md). Times per action are for a batch of
 1000, on [this hardware](../../docs/performance.md#hardware).

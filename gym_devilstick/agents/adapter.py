@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any
 
 import gymnasium as gym
@@ -15,10 +16,21 @@ from gym_devilstick.envs.resets import check_options
 
 
 def _rows(info: dict[str, Any], which: Any = slice(None)) -> list[dict[str, Any]]:
-    """Turn a vector env's info into a dict for each chosen env."""
-    columns = {key: value[which] for key, value in info.items() if not key.startswith(("_", "final_"))}
-    values = (column.tolist() if column.ndim == 1 else list(column) for column in columns.values())
-    return [dict(zip(columns, row, strict=True)) for row in zip(*values, strict=True)]
+    """Turn a vector env's info into a dict for each chosen env, with the keys whose masks hold for it."""
+    rows: list[dict[str, Any]] = []
+    for key, column in info.items():
+        if key.startswith(("_", "final_")):
+            continue
+        if isinstance(column, dict):
+            values = _rows(column, which)
+        else:
+            values = column[which].tolist() if column.ndim == 1 else list(column[which])
+        rows = rows or [{} for _ in values]
+        mask = info.get(f"_{key}")
+        pairs = zip(rows, values, strict=True)
+        for row, value in pairs if mask is None else compress(pairs, mask[which].tolist()):
+            row[key] = value
+    return rows
 
 
 class Adapter(VecEnv):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-import shutil
+import tempfile
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -81,33 +81,36 @@ def write_dataset(
     require("Writing a dataset", "minari", "h5py")
     import minari
     from minari.dataset.minari_dataset import parse_dataset_id
+    from minari.namespace import create_namespace, list_local_namespaces
     from minari.storage import get_dataset_path
 
     noise, seeds = number("noise", noise, 0, 10), episode_seeds(seed, episodes)
     try:
-        parse_dataset_id(dataset_id)
+        namespace = parse_dataset_id(dataset_id)[0]
     except (ValueError, TypeError):
         raise ValueError(
             f"{dataset_id!r} is not a Minari id. Use one such as devilstick/expert-v0."
         ) from None
     env = blueprint.single()
-    with _minari_root(root), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", r"`(code_permalink|author|author_email)` is set to None")
+    with _minari_root(root):
         folder = Path(get_dataset_path(dataset_id))
         if folder.exists():
             raise FileExistsError(f"The dataset {dataset_id} is already in '{folder}'. Choose another --id.")
-        try:
-            dataset = minari.create_dataset_from_buffers(
-                dataset_id,
-                _episodes(blueprint, policy, seeds, noise),
-                env=env,
-                eval_env=env,
-                algorithm_name=name,
-                description=f"{name} on {blueprint.env_id}, with action noise {noise:g} and seed {seed}.",
-                data_format="hdf5",
-                requirements=[f"gym-devilstick>={__version__}"],
-            )
-        except BaseException:  # half a dataset would load as if it were whole
-            shutil.rmtree(folder, ignore_errors=True)
-            raise
-    return folder, int(dataset.total_steps)
+        # Half a dataset would load as if it were whole, so it is made out of Minari's sight and then moved.
+        with tempfile.TemporaryDirectory(prefix=".partial-", dir=get_dataset_path()) as scratch:
+            with _minari_root(Path(scratch)), warnings.catch_warnings():
+                warnings.filterwarnings("ignore", r"`(code_permalink|author|author_email)` is set to None")
+                steps = minari.create_dataset_from_buffers(
+                    dataset_id,
+                    _episodes(blueprint, policy, seeds, noise),
+                    env=env,
+                    eval_env=env,
+                    algorithm_name=name,
+                    description=f"{name} on {blueprint.env_id}, with action noise {noise:g} and seed {seed}.",
+                    data_format="hdf5",
+                    requirements=[f"gym-devilstick>={__version__}"],
+                ).total_steps
+            if namespace is not None and namespace not in list_local_namespaces():
+                create_namespace(namespace)
+            Path(scratch, dataset_id).rename(folder)
+    return folder, int(steps)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 import io
 from pathlib import Path
 from typing import Any
@@ -14,8 +13,8 @@ from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.vec_env import VecNormalize
 
-from gym_devilstick._checks import unknown
 from gym_devilstick._files import stamped, unstamped, write_bytes
+from gym_devilstick.agents.hyperparameters import OURS
 from gym_devilstick.agents.portable import Agent, Description, signature
 from gym_devilstick.agents.runs import RunConfig
 from gym_devilstick.agents.vec_env import make_vec_env
@@ -23,17 +22,6 @@ from gym_devilstick.baselines.registry import BASELINES
 from gym_devilstick.envs import VectorHistory, VectorResidual
 
 FORMAT = ("checkpoint", 1)
-_OURS = ("n_envs", "history", "net_arch", "activation", "log_std_init", "residual_scale")
-_RESERVED = (
-    "policy",
-    "env",
-    "policy_kwargs",
-    "seed",
-    "device",
-    "tensorboard_log",
-    "use_sde",
-    "_init_setup_model",
-)
 _REPLAY = ("observations", "next_observations", "actions", "rewards", "dones", "timeouts")
 
 
@@ -41,10 +29,6 @@ class Learner:
     def __init__(self, config: RunConfig) -> None:
         self._config, h = config, config.hyperparameters
         algorithm = {"ppo": PPO, "sac": SAC}[config.algo]
-        known = [*_OURS, *(name for name in inspect.signature(algorithm).parameters if name not in _RESERVED)]
-        for name in h:
-            if name not in known:
-                raise ValueError(unknown(f"{config.algo} hyperparameter", name, known))
 
         def wrap(env: VectorEnv[Any, Any, Any]) -> VectorEnv[Any, Any, Any]:
             if config.residual:
@@ -65,13 +49,10 @@ class Learner:
             "optimizer_kwargs": {"fused": True, "eps": 1e-5 if config.algo == "ppo" else 1e-8},
             **{name: h[name] for name in h.keys() & {"log_std_init"}},
         }
-        settings = {name: value for name, value in h.items() if name not in _OURS}
-        try:
-            self.model: Any = algorithm(
-                "MlpPolicy", self.env, policy_kwargs=network, seed=config.seed, device="cpu", **settings
-            )
-        except AssertionError as error:
-            raise ValueError(f"Stable-Baselines3 refuses these hyperparameters: {error}") from error
+        settings = {name: value for name, value in h.items() if name not in OURS}
+        self.model: Any = algorithm(
+            "MlpPolicy", self.env, policy_kwargs=network, seed=config.seed, device="cpu", **settings
+        )
 
     @property
     def steps(self) -> int:

@@ -8,7 +8,7 @@ from typing import Any
 
 from gym_devilstick._checks import unknown
 from gym_devilstick._extras import require
-from gym_devilstick._files import PathLike
+from gym_devilstick._files import PathLike, user_path
 from gym_devilstick.agents import runs
 from gym_devilstick.agents.portable import Agent, PortablePolicy
 from gym_devilstick.agents.recipes import ALGORITHMS
@@ -46,7 +46,7 @@ def load_policy(name_or_path: PathLike, env: Any) -> Policy:
     name = canonical(name_or_path) if isinstance(name_or_path, str) else None
     if name in BASELINES:
         return BASELINES[name](env)
-    path = Path(name_or_path).expanduser()
+    path = user_path(name_or_path)
     if name in ALGORITHMS:
         path = PRETRAINED / f"{SHORT_NAMES[_task_id(env)]}-{name}.npz"
     elif path.is_dir():

@@ -10,12 +10,12 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from gym_devilstick._checks import choice, integer, number
+from gym_devilstick._checks import choice, integer
 from gym_devilstick._files import damage_reported, read_json, write_json
 from gym_devilstick._version import __version__
-from gym_devilstick.agents.recipes import ALGORITHMS, CURRICULA, recipe
+from gym_devilstick.agents.hyperparameters import checked
+from gym_devilstick.agents.recipes import ALGORITHMS, curriculum, recipe
 from gym_devilstick.baselines.registry import BASELINES, canonical
-from gym_devilstick.envs.history import MAX_HISTORY
 from gym_devilstick.envs.lookup import Blueprint
 
 CONFIG_FORMAT, PROGRESS_FORMAT = ("run", 1), ("progress", 1)
@@ -51,6 +51,10 @@ class RunConfig:
 
     def __post_init__(self) -> None:
         blueprint = self.blueprint()
+        # What the user sets holds in training too.
+        self.curriculum = {
+            name: value for name, value in self.curriculum.items() if name not in self.env_kwargs
+        }
         blueprint.changed(**self.curriculum)
         self.env_id, self.env_kwargs = blueprint.env_id, blueprint.arguments
         self.algo = choice("algo", canonical(str(self.algo)), ALGORITHMS)
@@ -59,19 +63,7 @@ class RunConfig:
             self.residual = choice("residual baseline", canonical(str(self.residual)), known)
         self.seed = integer("seed", self.seed, 0, 2**32 - 1)
         self.steps = integer("steps", self.steps, 1, 10**12)
-        h = self.hyperparameters
-        h["n_envs"] = integer("n_envs", h["n_envs"], 1, 65_536)
-        h["history"] = integer("history", h["history"], 0, MAX_HISTORY)
-        if not isinstance(h["net_arch"], list | tuple):
-            raise ValueError(
-                f"net_arch must be a list of layer widths, such as [64, 64], not {h['net_arch']!r}."
-            )
-        h["net_arch"] = [integer("each width in net_arch", width, 1, 8192) for width in h["net_arch"]]
-        choice("activation", h["activation"], ("tanh", "relu"))
-        for name, low, high in (("learning_rate", 0, 1), ("gamma", 0, 1), ("residual_scale", 1e-6, 2)):
-            h[name] = number(name, h[name], low, high)
-        for name in h.keys() & {"n_steps", "batch_size", "n_epochs", "buffer_size"}:
-            h[name] = integer(name, h[name], 1, 10**8)
+        self.hyperparameters = checked(self.algo, self.hyperparameters)
 
     @classmethod
     def from_recipe(
@@ -87,11 +79,10 @@ class RunConfig:
     ) -> RunConfig:
         blueprint = Blueprint(env_id, env_kwargs)
         tuned_steps, tuned = recipe(blueprint.env_id, choice("algo", canonical(str(algo)), ALGORITHMS))
-        curriculum = CURRICULA.get(blueprint.env_id, {})
         return cls(
             env_id=blueprint.env_id,
             env_kwargs=blueprint.arguments,
-            curriculum={name: value for name, value in curriculum.items() if name not in blueprint.arguments},
+            curriculum=curriculum(blueprint.env_id),
             algo=algo,
             residual=residual,
             seed=seed,
@@ -151,7 +142,16 @@ def is_finished(folder: Path) -> bool:
 
 
 def holds_run(folder: Path) -> bool:
-    return any((folder / name).exists() for name in FILES)
+    """Whether `folder` holds a run. Files that only have a run's names are refused, never replaced."""
+    present = [name for name in FILES if (folder / name).exists()]
+    try:
+        if present:
+            read_json(folder / CONFIG, *CONFIG_FORMAT)
+    except (OSError, ValueError) as error:
+        raise FileExistsError(
+            f"'{folder}' holds {', '.join(present)}, but no readable {CONFIG} of a run. Choose another folder."
+        ) from error
+    return bool(present)
 
 
 def clear(folder: Path) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import pickle
+import re
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,9 @@ from gym_devilstick.baselines.policy import Actions, Memory, Policy
 
 def _normaliser(path: Path) -> Any:
     """Find the `VecNormalize` statistics where users, and RL Zoo, put them."""
-    beside = [path.with_name(f"{path.stem}_vecnormalize.pkl"), path.with_name("vecnormalize.pkl")]
+    # CheckpointCallback pairs model_100_steps.zip with model_vecnormalize_100_steps.pkl.
+    own = re.sub(r"(_\d+_steps)?$", r"_vecnormalize\1.pkl", path.stem, count=1)
+    beside = [path.with_name(own), path.with_name("vecnormalize.pkl")]
     for candidate in [*beside, *sorted(path.parent.glob("DevilStick*/vecnormalize.pkl"))]:
         if candidate.is_file():
             try:
@@ -28,6 +31,14 @@ def _normaliser(path: Path) -> Any:
         f"'{path}' was trained with VecNormalize, and would score badly without its statistics. "
         f"Save them as '{beside[0]}' or '{beside[1]}'."
     )
+
+
+def _saw_normalised(data: dict[str, Any]) -> bool:
+    """A zip does not say whether it was trained with `VecNormalize`, but its last observation shows it."""
+    last = data.get("_last_obs")
+    if last is None:
+        return data.get("_last_original_obs") is not None
+    return not np.allclose(last[:, 2] ** 2 + last[:, 3] ** 2, 1, atol=1e-5)
 
 
 class SB3Model(Policy):
@@ -52,7 +63,7 @@ class SB3Model(Policy):
                 f"'{path}' was trained for other spaces than this env's: {spaces[0]} and {spaces[1]}. Use the "
                 "arguments it was trained with; if it needs wrappers, evaluate an object whose predict applies them."
             )
-        self._normaliser = None if data.get("_last_original_obs") is None else _normaliser(path)
+        self._normaliser = _normaliser(path) if _saw_normalised(data) else None
 
     def _act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:
         seen = observations.astype(np.float32)

@@ -62,13 +62,6 @@ def _executor(workers: int, scheduler: str | None, say: Callable[[str], None]) -
         yield lambda folder: executor.submit(jobs.run_elsewhere, jobs.pack(folder))
 
 
-def _needs_work(folder: Path, config: RunConfig) -> bool:
-    if not runs.holds_run(folder):
-        config.save(writable_folder(folder) / runs.CONFIG)
-    RunConfig.load(folder / runs.CONFIG).check_same(config, folder)
-    return not runs.is_finished(folder)
-
-
 def sweep(
     out: Path,
     configs: Sequence[RunConfig],
@@ -92,14 +85,25 @@ def sweep(
             errors[folder] = str(error) or type(error).__name__
             say(f"failed    {folder}: {errors[folder]}")
 
+    # A rerun that asks for something else is a mistake, and must not cost the last summary.
+    saved = {}
+    for folder in planned:
+        with isolated(folder):
+            if runs.holds_run(folder):
+                saved[folder] = RunConfig.load(folder / runs.CONFIG)
+    for folder, config in saved.items():
+        config.check_same(planned[folder], folder)
+
     with _executor(workers, scheduler, say) as submit:
         pending = {}
-        for folder, config in planned.items():
+        for folder in [folder for folder in planned if folder not in errors]:
             with isolated(folder):
-                if _needs_work(folder, config):
-                    pending[submit(folder)] = folder
-                else:
+                if folder not in saved:
+                    planned[folder].save(writable_folder(folder) / runs.CONFIG)
+                if runs.is_finished(folder):
                     say(f"skipped   {folder}: already finished")
+                else:
+                    pending[submit(folder)] = folder
         say(f"Training {len(pending)} of {len(planned)} runs.")
         for future in as_completed(pending):
             folder = pending.pop(future)

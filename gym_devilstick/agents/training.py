@@ -10,12 +10,12 @@ from pathlib import Path
 from typing import Any
 
 from gym_devilstick._extras import require
-from gym_devilstick._files import PathLike, writable_folder
+from gym_devilstick._files import PathLike, user_path, writable_folder
 from gym_devilstick.agents import runs
 from gym_devilstick.agents.portable import PortablePolicy
 from gym_devilstick.agents.runs import Progress, RunConfig
-from gym_devilstick.baselines.registry import BASELINES
-from gym_devilstick.envs.lookup import PROPELLER
+from gym_devilstick.baselines.registry import BASELINES, canonical
+from gym_devilstick.envs.lookup import PROPELLER, resolve_id
 from gym_devilstick.evaluation.episodes import episode_seeds, outcomes
 
 STAGES = 20
@@ -60,13 +60,13 @@ def train(
         progress_bar: Show a progress bar and each evaluation.
     """
     require_training()
-    folder = Path(out).expanduser()
+    folder = user_path(out)
     if resume and overwrite:
         raise ValueError("Choose one of resume, which carries a run on, and overwrite, which replaces it.")
     if resume and not (folder / runs.CONFIG).exists():
         raise FileNotFoundError(f"'{folder}' holds no run to resume. Check the path, or leave out --resume.")
     saved = RunConfig.load(folder / runs.CONFIG) if resume else None
-    base = saved if config is None else RunConfig.load(Path(config).expanduser())
+    base = saved if config is None else RunConfig.load(user_path(config))
     given: dict[str, Any] = {
         "env_id": env_id,
         "algo": algo,
@@ -79,6 +79,11 @@ def train(
         given = {"env_id": PROPELLER, "algo": "ppo", **given}
         wanted = RunConfig.from_recipe(**given, env_kwargs=env_kwargs, hyperparameters=hyperparameters)
     else:
+        if (resolve_id(env_id or base.env_id), canonical(algo or base.algo)) != (base.env_id, base.algo):
+            raise ValueError(
+                f"That run is {base.algo} on {base.env_id}, and its recipe fits no other. "
+                "Leave out --env and --algo, or start a new run without --resume and --config."
+            )
         wanted = dataclasses.replace(
             base,
             **given,
@@ -122,7 +127,7 @@ def _one_thread() -> Iterator[None]:
 
 
 def _run(folder: Path, config: RunConfig, resume: bool, overwrite: bool, visible: bool) -> None:
-    if not (resume or overwrite) and runs.holds_run(folder):
+    if not resume and runs.holds_run(folder) and not overwrite:
         raise FileExistsError(
             f"'{folder}' already holds a run. Carry it on with --resume, replace it with --overwrite, "
             "or choose another folder."
@@ -130,13 +135,18 @@ def _run(folder: Path, config: RunConfig, resume: bool, overwrite: bool, visible
     from gym_devilstick.agents.learner import Learner
     from gym_devilstick.agents.monitoring import monitored
 
-    learner = Learner(config)  # before anything is deleted, since it may refuse the hyperparameters
+    learner = Learner(config)
     if not resume:
         runs.clear(folder)
         config.save(folder / runs.CONFIG)
     blueprint = config.blueprint()
     env, seeds = blueprint.single(), episode_seeds(VALIDATION_SEED, VALIDATION_EPISODES)
     if (folder / runs.CHECKPOINT).exists():
+        if not (folder / runs.POLICY).exists():
+            raise FileNotFoundError(
+                f"'{folder / runs.POLICY}' is missing. Restore it from a copy, or delete {runs.CHECKPOINT} and "
+                "resume to train again from the start."
+            )
         progress = Progress(**learner.load(folder / runs.CHECKPOINT))
         progress.save(folder)
     else:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -27,6 +28,11 @@ class Policy(ABC):
 
     def __init__(self, env: Any) -> None:
         self.task = task_of(env)
+        if getattr(env, "single_action_space", env.action_space) != self.task._action_space():
+            warnings.warn(
+                "A wrapper changes this env's actions, but policies act in the task's own units.",
+                stacklevel=3,
+            )
 
     def predict(
         self,

@@ -13,6 +13,7 @@ from gymnasium.vector.utils import batch_space
 from numpy.typing import NDArray
 
 from gym_devilstick._checks import integer, real_array
+from gym_devilstick.envs.vector import final_observations
 
 MAX_HISTORY = 64
 Rows = NDArray[np.float32]
@@ -123,6 +124,6 @@ class VectorHistory(VectorWrapper):  # type: ignore[type-arg,unused-ignore]
             reached[fresh] = list(info["final_obs"][fresh])
         self._window = self._shape.moved(self._window, actions, reached)
         if "final_obs" in info:
-            info = {**info, "final_obs": self._window.copy()}
+            info = {**info, "final_obs": final_observations(self._window, fresh)}
         self._window[fresh] = first_window(observations[fresh], self._shape.length)
         return self._window.copy(), rewards, terminated, truncated, info

@@ -8,6 +8,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.error import ResetNeeded
 from gymnasium.spaces import Box
+from gymnasium.utils import RecordConstructorArgs
 from gymnasium.vector import VectorEnv, VectorWrapper
 from gymnasium.vector.utils import batch_space
 from numpy.typing import NDArray
@@ -58,7 +59,7 @@ class _Corrector:
         return result
 
 
-class Residual(gym.Wrapper[Rows, Any, Rows, Any]):
+class Residual(gym.Wrapper[Rows, Any, Rows, Any], RecordConstructorArgs):
     """Adds the agent's action to `policy`'s, so that an action of zero is `policy` itself.
 
     Args:
@@ -68,7 +69,8 @@ class Residual(gym.Wrapper[Rows, Any, Rows, Any]):
     """
 
     def __init__(self, env: gym.Env[Rows, Any], policy: Any, scale: float = SCALE) -> None:
-        super().__init__(env)
+        RecordConstructorArgs.__init__(self, policy=policy, scale=scale, _disable_deepcopy=True)
+        gym.Wrapper.__init__(self, env)
         self._corrector = _Corrector(policy, scale, env.action_space)
         self.action_space = Box(-1, 1, (2,), np.float32)
 

@@ -73,6 +73,8 @@ def _orbit_and_limits(settings: Settings) -> tuple[Orbit, float, float]:
     else:
         slowest = float(slowest_orbit(parameters, accept=_feasible).states[0, 5])
         remedy = f"Raise target_speed to {1.001 * slowest:.4g} or more."
+        if (settings.max_impulse, settings.max_offset) != (None, None):
+            remedy += " That speed is for the default max_impulse and max_offset."
     raise ValueError(f"No usable orbit has target_speed={settings.target_speed:g}: {problem}. {remedy}")
 
 

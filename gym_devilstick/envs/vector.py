@@ -254,7 +254,10 @@ class DevilStickVectorEnv(VectorEnv[Observations, Any, Any]):
     def _restart_now(
         self, done: Flags, observations: Observations, success: Flags, failures: NDArray[np.int8]
     ) -> dict[str, Any]:
-        final = {"final_obs": observations.copy(), "final_info": self._info(success, failures, done)}
+        final = {
+            "final_obs": final_observations(observations, done),
+            "final_info": self._info(success, failures, done),
+        }
         self._restart(done, _NO_ROWS, observations)
         info = self._info(success & ~done, np.zeros_like(failures), np.ones_like(done))
         return {**info, **final, "_final_obs": done, "_final_info": done.copy()}
@@ -262,7 +265,11 @@ class DevilStickVectorEnv(VectorEnv[Observations, Any, Any]):
     def _info(self, success: Flags, failures: NDArray[np.int8], mask: Flags) -> dict[str, Any]:
         values: dict[str, Any] = {"is_success": success, "failure": failures}
         if self._full_info:
-            values |= {key: column.copy() for key, column in _named(self._details).items()}
+            values |= _named(self._details)
+        values = {key: column.copy() for key, column in values.items()}
+        if not mask.all():
+            for column in values.values():
+                column[~mask] = 0
         return values | {f"_{key}": mask.copy() for key in values}
 
     def _show(self, which: Any, failures: NDArray[np.int8]) -> None:
@@ -285,6 +292,13 @@ class DevilStickVectorEnv(VectorEnv[Observations, Any, Any]):
     def close_extras(self, **kwargs: Any) -> None:
         for viewer in self._viewers:
             viewer.close()
+
+
+def final_observations(observations: Observations, done: Flags) -> NDArray[np.object_]:
+    """Return `final_obs` as Gymnasium gives it: a copy of the row of each env that is done, and None for the rest."""
+    final = np.empty(len(done), object)
+    final[done] = np.fromiter(observations[done], object)
+    return final
 
 
 def _named(details: Array) -> dict[str, Array]:

@@ -83,7 +83,7 @@ class Viewer:
             return scene.draw(recent, now, first_step=self._forgotten)
 
         # Frames lie on one grid of simulated time, whatever the flights' lengths. A drop adds its own frame.
-        last = math.ceil(now * FPS) if recent.stop else math.floor(now * FPS)
+        last = math.floor(now * FPS) + bool(recent.stop)
         frames = (
             scene.draw(recent, min(index / FPS, now), first_step=self._forgotten)
             for index in range(self._next_frame, last + 1)

@@ -48,8 +48,12 @@ def _predictor(policy: Any) -> Callable[[Any, Any, Any], tuple[Any, Any]]:
         return lambda observations, *_: ([policy(row) for row in observations], None)
     accepted = inspect.signature(policy.predict).parameters
     takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in accepted.values())
+    # A live Stable-Baselines3 model expects its observations as its VecNormalize gave them.
+    normaliser = policy.get_vec_normalize_env() if hasattr(policy, "get_vec_normalize_env") else None
 
     def predict(observations: Any, state: Any, starts: Any) -> tuple[Any, Any]:
+        if normaliser is not None:
+            observations = normaliser.normalize_obs(observations)
         offered = {"state": state, "episode_start": starts, "deterministic": True}
         result = policy.predict(
             observations, **{k: v for k, v in offered.items() if takes_any or k in accepted}

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from gym_devilstick._checks import Array
-from gym_devilstick._files import PathLike, damage_reported, read_json, writable_file, write_json
+from gym_devilstick._files import PathLike, damage_reported, read_json, user_path, writable_file, write_json
 from gym_devilstick.evaluation.statistics import Estimate
 from gym_devilstick.evaluation.tables import table
 
@@ -82,7 +81,12 @@ class Report:
 
     def __repr__(self) -> str:
         failures = [f"{name} failed: {error}" for name, error in self.errors.items()]
-        return "\n\n".join([f"{self._title()}. Means [95 % intervals].", *self._tables(), *failures])
+        title = f"{self._title()}. Means [95 % intervals]."
+        if len(self.episode_seeds) < 100:
+            title += (
+                "\nSo few episodes can miss a policy's drops, and the return's interval is then too narrow."
+            )
+        return "\n\n".join([title, *self._tables(), *failures])
 
     def save(self, path: PathLike) -> None:
         """Write the report as versioned JSON."""
@@ -99,8 +103,8 @@ class Report:
     @classmethod
     def load(cls, path: PathLike) -> Report:
         """Read what `save` wrote, in this release or an earlier one."""
-        content = read_json(Path(path), *FORMAT)
-        with damage_reported(Path(path)):
+        content = read_json(user_path(path), *FORMAT)
+        with damage_reported(user_path(path)):
             content["metrics"] = {
                 name: {metric: values[metric] and Estimate(**values[metric]) for metric in _COLUMNS}
                 for name, values in content["metrics"].items()

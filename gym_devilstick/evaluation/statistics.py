@@ -45,15 +45,13 @@ def estimate(samples: Array, statistic: Callable[..., Any] = np.mean) -> Estimat
 
 
 def rate(events: Any) -> Estimate:
-    """Return how often something happened.
+    """Return how often something happened, with the exact binomial interval.
 
-    If it always or never did, the bootstrap would claim certainty, so the interval is the exact binomial one.
+    For rare events the bootstrap's is too narrow, and for those that never happened it claims certainty.
     """
     from scipy.stats import binomtest
 
     count, size = int(np.sum(events)), len(events)
-    if 0 < count < size:
-        return estimate(np.asarray(events, float))
     low, high = binomtest(count, size).proportion_ci()
     return Estimate(count / size, float(low), float(high))
 

@@ -90,7 +90,7 @@ def solve(
         q = 0.5 * (b + np.copysign(np.sqrt(np.maximum(discriminant, 0)), b))
         # c/q is the root nearer zero, free of cancellation, and the one that stays finite as sin θ → 0.
         near, far = c / q, q / a
-        flight_time = np.where(real & (near > 0), near, far)
+        flight_time = np.where(real & (near > 1e-12 * p.step_angle), near, far)
         # Far outside this range a root is the rounding error in a zero sin θ or c, not a flight.
         positive = (flight_time > 1e-12 * p.step_angle) & (flight_time < 1e9)
         flight_time = np.where(positive, flight_time, p.step_angle / np.maximum(spin, 1e-9))

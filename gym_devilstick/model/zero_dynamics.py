@@ -48,6 +48,7 @@ def simulate_zero_dynamics(parameters: Parameters, theta: float, omega: float, s
     """Iterate the discrete zero dynamics from (θ, ω) for `steps`, or until its real solutions end."""
     theta, omega = number("theta", theta, -1e9, 1e9), number("omega", omega, 1e-9, 1e9)
     s_minus, s_plus, k = gains(parameters)
+    s_minus *= abs(s_minus) > 1e-12  # a rounding error here would be taken for a huge root
     spins, stop = [omega], None
     for step in range(integer("steps", steps, 0, MAX_STEPS)):
         angle = theta + step * parameters.step_angle

@@ -53,6 +53,8 @@ class Experiments:
 
         self.dvhc = self.dvhc_from(0.0)
         self.dvhc_off_grid = self.dvhc_from(0.1)
+        errors = np.subtract(START, model.constraint_state(p, START[2], START[5]))
+        self.dvhc_same_errors = model.simulate(p, model.constraint_state(p, 0.1, START[5]) + errors, FLIGHTS)
         self.icpm = model.simulate(p, START, FLIGHTS, self.printed_design)
         tilted = Parameters(phase=math.pi / 2 - 0.01)
         self.aperiodic = model.simulate(tilted, model.constraint_state(tilted, 0.0, 8.0), FLIGHTS)

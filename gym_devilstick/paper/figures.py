@@ -104,7 +104,12 @@ def _zero_dynamics(path: Path, title: str, drifts: list[Drift], insets: dict[int
 
 def draw_all(e: Experiments, out: Path) -> None:
     _closed_loop(out / "dvhc.png", "The DVHC from θ₁ = 0", e.dvhc)
-    _closed_loop(out / "dvhc-off-grid.png", "The DVHC from θ₁ = 0.1", e.dvhc_off_grid)
+    _closed_loop(out / "dvhc-off-grid.png", "The DVHC from θ₁ = 0.1, the printed start", e.dvhc_off_grid)
+    _closed_loop(
+        out / "dvhc-same-errors.png",
+        "The DVHC from θ₁ = 0.1, with the first run's errors",
+        e.dvhc_same_errors,
+    )
     _closed_loop(out / "icpm.png", "The ICPM stabilises the orbit with ω* = 8 rad/s", e.icpm)
     _centre_of_mass(out / "centre-of-mass.png", e.icpm)
     _closed_loop(out / "aperiodic.png", "Aperiodic motion with φ = π/2 − 0.01", e.aperiodic, errors=False)

@@ -48,11 +48,10 @@ class Window:
         if self.closed:
             return
         for frame in frames:
-            if not pygame.display.get_init():  # another library's env has called pygame.quit()
+            if self._window is None or not pygame.display.get_init():
                 pygame.display.init()
-                for window in _open:
-                    window._window = None
-            self._window = self._window or pygame.Window("gym-devilstick", self._size)
+                pygame.register_quit(_forget_windows)
+                self._window = pygame.Window("gym-devilstick", self._size)
             self._window.get_surface().blit(pygame.image.frombuffer(frame.data, self._size, "RGB"), (0, 0))
             now = time.perf_counter()
             # Deadlines keep true speed; after a pause, such as a slow policy's, it does not rush to catch up.
@@ -67,6 +66,12 @@ class Window:
         if self._window is not None and pygame.display.get_init():
             self._window.destroy()
         self._window, self.closed = None, True
+
+
+def _forget_windows() -> None:
+    """Gymnasium's own envs call pygame.quit() when they close, which takes our windows too. They reopen."""
+    for window in _open:
+        window._window = None
 
 
 def _drain_events() -> None:

@@ -3,6 +3,7 @@
 import gymnasium as gym
 import numpy as np
 import pytest
+from gymnasium.wrappers.vector import RecordEpisodeStatistics
 from helpers import IDS, PAPER_START, PROPELLER, ROBUST, python
 from stable_baselines3.common.env_checker import check_env
 from stable_baselines3.common.evaluation import evaluate_policy
@@ -88,3 +89,11 @@ model = PPO("MlpPolicy", "DevilStickPropeller-v0", n_steps=64).learn(64)
 print(model.get_env().render_mode, "pygame" in sys.modules)
 """
     assert python(code) == "rgb_array False\n"
+
+
+def test_a_gymnasium_wrapper_with_nested_info_passes_through():
+    env = make_vec_env(PROPELLER, 2, wrapper=lambda envs: RecordEpisodeStatistics(envs, stats_key="stats"))
+    env.set_options({"state": PAPER_START})
+    env.reset()
+    going, dropped = env.step(np.array([[0, 0], [1, -1]]))[3]
+    assert ("stats" in going, dropped["stats"]["l"]) == (False, 1)

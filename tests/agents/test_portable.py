@@ -7,9 +7,10 @@ import pytest
 import torch
 from helpers import IDS, PROPELLER, ROBUST, ROOT, TINY, python
 from stable_baselines3 import A2C, PPO, SAC, TD3
+from stable_baselines3.common.callbacks import CheckpointCallback
 from stable_baselines3.common.vec_env import VecNormalize
 
-from gym_devilstick import load_policy
+from gym_devilstick import evaluate, load_policy
 from gym_devilstick.agents import make_vec_env
 from gym_devilstick.agents.learner import Learner
 from gym_devilstick.agents.loading import PRETRAINED
@@ -125,11 +126,12 @@ def test_an_agent_survives_saving(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("algorithm", "options"), [(PPO, {"use_sde": True}), (A2C, {}), (SAC, {}), (TD3, {})]
+    ("algorithm", "options"), [(PPO, {"use_sde": True, "n_steps": 64}), (A2C, {}), (SAC, {}), (TD3, {})]
 )
 def test_a_users_own_zip_loads(env, tmp_path, algorithm, options):
     model = algorithm("MlpPolicy", env, policy_kwargs={"net_arch": [8]}, **options)
-    model.save(tmp_path / "mine")
+    model.learn(3).save(tmp_path / "mine")
+    (tmp_path / "vecnormalize.pkl").write_text("another model's")
     obs = gym.make_vec(PROPELLER, 5).reset(seed=0)[0]
     np.testing.assert_array_equal(
         load_policy(tmp_path / "mine", env).predict(obs)[0], model.predict(obs, deterministic=True)[0]
@@ -140,7 +142,9 @@ def test_a_users_own_zip_loads(env, tmp_path, algorithm, options):
 
 def test_a_zip_is_not_run_without_its_normalisation(env, tmp_path):
     normalised = VecNormalize(make_vec_env(PROPELLER, 2))
-    model = PPO("MlpPolicy", normalised, n_steps=32).learn(64)
+    model = PPO("MlpPolicy", normalised, n_steps=32)
+    model.learn(64, CheckpointCallback(32, str(tmp_path / "steps"), save_vecnormalize=True))
+    assert load_policy(tmp_path / "steps" / "rl_model_64_steps.zip", env)._normaliser is not None
     model.save(tmp_path / "mine.zip")
     with pytest.raises(FileNotFoundError, match="trained with VecNormalize"):
         load_policy(tmp_path / "mine.zip", env)
@@ -148,3 +152,5 @@ def test_a_zip_is_not_run_without_its_normalisation(env, tmp_path):
     obs = env.reset(seed=0)[0]
     expected = model.predict(normalised.normalize_obs(obs), deterministic=True)[0]
     np.testing.assert_allclose(load_policy(tmp_path / "mine.zip", env).predict(obs)[0], expected, atol=1e-7)
+    live, saved = evaluate([model, tmp_path / "mine.zip"], episodes=5).returns.values()
+    np.testing.assert_allclose(live, saved)

@@ -38,7 +38,9 @@ def test_a_local_sweep_isolates_a_failure_and_a_rerun_does_only_what_is_left(cli
     assert summary(tmp_path)["groups"][0]["interquartile_mean"] == pytest.approx(
         {"mean": np.mean(scores), "low": min(scores), "high": max(scores)}
     )
+    before = summary(tmp_path)
     assert "has steps 32, not 64" in cli(*flags, "--steps", 64, status=1)
+    assert summary(tmp_path) == before
 
 
 # Every listener is given a loopback address: left to itself, Dask binds to all interfaces.

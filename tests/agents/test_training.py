@@ -133,7 +133,9 @@ def test_a_run_is_never_overwritten_unasked(tmp_path):
         ({}, "already holds a run"),
         ({"resume": True, "steps": 32, "seed": 9}, "seed 0, not 9"),
         ({"overwrite": True, "hyperparameters": {"gama": 0.9}}, "Did you mean 'gamma'"),
-        ({"overwrite": True, "hyperparameters": {"clip_range": "wide"}}, "hyperparameters"),
+        ({"overwrite": True, "hyperparameters": {"clip_range": "wide"}}, "clip_range must be"),
+        ({"overwrite": True, "hyperparameters": {"ent_coef": (0, 1)}}, "ent_coef must be"),
+        ({"resume": True, "algo": "sac"}, "recipe fits no other"),
         ({"overwrite": True, "resume": True}, "Choose one"),
     ):
         with pytest.raises((OSError, ValueError), match=message):
@@ -144,6 +146,13 @@ def test_a_run_is_never_overwritten_unasked(tmp_path):
     tiny(tmp_path, steps=32, seed=9, overwrite=True)
     assert (tmp_path / "policy.npz").read_bytes() != before
     assert (tmp_path / "notes.txt").read_text() == "mine"
+
+
+def test_other_peoples_files_are_not_taken_for_a_run(tmp_path):
+    (tmp_path / "config.json").write_text("{}")
+    with pytest.raises(FileExistsError, match="Choose another folder"):
+        tiny(tmp_path, overwrite=True)
+    assert (tmp_path / "config.json").read_text() == "{}"
 
 
 def test_a_damaged_checkpoint_is_named(tmp_path):

@@ -114,6 +114,7 @@ def test_icpm_is_still_on_the_orbit_after_a_million_steps():
     ("state", "flight_time"),
     [
         ([1.5, 0, 2 * math.pi / 3, -1, 1.5, 6], None),  # no real root: the vertex
+        ([1.5, -1.5, 2 * math.pi / 3, 1.9, 4.7, 4], 1.5 * math.pi / 3 / 4.468984),  # a late vertex: the cap
         ([0, -1, 0, -3, 0, 8], math.pi / 24),  # no positive root: the orbit's
         ([0, -1, 0, 0.1, 0, 4], math.pi / 24),  # a root that would stall: the orbit's
     ],

@@ -67,6 +67,8 @@ def test_bad_input_is_named(env):
         with pytest.raises((ValueError, TypeError), match=message):
             call()
     assert type(load_policy(" Adaptive_LQR", env)) is AdaptiveLQR
+    with pytest.warns(UserWarning, match="wrapper changes"):
+        LQR(gym.wrappers.RescaleAction(env, 0, 1))
 
 
 def test_the_periodic_gain_is_scipys_for_the_lifted_system(env):

@@ -28,10 +28,11 @@ def assert_same_info(ours, theirs):
         np.testing.assert_array_equal(ours[f"_{key}"], mask)
         if key == "final_info":
             assert_same_info(ours[key], theirs[key])
+        elif key == "final_obs":
+            assert all(each is None for each in ours[key][~mask])
+            np.testing.assert_allclose(list(ours[key][mask]), list(theirs[key][mask]), rtol=1e-6, atol=1e-9)
         else:
-            np.testing.assert_allclose(
-                ours[key][mask], list(theirs[key][mask]), rtol=1e-6, atol=1e-9, err_msg=key
-            )
+            np.testing.assert_allclose(ours[key], theirs[key], rtol=1e-6, atol=1e-9, err_msg=key)
 
 
 def assert_same(ours, theirs):
@@ -222,16 +223,13 @@ def test_compiled_code_is_cached_follows_the_physics_and_needs_no_writable_folde
     package = shutil.copytree(
         ROOT / "gym_devilstick", tmp_path / "gym_devilstick", ignore=shutil.ignore_patterns("__pycache__")
     )
-    code = (
-        """
-import gymnasium as gym, gym_devilstick
-assert "%s" in gym_devilstick.__file__
+    code = """
+import os, gymnasium as gym, gym_devilstick
+assert gym_devilstick.__file__.startswith(os.getcwd())
 obs, _ = gym.make_vec("DevilStickSpinUp-v0", 1, start_spread=0).reset()
 from gym_devilstick.envs import kernels
 print(obs[0, 6], len(kernels.reset.stats.cache_hits))
 """
-        % tmp_path.name
-    )  # noqa: UP031
     assert [python(code, cwd=tmp_path) for _ in range(2)] == ["2.0 0\n", "2.0 1\n"]
     rules = package / "envs" / "rules.py"
     rules.write_bytes(rules.read_bytes().replace(b"REST_SPIN = 1 / 4", b"REST_SPIN = 0.5"))

@@ -22,6 +22,7 @@ def test_the_history_is_newest_first_and_starts_blank(env):
 
 def test_a_zero_residual_is_the_baseline_with_its_memory():
     plain, wrapped = gym.make(ROBUST), Residual(gym.make(ROBUST), AdaptiveLQR(gym.make(ROBUST)))
+    wrapped = gym.make(wrapped.spec)
     for seed in (0, 1):
         wrapped.reset(seed=seed)
         for expected in play(plain, AdaptiveLQR(plain), 10, seed)[1:]:

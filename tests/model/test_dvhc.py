@@ -102,3 +102,22 @@ def test_the_solution_is_always_finite(states, gravity):
 def test_a_bad_contraction_is_named(contraction):
     with pytest.raises(ValueError, match="contraction"):
         solve_dvhc(Parameters(), PAPER_START, contraction)
+
+
+@pytest.mark.parametrize("phase", [math.pi / 6, math.pi / 6 - math.pi])
+def test_the_dvhc_and_the_zero_dynamics_agree_where_their_quadratics_degenerate(phase):
+    p = Parameters(phase=phase)
+    for theta in np.linspace(0.1, 6.2, 50):
+        solution = solve_dvhc(p, constraint_state(p, theta, 8))
+        reduced = model.simulate_zero_dynamics(p, theta, 8, 1)
+        assert (solution.status == Feasibility.NO_POSITIVE_ROOT) == bool(reduced.stop)
+        assert reduced.stop or reduced.omega[1] == pytest.approx(p.step_angle / solution.flight_time)
+
+
+def test_a_stick_that_needs_a_twist_but_no_push():
+    p = Parameters(gravity=0)
+    start, goal = constraint_state(p, [0, p.step_angle], 8)
+    start[3:5] = goal[:2] - start[:2]  # coasts to the goal in 1 s, which is not the time its turn takes
+    solution = solve_dvhc(p, start)
+    assert abs(solution.impulse) < 1e-15
+    assert solution.status in (Feasibility.ZERO_IMPULSE, Feasibility.OFF_THE_STICK)  # as rounding falls

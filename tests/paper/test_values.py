@@ -20,6 +20,7 @@ def e():
 def test_the_dvhc_runs(e):
     assert (e.dvhc.states[-1, 5], e.dvhc.duration) == approx((9.996256, 2.908733), abs=1e-6)
     assert e.dvhc_off_grid.duration == approx(3.917, abs=5e-4)
+    assert e.dvhc_same_errors.duration == approx(3.05, abs=5e-3)
     assert e.dvhc_from(0.02).duration == approx(3.06, abs=5e-3)
 
 
@@ -86,10 +87,10 @@ def test_the_command_writes_what_is_published(cli, tmp_path):
     printed, published = cli("paper", "--out", tmp_path / "new"), ROOT / "baselines" / "paper"
     assert printed.count("DIFFERS") == 9
     assert {path.name for path in (tmp_path / "new").iterdir()} == {path.name for path in published.iterdir()}
-    assert len(list(published.glob("*.png"))) == 9
+    assert len(list(published.glob("*.png"))) == 10
     verdicts = [
         [
-            (row["quantity"], row["agrees"])
+            (row["quantity"], row["agrees"], row["computed"][:5])
             for row in json.loads((folder / "values.json").read_bytes())["rows"]
         ]
         for folder in (tmp_path / "new", published)

@@ -71,6 +71,14 @@ def test_a_drop_shows_and_the_stick_stays_in_view():
             assert max(abs(head.real), abs(head.imag)) < 245
 
 
+def test_a_stall_has_a_frame_though_it_takes_no_time():
+    env = gym.make(PROPELLER, render_mode="rgb_array_list")
+    env.reset(options={"state": PAPER_START})
+    env.render()
+    env.step([1, -1])
+    assert [len(env.render()) for _ in range(2)] == [1, 0]
+
+
 def test_rgb_array_forgets_the_distant_past():
     env = gym.make(PROPELLER, render_mode="rgb_array")
     play(env, ICPM(env))
@@ -127,6 +135,7 @@ def test_closing_one_window_leaves_the_other(clock):
     second.step([0, 0])
     assert clock.now == before
     pygame.quit()  # as Gymnasium's own envs do when they close
+    pygame.display.init()
     third.step([0, 0])
     assert clock.now > before + 0.05
     assert not pygame.event.peek()

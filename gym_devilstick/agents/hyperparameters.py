@@ -1,0 +1,68 @@
+"""The hyperparameters that a run may set, checked without torch and before anything is written."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from gym_devilstick._checks import choice, integer, number
+from gym_devilstick.envs.history import MAX_HISTORY
+
+OURS = ("n_envs", "history", "net_arch", "activation", "log_std_init", "residual_scale")
+"""These shape the envs and the network. The others go to Stable-Baselines3 under their own names."""
+
+_MAX_SAMPLES = 10_000_000
+# A range with whole ends takes whole numbers.
+_SHARED: dict[str, Any] = {
+    "n_envs": (1, 65_536),
+    "history": (0, MAX_HISTORY),
+    "net_arch": (1, 8192),
+    "activation": ("tanh", "relu"),
+    "residual_scale": (1e-6, 2.0),
+    "learning_rate": (0.0, 1.0),
+    "gamma": (0.0, 1.0),
+    "batch_size": (2, 1_000_000),
+}
+_RANGES: dict[str, dict[str, Any]] = {
+    "ppo": {
+        **_SHARED,
+        "log_std_init": (-10.0, 2.0),
+        "n_steps": (2, _MAX_SAMPLES),
+        "n_epochs": (1, 1000),
+        "gae_lambda": (0.0, 1.0),
+        **dict.fromkeys(("clip_range", "ent_coef", "vf_coef", "max_grad_norm", "target_kl"), (0.0, 1000.0)),
+    },
+    "sac": {
+        **_SHARED,
+        "buffer_size": (1, _MAX_SAMPLES),
+        "learning_starts": (0, _MAX_SAMPLES),
+        "gradient_steps": (1, 10_000),
+        "train_freq": (1, 10_000),
+        "tau": (0.0, 1.0),
+        "ent_coef": (0.0, 1000.0),
+        "target_entropy": (-1000.0, 1000.0),
+    },
+}
+
+
+def checked(algo: str, hyperparameters: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the hyperparameters as plain Python values."""
+    ranges = _RANGES[algo]
+
+    def check(name: str, value: Any) -> Any:
+        limits = ranges[choice(f"{algo} hyperparameter", name, ranges)]
+        if name == "activation":
+            return choice(name, value, limits)
+        if name == "net_arch":
+            if not isinstance(value, list | tuple):
+                raise ValueError(f"net_arch must be a list of layer widths, such as [64, 64], not {value!r}.")
+            return [integer("each width in net_arch", width, *limits) for width in value]
+        if (algo, name, value) == ("sac", "ent_coef", "auto"):
+            return value
+        return (integer if isinstance(limits[0], int) else number)(name, value, *limits)
+
+    result = {name: check(name, value) for name, value in hyperparameters.items()}
+    if missing := [name for name in _SHARED if name not in result]:
+        raise ValueError(f"The hyperparameter {missing[0]!r} is missing.")
+    integer("n_envs × n_steps", result["n_envs"] * result.get("n_steps", 1), 1, _MAX_SAMPLES)
+    return result

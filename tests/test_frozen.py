@@ -1,0 +1,86 @@
+"""What was stored by an earlier release still replays and opens. Never regenerate the files in tests/frozen."""
+
+import json
+import shutil
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from helpers import IDS, ROBUST, ROOT, play
+
+from gym_devilstick import evaluate, load_policy
+from gym_devilstick.agents import train
+from gym_devilstick.agents.runs import Progress, RunConfig
+from gym_devilstick.evaluation import Report
+
+FROZEN = ROOT / "tests" / "frozen"
+
+
+@pytest.mark.parametrize("env_id", IDS)
+def test_a_stored_trajectory_replays_in_the_single_and_the_vector_env(env_id):
+    single, vector = gym.make(env_id), gym.make_vec(env_id, 1, full_info=True)
+    for episode in json.loads((FROZEN / "trajectories" / f"{env_id}.json").read_bytes()):
+        for env, pick in ((single, lambda value: value), (vector, lambda value: value[0])):
+            np.testing.assert_allclose(pick(env.reset(seed=episode["seed"])[0]), episode["first"], atol=1e-6)
+            for step in episode["steps"]:
+                obs, reward, terminated, _, info = env.step(
+                    np.reshape(step["action"], env.action_space.shape)
+                )
+                np.testing.assert_allclose(pick(obs), step["obs"], rtol=1e-6, atol=1e-6)
+                got = [
+                    *pick(info["state"]),
+                    *(pick(info[key]) for key in ("time", "is_success", "failure")),
+                    pick(reward),
+                ]
+                np.testing.assert_allclose(got, step["outcome"], rtol=1e-8, atol=1e-8)
+                assert pick(terminated) == bool(step["outcome"][-2])
+
+
+@pytest.mark.parametrize("algo", ["ppo", "sac"])
+def test_a_version_1_run_opens_acts_and_resumes(tmp_path, algo):
+    folder, env = shutil.copytree(FROZEN / "v1" / f"run-{algo}", tmp_path / "run"), gym.make(ROBUST)
+    stored = json.loads((FROZEN / "v1" / "actions.json").read_bytes())[algo]
+    np.testing.assert_allclose(
+        [info["action"] for info in play(env, load_policy(folder, env), 4)[1:]], stored, atol=1e-5
+    )
+    before = Progress.load(folder)
+    assert not before.finished
+    after = Progress.load(train(folder, resume=True, progress_bar=False))
+    assert after.finished
+    assert after.evaluations[:-1] == before.evaluations
+
+
+def test_a_version_1_report_opens_whole_and_its_episodes_are_the_same(tmp_path):
+    path = FROZEN / "v1" / "report.json"
+    report = Report.load(path)
+    report.save(tmp_path / "again.json")
+    assert json.loads((tmp_path / "again.json").read_bytes()) == json.loads(path.read_bytes())
+    again = evaluate(
+        ["icpm", "lqr"], report.env_id, episodes=5, seed=report.seed, env_kwargs=report.env_kwargs
+    )
+    assert again.episode_seeds == report.episode_seeds
+    for name, returns in again.returns.items():
+        np.testing.assert_allclose(returns, report.returns[name], atol=1e-3)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"])
+def test_a_configuration_saved_by_a_windows_editor_reads_the_same(tmp_path, encoding):
+    original = FROZEN / "v1" / "run-ppo" / "config.json"
+    (tmp_path / "config.json").write_text(original.read_text("utf-8"), encoding, newline="\r\n")
+    assert RunConfig.load(tmp_path / "config.json") == RunConfig.load(original)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ('"version": 1', '"version": 2', "Upgrade"),
+        ('"seed"', "seed", "not valid JSON.*line"),
+        ('"gamma"', '"gama"', "Did you mean 'gamma'"),
+    ],
+)
+def test_a_configuration_that_cannot_be_read_says_why(tmp_path, old, new, message):
+    (tmp_path / "config.json").write_text(
+        (FROZEN / "v1" / "run-ppo" / "config.json").read_text("utf-8").replace(old, new)
+    )
+    with pytest.raises(ValueError, match=message):
+        RunConfig.load(tmp_path / "config.json")

@@ -1,0 +1,121 @@
+"""The manual is true: its code runs, its links lead somewhere, and it names every option."""
+
+import re
+import runpy
+import shlex
+import sys
+
+import pytest
+import typer
+import yaml
+from helpers import ROOT, TINY
+from stable_baselines3 import PPO
+
+from gym_devilstick.agents import monitoring, runs, sweep
+from gym_devilstick.cli import app
+from gym_devilstick.envs import DevilStickEnv
+from gym_devilstick.rendering import video, window
+
+PAGES = sorted(
+    path
+    for pattern in ("*.md", "docs/*.md", "agents/*.md", "baselines/**/*.md")
+    for path in ROOT.glob(pattern)
+)
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL)
+
+
+@pytest.fixture
+def hurried(tmp_path, monkeypatch):
+    """Cut training and films short. All else runs as it is written."""
+    learn, frames = PPO.learn, video._Film.frames
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(
+        runs, "recipe", lambda env_id, algo, recipe=runs.recipe: (1, recipe(env_id, algo)[1] | TINY[algo])
+    )
+    monkeypatch.setattr(PPO, "learn", lambda self, _, *rest, **options: learn(self, 1, *rest, **options))
+    monkeypatch.setattr(video._Film, "frames", lambda self, _: frames(self, 1))
+    monkeypatch.setattr(window.time, "sleep", lambda _: None)
+    monkeypatch.setattr(monitoring, "draw_curve", lambda *_: None)
+    monkeypatch.setattr(
+        sweep.jobs,
+        "run_in_place",
+        lambda folder: sweep.jobs.train(folder, resume=True, progress_bar=False) and {},
+    )
+    monkeypatch.setattr(sweep, "ThreadPoolExecutor", lambda _, pool=sweep.ThreadPoolExecutor: pool(1))
+
+
+@pytest.mark.usefixtures("hurried")
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if blocks(page, "(?:python|sh)")],
+    ids=lambda page: str(page.relative_to(ROOT)),
+)
+def test_the_code_on_a_page_runs(page, cli, capsys):
+    scope = {}
+    for language, code in re.findall(
+        r"^```(python|sh)\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL
+    ):
+        if language == "python":
+            exec(compile(code, str(page), "exec"), scope)
+            printed = capsys.readouterr().out
+            for claim in re.findall(r"^print\(.*\)  # (.*)$", code, re.MULTILINE):
+                assert claim in printed
+            continue
+        for line in code.replace("\\\n", " ").splitlines():
+            if line.startswith("devilstick "):
+                # Commands that need a cluster, or that make the published results, are parsed but not run.
+                parse_only = "--scheduler" in line or page.parent.name not in ("docs", ROOT.name)
+                name, *arguments = shlex.split(line, comments=True)[1:]
+                if parse_only:
+                    typer.main.get_command(app).commands[name].make_context(name, arguments)
+                else:
+                    cli(name, *arguments)
+
+
+@pytest.mark.usefixtures("hurried")
+@pytest.mark.parametrize(
+    "script", sorted((ROOT / "agents" / "examples").glob("*.py")), ids=lambda path: path.name
+)
+def test_an_example_runs(script, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", [str(script), "1"])
+    runpy.run_path(script)
+    printed = capsys.readouterr().out
+    assert "| icpm " in printed
+    assert "failed" not in printed
+
+
+def test_the_rl_zoo_configuration_names_our_id_and_ppos_arguments():
+    (settings,) = (configs := yaml.safe_load((ROOT / "agents" / "rl_zoo.yml").read_text())).values()
+    ours = {
+        name: settings[name]
+        for name in settings.keys() - {"n_envs", "n_timesteps", "normalize", "learning_rate", "policy_kwargs"}
+    }
+    assert PPO(env=next(iter(configs)), **ours | {"batch_size": 32}).gamma == settings["gamma"]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)$", path.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [
+                re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings
+            ]
+
+
+def test_every_flag_and_argument_is_documented(env):
+    command_page, task_page = (
+        (ROOT / "docs" / name).read_text("utf-8") for name in ("command.md", "tasks.md")
+    )
+    for name, command in typer.main.get_command(app).commands.items():
+        assert f"## {name}" in command_page
+        assert [
+            flag for option in command.params for flag in option.opts if f"`{flag}" not in command_page
+        ] == []
+    for text in (task_page, DevilStickEnv.__doc__):
+        assert [name for name in env.unwrapped.task.arguments if f"`{name}`" not in text] == []

@@ -1,0 +1,64 @@
+"""Programs written against an earlier release keep working: tests/frozen/public.json may grow, never shrink."""
+
+import dataclasses
+import importlib
+import inspect
+import json
+import pkgutil
+
+import gymnasium as gym
+import typer
+from helpers import IDS, ROOT, python
+
+import gym_devilstick
+from gym_devilstick.cli import app
+from gym_devilstick.envs import task_of
+
+
+def parameters(function):
+    return [
+        f"{name}={each.default!r}" if each.default is not each.empty else name
+        for name, each in inspect.signature(function).parameters.items()
+        if name != "self"
+    ]
+
+
+def members(name, value):
+    if inspect.isclass(value):
+        yield name, parameters(value.__init__) if inspect.isfunction(vars(value).get("__init__")) else []
+        fields = (
+            [field.name for field in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
+        )
+        for key in (*vars(value), *fields):
+            if not key.startswith("_"):
+                member = vars(value).get(key)
+                yield f"{name}.{key}", parameters(member) if inspect.isfunction(member) else []
+    else:
+        yield name, parameters(value) if callable(value) else []
+
+
+def surface():
+    packages = [
+        each.name for each in pkgutil.iter_modules(gym_devilstick.__path__, "gym_devilstick.") if each.ispkg
+    ]
+    found = {}
+    for module in map(importlib.import_module, ["gym_devilstick", *packages]):
+        for name in module.__all__:
+            found.update(members(f"{module.__name__}.{name}", getattr(module, name)))
+    for name, command in typer.main.get_command(app).commands.items():
+        found |= {f"devilstick {name} {flag}": [] for option in command.params for flag in option.opts}
+    for env_id in IDS:
+        found |= {
+            f"{env_id} {name}": [repr(value)] for name, value in task_of(gym.make(env_id)).arguments.items()
+        }
+    return found
+
+
+def test_nothing_public_is_lost_and_nothing_is_public_by_accident():
+    frozen, found = json.loads((ROOT / "tests" / "frozen" / "public.json").read_bytes()), surface()
+    assert found == frozen
+
+
+def test_the_model_needs_no_gymnasium():
+    code = "from gym_devilstick import model; print(len(model.periodic_orbit(model.Parameters())))"
+    assert python(code, without=["gymnasium"]) == "6\n"
