@@ -31,9 +31,7 @@ def integer(name: str, value: Any, low: int, high: int) -> int:
     """Return `value` as an int between `low` and `high`, inclusive. 1e6 counts as whole."""
     whole = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
     if isinstance(value, bool) or not whole or not low <= int(value) <= high:
-        raise ValueError(
-            f"{name} must be a whole number from {low:,} to {high:,}, not {reprlib.repr(value)}."
-        )
+        raise ValueError(f"{name} must be a whole number from {low:,} to {high:,}, not {reprlib.repr(value)}.")
     return int(value)
 
 
@@ -62,9 +60,7 @@ def real_array(name: str, value: Any) -> Array:
     except (ValueError, TypeError, RuntimeError):
         array = np.asarray(None)
     if array.dtype.kind not in "fiu":
-        raise ValueError(
-            f"{name} must be an array, list or tuple of real numbers, not {reprlib.repr(value)}."
-        )
+        raise ValueError(f"{name} must be an array, list or tuple of real numbers, not {reprlib.repr(value)}.")
     if array.dtype.itemsize > 8:  # a finite long double may overflow float64
         largest = np.finfo(np.float64).max
         array = np.where(np.isfinite(array), np.clip(array, -largest, largest), array)
@@ -87,7 +83,6 @@ def vectors(name: str, value: Any, components: tuple[str, ...], *, batch: bool =
     array = finite_array(name, value)
     if array.shape[-1:] != (len(components),) or (array.ndim > 1 and not batch):
         raise ValueError(
-            f"{name} must hold the {len(components)} numbers ({', '.join(components)}), "
-            f"but has shape {array.shape}."
+            f"{name} must hold the {len(components)} numbers ({', '.join(components)}), but has shape {array.shape}."
         )
     return array

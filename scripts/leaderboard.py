@@ -41,9 +41,7 @@ the manual. `ppo` and `sac` are the [shipped agents](../../agents/README.md). Ti
 
 
 def main():
-    reports = {
-        name: gym_devilstick.evaluate(NAMES, env_id, seed=SEED) for env_id, name in SHORT_NAMES.items()
-    }
+    reports = {name: gym_devilstick.evaluate(NAMES, env_id, seed=SEED) for env_id, name in SHORT_NAMES.items()}
     details = []
     for name, report in reports.items():
         report.save(OUT / f"{name}.json")
@@ -54,16 +52,11 @@ def main():
             *report._tables(),
             f"Every episode: [{name}.json]({name}.json)",
         ]
-    rows = (
-        [policy, *(report.metrics[policy]["return"].text() for report in reports.values())]
-        for policy in NAMES
-    )
+    rows = ([policy, *(report.metrics[policy]["return"].text() for report in reports.values())] for policy in NAMES)
     page = PAGE.format(seed=SEED, summary=table(["policy", *reports], rows), details="\n\n".join(details))
     (OUT / "README.md").write_text(page, encoding="utf-8")
 
-    gym_devilstick.plot_basin(
-        ["dvhc", "icpm", "lqr", "mpc", "ppo", "sac"], OUT / "basin.png", PROPELLER, seed=SEED
-    )
+    gym_devilstick.plot_basin(["dvhc", "icpm", "lqr", "mpc", "ppo", "sac"], OUT / "basin.png", PROPELLER, seed=SEED)
     shown, spreads = ["icpm", "lqr", "adaptive-lqr", "ppo", "sac"], [0, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5]
     gym_devilstick.plot_sensitivity(
         shown, OUT / "sensitivity.png", ROBUST, argument="mass_spread", values=spreads, seed=SEED

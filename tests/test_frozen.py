@@ -23,9 +23,7 @@ def test_a_stored_trajectory_replays_in_the_single_and_the_vector_env(env_id):
         for env, pick in ((single, lambda value: value), (vector, lambda value: value[0])):
             np.testing.assert_allclose(pick(env.reset(seed=episode["seed"])[0]), episode["first"], atol=1e-6)
             for step in episode["steps"]:
-                obs, reward, terminated, _, info = env.step(
-                    np.reshape(step["action"], env.action_space.shape)
-                )
+                obs, reward, terminated, _, info = env.step(np.reshape(step["action"], env.action_space.shape))
                 np.testing.assert_allclose(pick(obs), step["obs"], rtol=1e-6, atol=1e-6)
                 got = [
                     *pick(info["state"]),
@@ -55,9 +53,7 @@ def test_a_version_1_report_opens_whole_and_its_episodes_are_the_same(tmp_path):
     report = Report.load(path)
     report.save(tmp_path / "again.json")
     assert json.loads((tmp_path / "again.json").read_bytes()) == json.loads(path.read_bytes())
-    again = evaluate(
-        ["icpm", "lqr"], report.env_id, episodes=5, seed=report.seed, env_kwargs=report.env_kwargs
-    )
+    again = evaluate(["icpm", "lqr"], report.env_id, episodes=5, seed=report.seed, env_kwargs=report.env_kwargs)
     assert again.episode_seeds == report.episode_seeds
     for name, returns in again.returns.items():
         np.testing.assert_allclose(returns, report.returns[name], atol=1e-3)

@@ -1,5 +1,6 @@
 """The manual is true: its code runs, its links lead somewhere, and it names every option."""
 
+import os
 import re
 import runpy
 import shlex
@@ -17,9 +18,7 @@ from gym_devilstick.envs import DevilStickEnv
 from gym_devilstick.rendering import video, window
 
 PAGES = sorted(
-    path
-    for pattern in ("*.md", "docs/*.md", "agents/*.md", "baselines/**/*.md")
-    for path in ROOT.glob(pattern)
+    path for pattern in ("*.md", "docs/*.md", "agents/*.md", "baselines/**/*.md") for path in ROOT.glob(pattern)
 )
 
 
@@ -32,6 +31,7 @@ def hurried(tmp_path, monkeypatch):
     """Cut training and films short. All else runs as it is written."""
     learn, frames = PPO.learn, video._Film.frames
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(os, "environ", os.environ.copy())
     monkeypatch.setattr(
         runs, "recipe", lambda env_id, algo, recipe=runs.recipe: (1, recipe(env_id, algo)[1] | TINY[algo])
     )
@@ -55,9 +55,7 @@ def hurried(tmp_path, monkeypatch):
 )
 def test_the_code_on_a_page_runs(page, cli, capsys):
     scope = {}
-    for language, code in re.findall(
-        r"^```(python|sh)\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL
-    ):
+    for language, code in re.findall(r"^```(python|sh)\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL):
         if language == "python":
             exec(compile(code, str(page), "exec"), scope)
             printed = capsys.readouterr().out
@@ -76,9 +74,7 @@ def test_the_code_on_a_page_runs(page, cli, capsys):
 
 
 @pytest.mark.usefixtures("hurried")
-@pytest.mark.parametrize(
-    "script", sorted((ROOT / "agents" / "examples").glob("*.py")), ids=lambda path: path.name
-)
+@pytest.mark.parametrize("script", sorted((ROOT / "agents" / "examples").glob("*.py")), ids=lambda path: path.name)
 def test_an_example_runs(script, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [str(script), "1"])
     runpy.run_path(script)
@@ -103,19 +99,13 @@ def test_links_lead_somewhere(page):
         assert path.exists(), target
         if anchor:
             headings = re.findall(r"^#+ (.*)$", path.read_text("utf-8"), re.MULTILINE)
-            assert anchor in [
-                re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings
-            ]
+            assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
 
 
 def test_every_flag_and_argument_is_documented(env):
-    command_page, task_page = (
-        (ROOT / "docs" / name).read_text("utf-8") for name in ("command.md", "tasks.md")
-    )
+    command_page, task_page = ((ROOT / "docs" / name).read_text("utf-8") for name in ("command.md", "tasks.md"))
     for name, command in typer.main.get_command(app).commands.items():
         assert f"## {name}" in command_page
-        assert [
-            flag for option in command.params for flag in option.opts if f"`{flag}" not in command_page
-        ] == []
+        assert [flag for option in command.params for flag in option.opts if f"`{flag}" not in command_page] == []
     for text in (task_page, DevilStickEnv.__doc__):
         assert [name for name in env.unwrapped.task.arguments if f"`{name}`" not in text] == []

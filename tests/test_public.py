@@ -26,9 +26,7 @@ def parameters(function):
 def members(name, value):
     if inspect.isclass(value):
         yield name, parameters(value.__init__) if inspect.isfunction(vars(value).get("__init__")) else []
-        fields = (
-            [field.name for field in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
-        )
+        fields = [field.name for field in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
         for key in (*vars(value), *fields):
             if not key.startswith("_"):
                 member = vars(value).get(key)
@@ -38,9 +36,7 @@ def members(name, value):
 
 
 def surface():
-    packages = [
-        each.name for each in pkgutil.iter_modules(gym_devilstick.__path__, "gym_devilstick.") if each.ispkg
-    ]
+    packages = [each.name for each in pkgutil.iter_modules(gym_devilstick.__path__, "gym_devilstick.") if each.ispkg]
     found = {}
     for module in map(importlib.import_module, ["gym_devilstick", *packages]):
         for name in module.__all__:
@@ -48,9 +44,7 @@ def surface():
     for name, command in typer.main.get_command(app).commands.items():
         found |= {f"devilstick {name} {flag}": [] for option in command.params for flag in option.opts}
     for env_id in IDS:
-        found |= {
-            f"{env_id} {name}": [repr(value)] for name, value in task_of(gym.make(env_id)).arguments.items()
-        }
+        found |= {f"{env_id} {name}": [repr(value)] for name, value in task_of(gym.make(env_id)).arguments.items()}
     return found
 
 

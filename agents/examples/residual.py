@@ -23,9 +23,7 @@ torch.set_num_threads(1)
 icpm = ICPM(gym.make(TASK))
 env = VecNormalize(make_vec_env(TASK, 64, wrapper=lambda envs: VectorResidual(envs, icpm, SCALE)), gamma=0.95)
 settings = {"n_steps": 32, "batch_size": 512, "n_epochs": 5, "gamma": 0.95, "gae_lambda": 0.9, "seed": 0}
-model = PPO(
-    "MlpPolicy", env, lambda left: 1e-3 * max(left, 0), policy_kwargs={"log_std_init": -2}, **settings
-)
+model = PPO("MlpPolicy", env, lambda left: 1e-3 * max(left, 0), policy_kwargs={"log_std_init": -2}, **settings)
 model.learn(steps)
 
 

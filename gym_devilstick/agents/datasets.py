@@ -40,9 +40,7 @@ def _episodes(blueprint: Blueprint, policy: Any, seeds: list[int], noise: float)
             *play(env, policy, first, disturb), strict=True
         )
         seen = np.stack([first, *observations])
-        told = {
-            key: np.stack([each[key] for each in (info, *infos)]) for key in info if not key.startswith("_")
-        }
+        told = {key: np.stack([each[key] for each in (info, *infos)]) for key in info if not key.startswith("_")}
         done = {"actions": actions, "rewards": rewards, "terminations": terminated, "truncations": truncated}
         columns = {key: np.stack(values) for key, values in done.items()}
         for index, length in enumerate(np.sum(live, axis=0)):
@@ -88,9 +86,7 @@ def write_dataset(
     try:
         namespace = parse_dataset_id(dataset_id)[0]
     except (ValueError, TypeError):
-        raise ValueError(
-            f"{dataset_id!r} is not a Minari id. Use one such as devilstick/expert-v0."
-        ) from None
+        raise ValueError(f"{dataset_id!r} is not a Minari id. Use one such as devilstick/expert-v0.") from None
     env = blueprint.single()
     with _minari_root(root):
         folder = Path(get_dataset_path(dataset_id))

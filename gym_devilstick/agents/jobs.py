@@ -47,9 +47,7 @@ def run_in_place(folder: Path) -> Files:
         if status:
             log.seek(0)
             lines = log.read().decode(errors="replace").strip().splitlines()
-            raise RuntimeError(
-                lines[-1] if lines and status == 1 else f"its process ended with status {status}"
-            )
+            raise RuntimeError(lines[-1] if lines and status == 1 else f"its process ended with status {status}")
     return {}
 
 

@@ -96,8 +96,7 @@ class Learner:
             residual_scale=h["residual_scale"],
         )
         layers = [
-            (layer.weight.detach().numpy().copy(), layer.bias.detach().numpy().copy())
-            for layer in self.actor_layers()
+            (layer.weight.detach().numpy().copy(), layer.bias.detach().numpy().copy()) for layer in self.actor_layers()
         ]
         return Agent(description, moments.mean.copy(), np.sqrt(moments.var + self.env.epsilon), layers)
 
@@ -136,9 +135,7 @@ class Learner:
         try:
             model.set_parameters(state["parameters"], device="cpu")
         except (RuntimeError, ValueError) as error:
-            raise ValueError(
-                f"'{path}' does not fit the network in the run's configuration. {remedy}"
-            ) from error
+            raise ValueError(f"'{path}' does not fit the network in the run's configuration. {remedy}") from error
         model.num_timesteps, model._n_updates = header["steps"], header["updates"]
         for name, moments in self._moments().items():
             mean, variance, count = state["moments"][name]

@@ -27,9 +27,7 @@ def _task_id(env: Any) -> str:
     spec = inner.get_attr("spec")[0] if hasattr(inner, "get_attr") else inner.spec
     if spec is not None and spec.id in SHORT_NAMES:
         return str(spec.id)
-    return (
-        SPIN_UP if task.arguments["rest_start_probability"] else ROBUST if task._varies_stick else PROPELLER
-    )
+    return SPIN_UP if task.arguments["rest_start_probability"] else ROBUST if task._varies_stick else PROPELLER
 
 
 def load_policy(name_or_path: PathLike, env: Any) -> Policy:
@@ -52,16 +50,12 @@ def load_policy(name_or_path: PathLike, env: Any) -> Policy:
     elif path.is_dir():
         if not (path / runs.POLICY).exists():
             started = (path / runs.CONFIG).exists()
-            advice = (
-                "Carry its training on with --resume." if started else "Name a run folder, or a file in it."
-            )
+            advice = "Carry its training on with --resume." if started else "Name a run folder, or a file in it."
             raise FileNotFoundError(f"'{path}' holds no {runs.POLICY}. {advice}")
         path /= runs.POLICY
     elif not path.exists():
         if not Path(f"{path}.zip").is_file():  # model.save adds the ending by itself
-            raise ValueError(
-                f"{unknown('policy', os.fspath(name_or_path), NAMES)} No file or folder has that name."
-            )
+            raise ValueError(f"{unknown('policy', os.fspath(name_or_path), NAMES)} No file or folder has that name.")
         path = Path(f"{path}.zip")
     if path.suffix.lower() == ".zip":
         require("Loading a Stable-Baselines3 zip", "stable_baselines3")

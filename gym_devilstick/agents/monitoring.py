@@ -29,9 +29,7 @@ def draw_curve(path: Path, title: str, runs: list[Progress], horizon: int) -> No
         for name, colour in colours(runs[0].baselines).items():
             returns.axhline(runs[0].baselines[name], color=colour, linestyle="--", label=name)
             losses.axhline(horizon - runs[0].baselines[name], color=colour, linestyle="--")
-        returns.set(
-            xlabel="steps (millions)", ylabel="validation return", xlim=(0, None), ylim=(0, 1.03 * horizon)
-        )
+        returns.set(xlabel="steps (millions)", ylabel="validation return", xlim=(0, None), ylim=(0, 1.03 * horizon))
         losses.set(
             xlabel="steps (millions)",
             ylabel=f"lost reward ({horizon} − return)",
@@ -62,9 +60,7 @@ class Monitor(BaseCallback):
     def evaluated(self, progress: Progress) -> None:
         latest, config = progress.evaluations[-1], self._config
         scalars = {"return": latest["return"], "success_rate": latest["success_rate"]}
-        for name, value in (
-            scalars | {f"{name}_return": score for name, score in progress.baselines.items()}
-        ).items():
+        for name, value in (scalars | {f"{name}_return": score for name, score in progress.baselines.items()}).items():
             self.logger.record(f"eval/{name}", value)
         self.logger.dump(int(latest["steps"]))
         title = f"{run_title(config)}, seed {config.seed}"

@@ -86,9 +86,7 @@ class Agent:
 
     def __call__(self, window: Array) -> Actions:
         d = self.description
-        signal = np.clip((window - self.mean) / self.std, -d.observation_clip, d.observation_clip).astype(
-            np.float32
-        )
+        signal = np.clip((window - self.mean) / self.std, -d.observation_clip, d.observation_clip).astype(np.float32)
         for weight, bias in self.layers[:-1]:
             signal = signal @ weight.T + bias
             signal = np.tanh(signal) if d.activation == "tanh" else np.maximum(signal, 0)

@@ -52,9 +52,7 @@ class RunConfig:
     def __post_init__(self) -> None:
         blueprint = self.blueprint()
         # What the user sets holds in training too.
-        self.curriculum = {
-            name: value for name, value in self.curriculum.items() if name not in self.env_kwargs
-        }
+        self.curriculum = {name: value for name, value in self.curriculum.items() if name not in self.env_kwargs}
         blueprint.changed(**self.curriculum)
         self.env_id, self.env_kwargs = blueprint.env_id, blueprint.arguments
         self.algo = choice("algo", canonical(str(self.algo)), ALGORITHMS)
@@ -100,9 +98,7 @@ class RunConfig:
         names = [name for name in {**mine, **theirs} if name not in ("versions", "hyperparameters")]
         if changed := [name for name in names if mine.get(name) != theirs.get(name)]:
             listed = "; ".join(f"{name} {mine.get(name)!r}, not {theirs.get(name)!r}" for name in changed)
-            raise ValueError(
-                f"The run in '{folder}' has {listed}. Ask for the same, or choose another folder."
-            )
+            raise ValueError(f"The run in '{folder}' has {listed}. Ask for the same, or choose another folder.")
 
     def save(self, path: Path) -> None:
         write_json(path, *CONFIG_FORMAT, asdict(self))

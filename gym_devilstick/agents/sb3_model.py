@@ -24,9 +24,7 @@ def _normaliser(path: Path) -> Any:
             try:
                 return pickle.loads(candidate.read_bytes())
             except Exception as error:
-                raise ValueError(
-                    f"'{candidate}' is damaged ({error}). Save the VecNormalize again."
-                ) from error
+                raise ValueError(f"'{candidate}' is damaged ({error}). Save the VecNormalize again.") from error
     raise FileNotFoundError(
         f"'{path}' was trained with VecNormalize, and would score badly without its statistics. "
         f"Save them as '{beside[0]}' or '{beside[1]}'."

@@ -106,9 +106,7 @@ def _exclusive(folder: Path) -> Iterator[None]:
     try:
         lock = FileLock(writable_folder(folder) / ".lock").acquire(timeout=0)
     except Timeout:
-        raise OSError(
-            f"Another process is training in '{folder}'. Wait for it, or choose another folder."
-        ) from None
+        raise OSError(f"Another process is training in '{folder}'. Wait for it, or choose another folder.") from None
     with lock:
         yield
 
@@ -153,9 +151,7 @@ def _run(folder: Path, config: RunConfig, resume: bool, overwrite: bool, visible
         progress = Progress({})
         for name in ("icpm", "lqr", "adaptive-lqr") if blueprint.task._varies_stick else ("icpm", "lqr"):
             with suppress(ValueError):  # an unusual task may have no design for a baseline
-                progress.baselines[name] = float(
-                    outcomes(blueprint, BASELINES[name](env), seeds).returns.mean()
-                )
+                progress.baselines[name] = float(outcomes(blueprint, BASELINES[name](env), seeds).returns.mean())
 
     began = time.perf_counter() - (progress.evaluations[-1]["seconds"] if progress.evaluations else 0)
     with monitored(learner.model, folder, config, visible) as monitor:

@@ -38,9 +38,7 @@ def make_vec_env(
 
     from gym_devilstick.agents.adapter import Adapter
 
-    env = gym.make_vec(
-        resolve_id(env_id), n_envs, autoreset_mode=AutoresetMode.SAME_STEP, **(env_kwargs or {})
-    )
+    env = gym.make_vec(resolve_id(env_id), n_envs, autoreset_mode=AutoresetMode.SAME_STEP, **(env_kwargs or {}))
     adapter = Adapter(wrapper(env) if wrapper else env)
     if seed is not None:
         adapter.seed(check_seed(seed))

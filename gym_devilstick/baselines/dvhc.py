@@ -43,8 +43,6 @@ class DVHC(Policy):
             if not (stalls.any() or status.any()):
                 return flight_time
             nominal = orbit.flight_times[orbit.nearest(states[:, 2])]
-            return np.where(
-                stalls, nominal, np.where(status, np.minimum(flight_time, 1.5 * nominal), flight_time)
-            )
+            return np.where(stalls, nominal, np.where(status, np.minimum(flight_time, 1.5 * nominal), flight_time))
 
         return solve(orbit.parameters, states, self._contraction, fallback)

@@ -50,14 +50,10 @@ def periodic_gains(task: Task, input_weight: float) -> Array:
             cost = np.eye(5) + gain.T @ input_cost @ gain + closed.T @ cost @ closed
         if np.abs(cost - before).max() <= 1e-9 * np.abs(cost).max():
             return np.asarray(gains * inputs[:, None] / errors)
-    raise ValueError(
-        "The periodic LQR does not converge for this task. Lower input_weight, or widen the limits."
-    )
+    raise ValueError("The periodic LQR does not converge for this task. Lower input_weight, or widen the limits.")
 
 
-def feedback(
-    task: Task, gains: Array, rows: Real, errors: Array, mass: Real, inertia: Real
-) -> tuple[Array, Array]:
+def feedback(task: Task, gains: Array, rows: Real, errors: Array, mass: Real, inertia: Real) -> tuple[Array, Array]:
     """Return the LQR's (I, r) for errors z − z* at the orbit's `rows`, and a stick of this mass and inertia.
 
     The stick responds linearly to I and to the moment I·r, not to r. So the moment is what the gain corrects, and
@@ -67,9 +63,7 @@ def feedback(
     more_impulse, more_offset = np.einsum("...ij,...j->i...", gains[rows], errors)
     moment = (impulse * (offset + more_offset) + more_impulse * offset) * inertia / p.inertia
     sign = np.sign(p.phase)
-    impulse = sign * np.clip(
-        sign * (impulse + more_impulse) * mass / p.mass, 1e-6 * task.max_impulse, task.max_impulse
-    )
+    impulse = sign * np.clip(sign * (impulse + more_impulse) * mass / p.mass, 1e-6 * task.max_impulse, task.max_impulse)
     return impulse, moment / impulse
 
 

@@ -69,9 +69,7 @@ class Policy(ABC):
             return state
         fresh = np.reshape(episode_start, (-1, 1))
         if len(fresh) not in (1, size):
-            raise ValueError(
-                f"episode_start must have a flag for each of {size} observations, not {len(fresh)}."
-            )
+            raise ValueError(f"episode_start must have a flag for each of {size} observations, not {len(fresh)}.")
         return tuple(np.where(fresh, 0.0, part) for part in state)
 
     @abstractmethod

@@ -15,9 +15,7 @@ from gym_devilstick.cli import comparing, learning, options, watching
 
 __all__: list[str] = []
 
-app = typer.Typer(
-    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
-)
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for _command in (
     *(watching.rollout, learning.train, comparing.evaluate, comparing.basin, comparing.sensitivity),
     *(watching.paper, learning.sweep, learning.dataset),

@@ -23,9 +23,7 @@ def evaluate(
     policies: options.Policies,
     episodes: options.Episodes = 1000,
     json: Annotated[Path | None, Option(metavar="F.json", help="Write the whole report.")] = None,
-    plot: Annotated[
-        Path | None, Option(metavar="F.png", help="Plot lost reward and how episodes ended.")
-    ] = None,
+    plot: Annotated[Path | None, Option(metavar="F.png", help="Plot lost reward and how episodes ended.")] = None,
     env: options.Env = PROPELLER,
     seed: options.Seed = 0,
     settings: options.Settings = None,
@@ -47,8 +45,8 @@ def evaluate(
 def basin(
     policies: options.Policies,
     plot: _Plot,
-    x: Annotated[str, Option("--x", metavar="NAME", help=f"Across: {_COMPONENTS}")] = "vx",
-    y: Annotated[str, Option("--y", metavar="NAME", help=f"Upward: {_COMPONENTS}")] = "omega",
+    x: Annotated[str, Option("--x", metavar="NAME", help=f"Across: {_COMPONENTS}")] = "hx",
+    y: Annotated[str, Option("--y", metavar="NAME", help=f"Upward: {_COMPONENTS}")] = "vx",
     resolution: Annotated[int, Option(metavar="N", help="Starts along each axis.")] = 61,
     env: options.Env = PROPELLER,
     seed: options.Seed = 0,

@@ -29,13 +29,9 @@ def train(
     overwrite: Annotated[bool, Option("--overwrite", help="Replace the run that is in the folder.")] = False,
     residual: options.Residual = None,
     hyper: options.Hyper = None,
-    config: Annotated[
-        Path | None, Option(metavar="F.json", help="Repeat the run in this config.json.")
-    ] = None,
+    config: Annotated[Path | None, Option(metavar="F.json", help="Repeat the run in this config.json.")] = None,
     env: Annotated[str | None, Option("--env", metavar="ID", help="The task; else propeller.")] = None,
-    seed: Annotated[
-        int | None, Option(metavar="N", help="The same seed gives the same agent; else 0.")
-    ] = None,
+    seed: Annotated[int | None, Option(metavar="N", help="The same seed gives the same agent; else 0.")] = None,
     settings: options.Settings = None,
 ) -> None:
     """Train an agent with the task's tuned recipe."""
@@ -64,20 +60,14 @@ def train(
 
 def sweep(
     out: Annotated[Path, Option(metavar="DIR", help="Holds a run folder for each run, and sweep.json.")],
-    envs: Annotated[
-        list[str] | None, Option("--env", metavar="ID", help="Repeatable; else propeller.")
-    ] = None,
-    algos: Annotated[
-        list[str] | None, Option("--algo", metavar="ppo|sac", help="Repeatable; else ppo.")
-    ] = None,
+    envs: Annotated[list[str] | None, Option("--env", metavar="ID", help="Repeatable; else propeller.")] = None,
+    algos: Annotated[list[str] | None, Option("--algo", metavar="ppo|sac", help="Repeatable; else ppo.")] = None,
     seeds: Annotated[int, Option(metavar="N", help="How many seeds, counting up from --seed.")] = 5,
     steps: options.Steps = None,
     residual: options.Residual = None,
     hyper: options.Hyper = None,
     workers: Annotated[int | None, Option(metavar="N", help="Local runs at once; else one a core.")] = None,
-    scheduler: Annotated[
-        str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster instead.")
-    ] = None,
+    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster instead.")] = None,
     episodes: options.Episodes = 1000,
     eval_seed: Annotated[int, Option(metavar="N", help="Chooses the episodes that score every run.")] = 0,
     seed: options.Seed = 0,
@@ -94,9 +84,7 @@ def sweep(
             env_kwargs=options.assignments(settings),
             hyperparameters=options.assignments(hyper),
         )
-        for env, algo, index in product(
-            envs or [PROPELLER], algos or ["ppo"], range(integer("seeds", seeds, 1, 1000))
-        )
+        for env, algo, index in product(envs or [PROPELLER], algos or ["ppo"], range(integer("seeds", seeds, 1, 1000)))
     ]
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     summary = sweeps.sweep(
@@ -110,9 +98,7 @@ def sweep(
     )
     print(f"\n{sweeps.summary_table(summary)}")
     if summary["errors"]:
-        print(
-            f"\nFailed: {', '.join(summary['errors'])}. The same command tries them again.", file=sys.stderr
-        )
+        print(f"\nFailed: {', '.join(summary['errors'])}. The same command tries them again.", file=sys.stderr)
         raise Exit(1)
 
 
@@ -120,12 +106,8 @@ def dataset(
     policy: options.Policy,
     episodes: options.Episodes = 1000,
     noise: Annotated[float, Option(metavar="STD", help="Gaussian action noise, in normalised units.")] = 0.0,
-    dataset_id: Annotated[
-        str | None, Option("--id", metavar="ID", help="Else devilstick/TASK/POLICY-v0.")
-    ] = None,
-    out: Annotated[
-        Path | None, Option(metavar="DIR", help="The root of datasets; else Minari's own.")
-    ] = None,
+    dataset_id: Annotated[str | None, Option("--id", metavar="ID", help="Else devilstick/TASK/POLICY-v0.")] = None,
+    out: Annotated[Path | None, Option(metavar="DIR", help="The root of datasets; else Minari's own.")] = None,
     env: options.Env = PROPELLER,
     seed: options.Seed = 0,
     settings: options.Settings = None,

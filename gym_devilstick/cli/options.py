@@ -23,9 +23,7 @@ Settings = Annotated[
 Policy = Annotated[str, Option("--policy", metavar="P", help=_POLICY_HELP)]
 Policies = Annotated[list[str], Option("--policy", metavar="P", help=f"{_POLICY_HELP} Repeatable.")]
 Episodes = Annotated[int, Option(metavar="N", help="How many episodes.")]
-Steps = Annotated[
-    str | None, Option(metavar="N", help="Env steps, such as 500000 or 2e6; else the recipe's.")
-]
+Steps = Annotated[str | None, Option(metavar="N", help="Env steps, such as 500000 or 2e6; else the recipe's.")]
 Residual = Annotated[str | None, Option(metavar="BASELINE", help="Learn a correction to this baseline.")]
 Hyper = Annotated[
     list[str] | None, Option(metavar="NAME=VALUE", help="Change the recipe, such as gamma=0.9. Repeatable.")

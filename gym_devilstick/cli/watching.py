@@ -20,9 +20,7 @@ from gym_devilstick.rendering.video import check_display, check_video
 def rollout(
     policies: options.Policies,
     video: Annotated[Path | None, Option(metavar="F.mp4|F.gif", help="Write a video at true speed.")] = None,
-    plot: Annotated[
-        Path | None, Option(metavar="F.png", help="Plot the path, the error and the inputs.")
-    ] = None,
+    plot: Annotated[Path | None, Option(metavar="F.png", help="Plot the path, the error and the inputs.")] = None,
     csv: Annotated[Path | None, Option(metavar="F.csv", help="Write a row for each impulse.")] = None,
     start: Annotated[str | None, Option(metavar="hx,hy,θ,vx,vy,ω", help="The start, in SI units.")] = None,
     env: options.Env = PROPELLER,
@@ -38,9 +36,7 @@ def rollout(
     if not (video or plot or csv):
         check_display()
 
-    episodes = {
-        name: rollouts.rollout(blueprint.single(), policy, seed, state) for name, policy in played.items()
-    }
+    episodes = {name: rollouts.rollout(blueprint.single(), policy, seed, state) for name, policy in played.items()}
     trajectories = {name: episode.trajectory for name, episode in episodes.items()}
     for name, episode in episodes.items():
         print(f"{name}: {episode.summary()}", flush=True)

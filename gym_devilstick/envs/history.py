@@ -39,9 +39,7 @@ class _Window:
         self._actions = actions
         low = np.minimum(np.tile(np.append(actions.low, observations.low), self.length), 0)
         high = np.maximum(np.tile(np.append(actions.high, observations.high), self.length), 0)
-        self.space = Box(
-            np.append(observations.low, low), np.append(observations.high, high), dtype=np.float32
-        )
+        self.space = Box(np.append(observations.low, low), np.append(observations.high, high), dtype=np.float32)
 
     def moved(self, window: Rows, action: Any, observation: Rows) -> Rows:
         applied = np.clip(real_array("action", action), self._actions.low, self._actions.high)
@@ -61,9 +59,7 @@ class History(gym.Wrapper[Rows, Any, Rows, Any], RecordConstructorArgs):
         self._shape = _Window(env.observation_space, env.action_space, length)
         self.observation_space = self._shape.space
 
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Rows, dict[str, Any]]:
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Rows, dict[str, Any]]:
         observation, info = self.env.reset(seed=seed, options=options)
         self._window = first_window(observation, self._shape.length)
         return self._window.copy(), info
@@ -107,9 +103,7 @@ class VectorHistory(VectorWrapper):  # type: ignore[type-arg,unused-ignore]
         self._starts = EpisodeStarts(env)
         self._window = np.zeros((env.num_envs, *self._shape.space.shape), np.float32)
 
-    def reset(
-        self, *, seed: Any = None, options: dict[str, Any] | None = None
-    ) -> tuple[Rows, dict[str, Any]]:
+    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Rows, dict[str, Any]]:
         chosen = self._starts.chosen(options)
         observations, info = self.env.reset(seed=seed, options=options)
         self._starts.after_reset(chosen)

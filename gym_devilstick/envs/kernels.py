@@ -1,7 +1,7 @@
 """The vector env's compiled loops, over the same rules as the single env.
 
 Envs are kept in blocks, one array for each field. The fields of a block lie at fixed offsets, so the compiler
-can see that they do not overlap and uses SIMD; and a block stays in the L1 cache between the short loops that
+can see that they do not overlap and uses SIMD; and a block stays in the cache between the short loops that
 work on it. Table look-ups, random draws and resets have loops of their own, which keeps the others free of
 branches.
 """
@@ -24,7 +24,7 @@ from gym_devilstick.envs import rules, streams
 from gym_devilstick.envs.rules import Constants
 from gym_devilstick.model import constraint, dynamics
 
-LANES = 128
+LANES = 512
 _FLOATS = ("hx", "hy", "vx", "vy", "spin", "cos", "sin", "lead_cos", "lead_sin", "mass", "inertia")
 BLOCK = np.dtype(
     [(name, np.float64, LANES) for name in _FLOATS]
@@ -34,8 +34,7 @@ BLOCK = np.dtype(
 )
 _WORK = ("impulse", "offset", "flight_time", "squared", "row_cos", "row_sin", "row_spin")
 SCRATCH = np.dtype(
-    [(name, np.float64, LANES) for name in _WORK]
-    + [("failure", np.int32, LANES), ("waiting", np.uint32, LANES)]
+    [(name, np.float64, LANES) for name in _WORK] + [("failure", np.int32, LANES), ("waiting", np.uint32, LANES)]
 )
 
 # Rows of the flags that a step returns, and columns of the details, after the six of the state.
@@ -44,8 +43,9 @@ DETAILS = ("time", "flight_time", "impulse", "offset", "orbit_distance")
 _TIME, _FLIGHT_TIME, _IMPULSE, _OFFSET, _DISTANCE = range(6, 11)
 _SIZE = len(Constants._fields)
 
-_OPTIONS = {"error_model": "numpy", "forceinline": True, "_nrt": False}
-_inline: Callable[[Any], Any] = register_jitable(**_OPTIONS)
+# Nothing here allocates, so reference counting (`_nrt`), which costs an atomic operation a view, can be off.
+_OPTIONS = {"error_model": "numpy", "_nrt": False}
+_inline: Callable[[Any], Any] = register_jitable(forceinline=True, **_OPTIONS)
 
 for _function in (
     *(dynamics.kick, dynamics.fly, constraint.rotate, constraint.constrained),
@@ -133,9 +133,7 @@ def _act(c: Constants, rows: Any, b: Any, s: Any, size: int, actions: Any) -> No
     if rules.is_shaky(c):
         for i in range(size):
             if not b.ended[i]:
-                b.stream[i], s.impulse[i], s.offset[i] = rules.shake(
-                    c, b.stream[i], s.impulse[i], s.offset[i]
-                )
+                b.stream[i], s.impulse[i], s.offset[i] = rules.shake(c, b.stream[i], s.impulse[i], s.offset[i])
     period = len(rows)
     for i in range(size):
         motion, s.flight_time[i], failure = rules.advance(
@@ -240,9 +238,7 @@ def _compile(sources: str) -> tuple[Any, Any, Any, Any]:
         flags[SUCCESS_MASK:].reshape(-1)[:] = True
         return total
 
-    def reset(
-        blocks: Any, constants: Any, rows: Any, which: Any, given: Any, observations: Any, details: Any
-    ) -> None:
+    def reset(blocks: Any, constants: Any, rows: Any, which: Any, given: Any, observations: Any, details: Any) -> None:
         """Begin an episode in each env that `which` lists."""
         _ = sources
         c, obs = Constants(*to_fixed_tuple(constants, _SIZE)), observations.reshape(-1)
@@ -264,17 +260,15 @@ def _compile(sources: str) -> tuple[Any, Any, Any, Any]:
 
     def jit(function: Any) -> Any:
         try:
-            return numba.njit(cache=True, error_model="numpy")(function)
+            return numba.njit(cache=True, **_OPTIONS)(function)
         except RuntimeError:  # neither the installation nor the home folder is writable
-            return numba.njit(error_model="numpy")(function)
+            return numba.njit(**_OPTIONS)(function)
 
     return jit(step), jit(reset), jit(repeat), jit(seed)
 
 
 step, reset, repeat, seed = _compile(
     hashlib.sha256(
-        b"".join(
-            Path(inspect.getfile(module)).read_bytes() for module in (rules, streams, dynamics, constraint)
-        )
+        b"".join(Path(inspect.getfile(module)).read_bytes() for module in (rules, streams, dynamics, constraint))
     ).hexdigest()
 )

@@ -45,9 +45,7 @@ class Blueprint:
     def __init__(self, env_id: str, arguments: Mapping[str, Any] | None = None) -> None:
         spec = gym.spec(resolve_id(env_id))
         merged = {**spec.kwargs, **(arguments or {})}
-        horizon = integer(
-            "max_episode_steps", merged.pop("max_episode_steps", spec.max_episode_steps), 1, 10**7
-        )
+        horizon = integer("max_episode_steps", merged.pop("max_episode_steps", spec.max_episode_steps), 1, 10**7)
         task = Task(merged)
         # The task's copies are plain Python numbers, which JSON takes.
         plain = {**task.arguments, "max_episode_steps": horizon}

@@ -30,9 +30,7 @@ class _Corrector:
 
     def __init__(self, policy: Any, scale: float, space: Any) -> None:
         if not hasattr(policy, "predict"):
-            raise TypeError(
-                f"policy must have a predict method, as load_policy('icpm', env) has; got {policy!r}."
-            )
+            raise TypeError(f"policy must have a predict method, as load_policy('icpm', env) has; got {policy!r}.")
         self._policy, self._scale, self._space = policy, number("scale", scale, 1e-6, 2), space
         self._observation: Rows | None = None
         self._memory = None
@@ -51,9 +49,7 @@ class _Corrector:
             self._observation, state=self._memory, episode_start=np.atleast_1d(self.fresh), deterministic=True
         )
         # Clipping would hide an infinity from the env, whose check names it.
-        action = np.where(
-            np.isfinite(correction), corrected(base, correction, self._scale, self._space), correction
-        )
+        action = np.where(np.isfinite(correction), corrected(base, correction, self._scale, self._space), correction)
         result = env.step(action)
         self._memory = memory
         return result
@@ -74,9 +70,7 @@ class Residual(gym.Wrapper[Rows, Any, Rows, Any], RecordConstructorArgs):
         self._corrector = _Corrector(policy, scale, env.action_space)
         self.action_space = Box(-1, 1, (2,), np.float32)
 
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Rows, dict[str, Any]]:
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Rows, dict[str, Any]]:
         observation, info = self.env.reset(seed=seed, options=options)
         self._corrector.see(observation, True)
         return observation, info
@@ -97,9 +91,7 @@ class VectorResidual(VectorWrapper):  # type: ignore[type-arg,unused-ignore]
         self.single_action_space = Box(-1, 1, (2,), np.float32)
         self.action_space = batch_space(self.single_action_space, env.num_envs)
 
-    def reset(
-        self, *, seed: Any = None, options: dict[str, Any] | None = None
-    ) -> tuple[Rows, dict[str, Any]]:
+    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Rows, dict[str, Any]]:
         chosen = self._starts.chosen(options)
         observations, info = self.env.reset(seed=seed, options=options)
         self._starts.after_reset(chosen)

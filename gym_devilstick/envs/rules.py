@@ -18,6 +18,9 @@ REWARD_WIDTH = 0.25
 SUCCESS_DISTANCE = 0.05
 STALLED, OVERSPUN, OUT_OF_REACH = 1, 2, 3
 
+# The ends of an episode, in units of R and ω̂.
+REACH, MIN_SPIN, MAX_SPIN = 3.0, 1 / 8, 5.0
+
 # Half-widths of the start noise on h, v and ω, in units of R, Rω̂ and ω̂.
 ORBIT_START_NOISE = (0.4, 0.2, 1 / 8)
 REST_START_NOISE = (0.2, 0.3 / 8, 1 / 16)
@@ -125,9 +128,7 @@ def distance_squared(c: Constants, motion: Motion, target: Motion) -> Real:
     vx, vy = motion[2] - target[2], motion[3] - target[3]
     spin = motion[4] - target[4]
     return (
-        (hx * hx + hy * hy) * c.position_weight
-        + (vx * vx + vy * vy) * c.velocity_weight
-        + spin * spin * c.spin_weight
+        (hx * hx + hy * hy) * c.position_weight + (vx * vx + vy * vy) * c.velocity_weight + spin * spin * c.spin_weight
     )
 
 

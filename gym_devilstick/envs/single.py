@@ -127,9 +127,7 @@ class DevilStickEnv(gym.Env[Observation, Any]):
         self._flights = self._streak = self._failure = 0
         self._time, self._running = 0.0, True
 
-        observation, info = self._report(
-            distance_squared(c, self._motion, self._aims[self._row][2]), 0.0, 0.0, 0.0
-        )
+        observation, info = self._report(distance_squared(c, self._motion, self._aims[self._row][2]), 0.0, 0.0, 0.0)
         if self._viewer is not None:
             self._viewer.start(info)
         return observation, info
@@ -150,9 +148,7 @@ class DevilStickEnv(gym.Env[Observation, Any]):
         if self._shaky:
             self._stream, impulse, offset = rules.shake(c, self._stream, impulse, offset)
         cos, sin, _ = self._aims[self._row]
-        motion, flight_time, failure = advance(
-            c, self._motion, cos, sin, impulse, offset, self._mass, self._inertia
-        )
+        motion, flight_time, failure = advance(c, self._motion, cos, sin, impulse, offset, self._mass, self._inertia)
         if failure != rules.STALLED:
             self._flights += 1
             self._row = (self._row + 1) % len(self._aims)
@@ -190,9 +186,7 @@ class DevilStickEnv(gym.Env[Observation, Any]):
     def _step_after_the_end(self) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
         if not self._failure:
             raise ResetNeeded("Call reset() before step().")
-        gym.logger.warn(
-            "step() was called after the stick was dropped, and does nothing. Call reset() first."
-        )
+        gym.logger.warn("step() was called after the stick was dropped, and does nothing. Call reset() first.")
         squared = distance_squared(self._constants, self._motion, self._aims[self._row][2])
         observation, info = self._report(squared, 0.0, 0.0, 0.0)
         return observation, 0.0, True, False, info

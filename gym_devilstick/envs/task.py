@@ -11,71 +11,22 @@ import numpy as np
 from gymnasium.spaces import Box
 from numpy.typing import NDArray
 
-from gym_devilstick._checks import Array, number, vectors
-from gym_devilstick.envs.rules import ORBIT_START_NOISE, REST_SPIN, REST_START_NOISE, Constants
+from gym_devilstick._checks import Array, vectors
+from gym_devilstick.envs.feasibility import check_start_spread, orbit_and_limits
+from gym_devilstick.envs.rules import (
+    MAX_SPIN,
+    MIN_SPIN,
+    REACH,
+    Constants,
+)
 from gym_devilstick.envs.settings import Settings
 from gym_devilstick.envs.streams import NORMAL_BOUND
-from gym_devilstick.model import Orbit, slowest_orbit
 from gym_devilstick.model.constraint import coefficients
 from gym_devilstick.model.dynamics import components, stack
-from gym_devilstick.model.orbits import find_orbit
 from gym_devilstick.model.parameters import STATE, Real
 
 OBSERVATION = ("hx", "hy", "cos theta", "sin theta", "vx", "vy", "omega")
 ACTION = ("impulse", "offset")
-
-# The ends of an episode, in units of R and ω̂.
-REACH, MIN_SPIN, MAX_SPIN = 3.0, 1 / 8, 5.0
-
-
-def _default_limits(orbit: Orbit) -> tuple[float, float]:
-    p = orbit.parameters
-    return (
-        5 * p.mass * p.radius * float(orbit.states[:, 5].max()) * math.sin(p.step_angle / 2),
-        min(1.2 * p.inertia / (p.mass * p.radius), p.length / 2),
-    )
-
-
-def _objection(orbit: Orbit, max_impulse: float, max_offset: float) -> str | None:
-    """Say why the task cannot follow `orbit` within these limits, if it cannot."""
-    pushes = orbit.impulses * math.copysign(1, orbit.parameters.phase)
-    if pushes.min() <= 0:
-        return "near the top it needs an impulse of the opposite sign"
-    if pushes.max() > max_impulse:
-        return f"it needs an impulse of {pushes.max():.4g} N·s, and max_impulse is {max_impulse:.4g}"
-    if (offset := np.abs(orbit.offsets).max()) > max_offset:
-        return f"it needs an offset of {offset:.4g} m, and max_offset is {max_offset:.4g}"
-    if orbit.states[:, 5].min() <= MIN_SPIN * orbit.states[:, 5].max():
-        return "its slowest point counts as a stall"
-    return None
-
-
-def _feasible(orbit: Orbit) -> bool:
-    return _objection(orbit, *_default_limits(orbit)) is None
-
-
-def _orbit_and_limits(settings: Settings) -> tuple[Orbit, float, float]:
-    parameters = settings.parameters()
-    orbit = find_orbit(parameters, settings.target_speed)
-    problem: str | None = "the stick is too slow to get over the top, so no periodic orbit exists"
-    if orbit is not None:
-        max_impulse, max_offset = _default_limits(orbit)
-        if settings.max_impulse is not None:
-            max_impulse = number("max_impulse", settings.max_impulse, 1e-30, 1e6 * max_impulse)
-        if settings.max_offset is not None:
-            name = "max_offset (at most half the length)"
-            max_offset = number(name, settings.max_offset, 1e-30, parameters.length / 2)
-        problem = _objection(orbit, max_impulse, max_offset)
-        if problem is None:
-            return orbit, max_impulse, max_offset
-    if orbit is not None and _feasible(orbit):
-        remedy = "Raise that limit, or leave it out."
-    else:
-        slowest = float(slowest_orbit(parameters, accept=_feasible).states[0, 5])
-        remedy = f"Raise target_speed to {1.001 * slowest:.4g} or more."
-        if (settings.max_impulse, settings.max_offset) != (None, None):
-            remedy += " That speed is for the default max_impulse and max_offset."
-    raise ValueError(f"No usable orbit has target_speed={settings.target_speed:g}: {problem}. {remedy}")
 
 
 class Task:
@@ -92,29 +43,12 @@ class Task:
 
     def __init__(self, arguments: Mapping[str, Any]) -> None:
         self._settings = s = Settings.from_arguments(arguments)
-        self.orbit, self.max_impulse, self.max_offset = _orbit_and_limits(s)
+        self.orbit, self.max_impulse, self.max_offset = orbit_and_limits(s)
         self.parameters = self.orbit.parameters
-        self._check_start_spread()
+        check_start_spread(s, self.orbit)
         theta, spins = self.orbit.states[:, 2], self.orbit.states[:, 5]
         self._rows = stack(np.cos(theta), np.sin(theta), spins)
         self._constants = self._flatten(float(spins.max()))
-
-    def _check_start_spread(self) -> None:
-        s, spins = self._settings, self.orbit.states[:, 5]
-        starts = []
-        if s.rest_start_probability < 1:
-            starts.append((ORBIT_START_NOISE, spins.min() / spins.max()))
-        if s.rest_start_probability > 0:
-            starts.append((REST_START_NOISE, REST_SPIN))
-        most = min(
-            min((REACH - 1) / (math.sqrt(2) * noise[0]), (slowest - MIN_SPIN) / noise[2])
-            for noise, slowest in starts
-        )
-        if s.start_spread > most:
-            raise ValueError(
-                f"start_spread={s.start_spread:g} would start some episodes stalled or out of reach. "
-                f"Lower it to {math.floor(100 * most) / 100:g} or less."
-            )
 
     def _flatten(self, top: float) -> Constants:
         s, p = self._settings, self.parameters
@@ -187,9 +121,7 @@ class Task:
     def action_for(self, impulse: Real, offset: Real) -> NDArray[np.float32]:
         """Return the action, in the env's units and within its limits, for I in N·s and r in m."""
         c = self._constants
-        first = np.minimum(
-            np.maximum((impulse - c.impulse_centre) / c.impulse_scale, c.action_low), c.action_high
-        )
+        first = np.minimum(np.maximum((impulse - c.impulse_centre) / c.impulse_scale, c.action_low), c.action_high)
         second = np.minimum(np.maximum(offset / c.offset_scale, -c.action_reach), c.action_reach)
         return stack(first, second).astype(np.float32)
 
@@ -233,14 +165,8 @@ def task_of(env: Any) -> Task:
     inner = getattr(env, "unwrapped", env)
     task = getattr(inner, "task", None)
     # Asking a subprocess for an attribute it lacks would kill it, and SB3 has a safe way to ask.
-    if (
-        task is None
-        and hasattr(inner, "get_attr")
-        and (not hasattr(inner, "has_attr") or inner.has_attr("task"))
-    ):
+    if task is None and hasattr(inner, "get_attr") and (not hasattr(inner, "has_attr") or inner.has_attr("task")):
         task = inner.get_attr("task")[0]
     if not isinstance(task, Task):
-        raise TypeError(
-            f"Expected a devil-stick env, such as gym.make('DevilStickPropeller-v0'), but got {env!r}."
-        )
+        raise TypeError(f"Expected a devil-stick env, such as gym.make('DevilStickPropeller-v0'), but got {env!r}.")
     return task

@@ -167,9 +167,7 @@ class DevilStickVectorEnv(VectorEnv[Observations, Any, Any]):
         n = self.num_envs
         if not isinstance(seed, list | tuple | range | np.ndarray):
             first = check_seed(seed)
-            return np.arange(n, dtype=np.uint64) + np.uint64((first or 0) & MASK), np.full(
-                n, first is not None
-            )
+            return np.arange(n, dtype=np.uint64) + np.uint64((first or 0) & MASK), np.full(n, first is not None)
         if len(seed) != n:
             raise ValueError(f"A list of seeds must have one for each of the {n} envs, not {len(seed)}.")
         seeds = [check_seed(each) for each in seed]
@@ -178,9 +176,7 @@ class DevilStickVectorEnv(VectorEnv[Observations, Any, Any]):
 
     def _restart(self, mask: Flags, given: Array, observations: Observations) -> None:
         which = mask.nonzero()[0]
-        kernels.reset(
-            self._blocks, self._constants, self.task._rows, which, given, observations, self._details
-        )
+        kernels.reset(self._blocks, self._constants, self.task._rows, which, given, observations, self._details)
         if self._viewers:
             self._show(which, np.zeros(self.num_envs, _INT8))
 
@@ -238,8 +234,7 @@ class DevilStickVectorEnv(VectorEnv[Observations, Any, Any]):
         actions = real_array("actions", value)
         if actions.shape != self._action_shape:
             raise ValueError(
-                f"actions must have shape {self._action_shape}, an (impulse, offset) for each env, "
-                f"not {actions.shape}."
+                f"actions must have shape {self._action_shape}, an (impulse, offset) for each env, not {actions.shape}."
             )
         return np.array(actions, order="C")
 

@@ -116,6 +116,4 @@ def make_viewer(task: Task, render_mode: str | None) -> Viewer | None:
 
 
 def warn_no_render_mode() -> None:
-    gym.logger.warn(
-        "render() draws nothing without a render mode. Make the env with render_mode='rgb_array'."
-    )
+    gym.logger.warn("render() draws nothing without a render mode. Make the env with render_mode='rgb_array'.")

@@ -20,17 +20,13 @@ from gym_devilstick.evaluation.statistics import Estimate, estimate, rate
 Result = TypeVar("Result")
 
 
-def each_policy(
-    policies: Mapping[str, Any], work: Callable[[Any], Result]
-) -> tuple[dict[str, Result], dict[str, str]]:
+def each_policy(policies: Mapping[str, Any], work: Callable[[Any], Result]) -> tuple[dict[str, Result], dict[str, str]]:
     """Return what `work` gives for each policy, and the errors of those it fails on."""
     results, errors = {}, {}
     for name, policy in policies.items():
         try:
             results[name] = work(policy)
-        except (
-            Exception
-        ) as error:  # a user's policy may raise anything, and must not cost the others' results
+        except Exception as error:  # a user's policy may raise anything, and must not cost the others' results
             errors[name] = f"{type(error).__name__}: {error}"
     return results, errors
 

@@ -55,9 +55,7 @@ def _predictor(policy: Any) -> Callable[[Any, Any, Any], tuple[Any, Any]]:
         if normaliser is not None:
             observations = normaliser.normalize_obs(observations)
         offered = {"state": state, "episode_start": starts, "deterministic": True}
-        result = policy.predict(
-            observations, **{k: v for k, v in offered.items() if takes_any or k in accepted}
-        )
+        result = policy.predict(observations, **{k: v for k, v in offered.items() if takes_any or k in accepted})
         return (result[0], result[1]) if isinstance(result, tuple) else (result, None)
 
     return predict
@@ -92,9 +90,7 @@ def play(
         seconds = (time.perf_counter() - began) / size
         actions = real_array("The policy's action", answer)
         if actions.shape != (size, 2):
-            raise ValueError(
-                f"The policy must return 2 numbers for each of {size} observations, not {actions.shape}."
-            )
+            raise ValueError(f"The policy must return 2 numbers for each of {size} observations, not {actions.shape}.")
         if (bad := ~np.isfinite(actions).all(axis=1)).any():
             raise ValueError(
                 f"The policy returned {actions[bad][0].tolist()} for the observation "
@@ -119,9 +115,7 @@ class Outcomes(NamedTuple):
     seconds: Array
 
 
-def outcomes(
-    blueprint: Blueprint, policy: Any, seeds: Sequence[int], starts: Array | None = None
-) -> Outcomes:
+def outcomes(blueprint: Blueprint, policy: Any, seeds: Sequence[int], starts: Array | None = None) -> Outcomes:
     """Play an episode for each seed, from `starts` if they are given."""
     batches = [
         _batch(blueprint, policy, seeds[at : at + BATCH], None if starts is None else starts[at : at + BATCH])
@@ -146,6 +140,4 @@ def _batch(blueprint: Blueprint, policy: Any, seeds: Any, starts: Array | None) 
         unsettled = np.where(live & (info["orbit_distance"] >= SUCCESS_DISTANCE), lengths, unsettled)
         seconds.append(step.seconds)
         before = info
-    return Outcomes(
-        returns, successes, failures, unsettled + 1, np.sqrt(squares / lengths), np.array(seconds)
-    )
+    return Outcomes(returns, successes, failures, unsettled + 1, np.sqrt(squares / lengths), np.array(seconds))

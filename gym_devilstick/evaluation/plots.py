@@ -33,9 +33,7 @@ def plot_report(report: Report, path: PathLike) -> None:
             mean, low, high = metrics[row]["lost_reward"]
             losses.plot([low or mean, high or mean], [row, row], color=colour, linewidth=2)
             losses.plot(mean, row, "o", color=colour)
-            losses.annotate(
-                f"{mean:.3g}", (high or mean, row), (7, 0), textcoords="offset points", va="center"
-            )
+            losses.annotate(f"{mean:.3g}", (high or mean, row), (7, 0), textcoords="offset points", va="center")
         losses.set_xscale("symlog", linthresh=0.1)
         losses.xaxis.set_major_formatter("{x:g}")
         losses.margins(x=0.16)

@@ -11,7 +11,7 @@ import numpy as np
 from gym_devilstick._checks import Array, choice, finite_array, integer
 from gym_devilstick._files import PathLike
 from gym_devilstick.envs.lookup import Blueprint
-from gym_devilstick.envs.task import MAX_SPIN, MIN_SPIN
+from gym_devilstick.envs.rules import MAX_SPIN, MIN_SPIN
 from gym_devilstick.evaluation.comparison import each_policy
 from gym_devilstick.evaluation.episodes import episode_seeds, outcomes
 from gym_devilstick.evaluation.statistics import Estimate, estimate
@@ -34,9 +34,7 @@ _UNITS = {
 
 def _raise_failures(errors: Mapping[str, str]) -> None:
     if errors:
-        raise ValueError(
-            "; ".join(f"{name} failed, and is left out: {error}" for name, error in errors.items())
-        )
+        raise ValueError("; ".join(f"{name} failed, and is left out: {error}" for name, error in errors.items()))
 
 
 def _grid(blueprint: Blueprint, axes: Sequence[int], resolution: int) -> tuple[list[Array], Array]:
@@ -98,9 +96,7 @@ def _draw_basins(
         panels = drawing.subplots(rows, columns, squeeze=False).ravel()
         for panel, (name, grid) in zip(panels, grids.items(), strict=False):
             panel.pcolormesh(*values, grid, cmap=ListedColormap(list(endings.values())), vmin=-2.5, vmax=0.5)
-            mesh = panel.pcolormesh(
-                *values, np.ma.masked_less(grid, 1), cmap="viridis_r", vmin=1, vmax=slowest
-            )
+            mesh = panel.pcolormesh(*values, np.ma.masked_less(grid, 1), cmap="viridis_r", vmin=1, vmax=slowest)
             (mark,) = panel.plot(*blueprint.task.orbit.states[0, axes], "k+", markersize=9, label="the orbit")
             share = np.sum(grid > 0) / np.sum(grid > -2)
             panel.set(title=f"{name}: {share:.0%} succeed", xlabel=_LABELS[axes[0]], ylabel=_LABELS[axes[1]])

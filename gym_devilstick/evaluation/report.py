@@ -70,10 +70,7 @@ class Report:
         return [
             table(
                 ["policy", *(_COLUMNS[metric][0] for metric in shown)],
-                (
-                    [name, *(cell(values[metric], metric) for metric in shown)]
-                    for name, values in self.metrics.items()
-                ),
+                ([name, *(cell(values[metric], metric) for metric in shown)] for name, values in self.metrics.items()),
             )
             for shown in _TABLES
             if self.metrics
@@ -83,9 +80,7 @@ class Report:
         failures = [f"{name} failed: {error}" for name, error in self.errors.items()]
         title = f"{self._title()}. Means [95 % intervals]."
         if len(self.episode_seeds) < 100:
-            title += (
-                "\nSo few episodes can miss a policy's drops, and the return's interval is then too narrow."
-            )
+            title += "\nSo few episodes can miss a policy's drops, and the return's interval is then too narrow."
         return "\n\n".join([title, *self._tables(), *failures])
 
     def save(self, path: PathLike) -> None:
@@ -109,9 +104,7 @@ class Report:
                 name: {metric: values[metric] and Estimate(**values[metric]) for metric in _COLUMNS}
                 for name, values in content["metrics"].items()
             }
-            content["returns"] = {
-                name: np.array(values, float) for name, values in content["returns"].items()
-            }
+            content["returns"] = {name: np.array(values, float) for name, values in content["returns"].items()}
             return cls(**content)
 
     def plot(self, path: PathLike) -> None:

@@ -26,7 +26,7 @@ class Rollout(NamedTuple):
         stop = self.trajectory.stop
         ending = f"dropped ({stop})" if stop else "on the orbit" if self.success else "up, but off the orbit"
         return (
-            f"return {self.rewards.sum():.2f} in {len(self.rewards)} impulses and "
+            f"return {self.rewards.sum():.2f} in {len(self.rewards)} impulse{'s' * (len(self.rewards) != 1)} and "
             f"{self.trajectory.duration:.2f} s; {ending}"
         )
 

@@ -12,9 +12,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]], left: int = 1) -
     rule = ["-" * width if at < left else "-" * (width - 1) + ":" for at, width in enumerate(widths)]
     return "\n".join(
         "| "
-        + " | ".join(
-            cell.ljust(widths[at]) if at < left else cell.rjust(widths[at]) for at, cell in enumerate(row)
-        )
+        + " | ".join(cell.ljust(widths[at]) if at < left else cell.rjust(widths[at]) for at, cell in enumerate(row))
         + " |"
         for row in (cells[0], rule, *cells[1:])
     )

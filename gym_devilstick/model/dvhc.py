@@ -94,9 +94,7 @@ def solve(
         # Far outside this range a root is the rounding error in a zero sin θ or c, not a flight.
         positive = (flight_time > 1e-12 * p.step_angle) & (flight_time < 1e9)
         flight_time = np.where(positive, flight_time, p.step_angle / np.maximum(spin, 1e-9))
-        status = np.where(
-            real, ~positive * Feasibility.NO_POSITIVE_ROOT.value, Feasibility.NO_REAL_ROOT.value
-        )
+        status = np.where(real, ~positive * Feasibility.NO_POSITIVE_ROOT.value, Feasibility.NO_REAL_ROOT.value)
         if fallback is not None:
             flight_time = fallback(np.where(positive, flight_time, np.inf), status)
 

@@ -48,9 +48,7 @@ def stack(*parts: Real) -> Array:
     return joined
 
 
-def hybrid_map(
-    parameters: Parameters, state: ArrayLike, impulse: ArrayLike, offset: ArrayLike
-) -> tuple[Array, Array]:
+def hybrid_map(parameters: Parameters, state: ArrayLike, impulse: ArrayLike, offset: ArrayLike) -> tuple[Array, Array]:
     """Apply one impulse and fly until θ has advanced by Δθ*.
 
     Args:

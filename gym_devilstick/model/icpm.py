@@ -79,9 +79,7 @@ def _section_row(orbit: Orbit, section: float | None) -> int:
     row = int(orbit.nearest(number("section", section, -1e6, 1e6)))
     angle = orbit.states[row, 2] % math.tau
     if abs(math.remainder(section - angle, math.tau)) > 1e-3:
-        raise ValueError(
-            f"section must be one of the orbit's angles. The nearest to {section:g} is {angle:.6g}."
-        )
+        raise ValueError(f"section must be one of the orbit's angles. The nearest to {section:g} is {angle:.6g}.")
     return row
 
 

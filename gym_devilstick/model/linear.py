@@ -28,9 +28,7 @@ def jacobian(function: Callable[[Array], Array], steps: Array, *, forward: bool 
     if forward:
         change = function(shifts) - function(0 * shifts)
     else:
-        change = (
-            8 * (function(shifts) - function(-shifts)) - function(2 * shifts) + function(-2 * shifts)
-        ) / 12
+        change = (8 * (function(shifts) - function(-shifts)) - function(2 * shifts) + function(-2 * shifts)) / 12
     return np.swapaxes(change, -1, -2) / steps
 
 
@@ -71,11 +69,7 @@ def weight_matrix(name: str, weights: ArrayLike, size: int) -> Array:
     matrix = finite_array(name, weights)
     if matrix.shape in ((), (size,)):
         matrix = np.eye(size) * matrix
-    if (
-        matrix.shape != (size, size)
-        or not np.allclose(matrix, matrix.T)
-        or np.linalg.eigvalsh(matrix)[0] <= 0
-    ):
+    if matrix.shape != (size, size) or not np.allclose(matrix, matrix.T) or np.linalg.eigvalsh(matrix)[0] <= 0:
         raise ValueError(
             f"{name} must be a positive number, {size} of them, or a symmetric positive definite "
             f"{size}×{size} matrix, not {weights!r}."

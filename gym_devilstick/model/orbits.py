@@ -79,8 +79,7 @@ def _cycle(p: Parameters) -> Fraction:
     cycle = Fraction(p.step_angle / math.tau).limit_denominator(MAX_PERIOD)
     if not math.isclose(cycle * math.tau, p.step_angle, rel_tol=1e-12):
         raise ValueError(
-            f"Periodic orbits need step_angle = 2π·p/q with whole p and q ≤ {MAX_PERIOD:,}, "
-            f"not {p.step_angle!r}."
+            f"Periodic orbits need step_angle = 2π·p/q with whole p and q ≤ {MAX_PERIOD:,}, not {p.step_angle!r}."
         )
     return cycle
 

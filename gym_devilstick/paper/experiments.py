@@ -39,9 +39,7 @@ class Drift(NamedTuple):
 
 def _drifts(turns: float, period: int, *starts: tuple[float, float]) -> list[Drift]:
     parameters = Parameters(step_angle=math.tau * turns)
-    return [
-        Drift(parameters, period, model.simulate_zero_dynamics(parameters, *start, 1200)) for start in starts
-    ]
+    return [Drift(parameters, period, model.simulate_zero_dynamics(parameters, *start, 1200)) for start in starts]
 
 
 class Experiments:
@@ -79,7 +77,5 @@ class Experiments:
 
     def remaining_error(self, design: model.ICPMDesign) -> float:
         """Return ‖z − z*‖ after 20 turns under `design`, from the constraint at ω = 8.2."""
-        end = model.simulate(
-            self.parameters, model.constraint_state(self.parameters, 0, 8.2), 120, design
-        ).states[-1]
+        end = model.simulate(self.parameters, model.constraint_state(self.parameters, 0, 8.2), 120, design).states[-1]
         return float(np.linalg.norm(end - self.orbit.target(end[2])))

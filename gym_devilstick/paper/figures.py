@@ -78,9 +78,7 @@ def _zero_dynamics(path: Path, title: str, drifts: list[Drift], insets: dict[int
             shown = slice(None) if drift.period else slice(61)
             polar.plot(theta[shown], omega[shown], "o", color=BLUE, markersize=3)
             polar.set_thetagrids([0, 90, 180, 270], ["0", "π/2", "π", "3π/2"])
-            polar.set(
-                xlabel="angle: θ (rad); radius: ω (rad/s)", ylim=(0, 1.15 * omega.max()), rlabel_position=32
-            )
+            polar.set(xlabel="angle: θ (rad); radius: ω (rad/s)", ylim=(0, 1.15 * omega.max()), rlabel_position=32)
             polar.set_rticks(MaxNLocator(4, integer=True).tick_values(0, omega.max())[1:-1])
 
             energy = model.approximate_invariant(drift.parameters, theta, omega)
@@ -91,9 +89,7 @@ def _zero_dynamics(path: Path, title: str, drifts: list[Drift], insets: dict[int
             if row in insets:
                 line.set_ylim(top=energy.max() + 1.5 * np.ptp(energy))
                 inset = line.inset_axes((0.3, 0.6, 0.66, 0.36))
-                inset.plot(
-                    steps[: insets[row] + 1], energy[: insets[row] + 1], ".-", color=BLUE, linewidth=0.6
-                )
+                inset.plot(steps[: insets[row] + 1], energy[: insets[row] + 1], ".-", color=BLUE, linewidth=0.6)
                 inset.tick_params(labelsize=8)
                 inset.spines[:].set_visible(True)
                 inset.locator_params(axis="x", integer=True)

@@ -17,9 +17,7 @@ PRINTED_A = [
     [1.5525, 0.8448, 0.3111, 0.5388, 0],
     [2.7837, 1.7288, 0.5577, 0.9660, 0],
 ]
-PRINTED_B = np.transpose(
-    [[-0.0436, 0.0334, 8.7712, 5.4318, 10.2021], [0, -1.4029, -27.6739, -8.0578, -33.4632]]
-)
+PRINTED_B = np.transpose([[-0.0436, 0.0334, 8.7712, 5.4318, 10.2021], [0, -1.4029, -27.6739, -8.0578, -33.4632]])
 PRINTED_K = [[-0.2439, -0.1185, -0.0486, -0.0842, 0], [0.0066, 0.0153, 0.0018, 0.0030, 0]]
 
 
@@ -67,7 +65,7 @@ def _controllers(e: Experiments) -> list[Row]:
             "the same, with the first run's ρ₁, Dρ₁ (s)",
             "3.05",
             e.dvhc_same_errors.duration,
-            f"Keeping the errors, not h and v, when θ₁ changes gives the start {_listed(e.dvhc_same_errors.states[0], 5)}.",
+            f"With those errors and ω₁ = 9, the start is {_listed(e.dvhc_same_errors.states[0], 5)}.",
         ),
         _numbers("orbit at θ = 0: vx (m/s)", "6.6159", e.orbit.states[0, 3]),
         _numbers("orbit at θ = 0: vy (m/s)", "-4.4168", e.orbit.states[0, 4], "Two digits look transposed."),
@@ -113,17 +111,14 @@ def _claims(e: Experiments) -> list[Row]:
     negligible = int(np.sum(values < 1e-7 * values[0]))
     note = (
         f"The controllability matrix has singular values {_listed(values[: len(values) - negligible], 2)}, and "
-        f"{negligible} that are rounding error. The pair is {'' if model.is_stabilisable(a, b) else 'not '}stabilisable."
+        f"{negligible} that are rounding error. The pair is "
+        f"{'' if model.is_stabilisable(a, b) else 'not '}stabilisable."
     )
     rows = [Row("(A, B) is controllable", "yes", "yes" if controllable else "no", controllable, note)]
     for name, design in (("λ = 0", e.deadbeat_design()), ("I alone", e.impulse_only_design())):
         error = e.remaining_error(design)
-        note = (
-            f"From ω = 8.2, the error after 20 turns is {'below 1e-9' if error < 1e-9 else f'{error:.2g}'}."
-        )
-        rows.append(
-            Row(f"{name} can stabilise the orbit", "no", "yes" if error < 1e-6 else "no", error >= 1e-6, note)
-        )
+        note = f"From ω = 8.2, the error after 20 turns is {'below 1e-9' if error < 1e-9 else f'{error:.2g}'}."
+        rows.append(Row(f"{name} can stabilise the orbit", "no", "yes" if error < 1e-6 else "no", error >= 1e-6, note))
     return rows
 
 
@@ -132,9 +127,7 @@ def _zero_dynamics(e: Experiments) -> list[Row]:
     return [
         _numbers("N = 6 from (0.1, 8): drift (%)", "-7.48", slow.percent),
         _numbers("N = 6 from (0.1, 8): steps in whole turns", "516", slow.steps, str(slow.run.stop)),
-        _numbers(
-            "N = 6 from (0.1, 30): drift (%)", "-5.05e-5", e.sixths[2].percent, "Only the exponent differs."
-        ),
+        _numbers("N = 6 from (0.1, 30): drift (%)", "-5.05e-5", e.sixths[2].percent, "Only the exponent differs."),
         _numbers(
             "3/7 turn from (0.1, 19): drift (%)",
             "8.41",

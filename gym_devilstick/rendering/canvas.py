@@ -17,9 +17,7 @@ Point = complex
 
 
 def blend(colour: Colour, under: Colour, opacity: float) -> Colour:
-    red, green, blue = (
-        round(below + (above - below) * opacity) for above, below in zip(colour, under, strict=True)
-    )
+    red, green, blue = (round(below + (above - below) * opacity) for above, below in zip(colour, under, strict=True))
     return red, green, blue
 
 

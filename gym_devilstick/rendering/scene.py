@@ -120,9 +120,7 @@ class Scene:
         corners = times[np.searchsorted(times, start) : np.searchsorted(times, time)][-200:]
         moments = np.union1d(np.linspace(start, time, 48), corners)
         opacities = (1 - (time - moments[1:]) / TRAIL_SECONDS) ** 1.5
-        for (older, newer), opacity in zip(
-            pairwise(_centres(trajectory.at(moments))), opacities.tolist(), strict=True
-        ):
+        for (older, newer), opacity in zip(pairwise(_centres(trajectory.at(moments))), opacities.tolist(), strict=True):
             if opacity > 0.06:
                 canvas.line(older, newer, blend(TRAIL, PAPER, opacity), 2)
 
@@ -149,9 +147,7 @@ class Scene:
         tip = complex(state[0], state[1]) + trajectory.offsets[index] * along - 3 * forward
         typical = self._typical_impulse or float(np.abs(trajectory.impulses).max())
         colour = blend(ARROW, PAPER, opacity)
-        canvas.rod(
-            tip - (14 + min(50 * abs(impulse) / typical, 110)) * forward, tip - 10 * forward, colour, 4
-        )
+        canvas.rod(tip - (14 + min(50 * abs(impulse) / typical, 110)) * forward, tip - 10 * forward, colour, 4)
         canvas.polygon([tip, tip - (14 + 7j) * forward, tip - (14 - 7j) * forward], colour)
 
     def _draw_readout(

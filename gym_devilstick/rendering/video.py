@@ -38,9 +38,7 @@ class _Film:
 
         named = by_title(trajectories)
         width = 2 * (integer("width", width, 128, 4096) // 2)  # H.264 needs even sizes
-        self._panels = [
-            (Scene(each.parameters, each.orbit, width), each, str(title)) for title, each in named.items()
-        ]
+        self._panels = [(Scene(each.parameters, each.orbit, width), each, str(title)) for title, each in named.items()]
         self._panel_size = self._panels[0][0].size
         self._columns = 2 if len(named) == 4 else min(len(named), _COLUMNS)
         self.size = (width * self._columns, self._panel_size[1] * math.ceil(len(named) / self._columns))
@@ -136,9 +134,7 @@ def check_display() -> None:
     from gym_devilstick.rendering.window import has_display
 
     if not has_display():
-        raise OSError(
-            "There is no display to open a window on. Write a file with --video FILE.mp4 (or save_video)."
-        )
+        raise OSError("There is no display to open a window on. Write a file with --video FILE.mp4 (or save_video).")
 
 
 def show(trajectories: Trajectories) -> None:

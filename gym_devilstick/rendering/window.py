@@ -19,11 +19,7 @@ _open: weakref.WeakSet[Window] = weakref.WeakSet()
 def has_display() -> bool:
     """Whether a window would be seen. A video driver that the user chose is taken at its word."""
     chosen = bool(os.environ.get("SDL_VIDEODRIVER"))
-    if (
-        not chosen
-        and sys.platform == "linux"
-        and not (os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY"))
-    ):
+    if not chosen and sys.platform == "linux" and not (os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY")):
         return False
     try:
         pygame.display.init()
@@ -78,9 +74,7 @@ def _drain_events() -> None:
     for event in pygame.event.get():
         if event.type == pygame.QUIT:
             closing = list(_open)
-        elif event.type == pygame.WINDOWCLOSE or (
-            event.type == pygame.KEYDOWN and event.key == pygame.K_ESCAPE
-        ):
+        elif event.type == pygame.WINDOWCLOSE or (event.type == pygame.KEYDOWN and event.key == pygame.K_ESCAPE):
             closing = [window for window in _open if window._window is event.window]
         else:
             continue

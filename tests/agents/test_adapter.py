@@ -38,9 +38,7 @@ def assert_same_infos(ours, theirs):
             np.testing.assert_allclose(mine[key], other[key], rtol=1e-5, atol=1e-6, err_msg=key)
             assert type(mine[key]) is type(other[key])
         if "episode" in mine:
-            assert [mine["episode"][key] for key in "rl"] == pytest.approx(
-                [other["episode"][key] for key in "rl"]
-            )
+            assert [mine["episode"][key] for key in "rl"] == pytest.approx([other["episode"][key] for key in "rl"])
 
 
 @pytest.mark.parametrize("wrap", [lambda env: env, VecNormalize])

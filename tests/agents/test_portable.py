@@ -38,9 +38,7 @@ def assert_acts_like_sb3(policy, learner, env_id, steps):
         seen, _, starts, _ = wrapped.step(theirs)
 
 
-@pytest.mark.parametrize(
-    ("algo", "history", "residual"), [("ppo", 0, None), ("ppo", 2, "lqr"), ("sac", 3, None)]
-)
+@pytest.mark.parametrize(("algo", "history", "residual"), [("ppo", 0, None), ("ppo", 2, "lqr"), ("sac", 3, None)])
 def test_an_exported_agent_acts_like_the_live_model(tmp_path, algo, history, residual):
     hyperparameters = {**TINY[algo], "history": history}
     learner = Learner(

@@ -32,8 +32,7 @@ def test_a_local_sweep_isolates_a_failure_and_a_rerun_does_only_what_is_left(cli
     (folder / "seed-4" / ".lock").rmdir()
     assert "Training 1 of 2 runs" in cli(*flags)
     scores = [
-        returns.mean()
-        for returns in evaluate(sorted(folder.iterdir()), episodes=20, env_kwargs=SHORT).returns.values()
+        returns.mean() for returns in evaluate(sorted(folder.iterdir()), episodes=20, env_kwargs=SHORT).returns.values()
     ]
     assert summary(tmp_path)["groups"][0]["interquartile_mean"] == pytest.approx(
         {"mean": np.mean(scores), "low": min(scores), "high": max(scores)}
@@ -70,9 +69,7 @@ def cluster(tmp_path):
     def start(name, code, *arguments):
         (folder := tmp_path / name).mkdir()
         command, environment = [sys.executable, "-c", code, *arguments], {**os.environ, "TMPDIR": str(folder)}
-        processes.append(
-            subprocess.Popen(command, cwd=folder, env=environment, stdout=subprocess.PIPE, text=True)
-        )
+        processes.append(subprocess.Popen(command, cwd=folder, env=environment, stdout=subprocess.PIPE, text=True))
         return processes[-1].stdout.readline().strip()
 
     try:
@@ -114,9 +111,7 @@ def test_a_dask_sweep_survives_a_lost_worker(cli, tmp_path, cluster, monkeypatch
     )
     assert not killer.is_alive()
     assert [len(group["returns"]) for group in summary(tmp_path / "sweep")["groups"]] == [1, 1]
-    local = train(
-        "local", "spinup", steps=32, env_kwargs=SHORT, hyperparameters=TINY["ppo"], progress_bar=False
-    )
+    local = train("local", "spinup", steps=32, env_kwargs=SHORT, hyperparameters=TINY["ppo"], progress_bar=False)
     remote = tmp_path / "sweep" / "spinup" / "ppo" / "seed-0"
     assert same_arrays(local / "policy.npz", remote / "policy.npz")
     assert any((remote / "tensorboard").iterdir())

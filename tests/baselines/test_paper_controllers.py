@@ -34,9 +34,7 @@ def test_the_papers_fixed_point_and_matrices(env):
 
 def final_distance(arguments, **design):
     cycle = arguments.get("impulses_per_cycle", 6)
-    env = gym.make_vec(
-        PROPELLER, 16, start_spread=0.2 / cycle, max_episode_steps=None, full_info=True, **arguments
-    )
+    env = gym.make_vec(PROPELLER, 16, start_spread=0.2 / cycle, max_episode_steps=None, full_info=True, **arguments)
     policy, (obs, info) = ICPM(env, **design), env.reset(seed=0)
     before = info["orbit_distance"].max()
     for _ in range(12 * cycle + 40):

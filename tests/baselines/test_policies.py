@@ -27,9 +27,7 @@ def test_a_batch_is_its_rows_and_memory_restarts_with_the_episode(name):
         np.testing.assert_allclose(actions, [infos[step]["action"] for infos in singles], atol=2e-3)
         obs = envs.step(actions)[0]
     restarted = policy.predict(obs, state, np.array([True, False, False]))[0]
-    np.testing.assert_allclose(
-        restarted, [policy.predict(obs)[0][0], *policy.predict(obs, state)[0][1:]], atol=1e-6
-    )
+    np.testing.assert_allclose(restarted, [policy.predict(obs)[0][0], *policy.predict(obs, state)[0][1:]], atol=1e-6)
 
 
 @pytest.mark.parametrize("name", [*CONTROLLERS, "ppo"])
@@ -86,9 +84,7 @@ def test_the_periodic_gain_is_scipys_for_the_lifted_system(env):
     cost = solve_discrete_are(a, b, np.diag([1, 1, 1 / 64, 1 / 64, 1 / 64] * 6), r)
     gain = -np.linalg.solve(r + b.T @ cost @ b, b.T @ cost @ a)
     for row, ours in enumerate(LQR(env, input_weight=2).K):
-        np.testing.assert_allclose(
-            ours, gain[2 * row : 2 * row + 2, 5 * row : 5 * row + 5], rtol=1e-3, atol=1e-6
-        )
+        np.testing.assert_allclose(ours, gain[2 * row : 2 * row + 2, 5 * row : 5 * row + 5], rtol=1e-3, atol=1e-6)
 
 
 def test_the_estimate_finds_the_hidden_stick():
@@ -122,15 +118,11 @@ def test_they_reach_other_orbits(make, arguments):
 
 
 def scores(names, env_id, episodes):
-    return {
-        name: returns.mean() for name, returns in evaluate(names, env_id, episodes=episodes).returns.items()
-    }
+    return {name: returns.mean() for name, returns in evaluate(names, env_id, episodes=episodes).returns.items()}
 
 
 def test_the_baselines_reach_their_scores():
-    propeller, robust, spin_up = (
-        scores(CONTROLLERS[:4], env_id, 1000) for env_id in (PROPELLER, ROBUST, SPIN_UP)
-    )
+    propeller, robust, spin_up = (scores(CONTROLLERS[:4], env_id, 1000) for env_id in (PROPELLER, ROBUST, SPIN_UP))
     assert [each["icpm"] for each in (propeller, robust, spin_up)] == pytest.approx([106, 25, 98], abs=5)
     assert [each["dvhc"] for each in (propeller, robust, spin_up)] == pytest.approx([61, 17, 22], abs=3)
     assert propeller["lqr"] >= 118

@@ -57,9 +57,7 @@ def test_values_are_read_as_meant(text, value):
 def test_rollout_writes_all_its_outputs(cli, tmp_path):
     out = tmp_path / "not yet" / "résultats"
     outputs = ["--video", out / "a b.mp4", "--plot", out / "a.png", "--csv", out / "a.csv"]
-    printed = cli(
-        "rollout", "--policy", "DVHC", "--start", str(PAPER_START), "--set", "max_episode_steps=24", *outputs
-    )
+    printed = cli("rollout", "--policy", "DVHC", "--start", str(PAPER_START), "--set", "max_episode_steps=24", *outputs)
     assert "24 impulses and 2.91 s" in printed
     assert float(rows(out / "a.csv")[-1]["omega"]) == pytest.approx(9.9963, abs=5e-5)
     assert imageio_ffmpeg.count_frames_and_secs(out / "a b.mp4")[0] / 50 == pytest.approx(2.9087, abs=2 / 50)
@@ -68,9 +66,7 @@ def test_rollout_writes_all_its_outputs(cli, tmp_path):
 
 def test_rollout_opens_a_window_or_says_to_use_video(cli, monkeypatch):
     shown = []
-    monkeypatch.setattr(
-        window.Window, "play", lambda _, frames: shown.extend(frame.shape for frame in frames)
-    )
+    monkeypatch.setattr(window.Window, "play", lambda _, frames: shown.extend(frame.shape for frame in frames))
     cli("rollout", "--policy", "icpm", "--policy", "random", "--set", "max_episode_steps=2")
     assert set(shown) == {(576, 1024, 3)}
     for name in ("SDL_VIDEODRIVER", "DISPLAY", "WAYLAND_DISPLAY"):

@@ -20,9 +20,7 @@ plausible = st.fixed_dictionaries(
         **dict.fromkeys(
             ("mass_spread", "inertia_spread", "impulse_noise", "rest_start_probability"), st.floats(0, 0.9)
         ),
-        **dict.fromkeys(
-            ("offset_noise", "position_noise", "velocity_noise", "spin_noise"), st.floats(0, 1e3)
-        ),
+        **dict.fromkeys(("offset_noise", "position_noise", "velocity_noise", "spin_noise"), st.floats(0, 1e3)),
         "gravity": st.floats(0, 12),
         "target_speed": st.floats(1, 6).map(lambda power: 10**power),
         "phase": st.sampled_from([math.pi / 2, -math.pi / 2]),
@@ -73,9 +71,7 @@ def test_any_arguments(env_id, arguments, odd, moves):
     return None
 
 
-inside = st.tuples(
-    *[st.floats(-2.1, 2.1)] * 2, st.floats(-1e9, 1e9), *[st.floats(-233, 233)] * 2, st.floats(1.001, 40)
-)
+inside = st.tuples(*[st.floats(-2.1, 2.1)] * 2, st.floats(-1e9, 1e9), *[st.floats(-233, 233)] * 2, st.floats(1.001, 40))
 
 
 @settings(max_examples=200)

@@ -48,9 +48,7 @@ def test_types_and_info_keys_never_change(env_id):
     assert not hasattr(env.unwrapped, "compute_reward")
 
 
-@pytest.mark.parametrize(
-    "kind", [list, tuple, np.float16, np.float32, np.float64, np.longdouble, np.dtype(">f4").type]
-)
+@pytest.mark.parametrize("kind", [list, tuple, np.float16, np.float32, np.float64, np.longdouble, np.dtype(">f4").type])
 def test_any_sequence_of_floats_is_an_action(env, kind):
     results = []
     for action in (np.array([0.25, -0.125]), kind([0.25, -0.125])):

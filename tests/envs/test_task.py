@@ -50,9 +50,7 @@ def test_the_reward_is_that_of_the_distance_to_the_orbit(theta):
     target = model.constraint_state(p, state[2], spins[round(state[2] / (math.pi / 3)) % 6])
     distance = np.linalg.norm((state - target) / [1, 1, 1, 8, 8, 8])
     assert (info["orbit_distance"], reward) == pytest.approx((distance, 1 / (1 + (distance / 0.25) ** 2)))
-    np.testing.assert_allclose(
-        obs, [*state[:2], math.cos(state[2]), math.sin(state[2]), *state[3:]], atol=1e-6
-    )
+    np.testing.assert_allclose(obs, [*state[:2], math.cos(state[2]), math.sin(state[2]), *state[3:]], atol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -124,9 +122,7 @@ def test_the_robust_task_hides_a_stick_and_adds_the_stated_noise():
     mass = impulse / (state[:, 4] + 9.81 * info["flight_time"] + 6)
     gyration = impulse * offset / (state[:, 5] - 9) / mass
     assert_uniform(np.column_stack([mass / 0.1 - 1, gyration / (0.25 / 12) - 1]) / 0.15)
-    noise = np.column_stack(
-        [impulse - 1, offset - 0.004, obs[:, [0, 1, 4, 5, 6]] - np.delete(state, 2, axis=1)]
-    )
+    noise = np.column_stack([impulse - 1, offset - 0.004, obs[:, [0, 1, 4, 5, 6]] - np.delete(state, 2, axis=1)])
     noise /= [0.01, 0.00025, 0.005, 0.005, 0.05, 0.05, 0.05]
     assert min(stats.kstest(column, stats.norm.cdf).pvalue for column in noise.T) > 1e-3
     assert np.abs(np.corrcoef(noise.T) - np.eye(7)).max() < 0.05
@@ -137,8 +133,7 @@ def test_the_robust_task_hides_a_stick_and_adds_the_stated_noise():
 def test_the_tasks_share_their_spaces():
     first, *others = (gym.make(env_id) for env_id in IDS)
     assert all(
-        (env.observation_space, env.action_space) == (first.observation_space, first.action_space)
-        for env in others
+        (env.observation_space, env.action_space) == (first.observation_space, first.action_space) for env in others
     )
 
 

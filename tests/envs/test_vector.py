@@ -42,7 +42,7 @@ def assert_same(ours, theirs):
     assert_same_info(ours[-1], theirs[-1])
 
 
-def run_together(native, sync, choose, steps=45):
+def run_together(native, sync, choose, steps=32):
     """Step both with the same actions. Return how many episodes were terminated and truncated."""
     result, ends = native.reset(seed=3), np.zeros(2, int)
     assert_same(result, sync.reset(seed=3))
@@ -51,10 +51,7 @@ def run_together(native, sync, choose, steps=45):
         result = native.step(actions)
         assert_same(result, sync.step(actions))
         ends += result[2].sum(), result[3].sum()
-        if (
-            native.metadata["autoreset_mode"] is AutoresetMode.DISABLED
-            and (done := result[2] | result[3]).any()
-        ):
+        if native.metadata["autoreset_mode"] is AutoresetMode.DISABLED and (done := result[2] | result[3]).any():
             result = native.reset(options={"reset_mask": done})
             assert_same(result, sync.reset(options={"reset_mask": done}))
     return ends
@@ -72,14 +69,10 @@ OTHER = {
 @pytest.mark.parametrize("mode", AutoresetMode)
 @pytest.mark.parametrize(("env_id", "arguments"), [*((env_id, {}) for env_id in IDS), (ROBUST, OTHER)])
 def test_it_agrees_with_sync_across_episodes(env_id, arguments, mode):
-    native, sync = pair(env_id, 131, mode, max_episode_steps=14, **arguments)
-    good, wild, calm = AdaptiveLQR(native), Random(native), np.arange(131)[:, None] % 2 == 0
-    assert (
-        run_together(
-            native, sync, lambda obs: np.where(calm, good.predict(obs)[0], wild.predict(obs)[0])
-        ).min()
-        > 50
-    )
+    """With more envs than one of the kernel's blocks holds."""
+    native, sync = pair(env_id, 515, mode, max_episode_steps=14, **arguments)
+    good, wild, calm = AdaptiveLQR(native), Random(native), np.arange(515)[:, None] % 2 == 0
+    assert run_together(native, sync, lambda obs: np.where(calm, good.predict(obs)[0], wild.predict(obs)[0])).min() > 50
     assert (native.observation_space, native.action_space) == (sync.observation_space, sync.action_space)
 
 
@@ -135,21 +128,21 @@ def test_the_time_limit_counts_from_the_last_reset(limit, expected):
 
 
 def test_bad_input_is_named_and_changes_nothing():
-    env, twin = (gym.make_vec(ROBUST, 300, full_info=True) for _ in range(2))
-    actions = np.zeros((300, 2), np.float32)
+    env, twin = (gym.make_vec(ROBUST, 600, full_info=True) for _ in range(2))
+    actions = np.zeros((600, 2), np.float32)
     with pytest.raises(gym.error.ResetNeeded):
         env.step(actions)
     env.reset(seed=0)
     twin.reset(seed=0)
     for value in (math.nan, -math.inf):
         bad = actions.copy()
-        bad[257, 1] = value
-        with pytest.raises(ValueError, match="action for env 257 must be finite"):
+        bad[557, 1] = value
+        with pytest.raises(ValueError, match="action for env 557 must be finite"):
             env.step(bad)
     for call, message in (
-        (lambda: env.step(actions[:5]), r"shape \(300, 2\)"),
-        (lambda: env.reset(seed=[1, 2]), "one for each of the 300"),
-        (lambda: env.reset(seed=1, options={"reset_mask": [1] * 300}), "reset_mask must be 300 booleans"),
+        (lambda: env.step(actions[:5]), r"shape \(600, 2\)"),
+        (lambda: env.reset(seed=[1, 2]), "one for each of the 600"),
+        (lambda: env.reset(seed=1, options={"reset_mask": [1] * 600}), "reset_mask must be 600 booleans"),
         (lambda: env.reset(seed=1, options={"state": [9, 9, 0, 0, 0, 8]}), "outside the task's limits"),
         (lambda: env.reset(options={"mask": None}), "Unknown reset option 'mask'"),
         (lambda: gym.make_vec(PROPELLER, 10**12), "num_envs .* to 10,000,000"),

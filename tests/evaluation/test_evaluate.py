@@ -18,9 +18,7 @@ def test_every_metric_is_what_replaying_the_episodes_gives(make, env_id, monkeyp
     monkeypatch.setattr(episodes, "BATCH", 16)
     env = gym.make(env_id, max_episode_steps=40)
     policy, orbit = make(env), env.unwrapped.task.orbit
-    report = evaluate(
-        {"it": policy, "icpm": "icpm"}, env_id, episodes=40, seed=5, env_kwargs={"max_episode_steps": 40}
-    )
+    report = evaluate({"it": policy, "icpm": "icpm"}, env_id, episodes=40, seed=5, env_kwargs={"max_episode_steps": 40})
     runs = [play(env, policy, seed=seed) for seed in report.episode_seeds]
     returns, failures = (
         np.array([sum(info["reward"] for info in run) for run in runs]),
@@ -28,18 +26,13 @@ def test_every_metric_is_what_replaying_the_episodes_gives(make, env_id, monkeyp
     )
 
     def settling(run):
-        return 1 + max(
-            (step for step, info in enumerate(run) if step and info["orbit_distance"] >= 0.05), default=0
-        )
+        return 1 + max((step for step, info in enumerate(run) if step and info["orbit_distance"] >= 0.05), default=0)
 
     def effort(run):
         rows = [round(info["state"][2] / (math.pi / 3)) % 6 for info in run[:-1]]
         inputs = np.array([[info["impulse"], info["offset"]] for info in run[1:]])
         return np.sqrt(
-            np.mean(
-                (inputs[:, 0] - orbit.impulses[rows]) ** 2
-                + ((inputs[:, 1] - orbit.offsets[rows]) / 0.025) ** 2
-            )
+            np.mean((inputs[:, 0] - orbit.impulses[rows]) ** 2 + ((inputs[:, 1] - orbit.offsets[rows]) / 0.025) ** 2)
         )
 
     settled = [settling(run) for run in runs if run[-1]["is_success"]]
@@ -55,9 +48,9 @@ def test_every_metric_is_what_replaying_the_episodes_gives(make, env_id, monkeyp
         "impulses_to_settle": np.mean(settled) if settled else None,
         "control_effort": np.mean([effort(run) for run in runs]),
     }
-    assert {
-        key: report.metrics["it"][key] and report.metrics["it"][key].mean for key in expected
-    } == pytest.approx(expected, abs=1e-4)
+    assert {key: report.metrics["it"][key] and report.metrics["it"][key].mean for key in expected} == pytest.approx(
+        expected, abs=1e-4
+    )
     np.testing.assert_allclose(report.returns["it"], returns, atol=1e-4)
     assert report.metrics["it"]["seconds_per_action"].mean > 0
 
@@ -131,9 +124,7 @@ def test_the_basin_is_what_single_episodes_give(env, tmp_path):
     grid = plot_basin("icpm", tmp_path / "basin.png", x="hx", y="vx", resolution=7)["icpm"]
     for row, vx in enumerate(np.linspace(-8, 8, 7)):
         for column, hx in enumerate(np.linspace(-1.5, 1.5, 7)):
-            end = play(
-                env, ICPM(env), state=np.add(env.unwrapped.task.orbit.states[0], [hx, 0, 0, vx, 0, 0])
-            )[-1]
+            end = play(env, ICPM(env), state=np.add(env.unwrapped.task.orbit.states[0], [hx, 0, 0, vx, 0, 0]))[-1]
             assert np.sign(grid[row, column]) == end["is_success"] - (end["failure"] > 0)
     assert grid.min() < 0 < grid.max()
     assert (tmp_path / "basin.png").stat().st_size > 10_000
@@ -142,10 +133,7 @@ def test_the_basin_is_what_single_episodes_give(env, tmp_path):
 def test_sensitivity_keeps_the_curves_of_policies_that_work(tmp_path):
     arguments = {"argument": "mass_spread", "values": [0, 0.2], "episodes": 50}
     curves = plot_sensitivity(["lqr", "adaptive-lqr"], tmp_path / "a.png", **arguments)
-    assert (
-        curves["lqr"][1]
-        == evaluate("lqr", episodes=50, env_kwargs={"mass_spread": 0.2}).metrics["lqr"]["return"]
-    )
+    assert curves["lqr"][1] == evaluate("lqr", episodes=50, env_kwargs={"mass_spread": 0.2}).metrics["lqr"]["return"]
     assert curves["lqr"][1].high < curves["adaptive-lqr"][1].low
     with pytest.raises(ValueError, match="broken failed"):
         plot_sensitivity({"lqr": "lqr", "broken": lambda _: None}, tmp_path / "b.png", **arguments)

@@ -11,9 +11,7 @@ from hypothesis.extra.numpy import arrays
 from gym_devilstick import model
 from gym_devilstick.model import Feasibility, Parameters, constraint_errors, constraint_state, solve_dvhc
 
-phases = st.builds(
-    lambda sign, tilt: sign * (math.pi / 2 + tilt), st.sampled_from([1, -1]), st.floats(-0.1, 0.1)
-)
+phases = st.builds(lambda sign, tilt: sign * (math.pi / 2 + tilt), st.sampled_from([1, -1]), st.floats(-0.1, 0.1))
 models = st.builds(Parameters, phase=phases, step_angle=st.floats(0.3, 2.0), mass=st.floats(0.05, 5))
 angles, speeds, rates = st.floats(-7, 7), st.floats(20, 40), st.floats(0, 0.9)
 nudges = arrays(float, 6, elements=st.floats(-0.02, 0.02))
@@ -32,9 +30,7 @@ def test_rho_contracts_by_exactly_lambda(p, theta, omega, nudge, rate_x, rate_y)
 
 @given(models, angles, speeds, nudges)
 def test_a_deadbeat_design_zeroes_the_velocity_error_in_two_steps(p, theta, omega, nudge):
-    run = model.simulate(
-        p, constraint_state(p, theta, omega) + nudge, 3, partial(solve_dvhc, p, contraction=0)
-    )
+    run = model.simulate(p, constraint_state(p, theta, omega) + nudge, 3, partial(solve_dvhc, p, contraction=0))
     rho, d_rho = constraint_errors(p, run.states)
     np.testing.assert_allclose(d_rho[1], -rho[0] / run.times[1], atol=1e-10)
     np.testing.assert_allclose(d_rho[2:], np.zeros((2, 2)), atol=1e-10)

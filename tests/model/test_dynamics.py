@@ -61,17 +61,13 @@ def test_the_env_agrees_with_an_ode_solver(arguments):
         env.reset(options={"state": state})
         info = env.step(action)[4]
         expected, time = integrate(env.unwrapped.task.parameters, state, *action)
-        np.testing.assert_allclose(
-            [*info["state"], info["flight_time"]], [*expected, time], rtol=0, atol=1e-9
-        )
+        np.testing.assert_allclose([*info["state"], info["flight_time"]], [*expected, time], rtol=0, atol=1e-9)
 
 
 @given(st.floats(0, 1))
 def test_energy_is_conserved_along_a_flight_that_joins_its_ends(share):
     run = simulate(Parameters(), PAPER_START, 3)
-    begin, middle, end = run.at(
-        run.times[1] + np.diff(run.times)[1] * np.array([1e-12, max(share, 1e-12), 1 - 1e-12])
-    )
+    begin, middle, end = run.at(run.times[1] + np.diff(run.times)[1] * np.array([1e-12, max(share, 1e-12), 1 - 1e-12]))
     energy = [0.5 * (s[3] ** 2 + s[4] ** 2) + 9.81 * s[1] for s in (begin, middle, end)]
     np.testing.assert_allclose(energy, energy[0], rtol=1e-12)
     np.testing.assert_allclose([begin[:3], end[:3]], run.states[1:3, :3], atol=1e-9)

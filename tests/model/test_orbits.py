@@ -40,9 +40,7 @@ def test_floquet_multipliers_have_modulus_one_and_the_matrix_is_the_derivative(o
     np.testing.assert_allclose(np.abs(np.linalg.eigvals(orbit.floquet_matrix)), 1, atol=1e-9)
 
     def spin_after_a_period(shift):
-        return simulate_zero_dynamics(orbit.parameters, *(orbit.states[0, [2, 5]] + shift), len(orbit)).omega[
-            -1
-        ]
+        return simulate_zero_dynamics(orbit.parameters, *(orbit.states[0, [2, 5]] + shift), len(orbit)).omega[-1]
 
     slopes = [(spin_after_a_period(shift) - spin_after_a_period(-shift)) / 2e-5 for shift in 1e-5 * np.eye(2)]
     np.testing.assert_allclose(orbit.floquet_matrix, [[1, 0], slopes], atol=1e-6)
@@ -52,9 +50,7 @@ def test_floquet_multipliers_have_modulus_one_and_the_matrix_is_the_derivative(o
 def test_the_zero_dynamics_tends_to_the_continuous_one(phase, sign, theta, omega):
     phase *= sign
     p = Parameters(phase=phase)
-    exact = solve_ivp(
-        lambda a, w: model.continuous_zero_dynamics(p, a, w) / w, (theta, theta + 1), [omega], rtol=1e-11
-    )
+    exact = solve_ivp(lambda a, w: model.continuous_zero_dynamics(p, a, w) / w, (theta, theta + 1), [omega], rtol=1e-11)
     np.testing.assert_allclose(np.diff(model.continuous_invariant(p, exact.t, exact.y[0])), 0, atol=1e-3)
     energy = model.continuous_invariant(p, theta, omega)
     for steps in (10, 100, 1000):
@@ -91,9 +87,7 @@ def test_an_irrational_step_simulates_but_has_no_orbit():
 
 
 @pytest.mark.parametrize("half_step", [False, True])
-@pytest.mark.parametrize(
-    "p", [Parameters(), Parameters(phase=-math.pi / 2), Parameters(step_angle=math.tau * 3 / 7)]
-)
+@pytest.mark.parametrize("p", [Parameters(), Parameters(phase=-math.pi / 2), Parameters(step_angle=math.tau * 3 / 7)])
 def test_the_slowest_orbit_is_the_edge(p, half_step):
     speed = model.slowest_orbit(p, half_step=half_step).states[0, 5]
     assert periodic_orbit(p, speed * 1.0001, half_step=half_step).states[0, 5] > speed

@@ -40,9 +40,7 @@ def test_the_icpm_run(e):
 
 def test_the_matrices(e):
     for name in "ABK":
-        np.testing.assert_allclose(
-            getattr(e.printed_design, name), getattr(values, f"PRINTED_{name}"), atol=5e-5
-        )
+        np.testing.assert_allclose(getattr(e.printed_design, name), getattr(values, f"PRINTED_{name}"), atol=5e-5)
     assert e.accurate_design.B[:, 1] == approx([0, -1.5385, -30.4257, -8.7659, -36.7908], abs=5e-5)
 
 

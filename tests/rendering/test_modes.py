@@ -50,9 +50,7 @@ def test_the_arrow_points_at_the_contact_from_behind():
     for phase, side in ((math.pi / 2, -1), (-math.pi / 2, 1)):
         env = gym.make(PROPELLER, render_mode="rgb_array", phase=phase, max_offset=0.25, action_units="si")
         env.reset(options={"state": [0, 0, 0, 0, 0, 8]})
-        assert (
-            env.step([-side, 0.2 * side])[4]["flight_time"] == 0
-        )  # a stall leaves the arrow at full strength
+        assert env.step([-side, 0.2 * side])[4]["flight_time"] == 0  # a stall leaves the arrow at full strength
         arrow, head = where(env.render(), scene.ARROW), where(env.render(), scene.HEAD)
         assert arrow.real / head.real == pytest.approx(0.8 * side, abs=0.05)
         assert side * arrow.imag > 10
