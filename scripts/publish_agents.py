@@ -13,6 +13,7 @@ from gym_devilstick._files import read_json
 from gym_devilstick.agents import runs, sweep
 from gym_devilstick.agents.loading import PRETRAINED
 from gym_devilstick.agents.monitoring import draw_curve, run_title
+from gym_devilstick.agents.recipes import recipe
 from gym_devilstick.envs.lookup import short_name
 from gym_devilstick.evaluation import Estimate
 from gym_devilstick.evaluation.tables import table
@@ -35,7 +36,7 @@ CARD = """\
 ## {title}
 
 ```sh
-devilstick train --env {task} --algo {algo}{residual} --seed {seed} --out runs/{name}
+devilstick train --env {task} --algo {algo}{flags} --seed {seed} --out runs/{name}
 devilstick evaluate --env {task} --policy runs/{name} --seed {evaluation_seed}
 ```
 
@@ -70,11 +71,13 @@ def publish(root, group, evaluation_seed):
         f"{scores[seed]:.2f}",
     ]
     role = "is not shipped" if config.residual else f"is shipped as `{config.algo}`"
+    flags = f" --residual {config.residual}" if config.residual else ""
+    flags += f" --steps {config.steps}" if config.steps != recipe(config.env_id, config.algo)[0] else ""
     card = CARD.format(
         title=run_title(config),
         task=task,
         algo=config.algo,
-        residual=f" --residual {config.residual}" if config.residual else "",
+        flags=flags,
         seed=seed,
         name=name,
         evaluation_seed=evaluation_seed,

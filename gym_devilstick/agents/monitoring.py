@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -10,7 +11,7 @@ from typing import Any
 from rich import progress as bars
 from rich.console import Console
 from stable_baselines3.common.callbacks import BaseCallback
-from stable_baselines3.common.logger import configure
+from stable_baselines3.common.logger import Logger, configure
 
 from gym_devilstick.agents.runs import CURVE, TENSORBOARD, Progress, RunConfig
 from gym_devilstick.rendering.figures import BLUE, colours, figure
@@ -75,13 +76,30 @@ class Monitor(BaseCallback):
 
 
 @contextmanager
-def monitored(model: Any, folder: Path, config: RunConfig, visible: bool) -> Iterator[Monitor]:
-    logger = configure(str(folder / TENSORBOARD), ["tensorboard"])
-    model.set_logger(logger)
-    columns = (*bars.Progress.get_default_columns(), bars.TimeElapsedColumn())
+def _tensorboard(folder: Path) -> Iterator[Logger]:
+    """On a full disk, TensorBoard's thread prints a traceback of the error that it also raises in ours."""
+    report = threading.excepthook
+
+    def quietly(failure: threading.ExceptHookArgs) -> None:
+        if not (isinstance(failure.exc_value, OSError) and type(failure.thread).__module__.startswith("tensorboard")):
+            report(failure)
+
+    threading.excepthook = quietly
     try:
-        with bars.Progress(*columns, console=Console(highlight=False), disable=not visible) as bar:
-            yield Monitor(folder, config, bar, model.num_timesteps)
+        logger = configure(str(folder), ["tensorboard"])
+        try:
+            yield logger
+        finally:
+            with suppress(OSError):
+                logger.close()
     finally:
-        with suppress(OSError):  # a full disk has been reported by now
-            logger.close()
+        threading.excepthook = report
+
+
+@contextmanager
+def monitored(model: Any, folder: Path, config: RunConfig, visible: bool) -> Iterator[Monitor]:
+    columns = (*bars.Progress.get_default_columns(), bars.TimeElapsedColumn())
+    bar = bars.Progress(*columns, console=Console(highlight=False), disable=not visible)
+    with _tensorboard(folder / TENSORBOARD) as logger, bar:
+        model.set_logger(logger)
+        yield Monitor(folder, config, bar, model.num_timesteps)

@@ -99,6 +99,16 @@ def test_after_a_full_disk_a_run_resumes_to_the_same_agent(tmp_path, monkeypatch
     assert same_arrays(resumed / "policy.npz", whole / "policy.npz")
 
 
+@pytest.mark.filterwarnings("error::pytest.PytestUnhandledThreadExceptionWarning")
+def test_a_disk_that_fills_under_tensorboard_gives_one_line(cli, tmp_path, monkeypatch):
+    def write(_, data):
+        if b"eval/" in data:
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr("tensorboard.summary.writer.record_writer.RecordWriter.write", write)
+    assert "--resume" in cli("train", "--out", tmp_path, "--steps", 128, *tiny_flags(), status=1)
+
+
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
 def test_a_killed_run_resumes_to_the_same_agent(cli, tmp_path, how):
     flags, out = ["--steps", "640", *tiny_flags()], tmp_path / "killed"
