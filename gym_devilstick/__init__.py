@@ -38,6 +38,7 @@ def _register() -> None:
             max_episode_steps=120,
             # Its wrapper breaks for good if the first reset is refused. The tests run the full checker.
             disable_env_checker=True,
+            order_enforce=False,  # the env does that itself
             kwargs=arguments,
         )
 

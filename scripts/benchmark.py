@@ -14,7 +14,7 @@ from importlib.metadata import version
 
 import gymnasium as gym
 import numpy as np
-from stable_baselines3.common.vec_env import DummyVecEnv
+from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 
 from gym_devilstick.agents import make_vec_env
 from gym_devilstick.baselines import LQR
@@ -25,19 +25,23 @@ STEPS = 242
 """Two whole episodes with their resets, so that the kept-up workload pays for time-outs too."""
 
 
-def compare(what, ours, peer, unit):
+def compare(what, against, ours, peer, unit):
     """`ours` and `peer` each do some work and return the seconds it took for each unit of it."""
     ours(), peer()
     mine, theirs = np.array([(ours(), peer()) for _ in range(TURNS)]).T
-    scale = {"ns": 1e9, "µs": 1e6, "ms": 1e3}[unit.split()[0]]
-    times = [f"{np.median(each) * scale:.3g}" for each in (mine, theirs)]
-    return [what, unit, *times, f"{np.median(theirs / mine):.1f}×"]
+    scale = {"ns": 1e9, "ms": 1e3}[unit.split()[0]]
+    medians = scale * np.median([mine, theirs], axis=1)
+    times = [np.format_float_positional(each, 3, fractional=False, trim="-") for each in medians]
+    return [what, against, unit, *times, f"{np.median(theirs / mine):.2f}×"]
 
 
-def stepping(reset, step, actions, size=1):
+def stepping(env, actions):
+    """Time the replay of `actions` from a seeded reset, for each env step. Later resets count too."""
+    (reset, step), size = drive(env), getattr(env, "num_envs", 1)
+
     def run():
         seconds = 0.0
-        for _ in range(repeats := max(1, min(8, 4096 // size))):
+        for _ in range(repeats := max(1, min(8, 256 // size))):
             reset()
             began = time.perf_counter()
             for action in actions:
@@ -48,9 +52,26 @@ def stepping(reset, step, actions, size=1):
     return run
 
 
+def stepping_alone(env, actions):
+    """Time a single env's `step` calls, without the `reset` calls between episodes."""
+
+    def run():
+        env.reset(seed=0)
+        seconds = 0.0
+        for action in actions * 8:
+            began = time.perf_counter()
+            result = env.step(action)
+            seconds += time.perf_counter() - began
+            if result[2] or result[3]:
+                env.reset()
+        return seconds / (8 * len(actions))
+
+    return run
+
+
 def drive(env):
     """Return a seeded reset, and a step that starts a new episode where the env does not do so itself."""
-    if hasattr(env, "step_async") and not isinstance(env, gym.vector.VectorEnv):
+    if isinstance(env, VecEnv):
         return (lambda: (env.seed(0), env.reset())[1]), env.step
 
     def step(action):
@@ -76,21 +97,24 @@ def at_random(env):
 
 
 def step_rows():
-    workloads = {"kept up": kept_up, "random": at_random}
-    for name, workload in workloads.items():
-        ours, peer = gym.make(ID), gym.make("Pendulum-v1")
-        runs = stepping(*drive(ours), workload(ours)), stepping(*drive(peer), at_random(peer))
-        yield compare(f"single env, {name}; Pendulum-v1", *runs, "µs a step")
-    for name, workload in workloads.items():
+    ours, peer = gym.make(ID), gym.make("Pendulum-v1")
+    for name, timer, workload in (
+        ("kept up", stepping, kept_up),
+        ("random", stepping_alone, at_random),
+        ("random, with its resets", stepping, at_random),
+    ):
+        runs = timer(ours, workload(ours)), timer(peer, at_random(peer))
+        yield compare(f"single env, {name}", "Pendulum-v1", *runs, "ns a step")
+    for name, workload in (("kept up", kept_up), ("random", at_random)):
         for n in (16, 256, 4096, 65536):
             ours, peer = gym.make_vec(ID, n), gym.make_vec("CartPole-v1", n)
-            runs = stepping(*drive(ours), workload(ours), n), stepping(*drive(peer), at_random(peer), n)
-            yield compare(f"{n} envs, {name}; vector CartPole-v1", *runs, "ns an env step")
-    ours, peer = make_vec_env(ID, 64), DummyVecEnv([lambda: gym.make(ID)] * 64)
-    for name, actions in {"kept up": kept_up(ours), "random": at_random(gym.make_vec(ID, 64))}.items():
-        runs = (stepping(*drive(env), actions[:121], 4096) for env in (ours, peer))
-        scaled = [lambda run=run: run() * 4096 for run in runs]
-        yield compare(f"SB3 adapter, 64 envs, {name}; DummyVecEnv", *scaled, "µs a step")
+            runs = stepping(ours, workload(ours)), stepping(peer, at_random(peer))
+            yield compare(f"{n} envs, {name}", "vector CartPole-v1", *runs, "ns a step")
+    monitored, peer = make_vec_env(ID, 64), DummyVecEnv([lambda: gym.make(ID)] * 64)
+    for name, actions in (("kept up", kept_up(monitored)), ("random", at_random(gym.make_vec(ID, 64)))):
+        for what, ours in (("SB3 adapter", monitored.unwrapped), ("the same in VecMonitor", monitored)):
+            runs = stepping(ours, actions[:120]), stepping(peer, actions[:120])
+            yield compare(f"{what}, 64 envs, {name}", "our envs in DummyVecEnv", *runs, "ns a step")
 
 
 def drawing(env, actions):
@@ -148,10 +172,10 @@ def main():
     rows = list(step_rows())
     ours, peer = (gym.make(name, render_mode="rgb_array") for name in (ID, "Pendulum-v1"))
     runs = drawing(ours, kept_up(ours)), drawing(peer, at_random(peer))
-    rows.append(compare("rgb_array frame; Pendulum-v1", *runs, "ns a pixel"))
+    rows.append(compare("rgb_array frame", "Pendulum-v1", *runs, "ns a pixel"))
     runs = starting("gymnasium, gym_devilstick", ID), starting("gymnasium", "Pendulum-v1")
-    rows.append(compare("import and gym.make; Pendulum-v1", *runs, "ms"))
-    print(table(["what; peer", "unit", "ours", "peer", "speed ratio"], rows, left=2), "\n", flush=True)
+    rows.append(compare("import and gym.make", "Pendulum-v1", *runs, "ms"))
+    print(table(["what", "peer", "unit", "ours", "peer's", "speed ratio"], rows, left=3), end="\n\n", flush=True)
     if sys.platform == "linux":
         print(
             table(

@@ -15,10 +15,11 @@ PAGE = """\
 # Leaderboard
 
 Mean return out of 120, with its 95 % interval, over 1000 episodes that every policy shares. `scripts/leaderboard.py`
-writes this folder, on a seed that no tuning or training has used. A column is
+writes this folder, on a seed that no tuning or training has used. Any part of it can be
+repeated:
 
 ```sh
-devilstick evaluate --env TASK --seed {seed} --policy random --policy dvhc ...
+devilstick evaluate --env robust --seed {seed} --policy icpm --policy lqr
 ```
 
 {summary}

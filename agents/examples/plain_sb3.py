@@ -4,6 +4,7 @@ python agents/examples/plain_sb3.py [STEPS]
 """
 
 import sys
+from pathlib import Path
 
 import torch
 from stable_baselines3 import PPO
@@ -31,6 +32,7 @@ model = PPO(
 )
 model.learn(steps)
 
+Path("runs/plain").mkdir(parents=True, exist_ok=True)
 model.save("runs/plain/model.zip")
 env.save("runs/plain/vecnormalize.pkl")  # found beside the zip when it is loaded
 print(gym_devilstick.evaluate({"mine": "runs/plain/model.zip", "icpm": "icpm", "lqr": "lqr"}))

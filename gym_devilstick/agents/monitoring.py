@@ -38,6 +38,7 @@ def draw_curve(path: Path, title: str, runs: list[Progress], horizon: int) -> No
             yscale="log",
         )
         losses.yaxis.set_major_formatter("{x:g}")
+        losses.yaxis.set_minor_formatter(lambda value, _: f"{value:g}" * (f"{value:e}"[0] in "235"))
         drawing.legend(loc="outside right center")
         drawing.suptitle(title)
 

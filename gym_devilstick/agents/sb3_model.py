@@ -13,6 +13,9 @@ from stable_baselines3.common.save_util import load_from_zip_file
 from gym_devilstick._checks import Array
 from gym_devilstick.baselines.policy import Actions, Memory, Policy
 
+# Acting needs no schedules, and they are the pickles most likely to fail on another machine.
+_UNUSED = dict.fromkeys(("learning_rate", "lr_schedule", "clip_range", "clip_range_vf"), 0.0)
+
 
 def _normaliser(path: Path) -> Any:
     """Find the `VecNormalize` statistics where users, and RL Zoo, put them."""
@@ -46,7 +49,7 @@ class SB3Model(Policy):
         super().__init__(env)
         try:
             data: Any
-            data, parameters, _ = load_from_zip_file(path, device="cpu")
+            data, parameters, _ = load_from_zip_file(path, custom_objects=_UNUSED, device="cpu")
             spaces = data["observation_space"], data["action_space"]
             options = {**data["policy_kwargs"], **({"use_sde": True} if data["use_sde"] else {})}
             self._network = data["policy_class"](*spaces, lambda _: 0.0, **options)

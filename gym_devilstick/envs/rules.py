@@ -16,6 +16,7 @@ from gym_devilstick.model.parameters import Real
 
 REWARD_WIDTH = 0.25
 SUCCESS_DISTANCE = 0.05
+_REWARD_SLOPE, _SUCCESS_SQUARED = REWARD_WIDTH**-2, SUCCESS_DISTANCE**2
 STALLED, OVERSPUN, OUT_OF_REACH = 1, 2, 3
 
 # The ends of an episode, in units of R and ω̂.
@@ -135,8 +136,8 @@ def distance_squared(c: Constants, motion: Motion, target: Motion) -> Real:
 def score(squared: Real, failure: Real, streak: Real) -> tuple[Real, Real]:
     """Return the reward for this d², and the new count of crossings in a row near the orbit."""
     up = failure == 0
-    near = up & (squared < SUCCESS_DISTANCE**2)
-    return up / (1.0 + squared * REWARD_WIDTH**-2), near * (streak + 1)
+    near = up & (squared < _SUCCESS_SQUARED)
+    return up / (1.0 + squared * _REWARD_SLOPE), near * (streak + 1)
 
 
 def clipped(c: Constants, motion: Motion) -> Motion:

@@ -105,10 +105,12 @@ class DevilStickEnv(gym.Env[Observation, Any]):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observation, dict[str, Any]]:
         """Start an episode, from `options["state"]` if that is given."""
-        seed, start = check_seed(seed), check_options(options, ("state",)).get("state")
+        start = None if options is None else check_options(options, ("state",)).get("state")
         if start is not None:
             start = self.task._check_starts(start, batch=False)
-        super().reset(seed=seed)
+        if seed is not None:
+            seed = check_seed(seed)
+            super().reset(seed=seed)
         if self.np_random is not self._stream_source:  # newly seeded, never seeded, or replaced by the user
             self._stream_source = self.np_random
             key = seed if seed is not None else int(self.np_random.integers(2**63))

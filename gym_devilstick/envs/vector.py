@@ -122,9 +122,8 @@ class DevilStickVectorEnv(VectorEnv[Observations, Any, Any]):
         if seeded.any():
             self._np_random, self._np_random_seed = seeding.np_random(int(seeds[seeded.argmax()]))
         if self._stream_source is None or (not seeded.any() and self.np_random is not self._stream_source):
-            entropy = np.random.default_rng() if seeded.any() else self.np_random
-            keys = entropy.integers(2**63, size=self.num_envs, dtype=np.uint64)
-            kernels.seed(self._blocks, np.arange(self.num_envs), keys)
+            entropy, others = np.random.default_rng() if seeded.any() else self.np_random, np.flatnonzero(~seeded)
+            kernels.seed(self._blocks, others, entropy.integers(2**63, size=len(others), dtype=np.uint64))
         self._stream_source = self.np_random
         kernels.seed(self._blocks, np.flatnonzero(seeded & mask), seeds[seeded & mask])
 
@@ -254,18 +253,17 @@ class DevilStickVectorEnv(VectorEnv[Observations, Any, Any]):
             "final_info": self._info(success, failures, done),
         }
         self._restart(done, _NO_ROWS, observations)
-        info = self._info(success & ~done, np.zeros_like(failures), np.ones_like(done))
+        info = self._info(success & ~done, np.zeros(len(done), _INT8), done | True)
         return {**info, **final, "_final_obs": done, "_final_info": done.copy()}
 
     def _info(self, success: Flags, failures: NDArray[np.int8], mask: Flags) -> dict[str, Any]:
         values: dict[str, Any] = {"is_success": success, "failure": failures}
         if self._full_info:
             values |= _named(self._details)
-        values = {key: column.copy() for key, column in values.items()}
-        if not mask.all():
-            for column in values.values():
-                column[~mask] = 0
-        return values | {f"_{key}": mask.copy() for key in values}
+        info = {}
+        for key, column in values.items():
+            info[key], info[f"_{key}"] = (column.T * mask).T, mask.copy()
+        return info
 
     def _show(self, which: Any, failures: NDArray[np.int8]) -> None:
         steps = self._field("steps")

@@ -13,10 +13,10 @@ from gymnasium.error import ResetNeeded
 
 from gym_devilstick._checks import choice
 from gym_devilstick._extras import require
+from gym_devilstick._timing import FPS, TRAIL_SECONDS
 from gym_devilstick.envs.rules import Failure
 from gym_devilstick.envs.task import Task
 from gym_devilstick.model import Trajectory
-from gym_devilstick.rendering.timing import FPS, TRAIL_SECONDS
 
 if TYPE_CHECKING:
     from gym_devilstick.rendering.scene import Scene

@@ -9,10 +9,10 @@ from itertools import pairwise
 import numpy as np
 
 from gym_devilstick._checks import Array
+from gym_devilstick._timing import TRAIL_SECONDS
 from gym_devilstick.model import Orbit, Parameters, Trajectory, constraint_state
 from gym_devilstick.model.dynamics import components, fly
 from gym_devilstick.rendering.canvas import Canvas, Colour, Frame, Point, blend
-from gym_devilstick.rendering.timing import TRAIL_SECONDS
 
 PAPER, BAND, GRID = (252, 252, 250), (240, 242, 244), (238, 239, 239)
 INK, MUTED, CIRCLE, GHOST = (33, 41, 54), (100, 110, 124), (200, 208, 218), (196, 205, 217)

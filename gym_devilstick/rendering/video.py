@@ -15,8 +15,8 @@ import numpy as np
 from gym_devilstick._checks import integer
 from gym_devilstick._extras import require
 from gym_devilstick._files import PathLike, atomic, writable_file
+from gym_devilstick._timing import FPS
 from gym_devilstick.model import Trajectory
-from gym_devilstick.rendering.timing import FPS
 
 if TYPE_CHECKING:
     from gym_devilstick.rendering.canvas import Frame

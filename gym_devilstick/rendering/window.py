@@ -9,9 +9,9 @@ import warnings
 import weakref
 from collections.abc import Iterable
 
+from gym_devilstick._timing import FPS
 from gym_devilstick.rendering._pygame import pygame
 from gym_devilstick.rendering.canvas import Frame
-from gym_devilstick.rendering.timing import FPS
 
 _open: weakref.WeakSet[Window] = weakref.WeakSet()
 

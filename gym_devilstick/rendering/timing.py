@@ -1,4 +1,0 @@
-"""The renderer's clock, kept apart from pygame so that envs can plan frames without importing it."""
-
-FPS = 50
-TRAIL_SECONDS = 0.8
