@@ -39,7 +39,12 @@ def play(env, policy, steps=120, seed=0, state=None):
 
 def python(code, *arguments, without=(), **options):
     """Run `code` in a fresh interpreter in which the modules `without` seem not to be installed."""
-    hide = f"import sys; sys.modules.update(dict.fromkeys({list(without)!r}))\n"
+    hide = f"""
+import sys
+from importlib.machinery import PathFinder
+find = PathFinder.find_spec
+PathFinder.find_spec = lambda name, *rest: None if name in {list(without)!r} else find(name, *rest)
+"""
     command = [sys.executable, "-c", hide + code, *map(str, arguments)]
     done = subprocess.run(command, capture_output=True, text=True, timeout=280, **options)
     assert done.returncode == 0, done.stdout + done.stderr

@@ -39,7 +39,7 @@ def history(folder):
 
 
 def test_ppo_learns_to_beat_icpm(tmp_path):
-    report = evaluate({"agent": train(tmp_path, steps=600_000, progress_bar=False)})
+    report = evaluate({"agent": train(tmp_path, steps=1_000_000, progress_bar=False)})
     assert report.metrics["agent"]["difference_from_icpm"].low > 5
 
 
