@@ -55,7 +55,7 @@ refuses cluster sweep --out sweep --scheduler tcp://127.0.0.1:1
 use wheel
 
 enter git
-"$bin/pip" install --quiet "$torch" "gym-devilstick[render,train] @ git+file://$repo"
+"$bin/pip" install --quiet "$torch" "gym-devilstick[render,train] @ git+file://localhost$repo"
 use git
 
 # The oldest Gymnasium that we support, on the oldest Python too where there is one.

@@ -55,7 +55,7 @@ def test_a_shipped_agent_acts_like_sb3_with_its_weights(env_id, algo):
     policy = load_policy(algo, gym.make(env_id))
     agent, learner = (
         policy._agent,
-        Learner(RunConfig.from_recipe(env_id, algo, hyperparameters={"n_envs": 16})),
+        Learner(RunConfig.from_recipe(env_id, algo, hyperparameters={"n_envs": 64})),
     )
     for layer, (weight, bias) in zip(learner.actor_layers(), agent.layers, strict=True):
         layer.load_state_dict({"weight": torch.tensor(weight), "bias": torch.tensor(bias)})
