@@ -178,11 +178,7 @@ def main():
     print(table(["what", "peer", "unit", "ours", "peer's", "speed ratio"], rows, left=3), end="\n\n", flush=True)
     if sys.platform == "linux":
         print(
-            table(
-                ["envs", "steps", "ns an env step", "peak of the process, MB", "growth, MB"],
-                scaling_rows(),
-                left=0,
-            )
+            table(["envs", "steps", "ns an env step", "peak of the process, MB", "growth, MB"], scaling_rows(), left=0)
         )
 
 

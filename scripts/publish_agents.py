@@ -54,10 +54,7 @@ def publish(root, group, evaluation_seed):
     folders = {seed: root / task / group["algo"] / f"seed-{seed}" for seed in group["returns"]}
     progress = {seed: runs.Progress.load(folder) for seed, folder in folders.items()}
     seed = max(progress, key=lambda seed: progress[seed].best["return"])
-    config, name = (
-        runs.RunConfig.load(folders[seed] / runs.CONFIG),
-        f"{task}-{group['algo'].replace('+', '-')}",
-    )
+    config, name = (runs.RunConfig.load(folders[seed] / runs.CONFIG), f"{task}-{group['algo'].replace('+', '-')}")
     if not config.residual:
         shutil.copyfile(folders[seed] / runs.POLICY, PRETRAINED / f"{name}.npz")
     draw_curve(CARDS / f"{name}.png", run_title(config), list(progress.values()), config.blueprint().horizon)
@@ -65,11 +62,7 @@ def publish(root, group, evaluation_seed):
     scores = group["returns"]
     minutes = statistics.median(each.evaluations[-1]["seconds"] for each in progress.values()) / 60
     row = [task, group["algo"], f"{config.steps:,}", f"{minutes:.1f}", str(len(scores))]
-    row += [
-        Estimate(**group["interquartile_mean"]).text(),
-        f"{min(scores.values()):.2f}",
-        f"{scores[seed]:.2f}",
-    ]
+    row += [Estimate(**group["interquartile_mean"]).text(), f"{min(scores.values()):.2f}", f"{scores[seed]:.2f}"]
     role = "is not shipped" if config.residual else f"is shipped as `{config.algo}`"
     flags = f" --residual {config.residual}" if config.residual else ""
     flags += f" --steps {config.steps}" if config.steps != recipe(config.env_id, config.algo)[0] else ""
@@ -98,16 +91,7 @@ def main():
         summary = read_json(root / sweep.SUMMARY, *sweep.FORMAT)
         published += [publish(root, group, summary["evaluation_seed"]) for group in summary["groups"]]
     rows, cards, versions = zip(*published, strict=True)
-    header = [
-        "task",
-        "agent",
-        "steps",
-        "minutes",
-        "seeds",
-        "interquartile mean [95 %]",
-        "worst seed",
-        "chosen seed",
-    ]
+    header = ["task", "agent", "steps", "minutes", "seeds", "interquartile mean [95 %]", "worst seed", "chosen seed"]
     libraries = ", ".join(f"{name} {version}" for name, version in versions[0].items())
     page = PAGE.format(versions=libraries, summary=table(header, rows, left=2), cards="\n".join(cards))
     (CARDS / "README.md").write_text(page, encoding="utf-8")

@@ -5,11 +5,7 @@ from pathlib import Path
 import numpy as np
 
 ROOT = Path(__file__).parent.parent
-PROPELLER, ROBUST, SPIN_UP = IDS = (
-    "DevilStickPropeller-v0",
-    "DevilStickPropellerRobust-v0",
-    "DevilStickSpinUp-v0",
-)
+PROPELLER, ROBUST, SPIN_UP = IDS = ("DevilStickPropeller-v0", "DevilStickPropellerRobust-v0", "DevilStickSpinUp-v0")
 PAPER_START = [0.4, -1.2, 0.0, 6.1, -6.0, 9.0]
 
 # Hyperparameters with which all twenty stages of a run take a few seconds.

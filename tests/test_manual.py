@@ -40,18 +40,14 @@ def hurried(tmp_path, monkeypatch):
     monkeypatch.setattr(window.time, "sleep", lambda _: None)
     monkeypatch.setattr(monitoring, "draw_curve", lambda *_: None)
     monkeypatch.setattr(
-        sweep.jobs,
-        "run_in_place",
-        lambda folder: sweep.jobs.train(folder, resume=True, progress_bar=False) and {},
+        sweep.jobs, "run_in_place", lambda folder: sweep.jobs.train(folder, resume=True, progress_bar=False) and {}
     )
     monkeypatch.setattr(sweep, "ThreadPoolExecutor", lambda _, pool=sweep.ThreadPoolExecutor: pool(1))
 
 
 @pytest.mark.usefixtures("hurried")
 @pytest.mark.parametrize(
-    "page",
-    [page for page in PAGES if blocks(page, "(?:python|sh)")],
-    ids=lambda page: str(page.relative_to(ROOT)),
+    "page", [page for page in PAGES if blocks(page, "(?:python|sh)")], ids=lambda page: str(page.relative_to(ROOT))
 )
 def test_the_code_on_a_page_runs(page, cli, capsys):
     scope = {}

@@ -31,12 +31,7 @@ def draw_curve(path: Path, title: str, runs: list[Progress], horizon: int) -> No
             returns.axhline(runs[0].baselines[name], color=colour, linestyle="--", label=name)
             losses.axhline(horizon - runs[0].baselines[name], color=colour, linestyle="--")
         returns.set(xlabel="steps (millions)", ylabel="validation return", xlim=(0, None), ylim=(0, 1.03 * horizon))
-        losses.set(
-            xlabel="steps (millions)",
-            ylabel=f"lost reward ({horizon} − return)",
-            xlim=(0, None),
-            yscale="log",
-        )
+        losses.set(xlabel="steps (millions)", ylabel=f"lost reward ({horizon} − return)", xlim=(0, None), yscale="log")
         losses.yaxis.set_major_formatter("{x:g}")
         losses.yaxis.set_minor_formatter(lambda value, _: f"{value:g}" * (f"{value:e}"[0] in "235"))
         drawing.legend(loc="outside right center")

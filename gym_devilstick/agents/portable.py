@@ -54,11 +54,7 @@ class Description:
         choice("activation", self.activation, ("tanh", "relu"))
         choice("output", self.output, ("tanh", "clip"))
         integer("history", self.history, 0, MAX_HISTORY)
-        for name, value in {
-            "clip": self.observation_clip,
-            "scale": self.residual_scale,
-            **self.signature,
-        }.items():
+        for name, value in {"clip": self.observation_clip, "scale": self.residual_scale, **self.signature}.items():
             number(name, value, -1e30, 1e30)
         if self.residual is not None:
             choice("residual", self.residual, BASELINES)

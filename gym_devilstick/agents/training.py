@@ -67,13 +67,7 @@ def train(
         raise FileNotFoundError(f"'{folder}' holds no run to resume. Check the path, or leave out --resume.")
     saved = RunConfig.load(folder / runs.CONFIG) if resume else None
     base = saved if config is None else RunConfig.load(user_path(config))
-    given: dict[str, Any] = {
-        "env_id": env_id,
-        "algo": algo,
-        "steps": steps,
-        "seed": seed,
-        "residual": residual,
-    }
+    given: dict[str, Any] = {"env_id": env_id, "algo": algo, "steps": steps, "seed": seed, "residual": residual}
     given = {name: value for name, value in given.items() if value is not None}
     if base is None:
         given = {"env_id": PROPELLER, "algo": "ppo", **given}

@@ -30,16 +30,11 @@ class Policy(ABC):
         self.task = task_of(env)
         if getattr(env, "single_action_space", env.action_space) != self.task._action_space():
             warnings.warn(
-                "A wrapper changes this env's actions, but policies act in the task's own units.",
-                stacklevel=3,
+                "A wrapper changes this env's actions, but policies act in the task's own units.", stacklevel=3
             )
 
     def predict(
-        self,
-        obs: Any,
-        state: Memory | None = None,
-        episode_start: ArrayLike | None = None,
-        deterministic: bool = True,
+        self, obs: Any, state: Memory | None = None, episode_start: ArrayLike | None = None, deterministic: bool = True
     ) -> tuple[Actions, Memory | None]:
         """Choose an action within the limits.
 

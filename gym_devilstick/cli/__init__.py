@@ -24,9 +24,7 @@ for _command in (
 
 
 @app.callback(invoke_without_command=True, context_settings={"help_option_names": ["-h", "--help"]})
-def _root(
-    version: Annotated[bool, typer.Option("--version", help="Show the version and exit.")] = False,
-) -> None:
+def _root(version: Annotated[bool, typer.Option("--version", help="Show the version and exit.")] = False) -> None:
     """Keep a devil-stick spinning by impulses alone: watch, train and compare controllers."""
     if version:
         print(f"gym-devilstick {__version__}")

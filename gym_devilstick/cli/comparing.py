@@ -71,14 +71,7 @@ def sensitivity(
     """Draw each policy's return against the size of a disturbance."""
     sizes, arguments = options.numbers("--values", values), options.assignments(settings)
     curves = plot_sensitivity(
-        policies,
-        plot,
-        env,
-        argument=argument,
-        values=sizes,
-        episodes=episodes,
-        seed=seed,
-        env_kwargs=arguments,
+        policies, plot, env, argument=argument, values=sizes, episodes=episodes, seed=seed, env_kwargs=arguments
     )
     rows = ([f"{size:g}", *(curve[at].text() for curve in curves.values())] for at, size in enumerate(sizes))
     print(table([argument, *curves], rows))

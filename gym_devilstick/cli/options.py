@@ -17,8 +17,7 @@ _POLICY_HELP = f"{', '.join(NAMES)}, a run folder, or an SB3 zip (which runs its
 Env = Annotated[str, Option("--env", metavar="ID", help=_ENV_HELP)]
 Seed = Annotated[int, Option(metavar="N", help="The same seed gives the same result.")]
 Settings = Annotated[
-    list[str] | None,
-    Option("--set", metavar="NAME=VALUE", help="An env argument, such as mass=0.2. Repeatable."),
+    list[str] | None, Option("--set", metavar="NAME=VALUE", help="An env argument, such as mass=0.2. Repeatable.")
 ]
 Policy = Annotated[str, Option("--policy", metavar="P", help=_POLICY_HELP)]
 Policies = Annotated[list[str], Option("--policy", metavar="P", help=f"{_POLICY_HELP} Repeatable.")]

@@ -50,10 +50,7 @@ class Blueprint:
         # The task's copies are plain Python numbers, which JSON takes.
         plain = {**task.arguments, "max_episode_steps": horizon}
         vars(self).update(
-            env_id=spec.id,
-            arguments={name: plain[name] for name in arguments or {}},
-            horizon=horizon,
-            task=task,
+            env_id=spec.id, arguments={name: plain[name] for name in arguments or {}}, horizon=horizon, task=task
         )
 
     def changed(self, **arguments: Any) -> Blueprint:

@@ -13,12 +13,7 @@ from numpy.typing import NDArray
 
 from gym_devilstick._checks import Array, vectors
 from gym_devilstick.envs.feasibility import check_start_spread, orbit_and_limits
-from gym_devilstick.envs.rules import (
-    MAX_SPIN,
-    MIN_SPIN,
-    REACH,
-    Constants,
-)
+from gym_devilstick.envs.rules import MAX_SPIN, MIN_SPIN, REACH, Constants
 from gym_devilstick.envs.settings import Settings
 from gym_devilstick.envs.streams import NORMAL_BOUND
 from gym_devilstick.model.constraint import coefficients

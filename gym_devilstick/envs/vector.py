@@ -16,7 +16,7 @@ from gym_devilstick._checks import Array, integer, real_array, unknown
 from gym_devilstick.envs.resets import check_options, check_seed
 from gym_devilstick.envs.streams import MASK
 from gym_devilstick.envs.task import Task
-from gym_devilstick.envs.viewing import METADATA, make_viewer, warn_no_render_mode
+from gym_devilstick.envs.viewing import METADATA, Viewer, make_viewer, warn_no_render_mode
 
 MAX_ENVS = 10_000_000
 MAX_RENDERED_ENVS = 1024
@@ -59,6 +59,7 @@ class DevilStickVectorEnv(VectorEnv[Observations, Any, Any]):
     """
 
     metadata: dict[str, Any] = {**METADATA, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
+    _viewers: Sequence[Viewer] = ()  # Gymnasium 1.2 closes an env whose arguments were refused, too
 
     def __init__(
         self,
@@ -219,12 +220,7 @@ class DevilStickVectorEnv(VectorEnv[Observations, Any, Any]):
         elif self._full_info:
             info = self._info(flags[2], failures, flags[3])
         else:
-            info = {
-                "is_success": flags[2],
-                "_is_success": flags[3],
-                "failure": failures,
-                "_failure": flags[4],
-            }
+            info = {"is_success": flags[2], "_is_success": flags[3], "failure": failures, "_failure": flags[4]}
         if ended and self._manual:
             self._blocked = True
         return observations, rewards, terminated, truncated, info
@@ -248,10 +244,7 @@ class DevilStickVectorEnv(VectorEnv[Observations, Any, Any]):
     def _restart_now(
         self, done: Flags, observations: Observations, success: Flags, failures: NDArray[np.int8]
     ) -> dict[str, Any]:
-        final = {
-            "final_obs": final_observations(observations, done),
-            "final_info": self._info(success, failures, done),
-        }
+        final = {"final_obs": final_observations(observations, done), "final_info": self._info(success, failures, done)}
         self._restart(done, _NO_ROWS, observations)
         info = self._info(success & ~done, np.zeros(len(done), _INT8), done | True)
         return {**info, **final, "_final_obs": done, "_final_info": done.copy()}
@@ -269,10 +262,7 @@ class DevilStickVectorEnv(VectorEnv[Observations, Any, Any]):
         steps = self._field("steps")
         for index in which:
             if index < len(self._viewers):
-                viewer, info = (
-                    self._viewers[index],
-                    {**_named(self._details[index]), "failure": failures[index]},
-                )
+                viewer, info = (self._viewers[index], {**_named(self._details[index]), "failure": failures[index]})
                 (viewer.add if steps[index] else viewer.start)(info)
 
     def render(self) -> Any:

@@ -50,13 +50,7 @@ def _grid(blueprint: Blueprint, axes: Sequence[int], resolution: int) -> tuple[l
 
 
 def basin(
-    blueprint: Blueprint,
-    policies: Mapping[str, Any],
-    path: PathLike,
-    x: str,
-    y: str,
-    resolution: int,
-    seed: int,
+    blueprint: Blueprint, policies: Mapping[str, Any], path: PathLike, x: str, y: str, resolution: int, seed: int
 ) -> dict[str, Array]:
     axes = [STATE.index(choice("state component", name.strip().lower(), STATE)) for name in (x, y)]
     if axes[0] == axes[1]:
@@ -79,11 +73,7 @@ def basin(
 
 
 def _draw_basins(
-    blueprint: Blueprint,
-    grids: Mapping[str, Array],
-    axes: Sequence[int],
-    values: Sequence[Array],
-    path: PathLike,
+    blueprint: Blueprint, grids: Mapping[str, Array], axes: Sequence[int], values: Sequence[Array], path: PathLike
 ) -> None:
     from matplotlib.colors import ListedColormap
     from matplotlib.patches import Patch

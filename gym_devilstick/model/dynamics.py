@@ -14,15 +14,7 @@ from gym_devilstick.model.parameters import STATE, Parameters, Real
 
 
 def kick(
-    vx: Real,
-    vy: Real,
-    spin: Real,
-    cos: Real,
-    sin: Real,
-    impulse: Real,
-    offset: Real,
-    mass: Real,
-    inertia: Real,
+    vx: Real, vy: Real, spin: Real, cos: Real, sin: Real, impulse: Real, offset: Real, mass: Real, inertia: Real
 ) -> tuple[Real, Real, Real]:
     """Return (vx, vy, ω) just after the impulse I, applied at the offset r."""
     push = impulse / mass

@@ -58,10 +58,7 @@ class Trajectory:
 
 
 def simulate(
-    parameters: Parameters,
-    start: ArrayLike,
-    steps: int,
-    controller: Callable[[Array], Sequence[Any]] | None = None,
+    parameters: Parameters, start: ArrayLike, steps: int, controller: Callable[[Array], Sequence[Any]] | None = None
 ) -> Trajectory:
     """Run the closed loop for any φ, Δθ* and θ₁, without the limits of a task.
 

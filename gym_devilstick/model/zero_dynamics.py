@@ -25,11 +25,7 @@ class ZeroDynamics(NamedTuple):
 def gains(p: Parameters) -> tuple[float, float, float]:
     """Return the paper's Sm, Sp and K."""
     half = p.step_angle / 2
-    return (
-        math.sin(p.phase - half),
-        math.sin(p.phase + half),
-        p.gravity * half**2 / (p.radius * math.sin(half)),
-    )
+    return (math.sin(p.phase - half), math.sin(p.phase + half), p.gravity * half**2 / (p.radius * math.sin(half)))
 
 
 def zero_dynamics_step(parameters: Parameters, theta: float, omega: float) -> float:

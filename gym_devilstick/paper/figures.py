@@ -71,10 +71,7 @@ def _zero_dynamics(path: Path, title: str, drifts: list[Drift], insets: dict[int
         grid, panels = drawing.add_gridspec(len(drifts), 2, width_ratios=(1, 1.6)), []
         for row, drift in enumerate(drifts):
             theta, omega = drift.run.theta[: drift.steps + 1], drift.run.omega[: drift.steps + 1]
-            polar, line = (
-                drawing.add_subplot(grid[row, 0], projection="polar"),
-                drawing.add_subplot(grid[row, 1]),
-            )
+            polar, line = (drawing.add_subplot(grid[row, 0], projection="polar"), drawing.add_subplot(grid[row, 1]))
             shown = slice(None) if drift.period else slice(61)
             polar.plot(theta[shown], omega[shown], "o", color=BLUE, markersize=3)
             polar.set_thetagrids([0, 90, 180, 270], ["0", "π/2", "π", "3π/2"])
@@ -102,9 +99,7 @@ def draw_all(e: Experiments, out: Path) -> None:
     _closed_loop(out / "dvhc.png", "The DVHC from θ₁ = 0", e.dvhc)
     _closed_loop(out / "dvhc-off-grid.png", "The DVHC from θ₁ = 0.1, the printed start", e.dvhc_off_grid)
     _closed_loop(
-        out / "dvhc-same-errors.png",
-        "The DVHC from θ₁ = 0.1, with the first run's errors",
-        e.dvhc_same_errors,
+        out / "dvhc-same-errors.png", "The DVHC from θ₁ = 0.1, with the first run's errors", e.dvhc_same_errors
     )
     _closed_loop(out / "icpm.png", "The ICPM stabilises the orbit with ω* = 8 rad/s", e.icpm)
     _centre_of_mass(out / "centre-of-mass.png", e.icpm)

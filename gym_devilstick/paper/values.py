@@ -96,10 +96,7 @@ def _controllers(e: Experiments) -> list[Row]:
         ),
         _numbers("aperiodic: vx, vy at the start (m/s)", "6.6538, -4.3954", e.aperiodic.states[0, 3:5]),
         _numbers(
-            "aperiodic: duration (s)",
-            "3.50",
-            e.aperiodic.duration,
-            f"ω ends at {e.aperiodic.states[-1, 5]:.4f}.",
+            "aperiodic: duration (s)", "3.50", e.aperiodic.duration, f"ω ends at {e.aperiodic.states[-1, 5]:.4f}."
         ),
     ]
 
@@ -129,16 +126,10 @@ def _zero_dynamics(e: Experiments) -> list[Row]:
         _numbers("N = 6 from (0.1, 8): steps in whole turns", "516", slow.steps, str(slow.run.stop)),
         _numbers("N = 6 from (0.1, 30): drift (%)", "-5.05e-5", e.sixths[2].percent, "Only the exponent differs."),
         _numbers(
-            "3/7 turn from (0.1, 19): drift (%)",
-            "8.41",
-            e.sevenths[1].percent,
-            whole.format(e.sevenths[1].steps),
+            "3/7 turn from (0.1, 19): drift (%)", "8.41", e.sevenths[1].percent, whole.format(e.sevenths[1].steps)
         ),
         _numbers(
-            "3/7 turn from (0.1, 30): drift (%)",
-            "5.54e-3",
-            e.sevenths[2].percent,
-            "Only the first digit differs.",
+            "3/7 turn from (0.1, 30): drift (%)", "5.54e-3", e.sevenths[2].percent, "Only the first digit differs."
         ),
     ]
 

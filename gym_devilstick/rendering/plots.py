@@ -27,14 +27,7 @@ def draw_path(axes: Any, trajectory: Trajectory, colour: str, label: str) -> Non
 
 def draw_circle(axes: Any, radius: float, colour: str) -> None:
     angles = np.linspace(0, 2 * np.pi, 200)
-    axes.plot(
-        radius * np.cos(angles),
-        radius * np.sin(angles),
-        "--",
-        color=colour,
-        linewidth=1.2,
-        label="constraint",
-    )
+    axes.plot(radius * np.cos(angles), radius * np.sin(angles), "--", color=colour, linewidth=1.2, label="constraint")
 
 
 def plot_trajectory(trajectories: Trajectories, path: PathLike) -> None:

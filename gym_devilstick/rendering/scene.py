@@ -35,12 +35,7 @@ class Scene:
         if orbit is not None:
             hx, hy, _, vx, vy, _ = components(orbit.states)
             arcs = fly(
-                hx,
-                hy,
-                vx,
-                vy,
-                -np.linspace(0, 1, 9)[:, None] * np.roll(orbit.flight_times, 1),
-                parameters.gravity,
+                hx, hy, vx, vy, -np.linspace(0, 1, 9)[:, None] * np.roll(orbit.flight_times, 1), parameters.gravity
             )
             reach = max(reach, float(np.abs(arcs[:2]).max()))
             self._typical_impulse = float(np.abs(orbit.impulses).max())

@@ -70,23 +70,9 @@ def _encode(frames: Iterable[Frame], size: tuple[int, int], fps: int, options: l
     from imageio_ffmpeg import get_ffmpeg_exe
 
     # imageio's own writer cannot take a second input, nor does it report that ffmpeg failed.
-    source = [
-        "-f",
-        "rawvideo",
-        "-pix_fmt",
-        "rgb24",
-        "-s",
-        "{}x{}".format(*size),
-        "-r",
-        str(fps),
-        "-i",
-        "pipe:",
-    ]
+    source = ["-f", "rawvideo", "-pix_fmt", "rgb24", "-s", "{}x{}".format(*size), "-r", str(fps), "-i", "pipe:"]
     command = [get_ffmpeg_exe(), "-y", "-v", "error", "-xerror", *source, *options, f"file:{path}"]
-    with (
-        tempfile.TemporaryFile() as log,
-        subprocess.Popen(command, stdin=subprocess.PIPE, stderr=log) as ffmpeg,
-    ):
+    with tempfile.TemporaryFile() as log, subprocess.Popen(command, stdin=subprocess.PIPE, stderr=log) as ffmpeg:
         assert ffmpeg.stdin is not None
         with suppress(BrokenPipeError), ffmpeg.stdin:
             for frame in frames:

@@ -39,10 +39,7 @@ def test_a_dataset_loads_and_replays_in_its_recovered_env(cli, tmp_path, monkeyp
         np.testing.assert_allclose([step[0] for step in steps], episode.observations, rtol=1e-6)
         _, rewards, terminations, truncations, infos = zip(*steps[1:], strict=True)
         np.testing.assert_allclose(rewards, episode.rewards)
-        assert (list(terminations), list(truncations)) == (
-            episode.terminations.tolist(),
-            episode.truncations.tolist(),
-        )
+        assert (list(terminations), list(truncations)) == (episode.terminations.tolist(), episode.truncations.tolist())
         assert terminations[-1] or truncations[-1]
         for key, values in episode.infos.items():
             np.testing.assert_allclose([info[key] for info in infos], values[1:], atol=1e-9)

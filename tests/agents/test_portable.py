@@ -53,10 +53,7 @@ def test_an_exported_agent_acts_like_the_live_model(tmp_path, algo, history, res
 @pytest.mark.parametrize("env_id", IDS)
 def test_a_shipped_agent_acts_like_sb3_with_its_weights(env_id, algo):
     policy = load_policy(algo, gym.make(env_id))
-    agent, learner = (
-        policy._agent,
-        Learner(RunConfig.from_recipe(env_id, algo, hyperparameters={"n_envs": 64})),
-    )
+    agent, learner = (policy._agent, Learner(RunConfig.from_recipe(env_id, algo, hyperparameters={"n_envs": 64})))
     for layer, (weight, bias) in zip(learner.actor_layers(), agent.layers, strict=True):
         layer.load_state_dict({"weight": torch.tensor(weight), "bias": torch.tensor(bias)})
     learner.env.obs_rms.mean, learner.env.obs_rms.var = agent.mean, agent.std**2 - learner.env.epsilon

@@ -21,10 +21,7 @@ def summary(out):
 
 
 def test_a_local_sweep_isolates_a_failure_and_a_rerun_does_only_what_is_left(cli, tmp_path):
-    flags, folder = (
-        ["sweep", "--out", tmp_path, "--seeds", 2, "--seed", 4, *FLAGS],
-        tmp_path / "propeller" / "ppo",
-    )
+    flags, folder = (["sweep", "--out", tmp_path, "--seeds", 2, "--seed", 4, *FLAGS], tmp_path / "propeller" / "ppo")
     (folder / "seed-4" / ".lock").mkdir(parents=True)  # makes this run's process fail
     assert "Failed: propeller/ppo/seed-4" in cli(*flags, status=1)
     assert list(summary(tmp_path)["groups"][0]["returns"]) == ["5"]
@@ -96,18 +93,7 @@ def test_a_dask_sweep_survives_a_lost_worker(cli, tmp_path, cluster, monkeypatch
     killer.start()
     monkeypatch.chdir(tmp_path)  # a relative path means nothing where the workers are
     cli(
-        "sweep",
-        "--out",
-        "sweep",
-        "--seeds",
-        1,
-        "--env",
-        "propeller",
-        "--env",
-        "spinup",
-        "--scheduler",
-        address,
-        *FLAGS,
+        "sweep", "--out", "sweep", "--seeds", 1, "--env", "propeller", "--env", "spinup", "--scheduler", address, *FLAGS
     )
     assert not killer.is_alive()
     assert [len(group["returns"]) for group in summary(tmp_path / "sweep")["groups"]] == [1, 1]

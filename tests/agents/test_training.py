@@ -17,13 +17,7 @@ from gym_devilstick.agents.runs import Progress
 
 
 def tiny(out, algo="ppo", **options):
-    options = {
-        "steps": 128,
-        "env_kwargs": SHORT,
-        "hyperparameters": TINY[algo],
-        "progress_bar": False,
-        **options,
-    }
+    options = {"steps": 128, "env_kwargs": SHORT, "hyperparameters": TINY[algo], "progress_bar": False, **options}
     return train(out, ROBUST, algo, **options)
 
 
@@ -46,18 +40,7 @@ def test_ppo_learns_to_beat_icpm(tmp_path):
 def test_what_a_run_folder_holds(cli, tmp_path):
     out = tmp_path / "dépôt" / "my run"
     printed = cli(
-        "train",
-        "--algo",
-        "PPO",
-        "--out",
-        out,
-        "--steps",
-        "1e2",
-        "--seed",
-        3,
-        "--residual",
-        "ICPM",
-        *tiny_flags(),
+        "train", "--algo", "PPO", "--out", out, "--steps", "1e2", "--seed", 3, "--residual", "ICPM", *tiny_flags()
     )
     assert printed.count("ICPM") == 4
     config, progress = json.loads((out / "config.json").read_bytes()), Progress.load(out)
@@ -114,10 +97,7 @@ def test_a_killed_run_resumes_to_the_same_agent(cli, tmp_path, how):
     flags, out = ["--steps", "640", *tiny_flags()], tmp_path / "killed"
     command = [sys.executable, "-m", "gym_devilstick", "train", "--out", out, *flags]
     with subprocess.Popen(
-        command,
-        stderr=subprocess.PIPE,
-        text=True,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+        command, stderr=subprocess.PIPE, text=True, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
     ) as process:
         while not (out / "progress.json").exists():
             assert process.poll() is None

@@ -72,11 +72,7 @@ def test_icpm_converges_for_other_tasks(arguments, sign):
 
 @pytest.mark.parametrize(
     "design",
-    [
-        {"section": math.pi},
-        {"contraction": (0.2, 0.6)},
-        {"state_weights": [1, 1, 1, 1, 9], "input_weights": 0.1},
-    ],
+    [{"section": math.pi}, {"contraction": (0.2, 0.6)}, {"state_weights": [1, 1, 1, 1, 9], "input_weights": 0.1}],
 )
 def test_icpm_converges_for_other_designs(env, design):
     assert final_distance({}, **design) < 0.05
@@ -85,13 +81,7 @@ def test_icpm_converges_for_other_designs(env, design):
 
 @pytest.mark.parametrize(
     "design",
-    [
-        {"section": 0.5},
-        {"state_weights": -1},
-        {"input_weights": [1, 2, 3]},
-        {"fd_steps": (0, 1)},
-        {"dead_zone": -1},
-    ],
+    [{"section": 0.5}, {"state_weights": -1}, {"input_weights": [1, 2, 3]}, {"fd_steps": (0, 1)}, {"dead_zone": -1}],
 )
 def test_a_bad_design_is_named(env, design):
     with pytest.raises(ValueError, match=next(iter(design))):

@@ -32,10 +32,7 @@ def rows(path):
 def test_a_start_can_be_typed_in_many_ways(cli, tmp_path, typed):
     cli("rollout", "--policy", "Lqr", *typed, "--csv", tmp_path / "out.csv")
     first = rows(tmp_path / "out.csv")[0]
-    assert [float(first[key]) for key in ("hx", "hy", "theta", "vx", "vy", "omega")] == [
-        -0.4,
-        *PAPER_START[1:],
-    ]
+    assert [float(first[key]) for key in ("hx", "hy", "theta", "vx", "vy", "omega")] == [-0.4, *PAPER_START[1:]]
 
 
 @pytest.mark.parametrize(
@@ -77,16 +74,7 @@ def test_rollout_opens_a_window_or_says_to_use_video(cli, monkeypatch):
 def test_evaluate_prints_saves_and_plots(cli, tmp_path):
     outputs = ["--json", tmp_path / "r.json", "--plot", tmp_path / "r.png"]
     printed = cli(
-        "evaluate",
-        "--policy",
-        "icpm",
-        "--policy",
-        "lqr",
-        "--episodes",
-        30,
-        "--env",
-        "devilstickspinup-v0",
-        *outputs,
+        "evaluate", "--policy", "icpm", "--policy", "lqr", "--episodes", 30, "--env", "devilstickspinup-v0", *outputs
     )
     assert str(Report.load(tmp_path / "r.json")) in printed
     assert json.loads((tmp_path / "r.json").read_bytes())["version"] == 1
@@ -95,17 +83,7 @@ def test_evaluate_prints_saves_and_plots(cli, tmp_path):
 
 def test_basin_and_sensitivity(cli, tmp_path):
     cli("basin", "--policy", "lqr", "--x", "HX", "--y", "hy", "--resolution", 5, "--plot", tmp_path / "a.png")
-    flags = [
-        "--argument",
-        "spin_noise",
-        "--values",
-        "0",
-        "0.5",
-        "--episodes",
-        5,
-        "--plot",
-        tmp_path / "b.png",
-    ]
+    flags = ["--argument", "spin_noise", "--values", "0", "0.5", "--episodes", 5, "--plot", tmp_path / "b.png"]
     assert "| 0.5 " in cli("sensitivity", "--policy", "ppo", *flags)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a.png", "b.png"]
 
@@ -143,13 +121,7 @@ def test_a_mistake_gets_one_clear_line(cli, tmp_path, monkeypatch, line, message
 
 @pytest.mark.parametrize(
     "line",
-    [
-        "evaluate --policy mpc --json",
-        "evaluate --policy mpc --plot",
-        "train --out",
-        "paper --out",
-        "sweep --out",
-    ],
+    ["evaluate --policy mpc --json", "evaluate --policy mpc --plot", "train --out", "paper --out", "sweep --out"],
 )
 def test_an_unwritable_output_is_refused_before_the_work(cli, tmp_path, monkeypatch, line):
     monkeypatch.setattr(comparing, "compare", None)

@@ -54,12 +54,7 @@ def check_episodes(env_id, arguments, moves, state=None):
 
 
 @settings(max_examples=300)
-@given(
-    st.sampled_from(IDS),
-    plausible,
-    st.dictionaries(st.sampled_from(list(DEFAULTS)), wild, max_size=1),
-    actions,
-)
+@given(st.sampled_from(IDS), plausible, st.dictionaries(st.sampled_from(list(DEFAULTS)), wild, max_size=1), actions)
 def test_any_arguments(env_id, arguments, odd, moves):
     try:
         gym.make(env_id, **arguments | odd)

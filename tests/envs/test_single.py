@@ -29,12 +29,7 @@ def test_types_and_info_keys_never_change(env_id):
         terminated = False
         while not terminated:
             obs, reward, terminated, truncated, info = env.step(env.action_space.sample())
-            assert (type(reward), type(terminated), type(truncated), obs.dtype) == (
-                float,
-                bool,
-                bool,
-                np.float32,
-            )
+            assert (type(reward), type(terminated), type(truncated), obs.dtype) == (float, bool, bool, np.float32)
             infos.append(info)
     floats = dict.fromkeys(("time", "flight_time", "impulse", "offset", "orbit_distance"), float)
     for info in infos:
@@ -62,11 +57,7 @@ def test_nothing_is_shared_with_the_caller(env):
     obs, info = env.reset(options=options)
     obs[:] = info["state"][:] = 0
     first = env.step(action)
-    assert (list(options), options["state"].tolist(), action.tolist()) == (
-        ["state"],
-        PAPER_START,
-        [5.0, -0.1],
-    )
+    assert (list(options), options["state"].tolist(), action.tolist()) == (["state"], PAPER_START, [5.0, -0.1])
     env.reset(options=options)
     assert data_equivalence(first, env.step(action), exact=True)
 
@@ -92,18 +83,7 @@ def test_unseeded_envs_differ_and_a_generator_can_be_assigned():
     assert data_equivalence(envs[0].reset(), envs[1].reset(), exact=True)
 
 
-BAD_ACTIONS = [
-    [math.nan, 0],
-    np.float32([0, math.inf]),
-    [0],
-    [0, 0, 0],
-    [[0, 0]],
-    0.5,
-    None,
-    "up",
-    [1j, 0],
-    [[0], 0],
-]
+BAD_ACTIONS = [[math.nan, 0], np.float32([0, math.inf]), [0], [0, 0, 0], [[0, 0]], 0.5, None, "up", [1j, 0], [[0], 0]]
 BAD_RESETS = [
     ({"options": {"state": [0, -1, 0]}}, "start state must hold the 6"),
     ({"options": {"state": [0, -1, 0, 0, 0, math.nan]}}, "start state must be finite"),

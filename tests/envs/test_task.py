@@ -67,12 +67,7 @@ def test_the_reward_is_that_of_the_distance_to_the_orbit(theta):
 )
 def test_the_ends(state, action, failure):
     _, reward, terminated, truncated, info = after(action, state)
-    assert (info["failure"], terminated, truncated, reward == 0) == (
-        failure,
-        bool(failure),
-        False,
-        bool(failure),
-    )
+    assert (info["failure"], terminated, truncated, reward == 0) == (failure, bool(failure), False, bool(failure))
     if failure is Failure.STALLED:
         assert info["flight_time"] == 0
         assert info["state"][:3].tolist() == state[:3]

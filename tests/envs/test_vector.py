@@ -57,13 +57,7 @@ def run_together(native, sync, choose, steps=32):
     return ends
 
 
-OTHER = {
-    "phase": -math.pi / 2,
-    "impulses_per_cycle": 7,
-    "turns_per_cycle": 2,
-    "target_speed": 12,
-    "action_units": "si",
-}
+OTHER = {"phase": -math.pi / 2, "impulses_per_cycle": 7, "turns_per_cycle": 2, "target_speed": 12, "action_units": "si"}
 
 
 @pytest.mark.parametrize("mode", AutoresetMode)

@@ -73,12 +73,7 @@ def test_any_kind_of_policy_meets_the_same_episodes(env):
 
 
 def test_a_failing_policy_is_named_and_the_others_survive(tmp_path):
-    policies = {
-        "raises": lambda _: 1 / 0,
-        "lqr": "lqr",
-        "nan": lambda _: [math.nan, 0],
-        "short": lambda _: [0],
-    }
+    policies = {"raises": lambda _: 1 / 0, "lqr": "lqr", "nan": lambda _: [math.nan, 0], "short": lambda _: [0]}
     with pytest.warns(UserWarning, match="The policy (raises|nan|short) failed"):
         report = evaluate(policies, episodes=10)
     assert report.metrics["lqr"]["return"].mean > 110

@@ -23,13 +23,7 @@ def integrate(p, state, impulse, offset):
     turned.terminal = True
     start = np.add(state, [0, 0, 0, *jump])
     solution = solve_ivp(
-        lambda _, y: [*y[3:], 0, -p.gravity, 0],
-        (0, 100),
-        start,
-        "DOP853",
-        events=turned,
-        rtol=1e-13,
-        atol=1e-13,
+        lambda _, y: [*y[3:], 0, -p.gravity, 0], (0, 100), start, "DOP853", events=turned, rtol=1e-13, atol=1e-13
     )
     return solution.y_events[0][0], solution.t_events[0][0]
 
