@@ -26,5 +26,5 @@ $(BIN)/python:
 .venv/.demo: EXTRAS := render,train
 .venv/.dev: EXTRAS := dev
 .venv/.demo .venv/.dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet "$(TORCH)" --editable ".[$(EXTRAS)]"
+	$(BIN)/python -m pip install "$(TORCH)" --editable ".[$(EXTRAS)]"
 	touch $@

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 from gym_devilstick._version import __version__
 
 if TYPE_CHECKING:
-    from gym_devilstick._api import evaluate, load_policy, plot_basin, plot_sensitivity
+    from gym_devilstick._api import evaluate, load_policy, plot_basin, plot_sensitivity, rollout
 
-__all__ = ["__version__", "evaluate", "load_policy", "plot_basin", "plot_sensitivity"]
+__all__ = ["__version__", "evaluate", "load_policy", "plot_basin", "plot_sensitivity", "rollout"]
 
 _TASKS: dict[str, dict[str, float]] = {
     "DevilStickPropeller-v0": {},

@@ -2,48 +2,23 @@
 
 from __future__ import annotations
 
-import os
 import warnings
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
+
+from numpy.typing import ArrayLike
 
 from gym_devilstick._checks import Array
 from gym_devilstick._files import PathLike
-from gym_devilstick.agents.loading import NAMES, load_policy
-from gym_devilstick.baselines.registry import canonical
+from gym_devilstick.agents.lineup import labelled, loaded, named_policies
+from gym_devilstick.agents.loading import load_policy
 from gym_devilstick.envs.lookup import PROPELLER, Blueprint
-from gym_devilstick.evaluation import Estimate, Report, probes
+from gym_devilstick.evaluation import Estimate, Report, probes, rollouts
 from gym_devilstick.evaluation.comparison import compare
-from gym_devilstick.evaluation.episodes import check_policy
+from gym_devilstick.model import Trajectory
 
-__all__ = ["evaluate", "load_policy", "plot_basin", "plot_sensitivity"]
-
-
-def _label(policy: Any) -> str:
-    if isinstance(policy, str) and canonical(policy) in NAMES:
-        return canonical(policy)
-    if isinstance(policy, str | os.PathLike):
-        return str(os.fspath(policy))
-    return getattr(policy, "__name__", type(policy).__name__)
-
-
-def named_policies(policies: Any, blueprint: Blueprint) -> dict[str, Any]:
-    """Return ready policies by label, from one policy, a list of them or a dict."""
-    if not isinstance(policies, Mapping):
-        listed, policies = policies if isinstance(policies, list | tuple) else [policies], {}
-        for policy in listed:
-            label = _label(policy)
-            policies[f"{label} ({len(policies) + 1})" if label in policies else label] = policy
-    if not policies:
-        raise ValueError("Give at least one policy, such as 'icpm'.")
-    env = blueprint.single()
-    ready = {
-        str(label): load_policy(policy, env) if isinstance(policy, str | os.PathLike) else policy
-        for label, policy in policies.items()
-    }
-    for policy in ready.values():
-        check_policy(policy)
-    return ready
+__all__ = ["evaluate", "load_policy", "plot_basin", "plot_sensitivity", "rollout"]
 
 
 def evaluate(
@@ -61,8 +36,8 @@ def evaluate(
 
     Args:
         policies: One policy, a list, or a dict from labels to policies. Each is a name or path that
-            `load_policy` takes, an object whose `predict` takes a batch of observations, or a function from
-            one observation to one action.
+            `load_policy` takes, an object whose `predict` takes a batch of observations, or a function, without
+            memory, from one observation to one action.
         env_id: The task.
         episodes: How many episodes each policy plays.
         seed: Chooses the episodes.
@@ -73,6 +48,24 @@ def evaluate(
     for name, error in report.errors.items():
         warnings.warn(f"The policy {name} failed: {error}", stacklevel=2)
     return report
+
+
+def rollout(
+    policy: Any,
+    env_id: str = PROPELLER,
+    *,
+    seed: int = 0,
+    start: ArrayLike | None = None,
+    env_kwargs: Mapping[str, Any] | None = None,
+) -> Trajectory:
+    """Play one episode, and return it for `gym_devilstick.rendering` to film, show or plot.
+
+    `seed` is that of `env.reset`, such as one of a report's `episode_seeds`, and `start` is (hx, hy, θ, vx, vy, ω).
+    The rest is as in `evaluate`.
+    """
+    blueprint = Blueprint(env_id, env_kwargs)
+    (player,) = named_policies([policy], blueprint).values()
+    return rollouts.rollout(blueprint.single(), player, seed, start).trajectory
 
 
 def plot_basin(
@@ -115,6 +108,5 @@ def plot_sensitivity(
     A policy given by name is made anew for each value. The rest is as in `plot_basin`.
     """
     blueprint = Blueprint(env_id, env_kwargs)
-    return probes.sensitivity(
-        blueprint, lambda variant: named_policies(policies, variant), path, argument, values, episodes, seed
-    )
+    entered = labelled(policies, blueprint)
+    return probes.sensitivity(blueprint, partial(loaded, entered), path, argument, values, episodes, seed)

@@ -40,7 +40,9 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> str:
     import difflib
 
     options = {option.lower(): option for option in known}
-    close = difflib.get_close_matches(str(name).lower(), options, n=1)
+    typed = str(name).lower()
+    close = [option for option in options if option.startswith(f"{typed}_")]
+    close = close or difflib.get_close_matches(typed, options, n=1)
     hint = f" Did you mean {options[close[0]]!r}?" if close else ""
     return f"Unknown {kind} {name!r}.{hint} Choose from: {', '.join(options.values())}."
 
@@ -60,7 +62,9 @@ def real_array(name: str, value: Any) -> Array:
     except (ValueError, TypeError, RuntimeError):
         array = np.asarray(None)
     if array.dtype.kind not in "fiu":
-        raise ValueError(f"{name} must be an array, list or tuple of real numbers, not {reprlib.repr(value)}.")
+        pair = isinstance(value, tuple) and len(value) == 2 and isinstance(value[1], tuple | None)
+        hint = " predict returns (action, state): pass on the first." * (pair and isinstance(value[0], np.ndarray))
+        raise ValueError(f"{name} must be an array, list or tuple of real numbers, not {reprlib.repr(value)}.{hint}")
     if array.dtype.itemsize > 8:  # a finite long double may overflow float64
         largest = np.finfo(np.float64).max
         array = np.where(np.isfinite(array), np.clip(array, -largest, largest), array)

@@ -25,6 +25,6 @@ def require(purpose: str, *modules: str) -> None:
             raise ImportError(
                 f"{purpose} needs {module}, from the {extra!r} extra. "
                 f'Install it with: pip install "gym-devilstick[{extra}]" '
-                f'(in a clone: pip install ".[{extra}]")',
+                f'(in a clone: pip install -e ".[{extra}]")',
                 name=module,
             )

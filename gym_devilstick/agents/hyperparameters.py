@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from gym_devilstick._checks import choice, integer, number
 from gym_devilstick.envs.history import MAX_HISTORY
+from gym_devilstick.envs.settings import Settings
 
 OURS = ("n_envs", "history", "net_arch", "activation", "log_std_init", "residual_scale")
 """These shape the envs and the network. The others go to Stable-Baselines3 under their own names."""
@@ -43,6 +44,15 @@ _RANGES: dict[str, dict[str, Any]] = {
         "target_entropy": (-1000.0, 1000.0),
     },
 }
+
+
+def check_not_swapped(env_kwargs: Iterable[str], hyperparameters: Iterable[str]) -> None:
+    for name in env_kwargs:
+        if any(name in ranges for ranges in _RANGES.values()):
+            raise ValueError(f"{name} is no env argument. Give it with --hyper (in Python, hyperparameters).")
+    for name in hyperparameters:
+        if name in (*Settings.__annotations__, "max_episode_steps"):
+            raise ValueError(f"{name} is no hyperparameter. Give it with --set (in Python, env_kwargs).")
 
 
 def checked(algo: str, hyperparameters: Mapping[str, Any]) -> dict[str, Any]:

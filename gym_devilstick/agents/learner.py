@@ -85,6 +85,7 @@ class Learner:
         moments: Any = self.env.obs_rms
         description = Description(
             env_id=config.env_id,
+            env_kwargs=config.env_kwargs,
             signature=signature(config.blueprint().task),
             algo=config.algo,
             steps=self.steps,

@@ -30,6 +30,32 @@ def _task_id(env: Any) -> str:
     return SPIN_UP if task.arguments["rest_start_probability"] else ROBUST if task._varies_stick else PROPELLER
 
 
+def _policy_file(given: PathLike) -> Path:
+    path = user_path(given)
+    if (path / runs.POLICY).is_file():
+        return path / runs.POLICY
+    if path.is_dir():
+        if (path / runs.CONFIG).exists():
+            advice = "Carry its training on with --resume."
+        elif inside := sorted([*path.glob(f"*/{runs.POLICY}"), *path.glob(f"*/*/*/{runs.POLICY}")]):
+            advice = f"Name one of the runs in it, such as '{inside[0].parent}'."
+        else:
+            advice = "Name a run folder, or a policy's file."
+        raise FileNotFoundError(f"'{path}' holds no {runs.POLICY}. {advice}")
+    if not path.exists():
+        if not Path(f"{path}.zip").is_file():  # model.save adds the ending by itself
+            raise ValueError(f"{unknown('policy', os.fspath(given), NAMES)} No file or folder has that name.")
+        return Path(f"{path}.zip")
+    if path.name in runs.FILES and path.name != runs.POLICY:
+        raise ValueError(f"'{path}' is not a policy. Name its run folder, or the {runs.POLICY} there.")
+    if path.suffix.lower() in (".py", ".ipynb", ".pt", ".pth", ".pkl", ".onnx"):
+        raise ValueError(
+            f"'{path}' is not a run folder, a {runs.POLICY} or a Stable-Baselines3 zip. In Python, "
+            "gym_devilstick.evaluate and gym_devilstick.rollout take any function or object with predict."
+        )
+    return path
+
+
 def load_policy(name_or_path: PathLike, env: Any) -> Policy:
     """Return a policy that takes `env`'s plain observations and gives actions in its units.
 
@@ -44,22 +70,13 @@ def load_policy(name_or_path: PathLike, env: Any) -> Policy:
     name = canonical(name_or_path) if isinstance(name_or_path, str) else None
     if name in BASELINES:
         return BASELINES[name](env)
-    path = user_path(name_or_path)
     if name in ALGORITHMS:
-        path = PRETRAINED / f"{SHORT_NAMES[_task_id(env)]}-{name}.npz"
-    elif path.is_dir():
-        if not (path / runs.POLICY).exists():
-            started = (path / runs.CONFIG).exists()
-            advice = "Carry its training on with --resume." if started else "Name a run folder, or a file in it."
-            raise FileNotFoundError(f"'{path}' holds no {runs.POLICY}. {advice}")
-        path /= runs.POLICY
-    elif not path.exists():
-        if not Path(f"{path}.zip").is_file():  # model.save adds the ending by itself
-            raise ValueError(f"{unknown('policy', os.fspath(name_or_path), NAMES)} No file or folder has that name.")
-        path = Path(f"{path}.zip")
+        agent = Agent.load(PRETRAINED / f"{SHORT_NAMES[_task_id(env)]}-{name}.npz")
+        return PortablePolicy(env, agent, f"The pretrained {name}")
+    path = _policy_file(name_or_path)
     if path.suffix.lower() == ".zip":
         require("Loading a Stable-Baselines3 zip", "stable_baselines3")
         from gym_devilstick.agents.sb3_model import SB3Model
 
         return SB3Model(env, path)
-    return PortablePolicy(env, Agent.load(path))
+    return PortablePolicy(env, Agent.load(path), f"'{os.fspath(name_or_path)}'")

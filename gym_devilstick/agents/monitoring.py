@@ -64,10 +64,10 @@ class Monitor(BaseCallback):
         draw_curve(self._folder / CURVE, title, [progress], config.blueprint().horizon)
         self._bar.update(self._task, completed=latest["steps"])
         if not self._bar.disable:
-            icpm = f"   ICPM {progress.baselines['icpm']:6.2f}" if "icpm" in progress.baselines else ""
+            icpm = f"  ICPM {progress.baselines['icpm']:6.2f}" if "icpm" in progress.baselines else ""
             self._bar.console.print(
-                f"step {latest['steps']:>10,}   return {latest['return']:6.2f}   "
-                f"success {latest['success_rate']:6.1%}   best {progress.best['return']:6.2f}{icpm}"
+                f"step {latest['steps']:>10,}  validation return {latest['return']:6.2f}  "
+                f"success {latest['success_rate']:6.1%}  best {progress.best['return']:6.2f}{icpm}"
             )
 
 

@@ -17,6 +17,7 @@ from gym_devilstick.baselines.policy import Actions, Memory, Policy
 from gym_devilstick.baselines.registry import BASELINES
 from gym_devilstick.envs import Task
 from gym_devilstick.envs.history import MAX_HISTORY, first_window, next_window
+from gym_devilstick.envs.lookup import describe
 from gym_devilstick.envs.residual import corrected
 
 FORMAT = ("agent", 1)
@@ -40,6 +41,7 @@ class Description:
     """All of an agent but its arrays."""
 
     env_id: str
+    env_kwargs: dict[str, Any]
     signature: dict[str, float]
     algo: str
     steps: int
@@ -51,6 +53,8 @@ class Description:
     residual_scale: float
 
     def __post_init__(self) -> None:
+        if not isinstance(self.env_kwargs, dict):
+            raise ValueError("its env_kwargs are not names with values")
         choice("activation", self.activation, ("tanh", "relu"))
         choice("output", self.output, ("tanh", "clip"))
         integer("history", self.history, 0, MAX_HISTORY)
@@ -118,15 +122,16 @@ class Agent:
 class PortablePolicy(Policy):
     """Runs an `Agent` on plain observations: its history, and its base policy's memory, travel in the state."""
 
-    def __init__(self, env: Any, agent: Agent) -> None:
+    def __init__(self, env: Any, agent: Agent, label: str = "This agent") -> None:
         super().__init__(env)
         self._agent, d = agent, agent.description
         for name, value in signature(self.task).items():
             trained = d.signature.get(name, math.nan)
             if not math.isclose(value, trained, rel_tol=1e-6):
                 raise ValueError(
-                    f"This agent was trained for other spaces: with {name} = {trained:.6g}, where this env has "
-                    f"{value:.6g}. Use the arguments it was trained with, or train one for this env."
+                    f"{label} was trained for other spaces, on {describe(d.env_id, d.env_kwargs)}: its {name} is "
+                    f"{trained:.6g}, and this env's {value:.6g}. Give the env the same arguments (--set NAME=VALUE), "
+                    "or train an agent for this one."
                 )
         self._space = self.task._action_space()
         self._base = BASELINES[d.residual](env) if d.residual else None

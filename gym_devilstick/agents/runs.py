@@ -13,7 +13,7 @@ from typing import Any
 from gym_devilstick._checks import choice, integer
 from gym_devilstick._files import damage_reported, read_json, write_json
 from gym_devilstick._version import __version__
-from gym_devilstick.agents.hyperparameters import checked
+from gym_devilstick.agents.hyperparameters import check_not_swapped, checked
 from gym_devilstick.agents.recipes import ALGORITHMS, curriculum, recipe
 from gym_devilstick.baselines.registry import BASELINES, canonical
 from gym_devilstick.envs.lookup import Blueprint
@@ -75,6 +75,7 @@ class RunConfig:
         env_kwargs: Mapping[str, Any] | None = None,
         hyperparameters: Mapping[str, Any] | None = None,
     ) -> RunConfig:
+        check_not_swapped(env_kwargs or {}, hyperparameters or {})
         blueprint = Blueprint(env_id, env_kwargs)
         tuned_steps, tuned = recipe(blueprint.env_id, choice("algo", canonical(str(algo)), ALGORITHMS))
         return cls(

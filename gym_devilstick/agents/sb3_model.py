@@ -59,11 +59,14 @@ class SB3Model(Policy):
                 f"'{path}' is not a Stable-Baselines3 model that this Python can load ({error}). "
                 "Save it again with model.save, under the same library versions."
             ) from error
-        if spaces != (self.task._observation_space(), self.task._action_space()):
-            raise ValueError(
-                f"'{path}' was trained for other spaces than this env's: {spaces[0]} and {spaces[1]}. Use the "
-                "arguments it was trained with; if it needs wrappers, evaluate an object whose predict applies them."
-            )
+        wanted = self.task._observation_space(), self.task._action_space()
+        for kind, own, here in zip(("observations", "actions"), spaces, wanted, strict=True):
+            if own != here:
+                difference = "other bounds" if own.shape == here.shape else f"shape {own.shape}, not {here.shape}"
+                raise ValueError(
+                    f"'{path}' was trained for other spaces than this env's: its {kind} have {difference}. Use the env "
+                    "arguments it was trained with. For wrappers, evaluate an object whose predict applies them."
+                )
         self._normaliser = _normaliser(path) if _saw_normalised(data) else None
 
     def _act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:

@@ -6,6 +6,7 @@ import errno
 import io
 import os
 import sys
+import warnings
 from typing import Annotated
 
 import typer
@@ -36,7 +37,9 @@ def main(arguments: list[str] | None = None) -> None:
         if isinstance(stream, io.TextIOWrapper):  # a legacy code page has no θ or ω
             stream.reconfigure(errors="replace")
     try:
-        app(options.join_lists(sys.argv[1:] if arguments is None else arguments), prog_name="devilstick")
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
+            app(options.join_lists(sys.argv[1:] if arguments is None else arguments), prog_name="devilstick")
     except (ValueError, TypeError, OSError, ImportError) as error:
         if os.environ.get("DEVILSTICK_TRACEBACK"):
             raise

@@ -7,8 +7,9 @@ from typing import Annotated
 
 from typer import Exit, Option
 
-from gym_devilstick._api import named_policies, plot_basin, plot_sensitivity
+from gym_devilstick._api import plot_basin, plot_sensitivity
 from gym_devilstick._files import writable_file
+from gym_devilstick.agents.lineup import named_policies
 from gym_devilstick.cli import options
 from gym_devilstick.envs.lookup import PROPELLER, Blueprint
 from gym_devilstick.evaluation.comparison import compare
@@ -33,11 +34,13 @@ def evaluate(
     played = named_policies(policies, blueprint)
     json, plot = json and writable_file(json), plot and check_plot(plot)
     report = compare(blueprint, played, episodes, seed)
-    print(report)
+    print(report, end="\n\n" if json or plot else "\n")
     if json:
         report.save(json)
+        print(f"Wrote {json}")
     if plot and report.metrics:
         report.plot(plot)
+        print(f"Wrote {plot}")
     if report.errors:
         raise Exit(1)
 

@@ -12,11 +12,11 @@ from typing import Annotated
 from typer import Exit, Option
 
 from gym_devilstick import agents
-from gym_devilstick._api import named_policies
 from gym_devilstick._checks import integer
 from gym_devilstick.agents import sweep as sweeps
 from gym_devilstick.agents.datasets import write_dataset
-from gym_devilstick.agents.runs import Progress, RunConfig
+from gym_devilstick.agents.lineup import named_policies
+from gym_devilstick.agents.runs import CURVE, Progress, RunConfig
 from gym_devilstick.cli import options
 from gym_devilstick.envs.lookup import PROPELLER, Blueprint, short_name
 
@@ -54,7 +54,8 @@ def train(
         raise
     best = Progress.load(folder).best
     print(
-        f"The run in {folder} is finished. It keeps the policy of step {best['steps']:,}: return {best['return']:.2f}."
+        f"The run in {folder} is finished. It keeps the policy of step {best['steps']:,}, "
+        f"with a validation return of {best['return']:.2f}.\nIts learning curve is {folder / CURVE}"
     )
 
 

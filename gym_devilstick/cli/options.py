@@ -17,7 +17,7 @@ _POLICY_HELP = f"{', '.join(NAMES)}, a run folder, or an SB3 zip (which runs its
 Env = Annotated[str, Option("--env", metavar="ID", help=_ENV_HELP)]
 Seed = Annotated[int, Option(metavar="N", help="The same seed gives the same result.")]
 Settings = Annotated[
-    list[str] | None, Option("--set", metavar="NAME=VALUE", help="An env argument, such as mass=0.2. Repeatable.")
+    list[str] | None, Option("--set", metavar="NAME=VALUE", help="An env argument, such as gravity=5. Repeatable.")
 ]
 Policy = Annotated[str, Option("--policy", metavar="P", help=_POLICY_HELP)]
 Policies = Annotated[list[str], Option("--policy", metavar="P", help=f"{_POLICY_HELP} Repeatable.")]
@@ -51,7 +51,7 @@ def assignments(items: list[str] | None) -> dict[str, Any]:
     for item in items or []:
         name, equals, text = item.partition("=")
         if not (equals and name.strip() and text.strip()):
-            raise ValueError(f"{item!r} is not of the form NAME=VALUE. Write, for example, mass=0.2.")
+            raise ValueError(f"{item!r} is not of the form NAME=VALUE. Write, for example, gravity=5.")
         pairs[name.strip().lower().replace("-", "_")] = value(text)
     return pairs
 

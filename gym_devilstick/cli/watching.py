@@ -7,8 +7,8 @@ from typing import Annotated
 
 from typer import Option
 
-from gym_devilstick._api import named_policies
 from gym_devilstick._files import writable_file
+from gym_devilstick.agents.lineup import named_policies
 from gym_devilstick.cli import options
 from gym_devilstick.envs.lookup import PROPELLER, Blueprint
 from gym_devilstick.evaluation import rollouts

@@ -20,14 +20,23 @@ def short_name(env_id: str) -> str:
     return SHORT_NAMES.get(env_id, env_id)
 
 
+def describe(env_id: str, arguments: Mapping[str, Any]) -> str:
+    return env_id + "".join(f", {name}={value}" for name, value in arguments.items())
+
+
 def resolve_id(name: str) -> str:
     """Return the registered id for an id in any letter case, with or without its module, or a short name."""
+    if not isinstance(name, str):
+        raise TypeError(
+            f"env_id must be an id such as {PROPELLER!r}, not {type(name).__name__}. "
+            "The envs are made for you: give the id, and any arguments as env_kwargs={...}."
+        )
     known = {short: env_id for env_id, short in SHORT_NAMES.items()} | {
         env_id.lower(): env_id
         for env_id, spec in gym.registry.items()
         if spec.entry_point == gym.spec(PROPELLER).entry_point
     }
-    found = known.get(str(name).strip().lower().removeprefix("gym_devilstick:"))
+    found = known.get(name.strip().lower().removeprefix("gym_devilstick:"))
     if found is None:
         raise ValueError(unknown("env", name, [*dict.fromkeys(known.values()), *SHORT_NAMES.values()]))
     return found

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import traceback
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
@@ -27,8 +29,16 @@ def each_policy(policies: Mapping[str, Any], work: Callable[[Any], Result]) -> t
         try:
             results[name] = work(policy)
         except Exception as error:  # a user's policy may raise anything, and must not cost the others' results
-            errors[name] = f"{type(error).__name__}: {error}"
+            errors[name] = f"{type(error).__name__}: {error}{_place(error)}"
     return results, errors
+
+
+def _place(error: Exception) -> str:
+    """Name the last line that ran in the first file outside this package, which is the policy's own."""
+    ours = Path(__file__).parents[1]
+    frames = [frame for frame in traceback.extract_tb(error.__traceback__) if ours not in Path(frame.filename).parents]
+    own = [frame for frame in frames if frame.filename == frames[0].filename]
+    return f" (at {Path(own[-1].filename).name}:{own[-1].lineno})" if own else ""
 
 
 def _metrics(played: Outcomes, horizon: int, reference: Array | None) -> dict[str, Estimate | None]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -10,11 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gym_devilstick._checks import Array, integer, real_array
+from gym_devilstick._checks import Array, integer
 from gym_devilstick.baselines.lqr import input_scales
 from gym_devilstick.envs.lookup import Blueprint
 from gym_devilstick.envs.resets import check_seed
 from gym_devilstick.envs.rules import SUCCESS_DISTANCE
+from gym_devilstick.evaluation.protocol import predictor, warn_of_memory
 from gym_devilstick.model.dynamics import stack
 
 MAX_EPISODES = 1_000_000
@@ -31,34 +31,6 @@ def episode_seeds(seed: int, episodes: int) -> list[int]:
         integer("episodes", episodes, 1, MAX_EPISODES), np.uint64
     )
     return [int(word) >> 11 for word in words]
-
-
-def check_policy(policy: Any) -> None:
-    if isinstance(policy, type) or not (hasattr(policy, "predict") or callable(policy)):
-        raise TypeError(
-            f"{policy!r} is not a policy. Give a name, a path, an object with predict, such as ICPM(env), "
-            "or a function from one observation to one action."
-        )
-
-
-def _predictor(policy: Any) -> Callable[[Any, Any, Any], tuple[Any, Any]]:
-    """Give any policy the shape (observations, state, episode_start) -> (actions, state)."""
-    check_policy(policy)
-    if not hasattr(policy, "predict"):
-        return lambda observations, *_: ([policy(row) for row in observations], None)
-    accepted = inspect.signature(policy.predict).parameters
-    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in accepted.values())
-    # A live Stable-Baselines3 model expects its observations as its VecNormalize gave them.
-    normaliser = policy.get_vec_normalize_env() if hasattr(policy, "get_vec_normalize_env") else None
-
-    def predict(observations: Any, state: Any, starts: Any) -> tuple[Any, Any]:
-        if normaliser is not None:
-            observations = normaliser.normalize_obs(observations)
-        offered = {"state": state, "episode_start": starts, "deterministic": True}
-        result = policy.predict(observations, **{k: v for k, v in offered.items() if takes_any or k in accepted})
-        return (result[0], result[1]) if isinstance(result, tuple) else (result, None)
-
-    return predict
 
 
 class Step(NamedTuple):
@@ -79,28 +51,23 @@ def play(
     env: Any, policy: Any, first: NDArray[np.float32], disturb: Callable[[Array], NDArray[Any]] | None = None
 ) -> Iterator[Step]:
     """Play one episode in each env of a next-step vector env, whose reset has just returned `first`."""
-    predict, size = _predictor(policy), len(first)
-    observations, state = first, None
+    predict, size = predictor(policy), len(first)
+    observations, state, opening = first, None, None
     live, starts = np.ones(size, bool), np.ones(size, bool)
     while live.any():
         # Rows whose episode is over show their start again: a policy is never asked about a dropped stick.
         shown = np.where(live[:, None], observations, first)
         began = time.perf_counter()
-        answer, state = predict(shown, state, starts)
+        actions, state = predict(shown, state, starts)
         seconds = (time.perf_counter() - began) / size
-        actions = real_array("The policy's action", answer)
-        if actions.shape != (size, 2):
-            raise ValueError(f"The policy must return 2 numbers for each of {size} observations, not {actions.shape}.")
-        if (bad := ~np.isfinite(actions).all(axis=1)).any():
-            raise ValueError(
-                f"The policy returned {actions[bad][0].tolist()} for the observation "
-                f"{shown[bad][0].round(4).tolist()}. Actions must be finite."
-            )
+        opening = actions.copy() if opening is None else opening
         actions = actions if disturb is None else disturb(actions)
         observations, rewards, terminated, truncated, info = env.step(actions)
         yield Step(live, actions, observations, rewards, terminated, truncated, info, seconds)
         live = live & ~(terminated | truncated)
         starts = ~live
+    assert opening is not None
+    warn_of_memory(policy, first, opening)
 
 
 class Outcomes(NamedTuple):

@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gym_devilstick._files import PathLike
-from gym_devilstick.rendering.figures import colours, figure
+from gym_devilstick.rendering.figures import figure
 
 if TYPE_CHECKING:
     from gym_devilstick.evaluation.report import Report
 
+_INK = "#212936"
 _ENDINGS = {
     "success": "#009e73",
     "up, but off the orbit": "#cfd6df",
@@ -29,10 +30,10 @@ def plot_report(report: Report, path: PathLike) -> None:
     metrics: list[Any] = list(report.metrics.values())
     with figure(path, 10, 1.9 + 0.38 * len(names)) as drawing:
         losses, endings = drawing.subplots(1, 2, sharey=True)
-        for row, colour in enumerate(colours(names).values()):
+        for row in range(len(names)):
             mean, low, high = metrics[row]["lost_reward"]
-            losses.plot([low or mean, high or mean], [row, row], color=colour, linewidth=2)
-            losses.plot(mean, row, "o", color=colour)
+            losses.plot([low or mean, high or mean], [row, row], color=_INK, linewidth=2)
+            losses.plot(mean, row, "o", color=_INK)
             losses.annotate(f"{mean:.3g}", (high or mean, row), (7, 0), textcoords="offset points", va="center")
         losses.set_xscale("symlog", linthresh=0.1)
         losses.xaxis.set_major_formatter("{x:g}")

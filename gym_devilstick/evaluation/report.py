@@ -9,6 +9,7 @@ import numpy as np
 
 from gym_devilstick._checks import Array
 from gym_devilstick._files import PathLike, damage_reported, read_json, user_path, writable_file, write_json
+from gym_devilstick.envs.lookup import describe
 from gym_devilstick.evaluation.statistics import Estimate
 from gym_devilstick.evaluation.tables import table
 
@@ -60,8 +61,7 @@ class Report:
     package_version: str
 
     def _title(self) -> str:
-        changes = "".join(f", {name}={value}" for name, value in self.env_kwargs.items())
-        return f"{self.env_id}{changes}: {len(self.episode_seeds)} shared episodes, seed {self.seed}"
+        return f"{describe(self.env_id, self.env_kwargs)}: {len(self.episode_seeds)} shared episodes, seed {self.seed}"
 
     def _tables(self) -> list[str]:
         def cell(value: Estimate | None, metric: str) -> str:

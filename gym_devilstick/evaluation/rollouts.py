@@ -13,6 +13,7 @@ from gym_devilstick._checks import Array
 from gym_devilstick._files import atomic
 from gym_devilstick.envs.task import task_of
 from gym_devilstick.envs.viewing import crossing, trajectory_of
+from gym_devilstick.evaluation.protocol import predictor
 from gym_devilstick.model import Trajectory
 from gym_devilstick.model.parameters import STATE
 
@@ -33,10 +34,11 @@ class Rollout(NamedTuple):
 
 def rollout(env: Any, policy: Any, seed: int, start: Any = None) -> Rollout:
     observation, info = env.reset(seed=seed, options={"state": start})
-    crossings, rewards, state, over = [crossing(info)], [], None, False
+    predict, state, over = predictor(policy), None, False
+    crossings, rewards = [crossing(info)], list[float]()
     while not over:
-        action, state = policy.predict(observation, state=state, deterministic=True)
-        observation, reward, terminated, truncated, info = env.step(action)
+        actions, state = predict(observation[None], state, np.array([not rewards]))
+        observation, reward, terminated, truncated, info = env.step(actions[0])
         crossings.append(crossing(info))
         rewards.append(reward)
         over = terminated or truncated

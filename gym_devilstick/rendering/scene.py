@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 
 from gym_devilstick._checks import Array
-from gym_devilstick._timing import TRAIL_SECONDS
+from gym_devilstick._timing import FPS, TRAIL_SECONDS
 from gym_devilstick.model import Orbit, Parameters, Trajectory, constraint_state
 from gym_devilstick.model.dynamics import components, fly
 from gym_devilstick.rendering.canvas import Canvas, Colour, Frame, Point, blend
@@ -61,6 +61,7 @@ class Scene:
 
     def draw(self, trajectory: Trajectory, time: float, *, first_step: int = 0, title: str = "") -> Frame:
         """Return the frame at `time`. `first_step` counts the impulses that came before this trajectory."""
+        over = time > trajectory.times[-1] + 2 / FPS  # while those beside it play on
         time = min(time, float(trajectory.times[-1]))
         last = len(trajectory.impulses)
         # The impulse whose flight this is, counted from 1. A stall has no flight, and takes no time.
@@ -88,6 +89,9 @@ class Scene:
             reason = str(trajectory.stop)
             canvas.box(318, 474, 180, 26, DROP)
             canvas.text(f"dropped: {reason}" if len(reason) < 16 else "ended early", 408, 480, PAPER, 14)
+        elif over:
+            canvas.box(318, 474, 180, 26, MUTED)
+            canvas.text("episode over, still up", 408, 480, PAPER, 14)
         return frame
 
     def _ends(self, state: Array) -> tuple[Point, Point]:

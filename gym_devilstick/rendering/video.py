@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 Trajectories = Trajectory | Mapping[str, Trajectory]
 _COLUMNS = 3
+_H264 = ("-c:v", "libx264", "-preset", "veryfast", "-crf", "18", "-pix_fmt", "yuv420p", "-movflags", "+faststart")
 
 
 def by_title(trajectories: Trajectories) -> Mapping[str, Trajectory]:
@@ -94,18 +95,7 @@ def save_video(trajectories: Trajectories, path: PathLike, *, width: int | None 
     gif = file.suffix.lower() == ".gif"
     film = _Film(trajectories, (384 if gif else 640) if width is None else width)
     with atomic(file) as scratch, tempfile.TemporaryDirectory() as folder:
-        options = [
-            "-c:v",
-            "libx264",
-            "-preset",
-            "veryfast",
-            "-crf",
-            "18",
-            "-pix_fmt",
-            "yuv420p",
-            "-movflags",
-            "+faststart",
-        ]
+        options = list(_H264)
         if gif:
             # A palette made in the same pass would hold every frame in memory, so it comes from a sample.
             palette = Path(folder, "palette.bmp")

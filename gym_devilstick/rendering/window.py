@@ -36,7 +36,10 @@ class Window:
         self._window: pygame.Window | None = None
         self.closed = not has_display()
         if self.closed:
-            warnings.warn("There is no display to draw on. Use render_mode='rgb_array_list'.", stacklevel=2)
+            warnings.warn(
+                "There is no display to draw on. Use render_mode='rgb_array_list', or `devilstick rollout --video`.",
+                stacklevel=2,
+            )
         _open.add(self)
 
     def play(self, frames: Iterable[Frame]) -> None:

@@ -134,3 +134,10 @@ def test_the_mpc_is_the_yardstick():
     propeller = scores(["lqr", "mpc"], PROPELLER, 200)
     assert 120 - propeller["mpc"] <= 0.85 * (120 - propeller["lqr"])
     assert scores("mpc", SPIN_UP, 200)["mpc"] >= 116
+
+
+def test_stepping_with_all_that_predict_returns_is_explained(env):
+    obs, _ = env.reset(seed=0)
+    for name in ("lqr", "adaptive-lqr"):
+        with pytest.raises(ValueError, match=r"predict returns \(action, state\)"):
+            env.step(load_policy(name, env).predict(obs))

@@ -2,10 +2,11 @@ import csv
 import json
 import math
 import os
+import re
 
 import imageio_ffmpeg
 import pytest
-from helpers import PAPER_START, python
+from helpers import PAPER_START, ROOT, python
 from PIL import Image
 
 from gym_devilstick.cli import comparing, options
@@ -81,6 +82,25 @@ def test_evaluate_prints_saves_and_plots(cli, tmp_path):
     assert Image.open(tmp_path / "r.png").width > 1000
 
 
+def test_a_run_that_plays_the_default_task_by_oversight_is_warned_of(cli):
+    flags = ["evaluate", "--policy", ROOT / "tests" / "frozen" / "v1" / "run-ppo", "--episodes", 2]
+    assert re.match(r"(?s).*Warning: .*trained on DevilStickPropellerRobust-v0, max_episode_steps=8, but", cli(*flags))
+    assert "Warning" not in cli(*flags, "--env", "robust")
+    assert "Warning" not in cli("evaluate", "--policy", "ppo", "--episodes", 2)
+
+
+@pytest.mark.parametrize(
+    ("path", "message"),
+    [
+        ("agents/examples/residual.py", "In Python, gym_devilstick.evaluate"),
+        ("tests/frozen/v1/run-ppo/checkpoint.pt", "Name its run folder"),
+        ("tests/frozen/v1", "Name one of the runs in it, such as"),
+    ],
+)
+def test_a_path_that_is_no_policy_says_what_to_name(cli, path, message):
+    assert message in cli("evaluate", "--policy", ROOT / path, status=1)
+
+
 def test_basin_and_sensitivity(cli, tmp_path):
     cli("basin", "--policy", "lqr", "--x", "HX", "--y", "hy", "--resolution", 5, "--plot", tmp_path / "a.png")
     flags = ["--argument", "spin_noise", "--values", "0", "0.5", "--episodes", 5, "--plot", tmp_path / "b.png"]
@@ -102,7 +122,10 @@ def test_basin_and_sensitivity(cli, tmp_path):
         ("rollout --policy icpm --video a.avi", ".mp4, .gif"),
         ("evaluate --policy icpm --episodes 0", "episodes must be"),
         ("evaluate --policy icpm --set max_episode_steps=-1", "max_episode_steps must be"),
-        ("evaluate --policy ppo --set radius=2", "other spaces"),
+        ("evaluate --policy ppo --set radius=2", "The pretrained ppo was trained for other spaces"),
+        ("evaluate --policy lqr --set impulses=8", "Did you mean 'impulses_per_cycle'"),
+        ("train --out run --set learning_rate=0.1", "with --hyper"),
+        ("train --out run --hyper gravity=5", "with --set"),
         ("basin --policy lqr --plot a.png --x speed", "Unknown state component"),
         ("train --out run --algo dqn", "Unknown algo"),
         ("train --out run --steps many", "steps must be"),
@@ -145,7 +168,7 @@ def test_an_unwritable_output_is_refused_before_the_work(cli, tmp_path, monkeypa
 def test_a_missing_extra_gives_its_install_line(cli, tmp_path, monkeypatch, line, extra):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("gym_devilstick._extras.find_spec", lambda _: None)
-    assert f'pip install ".[{extra}]"' in cli(*line.split(), status=1)
+    assert f'pip install -e ".[{extra}]"' in cli(*line.split(), status=1)
 
 
 def test_the_core_alone_evaluates_even_in_a_legacy_console():

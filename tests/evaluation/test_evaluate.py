@@ -1,5 +1,7 @@
 import json
 import math
+import warnings
+from types import SimpleNamespace
 
 import gymnasium as gym
 import numpy as np
@@ -7,7 +9,7 @@ import pytest
 from helpers import PROPELLER, ROBUST, play
 from scipy import stats
 
-from gym_devilstick import evaluate, plot_basin, plot_sensitivity
+from gym_devilstick import evaluate, plot_basin, plot_sensitivity, rollout
 from gym_devilstick.baselines import ICPM, LQR, AdaptiveLQR
 from gym_devilstick.envs import Failure
 from gym_devilstick.evaluation import Report, episodes, statistics
@@ -74,19 +76,65 @@ def test_any_kind_of_policy_meets_the_same_episodes(env):
 
 def test_a_failing_policy_is_named_and_the_others_survive(tmp_path):
     policies = {"raises": lambda _: 1 / 0, "lqr": "lqr", "nan": lambda _: [math.nan, 0], "short": lambda _: [0]}
+    line = policies["raises"].__code__.co_firstlineno
     with pytest.warns(UserWarning, match="The policy (raises|nan|short) failed"):
         report = evaluate(policies, episodes=10)
     assert report.metrics["lqr"]["return"].mean > 110
-    for line in (
-        "raises failed: ZeroDivisionError",
+    for text in (
+        f"raises failed: ZeroDivisionError: division by zero (at test_evaluate.py:{line})",
         "nan failed: ValueError: The policy returned [nan",
         "short failed",
     ):
-        assert line in str(report)
+        assert text in str(report)
     report.save(tmp_path / "report.json")
     assert str(Report.load(tmp_path / "report.json")) == str(report)
     with pytest.raises(TypeError, match="not a policy"):
         evaluate(LQR)
+
+
+def test_a_function_with_memory_is_warned_of_and_one_without_is_not(env):
+    adaptive, lqr, memory = AdaptiveLQR(env), LQR(env), None
+
+    def remembering(observation):
+        nonlocal memory
+        action, memory = adaptive.predict(observation, memory)
+        return action
+
+    with pytest.warns(UserWarning, match="remembering gave different actions.*episode_start"):
+        evaluate(remembering, ROBUST, episodes=3)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert not evaluate(lambda observation: lqr.predict(observation)[0], ROBUST, episodes=3).errors
+
+
+def test_a_policy_made_for_another_env_is_noticed(env, tmp_path):
+    in_si = gym.make(PROPELLER, action_units="si")
+    for policy in (LQR(in_si), SimpleNamespace(action_space=in_si.action_space, predict=None)):
+        with pytest.raises(ValueError, match=r"env_kwargs=\{'action_units': 'si'\}"):
+            evaluate(policy)
+    with pytest.warns(UserWarning, match=r"another orbit.*\{'impulses_per_cycle': 8\}"):
+        evaluate(LQR(gym.make(PROPELLER, impulses_per_cycle=8)), episodes=1)
+    with pytest.raises(TypeError, match=r"env_id must be an id.*env_kwargs"):
+        evaluate("lqr", env)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        evaluate(LQR(env), ROBUST, episodes=1)
+        plot_sensitivity(LQR(env), tmp_path / "a.png", argument="gravity", values=[9, 10], episodes=2)
+
+
+def test_another_stick_changes_no_score():
+    usual = evaluate(["dvhc", "icpm", "lqr", "ppo"], episodes=20)
+    other = evaluate(list(usual.returns), episodes=20, env_kwargs={"mass": 0.3, "length": 0.8})
+    np.testing.assert_allclose(list(other.returns.values()), list(usual.returns.values()), atol=1e-3)
+
+
+def test_a_rollout_is_the_episode_that_the_env_plays(env):
+    robust, lqr = gym.make(ROBUST), LQR(env)
+    expected = [info["state"] for info in play(robust, AdaptiveLQR(robust), seed=3)]
+    np.testing.assert_array_equal(rollout("adaptive-lqr", ROBUST, seed=3).states, expected)
+    start = [0.4, -1.2, 0, 6.1, -6, 9]
+    mine = rollout(lambda observation: lqr.predict(observation)[0], start=start, env_kwargs={"max_episode_steps": 5})
+    np.testing.assert_array_equal(mine.states, [info["state"] for info in play(env, lqr, state=start)[:6]])
 
 
 def test_intervals_match_theory():

@@ -47,6 +47,13 @@ def test_frames_stream_and_a_failure_leaves_the_old_file(runs, tmp_path, monkeyp
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
 
 
+def test_a_run_that_ends_before_its_neighbour_says_so(runs):
+    film, end = video._Film(runs, 512), runs["tilted"].duration
+    corner = np.s_[474:500, 318:498]
+    for time, panel, labelled in ((end, 1, False), (end + 0.1, 1, True), (film.duration + 1 / 50, 0, False)):
+        assert (film.frame(time)[:, 512 * panel :][corner].mean() < 160) == labelled
+
+
 def test_a_model_run_can_be_plotted(runs, tmp_path):
     plot_trajectory(runs, tmp_path / "runs.png")
     assert len(np.unique(Image.open(tmp_path / "runs.png").convert("L"))) > 100
