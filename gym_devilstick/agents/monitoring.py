@@ -47,6 +47,8 @@ class Monitor(BaseCallback):
     def __init__(self, folder: Path, config: RunConfig, bar: bars.Progress, steps: int) -> None:
         super().__init__()
         self._folder, self._config, self._bar = folder, config, bar
+        if not bar.disable:
+            bar.console.print(f"Training {run_title(config)}. Scores are on validation episodes.")
         self._task = bar.add_task(config.algo.upper(), total=config.steps, completed=steps)
 
     def _on_step(self) -> bool:
@@ -64,10 +66,10 @@ class Monitor(BaseCallback):
         draw_curve(self._folder / CURVE, title, [progress], config.blueprint().horizon)
         self._bar.update(self._task, completed=latest["steps"])
         if not self._bar.disable:
-            icpm = f"  ICPM {progress.baselines['icpm']:6.2f}" if "icpm" in progress.baselines else ""
+            icpm = f"   ICPM {progress.baselines['icpm']:6.2f}" if "icpm" in progress.baselines else ""
             self._bar.console.print(
-                f"step {latest['steps']:>10,}  validation return {latest['return']:6.2f}  "
-                f"success {latest['success_rate']:6.1%}  best {progress.best['return']:6.2f}{icpm}"
+                f"step {latest['steps']:>10,}   return {latest['return']:6.2f}   "
+                f"success {latest['success_rate']:6.1%}   best {progress.best['return']:6.2f}{icpm}"
             )
 
 

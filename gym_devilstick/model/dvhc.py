@@ -101,11 +101,12 @@ def solve(
         drift_x, drift_y, _ = fly(hx, hy, vx, vy, flight_time, p.gravity)
         impulse = p.mass * ((goal_y - drift_y) * cos - (goal_x - drift_x) * sin) / flight_time
         moment = p.inertia * (p.step_angle / flight_time - spin)
-        offset = np.where(impulse == 0, 0.0, moment / impulse)
+        vanishing = ~np.isfinite(moment / impulse)
+        offset = np.where(vanishing, 0.0, moment / impulse)
 
     off_the_stick = (np.abs(offset) > p.length / 2) * Feasibility.OFF_THE_STICK.value
-    contact = np.where((impulse == 0) & (moment != 0), Feasibility.ZERO_IMPULSE.value, off_the_stick)
+    contact = np.where(vanishing & (moment != 0), Feasibility.ZERO_IMPULSE.value, off_the_stick)
     status = np.where(status == 0, contact, status)
-    if not np.isfinite(impulse + offset).all():
+    if not np.isfinite(impulse + moment).all():
         raise ValueError("state is too large for the DVHC to be solved in floating point. Check its units.")
     return DVHCSolution(impulse, offset, flight_time, status)

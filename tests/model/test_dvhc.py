@@ -4,7 +4,7 @@ from functools import partial
 import numpy as np
 import pytest
 from helpers import PAPER_START
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
@@ -13,7 +13,8 @@ from gym_devilstick.model import Feasibility, Parameters, constraint_errors, con
 
 phases = st.builds(lambda sign, tilt: sign * (math.pi / 2 + tilt), st.sampled_from([1, -1]), st.floats(-0.1, 0.1))
 models = st.builds(Parameters, phase=phases, step_angle=st.floats(0.3, 2.0), mass=st.floats(0.05, 5))
-angles, speeds, rates = st.floats(-7, 7), st.floats(20, 40), st.floats(0, 0.9)
+# A tilted phase bleeds speed, and from a slower start the real roots can end within four impulses.
+angles, speeds, rates = st.floats(-7, 7), st.floats(30, 50), st.floats(0, 0.9)
 nudges = arrays(float, 6, elements=st.floats(-0.02, 0.02))
 
 
@@ -88,6 +89,7 @@ def test_without_a_real_root_the_flight_is_the_closest_approach():
 
 
 @given(arrays(float, (8, 6), elements=st.floats(-1e3, 1e3)), st.sampled_from([0, 9.81]))
+@example(np.array([[2e-311, -2.220446049250313e-16, 2e-311, 2e-311, 2e-311, 2e-311]]), 0)
 def test_the_solution_is_always_finite(states, gravity):
     solution = solve_dvhc(Parameters(gravity=gravity), states)
     assert np.isfinite(solution).all()
