@@ -6,6 +6,7 @@ import math
 import os
 import warnings
 from collections.abc import Mapping
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from gym_devilstick.agents.portable import PortablePolicy
 from gym_devilstick.baselines.registry import canonical
 from gym_devilstick.envs import Task
 from gym_devilstick.envs.lookup import PROPELLER, Blueprint, describe
+from gym_devilstick.envs.settings import Settings
 from gym_devilstick.evaluation.protocol import check_policy
 
 _ORBIT = ("radius", "phase", "impulses_per_cycle", "turns_per_cycle", "target_speed", "gravity")
@@ -91,7 +93,7 @@ def _warn_of_other_orbit(label: str, policy: Any, task: Task) -> None:
 
 def _warn_of_default_task(label: str, policy: Any, blueprint: Blueprint) -> None:
     """Only the default task can be played by oversight."""
-    if isinstance(policy, PortablePolicy) and _same_episodes(blueprint, Blueprint(PROPELLER).task.arguments):
+    if isinstance(policy, PortablePolicy) and _same_episodes(blueprint, asdict(Settings())):
         d = policy._agent.description
         if d.env_id != PROPELLER or not _same_episodes(blueprint, d.env_kwargs):
             warnings.warn(

@@ -14,7 +14,7 @@ from gym_devilstick.baselines.lqr import input_scales
 from gym_devilstick.envs.lookup import Blueprint
 from gym_devilstick.envs.resets import check_seed
 from gym_devilstick.envs.rules import SUCCESS_DISTANCE
-from gym_devilstick.evaluation.protocol import predictor, warn_of_memory
+from gym_devilstick.evaluation.protocol import checked_actions, predictor, warn_of_memory
 from gym_devilstick.model.dynamics import stack
 
 MAX_EPISODES = 1_000_000
@@ -58,8 +58,9 @@ def play(
         # Rows whose episode is over show their start again: a policy is never asked about a dropped stick.
         shown = np.where(live[:, None], observations, first)
         began = time.perf_counter()
-        actions, state = predict(shown, state, starts)
+        answer, state = predict(shown, state, starts)
         seconds = (time.perf_counter() - began) / size
+        actions = checked_actions(answer, shown)
         opening = actions.copy() if opening is None else opening
         actions = actions if disturb is None else disturb(actions)
         observations, rewards, terminated, truncated, info = env.step(actions)

@@ -11,8 +11,6 @@ import numpy as np
 
 from gym_devilstick._checks import Array, real_array
 
-Predictor = Callable[[Any, Any, Any], tuple[Array, Any]]
-
 
 def check_policy(policy: Any) -> None:
     if isinstance(policy, type) or not (hasattr(policy, "predict") or callable(policy)):
@@ -22,49 +20,45 @@ def check_policy(policy: Any) -> None:
         )
 
 
-def predictor(policy: Any) -> Predictor:
-    """Give any policy the shape (observations, state, episode_start) -> (finite actions, state), for batches."""
-    check_policy(policy)
-    ask = _method_caller(policy) if hasattr(policy, "predict") else lambda rows, *_: (list(map(policy, rows)), None)
-
-    def predict(observations: Any, state: Any, starts: Any) -> tuple[Array, Any]:
-        answer, state = ask(observations, state, starts)
-        actions, size = real_array("The policy's action", answer), len(observations)
-        if actions.shape != (size, 2):
-            raise ValueError(f"The policy must return 2 numbers for each of {size} observations, not {actions.shape}.")
-        if not np.isfinite(actions).all():
-            row = np.isfinite(actions).all(axis=1).argmin()
-            raise ValueError(
-                f"The policy returned {actions[row].tolist()} for the observation "
-                f"{observations[row].round(4).tolist()}. Actions must be finite."
-            )
-        return actions, state
-
-    return predict
-
-
-def _method_caller(policy: Any) -> Callable[[Any, Any, Any], tuple[Any, Any]]:
+def predictor(policy: Any) -> Callable[[Any, Any, Any], tuple[Any, Any]]:
+    """Give any policy the shape (observations, state, episode_start) -> (answer, state), for batches."""
+    if not hasattr(policy, "predict"):
+        return lambda observations, *_: ([policy(row) for row in observations], None)
     accepted = inspect.signature(policy.predict).parameters
     takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in accepted.values())
     # A live Stable-Baselines3 model expects its observations as its VecNormalize gave them.
     normaliser = policy.get_vec_normalize_env() if hasattr(policy, "get_vec_normalize_env") else None
 
-    def ask(observations: Any, state: Any, starts: Any) -> tuple[Any, Any]:
+    def predict(observations: Any, state: Any, starts: Any) -> tuple[Any, Any]:
         if normaliser is not None:
             observations = normaliser.normalize_obs(observations)
         offered = {"state": state, "episode_start": starts, "deterministic": True}
         result = policy.predict(observations, **{k: v for k, v in offered.items() if takes_any or k in accepted})
         return (result[0], result[1]) if isinstance(result, tuple) else (result, None)
 
-    return ask
+    return predict
+
+
+def checked_actions(answer: Any, observations: Any) -> Array:
+    """Return a policy's answer as a finite action for each observation."""
+    actions, size = real_array("The policy's action", answer), len(observations)
+    if actions.shape != (size, 2):
+        raise ValueError(f"The policy must return 2 numbers for each of {size} observations, not {actions.shape}.")
+    if (bad := ~np.isfinite(actions).all(axis=1)).any():
+        raise ValueError(
+            f"The policy returned {actions[bad][0].tolist()} for the observation "
+            f"{observations[bad][0].round(4).tolist()}. Actions must be finite."
+        )
+    return actions
 
 
 def warn_of_memory(policy: Any, observations: Any, actions: Array) -> None:
     """Warn if a plain function no longer gives `actions`: one that remembers has mixed up its episodes."""
     if hasattr(policy, "predict") or len(observations) < 2:
         return
-    again = predictor(policy)(observations[:16].copy(), None, None)[0]
-    if not np.allclose(again, actions[:16]):
+    sample = observations[:16].copy()
+    again = checked_actions([policy(row) for row in sample], sample)
+    if not np.allclose(again, actions[: len(sample)]):
         warnings.warn(
             f"The function {getattr(policy, '__name__', type(policy).__name__)} gave different actions for the same "
             "observation. Randomness is fine, but if it keeps a memory its results are wrong: it is called for many "

@@ -13,7 +13,7 @@ from gym_devilstick._checks import Array
 from gym_devilstick._files import atomic
 from gym_devilstick.envs.task import task_of
 from gym_devilstick.envs.viewing import crossing, trajectory_of
-from gym_devilstick.evaluation.protocol import predictor
+from gym_devilstick.evaluation.protocol import checked_actions, predictor
 from gym_devilstick.model import Trajectory
 from gym_devilstick.model.parameters import STATE
 
@@ -37,8 +37,8 @@ def rollout(env: Any, policy: Any, seed: int, start: Any = None) -> Rollout:
     predict, state, over = predictor(policy), None, False
     crossings, rewards = [crossing(info)], list[float]()
     while not over:
-        actions, state = predict(observation[None], state, np.array([not rewards]))
-        observation, reward, terminated, truncated, info = env.step(actions[0])
+        answer, state = predict(observation[None], state, np.array([not rewards]))
+        observation, reward, terminated, truncated, info = env.step(checked_actions(answer, observation[None])[0])
         crossings.append(crossing(info))
         rewards.append(reward)
         over = terminated or truncated
