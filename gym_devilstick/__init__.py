@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from importlib.util import find_spec
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from gym_devilstick._version import __version__
 
@@ -12,18 +12,27 @@ if TYPE_CHECKING:
 
 __all__ = ["__version__", "evaluate", "load_policy", "plot_basin", "plot_sensitivity", "rollout"]
 
+_ROBUST = {
+    "mass_spread": 0.15,
+    "inertia_spread": 0.15,
+    "impulse_noise": 0.01,
+    "offset_noise": 0.00025,
+    "position_noise": 0.005,
+    "velocity_noise": 0.05,
+    "spin_noise": 0.05,
+}
 _TASKS: dict[str, dict[str, float]] = {
     "DevilStickPropeller-v0": {},
-    "DevilStickPropellerRobust-v0": {
-        "mass_spread": 0.15,
-        "inertia_spread": 0.15,
-        "impulse_noise": 0.01,
-        "offset_noise": 0.00025,
-        "position_noise": 0.005,
-        "velocity_noise": 0.05,
-        "spin_noise": 0.05,
-    },
+    "DevilStickPropellerRobust-v0": _ROBUST,
     "DevilStickSpinUp-v0": {"rest_start_probability": 1.0},
+    "DevilStickPropellerRough-v0": {
+        **_ROBUST,
+        "max_friction": 0.1,
+        "offset_bias": 0.003,
+        "push_probability": 0.03,
+        "observation_delay": 1,
+        "success_distance": 0.25,
+    },
 }
 
 
@@ -48,7 +57,10 @@ if find_spec("gymnasium"):  # gym_devilstick.model works without it
 
 if not TYPE_CHECKING:
 
-    def __getattr__(name: str) -> Any:
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})
+
+    def __getattr__(name: str) -> object:
         """Import the controllers and the evaluation on first use, so that making an env does not pay for them."""
         if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

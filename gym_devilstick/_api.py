@@ -2,32 +2,36 @@
 
 from __future__ import annotations
 
+import os
 import warnings
-from collections.abc import Mapping, Sequence
-from functools import partial
-from typing import Any
+from collections.abc import Sequence
 
 from numpy.typing import ArrayLike
 
 from gym_devilstick._checks import Array
 from gym_devilstick._files import PathLike
-from gym_devilstick.agents.lineup import labelled, loaded, named_policies
-from gym_devilstick.agents.loading import load_policy
-from gym_devilstick.envs.lookup import PROPELLER, Blueprint
+from gym_devilstick.envs.blueprint import Blueprint
+from gym_devilstick.envs.lookup import PROPELLER
+from gym_devilstick.envs.making import EnvSource
+from gym_devilstick.envs.task import Arguments
 from gym_devilstick.evaluation import Estimate, Report, probes, rollouts
 from gym_devilstick.evaluation.comparison import compare
+from gym_devilstick.loading import fit
+from gym_devilstick.loading.lineup import Entries, Entry, label_of, labelled, lineup, players
+from gym_devilstick.loading.names import load_policy
 from gym_devilstick.model import Trajectory
 
 __all__ = ["evaluate", "load_policy", "plot_basin", "plot_sensitivity", "rollout"]
 
 
 def evaluate(
-    policies: Any,
-    env_id: str = PROPELLER,
+    policies: Entries,
+    env_id: EnvSource = PROPELLER,
     *,
     episodes: int = 1000,
     seed: int = 0,
-    env_kwargs: Mapping[str, Any] | None = None,
+    env_kwargs: Arguments | None = None,
+    reference: str | None = None,
 ) -> Report:
     """Play every policy on the same starts, sticks and noise.
 
@@ -37,26 +41,42 @@ def evaluate(
     Args:
         policies: One policy, a list, or a dict from labels to policies. Each is a name or path that
             `load_policy` takes, an object whose `predict` takes a batch of observations, or a function, without
-            memory, from one observation to one action.
-        env_id: The task.
+            memory, from one observation to one action. A model that needs wrappers of its own goes in `Wrapped`.
+        env_id: A task's id or short name; your own id, also as `module:Id`; a function that returns an env; or an
+            env, which is copied and left untouched.
         episodes: How many episodes each policy plays.
         seed: Chooses the episodes.
-        env_kwargs: Arguments of the env, `max_episode_steps` included.
+        env_kwargs: Arguments of the env, `max_episode_steps` and `world` included.
+        reference: The policy from which the table gives each one's paired difference, in place of the ICPM: a label,
+            or a name or path, which then plays too.
     """
     blueprint = Blueprint(env_id, env_kwargs)
-    report = compare(blueprint, named_policies(policies, blueprint), episodes, seed)
+    report = report_on(policies, blueprint, episodes, seed, reference)
     for name, error in report.errors.items():
         warnings.warn(f"The policy {name} failed: {error}", stacklevel=2)
     return report
 
 
+def report_on(policies: Entries, blueprint: Blueprint, episodes: int, seed: int, reference: str | None) -> Report:
+    entered = lineup(policies, blueprint, seed)
+    if reference is not None and reference not in entered:
+        if not isinstance(reference, str | os.PathLike):
+            raise TypeError(f"reference must be a label among {list(entered)}, a name or a path, not {reference!r}.")
+        entered |= {} if label_of(reference) in entered else lineup(reference, blueprint, seed)
+        reference = label_of(reference)
+    report = compare(blueprint, entered, episodes, seed, reference)
+    for label, returns in report.returns.items():
+        fit.warn_of_collapse(label, entered[label].policy, returns.mean() / blueprint.horizon)
+    return report
+
+
 def rollout(
-    policy: Any,
-    env_id: str = PROPELLER,
+    policy: Entry,
+    env_id: EnvSource = PROPELLER,
     *,
     seed: int = 0,
     start: ArrayLike | None = None,
-    env_kwargs: Mapping[str, Any] | None = None,
+    env_kwargs: Arguments | None = None,
 ) -> Trajectory:
     """Play one episode, and return it for `gym_devilstick.rendering` to film, show or plot.
 
@@ -64,21 +84,21 @@ def rollout(
     The rest is as in `evaluate`.
     """
     blueprint = Blueprint(env_id, env_kwargs)
-    (player,) = named_policies([policy], blueprint).values()
-    return rollouts.rollout(blueprint.single(), player, seed, start).trajectory
+    (player,) = lineup([policy], blueprint, seed).values()
+    return rollouts.rollout(player, seed, start).trajectory
 
 
 def plot_basin(
-    policies: Any,
-    path: PathLike,
-    env_id: str = PROPELLER,
+    policies: Entries,
+    path: PathLike | None = None,
+    env_id: EnvSource = PROPELLER,
     *,
     x: str = "hx",
     y: str = "vx",
     resolution: int = 61,
     seed: int = 0,
-    env_kwargs: Mapping[str, Any] | None = None,
-) -> dict[str, Array]:
+    env_kwargs: Arguments | None = None,
+) -> probes.Plotted[Array]:
     """Draw from which starts each policy reaches the orbit, over two state components.
 
     The other components are those of the orbit at θ = 0. `x` and `y` are among hx, hy, theta, vx, vy and omega;
@@ -86,27 +106,32 @@ def plot_basin(
 
     Returns:
         For each policy, a grid with a row for each y: the impulses to settle, or 0 if the stick stays up off the
-        orbit, −1 if it is dropped, and −2 if the start is outside the task's limits.
+        orbit, −1 if it is dropped, and −2 if the start is outside the task's limits. The dict's `figure` is the picture.
     """
     blueprint = Blueprint(env_id, env_kwargs)
-    return probes.basin(blueprint, named_policies(policies, blueprint), path, x, y, resolution, seed)
+    return probes.basin(blueprint, lineup(policies, blueprint, seed), path, x, y, resolution, seed)
 
 
 def plot_sensitivity(
-    policies: Any,
-    path: PathLike,
-    env_id: str = PROPELLER,
+    policies: Entries,
+    path: PathLike | None = None,
+    env_id: EnvSource = PROPELLER,
     *,
     argument: str,
     values: Sequence[float],
     episodes: int = 1000,
     seed: int = 0,
-    env_kwargs: Mapping[str, Any] | None = None,
-) -> dict[str, list[Estimate]]:
-    """Draw each policy's return against an env `argument`, such as `mass_spread`, and return it for each value.
+    env_kwargs: Arguments | None = None,
+) -> probes.Plotted[list[Estimate]]:
+    """Draw each policy's return against an env `argument`, such as `mass_spread` or `world.gravity`.
 
     A policy given by name is made anew for each value. The rest is as in `plot_basin`.
+
+    Returns:
+        For each policy, its return at each value. The dict's `figure` is the picture.
     """
     blueprint = Blueprint(env_id, env_kwargs)
     entered = labelled(policies, blueprint)
-    return probes.sensitivity(blueprint, partial(loaded, entered), path, argument, values, episodes, seed)
+    return probes.sensitivity(
+        blueprint, lambda variant: players(entered, variant, seed), path, argument, values, episodes, seed
+    )

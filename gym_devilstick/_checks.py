@@ -5,7 +5,7 @@ from __future__ import annotations
 import numbers
 import reprlib
 from collections.abc import Iterable
-from typing import Any
+from typing import SupportsFloat
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,49 +13,76 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 
 
-def number(name: str, value: Any, low: float, high: float) -> float:
+class Grouped(float):
+    """A number typed as 20.000, which is 20 to some and 20000 to others. Only a count is in doubt: 1.571 is an angle."""
+
+    def __new__(cls, text: str) -> Grouped:
+        grouped = super().__new__(cls, text if text.count(".") == 1 else "nan")
+        vars(grouped)["objection"] = f"{text}, which is ambiguous. Leave out separators of thousands"
+        return grouped
+
+
+class WithComma(list[object]):
+    """Numbers typed as 9,81: a list where one is expected, and a mistake elsewhere."""
+
+    def __init__(self, text: str, items: list[object]) -> None:
+        super().__init__(items)
+        self.objection = f"{text}, which has a comma. Write decimals with a point, and no separators of thousands"
+
+
+def shown(value: object) -> str:
+    """Return a refused value for an error message, as it was typed if it was."""
+    return str(getattr(value, "objection", None) or reprlib.repr(value))
+
+
+def number(name: str, value: object, low: float, high: float) -> float:
     """Return `value` as a float between `low` and `high`, inclusive."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not low <= _real(value) <= high:
-        raise ValueError(f"{name} must be a number from {low:g} to {high:g}, not {reprlib.repr(value)}.")
+        raise ValueError(f"{name} must be a number from {low:g} to {high:g}, not {shown(value)}.")
     return float(value)
 
 
-def _real(value: Any) -> float:
+def _real(value: SupportsFloat) -> float:
     try:
         return float(value)
     except OverflowError:
         return float("nan")
 
 
-def integer(name: str, value: Any, low: int, high: int) -> int:
+def integer(name: str, value: object, low: int, high: int) -> int:
     """Return `value` as an int between `low` and `high`, inclusive. 1e6 counts as whole."""
-    whole = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
-    if isinstance(value, bool) or not whole or not low <= int(value) <= high:
-        raise ValueError(f"{name} must be a whole number from {low:,} to {high:,}, not {reprlib.repr(value)}.")
-    return int(value)
+    if isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer()):  # noqa: SIM102
+        if not isinstance(value, bool | Grouped) and low <= int(value) <= high:
+            return int(value)
+    raise ValueError(f"{name} must be a whole number from {low:,} to {high:,}, not {shown(value)}.")
+
+
+def closest(name: object, known: Iterable[str], cutoff: float = 0.6) -> list[str]:
+    """Return the one of `known` that `name` may have meant, if there is one."""
+    import difflib
+
+    options, typed = {option.lower(): option for option in known}, str(name).lower()
+    close = [option for option in options if option.startswith(f"{typed}_") or option == f"max_{typed}"]
+    return [options[option] for option in close[:1] or difflib.get_close_matches(typed, options, 1, cutoff)]
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> str:
     """Say that `name` is none of `known`, and which it may have meant."""
-    import difflib
-
-    options = {option.lower(): option for option in known}
-    typed = str(name).lower()
-    close = [option for option in options if option.startswith(f"{typed}_")]
-    close = close or difflib.get_close_matches(typed, options, n=1)
-    hint = f" Did you mean {options[close[0]]!r}?" if close else ""
-    return f"Unknown {kind} {name!r}.{hint} Choose from: {', '.join(options.values())}."
+    known = list(dict.fromkeys(known))
+    hint = "".join(f" Did you mean {meant!r}?" for meant in closest(name, known))
+    return f"Unknown {kind} {name!r}.{hint} Choose from: {', '.join(known)}."
 
 
-def choice(kind: str, value: Any, known: Iterable[str]) -> str:
-    """Return `value` if it is one of `known`."""
+def choice(kind: str, value: object, known: Iterable[str]) -> str:
+    """Return the one of `known` that `value` is, in any letter case."""
     known = list(known)
-    if not isinstance(value, str) or value not in known:
-        raise ValueError(unknown(kind, value, known))
-    return value
+    for option in known:
+        if isinstance(value, str) and value.strip().lower() == option.lower():
+            return option
+    raise ValueError(unknown(kind, value, known))
 
 
-def real_array(name: str, value: Any) -> Array:
+def real_array(name: str, value: object) -> Array:
     """Return `value` as a float64 array. Finite entries stay finite."""
     try:
         array = np.asarray(value)
@@ -64,6 +91,9 @@ def real_array(name: str, value: Any) -> Array:
     if array.dtype.kind not in "fiu":
         pair = isinstance(value, tuple) and len(value) == 2 and isinstance(value[1], tuple | None)
         hint = " predict returns (action, state): pass on the first." * (pair and isinstance(value[0], np.ndarray))
+        first = value[0] if isinstance(value, list | tuple) and value else value
+        if hasattr(first, "detach"):
+            hint = " Pass a torch tensor as tensor.detach().cpu().float().numpy()."
         raise ValueError(f"{name} must be an array, list or tuple of real numbers, not {reprlib.repr(value)}.{hint}")
     if array.dtype.itemsize > 8:  # a finite long double may overflow float64
         largest = np.finfo(np.float64).max
@@ -71,7 +101,7 @@ def real_array(name: str, value: Any) -> Array:
     return array.astype(np.float64, copy=False)
 
 
-def finite_array(name: str, value: Any) -> Array:
+def finite_array(name: str, value: object) -> Array:
     """Return `value` as a float64 array without NaN or infinity."""
     array = real_array(name, value)
     bad = ~np.isfinite(array)
@@ -82,7 +112,7 @@ def finite_array(name: str, value: Any) -> Array:
     return array
 
 
-def vectors(name: str, value: Any, components: tuple[str, ...], *, batch: bool = True) -> Array:
+def vectors(name: str, value: object, components: tuple[str, ...], *, batch: bool = True) -> Array:
     """Return `value` as finite vectors with the given components: one, or if `batch` any array of them."""
     array = finite_array(name, value)
     if array.shape[-1:] != (len(components),) or (array.ndim > 1 and not batch):

@@ -9,19 +9,18 @@ _EXTRA_OF = {
     "imageio_ffmpeg": "render",
     "matplotlib": "render",
     "stable_baselines3": "train",
-    "tensorboard": "train",
-    "filelock": "train",
     "minari": "datasets",
     "h5py": "datasets",
     "distributed": "cluster",
+    "jax": "jax",
 }
 
 
-def require(purpose: str, *modules: str) -> None:
+def require(purpose: str, *modules: str, extra: str | None = None) -> None:
     """Raise an ImportError with the install line if one of `modules` is missing. Imports nothing."""
     for module in modules:
         if find_spec(module) is None:
-            extra = _EXTRA_OF[module]
+            extra = extra or _EXTRA_OF[module]
             raise ImportError(
                 f"{purpose} needs {module}, from the {extra!r} extra. "
                 f'Install it with: pip install "gym-devilstick[{extra}]" '

@@ -1,14 +1,13 @@
-"""Reading and writing users' files: atomic writes, early refusals and versioned JSON."""
+"""Writing users' files: early refusals, atomic writes, and errors that name the file."""
 
 from __future__ import annotations
 
-import json
 import os
 import tempfile
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 from gym_devilstick._checks import unknown
 
@@ -44,14 +43,41 @@ def writable_file(file: PathLike, suffixes: tuple[str, ...] = ()) -> Path:
 
 
 @contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Give `path` to an error of the system, such as a full disk, that names no file."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno and error.filename is None:
+            error.filename = str(path)
+        raise
+
+
+def _replace(scratch: Path, path: Path) -> None:
+    """Windows refuses while another program, such as a viewer or a virus scanner, has the file open."""
+    for pause in (0.02, 0.1, 0.3, 0.6, 1.0):
+        with suppress(PermissionError):
+            scratch.replace(path)
+            return
+        time.sleep(pause)
+    try:
+        scratch.replace(path)
+    except PermissionError as error:
+        raise PermissionError(
+            f"Cannot replace '{path}' ({error.strerror}). Close any program that has it open."
+        ) from error
+
+
+@contextmanager
 def atomic(path: Path) -> Iterator[Path]:
     """Yield a scratch path that replaces `path` when the block succeeds, so no reader sees half a file."""
     scratch = path.with_name(f".partial-{path.name}")
     try:
-        yield scratch
-        with scratch.open("rb+") as file:
-            os.fsync(file.fileno())
-        scratch.replace(path)
+        with naming(path):
+            yield scratch
+            with scratch.open("rb+") as file:
+                os.fsync(file.fileno())
+        _replace(scratch, path)
     finally:
         scratch.unlink(missing_ok=True)
 
@@ -59,48 +85,3 @@ def atomic(path: Path) -> Iterator[Path]:
 def write_bytes(path: Path, data: bytes) -> None:
     with atomic(path) as scratch:
         scratch.write_bytes(data)
-
-
-def stamped(kind: str, version: int, content: Mapping[str, Any]) -> str:
-    """Return JSON text that starts with its format's name and version."""
-    document = {"format": f"gym-devilstick/{kind}", "version": version, **content}
-    return json.dumps(document, indent=1, allow_nan=False, ensure_ascii=False) + "\n"
-
-
-def unstamped(data: bytes | str, kind: str, version: int, source: Path) -> dict[str, Any]:
-    """Parse what `stamped` wrote. Given bytes, json itself detects UTF-8, -16 or -32 and a byte-order mark."""
-    try:
-        document = json.loads(data)
-    except ValueError as error:
-        raise ValueError(
-            f"'{source}' is not valid JSON ({error}). Mend it, saving as UTF-8, or restore it from a copy."
-        ) from error
-    if not isinstance(document, dict) or document.pop("format", None) != f"gym-devilstick/{kind}":
-        raise ValueError(f"'{source}' is not a gym-devilstick {kind} file. Check the path.")
-    found = document.pop("version", None)
-    if type(found) is not int or found < 1:
-        raise ValueError(f"'{source}' has no valid format version. Restore it from a copy.")
-    if found > version:
-        raise ValueError(
-            f"'{source}' has {kind} format version {found}, and this release reads up to {version}. "
-            "Upgrade gym-devilstick."
-        )
-    return document
-
-
-def write_json(path: Path, kind: str, version: int, content: Mapping[str, Any]) -> None:
-    write_bytes(path, stamped(kind, version, content).encode())
-
-
-def read_json(path: Path, kind: str, version: int) -> dict[str, Any]:
-    return unstamped(path.read_bytes(), kind, version, path)
-
-
-@contextmanager
-def damage_reported(source: Path) -> Iterator[None]:
-    """Turn a missing or mistyped field, met while a parsed file is taken apart, into a clear error."""
-    try:
-        yield
-    except (KeyError, TypeError, AttributeError, IndexError, ValueError) as error:
-        cause = f"{error} is missing" if isinstance(error, KeyError) else str(error).rstrip(".")
-        raise ValueError(f"'{source}' is damaged: {cause}. Mend it or restore it from a copy.") from error

@@ -3,9 +3,9 @@
 from pathlib import Path
 
 import gym_devilstick
-from gym_devilstick.agents.loading import NAMES
 from gym_devilstick.envs.lookup import PROPELLER, ROBUST, SHORT_NAMES
 from gym_devilstick.evaluation.tables import table
+from gym_devilstick.loading.names import NAMES
 
 OUT = Path(__file__).parent.parent / "baselines" / "leaderboard"
 SEED = 20250821

@@ -11,12 +11,12 @@ from pathlib import Path
 
 from gym_devilstick._files import read_json
 from gym_devilstick.agents import runs, sweep
-from gym_devilstick.agents.loading import PRETRAINED
-from gym_devilstick.agents.monitoring import draw_curve, run_title
-from gym_devilstick.agents.recipes import recipe
 from gym_devilstick.envs.lookup import short_name
 from gym_devilstick.evaluation import Estimate
 from gym_devilstick.evaluation.tables import table
+from gym_devilstick.loading.names import PRETRAINED
+from gym_devilstick.training.monitoring import draw_curve, run_title
+from gym_devilstick.training.recipes import recipe
 
 CARDS = Path(__file__).parent.parent / "agents" / "cards"
 

@@ -10,8 +10,8 @@ from helpers import IDS, ROBUST, ROOT, play
 
 from gym_devilstick import evaluate, load_policy
 from gym_devilstick.agents import train
-from gym_devilstick.agents.runs import Progress, RunConfig
 from gym_devilstick.evaluation import Report
+from gym_devilstick.training.runs import Progress, RunConfig
 
 FROZEN = ROOT / "tests" / "frozen"
 

@@ -1,6 +1,7 @@
-"""Training with Stable-Baselines3, which needs the `train` extra. See docs/training.md."""
+"""Training, which needs the `train` extra, or for apg the `jax` extra. See docs/training.md."""
 
-from gym_devilstick.agents.training import train
-from gym_devilstick.agents.vec_env import make_vec_env
+from gym_devilstick.sb3.vec_env import make_vec_env
+from gym_devilstick.training.reopening import load_model
+from gym_devilstick.training.stages import train
 
-__all__ = ["make_vec_env", "train"]
+__all__ = ["load_model", "make_vec_env", "train"]

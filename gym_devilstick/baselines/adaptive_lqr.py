@@ -14,10 +14,10 @@ class AdaptiveLQR(LQR):
     The estimate lives in `predict`'s state, so pass that on. It assumes that its actions are the ones applied.
     """
 
-    _memory_widths = (estimation.WIDTH,)
+    memory_widths = (estimation.WIDTH,)
 
-    def _act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:
-        task, states = self.task, self.task.state_of(observations)
+    def act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:
+        task, states = self._definition, self.task.state_of(observations)
         mass, inertia, sums = estimation.update(task, states, memory[0])
         actions = self._steer(states, mass, inertia)
         return actions, (estimation.remember(task, states, actions, sums),)

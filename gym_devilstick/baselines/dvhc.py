@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from gym_devilstick._checks import Array
 from gym_devilstick.baselines.policy import Actions, Memory, Policy
+from gym_devilstick.envs.task import AnyEnv
 from gym_devilstick.model.dvhc import DVHCSolution, contraction_pair, solve
 
 
@@ -27,16 +26,16 @@ class DVHC(Policy):
         contraction: λ in [0, 1), or the pair (λx, λy): what each impulse leaves of the position error.
     """
 
-    def __init__(self, env: Any, contraction: ArrayLike = 0.5) -> None:
+    def __init__(self, env: AnyEnv, contraction: ArrayLike = 0.5) -> None:
         super().__init__(env)
         self._contraction = contraction_pair(contraction)
 
-    def _act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:
+    def act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:
         solution = self._solve(self.task.state_of(observations))
         return self.task.action_for(solution.impulse, solution.offset), memory
 
     def _solve(self, states: Array) -> DVHCSolution:
-        orbit, c = self.task.orbit, self.task._constants
+        orbit, c = self.task.orbit, self._definition.constants
 
         def fallback(flight_time: Array, status: NDArray[np.int64]) -> Array:
             stalls = flight_time > c.step_angle / c.min_spin

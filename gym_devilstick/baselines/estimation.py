@@ -6,8 +6,8 @@ import numpy as np
 
 from gym_devilstick._checks import Array
 from gym_devilstick.baselines.policy import Actions
-from gym_devilstick.envs.task import Task
 from gym_devilstick.model.dynamics import components, fly, kick, stack
+from gym_devilstick.rules.definition import Definition
 
 WIDTH = 12
 """A memory row: the last state (6), the last (I, r), and Σx² and Σxy of the two regressions."""
@@ -16,17 +16,17 @@ _PRIOR = 0.1
 """The nominal stick counts as one jump of this size, in units of Rω̂ or ω̂."""
 
 
-def update(task: Task, states: Array, memory: Array) -> tuple[Array, Array, Array]:
+def update(task: Definition, states: Array, memory: Array) -> tuple[Array, Array, Array]:
     """Learn from the flight that led to `states`. Return the mass, the inertia and the new sums.
 
     Each jump in velocity and in ω is regressed on the jump that the nominal stick would have made. A blank
     memory holds a zero impulse, which teaches nothing.
     """
-    c = task._constants
+    c, p = task.constants, task.parameters
     _, _, theta, vx, vy, spin, impulse, offset = components(memory[:, :8])
-    x_x, x_y, x_spin = kick(0, 0, 0, np.cos(theta), np.sin(theta), impulse, offset, c.mass, c.inertia)
+    x_x, x_y, x_spin = kick(0, 0, 0, np.cos(theta), np.sin(theta), impulse, offset, p.mass, p.inertia)
     flight_time = c.step_angle / np.maximum(states[:, 5], c.min_spin)
-    _, _, launch_vy = fly(0, 0, 0, states[:, 4], -flight_time, c.gravity)
+    _, _, launch_vy = fly(0, 0, 0, states[:, 4], -flight_time, p.gravity)
     sums = memory[:, 8:] + stack(
         c.velocity_weight * (x_x**2 + x_y**2),
         c.velocity_weight * (x_x * (states[:, 3] - vx) + x_y * (launch_vy - vy)),
@@ -36,8 +36,8 @@ def update(task: Task, states: Array, memory: Array) -> tuple[Array, Array, Arra
     push = np.clip((sums[:, 1] + _PRIOR**2) / (sums[:, 0] + _PRIOR**2), 0.2, 20)
     # Inertia grows with mass, so the better known response to a push is the prior for that to a twist.
     twist = np.clip((sums[:, 3] + _PRIOR**2 * push) / (sums[:, 2] + _PRIOR**2), 0.2, 200)
-    return c.mass / push, c.inertia / twist, sums
+    return p.mass / push, p.inertia / twist, sums
 
 
-def remember(task: Task, states: Array, actions: Actions, sums: Array) -> Array:
-    return np.hstack([states, task._inputs_of(actions), sums])
+def remember(task: Definition, states: Array, actions: Actions, sums: Array) -> Array:
+    return np.hstack([states, task.inputs_of(actions), sums])

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from numpy.typing import ArrayLike
 
 from gym_devilstick._checks import Array
 from gym_devilstick.baselines.dvhc import DVHC
+from gym_devilstick.envs.task import AnyEnv
 from gym_devilstick.model import DVHCSolution, design_icpm
+from gym_devilstick.model.icpm import corrected
 
 
 class ICPM(DVHC):
@@ -26,7 +26,7 @@ class ICPM(DVHC):
 
     def __init__(
         self,
-        env: Any,
+        env: AnyEnv,
         contraction: ArrayLike = 0.5,
         fd_steps: ArrayLike | None = None,
         *,
@@ -48,4 +48,4 @@ class ICPM(DVHC):
         self.A, self.B, self.K = self.design.A, self.design.B, self.design.K
 
     def _solve(self, states: Array) -> DVHCSolution:
-        return self.design._corrected(states, super()._solve(states))
+        return corrected(self.design, states, super()._solve(states))

@@ -2,32 +2,22 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import NDArray
 
 from gym_devilstick._checks import Array, number
 from gym_devilstick.baselines.policy import Actions, Memory, Policy
-from gym_devilstick.envs.task import Task
+from gym_devilstick.envs.task import AnyEnv
 from gym_devilstick.model import hybrid_map
+from gym_devilstick.model.arithmetic import Real
 from gym_devilstick.model.linear import jacobian, lqr_gain, natural_scales
-from gym_devilstick.model.parameters import REDUCED, Real
+from gym_devilstick.model.parameters import REDUCED
+from gym_devilstick.rules.definition import Definition
 
 INPUT_WEIGHT = 0.3
 
 
-def error_scales(task: Task) -> Array:
-    """Return what the task's distance divides (hx, hy, vx, vy, ω) by."""
-    c = task._constants
-    return np.array([c.radius] * 2 + [c.radius * c.top_spin] * 2 + [c.top_spin])
-
-
-def input_scales(task: Task) -> Array:
-    """Return half the range of I and of r."""
-    return np.array([task.max_impulse / 2, task.max_offset])
-
-
-def periodic_gains(task: Task, input_weight: float) -> Array:
+def periodic_gains(task: Definition, input_weight: float) -> Array:
     """Return K for each row of the orbit, in SI units, by iterating the periodic Riccati equation."""
     orbit = task.orbit
 
@@ -38,7 +28,7 @@ def periodic_gains(task: Task, input_weight: float) -> Array:
         return hybrid_map(orbit.parameters, states, impulses, offsets)[0][..., REDUCED]
 
     # In these units the state cost is the identity, and any stick is as well conditioned as the default.
-    errors, inputs = error_scales(task), input_scales(task)
+    errors, inputs = task.error_scales, task.input_scales
     slopes = jacobian(flights, 1e-4 * natural_scales(orbit)) * np.append(errors, inputs) / errors[:, None]
     input_cost, cost, gains = input_weight * np.eye(2), np.eye(5), np.zeros((len(orbit), 2, 5))
     for _ in range(1000):
@@ -53,7 +43,9 @@ def periodic_gains(task: Task, input_weight: float) -> Array:
     raise ValueError("The periodic LQR does not converge for this task. Lower input_weight, or widen the limits.")
 
 
-def feedback(task: Task, gains: Array, rows: Real, errors: Array, mass: Real, inertia: Real) -> tuple[Array, Array]:
+def feedback(
+    task: Definition, gains: Array, rows: NDArray[np.int64], errors: Array, mass: Real, inertia: Real
+) -> tuple[Array, Array]:
     """Return the LQR's (I, r) for errors z − z* at the orbit's `rows`, and a stick of this mass and inertia.
 
     The stick responds linearly to I and to the moment I·r, not to r. So the moment is what the gain corrects, and
@@ -76,15 +68,15 @@ class LQR(Policy):
         K: The gain for each row of the orbit, with (ΔI, Δr) = K[row]·(z − z*) to first order, in SI units.
     """
 
-    def __init__(self, env: Any, input_weight: float = INPUT_WEIGHT) -> None:
+    def __init__(self, env: AnyEnv, input_weight: float = INPUT_WEIGHT) -> None:
         super().__init__(env)
-        self.K = periodic_gains(self.task, number("input_weight", input_weight, 1e-6, 1e6))
+        self.K = periodic_gains(self._definition, number("input_weight", input_weight, 1e-6, 1e6))
 
     def _steer(self, states: Array, mass: Real, inertia: Real) -> Actions:
         task, theta = self.task, states[:, 2]
         errors = (states - task.orbit.target(theta))[:, REDUCED]
-        return task.action_for(*feedback(task, self.K, task.orbit.nearest(theta), errors, mass, inertia))
+        return task.action_for(*feedback(self._definition, self.K, task.orbit.nearest(theta), errors, mass, inertia))
 
-    def _act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:
+    def act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:
         p = self.task.parameters
         return self._steer(self.task.state_of(observations), p.mass, p.inertia), memory

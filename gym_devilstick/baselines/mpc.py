@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gym_devilstick._checks import Array, integer
 from gym_devilstick.baselines import estimation
-from gym_devilstick.baselines.lqr import INPUT_WEIGHT, error_scales, feedback, input_scales, periodic_gains
+from gym_devilstick.baselines.lqr import INPUT_WEIGHT, feedback, periodic_gains
 from gym_devilstick.baselines.policy import Actions, Memory, Policy
-from gym_devilstick.envs import rules
-from gym_devilstick.model.dynamics import components, stack
-from gym_devilstick.model.parameters import REDUCED
+from gym_devilstick.envs.task import AnyEnv
+from gym_devilstick.model.dynamics import components, kick, stack
+from gym_devilstick.rules import ingredients
 
 _DROP_LOSS = 30.0
 """A drop also forfeits the reward beyond the horizon."""
@@ -44,26 +44,26 @@ class MPC(Policy):
     `iterations` projected Levenberg–Marquardt steps. The estimate and the plan live in `predict`'s state.
     """
 
-    def __init__(self, env: Any, horizon: int = 6, iterations: int = 20) -> None:
+    def __init__(self, env: AnyEnv, horizon: int = 6, iterations: int = 20) -> None:
         super().__init__(env)
         self._horizon = integer("horizon", horizon, 2, 50)
         self._iterations = integer("iterations", iterations, 0, 1000)
-        self._memory_widths = (estimation.WIDTH, 2 * self._horizon)
-        self._gains = periodic_gains(self.task, INPUT_WEIGHT)
+        self.memory_widths = (estimation.WIDTH, 2 * self._horizon)
+        self._gains = periodic_gains(self._definition, INPUT_WEIGHT)
         # Plans are in normalised units whatever the env's are.
-        self._scales = input_scales(self.task)
+        self._scales = self._definition.input_scales
         self._centre = np.array([np.copysign(self._scales[0], self.task.parameters.phase), 0.0])
 
-    def _act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:
+    def act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:
         task, states = self.task, self.task.state_of(observations)
-        mass, inertia, sums = estimation.update(task, states, memory[0])
+        mass, inertia, sums = estimation.update(self._definition, states, memory[0])
         problems, previous = _Problems(states, mass, inertia), memory[1].reshape(-1, self._horizon, 2)
         plans = np.empty_like(previous)
         for first in range(0, len(states), _CHUNK):
             rows = slice(first, first + _CHUNK)
             plans[rows] = self._plan(problems.take(rows), previous[rows])
         actions = task.action_for(*components(plans[:, 0] * self._scales + self._centre))
-        return actions, (estimation.remember(task, states, actions, sums), plans.reshape(memory[1].shape))
+        return actions, (estimation.remember(self._definition, states, actions, sums), plans.reshape(memory[1].shape))
 
     def _plan(self, problems: _Problems, previous: Array) -> Array:
         size = len(previous)
@@ -86,15 +86,14 @@ class MPC(Policy):
 
         Returns the whole plans, the scaled errors at each step, and the reward that each plan loses.
         """
-        task, c, orbit = self.task, self.task._constants, self.task.orbit
+        task, c = self._definition, self._definition.constants
         states, mass, inertia = (part[:, None] for part in problems)
-        row, lead_cos, lead_sin = task._locate(states[..., 2])
+        motion, row, anchor = task.placement(states)
         shape = (*openings.shape[:2], self._horizon)
         plans, errors = np.empty((*shape, 2)), np.empty((*shape, 5))
         loss, dropped = np.zeros(shape[:2]), np.zeros(shape[:2], bool)
 
-        motion: Any = components(states[..., REDUCED])
-        cos, sin, target = rules.aim(c, components(task._rows[row]), lead_cos, lead_sin)
+        cos, sin, target = ingredients.crossing(c, task.rows, row, anchor)
         error = stack(*motion) - stack(*target)
         for step in range(self._horizon):
             if step < openings.shape[2]:
@@ -103,13 +102,14 @@ class MPC(Policy):
                 inputs = stack(*feedback(task, self._gains, row, error, mass, inertia))
                 plans[:, :, step] = np.clip((inputs - self._centre) / self._scales, -1, 1)
             impulse, offset = components(plans[:, :, step] * self._scales + self._centre)
-            motion, _, failure = rules.advance(c, motion, cos, sin, impulse, offset, mass, inertia)
-            row = (row + 1) % len(orbit)
-            cos, sin, target = rules.aim(c, components(task._rows[row]), lead_cos, lead_sin)
+            vx, vy, spin = kick(motion.vx, motion.vy, motion.spin, cos, sin, impulse, offset, mass, inertia)
+            motion, _, failure = ingredients.flight(c, task.parameters.gravity, motion.hx, motion.hy, vx, vy, spin)
+            row = (row + 1) % len(task.orbit)
+            cos, sin, target = ingredients.crossing(c, task.rows, row, anchor)
             error = errors[:, :, step] = stack(*motion) - stack(*target)
             dropped |= failure != 0
-            loss += 1 - rules.score(rules.distance_squared(c, motion, target), dropped, 0)[0]
-        return plans, errors / error_scales(task), loss + _DROP_LOSS * dropped
+            loss += 1 - ingredients.reward(ingredients.distance_squared(c, motion, target), ~dropped)
+        return plans, errors / task.error_scales, loss + _DROP_LOSS * dropped
 
     def _refine(self, problems: _Problems, plans: Array) -> tuple[Array, Array]:
         """Improve each plan until it stops improving. Return the plans and their losses."""
@@ -136,7 +136,7 @@ class MPC(Policy):
         errors = self._predict(problems, nudged.reshape(count, -1, self._horizon, 2))[1]
         # The slope of the lost reward in d² turns the reward into weighted least squares about this plan.
         squared = np.sum(errors[:, :1] ** 2, axis=-1, keepdims=True)
-        weighted = (errors * rules.score(squared, 0, 0)[0] / rules.REWARD_WIDTH).reshape(count, width + 1, -1)
+        weighted = (errors * ingredients.reward(squared, True) / ingredients.REWARD_WIDTH).reshape(count, width + 1, -1)
         slopes = (weighted[:, 1:] - weighted[:, :1]) / nudge
         gradient = np.einsum("nik,nk->ni", slopes, weighted[:, 0])
         free = (np.abs(flat[:, 0]) < 1) | (flat[:, 0] * gradient > 0)

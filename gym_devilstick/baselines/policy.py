@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import warnings
 from abc import ABC, abstractmethod
-from typing import Any
+from collections.abc import Callable
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from gym_devilstick._checks import Array, vectors
-from gym_devilstick.envs.task import OBSERVATION, task_of
+from gym_devilstick.envs import interface
+from gym_devilstick.envs.task import OBSERVATION, AnyEnv, definition_of, task_of
 
 Actions = NDArray[np.float32]
 Memory = tuple[Array, ...]
@@ -20,21 +22,48 @@ Memory = tuple[Array, ...]
 class Policy(ABC):
     """A controller for one task, whose parameters and action units it takes from `env`.
 
+    A subclass writes `act`, and sets `memory_widths` if it has a memory.
+
     Attributes:
         task: The env's nominal `Task`.
+        memory_widths: The number of columns of each array of the memory.
     """
 
-    _memory_widths: tuple[int, ...] = ()
+    memory_widths: tuple[int, ...] = ()
+    _act: ClassVar[Callable[..., tuple[Actions, Memory]]]
+    _wrapped_observations = False
 
-    def __init__(self, env: Any) -> None:
+    def __init_subclass__(cls, **options: object) -> None:
+        """`_act` and `_memory_widths` are the older names, which subclasses may still write and call."""
+        super().__init_subclass__(**options)
+        for name, other in (("_act", "act"), ("act", "_act")):
+            if name in vars(cls) and other not in vars(cls):
+                setattr(cls, other, vars(cls)[name])
+        if "_memory_widths" in vars(cls):
+            cls.memory_widths = vars(cls)["_memory_widths"]
+            del cls._memory_widths
+
+    @property
+    def _memory_widths(self) -> tuple[int, ...]:
+        return self.memory_widths
+
+    @_memory_widths.setter
+    def _memory_widths(self, widths: tuple[int, ...]) -> None:
+        self.memory_widths = widths
+
+    def __init__(self, env: AnyEnv) -> None:
         self.task = task_of(env)
-        if getattr(env, "single_action_space", env.action_space) != self.task._action_space():
-            warnings.warn(
-                "A wrapper changes this env's actions, but policies act in the task's own units.", stacklevel=3
-            )
+        self._definition = definition_of(self.task)
+        self._wrapped_observations = interface.changes_observations(env)
+        if doubt := interface.doubt(env):
+            warnings.warn(doubt, stacklevel=3)
 
     def predict(
-        self, obs: Any, state: Memory | None = None, episode_start: ArrayLike | None = None, deterministic: bool = True
+        self,
+        obs: ArrayLike,
+        state: Memory | None = None,
+        episode_start: ArrayLike | None = None,
+        deterministic: bool = True,
     ) -> tuple[Actions, Memory | None]:
         """Choose an action within the limits.
 
@@ -47,13 +76,20 @@ class Policy(ABC):
         Returns:
             The action or actions, and the state for the next call (None without memory).
         """
+        if self._wrapped_observations:
+            interface.check_plain(obs)
         observations = vectors("observation", obs, OBSERVATION)
         batch = observations.reshape(-1, len(OBSERVATION))
-        actions, memory = self._act(batch, self._recall(len(batch), state, episode_start))
+        answer, memory = self._act(batch, self._recall(len(batch), state, episode_start))
+        actions = np.asarray(answer)
+        if actions.size != 2 * len(batch) or actions.shape[-1] != 2:
+            raise ValueError(
+                f"act must return (actions, memory), with actions of shape ({len(batch)}, 2), not {actions.shape}."
+            )
         return actions.reshape(*observations.shape[:-1], 2), memory or None
 
     def _recall(self, size: int, state: Memory | None, episode_start: ArrayLike | None) -> Memory:
-        shapes = [(size, width) for width in self._memory_widths]
+        shapes = [(size, width) for width in self.memory_widths]
         if state is None or not shapes:
             return tuple(np.zeros(shape) for shape in shapes)
         if not isinstance(state, tuple) or [np.shape(part) for part in state] != shapes:
@@ -68,5 +104,9 @@ class Policy(ABC):
         return tuple(np.where(fresh, 0.0, part) for part in state)
 
     @abstractmethod
-    def _act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:
-        """Return the actions for a checked batch, and new memory. The old must not be modified."""
+    def act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:
+        """Return the actions for a checked batch of observations, and the new memory.
+
+        `memory` has an array for each of `memory_widths`, with a row for each observation, which is zero at the
+        start of an episode. It must not be modified.
+        """

@@ -2,23 +2,23 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from gym_devilstick._checks import Array
 from gym_devilstick.baselines.policy import Actions, Memory, Policy
 from gym_devilstick.envs.resets import check_seed
+from gym_devilstick.envs.spaces import action_space
+from gym_devilstick.envs.task import AnyEnv
 
 
 class Random(Policy):
     """Draws actions uniformly within the limits, from a generator of its own."""
 
-    def __init__(self, env: Any, seed: int | None = 0) -> None:
+    def __init__(self, env: AnyEnv, seed: int | None = 0) -> None:
         super().__init__(env)
         self._generator = np.random.default_rng(check_seed(seed))
-        self._space = self.task._action_space()
+        self._space = action_space(self._definition)
 
-    def _act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:
+    def act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:
         actions = self._generator.uniform(self._space.low, self._space.high, (len(observations), 2))
         return actions.astype(np.float32), memory

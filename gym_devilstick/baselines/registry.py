@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 from gym_devilstick.baselines.adaptive_lqr import AdaptiveLQR
 from gym_devilstick.baselines.dvhc import DVHC
@@ -12,8 +11,9 @@ from gym_devilstick.baselines.lqr import LQR
 from gym_devilstick.baselines.mpc import MPC
 from gym_devilstick.baselines.policy import Policy
 from gym_devilstick.baselines.random import Random
+from gym_devilstick.envs.task import AnyEnv
 
-BASELINES: dict[str, Callable[[Any], Policy]] = {
+BASELINES: dict[str, Callable[[AnyEnv], Policy]] = {
     "random": Random,
     "dvhc": DVHC,
     "icpm": ICPM,

@@ -11,8 +11,9 @@ from typing import Annotated
 
 import typer
 
+from gym_devilstick._text import SPELLED, printable
 from gym_devilstick._version import __version__
-from gym_devilstick.cli import comparing, learning, options, watching
+from gym_devilstick.cli import comparing, learning, reading, watching
 
 __all__: list[str] = []
 
@@ -35,15 +36,15 @@ def _root(version: Annotated[bool, typer.Option("--version", help="Show the vers
 def main(arguments: list[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a legacy code page has no θ or ω
-            stream.reconfigure(errors="replace")
+            stream.reconfigure(errors=SPELLED)
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
-            app(options.join_lists(sys.argv[1:] if arguments is None else arguments), prog_name="devilstick")
+            warnings.showwarning = lambda message, *_, **__: print(f"Warning: {printable(message)}", file=sys.stderr)
+            app(reading.join_lists(sys.argv[1:] if arguments is None else arguments), prog_name="devilstick")
     except (ValueError, TypeError, OSError, ImportError) as error:
         if os.environ.get("DEVILSTICK_TRACEBACK"):
             raise
         full = isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EFBIG)
         advice = ". Free some space and run it again; train carries on with --resume." if full else ""
-        print(f"Error: {error}{advice}", file=sys.stderr)
+        print(f"Error: {printable(error)}{advice}", file=sys.stderr)
         sys.exit(1)

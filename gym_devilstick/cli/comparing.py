@@ -7,13 +7,12 @@ from typing import Annotated
 
 from typer import Exit, Option
 
-from gym_devilstick._api import plot_basin, plot_sensitivity
+from gym_devilstick._api import plot_basin, plot_sensitivity, report_on
 from gym_devilstick._files import writable_file
-from gym_devilstick.agents.lineup import named_policies
-from gym_devilstick.cli import options
-from gym_devilstick.envs.lookup import PROPELLER, Blueprint
-from gym_devilstick.evaluation.comparison import compare
-from gym_devilstick.evaluation.tables import table
+from gym_devilstick.cli import options, reading
+from gym_devilstick.envs.blueprint import Blueprint
+from gym_devilstick.envs.lookup import PROPELLER
+from gym_devilstick.evaluation.tables import marked, table
 from gym_devilstick.rendering.figures import check_plot
 
 _Plot = Annotated[Path, Option(metavar="F.png", help="The picture to write.")]
@@ -25,15 +24,17 @@ def evaluate(
     episodes: options.Episodes = 1000,
     json: Annotated[Path | None, Option(metavar="F.json", help="Write the whole report.")] = None,
     plot: Annotated[Path | None, Option(metavar="F.png", help="Plot lost reward and how episodes ended.")] = None,
+    reference: Annotated[
+        str | None, Option(metavar="P", help="Pair each return with this policy's; else ICPM's.")
+    ] = None,
     env: options.Env = PROPELLER,
     seed: options.Seed = 0,
     settings: options.Settings = None,
 ) -> None:
     """Compare policies on the same starts, sticks and noise."""
-    blueprint = Blueprint(env, options.assignments(settings))
-    played = named_policies(policies, blueprint)
+    blueprint = Blueprint(env, reading.assignments(settings))
     json, plot = json and writable_file(json), plot and check_plot(plot)
-    report = compare(blueprint, played, episodes, seed)
+    report = report_on(policies, blueprint, episodes, seed, reference)
     print(report, end="\n\n" if json or plot else "\n")
     if json:
         report.save(json)
@@ -50,13 +51,13 @@ def basin(
     plot: _Plot,
     x: Annotated[str, Option("--x", metavar="NAME", help=f"Across: {_COMPONENTS}")] = "hx",
     y: Annotated[str, Option("--y", metavar="NAME", help=f"Upward: {_COMPONENTS}")] = "vx",
-    resolution: Annotated[int, Option(metavar="N", help="Starts along each axis.")] = 61,
+    resolution: Annotated[int, options.count("Starts along each axis.")] = 61,
     env: options.Env = PROPELLER,
     seed: options.Seed = 0,
     settings: options.Settings = None,
 ) -> None:
     """Draw from which starts each policy reaches the orbit, over two state components."""
-    arguments = options.assignments(settings)
+    arguments = reading.assignments(settings)
     plot_basin(policies, plot, env, x=x, y=y, resolution=resolution, seed=seed, env_kwargs=arguments)
     print(f"Wrote {plot}")
 
@@ -64,7 +65,9 @@ def basin(
 def sensitivity(
     policies: options.Policies,
     plot: _Plot,
-    argument: Annotated[str, Option(metavar="NAME", help="The env argument to vary, such as mass_spread.")],
+    argument: Annotated[
+        str, Option(metavar="NAME", help="The env argument to vary, such as mass_spread or world.gravity.")
+    ],
     values: Annotated[str, Option(metavar="A,B,...", help="Its values.")],
     episodes: options.Episodes = 1000,
     env: options.Env = PROPELLER,
@@ -72,10 +75,17 @@ def sensitivity(
     settings: options.Settings = None,
 ) -> None:
     """Draw each policy's return against the size of a disturbance."""
-    sizes, arguments = options.numbers("--values", values), options.assignments(settings)
+    sizes, arguments = reading.numbers("--values", values), reading.assignments(settings)
     curves = plot_sensitivity(
-        policies, plot, env, argument=argument, values=sizes, episodes=episodes, seed=seed, env_kwargs=arguments
+        policies,
+        plot,
+        env,
+        argument=reading.name(argument),
+        values=sizes,
+        episodes=episodes,
+        seed=seed,
+        env_kwargs=arguments,
     )
     rows = ([f"{size:g}", *(curve[at].text() for curve in curves.values())] for at, size in enumerate(sizes))
-    print(table([argument, *curves], rows))
+    print(table([argument, *(marked(name, curves.privileges) for name in curves)], rows))
     print(f"Wrote {plot}")

@@ -8,10 +8,12 @@ from typing import Annotated
 from typer import Option
 
 from gym_devilstick._files import writable_file
-from gym_devilstick.agents.lineup import named_policies
-from gym_devilstick.cli import options
-from gym_devilstick.envs.lookup import PROPELLER, Blueprint
+from gym_devilstick._text import printable
+from gym_devilstick.cli import options, reading
+from gym_devilstick.envs.blueprint import Blueprint
+from gym_devilstick.envs.lookup import PROPELLER
 from gym_devilstick.evaluation import rollouts
+from gym_devilstick.loading.lineup import lineup
 from gym_devilstick.rendering import plot_trajectory, save_video, show
 from gym_devilstick.rendering.figures import check_plot
 from gym_devilstick.rendering.video import check_display, check_video
@@ -28,18 +30,18 @@ def rollout(
     settings: options.Settings = None,
 ) -> None:
     """Play one episode, in a window unless an output is named. Several policies play side by side."""
-    blueprint = Blueprint(env, options.assignments(settings))
-    state = None if start is None else options.numbers("--start", start)
-    played = named_policies(policies, blueprint)
+    blueprint = Blueprint(env, reading.assignments(settings))
+    state = None if start is None else reading.numbers("--start", start)
+    played = lineup(policies, blueprint, seed)
     video, plot, csv = video and check_video(video), plot and check_plot(plot), csv and writable_file(csv)
-    blueprint.single().reset(seed=seed, options={"state": state})
+    blueprint.single().reset(seed=seed, options=None if state is None else {"state": state})
     if not (video or plot or csv):
         check_display()
 
-    episodes = {name: rollouts.rollout(blueprint.single(), policy, seed, state) for name, policy in played.items()}
+    episodes = {name: rollouts.rollout(policy, seed, state) for name, policy in played.items()}
     trajectories = {name: episode.trajectory for name, episode in episodes.items()}
     for name, episode in episodes.items():
-        print(f"{name}: {episode.summary()}", flush=True)
+        print(f"{printable(name)}: {episode.summary()}", flush=True)
     if csv:
         rollouts.write_csv(episodes, csv)
     if plot:

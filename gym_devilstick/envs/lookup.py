@@ -1,72 +1,76 @@
-"""Making envs from an id and arguments as the command and the evaluation take them."""
+"""The tasks' ids and short names, and finding a user's own."""
 
 from __future__ import annotations
 
+import importlib
+import sys
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from pathlib import Path
 
 import gymnasium as gym
-from gymnasium.vector import VectorEnv
 
-from gym_devilstick._checks import integer, unknown
-from gym_devilstick.envs.task import Task
+from gym_devilstick._checks import unknown
+from gym_devilstick.envs.task import AnyEnv, Arguments, attribute, definition_of, task_of
 
-PROPELLER, ROBUST, SPIN_UP = "DevilStickPropeller-v0", "DevilStickPropellerRobust-v0", "DevilStickSpinUp-v0"
-SHORT_NAMES = {PROPELLER: "propeller", ROBUST: "robust", SPIN_UP: "spinup"}
+PROPELLER, ROBUST = "DevilStickPropeller-v0", "DevilStickPropellerRobust-v0"
+SPIN_UP, ROUGH = "DevilStickSpinUp-v0", "DevilStickPropellerRough-v0"
+SHORT_NAMES = {PROPELLER: "propeller", ROBUST: "robust", SPIN_UP: "spinup", ROUGH: "rough"}
+
+
+def bare(env_id: str) -> str:
+    """Return an id without its module."""
+    return env_id.rpartition(":")[2]
 
 
 def short_name(env_id: str) -> str:
-    return SHORT_NAMES.get(env_id, env_id)
+    return SHORT_NAMES.get(env_id, bare(env_id))
 
 
-def describe(env_id: str, arguments: Mapping[str, Any]) -> str:
-    return env_id + "".join(f", {name}={value}" for name, value in arguments.items())
+def describe(env_id: str, arguments: Arguments) -> str:
+    """Return an id with its arguments, named as --set takes them."""
+    flat = {name: value for name, value in arguments.items() if name != "world"}
+    if isinstance(world := arguments.get("world"), Mapping):
+        flat |= {f"world.{name}": value for name, value in world.items()}
+    return env_id + "".join(f", {name}={value}" for name, value in flat.items())
+
+
+def _import(module: str) -> None:
+    """The working folder counts too, as it does for `python -m`."""
+    sys.path.append(str(Path.cwd()))
+    try:
+        importlib.import_module(module)
+    except Exception as error:  # a user's module may raise anything
+        raise ValueError(
+            f"The env's module {module!r} cannot be imported ({type(error).__name__}: {error}). "
+            "It must be installed, or be a file in the working folder."
+        ) from error
+    finally:
+        sys.path.pop()
 
 
 def resolve_id(name: str) -> str:
-    """Return the registered id for an id in any letter case, with or without its module, or a short name."""
-    if not isinstance(name, str):
-        raise TypeError(
-            f"env_id must be an id such as {PROPELLER!r}, not {type(name).__name__}. "
-            "The envs are made for you: give the id, and any arguments as env_kwargs={...}."
-        )
-    known = {short: env_id for env_id, short in SHORT_NAMES.items()} | {
-        env_id.lower(): env_id
-        for env_id, spec in gym.registry.items()
-        if spec.entry_point == gym.spec(PROPELLER).entry_point
-    }
-    found = known.get(name.strip().lower().removeprefix("gym_devilstick:"))
+    """Return the registered id for a short name or an id in any letter case. A user's own keeps its `module:`."""
+    module, _, typed = name.strip().rpartition(":")
+    module = "" if module.lower() == "gym_devilstick" else module
+    if module:
+        _import(module)
+    known = {env_id.lower(): env_id for env_id in gym.registry} | {short: at for at, short in SHORT_NAMES.items()}
+    found = typed if typed in gym.registry else known.get(typed.lower())
     if found is None:
-        raise ValueError(unknown("env", name, [*dict.fromkeys(known.values()), *SHORT_NAMES.values()]))
-    return found
+        others = [
+            at
+            for at, spec in gym.registry.items()
+            if not str(spec.entry_point).startswith(("gymnasium.", "<function _raise"))
+        ]
+        raise ValueError(f"{unknown('env', name, [*others, *SHORT_NAMES.values()])} For your own, write module:Id.")
+    return f"{module}:{found}" if module and found not in SHORT_NAMES else found
 
 
-@dataclass(frozen=True, init=False)
-class Blueprint:
-    """A checked env id with the arguments that change it, among which `max_episode_steps` may be."""
-
-    env_id: str
-    arguments: dict[str, Any]
-    horizon: int
-    task: Task
-
-    def __init__(self, env_id: str, arguments: Mapping[str, Any] | None = None) -> None:
-        spec = gym.spec(resolve_id(env_id))
-        merged = {**spec.kwargs, **(arguments or {})}
-        horizon = integer("max_episode_steps", merged.pop("max_episode_steps", spec.max_episode_steps), 1, 10**7)
-        task = Task(merged)
-        # The task's copies are plain Python numbers, which JSON takes.
-        plain = {**task.arguments, "max_episode_steps": horizon}
-        vars(self).update(
-            env_id=spec.id, arguments={name: plain[name] for name in arguments or {}}, horizon=horizon, task=task
-        )
-
-    def changed(self, **arguments: Any) -> Blueprint:
-        return Blueprint(self.env_id, {**self.arguments, **arguments})
-
-    def single(self, **options: Any) -> gym.Env[Any, Any]:
-        return gym.make(self.env_id, **self.arguments, **options)
-
-    def vector(self, num_envs: int, **options: Any) -> VectorEnv[Any, Any, Any]:
-        return gym.make_vec(self.env_id, num_envs, **self.arguments, **options)
+def nearest_task(env: AnyEnv) -> str:
+    """Return the env's id if it is one of our tasks, or else that of the task it most resembles."""
+    definition, spec = definition_of(task_of(env)), attribute(env, "spec")
+    if spec is not None and spec.id in SHORT_NAMES:
+        return str(spec.id)
+    if definition.settings.observation_delay:
+        return ROUGH
+    return SPIN_UP if definition.settings.rest_start_probability else ROBUST if definition.varies_stick else PROPELLER

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Mapping
-from typing import Any
 
 from gym_devilstick._checks import unknown
 
 
-def check_seed(seed: Any) -> int | None:
+def check_seed(seed: object) -> int | None:
     if seed is None:
         return None
     if isinstance(seed, bool) or not isinstance(seed, numbers.Integral) or int(seed) < 0:
@@ -17,7 +16,7 @@ def check_seed(seed: Any) -> int | None:
     return int(seed)
 
 
-def check_options(options: Any, known: tuple[str, ...]) -> Mapping[str, Any]:
+def check_options(options: object, known: tuple[str, ...]) -> Mapping[str, object]:
     if options is None:
         return {}
     if not isinstance(options, Mapping):

@@ -2,80 +2,94 @@
 
 from __future__ import annotations
 
-from typing import Any, SupportsFloat
+import os
+import pkgutil
+from collections.abc import Callable
+from typing import Any, Protocol, SupportsFloat
 
 import gymnasium as gym
 import numpy as np
 from gymnasium.error import ResetNeeded
-from gymnasium.spaces import Box
 from gymnasium.utils import RecordConstructorArgs
-from gymnasium.vector import VectorEnv, VectorWrapper
+from gymnasium.vector import VectorWrapper
 from gymnasium.vector.utils import batch_space
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike
 
-from gym_devilstick._checks import number, real_array
+from gym_devilstick._checks import Array, number, real_array
+from gym_devilstick._files import PathLike
 from gym_devilstick.envs.history import EpisodeStarts, Rows
+from gym_devilstick.envs.interface import spaces_of
+from gym_devilstick.envs.spaces import box, correction_space, shifted
+from gym_devilstick.envs.task import Env, Info, VectorEnv
+from gym_devilstick.envs.vector import Flags, Seeds
 
 SCALE = 0.5
 
 
-def corrected(base: NDArray[Any], correction: NDArray[Any], scale: float, space: Any) -> Rows:
-    """Add to `base` a correction in [−1, 1], whose ends are `scale` half-ranges of the action space."""
-    action = base + np.clip(correction, -1, 1) * (scale * (space.high - space.low) / 2)
-    return np.asarray(np.clip(action, space.low, space.high), np.float32)
+class Predictor(Protocol):
+    """Anything with Stable-Baselines3's `predict`, or with one that takes fewer of its arguments."""
+
+    @property
+    def predict(self) -> Callable[..., Any]: ...
 
 
 class _Corrector:
     """Asks the base policy, and keeps its memory only once the env has taken the step."""
 
-    def __init__(self, policy: Any, scale: float, space: Any) -> None:
+    def __init__(self, env: Env | VectorEnv, policy: Predictor | PathLike, scale: float) -> None:
+        if isinstance(policy, str | os.PathLike):
+            # Policies are built on envs, so this package reaches them as Gymnasium reaches envs: by an entry point.
+            policy = pkgutil.resolve_name("gym_devilstick:load_policy")(policy, env)
         if not hasattr(policy, "predict"):
-            raise TypeError(f"policy must have a predict method, as load_policy('icpm', env) has; got {policy!r}.")
-        self._policy, self._scale, self._space = policy, number("scale", scale, 1e-6, 2), space
+            raise TypeError(f"policy must be a name such as 'icpm', or have a predict method; got {policy!r}.")
+        self.policy, self.scale, self._space = policy, number("scale", scale, 1e-6, 2), box(spaces_of(env)[1])
+        self.space = correction_space(type(policy).__name__)
         self._observation: Rows | None = None
         self._memory = None
         self.fresh = np.array(True)
 
-    def see(self, observation: Rows, fresh: Any) -> None:
+    def see(self, observation: Rows, fresh: ArrayLike) -> None:
         self._observation, self.fresh = observation.copy(), np.array(fresh)
 
-    def step(self, env: Any, action: Any) -> Any:
+    def step(self, env: Env | VectorEnv, action: ArrayLike) -> Any:
         if self._observation is None:
             raise ResetNeeded("Call reset() before step().")
         correction, shape = real_array("action", action), (*self._observation.shape[:-1], 2)
         if correction.shape != shape:
             raise ValueError(f"action must have shape {shape}, not {correction.shape}.")
-        base, memory = self._policy.predict(
+        base, memory = self.policy.predict(
             self._observation, state=self._memory, episode_start=np.atleast_1d(self.fresh), deterministic=True
         )
         # Clipping would hide an infinity from the env, whose check names it.
-        action = np.where(np.isfinite(correction), corrected(base, correction, self._scale, self._space), correction)
+        action = np.where(np.isfinite(correction), shifted(base, correction, self.scale, self._space), correction)
         result = env.step(action)
         self._memory = memory
         return result
 
 
-class Residual(gym.Wrapper[Rows, Any, Rows, Any], RecordConstructorArgs):
+class Residual(gym.Wrapper[Rows, ArrayLike, Rows, ArrayLike], RecordConstructorArgs):
     """Adds the agent's action to `policy`'s, so that an action of zero is `policy` itself.
 
     Args:
         env: An env with plain observations. Put `History` outside this wrapper.
-        policy: Anything with Stable-Baselines3's `predict`.
+        policy: A name or path that `load_policy` takes, or anything with Stable-Baselines3's `predict`. Only with
+            the first can the env's spec be stored, as Minari does.
         scale: The largest correction, in normalised action units. The action space becomes [−1, 1]².
     """
 
-    def __init__(self, env: gym.Env[Rows, Any], policy: Any, scale: float = SCALE) -> None:
-        RecordConstructorArgs.__init__(self, policy=policy, scale=scale, _disable_deepcopy=True)
+    def __init__(self, env: Env, policy: Predictor | PathLike, scale: float = SCALE) -> None:
+        recorded = os.fspath(policy) if isinstance(policy, os.PathLike) else policy
+        RecordConstructorArgs.__init__(self, policy=recorded, scale=scale, _disable_deepcopy=True)
         gym.Wrapper.__init__(self, env)
-        self._corrector = _Corrector(policy, scale, env.action_space)
-        self.action_space = Box(-1, 1, (2,), np.float32)
+        self._corrector = _Corrector(env, policy, scale)
+        self.action_space = self._corrector.space
 
-    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Rows, dict[str, Any]]:
+    def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Rows, Info]:
         observation, info = self.env.reset(seed=seed, options=options)
         self._corrector.see(observation, True)
         return observation, info
 
-    def step(self, action: Any) -> tuple[Rows, SupportsFloat, bool, bool, dict[str, Any]]:
+    def step(self, action: ArrayLike) -> tuple[Rows, SupportsFloat, bool, bool, Info]:
         observation, reward, terminated, truncated, info = self._corrector.step(self.env, action)
         self._corrector.see(observation, False)
         return observation, reward, terminated, truncated, info
@@ -84,21 +98,21 @@ class Residual(gym.Wrapper[Rows, Any, Rows, Any], RecordConstructorArgs):
 class VectorResidual(VectorWrapper):  # type: ignore[type-arg,unused-ignore]
     """`Residual` for a vector env, in any autoreset mode."""
 
-    def __init__(self, env: VectorEnv[Any, Any, Any], policy: Any, scale: float = SCALE) -> None:
+    def __init__(self, env: VectorEnv, policy: Predictor | PathLike, scale: float = SCALE) -> None:
         super().__init__(env)
-        self._corrector = _Corrector(policy, scale, env.single_action_space)
+        self._corrector = _Corrector(env, policy, scale)
         self._starts = EpisodeStarts(env)
-        self.single_action_space = Box(-1, 1, (2,), np.float32)
+        self.single_action_space = self._corrector.space
         self.action_space = batch_space(self.single_action_space, env.num_envs)
 
-    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Rows, dict[str, Any]]:
+    def reset(self, *, seed: Seeds = None, options: Info | None = None) -> tuple[Rows, Info]:
         chosen = self._starts.chosen(options)
-        observations, info = self.env.reset(seed=seed, options=options)
+        observations, info = self.env.reset(seed=seed, options=options)  # type: ignore[arg-type]
         self._starts.after_reset(chosen)
         self._corrector.see(observations, self._corrector.fresh | chosen)
         return observations, info
 
-    def step(self, actions: Any) -> tuple[Rows, Any, Any, Any, dict[str, Any]]:
+    def step(self, actions: ArrayLike) -> tuple[Rows, Array, Flags, Flags, Info]:
         observations, rewards, terminated, truncated, info = self._corrector.step(self.env, actions)
         self._corrector.see(observations, self._starts.after_step(terminated | truncated))
         return observations, rewards, terminated, truncated, info

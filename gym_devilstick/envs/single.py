@@ -3,28 +3,29 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any, cast
 
 import gymnasium as gym
 import numpy as np
 from gymnasium.error import ResetNeeded
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from gym_devilstick._checks import vectors
-from gym_devilstick.envs import rules, streams
+from gym_devilstick._checks import Array, vectors
+from gym_devilstick.envs import spaces
+from gym_devilstick.envs.attributes import Adjustable, refuse
+from gym_devilstick.envs.floats import Floats
+from gym_devilstick.envs.recording import Moment, Recorder
 from gym_devilstick.envs.resets import check_options, check_seed
-from gym_devilstick.envs.rules import advance, clipped, command, distance_squared, score
-from gym_devilstick.envs.task import ACTION, Task
+from gym_devilstick.envs.task import ACTION, Arguments, Env, Info
 from gym_devilstick.envs.viewing import METADATA, make_viewer, warn_no_render_mode
+from gym_devilstick.rules.records import Stick
+from gym_devilstick.rules.streams import Stream
 
-if TYPE_CHECKING:
-    from gym_devilstick.envs.rules import Motion
-
-Observation = NDArray[np.float32]
+Observations = NDArray[np.float32]
 _FLOAT32, _FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
 
 
-class DevilStickEnv(gym.Env[Observation, Any]):
+class DevilStickEnv(Adjustable, gym.Env[Observations, ArrayLike]):
     """Keep a devil-stick spinning like a propeller, by impulses alone.
 
     One step is one impulse normal to the stick, then free flight until it has turned by Δθ*. Below, ω̂ is the
@@ -58,7 +59,7 @@ class DevilStickEnv(gym.Env[Observation, Any]):
     ## Episode End
 
     Terminated when the stick stalls (ω < ω̂/8), overspins (ω > 5ω̂) or is out of reach (|h| > 3R). `gym.make`
-    truncates at 120 steps. Success is d < 0.05 at each of the last `impulses_per_cycle` crossings.
+    truncates at 120 steps. Success is d < `success_distance` at each of the last `impulses_per_cycle` crossings.
 
     ## Information
 
@@ -77,121 +78,97 @@ class DevilStickEnv(gym.Env[Observation, Any]):
     - `mass_spread`, `inertia_spread` (0): each episode scales m, and J/m, by a hidden 1 ± spread.
     - `impulse_noise` (a share of I), `offset_noise` (m), `position_noise` (m), `velocity_noise` (m/s),
       `spin_noise` (rad/s), all 0: standard deviations of Gaussian actuator and sensor noise.
+    - `max_friction` (0): each episode hides a coefficient of friction along the stick, from 0 up to this.
+    - `offset_bias` (0 m): each episode hides an error of r, within ± this.
+    - `push_probability` (0), `push_size` (1 m/s): how often an impulse comes with a Gaussian change of v, and its
+      standard deviation on each axis.
+    - `observation_delay` (0): the observation is that of so many impulses ago.
+    - `success_distance` (0.05): the d below which a crossing counts towards success.
+    - `world` (None): world parameters that differ from what policies are told, such as {"mass": 0.11}.
     - `render_mode`: None, "human", "rgb_array" or "rgb_array_list".
+
+    ## Attributes
+
+    `state` and the world parameters (`mass`, `inertia`, `gravity`, `start_spread`, `rest_start_probability` and the
+    disturbances) can be read and assigned. `hidden` and every other argument can be read.
     """
 
     metadata = METADATA
 
-    def __init__(self, *, render_mode: str | None = None, **arguments: Any) -> None:
-        self.task = task = Task(arguments)
-        self.action_space = task._action_space()
-        self.observation_space = task._observation_space()
-        self.render_mode = render_mode
-        self._viewer = make_viewer(task, render_mode)
-        self._constants = c = task._constants
-        self._shaky, self._blurred = rules.is_shaky(c), rules.is_blurred(c)
-        self._cycle = task._settings.impulses_per_cycle
-        self._rows = [tuple(row) for row in task._rows.tolist()]
-        self._aims_on_orbit = self._aims_leading_by(1.0, 0.0)
-        self._stream = 0
+    def __init__(self, *, render_mode: str | None = None, world: Arguments | None = None, **arguments: object) -> None:
+        self._describe(arguments, world, render_mode=render_mode)
+        self.action_space = spaces.action_space(self._definition)  # type: ignore[assignment]
+        self.observation_space = spaces.observation_space(self._definition)
+        self._viewer = make_viewer(self.task, render_mode)
+        self._recorders: list[Recorder] = [self._viewer] if self._viewer else []
+        self._engine = Floats(self._definition, self._world)
         self._stream_source: np.random.Generator | None = None
-        self._running = False
-        self._failure = 0
 
-    def _aims_leading_by(self, cos: float, sin: float) -> list[tuple[float, float, Motion]]:
-        return [rules.aim(self._constants, row, cos, sin) for row in self._rows]
+    def _world_changed(self) -> None:
+        self._engine.set_world(self._world)
 
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Observation, dict[str, Any]]:
+    def _stick(self) -> Stick | None:
+        return self._engine.stick
+
+    def _read_state(self) -> Array | None:
+        return self._engine.state
+
+    def _write_state(self, value: ArrayLike) -> None:
+        if not self._engine.running:
+            raise ResetNeeded("No episode is under way. Call reset(), which takes options={'state': ...}.")
+        state = self._definition.check_states(value, "The state")
+        self._engine.place(state)
+        for recorder in self._recorders:
+            recorder.move(state)
+
+    def set_wrapper_attr(self, name: str, value: object, *, force: bool = True) -> bool:
+        """As in Gymnasium, except that it refuses the time limit, which a wrapper would take and ignore."""
+        return refuse(name) if name == "max_episode_steps" else super().set_wrapper_attr(name, value, force=force)
+
+    def reset(self, *, seed: int | None = None, options: Arguments | None = None) -> tuple[Observations, Info]:
         """Start an episode, from `options["state"]` if that is given."""
-        start = None if options is None else check_options(options, ("state",)).get("state")
-        if start is not None:
-            start = self.task._check_starts(start, batch=False)
+        state = None if options is None else check_options(options, ("state",)).get("state")
+        start = None if state is None else self._definition.check_states(state)
         if seed is not None:
             seed = check_seed(seed)
             super().reset(seed=seed)
         if self.np_random is not self._stream_source:  # newly seeded, never seeded, or replaced by the user
             self._stream_source = self.np_random
-            key = seed if seed is not None else int(self.np_random.integers(2**63))
-            self._stream = streams.seeded(key)
+            self._engine.stream = Stream(seed if seed is not None else int(self.np_random.integers(2**63)))
 
-        c = self._constants
-        self._stream, self._mass, self._inertia = rules.draw_stick(c, self._stream)
-        if start is None:
-            self._stream, self._row, self._motion = rules.draw_start(c, self._stream, self._rows)
-            self._first_angle, self._aims = self._row * c.step_angle, self._aims_on_orbit
-        else:
-            row, lead_cos, lead_sin = self.task._locate(start[2])
-            hx, hy, self._first_angle, vx, vy, spin = start.tolist()
-            self._row, self._motion = int(row), (hx, hy, vx, vy, spin)
-            self._aims = self._aims_leading_by(float(lead_cos), float(lead_sin))
-        self._flights = self._streak = self._failure = 0
-        self._time, self._running = 0.0, True
-
-        observation, info = self._report(distance_squared(c, self._motion, self._aims[self._row][2]), 0.0, 0.0, 0.0)
-        if self._viewer is not None:
-            self._viewer.start(info)
+        observation, _, _, _, info = self._engine.start(start)
+        for recorder in self._recorders:
+            recorder.start(self._moment(info))
         return observation, info
 
-    def step(self, action: Any) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
+    def step(self, action: ArrayLike) -> tuple[Observations, float, bool, bool, Info]:
         """Apply one impulse and fly to the next crossing."""
-        if type(action) is np.ndarray and action.shape == (2,) and action.dtype in (_FLOAT32, _FLOAT64):
-            first, second = action.tolist()
+        if (
+            type(action) is np.ndarray
+            and action.shape == (2,)
+            and (action.dtype is _FLOAT32 or action.dtype is _FLOAT64)
+        ):
+            first, second = pair = action.tolist()
         else:
             first = second = math.nan
         if first - first + second - second != 0.0:  # not a plain finite pair: take the slow, careful way
-            first, second = vectors("action", action, ACTION, batch=False).tolist()
-        if not self._running:
+            pair = vectors("action", action, ACTION, batch=False).tolist()
+        if not self._engine.running:
             return self._step_after_the_end()
+        result = self._engine.step(pair)
+        for recorder in self._recorders:
+            recorder.add(self._moment(result[4]))
+        return result
 
-        c = self._constants
-        impulse, offset = command(c, first, second)
-        if self._shaky:
-            self._stream, impulse, offset = rules.shake(c, self._stream, impulse, offset)
-        cos, sin, _ = self._aims[self._row]
-        motion, flight_time, failure = advance(c, self._motion, cos, sin, impulse, offset, self._mass, self._inertia)
-        if failure != rules.STALLED:
-            self._flights += 1
-            self._row = (self._row + 1) % len(self._aims)
-        squared = distance_squared(c, motion, self._aims[self._row][2])
-        reward, self._streak = score(squared, failure, self._streak)
-        self._motion, self._failure, self._running = motion, failure, not failure
-        self._time += flight_time
-
-        observation, info = self._report(squared, flight_time, impulse, offset)
-        if self._viewer is not None:
-            self._viewer.add(info)
-        return observation, reward, failure != 0, False, info
-
-    def _report(
-        self, squared: float, flight_time: float, impulse: float, offset: float
-    ) -> tuple[Observation, dict[str, Any]]:
-        c, seen = self._constants, self._motion
-        hx, hy, vx, vy, spin = seen
-        info = {
-            "state": np.array((hx, hy, self._first_angle + self._flights * c.step_angle, vx, vy, spin)),
-            "time": self._time,
-            "flight_time": flight_time,
-            "impulse": impulse,
-            "offset": offset,
-            "orbit_distance": math.sqrt(squared),
-            "is_success": self._streak >= self._cycle,
-            "failure": self._failure,
-        }
-        if self._blurred:
-            self._stream, seen = rules.blur(c, self._stream, seen)
-        hx, hy, vx, vy, spin = clipped(c, seen) if self._failure else seen
-        cos, sin, _ = self._aims[self._row]
-        return np.array((hx, hy, cos, sin, vx, vy, spin), _FLOAT32), info
-
-    def _step_after_the_end(self) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
-        if not self._failure:
+    def _step_after_the_end(self) -> tuple[Observations, float, bool, bool, Info]:
+        if self._engine.stick is None:
             raise ResetNeeded("Call reset() before step().")
         gym.logger.warn("step() was called after the stick was dropped, and does nothing. Call reset() first.")
-        squared = distance_squared(self._constants, self._motion, self._aims[self._row][2])
-        observation, info = self._report(squared, 0.0, 0.0, 0.0)
-        return observation, 0.0, True, False, info
+        observation, *_, info = self._engine.result()
+        return observation, 0.0, True, False, info | dict.fromkeys(("flight_time", "impulse", "offset"), 0.0)
+
+    def _moment(self, info: Info) -> Moment:
+        return Moment(info["state"].copy(), info["time"], self._world.gravity, self._engine.outcome)
 
     def render(self) -> Any:
         """Return the present frame ("rgb_array"), or all frames since the last call ("rgb_array_list")."""
@@ -202,3 +179,8 @@ class DevilStickEnv(gym.Env[Observation, Any]):
     def close(self) -> None:
         if self._viewer is not None:
             self._viewer.close()
+
+
+def recorders_of(env: Env) -> list[Recorder]:
+    """Return the list of those that an env, wrapped or not, tells of its steps, for this package's own use."""
+    return cast(DevilStickEnv, env.unwrapped)._recorders  # noqa: SLF001

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,13 +11,20 @@ from gymnasium.error import ResetNeeded
 from gymnasium.utils import seeding
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from gym_devilstick._checks import Array, integer, real_array, unknown
+from gym_devilstick._checks import Array, finite_array, integer, real_array, unknown
+from gym_devilstick.envs import spaces
+from gym_devilstick.envs.attributes import ASSIGNABLE, Adjustable
+from gym_devilstick.envs.live import Snapshot
+from gym_devilstick.envs.recording import Moment
 from gym_devilstick.envs.resets import check_options, check_seed
-from gym_devilstick.envs.streams import MASK
-from gym_devilstick.envs.task import Task
+from gym_devilstick.envs.task import Arguments, Info
 from gym_devilstick.envs.viewing import METADATA, Viewer, make_viewer, warn_no_render_mode
+from gym_devilstick.model.arithmetic import leaves, rebuilt
+from gym_devilstick.rules.episode import information
+from gym_devilstick.rules.records import Stick
+from gym_devilstick.rules.streams import MASK
 
 MAX_ENVS = 10_000_000
 MAX_RENDERED_ENVS = 1024
@@ -24,30 +32,27 @@ _NO_LIMIT = 2**31  # above any int32 step counter
 
 Observations = NDArray[np.float32]
 Flags = NDArray[np.bool_]
+Seeds = int | Sequence[int | None] | None
 _FLOAT32, _FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
 _BOOL, _INT8 = np.dtype(np.bool_), np.dtype(np.int8)
-_NO_ROWS = np.empty((0, 0))
-
-kernels: Any = None
 
 
-def _load_kernels() -> None:
-    """Import numba, which takes longer than all the rest of the package, once a vector env needs it."""
-    global kernels
-    from gym_devilstick.envs import kernels
+def jit_is_disabled() -> bool:
+    return os.environ.get("NUMBA_DISABLE_JIT", "").strip() not in ("", "0")
 
 
-def _autoreset_mode(mode: Any) -> AutoresetMode:
+def _autoreset_mode(mode: object) -> AutoresetMode:
     for known in AutoresetMode:
         if mode is known or str(mode).lower().replace("_", "").replace("-", "") == known.value.lower():
             return known
     raise ValueError(unknown("autoreset_mode", mode, [known.value for known in AutoresetMode]))
 
 
-class DevilStickVectorEnv(VectorEnv[Observations, Any, Any]):
+class DevilStickVectorEnv(Adjustable, VectorEnv[Observations, ArrayLike, Any]):
     """Many `DevilStickEnv`s in one compiled loop; `gym.make_vec` builds it.
 
-    For the same seeds and actions it gives what Gymnasium's `SyncVectorEnv` of the single env gives.
+    For the same seeds and actions it gives what Gymnasium's `SyncVectorEnv` of the single env gives. It has the
+    single env's attributes too, with a value for each env.
 
     Args:
         num_envs: How many envs, up to 10 million (1024 with a render mode).
@@ -55,11 +60,13 @@ class DevilStickVectorEnv(VectorEnv[Observations, Any, Any]):
         autoreset_mode: An `AutoresetMode`, or its value: "NextStep", "SameStep" or "Disabled".
         full_info: Give all of the single env's info, not only `is_success` and `failure`.
         render_mode: As in the single env. `render` returns a tuple, and "human" shows the first env.
+        world: As in the single env. A parameter may also have a value for each env.
         **arguments: Those of `DevilStickEnv`.
     """
 
-    metadata: dict[str, Any] = {**METADATA, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
+    metadata: Info = {**METADATA, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
     _viewers: Sequence[Viewer] = ()  # Gymnasium 1.2 closes an env whose arguments were refused, too
+    _fixed = Adjustable._fixed | {"num_envs", "autoreset_mode", "full_info"}  # noqa: SLF001
 
     def __init__(
         self,
@@ -69,46 +76,89 @@ class DevilStickVectorEnv(VectorEnv[Observations, Any, Any]):
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         full_info: bool = False,
         render_mode: str | None = None,
-        **arguments: Any,
+        world: Arguments | None = None,
+        **arguments: object,
     ) -> None:
         name = "num_envs, with a render_mode," if render_mode else "num_envs"
-        self.num_envs = n = integer(name, num_envs, 1, MAX_RENDERED_ENVS if render_mode else MAX_ENVS)
-        self._limit = _NO_LIMIT
+        self._size = n = integer(name, num_envs, 1, MAX_RENDERED_ENVS if render_mode else MAX_ENVS)
+        limit = _NO_LIMIT
         if max_episode_steps not in (None, -1):
-            self._limit = integer("max_episode_steps", max_episode_steps, 1, _NO_LIMIT - 1)
+            limit = integer("max_episode_steps", max_episode_steps, 1, _NO_LIMIT - 1)
         if not isinstance(full_info, bool):
             raise ValueError(f"full_info must be True or False, not {full_info!r}.")
         mode = _autoreset_mode(autoreset_mode)
         self.metadata = {**self.metadata, "autoreset_mode": mode}
         self._same_step, self._manual = mode is AutoresetMode.SAME_STEP, mode is AutoresetMode.DISABLED
-        self.task = task = Task(arguments)
-        self.render_mode = render_mode
+        fixed = {"max_episode_steps": max_episode_steps, "autoreset_mode": mode, "full_info": full_info}
+        self._describe(arguments, world, num_envs=n, render_mode=render_mode, **fixed)
         shown = range(1 if render_mode in (None, "human") else n)
-        self._viewers = [viewer for _ in shown if (viewer := make_viewer(task, render_mode))]
+        self._viewers = [viewer for _ in shown if (viewer := make_viewer(self.task, render_mode))]
 
-        self.single_action_space = task._action_space()
-        self.single_observation_space = task._observation_space()
+        self.single_action_space = spaces.action_space(self._definition)
+        self.single_observation_space = spaces.observation_space(self._definition)
         self.action_space = batch_space(self.single_action_space, n)
         self.observation_space = batch_space(self.single_observation_space, n)
 
-        _load_kernels()
-        self._full_info = full_info
-        self._constants = np.array(task._constants)
-        self._cycle = task._settings.impulses_per_cycle
-        self._blocks = _aligned(-(-n // kernels.LANES), kernels.BLOCK)
-        self._scratch = _aligned(1, kernels.SCRATCH)
-        self._details = np.zeros((n if full_info or self._viewers else 0, 6 + len(kernels.DETAILS)))
-        self._action_shape, self._observation_shape = (n, 2), (n, 7)
+        if jit_is_disabled():
+            raise ValueError(
+                "The compiled vector env cannot run with NUMBA_DISABLE_JIT set. Unset that, or give gym.make_vec "
+                "vectorization_mode='sync', which plays the same episodes."
+            )
+        # numba takes longer to import than all the rest of the package.
+        from gym_devilstick.envs.compiled.batch import Batch
+
+        self._batch = Batch(self._definition, self._world, n, limit, detailed=full_info or bool(self._viewers))
+        self._action_shape = (n, 2)
         self._stream_source: np.random.Generator | None = None
         self._blocked = True
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        _load_kernels()
-        vars(self).update(state)
+    def _world_changed(self) -> None:
+        self._batch.set_world(self._world)
 
-    def reset(
-        self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Observations, dict[str, Any]]:
+    def _stick(self) -> Stick | None:
+        return None if self._stream_source is None else self._batch.sticks
+
+    def _read_state(self) -> Array | None:
+        return None if self._stream_source is None else self._batch.states(self._batch.episodes)
+
+    def _write_state(self, value: ArrayLike) -> None:
+        before = self._read_state()
+        if before is None:
+            raise ResetNeeded("No episode is under way. Call reset(), which takes options={'state': ...}.")
+        states = finite_array("The state", self._one_for_each("The state", value))
+        moved = (states != before).any(axis=1)
+        # A dropped stick lies outside the limits, and must not stop a push to all the others.
+        exempt = self._batch.ended & ~self._definition.within_limits(before)
+        self._definition.check_states(states[moved & ~exempt], "The state", batch=True)
+        self._batch.place(states)
+        for index in np.flatnonzero(moved[: len(self._viewers)]):
+            self._viewers[index].move(states[index])
+
+    def get_attr(self, name: str) -> tuple[Any, ...]:
+        """Return an attribute of each env, as Gymnasium's own vector envs do."""
+        value = getattr(self, f"single_{name}" if name in ("observation_space", "action_space") else name)
+        if isinstance(value, Snapshot):
+            rows = zip(*(column.tolist() for column in value.values()), strict=True)
+            return tuple(Snapshot(dict(zip(value, row, strict=True))) for row in rows)
+        if name in ASSIGNABLE and value is not None:
+            return tuple(value if name == "state" else value.tolist())
+        return (value,) * self.num_envs
+
+    def set_attr(self, name: str, values: object) -> None:
+        """Assign `state` or a world parameter: one value for all envs, or one for each."""
+        if name not in (*ASSIGNABLE, *self._fixed, "hidden"):
+            raise AttributeError(unknown("attribute", name, ASSIGNABLE))
+        setattr(self, name, values)
+
+    def get_wrapper_attr(self, name: str) -> Any:
+        """Return an attribute of the whole batch."""
+        return getattr(self, name)
+
+    def set_wrapper_attr(self, name: str, value: object) -> None:
+        """The same as `set_attr`."""
+        self.set_attr(name, value)
+
+    def reset(self, *, seed: Seeds = None, options: Arguments | None = None) -> tuple[Observations, Info]:
         """Start episodes.
 
         Args:
@@ -117,28 +167,24 @@ class DevilStickVectorEnv(VectorEnv[Observations, Any, Any]):
         """
         chosen = check_options(options, ("state", "reset_mask"))
         mask = self._check_mask(chosen.get("reset_mask"))
-        given = self._check_starts(chosen.get("state"), mask)
+        starts = None
+        if (given := chosen.get("state")) is not None:
+            starts = self._definition.check_states(self._one_for_each("The start state", given)[mask], batch=True)
         seeds, seeded = self._check_seeds(seed)
 
         if seeded.any():
             self._np_random, self._np_random_seed = seeding.np_random(int(seeds[seeded.argmax()]))
         if self._stream_source is None or (not seeded.any() and self.np_random is not self._stream_source):
             entropy, others = np.random.default_rng() if seeded.any() else self.np_random, np.flatnonzero(~seeded)
-            kernels.seed(self._blocks, others, entropy.integers(2**63, size=len(others), dtype=np.uint64))
+            self._batch.seed(others, entropy.integers(2**63, size=len(others), dtype=np.uint64))
         self._stream_source = self.np_random
-        kernels.seed(self._blocks, np.flatnonzero(seeded & mask), seeds[seeded & mask])
+        self._batch.seed(np.flatnonzero(seeded & mask), seeds[seeded & mask])
 
-        observations = np.empty(self._observation_shape, _FLOAT32)
-        if not mask.all():
-            kernels.repeat(self._blocks, self._constants, observations)
-        self._restart(mask, given, observations)
-        self._blocked = self._manual and bool(self._field("ended").any())
+        observations = self._restart(mask, starts)
+        self._blocked = self._manual and bool(self._batch.ended.any())
         return observations, self._info(np.zeros_like(mask), np.zeros(self.num_envs, _INT8), mask)
 
-    def _field(self, name: str) -> NDArray[Any]:
-        return self._blocks[name].reshape(-1)[: self.num_envs]
-
-    def _check_mask(self, value: Any) -> Flags:
+    def _check_mask(self, value: object) -> Flags:
         mask = np.ones(self.num_envs, _BOOL) if value is None else np.asarray(value)
         if mask.dtype != _BOOL or mask.shape != (self.num_envs,):
             raise ValueError(
@@ -146,23 +192,18 @@ class DevilStickVectorEnv(VectorEnv[Observations, Any, Any]):
             )
         if self._stream_source is None and not mask.all():
             raise ResetNeeded("The first reset() must reset every env. Leave reset_mask out.")
-        return mask
+        return np.array(mask)
 
-    def _check_starts(self, value: Any, mask: Flags) -> Array:
-        if value is None:
-            return _NO_ROWS
-        states = real_array("The start state", value)
+    def _one_for_each(self, name: str, value: object) -> Array:
+        states = real_array(name, value)
         if states.shape not in ((6,), (self.num_envs, 6)):
             raise ValueError(
-                f"The start state must have shape (6,) or ({self.num_envs}, 6), with the columns "
+                f"{name} must have shape (6,) or ({self.num_envs}, 6), with the columns "
                 f"(hx, hy, theta, vx, vy, omega), not {states.shape}."
             )
-        used = self.task._check_starts(np.broadcast_to(states, (self.num_envs, 6))[mask], batch=True)
-        given = np.zeros((self.num_envs, 9))
-        given[mask] = np.column_stack([used, *self.task._locate(used[:, 2])])
-        return given
+        return np.broadcast_to(states, (self.num_envs, 6))
 
-    def _check_seeds(self, seed: Any) -> tuple[NDArray[np.uint64], Flags]:
+    def _check_seeds(self, seed: object) -> tuple[NDArray[np.uint64], Flags]:
         """Return each env's seed, and whether it has one."""
         n = self.num_envs
         if not isinstance(seed, list | tuple | range | np.ndarray):
@@ -174,13 +215,13 @@ class DevilStickVectorEnv(VectorEnv[Observations, Any, Any]):
         keys = np.array([(each or 0) & MASK for each in seeds], np.uint64)
         return keys, np.array([each is not None for each in seeds])
 
-    def _restart(self, mask: Flags, given: Array, observations: Observations) -> None:
-        which = mask.nonzero()[0]
-        kernels.reset(self._blocks, self._constants, self.task._rows, which, given, observations, self._details)
+    def _restart(self, mask: Flags, starts: Array | None = None) -> Observations:
+        observations = self._batch.restart(mask, starts)
         if self._viewers:
-            self._show(which, np.zeros(self.num_envs, _INT8))
+            self._show(mask)
+        return observations
 
-    def step(self, actions: Any) -> tuple[Observations, Array, Flags, Flags, dict[str, Any]]:
+    def step(self, actions: ArrayLike) -> tuple[Observations, Array, Flags, Flags, Info]:
         """Apply one impulse in each env."""
         if not (
             type(actions) is np.ndarray
@@ -191,33 +232,14 @@ class DevilStickVectorEnv(VectorEnv[Observations, Any, Any]):
             actions = self._check_actions(actions)
         if self._blocked:
             raise self._reset_needed()
-        n = self.num_envs
-        observations, rewards = np.empty(self._observation_shape, _FLOAT32), np.empty(n)
-        flags, failures = np.empty((5, n), _BOOL), np.empty(n, _INT8)
-        ended = kernels.step(
-            self._blocks,
-            self._scratch,
-            self._constants,
-            self.task._rows,
-            self._cycle,
-            self._limit,
-            actions,
-            observations,
-            rewards,
-            flags,
-            failures,
-            self._details,
-        )
-        if ended < 0:
-            bad = -1 - ended
-            raise ValueError(f"The action for env {bad} must be finite, not {actions[bad].tolist()}.")
+        ended, observations, rewards, flags, failures = self._batch.step(actions)
         if self._viewers:
-            self._show(range(n), failures)
+            self._show(np.ones(self.num_envs, _BOOL))
 
         terminated, truncated = flags[0], flags[1]
         if ended and self._same_step:
-            info = self._restart_now(terminated | truncated, observations, flags[2], failures)
-        elif self._full_info:
+            observations, info = self._restart_now(terminated | truncated, observations, flags[2], failures)
+        elif self.full_info:
             info = self._info(flags[2], failures, flags[3])
         else:
             info = {"is_success": flags[2], "_is_success": flags[3], "failure": failures, "_failure": flags[4]}
@@ -225,7 +247,7 @@ class DevilStickVectorEnv(VectorEnv[Observations, Any, Any]):
             self._blocked = True
         return observations, rewards, terminated, truncated, info
 
-    def _check_actions(self, value: Any) -> Array:
+    def _check_actions(self, value: object) -> Array:
         actions = real_array("actions", value)
         if actions.shape != self._action_shape:
             raise ValueError(
@@ -237,33 +259,35 @@ class DevilStickVectorEnv(VectorEnv[Observations, Any, Any]):
         if self._stream_source is None:
             return ResetNeeded("Call reset() before step().")
         return ResetNeeded(
-            f"Env {self._field('ended').argmax()} has ended and autoreset is disabled. "
+            f"Env {self._batch.ended.argmax()} has ended and autoreset is disabled. "
             "Call reset(options={'reset_mask': terminated | truncated}) before step()."
         )
 
     def _restart_now(
         self, done: Flags, observations: Observations, success: Flags, failures: NDArray[np.int8]
-    ) -> dict[str, Any]:
+    ) -> tuple[Observations, Info]:
         final = {"final_obs": final_observations(observations, done), "final_info": self._info(success, failures, done)}
-        self._restart(done, _NO_ROWS, observations)
+        observations = self._restart(done)
         info = self._info(success & ~done, np.zeros(len(done), _INT8), done | True)
-        return {**info, **final, "_final_obs": done, "_final_info": done.copy()}
+        return observations, {**info, **final, "_final_obs": done, "_final_info": done.copy()}
 
-    def _info(self, success: Flags, failures: NDArray[np.int8], mask: Flags) -> dict[str, Any]:
-        values: dict[str, Any] = {"is_success": success, "failure": failures}
-        if self._full_info:
-            values |= _named(self._details)
+    def _info(self, success: Flags, failures: NDArray[np.int8], mask: Flags) -> Info:
+        values: Info = {}
+        if self.full_info:
+            episodes = self._batch.episodes
+            values = {"state": self._batch.states(episodes), **information(episodes, self._batch.outcomes)}
+        values |= {"is_success": success, "failure": failures}
         info = {}
         for key, column in values.items():
             info[key], info[f"_{key}"] = (column.T * mask).T, mask.copy()
         return info
 
-    def _show(self, which: Any, failures: NDArray[np.int8]) -> None:
-        steps = self._field("steps")
-        for index in which:
-            if index < len(self._viewers):
-                viewer, info = (self._viewers[index], {**_named(self._details[index]), "failure": failures[index]})
-                (viewer.add if steps[index] else viewer.start)(info)
+    def _show(self, chosen: Flags) -> None:
+        batch, episodes = self._batch, self._batch.episodes
+        like, steps = Moment(batch.states(episodes), episodes.time, self.gravity, batch.outcomes), batch.steps
+        for index in np.flatnonzero(chosen[: len(self._viewers)]):
+            viewer, moment = self._viewers[index], rebuilt(like, (np.array(part)[index] for part in leaves(like)))
+            (viewer.add if steps[index] else viewer.start)(moment)
 
     def render(self) -> Any:
         """Return a tuple with what the single env's `render` returns, for each env."""
@@ -272,7 +296,7 @@ class DevilStickVectorEnv(VectorEnv[Observations, Any, Any]):
         frames = tuple(viewer.render() for viewer in self._viewers)
         return None if self.render_mode == "human" else frames
 
-    def close_extras(self, **kwargs: Any) -> None:
+    def close_extras(self, **kwargs: object) -> None:
         for viewer in self._viewers:
             viewer.close()
 
@@ -282,14 +306,3 @@ def final_observations(observations: Observations, done: Flags) -> NDArray[np.ob
     final = np.empty(len(done), object)
     final[done] = np.fromiter(observations[done], object)
     return final
-
-
-def _named(details: Array) -> dict[str, Array]:
-    return {"state": details[..., :6]} | {key: details[..., 6 + at] for at, key in enumerate(kernels.DETAILS)}
-
-
-def _aligned(count: int, dtype: np.dtype[Any]) -> NDArray[Any]:
-    """Return zeroed records that start on a cache line, so that no SIMD load straddles two."""
-    memory = np.zeros(count * dtype.itemsize + 64, np.uint8)
-    start = -memory.ctypes.data % 64
-    return memory[start : start + count * dtype.itemsize].view(dtype)

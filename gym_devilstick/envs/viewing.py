@@ -1,91 +1,76 @@
-"""The render modes: from an env's infos to frames or a window. pygame is not imported until it must draw."""
+"""The render modes: from an env's steps to frames or a window. pygame is not imported until it must draw."""
 
 from __future__ import annotations
 
 import math
-from collections import deque
-from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import gymnasium as gym
-import numpy as np
 from gymnasium.error import ResetNeeded
 
-from gym_devilstick._checks import choice
+from gym_devilstick._checks import unknown
 from gym_devilstick._extras import require
 from gym_devilstick._timing import FPS, TRAIL_SECONDS
-from gym_devilstick.envs.rules import Failure
-from gym_devilstick.envs.task import Task
-from gym_devilstick.model import Trajectory
+from gym_devilstick.envs.recording import Moment, Recorder
+from gym_devilstick.envs.task import Info, Task
 
 if TYPE_CHECKING:
+    from gym_devilstick.rendering.canvas import Frame
     from gym_devilstick.rendering.scene import Scene
     from gym_devilstick.rendering.window import Window
 
-METADATA: dict[str, Any] = {"render_modes": ["human", "rgb_array", "rgb_array_list"], "render_fps": FPS}
-
-_KEYS = ("time", "impulse", "offset", "orbit_distance", "failure")
-Crossing = tuple[float, ...]
+METADATA: Info = {"render_modes": ["human", "rgb_array", "rgb_array_list"], "render_fps": FPS}
 
 
-def crossing(info: Mapping[str, Any]) -> Crossing:
-    """Copy from an info what a trajectory needs: `_KEYS`, then the state."""
-    return (*[float(info[key]) for key in _KEYS], *info["state"].tolist())
-
-
-def trajectory_of(task: Task, crossings: Iterable[Crossing]) -> Trajectory:
-    table = np.array(list(crossings))
-    times, impulses, offsets, distances, failures = table[:, : len(_KEYS)].T
-    stop = Failure(int(failures[-1])).name.lower().replace("_", " ") if failures[-1] else None
-    states = table[:, len(_KEYS) :]
-    return Trajectory(task.parameters, times, states, impulses[1:], offsets[1:], stop, task.orbit, distances)
-
-
-class Viewer:
+class Viewer(Recorder):
     """Remembers as much of an episode as its render mode has yet to draw."""
 
     def __init__(self, task: Task, mode: str) -> None:
-        self._task, self._mode = task, mode
-        self._crossings: deque[Crossing] = deque()
+        super().__init__(task)
+        self._mode = mode
         self._forgotten = 0
         self._next_frame = 0
         self._scene: Scene | None = None
         self._window: Window | None = None
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_scene": None, "_window": None}
 
-    def start(self, info: Mapping[str, Any]) -> None:
-        self._crossings.clear()
+    def start(self, moment: Moment) -> None:
         self._forgotten = self._next_frame = 0
-        self.add(info)
+        super().start(moment)
 
-    def add(self, info: Mapping[str, Any]) -> None:
-        self._crossings.append(crossing(info))
-        undrawn = self._crossings[-1][0] if self._mode == "rgb_array" else self._next_frame / FPS
-        while len(self._crossings) > 2 and self._crossings[1][0] < undrawn - TRAIL_SECONDS:
-            self._crossings.popleft()
+    def add(self, moment: Moment) -> None:
+        super().add(moment)
+        undrawn = moment.time if self._mode == "rgb_array" else self._next_frame / FPS
+        while len(self._moments) > 2 and self._moments[1].time < undrawn - TRAIL_SECONDS:
+            self._moments.popleft()
             self._forgotten += 1
         if self._mode == "human":
             self.render()
 
-    def render(self) -> Any:
-        if not self._crossings:
+    def render(self) -> Frame | list[Frame] | None:
+        if not self._moments:
             raise ResetNeeded("Call reset() before render().")
         if self._scene is None:
             require("Rendering", "pygame")
             from gym_devilstick.rendering.scene import Scene
 
             self._scene = Scene(self._task.parameters, self._task.orbit)
-        scene, recent = self._scene, trajectory_of(self._task, self._crossings)
+        scene, recent = self._scene, self.trajectory()
         now = float(recent.times[-1])
         if self._mode == "rgb_array":
-            return scene.draw(recent, now, first_step=self._forgotten)
+            return scene.draw(recent, now, first_step=self._forgotten, pose=self._assigned)
 
         # Frames lie on one grid of simulated time, whatever the flights' lengths. A drop adds its own frame.
         last = math.floor(now * FPS) + bool(recent.stop)
         frames = (
-            scene.draw(recent, min(index / FPS, now), first_step=self._forgotten)
+            scene.draw(
+                recent,
+                min(index / FPS, now),
+                first_step=self._forgotten,
+                pose=self._assigned if index / FPS >= now else None,
+            )
             for index in range(self._next_frame, last + 1)
         )
         if self._mode == "rgb_array_list":
@@ -109,7 +94,9 @@ class Viewer:
 def make_viewer(task: Task, render_mode: str | None) -> Viewer | None:
     if render_mode is None:
         return None
-    if choice("render_mode", render_mode, METADATA["render_modes"]) == "human":
+    if render_mode not in METADATA["render_modes"]:
+        raise ValueError(unknown("render_mode", render_mode, METADATA["render_modes"]))
+    if render_mode == "human":
         # `reset` and `step` draw in this mode, and must not fail halfway.
         require("render_mode='human'", "pygame")
     return Viewer(task, render_mode)

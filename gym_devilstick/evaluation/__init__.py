@@ -1,6 +1,7 @@
-"""What `gym_devilstick.evaluate` returns. See docs/evaluation.md."""
+"""What `gym_devilstick.evaluate` takes and returns. See docs/evaluation.md."""
 
 from gym_devilstick.evaluation.report import Report
 from gym_devilstick.evaluation.statistics import Estimate
+from gym_devilstick.evaluation.wrapped import Wrapped
 
-__all__ = ["Estimate", "Report"]
+__all__ = ["Estimate", "Report", "Wrapped"]

@@ -6,23 +6,27 @@ import traceback
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
 from gym_devilstick._checks import Array
 from gym_devilstick._version import __version__
 from gym_devilstick.baselines import ICPM
-from gym_devilstick.envs import Failure
-from gym_devilstick.envs.lookup import Blueprint
+from gym_devilstick.envs import Failure, interface
+from gym_devilstick.envs.blueprint import Blueprint
 from gym_devilstick.evaluation.episodes import Outcomes, episode_seeds, outcomes
+from gym_devilstick.evaluation.protocol import Player
 from gym_devilstick.evaluation.report import Report
 from gym_devilstick.evaluation.statistics import Estimate, estimate, rate
 
+Given = TypeVar("Given")
 Result = TypeVar("Result")
 
 
-def each_policy(policies: Mapping[str, Any], work: Callable[[Any], Result]) -> tuple[dict[str, Result], dict[str, str]]:
+def each_policy(
+    policies: Mapping[str, Given], work: Callable[[Given], Result]
+) -> tuple[dict[str, Result], dict[str, str]]:
     """Return what `work` gives for each policy, and the errors of those it fails on."""
     results, errors = {}, {}
     for name, policy in policies.items():
@@ -56,18 +60,29 @@ def _metrics(played: Outcomes, horizon: int, reference: Array | None) -> dict[st
     }
 
 
-def compare(blueprint: Blueprint, policies: Mapping[str, Any], episodes: int, seed: int) -> Report:
-    seeds, reference = episode_seeds(seed, episodes), None
-    with suppress(ValueError):  # a task for which the ICPM has no design has no reference
-        reference = outcomes(blueprint, ICPM(blueprint.single()), seeds).returns
-    played, errors = each_policy(policies, lambda policy: outcomes(blueprint, policy, seeds))
+def privilege(player: Player) -> str | None:
+    """Return the key in `report.PRIVILEGES` of what a policy had that others have not."""
+    return getattr(player.policy, "_privilege", None)
+
+
+def compare(
+    blueprint: Blueprint, players: Mapping[str, Player], episodes: int, seed: int, reference: str | None = None
+) -> Report:
+    seeds, env, icpm = episode_seeds(seed, episodes), blueprint.single(), None
+    if not (interface.changes_observations(env) or interface.changes_actions(env)):
+        with suppress(ValueError):  # a task for which the ICPM has no design has no difference from it
+            icpm = outcomes(Player(ICPM(env), blueprint), seeds).returns
+    played, errors = each_policy(players, lambda player: outcomes(player, seeds))
     return Report(
         env_id=blueprint.env_id,
         env_kwargs=blueprint.arguments,
         seed=int(seed),
         episode_seeds=seeds,
-        metrics={name: _metrics(result, blueprint.horizon, reference) for name, result in played.items()},
+        metrics={name: _metrics(result, blueprint.horizon, icpm) for name, result in played.items()},
         returns={name: result.returns for name, result in played.items()},
         errors=errors,
         package_version=__version__,
+        own_env=blueprint.own_env,
+        reference=reference,
+        privileges={name: kind for name in played if (kind := privilege(players[name]))},
     )

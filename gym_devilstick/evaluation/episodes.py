@@ -4,17 +4,15 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gym_devilstick._checks import Array, integer
-from gym_devilstick.baselines.lqr import input_scales
-from gym_devilstick.envs.lookup import Blueprint
 from gym_devilstick.envs.resets import check_seed
-from gym_devilstick.envs.rules import SUCCESS_DISTANCE
-from gym_devilstick.evaluation.protocol import checked_actions, predictor, warn_of_memory
+from gym_devilstick.envs.task import Info, VectorEnv
+from gym_devilstick.evaluation.protocol import Numbers, Player, checked_actions, warn_of_memory
 from gym_devilstick.model.dynamics import stack
 
 MAX_EPISODES = 1_000_000
@@ -37,30 +35,30 @@ class Step(NamedTuple):
     """One step of a batch of episodes. Only the rows in `live` belong to them."""
 
     live: NDArray[np.bool_]
-    actions: NDArray[Any]
-    observations: NDArray[np.float32]
+    actions: Numbers
+    observations: Numbers
     rewards: Array
     terminated: NDArray[np.bool_]
     truncated: NDArray[np.bool_]
-    info: dict[str, Any]
+    info: Info
     seconds: float
     """What the policy took for each action."""
 
 
 def play(
-    env: Any, policy: Any, first: NDArray[np.float32], disturb: Callable[[Array], NDArray[Any]] | None = None
+    env: VectorEnv, player: Player, first: Numbers, disturb: Callable[[Array], Numbers] | None = None
 ) -> Iterator[Step]:
     """Play one episode in each env of a next-step vector env, whose reset has just returned `first`."""
-    predict, size = predictor(policy), len(first)
+    predict, size = player.predictor(env), len(first)
     observations, state, opening = first, None, None
     live, starts = np.ones(size, bool), np.ones(size, bool)
     while live.any():
         # Rows whose episode is over show their start again: a policy is never asked about a dropped stick.
-        shown = np.where(live[:, None], observations, first)
+        shown = np.where(live, observations.T, first.T).T.copy()
         began = time.perf_counter()
         answer, state = predict(shown, state, starts)
         seconds = (time.perf_counter() - began) / size
-        actions = checked_actions(answer, shown)
+        actions = checked_actions(answer, shown, env.single_action_space)
         opening = actions.copy() if opening is None else opening
         actions = actions if disturb is None else disturb(actions)
         observations, rewards, terminated, truncated, info = env.step(actions)
@@ -68,7 +66,7 @@ def play(
         live = live & ~(terminated | truncated)
         starts = ~live
     assert opening is not None
-    warn_of_memory(policy, first, opening)
+    warn_of_memory(player.policy, first, opening)
 
 
 class Outcomes(NamedTuple):
@@ -83,29 +81,34 @@ class Outcomes(NamedTuple):
     seconds: Array
 
 
-def outcomes(blueprint: Blueprint, policy: Any, seeds: Sequence[int], starts: Array | None = None) -> Outcomes:
+def outcomes(player: Player, seeds: Sequence[int], starts: Array | None = None) -> Outcomes:
     """Play an episode for each seed, from `starts` if they are given."""
     batches = [
-        _batch(blueprint, policy, seeds[at : at + BATCH], None if starts is None else starts[at : at + BATCH])
+        _batch(player, seeds[at : at + BATCH], None if starts is None else starts[at : at + BATCH])
         for at in range(0, len(seeds), BATCH)
     ]
     return Outcomes(*(np.concatenate(parts) for parts in zip(*batches, strict=True)))
 
 
-def _batch(blueprint: Blueprint, policy: Any, seeds: Any, starts: Array | None) -> Outcomes:
-    orbit, scales = blueprint.task.orbit, input_scales(blueprint.task)
-    env = blueprint.vector(len(seeds), full_info=True)
-    first, before = env.reset(seed=seeds, options={"state": starts})
+def _batch(player: Player, seeds: Sequence[int], starts: Array | None) -> Outcomes:
+    task, env = player.blueprint.definition, player.blueprint.vector(len(seeds))
+    orbit, scales, near = task.orbit, task.input_scales, task.settings.success_distance
+    first, before = env.reset(seed=list(seeds), options=None if starts is None else {"state": starts})  # type: ignore[arg-type]
+    if not isinstance(first, np.ndarray) or {"state", "orbit_distance"} - before.keys():
+        raise ValueError("The env's wrappers must give arrays as observations, and pass the env's info on.")
     returns, successes, failures, unsettled, squares, lengths = np.zeros((6, len(seeds)))
     seconds = []
-    for step in play(env, policy, first):
+    for step in play(env, player, first):
         live, info, rows = step.live, step.info, orbit.nearest(before["state"][:, 2])
         correction = stack(info["impulse"] - orbit.impulses[rows], info["offset"] - orbit.offsets[rows])
         lengths += live
-        returns += live * step.rewards
+        returns += np.where(live, step.rewards, 0)
         squares += live * np.sum((correction / scales) ** 2, axis=1)
         successes[live], failures[live] = info["is_success"][live], info["failure"][live]
-        unsettled = np.where(live & (info["orbit_distance"] >= SUCCESS_DISTANCE), lengths, unsettled)
+        unsettled = np.where(live & (info["orbit_distance"] >= near), lengths, unsettled)
         seconds.append(step.seconds)
         before = info
+    env.close()
+    if not np.isfinite(returns).all():
+        raise ValueError("The env gave a reward that is not finite. Check what changes its reward.")
     return Outcomes(returns, successes, failures, unsettled + 1, np.sqrt(squares / lengths), np.array(seconds))

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from gym_devilstick._files import PathLike
+from gym_devilstick._text import for_plot
+from gym_devilstick.evaluation.statistics import Estimate
 from gym_devilstick.rendering.figures import figure
 
 if TYPE_CHECKING:
-    from gym_devilstick.evaluation.report import Report
+    from matplotlib.figure import Figure
 
 _INK = "#212936"
 _ENDINGS = {
@@ -23,11 +25,13 @@ _ENDINGS = {
 }
 
 
-def plot_report(report: Report, path: PathLike) -> None:
-    if not report.metrics:
+def plot_metrics(
+    title: str, by_label: Mapping[str, Mapping[str, Estimate]], apart: int, path: PathLike | None
+) -> Figure:
+    """Draw each policy's lost reward and how its episodes ended, with the last `apart` of them below a line."""
+    if not by_label:
         raise ValueError("There is nothing to plot: every policy failed.")
-    names: Sequence[str] = list(report.metrics)
-    metrics: list[Any] = list(report.metrics.values())
+    names, metrics = [for_plot(label) for label in by_label], list(by_label.values())
     with figure(path, 10, 1.9 + 0.38 * len(names)) as drawing:
         losses, endings = drawing.subplots(1, 2, sharey=True)
         for row in range(len(names)):
@@ -48,4 +52,7 @@ def plot_report(report: Report, path: PathLike) -> None:
             endings.barh(range(len(names)), share, 0.65, end - share, color=colour, label=label)
         endings.set(xlabel="episodes (%)", xlim=(0, 100))
         drawing.legend(loc="outside lower right", ncols=len(_ENDINGS))
-        drawing.suptitle(report._title())
+        for axes in (losses, endings) if 0 < apart < len(names) else ():
+            axes.axhline(len(names) - apart - 0.5, color=_INK, linewidth=0.8, linestyle="--")
+        drawing.suptitle(for_plot(title), wrap=True)
+    return drawing

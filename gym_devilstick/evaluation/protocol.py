@@ -5,60 +5,78 @@ from __future__ import annotations
 import inspect
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from gymnasium import Space
+from numpy.typing import ArrayLike, NDArray
 
-from gym_devilstick._checks import Array, real_array
+from gym_devilstick._checks import real_array
+from gym_devilstick._files import PathLike
+from gym_devilstick.envs.blueprint import Blueprint
+from gym_devilstick.envs.residual import Predictor
+from gym_devilstick.envs.task import AnyEnv
 
-
-def check_policy(policy: Any) -> None:
-    if isinstance(policy, type) or not (hasattr(policy, "predict") or callable(policy)):
-        raise TypeError(
-            f"{policy!r} is not a policy. Give a name, a path, an object with predict, such as ICPM(env), "
-            "or a function from one observation to one action."
-        )
-
-
-def predictor(policy: Any) -> Callable[[Any, Any, Any], tuple[Any, Any]]:
-    """Give any policy the shape (observations, state, episode_start) -> (answer, state), for batches."""
-    if not hasattr(policy, "predict"):
-        return lambda observations, *_: ([policy(row) for row in observations], None)
-    accepted = inspect.signature(policy.predict).parameters
-    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in accepted.values())
-    # A live Stable-Baselines3 model expects its observations as its VecNormalize gave them.
-    normaliser = policy.get_vec_normalize_env() if hasattr(policy, "get_vec_normalize_env") else None
-
-    def predict(observations: Any, state: Any, starts: Any) -> tuple[Any, Any]:
-        if normaliser is not None:
-            observations = normaliser.normalize_obs(observations)
-        offered = {"state": state, "episode_start": starts, "deterministic": True}
-        result = policy.predict(observations, **{k: v for k, v in offered.items() if takes_any or k in accepted})
-        return (result[0], result[1]) if isinstance(result, tuple) else (result, None)
-
-    return predict
+Numbers = NDArray[Any]
+"""Observations or actions, of whatever type a wrapper gives them."""
+Controller: TypeAlias = Predictor | Callable[[Numbers], ArrayLike]
+PolicySource: TypeAlias = Controller | PathLike
+Predict = Callable[[Numbers, object, NDArray[np.bool_]], tuple[object, object]]
 
 
-def checked_actions(answer: Any, observations: Any) -> Array:
+class Player(NamedTuple):
+    """A policy that is ready to play, and the env that it plays in.
+
+    Attributes:
+        normaliser: The `VecNormalize` whose statistics must be applied to its observations first, if any.
+    """
+
+    policy: Controller
+    blueprint: Blueprint
+    normaliser: Any = None
+
+    def predictor(self, env: AnyEnv) -> Predict:
+        """Give the policy the shape (observations, state, episode_start) -> (answer, state), for batches from `env`."""
+        policy: Any = self.policy
+        if not hasattr(policy, "predict"):
+            return lambda observations, *_: ([policy(row) for row in observations], None)
+        if hasattr(policy, "_watching"):  # the oracle looks into the env that it plays in
+            policy = policy._watching(env)  # noqa: SLF001
+        accepted = inspect.signature(policy.predict).parameters
+        takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in accepted.values())
+
+        def predict(observations: Numbers, state: object, starts: NDArray[np.bool_]) -> tuple[object, object]:
+            if self.normaliser is not None:
+                observations = self.normaliser.normalize_obs(observations)
+            offered = {"state": state, "episode_start": starts, "deterministic": True}
+            result = policy.predict(observations, **{k: v for k, v in offered.items() if takes_any or k in accepted})
+            return (result[0], result[1]) if isinstance(result, tuple) else (result, None)
+
+        return predict
+
+
+def checked_actions(answer: object, observations: Numbers, space: Space[Any]) -> Numbers:
     """Return a policy's answer as a finite action for each observation."""
     actions, size = real_array("The policy's action", answer), len(observations)
-    if actions.shape != (size, 2):
-        raise ValueError(f"The policy must return 2 numbers for each of {size} observations, not {actions.shape}.")
-    if (bad := ~np.isfinite(actions).all(axis=1)).any():
+    if actions.shape != (size, *(space.shape or ())):
+        count = int(np.prod(space.shape or ()))
+        raise ValueError(
+            f"The policy must return {count} numbers for each of {size} observations, not {actions.shape}."
+        )
+    if (bad := ~np.isfinite(actions).reshape(size, -1).all(axis=1)).any():
         raise ValueError(
             f"The policy returned {actions[bad][0].tolist()} for the observation "
             f"{observations[bad][0].round(4).tolist()}. Actions must be finite."
         )
-    return actions
+    return actions if np.issubdtype(space.dtype, np.floating) else np.asarray(answer)
 
 
-def warn_of_memory(policy: Any, observations: Any, actions: Array) -> None:
+def warn_of_memory(policy: Controller, observations: Numbers, actions: Numbers) -> None:
     """Warn if a plain function no longer gives `actions`: one that remembers has mixed up its episodes."""
     if hasattr(policy, "predict") or len(observations) < 2:
         return
     sample = observations[:16].copy()
-    again = checked_actions([policy(row) for row in sample], sample)
-    if not np.allclose(again, actions[: len(sample)]):
+    if not np.allclose(real_array("The policy's action", [policy(row) for row in sample]), actions[: len(sample)]):
         warnings.warn(
             f"The function {getattr(policy, '__name__', type(policy).__name__)} gave different actions for the same "
             "observation. Randomness is fine, but if it keeps a memory its results are wrong: it is called for many "

@@ -5,15 +5,17 @@ from __future__ import annotations
 import csv
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gym_devilstick._checks import Array
 from gym_devilstick._files import atomic
-from gym_devilstick.envs.task import task_of
-from gym_devilstick.envs.viewing import crossing, trajectory_of
-from gym_devilstick.evaluation.protocol import checked_actions, predictor
+from gym_devilstick._text import for_sheet
+from gym_devilstick.envs.recording import Recorder
+from gym_devilstick.envs.single import recorders_of
+from gym_devilstick.evaluation.protocol import Numbers, Player, checked_actions
 from gym_devilstick.model import Trajectory
 from gym_devilstick.model.parameters import STATE
 
@@ -32,17 +34,38 @@ class Rollout(NamedTuple):
         )
 
 
-def rollout(env: Any, policy: Any, seed: int, start: Any = None) -> Rollout:
-    observation, info = env.reset(seed=seed, options={"state": start})
-    predict, state, over = predictor(policy), None, False
-    crossings, rewards = [crossing(info)], list[float]()
-    while not over:
-        answer, state = predict(observation[None], state, np.array([not rewards]))
-        observation, reward, terminated, truncated, info = env.step(checked_actions(answer, observation[None])[0])
-        crossings.append(crossing(info))
-        rewards.append(reward)
-        over = terminated or truncated
-    return Rollout(trajectory_of(task_of(env), crossings), np.array(rewards), info["is_success"])
+class Game:
+    """An episode under way, in which a policy is asked at every step, whether or not its advice is taken."""
+
+    def __init__(self, player: Player, seed: int, start: ArrayLike | None = None) -> None:
+        self.env, self._recorder = player.blueprint.single(), Recorder(player.blueprint.task)
+        recorders_of(self.env).append(self._recorder)
+        self.observation, self._info = self.env.reset(seed=seed, options=None if start is None else {"state": start})
+        self._predict, self._memory = player.predictor(self.env), cast(object, None)
+        self.rewards: list[float] = []
+        self.over = False
+
+    def advice(self) -> Numbers:
+        """Return the policy's action. Ask once for each step."""
+        seen = np.asarray(self.observation)[None]
+        answer, self._memory = self._predict(seen, self._memory, np.array([not self.rewards]))
+        return np.asarray(checked_actions(answer, seen, self.env.action_space)[0])
+
+    def step(self, action: ArrayLike) -> None:
+        self.observation, reward, terminated, truncated, self._info = self.env.step(action)
+        self.rewards.append(float(reward))
+        self.over = bool(terminated or truncated)
+
+    def so_far(self) -> Rollout:
+        return Rollout(self._recorder.trajectory(), np.array(self.rewards), bool(self._info.get("is_success")))
+
+
+def rollout(player: Player, seed: int, start: ArrayLike | None = None) -> Rollout:
+    game = Game(player, seed, start)
+    while not game.over:
+        game.step(game.advice())
+    game.env.close()
+    return game.so_far()
 
 
 def write_csv(episodes: Mapping[str, Rollout], path: Path) -> None:
@@ -51,6 +74,10 @@ def write_csv(episodes: Mapping[str, Rollout], path: Path) -> None:
         writer = csv.writer(file)
         writer.writerow(["policy", "step", "time", *STATE, "impulse", "offset", "reward", "orbit_distance"])
         for name, (t, rewards, _) in episodes.items():
+            if len(rewards) != len(t.impulses):
+                raise ValueError(
+                    "A wrapper makes several impulses of one step, so the rewards fit no row. Leave it out."
+                )
             causes = [np.append(0.0, column) for column in (t.impulses, t.offsets, rewards)]
             rows = np.column_stack([t.times, t.states, *causes, np.asarray(t.distances)])
-            writer.writerows([name, step, *row] for step, row in enumerate(rows.tolist()))
+            writer.writerows([for_sheet(name), step, *row] for step, row in enumerate(rows.tolist()))

@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gym_devilstick._checks import Array
 
 RESAMPLES = 2000
+FEW = 30
+INTERQUARTILE_SEEDS = 10
+"""The fewest samples from which the interquartile mean and its interval are worth showing."""
 
 
 class Estimate(NamedTuple):
@@ -24,8 +28,24 @@ class Estimate(NamedTuple):
         return f"{mean}" if low is None else f"{mean} [{low}, {high}]"
 
 
-def estimate(samples: Array, statistic: Callable[..., Any] = np.mean) -> Estimate:
-    """Return a statistic with its percentile bootstrap interval. The same samples give the same interval."""
+def estimate(samples: Array) -> Estimate:
+    """Return the mean. Its interval is the bootstrap's, which follows a skew, but Student's where that is too narrow."""
+    return student(samples) if len(samples) < FEW else _bootstrapped(samples, np.mean)
+
+
+def student(samples: Array) -> Estimate:
+    """Return the mean with Student's interval, which is exact for normal samples, however few."""
+    from scipy.stats import t
+
+    mean, size = float(np.mean(samples)), len(samples)
+    if size < 2:
+        return Estimate(mean, None, None)
+    half = float(t.ppf(0.975, size - 1) * np.std(samples, ddof=1) / size**0.5)
+    return Estimate(mean, mean - half, mean + half)
+
+
+def _bootstrapped(samples: Array, statistic: Callable[..., float]) -> Estimate:
+    """Return a statistic with its percentile interval. The same samples give the same interval."""
     from scipy.stats import bootstrap
 
     value = float(statistic(samples, axis=-1))
@@ -44,7 +64,7 @@ def estimate(samples: Array, statistic: Callable[..., Any] = np.mean) -> Estimat
     return Estimate(value, float(low), float(high))
 
 
-def rate(events: Any) -> Estimate:
+def rate(events: Array | NDArray[np.bool_]) -> Estimate:
     """Return how often something happened, with the exact binomial interval.
 
     For rare events the bootstrap's is too narrow, and for those that never happened it claims certainty.
@@ -60,4 +80,4 @@ def interquartile_mean(samples: Array) -> Estimate:
     """Return the mean of the middle half, which one stray seed cannot move far."""
     from scipy.stats import trim_mean
 
-    return estimate(samples, lambda values, axis: trim_mean(values, 0.25, axis=axis))
+    return _bootstrapped(samples, lambda values, axis: trim_mean(values, 0.25, axis=axis))

@@ -1,7 +1,7 @@
 """The hybrid map: an impulse normal to the stick, then free flight.
 
 `kick` and `fly` are the only statement of the physics. They are plain arithmetic, so they run on Python
-floats (the single env), on arrays (the controllers) and under numba (the vector env).
+floats (the single env), on arrays (the controllers), under numba (the vector env) and under JAX.
 """
 
 from __future__ import annotations
@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gym_devilstick._checks import Array, finite_array, vectors
-from gym_devilstick.model.parameters import STATE, Parameters, Real
+from gym_devilstick.model.arithmetic import Real
+from gym_devilstick.model.parameters import STATE, Parameters
 
 
 def kick(

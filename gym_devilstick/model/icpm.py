@@ -46,18 +46,18 @@ class ICPMDesign:
     def __call__(self, state: ArrayLike) -> DVHCSolution:
         """Return the corrected I and r. `flight_time` and `status` are those of the DVHC's part."""
         states = vectors("state", state, STATE)
-        return self._corrected(states, solve(self.orbit.parameters, states, self.contraction))
+        return corrected(self, states, solve(self.orbit.parameters, states, self.contraction))
 
-    def _corrected(self, states: Array, solution: DVHCSolution) -> DVHCSolution:
-        on_section = self.orbit.nearest(states[..., 2]) == self.row
-        if not on_section.any():
-            return solution
-        error = (states - self.orbit.target(states[..., 2]))[..., REDUCED]
-        active = on_section & (np.linalg.norm(error / _units(self.orbit)[0], axis=-1) > self.dead_zone)
-        correction = active[..., None] * (error @ self.K.T)
-        return solution._replace(
-            impulse=solution.impulse + correction[..., 0], offset=solution.offset + correction[..., 1]
-        )
+
+def corrected(design: ICPMDesign, states: Array, solution: DVHCSolution) -> DVHCSolution:
+    """Add the correction to the DVHC's `solution`, in the states that lie on the section."""
+    on_section = design.orbit.nearest(states[..., 2]) == design.row
+    if not on_section.any():
+        return solution
+    error = (states - design.orbit.target(states[..., 2]))[..., REDUCED]
+    active = on_section & (np.linalg.norm(error / _units(design.orbit)[0], axis=-1) > design.dead_zone)
+    correction = active[..., None] * (error @ design.K.T)
+    return solution._replace(impulse=solution.impulse + correction[..., 0], offset=solution.offset + correction[..., 1])
 
 
 def _units(orbit: Orbit) -> tuple[Array, Array]:

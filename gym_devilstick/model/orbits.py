@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gym_devilstick._checks import Array, number
+from gym_devilstick.model.arithmetic import namespace
 from gym_devilstick.model.constraint import constraint_state
 from gym_devilstick.model.dvhc import solve_dvhc
 from gym_devilstick.model.parameters import Parameters
@@ -45,8 +46,10 @@ class Orbit:
 
     def nearest(self, theta: Array | float) -> NDArray[np.int64]:
         """Return the row whose angle is nearest to θ, modulo 2π."""
-        slot = np.floor((theta - self.states[0, 2]) * (len(self) / math.tau) + 0.5).astype(np.int64)
-        return np.asarray(slot * pow(self.turns, -1, len(self)) % len(self))
+        xp = namespace(theta)
+        slot = (xp.floor((theta - float(self.states[0, 2])) * (len(self) / math.tau) + 0.5) % len(self)).astype(int)
+        row: NDArray[np.int64] = xp.asarray(slot * pow(self.turns, -1, len(self)) % len(self))
+        return row
 
     def target(self, theta: Array | float) -> Array:
         """Return the orbit's state at θ: (Φ(θ), θ, Ψ(θ, ωₖ), ωₖ), with k the nearest row."""

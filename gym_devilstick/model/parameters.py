@@ -4,16 +4,14 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any, TypeAlias
 
 from gym_devilstick._checks import number
-
-Real: TypeAlias = Any
-"""A float or an array of floats. Functions of these alone also compile under numba."""
 
 STATE = ("hx", "hy", "theta", "vx", "vy", "omega")
 REDUCED = [0, 1, 3, 4, 5]
 """Where the paper's z = (hx, hy, vx, vy, ω) lies in a state."""
+RANGES = {"mass": (1e-6, 1e6), "inertia": (1e-20, 1e20), "gravity": (0.0, 1e6)}
+"""They keep every product in the map, and the float32 observations, far from overflow."""
 
 
 @dataclass(frozen=True, init=False)
@@ -49,14 +47,13 @@ class Parameters:
         phase: float = math.pi / 2,
         step_angle: float = math.pi / 3,
     ) -> None:
-        # The ranges keep every product in the map, and the float32 observations, far from overflow.
-        mass = number("mass", mass, 1e-6, 1e6)
+        mass = number("mass", mass, *RANGES["mass"])
         length = number("length", length, 1e-6, 1e6)
         vars(self).update(
             mass=mass,
             length=length,
-            inertia=mass * length**2 / 12 if inertia is None else number("inertia", inertia, 1e-20, 1e20),
-            gravity=number("gravity", gravity, 0, 1e6),
+            inertia=mass * length**2 / 12 if inertia is None else number("inertia", inertia, *RANGES["inertia"]),
+            gravity=number("gravity", gravity, *RANGES["gravity"]),
             radius=number("radius", radius, 1e-6, 1e6),
             phase=number("phase", phase, -math.pi, math.pi),
             step_angle=number("step_angle", step_angle, 1e-9, math.pi - 1e-9),

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -30,6 +29,8 @@ class Trajectory:
         stop: None, or why the run ended early.
         orbit: The target orbit, if there is one.
         distances: The task's distance from each state to the target orbit, if it comes from an env.
+        gravities: g in the flight that led to each state, in m/s². Left out, it is that of `parameters`.
+        pushes: For each impulse, any other change of (vx, vy) that came with it, in m/s.
     """
 
     parameters: Parameters
@@ -40,6 +41,8 @@ class Trajectory:
     stop: str | None = None
     orbit: Orbit | None = None
     distances: Array | None = None
+    gravities: Array | None = None
+    pushes: Array | None = None
 
     @property
     def duration(self) -> float:
@@ -49,16 +52,17 @@ class Trajectory:
     def at(self, time: ArrayLike) -> Array:
         """Return the state at any time, between impulses too. After the end, the stick falls freely."""
         when = finite_array("time", time)
-        # A flight is traced back from where it ends, which needs no knowledge of the stick's true mass.
+        # A flight is traced back from where it ends, which needs no knowledge of the stick's true mass, or of pushes.
         end = np.minimum(np.searchsorted(self.times, when), len(self.times) - 1)
         hx, hy, theta, vx, vy, spin = components(self.states[end])
         lapse = when - self.times[end]
-        hx, hy, vy = fly(hx, hy, vx, vy, lapse, self.parameters.gravity)
+        gravity = self.parameters.gravity if self.gravities is None else self.gravities[end]
+        hx, hy, vy = fly(hx, hy, vx, vy, lapse, gravity)
         return stack(hx, hy, theta + spin * lapse, vx, vy, spin)
 
 
 def simulate(
-    parameters: Parameters, start: ArrayLike, steps: int, controller: Callable[[Array], Sequence[Any]] | None = None
+    parameters: Parameters, start: ArrayLike, steps: int, controller: Callable[[Array], ArrayLike] | None = None
 ) -> Trajectory:
     """Run the closed loop for any φ, Δθ* and θ₁, without the limits of a task.
 

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from pathlib import Path
 from string import ascii_lowercase
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from gym_devilstick import model
+from gym_devilstick._checks import Array
 from gym_devilstick.model import Trajectory
 from gym_devilstick.paper.experiments import Drift, Experiments
 from gym_devilstick.rendering.figures import BLUE, RED, figure
@@ -18,12 +20,12 @@ from gym_devilstick.rendering.plots import draw_circle, draw_path
 _INVARIANT, _STEP = r"$\bar E_k$ (s$^{-2}$)", "impulse $k$"
 
 
-def _wrapped(theta: Any) -> Any:
+def _wrapped(theta: Array) -> Array:
     """Return θ in (−π, π], with π itself safe from rounding."""
     return np.pi - (np.pi - theta + 1e-9) % (2 * np.pi)
 
 
-def _letter(panels: Any) -> None:
+def _letter(panels: Iterable[Axes]) -> None:
     for letter, panel in zip(ascii_lowercase, panels, strict=False):
         panel.set_title(f"({letter})", loc="left")
 

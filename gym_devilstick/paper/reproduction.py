@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from gym_devilstick._extras import require
-from gym_devilstick._files import PathLike, writable_folder, write_bytes, write_json
+from gym_devilstick._files import PathLike, writable_folder, write_bytes
+from gym_devilstick._stored import Format
 from gym_devilstick.evaluation.tables import table
 from gym_devilstick.paper.experiments import Experiments
 from gym_devilstick.paper.values import compared_values
 
-FORMAT = ("paper", 1)
+FORMAT = Format("paper")
 
 
 def reproduce(out: PathLike) -> str:
@@ -22,6 +23,6 @@ def reproduce(out: PathLike) -> str:
     notes = "\n".join(f"- {row.quantity}: {row.note}" for row in rows if row.note)
     text = f"{table(['quantity', 'paper', 'computed', 'verdict'], cells, left=4)}\n\n{notes}\n"
     write_bytes(folder / "values.md", text.encode())
-    write_json(folder / "values.json", *FORMAT, {"rows": [row._asdict() for row in rows]})
+    FORMAT.write(folder / "values.json", {"rows": [row._asdict() for row in rows]})
     draw_all(experiments, folder)
     return text

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from decimal import Decimal
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gym_devilstick import model
 from gym_devilstick.paper.experiments import Experiments
@@ -29,11 +30,11 @@ class Row(NamedTuple):
     note: str = ""
 
 
-def _listed(values: Any, digits: int = 6) -> str:
+def _listed(values: ArrayLike, digits: int = 6) -> str:
     return ", ".join(f"{value if abs(value) > 1e-13 else 0:.{digits}g}" for value in np.ravel(values))
 
 
-def _numbers(quantity: str, paper: str, computed: Any, note: str = "") -> Row:
+def _numbers(quantity: str, paper: str, computed: ArrayLike, note: str = "") -> Row:
     """Compare to the last digit that the paper prints. It prints whole numbers among others of 4 decimals."""
     agrees = all(
         abs(value - float(printed)) <= 0.5 * 10.0 ** (int(Decimal(printed).as_tuple().exponent) or -4)
@@ -42,7 +43,7 @@ def _numbers(quantity: str, paper: str, computed: Any, note: str = "") -> Row:
     return Row(quantity, paper, _listed(computed), agrees, note)
 
 
-def _matrix(name: str, printed: Any, computed: Any) -> Row:
+def _matrix(name: str, printed: ArrayLike, computed: ArrayLike) -> Row:
     gap = float(np.abs(computed - np.asarray(printed)).max())
     return Row(f"{name}, with the paper's steps", "4 decimals", f"every entry within {gap:.1e}", gap <= 5e-5)
 

@@ -5,10 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from gym_devilstick._extras import require
 from gym_devilstick._files import PathLike, atomic, writable_file
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 BLUE, RED, GREY = "#0072b2", "#d62828", "#8a94a3"
 _KNOWN = {
@@ -20,8 +23,12 @@ _KNOWN = {
     "mpc": "#222936",
     "ppo": BLUE,
     "sac": "#d55e00",
+    "ekf-lqr": "#8c564b",
+    "ekf-mpc": "#7b3fa0",
+    "oracle": "#a6a619",
+    "apg": "#d62828",
 }
-_OTHERS = ("#7b3fa0", "#8c564b", "#a6a619", "#17a2b8", "#e0457b", "#4d5d8f")
+_OTHERS = ("#17a2b8", "#e0457b", "#4d5d8f", "#5b8c2a", "#b8860b", "#b07fd6")
 _STYLE = {
     "font.size": 10,
     "axes.titlesize": 10,
@@ -43,21 +50,25 @@ def colours(names: Iterable[str]) -> dict[str, str]:
     return {name: _KNOWN.get(name) or _OTHERS[others.index(name) % len(_OTHERS)] for name in names}
 
 
-def check_plot(path: PathLike) -> Path:
+def check_plot(path: PathLike | None) -> Path | None:
     """Refuse a plot that could not be written, before the work that leads up to it."""
     require("Plotting", "matplotlib")
-    return writable_file(path, (".png", ".pdf", ".svg"))
+    return None if path is None else writable_file(path, (".png", ".pdf", ".svg"))
 
 
 @contextmanager
-def figure(path: PathLike, width: float, height: float) -> Iterator[Any]:
-    """Yield a matplotlib figure of this size in inches, and save it when the block ends."""
+def figure(path: PathLike | None, width: float, height: float) -> Iterator[Figure]:
+    """Yield a matplotlib figure of this size in inches, and save it when the block ends, if there is a `path`."""
     file = check_plot(path)
     from matplotlib import style
-    from matplotlib.figure import Figure
+
+    from gym_devilstick.rendering.inline import InlineFigure
 
     with style.context(["default", _STYLE]):
-        drawing = Figure((width, height), layout="constrained")
+        drawing = InlineFigure((width, height), layout="constrained")
         yield drawing
+        if file is None:
+            drawing.draw_without_rendering()  # ticks are made at the first drawing, and take the style then
+            return
         with atomic(file) as scratch:
             drawing.savefig(scratch, dpi=120)

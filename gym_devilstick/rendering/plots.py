@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from gym_devilstick._files import PathLike
+from gym_devilstick._text import for_plot
 from gym_devilstick.model import Trajectory, constraint_state
 from gym_devilstick.rendering.figures import GREY, RED, colours, figure
 from gym_devilstick.rendering.video import Trajectories, by_title
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
-def draw_path(axes: Any, trajectory: Trajectory, colour: str, label: str) -> None:
+
+def draw_path(axes: Axes, trajectory: Trajectory, colour: str, label: str) -> None:
     """Draw the centre of mass in flight, with a dot at each impulse."""
     times = trajectory.times
     moments = np.append(np.linspace(times[:-1], times[1:], 16, endpoint=False).T, times[-1])
@@ -25,17 +30,17 @@ def draw_path(axes: Any, trajectory: Trajectory, colour: str, label: str) -> Non
     axes.set_aspect("equal", adjustable="datalim")
 
 
-def draw_circle(axes: Any, radius: float, colour: str) -> None:
+def draw_circle(axes: Axes, radius: float, colour: str) -> None:
     angles = np.linspace(0, 2 * np.pi, 200)
     axes.plot(radius * np.cos(angles), radius * np.sin(angles), "--", color=colour, linewidth=1.2, label="constraint")
 
 
-def plot_trajectory(trajectories: Trajectories, path: PathLike) -> None:
-    """Plot the path of the centre of mass, and the error, ω, I and r against time.
+def plot_trajectory(trajectories: Trajectories, path: PathLike | None = None) -> Figure:
+    """Plot the path of the centre of mass, and the error, ω, I and r against time. Return the figure.
 
     Args:
         trajectories: One trajectory, or several by title.
-        path: A file ending in .png, .pdf or .svg.
+        path: A file ending in .png, .pdf or .svg, to save it in.
     """
     named = by_title(trajectories)
     from_env = all(each.distances is not None for each in named.values())
@@ -44,9 +49,9 @@ def plot_trajectory(trajectories: Trajectories, path: PathLike) -> None:
         plane, series = left.subplots(), right.subplots(4, sharex=True)
         draw_circle(plane, next(iter(named.values())).parameters.radius, GREY)
         for (title, each), colour in zip(named.items(), colours(named).values(), strict=True):
-            draw_path(plane, each, colour, title or "centre of mass")
+            draw_path(plane, each, colour, for_plot(title) or "centre of mass")
             rho = each.states[:, :2] - constraint_state(each.parameters, each.states[:, 2], 1.0)[:, :2]
-            errors: Any = each.distances if from_env else np.linalg.norm(rho, axis=1)
+            errors = np.asarray(each.distances) if from_env else np.linalg.norm(rho, axis=1)
             rows = (np.maximum(errors, 1e-9), each.states[:, 5], each.impulses, 1e3 * each.offsets)
             for axes, values in zip(series, rows, strict=True):
                 axes.plot(each.times[: len(values)], values, ".-", color=colour, linewidth=0.8, markersize=3)
@@ -58,3 +63,4 @@ def plot_trajectory(trajectories: Trajectories, path: PathLike) -> None:
         plane.set_title("□ start    ● impulse    × dropped")
         left.legend(loc="outside lower center", ncols=3)
         right.align_ylabels()
+    return drawing

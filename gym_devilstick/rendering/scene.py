@@ -17,11 +17,24 @@ from gym_devilstick.rendering.canvas import Canvas, Colour, Frame, Point, blend
 PAPER, BAND, GRID = (252, 252, 250), (240, 242, 244), (238, 239, 239)
 INK, MUTED, CIRCLE, GHOST = (33, 41, 54), (100, 110, 124), (200, 208, 218), (196, 205, 217)
 TRAIL, HEAD, TAIL = (52, 130, 214), (245, 158, 11), (14, 116, 190)
-ARROW, DROP = (5, 150, 105), (214, 40, 40)
+ARROW, DROP, PUSH = (5, 150, 105), (214, 40, 40), (147, 51, 234)
+PUSH_SECONDS = 0.6
 
 
 def _centres(states: Array) -> list[Point]:
     return list((states[:, 0] + 1j * states[:, 1]).tolist())
+
+
+def _struck(trajectory: Trajectory, index: int) -> Array:
+    """Return the state in which a flight began. If the stick was moved, that is not where the last one ended."""
+    began, ends = trajectory.times[index : index + 2]
+    return trajectory.at(np.nextafter(began, ends)) if ends > began else np.asarray(trajectory.states[index + 1])
+
+
+def _draw_arrow(canvas: Canvas, tip: Point, forward: Point, length: float, colour: Colour) -> None:
+    """`forward` is one pixel along the arrow, and `length` is in pixels."""
+    canvas.rod(tip - length * forward, tip - 10 * forward, colour, 4)
+    canvas.polygon([tip, tip - (14 + 7j) * forward, tip - (14 - 7j) * forward], colour)
 
 
 class Scene:
@@ -59,8 +72,13 @@ class Scene:
                 self._draw_ghost(canvas, state, GHOST)
         return frame
 
-    def draw(self, trajectory: Trajectory, time: float, *, first_step: int = 0, title: str = "") -> Frame:
-        """Return the frame at `time`. `first_step` counts the impulses that came before this trajectory."""
+    def draw(
+        self, trajectory: Trajectory, time: float, *, first_step: int = 0, title: str = "", pose: Array | None = None
+    ) -> Frame:
+        """Return the frame at `time`.
+
+        `first_step` counts the impulses that came before this trajectory, and `pose` is a state to draw the stick in.
+        """
         over = time > trajectory.times[-1] + 2 / FPS  # while those beside it play on
         time = min(time, float(trajectory.times[-1]))
         last = len(trajectory.impulses)
@@ -68,6 +86,7 @@ class Scene:
         step = last if time == trajectory.times[-1] else int(np.searchsorted(trajectory.times, time))
         dropped = trajectory.stop is not None and step == last
         state = trajectory.states[-1] if time == trajectory.times[-1] else trajectory.at(time)
+        state = state if pose is None else pose
 
         # The view widens smoothly as the stick nears its edge.
         needed = 1.1 * (max(abs(state[0]), abs(state[1])) + self._parameters.length / 2)
@@ -82,6 +101,7 @@ class Scene:
         if step:
             self._draw_impulse(canvas, trajectory, step - 1, time)
         self._draw_stick(canvas, state, DROP if dropped else INK)
+        self._draw_pushes(canvas, trajectory, step, time)
         self._draw_readout(canvas, trajectory, time, state, step, first_step)
         if title:
             canvas.text(title if len(title) <= 44 else "..." + title[-41:], 14, 12, INK, 18, align=0)
@@ -125,7 +145,8 @@ class Scene:
 
     def _draw_fall(self, canvas: Canvas, trajectory: Trajectory, time: float, extent: float) -> None:
         """Show where a dropped stick goes, since its episode ends before it gets there."""
-        span = math.sqrt(2 * extent / self._parameters.gravity) if self._parameters.gravity else 1.0
+        gravity = self._parameters.gravity if trajectory.gravities is None else trajectory.gravities[-1]
+        span = math.sqrt(2 * extent / gravity) if gravity else 1.0
         fall = trajectory.at(time + span * np.linspace(0, 1, 37)[1:])
         for index, centre in enumerate(_centres(fall)):
             colour = blend(DROP, PAPER, 0.5 - 0.4 * index / len(fall))
@@ -135,7 +156,7 @@ class Scene:
 
     def _draw_impulse(self, canvas: Canvas, trajectory: Trajectory, index: int, time: float) -> None:
         """Draw the arrow with its tip on the point of contact, and the stick as it was when struck."""
-        state, impulse = trajectory.states[index], float(trajectory.impulses[index])
+        state, impulse = _struck(trajectory, index), float(trajectory.impulses[index])
         began, ends = trajectory.times[index : index + 2]
         opacity = 1 - 0.55 * (time - began) / (ends - began) if ends > began else 1.0
         self._draw_ghost(canvas, state, blend(MUTED, GHOST, 0.8 * opacity))
@@ -145,9 +166,21 @@ class Scene:
         forward = 1j * along * math.copysign(canvas.pixel, impulse)
         tip = complex(state[0], state[1]) + trajectory.offsets[index] * along - 3 * forward
         typical = self._typical_impulse or float(np.abs(trajectory.impulses).max())
-        colour = blend(ARROW, PAPER, opacity)
-        canvas.rod(tip - (14 + min(50 * abs(impulse) / typical, 110)) * forward, tip - 10 * forward, colour, 4)
-        canvas.polygon([tip, tip - (14 + 7j) * forward, tip - (14 - 7j) * forward], colour)
+        _draw_arrow(canvas, tip, forward, 14 + min(50 * abs(impulse) / typical, 110), blend(ARROW, PAPER, opacity))
+
+    def _draw_pushes(self, canvas: Canvas, trajectory: Trajectory, step: int, time: float) -> None:
+        """Draw each recent push as an arrow from where it came, and name the size of the last."""
+        if trajectory.pushes is None:
+            return
+        first, label = int(np.searchsorted(trajectory.times, time - PUSH_SECONDS)), None
+        for index in first + np.flatnonzero(trajectory.pushes[first:step].any(axis=1)):
+            push, state = complex(*trajectory.pushes[index]), _struck(trajectory, index)
+            colour = blend(PUSH, PAPER, 1 - 0.7 * (time - trajectory.times[index]) / PUSH_SECONDS)
+            forward, length = cmath.rect(canvas.pixel, cmath.phase(push)), 24 + min(25 * abs(push), 90)
+            _draw_arrow(canvas, complex(state[0], state[1]) + length * forward, forward, length, colour)
+            label = f"push {abs(push):.2g} m/s", colour
+        if label:
+            canvas.text(label[0], 498, 40, label[1], 15, align=1)
 
     def _draw_readout(
         self, canvas: Canvas, trajectory: Trajectory, time: float, state: Array, step: int, first_step: int

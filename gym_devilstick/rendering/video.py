@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import errno
 import math
 import subprocess
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import suppress
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -15,6 +16,7 @@ import numpy as np
 from gym_devilstick._checks import integer
 from gym_devilstick._extras import require
 from gym_devilstick._files import PathLike, atomic, writable_file
+from gym_devilstick._text import printable
 from gym_devilstick._timing import FPS
 from gym_devilstick.model import Trajectory
 
@@ -39,7 +41,9 @@ class _Film:
 
         named = by_title(trajectories)
         width = 2 * (integer("width", width, 128, 4096) // 2)  # H.264 needs even sizes
-        self._panels = [(Scene(each.parameters, each.orbit, width), each, str(title)) for title, each in named.items()]
+        self._panels = [
+            (Scene(each.parameters, each.orbit, width), each, printable(title)) for title, each in named.items()
+        ]
         self._panel_size = self._panels[0][0].size
         self._columns = 2 if len(named) == 4 else min(len(named), _COLUMNS)
         self.size = (width * self._columns, self._panel_size[1] * math.ceil(len(named) / self._columns))
@@ -64,6 +68,7 @@ class _Film:
 def check_video(path: PathLike) -> Path:
     """Refuse a video that could not be written, before the work that leads up to it."""
     require("Writing a video", "pygame", "imageio_ffmpeg")
+    import_module("gym_devilstick.rendering.canvas")  # which refuses the wrong pygame
     return writable_file(path, (".mp4", ".gif"))
 
 
@@ -75,12 +80,18 @@ def _encode(frames: Iterable[Frame], size: tuple[int, int], fps: int, options: l
     command = [get_ffmpeg_exe(), "-y", "-v", "error", "-xerror", *source, *options, f"file:{path}"]
     with tempfile.TemporaryFile() as log, subprocess.Popen(command, stdin=subprocess.PIPE, stderr=log) as ffmpeg:
         assert ffmpeg.stdin is not None
-        with suppress(BrokenPipeError), ffmpeg.stdin:
-            for frame in frames:
-                ffmpeg.stdin.write(frame.data)
+        try:
+            with ffmpeg.stdin:
+                for frame in frames:
+                    ffmpeg.stdin.write(frame.data)
+        except OSError as error:
+            if error.errno not in (errno.EPIPE, errno.EINVAL):  # ffmpeg has quit, as POSIX and Windows say it
+                raise
         if ffmpeg.wait():
             log.seek(0)
-            raise OSError(f"ffmpeg could not write the video: {log.read().decode(errors='replace').strip()}")
+            raise OSError(
+                f"ffmpeg could not write a video in '{path.parent}': {log.read().decode(errors='replace').strip()}"
+            )
 
 
 def save_video(trajectories: Trajectories, path: PathLike, *, width: int | None = None) -> None:

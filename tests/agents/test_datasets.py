@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 from helpers import ROBUST
 
-from gym_devilstick.agents.datasets import write_dataset
+from gym_devilstick._datasets import write_dataset
 from gym_devilstick.baselines import LQR
-from gym_devilstick.envs.lookup import Blueprint
+from gym_devilstick.envs.blueprint import Blueprint
 
 minari = pytest.importorskip("minari")
 

@@ -12,10 +12,10 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 from gym_devilstick import evaluate, load_policy
 from gym_devilstick.agents import make_vec_env
-from gym_devilstick.agents.learner import Learner
-from gym_devilstick.agents.loading import PRETRAINED
-from gym_devilstick.agents.portable import Agent
-from gym_devilstick.agents.runs import RunConfig
+from gym_devilstick.loading.names import PRETRAINED
+from gym_devilstick.loading.portable import Agent
+from gym_devilstick.training.runs import RunConfig
+from gym_devilstick.training.sb3_learner import Learner
 
 
 def assert_acts_like_sb3(policy, learner, env_id, steps):

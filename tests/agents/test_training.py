@@ -13,7 +13,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from gym_devilstick import evaluate
 from gym_devilstick.agents import learner, monitoring, train, training
-from gym_devilstick.agents.runs import Progress
+from gym_devilstick.training.runs import Progress
 
 
 def tiny(out, algo="ppo", **options):

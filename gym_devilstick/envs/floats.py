@@ -1,0 +1,148 @@
+"""The single env's engine: one episode, in Python floats."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cache
+from struct import Struct
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gym_devilstick._checks import Array
+from gym_devilstick.envs.task import Info
+from gym_devilstick.envs.unrolling import plain, unrolled
+from gym_devilstick.model.arithmetic import Value, leaves, rebuilt
+from gym_devilstick.rules import examples
+from gym_devilstick.rules.definition import Definition
+from gym_devilstick.rules.draws import StartDraws, StepDraws, sources
+from gym_devilstick.rules.episode import information, moved, start, state_of, transition
+from gym_devilstick.rules.records import Anchor, Constants, Episode, Outcome, Placement, Stick, World
+from gym_devilstick.rules.streams import Stream
+from gym_devilstick.rules.world import is_disturbed
+
+Result = tuple[NDArray[np.float32], float, bool, bool, Info]
+Plan = list[tuple[Callable[[Stream, int], list[float]] | None, int, tuple[float, ...]]]
+"""For each field of some draws: how to draw it, if at all, how many numbers it has, and its blank."""
+
+_FLOAT32 = np.dtype(np.float32)
+# Twice as quick as np.array, which would be a good part of a step.
+_pack_observation, _pack_state = Struct("7f").pack_into, Struct("6d").pack_into
+
+
+def _plan(draws: type[StartDraws] | type[StepDraws], world: World, *, placed: bool = False) -> Plan:
+    ways = {True: Stream.normal, False: Stream.uniform}
+    return [
+        (ways[each.normal] if each.needed(world, placed=placed) else None, len(each), tuple(each))
+        for each in sources(draws)
+    ]
+
+
+def _named(like: Value, record: object) -> Value:
+    return rebuilt(like, iter(leaves(record)))
+
+
+def _results(task: Constants, anchor: Anchor, episode: Episode, seen: object, outcome: Outcome) -> tuple[object, ...]:
+    state = state_of(task, anchor, episode)
+    return episode, outcome, seen, outcome.reward, state, information(episode, outcome)
+
+
+@cache
+def _start(delay: int, placed: bool) -> Callable[..., Any]:
+    def begin(task: Constants, world: World, rows: Array, given: Placement | None, draws: StartDraws) -> object:
+        stick, anchor, first = start(task, world, rows, delay, given, draws)
+        return stick, anchor, _results(task, anchor, *first)
+
+    given = examples.PLACEMENT if placed else None
+    return unrolled(begin, examples.TASK, examples.WORLD, [], given, examples.START_DRAWS)
+
+
+@cache
+def _step(delay: int, disturbed: bool) -> Callable[..., Any]:
+    def step(task: Constants, world: World, rows: Array, stick: Stick, anchor: Anchor, *rest: Any) -> object:
+        return _results(task, anchor, *transition(task, world, rows, stick, anchor, *rest))
+
+    e, draws = examples, examples.STEP_DRAWS if disturbed else None
+    return unrolled(step, e.TASK, e.WORLD, [], e.STICK, e.ANCHOR, e.episode_like(delay), e.ACTION, draws)
+
+
+class Floats:
+    """Takes checked values only. It keeps its records as plain tuples, and names them when they are asked for.
+
+    Attributes:
+        stream: The source of its draws, which must be set before the first start.
+        running: Whether an episode has begun, and its stick is still up.
+    """
+
+    stream: Stream
+
+    def __init__(self, definition: Definition, world: World) -> None:
+        self._definition, self._delay = definition, definition.settings.observation_delay
+        self._task, self._rows = plain(definition.constants), definition.rows.tolist()
+        self._stick: tuple[float, ...] | None = None
+        self.running = False
+        self.set_world(world)
+
+    def set_world(self, world: World) -> None:
+        self._world, self._world_is_disturbed = plain(world), is_disturbed(world)
+        self._start_plans = _plan(StartDraws, world), _plan(StartDraws, world, placed=True)
+        self._step_plan = _plan(StepDraws, world)
+        # An episode that is under way keeps the stick that it drew.
+        self._disturbed = self._world_is_disturbed or self._stick not in (None, Stick())
+
+    def _draws(self, plan: Plan) -> list[Sequence[float]]:
+        stream = self.stream
+        return [draw(stream, count) if draw else blank for draw, count, blank in plan]
+
+    def _placement(self, state: Array) -> Placement:
+        given = self._definition.placement(state)
+        return rebuilt(given, (np.asarray(part).item() for part in leaves(given)))
+
+    def start(self, state: Array | None) -> Result:
+        given, placed = (None, False) if state is None else (self._placement(state), True)
+        self._stick, self._anchor, self._latest = _start(self._delay, placed)(
+            self._task, self._world, self._rows, given, self._draws(self._start_plans[placed])
+        )
+        self._disturbed = self._world_is_disturbed
+        return self.result()
+
+    def step(self, action: Sequence[float]) -> Result:
+        draws = self._draws(self._step_plan) if self._disturbed else None
+        self._latest = _step(self._delay, self._disturbed)(
+            self._task, self._world, self._rows, self._stick, self._anchor, self._latest[0], action, draws
+        )
+        return self.result()
+
+    def result(self) -> Result:
+        """Return what the last start or step gave."""
+        _, _, seen, reward, true, info = self._latest
+        observation, state = np.empty(7, _FLOAT32), np.empty(6)
+        _pack_observation(observation, 0, *seen)
+        _pack_state(state, 0, *true)
+        self.running = up = info["failure"] == 0
+        return observation, reward, not up, False, {"state": state, **info}
+
+    @property
+    def stick(self) -> Stick | None:
+        return None if self._stick is None else Stick(*self._stick)
+
+    @property
+    def outcome(self) -> Outcome:
+        return _named(examples.OUTCOME, self._latest[1])
+
+    @property
+    def state(self) -> Array | None:
+        if self._stick is None:
+            return None
+        return np.array(state_of(self._definition.constants, Anchor(*self._anchor), self._episode()))
+
+    def _episode(self) -> Episode:
+        return _named(examples.episode_like(self._delay), self._latest[0])
+
+    def place(self, state: Array) -> None:
+        """Move the stick, and leave the rest of its episode as it is."""
+        episode, anchor = moved(
+            self._definition.constants, Anchor(*self._anchor), self._episode(), self._placement(state)
+        )
+        self._anchor, self._latest = plain(anchor), (plain(episode), *self._latest[1:])

@@ -1,0 +1,125 @@
+"""The order of a reset and of a step, for every engine.
+
+An engine stores the records, supplies the draws and packages the results.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from gym_devilstick._checks import Array
+from gym_devilstick.model.arithmetic import Real, Truth, repeated, root, where
+from gym_devilstick.model.dynamics import kick
+from gym_devilstick.rules.draws import StartDraws, StepDraws
+from gym_devilstick.rules.ingredients import (
+    actuator_error,
+    command,
+    crossing,
+    distance_squared,
+    flight,
+    friction,
+    hidden_stick,
+    mass_and_inertia,
+    observation,
+    random_placement,
+    random_push,
+    reward,
+    sensor_noise,
+)
+from gym_devilstick.rules.records import (
+    STALLED,
+    Anchor,
+    Constants,
+    Episode,
+    Observation,
+    Outcome,
+    Placement,
+    Stick,
+    World,
+)
+
+
+def start(
+    task: Constants, world: World, rows: Array, delay: int, given: Placement | None, draws: StartDraws
+) -> tuple[Stick, Anchor, tuple[Episode, Observation, Outcome]]:
+    """Begin an episode on the orbit's `rows`, from `given` or at random. `delay` is the observation's."""
+    stick = hidden_stick(world, draws)
+    motion, row, anchor = random_placement(task, world, rows, draws.place) if given is None else given
+    here = crossing(task, rows, row, anchor)
+    squared = distance_squared(task, motion, here.target)
+    seen = observation(task, sensor_noise(world, motion, draws.sensors), here)
+    episode = Episode(motion, row, 0, 0.0, 0, repeated(seen, delay))
+    return stick, anchor, (episode, seen, Outcome(0.0, 0, False, squared, 0.0, 0.0, 0.0, (0.0, 0.0)))
+
+
+def transition(
+    task: Constants,
+    world: World,
+    rows: Array,
+    stick: Stick,
+    anchor: Anchor,
+    episode: Episode,
+    action: Sequence[Real],
+    draws: StepDraws | None,
+) -> tuple[Episode, Observation, Outcome]:
+    """Strike the stick, and fly to the next crossing.
+
+    Where nothing disturbs the world, `draws` may be None. That only skips work which would change nothing.
+    """
+    (hx, hy, vx, vy, spin), row, flights, time, streak, delayed = episode
+    mass, inertia = world.mass, world.inertia
+    push: tuple[Real, Real] = (0.0, 0.0)
+
+    impulse, offset = command(task, action)
+    if draws is not None:
+        mass, inertia = mass_and_inertia(world, stick)
+        impulse, offset = actuator_error(world, stick, impulse, offset, draws.actuator)
+
+    cos, sin, _ = here = crossing(task, rows, row, anchor)
+    vx, vy, spin = kick(vx, vy, spin, cos, sin, impulse, offset, mass, inertia)
+    if draws is not None:
+        vx, vy = friction(vx, vy, cos, sin, impulse, mass, stick.friction)
+        push = random_push(world, draws)
+        vx, vy = vx + push[0], vy + push[1]
+
+    motion, flight_time, failure = flight(task, world.gravity, hx, hy, vx, vy, spin)
+    flew, up = failure != STALLED, failure == 0
+    following = where(row + 1 < task.period, row + 1, 0)
+    row, reached = where(flew, (following, crossing(task, rows, following, anchor)), (row, here))
+
+    squared = distance_squared(task, motion, reached.target)
+    streak = (up & (squared < task.success_squared)) * (streak + 1)
+
+    sensed = motion if draws is None else sensor_noise(world, motion, draws.sensors)
+    delayed = delayed + (observation(task, sensed, reached),)  # noqa: RUF005 (numba cannot unpack an empty tuple)
+    return (
+        Episode(motion, row, flights + flew, time + flight_time, streak, delayed[1:]),
+        delayed[0],
+        Outcome(reward(squared, up), failure, streak >= task.cycle, squared, flight_time, impulse, offset, push),
+    )
+
+
+def state_of(task: Constants, anchor: Anchor, episode: Episode) -> tuple[Real, ...]:
+    """Return (hx, hy, θ, vx, vy, ω). θ is not wrapped."""
+    hx, hy, vx, vy, spin = episode.motion
+    return hx, hy, anchor.angle + episode.flights * task.step_angle, vx, vy, spin
+
+
+def moved(task: Constants, anchor: Anchor, episode: Episode, to: Placement) -> tuple[Episode, Anchor]:
+    """Put the stick in another state, and leave the rest of its episode as it is."""
+    turned = to.anchor.angle != state_of(task, anchor, episode)[2]
+    row, flights, anchor = where(turned, (to.row, 0, to.anchor), (episode.row, episode.flights, anchor))
+    return episode._replace(motion=to.motion, row=row, flights=flights), anchor
+
+
+def information(episode: Episode, outcome: Outcome) -> dict[str, Real | Truth]:
+    """Return a step's info, but for the state."""
+    return {
+        "time": episode.time,
+        "flight_time": outcome.flight_time,
+        "impulse": outcome.impulse,
+        "offset": outcome.offset,
+        "orbit_distance": root(outcome.distance_squared),
+        "is_success": outcome.success,
+        "failure": outcome.failure,
+    }

@@ -1,0 +1,56 @@
+"""The native vector env for Stable-Baselines3, which is imported only when one is made."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import gymnasium as gym
+from gymnasium.vector import AutoresetMode
+
+from gym_devilstick._checks import integer
+from gym_devilstick._extras import require
+from gym_devilstick.envs.lookup import bare
+from gym_devilstick.envs.making import EnvMaker, in_step, is_native, make_single, merged, resolve
+from gym_devilstick.envs.resets import check_seed
+from gym_devilstick.envs.task import Arguments, VectorEnv
+from gym_devilstick.envs.vector import MAX_ENVS
+
+if TYPE_CHECKING:
+    from stable_baselines3.common.vec_env import VecEnv
+
+
+def make_vec_env(
+    env_id: EnvMaker,
+    n_envs: int = 1,
+    seed: int | None = None,
+    *,
+    env_kwargs: Arguments | None = None,
+    wrapper: Callable[[VectorEnv], VectorEnv] | None = None,
+) -> VecEnv:
+    """Return the compiled vector env as a `VecEnv`. Like SB3's `make_vec_env`, it monitors episode returns.
+
+    Args:
+        env_id: A task's id. Your own id, or a function that returns an env, runs in Gymnasium's `SyncVectorEnv`.
+        n_envs: How many envs.
+        seed: Applied at the first reset; env i takes seed + i.
+        env_kwargs: Arguments of the vector env, such as `mass` or `render_mode`.
+        wrapper: Applied to the Gymnasium vector env first, such as `VectorHistory`.
+    """
+    require("make_vec_env", "stable_baselines3")
+    from stable_baselines3.common.vec_env import VecMonitor
+
+    from gym_devilstick.sb3.adapter import Adapter
+
+    source = resolve(env_id)
+    if isinstance(source, str) and is_native(source):
+        arguments = merged(gym.spec(bare(source)).kwargs, env_kwargs)
+        env = gym.make_vec(bare(source), n_envs, autoreset_mode=AutoresetMode.SAME_STEP, **arguments)
+    else:
+        arguments = {name: value for name, value in merged(env_kwargs).items() if name != "full_info"}  # it always is
+        envs = [make_single(source, arguments) for _ in range(integer("n_envs", n_envs, 1, MAX_ENVS))]
+        env = in_step(envs, AutoresetMode.SAME_STEP)
+    adapter = Adapter(wrapper(env) if wrapper else env)
+    if seed is not None:
+        adapter.seed(check_seed(seed))
+    return VecMonitor(adapter)

@@ -1,0 +1,126 @@
+"""Tasks × algorithms × seeds, through any `concurrent.futures.Executor`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor, Future, ThreadPoolExecutor, as_completed
+from contextlib import contextmanager
+from pathlib import Path
+
+from gym_devilstick._checks import integer
+from gym_devilstick._extras import require
+from gym_devilstick._files import writable_folder
+from gym_devilstick._folders import CONFIG
+from gym_devilstick.envs.lookup import short_name
+from gym_devilstick.evaluation.episodes import episode_seeds, outcomes
+from gym_devilstick.evaluation.protocol import Player
+from gym_devilstick.loading.names import load_policy
+from gym_devilstick.sweeps import jobs
+from gym_devilstick.sweeps.summary import SUMMARY, Group, Summary
+from gym_devilstick.training import runs
+from gym_devilstick.training.config import RunConfig
+from gym_devilstick.training.stages import require_training
+
+Submit = Callable[[Path], "Future[jobs.Files]"]
+
+
+def label(config: RunConfig) -> str:
+    return config.algo + (f"+{config.residual}" if config.residual else "")
+
+
+def run_folder(out: Path, config: RunConfig) -> Path:
+    return out / short_name(config.env_id) / label(config) / f"seed-{config.seed}"
+
+
+@contextmanager
+def _executor(
+    algorithms: set[str], workers: int, scheduler: str | None, say: Callable[[str], None]
+) -> Iterator[Submit]:
+    """Yield a function that starts a configured run folder, locally or on a Dask cluster."""
+    executor: Executor
+    if scheduler is None:
+        for algo in algorithms:
+            require_training(algo)
+        executor = ThreadPoolExecutor(integer("workers", workers, 1, 4096))  # each thread waits on a process
+        try:
+            yield lambda folder: executor.submit(jobs.run_in_place, folder)
+        finally:
+            executor.shutdown(wait=False, cancel_futures=True)
+            jobs.stop_all()
+        return
+    require("A sweep on a Dask cluster", "distributed")
+    from distributed import Client
+
+    if not scheduler.strip():  # Dask would pick a scheduler, or start one, by itself
+        raise ValueError("--scheduler needs an address, such as tcp://127.0.0.1:8786.")
+    try:
+        client = Client(scheduler, set_as_default=False, timeout=10)
+    except (OSError, ValueError) as error:
+        raise OSError(f"No Dask scheduler answers at '{scheduler}' ({error}). Check the address.") from error
+    with client:
+        say(f"The scheduler has {len(client.nthreads())} workers; runs wait until one is free.")
+        executor = client.get_executor(pure=False)
+        yield lambda folder: executor.submit(jobs.run_elsewhere, jobs.pack(folder))
+
+
+def sweep(
+    out: Path,
+    configs: Sequence[RunConfig],
+    *,
+    workers: int,
+    scheduler: str | None,
+    episodes: int,
+    evaluation_seed: int,
+    say: Callable[[str], None],
+) -> Summary:
+    """Finish every run, score each on the same episodes, and write and return the summary."""
+    seeds, out = episode_seeds(evaluation_seed, episodes), writable_folder(out)
+    planned = {run_folder(out, config): config for config in configs}
+    errors: dict[Path, str] = {}
+
+    @contextmanager
+    def isolated(folder: Path) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:  # whatever befalls one run, the others go on
+            errors[folder] = str(error) or type(error).__name__
+            say(f"failed    {folder}: {errors[folder]}")
+
+    # A rerun that asks for something else is a mistake, and must not cost the last summary.
+    saved = {}
+    for folder in planned:
+        with isolated(folder):
+            if runs.holds_run(folder):
+                saved[folder] = RunConfig.load(folder / CONFIG)
+    for folder, config in saved.items():
+        config.check_same(planned[folder], folder)
+
+    with _executor({config.algo for config in configs}, workers, scheduler, say) as submit:
+        pending = {}
+        for folder in [folder for folder in planned if folder not in errors]:
+            with isolated(folder):
+                if folder not in saved:
+                    planned[folder].save(writable_folder(folder) / CONFIG)
+                if runs.is_finished(folder, planned[folder]):
+                    say(f"skipped   {folder}: already finished")
+                else:
+                    pending[submit(folder)] = folder
+        say(f"Training {len(pending)} of {len(planned)} runs.")
+        for future in as_completed(pending):
+            folder = pending.pop(future)
+            with isolated(folder):
+                jobs.unpack(future.result(), folder)
+                say(f"finished  {folder}")
+
+    scores: dict[tuple[str, str], dict[str, float]] = {}
+    for folder, config in planned.items():
+        if folder not in errors:
+            with isolated(folder):
+                blueprint = config.blueprint()
+                score = outcomes(Player(load_policy(folder, blueprint.single()), blueprint), seeds).returns.mean()
+                scores.setdefault((config.env_id, label(config)), {})[str(config.seed)] = float(score)
+    groups = [Group.of(*key, returns) for key, returns in scores.items()]
+    failed = {folder.relative_to(out).as_posix(): error for folder, error in errors.items()}
+    summary = Summary(episodes, evaluation_seed, groups, failed)
+    summary.save(out / SUMMARY)
+    return summary

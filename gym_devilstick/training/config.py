@@ -1,0 +1,207 @@
+"""What a training run is asked to do."""
+
+from __future__ import annotations
+
+import json
+import platform
+import warnings
+from contextlib import suppress
+from dataclasses import asdict, dataclass, field, replace
+from importlib import metadata
+from pathlib import Path
+
+from gym_devilstick._checks import choice, integer
+from gym_devilstick._stored import Document, Format, damage_reported
+from gym_devilstick._version import __version__
+from gym_devilstick.baselines.registry import BASELINES, canonical
+from gym_devilstick.envs import interface
+from gym_devilstick.envs.blueprint import Blueprint
+from gym_devilstick.envs.lookup import SHORT_NAMES, bare
+from gym_devilstick.envs.making import EnvSource, is_plain, merged
+from gym_devilstick.envs.task import Arguments
+from gym_devilstick.loading.names import ALGORITHMS
+from gym_devilstick.training.hyperparameters import check_not_swapped, check_size, checked
+from gym_devilstick.training.recipes import curriculum, recipe
+
+FORMAT = Format("run", 2, added=("own_env", "by_function", "parent"))
+
+
+def library_versions(algo: str) -> dict[str, str]:
+    versions = {"python": platform.python_version(), "gym-devilstick": __version__}
+    learners = ("jax", "optax") if algo == "apg" else ("stable-baselines3", "torch")
+    for name in ("gymnasium", "numpy", "numba", *learners):
+        with suppress(metadata.PackageNotFoundError):  # a sweep's client needs no learner
+            versions[name] = metadata.version(name)
+    return versions
+
+
+def algorithm(name: object) -> str:
+    return choice("algo", canonical(str(name)), ALGORITHMS)
+
+
+def differences(mine: Document, theirs: Document) -> str:
+    names = [name for name in {**mine, **theirs} if mine.get(name) != theirs.get(name)]
+    return "; ".join(f"{name} {mine.get(name)!r}, not {theirs.get(name)!r}" for name in names)
+
+
+@dataclass
+class RunConfig:
+    """All that is needed to repeat a run. It holds the recipe itself, which a later release may retune.
+
+    Attributes:
+        own_env: None for one of our tasks, or else a description of the user's env.
+        by_function: Whether the env came from a function, which a file cannot hold.
+        parent: The agent whose weights the run started from, if any.
+    """
+
+    env_id: str
+    env_kwargs: Document
+    curriculum: Document
+    algo: str
+    residual: str | None
+    seed: int
+    steps: int
+    hyperparameters: Document
+    versions: dict[str, str] = field(default_factory=dict, compare=False)
+    own_env: str | None = None
+    by_function: bool = False
+    parent: str | None = None
+
+    def __post_init__(self) -> None:
+        self._blueprint: Blueprint | None = None
+        # What the user sets holds in training too.
+        self.curriculum = {name: value for name, value in self.curriculum.items() if name not in self.env_kwargs}
+        self.algo = algorithm(self.algo)
+        if self.residual is not None:
+            known = [name for name in BASELINES if name not in ("random", "oracle")]
+            self.residual = choice("residual baseline", canonical(str(self.residual)), known)
+            if self.algo == "apg":
+                raise ValueError(
+                    "apg cannot differentiate through a baseline. Leave out --residual, or use ppo or sac."
+                )
+        self.seed = integer("seed", self.seed, 0, 2**32 - 1)
+        self.steps = integer("steps", self.steps, 1, 10**12)
+        self.hyperparameters = checked(self.algo, self.hyperparameters)
+
+    @classmethod
+    def from_recipe(
+        cls,
+        source: EnvSource,
+        algo: str,
+        *,
+        seed: int = 0,
+        steps: int | None = None,
+        residual: str | None = None,
+        env_kwargs: Arguments | None = None,
+        hyperparameters: Arguments | None = None,
+    ) -> RunConfig:
+        check_not_swapped(merged(env_kwargs), hyperparameters or {})
+        blueprint, algo = Blueprint(source, env_kwargs), algorithm(algo)
+        tuned_steps, tuned = recipe(blueprint.nearest_task, algo)
+        steps = tuned_steps if steps is None else steps
+        # What a user's wrappers do may depend on the length of an episode, or on its start.
+        lessons = curriculum(blueprint.nearest_task, algo) if is_plain(blueprint.source) else {}
+        given = {**tuned, **(hyperparameters or {})}
+        config = cls(blueprint.env_id, blueprint.arguments, lessons, algo, residual, seed, steps, given)
+        return config._on(blueprint)
+
+    def changed(
+        self, source: EnvSource | None, env_kwargs: Arguments | None, hyperparameters: Arguments | None, given: Document
+    ) -> RunConfig:
+        """Return this run with what is given in place of its own."""
+        check_not_swapped(merged(env_kwargs), hyperparameters or {})
+        blueprint = self.blueprint() if source is None else Blueprint(source, self.env_kwargs)
+        if (bare(blueprint.env_id), algorithm(given.get("algo", self.algo))) != (bare(self.env_id), self.algo):
+            raise ValueError(
+                f"That run is {self.algo} on {self.env_id}, and its recipe fits no other. "
+                "Leave out --env and --algo, or start a new run without --resume and --config."
+            )
+        blueprint = blueprint.changed(**merged(env_kwargs))
+        tuned = {**self.hyperparameters, **(hyperparameters or {})}
+        return replace(self, **given, env_kwargs=blueprint.arguments, hyperparameters=tuned)._on(blueprint)
+
+    def _on(self, blueprint: Blueprint) -> RunConfig:
+        env = blueprint.single()
+        if interface.changes_observations(env) or interface.changes_actions(env):
+            raise ValueError(
+                f"A wrapper in {blueprint.own_env} changes observations or actions, and a run's policy takes the "
+                "task's own. Use --hyper history=N or --residual, or train with make_vec_env and your own code."
+            )
+        if self.algo == "apg" and not is_plain(blueprint.source):
+            raise ValueError(
+                f"apg differentiates the task's own rules, and cannot see into {blueprint.own_env}. "
+                "Change the task by its arguments and its world, or use ppo or sac."
+            )
+        blueprint.changed(**self.curriculum)
+        self.env_id, self.own_env, self.by_function = (
+            blueprint.env_id,
+            blueprint.own_env,
+            not isinstance(blueprint.source, str),
+        )
+        self.versions, self._blueprint = library_versions(self.algo), blueprint
+        return self
+
+    def check_new(self, hyperparameters: Arguments | None) -> None:
+        """Object to what a run that is yet to start should not ask for."""
+        h = self.hyperparameters
+        check_size(h)
+        if "residual_scale" in (hyperparameters or {}) and self.residual is None:
+            warnings.warn("residual_scale has no effect without --residual.", stacklevel=3)
+        if self.algo == "sac" and self.steps <= (first := h.get("learning_starts", 100)):
+            warnings.warn(
+                f"SAC learns nothing in its first {first:,} steps, and this run has {self.steps:,}. "
+                "Raise --steps, or lower --hyper learning_starts.",
+                stacklevel=3,
+            )
+
+    def blueprint(self) -> Blueprint:
+        """Return the task as it is evaluated, or say what is needed to make it."""
+        if self._blueprint is not None:
+            return self._blueprint
+        if self.by_function:
+            raise ValueError(
+                f"That run's env, {self.own_env}, came from a function, which a folder cannot hold. "
+                "In Python, give it again, as in train(out, make_env, resume=True)."
+            )
+        try:
+            self._blueprint = Blueprint(self.env_id, self.env_kwargs)
+        except ValueError as error:
+            if self.env_id in SHORT_NAMES:
+                raise
+            raise ValueError(
+                f"That run's env is your own, {self.env_id}. Register it first, or give it as "
+                f"--env module:{bare(self.env_id)}. ({error})"
+            ) from error
+        return self._blueprint
+
+    @property
+    def rollout(self) -> int:
+        """The env steps between two updates."""
+        h = self.hyperparameters
+        usual = 2048 if self.algo == "ppo" else 1
+        return int(h["n_envs"] * h.get("n_steps", h.get("train_freq", usual)))
+
+    def essentials(self) -> Document:
+        """Return all that decides the result, as JSON gives it back."""
+        parts = asdict(self) | self.hyperparameters | {"env_id": bare(self.env_id)}
+        aside = ("versions", "hyperparameters", "own_env", "by_function")
+        return dict(json.loads(json.dumps({name: value for name, value in parts.items() if name not in aside})))
+
+    def check_same(self, other: RunConfig, folder: Path) -> None:
+        """Refuse to carry on this run, which is in `folder`, as a different one."""
+        mine, theirs = self.essentials(), other.essentials()
+        if self.own_env or self.env_id in SHORT_NAMES:  # version 1 does not describe a user's env
+            mine["own_env"], theirs["own_env"] = self.own_env, other.own_env
+        if changed := differences(mine, theirs):
+            raise ValueError(f"The run in '{folder}' has {changed}. Ask for the same, or choose another folder.")
+
+    def save(self, path: Path) -> None:
+        FORMAT.write(path, asdict(self))
+
+    @classmethod
+    def load(cls, path: Path) -> RunConfig:
+        config = FORMAT.read(path, cls)
+        if config.env_id in SHORT_NAMES and not config.by_function:
+            with damage_reported(path):
+                config.blueprint().changed(**config.curriculum)
+        return config

@@ -1,0 +1,76 @@
+"""How each algorithm is trained on each task."""
+
+from __future__ import annotations
+
+from gym_devilstick._stored import Document
+from gym_devilstick.envs.lookup import PROPELLER, ROBUST, ROUGH, SPIN_UP
+from gym_devilstick.envs.residual import SCALE
+
+_NETWORK = {"history": 0, "net_arch": [64, 64], "activation": "relu", "residual_scale": SCALE}
+# The learning rate decays to 0. Held constant, or twice as high, PPO learns and then collapses.
+_SHARED: dict[str, Document] = {
+    "ppo": {
+        **_NETWORK,
+        "n_envs": 256,
+        "learning_rate": 5e-4,
+        "gamma": 0.9,
+        "batch_size": 1024,
+        "n_steps": 16,
+        "n_epochs": 5,
+        "gae_lambda": 0.7,
+        "log_std_init": -2.0,  # the orbit uses a small part of the action range
+    },
+    "sac": {
+        **_NETWORK,
+        "n_envs": 8,
+        "learning_rate": 2e-3,
+        "gamma": 0.9,
+        "batch_size": 256,
+        "buffer_size": 50_000,
+        "learning_starts": 1000,
+        "gradient_steps": 2,
+        "tau": 0.02,
+        "ent_coef": 0.02,  # tuned automatically, it leaves the policy unsteady
+    },
+    "apg": {
+        "n_envs": 256,
+        "n_steps": 12,
+        "net_arch": [64, 64],
+        "memory": 0,
+        "learning_rate": 3e-3,
+        "max_grad_norm": 1.0,
+    },
+}
+
+# The steps to train for, and what differs from the shared hyperparameters.
+_TUNED: dict[tuple[str, str], tuple[int, Document]] = {
+    (PROPELLER, "ppo"): (4_000_000, {}),
+    (ROBUST, "ppo"): (10_000_000, {"history": 3}),
+    (SPIN_UP, "ppo"): (4_000_000, {"gamma": 0.95}),
+    (PROPELLER, "sac"): (100_000, {}),
+    (ROBUST, "sac"): (400_000, {"history": 4, "n_envs": 16, "buffer_size": 100_000, "ent_coef": 0.01}),
+    (SPIN_UP, "sac"): (100_000, {"gamma": 0.95}),
+    (ROUGH, "ppo"): (20_000_000, {"history": 4}),
+    (ROUGH, "sac"): (800_000, {"history": 4, "n_envs": 16, "buffer_size": 200_000, "ent_coef": 0.01}),
+    (PROPELLER, "apg"): (6_000_000, {}),
+    (SPIN_UP, "apg"): (6_000_000, {}),
+    (ROBUST, "apg"): (20_000_000, {"memory": 32, "n_steps": 24}),
+    (ROUGH, "apg"): (50_000_000, {"memory": 32, "n_steps": 24}),
+}
+
+
+def recipe(env_id: str, algo: str) -> tuple[int, Document]:
+    """Return the steps and the hyperparameters."""
+    steps, changes = _TUNED[env_id, algo]
+    return steps, {**_SHARED[algo], **changes}
+
+
+def curriculum(env_id: str, algo: str) -> Document:
+    """Return env arguments for training alone.
+
+    Reward is lost, and sticks are dropped, in the first few impulses, so short episodes teach more. From rest
+    only, an agent learns to stay up and never finds the orbit. apg needs neither help.
+    """
+    if algo == "apg":
+        return {}
+    return {"max_episode_steps": 30} | ({"rest_start_probability": 0.5} if env_id == SPIN_UP else {})
