@@ -11,7 +11,8 @@ from helpers import IDS, ROBUST, ROOT, play
 from gym_devilstick import evaluate, load_policy
 from gym_devilstick.agents import train
 from gym_devilstick.evaluation import Report
-from gym_devilstick.training.runs import Progress, RunConfig
+from gym_devilstick.training.config import RunConfig
+from gym_devilstick.training.runs import Progress
 
 FROZEN = ROOT / "tests" / "frozen"
 
@@ -69,7 +70,7 @@ def test_a_configuration_saved_by_a_windows_editor_reads_the_same(tmp_path, enco
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 1', '"version": 2', "Upgrade"),
+        ('"version": 1', '"version": 99', "Upgrade"),
         ('"seed"', "seed", "not valid JSON.*line"),
         ('"gamma"', '"gama"', "Did you mean 'gamma'"),
     ],

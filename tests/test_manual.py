@@ -12,10 +12,11 @@ import yaml
 from helpers import ROOT, TINY
 from stable_baselines3 import PPO
 
-from gym_devilstick.agents import monitoring, runs, sweep
 from gym_devilstick.cli import app
 from gym_devilstick.envs import DevilStickEnv
 from gym_devilstick.rendering import video, window
+from gym_devilstick.sweeps import sweep
+from gym_devilstick.training import config, monitoring
 
 PAGES = sorted(
     path for pattern in ("*.md", "docs/*.md", "agents/*.md", "baselines/**/*.md") for path in ROOT.glob(pattern)
@@ -33,7 +34,7 @@ def hurried(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(os, "environ", os.environ.copy())
     monkeypatch.setattr(
-        runs, "recipe", lambda env_id, algo, recipe=runs.recipe: (1, recipe(env_id, algo)[1] | TINY[algo])
+        config, "recipe", lambda env_id, algo, recipe=config.recipe: (1, recipe(env_id, algo)[1] | TINY[algo])
     )
     monkeypatch.setattr(PPO, "learn", lambda self, _, *rest, **options: learn(self, 1, *rest, **options))
     monkeypatch.setattr(video._Film, "frames", lambda self, _: frames(self, 1))

@@ -1,5 +1,7 @@
-"""Analytic controllers as batched policies. They see observations and nominal parameters, nothing else."""
+"""Analytic controllers as batched policies. All but the oracle see only observations and the nominal task."""
 
+from gym_devilstick.baselines.filtering import EKFLQR, EKFMPC
+from gym_devilstick.baselines.oracle import Oracle
 from gym_devilstick.baselines.adaptive_lqr import AdaptiveLQR
 from gym_devilstick.baselines.dvhc import DVHC
 from gym_devilstick.baselines.icpm import ICPM
@@ -8,4 +10,4 @@ from gym_devilstick.baselines.mpc import MPC
 from gym_devilstick.baselines.policy import Policy
 from gym_devilstick.baselines.random import Random
 
-__all__ = ["DVHC", "ICPM", "LQR", "MPC", "AdaptiveLQR", "Policy", "Random"]
+__all__ = ["DVHC", "EKFLQR", "EKFMPC", "ICPM", "LQR", "MPC", "AdaptiveLQR", "Oracle", "Policy", "Random"]

@@ -18,6 +18,6 @@ class AdaptiveLQR(LQR):
 
     def act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:
         task, states = self._definition, self.task.state_of(observations)
-        mass, inertia, sums = estimation.update(task, states, memory[0])
-        actions = self._steer(states, mass, inertia)
+        belief, sums = estimation.update(task, states, memory[0])
+        actions = self._steer(states, belief)
         return actions, (estimation.remember(task, states, actions, sums),)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from gym_devilstick.baselines.prediction import Belief
+
 import numpy as np
 
 from gym_devilstick._checks import Array
@@ -16,8 +18,8 @@ _PRIOR = 0.1
 """The nominal stick counts as one jump of this size, in units of Rω̂ or ω̂."""
 
 
-def update(task: Definition, states: Array, memory: Array) -> tuple[Array, Array, Array]:
-    """Learn from the flight that led to `states`. Return the mass, the inertia and the new sums.
+def update(task: Definition, states: Array, memory: Array) -> tuple[Belief, Array]:
+    """Learn from the flight that led to `states`. Return the stick and the new sums.
 
     Each jump in velocity and in ω is regressed on the jump that the nominal stick would have made. A blank
     memory holds a zero impulse, which teaches nothing.
@@ -36,7 +38,7 @@ def update(task: Definition, states: Array, memory: Array) -> tuple[Array, Array
     push = np.clip((sums[:, 1] + _PRIOR**2) / (sums[:, 0] + _PRIOR**2), 0.2, 20)
     # Inertia grows with mass, so the better known response to a push is the prior for that to a twist.
     twist = np.clip((sums[:, 3] + _PRIOR**2 * push) / (sums[:, 2] + _PRIOR**2), 0.2, 200)
-    return p.mass / push, p.inertia / twist, sums
+    return Belief(p.mass / push, p.inertia / twist, p.gravity), sums
 
 
 def remember(task: Definition, states: Array, actions: Actions, sums: Array) -> Array:

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from gym_devilstick.baselines.filtering import EKFLQR, EKFMPC
+from gym_devilstick.baselines.oracle import Oracle
+
 from collections.abc import Callable
 
 from gym_devilstick.baselines.adaptive_lqr import AdaptiveLQR
@@ -20,6 +23,9 @@ BASELINES: dict[str, Callable[[AnyEnv], Policy]] = {
     "lqr": LQR,
     "adaptive-lqr": AdaptiveLQR,
     "mpc": MPC,
+    "ekf-lqr": EKFLQR,
+    "ekf-mpc": EKFMPC,
+    "oracle": Oracle,
 }
 
 

@@ -107,6 +107,12 @@ def attribute(env: object, name: str) -> Any:
     return getattr(inner, name, None)
 
 
+def each_attribute(env: object, name: str) -> list[Any]:
+    """Return an attribute of a single env, or of each env of a batch."""
+    inner: Any = getattr(env, "unwrapped", env)
+    return list(inner.get_attr(name)) if hasattr(inner, "get_attr") else [getattr(inner, name)]
+
+
 def task_of(env: AnyEnv) -> Task:
     """Return the `Task` of a single, Gymnasium vector or Stable-Baselines3 env, wrapped or not."""
     inner = getattr(env, "unwrapped", env)

@@ -48,7 +48,7 @@ class Plotted(dict[str, Numbers]):
         super().__init__({name: numbers[name] for name in in_order(numbers, self.privileges)})
 
     def _repr_png_(self) -> bytes:
-        return cast("InlineFigure", self.figure)._repr_png_()  # noqa: SLF001
+        return cast("InlineFigure", self.figure)._repr_png_()
 
 
 def _raise_failures(errors: Mapping[str, str]) -> None:

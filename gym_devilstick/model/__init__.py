@@ -10,6 +10,7 @@ from gym_devilstick.model.icpm import ICPMDesign, design_icpm
 from gym_devilstick.model.linear import controllability_matrix, is_controllable, is_stabilisable
 from gym_devilstick.model.orbits import Orbit, periodic_orbit, slowest_orbit
 from gym_devilstick.model.parameters import Parameters
+from gym_devilstick.model.slopes import linearize
 from gym_devilstick.model.trajectory import Trajectory, simulate
 from gym_devilstick.model.zero_dynamics import (
     ZeroDynamics,
@@ -38,6 +39,7 @@ __all__ = [
     "hybrid_map",
     "is_controllable",
     "is_stabilisable",
+    "linearize",
     "periodic_orbit",
     "simulate",
     "simulate_zero_dynamics",

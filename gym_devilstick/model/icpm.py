@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from gym_devilstick.model.slopes import linearize
+
 import math
 from dataclasses import dataclass
 
@@ -10,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from gym_devilstick._checks import Array, number, vectors
 from gym_devilstick.model.dvhc import DVHCSolution, contraction_pair, solve
-from gym_devilstick.model.dynamics import hybrid_map
+from gym_devilstick.model.dynamics import hybrid_map, stack
 from gym_devilstick.model.linear import jacobian, lqr_gain, natural_scales, weight_matrix
 from gym_devilstick.model.orbits import Orbit
 from gym_devilstick.model.parameters import REDUCED, STATE, Parameters
@@ -83,9 +85,26 @@ def _section_row(orbit: Orbit, section: float | None) -> int:
     return row
 
 
-def _linearise(
-    orbit: Orbit, row: int, contraction: tuple[float, float], fd_steps: ArrayLike | None
-) -> tuple[Array, Array]:
+def _exact(orbit: Orbit, row: int, contraction: tuple[float, float]) -> Array:
+    """Chain the flights of one period. Only the DVHC's own response is found by differences."""
+    p = orbit.parameters
+
+    def inputs(shifts: Array) -> Array:
+        states = np.repeat(orbit.states[:, None], len(shifts), axis=1)
+        states[..., REDUCED] += shifts
+        return stack(*solve(p, states, contraction)[:2])
+
+    a, b = linearize(p, orbit.states, orbit.impulses, orbit.offsets)
+    closed = a[:, np.c_[REDUCED], REDUCED] + b[:, REDUCED] @ jacobian(inputs, 2e-5 * natural_scales(orbit))
+    slopes = np.hstack([closed[row], b[row, REDUCED]])
+    for later in range(row + 1, row + len(orbit)):
+        slopes = closed[later % len(orbit)] @ slopes
+    return slopes
+
+
+def _differenced(orbit: Orbit, row: int, contraction: tuple[float, float], fd_steps: ArrayLike) -> Array:
+    """Take the paper's forward differences."""
+
     def poincare_map(shifts: Array) -> Array:
         states = np.tile(orbit.states[row], (len(shifts), 1))
         states[:, REDUCED] += shifts[:, :5]
@@ -97,14 +116,10 @@ def _linearise(
             extra = 0 * extra
         return states[:, REDUCED]
 
-    if fd_steps is None:
-        slopes = jacobian(poincare_map, 2e-5 * natural_scales(orbit))
-    else:
-        steps = vectors("fd_steps", fd_steps, ("state step", "input step"), batch=False)
-        for step in steps:
-            number("each of fd_steps", step, 1e-12, 0.1)
-        slopes = jacobian(poincare_map, np.repeat(steps, (5, 2)), forward=True)
-    return slopes[:, :5], slopes[:, 5:]
+    steps = vectors("fd_steps", fd_steps, ("state step", "input step"), batch=False)
+    for step in steps:
+        number("each of fd_steps", step, 1e-12, 0.1)
+    return jacobian(poincare_map, np.repeat(steps, (5, 2)), forward=True)
 
 
 def design_icpm(
@@ -141,7 +156,8 @@ def design_icpm(
     state_cost = weight_matrix("state_weights", state_weights, 5)
     input_cost = weight_matrix("input_weights", input_weights, 2)
     dead_zone = number("dead_zone", dead_zone, 0, 1e6)
-    a, b = _linearise(orbit, row, rates, fd_steps)
+    slopes = _exact(orbit, row, rates) if fd_steps is None else _differenced(orbit, row, rates, fd_steps)
+    a, b = slopes[:, :5], slopes[:, 5:]
     z, u = _units(orbit)
     scaled = a * z / z[:, None], b * u / z[:, None]
     try:

@@ -12,11 +12,10 @@ from gym_devilstick.model.orbits import Orbit
 
 
 def natural_scales(orbit: Orbit) -> Array:
-    """Return the sizes of (hx, hy, vx, vy, ω, I, r) that matter over one flight of this orbit."""
+    """Return the sizes of (hx, hy, vx, vy, ω) that matter over one flight of this orbit."""
     p, spin = orbit.parameters, float(orbit.states[:, 5].max())
     position, velocity = p.radius * p.step_angle, p.radius * spin
-    impulse = p.mass * velocity * p.step_angle
-    return np.array([position, position, velocity, velocity, spin, impulse, p.inertia * spin / impulse])
+    return np.array([position, position, velocity, velocity, spin])
 
 
 def jacobian(function: Callable[[Array], Array], steps: Array, *, forward: bool = False) -> Array:

@@ -34,7 +34,9 @@ from gym_devilstick.rules.records import (
     Observation,
     Outcome,
     Placement,
+    Motion,
     Stick,
+    Strike,
     World,
 )
 
@@ -62,27 +64,17 @@ def transition(
     action: Sequence[Real],
     draws: StepDraws | None,
 ) -> tuple[Episode, Observation, Outcome]:
-    """Strike the stick, and fly to the next crossing.
+    """Command, strike, judge and observe.
 
     Where nothing disturbs the world, `draws` may be None. That only skips work which would change nothing.
     """
-    (hx, hy, vx, vy, spin), row, flights, time, streak, delayed = episode
-    mass, inertia = world.mass, world.inertia
-    push: tuple[Real, Real] = (0.0, 0.0)
-
+    motion, row, flights, time, streak, delayed = episode
+    here = crossing(task, rows, row, anchor)
     impulse, offset = command(task, action)
-    if draws is not None:
-        mass, inertia = mass_and_inertia(world, stick)
-        impulse, offset = actuator_error(world, stick, impulse, offset, draws.actuator)
+    motion, flight_time, failure, impulse, offset, push = strike(
+        task, world, stick, motion, here.cos, here.sin, impulse, offset, draws
+    )
 
-    cos, sin, _ = here = crossing(task, rows, row, anchor)
-    vx, vy, spin = kick(vx, vy, spin, cos, sin, impulse, offset, mass, inertia)
-    if draws is not None:
-        vx, vy = friction(vx, vy, cos, sin, impulse, mass, stick.friction)
-        push = random_push(world, draws)
-        vx, vy = vx + push[0], vy + push[1]
-
-    motion, flight_time, failure = flight(task, world.gravity, hx, hy, vx, vy, spin)
     flew, up = failure != STALLED, failure == 0
     following = where(row + 1 < task.period, row + 1, 0)
     row, reached = where(flew, (following, crossing(task, rows, following, anchor)), (row, here))
@@ -97,6 +89,25 @@ def transition(
         delayed[0],
         Outcome(reward(squared, up), failure, streak >= task.cycle, squared, flight_time, impulse, offset, push),
     )
+
+
+def strike(
+    task: Constants, world: World, stick: Stick, motion: Motion, cos: Real, sin: Real, impulse: Real, offset: Real, draws: StepDraws | None
+) -> Strike:
+    """Disturb, kick and fly: the physical part of a transition, with which the controllers also predict."""
+    hx, hy, vx, vy, spin = motion
+    mass, inertia = world.mass, world.inertia
+    push: tuple[Real, Real] = (0.0, 0.0)
+    if draws is not None:
+        mass, inertia = mass_and_inertia(world, stick)
+        impulse, offset = actuator_error(world, stick, impulse, offset, draws.actuator)
+    vx, vy, spin = kick(vx, vy, spin, cos, sin, impulse, offset, mass, inertia)
+    if draws is not None:
+        vx, vy = friction(vx, vy, cos, sin, impulse, mass, stick.friction)
+        push = random_push(world, draws)
+        vx, vy = vx + push[0], vy + push[1]
+    motion, flight_time, failure = flight(task, world.gravity, hx, hy, vx, vy, spin)
+    return Strike(motion, flight_time, failure, impulse, offset, push)
 
 
 def state_of(task: Constants, anchor: Anchor, episode: Episode) -> tuple[Real, ...]:

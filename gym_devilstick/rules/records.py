@@ -128,6 +128,17 @@ class Episode(NamedTuple):
     delayed: tuple[Observation, ...]  # made but not yet shown, oldest first
 
 
+class Strike(NamedTuple):
+    """An impulse as it was applied, and the flight that followed."""
+
+    motion: Motion
+    flight_time: Real
+    failure: Real
+    impulse: Real
+    offset: Real
+    push: tuple[Real, Real]
+
+
 class Outcome(NamedTuple):
     """What a step reports, beside its observation."""
 

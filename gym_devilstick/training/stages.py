@@ -138,7 +138,7 @@ def _validated(policy: Controller, blueprint: Blueprint) -> Outcomes:
 
 def _baselines(blueprint: Blueprint) -> dict[str, float]:
     scores = {}
-    for name in ("icpm", "lqr", "adaptive-lqr") if blueprint.definition.varies_stick else ("icpm", "lqr"):
+    for name in ("icpm", "lqr", "ekf-lqr") if blueprint.definition.varies_stick else ("icpm", "lqr"):
         with suppress(ValueError):  # an unusual task may have no design for a baseline
             scores[name] = float(_validated(BASELINES[name](blueprint.single()), blueprint).returns.mean())
     return scores

@@ -28,7 +28,7 @@ def test_evaluate_policy_takes_our_policies():
     for vector in (make_vec_env(ROBUST, 8, seed=0), VecMonitor(DummyVecEnv([lambda: gym.make(ROBUST)] * 8))):
         vector.seed(0)
         assert evaluate_policy(load_policy("adaptive-lqr", vector), vector, 16)[0] > 112
-        assert load_policy("ppo", vector)._agent.description.env_id == ROBUST
+        assert load_policy("ppo", vector).agent.description.env_id == ROBUST
 
 
 def assert_same_infos(ours, theirs):

@@ -8,6 +8,7 @@ from helpers import ROBUST
 from gym_devilstick._datasets import write_dataset
 from gym_devilstick.baselines import LQR
 from gym_devilstick.envs.blueprint import Blueprint
+from gym_devilstick.evaluation.protocol import Player
 
 minari = pytest.importorskip("minari")
 
@@ -50,7 +51,7 @@ def test_a_dataset_loads_and_replays_in_its_recovered_env(cli, tmp_path, monkeyp
 
 def test_a_failure_leaves_no_half_dataset(tmp_path):
     with pytest.raises(ValueError, match="finite"):
-        write_dataset("broken-v0", Blueprint(ROBUST), lambda _: [np.nan, 0], "broken", 3, 0, 0, tmp_path)
+        write_dataset("broken-v0", Player(lambda _: [np.nan, 0], Blueprint(ROBUST)), "broken", 3, 0, 0, tmp_path)
     assert not list(tmp_path.iterdir())
     with pytest.raises(ValueError, match="not a Minari id"):
-        write_dataset("no version", Blueprint(ROBUST), LQR(gym.make(ROBUST)), "lqr", 3, 0, 0, tmp_path)
+        write_dataset("no version", Player(LQR(gym.make(ROBUST)), Blueprint(ROBUST)), "lqr", 3, 0, 0, tmp_path)

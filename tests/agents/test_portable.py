@@ -14,7 +14,7 @@ from gym_devilstick import evaluate, load_policy
 from gym_devilstick.agents import make_vec_env
 from gym_devilstick.loading.names import PRETRAINED
 from gym_devilstick.loading.portable import Agent
-from gym_devilstick.training.runs import RunConfig
+from gym_devilstick.training.config import RunConfig
 from gym_devilstick.training.sb3_learner import Learner
 
 
@@ -53,8 +53,8 @@ def test_an_exported_agent_acts_like_the_live_model(tmp_path, algo, history, res
 @pytest.mark.parametrize("env_id", IDS)
 def test_a_shipped_agent_acts_like_sb3_with_its_weights(env_id, algo):
     policy = load_policy(algo, gym.make(env_id))
-    agent, learner = (policy._agent, Learner(RunConfig.from_recipe(env_id, algo, hyperparameters={"n_envs": 64})))
-    for layer, (weight, bias) in zip(learner.actor_layers(), agent.layers, strict=True):
+    agent, learner = (policy.agent, Learner(RunConfig.from_recipe(env_id, algo, hyperparameters={"n_envs": 64})))
+    for layer, (weight, bias) in zip(learner._actor_layers(), agent.layers, strict=True):
         layer.load_state_dict({"weight": torch.tensor(weight), "bias": torch.tensor(bias)})
     learner.env.obs_rms.mean, learner.env.obs_rms.var = agent.mean, agent.std**2 - learner.env.epsilon
     assert_acts_like_sb3(policy, learner, env_id, 125)
@@ -84,7 +84,7 @@ def rewritten(tmp_path, description=(), **arrays):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"description": {"version": 2}}, "format version 2.*Upgrade"),
+        ({"description": {"version": 99}}, "format version 99.*Upgrade"),
         ({"description": {"activation": "gelu"}}, "damaged.*gelu"),
         ({"mean": np.zeros(5)}, "damaged.*do not map"),
         ({"mean": np.full(7, np.nan)}, "damaged.*finite"),

@@ -9,6 +9,7 @@ import numpy as np
 import psutil
 import pytest
 from helpers import SHORT, TINY, same_arrays, tiny_flags
+from scipy import stats
 
 from gym_devilstick import evaluate
 from gym_devilstick.agents import train
@@ -33,6 +34,9 @@ def test_a_local_sweep_isolates_a_failure_and_a_rerun_does_only_what_is_left(cli
     ]
     assert summary(tmp_path)["groups"][0]["interquartile_mean"] == pytest.approx(
         {"mean": np.mean(scores), "low": min(scores), "high": max(scores)}
+    )
+    assert list(summary(tmp_path)["groups"][0]["mean"].values()) == pytest.approx(
+        [np.mean(scores), *stats.ttest_1samp(scores, 0).confidence_interval()]
     )
     before = summary(tmp_path)
     assert "has steps 32, not 64" in cli(*flags, "--steps", 64, status=1)
@@ -100,4 +104,7 @@ def test_a_dask_sweep_survives_a_lost_worker(cli, tmp_path, cluster, monkeypatch
     local = train("local", "spinup", steps=32, env_kwargs=SHORT, hyperparameters=TINY["ppo"], progress_bar=False)
     remote = tmp_path / "sweep" / "spinup" / "ppo" / "seed-0"
     assert same_arrays(local / "policy.npz", remote / "policy.npz")
+    idle = {**TINY["ppo"], "learning_rate": 0}
+    train("idle", "spinup", steps=32, env_kwargs=SHORT, hyperparameters=idle, progress_bar=False)
+    assert not same_arrays("idle/policy.npz", remote / "policy.npz")
     assert any((remote / "tensorboard").iterdir())

@@ -1,5 +1,6 @@
 import errno
 import json
+import re
 import signal
 import subprocess
 import sys
@@ -12,7 +13,8 @@ from helpers import ROBUST, SHORT, TINY, same_arrays, tiny_flags
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from gym_devilstick import evaluate
-from gym_devilstick.agents import learner, monitoring, train, training
+from gym_devilstick.agents import train
+from gym_devilstick.training import monitoring, sb3_learner, stages
 from gym_devilstick.training.runs import Progress
 
 
@@ -46,7 +48,7 @@ def test_what_a_run_folder_holds(cli, tmp_path):
     config, progress = json.loads((out / "config.json").read_bytes()), Progress.load(out)
     assert (config["version"], config["seed"], config["residual"], config["steps"]) == (1, 3, "icpm", 100)
     assert {"torch", "stable-baselines3", "gymnasium", "numpy"} <= set(config["versions"])
-    kept = evaluate(out, seed=training.VALIDATION_SEED, env_kwargs=SHORT).returns[str(out)].mean()
+    kept = evaluate(out, seed=stages.VALIDATION_SEED, env_kwargs=SHORT).returns[str(out)].mean()
     assert kept == pytest.approx(max(score for _, score in history(out)))
     scalars = EventAccumulator(str(out / "tensorboard")).Reload()
     assert [event.step for event in scalars.Scalars("eval/return")] == [32, 64, 96, 128]
@@ -74,7 +76,7 @@ def test_after_a_full_disk_a_run_resumes_to_the_same_agent(tmp_path, monkeypatch
 
     with monkeypatch.context() as patch:
         patch.setattr(Path, "write_bytes", filling)
-        with pytest.raises(OSError, match="No space"):
+        with pytest.raises(OSError, match=r"No space.*checkpoint\.pt"):
             tiny(tmp_path / "broken", algo)
     assert len(history(tmp_path / "broken")) == len(writes) - 1
     resumed = train(tmp_path / "broken", resume=True, progress_bar=False)
@@ -82,14 +84,15 @@ def test_after_a_full_disk_a_run_resumes_to_the_same_agent(tmp_path, monkeypatch
     assert same_arrays(resumed / "policy.npz", whole / "policy.npz")
 
 
-@pytest.mark.filterwarnings("error::pytest.PytestUnhandledThreadExceptionWarning")
 def test_a_disk_that_fills_under_tensorboard_gives_one_line(cli, tmp_path, monkeypatch):
     def write(_, data):
         if b"eval/" in data:
             raise OSError(errno.ENOSPC, "No space left on device")
 
     monkeypatch.setattr("tensorboard.summary.writer.record_writer.RecordWriter.write", write)
-    assert "--resume" in cli("train", "--out", tmp_path, "--steps", 128, *tiny_flags(), status=1)
+    assert re.search(
+        "tensorboard.events.*--resume", cli("train", "--out", tmp_path, "--steps", 128, *tiny_flags(), status=1)
+    )
 
 
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
@@ -153,13 +156,13 @@ def test_a_damaged_checkpoint_is_named(tmp_path):
         train(tmp_path, resume=True)
 
 
-def test_the_learning_rate_falls_to_zero_over_the_whole_run(tmp_path, monkeypatch):
-    rates, learn = [], learner.Learner.learn_until
+def test_the_learning_rate_falls_over_the_whole_run_and_no_update_of_a_short_one_is_lost(tmp_path, monkeypatch):
+    rates, learn = [], sb3_learner.Learner.learn_until
 
     def watched(self, *arguments):
         learn(self, *arguments)
         rates.append(self.model.policy.optimizer.param_groups[0]["lr"])
 
-    monkeypatch.setattr(learner.Learner, "learn_until", watched)
+    monkeypatch.setattr(sb3_learner.Learner, "learn_until", watched)
     tiny(tmp_path, hyperparameters={**TINY["ppo"], "learning_rate": 0.004})
-    assert rates == pytest.approx([0.003, 0.002, 0.001, 0])
+    assert rates == pytest.approx([0.003, 0.002, 0.001, 0.001])

@@ -9,7 +9,7 @@ import pytest
 from helpers import PAPER_START, ROOT, python
 from PIL import Image
 
-from gym_devilstick.cli import comparing, options
+from gym_devilstick.cli import comparing, reading
 from gym_devilstick.evaluation import Report
 from gym_devilstick.rendering import window
 
@@ -49,7 +49,7 @@ def test_a_start_can_be_typed_in_many_ways(cli, tmp_path, typed):
     ],
 )
 def test_values_are_read_as_meant(text, value):
-    assert options.value(text) == value
+    assert reading.value(text) == value
 
 
 def test_rollout_writes_all_its_outputs(cli, tmp_path):
@@ -147,7 +147,7 @@ def test_a_mistake_gets_one_clear_line(cli, tmp_path, monkeypatch, line, message
     ["evaluate --policy mpc --json", "evaluate --policy mpc --plot", "train --out", "paper --out", "sweep --out"],
 )
 def test_an_unwritable_output_is_refused_before_the_work(cli, tmp_path, monkeypatch, line):
-    monkeypatch.setattr(comparing, "compare", None)
+    monkeypatch.setattr(comparing, "report_on", None)
     (tmp_path / "file").touch()
     assert "Cannot write" in cli(*line.split(), tmp_path / "file" / "out.png", status=1)
 

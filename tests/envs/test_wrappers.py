@@ -50,4 +50,4 @@ def test_bad_input_passes_through_no_wrapper():
             env.step(action)
     assert data_equivalence(env.step([0, 0]), twin.step([0, 0]), exact=True)
     with pytest.raises(TypeError, match="predict"):
-        Residual(gym.make(ROBUST), "icpm")
+        Residual(gym.make(ROBUST), 42)

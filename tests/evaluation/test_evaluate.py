@@ -114,8 +114,8 @@ def test_a_policy_made_for_another_env_is_noticed(env, tmp_path):
             evaluate(policy)
     with pytest.warns(UserWarning, match=r"another orbit.*\{'impulses_per_cycle': 8\}"):
         evaluate(LQR(gym.make(PROPELLER, impulses_per_cycle=8)), episodes=1)
-    with pytest.raises(TypeError, match=r"env_id must be an id.*env_kwargs"):
-        evaluate("lqr", env)
+    with pytest.raises(TypeError, match=r"env_id must be an id.*single env"):
+        evaluate("lqr", gym.make_vec(PROPELLER, 2))
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         evaluate(LQR(env), ROBUST, episodes=1)

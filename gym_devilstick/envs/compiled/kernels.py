@@ -42,6 +42,7 @@ TERMINATED, TRUNCATED, SUCCESS, SUCCESS_MASK, FAILURE_MASK = range(5)
 _START_NORMAL, _STEP_NORMAL = (
     tuple(pair.normal for pair in pairs) for pairs in (layout.START_PAIRS, layout.STEP_PAIRS)
 )
+_PLACEMENT = PLACEMENT._replace(row=np.int32(0))  # type: ignore[arg-type]
 
 for _module in (dynamics, constraint, ingredients, episode):
     for _member in vars(_module).values():
@@ -120,7 +121,7 @@ def _restart(
         if given is None:
             stick, anchor, (begun, seen, outcome) = start(task, world, rows, like.delayed, None, drawn)  # type: ignore[arg-type]
         else:
-            placed = load(PLACEMENT, given[i], 0)
+            placed = load(_PLACEMENT, given[i], 0)
             stick, anchor, (begun, seen, outcome) = start(task, world, rows, like.delayed, placed, drawn)  # type: ignore[arg-type]
         if disturbed:  # otherwise every stick is the same
             store(b.stick, i, stick)

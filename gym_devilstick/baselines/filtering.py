@@ -1,0 +1,48 @@
+"""The LQR and the MPC on a Kalman filter's estimate."""
+
+from __future__ import annotations
+
+from gym_devilstick._checks import Array
+from gym_devilstick.baselines.kalman import KalmanFilter
+from gym_devilstick.baselines.lqr import LQR
+from gym_devilstick.baselines.planning import Caution, Planner
+from gym_devilstick.baselines.policy import Actions, Memory, Policy
+from gym_devilstick.envs.task import AnyEnv
+
+CAUTION = Caution()
+
+
+class EKFLQR(LQR):
+    """`LQR` on an extended Kalman filter's estimate of the state, the mass, the inertia, the friction and the bias.
+
+    It predicts across the task's delay, and feeds the friction forward. The estimate lives in `predict`'s state, so
+    pass that on. It assumes that its actions are the ones applied.
+    """
+
+    def __init__(self, env: AnyEnv, input_weight: float = 0.3) -> None:
+        super().__init__(env, input_weight)
+        self._filter = KalmanFilter(self._definition)
+        self.memory_widths = self._filter.memory_widths
+
+    def act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:
+        seen = self.task.state_of(observations)
+        estimate = self._filter.update(seen, memory)
+        actions = self._steer(self._filter.present(estimate, seen, memory)[0], self._filter.belief(estimate.mean))
+        return actions, self._filter.remember(estimate, actions, memory)
+
+
+class EKFMPC(Policy):
+    """`MPC` on `EKFLQR`'s estimate, with the friction and the bias in its model."""
+
+    def __init__(self, env: AnyEnv, horizon: int = 6, iterations: int = 20) -> None:
+        super().__init__(env)
+        self._filter, self._planner = KalmanFilter(self._definition), Planner(self._definition, horizon, iterations, CAUTION)
+        self.memory_widths = (*self._filter.memory_widths, self._planner.width)
+
+    def act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:
+        seen = self.task.state_of(observations)
+        estimate = self._filter.update(seen, memory)
+        states, _ = self._filter.present(estimate, seen, memory)
+        inputs, plans = self._planner(states, self._filter.belief(estimate.mean), memory[-1])
+        actions = self.task.action_for(*inputs)
+        return actions, (*self._filter.remember(estimate, actions, memory), plans)

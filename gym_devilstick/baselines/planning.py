@@ -1,0 +1,168 @@
+"""Plans of a few impulses that maximise the task's reward, which all the MPCs share."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gym_devilstick._checks import Array, integer
+from gym_devilstick.baselines.prediction import Belief, predict, slopes
+from gym_devilstick.baselines.regulator import Regulator
+from gym_devilstick.model.dynamics import components, stack
+from gym_devilstick.rules import ingredients
+from gym_devilstick.rules.definition import Definition
+
+_DROP_LOSS = 30.0
+"""A drop also forfeits the reward beyond the horizon."""
+_FAR = 0.3
+"""A plan that loses more than this may lie in a poor local optimum, so other openings are tried."""
+_OPENINGS = stack(*np.meshgrid(np.linspace(-0.8, 1, 7), np.linspace(-0.9, 0.9, 7))).reshape(-1, 2)
+_OPENINGS_KEPT = 4
+_DAMPINGS = np.array([1e-4, 1e-2, 1e-1, 1.0, 10.0])
+_CHUNK = 512
+
+
+class Caution(NamedTuple):
+    """What a plan pays beside its lost reward, since noise will not let it be followed exactly.
+
+    Attributes:
+        effort: For each squared correction of the orbit's input, in normalised units.
+        distance: For each d², which unlike the reward keeps its slope far from the orbit.
+        slowness: For each squared excess of the flight time over the orbit's, in units of the orbit's shortest.
+        far: The loss from which other openings are tried.
+    """
+
+    effort: float = 0.0
+    distance: float = 0.0
+    slowness: float = 0.0
+    margin: float = 1.0
+    far: float = _FAR
+    tolerance: float = 1e-4
+
+
+class _Problems(NamedTuple):
+    """What the plans start from: a row for each env."""
+
+    states: Array
+    beliefs: Array
+
+    def take(self, rows: NDArray[np.int64] | slice) -> _Problems:
+        return _Problems(self.states[rows], self.beliefs[rows])
+
+
+class _Forecast(NamedTuple):
+    """For each env and candidate. With slopes, `residuals` is a least-squares form of the loss about the plan."""
+
+    plans: Array
+    loss: Array
+    residuals: list[Array]
+    slopes: list[Array]
+
+
+class Planner:
+    """Plans are in normalised units whatever the env's are."""
+
+    def __init__(self, task: Definition, horizon: int, iterations: int, caution: Caution = Caution()) -> None:  # noqa: B008
+        self._task, self._regulator, self._caution = task, Regulator(task), caution
+        self._horizon = integer("horizon", horizon, 2, 50)
+        self._iterations = integer("iterations", iterations, 0, 1000)
+        self.width = 2 * self._horizon
+        self._scales = task.input_scales
+        self._centre = np.array([np.copysign(self._scales[0], task.parameters.phase), 0.0])
+
+    def __call__(self, states: Array, belief: Belief, previous: Array) -> tuple[tuple[Array, ...], Array]:
+        """Return the first (I, r) of each plan, and the plans, which are `previous` in the next call."""
+        problems = _Problems(states, np.broadcast_to(stack(*belief), (len(states), len(belief))))
+        last = previous.reshape(-1, self._horizon, 2)
+        plans = np.empty_like(last)
+        for first in range(0, len(states), _CHUNK):
+            rows = slice(first, first + _CHUNK)
+            plans[rows] = self._plan(problems.take(rows), last[rows])
+        return components(plans[:, 0] * self._scales + self._centre), plans.reshape(previous.shape)
+
+    def _plan(self, problems: _Problems, previous: Array) -> Array:
+        size = len(previous)
+        lqr, warm = (self._forecast(problems, each) for each in (np.empty((size, 1, 0, 2)), previous[:, None, 1:]))
+        owners, plans = np.arange(size), np.where((warm.loss < lqr.loss)[..., None], warm.plans[:, 0], lqr.plans[:, 0])
+        far = np.flatnonzero(np.minimum(lqr.loss, warm.loss)[:, 0] > self._caution.far)
+        if len(far):
+            others = self._forecast(problems.take(far), np.tile(_OPENINGS[:, None], (len(far), 1, 1, 1)))
+            kept = np.take_along_axis(others.plans, np.argsort(others.loss)[:, :_OPENINGS_KEPT, None, None], axis=1)
+            owners = np.concatenate([owners, np.repeat(far, _OPENINGS_KEPT)])
+            plans = np.concatenate([plans, *kept])
+        plans, loss = self._refine(problems.take(owners), plans)
+        order = np.lexsort((loss, owners))
+        return plans[order[np.searchsorted(owners[order], np.arange(size))]]
+
+    def _forecast(self, problems: _Problems, openings: Array, *, with_slopes: bool = False) -> _Forecast:
+        """Roll out `openings` (env, candidate, step, input), continued by the LQR up to the horizon."""
+        task, c, caution, shape = self._task, self._task.constants, self._caution, openings.shape[:2]
+        belief = Belief(*components(problems.beliefs[:, None]))
+        motion, row, anchor = task.placement(problems.states[:, None])
+        forecast = _Forecast(np.empty((*shape, self._horizon, 2)), np.zeros(shape), [], [])
+        dropped, by_plan = np.zeros(shape, bool), np.zeros((*shape, 5, self.width * with_slopes))
+        cos, sin, target = ingredients.crossing(c, task.rows, row, anchor)
+        for step in range(self._horizon):
+            plan = forecast.plans[:, :, step]
+            if step < openings.shape[2]:
+                plan[:] = openings[:, :, step]
+            else:
+                inputs = stack(*self._regulator(row, stack(*motion) - stack(*target), belief))
+                plan[:] = np.clip((inputs - self._centre) / self._scales, -1, 1)
+            result = predict(task, belief, motion, cos, sin, *components(plan * self._scales + self._centre))
+            if with_slopes:
+                by = slopes(task, belief, motion, cos, sin, result)
+                by_plan = by.state @ by_plan
+                by_plan[..., 2 * step : 2 * step + 2] = by.inputs * self._scales
+            usual = (stack(*self._regulator(row, np.zeros(5), belief)) - self._centre) / self._scales if caution.effort else 0
+            slow = np.maximum(result.flight_time - caution.margin * task.orbit.flight_times[row], 0) * c.top_spin / c.step_angle
+            motion, row = result.motion, (row + 1) % len(task.orbit)
+            cos, sin, target = ingredients.crossing(c, task.rows, row, anchor)
+            dropped |= result.failure != 0
+            squared = ingredients.distance_squared(c, motion, target)
+            forecast.loss[:] += 1 - ingredients.reward(squared, ~dropped) + caution.distance * squared + caution.slowness * slow**2
+            if caution.effort:
+                forecast.loss[:] += caution.effort * np.sum((plan - usual) ** 2, axis=-1)
+            if with_slopes:
+                # The slope of the loss in d² turns it into weighted least squares about this plan.
+                weight = np.sqrt((ingredients.reward(squared, True) / ingredients.REWARD_WIDTH) ** 2 + caution.distance)
+                weights = weight[..., None] / task.error_scales
+                forecast.residuals.append(weights * (stack(*motion) - stack(*target)))
+                forecast.slopes.append(weights[..., None] * by_plan)
+                forecast.residuals.append(caution.slowness**0.5 * slow[..., None])
+                forecast.slopes.append((caution.slowness**0.5 * (slow > 0) * -result.flight_time**2 * c.top_spin / c.step_angle**2)[..., None, None] * by_plan[..., 4:, :])
+                forecast.residuals.append(caution.effort**0.5 * (plan - usual))
+                forecast.slopes.append(np.broadcast_to(caution.effort**0.5 * np.eye(2, self.width, 2 * step), (*shape, 2, self.width)))
+        forecast.loss[:] += _DROP_LOSS * dropped
+        return forecast
+
+    def _refine(self, problems: _Problems, plans: Array) -> tuple[Array, Array]:
+        """Improve each plan until it stops improving. Return the plans and their losses."""
+        loss = self._forecast(problems, plans[:, None]).loss[:, 0]
+        active = np.flatnonzero(loss > 1e-6)
+        for _ in range(self._iterations):
+            if not len(active):
+                break
+            some = problems.take(active)
+            trials = self._forecast(some, self._trial_plans(some, plans[active]))
+            best = trials.loss.argmin(axis=1)
+            gain = loss[active] - trials.loss.min(axis=1)
+            better = gain > 0
+            plans[active[better]] = trials.plans[better, best[better]]
+            loss[active[better]] -= gain[better]
+            active = active[gain > self._caution.tolerance]
+        return plans, loss
+
+    def _trial_plans(self, problems: _Problems, plans: Array) -> Array:
+        """Return a Gauss–Newton step from each plan for each damping, held within the limits."""
+        forecast, flat = self._forecast(problems, plans[:, None], with_slopes=True), plans.reshape(len(plans), -1)
+        residuals, by_plan = (np.concatenate(parts, axis=2)[:, 0] for parts in (forecast.residuals, forecast.slopes))
+        gradient = np.einsum("nki,nk->ni", by_plan, residuals)
+        free = (np.abs(flat) < 1) | (flat * gradient > 0)
+        by_plan *= free[:, None]
+        curvatures, axes = np.linalg.eigh(by_plan.transpose(0, 2, 1) @ by_plan)
+        along = np.einsum("nij,ni->nj", axes, gradient * free)[:, None]
+        steps = (along / (np.abs(curvatures[:, None]) + _DAMPINGS[:, None])) @ axes.transpose(0, 2, 1)
+        return np.asarray(np.clip(flat[:, None] - steps, -1, 1)).reshape(len(plans), -1, self._horizon, 2)
