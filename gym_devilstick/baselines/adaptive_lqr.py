@@ -21,3 +21,6 @@ class AdaptiveLQR(LQR):
         belief, sums = estimation.update(task, states, memory[0])
         actions = self._steer(states, belief)
         return actions, (estimation.remember(task, states, actions, sums),)
+
+    def _overruled(self, memory: Memory, actions: Actions) -> Memory:
+        return (estimation.overruled(self._definition, memory[0], actions),)

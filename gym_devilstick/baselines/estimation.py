@@ -43,3 +43,7 @@ def update(task: Definition, states: Array, memory: Array) -> tuple[Belief, Arra
 
 def remember(task: Definition, states: Array, actions: Actions, sums: Array) -> Array:
     return np.hstack([states, task.inputs_of(actions), sums])
+
+
+def overruled(task: Definition, memory: Array, actions: Actions) -> Array:
+    return remember(task, memory[:, :6], actions, memory[:, 8:])

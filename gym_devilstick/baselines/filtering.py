@@ -10,6 +10,7 @@ from gym_devilstick.baselines.policy import Actions, Memory, Policy
 from gym_devilstick.envs.task import AnyEnv
 
 CAUTION = Caution()
+LEAST_SPIN = 0.8
 
 
 class EKFLQR(LQR):
@@ -19,7 +20,7 @@ class EKFLQR(LQR):
     pass that on. It assumes that its actions are the ones applied.
     """
 
-    def __init__(self, env: AnyEnv, input_weight: float = 0.3) -> None:
+    def __init__(self, env: AnyEnv, input_weight: float = 0.1) -> None:
         super().__init__(env, input_weight)
         self._filter = KalmanFilter(self._definition)
         self.memory_widths = self._filter.memory_widths
@@ -27,8 +28,11 @@ class EKFLQR(LQR):
     def act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:
         seen = self.task.state_of(observations)
         estimate = self._filter.update(seen, memory)
-        actions = self._steer(self._filter.present(estimate, seen, memory)[0], self._filter.belief(estimate.mean))
+        actions = self._steer(self._filter.present(estimate, seen, memory), self._filter.belief(estimate.mean), LEAST_SPIN)
         return actions, self._filter.remember(estimate, actions, memory)
+
+    def _overruled(self, memory: Memory, actions: Actions) -> Memory:
+        return self._filter.overruled(memory, actions)
 
 
 class EKFMPC(Policy):
@@ -42,7 +46,10 @@ class EKFMPC(Policy):
     def act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:
         seen = self.task.state_of(observations)
         estimate = self._filter.update(seen, memory)
-        states, _ = self._filter.present(estimate, seen, memory)
+        states = self._filter.present(estimate, seen, memory)
         inputs, plans = self._planner(states, self._filter.belief(estimate.mean), memory[-1])
         actions = self.task.action_for(*inputs)
         return actions, (*self._filter.remember(estimate, actions, memory), plans)
+
+    def _overruled(self, memory: Memory, actions: Actions) -> Memory:
+        return self._filter.overruled(memory, actions)

@@ -66,19 +66,23 @@ class KalmanFilter:
             first.mean[new], first.covariance[new] = self._corrected(expected, by_push, seen[new][:, REDUCED])
         return first
 
-    def present(self, estimate: Gaussian, seen: Array, memory: Memory) -> tuple[Array, Gaussian]:
-        """Carry an estimate across the impulses that no observation shows yet. Return the states too."""
-        (mean, covariance), theta = (part.copy() for part in estimate), seen[:, 2].copy()
+    def present(self, estimate: Gaussian, seen: Array, memory: Memory) -> Array:
+        """Return the states, carried across the impulses that no observation shows yet."""
+        belief, states = self.belief(estimate.mean), np.insert(estimate.mean[:, :5], 2, seen[:, 2], axis=1)
         for age in range(self._delay, 0, -1):
-            if (made := memory[3][:, 0] >= age).any():
-                inputs = memory[2].reshape(len(seen), -1, 2)[made, -age]
-                mean[made], covariance[made] = self._advanced(Gaussian(mean[made], covariance[made]), theta[made], inputs)[0]
-                theta[made] += self._task.constants.step_angle
-        return np.insert(mean[:, :5], 2, theta, axis=1), Gaussian(mean, covariance)
+            theta, inputs = states[:, 2], components(memory[2].reshape(len(seen), -1, 2)[:, -age])
+            motion = Motion(*components(states[:, REDUCED]))
+            hx, hy, vx, vy, spin = predict(self._task, belief, motion, np.cos(theta), np.sin(theta), *inputs).motion
+            later = stack(hx, hy, theta + self._task.constants.step_angle, vx, vy, spin)
+            states = np.where(memory[3] >= age, later, states)
+        return states
 
     def remember(self, estimate: Gaussian, actions: Actions, memory: Memory) -> Memory:
         inputs = np.hstack([memory[2][:, 2:], self._task.inputs_of(actions)])
         return estimate.mean, estimate.covariance.reshape(len(actions), -1), inputs, memory[3] + 1
+
+    def overruled(self, memory: Memory, actions: Actions) -> Memory:
+        return *memory[:2], np.hstack([memory[2][:, :-2], self._task.inputs_of(actions)]), *memory[3:]
 
     def _advanced(self, estimate: Gaussian, theta: Array, inputs: Array) -> tuple[Gaussian, Array]:
         """Return the estimate one impulse later, and the covariance that a push would add to it."""

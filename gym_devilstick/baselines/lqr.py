@@ -31,10 +31,10 @@ class LQR(Policy):
     def K(self, gains: Array) -> None:
         self._regulator.gains[..., :5] = gains
 
-    def _steer(self, states: Array, belief: Belief) -> Actions:
+    def _steer(self, states: Array, belief: Belief, least_spin: float = 0.0) -> Actions:
         orbit, theta = self.task.orbit, states[:, 2]
         errors = (states - orbit.target(theta))[:, REDUCED]
-        return self.task.action_for(*self._regulator(orbit.nearest(theta), errors, belief))
+        return self.task.action_for(*self._regulator(orbit.nearest(theta), errors, belief, least_spin))
 
     def act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:
         p = self.task.parameters

@@ -28,3 +28,6 @@ class MPC(Policy):
         inputs, plans = self._planner(states, belief, memory[1])
         actions = self.task.action_for(*inputs)
         return actions, (estimation.remember(self._definition, states, actions, sums), plans)
+
+    def _overruled(self, memory: Memory, actions: Actions) -> Memory:
+        return estimation.overruled(self._definition, memory[0], actions), memory[1]

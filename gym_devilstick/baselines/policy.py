@@ -103,6 +103,10 @@ class Policy(ABC):
             raise ValueError(f"episode_start must have a flag for each of {size} observations, not {len(fresh)}.")
         return tuple(np.where(fresh, 0.0, part) for part in state)
 
+    def _overruled(self, memory: Memory, actions: Actions) -> Memory:
+        """Return the memory that `act` has just returned, for the case that these other actions are applied."""
+        return memory
+
     @abstractmethod
     def act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:
         """Return the actions for a checked batch of observations, and the new memory.

@@ -19,7 +19,7 @@ __all__: list[str] = []
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for _command in (
-    *(watching.rollout, learning.train, comparing.evaluate, comparing.basin, comparing.sensitivity),
+    *(watching.rollout, watching.play, learning.train, comparing.evaluate, comparing.basin, comparing.sensitivity),
     *(watching.paper, learning.sweep, learning.dataset),
 ):
     app.command()(_command)

@@ -1,6 +1,8 @@
-"""devilstick rollout and devilstick paper."""
+"""devilstick rollout, play and paper."""
 
 from __future__ import annotations
+
+from gym_devilstick.play.match import Match
 
 from pathlib import Path
 from typing import Annotated
@@ -13,7 +15,7 @@ from gym_devilstick.cli import options, reading
 from gym_devilstick.envs.blueprint import Blueprint
 from gym_devilstick.envs.lookup import PROPELLER
 from gym_devilstick.evaluation import rollouts
-from gym_devilstick.loading.lineup import lineup
+from gym_devilstick.loading.lineup import lineup, players
 from gym_devilstick.rendering import plot_trajectory, save_video, show
 from gym_devilstick.rendering.figures import check_plot
 from gym_devilstick.rendering.video import check_display, check_video
@@ -52,6 +54,27 @@ def rollout(
         print("Wrote", ", ".join(written))
     else:
         show(trajectories)
+
+
+def play(
+    policy: options.Policy = "ekf-mpc",
+    start: Annotated[str | None, Option(metavar="hx,hy,θ,vx,vy,ω", help="The start, in SI units.")] = None,
+    env: options.Env = PROPELLER,
+    seed: options.Seed = 0,
+    settings: options.Settings = None,
+) -> None:
+    """Strike the stick by hand, beside a policy that can advise you or take over."""
+    blueprint = Blueprint(env, reading.assignments(settings))
+    state = None if start is None else reading.numbers("--start", start)
+    ((label, _),) = lineup(policy, blueprint, seed).items()
+    check_display("play needs one. To watch a policy without it, use devilstick rollout --video FILE.mp4.")
+    from gym_devilstick.play.screen import Screen
+
+    screen = Screen(lambda seed: Match(players({label: policy}, blueprint, seed)[label], seed, state), seed, printable(label))
+    screen.run()
+    match = screen.match
+    helped = f"; {match.helped} of them by the policy" * bool(match.helped)
+    print(f"you: {match.played.summary()}{helped}\n{printable(label)}: {match.rival.summary()}")
 
 
 def paper(out: Annotated[Path, Option(metavar="DIR", help="Where the table and the figures go.")]) -> None:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from gym_devilstick.loading.networks import ACTIVATIONS, ErrorFeedback, Layers, error_inputs, perceptron
+
 import io
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -21,12 +23,17 @@ from gym_devilstick.envs.spaces import action_space, from_normalised, shifted
 from gym_devilstick.envs.task import AnyEnv
 from gym_devilstick.loading.fit import signature_difference
 
-FORMAT = Format("agent")
+FORMAT = Format("agent", 2, added=("errors", "memory"))
 
 
 @dataclass(frozen=True)
 class Description:
-    """All of an agent but its arrays."""
+    """All of an agent but its arrays.
+
+    Attributes:
+        errors: Whether the network takes `ErrorFeedback`'s inputs, in place of observations.
+        memory: The size of that one's gated memory.
+    """
 
     env_id: str
     env_kwargs: dict[str, object]
@@ -39,11 +46,14 @@ class Description:
     history: int
     residual: str | None
     residual_scale: float
+    errors: bool = False
+    memory: int = 0
 
     def __post_init__(self) -> None:
-        choice("activation", self.activation, ("tanh", "relu"))
+        choice("activation", self.activation, ACTIVATIONS)
         choice("output", self.output, ("tanh", "clip"))
         integer("history", self.history, 0, MAX_HISTORY)
+        integer("memory", self.memory, 0, 8192 * self.errors)
         for name, value in {"clip": self.observation_clip, "scale": self.residual_scale, **self.signature}.items():
             number(name, value, -1e30, 1e30)
         if self.residual is not None:
@@ -52,32 +62,30 @@ class Description:
 
 @dataclass(frozen=True, eq=False)
 class Agent:
-    """A multilayer perceptron, with the normalisation of its input. Its output is in normalised units."""
+    """A multilayer perceptron, with the normalisation of its input."""
 
     description: Description
     mean: Array
     std: Array
-    layers: list[tuple[NDArray[np.float32], NDArray[np.float32]]]
+    layers: Layers
 
     def __post_init__(self) -> None:
-        width = 7 + 9 * self.description.history
+        d = self.description
+        width = error_inputs(d.memory) if d.errors else 7 + 9 * d.history
         fits = self.mean.shape == self.std.shape == (width,) and bool((self.std > 0).all())
         for weight, bias in self.layers:
             fits &= bias.ndim == 1 and weight.shape == (len(bias), width)
             width = len(bias)
-        if not fits or width != 2:
+        if not fits or width != 2 + 2 * d.memory:
             raise ValueError("its arrays do not map this task's observations to its actions")
         for array in (self.mean, self.std, *(part for layer in self.layers for part in layer)):
             finite_array("each of the agent's arrays", array)
 
-    def __call__(self, window: Array) -> Actions:
+    def __call__(self, inputs: Array) -> Array:
+        """Return the last layer's output, before it is squashed or clipped."""
         d = self.description
-        signal = np.clip((window - self.mean) / self.std, -d.observation_clip, d.observation_clip).astype(np.float32)
-        for weight, bias in self.layers[:-1]:
-            signal = signal @ weight.T + bias
-            signal = np.tanh(signal) if d.activation == "tanh" else np.maximum(signal, 0)
-        signal = signal @ self.layers[-1][0].T + self.layers[-1][1]
-        return np.asarray(np.tanh(signal) if d.output == "tanh" else np.clip(signal, -1, 1))
+        signal = np.clip((inputs - self.mean) / self.std, -d.observation_clip, d.observation_clip).astype(np.float32)
+        return perceptron(self.layers, d.activation, signal)
 
     def save(self, path: Path) -> None:
         arrays: dict[str, Any] = {"mean": self.mean, "std": self.std}
@@ -106,7 +114,7 @@ class Agent:
 
 
 class PortablePolicy(Policy):
-    """Runs an `Agent` on plain observations: its history, and its base policy's memory, travel in the state."""
+    """Runs an `Agent` on plain observations: its history or its memory, and its base policy's memory, travel in the state."""
 
     def __init__(self, env: AnyEnv, agent: Agent, label: str = "This agent") -> None:
         super().__init__(env)
@@ -119,18 +127,32 @@ class PortablePolicy(Policy):
         self._space = action_space(self._definition)
         self._base = BASELINES[d.residual](env) if d.residual else None
         # The last window, the last action, and 1 once there has been a step.
-        own = (len(agent.mean), 2, 1) if d.history else ()
+        own: tuple[int, ...] = (len(agent.mean), 2, 1) if d.history else ()
+        self._feedback = ErrorFeedback(self._definition, d.memory) if d.errors else None
+        own = self._feedback.memory_widths if self._feedback else own
+        self._privilege = "gradients" if d.algo == "apg" else None
         self._own, self.memory_widths = len(own), own + (self._base.memory_widths if self._base else ())
 
     def act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:
-        d, own, inherited = self.agent.description, memory[: self._own], memory[self._own :]
-        window = observations
-        if own:
-            window = np.where(own[2], next_window(own[0], own[1], window), first_window(window, d.history))
-        output = self.agent(window)
-        if own:
-            own = (window, output.astype(np.float64), np.ones_like(own[2]))
+        own, inherited = memory[: self._own], memory[self._own :]
+        output, own = self._feedback(self.agent, observations.copy(), own) if self._feedback else self._plain(observations, own)
         if self._base is None:
             return from_normalised(output, self._space), own
         base, inherited = self._base.act(observations, inherited)
-        return shifted(base, output, d.residual_scale, self._space), own + inherited
+        return shifted(base, output, self.agent.description.residual_scale, self._space), own + inherited
+
+    def _overruled(self, memory: Memory, actions: Actions) -> Memory:
+        own = list(memory[: self._own])
+        if self._base is not None:  # its own history holds corrections, of which these actions tell nothing
+            return *own, *self._base._overruled(memory[self._own :], actions)  # noqa: SLF001
+        if own:
+            normalised = (2 * actions - self._space.low - self._space.high) / (self._space.high - self._space.low)
+            own[-2] = np.hstack([own[-2][:, :-2], normalised])
+        return tuple(own)
+
+    def _plain(self, window: Array, own: Memory) -> tuple[Array, Memory]:
+        d = self.agent.description
+        if own:
+            window = np.where(own[2], next_window(own[0], own[1], window), first_window(window, d.history))
+        output = np.tanh(self.agent(window)) if d.output == "tanh" else np.clip(self.agent(window), -1, 1)
+        return output, own and (window, output.astype(np.float64), np.ones_like(own[2]))

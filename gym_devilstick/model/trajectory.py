@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import html
+import pkgutil
+
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -16,9 +19,9 @@ from gym_devilstick.model.parameters import STATE, Parameters
 from gym_devilstick.model.zero_dynamics import MAX_STEPS
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Trajectory:
-    """K impulses and the K + 1 states around them.
+    """K impulses and the K + 1 states around them. A notebook plays it as a video.
 
     Attributes:
         parameters: The model.
@@ -43,6 +46,16 @@ class Trajectory:
     distances: Array | None = None
     gravities: Array | None = None
     pushes: Array | None = None
+
+    def __repr__(self) -> str:
+        count = len(self.impulses)
+        return f"<Trajectory of {count} impulse{'s' * (count != 1)} in {self.duration:.2f} s{f'; {self.stop}' if self.stop else ''}>"
+
+    def _repr_html_(self) -> str:
+        try:  # the renderer is built on the model, which reaches it by name alone
+            return str(pkgutil.resolve_name("gym_devilstick.rendering.video:as_html")(self))
+        except ImportError as error:
+            return f"<p>{html.escape(f'{self!r} {error}')}</p>"
 
     @property
     def duration(self) -> float:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import cmath
 import math
 from itertools import pairwise
@@ -19,6 +21,8 @@ INK, MUTED, CIRCLE, GHOST = (33, 41, 54), (100, 110, 124), (200, 208, 218), (196
 TRAIL, HEAD, TAIL = (52, 130, 214), (245, 158, 11), (14, 116, 190)
 ARROW, DROP, PUSH = (5, 150, 105), (214, 40, 40), (147, 51, 234)
 PUSH_SECONDS = 0.6
+Prospect = tuple[Array, Mapping[Colour, Trajectory]]
+"""The state to aim for, and the flights that some impulses would give."""
 
 
 def _centres(states: Array) -> list[Point]:
@@ -73,7 +77,7 @@ class Scene:
         return frame
 
     def draw(
-        self, trajectory: Trajectory, time: float, *, first_step: int = 0, title: str = "", pose: Array | None = None
+        self, trajectory: Trajectory, time: float, *, first_step: int = 0, title: str = "", pose: Array | None = None, prospect: Prospect | None = None
     ) -> Frame:
         """Return the frame at `time`.
 
@@ -98,7 +102,9 @@ class Scene:
         self._draw_trail(canvas, trajectory, time)
         if dropped:
             self._draw_fall(canvas, trajectory, time, extent)
-        if step:
+        if prospect is not None:
+            self._draw_prospect(canvas, *prospect)
+        elif step:
             self._draw_impulse(canvas, trajectory, step - 1, time)
         self._draw_stick(canvas, state, DROP if dropped else INK)
         self._draw_pushes(canvas, trajectory, step, time)
@@ -156,17 +162,32 @@ class Scene:
 
     def _draw_impulse(self, canvas: Canvas, trajectory: Trajectory, index: int, time: float) -> None:
         """Draw the arrow with its tip on the point of contact, and the stick as it was when struck."""
-        state, impulse = _struck(trajectory, index), float(trajectory.impulses[index])
+        state = _struck(trajectory, index)
         began, ends = trajectory.times[index : index + 2]
         opacity = 1 - 0.55 * (time - began) / (ends - began) if ends > began else 1.0
         self._draw_ghost(canvas, state, blend(MUTED, GHOST, 0.8 * opacity))
-        if impulse == 0:
+        self._draw_strike(canvas, trajectory, index, state, blend(ARROW, PAPER, opacity))
+
+    def _draw_strike(self, canvas: Canvas, trajectory: Trajectory, index: int, state: Array, colour: Colour) -> None:
+        if (impulse := float(trajectory.impulses[index])) == 0:
             return
         along = cmath.rect(1, state[2])
         forward = 1j * along * math.copysign(canvas.pixel, impulse)
         tip = complex(state[0], state[1]) + trajectory.offsets[index] * along - 3 * forward
         typical = self._typical_impulse or float(np.abs(trajectory.impulses).max())
-        _draw_arrow(canvas, tip, forward, 14 + min(50 * abs(impulse) / typical, 110), blend(ARROW, PAPER, opacity))
+        _draw_arrow(canvas, tip, forward, 14 + min(50 * abs(impulse) / typical, 110), colour)
+
+    def _draw_prospect(self, canvas: Canvas, target: Array, flights: Mapping[Colour, Trajectory]) -> None:
+        centre = complex(target[0], target[1])
+        canvas.dot(centre, blend(TRAIL, PAPER, 0.2), 17)
+        self._draw_ghost(canvas, target, TRAIL)
+        spot = 1.3 * centre / canvas.pixel
+        canvas.text("target", 256 + spot.real, 249 - spot.imag, TRAIL, 13)
+        for colour, flight in flights.items():
+            for point in _centres(flight.at(np.linspace(0, flight.duration, 16))):
+                canvas.dot(point, colour, 1.6)
+            self._draw_ghost(canvas, flight.states[1], DROP if flight.stop else colour)
+            self._draw_strike(canvas, flight, 0, flight.states[0], colour)
 
     def _draw_pushes(self, canvas: Canvas, trajectory: Trajectory, step: int, time: float) -> None:
         """Draw each recent push as an arrow from where it came, and name the size of the last."""

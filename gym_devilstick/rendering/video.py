@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+import sys
+import base64
+import html
+
 import errno
 import math
 import subprocess
@@ -24,7 +28,7 @@ if TYPE_CHECKING:
     from gym_devilstick.rendering.canvas import Frame
 
 Trajectories = Trajectory | Mapping[str, Trajectory]
-_COLUMNS = 3
+_COLUMNS, _INLINE_SECONDS = 3, 60
 _H264 = ("-c:v", "libx264", "-preset", "veryfast", "-crf", "18", "-pix_fmt", "yuv420p", "-movflags", "+faststart")
 
 
@@ -116,16 +120,32 @@ def save_video(trajectories: Trajectories, path: PathLike, *, width: int | None 
         _encode(film.frames(FPS), film.size, FPS, options, scratch)
 
 
-def check_display() -> None:
+def as_html(trajectories: Trajectories) -> str:
+    """Return a video element that holds the film itself."""
+    require("Playing in a notebook", "pygame", "imageio_ffmpeg")
+    film, note = _Film(trajectories, 384), ""
+    if film.duration > _INLINE_SECONDS:
+        film.duration, note = _INLINE_SECONDS, f"<p>The first {_INLINE_SECONDS} s. save_video writes all of it.</p>"
+    with tempfile.TemporaryDirectory() as folder:
+        _encode(film.frames(FPS), film.size, FPS, [*_H264, "-crf", "28"], path := Path(folder, "film.mp4"))
+        data = base64.b64encode(path.read_bytes()).decode()
+    label = html.escape(", ".join(by_title(trajectories)) or repr(trajectories))
+    return f'<video controls autoplay muted aria-label="{label}" style="max-width: 100%" src="data:video/mp4;base64,{data}"></video>{note}'
+
+
+def check_display(otherwise: str = "Write a file with --video FILE.mp4 (or save_video).") -> None:
     require("Showing a window", "pygame")
     from gym_devilstick.rendering.window import has_display
 
     if not has_display():
-        raise OSError("There is no display to open a window on. Write a file with --video FILE.mp4 (or save_video).")
+        raise OSError(f"There is no display to open a window on. {otherwise}")
 
 
 def show(trajectories: Trajectories) -> None:
-    """Play one trajectory, or several by title, in a window, until the end or until it is closed."""
+    """Play one trajectory, or several by title, in a window or, from a notebook, in its cell."""
+    if (notebook := sys.modules.get("IPython")) and hasattr(notebook.get_ipython(), "kernel"):
+        import_module("IPython.display").display({"text/html": as_html(trajectories)}, raw=True)
+        return
     check_display()
     from gym_devilstick.rendering.window import Window
 

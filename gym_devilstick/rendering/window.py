@@ -7,10 +7,10 @@ import sys
 import time
 import warnings
 import weakref
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from gym_devilstick._timing import FPS
-from gym_devilstick.rendering._pygame import pygame
+from gym_devilstick.rendering.library import pygame
 from gym_devilstick.rendering.canvas import Frame
 
 _open: weakref.WeakSet[Window] = weakref.WeakSet()
@@ -31,8 +31,8 @@ def has_display() -> bool:
 class Window:
     """Each has an SDL window of its own, so closing one leaves the others drawing. Once closed, it stays so."""
 
-    def __init__(self, size: tuple[int, int]) -> None:
-        self._size, self._due = size, 0.0
+    def __init__(self, size: tuple[int, int], listener: Callable[[pygame.Event], None] = lambda _: None) -> None:
+        self._size, self._due, self._listener = size, 0.0, listener
         self._window: pygame.Window | None = None
         self.closed = not has_display()
         if self.closed:
@@ -49,7 +49,7 @@ class Window:
         for frame in frames:
             if self._window is None or not pygame.display.get_init():
                 pygame.display.init()
-                pygame.register_quit(_forget_windows)
+                pygame.register_quit(self._forget_windows)
                 self._window = pygame.Window("gym-devilstick", self._size)
             self._window.get_surface().blit(pygame.image.frombuffer(frame.data, self._size, "RGB"), (0, 0))
             now = time.perf_counter()
@@ -57,7 +57,7 @@ class Window:
             self._due = max(self._due + 1 / FPS, now - 2 / FPS)
             time.sleep(max(0.0, self._due - now))
             self._window.flip()
-            _drain_events()
+            self._drain_events()
             if self.closed:
                 return
 
@@ -66,20 +66,18 @@ class Window:
             self._window.destroy()
         self._window, self.closed = None, True
 
+    @staticmethod
+    def _forget_windows() -> None:
+        """Gymnasium's own envs call pygame.quit() when they close, which takes our windows too. They reopen."""
+        for window in _open:
+            window._window = None  # noqa: SLF001
 
-def _forget_windows() -> None:
-    """Gymnasium's own envs call pygame.quit() when they close, which takes our windows too. They reopen."""
-    for window in _open:
-        window._window = None
-
-
-def _drain_events() -> None:
-    for event in pygame.event.get():
-        if event.type == pygame.QUIT:
-            closing = list(_open)
-        elif event.type == pygame.WINDOWCLOSE or (event.type == pygame.KEYDOWN and event.key == pygame.K_ESCAPE):
-            closing = [window for window in _open if window._window is event.window]
-        else:
-            continue
-        for window in closing:
-            window.close()
+    def _drain_events(self) -> None:
+        for event in pygame.event.get():
+            closes = event.type == pygame.WINDOWCLOSE or (event.type == pygame.KEYDOWN and event.key == pygame.K_ESCAPE)
+            for window in list(_open):
+                meant = window._window is getattr(event, "window", self._window)  # noqa: SLF001
+                if event.type == pygame.QUIT or (closes and meant):
+                    window.close()
+            if not self.closed:
+                self._listener(event)

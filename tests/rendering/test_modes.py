@@ -9,7 +9,7 @@ from helpers import PAPER_START, PROPELLER, play, python
 
 from gym_devilstick.baselines import ICPM, Random
 from gym_devilstick.rendering import scene, window
-from gym_devilstick.rendering._pygame import pygame
+from gym_devilstick.rendering.library import pygame
 
 
 def where(frame, colour):

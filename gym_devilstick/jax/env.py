@@ -1,0 +1,192 @@
+"""The JAX engine: it keeps an episode as a pytree, draws from keys, and leaves the rest to the rules."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple, TypeVar
+
+import gymnasium as gym
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gym_devilstick._checks import integer, vectors
+from gym_devilstick.envs import spaces
+from gym_devilstick.envs.lookup import PROPELLER, bare, resolve_id
+from gym_devilstick.envs.making import is_plain, merged
+from gym_devilstick.envs.task import ACTION, Task, definition_of
+from gym_devilstick.jax.autoresetting import Autoresetting, Params
+from gym_devilstick.model.arithmetic import Value, where
+from gym_devilstick.model.parameters import STATE
+from gym_devilstick.rules.draws import StartDraws, StepDraws, sources
+from gym_devilstick.rules.episode import information, state_of, transition
+from gym_devilstick.rules.episode import start as begin
+from gym_devilstick.rules.ingredients import hidden_values
+from gym_devilstick.rules.records import Anchor, Episode, Observation, Outcome, Stick, World
+from gym_devilstick.rules.world import changed
+
+
+Draws = TypeVar("Draws", StartDraws, StepDraws)
+Info = dict[str, jax.Array]
+NO_LIMIT = 2**31 - 1
+
+
+class State(NamedTuple):
+    """An episode between two steps. Its fields are private: `Env.true_state` and `Env.hidden` read it."""
+
+    stick: Stick
+    anchor: Anchor
+    episode: Episode
+    observation: Observation
+    outcome: Outcome
+    steps: jax.Array
+
+
+def _is_traced(value: object) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def _steady(record: Value) -> Value:
+    """Give each number the one type that it has in every state, as `scan` demands."""
+
+    def cast(value: ArrayLike) -> jax.Array:
+        array = jnp.asarray(value)
+        return array.astype({"f": float, "b": bool}.get(array.dtype.kind, jnp.int32))
+
+    steady: Value = jax.tree.map(cast, record)
+    return steady
+
+
+def _drawn(kind: type[Draws], key: jax.Array, world: World, *, placed: bool = False) -> Draws:
+    """Draw all that may be needed. A traced parameter may have any value."""
+    assumed = World._make(1.0 if _is_traced(value) else float(value) for value in world)
+    wanted = [source.needed(assumed, placed=placed) for source in sources(kind)]
+    if not any(wanted):
+        return kind()
+    # A number's place does not depend on which others are used, so a key means the same noise in every world.
+    numbers = jax.random.uniform(key, (sum(map(len, sources(kind))),), minval=-1.0)
+    numbers = jnp.maximum(numbers, jnp.finfo(numbers.dtype).epsneg - 1.0)  # erf⁻¹(−1) is infinite
+    fields, first = [], 0
+    for source, needed in zip(sources(kind), wanted, strict=True):
+        own = [numbers[first + index] for index in range(len(source))]
+        own = [2**0.5 * jax.lax.erf_inv(number) for number in own] if source.normal else own
+        fields.append(tuple(own if needed else source))
+        first += len(source)
+    return kind._make(fields)
+
+
+def _vector(name: str, value: ArrayLike, components: tuple[str, ...]) -> jax.Array:
+    if not _is_traced(value):
+        return jnp.asarray(vectors(name, value, components, batch=False), float)
+    array = jnp.asarray(value, float)
+    if array.shape != (len(components),):
+        raise ValueError(f"{name} must have shape ({len(components)},), not {array.shape}. For a batch, use jax.vmap.")
+    return array
+
+
+class Env:
+    """One episode as pure functions, for `jit`, `vmap`, `scan` and `grad`. `make` builds it.
+
+    It computes in float32, or in float64 where JAX has that enabled. Values are checked as in the other envs, unless
+    they are traced: then a NaN among them shows in the results.
+
+    Attributes:
+        task: What policies are told.
+        world: The world parameters, as a named tuple. Change one by `world._replace(mass=0.11)`, and pass that on.
+        max_episode_steps: The time limit, or None.
+        observation_space: The single env's.
+        action_space: The single env's.
+    """
+
+    task: Task
+    world: World
+    max_episode_steps: int | None
+    observation_space: gym.spaces.Box
+    action_space: gym.spaces.Box
+
+    def __init__(self, *, max_episode_steps: int | None = 120, world: object = None, **arguments: object) -> None:
+        task = Task(arguments)
+        self._definition = definition = definition_of(task)
+        limit = None if max_episode_steps in (None, -1) else integer("max_episode_steps", max_episode_steps, 1, NO_LIMIT)
+        own = world._asdict() if isinstance(world, World) else world
+        vars(self).update(task=task, world=changed(definition, definition.world, own), max_episode_steps=limit)
+        vars(self).update(observation_space=spaces.observation_space(definition), action_space=spaces.action_space(definition))
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if not name.startswith("_"):  # compiled code would not notice
+            raise AttributeError(f"A JAX env never changes. Pass env.world._replace(...) to reset and step, or make a new env with another {name}.")
+        super().__setattr__(name, value)
+
+    def _checked(self, world: World | None) -> World:
+        if world is None or world is self.world:
+            return self.world
+        if not isinstance(world, World):
+            raise TypeError(f"world must be env.world, or env.world._replace(...) of it, not {world!r}.")
+        known = {}
+        for name, value in world._asdict().items():
+            if jnp.ndim(value):
+                raise ValueError(f"world.{name} must be one number, not shape {jnp.shape(value)}. For a batch, use jax.vmap.")
+            known |= {} if _is_traced(value) else {name: np.asarray(value)}
+        changed(self._definition, self.world, known)
+        return world
+
+    def reset(self, key: jax.Array, world: World | None = None, start: ArrayLike | None = None) -> tuple[jax.Array, State]:
+        """Return the first observation and state of an episode, from `start` = (hx, hy, θ, vx, vy, ω) if given."""
+        d, world, given = self._definition, self._checked(world), None
+        if start is not None:
+            given = d.placement(_vector("start", start if _is_traced(start) else d.check_states(start), STATE))  # type: ignore[arg-type]
+        draws = _drawn(StartDraws, key, world, placed=start is not None)
+        rows: Any = jnp.asarray(d.rows)
+        stick, anchor, first = begin(d.constants, world, rows, d.settings.observation_delay, given, draws)
+        state = _steady(State(stick, anchor, *first, jnp.asarray(0)))
+        return jnp.stack(state.observation), state
+
+    def step(
+        self, key: jax.Array, state: State, action: ArrayLike, world: World | None = None
+    ) -> tuple[jax.Array, State, jax.Array, jax.Array, jax.Array, Info]:
+        """Return the observation, the state, the reward, terminated, truncated, and the single env's info.
+
+        It does not reset. An episode that has ended stays as it is, with a reward of 0.
+        """
+        if not isinstance(state, State):
+            raise TypeError("step takes (key, state, action), with the state that reset or step returned.")
+        return self._step(key, state, action, world, self.max_episode_steps or NO_LIMIT)
+
+    def _step(
+        self, key: jax.Array, state: State, action: ArrayLike, world: World | None, limit: int
+    ) -> tuple[jax.Array, State, jax.Array, jax.Array, jax.Array, Info]:
+        d, world = self._definition, self._checked(world)
+        pair: Any = _vector("action", action, ACTION)
+        rows: Any = jnp.asarray(d.rows)
+        after = transition(d.constants, world, rows, *state[:3], pair, _drawn(StepDraws, key, world))
+        idle = state.outcome._replace(reward=0.0, flight_time=0.0, impulse=0.0, offset=0.0)
+        ended: Any = (state.outcome.failure != 0) | (state.steps >= limit)
+        state = _steady(State(*state[:2], *where(ended, (*state[2:4], idle), after), state.steps + ~ended))
+        info: Any = {"state": self.true_state(state), **information(state.episode, state.outcome)}
+        reward = jnp.asarray(state.outcome.reward)
+        return jnp.stack(state.observation), state, reward, info["failure"] != 0, state.steps >= limit, info
+
+    def true_state(self, state: State) -> jax.Array:
+        """Return (hx, hy, θ, vx, vy, ω), for one state or a batch."""
+        return jnp.stack(state_of(self._definition.constants, state.anchor, state.episode), axis=-1)
+
+    def hidden(self, state: State, world: World | None = None) -> Info:
+        """Return the episode's true mass, inertia, friction and offset bias."""
+        return {name: jnp.asarray(value) for name, value in hidden_values(self._checked(world), state.stick).items()}
+
+    def autoresetting(self) -> Autoresetting:
+        """Return this env with the five-value interface that rejax and PureJaxRL take."""
+        params = Params(self.world, self.max_episode_steps or NO_LIMIT)
+        return Autoresetting(self.reset, self._step, params, self.observation_space, self.action_space)
+
+
+def make(env_id: str = PROPELLER, **arguments: object) -> Env:
+    """Return a task, by its id or short name, with the arguments that `gym.make` takes."""
+    if not (isinstance(env_id, str) and is_plain(env_id := resolve_id(env_id))):
+        raise ValueError(f"JAX cannot trace {env_id}. Give a task's id, or one that only presets its arguments.")
+    spec = gym.spec(bare(env_id))
+    given = merged(spec.kwargs, arguments)
+    given["max_episode_steps"] = spec.max_episode_steps if given.get("max_episode_steps") is None else given["max_episode_steps"]
+    if given.pop("render_mode", None) is not None:
+        raise ValueError("The JAX env does not draw. Leave out render_mode, and film a policy with gym_devilstick.rollout.")
+    return Env(**given)

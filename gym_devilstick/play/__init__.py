@@ -1,0 +1,3 @@
+"""`devilstick play`: an episode struck by hand, beside a policy's."""
+
+__all__: list[str] = []

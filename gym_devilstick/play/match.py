@@ -1,0 +1,99 @@
+"""A person's episode against a policy's from the same seed. It knows nothing of windows."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gym_devilstick._checks import Array
+from gym_devilstick.baselines.prediction import Belief, predict
+from gym_devilstick.envs.task import each_attribute
+from gym_devilstick.evaluation.protocol import Player
+from gym_devilstick.evaluation.rollouts import Game, rollout
+from gym_devilstick.model import Trajectory
+from gym_devilstick.model.dynamics import components, stack
+from gym_devilstick.model.parameters import REDUCED
+from gym_devilstick.rules.ingredients import distance_squared, reward
+from gym_devilstick.rules.records import STALLED, Motion
+
+
+class Match:
+    """Choices are pairs in normalised units, whatever the env's are.
+
+    Attributes:
+        choice: What a strike would apply. At each crossing it starts as the orbit's own input.
+        advice: What the policy would do here.
+        rival: The policy's own episode.
+        played: The person's episode so far.
+        helped: How many of its impulses the policy has struck.
+    """
+
+    def __init__(self, player: Player, seed: int, start: ArrayLike | None = None) -> None:
+        self.seed, self.rival, self._game = seed, rollout(player, seed, start), Game(player, seed, start)
+        self._task, self.definition = player.blueprint.task, player.blueprint.definition
+        self._centre = np.array([np.copysign(self._task.max_impulse / 2, self._task.parameters.phase), 0.0])
+        self.helped = 0
+        self._arrive()
+
+    @property
+    def over(self) -> bool:
+        return self._game.over
+
+    @property
+    def target(self) -> Array:
+        """The orbit's state at the next crossing."""
+        return self._task.orbit.target(self.played.trajectory.states[-1, 2] + self._task.parameters.step_angle)
+
+    def _arrive(self) -> None:
+        self.played, orbit = self._game.so_far(), self._task.orbit
+        row = orbit.nearest(self.played.trajectory.states[-1, 2])
+        self.choice = self._normalised(stack(orbit.impulses[row], orbit.offsets[row]))
+        if not self.over:
+            self._advised = self._game.advice()
+            self.advice = np.clip(self._normalised(self.definition.inputs_of(self._advised)), -1, 1)
+
+    def _normalised(self, inputs: Array) -> Array:
+        return (inputs - self._centre) / self.definition.input_scales
+
+    def inputs(self, choices: Array) -> tuple[Array, ...]:
+        """Return I and r."""
+        return components(choices * self.definition.input_scales + self._centre)
+
+    def strike(self, *, by_policy: bool = False) -> None:
+        self._game.step(self._advised if by_policy else self._task.action_for(*self.inputs(self.choice)))
+        self.helped += by_policy
+        self._arrive()
+
+    def foresee(self, choices: Array) -> tuple[Array, Array, Array, Array]:
+        """Return the states, flight times, rewards and failure codes that the true stick would give without noise."""
+        (hidden,), (gravity,) = (each_attribute(self._game.env, name) for name in ("hidden", "gravity"))
+        belief = Belief(gravity=gravity, **{name: hidden[name] for name in Belief._fields if name != "gravity"})
+        state, c = self.played.trajectory.states[-1], self.definition.constants
+        impulse, offset = self.inputs(choices)
+        flown = predict(self.definition, belief, Motion(*state[REDUCED]), np.cos(state[2]), np.sin(state[2]), impulse, offset)
+        rewards = reward(distance_squared(c, flown.motion, Motion(*self.target[REDUCED])), flown.failure == 0)
+        theta = state[2] + c.step_angle * (flown.failure != STALLED)
+        states = stack(*flown.motion[:2], theta, *flown.motion[2:])
+        return states, np.asarray(flown.flight_time), np.asarray(rewards), np.asarray(flown.failure)
+
+    def flight(self, choice: Array) -> Trajectory:
+        """Return the one flight that a choice would give."""
+        (state, time, _, failure), (impulse, offset), before = self.foresee(choice), self.inputs(choice[None]), self.played.trajectory
+        return replace(
+            before,
+            times=np.array([0.0, time]),
+            states=np.array([before.states[-1], state]),
+            impulses=impulse,
+            offsets=offset,
+            stop="dropped" if failure else None,
+            distances=None,
+            gravities=np.full(2, each_attribute(self._game.env, "gravity")[0]),
+            pushes=None,
+        )
+
+    def scores(self) -> tuple[float, float]:
+        """Return the person's return so far, and the policy's after as many impulses; at the end, its whole."""
+        count = None if self.over else len(self.played.rewards)
+        return float(self.played.rewards.sum()), float(self.rival.rewards[:count].sum())
