@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import json
 import math
 import reprlib
@@ -13,12 +14,14 @@ from types import NoneType, UnionType
 from typing import Any, NamedTuple, TypeVar, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gym_devilstick._checks import Array, unknown
 from gym_devilstick._files import write_bytes
 
 Record = TypeVar("Record")
 Document = dict[str, Any]
+Arrays = dict[str, NDArray[Any]]
 _MAX_DEPTH = 20
 _KINDS = {str: "text", int: "a whole number", float: "a number", bool: "true or false", list: "a list"}
 
@@ -64,6 +67,23 @@ class Format(NamedTuple):
 
     def read(self, path: Path, record: type[Record]) -> Record:
         return filled(record, self.parse(path.read_bytes(), path), path)
+
+
+def write_arrays(path: Path, description: str, arrays: Arrays) -> None:
+    buffer = io.BytesIO()
+    np.savez_compressed(buffer, description=description, **arrays)  # type: ignore[arg-type]
+    write_bytes(path, buffer.getvalue())
+
+
+def read_arrays(path: Path, complaint: str) -> tuple[str, Arrays]:
+    """Undo `write_arrays`, without pickle."""
+    data = path.read_bytes()
+    try:
+        with np.load(io.BytesIO(data), allow_pickle=False) as file:
+            arrays = dict(file)
+        return str(arrays.pop("description")), arrays
+    except Exception as error:  # zipfile, zlib and NumPy each have their own ways to refuse
+        raise ValueError(f"'{path}' {complaint}") from error
 
 
 def _without_repeats(pairs: list[tuple[str, object]]) -> dict[str, object]:

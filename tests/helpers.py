@@ -3,15 +3,22 @@ import sys
 from pathlib import Path
 
 import numpy as np
+from scipy.integrate import solve_ivp
 
 ROOT = Path(__file__).parent.parent
-PROPELLER, ROBUST, SPIN_UP = IDS = ("DevilStickPropeller-v0", "DevilStickPropellerRobust-v0", "DevilStickSpinUp-v0")
+PROPELLER, ROBUST, SPIN_UP, ROUGH = IDS = (
+    "DevilStickPropeller-v0",
+    "DevilStickPropellerRobust-v0",
+    "DevilStickSpinUp-v0",
+    "DevilStickPropellerRough-v0",
+)
 PAPER_START = [0.4, -1.2, 0.0, 6.1, -6.0, 9.0]
 
 # Hyperparameters with which all twenty stages of a run take a few seconds.
 TINY = {
     "ppo": {"n_envs": 4, "n_steps": 8, "batch_size": 32, "n_epochs": 1, "net_arch": [8]},
     "sac": {"n_envs": 4, "learning_starts": 16, "batch_size": 8, "gradient_steps": 1, "net_arch": [8]},
+    "apg": {"n_envs": 4, "n_steps": 8, "net_arch": [8]},
 }
 SHORT = {"max_episode_steps": 8}
 
@@ -31,6 +38,17 @@ def play(env, policy, steps=120, seed=0, state=None):
         if terminated or truncated:
             break
     return infos
+
+
+def flown(state, impulse, offset, mass=0.1, inertia=0.1 * 0.25 / 12, gravity=9.81):
+    """Return the state 60° later, by Newton's laws and an ODE solver."""
+    normal = np.array([-np.sin(state[2]), np.cos(state[2])])
+    struck = np.add(state, [0, 0, 0, *(impulse * normal / mass), impulse * offset / inertia])
+
+    def turned(_, y):
+        return y[2] - state[2] - np.pi / 3
+
+    return solve_ivp(lambda _, y: [*y[3:], 0, -gravity, 0], (0, 2), struck, events=turned, rtol=1e-11).y_events[0][0]
 
 
 def python(code, *arguments, without=(), **options):

@@ -1,12 +1,12 @@
 """Analytic controllers as batched policies. All but the oracle see only observations and the nominal task."""
 
-from gym_devilstick.baselines.filtering import EKFLQR, EKFMPC
-from gym_devilstick.baselines.oracle import Oracle
 from gym_devilstick.baselines.adaptive_lqr import AdaptiveLQR
 from gym_devilstick.baselines.dvhc import DVHC
+from gym_devilstick.baselines.filtering import EKFLQR, EKFMPC
 from gym_devilstick.baselines.icpm import ICPM
 from gym_devilstick.baselines.lqr import LQR
 from gym_devilstick.baselines.mpc import MPC
+from gym_devilstick.baselines.oracle import Oracle
 from gym_devilstick.baselines.policy import Policy
 from gym_devilstick.baselines.random import Random
 

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from gym_devilstick.baselines.prediction import Belief
-
 import numpy as np
 
 from gym_devilstick._checks import Array
 from gym_devilstick.baselines.policy import Actions
+from gym_devilstick.baselines.prediction import Belief
 from gym_devilstick.model.dynamics import components, fly, kick, stack
 from gym_devilstick.rules.definition import Definition
 

@@ -5,22 +5,22 @@ from __future__ import annotations
 from gym_devilstick._checks import Array
 from gym_devilstick.baselines.kalman import KalmanFilter
 from gym_devilstick.baselines.lqr import LQR
-from gym_devilstick.baselines.planning import Caution, Planner
+from gym_devilstick.baselines.planning import CAUTIOUS, Planner
 from gym_devilstick.baselines.policy import Actions, Memory, Policy
 from gym_devilstick.envs.task import AnyEnv
 
-CAUTION = Caution()
-LEAST_SPIN = 0.8
+LEAST_SPIN = 0.85
+"""Of the orbit's. A slow stick magnifies every error, which a linear law cannot see."""
 
 
 class EKFLQR(LQR):
     """`LQR` on an extended Kalman filter's estimate of the state, the mass, the inertia, the friction and the bias.
 
-    It predicts across the task's delay, and feeds the friction forward. The estimate lives in `predict`'s state, so
-    pass that on. It assumes that its actions are the ones applied.
+    It predicts across the task's delay, feeds the friction forward, and never asks for much less spin than the
+    orbit's. The estimate lives in `predict`'s state, so pass that on. It assumes that its actions are the ones applied.
     """
 
-    def __init__(self, env: AnyEnv, input_weight: float = 0.1) -> None:
+    def __init__(self, env: AnyEnv, input_weight: float = 0.05) -> None:
         super().__init__(env, input_weight)
         self._filter = KalmanFilter(self._definition)
         self.memory_widths = self._filter.memory_widths
@@ -28,7 +28,9 @@ class EKFLQR(LQR):
     def act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:
         seen = self.task.state_of(observations)
         estimate = self._filter.update(seen, memory)
-        actions = self._steer(self._filter.present(estimate, seen, memory), self._filter.belief(estimate.mean), LEAST_SPIN)
+        actions = self._steer(
+            self._filter.present(estimate, seen, memory), self._filter.belief(estimate.mean), LEAST_SPIN
+        )
         return actions, self._filter.remember(estimate, actions, memory)
 
     def _overruled(self, memory: Memory, actions: Actions) -> Memory:
@@ -36,11 +38,14 @@ class EKFLQR(LQR):
 
 
 class EKFMPC(Policy):
-    """`MPC` on `EKFLQR`'s estimate, with the friction and the bias in its model."""
+    """`MPC` on `EKFLQR`'s estimate, with the friction and the bias in its model, and a small price on slow flights."""
 
-    def __init__(self, env: AnyEnv, horizon: int = 6, iterations: int = 20) -> None:
+    def __init__(self, env: AnyEnv, horizon: int = 5, iterations: int = 20) -> None:
         super().__init__(env)
-        self._filter, self._planner = KalmanFilter(self._definition), Planner(self._definition, horizon, iterations, CAUTION)
+        self._filter, self._planner = (
+            KalmanFilter(self._definition),
+            Planner(self._definition, horizon, iterations, CAUTIOUS),
+        )
         self.memory_widths = (*self._filter.memory_widths, self._planner.width)
 
     def act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:

@@ -40,9 +40,14 @@ class KalmanFilter:
         self.memory_widths = (9, 81, 2 * (self._delay + 1), 1)
         sensors = [w.position_noise] * 2 + [w.velocity_noise] * 2 + [w.spin_noise]
         self._sensors = np.diag(np.maximum(sensors, _LEAST_SENSOR_NOISE * task.error_scales) ** 2)
-        self._actuator = np.maximum([w.impulse_noise, w.offset_noise], _LEAST_ACTUATOR_NOISE * np.array([1, task.max_offset]))
+        self._actuator = np.maximum(
+            [w.impulse_noise, w.offset_noise], _LEAST_ACTUATOR_NOISE * np.array([1, task.max_offset])
+        )
         chance = min(max(w.push_probability * (w.push_size > 0), _LEAST_PUSH_PROBABILITY), 1 - 1e-9)
-        self._push_odds, self._push = math.log(chance / (1 - chance)), max(w.push_size, _LEAST_PUSH * task.error_scales[2])
+        self._push_odds, self._push = (
+            math.log(chance / (1 - chance)),
+            max(w.push_size, _LEAST_PUSH * task.error_scales[2]),
+        )
         # The moments of 1/x for a uniform x. The mass scales the inertia too.
         spreads = np.maximum([w.mass_spread, w.inertia_spread], _LEAST_SPREAD)
         (m1, j1), (m2, j2) = np.arctanh(spreads) / spreads, 1 / (1 - spreads**2)
@@ -98,7 +103,9 @@ class KalmanFilter:
         by_push = np.zeros((len(mean), 9, 2))
         by_push[:, 0, 0] = by_push[:, 1, 1] = self._push * result.flight_time
         by_push[:, 2, 0] = by_push[:, 3, 1] = self._push
-        return Gaussian(np.hstack([stack(*result.motion), mean[:, 5:]]), covariance), by_push @ by_push.transpose(0, 2, 1)
+        return Gaussian(np.hstack([stack(*result.motion), mean[:, 5:]]), covariance), by_push @ by_push.transpose(
+            0, 2, 1
+        )
 
     def _corrected(self, expected: Gaussian, by_push: Array, measured: Array) -> Gaussian:
         """The gate: where a push explains the innovation better than noise does, the velocity's variance reopens."""

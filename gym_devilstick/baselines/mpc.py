@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from gym_devilstick._checks import Array
 from gym_devilstick.baselines import estimation
-from gym_devilstick.baselines.planning import Planner
+from gym_devilstick.baselines.planning import GREEDY, Planner
 from gym_devilstick.baselines.policy import Actions, Memory, Policy
 from gym_devilstick.envs.task import AnyEnv
 
@@ -19,7 +19,7 @@ class MPC(Policy):
 
     def __init__(self, env: AnyEnv, horizon: int = 6, iterations: int = 20) -> None:
         super().__init__(env)
-        self._planner = Planner(self._definition, horizon, iterations)
+        self._planner = Planner(self._definition, horizon, iterations, GREEDY)
         self.memory_widths = (estimation.WIDTH, self._planner.width)
 
     def act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:

@@ -7,23 +7,23 @@ import copy
 import numpy as np
 
 from gym_devilstick._checks import Array
-from gym_devilstick.baselines.planning import Planner
+from gym_devilstick.baselines.planning import CAUTIOUS, Planner
 from gym_devilstick.baselines.policy import Actions, Memory, Policy
 from gym_devilstick.baselines.prediction import Belief
 from gym_devilstick.envs.task import AnyEnv, each_attribute
 
 
 class Oracle(Policy):
-    """`MPC`, told the true state, hidden values and gravity, but not future noise. A yardstick, not a competitor.
+    """`EKFMPC`'s planner, told the true state, hidden values and gravity, but not future noise. A yardstick, not a competitor.
 
     It reads them from `env`, so it plays in that env alone. `evaluate` and `rollout` show it their own.
     """
 
     _privilege = "truth"
 
-    def __init__(self, env: AnyEnv, horizon: int = 6, iterations: int = 20) -> None:
+    def __init__(self, env: AnyEnv, horizon: int = 5, iterations: int = 20) -> None:
         super().__init__(env)
-        self._env, self._planner = env, Planner(self._definition, horizon, iterations)
+        self._env, self._planner = env, Planner(self._definition, horizon, iterations, CAUTIOUS)
         self.memory_widths = (self._planner.width, 7, 6)
 
     def _watching(self, env: AnyEnv) -> Oracle:
@@ -35,7 +35,9 @@ class Oracle(Policy):
         states, hidden, gravity = (each_attribute(self._env, name) for name in ("state", "hidden", "gravity"))
         elsewhere = states[0] is None or len(states) != len(observations)
         if elsewhere or (np.array_equal(states, memory[2]) and not np.array_equal(observations, memory[1])):
-            raise ValueError("The oracle reads the env that it was made for, and these observations are another's. Make one for that env.")
+            raise ValueError(
+                "The oracle reads the env that it was made for, and these observations are another's. Make one for that env."
+            )
         true = np.array(states)
         values = {name: np.array([each[name] for each in hidden]) for name in Belief._fields if name != "gravity"}
         inputs, plans = self._planner(true, Belief(gravity=np.array(gravity), **values), memory[0])

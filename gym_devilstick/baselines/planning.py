@@ -16,30 +16,28 @@ from gym_devilstick.rules.definition import Definition
 
 _DROP_LOSS = 30.0
 """A drop also forfeits the reward beyond the horizon."""
-_FAR = 0.3
-"""A plan that loses more than this may lie in a poor local optimum, so other openings are tried."""
 _OPENINGS = stack(*np.meshgrid(np.linspace(-0.8, 1, 7), np.linspace(-0.9, 0.9, 7))).reshape(-1, 2)
 _OPENINGS_KEPT = 4
 _DAMPINGS = np.array([1e-4, 1e-2, 1e-1, 1.0, 10.0])
 _CHUNK = 512
 
 
-class Caution(NamedTuple):
-    """What a plan pays beside its lost reward, since noise will not let it be followed exactly.
+class Style(NamedTuple):
+    """How a planner searches.
 
     Attributes:
-        effort: For each squared correction of the orbit's input, in normalised units.
-        distance: For each d², which unlike the reward keeps its slope far from the orbit.
-        slowness: For each squared excess of the flight time over the orbit's, in units of the orbit's shortest.
-        far: The loss from which other openings are tried.
+        far: A plan that loses more than this may lie in a poor local optimum, so other openings are tried.
+        tolerance: A plan is left alone once a step gains less than this.
+        slowness: The price of the square of the time by which a flight outlasts the orbit's, in units of Δθ*/ω̂. A
+            slow stick magnifies every error, which a plan without noise cannot see.
     """
 
-    effort: float = 0.0
-    distance: float = 0.0
-    slowness: float = 0.0
-    margin: float = 1.0
-    far: float = _FAR
-    tolerance: float = 1e-4
+    far: float
+    tolerance: float
+    slowness: float
+
+
+GREEDY, CAUTIOUS = Style(far=0.3, tolerance=1e-4, slowness=0.0), Style(far=3.0, tolerance=1e-3, slowness=0.2)
 
 
 class _Problems(NamedTuple):
@@ -64,8 +62,8 @@ class _Forecast(NamedTuple):
 class Planner:
     """Plans are in normalised units whatever the env's are."""
 
-    def __init__(self, task: Definition, horizon: int, iterations: int, caution: Caution = Caution()) -> None:  # noqa: B008
-        self._task, self._regulator, self._caution = task, Regulator(task), caution
+    def __init__(self, task: Definition, horizon: int, iterations: int, style: Style) -> None:
+        self._task, self._regulator, self._style = task, Regulator(task), style
         self._horizon = integer("horizon", horizon, 2, 50)
         self._iterations = integer("iterations", iterations, 0, 1000)
         self.width = 2 * self._horizon
@@ -86,7 +84,7 @@ class Planner:
         size = len(previous)
         lqr, warm = (self._forecast(problems, each) for each in (np.empty((size, 1, 0, 2)), previous[:, None, 1:]))
         owners, plans = np.arange(size), np.where((warm.loss < lqr.loss)[..., None], warm.plans[:, 0], lqr.plans[:, 0])
-        far = np.flatnonzero(np.minimum(lqr.loss, warm.loss)[:, 0] > self._caution.far)
+        far = np.flatnonzero(np.minimum(lqr.loss, warm.loss)[:, 0] > self._style.far)
         if len(far):
             others = self._forecast(problems.take(far), np.tile(_OPENINGS[:, None], (len(far), 1, 1, 1)))
             kept = np.take_along_axis(others.plans, np.argsort(others.loss)[:, :_OPENINGS_KEPT, None, None], axis=1)
@@ -98,7 +96,8 @@ class Planner:
 
     def _forecast(self, problems: _Problems, openings: Array, *, with_slopes: bool = False) -> _Forecast:
         """Roll out `openings` (env, candidate, step, input), continued by the LQR up to the horizon."""
-        task, c, caution, shape = self._task, self._task.constants, self._caution, openings.shape[:2]
+        task, c, shape = self._task, self._task.constants, openings.shape[:2]
+        price = self._style.slowness**0.5 * c.top_spin / c.step_angle
         belief = Belief(*components(problems.beliefs[:, None]))
         motion, row, anchor = task.placement(problems.states[:, None])
         forecast = _Forecast(np.empty((*shape, self._horizon, 2)), np.zeros(shape), [], [])
@@ -116,25 +115,18 @@ class Planner:
                 by = slopes(task, belief, motion, cos, sin, result)
                 by_plan = by.state @ by_plan
                 by_plan[..., 2 * step : 2 * step + 2] = by.inputs * self._scales
-            usual = (stack(*self._regulator(row, np.zeros(5), belief)) - self._centre) / self._scales if caution.effort else 0
-            slow = np.maximum(result.flight_time - caution.margin * task.orbit.flight_times[row], 0) * c.top_spin / c.step_angle
+            late = price * np.maximum(result.flight_time - task.orbit.flight_times[row], 0)
             motion, row = result.motion, (row + 1) % len(task.orbit)
             cos, sin, target = ingredients.crossing(c, task.rows, row, anchor)
             dropped |= result.failure != 0
             squared = ingredients.distance_squared(c, motion, target)
-            forecast.loss[:] += 1 - ingredients.reward(squared, ~dropped) + caution.distance * squared + caution.slowness * slow**2
-            if caution.effort:
-                forecast.loss[:] += caution.effort * np.sum((plan - usual) ** 2, axis=-1)
+            forecast.loss[:] += 1 - ingredients.reward(squared, ~dropped) + late**2
             if with_slopes:
-                # The slope of the loss in d² turns it into weighted least squares about this plan.
-                weight = np.sqrt((ingredients.reward(squared, True) / ingredients.REWARD_WIDTH) ** 2 + caution.distance)
-                weights = weight[..., None] / task.error_scales
-                forecast.residuals.append(weights * (stack(*motion) - stack(*target)))
-                forecast.slopes.append(weights[..., None] * by_plan)
-                forecast.residuals.append(caution.slowness**0.5 * slow[..., None])
-                forecast.slopes.append((caution.slowness**0.5 * (slow > 0) * -result.flight_time**2 * c.top_spin / c.step_angle**2)[..., None, None] * by_plan[..., 4:, :])
-                forecast.residuals.append(caution.effort**0.5 * (plan - usual))
-                forecast.slopes.append(np.broadcast_to(caution.effort**0.5 * np.eye(2, self.width, 2 * step), (*shape, 2, self.width)))
+                # The slope of the lost reward in d² turns the reward into weighted least squares about this plan.
+                weights = stack(ingredients.reward(squared, True)) / (ingredients.REWARD_WIDTH * task.error_scales)
+                late_by_spin = stack(-price * (late > 0) * result.flight_time**2 / c.step_angle)
+                forecast.residuals.extend([weights * (stack(*motion) - stack(*target)), late[..., None]])
+                forecast.slopes.extend([weights[..., None] * by_plan, late_by_spin[..., None] * by_plan[..., 4:, :]])
         forecast.loss[:] += _DROP_LOSS * dropped
         return forecast
 
@@ -152,7 +144,7 @@ class Planner:
             better = gain > 0
             plans[active[better]] = trials.plans[better, best[better]]
             loss[active[better]] -= gain[better]
-            active = active[gain > self._caution.tolerance]
+            active = active[gain > self._style.tolerance]
         return plans, loss
 
     def _trial_plans(self, problems: _Problems, plans: Array) -> Array:

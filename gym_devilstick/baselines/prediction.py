@@ -36,7 +36,9 @@ class Slopes(NamedTuple):
     """By (1/m, 1/J, μ, the offset's bias)."""
 
 
-def predict(task: Definition, belief: Belief, motion: Motion, cos: Real, sin: Real, impulse: Real, offset: Real) -> Strike:
+def predict(
+    task: Definition, belief: Belief, motion: Motion, cos: Real, sin: Real, impulse: Real, offset: Real
+) -> Strike:
     world = task.world._replace(mass=belief.mass, inertia=belief.inertia, gravity=belief.gravity)
     draws = StepDraws() if np.any(belief.friction) or np.any(belief.offset_bias) else None
     stick = Stick(friction=belief.friction, offset_bias=belief.offset_bias)

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from gym_devilstick.baselines.filtering import EKFLQR, EKFMPC
-from gym_devilstick.baselines.oracle import Oracle
-
 from collections.abc import Callable
 
 from gym_devilstick.baselines.adaptive_lqr import AdaptiveLQR
 from gym_devilstick.baselines.dvhc import DVHC
+from gym_devilstick.baselines.filtering import EKFLQR, EKFMPC
 from gym_devilstick.baselines.icpm import ICPM
 from gym_devilstick.baselines.lqr import LQR
 from gym_devilstick.baselines.mpc import MPC
+from gym_devilstick.baselines.oracle import Oracle
 from gym_devilstick.baselines.policy import Policy
 from gym_devilstick.baselines.random import Random
 from gym_devilstick.envs.task import AnyEnv

@@ -36,10 +36,14 @@ class Regulator:
         a[:, :5, 5] = slopes(task, nominal, motion, *angles, flown).hidden[..., 2]
         # In these units the state cost is the identity, and any stick is as well conditioned as the default.
         errors, inputs = np.append(task.error_scales, 1.0), task.input_scales
-        gains, self.costs = _riccati(a * errors / errors[:, None], b * inputs / errors[:, None], input_weight * np.eye(2))
+        gains, self.costs = _riccati(
+            a * errors / errors[:, None], b * inputs / errors[:, None], input_weight * np.eye(2)
+        )
         self.gains = gains * inputs[:, None] / errors
 
-    def __call__(self, rows: NDArray[np.int64], errors: Array, belief: Belief, least_spin: float = 0.0) -> tuple[Array, Array]:
+    def __call__(
+        self, rows: NDArray[np.int64], errors: Array, belief: Belief, least_spin: float = 0.0
+    ) -> tuple[Array, Array]:
         """Return (I, r) for errors z − z* at the orbit's `rows`, which leave ω above `least_spin` times the orbit's.
 
         The stick responds linearly to I and to the moment I·r, not to r. So the moment is what the gain corrects,
@@ -48,11 +52,15 @@ class Regulator:
         """
         task, gains = self._task, self.gains[rows]
         p, impulse, offset = task.parameters, task.orbit.impulses[rows], task.orbit.offsets[rows]
-        more = np.einsum("...ij,...j->...i", gains[..., :5], errors) + gains[..., 5] * np.expand_dims(belief.friction, -1)
+        more = np.einsum("...ij,...j->...i", gains[..., :5], errors) + gains[..., 5] * np.expand_dims(
+            belief.friction, -1
+        )
         moment = (impulse * (offset + more[..., 1]) + more[..., 0] * offset) * belief.inertia / p.inertia
         if least_spin:
             spins = task.rows[:, 2]
-            moment = np.maximum(moment, belief.inertia * (least_spin * np.roll(spins, -1)[rows] - spins[rows] - errors[..., 4]))
+            moment = np.maximum(
+                moment, belief.inertia * (least_spin * np.roll(spins, -1)[rows] - spins[rows] - errors[..., 4])
+            )
         sign, most = np.sign(p.phase), task.max_impulse
         impulse = sign * np.clip(sign * (impulse + more[..., 0]) * belief.mass / p.mass, 1e-6 * most, most)
         return impulse, moment / impulse - belief.offset_bias

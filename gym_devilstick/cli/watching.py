@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from gym_devilstick.play.match import Match
-
 from pathlib import Path
 from typing import Annotated
 
@@ -16,6 +14,7 @@ from gym_devilstick.envs.blueprint import Blueprint
 from gym_devilstick.envs.lookup import PROPELLER
 from gym_devilstick.evaluation import rollouts
 from gym_devilstick.loading.lineup import lineup, players
+from gym_devilstick.play.match import Match
 from gym_devilstick.rendering import plot_trajectory, save_video, show
 from gym_devilstick.rendering.figures import check_plot
 from gym_devilstick.rendering.video import check_display, check_video
@@ -70,7 +69,9 @@ def play(
     check_display("play needs one. To watch a policy without it, use devilstick rollout --video FILE.mp4.")
     from gym_devilstick.play.screen import Screen
 
-    screen = Screen(lambda seed: Match(players({label: policy}, blueprint, seed)[label], seed, state), seed, printable(label))
+    screen = Screen(
+        lambda seed: Match(players({label: policy}, blueprint, seed)[label], seed, state), seed, printable(label)
+    )
     screen.run()
     match = screen.match
     helped = f"; {match.helped} of them by the policy" * bool(match.helped)

@@ -61,10 +61,18 @@ class Autoresetting:
     ) -> tuple[jax.Array, Value, jax.Array, jax.Array, dict[str, jax.Array]]:
         """Return the observation, the state, the reward, done, and info with `terminated`, `truncated` and `final_obs`."""
         step_key, reset_key = jax.random.split(key)
-        reached, state, reward, terminated, truncated, info = self._step(step_key, state, action, *self._unpacked(params))
+        reached, state, reward, terminated, truncated, info = self._step(
+            step_key, state, action, *self._unpacked(params)
+        )
         done = terminated | truncated
         observation, state = where(done, self.reset(reset_key, params), (reached, state))
-        return observation, state, reward, done, info | {"terminated": terminated, "truncated": truncated, "final_obs": reached}
+        return (
+            observation,
+            state,
+            reward,
+            done,
+            info | {"terminated": terminated, "truncated": truncated, "final_obs": reached},
+        )
 
     def observation_space(self, params: Params | None = None) -> Box:
         """Return a box with `low`, `high`, `shape`, `sample` and `contains`."""

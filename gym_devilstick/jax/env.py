@@ -25,7 +25,6 @@ from gym_devilstick.rules.ingredients import hidden_values
 from gym_devilstick.rules.records import Anchor, Episode, Observation, Outcome, Stick, World
 from gym_devilstick.rules.world import changed
 
-
 Draws = TypeVar("Draws", StartDraws, StepDraws)
 Info = dict[str, jax.Array]
 NO_LIMIT = 2**31 - 1
@@ -107,14 +106,20 @@ class Env:
     def __init__(self, *, max_episode_steps: int | None = 120, world: object = None, **arguments: object) -> None:
         task = Task(arguments)
         self._definition = definition = definition_of(task)
-        limit = None if max_episode_steps in (None, -1) else integer("max_episode_steps", max_episode_steps, 1, NO_LIMIT)
+        limit = (
+            None if max_episode_steps in (None, -1) else integer("max_episode_steps", max_episode_steps, 1, NO_LIMIT)
+        )
         own = world._asdict() if isinstance(world, World) else world
         vars(self).update(task=task, world=changed(definition, definition.world, own), max_episode_steps=limit)
-        vars(self).update(observation_space=spaces.observation_space(definition), action_space=spaces.action_space(definition))
+        vars(self).update(
+            observation_space=spaces.observation_space(definition), action_space=spaces.action_space(definition)
+        )
 
     def __setattr__(self, name: str, value: object) -> None:
         if not name.startswith("_"):  # compiled code would not notice
-            raise AttributeError(f"A JAX env never changes. Pass env.world._replace(...) to reset and step, or make a new env with another {name}.")
+            raise AttributeError(
+                f"A JAX env never changes. Pass env.world._replace(...) to reset and step, or make a new env with another {name}."
+            )
         super().__setattr__(name, value)
 
     def _checked(self, world: World | None) -> World:
@@ -125,12 +130,16 @@ class Env:
         known = {}
         for name, value in world._asdict().items():
             if jnp.ndim(value):
-                raise ValueError(f"world.{name} must be one number, not shape {jnp.shape(value)}. For a batch, use jax.vmap.")
+                raise ValueError(
+                    f"world.{name} must be one number, not shape {jnp.shape(value)}. For a batch, use jax.vmap."
+                )
             known |= {} if _is_traced(value) else {name: np.asarray(value)}
         changed(self._definition, self.world, known)
         return world
 
-    def reset(self, key: jax.Array, world: World | None = None, start: ArrayLike | None = None) -> tuple[jax.Array, State]:
+    def reset(
+        self, key: jax.Array, world: World | None = None, start: ArrayLike | None = None
+    ) -> tuple[jax.Array, State]:
         """Return the first observation and state of an episode, from `start` = (hx, hy, θ, vx, vy, ω) if given."""
         d, world, given = self._definition, self._checked(world), None
         if start is not None:
@@ -186,7 +195,11 @@ def make(env_id: str = PROPELLER, **arguments: object) -> Env:
         raise ValueError(f"JAX cannot trace {env_id}. Give a task's id, or one that only presets its arguments.")
     spec = gym.spec(bare(env_id))
     given = merged(spec.kwargs, arguments)
-    given["max_episode_steps"] = spec.max_episode_steps if given.get("max_episode_steps") is None else given["max_episode_steps"]
+    given["max_episode_steps"] = (
+        spec.max_episode_steps if given.get("max_episode_steps") is None else given["max_episode_steps"]
+    )
     if given.pop("render_mode", None) is not None:
-        raise ValueError("The JAX env does not draw. Leave out render_mode, and film a policy with gym_devilstick.rollout.")
+        raise ValueError(
+            "The JAX env does not draw. Leave out render_mode, and film a policy with gym_devilstick.rollout."
+        )
     return Env(**given)

@@ -64,12 +64,24 @@ class ErrorFeedback:
             return xp.tanh(network(xp.stack(self._error(*now), axis=-1))), ()
         gated, before, actions, count = memory
         hx, hy, cos, sin, vx, vy, spin = components(before)
-        expected, informative = self._after((Motion(hx, hy, vx, vy, spin), cos, sin), actions[:, :2])[0], count[:, 0] > self._delay
+        expected, informative = (
+            self._after((Motion(hx, hy, vx, vy, spin), cos, sin), actions[:, :2])[0],
+            count[:, 0] > self._delay,
+        )
         surprise = [_SURPRISE_GAIN * part for part in self._difference(now[0], expected, cos, sin)]
-        cause = [xp.tanh((vx * cos + vy * sin) * _SURPRISE_GAIN / self._task.error_scales[2].item()), *components(actions[:, :2]), cos, 1.0]
+        cause = [
+            xp.tanh((vx * cos + vy * sin) * _SURPRISE_GAIN / self._task.error_scales[2].item()),
+            *components(actions[:, :2]),
+            cos,
+            1.0,
+        ]
         for age in range(self._delay, 0, -1):
             now = where(count[:, 0] >= age, self._after(now, actions[:, -2 * age :]), now)
-        inputs = [*self._error(*now), *components(actions[:, -2:]), *(informative * part for part in (*surprise, *cause))]
+        inputs = [
+            *self._error(*now),
+            *components(actions[:, -2:]),
+            *(informative * part for part in (*surprise, *cause)),
+        ]
         output = network(xp.concatenate([xp.stack(inputs, axis=-1), gated], axis=-1))
         action, (gate, candidate) = xp.tanh(output[:, :2]), xp.split(xp.tanh(output[:, 2:]), 2, axis=-1)
         gated = gated + 0.5 * (1 + gate) * (candidate - gated)

@@ -2,19 +2,13 @@
 
 from __future__ import annotations
 
-from gym_devilstick.loading.networks import ACTIVATIONS, ErrorFeedback, Layers, error_inputs, perceptron
-
-import io
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from gym_devilstick._checks import Array, choice, finite_array, integer, number
-from gym_devilstick._files import write_bytes
-from gym_devilstick._stored import Format, damage_reported, filled
+from gym_devilstick._stored import Arrays, Format, damage_reported, filled, read_arrays, write_arrays
 from gym_devilstick.baselines.policy import Actions, Memory, Policy
 from gym_devilstick.baselines.registry import BASELINES
 from gym_devilstick.envs.history import MAX_HISTORY, first_window, next_window
@@ -22,6 +16,7 @@ from gym_devilstick.envs.lookup import describe
 from gym_devilstick.envs.spaces import action_space, from_normalised, shifted
 from gym_devilstick.envs.task import AnyEnv
 from gym_devilstick.loading.fit import signature_difference
+from gym_devilstick.loading.networks import ACTIVATIONS, ErrorFeedback, Layers, error_inputs, perceptron
 
 FORMAT = Format("agent", 2, added=("errors", "memory"))
 
@@ -88,29 +83,29 @@ class Agent:
         return perceptron(self.layers, d.activation, signal)
 
     def save(self, path: Path) -> None:
-        arrays: dict[str, Any] = {"mean": self.mean, "std": self.std}
-        for index, (weight, bias) in enumerate(self.layers):
-            arrays |= {f"weight_{index}": weight, f"bias_{index}": bias}
-        buffer = io.BytesIO()
-        np.savez_compressed(buffer, description=FORMAT.text(asdict(self.description)), **arrays)
-        write_bytes(path, buffer.getvalue())
+        arrays = {"mean": self.mean, "std": self.std, **named_arrays(self.layers)}
+        write_arrays(path, FORMAT.text(asdict(self.description)), arrays)
 
     @classmethod
     def load(cls, path: Path) -> Agent:
-        data = path.read_bytes()
-        try:
-            with np.load(io.BytesIO(data), allow_pickle=False) as file:
-                arrays = dict(file)
-            text = str(arrays.pop("description"))
-        except Exception as error:  # zipfile, zlib and NumPy each have their own ways to refuse
-            raise ValueError(
-                f"'{path}' is damaged, or is not an agent that devilstick train wrote. "
-                "Restore it from a copy, or train again."
-            ) from error
+        text, arrays = read_arrays(
+            path, "is damaged, or is not an agent that devilstick train wrote. Restore it from a copy, or train again."
+        )
         description = filled(Description, FORMAT.parse(text, path), path)
         with damage_reported(path):
-            layers = [(arrays[f"weight_{at}"], arrays[f"bias_{at}"]) for at in range((len(arrays) - 1) // 2)]
-            return cls(description, arrays["mean"], arrays["std"], layers)
+            return cls(description, arrays.pop("mean"), arrays.pop("std"), layers_from(arrays))
+
+
+def named_arrays(layers: Layers) -> Arrays:
+    return {
+        f"{name}_{at}": part
+        for at, layer in enumerate(layers)
+        for name, part in zip(("weight", "bias"), layer, strict=True)
+    }
+
+
+def layers_from(arrays: Arrays) -> Layers:
+    return [(arrays[f"weight_{at}"], arrays[f"bias_{at}"]) for at in range((len(arrays) + 1) // 2)]
 
 
 class PortablePolicy(Policy):
@@ -135,7 +130,9 @@ class PortablePolicy(Policy):
 
     def act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:
         own, inherited = memory[: self._own], memory[self._own :]
-        output, own = self._feedback(self.agent, observations.copy(), own) if self._feedback else self._plain(observations, own)
+        output, own = (
+            self._feedback(self.agent, observations.copy(), own) if self._feedback else self._plain(observations, own)
+        )
         if self._base is None:
             return from_normalised(output, self._space), own
         base, inherited = self._base.act(observations, inherited)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from gym_devilstick.model.slopes import linearize
-
 import math
 from dataclasses import dataclass
 
@@ -16,6 +14,7 @@ from gym_devilstick.model.dynamics import hybrid_map, stack
 from gym_devilstick.model.linear import jacobian, lqr_gain, natural_scales, weight_matrix
 from gym_devilstick.model.orbits import Orbit
 from gym_devilstick.model.parameters import REDUCED, STATE, Parameters
+from gym_devilstick.model.slopes import linearize
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import html
 import pkgutil
-
 from collections.abc import Callable
 from dataclasses import dataclass
 

@@ -72,7 +72,9 @@ class Match:
         belief = Belief(gravity=gravity, **{name: hidden[name] for name in Belief._fields if name != "gravity"})
         state, c = self.played.trajectory.states[-1], self.definition.constants
         impulse, offset = self.inputs(choices)
-        flown = predict(self.definition, belief, Motion(*state[REDUCED]), np.cos(state[2]), np.sin(state[2]), impulse, offset)
+        flown = predict(
+            self.definition, belief, Motion(*state[REDUCED]), np.cos(state[2]), np.sin(state[2]), impulse, offset
+        )
         rewards = reward(distance_squared(c, flown.motion, Motion(*self.target[REDUCED])), flown.failure == 0)
         theta = state[2] + c.step_angle * (flown.failure != STALLED)
         states = stack(*flown.motion[:2], theta, *flown.motion[2:])
@@ -80,7 +82,11 @@ class Match:
 
     def flight(self, choice: Array) -> Trajectory:
         """Return the one flight that a choice would give."""
-        (state, time, _, failure), (impulse, offset), before = self.foresee(choice), self.inputs(choice[None]), self.played.trajectory
+        (state, time, _, failure), (impulse, offset), before = (
+            self.foresee(choice),
+            self.inputs(choice[None]),
+            self.played.trajectory,
+        )
         return replace(
             before,
             times=np.array([0.0, time]),

@@ -86,5 +86,7 @@ class Screen:
             view = self._scene.draw(trajectory, self._time, title=title, prospect=(match.target, flights))
         else:
             view = self._scene.draw(trajectory, self._time, title=title)
-        side = panel.draw(match, self._pad if choosing else None, self._name, hint=self._hint, automatic=self._automatic)
+        side = panel.draw(
+            match, self._pad if choosing else None, self._name, hint=self._hint, automatic=self._automatic
+        )
         return np.hstack([view, side])

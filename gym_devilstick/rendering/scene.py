@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-
 import cmath
 import math
+from collections.abc import Mapping
 from itertools import pairwise
 
 import numpy as np
@@ -77,7 +76,14 @@ class Scene:
         return frame
 
     def draw(
-        self, trajectory: Trajectory, time: float, *, first_step: int = 0, title: str = "", pose: Array | None = None, prospect: Prospect | None = None
+        self,
+        trajectory: Trajectory,
+        time: float,
+        *,
+        first_step: int = 0,
+        title: str = "",
+        pose: Array | None = None,
+        prospect: Prospect | None = None,
     ) -> Frame:
         """Return the frame at `time`.
 

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import sys
 import base64
-import html
-
 import errno
+import html
 import math
 import subprocess
+import sys
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping
 from importlib import import_module

@@ -10,8 +10,8 @@ import weakref
 from collections.abc import Callable, Iterable
 
 from gym_devilstick._timing import FPS
-from gym_devilstick.rendering.library import pygame
 from gym_devilstick.rendering.canvas import Frame
+from gym_devilstick.rendering.library import pygame
 
 _open: weakref.WeakSet[Window] = weakref.WeakSet()
 

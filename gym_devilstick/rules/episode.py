@@ -31,10 +31,10 @@ from gym_devilstick.rules.records import (
     Anchor,
     Constants,
     Episode,
+    Motion,
     Observation,
     Outcome,
     Placement,
-    Motion,
     Stick,
     Strike,
     World,
@@ -92,7 +92,15 @@ def transition(
 
 
 def strike(
-    task: Constants, world: World, stick: Stick, motion: Motion, cos: Real, sin: Real, impulse: Real, offset: Real, draws: StepDraws | None
+    task: Constants,
+    world: World,
+    stick: Stick,
+    motion: Motion,
+    cos: Real,
+    sin: Real,
+    impulse: Real,
+    offset: Real,
+    draws: StepDraws | None,
 ) -> Strike:
     """Disturb, kick and fly: the physical part of a transition, with which the controllers also predict."""
     hx, hy, vx, vy, spin = motion

@@ -35,8 +35,8 @@ def unpack(files: Files, folder: Path) -> None:
 def run_in_place(folder: Path) -> Files:
     """Finish the run that is configured in `folder`. No files need to travel, so none are returned."""
     command = [sys.executable, "-c", f"import {__name__} as jobs; jobs._child()", str(folder)]
-    # Each run has one core's worth of work, and idle BLAS threads would spin on the others' cores.
-    environment = {**os.environ, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    # Each run has one core's worth of work, and idle BLAS and XLA threads would spin on the others' cores.
+    environment = {**os.environ, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "PJRT_NPROC": "1"}
     with (
         tempfile.TemporaryFile() as log,
         subprocess.Popen(command, stdin=subprocess.PIPE, stdout=log, stderr=log, env=environment) as child,

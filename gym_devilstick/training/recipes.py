@@ -37,7 +37,7 @@ _SHARED: dict[str, Document] = {
         "n_steps": 12,
         "net_arch": [64, 64],
         "memory": 0,
-        "learning_rate": 3e-3,
+        "learning_rate": 1e-2,
         "max_grad_norm": 1.0,
     },
 }
@@ -50,9 +50,12 @@ _TUNED: dict[tuple[str, str], tuple[int, Document]] = {
     (PROPELLER, "sac"): (100_000, {}),
     (ROBUST, "sac"): (400_000, {"history": 4, "n_envs": 16, "buffer_size": 100_000, "ent_coef": 0.01}),
     (SPIN_UP, "sac"): (100_000, {"gamma": 0.95}),
-    (ROUGH, "ppo"): (8_000_000, {"history": 4, "net_arch": [128, 128], "gamma": 0.95, "gae_lambda": 0.8, "log_std_init": -2.5}),
+    (ROUGH, "ppo"): (
+        8_000_000,
+        {"history": 4, "net_arch": [128, 128], "gamma": 0.95, "gae_lambda": 0.8, "log_std_init": -2.5},
+    ),
     (ROUGH, "sac"): (500_000, {"history": 4, "n_envs": 16, "buffer_size": 200_000, "ent_coef": 0.01}),
-    (PROPELLER, "apg"): (6_000_000, {}),
+    (PROPELLER, "apg"): (3_000_000, {}),
     (SPIN_UP, "apg"): (6_000_000, {}),
     (ROBUST, "apg"): (20_000_000, {"memory": 32, "n_steps": 24}),
     (ROUGH, "apg"): (50_000_000, {"memory": 32, "n_steps": 24}),

@@ -3,6 +3,7 @@
 import gymnasium as gym
 import numpy as np
 import pytest
+import torch
 from gymnasium.wrappers.vector import RecordEpisodeStatistics
 from helpers import IDS, PAPER_START, PROPELLER, ROBUST, python
 from stable_baselines3.common.env_checker import check_env
@@ -95,3 +96,9 @@ def test_a_gymnasium_wrapper_with_nested_info_passes_through():
     env.reset()
     going, dropped = env.step(np.array([[0, 0], [1, -1]]))[3]
     assert ("stats" in going, dropped["stats"]["l"]) == (False, 1)
+
+
+def test_a_torch_action_with_a_gradient_is_explained(env):
+    env.reset(seed=0)
+    with pytest.raises(ValueError, match="detach"):
+        env.step(torch.zeros(2, requires_grad=True))

@@ -4,6 +4,7 @@ import subprocess
 import sys
 import threading
 import time
+from pathlib import Path
 
 import numpy as np
 import psutil
@@ -13,6 +14,7 @@ from scipy import stats
 
 from gym_devilstick import evaluate
 from gym_devilstick.agents import train
+from gym_devilstick.training.runs import Progress
 
 FLAGS = ["--steps", 32, "--episodes", 20, *tiny_flags()]
 
@@ -108,3 +110,16 @@ def test_a_dask_sweep_survives_a_lost_worker(cli, tmp_path, cluster, monkeypatch
     train("idle", "spinup", steps=32, env_kwargs=SHORT, hyperparameters=idle, progress_bar=False)
     assert not same_arrays("idle/policy.npz", remote / "policy.npz")
     assert any((remote / "tensorboard").iterdir())
+
+
+def test_a_lost_scheduler_gives_one_line_and_finished_runs_are_kept(tmp_path, cluster):
+    address, processes = cluster
+    command = [sys.executable, "-m", "gym_devilstick", "sweep", "--out", tmp_path / "out", "--scheduler", address]
+    flags = map(str, ["--seeds", 6, *FLAGS])
+    with subprocess.Popen([*command, *flags], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as sweep:
+        finished = next(line for line in sweep.stdout if line.startswith("finished")).split()[1]
+        processes[0].kill()
+        _, said = sweep.communicate(timeout=200)
+    assert (sweep.returncode, said.count("\n")) == (1, 1), said
+    assert "scheduler" in said
+    assert Progress.load(Path(finished)).finished

@@ -1,15 +1,19 @@
 import errno
 import json
 import re
+import shutil
 import signal
 import subprocess
 import sys
 import time
 from pathlib import Path
 
+import gymnasium as gym
+import numpy as np
 import pytest
 from filelock import FileLock
-from helpers import ROBUST, SHORT, TINY, same_arrays, tiny_flags
+from helpers import PROPELLER, ROBUST, ROOT, SHORT, TINY, same_arrays, tiny_flags
+from own_envs import Halved
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from gym_devilstick import evaluate
@@ -166,3 +170,83 @@ def test_the_learning_rate_falls_over_the_whole_run_and_no_update_of_a_short_one
     monkeypatch.setattr(sb3_learner.Learner, "learn_until", watched)
     tiny(tmp_path, hyperparameters={**TINY["ppo"], "learning_rate": 0.004})
     assert rates == pytest.approx([0.003, 0.002, 0.001, 0.001])
+
+
+def test_a_run_of_one_rollout_learns(tmp_path):
+    runs = [
+        tiny(tmp_path / str(rate), steps=32, hyperparameters=TINY["ppo"] | {"learning_rate": rate})
+        for rate in (0, 1e-3)
+    ]
+    assert not same_arrays(*(run / "policy.npz" for run in runs))
+    with pytest.warns(UserWarning, match="SAC learns nothing in its first 16 steps"):
+        tiny(tmp_path / "sac", "sac", steps=8)
+
+
+def test_a_finished_runs_damaged_policy_is_named(cli, tmp_path):
+    policy = tiny(tmp_path, steps=32) / "policy.npz"
+    policy.write_bytes(policy.read_bytes()[:300])
+    assert "policy.npz' is damaged" in cli("train", "--out", tmp_path, "--resume", status=1)
+
+
+def interrupted(monkeypatch, *arguments, **options):
+    """Train until the second stage is about to be committed."""
+    evaluated = monitoring.Monitor.evaluated
+
+    def failing(monitor, progress):
+        if len(progress.evaluations) == 2:
+            raise KeyboardInterrupt
+        evaluated(monitor, progress)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(monitoring.Monitor, "evaluated", failing)
+        with pytest.raises(KeyboardInterrupt):
+            train(*arguments, steps=96, hyperparameters=TINY["ppo"], progress_bar=False, **options)
+
+
+@pytest.mark.parametrize(
+    ("version", "edit", "message"),
+    [
+        (2, {"env_kwargs": {**SHORT, "gravity": 5}}, "has been edited.*gravity"),
+        (2, {"steps": 960}, "has been edited.*steps 96, not 960"),
+        (2, {"seed": 1}, "has been edited.*seed 0, not 1"),
+        (2, {"steps": "many"}, r"config\.json.*steps must be a whole number"),
+        (2, {"env_kwargs": {"gravity": "low"}}, r"config\.json.*gravity must be"),
+        (1, {"env_kwargs": {**SHORT, "gravity": 5}}, "has been edited.*gravity"),
+        (1, {"steps": 9600}, "has been edited.*steps"),
+    ],
+)
+def test_an_edited_configuration_is_refused(tmp_path, monkeypatch, version, edit, message):
+    if version == 1:
+        shutil.copytree(ROOT / "tests" / "frozen" / "v1" / "run-ppo", tmp_path, dirs_exist_ok=True)
+    else:
+        interrupted(monkeypatch, tmp_path, env_kwargs=SHORT)
+    path = tmp_path / "config.json"
+    path.write_text(json.dumps(json.loads(path.read_bytes()) | edit))
+    with pytest.raises(ValueError, match=message):
+        train(tmp_path, resume=True)
+
+
+def test_a_run_on_an_own_env_resumes_or_says_what_it_needs(tmp_path, monkeypatch):
+    def make():
+        return Halved(gym.make(PROPELLER, action_units="si", world={"mass": 0.11}, **SHORT))
+
+    monkeypatch.setattr(stages, "VALIDATION_EPISODES", 5)
+    interrupted(monkeypatch, tmp_path / "function", make)
+    config = json.loads((tmp_path / "function" / "config.json").read_bytes())
+    assert (config["version"], config["own_env"][:7], config["env_kwargs"]) == (2, "Halved(", {"world": {"mass": 0.11}})
+    with pytest.raises(ValueError, match=r"train\(out, make_env, resume=True\)"):
+        train(tmp_path / "function", resume=True)
+    with pytest.raises(ValueError, match="has own_env 'Halved"):
+        train(tmp_path / "function", lambda: make().env, resume=True)
+    run = train(tmp_path / "function", make, resume=True, progress_bar=False)
+    scores = evaluate(run, make, episodes=5, seed=stages.VALIDATION_SEED).returns
+    assert np.mean(*scores.values()) == pytest.approx(Progress.load(run).best["return"])
+
+    interrupted(monkeypatch, tmp_path / "id", "own_envs:Windy-v0")
+    assert Progress.load(train(tmp_path / "id", resume=True, progress_bar=False)).finished
+    interrupted(monkeypatch, tmp_path / "bare", "Windy-v0")
+    monkeypatch.delitem(gym.registry, "Windy-v0")
+    with pytest.raises(ValueError, match="--env module:Windy-v0"):
+        train(tmp_path / "bare", resume=True)
+    with pytest.raises(ValueError, match="changes observations or actions"):
+        train(tmp_path / "other", lambda: gym.wrappers.NormalizeObservation(make()))

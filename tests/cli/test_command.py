@@ -52,6 +52,13 @@ def test_values_are_read_as_meant(text, value):
     assert reading.value(text) == value
 
 
+def test_one_reader_serves_every_option(cli):
+    flags = ["--episodes", "1e1", "--seed", "2.0", "--set", "action_units=SI", "--set", "Phase=1.571"]
+    assert "action_units=si, phase=1.5707963267948966: 10 shared episodes, seed 2" in cli(
+        "evaluate", "--policy", "lqr", *flags
+    )
+
+
 def test_rollout_writes_all_its_outputs(cli, tmp_path):
     out = tmp_path / "not yet" / "résultats"
     outputs = ["--video", out / "a b.mp4", "--plot", out / "a.png", "--csv", out / "a.csv"]
@@ -115,7 +122,22 @@ def test_basin_and_sensitivity(cli, tmp_path):
         ("rollout --policy icpm --env Propeler-v0", "Unknown env"),
         ("rollout --policy icpm --set mas=2", "Did you mean 'mass'"),
         ("rollout --policy icpm --set mass", "NAME=VALUE"),
-        ("rollout --policy icpm --set mass=0,2", "mass must be a number"),
+        ("rollout --policy icpm --set mass=0,2", "0,2, which has a comma"),
+        ("rollout --policy icpm --set gravity=9,81", "9,81, which has a comma"),
+        ("rollout --policy icpm --set world.mass=-1", "mass must be a number"),
+        ("train --out run --steps 1,000", "1,000, which has a comma"),
+        ("train --out run --steps 20.000", "20.000, which is ambiguous"),
+        ("train --out run --hyper batch_size=1.024", "1.024, which is ambiguous"),
+        ("train --out run --hyper net_arch=[8192,8192,8192,8192,8192,8192,8192,8192]", "20,000,000 is the limit"),
+        ("train --out run --algo sac --hyper buffer_size=1e7 --hyper history=64", "is the limit"),
+        ("train --out run --algo apg --residual lqr", "cannot differentiate through a baseline"),
+        ("train --out run --algo apg --env own_envs:Windy-v0", "cannot see into Windy"),
+        ("train --out run --from ppo --algo sac", "networks do not fit: 'ppo' has algo 'ppo', not 'sac'"),
+        ("train --out run --from apg --hyper net_arch=[8]", "networks do not fit"),
+        ("train --out run --from ppo --set radius=2", "trained for other spaces"),
+        ("evaluate --policy icpm --episodes 1.000", "1.000, which is ambiguous"),
+        ("evaluate --policy icpm --set max_episode_steps=1.200", "1.200, which is ambiguous"),
+        ("sensitivity --policy lqr --plot a.png --argument spin_noise --values 0,1 0,2", "is ambiguous"),
         ("rollout --policy icpm --start 1,2,3", "6 numbers"),
         ("rollout --policy icpm --start 0,x,0,0,0,8", "'x' is not a number"),
         ("rollout --policy icpm --seed -1", "seed must be"),
@@ -161,6 +183,8 @@ def test_an_unwritable_output_is_refused_before_the_work(cli, tmp_path, monkeypa
         ("paper --out a", "render"),
         ("train --out a", "train"),
         ("sweep --out a", "train"),
+        ("train --out a --algo apg", "jax"),
+        ("play", "render"),
         ("sweep --out a --scheduler tcp://127.0.0.1:1", "cluster"),
         ("dataset --policy lqr --out a", "datasets"),
     ],

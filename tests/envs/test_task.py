@@ -148,7 +148,7 @@ def test_the_tasks_share_their_spaces():
         ({"max_offset": 0.005}, "needs an offset of 0.0099"),
         ({"max_offset": 0.3}, "half the length"),
         ({"start_spread": 4}, "Lower it to 3.46"),
-        ({"action_units": "SI"}, "Did you mean 'si'"),
+        ({"action_units": "sii"}, "Did you mean 'si'"),
         ({"masss": 1}, "'masss'. Did you mean 'mass'"),
     ],
 )

@@ -12,6 +12,7 @@ from gymnasium.vector import AutoresetMode
 from gymnasium.wrappers import vector as wrappers
 from helpers import IDS, PAPER_START, PROPELLER, ROBUST, ROOT, python
 
+from gym_devilstick import evaluate
 from gym_devilstick.baselines import AdaptiveLQR, Random
 from gym_devilstick.envs import History, Residual, VectorHistory, VectorResidual, task_of
 
@@ -226,3 +227,11 @@ print(obs[0, 6], len(kernels.reset_kernel(0, False).stats.cache_hits))
     (package / "envs" / "compiled" / "__pycache__").touch()
     homeless = f"import os; os.environ.update(HOME={str(rules)!r}, XDG_CACHE_HOME={str(rules)!r})\n"
     assert python(homeless + code, cwd=tmp_path) == "4.0 0\n"
+
+
+def test_without_numbas_compiler_the_vector_env_says_what_to_do_and_evaluate_works(monkeypatch):
+    expected = evaluate("lqr", episodes=3).returns["lqr"]
+    monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")
+    with pytest.raises(ValueError, match="NUMBA_DISABLE_JIT.*'sync'"):
+        gym.make_vec(PROPELLER, 2)
+    np.testing.assert_allclose(evaluate("lqr", episodes=3).returns["lqr"], expected, atol=1e-5)

@@ -1,0 +1,146 @@
+"""However a model was trained, it gets the score that Stable-Baselines3 gives it there, or a clear refusal."""
+
+import warnings
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+from gymnasium import wrappers
+from helpers import PROPELLER, SHORT, play
+from sb3_contrib import RecurrentPPO
+from stable_baselines3 import PPO, SAC
+from stable_baselines3.common.evaluation import evaluate_policy
+from stable_baselines3.common.monitor import Monitor
+from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
+
+from gym_devilstick import evaluate, load_policy
+from gym_devilstick.agents import make_vec_env
+from gym_devilstick.envs import History, Residual, VectorHistory, VectorResidual
+from gym_devilstick.evaluation import Wrapped
+
+
+def monitored(**arguments):
+    return Monitor(gym.make(PROPELLER, **SHORT, **arguments))
+
+
+def alone(wrap=lambda env: env):
+    return DummyVecEnv([lambda: wrap(monitored())])
+
+
+def native(wrapper=None):
+    return make_vec_env(PROPELLER, 1, env_kwargs=SHORT, wrapper=wrapper)
+
+
+def trained(env, algorithm=PPO):
+    """Return a model whose actions depend strongly on all that it sees and remembers."""
+    settings = {"learning_starts": 100} if algorithm is SAC else {"n_steps": 64, "n_epochs": 1}
+    network = {"net_arch": [8]} | ({"lstm_hidden_size": 8} if algorithm is RecurrentPPO else {})
+    name = "MlpLstmPolicy" if algorithm is RecurrentPPO else "MlpPolicy"
+    model = algorithm(name, env, seed=0, policy_kwargs=network, **settings).learn(64)
+    if algorithm is not SAC:
+        with torch.no_grad():
+            model.policy.action_net.weight *= 20
+    return model
+
+
+def own_scores(model, seeds):
+    env = model.get_env()
+    if (normaliser := model.get_vec_normalize_env()) is not None:
+        normaliser.training = False
+    if env.has_attr("update_running_mean"):
+        env.env_method("set_wrapper_attr", "update_running_mean", False)
+    return [(env.seed(seed), evaluate_policy(model, env, 1))[1][0] for seed in seeds]
+
+
+def assert_scored(entry, model):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        report = evaluate({"mine": entry, "lqr": "lqr"}, episodes=5, env_kwargs=SHORT)
+    np.testing.assert_allclose(report.returns["mine"], own_scores(model, report.episode_seeds), atol=2e-5)
+    np.testing.assert_array_equal(report.returns["lqr"], evaluate("lqr", episodes=5, env_kwargs=SHORT).returns["lqr"])
+
+
+@pytest.mark.parametrize("algorithm", [PPO, SAC, RecurrentPPO])
+@pytest.mark.parametrize("statistics", [None, "mine_vecnormalize.pkl", f"{PROPELLER}/vecnormalize.pkl"])
+def test_plain_normalised_recurrent_and_rl_zoo_models_need_only_be_named(tmp_path, algorithm, statistics):
+    model = trained(VecNormalize(alone()) if statistics else alone(), algorithm)
+    model.save(tmp_path / "mine.zip")
+    if statistics:
+        (tmp_path / statistics).parent.mkdir(exist_ok=True)
+        model.get_vec_normalize_env().save(tmp_path / statistics)
+        with pytest.raises(ValueError, match="Give the path"):
+            evaluate(algorithm.load(tmp_path / "mine.zip"))
+    assert_scored(tmp_path / "mine.zip", model)
+    assert_scored(model, model)
+
+
+WRAPPED = {
+    "NormalizeObservation": lambda: alone(lambda env: wrappers.NormalizeReward(wrappers.NormalizeObservation(env))),
+    "RescaleAction": lambda: alone(lambda env: wrappers.RescaleAction(env, np.float32(0), np.float32(1))),
+    "FrameStackObservation": lambda: alone(lambda env: wrappers.FrameStackObservation(env, 3)),
+    "VecFrameStack": lambda: VecFrameStack(VecNormalize(alone()), 3),
+    "History": lambda: VecNormalize(alone(History)),
+    "Residual": lambda: alone(lambda env: Residual(env, "adaptive-lqr")),
+    "vector wrappers": lambda: VecNormalize(native(lambda envs: VectorHistory(VectorResidual(envs, "icpm", 0.3), 3))),
+}
+
+
+@pytest.mark.parametrize("way", WRAPPED)
+def test_a_model_behind_wrappers_is_refused_bare_and_scored_wrapped(tmp_path, way):
+    model = trained(env := WRAPPED[way]())
+    model.save(tmp_path / "mine.zip")
+    for entry in (model, tmp_path / "mine.zip", PPO.load(tmp_path / "mine.zip")):
+        with pytest.raises(ValueError, match=r"Wrapped\(model, training_env\)"):
+            evaluate(entry)
+    assert_scored(Wrapped(model), model)
+    assert_scored(Wrapped(tmp_path / "mine.zip", env), model)
+
+
+def test_wrappers_can_be_given_as_a_function(tmp_path):
+    model = trained(VecNormalize(alone(lambda env: History(Residual(env, "lqr"), 2))))
+    model.save(tmp_path / "mine.zip")
+    model.get_env().save(tmp_path / "vecnormalize.pkl")
+    assert_scored(Wrapped(tmp_path / "mine.zip", lambda env: History(Residual(env, "lqr"), 2)), model)
+    with pytest.raises(ValueError, match="trained to correct LQR"):
+        evaluate(Wrapped(tmp_path / "mine.zip", lambda env: History(Residual(env, "icpm"), 2)))
+
+
+def test_statistics_that_are_new_are_refused():
+    with pytest.raises(ValueError, match="lacks the statistics"):
+        evaluate(Wrapped(trained(WRAPPED["NormalizeObservation"]()), wrappers.NormalizeObservation))
+
+
+def test_a_rescaled_action_is_not_taken_for_si_units():
+    with pytest.raises(ValueError, match=r"its action space, .* is not the task's") as refusal:
+        evaluate(trained(WRAPPED["RescaleAction"]()))
+    assert "'si'" not in str(refusal.value)
+
+
+@pytest.mark.parametrize("name", ["ppo", "lqr"])
+def test_our_policies_refuse_changed_observations(name):
+    env = wrappers.NormalizeObservation(gym.make(PROPELLER))
+    with pytest.raises(ValueError, match="wrapper has changed this observation"):
+        play(env, load_policy(name, env))
+    with pytest.raises(ValueError, match="wrapper changes this env's observations"):
+        evaluate(name, env)
+
+
+def test_sac_saved_twice_is_not_taken_for_a_normalised_model(tmp_path):
+    model = trained(alone(), SAC)
+    model.save(tmp_path / "first.zip")
+    SAC.load(tmp_path / "first.zip", env=alone()).save(tmp_path / "second.zip")
+    assert_scored(tmp_path / "second.zip", model)
+    trained(stray := VecNormalize(alone()))
+    stray.save(tmp_path / "vecnormalize.pkl")
+    assert_scored(tmp_path / "second.zip", model)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_zip_plays_under_another_gravity(tmp_path):
+    model = trained(alone())
+    model.save(tmp_path / "mine.zip")
+    report = evaluate(tmp_path / "mine.zip", episodes=3, env_kwargs={**SHORT, "gravity": 9.8})
+    env = DummyVecEnv([lambda: monitored(gravity=9.8)])
+    expected = [(env.seed(seed), evaluate_policy(model, env, 1))[1][0] for seed in report.episode_seeds]
+    np.testing.assert_allclose(*report.returns.values(), expected, atol=1e-5)
