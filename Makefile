@@ -1,10 +1,10 @@
 PYTHON ?= python3
 # The release that trained the published agents. `make demo TORCH=torch` takes the newest.
 TORCH ?= torch==2.13.0
-BIN := .venv/bin
+BIN := .venv/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 RUN := runs/demo
 
-.PHONY: demo test lint
+.PHONY: demo test lint docs
 
 demo: .venv/.demo
 	$(BIN)/devilstick train --algo ppo --out $(RUN) $(if $(wildcard $(RUN)/config.json),--resume)
@@ -19,12 +19,19 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIN)/check-jsonschema --builtin-schema vendor.github-workflows .github/workflows/*.yml
 
-$(BIN)/python:
-	$(PYTHON) -m venv .venv
+docs: .venv/.docs
+	$(BIN)/mkdocs build --strict
 
-.venv/.demo: EXTRAS := render,train
-.venv/.dev: EXTRAS := dev
-.venv/.demo .venv/.dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install "$(TORCH)" --editable ".[$(EXTRAS)]"
+# A venv that failed to be made has a python but no pip. One that works, which may be the user's own, is kept.
+.venv/.made:
+	$(BIN)/python -m pip --version >/dev/null 2>&1 || $(PYTHON) -m venv .venv
+	touch $@
+
+.venv/.demo: PACKAGES := "$(TORCH)" --editable ".[render,train]"
+.venv/.dev: PACKAGES := "$(TORCH)" --editable ".[dev]"
+.venv/.docs: PACKAGES := --editable ".[docs]"
+.venv/.demo .venv/.dev .venv/.docs: pyproject.toml | .venv/.made
+	$(BIN)/python -m pip install $(PACKAGES)
 	touch $@

@@ -106,7 +106,7 @@ def plot_basin(
 
     Returns:
         For each policy, a grid with a row for each y: the impulses to settle, or 0 if the stick stays up off the
-        orbit, −1 if it is dropped, and −2 if the start is outside the task's limits. The dict's `figure` is the picture.
+        orbit, −1 if it is dropped, and −2 if the start is outside the task's limits. Its `figure` is the picture.
     """
     blueprint = Blueprint(env_id, env_kwargs)
     return probes.basin(blueprint, lineup(policies, blueprint, seed), path, x, y, resolution, seed)

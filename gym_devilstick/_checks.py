@@ -14,7 +14,7 @@ Array = NDArray[np.float64]
 
 
 class Grouped(float):
-    """A number typed as 20.000, which is 20 to some and 20000 to others. Only a count is in doubt: 1.571 is an angle."""
+    """A number typed as 20.000, which is 20 or 20000. Only a count is in doubt: 1.571 is an angle."""
 
     def __new__(cls, text: str) -> Grouped:
         grouped = super().__new__(cls, text if text.count(".") == 1 else "nan")
@@ -89,8 +89,9 @@ def real_array(name: str, value: object) -> Array:
     except (ValueError, TypeError, RuntimeError):
         array = np.asarray(None)
     if array.dtype.kind not in "fiu":
-        pair = isinstance(value, tuple) and len(value) == 2 and isinstance(value[1], tuple | None)
-        hint = " predict returns (action, state): pass on the first." * (pair and isinstance(value[0], np.ndarray))
+        pair = value if isinstance(value, tuple) and len(value) == 2 else (None, None)
+        predicted = isinstance(pair[0], np.ndarray) and isinstance(pair[1], tuple | None)
+        hint = " predict returns (action, state): pass on the first." * predicted
         first = value[0] if isinstance(value, list | tuple) and value else value
         if hasattr(first, "detach"):
             hint = " Pass a torch tensor as tensor.detach().cpu().float().numpy()."

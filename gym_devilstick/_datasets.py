@@ -91,6 +91,7 @@ def write_dataset(
     except (ValueError, TypeError):
         raise ValueError(f"{dataset_id!r} is not a Minari id. Use one such as devilstick/expert-v0.") from None
     blueprint, env = player.blueprint, player.blueprint.single()
+    task = describe(blueprint.env_id, blueprint.arguments)
     described: dict[str, object] = {"env": env, "eval_env": env}
     try:
         env.spec.to_json()  # type: ignore[union-attr]
@@ -113,7 +114,7 @@ def write_dataset(
                     _episodes(player, seeds, noise),
                     **described,
                     algorithm_name=name,
-                    description=f"{name} on {describe(blueprint.env_id, blueprint.arguments)}, with action noise {noise:g} and seed {seed}.",
+                    description=f"{name} on {task}, with action noise {noise:g} and seed {seed}.",
                     data_format="hdf5",
                     requirements=[f"gym-devilstick>={__version__}"],
                 ).total_steps

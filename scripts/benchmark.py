@@ -1,7 +1,8 @@
-"""Measure our speed against Gymnasium's own envs, and our memory: python scripts/benchmark.py
+"""Measure our speed against Gymnasium's own envs, and our memory: python scripts/benchmark.py [learners]
 
 Each pair is timed in turns, in one process on one core, through the public `step`. A ratio is the median over
-the turns. It needs the `render` and `train` extras, takes about two minutes, and wants an idle machine.
+the turns. It needs the `render`, `train` and `jax` extras, takes about five minutes, and wants an idle machine.
+With `learners`, it times training instead.
 """
 
 import os
@@ -9,16 +10,20 @@ import platform
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
 from importlib.metadata import version
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 
+from gym_devilstick import evaluate, load_policy
 from gym_devilstick.agents import make_vec_env
-from gym_devilstick.baselines import LQR
+from gym_devilstick.envs.lookup import ROBUST, ROUGH, SHORT_NAMES
 from gym_devilstick.evaluation.tables import table
+from gym_devilstick.training.runs import Progress
 
 ID, TURNS = "DevilStickPropeller-v0", 15
 STEPS = 242
@@ -81,13 +86,16 @@ def drive(env):
     return (lambda: env.reset(seed=0)[0]), (step if isinstance(env, gym.Env) else env.step)
 
 
-def kept_up(env):
-    """Record the LQR's actions, which replay exactly from the same seed."""
-    (reset, step), policy, actions = drive(env), LQR(env), []
-    observation = reset()
+def kept_up(env, name="lqr"):
+    """Record a controller's actions, which replay exactly from the same seed."""
+    (reset, step), policy, actions = drive(env), load_policy(name, env), []
+    observation, memory, ended, starts = reset(), None, False, None
     for _ in range(STEPS):
-        actions.append(policy.predict(observation)[0])
-        observation = step(actions[-1])[0]
+        action, memory = policy.predict(observation, memory, starts)
+        actions.append(action)
+        observation, *rest = step(action)
+        if memory is not None:  # a vector env, which begins the next episode one step after an end
+            starts, ended = ended, rest[1] | rest[2]
     return actions
 
 
@@ -110,11 +118,70 @@ def step_rows():
             ours, peer = gym.make_vec(ID, n), gym.make_vec("CartPole-v1", n)
             runs = stepping(ours, workload(ours)), stepping(peer, at_random(peer))
             yield compare(f"{n} envs, {name}", "vector CartPole-v1", *runs, "ns a step")
+    for env_id in (ROBUST, ROUGH):
+        for n in (256, 4096):
+            ours, peer = gym.make_vec(env_id, n), gym.make_vec("CartPole-v1", n)
+            runs = stepping(ours, kept_up(ours, "ekf-lqr")), stepping(peer, at_random(peer))
+            yield compare(f"{SHORT_NAMES[env_id].title()}, {n} envs, kept up", "vector CartPole-v1", *runs, "ns a step")
     monitored, peer = make_vec_env(ID, 64), DummyVecEnv([lambda: gym.make(ID)] * 64)
     for name, actions in (("kept up", kept_up(monitored)), ("random", at_random(gym.make_vec(ID, 64)))):
         for what, ours in (("SB3 adapter", monitored.unwrapped), ("the same in VecMonitor", monitored)):
             runs = stepping(ours, actions[:120]), stepping(peer, actions[:120])
             yield compare(f"{what}, 64 envs, {name}", "our envs in DummyVecEnv", *runs, "ns a step")
+
+
+def scanning(env_id, actions):
+    """Time a reset and a compiled `scan` of `actions`, in float32. JAX's work does not depend on what sticks do."""
+    import jax
+
+    from gym_devilstick.jax import make
+
+    env, (steps, size, _) = make(env_id), actions.shape
+
+    @jax.jit
+    def episodes(key, actions):
+        def step(states, given):
+            observations, states, *rest, _ = jax.vmap(env.step)(given[0], states, given[1])
+            return states, (observations, *rest)
+
+        keys = jax.random.split(key, (steps + 1, size))
+        return jax.lax.scan(step, jax.vmap(env.reset)(keys[0])[1], (keys[1:], actions))[1]
+
+    def run(given=(jax.random.key(0), jax.device_put(actions))):  # noqa: B008
+        began = time.perf_counter()
+        jax.block_until_ready(episodes(*given))
+        return (time.perf_counter() - began) / (steps * size)
+
+    return run
+
+
+def jax_rows():
+    for env_id in (ID, ROUGH):
+        peer = gym.make_vec(env_id, 4096)
+        actions = kept_up(peer, "ekf-lqr")[:120]
+        runs = scanning(env_id, np.array(actions)), stepping(peer, actions)
+        yield compare(f"JAX under scan, {SHORT_NAMES[env_id].title()}, 4096 envs", "our vector env", *runs, "ns a step")
+
+
+def learner_rows():
+    """Time `devilstick train` on Propeller, each run in a new process."""
+    ppo = None
+    for algo, seed in (("ppo", 0), *(("apg", seed) for seed in range(5)), ("sac", 0)):
+        with tempfile.TemporaryDirectory() as folder:
+            began, flags = time.perf_counter(), ["--algo", algo, "--seed", str(seed), "--out", folder]
+            subprocess.run([sys.executable, "-m", "gym_devilstick", "train", *flags], capture_output=True, check=True)
+            seconds, stages = time.perf_counter() - began, Progress.load(Path(folder)).evaluations
+            score = evaluate({algo: folder}, seed=20250821).returns[algo].mean()
+        spare = [stages[-1]["seconds"] - stage["seconds"] for stage in stages if stage["return"] >= 118.5]
+        ppo = ppo or seconds
+        yield [
+            algo,
+            str(seed),
+            f"{seconds - spare[0]:.0f}" if spare else "-",
+            f"{seconds:.0f}",
+            f"{seconds / ppo:.2f}",
+            f"{score:.2f}",
+        ]
 
 
 def drawing(env, actions):
@@ -169,7 +236,12 @@ def main():
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     libraries = ", ".join(f"{name} {version(name)}" for name in ("gymnasium", "numpy", "numba"))
     print(f"{platform.machine()}, Python {platform.python_version()}, {libraries}\n")
-    rows = list(step_rows())
+    if sys.argv[1:] == ["learners"]:
+        print(
+            table(["learner", "seed", "s to 118.5", "s in all", "share of PPO's time", "final score"], learner_rows())
+        )
+        return
+    rows = [*step_rows(), *jax_rows()]
     ours, peer = (gym.make(name, render_mode="rgb_array") for name in (ID, "Pendulum-v1"))
     runs = drawing(ours, kept_up(ours)), drawing(peer, at_random(peer))
     rows.append(compare("rgb_array frame", "Pendulum-v1", *runs, "ns a pixel"))

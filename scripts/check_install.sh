@@ -30,6 +30,23 @@ use() {
     test -s "$1.mp4"
 }
 
+use_jax() {
+    "$bin/devilstick" train --algo apg --out "$1-apg" --steps 10000
+    "$bin/devilstick" evaluate --policy "$1-apg" --episodes 100
+}
+
+use_datasets_and_cluster() {
+    "$bin/devilstick" dataset --policy lqr --episodes 3 --out "$1-data"
+    "$bin/pip" install --quiet pytest hypothesis
+    "$bin/pytest" -q -p no:cacheprovider "$repo/tests/agents/test_sweep.py" -k lost_worker
+}
+
+# Each requirement at its lower bound. torch stays the CPU build: its lower bound is a CUDA build of several GB.
+lowest() {
+    grep -o '"[A-Za-z][][A-Za-z0-9-]*>=[0-9.]*"' "$repo/pyproject.toml" | tr -d '"' | sed 's/>=/==/; s/\[.*\]//' |
+        grep -v '^torch\|^hatchling' | sort -u
+}
+
 "$repo/.venv/bin/python" -m build --outdir dist "$repo" >build.log 2>&1 || { cat build.log; exit 1; }
 wheel=$(echo "$scratch"/dist/*.whl)
 
@@ -40,27 +57,33 @@ from importlib import metadata, util
 
 import gym_devilstick
 
-assert not any(map(util.find_spec, ("torch", "pygame", "matplotlib")))
+assert not any(map(util.find_spec, ("torch", "jax", "pygame", "matplotlib")))
 files = metadata.files("gym-devilstick")
 assert {file.parts[0] for file in files if file.suffix == ".py"} == {"gym_devilstick"}
 assert "py.typed" in {file.name for file in files}
-report = gym_devilstick.evaluate(["dvhc", "icpm", "lqr", "adaptive-lqr", "mpc", "ppo", "sac"], episodes=50)
+report = gym_devilstick.evaluate(["dvhc", "icpm", "lqr", "adaptive-lqr", "mpc", "ekf-lqr", "ppo", "sac", "apg"], episodes=50)
 assert not report.errors and report.metrics["ppo"]["return"].mean > 115, report
 PYTHON
 refuses render rollout --policy icpm --video a.mp4
 refuses train train --out run
 refuses datasets dataset --policy lqr --out data
 refuses cluster sweep --out sweep --scheduler tcp://127.0.0.1:1
+refuses jax train --algo apg --out run
+"$bin/pip" install --quiet "$wheel[jax]"
+use_jax wheel
 "$bin/pip" install --quiet "$torch" "$wheel[render,train]"
 use wheel
 
-enter git
-"$bin/pip" install --quiet "$torch" "gym-devilstick[render,train] @ git+file://localhost$repo"
+enter git-with-lowest-versions
+lowest | tee lowest.txt | xargs
+"$bin/pip" install --quiet --constraint lowest.txt "$torch" "gym-devilstick[all] @ git+file://localhost$repo"
 use git
+use_jax git
+use_datasets_and_cluster git
 
-# The oldest Gymnasium that we support, on the oldest Python too where there is one.
+# The lowest versions on the oldest Python, where there is one.
 oldest=$(PYENV_VERSION=3.10 python3.10 -c 'import sys; print(sys.executable)' 2>/dev/null || true)
 enter oldest "$oldest"
-"$bin/pip" install --quiet "$wheel[render]" gymnasium==1.2.2 pytest hypothesis
+"$bin/pip" install --quiet --constraint lowest.txt "$wheel[render]" pytest pytest-xdist hypothesis pandas
 "$bin/python" --version
-"$bin/pytest" -q -p no:cacheprovider -m "not slow" "$repo"/tests/{model,envs,baselines,rendering,evaluation}
+"$bin/pytest" -q -n 2 -p no:cacheprovider -m "not slow" "$repo"/tests/{model,envs,baselines,rendering,evaluation}

@@ -65,6 +65,6 @@ PathFinder.find_spec = lambda name, *rest: None if name in {list(without)!r} els
     return done.stdout
 
 
-def same_arrays(first, second):
+def same_arrays(first, second, but=None):
     with np.load(first) as a, np.load(second) as b:
-        return set(a) == set(b) and all(np.array_equal(a[key], b[key]) for key in a)
+        return set(a) == set(b) and all(np.array_equal(a[key], b[key]) for key in a if key != but)

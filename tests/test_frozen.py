@@ -6,11 +6,15 @@ import shutil
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import IDS, ROBUST, ROOT, play
+from helpers import IDS, ROBUST, ROOT, ROUGH, play
 
 from gym_devilstick import evaluate, load_policy
 from gym_devilstick.agents import train
 from gym_devilstick.evaluation import Report
+from gym_devilstick.paper.experiments import Experiments
+from gym_devilstick.paper.reproduction import FORMAT as PAPER
+from gym_devilstick.paper.values import compared_values
+from gym_devilstick.sweeps.summary import Summary
 from gym_devilstick.training.config import RunConfig
 from gym_devilstick.training.runs import Progress
 
@@ -35,10 +39,13 @@ def test_a_stored_trajectory_replays_in_the_single_and_the_vector_env(env_id):
                 assert pick(terminated) == bool(step["outcome"][-2])
 
 
-@pytest.mark.parametrize("algo", ["ppo", "sac"])
-def test_a_version_1_run_opens_acts_and_resumes(tmp_path, algo):
-    folder, env = shutil.copytree(FROZEN / "v1" / f"run-{algo}", tmp_path / "run"), gym.make(ROBUST)
-    stored = json.loads((FROZEN / "v1" / "actions.json").read_bytes())[algo]
+@pytest.mark.parametrize(("version", "algo"), [("v1", "ppo"), ("v1", "sac"), ("v2", "ppo"), ("v2", "apg")])
+def test_a_stored_run_opens_acts_and_resumes(tmp_path, version, algo):
+    folder = shutil.copytree(FROZEN / version / f"run-{algo}", tmp_path / "run")
+    env, stored = (
+        gym.make(ROBUST if version == "v1" else ROUGH),
+        json.loads((FROZEN / version / "actions.json").read_bytes())[algo],
+    )
     np.testing.assert_allclose(
         [info["action"] for info in play(env, load_policy(folder, env), 4)[1:]], stored, atol=1e-5
     )
@@ -58,6 +65,26 @@ def test_a_version_1_report_opens_whole_and_its_episodes_are_the_same(tmp_path):
     assert again.episode_seeds == report.episode_seeds
     for name, returns in again.returns.items():
         np.testing.assert_allclose(returns, report.returns[name], atol=1e-3)
+
+
+@pytest.mark.parametrize(("name", "kind"), [("v2/report.json", Report), ("v2/sweep.json", Summary)])
+def test_a_version_2_file_opens_whole(tmp_path, name, kind):
+    kind.load(FROZEN / name).save(tmp_path / "again.json")
+    assert json.loads((tmp_path / "again.json").read_bytes()) == json.loads((FROZEN / name).read_bytes())
+
+
+def test_a_version_1_sweep_opens_whole_and_gains_its_mean(tmp_path):
+    Summary.load(FROZEN / "v1" / "sweep.json").save(tmp_path / "again.json")
+    old, new = (json.loads(path.read_bytes()) for path in (FROZEN / "v1" / "sweep.json", tmp_path / "again.json"))
+    for group in new["groups"]:
+        assert group.pop("mean")["mean"] == pytest.approx(np.mean(list(group["returns"].values())))
+    assert new == old | {"version": 2}
+
+
+def test_version_1_of_the_papers_values_is_what_we_compute():
+    path = FROZEN / "v1" / "values.json"
+    stored, rows = PAPER.parse(path.read_bytes(), path)["rows"], compared_values(Experiments())
+    assert stored == json.loads(json.dumps([row._asdict() for row in rows]))
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"])

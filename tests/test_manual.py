@@ -4,12 +4,16 @@ import os
 import re
 import runpy
 import shlex
+import subprocess
 import sys
 
+import nbformat
+import numpy as np
 import pytest
 import typer
 import yaml
 from helpers import ROOT, TINY
+from nbclient import NotebookClient
 from stable_baselines3 import PPO
 
 from gym_devilstick.cli import app
@@ -61,8 +65,12 @@ def test_the_code_on_a_page_runs(page, cli, capsys):
             continue
         for line in code.replace("\\\n", " ").splitlines():
             if line.startswith("devilstick "):
-                # Commands that need a cluster, or that make the published results, are parsed but not run.
-                parse_only = "--scheduler" in line or page.parent.name not in ("docs", ROOT.name)
+                # Commands that need a cluster or a person, or that make the published results, are parsed but not run.
+                parse_only = (
+                    "--scheduler" in line
+                    or line.startswith("devilstick play")
+                    or page.parent.name not in ("docs", ROOT.name)
+                )
                 name, *arguments = shlex.split(line, comments=True)[1:]
                 if parse_only:
                     typer.main.get_command(app).commands[name].make_context(name, arguments)
@@ -76,8 +84,46 @@ def test_an_example_runs(script, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [str(script), "1"])
     runpy.run_path(script)
     printed = capsys.readouterr().out
-    assert "| icpm " in printed
-    assert "failed" not in printed
+    if script.name == "identify.py":
+        found, true = np.array(re.findall(r"found (.*), true (.*)", printed), float).T
+        np.testing.assert_allclose(found, true, atol=0.001)
+        assert np.abs(true - [0.1, 0.05]).min() > 0.005  # its first guess
+    else:
+        assert "| icpm " in printed
+        assert "failed" not in printed
+
+
+def test_the_tutorial_runs_in_a_kernel_and_is_stored_without_outputs(tmp_path):
+    notebook = nbformat.read(ROOT / "docs" / "tutorial.ipynb", 4)
+    code = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    assert not any(cell.outputs or cell.execution_count for cell in code)
+    for cell in code:
+        cell.source = re.sub(r"\b(steps|episodes)=[\d_]+", lambda found: f"{found[1]}=4", cell.source)
+    NotebookClient(notebook, timeout=250, resources={"metadata": {"path": tmp_path}}).execute()
+    outputs = [output for cell in code for output in cell.outputs]
+    shown = "".join(output.get("data", {}).get("text/html", "") for output in outputs)
+    assert all(tag in shown for tag in ("<video", "<table", "<progress"))
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert [output.text for output in outputs if output.get("name") == "stderr"] == []
+
+
+def test_mypy_accepts_the_manuals_examples_and_rejects_nonsense(tmp_path):
+    for index, page in enumerate(PAGES):
+        (tmp_path / f"page_{index}.py").write_text("".join(blocks(page, "python")), "utf-8")
+    (tmp_path / "wrong.py").write_text(
+        "import gym_devilstick as d\nd.evaluate(42)\nd.rollout('lqr', 3)\nd.load_policy('lqr', 1)\n"
+    )
+    options = [
+        "--config-file=",
+        "--ignore-missing-imports",
+        "--follow-imports=silent",
+        "--allow-redefinition",
+        f"--cache-dir={ROOT / '.mypy_cache' / 'manual'}",
+    ]
+    said = subprocess.run(
+        [sys.executable, "-m", "mypy", *options, tmp_path], cwd=ROOT, capture_output=True, text=True
+    ).stdout
+    assert re.findall(r"(\w+\.py:\d+): error", said) == ["wrong.py:2", "wrong.py:3", "wrong.py:4"], said
 
 
 def test_the_rl_zoo_configuration_names_our_id_and_ppos_arguments():

@@ -5,34 +5,22 @@ python agents/examples/residual.py [STEPS]
 
 import sys
 
-import gymnasium as gym
-import numpy as np
 import torch
 from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import VecNormalize
 
 import gym_devilstick
 from gym_devilstick.agents import make_vec_env
-from gym_devilstick.baselines import ICPM
 from gym_devilstick.envs import VectorResidual
+from gym_devilstick.evaluation import Wrapped
 
 TASK, SCALE = "DevilStickPropeller-v0", 0.5
 steps = int(sys.argv[1]) if len(sys.argv) > 1 else 1_000_000
 torch.set_num_threads(1)
 
-icpm = ICPM(gym.make(TASK))
-env = VecNormalize(make_vec_env(TASK, 64, wrapper=lambda envs: VectorResidual(envs, icpm, SCALE)), gamma=0.95)
+env = VecNormalize(make_vec_env(TASK, 64, wrapper=lambda envs: VectorResidual(envs, "icpm", SCALE)), gamma=0.95)
 settings = {"n_steps": 32, "batch_size": 512, "n_epochs": 5, "gamma": 0.95, "gae_lambda": 0.9, "seed": 0}
 model = PPO("MlpPolicy", env, lambda left: 1e-3 * max(left, 0), policy_kwargs={"log_std_init": -2}, **settings)
 model.learn(steps)
 
-
-class Corrected:
-    """The whole controller: plain observations in, actions out."""
-
-    def predict(self, obs):
-        correction, _ = model.predict(env.normalize_obs(obs), deterministic=True)
-        return np.clip(icpm.predict(obs)[0] + SCALE * correction, -1, 1)
-
-
-print(gym_devilstick.evaluate({"icpm + ppo": Corrected(), "icpm": icpm}, TASK))
+print(gym_devilstick.evaluate({"icpm + ppo": Wrapped(model, env), "icpm": "icpm"}, TASK))

@@ -14,9 +14,10 @@ from gym_devilstick.envs.task import AnyEnv, each_attribute
 
 
 class Oracle(Policy):
-    """`EKFMPC`'s planner, told the true state, hidden values and gravity, but not future noise. A yardstick, not a competitor.
+    """`EKFMPC`'s planner, told the true state, hidden values and gravity, but not future noise.
 
-    It reads them from `env`, so it plays in that env alone. `evaluate` and `rollout` show it their own.
+    It is a yardstick, not a competitor. It reads them from `env`, so it plays in that env alone. `evaluate` and
+    `rollout` show it their own.
     """
 
     _privilege = "truth"
@@ -36,7 +37,8 @@ class Oracle(Policy):
         elsewhere = states[0] is None or len(states) != len(observations)
         if elsewhere or (np.array_equal(states, memory[2]) and not np.array_equal(observations, memory[1])):
             raise ValueError(
-                "The oracle reads the env that it was made for, and these observations are another's. Make one for that env."
+                "The oracle reads the env that it was made for, and these observations are another's. "
+                "Make one for that env."
             )
         true = np.array(states)
         values = {name: np.array([each[name] for each in hidden]) for name in Belief._fields if name != "gravity"}

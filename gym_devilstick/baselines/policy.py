@@ -32,6 +32,7 @@ class Policy(ABC):
     memory_widths: tuple[int, ...] = ()
     _act: ClassVar[Callable[..., tuple[Actions, Memory]]]
     _wrapped_observations = False
+    _privilege: str | None = None
 
     def __init_subclass__(cls, **options: object) -> None:
         """`_act` and `_memory_widths` are the older names, which subclasses may still write and call."""
@@ -103,6 +104,10 @@ class Policy(ABC):
             raise ValueError(f"episode_start must have a flag for each of {size} observations, not {len(fresh)}.")
         return tuple(np.where(fresh, 0.0, part) for part in state)
 
+    def _watching(self, env: AnyEnv) -> Policy:
+        """Return the policy that is to play in `env`, for one that looks into its env."""
+        return self
+
     def _overruled(self, memory: Memory, actions: Actions) -> Memory:
         """Return the memory that `act` has just returned, for the case that these other actions are applied."""
         return memory
@@ -114,3 +119,19 @@ class Policy(ABC):
         `memory` has an array for each of `memory_widths`, with a row for each observation, which is zero at the
         start of an episode. It must not be modified.
         """
+
+
+# What the rest of this package asks of a policy, which may be anything with `predict`, beyond its public interface.
+
+
+def privilege_of(policy: object) -> str | None:
+    """Return "truth" or "gradients" for a policy that had what others have not."""
+    return policy._privilege if isinstance(policy, Policy) else None  # noqa: SLF001
+
+
+def watching(policy: object, env: AnyEnv) -> object:
+    return policy._watching(env) if isinstance(policy, Policy) else policy  # noqa: SLF001
+
+
+def overruled(policy: object, memory: Memory, actions: Actions) -> Memory:
+    return policy._overruled(memory, actions) if isinstance(policy, Policy) and memory else memory  # noqa: SLF001

@@ -28,18 +28,18 @@ class Regulator:
     def __init__(self, task: Definition, input_weight: float = INPUT_WEIGHT) -> None:
         self._task, orbit, p = task, task.orbit, task.parameters
         by_state, by_inputs = linearize(p, orbit.states, orbit.impulses, orbit.offsets)
-        nominal, angles = Belief(p.mass, p.inertia, p.gravity), components(task.rows[:, :2])
+        nominal, (cos, sin, _) = Belief(p.mass, p.inertia, p.gravity), components(task.rows)
         motion = Motion(*components(orbit.states[:, REDUCED]))
-        flown = predict(task, nominal, motion, *angles, orbit.impulses, orbit.offsets)
+        flown = predict(task, nominal, motion, cos, sin, orbit.impulses, orbit.offsets)
         a, b = np.tile(np.eye(6), (len(orbit), 1, 1)), np.zeros((len(orbit), 6, 2))
         a[:, :5, :5], b[:, :5] = by_state[:, np.c_[REDUCED], REDUCED], by_inputs[:, REDUCED]
-        a[:, :5, 5] = slopes(task, nominal, motion, *angles, flown).hidden[..., 2]
+        a[:, :5, 5] = slopes(task, nominal, motion, cos, sin, flown).hidden[..., 2]
         # In these units the state cost is the identity, and any stick is as well conditioned as the default.
         errors, inputs = np.append(task.error_scales, 1.0), task.input_scales
         gains, self.costs = _riccati(
             a * errors / errors[:, None], b * inputs / errors[:, None], input_weight * np.eye(2)
         )
-        self.gains = gains * inputs[:, None] / errors
+        self.gains: Array = gains * inputs[:, None] / errors
 
     def __call__(
         self, rows: NDArray[np.int64], errors: Array, belief: Belief, least_spin: float = 0.0

@@ -89,7 +89,7 @@ class Adjustable(ABC):
             self._world = changed(self._definition, self._world, {name: value}, self._size)
             return self._world_changed()
         if name in self._fixed:
-            if np.ndim(value) or getattr(self, name, NotImplemented) != value:
+            if getattr(value, "ndim", None) or getattr(self, name, NotImplemented) != value:
                 refuse(name)
             return None
         if name == "hidden":

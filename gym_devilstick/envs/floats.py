@@ -28,7 +28,8 @@ Plan = list[tuple[Callable[[Stream, int], list[float]] | None, int, tuple[float,
 
 _FLOAT32 = np.dtype(np.float32)
 # Twice as quick as np.array, which would be a good part of a step.
-_pack_observation, _pack_state = Struct("7f").pack_into, Struct("6d").pack_into
+_pack_observation: Callable[..., None] = Struct("7f").pack_into
+_pack_state: Callable[..., None] = Struct("6d").pack_into
 
 
 def _plan(draws: type[StartDraws] | type[StepDraws], world: World, *, placed: bool = False) -> Plan:
@@ -41,6 +42,10 @@ def _plan(draws: type[StartDraws] | type[StepDraws], world: World, *, placed: bo
 
 def _named(like: Value, record: object) -> Value:
     return rebuilt(like, iter(leaves(record)))
+
+
+def _in_python(record: Value) -> Value:
+    return rebuilt(record, (np.asarray(part).item() for part in leaves(record)))
 
 
 def _results(task: Constants, anchor: Anchor, episode: Episode, seen: object, outcome: Outcome) -> tuple[object, ...]:
@@ -96,8 +101,7 @@ class Floats:
         return [draw(stream, count) if draw else blank for draw, count, blank in plan]
 
     def _placement(self, state: Array) -> Placement:
-        given = self._definition.placement(state)
-        return rebuilt(given, (np.asarray(part).item() for part in leaves(given)))
+        return _in_python(self._definition.placement(state))
 
     def start(self, state: Array | None) -> Result:
         given, placed = (None, False) if state is None else (self._placement(state), True)
@@ -142,7 +146,7 @@ class Floats:
 
     def place(self, state: Array) -> None:
         """Move the stick, and leave the rest of its episode as it is."""
-        episode, anchor = moved(
-            self._definition.constants, Anchor(*self._anchor), self._episode(), self._placement(state)
-        )
+        d = self._definition
+        changed = moved(d.constants, d.rows, Anchor(*self._anchor), self._episode(), self._placement(state))
+        episode, anchor = _in_python(changed)
         self._anchor, self._latest = plain(anchor), (plain(episode), *self._latest[1:])

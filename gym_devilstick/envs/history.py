@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import SupportsFloat, TypeVar
 
 import gymnasium as gym
@@ -125,3 +126,8 @@ class VectorHistory(VectorWrapper):  # type: ignore[type-arg,unused-ignore]
             info = {**info, "final_obs": final_observations(self._window, fresh)}
         self._window[fresh] = first_window(observations[fresh], self._shape.length)
         return self._window.copy(), rewards, terminated, truncated, info
+
+
+def single_history(wrapper: VectorHistory) -> partial[History]:
+    """Return what wraps a single env as `wrapper` does its batch."""
+    return partial(History, length=wrapper._shape.length)  # noqa: SLF001

@@ -24,7 +24,7 @@ def spaces_of(env: AnyEnv) -> tuple[object, object]:
 
 
 def changes_observations(env: AnyEnv) -> bool:
-    """Whether they are no longer (hx, hy, cos θ, sin θ, vx, vy, ω). A wrapper that keeps the space only disturbs them."""
+    """Whether they are no longer (hx, hy, cos θ, sin θ, vx, vy, ω). If the space stays, they are only disturbed."""
     normalises = any(vars(layer).get("norm_obs") for layer in layers(env))
     return normalises or spaces_of(env)[0] != spaces.observation_space(definition_of(task_of(env)))
 

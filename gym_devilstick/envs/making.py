@@ -139,4 +139,4 @@ def in_step(envs: Sequence[Env], mode: AutoresetMode = AutoresetMode.NEXT_STEP) 
         raise ValueError("The function returns the same env each time. Let it make a new one, or give the env itself.")
     rows = [_Row(env, index) for index, env in enumerate(envs)]
     rows[0].metadata = dict(rows[0].metadata)  # Gymnasium 1.2 writes the mode into it, and it is the class's
-    return SyncVectorEnv([lambda row=row: row for row in rows], autoreset_mode=mode)  # type: ignore[misc]
+    return SyncVectorEnv([lambda row=row: row for row in rows], autoreset_mode=mode)

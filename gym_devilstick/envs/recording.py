@@ -38,7 +38,7 @@ class Recorder:
 
     def add(self, moment: Moment) -> None:
         if self._assigned is not None:
-            push = moment.outcome.push + (self._assigned - self._moments[-1].state)[3:5]
+            push = (self._assigned - self._moments[-1].state)[3:5] + np.array(moment.outcome.push)
             moment = moment._replace(outcome=moment.outcome._replace(push=tuple(push)))
         self._moments.append(moment)
         self._assigned = None

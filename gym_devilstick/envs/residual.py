@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import pkgutil
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Protocol, SupportsFloat
 
 import gymnasium as gym
@@ -116,3 +117,9 @@ class VectorResidual(VectorWrapper):  # type: ignore[type-arg,unused-ignore]
         observations, rewards, terminated, truncated, info = self._corrector.step(self.env, actions)
         self._corrector.see(observations, self._starts.after_step(terminated | truncated))
         return observations, rewards, terminated, truncated, info
+
+
+def single_residual(wrapper: VectorResidual) -> partial[Residual]:
+    """Return what wraps a single env as `wrapper` does its batch."""
+    corrector = wrapper._corrector  # noqa: SLF001
+    return partial(Residual, policy=corrector.policy, scale=corrector.scale)

@@ -97,8 +97,8 @@ class DevilStickEnv(Adjustable, gym.Env[Observations, ArrayLike]):
 
     def __init__(self, *, render_mode: str | None = None, world: Arguments | None = None, **arguments: object) -> None:
         self._describe(arguments, world, render_mode=render_mode)
-        self.action_space = spaces.action_space(self._definition)  # type: ignore[assignment]
-        self.observation_space = spaces.observation_space(self._definition)
+        self.action_space = spaces.action_space(self._definition)
+        self.observation_space = cast("gym.Space[Observations]", spaces.observation_space(self._definition))
         self._viewer = make_viewer(self.task, render_mode)
         self._recorders: list[Recorder] = [self._viewer] if self._viewer else []
         self._engine = Floats(self._definition, self._world)

@@ -131,7 +131,7 @@ class DevilStickVectorEnv(Adjustable, VectorEnv[Observations, ArrayLike, Any]):
         exempt = self._batch.ended & ~self._definition.within_limits(before)
         self._definition.check_states(states[moved & ~exempt], "The state", batch=True)
         self._batch.place(states)
-        for index in np.flatnonzero(moved[: len(self._viewers)]):
+        for index in np.flatnonzero(moved[: len(self._viewers)]).tolist():
             self._viewers[index].move(states[index])
 
     def get_attr(self, name: str) -> tuple[Any, ...]:
@@ -285,7 +285,7 @@ class DevilStickVectorEnv(Adjustable, VectorEnv[Observations, ArrayLike, Any]):
     def _show(self, chosen: Flags) -> None:
         batch, episodes = self._batch, self._batch.episodes
         like, steps = Moment(batch.states(episodes), episodes.time, self.gravity, batch.outcomes), batch.steps
-        for index in np.flatnonzero(chosen[: len(self._viewers)]):
+        for index in np.flatnonzero(chosen[: len(self._viewers)]).tolist():
             viewer, moment = self._viewers[index], rebuilt(like, (np.array(part)[index] for part in leaves(like)))
             (viewer.add if steps[index] else viewer.start)(moment)
 

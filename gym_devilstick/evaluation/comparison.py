@@ -13,6 +13,7 @@ import numpy as np
 from gym_devilstick._checks import Array
 from gym_devilstick._version import __version__
 from gym_devilstick.baselines import ICPM
+from gym_devilstick.baselines.policy import privilege_of
 from gym_devilstick.envs import Failure, interface
 from gym_devilstick.envs.blueprint import Blueprint
 from gym_devilstick.evaluation.episodes import Outcomes, episode_seeds, outcomes
@@ -60,11 +61,6 @@ def _metrics(played: Outcomes, horizon: int, reference: Array | None) -> dict[st
     }
 
 
-def privilege(player: Player) -> str | None:
-    """Return the key in `report.PRIVILEGES` of what a policy had that others have not."""
-    return getattr(player.policy, "_privilege", None)
-
-
 def compare(
     blueprint: Blueprint, players: Mapping[str, Player], episodes: int, seed: int, reference: str | None = None
 ) -> Report:
@@ -84,5 +80,5 @@ def compare(
         package_version=__version__,
         own_env=blueprint.own_env,
         reference=reference,
-        privileges={name: kind for name in played if (kind := privilege(players[name]))},
+        privileges={name: kind for name in played if (kind := privilege_of(players[name].policy))},
     )

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from gym_devilstick._checks import real_array
 from gym_devilstick._files import PathLike
+from gym_devilstick.baselines.policy import watching
 from gym_devilstick.envs.blueprint import Blueprint
 from gym_devilstick.envs.residual import Predictor
 from gym_devilstick.envs.task import AnyEnv
@@ -37,11 +38,9 @@ class Player(NamedTuple):
 
     def predictor(self, env: AnyEnv) -> Predict:
         """Give the policy the shape (observations, state, episode_start) -> (answer, state), for batches from `env`."""
-        policy: Any = self.policy
+        policy: Any = watching(self.policy, env)
         if not hasattr(policy, "predict"):
             return lambda observations, *_: ([policy(row) for row in observations], None)
-        if hasattr(policy, "_watching"):  # the oracle looks into the env that it plays in
-            policy = policy._watching(env)  # noqa: SLF001
         accepted = inspect.signature(policy.predict).parameters
         takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in accepted.values())
 

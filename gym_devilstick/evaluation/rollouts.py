@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from gym_devilstick._checks import Array
 from gym_devilstick._files import atomic
 from gym_devilstick._text import for_sheet
+from gym_devilstick.baselines.policy import Memory, overruled
 from gym_devilstick.envs.recording import Recorder
 from gym_devilstick.envs.single import recorders_of
 from gym_devilstick.evaluation.protocol import Numbers, Player, checked_actions
@@ -42,7 +43,8 @@ class Game:
         recorders_of(self.env).append(self._recorder)
         self.observation, self._info = self.env.reset(seed=seed, options=None if start is None else {"state": start})
         self._predict, self._memory = player.predictor(self.env), cast(object, None)
-        self._overruled = getattr(player.policy, "_overruled", None)
+        self._policy = player.policy
+        self._advised: Numbers = np.empty(0)
         self.rewards: list[float] = []
         self.over = False
 
@@ -50,12 +52,12 @@ class Game:
         """Return the policy's action. Ask once for each step."""
         seen = np.asarray(self.observation)[None]
         answer, self._memory = self._predict(seen, self._memory, np.array([not self.rewards]))
-        self._advised: Numbers = checked_actions(answer, seen, self.env.action_space)[0]
+        self._advised = np.asarray(checked_actions(answer, seen, self.env.action_space)[0])
         return self._advised
 
     def step(self, action: ArrayLike) -> None:
-        if action is not self._advised and self._overruled and self._memory:
-            self._memory = self._overruled(self._memory, np.asarray(action)[None])
+        if action is not self._advised:
+            self._memory = overruled(self._policy, cast(Memory, self._memory), np.asarray(action)[None])
         self.observation, reward, terminated, truncated, self._info = self.env.step(action)
         self.rewards.append(float(reward))
         self.over = bool(terminated or truncated)

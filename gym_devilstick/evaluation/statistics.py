@@ -29,7 +29,7 @@ class Estimate(NamedTuple):
 
 
 def estimate(samples: Array) -> Estimate:
-    """Return the mean. Its interval is the bootstrap's, which follows a skew, but Student's where that is too narrow."""
+    """Return the mean. Its interval is the bootstrap's, which follows a skew, or for few samples Student's."""
     return student(samples) if len(samples) < FEW else _bootstrapped(samples, np.mean)
 
 

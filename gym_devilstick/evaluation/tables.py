@@ -35,7 +35,8 @@ def html_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 
     body = "".join(f"<tr>{line('td', row)}</tr>" for row in rows)
     # The classes keep a notebook from reading $…$ in a label as a formula.
-    return f'<table class="tex2jax_ignore mathjax_ignore"><thead><tr>{line("th", header)}</tr></thead><tbody>{body}</tbody></table>'
+    head = f"<thead><tr>{line('th', header)}</tr></thead>"
+    return f'<table class="tex2jax_ignore mathjax_ignore">{head}<tbody>{body}</tbody></table>'
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]], left: int = 1) -> str:

@@ -12,7 +12,9 @@ from gymnasium import wrappers
 
 from gym_devilstick.envs import History, Residual, VectorHistory, VectorResidual, task_of
 from gym_devilstick.envs.blueprint import STANDARD_WRAPPERS, Wrap
+from gym_devilstick.envs.history import single_history
 from gym_devilstick.envs.interface import spaces_of
+from gym_devilstick.envs.residual import single_residual
 from gym_devilstick.envs.task import AnyEnv, Env, layers
 from gym_devilstick.evaluation.protocol import PolicySource
 
@@ -77,9 +79,9 @@ def _imitation(layer: Any) -> Wrap | None:
     if isinstance(layer, gym.Wrapper) and (isinstance(layer, INTERFACE) or spaces_of(layer) != spaces_of(layer.env)):
         return partial(_copied, _copied(layer, None))
     if isinstance(layer, VectorHistory):
-        return partial(History, length=inside["_shape"].length)
+        return single_history(layer)
     if isinstance(layer, VectorResidual):
-        return partial(Residual, policy=inside["_corrector"].policy, scale=inside["_corrector"].scale)
+        return single_residual(layer)
     if "norm_obs" in inside:
         frozen = copy.deepcopy(layer)  # without its env
         return lambda env: wrappers.TransformObservation(env, frozen.normalize_obs, env.observation_space)

@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import jax
 import jax.numpy as jnp
-import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from gym_devilstick.model.arithmetic import Value, where
 from gym_devilstick.rules.records import World
@@ -22,8 +21,7 @@ class Params(NamedTuple):
 
 class Box:
     def __init__(self, space: gym.spaces.Box) -> None:
-        self.low: NDArray[np.float32] = space.low
-        self.high: NDArray[np.float32] = space.high
+        self.low, self.high = space.low, space.high
         self.shape, self.dtype = space.shape, space.dtype
 
     def sample(self, key: jax.Array) -> jax.Array:
@@ -59,7 +57,7 @@ class Autoresetting:
     def step(
         self, key: jax.Array, state: Value, action: ArrayLike, params: Params | None = None
     ) -> tuple[jax.Array, Value, jax.Array, jax.Array, dict[str, jax.Array]]:
-        """Return the observation, the state, the reward, done, and info with `terminated`, `truncated` and `final_obs`."""
+        """Return the observation, the state, the reward, done and info, which tells how an episode ended."""
         step_key, reset_key = jax.random.split(key)
         reached, state, reward, terminated, truncated, info = self._step(
             step_key, state, action, *self._unpacked(params)

@@ -64,7 +64,7 @@ def _drawn(kind: type[Draws], key: jax.Array, world: World, *, placed: bool = Fa
         return kind()
     # A number's place does not depend on which others are used, so a key means the same noise in every world.
     numbers = jax.random.uniform(key, (sum(map(len, sources(kind))),), minval=-1.0)
-    numbers = jnp.maximum(numbers, jnp.finfo(numbers.dtype).epsneg - 1.0)  # erf⁻¹(−1) is infinite
+    numbers = jnp.maximum(numbers, np.finfo(numbers.dtype).epsneg - 1.0)  # erf⁻¹(−1) is infinite
     fields, first = [], 0
     for source, needed in zip(sources(kind), wanted, strict=True):
         own = [numbers[first + index] for index in range(len(source))]
@@ -118,7 +118,8 @@ class Env:
     def __setattr__(self, name: str, value: object) -> None:
         if not name.startswith("_"):  # compiled code would not notice
             raise AttributeError(
-                f"A JAX env never changes. Pass env.world._replace(...) to reset and step, or make a new env with another {name}."
+                f"A JAX env never changes. Pass env.world._replace(...) to reset and step, "
+                f"or make a new env with another {name}."
             )
         super().__setattr__(name, value)
 
@@ -127,7 +128,7 @@ class Env:
             return self.world
         if not isinstance(world, World):
             raise TypeError(f"world must be env.world, or env.world._replace(...) of it, not {world!r}.")
-        known = {}
+        known: dict[str, object] = {}
         for name, value in world._asdict().items():
             if jnp.ndim(value):
                 raise ValueError(
@@ -170,7 +171,8 @@ class Env:
         after = transition(d.constants, world, rows, *state[:3], pair, _drawn(StepDraws, key, world))
         idle = state.outcome._replace(reward=0.0, flight_time=0.0, impulse=0.0, offset=0.0)
         ended: Any = (state.outcome.failure != 0) | (state.steps >= limit)
-        state = _steady(State(*state[:2], *where(ended, (*state[2:4], idle), after), state.steps + ~ended))
+        kept = where(ended, (state.episode, state.observation, idle), after)
+        state = _steady(State(state.stick, state.anchor, *kept, state.steps + ~ended))
         info: Any = {"state": self.true_state(state), **information(state.episode, state.outcome)}
         reward = jnp.asarray(state.outcome.reward)
         return jnp.stack(state.observation), state, reward, info["failure"] != 0, state.steps >= limit, info

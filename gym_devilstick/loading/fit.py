@@ -155,7 +155,7 @@ def check_last_observation(label: str, data: Mapping[str, Any], env: AnyEnv) -> 
         data.get("_last_obs"),
         not any(isinstance(layer, INTERFACE) or vars(layer).get("norm_obs") for layer in layers(env)),
     )
-    if bare and np.shape(last)[1:] == (7,) and not interface.looks_plain(last, tolerance=0.2):
+    if bare and getattr(last, "shape", ())[1:] == (7,) and not interface.looks_plain(last, tolerance=0.2):
         raise ValueError(f"{label} was trained on observations that a wrapper had changed. {_WRAP}")
 
 

@@ -6,7 +6,7 @@ import os
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 from gym_devilstick.baselines.registry import canonical
 from gym_devilstick.envs.blueprint import Blueprint
@@ -38,7 +38,7 @@ def labelled(entries: Entries, blueprint: Blueprint) -> dict[str, Entry]:
             raise ValueError(f"Two of the labels {list(entries)} read the same. Give each policy its own.")
     else:
         named = {}
-        for entry in entries if isinstance(entries, list | tuple) else [entries]:
+        for entry in cast("Sequence[Entry]", entries if isinstance(entries, list | tuple) else [entries]):
             label = label_of(entry)
             while label in named:
                 label += f" ({len(named) + 1})"
@@ -74,9 +74,10 @@ def _player(label: str, entry: Entry, blueprint: Blueprint, seed: int) -> Player
             "or a function from one observation to one action."
         )
     fit.check_fit(label, entry, env)
-    if normalised or not hasattr(entry, "get_vec_normalize_env"):
+    find_normaliser = getattr(entry, "get_vec_normalize_env", None)
+    if normalised or find_normaliser is None:
         return Player(entry, blueprint)
-    if (normaliser := entry.get_vec_normalize_env()) is not None:
+    if (normaliser := find_normaliser()) is not None:
         return Player(entry, blueprint, normaliser)
     if fit.saw_vec_normalize(vars(entry)):
         raise ValueError(

@@ -28,10 +28,11 @@ ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
 _ERROR_GAIN, _SURPRISE_GAIN = 4.0, 8.0
 
 
-def perceptron(layers: Layers, activation: str, signal: Array) -> Array:
+def perceptron(layers: Layers, activation: str, signal: NDArray[Any]) -> Array:
     for weight, bias in layers[:-1]:
         signal = ACTIVATIONS[activation](signal @ weight.T + bias)
-    return signal @ layers[-1][0].T + layers[-1][1]
+    output: Array = signal @ layers[-1][0].T + layers[-1][1]
+    return output
 
 
 def error_inputs(memory: int) -> int:

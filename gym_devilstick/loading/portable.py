@@ -9,7 +9,7 @@ import numpy as np
 
 from gym_devilstick._checks import Array, choice, finite_array, integer, number
 from gym_devilstick._stored import Arrays, Format, damage_reported, filled, read_arrays, write_arrays
-from gym_devilstick.baselines.policy import Actions, Memory, Policy
+from gym_devilstick.baselines.policy import Actions, Memory, Policy, overruled
 from gym_devilstick.baselines.registry import BASELINES
 from gym_devilstick.envs.history import MAX_HISTORY, first_window, next_window
 from gym_devilstick.envs.lookup import describe
@@ -109,7 +109,7 @@ def layers_from(arrays: Arrays) -> Layers:
 
 
 class PortablePolicy(Policy):
-    """Runs an `Agent` on plain observations: its history or its memory, and its base policy's memory, travel in the state."""
+    """Runs an `Agent` on plain observations. What it and its base policy remember travels in the state."""
 
     def __init__(self, env: AnyEnv, agent: Agent, label: str = "This agent") -> None:
         super().__init__(env)
@@ -141,7 +141,7 @@ class PortablePolicy(Policy):
     def _overruled(self, memory: Memory, actions: Actions) -> Memory:
         own = list(memory[: self._own])
         if self._base is not None:  # its own history holds corrections, of which these actions tell nothing
-            return *own, *self._base._overruled(memory[self._own :], actions)  # noqa: SLF001
+            return *own, *overruled(self._base, memory[self._own :], actions)
         if own:
             normalised = (2 * actions - self._space.low - self._space.high) / (self._space.high - self._space.low)
             own[-2] = np.hstack([own[-2][:, :-2], normalised])

@@ -18,6 +18,8 @@ from gym_devilstick._checks import Array
 Real: TypeAlias = float | Array
 """A float, or an array with one for each env."""
 Truth: TypeAlias = bool | NDArray[np.bool_]
+Row: TypeAlias = Any
+"""An index into a table, or an array of them, in whatever type an engine keeps it."""
 Value = TypeVar("Value")
 
 
@@ -49,12 +51,12 @@ def root(value: Real) -> Real:
     return result
 
 
-def whole(value: Real) -> Any:
+def whole(value: Real | NDArray[np.int64]) -> Row:
     """Return a number that is not negative, rounded down, as an index."""
     return int(value) if isinstance(value, int | float) else value.astype(np.int32)
 
 
-def look_up(rows: Array, row: Any) -> tuple[Real, Real, Real]:
+def look_up(rows: Array, row: Row) -> tuple[Real, Real, Real]:
     """Return the three columns of a table at a whole `row`, or at an array of them."""
     if isinstance(rows, np.ndarray):
         return rows[row, 0], rows[row, 1], rows[row, 2]
@@ -73,6 +75,6 @@ def leaves(record: object) -> list[Any]:
 
 def rebuilt(like: Value, parts: Iterator[Any]) -> Value:
     """Undo `leaves`: return a record shaped as `like`."""
-    nested = isinstance(like, tuple) and getattr(like, "_make", tuple)([rebuilt(part, parts) for part in like])
-    record: Value = next(parts) if nested is False else nested
+    make: Any = getattr(like, "_make", tuple)
+    record: Value = make([rebuilt(part, parts) for part in like]) if isinstance(like, tuple) else next(parts)
     return record

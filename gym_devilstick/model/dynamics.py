@@ -59,12 +59,12 @@ def hybrid_map(parameters: Parameters, state: ArrayLike, impulse: ArrayLike, off
     p = parameters
     hx, hy, theta, vx, vy, spin = components(vectors("state", state, STATE))
     inputs = finite_array("impulse", impulse), finite_array("offset", offset)
-    vx, vy, spin = kick(vx, vy, spin, np.cos(theta), np.sin(theta), *inputs, p.mass, p.inertia)
+    vx, vy, spin = map(np.asarray, kick(vx, vy, spin, np.cos(theta), np.sin(theta), *inputs, p.mass, p.inertia))
     if np.any(spin <= 0):
         raise ValueError(
             f"The impulse leaves ω = {np.min(spin):.4g} rad/s, so the stick never reaches the next angle. "
             "Keep ω + impulse·offset/inertia above 0."
         )
     flight_time = p.step_angle / spin
-    hx, hy, vy = fly(hx, hy, vx, vy, flight_time, p.gravity)
+    hx, hy, vy = map(np.asarray, fly(hx, hy, vx, vy, flight_time, p.gravity))
     return stack(hx, hy, theta + p.step_angle, vx, vy, spin), flight_time

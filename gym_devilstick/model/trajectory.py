@@ -47,8 +47,8 @@ class Trajectory:
     pushes: Array | None = None
 
     def __repr__(self) -> str:
-        count = len(self.impulses)
-        return f"<Trajectory of {count} impulse{'s' * (count != 1)} in {self.duration:.2f} s{f'; {self.stop}' if self.stop else ''}>"
+        count, ending = len(self.impulses), f"; {self.stop}" if self.stop else ""
+        return f"<Trajectory of {count} impulse{'s' * (count != 1)} in {self.duration:.2f} s{ending}>"
 
     def _repr_html_(self) -> str:
         try:  # the renderer is built on the model, which reaches it by name alone
@@ -69,8 +69,8 @@ class Trajectory:
         hx, hy, theta, vx, vy, spin = components(self.states[end])
         lapse = when - self.times[end]
         gravity = self.parameters.gravity if self.gravities is None else self.gravities[end]
-        hx, hy, vy = fly(hx, hy, vx, vy, lapse, gravity)
-        return stack(hx, hy, theta + spin * lapse, vx, vy, spin)
+        *centre, rise = fly(hx, hy, vx, vy, lapse, gravity)
+        return stack(*centre, theta + spin * lapse, vx, rise, spin)
 
 
 def simulate(

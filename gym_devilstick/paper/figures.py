@@ -76,9 +76,9 @@ def _zero_dynamics(path: Path, title: str, drifts: list[Drift], insets: dict[int
             polar, line = (drawing.add_subplot(grid[row, 0], projection="polar"), drawing.add_subplot(grid[row, 1]))
             shown = slice(None) if drift.period else slice(61)
             polar.plot(theta[shown], omega[shown], "o", color=BLUE, markersize=3)
-            polar.set_thetagrids([0, 90, 180, 270], ["0", "π/2", "π", "3π/2"])
+            polar.set_xticks(np.radians([0, 90, 180, 270]), ["0", "π/2", "π", "3π/2"])
             polar.set(xlabel="angle: θ (rad); radius: ω (rad/s)", ylim=(0, 1.15 * omega.max()), rlabel_position=32)
-            polar.set_rticks(MaxNLocator(4, integer=True).tick_values(0, omega.max())[1:-1])
+            polar.set_yticks(MaxNLocator(4, integer=True).tick_values(0, omega.max())[1:-1])
 
             energy = model.approximate_invariant(drift.parameters, theta, omega)
             steps = np.arange(1, len(energy) + 1)

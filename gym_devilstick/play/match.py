@@ -55,7 +55,7 @@ class Match:
             self.advice = np.clip(self._normalised(self.definition.inputs_of(self._advised)), -1, 1)
 
     def _normalised(self, inputs: Array) -> Array:
-        return (inputs - self._centre) / self.definition.input_scales
+        return np.asarray((inputs - self._centre) / self.definition.input_scales)
 
     def inputs(self, choices: Array) -> tuple[Array, ...]:
         """Return I and r."""

@@ -45,7 +45,7 @@ def plot_trajectory(trajectories: Trajectories, path: PathLike | None = None) ->
     named = by_title(trajectories)
     from_env = all(each.distances is not None for each in named.values())
     with figure(path, 11, 6) as drawing:
-        left, right = drawing.subfigures(1, 2, width_ratios=(1, 1.2))
+        left, right = drawing.subfigures(1, 2, squeeze=False, width_ratios=(1, 1.2))[0]
         plane, series = left.subplots(), right.subplots(4, sharex=True)
         draw_circle(plane, next(iter(named.values())).parameters.radius, GREY)
         for (title, each), colour in zip(named.items(), colours(named).values(), strict=True):

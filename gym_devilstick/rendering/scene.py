@@ -53,7 +53,7 @@ class Scene:
             arcs = fly(
                 hx, hy, vx, vy, -np.linspace(0, 1, 9)[:, None] * np.roll(orbit.flight_times, 1), parameters.gravity
             )
-            reach = max(reach, float(np.abs(arcs[:2]).max()))
+            reach = max(reach, float(np.abs(np.array(arcs[:2])).max()))
             self._typical_impulse = float(np.abs(orbit.impulses).max())
         self._extent = 1.08 * (reach + parameters.length / 2)
         self._backdrop = self._draw_backdrop(self._extent)
@@ -200,7 +200,7 @@ class Scene:
         if trajectory.pushes is None:
             return
         first, label = int(np.searchsorted(trajectory.times, time - PUSH_SECONDS)), None
-        for index in first + np.flatnonzero(trajectory.pushes[first:step].any(axis=1)):
+        for index in (first + np.flatnonzero(trajectory.pushes[first:step].any(axis=1))).tolist():
             push, state = complex(*trajectory.pushes[index]), _struck(trajectory, index)
             colour = blend(PUSH, PAPER, 1 - 0.7 * (time - trajectory.times[index]) / PUSH_SECONDS)
             forward, length = cmath.rect(canvas.pixel, cmath.phase(push)), 24 + min(25 * abs(push), 90)

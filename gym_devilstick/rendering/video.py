@@ -129,7 +129,8 @@ def as_html(trajectories: Trajectories) -> str:
         _encode(film.frames(FPS), film.size, FPS, [*_H264, "-crf", "28"], path := Path(folder, "film.mp4"))
         data = base64.b64encode(path.read_bytes()).decode()
     label = html.escape(", ".join(by_title(trajectories)) or repr(trajectories))
-    return f'<video controls autoplay muted aria-label="{label}" style="max-width: 100%" src="data:video/mp4;base64,{data}"></video>{note}'
+    options = f'controls autoplay muted aria-label="{label}" style="max-width: 100%"'
+    return f'<video {options} src="data:video/mp4;base64,{data}"></video>{note}'
 
 
 def check_display(otherwise: str = "Write a file with --video FILE.mp4 (or save_video).") -> None:

@@ -55,6 +55,8 @@ class Definition:
         si = s.action_units == "si"
         return Constants(
             step_angle=p.step_angle,
+            step_cos=math.cos(p.step_angle),
+            step_sin=math.sin(p.step_angle),
             radius=p.radius,
             top_spin=top,
             period=float(len(self.orbit)),

@@ -25,6 +25,8 @@ from gym_devilstick.rules.ingredients import (
     random_push,
     reward,
     sensor_noise,
+    target,
+    turned,
 )
 from gym_devilstick.rules.records import (
     STALLED,
@@ -47,10 +49,10 @@ def start(
     """Begin an episode on the orbit's `rows`, from `given` or at random. `delay` is the observation's."""
     stick = hidden_stick(world, draws)
     motion, row, anchor = random_placement(task, world, rows, draws.place) if given is None else given
-    here = crossing(task, rows, row, anchor)
-    squared = distance_squared(task, motion, here.target)
-    seen = observation(task, sensor_noise(world, motion, draws.sensors), here)
-    episode = Episode(motion, row, 0, 0.0, 0, repeated(seen, delay))
+    cos, sin, goal = crossing(task, rows, row, anchor)
+    squared = distance_squared(task, motion, goal)
+    seen = observation(task, sensor_noise(world, motion, draws.sensors), cos, sin)
+    episode = Episode(motion, cos, sin, row, 0, 0.0, 0, repeated(seen, delay))
     return stick, anchor, (episode, seen, Outcome(0.0, 0, False, squared, 0.0, 0.0, 0.0, (0.0, 0.0)))
 
 
@@ -68,24 +70,21 @@ def transition(
 
     Where nothing disturbs the world, `draws` may be None. That only skips work which would change nothing.
     """
-    motion, row, flights, time, streak, delayed = episode
-    here = crossing(task, rows, row, anchor)
+    motion, cos, sin, row, flights, time, streak, delayed = episode
     impulse, offset = command(task, action)
     motion, flight_time, failure, impulse, offset, push = strike(
-        task, world, stick, motion, here.cos, here.sin, impulse, offset, draws
+        task, world, stick, motion, cos, sin, impulse, offset, draws
     )
 
     flew, up = failure != STALLED, failure == 0
-    following = where(row + 1 < task.period, row + 1, 0)
-    row, reached = where(flew, (following, crossing(task, rows, following, anchor)), (row, here))
-
-    squared = distance_squared(task, motion, reached.target)
-    streak = (up & (squared < task.success_squared)) * (streak + 1)
+    row, cos, sin = where(flew, turned(task, anchor, row, cos, sin), (row, cos, sin))
+    squared = distance_squared(task, motion, target(task, rows, row, cos, sin))
+    streak = where(up & (squared < task.success_squared), streak + 1, 0)
 
     sensed = motion if draws is None else sensor_noise(world, motion, draws.sensors)
-    delayed = delayed + (observation(task, sensed, reached),)  # noqa: RUF005 (numba cannot unpack an empty tuple)
+    delayed = delayed + (observation(task, sensed, cos, sin),)  # noqa: RUF005 (numba cannot unpack an empty tuple)
     return (
-        Episode(motion, row, flights + flew, time + flight_time, streak, delayed[1:]),
+        Episode(motion, cos, sin, row, flights + flew, time + flight_time, streak, delayed[1:]),
         delayed[0],
         Outcome(reward(squared, up), failure, streak >= task.cycle, squared, flight_time, impulse, offset, push),
     )
@@ -124,11 +123,13 @@ def state_of(task: Constants, anchor: Anchor, episode: Episode) -> tuple[Real, .
     return hx, hy, anchor.angle + episode.flights * task.step_angle, vx, vy, spin
 
 
-def moved(task: Constants, anchor: Anchor, episode: Episode, to: Placement) -> tuple[Episode, Anchor]:
+def moved(task: Constants, rows: Array, anchor: Anchor, episode: Episode, to: Placement) -> tuple[Episode, Anchor]:
     """Put the stick in another state, and leave the rest of its episode as it is."""
-    turned = to.anchor.angle != state_of(task, anchor, episode)[2]
-    row, flights, anchor = where(turned, (to.row, 0, to.anchor), (episode.row, episode.flights, anchor))
-    return episode._replace(motion=to.motion, row=row, flights=flights), anchor
+    cos, sin, _ = crossing(task, rows, to.row, to.anchor)
+    anew = episode._replace(motion=to.motion, cos=cos, sin=sin, row=to.row, flights=0), to.anchor
+    return where(
+        to.anchor.angle != state_of(task, anchor, episode)[2], anew, (episode._replace(motion=to.motion), anchor)
+    )
 
 
 def information(episode: Episode, outcome: Outcome) -> dict[str, Real | Truth]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from gym_devilstick._checks import Array
-from gym_devilstick.model.arithmetic import Real, Truth, clip, look_up, where, whole
+from gym_devilstick.model.arithmetic import Real, Row, Truth, clip, look_up, where, whole
 from gym_devilstick.model.constraint import constrained, rotate
 from gym_devilstick.model.dynamics import fly
 from gym_devilstick.rules.draws import Numbers, StartDraws, StepDraws
@@ -35,12 +35,23 @@ REST_START_NOISE = (0.2, 0.3 / 8, 1 / 16)
 REST_SPIN = 1 / 4
 
 
-def crossing(task: Constants, rows: Array, row: Real, anchor: Anchor) -> Crossing:
+def crossing(task: Constants, rows: Array, row: Row, anchor: Anchor) -> Crossing:
     """Return the angle that leads a row of the orbit as `anchor` says, and the target there."""
-    cos, sin, spin = look_up(rows, row)
+    cos, sin, _ = look_up(rows, row)
     cos, sin = rotate(cos, sin, anchor.lead_cos, anchor.lead_sin)
+    return Crossing(cos, sin, target(task, rows, row, cos, sin))
+
+
+def target(task: Constants, rows: Array, row: Row, cos: Real, sin: Real) -> Motion:
+    spin = look_up(rows, row)[2]
     hx, hy, vx, vy = constrained(cos, sin, spin, task.shape)
-    return Crossing(cos, sin, Motion(hx, hy, vx, vy, spin))
+    return Motion(hx, hy, vx, vy, spin)
+
+
+def turned(task: Constants, anchor: Anchor, row: Row, cos: Real, sin: Real) -> tuple[Row, Real, Real]:
+    """Return the row and the angle after one more flight."""
+    cos, sin = rotate(cos, sin, task.step_cos, task.step_sin)
+    return where(row + 1 < task.period, (row + 1, cos, sin), (0 * row, anchor.lead_cos, anchor.lead_sin))
 
 
 def hidden_stick(world: World, draws: StartDraws) -> Stick:
@@ -69,8 +80,10 @@ def random_placement(task: Constants, world: World, rows: Array, draws: Numbers)
     row = whole(clip((pick - rest) / (1.0 - rest + at_rest) * task.period, 0.0, task.period - 1.0))
     cos, sin, spin = look_up(rows, row)
     hx, hy, vx, vy = constrained(cos, sin, spin, task.shape)
-    vx, vy, spin = where(at_rest, (0.0, 0.0, REST_SPIN * task.top_spin), (vx, vy, spin))
-    noise, spread = where(at_rest, REST_START_NOISE, ORBIT_START_NOISE), world.start_spread
+    resting: tuple[Real, Real, Real] = (0.0, 0.0, REST_SPIN * task.top_spin)
+    vx, vy, spin = where(at_rest, resting, (vx, vy, spin))
+    noise = where(at_rest, REST_START_NOISE, ORBIT_START_NOISE)
+    spread = world.start_spread
     position = spread * noise[0] * task.radius
     velocity = spread * noise[1] * task.radius * task.top_spin
     motion = Motion(
@@ -145,14 +158,14 @@ def sensor_noise(world: World, motion: Motion, draws: Numbers) -> Motion:
     )
 
 
-def observation(task: Constants, motion: Motion, at: Crossing) -> Observation:
+def observation(task: Constants, motion: Motion, cos: Real, sin: Real) -> Observation:
     """Return what is seen of a motion, within the observation space."""
     position, velocity = task.position_bound, task.velocity_bound
     return (
         clip(motion.hx, -position, position),
         clip(motion.hy, -position, position),
-        at.cos,
-        at.sin,
+        cos,
+        sin,
         clip(motion.vx, -velocity, velocity),
         clip(motion.vy, -velocity, velocity),
         clip(motion.spin, task.spin_low, task.spin_high),

@@ -9,7 +9,7 @@ from __future__ import annotations
 from enum import IntEnum
 from typing import NamedTuple
 
-from gym_devilstick.model.arithmetic import Real, Truth
+from gym_devilstick.model.arithmetic import Real, Row, Truth
 
 STALLED, OVERSPUN, OUT_OF_REACH = 1, 2, 3
 
@@ -27,6 +27,8 @@ class Constants(NamedTuple):
     """The task: what a policy is told, and what never changes in an env's life. `Definition` fills it in."""
 
     step_angle: float
+    step_cos: float
+    step_sin: float
     radius: float
     top_spin: float  # ω̂
     period: float  # the orbit's rows
@@ -97,7 +99,7 @@ class Motion(NamedTuple):
 class Anchor(NamedTuple):
     """Where θ was last set, and the constant angle by which it leads the orbit's rows from then on.
 
-    Keeping θ as a row and a lead costs no trigonometry in a step, and it never drifts.
+    A step turns (cos θ, sin θ) without trigonometry, and each period starts again from the lead, so it never drifts.
     """
 
     angle: Real
@@ -121,7 +123,9 @@ class Episode(NamedTuple):
     """All that a step changes."""
 
     motion: Motion
-    row: Real  # of the orbit
+    cos: Real
+    sin: Real
+    row: Row  # of the orbit
     flights: Real  # since the anchor
     time: Real
     streak: Real  # crossings in a row near the orbit
@@ -156,5 +160,5 @@ class Placement(NamedTuple):
     """A state as the rules keep it."""
 
     motion: Motion
-    row: Real
+    row: Row
     anchor: Anchor

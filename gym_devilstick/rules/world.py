@@ -33,7 +33,7 @@ def _checked(name: str, value: object, num_envs: int | None) -> Real:
     low, high, _ = QUANTITIES[name]
     if isinstance(value, np.ndarray) and not value.ndim:
         value = value.item()
-    if num_envs is None or not (isinstance(value, list | tuple | range) or getattr(value, "ndim", 0)):
+    if num_envs is None or not (isinstance(value, list | tuple | range) or getattr(value, "ndim", None)):
         return number(name, value, low, high)
     values = np.array(real_array(name, value))
     if values.shape != (num_envs,):

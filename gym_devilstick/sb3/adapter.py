@@ -67,7 +67,7 @@ class Adapter(VecEnv):
             self._note_resets(info, chosen.nonzero()[0])
         self._reset_seeds()
         self._reset_options()
-        return observations
+        return np.asarray(observations)
 
     def _note_resets(self, info: Info, which: NDArray[np.intp]) -> None:
         for index, row in zip(which.tolist(), _rows(info, which), strict=True):
@@ -92,7 +92,7 @@ class Adapter(VecEnv):
         self.env.close()
 
     def get_images(self) -> Sequence[NDArray[np.uint8] | None]:
-        frames = self.env.render() if self.render_mode == "rgb_array" else None
+        frames: Any = self.env.render() if self.render_mode == "rgb_array" else None
         return frames or [None] * self.num_envs
 
     def _singles(self, indices: VecEnvIndices) -> list[Env] | None:
@@ -130,7 +130,7 @@ class Adapter(VecEnv):
     def env_method(self, method_name: str, *arguments: Any, indices: VecEnvIndices = None, **options: Any) -> list[Any]:
         chosen = list(self._get_indices(indices))
         if method_name == "set_wrapper_attr":
-            self.set_attr(*arguments[:2], indices=indices)
+            self.set_attr(arguments[0], arguments[1], indices)
             return [True] * len(chosen)
         if (singles := self._singles(indices)) is not None:
             return [env.get_wrapper_attr(method_name)(*arguments, **options) for env in singles]
@@ -142,7 +142,7 @@ class Adapter(VecEnv):
         return [frames and frames[index] for index in chosen]
 
     def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
-        singles = self._singles(indices) or [None for _ in self._get_indices(indices)]
+        singles: Sequence[object] = self._singles(indices) or [None for _ in self._get_indices(indices)]
         return [any(isinstance(layer, wrapper_class) for layer in layers(env)) for env in singles]
 
 

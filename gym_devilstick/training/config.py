@@ -103,7 +103,7 @@ class RunConfig:
         lessons = curriculum(blueprint.nearest_task, algo) if is_plain(blueprint.source) else {}
         given = {**tuned, **(hyperparameters or {})}
         config = cls(blueprint.env_id, blueprint.arguments, lessons, algo, residual, seed, steps, given)
-        return config._on(blueprint)
+        return config.on(blueprint)
 
     def changed(
         self, source: EnvSource | None, env_kwargs: Arguments | None, hyperparameters: Arguments | None, given: Document
@@ -118,9 +118,10 @@ class RunConfig:
             )
         blueprint = blueprint.changed(**merged(env_kwargs))
         tuned = {**self.hyperparameters, **(hyperparameters or {})}
-        return replace(self, **given, env_kwargs=blueprint.arguments, hyperparameters=tuned)._on(blueprint)
+        return replace(self, **given, env_kwargs=blueprint.arguments, hyperparameters=tuned).on(blueprint)
 
-    def _on(self, blueprint: Blueprint) -> RunConfig:
+    def on(self, blueprint: Blueprint) -> RunConfig:
+        """Tie this run to the env that it trains in, unless that cannot be done."""
         env = blueprint.single()
         if interface.changes_observations(env) or interface.changes_actions(env):
             raise ValueError(

@@ -34,7 +34,8 @@ class _Cell:
         return (
             f'<div class="tex2jax_ignore mathjax_ignore">{title}<br>'
             f'<progress value="{self._done}" max="{self._total}" style="width: 24em"></progress> '
-            f"{min(1, self._done / self._total):.0%}, {time.monotonic() - self._began:.0f} s<pre>{''.join(scores[-1:])}</pre>"
+            f"{min(1, self._done / self._total):.0%}, {time.monotonic() - self._began:.0f} s"
+            f"<pre>{''.join(scores[-1:])}</pre>"
             + f"<details><summary>earlier stages</summary><pre>{earlier}</pre></details>" * bool(earlier)
             + "</div>"
         )

@@ -55,7 +55,7 @@ class Parent(NamedTuple):
             own = Path(self.name).name == POLICY and beside.exists()
             source = RunConfig.load(beside).blueprint().source if own else d.env_id
             env_kwargs = merged(d.env_kwargs, env_kwargs)
-        fixed = {"algo": d.algo, "residual": d.residual}
+        fixed: Document = {"algo": d.algo, "residual": d.residual}
         asked = {"algo": algorithm(given.get("algo", d.algo))}
         if asked["algo"] == d.algo:
             tuned = {**network, **(hyperparameters or {})}

@@ -56,9 +56,9 @@ _TUNED: dict[tuple[str, str], tuple[int, Document]] = {
     ),
     (ROUGH, "sac"): (500_000, {"history": 4, "n_envs": 16, "buffer_size": 200_000, "ent_coef": 0.01}),
     (PROPELLER, "apg"): (3_000_000, {}),
-    (SPIN_UP, "apg"): (6_000_000, {}),
-    (ROBUST, "apg"): (20_000_000, {"memory": 32, "n_steps": 24}),
-    (ROUGH, "apg"): (50_000_000, {"memory": 32, "n_steps": 24}),
+    (SPIN_UP, "apg"): (25_000_000, {"net_arch": [64, 64, 64]}),
+    (ROBUST, "apg"): (25_000_000, {"net_arch": [96, 96], "memory": 32, "n_steps": 60, "n_envs": 64}),
+    (ROUGH, "apg"): (40_000_000, {"net_arch": [96, 96], "memory": 32, "n_steps": 120, "n_envs": 48}),
 }
 
 

@@ -98,7 +98,7 @@ def train(
     base = saved if config is None else RunConfig.load(user_path(config))
     given: Document = {"algo": algo, "steps": steps, "seed": seed, "residual": residual}
     given = {name: value for name, value in given.items() if value is not None}
-    parent = None if start_from is None else Parent.load(start_from, env_id or (base and base.env_id))
+    parent = None if start_from is None else Parent.load(start_from, env_id or (base.env_id if base else None))
     if base is not None:
         wanted = base.changed(env_id, env_kwargs, hyperparameters, given | ({"parent": parent.name} if parent else {}))
     elif parent is not None:

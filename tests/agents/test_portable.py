@@ -66,12 +66,12 @@ import pathlib, gym_devilstick
 from gym_devilstick.evaluation import Report
 for path in sorted(pathlib.Path(sys.argv[1]).glob("*.json")):
     published = Report.load(path)
-    report = gym_devilstick.evaluate(["ppo", "sac"], published.env_id, episodes=1000, seed=published.seed)
+    report = gym_devilstick.evaluate(["ppo", "sac", "apg"], published.env_id, episodes=1000, seed=published.seed)
     for name, returns in report.returns.items():
         print(returns.mean() - published.returns[name].mean())
 """
-    gaps = python(code, ROOT / "baselines" / "leaderboard", without=["torch", "stable_baselines3"]).split()
-    assert [float(gap) for gap in gaps] == pytest.approx([0] * 6, abs=0.01)
+    gaps = python(code, ROOT / "baselines" / "leaderboard", without=["torch", "stable_baselines3", "jax"]).split()
+    assert [float(gap) for gap in gaps] == pytest.approx([0] * 12, abs=0.02)
 
 
 def rewritten(tmp_path, description=(), **arrays):

@@ -123,3 +123,12 @@ def test_a_lost_scheduler_gives_one_line_and_finished_runs_are_kept(tmp_path, cl
     assert (sweep.returncode, said.count("\n")) == (1, 1), said
     assert "scheduler" in said
     assert Progress.load(Path(finished)).finished
+
+
+def test_apg_runs_on_a_dask_worker(cli, tmp_path, cluster):
+    flags = ["--algo", "apg", "--steps", 64, "--episodes", 20, *tiny_flags("apg")]
+    cli("sweep", "--out", tmp_path / "out", "--seeds", 1, "--scheduler", cluster[0], *flags)
+    run = tmp_path / "out" / "propeller" / "apg" / "seed-0"
+    score = evaluate(run, episodes=20, env_kwargs=SHORT).returns[str(run)].mean()
+    assert summary(tmp_path / "out")["groups"][0]["returns"] == {"0": pytest.approx(score)}
+    assert (run / "checkpoint.npz").exists()

@@ -99,7 +99,8 @@ def test_a_disk_that_fills_under_tensorboard_gives_one_line(cli, tmp_path, monke
     )
 
 
-@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
+@pytest.mark.skipif(sys.platform == "win32", reason="it sends POSIX signals")
+@pytest.mark.parametrize("how", ["SIGKILL", "SIGINT"])
 def test_a_killed_run_resumes_to_the_same_agent(cli, tmp_path, how):
     flags, out = ["--steps", "640", *tiny_flags()], tmp_path / "killed"
     command = [sys.executable, "-m", "gym_devilstick", "train", "--out", out, *flags]
@@ -109,10 +110,10 @@ def test_a_killed_run_resumes_to_the_same_agent(cli, tmp_path, how):
         while not (out / "progress.json").exists():
             assert process.poll() is None
             time.sleep(0.01)
-        process.send_signal(how)
+        process.send_signal(getattr(signal, how))
         said = process.stderr.read()
     assert "Traceback" not in said
-    assert how is signal.SIGKILL or "--resume" in said
+    assert how == "SIGKILL" or "--resume" in said
     before = Progress.load(out)
     assert not before.finished
     cli("train", "--out", out, "--resume")

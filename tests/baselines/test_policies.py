@@ -14,10 +14,10 @@ from gym_devilstick import evaluate, load_policy, model
 from gym_devilstick.baselines import LQR, MPC, AdaptiveLQR, estimation
 from gym_devilstick.envs import task_of
 
-CONTROLLERS = ["dvhc", "icpm", "lqr", "adaptive-lqr", "mpc"]
+CONTROLLERS = ["dvhc", "icpm", "lqr", "adaptive-lqr", "mpc", "ekf-lqr", "ekf-mpc"]
 
 
-@pytest.mark.parametrize("name", [*CONTROLLERS, "ppo", "sac"])
+@pytest.mark.parametrize("name", [*CONTROLLERS, "ppo", "sac", "apg"])
 def test_a_batch_is_its_rows_and_memory_restarts_with_the_episode(name):
     envs = gym.make_vec(ROBUST, 3)
     policy, (obs, _), state = load_policy(name, envs), envs.reset(seed=0), None
@@ -30,7 +30,7 @@ def test_a_batch_is_its_rows_and_memory_restarts_with_the_episode(name):
     np.testing.assert_allclose(restarted, [policy.predict(obs)[0][0], *policy.predict(obs, state)[0][1:]], atol=1e-6)
 
 
-@pytest.mark.parametrize("name", [*CONTROLLERS, "ppo"])
+@pytest.mark.parametrize("name", [*CONTROLLERS, "ppo", "apg"])
 def test_units_and_the_stick_come_from_the_env(name):
     envs = gym.make(PROPELLER), gym.make(PROPELLER, action_units="si", mass=3, length=1.2)
     first, second = (play(env, load_policy(name, env), 6)[-1]["state"] for env in envs)
@@ -130,7 +130,7 @@ def test_the_baselines_reach_their_scores():
     assert robust["lqr"] < 85
 
 
-def test_the_mpc_is_the_yardstick():
+def test_the_mpc_beats_the_lqr():
     propeller = scores(["lqr", "mpc"], PROPELLER, 200)
     assert 120 - propeller["mpc"] <= 0.85 * (120 - propeller["lqr"])
     assert scores("mpc", SPIN_UP, 200)["mpc"] >= 116

@@ -232,6 +232,6 @@ print(obs[0, 6], len(kernels.reset_kernel(0, False).stats.cache_hits))
 def test_without_numbas_compiler_the_vector_env_says_what_to_do_and_evaluate_works(monkeypatch):
     expected = evaluate("lqr", episodes=3).returns["lqr"]
     monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")
-    with pytest.raises(ValueError, match="NUMBA_DISABLE_JIT.*'sync'"):
+    with pytest.raises(ValueError, match=r"NUMBA_DISABLE_JIT.*'sync'"):
         gym.make_vec(PROPELLER, 2)
     np.testing.assert_allclose(evaluate("lqr", episodes=3).returns["lqr"], expected, atol=1e-5)

@@ -19,7 +19,8 @@ from gym_devilstick.rules.records import Episode, Outcome, Stick, World
 from gym_devilstick.rules.streams import scrambled
 from gym_devilstick.rules.world import is_disturbed
 
-Flags, Observations = NDArray[np.bool_], NDArray[np.float32]
+Flags = NDArray[np.bool_]
+Observations = NDArray[np.float32]
 Record = TypeVar("Record")
 _FLOAT32, _BOOL, _INT8 = np.dtype(np.float32), np.dtype(np.bool_), np.dtype(np.int8)
 _NO_SINGLES, _NO_ROWS = np.empty((0, 0), np.float32), np.empty((0, 0))
@@ -36,7 +37,7 @@ class Batch:
         self._constants = np.array(leaves(definition.constants))
         self._rows = definition.rows.reshape(-1)
         self._outcomes = np.zeros((size if detailed else 0, len(leaves(examples.OUTCOME))))
-        self._disturbed = False
+        self._disturbed = self._unkept = False
         self.set_world(world)
 
     def __getstate__(self) -> dict[str, object]:
@@ -48,6 +49,7 @@ class Batch:
 
     def _choose_kernel(self, disturbed: bool) -> None:
         self._disturbed, self._step = disturbed, kernels.step_kernel(self._delay, disturbed)
+        self._plain = not (disturbed or self._delay)
 
     def set_world(self, world: World) -> None:
         # While all envs share their world, one block of it serves every block of envs.
@@ -76,7 +78,10 @@ class Batch:
             given[chosen] = stack(*leaves(self._definition.placement(states)))
         observations = np.empty((self._size, 7), _FLOAT32)
         shared = self._blocks, self._worlds, self._scratch, self._constants, self._rows
-        kernels.reset_kernel(self._delay, states is not None)(*shared, chosen, given, observations, self._outcomes)
+        kernels.reset_kernel(self._delay, states is not None)(
+            *shared, chosen, given, self._unkept, observations, self._outcomes
+        )
+        self._unkept = False
         return observations
 
     def step(self, actions: Observations | Array) -> tuple[int, Observations, Array, Flags, NDArray[np.int8]]:
@@ -102,6 +107,7 @@ class Batch:
         if ended < 0:
             bad = -1 - ended
             raise ValueError(f"The action for env {bad} must be finite, not {actions[bad].tolist()}.")
+        self._unkept = self._plain
         return ended, observations, rewards, flags, failures
 
     def _read(self, name: str, like: Record) -> Record:
@@ -138,6 +144,6 @@ class Batch:
     def place(self, states: Array) -> None:
         """Move the sticks, and leave the rest of their episodes as it is."""
         task, to = self._definition.constants, self._definition.placement(states)
-        episodes, anchors = moved(task, self._read("anchor", examples.ANCHOR), self.episodes, to)
+        episodes, anchors = moved(task, self._definition.rows, self._read("anchor", examples.ANCHOR), self.episodes, to)
         self._write("episode", episodes)
         self._write("anchor", anchors)

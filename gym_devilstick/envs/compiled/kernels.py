@@ -35,6 +35,7 @@ from gym_devilstick.rules.examples import (
     WORLD,
     episode_like,
 )
+from gym_devilstick.rules.ingredients import observation
 from gym_devilstick.rules.records import Constants, Episode, Outcome
 
 # Rows of the flags that a step returns.
@@ -42,12 +43,12 @@ TERMINATED, TRUNCATED, SUCCESS, SUCCESS_MASK, FAILURE_MASK = range(5)
 _START_NORMAL, _STEP_NORMAL = (
     tuple(pair.normal for pair in pairs) for pairs in (layout.START_PAIRS, layout.STEP_PAIRS)
 )
-_PLACEMENT = PLACEMENT._replace(row=np.int32(0))  # type: ignore[arg-type]
+_PLACEMENT = PLACEMENT._replace(row=np.int32(0))
 
 for _module in (dynamics, constraint, ingredients, episode):
     for _member in vars(_module).values():
         if inspect.isfunction(_member) and _member.__module__ == _module.__name__:
-            inline(_member)
+            inline(_member, fastmath={"contract"})  # fused multiply-adds shorten a step's chain of operations
 
 
 @inline
@@ -67,7 +68,7 @@ def _first_bad_action(blocks: Typed, actions: Typed) -> int:
 @inline
 def _read_actions(actions: Typed, s: Typed, size: int) -> None:
     for i in range(size):
-        store(s.action, i, (actions[2 * i], actions[2 * i + 1]))
+        store(s.action, i, load(ACTION, actions, 2 * i))
 
 
 @inline
@@ -107,6 +108,7 @@ def _restart(
     s: Typed,
     count: int,
     given: Typed,
+    shown: Typed,
     detailed: bool,
     disturbed: bool,
 ) -> None:
@@ -127,14 +129,23 @@ def _restart(
             store(b.stick, i, stick)
         store(b.anchor, i, anchor)
         store(b.episode, i, begun)
-        store(b.observation, i, seen)
+        store(shown, i, seen)
         _report(s, i, outcome, detailed)
         b.stream[i], b.steps[i], b.ended[i] = s.stream[k], 0, False
 
 
 @inline
 def _advance(
-    task: Constants, rows: Typed, like: Episode, b: Typed, w: Typed, s: Typed, size: int, noisy: Typed, detailed: bool
+    task: Constants,
+    rows: Typed,
+    like: Episode,
+    b: Typed,
+    w: Typed,
+    s: Typed,
+    size: int,
+    noisy: Typed,
+    shown: Typed,
+    detailed: bool,
 ) -> None:
     """Step every lane. `noisy` is the table of draws, or None in a world without disturbances."""
     if noisy is not None:
@@ -147,14 +158,14 @@ def _advance(
         drawn = None if noisy is None else load(STEP_DRAWS, noisy, i)
         after, seen, outcome = transition(task, world, rows, stick, anchor, before, action, drawn)
         store(b.episode, i, after)
-        store(b.observation, i, seen)
+        store(shown, i, seen)
         _report(s, i, outcome, detailed)
 
 
 @inline
-def _write_observations(b: Typed, size: int, observations: Typed) -> None:
+def _write_observations(shown: Typed, size: int, observations: Typed) -> None:
     for i in range(size):
-        store(observations, len(OBSERVATION) * i, load(OBSERVATION, b.observation, i))
+        store(observations, len(OBSERVATION) * i, load(OBSERVATION, shown, i))
 
 
 def _jit(function: Callable[..., int], variant: str) -> Callable[..., int]:
@@ -225,17 +236,19 @@ def step_kernel(delay: int, disturbed: bool) -> Callable[..., int]:
             else:
                 _read_actions(doubles[2 * first :], s, size)
             waiting = _list_lanes(b.ended, s, size)
+            # Large batches are bound by memory, so an observation is kept only if the state does not tell it.
+            shown = b.observation if disturbed or delay else s.observation
             noisy = s.step_draws if disturbed else None
             if len(outcomes):  # with a constant for `detailed`, each loop is compiled without a branch
-                _advance(task, rows, like, b, w, s, size, noisy, True)
+                _advance(task, rows, like, b, w, s, size, noisy, shown, True)
             else:
-                _advance(task, rows, like, b, w, s, size, noisy, False)
+                _advance(task, rows, like, b, w, s, size, noisy, shown, False)
             for i in range(size):
                 b.steps[i] += 1
             if waiting:
-                _restart(task, rows, like, b, w, s, waiting, None, len(outcomes) > 0, disturbed)
+                _restart(task, rows, like, b, w, s, waiting, None, shown, len(outcomes) > 0, disturbed)
 
-            _write_observations(b, size, observations[first:].reshape(-1))
+            _write_observations(shown, size, observations[first:].reshape(-1))
             reward, failure, success = rewards[first:], failures[first:], flags[SUCCESS, first:]
             terminated, truncated = flags[TERMINATED, first:], flags[TRUNCATED, first:]
             codes, successes, most = s.verdict[0], s.verdict[1], np.int32(limit - 1)
@@ -271,6 +284,7 @@ def reset_kernel(delay: int, placed: bool) -> Callable[..., int]:
         rows: Typed,
         chosen: Typed,
         given: Typed,
+        unkept: bool,
         observations: Typed,
         outcomes: Typed,
     ) -> int:
@@ -280,12 +294,15 @@ def reset_kernel(delay: int, placed: bool) -> Callable[..., int]:
         for index in range(len(blocks)):
             b, w, first = blocks[index], worlds[min(index, len(worlds) - 1)], index * LANES
             size = min(LANES, len(chosen) - first)
+            for i in range(size * unkept):
+                now = load(like, b.episode, i)
+                store(b.observation, i, observation(task, now.motion, now.cos, now.sin))
             count = _list_lanes(chosen[first:], s, size)
             if placed:
-                _restart(task, rows, like, b, w, s, count, given[first:], True, True)
+                _restart(task, rows, like, b, w, s, count, given[first:], b.observation, True, True)
             else:
-                _restart(task, rows, like, b, w, s, count, None, True, True)
-            _write_observations(b, size, observations[first:].reshape(-1))
+                _restart(task, rows, like, b, w, s, count, None, b.observation, True, True)
+            _write_observations(b.observation, size, observations[first:].reshape(-1))
             for i in s.waiting[: count if len(outcomes) else 0]:
                 store(outcomes[first + i], 0, load(OUTCOME, s.outcome, i))
         return 0

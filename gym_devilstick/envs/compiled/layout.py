@@ -35,6 +35,7 @@ WORLDS = np.dtype(
 SCRATCH = np.dtype(
     [
         ("outcome", *table(OUTCOME)),
+        ("observation", *table(OBSERVATION, np.float32)),
         ("reward", *table(0.0)),
         ("verdict", *table((0, 0), np.int32)),
         ("action", *table(ACTION)),
