@@ -82,7 +82,7 @@ def test_the_code_on_a_page_runs(page, cli, capsys):
 @pytest.mark.parametrize("script", sorted((ROOT / "agents" / "examples").glob("*.py")), ids=lambda path: path.name)
 def test_an_example_runs(script, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [str(script), "1"])
-    runpy.run_path(script)
+    runpy.run_path(str(script))
     printed = capsys.readouterr().out
     if script.name == "identify.py":
         found, true = np.array(re.findall(r"found (.*), true (.*)", printed), float).T

@@ -83,8 +83,10 @@ def _imitation(layer: Any) -> Wrap | None:
     if isinstance(layer, VectorResidual):
         return single_residual(layer)
     if "norm_obs" in inside:
-        frozen = copy.deepcopy(layer)  # without its env
-        return lambda env: wrappers.TransformObservation(env, frozen.normalize_obs, env.observation_space)
+        frozen = copy.deepcopy(layer)  # without its env, so that it cannot be copied again, as a bound method would be
+        return lambda env: wrappers.TransformObservation(
+            env, lambda seen: frozen.normalize_obs(seen), env.observation_space
+        )
     if kind == "VecFrameStack" and len(layer.observation_space.shape) == 1:
         return partial(_stacked, count=layer.stacked_obs.n_stack)
     raise ValueError(

@@ -20,7 +20,8 @@ from gym_devilstick.loading.portable import PortablePolicy
 from gym_devilstick.rules.settings import Settings
 
 Entry: TypeAlias = PolicySource | Wrapped
-Entries: TypeAlias = Entry | Sequence[Entry] | Mapping[str, Entry]
+Entries: TypeAlias = Entry | Sequence[Entry] | Mapping[str, object]
+"""A dict that mixes names and functions is inferred to hold objects, so its values are checked at run time alone."""
 
 
 def lineup(entries: Entries, blueprint: Blueprint, seed: int) -> dict[str, Player]:
@@ -33,7 +34,7 @@ def lineup(entries: Entries, blueprint: Blueprint, seed: int) -> dict[str, Playe
 
 def labelled(entries: Entries, blueprint: Blueprint) -> dict[str, Entry]:
     if isinstance(entries, Mapping):
-        named = {str(label): entry for label, entry in entries.items()}
+        named = {str(label): cast(Entry, entry) for label, entry in entries.items()}
         if len(named) < len(entries):
             raise ValueError(f"Two of the labels {list(entries)} read the same. Give each policy its own.")
     else:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor, Future, ThreadPoolExecutor, as_completed
+from concurrent.futures import CancelledError, Executor, Future, ThreadPoolExecutor, as_completed
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -57,10 +58,24 @@ def _executor(
         client = Client(scheduler, set_as_default=False, timeout=10)
     except (OSError, ValueError) as error:
         raise OSError(f"No Dask scheduler answers at '{scheduler}' ({error}). Check the address.") from error
-    with client:
+    logger = logging.getLogger("distributed")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)  # it logs tracebacks of what it also raises
+    try:
         say(f"The scheduler has {len(client.nthreads())} workers; runs wait until one is free.")
         executor = client.get_executor(pure=False)
         yield lambda folder: executor.submit(jobs.run_elsewhere, jobs.pack(folder))
+        lost = client.status != "running"
+    except (OSError, CancelledError):
+        if not (lost := client.status != "running"):
+            raise
+    finally:
+        client.close()
+        logger.setLevel(level)
+    if lost:
+        raise OSError(
+            f"The Dask scheduler at '{scheduler}' was lost. Finished runs are kept, and the same command does the rest."
+        )
 
 
 def sweep(

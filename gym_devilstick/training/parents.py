@@ -9,11 +9,12 @@ from typing import NamedTuple
 from gym_devilstick._files import PathLike
 from gym_devilstick._folders import CHECKPOINT, CONFIG, POLICY
 from gym_devilstick._stored import Document
+from gym_devilstick.baselines.registry import BASELINES, canonical
 from gym_devilstick.envs.blueprint import Blueprint
 from gym_devilstick.envs.lookup import PROPELLER
 from gym_devilstick.envs.making import EnvSource, merged
 from gym_devilstick.envs.task import Arguments
-from gym_devilstick.loading.names import PRETRAINED, agent_file
+from gym_devilstick.loading.names import ALGORITHMS, agent_file
 from gym_devilstick.loading.portable import Agent, PortablePolicy
 from gym_devilstick.training.config import RunConfig, algorithm, differences
 from gym_devilstick.training.recipes import recipe
@@ -29,11 +30,15 @@ class Parent(NamedTuple):
     @classmethod
     def load(cls, given: PathLike, source: EnvSource | None) -> Parent:
         """`source` chooses among the pretrained agents."""
+        if isinstance(given, str) and canonical(given) in BASELINES:
+            raise ValueError(
+                f"{given} is a controller, and has no weights. To learn a correction to it, use --residual."
+            )
         path = agent_file(given, Blueprint(source or PROPELLER).single()).resolve()
         if path.suffix.lower() == ".zip":
             raise ValueError(f"'{given}' is Stable-Baselines3's own file. Load it there, or name a run folder.")
         agent, checkpoint = Agent.load(path), path.with_name(CHECKPOINT)
-        name = agent.description.algo if path.parent == PRETRAINED.resolve() else str(path)
+        name = canonical(given) if isinstance(given, str) and canonical(given) in ALGORITHMS else str(path)
         return cls(name, agent, checkpoint if path.name == POLICY and checkpoint.exists() else None)
 
     def network(self) -> Document:

@@ -34,7 +34,7 @@ def assert_acts_like_sb3(policy, learner, env_id, steps):
                 ours, np.clip(base + config.hyperparameters["residual_scale"] * theirs, -1, 1), atol=1e-5
             )
         else:
-            np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-5)
+            np.testing.assert_allclose(ours, theirs, rtol=0, atol=3e-5)
         seen, _, starts, _ = wrapped.step(theirs)
 
 

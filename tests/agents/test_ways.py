@@ -76,7 +76,7 @@ def test_plain_normalised_recurrent_and_rl_zoo_models_need_only_be_named(tmp_pat
 
 
 WRAPPED = {
-    "NormalizeObservation": lambda: alone(lambda env: wrappers.NormalizeReward(wrappers.NormalizeObservation(env))),
+    "NormalizeObservation": lambda: alone(lambda env: wrappers.NormalizeObservation(wrappers.NormalizeReward(env))),
     "RescaleAction": lambda: alone(lambda env: wrappers.RescaleAction(env, np.float32(0), np.float32(1))),
     "FrameStackObservation": lambda: alone(lambda env: wrappers.FrameStackObservation(env, 3)),
     "VecFrameStack": lambda: VecFrameStack(VecNormalize(alone()), 3),

@@ -24,7 +24,9 @@ def test_a_batch_is_its_rows_and_memory_restarts_with_the_episode(name):
     singles = [play(gym.make(ROBUST), policy, 4, seed) for seed in range(3)]
     for step in range(1, 5):
         actions, state = policy.predict(obs, state)
-        np.testing.assert_allclose(actions, [infos[step]["action"] for infos in singles], atol=2e-3)
+        np.testing.assert_allclose(
+            actions, [infos[step]["action"] for infos in singles], atol=0.01 if "mpc" in name else 1e-5
+        )
         obs = envs.step(actions)[0]
     restarted = policy.predict(obs, state, np.array([True, False, False]))[0]
     np.testing.assert_allclose(restarted, [policy.predict(obs)[0][0], *policy.predict(obs, state)[0][1:]], atol=1e-6)

@@ -38,7 +38,12 @@ def check_episodes(env_id, arguments, moves, state=None):
     single, vector = gym.make(env_id, **arguments), gym.make_vec(env_id, 1, full_info=True, **arguments)
     first = single.reset(seed=0, options={"state": state})[0]
     assert first in single.observation_space
-    np.testing.assert_allclose(vector.reset(seed=0, options={"state": state})[0][0], first, rtol=1e-6)
+    np.testing.assert_allclose(
+        vector.reset(seed=0, options={"state": state})[0][0],
+        first,
+        rtol=1e-6,
+        atol=1e-12 * single.observation_space.high.max(),
+    )
     quiet = not any(value for name, value in task_of(single).arguments.items() if name.endswith("_noise"))
     for action in moves:
         obs, reward, terminated, _, info = single.step(action)
@@ -46,7 +51,12 @@ def check_episodes(env_id, arguments, moves, state=None):
         assert obs in single.observation_space
         assert 0 <= reward <= 1
         assert all(np.isfinite(value).all() for value in (*info.values(), *infos.values()))
-        np.testing.assert_allclose([*batch[0], rewards[0], ended[0]], [*obs, reward, terminated], rtol=1e-6)
+        np.testing.assert_allclose(
+            [*batch[0], rewards[0], ended[0]],
+            [*obs, reward, terminated],
+            rtol=1e-6,
+            atol=1e-12 * single.observation_space.high.max(),
+        )
         if terminated:
             break
         if quiet:

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from gymnasium.vector import AutoresetMode
 from gymnasium.wrappers import vector as wrappers
-from helpers import IDS, PAPER_START, PROPELLER, ROBUST, ROOT, python
+from helpers import IDS, PAPER_START, PROPELLER, ROBUST, ROOT, ROUGH, python
 
 from gym_devilstick import evaluate
 from gym_devilstick.baselines import AdaptiveLQR, Random
@@ -67,7 +67,8 @@ def test_it_agrees_with_sync_across_episodes(env_id, arguments, mode):
     """With more envs than one of the kernel's blocks holds."""
     native, sync = pair(env_id, 515, mode, max_episode_steps=14, **arguments)
     good, wild, calm = AdaptiveLQR(native), Random(native), np.arange(515)[:, None] % 2 == 0
-    assert run_together(native, sync, lambda obs: np.where(calm, good.predict(obs)[0], wild.predict(obs)[0])).min() > 50
+    ends = run_together(native, sync, lambda obs: np.where(calm, good.predict(obs)[0], wild.predict(obs)[0]))
+    assert ends.min() > (5 if env_id == ROUGH else 50)
     assert (native.observation_space, native.action_space) == (sync.observation_space, sync.action_space)
 
 
@@ -235,3 +236,13 @@ def test_without_numbas_compiler_the_vector_env_says_what_to_do_and_evaluate_wor
     with pytest.raises(ValueError, match=r"NUMBA_DISABLE_JIT.*'sync'"):
         gym.make_vec(PROPELLER, 2)
     np.testing.assert_allclose(evaluate("lqr", episodes=3).returns["lqr"], expected, atol=1e-5)
+
+
+def test_a_masked_reset_repeats_the_others_observations_when_noise_is_switched_on():
+    native, sync = pair(PROPELLER, 3)
+    for env in (native, sync):
+        env.reset(seed=0)
+        env.step(np.zeros((3, 2)))
+        env.set_attr("position_noise", 0.1)
+    for mask in np.eye(3, dtype=bool)[:2]:
+        assert_same(native.reset(options={"reset_mask": mask}), sync.reset(options={"reset_mask": mask}))

@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import re
 import shutil
 import sys
 
@@ -95,8 +96,8 @@ def test_a_folders_name_is_text_in_a_sheet(cli, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        (lambda text: text.replace('"seed": ', '"seed": "x", "was": ', 1), r"r\.json.*(seed|was)"),
-        (lambda text: text.replace('"mean": ', '"mean": NaN, "x": ', 1), r"r\.json.*mean is nan"),
+        (lambda text: json.dumps(json.loads(text) | {"seed": "x"}), r"r\.json.*seed must be a whole"),
+        (lambda text: re.sub('"mean": [^,]*', '"mean": NaN', text), r"r\.json.*mean is nan"),
         (
             lambda text: json.dumps(json.loads(text) | {"episode_seeds": [1, "two"]}),
             r"r\.json.*episode_seeds\[1\] must be a whole",

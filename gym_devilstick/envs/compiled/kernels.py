@@ -48,7 +48,8 @@ _PLACEMENT = PLACEMENT._replace(row=np.int32(0))
 for _module in (dynamics, constraint, ingredients, episode):
     for _member in vars(_module).values():
         if inspect.isfunction(_member) and _member.__module__ == _module.__name__:
-            inline(_member, fastmath={"contract"})  # fused multiply-adds shorten a step's chain of operations
+            # Fused multiply-adds shorten a step. Angles go without, or a cosine of 0 would differ between engines.
+            inline(_member, fastmath=_module is not constraint and {"contract"})
 
 
 @inline
