@@ -31,7 +31,7 @@ PAGE = """\
 
 `scripts/publish_agents.py` writes this folder. A score is the mean return, out of 120, on the
 [leaderboard](../../baselines/leaderboard/README.md)'s 1000 episodes, which no run has seen. The interval is Student's,
-over seeds. Minutes are the median for one seed on one core, evaluations included, with the other core busy too. Each
+over seeds. Minutes are the median for one seed on one core, evaluations included, while other work ran too. Each
 card names its processor, and [cards.json](cards.json) has its hyperparameters and library versions.
 
 {summary}

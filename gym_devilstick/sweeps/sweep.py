@@ -58,7 +58,7 @@ def _executor(
         client = Client(scheduler, set_as_default=False, timeout=10)
     except (OSError, ValueError) as error:
         raise OSError(f"No Dask scheduler answers at '{scheduler}' ({error}). Check the address.") from error
-    logger = logging.getLogger("distributed")
+    logger = logging.getLogger("distributed.client")
     level = logger.level
     logger.setLevel(logging.CRITICAL)  # it logs tracebacks of what it also raises
     try:

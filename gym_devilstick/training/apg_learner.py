@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from gym_devilstick.model.arithmetic import Value
+
 import math
 from functools import partial
 from itertools import pairwise
@@ -28,7 +30,7 @@ from gym_devilstick.training.runs import CHECKPOINT_FORMAT, RESTART, Header, Pro
 _ACTIVATION, _INPUT_CLIP = "silu", 10.0
 _CARRIED_ON = 0.5
 """The share of episodes that go on into the next window. A memory that is trained only on first steps drifts later."""
-_WARM_UP, _UPDATES_AT_ONCE = 20, 100
+_WARM_UP, _UPDATES_AT_ONCE, _OUTLIER = 20, 100, 4.0
 
 
 class _Batch(NamedTuple):
@@ -43,6 +45,24 @@ class _Training(NamedTuple):
     batch: _Batch
     scalars: jax.Array
     """The running sums of the loss and of the gradient's norm."""
+
+
+@jax.custom_vjp
+def _damped(values: Value, discount: jax.Array) -> Value:
+    """Return `values`, and tame the gradient that flows back through them, which an unstable stick makes explode.
+
+    It is discounted, and no episode's may be much larger than the others'.
+    """
+    return values
+
+
+def _damped_backward(discount: jax.Array, gradient: Value) -> tuple[Value, None]:
+    norms = jnp.sqrt(sum(jnp.sum(part.reshape(len(part), -1) ** 2, axis=1) for part in jax.tree.leaves(gradient)))
+    scales = discount * jnp.minimum(1, _OUTLIER * norms.mean() / (norms + 1e-20))
+    return jax.tree.map(lambda part: (part.T * scales).T, gradient), None
+
+
+_damped.defvjp(lambda values, discount: (values, discount), _damped_backward)
 
 
 def _first_layers(config: RunConfig) -> Layers:
@@ -119,17 +139,17 @@ class Learner:
         kept &= (states.outcome.failure == 0) & (states.steps < self._config.blueprint().horizon)
         batch = jax.tree.map(lambda old, new: jnp.where(kept, old.T, new.T).T, training.batch, self._fresh(start))
         done = index / self._total
-        # Far from the orbit the reward is flat, so the loss starts as a logarithm, and keeps a little of that.
-        logarithmic = jnp.maximum(0.05, 1 - done / 0.4) if self._config.parent is None else 0.05
-        (loss, batch), gradient = jax.value_and_grad(self._loss, has_aux=True)(
-            training.layers, batch, noise, logarithmic
-        )
+        maturity = done if self._config.parent is None else jnp.ones(())
+        (loss, batch), gradient = jax.value_and_grad(self._loss, has_aux=True)(training.layers, batch, noise, maturity)
         changes, optimiser = self._optimiser.update(gradient, training.optimiser, training.layers)
         rate = self._h["learning_rate"] * jnp.minimum((index + 1) / min(_WARM_UP, self._total), 1 - done)
         layers = optax.apply_updates(training.layers, jax.tree.map(lambda change: rate * change, changes))
         return _Training(layers, optimiser, batch, training.scalars + jnp.stack([loss, optax.tree.norm(gradient)]))
 
-    def _loss(self, layers: Layers, batch: _Batch, key: jax.Array, logarithmic: jax.Array) -> tuple[jax.Array, _Batch]:
+    def _loss(self, layers: Layers, batch: _Batch, key: jax.Array, maturity: jax.Array) -> tuple[jax.Array, _Batch]:
+        # Far from the orbit the reward is flat, so the loss starts as a logarithm, and keeps a little of that.
+        logarithmic, discount = jnp.maximum(0.05, 1 - maturity / 0.4), jnp.minimum(1, 0.8 + 2 * maturity)
+
         def step(batch: _Batch, keys: jax.Array) -> tuple[_Batch, jax.Array]:
             actions, memory = self._feedback(
                 lambda inputs: perceptron(layers, _ACTIVATION, inputs.clip(-_INPUT_CLIP, _INPUT_CLIP)),
@@ -137,6 +157,8 @@ class Learner:
                 batch.memory,  # type: ignore[arg-type]
             )
             observations, states, *_ = jax.vmap(self._env.step)(keys, batch.states, actions)
+            motion, observations, memory = _damped((states.episode.motion, observations, memory), discount)
+            states = states._replace(episode=states.episode._replace(motion=motion))
             # A dropped stick stays where it fell, and so goes on costing its distance, which has a gradient.
             return _Batch(observations, states, memory), states.outcome.distance_squared / REWARD_WIDTH**2  # type: ignore[arg-type,return-value]
 

@@ -1,3 +1,4 @@
+from gym_devilstick.baselines.policy import overruled
 import dataclasses
 import json
 
@@ -34,7 +35,8 @@ def assert_acts_like_sb3(policy, learner, env_id, steps):
                 ours, np.clip(base + config.hyperparameters["residual_scale"] * theirs, -1, 1), atol=1e-5
             )
         else:
-            np.testing.assert_allclose(ours, theirs, rtol=0, atol=3e-5)
+            np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-5)
+            state = overruled(policy, state, theirs)  # or its rounding errors would feed on themselves
         seen, _, starts, _ = wrapped.step(theirs)
 
 
