@@ -26,7 +26,7 @@ docs: .venv/.docs
 
 # A venv that failed to be made has a python but no pip. One that works, which may be the user's own, is kept.
 .venv/.made:
-	$(BIN)/python -m pip --version >/dev/null 2>&1 || $(PYTHON) -m venv .venv
+	($(BIN)/python -m pip --version || $(BIN)/python -m ensurepip) >/dev/null 2>&1 || $(PYTHON) -m venv --clear .venv
 	touch $@
 
 .venv/.demo: PACKAGES := "$(TORCH)" --editable ".[render,train]"

@@ -42,6 +42,12 @@ def writable_file(file: PathLike, suffixes: tuple[str, ...] = ()) -> Path:
     return path
 
 
+def check_distinct(*outputs: Path | None) -> None:
+    paths = [path.resolve() for path in outputs if path]
+    if len(set(paths)) < len(paths):
+        raise ValueError("Two outputs have the same file, and one would replace the other. Give each its own.")
+
+
 @contextmanager
 def naming(path: Path) -> Iterator[None]:
     """Give `path` to an error of the system, such as a full disk, that names no file."""

@@ -89,8 +89,9 @@ def read_arrays(path: Path, complaint: str) -> tuple[str, Arrays]:
 def _without_repeats(pairs: list[tuple[str, object]]) -> dict[str, object]:
     found: dict[str, object] = {}
     for name, value in pairs:
-        if found.setdefault(name, value) != value:
+        if name in found and found[name] != value:
             raise ValueError(f"{name} is given twice")
+        found[name] = value
     return found
 
 

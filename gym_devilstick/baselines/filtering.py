@@ -8,6 +8,7 @@ from gym_devilstick.baselines.lqr import LQR
 from gym_devilstick.baselines.planning import CAUTIOUS, Planner
 from gym_devilstick.baselines.policy import Actions, Memory, Policy
 from gym_devilstick.envs.task import AnyEnv
+from gym_devilstick.rules.records import DISTURBANCES
 
 LEAST_SPIN = 0.85
 """Of the orbit's. A slow stick magnifies every error, which a linear law cannot see."""
@@ -19,6 +20,8 @@ class EKFLQR(LQR):
     It predicts across the task's delay, feeds the friction forward, and never asks for much less spin than the
     orbit's. The estimate lives in `predict`'s state, so pass that on. It assumes that its actions are the ones applied.
     """
+
+    _assumptions = ("observation_delay", *DISTURBANCES)
 
     def __init__(self, env: AnyEnv, input_weight: float = 0.05) -> None:
         super().__init__(env, input_weight)
@@ -39,6 +42,8 @@ class EKFLQR(LQR):
 
 class EKFMPC(Policy):
     """`MPC` on `EKFLQR`'s estimate, with the friction and the bias in its model, and a small price on slow flights."""
+
+    _assumptions = ("observation_delay", *DISTURBANCES)
 
     def __init__(self, env: AnyEnv, horizon: int = 5, iterations: int = 20) -> None:
         super().__init__(env)

@@ -33,6 +33,7 @@ class Policy(ABC):
     _act: ClassVar[Callable[..., tuple[Actions, Memory]]]
     _wrapped_observations = False
     _privilege: str | None = None
+    _assumptions: tuple[str, ...] = ()
 
     def __init_subclass__(cls, **options: object) -> None:
         """`_act` and `_memory_widths` are the older names, which subclasses may still write and call."""
@@ -127,6 +128,11 @@ class Policy(ABC):
 def privilege_of(policy: object) -> str | None:
     """Return "truth" or "gradients" for a policy that had what others have not."""
     return policy._privilege if isinstance(policy, Policy) else None  # noqa: SLF001
+
+
+def assumptions_of(policy: object) -> tuple[str, ...]:
+    """Return the task's arguments that a policy was designed on, beyond the orbit and the limits."""
+    return policy._assumptions if isinstance(policy, Policy) else ()  # noqa: SLF001
 
 
 def watching(policy: object, env: AnyEnv) -> object:

@@ -8,7 +8,7 @@ from typing import Annotated
 from typer import Exit, Option
 
 from gym_devilstick._api import plot_basin, plot_sensitivity, report_on
-from gym_devilstick._files import writable_file
+from gym_devilstick._files import check_distinct, writable_file
 from gym_devilstick.cli import options, reading
 from gym_devilstick.envs.blueprint import Blueprint
 from gym_devilstick.envs.lookup import PROPELLER
@@ -34,6 +34,7 @@ def evaluate(
     """Compare policies on the same starts, sticks and noise."""
     blueprint = Blueprint(env, reading.assignments(settings))
     json, plot = json and writable_file(json), plot and check_plot(plot)
+    check_distinct(json, plot)
     report = report_on(policies, blueprint, episodes, seed, reference)
     print(report, end="\n\n" if json or plot else "\n")
     if json:

@@ -19,7 +19,13 @@ def _whole(parameter: CallbackParam, given: object) -> int | None:
 
 def count(about: str, *names: str) -> Any:
     """Return an option that takes a whole number, such as 1000 or 1e3."""
-    return Option(*names, metavar="N", help=about, parser=value, callback=_whole)
+    return Option(
+        *names,
+        metavar="N",
+        help=about,
+        parser=lambda text: text if value(text) is None else value(text),
+        callback=_whole,
+    )
 
 
 ENV_HELP = "propeller, robust, spinup or rough; a task's id; or your own, as module:Id."

@@ -7,7 +7,7 @@ from typing import Annotated
 
 from typer import Option
 
-from gym_devilstick._files import writable_file
+from gym_devilstick._files import check_distinct, writable_file
 from gym_devilstick._text import printable
 from gym_devilstick.cli import options, reading
 from gym_devilstick.envs.blueprint import Blueprint
@@ -35,6 +35,7 @@ def rollout(
     state = None if start is None else reading.numbers("--start", start)
     played = lineup(policies, blueprint, seed)
     video, plot, csv = video and check_video(video), plot and check_plot(plot), csv and writable_file(csv)
+    check_distinct(video, plot, csv)
     blueprint.single().reset(seed=seed, options=None if state is None else {"state": state})
     if not (video or plot or csv):
         check_display()

@@ -95,10 +95,13 @@ class Adjustable(ABC):
         if name == "hidden":
             raise AttributeError("hidden is drawn at each reset. Assign mass, inertia or a spread instead.")
         # A subclass has attributes of its own, with any names.
-        if name[0] != "_" and type(self).__module__.startswith("gym_devilstick.") and not hasattr(self, name):
-            for meant in closest(name, ASSIGNABLE, cutoff=0.8):
-                warnings.warn(f"The env does not use {name!r}. Did you mean {meant!r}?", stacklevel=2)
+        if name[0] != "_" and type(self).__module__.startswith("gym_devilstick."):
+            self._warn_of_slip(name)
         return super().__setattr__(name, value)
+
+    def _warn_of_slip(self, name: str) -> None:
+        for meant in () if hasattr(self, name) else closest(name, ASSIGNABLE, cutoff=0.8):
+            warnings.warn(f"The env does not use {name!r}. Did you mean {meant!r}?", stacklevel=3)
 
     if TYPE_CHECKING:
 

@@ -37,6 +37,8 @@ class Blueprint:
         source: The id, function or env.
         env_id: The id, or for a function or an env, that of the env inside its wrappers.
         arguments: Those that were given, and all of the world that differs from the task's, as JSON takes them.
+        given: Those that were given, alone.
+        own_world: What the env itself sets of the world. A value that a function draws anew is "varies".
         own_env: None for one of our tasks, or else a description of the user's env.
         nearest_task: The id of the task that it most resembles.
         horizon: The time limit.
@@ -49,10 +51,13 @@ class Blueprint:
             integer("max_episode_steps", self._given["max_episode_steps"], 1, MAX_LIMIT)
         if "render_mode" in self._given:
             raise ValueError("render_mode has no use here, since nothing is drawn while policies play. Leave it out.")
+        varies: set[str] = set()
         if callable(self.source):  # `lambda: env` is a way to give an env, which must be left untouched
             own = {name: value for name, value in self._given.items() if name not in ("world", "max_episode_steps")}
             first, second = (make_single(self.source, own) for _ in range(2))
             self.source = first if first.unwrapped is second.unwrapped else self.source
+            worlds = [each.unwrapped.get_wrapper_attr("world") for each in (first, second)]
+            varies = {name for name in worlds[0] if worlds[0][name] != worlds[1][name]}
         env = make_single(self.source, self._given)
         self.task, self.horizon, self.nearest_task = task_of(env), time_limit(env) or 0, nearest_task(env)
         self.definition = definition_of(self.task)
@@ -64,12 +69,16 @@ class Blueprint:
         self.own_env = None if self.source in tuple(SHORT_NAMES) else self._described(env)
         # The task's copies are plain Python numbers.
         plain = {**self.task.arguments, "max_episode_steps": self.horizon}
-        self.arguments = {
-            name: plain.get(name, _plain(value)) for name, value in self._given.items() if name != "world"
-        }
-        told, asked = self.definition.world._asdict(), self._given.get("world") or {}
-        if world := {name: value for name, value in inner.world.items() if value != told[name] or name in asked}:
-            self.arguments["world"] = world
+        self.given = {name: plain.get(name, _plain(value)) for name, value in self._given.items() if name != "world"}
+        told, asked = (
+            self.definition.world._asdict(),
+            {name: inner.world[name] for name in self._given.get("world") or {}},
+        )
+        own = {name: value for name, value in inner.world.items() if value != told[name] and name not in asked}
+        self.own_world = own | dict.fromkeys(sorted(varies - asked.keys()), "varies")
+        steady = {name: value for name, value in own.items() if name not in varies} | asked
+        self.arguments = self.given | ({"world": steady} if steady else {})
+        self.given |= {"world": asked} if asked else {}
 
     def _described(self, env: Env) -> str:
         """Name the wrappers, the class, and the arguments which neither our ids nor `arguments` account for."""

@@ -47,6 +47,16 @@ def check_plain(observations: ArrayLike) -> None:
         raise ValueError(f"A wrapper has changed this observation, and the policy takes the task's plain ones. {APART}")
 
 
+def check_statistics(layer: object) -> None:
+    """Refuse a wrapper that normalises observations, and has seen next to none."""
+    moments = vars(layer).get("obs_rms")
+    if vars(layer).get("norm_obs", True) and getattr(moments, "count", 10) < 10:
+        raise ValueError(
+            f"This {type(layer).__name__} is new, and lacks the statistics that the model learnt with. Give the path "
+            "of a zip that has them beside it, or gym_devilstick.evaluation.Wrapped(model, training_env)."
+        )
+
+
 def doubt(env: AnyEnv) -> str | None:
     """Say what may go wrong, unseen by `check_plain`, if a policy for the plain task plays in this env."""
     seen = spaces_of(env)[0]

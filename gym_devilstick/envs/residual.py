@@ -21,7 +21,7 @@ from gym_devilstick._files import PathLike
 from gym_devilstick.envs.history import EpisodeStarts, Rows
 from gym_devilstick.envs.interface import spaces_of
 from gym_devilstick.envs.spaces import box, correction_space, shifted
-from gym_devilstick.envs.task import Env, Info, VectorEnv
+from gym_devilstick.envs.task import Env, Info, VectorEnv, layers
 from gym_devilstick.envs.vector import Flags, Seeds
 
 SCALE = 0.5
@@ -44,7 +44,7 @@ class _Corrector:
         if not hasattr(policy, "predict"):
             raise TypeError(f"policy must be a name such as 'icpm', or have a predict method; got {policy!r}.")
         self.policy, self.scale, self._space = policy, number("scale", scale, 1e-6, 2), box(spaces_of(env)[1])
-        self.space = correction_space(type(policy).__name__)
+        self.space = correction_space(f"{getattr(policy, 'kind', type(policy).__name__)} with scale={self.scale:g}")
         self._observation: Rows | None = None
         self._memory = None
         self.fresh = np.array(True)
@@ -123,3 +123,8 @@ def single_residual(wrapper: VectorResidual) -> partial[Residual]:
     """Return what wraps a single env as `wrapper` does its batch."""
     corrector = wrapper._corrector  # noqa: SLF001
     return partial(Residual, policy=corrector.policy, scale=corrector.scale)
+
+
+def base_policies(env: Env) -> list[Predictor]:
+    """Return the policies that act in an env's `Residual` wrappers."""
+    return [layer._corrector.policy for layer in layers(env) if isinstance(layer, Residual)]  # noqa: SLF001

@@ -123,6 +123,8 @@ class DevilStickEnv(Adjustable, gym.Env[Observations, ArrayLike]):
 
     def set_wrapper_attr(self, name: str, value: object, *, force: bool = True) -> bool:
         """As in Gymnasium, except that it refuses the time limit, which a wrapper would take and ignore."""
+        if not force:  # a wrapper is about to take a name that nothing has
+            self._warn_of_slip(name)
         return refuse(name) if name == "max_episode_steps" else super().set_wrapper_attr(name, value, force=force)
 
     def reset(self, *, seed: int | None = None, options: Arguments | None = None) -> tuple[Observations, Info]:

@@ -13,7 +13,6 @@ import numpy as np
 from gym_devilstick._checks import Array
 from gym_devilstick._version import __version__
 from gym_devilstick.baselines import ICPM
-from gym_devilstick.baselines.policy import privilege_of
 from gym_devilstick.envs import Failure, interface
 from gym_devilstick.envs.blueprint import Blueprint
 from gym_devilstick.evaluation.episodes import Outcomes, episode_seeds, outcomes
@@ -80,5 +79,5 @@ def compare(
         package_version=__version__,
         own_env=blueprint.own_env,
         reference=reference,
-        privileges={name: kind for name in played if (kind := privilege_of(players[name].policy))},
+        privileges={name: kind for name in played if (kind := players[name].privilege)},
     )

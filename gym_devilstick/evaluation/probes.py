@@ -11,7 +11,6 @@ import numpy as np
 from gym_devilstick._checks import Array, choice, finite_array, integer
 from gym_devilstick._files import PathLike
 from gym_devilstick._text import for_plot
-from gym_devilstick.baselines.policy import privilege_of
 from gym_devilstick.envs.blueprint import Blueprint
 from gym_devilstick.envs.lookup import describe
 from gym_devilstick.evaluation.comparison import each_policy
@@ -45,7 +44,7 @@ class Plotted(dict[str, Numbers]):
     privileges: dict[str, str]
 
     def __init__(self, numbers: Mapping[str, Numbers], players: Mapping[str, Player]) -> None:
-        self.privileges = {name: kind for name in numbers if (kind := privilege_of(players[name].policy))}
+        self.privileges = {name: kind for name in numbers if (kind := players[name].privilege)}
         super().__init__({name: numbers[name] for name in in_order(numbers, self.privileges)})
 
     def _repr_png_(self) -> bytes:

@@ -13,9 +13,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from gym_devilstick._checks import real_array
 from gym_devilstick._files import PathLike
-from gym_devilstick.baselines.policy import watching
+from gym_devilstick.baselines.policy import privilege_of, watching
 from gym_devilstick.envs.blueprint import Blueprint
-from gym_devilstick.envs.residual import Predictor
+from gym_devilstick.envs.residual import Predictor, base_policies
 from gym_devilstick.envs.task import AnyEnv
 
 Numbers = NDArray[Any]
@@ -35,6 +35,13 @@ class Player(NamedTuple):
     policy: Controller
     blueprint: Blueprint
     normaliser: Any = None
+
+    @property
+    def privilege(self) -> str | None:
+        """What it, or a policy that it corrects, had that others have not."""
+        return max(
+            filter(None, map(privilege_of, [self.policy, *base_policies(self.blueprint.single())])), default=None
+        )
 
     def predictor(self, env: AnyEnv) -> Predict:
         """Give the policy the shape (observations, state, episode_start) -> (answer, state), for batches from `env`."""

@@ -13,7 +13,7 @@ from gymnasium import wrappers
 from gym_devilstick.envs import History, Residual, VectorHistory, VectorResidual, task_of
 from gym_devilstick.envs.blueprint import STANDARD_WRAPPERS, Wrap
 from gym_devilstick.envs.history import single_history
-from gym_devilstick.envs.interface import spaces_of
+from gym_devilstick.envs.interface import check_statistics, spaces_of
 from gym_devilstick.envs.residual import single_residual
 from gym_devilstick.envs.task import AnyEnv, Env, layers
 from gym_devilstick.evaluation.protocol import PolicySource
@@ -83,12 +83,13 @@ def _imitation(layer: Any) -> Wrap | None:
     if isinstance(layer, VectorResidual):
         return single_residual(layer)
     if "norm_obs" in inside:
+        check_statistics(layer)
         frozen = copy.deepcopy(layer)  # without its env, so that it cannot be copied again, as a bound method would be
         return lambda env: wrappers.TransformObservation(
             env, lambda seen: frozen.normalize_obs(seen), env.observation_space
         )
     if kind == "VecFrameStack" and len(layer.observation_space.shape) == 1:
-        return partial(_stacked, count=layer.stacked_obs.n_stack)
+        return partial(_stacked, count=layer.stacked_obs.n_stack, space=layer.observation_space)
     raise ValueError(
         f"Wrapped cannot tell what {kind} does to observations and actions. In place of the env, give a function "
         "that puts a single env in the wrappers which the policy needs, such as lambda env: History(env, 2)."
@@ -105,6 +106,8 @@ def _copied(layer: Any, env: Env | None) -> Any:
     return twin
 
 
-def _stacked(env: Env, count: int) -> Env:
+def _stacked(env: Env, count: int, space: gym.spaces.Box) -> Env:
     zeros = np.zeros(env.observation_space.shape or (), np.float32)
-    return wrappers.FlattenObservation(wrappers.FrameStackObservation(env, count, padding_type=zeros))
+    return wrappers.TransformObservation(
+        wrappers.FrameStackObservation(env, count, padding_type=zeros), np.ravel, space
+    )

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from numpy.typing import ArrayLike
 
+from gym_devilstick._checks import integer
 from gym_devilstick.model.arithmetic import Value, where
 from gym_devilstick.rules.records import World
 
@@ -47,6 +48,8 @@ class Autoresetting:
     def _unpacked(self, params: Params | None) -> Params:
         if not isinstance(params, Params | None):
             raise TypeError("params must be env.default_params, or default_params._replace(world=...) of it.")
+        if params and not isinstance(params.max_steps_in_episode, jax.Array):
+            integer("max_steps_in_episode", params.max_steps_in_episode, 1, 2**31 - 1)
         return params or self.default_params
 
     def reset(self, key: jax.Array, params: Params | None = None) -> tuple[jax.Array, Any]:

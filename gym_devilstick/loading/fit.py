@@ -14,6 +14,7 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from gym_devilstick._checks import Array
+from gym_devilstick.baselines.policy import assumptions_of
 from gym_devilstick.envs import Task, interface, spaces, task_of
 from gym_devilstick.envs.task import AnyEnv, definition_of, layers
 from gym_devilstick.evaluation.wrapped import INTERFACE
@@ -75,10 +76,7 @@ def check_observations(label: str, space: object, env: AnyEnv) -> None:
         return
     here, definition = interface.spaces_of(env)[0], definition_of(task_of(env))
     for layer in layers(env):
-        if hasattr(layer, "update_running_mean") and hasattr(layer, "obs_rms") and layer.obs_rms.count < 10:
-            raise ValueError(
-                f"This NormalizeObservation is new, and lacks the statistics that {label} learnt with. {_WRAP}"
-            )
+        interface.check_statistics(layer)
     signature = getattr(space, spaces.SIGNATURE, None)
     if space == here:
         if signature and (difference := signature_difference(signature, definition)):
@@ -164,15 +162,26 @@ def _is_raw(observations: Array) -> bool:
     return interface.looks_plain(rows[:, :7]) or interface.looks_plain(rows[:, -7:])
 
 
-def warn_of_other_orbit(label: str, policy: object, task: Task) -> None:
-    if isinstance(own := getattr(policy, "task", None), Task):
-        made, played = own.arguments, task.arguments
-        if other := {name: made[name] for name in _ORBIT if not math.isclose(made[name], played[name])}:
-            warnings.warn(
-                f"{label} was made for another orbit than the one it plays on. If that is not meant, "
-                f"add env_kwargs={other}.",
-                stacklevel=2,
-            )
+def warn_of_other_task(label: str, policy: object, task: Task) -> None:
+    """Name what a policy was made for, and depends on, that differs where it plays."""
+    if not isinstance(own := getattr(policy, "task", None), Task):
+        return
+    made, played = own.arguments, task.arguments
+    other = {name: made[name] for name in _ORBIT if not math.isclose(made[name], played[name])}
+    what = "orbit" if other else "task"
+    if not other and played["action_units"] == "normalized":
+        mine, here = definition_of(own).signature, definition_of(task).signature
+        limits = [
+            name.split()[0] for name in mine if name.startswith("max_") and not math.isclose(mine[name], here[name])
+        ]
+        other = {name: getattr(own, name) for name in limits}
+    other |= {name: made[name] for name in assumptions_of(policy) if made[name] != played[name]}
+    if other:
+        warnings.warn(
+            f"{label} was made for another {what} than the one it plays on. If that is not meant, make it for this "
+            f"one, or add env_kwargs={other}.",
+            stacklevel=2,
+        )
 
 
 def warn_of_collapse(label: str, model: object, share: float) -> None:

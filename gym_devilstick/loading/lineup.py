@@ -10,7 +10,9 @@ from typing import TypeAlias, cast
 
 from gym_devilstick.baselines.registry import canonical
 from gym_devilstick.envs.blueprint import Blueprint
+from gym_devilstick.envs.interface import check_statistics
 from gym_devilstick.envs.lookup import PROPELLER, describe
+from gym_devilstick.envs.residual import base_policies
 from gym_devilstick.envs.task import Arguments
 from gym_devilstick.evaluation.protocol import Player, PolicySource
 from gym_devilstick.evaluation.wrapped import Wrapped, parts_of
@@ -47,7 +49,7 @@ def labelled(entries: Entries, blueprint: Blueprint) -> dict[str, Entry]:
     if not named:
         raise ValueError("Give at least one policy, such as 'icpm'.")
     for label, entry in named.items():
-        fit.warn_of_other_orbit(label, entry, blueprint.task)
+        fit.warn_of_other_task(label, entry, blueprint.task)
     return named
 
 
@@ -62,6 +64,8 @@ def _player(label: str, entry: Entry, blueprint: Blueprint, seed: int) -> Player
         entry, wrap, normalised = parts_of(entry)
         blueprint = blueprint.wrapped(wrap)
     env = blueprint.single()
+    for base in base_policies(env):
+        fit.warn_of_other_task(f"The base policy of {label}", base, blueprint.task)
     if isinstance(entry, str | os.PathLike):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "A wrapper changes")  # it is refused next
@@ -79,8 +83,16 @@ def _player(label: str, entry: Entry, blueprint: Blueprint, seed: int) -> Player
     if normalised or find_normaliser is None:
         return Player(entry, blueprint)
     if (normaliser := find_normaliser()) is not None:
+        if getattr(entry, "num_timesteps", 0) >= 10:
+            check_statistics(normaliser)
         return Player(entry, blueprint, normaliser)
-    if fit.saw_vec_normalize(vars(entry)):
+    if fit.saw_vec_normalize(vars(entry)) and vars(entry).get("_last_obs") is None:
+        warnings.warn(
+            f"{label} was trained with VecNormalize, and has lost it. Its score is wrong unless that had "
+            "norm_obs=False. To be sure, give the path of its zip.",
+            stacklevel=2,
+        )
+    elif fit.saw_vec_normalize(vars(entry)):
         raise ValueError(
             f"{label} was trained with VecNormalize, and this object has lost the statistics. Give the path of its "
             "zip instead, with the statistics saved beside it as vecnormalize.pkl."

@@ -9,7 +9,7 @@ import numpy as np
 
 from gym_devilstick._checks import Array, choice, finite_array, integer, number
 from gym_devilstick._stored import Arrays, Format, damage_reported, filled, read_arrays, write_arrays
-from gym_devilstick.baselines.policy import Actions, Memory, Policy, overruled
+from gym_devilstick.baselines.policy import Actions, Memory, Policy, assumptions_of, overruled
 from gym_devilstick.baselines.registry import BASELINES
 from gym_devilstick.envs.history import MAX_HISTORY, first_window, next_window
 from gym_devilstick.envs.lookup import describe
@@ -125,6 +125,8 @@ class PortablePolicy(Policy):
         own: tuple[int, ...] = (len(agent.mean), 2, 1) if d.history else ()
         self._feedback = ErrorFeedback(self._definition, d.memory) if d.errors else None
         own = self._feedback.memory_widths if self._feedback else own
+        self._assumptions = ("observation_delay",) if d.memory else assumptions_of(self._base)
+        self.kind = f"{d.algo} after {d.steps:,} steps"
         self._privilege = "gradients" if d.algo == "apg" else None
         self._own, self.memory_widths = len(own), own + (self._base.memory_widths if self._base else ())
 

@@ -129,13 +129,14 @@ class Adapter(VecEnv):
 
     def env_method(self, method_name: str, *arguments: Any, indices: VecEnvIndices = None, **options: Any) -> list[Any]:
         chosen = list(self._get_indices(indices))
+        given = dict(zip(("name", "value"), arguments, strict=False)) | options
         if method_name == "set_wrapper_attr":
-            self.set_attr(arguments[0], arguments[1], indices)
+            self.set_attr(given["name"], given["value"], indices)
             return [True] * len(chosen)
         if (singles := self._singles(indices)) is not None:
             return [env.get_wrapper_attr(method_name)(*arguments, **options) for env in singles]
         if method_name == "get_wrapper_attr":
-            return self.get_attr(arguments[0], indices)
+            return self.get_attr(given["name"], indices)
         if method_name != "render":
             raise AttributeError(f"These envs share one engine, so {method_name!r} cannot be called on each.")
         frames = self.env.render()

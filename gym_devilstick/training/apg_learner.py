@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from gym_devilstick.model.arithmetic import Value
-
 import math
 from functools import partial
 from itertools import pairwise
@@ -20,6 +18,7 @@ from gym_devilstick._stored import damage_reported, filled, read_arrays, write_a
 from gym_devilstick.jax.env import Env, State
 from gym_devilstick.loading.networks import ErrorFeedback, Layers, error_inputs, perceptron
 from gym_devilstick.loading.portable import Agent, Description, layers_from, named_arrays
+from gym_devilstick.model.arithmetic import Value
 from gym_devilstick.rules.definition import Definition
 from gym_devilstick.rules.ingredients import REWARD_WIDTH
 from gym_devilstick.training.config import RunConfig

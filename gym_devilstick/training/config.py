@@ -16,14 +16,14 @@ from gym_devilstick._version import __version__
 from gym_devilstick.baselines.registry import BASELINES, canonical
 from gym_devilstick.envs import interface
 from gym_devilstick.envs.blueprint import Blueprint
-from gym_devilstick.envs.lookup import SHORT_NAMES, bare
+from gym_devilstick.envs.lookup import PROPELLER, SHORT_NAMES, bare, describe
 from gym_devilstick.envs.making import EnvSource, is_plain, merged
 from gym_devilstick.envs.task import Arguments
 from gym_devilstick.loading.names import ALGORITHMS
 from gym_devilstick.training.hyperparameters import check_not_swapped, check_size, checked
 from gym_devilstick.training.recipes import curriculum, recipe
 
-FORMAT = Format("run", 2, added=("own_env", "by_function", "parent"))
+FORMAT = Format("run", 2, added=("own_env", "by_function", "parent", "parent_digest"))
 
 
 def library_versions(algo: str) -> dict[str, str]:
@@ -52,6 +52,7 @@ class RunConfig:
         own_env: None for one of our tasks, or else a description of the user's env.
         by_function: Whether the env came from a function, which a file cannot hold.
         parent: The agent whose weights the run started from, if any.
+        parent_digest: Tells whether that is still the same agent.
     """
 
     env_id: str
@@ -66,6 +67,7 @@ class RunConfig:
     own_env: str | None = None
     by_function: bool = False
     parent: str | None = None
+    parent_digest: str | None = None
 
     def __post_init__(self) -> None:
         self._blueprint: Blueprint | None = None
@@ -97,12 +99,15 @@ class RunConfig:
     ) -> RunConfig:
         check_not_swapped(merged(env_kwargs), hyperparameters or {})
         blueprint, algo = Blueprint(source, env_kwargs), algorithm(algo)
-        tuned_steps, tuned = recipe(blueprint.nearest_task, algo)
+        # Stored sweeps of a user's presets expect the recipe that they began with.
+        preset = blueprint.own_env and is_plain(blueprint.source) and algo != "apg"
+        task = PROPELLER if preset else blueprint.nearest_task
+        tuned_steps, tuned = recipe(task, algo)
         steps = tuned_steps if steps is None else steps
         # What a user's wrappers do may depend on the length of an episode, or on its start.
-        lessons = curriculum(blueprint.nearest_task, algo) if is_plain(blueprint.source) else {}
+        lessons = curriculum(task, algo) if is_plain(blueprint.source) else {}
         given = {**tuned, **(hyperparameters or {})}
-        config = cls(blueprint.env_id, blueprint.arguments, lessons, algo, residual, seed, steps, given)
+        config = cls(blueprint.env_id, blueprint.given, lessons, algo, residual, seed, steps, given)
         return config.on(blueprint)
 
     def changed(
@@ -118,7 +123,7 @@ class RunConfig:
             )
         blueprint = blueprint.changed(**merged(env_kwargs))
         tuned = {**self.hyperparameters, **(hyperparameters or {})}
-        return replace(self, **given, env_kwargs=blueprint.arguments, hyperparameters=tuned).on(blueprint)
+        return replace(self, **given, env_kwargs=blueprint.given, hyperparameters=tuned).on(blueprint)
 
     def on(self, blueprint: Blueprint) -> RunConfig:
         """Tie this run to the env that it trains in, unless that cannot be done."""
@@ -134,11 +139,8 @@ class RunConfig:
                 "Change the task by its arguments and its world, or use ppo or sac."
             )
         blueprint.changed(**self.curriculum)
-        self.env_id, self.own_env, self.by_function = (
-            blueprint.env_id,
-            blueprint.own_env,
-            not isinstance(blueprint.source, str),
-        )
+        self.env_id, self.by_function = blueprint.env_id, not isinstance(blueprint.source, str)
+        self.own_env = blueprint.own_env and describe(blueprint.own_env, {"world": blueprint.own_world})
         self.versions, self._blueprint = library_versions(self.algo), blueprint
         return self
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import warnings
 from pathlib import Path
 from typing import NamedTuple
@@ -11,7 +12,7 @@ from gym_devilstick._folders import CHECKPOINT, CONFIG, POLICY
 from gym_devilstick._stored import Document
 from gym_devilstick.baselines.registry import BASELINES, canonical
 from gym_devilstick.envs.blueprint import Blueprint
-from gym_devilstick.envs.lookup import PROPELLER
+from gym_devilstick.envs.lookup import PROPELLER, bare
 from gym_devilstick.envs.making import EnvSource, merged
 from gym_devilstick.envs.task import Arguments
 from gym_devilstick.loading.names import ALGORITHMS, agent_file
@@ -41,6 +42,12 @@ class Parent(NamedTuple):
         name = canonical(given) if isinstance(given, str) and canonical(given) in ALGORITHMS else str(path)
         return cls(name, agent, checkpoint if path.name == POLICY and checkpoint.exists() else None)
 
+    @property
+    def digest(self) -> str:
+        return hashlib.sha256(b"".join(part.tobytes() for layer in self.agent.layers for part in layer)).hexdigest()[
+            :16
+        ]
+
     def network(self) -> Document:
         """Return the hyperparameters that its weights fix."""
         d = self.agent.description
@@ -59,6 +66,7 @@ class Parent(NamedTuple):
             beside = Path(self.name).with_name(CONFIG)
             own = Path(self.name).name == POLICY and beside.exists()
             source = RunConfig.load(beside).blueprint().source if own else d.env_id
+        if bare(Blueprint(source).env_id) == bare(d.env_id):
             env_kwargs = merged(d.env_kwargs, env_kwargs)
         fixed: Document = {"algo": d.algo, "residual": d.residual}
         asked = {"algo": algorithm(given.get("algo", d.algo))}
@@ -72,7 +80,7 @@ class Parent(NamedTuple):
                 f"The networks do not fit: '{self.name}' has {unfit}. Leave that out, or start without --from."
             )
         PortablePolicy(config.blueprint().single(), self.agent, f"'{self.name}'")
-        config.parent = self.name
+        config.parent, config.parent_digest = self.name, self.digest
         return config
 
     def warn_if_forgetful(self, config: RunConfig) -> None:

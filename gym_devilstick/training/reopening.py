@@ -34,7 +34,7 @@ def load_model(run: PathLike, env_id: EnvSource | None = None) -> PPO | SAC:
     own = RunConfig.load(Path(parent.name).with_name(CONFIG)).hyperparameters if parent.checkpoint else None
     config = parent.child(env_id, None, own, {})
     config.curriculum = {}
-    learner = Learner(config, seeded=False)
+    learner = Learner(config, training=False)
     learner.start_from(parent)
     learner.env.training = False
     model: PPO | SAC = learner.model

@@ -83,7 +83,9 @@ def check_unedited(folder: Path, config: RunConfig, progress: Progress, then: Do
 
 
 def is_finished(folder: Path, config: RunConfig) -> bool:
-    if not ((folder / PROGRESS).exists() and (progress := Progress.load(folder)).finished):
+    if not (
+        (folder / PROGRESS).exists() and (folder / POLICY).exists() and (progress := Progress.load(folder)).finished
+    ):
         return False
     check_unedited(folder, config, progress)
     return True

@@ -33,6 +33,7 @@ from gym_devilstick.training.config import RunConfig
 from gym_devilstick.training.hyperparameters import OURS
 from gym_devilstick.training.monitoring import Monitor
 from gym_devilstick.training.parents import Parent
+from gym_devilstick.training.recipes import recipe
 from gym_devilstick.training.runs import CHECKPOINT_FORMAT, RESTART, Header, Progress
 
 _REPLAY = ("observations", "next_observations", "actions", "rewards", "dones", "timeouts")
@@ -78,7 +79,8 @@ def _wrapped(config: RunConfig, env: VectorEnv) -> VectorEnv:
 class Learner:
     checkpoint = CHECKPOINT
 
-    def __init__(self, config: RunConfig, *, seeded: bool = True) -> None:
+    def __init__(self, config: RunConfig, *, training: bool = True) -> None:
+        self._training = training
         self._config, h, source = config, config.hyperparameters, config.blueprint().source
         arguments = (
             config.env_kwargs | config.curriculum | ({"action_units": "normalized"} if is_native(source) else {})
@@ -101,7 +103,7 @@ class Learner:
                 "MlpPolicy",
                 self.env,
                 policy_kwargs=network,
-                seed=config.seed if seeded else None,
+                seed=config.seed if training else None,
                 device="cpu",
                 **settings,
             )
@@ -118,6 +120,9 @@ class Learner:
             with _fitting(parent.checkpoint):
                 self.model.policy.load_state_dict(state["parameters"]["policy"])
                 self._set_moments(state)
+        usual = recipe(self._config.blueprint().nearest_task, self._config.algo)[1].get("log_std_init")
+        if self._training and (asked := self._config.hyperparameters.get("log_std_init")) != usual:
+            self.model.policy.log_std.data.fill_(asked)
         for layer, (weight, bias) in zip(self._actor_layers(), agent.layers, strict=True):
             layer.load_state_dict({"weight": torch.tensor(weight), "bias": torch.tensor(bias)})
         seen = self._moments()["observation"]

@@ -100,7 +100,12 @@ def train(
     given = {name: value for name, value in given.items() if value is not None}
     parent = None if start_from is None else Parent.load(start_from, env_id or (base.env_id if base else None))
     if base is not None:
-        wanted = base.changed(env_id, env_kwargs, hyperparameters, given | ({"parent": parent.name} if parent else {}))
+        wanted = base.changed(
+            env_id,
+            env_kwargs,
+            hyperparameters,
+            given | ({"parent": parent.name, "parent_digest": parent.digest} if parent else {}),
+        )
     elif parent is not None:
         wanted = parent.child(env_id, env_kwargs, hyperparameters, given)
         parent.warn_if_forgetful(wanted)
@@ -163,6 +168,10 @@ def _prepare(folder: Path, config: RunConfig, resume: bool, overwrite: bool) -> 
         if Path(config.parent).parent == folder.resolve():
             raise ValueError(f"A run cannot replace the one that it starts from, '{folder}'. Choose another --out.")
         parent, blueprint = Parent.load(config.parent, config.blueprint().source), config.blueprint()
+        if config.parent_digest not in (None, parent.digest):
+            raise ValueError(
+                f"'{config.parent}' is no longer the agent that this run started from. Name one with --from."
+            )
         parent.child(
             blueprint.source,
             config.env_kwargs,

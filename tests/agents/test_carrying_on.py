@@ -43,6 +43,19 @@ def test_a_new_run_starts_from_an_agents_weights_and_its_critic(cli, tmp_path, a
     )
 
 
+def test_what_is_given_holds_and_a_changed_parent_is_noticed(tmp_path):
+    tiny = {"steps": 32, "progress_bar": False}
+    first = train(tmp_path / "a", env_kwargs=SHORT | {"gravity": 9.0}, hyperparameters=TINY["ppo"], **tiny)
+    second = train(
+        tmp_path / "b", PROPELLER, start_from=first, hyperparameters=TINY["ppo"] | {"log_std_init": 0}, **tiny
+    )
+    model = load_model(second, PROPELLER)
+    assert (model.get_env().get_attr("gravity")[0], model.policy.log_std[0].item()) == pytest.approx((9, 0), abs=0.01)
+    train(first, seed=1, overwrite=True, env_kwargs=SHORT, hyperparameters=TINY["ppo"], **tiny)
+    with pytest.raises(ValueError, match="no longer the agent"):
+        train(tmp_path / "c", config=second / "config.json")
+
+
 def test_a_pretrained_agent_is_carried_to_another_task(tmp_path):
     path = ROOT / "gym_devilstick" / "loading" / "pretrained" / "propeller-ppo.npz"
     run = train(tmp_path / "a", SPIN_UP, start_from=path, steps=1, progress_bar=False)

@@ -1,4 +1,3 @@
-from gym_devilstick.baselines.policy import overruled
 import dataclasses
 import json
 
@@ -13,6 +12,7 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 from gym_devilstick import evaluate, load_policy
 from gym_devilstick.agents import make_vec_env
+from gym_devilstick.baselines.policy import overruled
 from gym_devilstick.loading.names import PRETRAINED
 from gym_devilstick.loading.portable import Agent
 from gym_devilstick.training.config import RunConfig

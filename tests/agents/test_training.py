@@ -19,6 +19,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from gym_devilstick import evaluate
 from gym_devilstick.agents import train
 from gym_devilstick.training import monitoring, sb3_learner, stages
+from gym_devilstick.training.config import RunConfig
 from gym_devilstick.training.runs import Progress
 
 
@@ -234,7 +235,8 @@ def test_a_run_on_an_own_env_resumes_or_says_what_it_needs(tmp_path, monkeypatch
     monkeypatch.setattr(stages, "VALIDATION_EPISODES", 5)
     interrupted(monkeypatch, tmp_path / "function", make)
     config = json.loads((tmp_path / "function" / "config.json").read_bytes())
-    assert (config["version"], config["own_env"][:7], config["env_kwargs"]) == (2, "Halved(", {"world": {"mass": 0.11}})
+    assert config["version"] == 2
+    assert re.fullmatch(r"Halved\(.*\), world.mass=0.11", config["own_env"])
     with pytest.raises(ValueError, match=r"train\(out, make_env, resume=True\)"):
         train(tmp_path / "function", resume=True)
     with pytest.raises(ValueError, match="has own_env 'Halved"):
@@ -251,3 +253,22 @@ def test_a_run_on_an_own_env_resumes_or_says_what_it_needs(tmp_path, monkeypatch
         train(tmp_path / "bare", resume=True)
     with pytest.raises(ValueError, match="changes observations or actions"):
         train(tmp_path / "other", lambda: gym.wrappers.NormalizeObservation(make()))
+
+
+def test_a_function_that_draws_its_world_goes_on_drawing_it_in_training():
+    rng = np.random.default_rng(0)
+
+    def make():
+        return gym.make(PROPELLER, world={"mass": rng.uniform(0.08, 0.12)})
+
+    config = RunConfig.from_recipe(make, "ppo", hyperparameters=TINY["ppo"])
+    assert config.own_env.endswith("world.mass=varies")
+    assert len(set(sb3_learner.Learner(config).env.get_attr("mass"))) == 4
+
+
+def test_a_run_that_has_lost_its_policy_is_trained_again_as_its_error_advises(tmp_path):
+    (tiny(tmp_path, steps=32) / "policy.npz").rename(tmp_path / "lost.npz")
+    with pytest.raises(FileNotFoundError, match="delete the checkpoint"):
+        train(tmp_path, resume=True)
+    (tmp_path / "checkpoint.pt").unlink()
+    assert same_arrays(train(tmp_path, resume=True, progress_bar=False) / "policy.npz", tmp_path / "lost.npz")

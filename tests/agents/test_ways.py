@@ -1,6 +1,7 @@
 """However a model was trained, it gets the score that Stable-Baselines3 gives it there, or a clear refusal."""
 
 import warnings
+from functools import partial
 
 import gymnasium as gym
 import numpy as np
@@ -109,6 +110,25 @@ def test_wrappers_can_be_given_as_a_function(tmp_path):
 def test_statistics_that_are_new_are_refused():
     with pytest.raises(ValueError, match="lacks the statistics"):
         evaluate(Wrapped(trained(WRAPPED["NormalizeObservation"]()), wrappers.NormalizeObservation))
+
+
+def test_a_loaded_model_with_another_envs_statistics_or_none_is_noticed(tmp_path):
+    trained(VecNormalize(alone())).save(tmp_path / "mine.zip")
+    with pytest.raises(ValueError, match="VecNormalize is new"):
+        evaluate(PPO.load(tmp_path / "mine.zip", VecNormalize(alone())))
+    with pytest.raises(ValueError, match="VecNormalize is new"):
+        Wrapped(tmp_path / "mine.zip", VecNormalize(alone()))
+    with pytest.warns(UserWarning, match="has lost it"):
+        evaluate(PPO.load(tmp_path / "mine.zip", alone()), episodes=1)
+
+
+def test_a_base_policy_is_not_hidden_by_its_residual():
+    model = trained(alone(lambda env: Residual(env, "ppo", 0.1)))
+    for name, scale in (("sac", 0.1), ("ppo", 0.5)):
+        with pytest.raises(ValueError, match=r"trained to correct ppo .* with scale=0\.1"):
+            evaluate(Wrapped(model, partial(Residual, policy=name, scale=scale)))
+    told = Wrapped(lambda _: [0, 0], partial(Residual, policy="oracle"))
+    assert evaluate({"told": told}, episodes=1, env_kwargs=SHORT).privileges == {"told": "truth"}
 
 
 def test_a_rescaled_action_is_not_taken_for_si_units():

@@ -142,6 +142,8 @@ def test_basin_and_sensitivity(cli, tmp_path):
         ("rollout --policy icpm --start 0,x,0,0,0,8", "'x' is not a number"),
         ("rollout --policy icpm --seed -1", "seed must be"),
         ("rollout --policy icpm --video a.avi", ".mp4, .gif"),
+        ("evaluate --policy icpm --seed none", "seed must be a whole number"),
+        ("evaluate --policy icpm --json a.png --plot a.png", "the same file"),
         ("evaluate --policy icpm --episodes 0", "episodes must be"),
         ("evaluate --policy icpm --set max_episode_steps=-1", "max_episode_steps must be"),
         ("evaluate --policy ppo --set radius=2", "The pretrained ppo was trained for other spaces"),

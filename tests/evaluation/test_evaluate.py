@@ -10,7 +10,7 @@ from helpers import PROPELLER, ROBUST, play
 from scipy import stats
 
 from gym_devilstick import evaluate, plot_basin, plot_sensitivity, rollout
-from gym_devilstick.baselines import ICPM, LQR, AdaptiveLQR
+from gym_devilstick.baselines import EKFLQR, ICPM, LQR, AdaptiveLQR
 from gym_devilstick.envs import Failure
 from gym_devilstick.evaluation import Report, episodes, statistics
 
@@ -114,6 +114,10 @@ def test_a_policy_made_for_another_env_is_noticed(env, tmp_path):
             evaluate(policy)
     with pytest.warns(UserWarning, match=r"another orbit.*\{'impulses_per_cycle': 8\}"):
         evaluate(LQR(gym.make(PROPELLER, impulses_per_cycle=8)), episodes=1)
+    with pytest.warns(UserWarning, match=r"another task.*\{'max_impulse': 4.0\}"):
+        evaluate(LQR(gym.make(PROPELLER, max_impulse=4)), episodes=1)
+    with pytest.warns(UserWarning, match=r"another task.*\{'observation_delay': 0\}"):
+        evaluate(EKFLQR(env), episodes=1, env_kwargs={"observation_delay": 1})
     with pytest.raises(TypeError, match=r"env_id must be an id.*single env"):
         evaluate("lqr", gym.make_vec(PROPELLER, 2))
     with warnings.catch_warnings():
