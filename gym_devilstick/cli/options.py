@@ -39,6 +39,7 @@ Settings = Annotated[
 ]
 Policy = Annotated[str, Option("--policy", metavar="P", help=_POLICY_HELP)]
 Policies = Annotated[list[str], Option("--policy", metavar="P", help=f"{_POLICY_HELP} Repeatable.")]
+Start = Annotated[str | None, Option(metavar="hx,hy,θ,vx,vy,ω", help="The start, in SI units.")]
 Episodes = Annotated[int, count("How many episodes.")]
 Steps = Annotated[int | None, count("Env steps, such as 500000 or 2e6; else the recipe's.")]
 Residual = Annotated[str | None, Option(metavar="BASELINE", help="Learn a correction to this baseline.")]

@@ -25,7 +25,7 @@ def rollout(
     video: Annotated[Path | None, Option(metavar="F.mp4|F.gif", help="Write a video at true speed.")] = None,
     plot: Annotated[Path | None, Option(metavar="F.png", help="Plot the path, the error and the inputs.")] = None,
     csv: Annotated[Path | None, Option(metavar="F.csv", help="Write a row for each impulse.")] = None,
-    start: Annotated[str | None, Option(metavar="hx,hy,θ,vx,vy,ω", help="The start, in SI units.")] = None,
+    start: options.Start = None,
     env: options.Env = PROPELLER,
     seed: options.Seed = 0,
     settings: options.Settings = None,
@@ -58,7 +58,7 @@ def rollout(
 
 def play(
     policy: options.Policy = "ekf-mpc",
-    start: Annotated[str | None, Option(metavar="hx,hy,θ,vx,vy,ω", help="The start, in SI units.")] = None,
+    start: options.Start = None,
     env: options.Env = PROPELLER,
     seed: options.Seed = 0,
     settings: options.Settings = None,
