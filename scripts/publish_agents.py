@@ -1,9 +1,12 @@
-"""Ship the agents of finished sweeps, and write their cards: python scripts/publish_agents.py PROCESSOR [SWEEP ...]
+"""Ship the agents of finished sweeps, and write their cards: python scripts/publish_agents.py PROCESSOR [FOLDER ...]
 
 agents/README.md gives the sweeps. Of each task and algorithm, the seed with the best validation return is shipped,
 so the published episodes choose nothing. Residual agents get a card, but are not shipped. Other cards stay as they are.
+A run that was started from a shipped agent is shipped in its place.
 """
 
+from gym_devilstick import evaluate
+from gym_devilstick.training.parents import Parent
 import json
 import shutil
 import statistics
@@ -42,13 +45,31 @@ CARD = """\
 ## {title}
 
 ```sh
-devilstick train --env {task} {flags} --seed {seed} --out runs/{name}
+devilstick train --env {task} {flags} --seed {seed} --out runs/{name}{further_command}
 ```
 
 Seed {seed} had the best validation return, and {role}. Scores from seed 0 on: {listed}. Trained on {processor}.
 
 ![Learning curves]({name}.png)
 """
+
+
+def changes(config):
+    """Return the flags by which a run differs from its recipe."""
+    steps, usual = recipe(config.env_id, config.algo)
+    flags = [f' --hyper "{key}={value}"' for key, value in config.hyperparameters.items() if value != usual.get(key)]
+    return f" --steps {config.steps}" * (config.steps != steps) + "".join(flags)
+
+
+def publish_further(run, cards):
+    config = RunConfig.load(run / CONFIG)
+    name = f"{short_name(config.env_id)}-{config.algo}"
+    if config.parent_digest != Parent.load(PRETRAINED / f"{name}.npz", None).digest:
+        sys.exit(f"{run} was not started from the shipped {name}. Name that agent's sweep before it.")
+    shutil.copyfile(run / POLICY, PRETRAINED / f"{name}.npz")
+    score = evaluate({name: run}, config.env_id, seed=SEED).returns[name].mean()
+    minutes = Progress.load(run).evaluations[-1]["seconds"] / 60
+    cards[name]["further"] = {"flags": changes(config), "minutes": round(minutes, 1), "score": round(score, 3)}
 
 
 def publish(root, group, processor):
@@ -61,15 +82,11 @@ def publish(root, group, processor):
     if not config.residual:
         shutil.copyfile(folders[seed] / POLICY, PRETRAINED / f"{name}.npz")
     draw_curve(CARDS / f"{name}.png", run_title(config), list(progress.values()), config.blueprint().horizon)
-    steps, usual = recipe(config.env_id, config.algo)
-    flags = [f"--algo {config.algo}", *[f"--residual {config.residual}"] * bool(config.residual)]
-    flags += [f"--steps {config.steps}"] * (config.steps != steps)
-    flags += [f'--hyper "{key}={value}"' for key, value in config.hyperparameters.items() if value != usual.get(key)]
     return name, {
         "title": run_title(config),
         "task": task,
         "agent": group.algo,
-        "flags": " ".join(flags),
+        "flags": f"--algo {config.algo}" + f" --residual {config.residual}" * bool(config.residual) + changes(config),
         "steps": config.steps,
         "minutes": round(statistics.median(each.evaluations[-1]["seconds"] for each in progress.values()) / 60, 1),
         "processor": processor,
@@ -93,14 +110,25 @@ def row(card):
 
 def section(name, card):
     role = "is not shipped" if "+" in card["agent"] else f"is shipped as `{card['agent']}`"
+    command = ""
+    if further := card.get("further"):
+        command = f"\ndevilstick train --from runs/{name}{further['flags']} --out runs/{name}-further"
+        role += f" after {further['minutes']} more minutes, with a score of {further['score']:.2f}"
     return CARD.format(
-        **card, name=name, role=role, listed=", ".join(f"{score:.2f}" for score in card["scores"].values())
+        **card,
+        further_command=command,
+        name=name,
+        role=role,
+        listed=", ".join(f"{score:.2f}" for score in card["scores"].values()),
     )
 
 
-def main(processor, *sweeps):
+def main(processor, *folders):
     cards = json.loads((CARDS / "cards.json").read_bytes())
-    for root in map(Path, sweeps):
+    for root in map(Path, folders):
+        if (root / CONFIG).exists():
+            publish_further(root, cards)
+            continue
         summary = Summary.load(root / SUMMARY)
         if (summary.evaluation_seed, summary.episodes) != (SEED, 1000):
             sys.exit(
