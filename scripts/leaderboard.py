@@ -53,10 +53,10 @@ episode by episode. `apg` learnt from the simulator's gradients, which `ppo` and
 
 ## What each ingredient costs
 
-Rough with one ingredient at a time, on the first {episodes} episodes. Controllers are told which it is, and the agents
-are Rough's.
+Rough with one ingredient at a time, on the first {episodes} episodes. Controllers are told which it is. Rough's
+agents are left out: they have learnt to expect the delay, and do worse without it.
 
-![The return that each ingredient alone costs each policy](ingredients.png)
+![The return that each ingredient alone costs each controller](ingredients.png)
 
 ## Where they fail
 
@@ -79,7 +79,7 @@ def duel(task, report):
 
 def draw_ingredients(whole):
     off = {name: 0 for names in INGREDIENTS.values() for name in names}
-    policies, sizes = [name for name in in_order(NAMES, whole.privileges) if name != "random"], gym.spec(ROUGH).kwargs
+    policies, sizes = [name for name in BASELINES if name != "random"], gym.spec(ROUGH).kwargs
 
     def scores(names):
         arguments = off | {name: sizes[name] for name in names}
@@ -90,7 +90,7 @@ def draw_ingredients(whole):
 
     plain, together = scores(()), [whole.returns[name][:EPISODES_AN_INGREDIENT].mean() for name in policies]
     costs = (plain - np.array([*map(scores, INGREDIENTS.values()), together])).T
-    with figure(OUT / "ingredients.png", 10.5, 5.4) as drawing:
+    with figure(OUT / "ingredients.png", 10.5, 4.6) as drawing:
         axes = drawing.subplots()
         axes.imshow(np.sqrt(costs.clip(0)), cmap="Reds", vmin=0, vmax=12, aspect="auto")
         for (row, column), cost in np.ndenumerate(costs):
@@ -109,7 +109,7 @@ def draw_ingredients(whole):
             yticks=range(len(labels)),
             yticklabels=labels,
         )
-        axes.set(title="Return lost to each ingredient alone", ylabel="policy, and its return without any")
+        axes.set(title="Return lost to each ingredient alone", ylabel="controller, and its return without any")
         axes.axhline(len(policies) - 1.5, color="black", linestyle="--", linewidth=0.8)
         axes.grid(False)
 

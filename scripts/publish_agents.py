@@ -5,8 +5,6 @@ so the published episodes choose nothing. Residual agents get a card, but are no
 A run that was started from a shipped agent is shipped in its place.
 """
 
-from gym_devilstick import evaluate
-from gym_devilstick.training.parents import Parent
 import json
 import shutil
 import statistics
@@ -15,6 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
+from gym_devilstick import evaluate
 from gym_devilstick._folders import CONFIG, POLICY
 from gym_devilstick.envs.lookup import SHORT_NAMES, short_name
 from gym_devilstick.evaluation.statistics import student
@@ -23,6 +22,7 @@ from gym_devilstick.loading.names import PRETRAINED
 from gym_devilstick.sweeps.summary import SUMMARY, Summary
 from gym_devilstick.training.config import RunConfig
 from gym_devilstick.training.monitoring import draw_curve, run_title
+from gym_devilstick.training.parents import Parent
 from gym_devilstick.training.recipes import recipe
 from gym_devilstick.training.runs import Progress
 

@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import os
+import warnings
 from pathlib import Path
+
+import gymnasium as gym
 
 from gym_devilstick._checks import unknown
 from gym_devilstick._extras import require
@@ -78,6 +81,14 @@ def load(name_or_path: PathLike, env: AnyEnv, *, seed: int = 0, normalised: bool
         from gym_devilstick.loading.sb3_model import SB3Model
 
         return SB3Model(env, path, normalised)
-    return PortablePolicy(
-        env, Agent.load(path), f"The pretrained {name}" if name in ALGORITHMS else f"'{os.fspath(name_or_path)}'"
-    )
+    label = f"The pretrained {name}" if name in ALGORITHMS else f"'{os.fspath(name_or_path)}'"
+    policy = PortablePolicy(env, Agent.load(path), label)
+    d = policy.agent.description
+    # Of a user's own env, the file does not tell the delay.
+    if d.env_id in SHORT_NAMES:
+        delay = (gym.spec(d.env_id).kwargs | d.env_kwargs).get("observation_delay", 0)
+        if delay != policy.task.arguments["observation_delay"]:
+            warnings.warn(
+                f"{label} was trained with observation_delay={delay}, and may fail with another.", stacklevel=3
+            )
+    return policy

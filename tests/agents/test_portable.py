@@ -116,6 +116,11 @@ def test_an_agent_for_other_spaces_is_refused(arguments):
         load_policy("ppo", gym.make(PROPELLER, **arguments))
 
 
+def test_an_agent_for_another_delay_is_warned_of():
+    with pytest.warns(UserWarning, match="trained with observation_delay=1"):
+        load_policy("ppo", gym.make(IDS[3], observation_delay=0))
+
+
 def test_an_agent_survives_saving(tmp_path):
     agent = Agent.load(PRETRAINED / "robust-sac.npz")
     agent.save(tmp_path / "copy.npz")
