@@ -5,6 +5,7 @@ from __future__ import annotations
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
+from gym_devilstick._lazy import on_first_use
 from gym_devilstick._version import __version__
 
 if TYPE_CHECKING:
@@ -56,14 +57,4 @@ if find_spec("gymnasium"):  # gym_devilstick.model works without it
     _register()
 
 if not TYPE_CHECKING:
-
-    def __dir__() -> list[str]:
-        return sorted({*globals(), *__all__})
-
-    def __getattr__(name: str) -> object:
-        """Import the controllers and the evaluation on first use, so that making an env does not pay for them."""
-        if name not in __all__:
-            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        from gym_devilstick import _api
-
-        return getattr(_api, name)
+    __getattr__, __dir__ = on_first_use(__name__, _api=tuple(__all__[1:]))

@@ -56,3 +56,13 @@ def test_nothing_public_is_lost_and_nothing_is_public_by_accident():
 def test_the_model_needs_no_gymnasium():
     code = "from gym_devilstick import model; print(len(model.periodic_orbit(model.Parameters())))"
     assert python(code, without=["gymnasium"]) == "6\n"
+
+
+def test_making_an_env_imports_little_and_tab_completion_shows_the_rest():
+    code = """
+import gymnasium, gym_devilstick
+gymnasium.make("DevilStickPropellerRough-v0").reset()
+print({"numba", "scipy", "gym_devilstick.envs.vector", "gym_devilstick._api"} & {*sys.modules})
+print("evaluate" in dir(gym_devilstick), "linearize" in dir(gym_devilstick.model))
+"""
+    assert python(code) == "set()\nTrue True\n"

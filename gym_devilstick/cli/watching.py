@@ -49,6 +49,7 @@ def rollout(
     if plot:
         plot_trajectory(trajectories, plot)
     if video:
+        print(f"Drawing {video} ...", flush=True)
         save_video(trajectories, video)
     if written := [str(path) for path in (csv, plot, video) if path]:
         print("Wrote", ", ".join(written))

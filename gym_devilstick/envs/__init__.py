@@ -1,11 +1,23 @@
 """The environments, their task and their wrappers. See docs/tasks.md."""
 
-from gym_devilstick.envs.history import History, VectorHistory
-from gym_devilstick.envs.residual import Residual, VectorResidual
+from typing import TYPE_CHECKING
+
+from gym_devilstick._lazy import on_first_use
 from gym_devilstick.envs.single import DevilStickEnv
 from gym_devilstick.envs.task import Task, task_of
-from gym_devilstick.envs.vector import DevilStickVectorEnv
 from gym_devilstick.rules.records import Failure
+
+if TYPE_CHECKING:
+    from gym_devilstick.envs.history import History, VectorHistory
+    from gym_devilstick.envs.residual import Residual, VectorResidual
+    from gym_devilstick.envs.vector import DevilStickVectorEnv
+else:
+    __getattr__, __dir__ = on_first_use(
+        __name__,
+        history=("History", "VectorHistory"),
+        residual=("Residual", "VectorResidual"),
+        vector=("DevilStickVectorEnv",),
+    )
 
 __all__ = [
     "DevilStickEnv",

@@ -4,21 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import cache
+from importlib import import_module
 from struct import Struct
-from typing import Any
+from types import ModuleType
+from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gym_devilstick._checks import Array
 from gym_devilstick.envs.task import Info
-from gym_devilstick.envs.unrolling import plain, unrolled
-from gym_devilstick.model.arithmetic import Value, leaves, rebuilt
-from gym_devilstick.rules import examples
+from gym_devilstick.model.arithmetic import Value, leaves, plain, rebuilt
 from gym_devilstick.rules.definition import Definition
 from gym_devilstick.rules.draws import StartDraws, StepDraws, sources
-from gym_devilstick.rules.episode import information, moved, start, state_of, transition
-from gym_devilstick.rules.records import Anchor, Constants, Episode, Outcome, Placement, Stick, World
+from gym_devilstick.rules.episode import moved, state_of
+from gym_devilstick.rules.records import Anchor, Episode, Outcome, Placement, Stick, World
 from gym_devilstick.rules.streams import Stream
 from gym_devilstick.rules.world import is_disturbed
 
@@ -32,6 +32,11 @@ _pack_observation: Callable[..., None] = Struct("7f").pack_into
 _pack_state: Callable[..., None] = Struct("6d").pack_into
 
 
+@cache
+def _traced() -> ModuleType:
+    return import_module("gym_devilstick.envs.traced")
+
+
 def _plan(draws: type[StartDraws] | type[StepDraws], world: World, *, placed: bool = False) -> Plan:
     ways = {True: Stream.normal, False: Stream.uniform}
     return [
@@ -40,36 +45,8 @@ def _plan(draws: type[StartDraws] | type[StepDraws], world: World, *, placed: bo
     ]
 
 
-def _named(like: Value, record: object) -> Value:
-    return rebuilt(like, iter(leaves(record)))
-
-
 def _in_python(record: Value) -> Value:
     return rebuilt(record, (np.asarray(part).item() for part in leaves(record)))
-
-
-def _results(task: Constants, anchor: Anchor, episode: Episode, seen: object, outcome: Outcome) -> tuple[object, ...]:
-    state = state_of(task, anchor, episode)
-    return episode, outcome, seen, outcome.reward, state, information(episode, outcome)
-
-
-@cache
-def _start(delay: int, placed: bool) -> Callable[..., Any]:
-    def begin(task: Constants, world: World, rows: Array, given: Placement | None, draws: StartDraws) -> object:
-        stick, anchor, first = start(task, world, rows, delay, given, draws)
-        return stick, anchor, _results(task, anchor, *first)
-
-    given = examples.PLACEMENT if placed else None
-    return unrolled(begin, examples.TASK, examples.WORLD, [], given, examples.START_DRAWS)
-
-
-@cache
-def _step(delay: int, disturbed: bool) -> Callable[..., Any]:
-    def step(task: Constants, world: World, rows: Array, stick: Stick, anchor: Anchor, *rest: Any) -> object:
-        return _results(task, anchor, *transition(task, world, rows, stick, anchor, *rest))
-
-    e, draws = examples, examples.STEP_DRAWS if disturbed else None
-    return unrolled(step, e.TASK, e.WORLD, [], e.STICK, e.ANCHOR, e.episode_like(delay), e.ACTION, draws)
 
 
 class Floats:
@@ -105,7 +82,7 @@ class Floats:
 
     def start(self, state: Array | None) -> Result:
         given, placed = (None, False) if state is None else (self._placement(state), True)
-        self._stick, self._anchor, self._latest = _start(self._delay, placed)(
+        self._stick, self._anchor, self._latest = _traced().traced_start(self._delay, placed)(
             self._task, self._world, self._rows, given, self._draws(self._start_plans[placed])
         )
         self._disturbed = self._world_is_disturbed
@@ -113,7 +90,7 @@ class Floats:
 
     def step(self, action: Sequence[float]) -> Result:
         draws = self._draws(self._step_plan) if self._disturbed else None
-        self._latest = _step(self._delay, self._disturbed)(
+        self._latest = _traced().traced_step(self._delay, self._disturbed)(
             self._task, self._world, self._rows, self._stick, self._anchor, self._latest[0], action, draws
         )
         return self.result()
@@ -133,7 +110,7 @@ class Floats:
 
     @property
     def outcome(self) -> Outcome:
-        return _named(examples.OUTCOME, self._latest[1])
+        return cast(Outcome, _traced().named_outcome(self._latest[1]))
 
     @property
     def state(self) -> Array | None:
@@ -142,7 +119,7 @@ class Floats:
         return np.array(state_of(self._definition.constants, Anchor(*self._anchor), self._episode()))
 
     def _episode(self) -> Episode:
-        return _named(examples.episode_like(self._delay), self._latest[0])
+        return cast(Episode, _traced().named_episode(self._latest[0], self._delay))
 
     def place(self, state: Array) -> None:
         """Move the stick, and leave the rest of its episode as it is."""

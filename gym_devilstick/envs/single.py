@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import gymnasium as gym
 import numpy as np
@@ -14,12 +14,14 @@ from gym_devilstick._checks import Array, vectors
 from gym_devilstick.envs import spaces
 from gym_devilstick.envs.attributes import Adjustable, refuse
 from gym_devilstick.envs.floats import Floats
-from gym_devilstick.envs.recording import Moment, Recorder
+from gym_devilstick.envs.modes import METADATA, make_viewer, warn_no_render_mode
 from gym_devilstick.envs.resets import check_options, check_seed
 from gym_devilstick.envs.task import ACTION, Arguments, Env, Info
-from gym_devilstick.envs.viewing import METADATA, make_viewer, warn_no_render_mode
 from gym_devilstick.rules.records import Stick
 from gym_devilstick.rules.streams import Stream
+
+if TYPE_CHECKING:
+    from gym_devilstick.envs.recording import Moment, Recorder
 
 Observations = NDArray[np.float32]
 _FLOAT32, _FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
@@ -170,6 +172,8 @@ class DevilStickEnv(Adjustable, gym.Env[Observations, ArrayLike]):
         return observation, 0.0, True, False, info | dict.fromkeys(("flight_time", "impulse", "offset"), 0.0)
 
     def _moment(self, info: Info) -> Moment:
+        from gym_devilstick.envs.recording import Moment
+
         return Moment(info["state"].copy(), info["time"], self._world.gravity, self._engine.outcome)
 
     def render(self) -> Any:

@@ -15,7 +15,7 @@ from itertools import count
 from types import SimpleNamespace
 from typing import Any
 
-from gym_devilstick.model.arithmetic import rebuilt
+from gym_devilstick.model.arithmetic import plain, rebuilt
 
 _BINARY = {"add": "+", "sub": "-", "mul": "*", "truediv": "/", "pow": "**", "and": "&", "or": "|"}
 _COMPARISONS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}
@@ -60,11 +60,6 @@ def _operator(pattern: str) -> Callable[..., _Symbol]:
 
 for _name, _pattern in _OPERATIONS.items():
     setattr(_Symbol, f"__{_name}__", _operator(_pattern))
-
-
-def plain(record: object) -> Any:
-    """Return a record without the names in it, which Python then takes apart more quickly."""
-    return tuple(map(plain, record)) if isinstance(record, tuple) else record
 
 
 def _parts(value: object) -> Iterator[object]:

@@ -17,10 +17,11 @@ from gym_devilstick._checks import Array, finite_array, integer, real_array, unk
 from gym_devilstick.envs import spaces
 from gym_devilstick.envs.attributes import ASSIGNABLE, Adjustable
 from gym_devilstick.envs.live import Snapshot
+from gym_devilstick.envs.modes import METADATA, make_viewer, warn_no_render_mode
 from gym_devilstick.envs.recording import Moment
 from gym_devilstick.envs.resets import check_options, check_seed
 from gym_devilstick.envs.task import Arguments, Info
-from gym_devilstick.envs.viewing import METADATA, Viewer, make_viewer, warn_no_render_mode
+from gym_devilstick.envs.viewing import Viewer
 from gym_devilstick.model.arithmetic import leaves, rebuilt
 from gym_devilstick.rules.episode import information
 from gym_devilstick.rules.records import Stick

@@ -1,25 +1,21 @@
-"""The render modes: from an env's steps to frames or a window. pygame is not imported until it must draw."""
+"""From an env's steps to frames or a window. pygame is not imported until it must draw."""
 
 from __future__ import annotations
 
 import math
 from typing import TYPE_CHECKING
 
-import gymnasium as gym
 from gymnasium.error import ResetNeeded
 
-from gym_devilstick._checks import unknown
 from gym_devilstick._extras import require
 from gym_devilstick._timing import FPS, TRAIL_SECONDS
 from gym_devilstick.envs.recording import Moment, Recorder
-from gym_devilstick.envs.task import Info, Task
+from gym_devilstick.envs.task import Task
 
 if TYPE_CHECKING:
     from gym_devilstick.rendering.canvas import Frame
     from gym_devilstick.rendering.scene import Scene
     from gym_devilstick.rendering.window import Window
-
-METADATA: Info = {"render_modes": ["human", "rgb_array", "rgb_array_list"], "render_fps": FPS}
 
 
 class Viewer(Recorder):
@@ -89,18 +85,3 @@ class Viewer(Recorder):
         if self._window is not None:
             self._window.close()
         self._scene = self._window = None
-
-
-def make_viewer(task: Task, render_mode: str | None) -> Viewer | None:
-    if render_mode is None:
-        return None
-    if render_mode not in METADATA["render_modes"]:
-        raise ValueError(unknown("render_mode", render_mode, METADATA["render_modes"]))
-    if render_mode == "human":
-        # `reset` and `step` draw in this mode, and must not fail halfway.
-        require("render_mode='human'", "pygame")
-    return Viewer(task, render_mode)
-
-
-def warn_no_render_mode() -> None:
-    gym.logger.warn("render() draws nothing without a render mode. Make the env with render_mode='rgb_array'.")

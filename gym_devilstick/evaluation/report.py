@@ -31,7 +31,7 @@ _COLUMNS: dict[str, tuple[str, int, float, str]] = {
     "stalled_rate": ("stalled, %", 1, 100, ""),
     "overspun_rate": ("overspun, %", 1, 100, ""),
     "out_of_reach_rate": ("out of reach, %", 1, 100, ""),
-    "impulses_to_settle": ("impulses to settle", 1, 1, ""),
+    "impulses_to_settle": ("impulses to settle, if it does", 1, 1, ""),
     "control_effort": ("control effort", 3, 1, ""),
     "seconds_per_action": ("microseconds per action", 2, 1e6, ""),
 }

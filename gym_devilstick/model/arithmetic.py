@@ -78,3 +78,8 @@ def rebuilt(like: Value, parts: Iterator[Any]) -> Value:
     make: Any = getattr(like, "_make", tuple)
     record: Value = make([rebuilt(part, parts) for part in like]) if isinstance(like, tuple) else next(parts)
     return record
+
+
+def plain(record: object) -> Any:
+    """Return a record without the names in it, which Python then takes apart more quickly."""
+    return tuple(map(plain, record)) if isinstance(record, tuple) else record

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from fractions import Fraction
 
 import numpy as np
 from numpy.typing import NDArray
@@ -75,27 +74,28 @@ class Orbit:
         return matrix
 
 
-def _cycle(p: Parameters) -> Fraction:
-    """Return Δθ*/2π as turns over impulses, if this model can have periodic orbits at all."""
+def _cycle(p: Parameters) -> tuple[int, int]:
+    """Return Δθ*/2π as turns and impulses, if this model can have periodic orbits at all."""
     if abs(abs(p.phase) - math.pi / 2) > 1e-12:
         raise ValueError(f"Periodic orbits exist only for phase = π/2 or −π/2, not {p.phase!r}.")
-    cycle = Fraction(p.step_angle / math.tau).limit_denominator(MAX_PERIOD)
-    if not math.isclose(cycle * math.tau, p.step_angle, rel_tol=1e-12):
+    turns = np.arange(1, MAX_PERIOD + 1) * (p.step_angle / math.tau)
+    whole = np.flatnonzero(np.abs(turns - turns.round()) <= 1e-12 * turns)
+    if not len(whole):
         raise ValueError(
             f"Periodic orbits need step_angle = 2π·p/q with whole p and q ≤ {MAX_PERIOD:,}, not {p.step_angle!r}."
         )
-    return cycle
+    return round(turns[whole[0]]), int(whole[0]) + 1
 
 
 def find_orbit(p: Parameters, speed: float, half_step: bool = False) -> Orbit | None:
     """`periodic_orbit`, but None where the speed is too low."""
-    cycle = _cycle(p)
-    run = simulate_zero_dynamics(p, p.step_angle / 2 if half_step else 0.0, speed, cycle.denominator)
+    turns, count = _cycle(p)
+    run = simulate_zero_dynamics(p, p.step_angle / 2 if half_step else 0.0, speed, count)
     if run.stop or not math.isclose(run.omega[-1], speed, rel_tol=1e-7):
         return None
     states = constraint_state(p, run.theta[:-1], run.omega[:-1])
     impulses, offsets, flight_times, _ = solve_dvhc(p, states)
-    return Orbit(p, cycle.numerator, states, impulses, offsets, flight_times)
+    return Orbit(p, turns, states, impulses, offsets, flight_times)
 
 
 def periodic_orbit(parameters: Parameters, speed: float = 8.0, *, half_step: bool = False) -> Orbit:

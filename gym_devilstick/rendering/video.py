@@ -133,7 +133,7 @@ def as_html(trajectories: Trajectories) -> str:
     return f'<video {options} src="data:video/mp4;base64,{data}"></video>{note}'
 
 
-def check_display(otherwise: str = "Write a file with --video FILE.mp4 (or save_video).") -> None:
+def check_display(otherwise: str = "Write a file with --video FILE.mp4.") -> None:
     require("Showing a window", "pygame")
     from gym_devilstick.rendering.window import has_display
 
@@ -146,7 +146,7 @@ def show(trajectories: Trajectories) -> None:
     if (notebook := sys.modules.get("IPython")) and hasattr(notebook.get_ipython(), "kernel"):
         import_module("IPython.display").display({"text/html": as_html(trajectories)}, raw=True)
         return
-    check_display()
+    check_display("Write a file with gym_devilstick.rendering.save_video(trajectories, 'film.mp4').")
     from gym_devilstick.rendering.window import Window
 
     film = _Film(trajectories, 512)

@@ -3,8 +3,6 @@
 A seed's episodes depend on the order of the fields, and on each being drawn only while it is needed.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 from gym_devilstick.model.arithmetic import Real, Truth

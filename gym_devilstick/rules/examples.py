@@ -4,21 +4,23 @@ from __future__ import annotations
 
 from itertools import repeat
 
+import numpy as np
+
 from gym_devilstick.model.arithmetic import Value, rebuilt
-from gym_devilstick.rules.definition import Definition
 from gym_devilstick.rules.draws import StartDraws, StepDraws
 from gym_devilstick.rules.episode import start
-from gym_devilstick.rules.records import Episode, Placement
+from gym_devilstick.rules.records import Constants, Episode, Placement, World
 
 
 def _zeros(record: Value) -> Value:
     return rebuilt(record, repeat(0.0))
 
 
-_SOME = Definition({})
-TASK, WORLD, START_DRAWS, STEP_DRAWS = _zeros((_SOME.constants, _SOME.world, StartDraws(), StepDraws()))
+TASK = Constants._make(repeat(0.0, len(Constants._fields)))._replace(shape=(0.0,) * 5)
+WORLD = World._make(repeat(0.0, len(World._fields)))
+START_DRAWS, STEP_DRAWS = _zeros((StartDraws(), StepDraws()))
 STICK, ANCHOR, (_EPISODE, OBSERVATION, OUTCOME) = _zeros(
-    start(_SOME.constants, _SOME.world, _SOME.rows, 0, None, StartDraws())
+    start(TASK._replace(period=1.0), WORLD, np.ones((1, 3)), 0, None, StartDraws())
 )
 PLACEMENT, ACTION = Placement(_EPISODE.motion, 0.0, ANCHOR), (0.0, 0.0)
 

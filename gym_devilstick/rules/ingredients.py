@@ -82,16 +82,17 @@ def random_placement(task: Constants, world: World, rows: Array, draws: Numbers)
     hx, hy, vx, vy = constrained(cos, sin, spin, task.shape)
     resting: tuple[Real, Real, Real] = (0.0, 0.0, REST_SPIN * task.top_spin)
     vx, vy, spin = where(at_rest, resting, (vx, vy, spin))
-    noise = where(at_rest, REST_START_NOISE, ORBIT_START_NOISE)
-    spread = world.start_spread
-    position = spread * noise[0] * task.radius
-    velocity = spread * noise[1] * task.radius * task.top_spin
+    noise: tuple[float, float, float] = where(at_rest, REST_START_NOISE, ORBIT_START_NOISE)
+    spread: Real = world.start_spread
+    position: Real = spread * noise[0] * task.radius
+    velocity: Real = spread * noise[1] * task.radius * task.top_spin
+    turning: Real = spread * noise[2] * task.top_spin
     motion = Motion(
         hx + position * draws[1],
         hy + position * draws[2],
         vx + velocity * draws[3],
         vy + velocity * draws[4],
-        spin + spread * noise[2] * task.top_spin * draws[5],
+        spin + turning * draws[5],
     )
     return Placement(motion, row, Anchor(row * task.step_angle, 1.0, 0.0))
 

@@ -4,8 +4,6 @@ They hold floats in the single env, arrays in the controllers and tracers under 
 storage from these definitions, so a new field needs no change there.
 """
 
-from __future__ import annotations
-
 from enum import IntEnum
 from typing import NamedTuple
 

@@ -159,7 +159,7 @@ class Learner:
             motion, observations, memory = _damped((states.episode.motion, observations, memory), discount)
             states = states._replace(episode=states.episode._replace(motion=motion))
             # A dropped stick stays where it fell, and so goes on costing its distance, which has a gradient.
-            return _Batch(observations, states, memory), states.outcome.distance_squared / REWARD_WIDTH**2  # type: ignore[arg-type,return-value]
+            return _Batch(observations, states, memory), states.outcome.distance_squared / REWARD_WIDTH**2  # type: ignore[return-value]
 
         batch, far = jax.lax.scan(step, batch, jax.random.split(key, (self._h["n_steps"], self._h["n_envs"])))
         return jnp.mean(logarithmic * jnp.log1p(far) + (1 - logarithmic) * far / (1 + far)), batch
