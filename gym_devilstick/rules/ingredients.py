@@ -82,17 +82,16 @@ def random_placement(task: Constants, world: World, rows: Array, draws: Numbers)
     hx, hy, vx, vy = constrained(cos, sin, spin, task.shape)
     resting: tuple[Real, Real, Real] = (0.0, 0.0, REST_SPIN * task.top_spin)
     vx, vy, spin = where(at_rest, resting, (vx, vy, spin))
-    noise: tuple[float, float, float] = where(at_rest, REST_START_NOISE, ORBIT_START_NOISE)
-    spread: Real = world.start_spread
-    position: Real = spread * noise[0] * task.radius
-    velocity: Real = spread * noise[1] * task.radius * task.top_spin
-    turning: Real = spread * noise[2] * task.top_spin
+    noise = where(at_rest, REST_START_NOISE, ORBIT_START_NOISE)
+    spread = world.start_spread
+    position = spread * noise[0] * task.radius
+    velocity = spread * noise[1] * task.radius * task.top_spin
     motion = Motion(
         hx + position * draws[1],
         hy + position * draws[2],
         vx + velocity * draws[3],
         vy + velocity * draws[4],
-        spin + turning * draws[5],
+        spin + spread * noise[2] * task.top_spin * draws[5],
     )
     return Placement(motion, row, Anchor(row * task.step_angle, 1.0, 0.0))
 
@@ -114,7 +113,7 @@ def friction(
     vx: Real, vy: Real, cos: Real, sin: Real, impulse: Real, mass: Real, coefficient: Real
 ) -> tuple[Real, Real]:
     """Return v after Coulomb friction against a hand stick that does not move along the stick."""
-    most = coefficient * abs(impulse) / mass
+    most: Real = coefficient * abs(impulse) / mass  # type: ignore[operator]
     lost = clip(vx * cos + vy * sin, -most, most)
     return vx - lost * cos, vy - lost * sin
 
