@@ -71,3 +71,4 @@ def test_an_agent_acts_under_numpy_as_it_did_under_jax():
     for before, after in pairwise(infos):
         action, memory = act(before["obs"][None], memory)
         np.testing.assert_allclose(action[0], after["action"], atol=1e-4)
+        memory = (*memory[:2], memory[2].at[0, -2:].set(after["action"]), memory[3])  # what was applied
