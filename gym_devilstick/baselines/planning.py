@@ -68,7 +68,7 @@ class Planner:
         self._iterations = integer("iterations", iterations, 0, 1000)
         self.width = 2 * self._horizon
         self._scales = task.input_scales
-        self._centre = np.array([np.copysign(self._scales[0], task.parameters.phase), 0.0])
+        self._centre = task.input_centre
 
     def __call__(self, states: Array, belief: Belief, previous: Array) -> tuple[tuple[Array, ...], Array]:
         """Return the first (I, r) of each plan, and the plans, which are `previous` in the next call."""

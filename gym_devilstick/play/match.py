@@ -33,7 +33,6 @@ class Match:
     def __init__(self, player: Player, seed: int, start: ArrayLike | None = None) -> None:
         self.seed, self.rival, self._game = seed, rollout(player, seed, start), Game(player, seed, start)
         self._task, self.definition = player.blueprint.task, player.blueprint.definition
-        self._centre = np.array([np.copysign(self._task.max_impulse / 2, self._task.parameters.phase), 0.0])
         self.helped = 0
         self._arrive()
 
@@ -55,11 +54,11 @@ class Match:
             self.advice = np.clip(self._normalised(self.definition.inputs_of(self._advised)), -1, 1)
 
     def _normalised(self, inputs: Array) -> Array:
-        return np.asarray((inputs - self._centre) / self.definition.input_scales)
+        return np.asarray((inputs - self.definition.input_centre) / self.definition.input_scales)
 
     def inputs(self, choices: Array) -> tuple[Array, ...]:
         """Return I and r."""
-        return components(choices * self.definition.input_scales + self._centre)
+        return components(choices * self.definition.input_scales + self.definition.input_centre)
 
     def strike(self, *, by_policy: bool = False) -> None:
         self._game.step(self._advised if by_policy else self._task.action_for(*self.inputs(self.choice)))

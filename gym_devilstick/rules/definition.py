@@ -98,6 +98,11 @@ class Definition:
         return np.array([self.max_impulse / 2, self.max_offset])
 
     @property
+    def input_centre(self) -> Array:
+        """The middle of the range of I and of r."""
+        return np.array([math.copysign(self.max_impulse / 2, self.parameters.phase), 0.0])
+
+    @property
     def signature(self) -> dict[str, float]:
         """What fixes the meaning of an agent's observations and normalised actions."""
         p = self.parameters
