@@ -5,11 +5,12 @@ from __future__ import annotations
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
-from gym_devilstick._lazy import on_first_use
 from gym_devilstick._version import __version__
+from gym_devilstick.utils.lazy_import import on_first_use
 
 if TYPE_CHECKING:
-    from gym_devilstick._api import evaluate, load_policy, plot_basin, plot_sensitivity, rollout
+    from gym_devilstick._api import evaluate, plot_basin, plot_sensitivity, rollout
+    from gym_devilstick.policies.load import load_policy
 
 __all__ = ["__version__", "evaluate", "load_policy", "plot_basin", "plot_sensitivity", "rollout"]
 

@@ -8,18 +8,18 @@ from collections.abc import Sequence
 
 from numpy.typing import ArrayLike
 
-from gym_devilstick._checks import Array
-from gym_devilstick._files import PathLike
-from gym_devilstick.envs.blueprint import Blueprint
-from gym_devilstick.envs.lookup import PROPELLER
-from gym_devilstick.envs.making import EnvSource
 from gym_devilstick.envs.task import Arguments
-from gym_devilstick.evaluation import Estimate, Report, probes, rollouts
+from gym_devilstick.evaluation import Estimate, Report, basin, rollouts
 from gym_devilstick.evaluation.comparison import compare
-from gym_devilstick.loading import fit
-from gym_devilstick.loading.lineup import Entries, Entry, label_of, labelled, lineup, players
-from gym_devilstick.loading.names import load_policy
+from gym_devilstick.factory.env_factory import Blueprint
+from gym_devilstick.factory.env_ids import PROPELLER
+from gym_devilstick.factory.make_env import EnvSource
 from gym_devilstick.model import Trajectory
+from gym_devilstick.policies import compatibility
+from gym_devilstick.policies.load import load_policy
+from gym_devilstick.policies.resolve import Entries, Entry, label_of, labelled, lineup, players
+from gym_devilstick.utils.files import PathLike
+from gym_devilstick.utils.validation import Array
 
 __all__ = ["evaluate", "load_policy", "plot_basin", "plot_sensitivity", "rollout"]
 
@@ -66,7 +66,7 @@ def report_on(policies: Entries, blueprint: Blueprint, episodes: int, seed: int,
         reference = label_of(reference)
     report = compare(blueprint, entered, episodes, seed, reference)
     for label, returns in report.returns.items():
-        fit.warn_of_collapse(label, entered[label].policy, returns.mean() / blueprint.horizon)
+        compatibility.warn_of_collapse(label, entered[label].policy, returns.mean() / blueprint.horizon)
     return report
 
 
@@ -98,7 +98,7 @@ def plot_basin(
     resolution: int = 61,
     seed: int = 0,
     env_kwargs: Arguments | None = None,
-) -> probes.Plotted[Array]:
+) -> basin.Plotted[Array]:
     """Draw from which starts each policy reaches the orbit, over two state components.
 
     The other components are those of the orbit at θ = 0. `x` and `y` are among hx, hy, theta, vx, vy and omega;
@@ -109,7 +109,7 @@ def plot_basin(
         orbit, −1 if it is dropped, and −2 if the start is outside the task's limits. Its `figure` is the picture.
     """
     blueprint = Blueprint(env_id, env_kwargs)
-    return probes.basin(blueprint, lineup(policies, blueprint, seed), path, x, y, resolution, seed)
+    return basin.basin(blueprint, lineup(policies, blueprint, seed), path, x, y, resolution, seed)
 
 
 def plot_sensitivity(
@@ -122,7 +122,7 @@ def plot_sensitivity(
     episodes: int = 1000,
     seed: int = 0,
     env_kwargs: Arguments | None = None,
-) -> probes.Plotted[list[Estimate]]:
+) -> basin.Plotted[list[Estimate]]:
     """Draw each policy's return against an env `argument`, such as `mass_spread` or `world.gravity`.
 
     A policy given by name is made anew for each value. The rest is as in `plot_basin`.
@@ -132,6 +132,6 @@ def plot_sensitivity(
     """
     blueprint = Blueprint(env_id, env_kwargs)
     entered = labelled(policies, blueprint)
-    return probes.sensitivity(
+    return basin.sensitivity(
         blueprint, lambda variant: players(entered, variant, seed), path, argument, values, episodes, seed
     )

@@ -21,9 +21,9 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 
 from gym_devilstick import evaluate, load_policy
 from gym_devilstick.agents import make_vec_env
-from gym_devilstick.envs.lookup import ROBUST, ROUGH, SHORT_NAMES
 from gym_devilstick.evaluation.tables import table
-from gym_devilstick.training.runs import Progress
+from gym_devilstick.factory.env_ids import ROBUST, ROUGH, SHORT_NAMES
+from gym_devilstick.training.run_folder import Progress
 
 ID, TURNS = "DevilStickPropeller-v0", 15
 STEPS = 242

@@ -38,7 +38,7 @@ use_jax() {
 use_datasets_and_cluster() {
     "$bin/devilstick" dataset --policy lqr --episodes 3 --out "$1-data"
     "$bin/pip" install --quiet pytest hypothesis
-    "$bin/pytest" -q -p no:cacheprovider "$repo/tests/agents/test_sweep.py" -k lost_worker
+    "$bin/pytest" -q -p no:cacheprovider "$repo/tests/sweeps/test_sweep.py" -k lost_worker
 }
 
 # Each requirement at its lower bound. torch stays the CPU build: its lower bound is a CUDA build of several GB.
@@ -86,4 +86,4 @@ oldest=$(PYENV_VERSION=3.10 python3.10 -c 'import sys; print(sys.executable)' 2>
 enter oldest "$oldest"
 "$bin/pip" install --quiet --constraint lowest.txt "$wheel[render]" pytest pytest-xdist hypothesis pandas
 "$bin/python" --version
-"$bin/pytest" -q -n 2 -p no:cacheprovider -m "not slow" "$repo"/tests/{model,envs,baselines,rendering,evaluation}
+"$bin/pytest" -q -n 2 -p no:cacheprovider -m "not slow" "$repo"/tests/{model,mdp,envs,wrappers,factory,baselines,rendering,evaluation}

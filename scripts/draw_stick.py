@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.patches import Arc, Circle
 
 from gym_devilstick import model
-from gym_devilstick.rendering.figures import BLUE, GREY, figure
+from gym_devilstick.rendering.plot_style import BLUE, GREY, figure
 
 INK, GREEN, ORANGE = "#212936", "#059669", "#f59e0b"
 p = model.Parameters(length=0.8, inertia=0.1 * 0.25 / 12)  # a longer stick than the task's leaves room for labels

@@ -7,11 +7,11 @@ import numpy as np
 
 import gym_devilstick
 from gym_devilstick.baselines.registry import BASELINES
-from gym_devilstick.envs.lookup import PROPELLER, ROBUST, ROUGH, SHORT_NAMES
 from gym_devilstick.evaluation.report import tables_of
 from gym_devilstick.evaluation.tables import in_order, marked, table
-from gym_devilstick.loading.names import ALGORITHMS, NAMES
-from gym_devilstick.rendering.figures import figure
+from gym_devilstick.factory.env_ids import PROPELLER, ROBUST, ROUGH, SHORT_NAMES
+from gym_devilstick.policies.load import ALGORITHMS, NAMES
+from gym_devilstick.rendering.plot_style import figure
 
 OUT = Path(__file__).parent.parent / "baselines" / "leaderboard"
 SEED = 20250821

@@ -14,17 +14,17 @@ from pathlib import Path
 import numpy as np
 
 from gym_devilstick import evaluate
-from gym_devilstick._folders import CONFIG, POLICY
-from gym_devilstick.envs.lookup import SHORT_NAMES, short_name
 from gym_devilstick.evaluation.statistics import student
 from gym_devilstick.evaluation.tables import marked, table
-from gym_devilstick.loading.names import PRETRAINED
+from gym_devilstick.factory.env_ids import SHORT_NAMES, short_name
+from gym_devilstick.policies.load import PRETRAINED
 from gym_devilstick.sweeps.summary import SUMMARY, Summary
 from gym_devilstick.training.config import RunConfig
-from gym_devilstick.training.monitoring import draw_curve, run_title
-from gym_devilstick.training.parents import Parent
+from gym_devilstick.training.monitor import draw_curve, run_title
 from gym_devilstick.training.recipes import recipe
-from gym_devilstick.training.runs import Progress
+from gym_devilstick.training.run_folder import Progress
+from gym_devilstick.training.warm_start import Parent
+from gym_devilstick.utils.run_files import CONFIG, POLICY
 
 CARDS = Path(__file__).parent.parent / "agents" / "cards"
 SEED = 20250821

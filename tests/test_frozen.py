@@ -16,7 +16,7 @@ from gym_devilstick.paper.reproduction import FORMAT as PAPER
 from gym_devilstick.paper.values import compared_values
 from gym_devilstick.sweeps.summary import Summary
 from gym_devilstick.training.config import RunConfig
-from gym_devilstick.training.runs import Progress
+from gym_devilstick.training.run_folder import Progress
 
 FROZEN = ROOT / "tests" / "frozen"
 

@@ -20,7 +20,8 @@ from gym_devilstick.cli import app
 from gym_devilstick.envs import DevilStickEnv
 from gym_devilstick.rendering import video, window
 from gym_devilstick.sweeps import sweep
-from gym_devilstick.training import config, monitoring
+from gym_devilstick.training import config
+from gym_devilstick.training import monitor as monitoring
 
 PAGES = sorted(
     path for pattern in ("*.md", "docs/*.md", "agents/*.md", "baselines/**/*.md") for path in ROOT.glob(pattern)

@@ -2,7 +2,7 @@
 
 from gym_devilstick.baselines.adaptive_lqr import AdaptiveLQR
 from gym_devilstick.baselines.dvhc import DVHC
-from gym_devilstick.baselines.filtering import EKFLQR, EKFMPC
+from gym_devilstick.baselines.ekf_controllers import EKFLQR, EKFMPC
 from gym_devilstick.baselines.icpm import ICPM
 from gym_devilstick.baselines.lqr import LQR
 from gym_devilstick.baselines.mpc import MPC

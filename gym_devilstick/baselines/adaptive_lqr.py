@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from gym_devilstick._checks import Array
-from gym_devilstick.baselines import estimation
+from gym_devilstick.baselines import mass_estimator
 from gym_devilstick.baselines.lqr import LQR
 from gym_devilstick.baselines.policy import Actions, Memory
+from gym_devilstick.utils.validation import Array
 
 
 class AdaptiveLQR(LQR):
@@ -14,13 +14,13 @@ class AdaptiveLQR(LQR):
     The estimate lives in `predict`'s state, so pass that on. It assumes that its actions are the ones applied.
     """
 
-    memory_widths = (estimation.WIDTH,)
+    memory_widths = (mass_estimator.WIDTH,)
 
     def act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:
         task, states = self._definition, self.task.state_of(observations)
-        belief, sums = estimation.update(task, states, memory[0])
+        belief, sums = mass_estimator.update(task, states, memory[0])
         actions = self._steer(states, belief)
-        return actions, (estimation.remember(task, states, actions, sums),)
+        return actions, (mass_estimator.remember(task, states, actions, sums),)
 
     def _overruled(self, memory: Memory, actions: Actions) -> Memory:
-        return (estimation.overruled(self._definition, memory[0], actions),)
+        return (mass_estimator.overruled(self._definition, memory[0], actions),)

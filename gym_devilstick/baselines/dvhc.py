@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from gym_devilstick._checks import Array
 from gym_devilstick.baselines.policy import Actions, Memory, Policy
 from gym_devilstick.envs.task import AnyEnv
 from gym_devilstick.model.dvhc import DVHCSolution, contraction_pair, solve
+from gym_devilstick.utils.validation import Array
 
 
 class DVHC(Policy):

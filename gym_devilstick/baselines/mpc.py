@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from gym_devilstick._checks import Array
-from gym_devilstick.baselines import estimation
-from gym_devilstick.baselines.planning import GREEDY, Planner
+from gym_devilstick.baselines import mass_estimator
+from gym_devilstick.baselines.mpc_planner import GREEDY, Planner
 from gym_devilstick.baselines.policy import Actions, Memory, Policy
 from gym_devilstick.envs.task import AnyEnv
+from gym_devilstick.utils.validation import Array
 
 
 class MPC(Policy):
@@ -20,14 +20,14 @@ class MPC(Policy):
     def __init__(self, env: AnyEnv, horizon: int = 6, iterations: int = 20) -> None:
         super().__init__(env)
         self._planner = Planner(self._definition, horizon, iterations, GREEDY)
-        self.memory_widths = (estimation.WIDTH, self._planner.width)
+        self.memory_widths = (mass_estimator.WIDTH, self._planner.width)
 
     def act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:
         states = self.task.state_of(observations)
-        belief, sums = estimation.update(self._definition, states, memory[0])
+        belief, sums = mass_estimator.update(self._definition, states, memory[0])
         inputs, plans = self._planner(states, belief, memory[1])
         actions = self.task.action_for(*inputs)
-        return actions, (estimation.remember(self._definition, states, actions, sums), plans)
+        return actions, (mass_estimator.remember(self._definition, states, actions, sums), plans)
 
     def _overruled(self, memory: Memory, actions: Actions) -> Memory:
-        return estimation.overruled(self._definition, memory[0], actions), memory[1]
+        return mass_estimator.overruled(self._definition, memory[0], actions), memory[1]

@@ -6,11 +6,11 @@ import copy
 
 import numpy as np
 
-from gym_devilstick._checks import Array
-from gym_devilstick.baselines.planning import CAUTIOUS, Planner
+from gym_devilstick.baselines.mpc_planner import CAUTIOUS, Planner
 from gym_devilstick.baselines.policy import Actions, Memory, Policy
-from gym_devilstick.baselines.prediction import Belief
+from gym_devilstick.baselines.prediction_model import Belief
 from gym_devilstick.envs.task import AnyEnv, each_attribute
+from gym_devilstick.utils.validation import Array
 
 
 class Oracle(Policy):

@@ -10,9 +10,9 @@ from typing import ClassVar
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from gym_devilstick._checks import Array, vectors
-from gym_devilstick.envs import interface
+from gym_devilstick.envs import inspection
 from gym_devilstick.envs.task import OBSERVATION, AnyEnv, definition_of, task_of
+from gym_devilstick.utils.validation import Array, vectors
 
 Actions = NDArray[np.float32]
 Memory = tuple[Array, ...]
@@ -56,8 +56,8 @@ class Policy(ABC):
     def __init__(self, env: AnyEnv) -> None:
         self.task = task_of(env)
         self._definition = definition_of(self.task)
-        self._wrapped_observations = interface.changes_observations(env)
-        if doubt := interface.doubt(env):
+        self._wrapped_observations = inspection.changes_observations(env)
+        if doubt := inspection.doubt(env):
             warnings.warn(doubt, stacklevel=3)
 
     def predict(
@@ -79,7 +79,7 @@ class Policy(ABC):
             The action or actions, and the state for the next call (None without memory).
         """
         if self._wrapped_observations:
-            interface.check_plain(obs)
+            inspection.check_plain(obs)
         observations = vectors("observation", obs, OBSERVATION)
         batch = observations.reshape(-1, len(OBSERVATION))
         answer, memory = self._act(batch, self._recall(len(batch), state, episode_start))

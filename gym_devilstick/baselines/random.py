@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from gym_devilstick._checks import Array
 from gym_devilstick.baselines.policy import Actions, Memory, Policy
-from gym_devilstick.envs.resets import check_seed
+from gym_devilstick.envs.reset_arguments import check_seed
 from gym_devilstick.envs.spaces import action_space
 from gym_devilstick.envs.task import AnyEnv
+from gym_devilstick.utils.validation import Array
 
 
 class Random(Policy):

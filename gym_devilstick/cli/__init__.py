@@ -11,9 +11,12 @@ from typing import Annotated
 
 import typer
 
-from gym_devilstick._text import SPELLED, printable
 from gym_devilstick._version import __version__
-from gym_devilstick.cli import comparing, learning, reading, watching
+from gym_devilstick.cli import evaluate as comparing
+from gym_devilstick.cli import parsing
+from gym_devilstick.cli import rollout as watching
+from gym_devilstick.cli import train as learning
+from gym_devilstick.utils.escaping import SPELLED, printable
 
 __all__: list[str] = []
 
@@ -40,7 +43,7 @@ def main(arguments: list[str] | None = None) -> None:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: print(f"Warning: {printable(message)}", file=sys.stderr)
-            app(reading.join_lists(sys.argv[1:] if arguments is None else arguments), prog_name="devilstick")
+            app(parsing.join_lists(sys.argv[1:] if arguments is None else arguments), prog_name="devilstick")
     except (ValueError, TypeError, OSError, ImportError) as error:
         if os.environ.get("DEVILSTICK_TRACEBACK"):
             raise

@@ -6,9 +6,9 @@ from typing import Annotated, Any
 
 from typer import CallbackParam, Option
 
-from gym_devilstick._checks import integer
-from gym_devilstick.cli.reading import value
-from gym_devilstick.loading.names import NAMES
+from gym_devilstick.cli.parsing import value
+from gym_devilstick.policies.load import NAMES
+from gym_devilstick.utils.validation import integer
 
 
 def _whole(parameter: CallbackParam, given: object) -> int | None:

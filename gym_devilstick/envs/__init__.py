@@ -2,15 +2,15 @@
 
 from typing import TYPE_CHECKING
 
-from gym_devilstick._lazy import on_first_use
 from gym_devilstick.envs.single import DevilStickEnv
 from gym_devilstick.envs.task import Task, task_of
-from gym_devilstick.rules.records import Failure
+from gym_devilstick.mdp.state import Failure
+from gym_devilstick.utils.lazy_import import on_first_use
 
 if TYPE_CHECKING:
-    from gym_devilstick.envs.history import History, VectorHistory
-    from gym_devilstick.envs.residual import Residual, VectorResidual
     from gym_devilstick.envs.vector import DevilStickVectorEnv
+    from gym_devilstick.wrappers.history import History, VectorHistory
+    from gym_devilstick.wrappers.residual import Residual, VectorResidual
 else:
     __getattr__, __dir__ = on_first_use(
         __name__,

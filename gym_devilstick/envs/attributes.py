@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gym_devilstick._checks import Array, closest
-from gym_devilstick.envs.live import Snapshot, live
 from gym_devilstick.envs.task import Arguments, Task, definition_of
-from gym_devilstick.model.arithmetic import Real
-from gym_devilstick.rules.ingredients import hidden_values
-from gym_devilstick.rules.records import Stick, World
-from gym_devilstick.rules.settings import ARGUMENTS
-from gym_devilstick.rules.world import changed
+from gym_devilstick.envs.write_through import Snapshot, live
+from gym_devilstick.mdp.arguments import ARGUMENTS
+from gym_devilstick.mdp.disturbances import hidden_values
+from gym_devilstick.mdp.state import Stick, World
+from gym_devilstick.mdp.world import changed
+from gym_devilstick.model.array_ops import Real
+from gym_devilstick.utils.validation import Array, closest
 
 ASSIGNABLE = ("state", *World._fields)
 _FIXED = frozenset({*ARGUMENTS, "task", "world", "render_mode", "max_episode_steps"} - {*World._fields})

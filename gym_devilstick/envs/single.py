@@ -10,18 +10,18 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 from numpy.typing import ArrayLike, NDArray
 
-from gym_devilstick._checks import Array, vectors
 from gym_devilstick.envs import spaces
 from gym_devilstick.envs.attributes import Adjustable, refuse
-from gym_devilstick.envs.floats import Floats
-from gym_devilstick.envs.modes import METADATA, make_viewer, warn_no_render_mode
-from gym_devilstick.envs.resets import check_options, check_seed
+from gym_devilstick.envs.engines.scalar import Floats
+from gym_devilstick.envs.render_modes import METADATA, make_viewer, warn_no_render_mode
+from gym_devilstick.envs.reset_arguments import check_options, check_seed
 from gym_devilstick.envs.task import ACTION, Arguments, Env, Info
-from gym_devilstick.rules.records import Stick
-from gym_devilstick.rules.streams import Stream
+from gym_devilstick.mdp.random_stream import Stream
+from gym_devilstick.mdp.state import Stick
+from gym_devilstick.utils.validation import Array, vectors
 
 if TYPE_CHECKING:
-    from gym_devilstick.envs.recording import Moment, Recorder
+    from gym_devilstick.envs.recorder import Moment, Recorder
 
 Observations = NDArray[np.float32]
 _FLOAT32, _FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
@@ -172,7 +172,7 @@ class DevilStickEnv(Adjustable, gym.Env[Observations, ArrayLike]):
         return observation, 0.0, True, False, info | dict.fromkeys(("flight_time", "impulse", "offset"), 0.0)
 
     def _moment(self, info: Info) -> Moment:
-        from gym_devilstick.envs.recording import Moment
+        from gym_devilstick.envs.recorder import Moment
 
         return Moment(info["state"].copy(), info["time"], self._world.gravity, self._engine.outcome)
 

@@ -10,7 +10,7 @@ import numpy as np
 from gymnasium.spaces import Box
 from numpy.typing import NDArray
 
-from gym_devilstick.rules.definition import Definition
+from gym_devilstick.mdp.definition import Definition
 
 SIGNATURE, CORRECTS = "devilstick_signature", "devilstick_corrects"
 

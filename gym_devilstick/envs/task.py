@@ -10,11 +10,11 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from gym_devilstick._checks import Array, vectors
+from gym_devilstick.mdp.definition import Definition
 from gym_devilstick.model import Orbit, Parameters
-from gym_devilstick.model.arithmetic import Real
+from gym_devilstick.model.array_ops import Real
 from gym_devilstick.model.dynamics import components, stack
-from gym_devilstick.rules.definition import Definition
+from gym_devilstick.utils.validation import Array, vectors
 
 OBSERVATION = ("hx", "hy", "cos theta", "sin theta", "vx", "vy", "omega")
 ACTION = ("impulse", "offset")

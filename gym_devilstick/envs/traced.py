@@ -6,13 +6,13 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any
 
-from gym_devilstick._checks import Array
+from gym_devilstick.envs.engines.compiled import templates
 from gym_devilstick.envs.unrolling import unrolled
-from gym_devilstick.model.arithmetic import leaves, rebuilt
-from gym_devilstick.rules import examples
-from gym_devilstick.rules.draws import StartDraws
-from gym_devilstick.rules.episode import information, start, state_of, transition
-from gym_devilstick.rules.records import Anchor, Constants, Episode, Outcome, Placement, Stick, World
+from gym_devilstick.mdp.noise import StartDraws
+from gym_devilstick.mdp.state import Anchor, Constants, Episode, Outcome, Placement, Stick, World
+from gym_devilstick.mdp.step import information, start, state_of, transition
+from gym_devilstick.model.array_ops import leaves, rebuilt
+from gym_devilstick.utils.validation import Array
 
 
 def _results(task: Constants, anchor: Anchor, episode: Episode, seen: object, outcome: Outcome) -> tuple[object, ...]:
@@ -26,8 +26,8 @@ def traced_start(delay: int, placed: bool) -> Callable[..., Any]:
         stick, anchor, first = start(task, world, rows, delay, given, draws)
         return stick, anchor, _results(task, anchor, *first)
 
-    given = examples.PLACEMENT if placed else None
-    return unrolled(begin, examples.TASK, examples.WORLD, [], given, examples.START_DRAWS)
+    given = templates.PLACEMENT if placed else None
+    return unrolled(begin, templates.TASK, templates.WORLD, [], given, templates.START_DRAWS)
 
 
 @cache
@@ -35,13 +35,13 @@ def traced_step(delay: int, disturbed: bool) -> Callable[..., Any]:
     def step(task: Constants, world: World, rows: Array, stick: Stick, anchor: Anchor, *rest: Any) -> object:
         return _results(task, anchor, *transition(task, world, rows, stick, anchor, *rest))
 
-    e, draws = examples, examples.STEP_DRAWS if disturbed else None
+    e, draws = templates, templates.STEP_DRAWS if disturbed else None
     return unrolled(step, e.TASK, e.WORLD, [], e.STICK, e.ANCHOR, e.episode_like(delay), e.ACTION, draws)
 
 
 def named_outcome(record: object) -> Outcome:
-    return rebuilt(examples.OUTCOME, iter(leaves(record)))
+    return rebuilt(templates.OUTCOME, iter(leaves(record)))
 
 
 def named_episode(record: object, delay: int) -> Episode:
-    return rebuilt(examples.episode_like(delay), iter(leaves(record)))
+    return rebuilt(templates.episode_like(delay), iter(leaves(record)))

@@ -15,7 +15,7 @@ from itertools import count
 from types import SimpleNamespace
 from typing import Any
 
-from gym_devilstick.model.arithmetic import plain, rebuilt
+from gym_devilstick.model.array_ops import plain, rebuilt
 
 _BINARY = {"add": "+", "sub": "-", "mul": "*", "truediv": "/", "pow": "**", "and": "&", "or": "|"}
 _COMPARISONS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}

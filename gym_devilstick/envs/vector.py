@@ -13,19 +13,19 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike, NDArray
 
-from gym_devilstick._checks import Array, finite_array, integer, real_array, unknown
 from gym_devilstick.envs import spaces
 from gym_devilstick.envs.attributes import ASSIGNABLE, Adjustable
-from gym_devilstick.envs.live import Snapshot
-from gym_devilstick.envs.modes import METADATA, make_viewer, warn_no_render_mode
-from gym_devilstick.envs.recording import Moment
-from gym_devilstick.envs.resets import check_options, check_seed
+from gym_devilstick.envs.recorder import Moment
+from gym_devilstick.envs.render_modes import METADATA, make_viewer, warn_no_render_mode
+from gym_devilstick.envs.reset_arguments import check_options, check_seed
 from gym_devilstick.envs.task import Arguments, Info
-from gym_devilstick.envs.viewing import Viewer
-from gym_devilstick.model.arithmetic import leaves, rebuilt
-from gym_devilstick.rules.episode import information
-from gym_devilstick.rules.records import Stick
-from gym_devilstick.rules.streams import MASK
+from gym_devilstick.envs.viewer import Viewer
+from gym_devilstick.envs.write_through import Snapshot
+from gym_devilstick.mdp.random_stream import MASK
+from gym_devilstick.mdp.state import Stick
+from gym_devilstick.mdp.step import information
+from gym_devilstick.model.array_ops import leaves, rebuilt
+from gym_devilstick.utils.validation import Array, finite_array, integer, real_array, unknown
 
 MAX_ENVS = 10_000_000
 MAX_RENDERED_ENVS = 1024
@@ -106,7 +106,7 @@ class DevilStickVectorEnv(Adjustable, VectorEnv[Observations, ArrayLike, Any]):
                 "vectorization_mode='sync', which plays the same episodes."
             )
         # numba takes longer to import than all the rest of the package.
-        from gym_devilstick.envs.compiled.batch import Batch
+        from gym_devilstick.envs.engines.compiled.engine import Batch
 
         self._batch = Batch(self._definition, self._world, n, limit, detailed=full_info or bool(self._viewers))
         self._action_shape = (n, 2)

@@ -2,6 +2,6 @@
 
 from gym_devilstick.evaluation.report import Report
 from gym_devilstick.evaluation.statistics import Estimate
-from gym_devilstick.evaluation.wrapped import Wrapped
+from gym_devilstick.policies.wrapped import Wrapped
 
 __all__ = ["Estimate", "Report", "Wrapped"]

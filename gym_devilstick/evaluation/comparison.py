@@ -10,15 +10,15 @@ from typing import TypeVar
 
 import numpy as np
 
-from gym_devilstick._checks import Array
 from gym_devilstick._version import __version__
 from gym_devilstick.baselines import ICPM
-from gym_devilstick.envs import Failure, interface
-from gym_devilstick.envs.blueprint import Blueprint
+from gym_devilstick.envs import Failure, inspection
 from gym_devilstick.evaluation.episodes import Outcomes, episode_seeds, outcomes
-from gym_devilstick.evaluation.protocol import Player
 from gym_devilstick.evaluation.report import Report
 from gym_devilstick.evaluation.statistics import Estimate, estimate, rate
+from gym_devilstick.factory.env_factory import Blueprint
+from gym_devilstick.policies.runner import Player
+from gym_devilstick.utils.validation import Array
 
 Given = TypeVar("Given")
 Result = TypeVar("Result")
@@ -64,7 +64,7 @@ def compare(
     blueprint: Blueprint, players: Mapping[str, Player], episodes: int, seed: int, reference: str | None = None
 ) -> Report:
     seeds, env, icpm = episode_seeds(seed, episodes), blueprint.single(), None
-    if not (interface.changes_observations(env) or interface.changes_actions(env)):
+    if not (inspection.changes_observations(env) or inspection.changes_actions(env)):
         with suppress(ValueError):  # a task for which the ICPM has no design has no difference from it
             icpm = outcomes(Player(ICPM(env), blueprint), seeds).returns
     played, errors = each_policy(players, lambda player: outcomes(player, seeds))

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gym_devilstick._checks import Array, integer
-from gym_devilstick.envs.resets import check_seed
+from gym_devilstick.envs.reset_arguments import check_seed
 from gym_devilstick.envs.task import Info, VectorEnv
-from gym_devilstick.evaluation.protocol import Numbers, Player, checked_actions, warn_of_memory
 from gym_devilstick.model.dynamics import stack
+from gym_devilstick.policies.runner import Numbers, Player, checked_actions, warn_of_memory
+from gym_devilstick.utils.validation import Array, integer
 
 MAX_EPISODES = 1_000_000
 BATCH = 4096

@@ -7,14 +7,14 @@ import sys
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from gym_devilstick._checks import Array, choice, unknown
-from gym_devilstick._files import PathLike, user_path, writable_file
-from gym_devilstick._stored import Format, damage_reported
-from gym_devilstick._text import for_stream, printable
-from gym_devilstick.envs.lookup import describe
-from gym_devilstick.evaluation.plots import plot_metrics
+from gym_devilstick.evaluation.report_plot import plot_metrics
 from gym_devilstick.evaluation.statistics import Estimate, estimate
 from gym_devilstick.evaluation.tables import PRIVILEGES, Table, html_table, in_order, marked, table
+from gym_devilstick.factory.env_ids import describe
+from gym_devilstick.utils.escaping import for_stream, printable
+from gym_devilstick.utils.file_formats import Format, damage_reported
+from gym_devilstick.utils.files import PathLike, user_path, writable_file
+from gym_devilstick.utils.validation import Array, choice, unknown
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -10,15 +10,15 @@ from typing import NamedTuple, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gym_devilstick._checks import Array
-from gym_devilstick._files import atomic
-from gym_devilstick._text import for_sheet
 from gym_devilstick.baselines.policy import Memory, overruled
-from gym_devilstick.envs.recording import Recorder
+from gym_devilstick.envs.recorder import Recorder
 from gym_devilstick.envs.single import recorders_of
-from gym_devilstick.evaluation.protocol import Numbers, Player, checked_actions
 from gym_devilstick.model import Trajectory
 from gym_devilstick.model.parameters import STATE
+from gym_devilstick.policies.runner import Numbers, Player, checked_actions
+from gym_devilstick.utils.escaping import for_sheet
+from gym_devilstick.utils.files import atomic
+from gym_devilstick.utils.validation import Array
 
 
 class Rollout(NamedTuple):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gym_devilstick._checks import Array
+from gym_devilstick.utils.validation import Array
 
 RESAMPLES = 2000
 FEW = 30

@@ -6,7 +6,7 @@ import html
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
-from gym_devilstick._text import printable
+from gym_devilstick.utils.escaping import printable
 
 PRIVILEGES = {"truth": "yardstick: told the truth", "gradients": "simulator's gradients"}
 

@@ -1,6 +1,6 @@
 """The tasks as pure JAX functions, to compile, batch and differentiate. Needs the `jax` extra. See docs/jax.md."""
 
-from gym_devilstick._extras import require
+from gym_devilstick.utils.extras import require
 
 require("gym_devilstick.jax", "jax")
 

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from numpy.typing import ArrayLike
 
-from gym_devilstick._checks import integer
-from gym_devilstick.model.arithmetic import Value, where
-from gym_devilstick.rules.records import World
+from gym_devilstick.mdp.state import World
+from gym_devilstick.model.array_ops import Value, where
+from gym_devilstick.utils.validation import integer
 
 
 class Params(NamedTuple):

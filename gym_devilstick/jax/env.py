@@ -10,20 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gym_devilstick._checks import integer, vectors
 from gym_devilstick.envs import spaces
-from gym_devilstick.envs.lookup import PROPELLER, bare, resolve_id
-from gym_devilstick.envs.making import is_plain, merged
 from gym_devilstick.envs.task import ACTION, Task, definition_of
+from gym_devilstick.factory.env_ids import PROPELLER, bare, resolve_id
+from gym_devilstick.factory.make_env import is_plain, merged
 from gym_devilstick.jax.autoresetting import Autoresetting, Params
-from gym_devilstick.model.arithmetic import Value, where
+from gym_devilstick.mdp.disturbances import hidden_values
+from gym_devilstick.mdp.noise import StartDraws, StepDraws, sources
+from gym_devilstick.mdp.state import Anchor, Episode, Observation, Outcome, Stick, World
+from gym_devilstick.mdp.step import information, state_of, transition
+from gym_devilstick.mdp.step import start as begin
+from gym_devilstick.mdp.world import changed
+from gym_devilstick.model.array_ops import Value, where
 from gym_devilstick.model.parameters import STATE
-from gym_devilstick.rules.draws import StartDraws, StepDraws, sources
-from gym_devilstick.rules.episode import information, state_of, transition
-from gym_devilstick.rules.episode import start as begin
-from gym_devilstick.rules.ingredients import hidden_values
-from gym_devilstick.rules.records import Anchor, Episode, Observation, Outcome, Stick, World
-from gym_devilstick.rules.world import changed
+from gym_devilstick.utils.validation import integer, vectors
 
 Draws = TypeVar("Draws", StartDraws, StepDraws)
 Info = dict[str, jax.Array]

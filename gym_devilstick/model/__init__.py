@@ -5,7 +5,6 @@ States are (hx, hy, θ, vx, vy, ω) in SI units, just before an impulse. See doc
 
 from typing import TYPE_CHECKING
 
-from gym_devilstick._lazy import on_first_use
 from gym_devilstick.model.constraint import constraint_errors, constraint_state
 from gym_devilstick.model.dvhc import DVHCSolution, Feasibility, solve_dvhc
 from gym_devilstick.model.dynamics import hybrid_map
@@ -19,18 +18,19 @@ from gym_devilstick.model.zero_dynamics import (
     simulate_zero_dynamics,
     zero_dynamics_step,
 )
+from gym_devilstick.utils.lazy_import import on_first_use
 
 if TYPE_CHECKING:
     from gym_devilstick.model.icpm import ICPMDesign, design_icpm
-    from gym_devilstick.model.linear import controllability_matrix, is_controllable, is_stabilisable
-    from gym_devilstick.model.slopes import linearize
+    from gym_devilstick.model.jacobians import linearize
+    from gym_devilstick.model.linear_control import controllability_matrix, is_controllable, is_stabilisable
     from gym_devilstick.model.trajectory import Trajectory, simulate
 else:
     __getattr__, __dir__ = on_first_use(
         __name__,
         icpm=("ICPMDesign", "design_icpm"),
-        linear=("controllability_matrix", "is_controllable", "is_stabilisable"),
-        slopes=("linearize",),
+        linear_control=("controllability_matrix", "is_controllable", "is_stabilisable"),
+        jacobians=("linearize",),
         trajectory=("Trajectory", "simulate"),
     )
 

@@ -7,10 +7,10 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gym_devilstick._checks import Array, finite_array, vectors
-from gym_devilstick.model.arithmetic import Real
+from gym_devilstick.model.array_ops import Real
 from gym_devilstick.model.dynamics import components, stack
 from gym_devilstick.model.parameters import STATE, Parameters
+from gym_devilstick.utils.validation import Array, finite_array, vectors
 
 
 def rotate(x: Real, y: Real, cos: Real, sin: Real) -> tuple[Real, Real]:

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from gym_devilstick._checks import Array, finite_array, vectors
 from gym_devilstick.model.constraint import coefficients, rotate
 from gym_devilstick.model.dynamics import components, fly
 from gym_devilstick.model.parameters import STATE, Parameters
+from gym_devilstick.utils.validation import Array, finite_array, vectors
 
 
 class Feasibility(IntEnum):

@@ -9,9 +9,9 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gym_devilstick._checks import Array, finite_array, vectors
-from gym_devilstick.model.arithmetic import Real
+from gym_devilstick.model.array_ops import Real
 from gym_devilstick.model.parameters import STATE, Parameters
+from gym_devilstick.utils.validation import Array, finite_array, vectors
 
 
 def kick(

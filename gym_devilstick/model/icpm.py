@@ -8,13 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gym_devilstick._checks import Array, number, vectors
 from gym_devilstick.model.dvhc import DVHCSolution, contraction_pair, solve
 from gym_devilstick.model.dynamics import hybrid_map, stack
-from gym_devilstick.model.linear import jacobian, lqr_gain, natural_scales, weight_matrix
+from gym_devilstick.model.jacobians import linearize
+from gym_devilstick.model.linear_control import jacobian, lqr_gain, natural_scales, weight_matrix
 from gym_devilstick.model.orbits import Orbit
 from gym_devilstick.model.parameters import REDUCED, STATE, Parameters
-from gym_devilstick.model.slopes import linearize
+from gym_devilstick.utils.validation import Array, number, vectors
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from gym_devilstick._checks import Array, number
-from gym_devilstick.model.arithmetic import namespace
+from gym_devilstick.model.array_ops import namespace
 from gym_devilstick.model.constraint import constraint_state
 from gym_devilstick.model.dvhc import solve_dvhc
 from gym_devilstick.model.parameters import Parameters
 from gym_devilstick.model.zero_dynamics import gains, simulate_zero_dynamics
+from gym_devilstick.utils.validation import Array, number
 
 MAX_PERIOD = 10_000
 MAX_SPEED = 1e6

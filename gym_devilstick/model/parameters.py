@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from gym_devilstick._checks import number
+from gym_devilstick.utils.validation import number
 
 STATE = ("hx", "hy", "theta", "vx", "vy", "omega")
 REDUCED = [0, 1, 3, 4, 5]

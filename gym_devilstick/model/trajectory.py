@@ -10,12 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gym_devilstick._checks import Array, finite_array, integer, vectors
 from gym_devilstick.model.dvhc import DVHCSolution, Feasibility, solve_dvhc
 from gym_devilstick.model.dynamics import components, fly, hybrid_map, stack
 from gym_devilstick.model.orbits import Orbit
 from gym_devilstick.model.parameters import STATE, Parameters
 from gym_devilstick.model.zero_dynamics import MAX_STEPS
+from gym_devilstick.utils.validation import Array, finite_array, integer, vectors
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gym_devilstick._checks import Array, finite_array, integer, number
 from gym_devilstick.model.parameters import Parameters
+from gym_devilstick.utils.validation import Array, finite_array, integer, number
 
 MAX_STEPS = 10_000_000
 

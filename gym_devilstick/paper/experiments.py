@@ -11,7 +11,7 @@ from scipy.linalg import solve_discrete_are
 
 from gym_devilstick import model
 from gym_devilstick.model import Parameters, Trajectory
-from gym_devilstick.model.linear import lqr_gain
+from gym_devilstick.model.linear_control import lqr_gain
 
 START = (0.4, -1.2, 0.0, 6.1, -6.0, 9.0)
 FLIGHTS = 24

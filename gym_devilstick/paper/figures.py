@@ -11,11 +11,11 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from gym_devilstick import model
-from gym_devilstick._checks import Array
 from gym_devilstick.model import Trajectory
 from gym_devilstick.paper.experiments import Drift, Experiments
-from gym_devilstick.rendering.figures import BLUE, RED, figure
-from gym_devilstick.rendering.plots import draw_circle, draw_path
+from gym_devilstick.rendering.plot_style import BLUE, RED, figure
+from gym_devilstick.rendering.trajectory_plot import draw_circle, draw_path
+from gym_devilstick.utils.validation import Array
 
 _INVARIANT, _STEP = r"$\bar E_k$ (s$^{-2}$)", "impulse $k$"
 

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from gym_devilstick._extras import require
-from gym_devilstick._files import PathLike, writable_folder, write_bytes
-from gym_devilstick._stored import Format
 from gym_devilstick.evaluation.tables import table
 from gym_devilstick.paper.experiments import Experiments
 from gym_devilstick.paper.values import compared_values
+from gym_devilstick.utils.extras import require
+from gym_devilstick.utils.file_formats import Format
+from gym_devilstick.utils.files import PathLike, writable_folder, write_bytes
 
 FORMAT = Format("paper")
 

@@ -7,16 +7,16 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gym_devilstick._checks import Array
-from gym_devilstick.baselines.prediction import Belief, predict
+from gym_devilstick.baselines.prediction_model import Belief, predict
 from gym_devilstick.envs.task import each_attribute
-from gym_devilstick.evaluation.protocol import Player
 from gym_devilstick.evaluation.rollouts import Game, rollout
+from gym_devilstick.mdp.disturbances import distance_squared, reward
+from gym_devilstick.mdp.state import STALLED, Motion
 from gym_devilstick.model import Trajectory
 from gym_devilstick.model.dynamics import components, stack
 from gym_devilstick.model.parameters import REDUCED
-from gym_devilstick.rules.ingredients import distance_squared, reward
-from gym_devilstick.rules.records import STALLED, Motion
+from gym_devilstick.policies.runner import Player
+from gym_devilstick.utils.validation import Array
 
 
 class Match:

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from gym_devilstick._checks import Array
 from gym_devilstick.model.dynamics import stack
 from gym_devilstick.play.match import Match
 from gym_devilstick.rendering.canvas import Canvas, Colour, Frame, blend
 from gym_devilstick.rendering.scene import ARROW, BAND, DROP, INK, MUTED, PAPER, TRAIL
+from gym_devilstick.utils.validation import Array
 
 WIDTH, HEIGHT = 512, 576
 ADVICE = (217, 119, 6)

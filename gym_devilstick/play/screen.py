@@ -6,13 +6,13 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from gym_devilstick._timing import FPS
 from gym_devilstick.play import panel
 from gym_devilstick.play.match import Match
 from gym_devilstick.rendering.canvas import Frame
-from gym_devilstick.rendering.library import pygame
+from gym_devilstick.rendering.pygame_import import pygame
 from gym_devilstick.rendering.scene import ARROW, Scene
 from gym_devilstick.rendering.window import Window
+from gym_devilstick.utils.frame_rate import FPS
 
 _ARROWS = {pygame.K_UP: (1, 0), pygame.K_DOWN: (-1, 0), pygame.K_RIGHT: (0, 1), pygame.K_LEFT: (0, -1)}
 _STEP, _FINE_STEP = 0.02, 0.002

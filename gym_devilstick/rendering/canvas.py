@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from gym_devilstick.rendering.library import pygame
+from gym_devilstick.rendering.pygame_import import pygame
 
 Colour = tuple[int, int, int]
 Frame = NDArray[np.uint8]

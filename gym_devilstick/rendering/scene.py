@@ -9,11 +9,11 @@ from itertools import pairwise
 
 import numpy as np
 
-from gym_devilstick._checks import Array
-from gym_devilstick._timing import FPS, TRAIL_SECONDS
 from gym_devilstick.model import Orbit, Parameters, Trajectory, constraint_state
 from gym_devilstick.model.dynamics import components, fly
 from gym_devilstick.rendering.canvas import Canvas, Colour, Frame, Point, blend
+from gym_devilstick.utils.frame_rate import FPS, TRAIL_SECONDS
+from gym_devilstick.utils.validation import Array
 
 PAPER, BAND, GRID = (252, 252, 250), (240, 242, 244), (238, 239, 239)
 INK, MUTED, CIRCLE, GHOST = (33, 41, 54), (100, 110, 124), (200, 208, 218), (196, 205, 217)

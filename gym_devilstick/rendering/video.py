@@ -16,12 +16,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gym_devilstick._checks import integer
-from gym_devilstick._extras import require
-from gym_devilstick._files import PathLike, atomic, writable_file
-from gym_devilstick._text import printable
-from gym_devilstick._timing import FPS
 from gym_devilstick.model import Trajectory
+from gym_devilstick.utils.escaping import printable
+from gym_devilstick.utils.extras import require
+from gym_devilstick.utils.files import PathLike, atomic, writable_file
+from gym_devilstick.utils.frame_rate import FPS
+from gym_devilstick.utils.validation import integer
 
 if TYPE_CHECKING:
     from gym_devilstick.rendering.canvas import Frame

@@ -9,9 +9,9 @@ import warnings
 import weakref
 from collections.abc import Callable, Iterable
 
-from gym_devilstick._timing import FPS
 from gym_devilstick.rendering.canvas import Frame
-from gym_devilstick.rendering.library import pygame
+from gym_devilstick.rendering.pygame_import import pygame
+from gym_devilstick.utils.frame_rate import FPS
 
 _open: weakref.WeakSet[Window] = weakref.WeakSet()
 

@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvObs, VecEnvStepReturn
 
-from gym_devilstick._checks import real_array, unknown
 from gym_devilstick.envs.attributes import ASSIGNABLE
-from gym_devilstick.envs.resets import check_options
+from gym_devilstick.envs.reset_arguments import check_options
 from gym_devilstick.envs.task import Env, Info, VectorEnv, definition_of, layers, task_of
+from gym_devilstick.utils.validation import real_array, unknown
 
 
 def _rows(info: Info, which: NDArray[np.intp] | slice = slice(None)) -> list[Info]:

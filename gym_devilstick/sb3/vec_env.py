@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING
 import gymnasium as gym
 from gymnasium.vector import AutoresetMode
 
-from gym_devilstick._checks import integer
-from gym_devilstick._extras import require
-from gym_devilstick.envs.lookup import bare
-from gym_devilstick.envs.making import EnvMaker, in_step, is_native, make_single, merged, resolve
-from gym_devilstick.envs.resets import check_seed
+from gym_devilstick.envs.reset_arguments import check_seed
 from gym_devilstick.envs.task import Arguments, VectorEnv
 from gym_devilstick.envs.vector import MAX_ENVS
+from gym_devilstick.factory.env_ids import bare
+from gym_devilstick.factory.make_env import EnvMaker, in_step, is_native, make_single, merged, resolve
+from gym_devilstick.utils.extras import require
+from gym_devilstick.utils.validation import integer
 
 if TYPE_CHECKING:
     from stable_baselines3.common.vec_env import VecEnv

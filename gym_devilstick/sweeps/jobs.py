@@ -13,9 +13,9 @@ import tempfile
 import threading
 from pathlib import Path
 
-from gym_devilstick._files import write_bytes
-from gym_devilstick._folders import FILES
-from gym_devilstick.training.stages import train
+from gym_devilstick.training.train import train
+from gym_devilstick.utils.files import write_bytes
+from gym_devilstick.utils.run_files import FILES
 
 Files = dict[str, bytes]
 _children: set[subprocess.Popen[bytes]] = set()

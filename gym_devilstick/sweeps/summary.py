@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from gym_devilstick._stored import Format, damage_reported, filled
 from gym_devilstick.evaluation.statistics import INTERQUARTILE_SEEDS, Estimate, interquartile_mean, student
 from gym_devilstick.evaluation.tables import marked, table
+from gym_devilstick.utils.file_formats import Format, damage_reported, filled
 
 FORMAT, SUMMARY = Format("sweep", 2), "sweep.json"
 

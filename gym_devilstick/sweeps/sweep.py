@@ -8,19 +8,19 @@ from concurrent.futures import CancelledError, Executor, Future, ThreadPoolExecu
 from contextlib import contextmanager
 from pathlib import Path
 
-from gym_devilstick._checks import integer
-from gym_devilstick._extras import require
-from gym_devilstick._files import writable_folder
-from gym_devilstick._folders import CONFIG
-from gym_devilstick.envs.lookup import short_name
 from gym_devilstick.evaluation.episodes import episode_seeds, outcomes
-from gym_devilstick.evaluation.protocol import Player
-from gym_devilstick.loading.names import load_policy
+from gym_devilstick.factory.env_ids import short_name
+from gym_devilstick.policies.load import load_policy
+from gym_devilstick.policies.runner import Player
 from gym_devilstick.sweeps import jobs
 from gym_devilstick.sweeps.summary import SUMMARY, Group, Summary
-from gym_devilstick.training import runs
+from gym_devilstick.training import run_folder
 from gym_devilstick.training.config import RunConfig
-from gym_devilstick.training.stages import require_training
+from gym_devilstick.training.train import require_training
+from gym_devilstick.utils.extras import require
+from gym_devilstick.utils.files import writable_folder
+from gym_devilstick.utils.run_files import CONFIG
+from gym_devilstick.utils.validation import integer
 
 Submit = Callable[[Path], "Future[jobs.Files]"]
 
@@ -29,7 +29,7 @@ def label(config: RunConfig) -> str:
     return config.algo + (f"+{config.residual}" if config.residual else "")
 
 
-def run_folder(out: Path, config: RunConfig) -> Path:
+def folder_of(out: Path, config: RunConfig) -> Path:
     return out / short_name(config.env_id) / label(config) / f"seed-{config.seed}"
 
 
@@ -90,7 +90,7 @@ def sweep(
 ) -> Summary:
     """Finish every run, score each on the same episodes, and write and return the summary."""
     seeds, out = episode_seeds(evaluation_seed, episodes), writable_folder(out)
-    planned = {run_folder(out, config): config for config in configs}
+    planned = {folder_of(out, config): config for config in configs}
     errors: dict[Path, str] = {}
 
     @contextmanager
@@ -105,7 +105,7 @@ def sweep(
     saved = {}
     for folder in planned:
         with isolated(folder):
-            if runs.holds_run(folder):
+            if run_folder.holds_run(folder):
                 saved[folder] = RunConfig.load(folder / CONFIG)
     for folder, config in saved.items():
         config.check_same(planned[folder], folder)
@@ -116,7 +116,7 @@ def sweep(
             with isolated(folder):
                 if folder not in saved:
                     planned[folder].save(writable_folder(folder) / CONFIG)
-                if runs.is_finished(folder, planned[folder]):
+                if run_folder.is_finished(folder, planned[folder]):
                     say(f"skipped   {folder}: already finished")
                 else:
                     pending[submit(folder)] = folder

@@ -10,18 +10,18 @@ from dataclasses import asdict, dataclass, field, replace
 from importlib import metadata
 from pathlib import Path
 
-from gym_devilstick._checks import choice, integer
-from gym_devilstick._stored import Document, Format, damage_reported
 from gym_devilstick._version import __version__
 from gym_devilstick.baselines.registry import BASELINES, canonical
-from gym_devilstick.envs import interface
-from gym_devilstick.envs.blueprint import Blueprint
-from gym_devilstick.envs.lookup import PROPELLER, SHORT_NAMES, bare, describe
-from gym_devilstick.envs.making import EnvSource, is_plain, merged
+from gym_devilstick.envs import inspection
 from gym_devilstick.envs.task import Arguments
-from gym_devilstick.loading.names import ALGORITHMS
+from gym_devilstick.factory.env_factory import Blueprint
+from gym_devilstick.factory.env_ids import PROPELLER, SHORT_NAMES, bare, describe
+from gym_devilstick.factory.make_env import EnvSource, is_plain, merged
+from gym_devilstick.policies.load import ALGORITHMS
 from gym_devilstick.training.hyperparameters import check_not_swapped, check_size, checked
 from gym_devilstick.training.recipes import curriculum, recipe
+from gym_devilstick.utils.file_formats import Document, Format, damage_reported
+from gym_devilstick.utils.validation import choice, integer
 
 FORMAT = Format("run", 2, added=("own_env", "by_function", "parent", "parent_digest"))
 
@@ -128,7 +128,7 @@ class RunConfig:
     def on(self, blueprint: Blueprint) -> RunConfig:
         """Tie this run to the env that it trains in, unless that cannot be done."""
         env = blueprint.single()
-        if interface.changes_observations(env) or interface.changes_actions(env):
+        if inspection.changes_observations(env) or inspection.changes_actions(env):
             raise ValueError(
                 f"A wrapper in {blueprint.own_env} changes observations or actions, and a run's policy takes the "
                 "task's own. Use --hyper history=N or --residual, or train with make_vec_env and your own code."

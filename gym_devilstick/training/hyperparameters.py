@@ -6,10 +6,10 @@ from collections.abc import Iterable, Mapping
 from itertools import pairwise
 from typing import Any
 
-from gym_devilstick._checks import choice, integer, number, shown
-from gym_devilstick._stored import Document
-from gym_devilstick.envs.history import MAX_HISTORY
-from gym_devilstick.rules.settings import ARGUMENTS
+from gym_devilstick.mdp.arguments import ARGUMENTS
+from gym_devilstick.utils.file_formats import Document
+from gym_devilstick.utils.validation import choice, integer, number, shown
+from gym_devilstick.wrappers.history import MAX_HISTORY
 
 OURS = ("n_envs", "history", "net_arch", "activation", "log_std_init", "residual_scale")
 """These shape the envs and the network. The others go to Stable-Baselines3 under their own names."""

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from gym_devilstick._stored import Document
-from gym_devilstick.envs.lookup import PROPELLER, ROBUST, ROUGH, SPIN_UP
-from gym_devilstick.envs.residual import SCALE
+from gym_devilstick.factory.env_ids import PROPELLER, ROBUST, ROUGH, SPIN_UP
+from gym_devilstick.utils.file_formats import Document
+from gym_devilstick.wrappers.residual import SCALE
 
 _NETWORK = {"history": 0, "net_arch": [64, 64], "activation": "relu", "residual_scale": SCALE}
 # The learning rate decays to 0. Held constant, or twice as high, PPO learns and then collapses.

@@ -9,7 +9,8 @@ import pytest
 from helpers import PAPER_START, ROOT, python
 from PIL import Image
 
-from gym_devilstick.cli import comparing, reading
+from gym_devilstick.cli import evaluate as comparing
+from gym_devilstick.cli import parsing
 from gym_devilstick.evaluation import Report
 from gym_devilstick.rendering import window
 
@@ -49,7 +50,7 @@ def test_a_start_can_be_typed_in_many_ways(cli, tmp_path, typed):
     ],
 )
 def test_values_are_read_as_meant(text, value):
-    assert reading.value(text) == value
+    assert parsing.value(text) == value
 
 
 def test_one_reader_serves_every_option(cli):
@@ -131,7 +132,7 @@ def test_basin_and_sensitivity(cli, tmp_path):
         ("train --out run --hyper net_arch=[8192,8192,8192,8192,8192,8192,8192,8192]", "20,000,000 is the limit"),
         ("train --out run --algo sac --hyper buffer_size=1e7 --hyper history=64", "is the limit"),
         ("train --out run --algo apg --residual lqr", "cannot differentiate through a baseline"),
-        ("train --out run --algo apg --env own_envs:Windy-v0", "cannot see into Windy"),
+        ("train --out run --algo apg --env custom_envs:Windy-v0", "cannot see into Windy"),
         ("train --out run --from ppo --algo sac", "networks do not fit: 'ppo' has algo 'ppo', not 'sac'"),
         ("train --out run --from apg --hyper net_arch=[8]", "networks do not fit"),
         ("train --out run --from ppo --set radius=2", "trained for other spaces"),
@@ -193,7 +194,7 @@ def test_an_unwritable_output_is_refused_before_the_work(cli, tmp_path, monkeypa
 )
 def test_a_missing_extra_gives_its_install_line(cli, tmp_path, monkeypatch, line, extra):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("gym_devilstick._extras.find_spec", lambda _: None)
+    monkeypatch.setattr("gym_devilstick.utils.extras.find_spec", lambda _: None)
     assert f'pip install -e ".[{extra}]"' in cli(*line.split(), status=1)
 
 

@@ -216,16 +216,16 @@ def test_compiled_code_is_cached_follows_the_physics_and_needs_no_writable_folde
 import os, gymnasium as gym, gym_devilstick
 assert gym_devilstick.__file__.startswith(os.getcwd())
 obs, _ = gym.make_vec("DevilStickSpinUp-v0", 1, start_spread=0).reset()
-from gym_devilstick.envs.compiled import kernels
+from gym_devilstick.envs.engines.compiled import kernels
 print(obs[0, 6], len(kernels.reset_kernel(0, False).stats.cache_hits))
 """
     assert [python(code, cwd=tmp_path) for _ in range(2)] == ["2.0 0\n", "2.0 1\n"]
-    rules = package / "rules" / "ingredients.py"
+    rules = package / "mdp" / "disturbances.py"
     rules.write_bytes(rules.read_bytes().replace(b"REST_SPIN = 1 / 4", b"REST_SPIN = 0.5"))
     assert python(code, cwd=tmp_path) == "4.0 0\n"
     # Files in the place of the cache folders keep even root from writing there.
-    shutil.rmtree(package / "envs" / "compiled" / "__pycache__")
-    (package / "envs" / "compiled" / "__pycache__").touch()
+    shutil.rmtree(package / "envs" / "engines" / "compiled" / "__pycache__")
+    (package / "envs" / "engines" / "compiled" / "__pycache__").touch()
     homeless = f"import os; os.environ.update(HOME={str(rules)!r}, XDG_CACHE_HOME={str(rules)!r})\n"
     assert python(homeless + code, cwd=tmp_path) == "4.0 0\n"
 

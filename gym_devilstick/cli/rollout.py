@@ -1,0 +1,88 @@
+"""devilstick rollout, play and paper."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from gym_devilstick.cli import options, parsing
+from gym_devilstick.evaluation import rollouts
+from gym_devilstick.factory.env_factory import Blueprint
+from gym_devilstick.factory.env_ids import PROPELLER
+from gym_devilstick.play.match import Match
+from gym_devilstick.policies.resolve import lineup, players
+from gym_devilstick.rendering import plot_trajectory, save_video, show
+from gym_devilstick.rendering.plot_style import check_plot
+from gym_devilstick.rendering.video import check_display, check_video
+from gym_devilstick.utils.escaping import printable
+from gym_devilstick.utils.files import check_distinct, writable_file
+
+
+def rollout(
+    policies: options.Policies,
+    video: Annotated[Path | None, Option(metavar="F.mp4|F.gif", help="Write a video at true speed.")] = None,
+    plot: Annotated[Path | None, Option(metavar="F.png", help="Plot the path, the error and the inputs.")] = None,
+    csv: Annotated[Path | None, Option(metavar="F.csv", help="Write a row for each impulse.")] = None,
+    start: options.Start = None,
+    env: options.Env = PROPELLER,
+    seed: options.Seed = 0,
+    settings: options.Settings = None,
+) -> None:
+    """Play one episode, in a window unless an output is named. Several policies play side by side."""
+    blueprint = Blueprint(env, parsing.assignments(settings))
+    state = None if start is None else parsing.numbers("--start", start)
+    played = lineup(policies, blueprint, seed)
+    video, plot, csv = video and check_video(video), plot and check_plot(plot), csv and writable_file(csv)
+    check_distinct(video, plot, csv)
+    blueprint.single().reset(seed=seed, options=None if state is None else {"state": state})
+    if not (video or plot or csv):
+        check_display()
+
+    episodes = {name: rollouts.rollout(policy, seed, state) for name, policy in played.items()}
+    trajectories = {name: episode.trajectory for name, episode in episodes.items()}
+    for name, episode in episodes.items():
+        print(f"{printable(name)}: {episode.summary()}", flush=True)
+    if csv:
+        rollouts.write_csv(episodes, csv)
+    if plot:
+        plot_trajectory(trajectories, plot)
+    if video:
+        print(f"Drawing {video} ...", flush=True)
+        save_video(trajectories, video)
+    if written := [str(path) for path in (csv, plot, video) if path]:
+        print("Wrote", ", ".join(written))
+    else:
+        show(trajectories)
+
+
+def play(
+    policy: options.Policy = "ekf-mpc",
+    start: options.Start = None,
+    env: options.Env = PROPELLER,
+    seed: options.Seed = 0,
+    settings: options.Settings = None,
+) -> None:
+    """Strike the stick by hand, beside a policy that can advise you or take over."""
+    blueprint = Blueprint(env, parsing.assignments(settings))
+    state = None if start is None else parsing.numbers("--start", start)
+    ((label, _),) = lineup(policy, blueprint, seed).items()
+    check_display("play needs one. To watch a policy without it, use devilstick rollout --video FILE.mp4.")
+    from gym_devilstick.play.screen import Screen
+
+    screen = Screen(
+        lambda seed: Match(players({label: policy}, blueprint, seed)[label], seed, state), seed, printable(label)
+    )
+    screen.run()
+    match = screen.match
+    helped = f"; {match.helped} of them by the policy" * bool(match.helped)
+    print(f"you: {match.played.summary()}{helped}\n{printable(label)}: {match.rival.summary()}")
+
+
+def paper(out: Annotated[Path, Option(metavar="DIR", help="Where the table and the figures go.")]) -> None:
+    """Reproduce every simulation and figure of the paper, and compare its numbers with ours."""
+    from gym_devilstick.paper.reproduction import reproduce
+
+    print(reproduce(out))
+    print(f"Wrote the table and the figures to {out}")

@@ -1,0 +1,120 @@
+"""Records in SIMD lanes, and the rules' arithmetic as numba needs it.
+
+Envs are kept in blocks. A block's table has a row for each number of a record and a column, or lane, for each env.
+The rows lie at fixed offsets, so the compiler can see that they do not overlap, and works on several lanes at once.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from itertools import count
+from typing import Any, TypeVar
+
+import numpy as np
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, overload, register_jitable
+
+from gym_devilstick.model import array_ops
+
+LANES = 512
+STRIDE = LANES + 8
+"""The length of a row. At a power of two, all rows would compete for a few sets of the cache."""
+
+Function = TypeVar("Function", bound=Callable[..., object])
+Typed = Any
+"""One of numba's types, IR values or records, none of which mypy knows."""
+
+# Nothing here allocates, so reference counting (`_nrt`), which costs an atomic operation a view, can be off.
+OPTIONS = {"error_model": "numpy", "_nrt": False}
+_INLINE = {**OPTIONS, "forceinline": True}
+
+
+def inline(function: Function, **options: object) -> Function:
+    """Let compiled code call `function`, which Python still can."""
+    register_jitable(**_INLINE, **options)(function)
+    return function
+
+
+def table(like: object, dtype: type = np.float64) -> tuple[type, tuple[int, int]]:
+    """Return the field of a block that holds records like this one."""
+    return dtype, (len(array_ops.leaves(like)), STRIDE)
+
+
+def _cells(context: Typed, builder: Typed, kind: Typed, array: Typed, lane: Typed) -> Iterator[tuple[Typed, Typed]]:
+    """Yield the address of each of a lane's numbers, and a tag for its row.
+
+    LLVM takes accesses with different tags not to overlap. Without them, it would have to compare every pair of
+    rows at run time, and gives up on SIMD. An array with one dimension holds records one after the other.
+    """
+    data = builder.gep(context.make_array(kind)(context, builder, array).data, [lane], inbounds=True)
+    node, in_lanes, zero = builder.module.add_metadata, kind.ndim == 2, cgutils.intp_t(0)
+    for row in count():
+        name = node([f"row {row} of {kind.shape}" if in_lanes else "records", node(["lanes"]), zero])
+        address = builder.gep(data, [cgutils.intp_t(row * STRIDE if in_lanes else row)], inbounds=True)
+        yield address, {"tbaa": node([name, name, zero])}
+
+
+def _load(_: Typed, like: Typed, array: Typed, lane: Typed) -> Typed:
+    def generate(context: Typed, builder: Typed, signature: Typed, values: Typed) -> Typed:
+        cells = _cells(context, builder, array, *values[1:])
+
+        def read(kind: Typed) -> Typed:
+            if isinstance(kind, types.BaseTuple):
+                return context.make_tuple(builder, kind, [read(part) for part in kind])
+            address, tag = next(cells)
+            value = builder.load(address)
+            value.metadata.update(tag)
+            return context.cast(builder, value, array.dtype, kind)
+
+        return read(like)
+
+    return like(like, array, types.intp), generate
+
+
+def _store(_: Typed, array: Typed, lane: Typed, record: Typed) -> Typed:
+    def generate(context: Typed, builder: Typed, signature: Typed, values: Typed) -> Typed:
+        cells = _cells(context, builder, array, *values[:2])
+
+        def write(kind: Typed, value: Typed) -> None:
+            if isinstance(kind, types.BaseTuple):
+                for index, part in enumerate(kind):
+                    write(part, builder.extract_value(value, index))
+                return
+            if isinstance(kind, types.Integer):  # AVX2 cannot convert 64-bit integers
+                kind, value = types.int32, context.cast(builder, value, kind, types.int32)
+            address, tag = next(cells)
+            builder.store(context.cast(builder, value, kind, array.dtype), address).metadata.update(tag)
+
+        write(record, values[2])
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp, record), generate
+
+
+load = intrinsic(_load)
+"""load(like, table, lane) returns the lane's record."""
+store = intrinsic(_store)
+"""store(table, lane, record) writes it."""
+
+
+def _teach(function: Callable[..., object], body: Callable[..., object]) -> None:
+    overload(function, jit_options=_INLINE, strict=False)(lambda *_: body)
+
+
+_teach(array_ops.where, lambda condition, chosen, other: chosen if condition else other)
+_teach(array_ops.clip, lambda value, low, high: min(max(value, low), high))
+_teach(array_ops.whole, lambda value: np.int32(value))
+_teach(array_ops.look_up, lambda rows, row: load((0.0, 0.0, 0.0), rows, np.uint32(np.int32(3 * row))))
+
+
+def _repeated(_: Typed, value: Typed, times: Typed) -> Typed:
+    """A tuple's length is part of its type, so compiled code gives `times` as a tuple of that length."""
+    kind = types.Tuple([value] * len(times))
+    return kind(value, times), lambda context, builder, _, values: context.make_tuple(
+        builder, kind, values[:1] * len(kind)
+    )
+
+
+_repeat = intrinsic(_repeated)
+_teach(array_ops.repeated, lambda value, count: _repeat(value, count))

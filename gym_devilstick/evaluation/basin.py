@@ -1,0 +1,172 @@
+"""Pictures of where a controller fails: over its starts, and over the size of a disturbance."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, TypeVar, cast
+
+import numpy as np
+
+from gym_devilstick.evaluation.comparison import each_policy
+from gym_devilstick.evaluation.episodes import episode_seeds, outcomes
+from gym_devilstick.evaluation.statistics import Estimate, estimate
+from gym_devilstick.evaluation.tables import in_order, marked
+from gym_devilstick.factory.env_factory import Blueprint
+from gym_devilstick.factory.env_ids import describe
+from gym_devilstick.mdp.arguments import QUANTITIES
+from gym_devilstick.mdp.disturbances import MAX_SPIN, MIN_SPIN
+from gym_devilstick.model.parameters import STATE
+from gym_devilstick.policies.runner import Player
+from gym_devilstick.rendering.plot_style import check_plot, colours, figure
+from gym_devilstick.utils.escaping import for_plot
+from gym_devilstick.utils.files import PathLike
+from gym_devilstick.utils.validation import Array, choice, finite_array, integer
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from gym_devilstick.rendering.notebook_figure import InlineFigure
+
+_LABELS = ("$h_x$ (m)", "$h_y$ (m)", "θ (rad)", "$v_x$ (m/s)", "$v_y$ (m/s)", "ω (rad/s)")
+Numbers = TypeVar("Numbers")
+
+
+class Plotted(dict[str, Numbers]):
+    """The numbers behind a picture, by policy. A notebook shows the picture.
+
+    Attributes:
+        figure: The picture, as a matplotlib figure.
+        privileges: As in a `Report`.
+    """
+
+    figure: Figure
+    privileges: dict[str, str]
+
+    def __init__(self, numbers: Mapping[str, Numbers], players: Mapping[str, Player]) -> None:
+        self.privileges = {name: kind for name in numbers if (kind := players[name].privilege)}
+        super().__init__({name: numbers[name] for name in in_order(numbers, self.privileges)})
+
+    def _repr_png_(self) -> bytes:
+        return cast("InlineFigure", self.figure)._repr_png_()
+
+
+def _raise_failures(errors: Mapping[str, str]) -> None:
+    if errors:
+        raise ValueError("; ".join(f"{name} failed, and is left out: {error}" for name, error in errors.items()))
+
+
+def _named(blueprint: Blueprint) -> str:
+    own = f" (your own env: {blueprint.own_env})" if blueprint.own_env else ""
+    return for_plot(describe(blueprint.env_id, blueprint.arguments) + own)
+
+
+def _grid(blueprint: Blueprint, axes: Sequence[int], resolution: int) -> tuple[list[Array], Array]:
+    """Return the two axes' values, and the starts that differ from the orbit's first point in those alone."""
+    c, centre = blueprint.definition.constants, blueprint.task.orbit.states[0]
+    reach = np.array([1.5 * c.radius] * 2 + [math.pi] + [c.radius * c.top_spin] * 2 + [0])
+    low, high = centre - reach, centre + reach
+    low[5], high[5] = MIN_SPIN * c.top_spin, MAX_SPIN / 2 * c.top_spin
+    values = [np.linspace(low[axis], high[axis], resolution) for axis in axes]
+    starts = np.tile(centre, (resolution, resolution, 1))
+    starts[..., axes[0]], starts[..., axes[1]] = np.meshgrid(*values)
+    return values, starts
+
+
+def basin(
+    blueprint: Blueprint,
+    policies: Mapping[str, Player],
+    path: PathLike | None,
+    x: str,
+    y: str,
+    resolution: int,
+    seed: int,
+) -> Plotted[Array]:
+    axes = [STATE.index(choice("state component", name, STATE)) for name in (x, y)]
+    if axes[0] == axes[1]:
+        raise ValueError(f"x and y are both {x!r}. Choose two different state components.")
+    values, starts = _grid(blueprint, axes, integer("resolution", resolution, 2, 1000))
+    valid = blueprint.definition.within_limits(starts)
+    seeds = episode_seeds(seed, int(valid.sum()))
+    check_plot(path)
+
+    def settling(policy: Player) -> Array:
+        played, grid = outcomes(policy, seeds, starts[valid]), np.full(valid.shape, -2.0)
+        grid[valid] = np.where(played.successes, played.settling, np.where(played.failures, -1, 0))
+        return grid
+
+    grids, errors = each_policy(policies, settling)
+    result = Plotted(grids, policies)
+    if grids:
+        result.figure = _draw_basins(blueprint, result, axes, values, path)
+    _raise_failures(errors)
+    return result
+
+
+def _draw_basins(
+    blueprint: Blueprint, grids: Plotted[Array], axes: Sequence[int], values: Sequence[Array], path: PathLike | None
+) -> Figure:
+    from matplotlib.colors import ListedColormap
+    from matplotlib.patches import Patch
+
+    endings = {"outside the limits": "white", "dropped": "#f3c7c2", "up, but off the orbit": "#cfd6df"}
+    columns = 2 if len(grids) == 4 else min(len(grids), 3)
+    rows = math.ceil(len(grids) / columns)
+    slowest = max(2, *(grid.max() for grid in grids.values()))
+    with figure(path, max(6.5, 1.4 + 3.1 * columns), 1.1 + 3.1 * rows) as drawing:
+        panels = drawing.subplots(rows, columns, squeeze=False).ravel()
+        for panel, (name, grid) in zip(panels, grids.items(), strict=False):
+            panel.pcolormesh(*values, grid, cmap=ListedColormap(list(endings.values())), vmin=-2.5, vmax=0.5)
+            mesh = panel.pcolormesh(*values, np.ma.masked_less(grid, 1), cmap="viridis_r", vmin=1, vmax=slowest)
+            (mark,) = panel.plot(*blueprint.task.orbit.states[0, axes], "k+", markersize=9, label="the orbit")
+            share = np.sum(grid > 0) / np.sum(grid > -2)
+            panel.set(
+                title=f"{for_plot(marked(name, grids.privileges))}: {share:.0%} succeed",
+                xlabel=_LABELS[axes[0]],
+                ylabel=_LABELS[axes[1]],
+            )
+        for panel in panels[len(grids) :]:
+            panel.set_visible(False)
+        drawing.colorbar(mesh, ax=panels, label="impulses to settle")
+        patches = [Patch(color=colour, label=label) for label, colour in list(endings.items())[1:]]
+        drawing.legend(handles=[*patches, mark], loc="outside lower center", ncols=3)
+        drawing.suptitle(f"{_named(blueprint)}: basin of attraction", wrap=True)
+    return drawing
+
+
+def sensitivity(
+    blueprint: Blueprint,
+    policies_for: Callable[[Blueprint], Mapping[str, Player]],
+    path: PathLike | None,
+    argument: str,
+    values: Sequence[float],
+    episodes: int,
+    seed: int,
+) -> Plotted[list[Estimate]]:
+    sizes = finite_array("values", values)
+    if sizes.ndim != 1 or not len(sizes):
+        raise ValueError(f"values must be a list of numbers, not {values!r}.")
+    variants = [blueprint.changed(**{argument: size}) for size in values]
+    made, seeds = [policies_for(variant) for variant in variants], episode_seeds(seed, episodes)
+    check_plot(path)
+    found, errors = each_policy(
+        {name: [each[name] for each in made] for name in made[0]},
+        lambda players: [estimate(outcomes(player, seeds).returns) for player in players],
+    )
+    curves = Plotted(found, made[0])
+    if curves:
+        with figure(path, 7.5, 4.2) as drawing:
+            axes, order = drawing.subplots(), sizes.argsort()
+            for name, colour in colours(curves).items():
+                mean, low, high = np.array(curves[name], float)[order].T
+                line, label = "o--" if curves.privileges.get(name) == "truth" else "o-", marked(name, curves.privileges)
+                axes.plot(sizes[order], mean, line, color=colour, markersize=4, label=for_plot(label))
+                axes.fill_between(sizes[order], low, high, color=colour, alpha=0.2, linewidth=0)
+            unit = getattr(QUANTITIES.get(argument.removeprefix("world.")), "unit", "")
+            axes.set_xlabel(for_plot(argument) + (unit and f" ({unit})"))
+            axes.set(ylabel="mean return, with 95 % interval", ylim=(0, None))
+            axes.set_title(f"{_named(blueprint)}: {len(seeds)} shared episodes a point", wrap=True)
+            drawing.legend(loc="outside right center")
+        curves.figure = drawing
+    _raise_failures(errors)
+    return curves

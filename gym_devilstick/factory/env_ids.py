@@ -1,0 +1,76 @@
+"""The tasks' ids and short names, and finding a user's own."""
+
+from __future__ import annotations
+
+import importlib
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+
+import gymnasium as gym
+
+from gym_devilstick.envs.task import AnyEnv, Arguments, attribute, definition_of, task_of
+from gym_devilstick.utils.validation import unknown
+
+PROPELLER, ROBUST = "DevilStickPropeller-v0", "DevilStickPropellerRobust-v0"
+SPIN_UP, ROUGH = "DevilStickSpinUp-v0", "DevilStickPropellerRough-v0"
+SHORT_NAMES = {PROPELLER: "propeller", ROBUST: "robust", SPIN_UP: "spinup", ROUGH: "rough"}
+
+
+def bare(env_id: str) -> str:
+    """Return an id without its module."""
+    return env_id.rpartition(":")[2]
+
+
+def short_name(env_id: str) -> str:
+    return SHORT_NAMES.get(env_id, bare(env_id))
+
+
+def describe(env_id: str, arguments: Arguments) -> str:
+    """Return an id with its arguments, named as --set takes them."""
+    flat = {name: value for name, value in arguments.items() if name != "world"}
+    if isinstance(world := arguments.get("world"), Mapping):
+        flat |= {f"world.{name}": value for name, value in world.items()}
+    return env_id + "".join(f", {name}={value}" for name, value in flat.items())
+
+
+def _import(module: str) -> None:
+    """The working folder counts too, as it does for `python -m`."""
+    sys.path.append(str(Path.cwd()))
+    try:
+        importlib.import_module(module)
+    except Exception as error:  # a user's module may raise anything
+        raise ValueError(
+            f"The env's module {module!r} cannot be imported ({type(error).__name__}: {error}). "
+            "It must be installed, or be a file in the working folder."
+        ) from error
+    finally:
+        sys.path.pop()
+
+
+def resolve_id(name: str) -> str:
+    """Return the registered id for a short name or an id in any letter case. A user's own keeps its `module:`."""
+    module, _, typed = name.strip().rpartition(":")
+    module = "" if module.lower() == "gym_devilstick" else module
+    if module:
+        _import(module)
+    known = {env_id.lower(): env_id for env_id in gym.registry} | {short: at for at, short in SHORT_NAMES.items()}
+    found = typed if typed in gym.registry else known.get(typed.lower())
+    if found is None:
+        others = [
+            at
+            for at, spec in gym.registry.items()
+            if not str(spec.entry_point).startswith(("gymnasium.", "<function _raise"))
+        ]
+        raise ValueError(f"{unknown('env', name, [*others, *SHORT_NAMES.values()])} For your own, write module:Id.")
+    return f"{module}:{found}" if module and found not in SHORT_NAMES else found
+
+
+def nearest_task(env: AnyEnv) -> str:
+    """Return the env's id if it is one of our tasks, or else that of the task it most resembles."""
+    definition, spec = definition_of(task_of(env)), attribute(env, "spec")
+    if spec is not None and spec.id in SHORT_NAMES:
+        return str(spec.id)
+    if definition.settings.observation_delay:
+        return ROUGH
+    return SPIN_UP if definition.settings.rest_start_probability else ROBUST if definition.varies_stick else PROPELLER

@@ -1,0 +1,105 @@
+"""The arguments of a task, and their checks."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any, NamedTuple
+
+from gym_devilstick.model import Parameters
+from gym_devilstick.model.orbits import MAX_PERIOD, MAX_SPEED
+from gym_devilstick.model.parameters import RANGES
+from gym_devilstick.utils.validation import choice, integer, number, unknown
+
+MAX_DELAY = 10
+
+
+class Quantity(NamedTuple):
+    low: float
+    high: float
+    unit: str
+
+
+def _quantity(default: float, low: float, high: float, unit: str = "") -> float:
+    return field(default=default, metadata={"quantity": Quantity(low, high, unit)})
+
+
+@dataclass
+class Settings:
+    """What `gym.make` accepts, besides `render_mode` and `world`. `DevilStickEnv` describes each field."""
+
+    mass: float = 0.1
+    length: float = 0.5
+    inertia: float | None = None
+    gravity: float = 9.81
+    radius: float = 1.0
+    phase: float = math.pi / 2
+    impulses_per_cycle: int = 6
+    turns_per_cycle: int = 1
+    target_speed: float = _quantity(8.0, 1e-3, MAX_SPEED, "rad/s")
+    action_units: str = "normalized"
+    max_impulse: float | None = None
+    max_offset: float | None = None
+    start_spread: float = _quantity(1.0, 0, 100)
+    rest_start_probability: float = _quantity(0.0, 0, 1)
+    mass_spread: float = _quantity(0.0, 0, 0.9, "share of m")
+    inertia_spread: float = _quantity(0.0, 0, 0.9, "share of J/m")
+    impulse_noise: float = _quantity(0.0, 0, 1, "share of I")
+    offset_noise: float = _quantity(0.0, 0, 1e3, "m")
+    position_noise: float = _quantity(0.0, 0, 1e3, "m")
+    velocity_noise: float = _quantity(0.0, 0, 1e3, "m/s")
+    spin_noise: float = _quantity(0.0, 0, 1e3, "rad/s")
+    max_friction: float = _quantity(0.0, 0, 10)
+    offset_bias: float = _quantity(0.0, 0, 1e3, "m")
+    push_probability: float = _quantity(0.0, 0, 1)
+    push_size: float = _quantity(1.0, 0, 1e3, "m/s")
+    observation_delay: int = 0
+    success_distance: float = _quantity(0.05, 1e-9, 100)
+
+    @classmethod
+    def from_arguments(cls, arguments: Mapping[str, Any]) -> Settings:
+        for name in arguments:
+            if name not in ARGUMENTS:
+                raise TypeError(unknown("argument", name, (*ARGUMENTS, "world")))
+        return cls(**arguments)
+
+    def __post_init__(self) -> None:
+        for name, (low, high, _) in _DECLARED.items():
+            setattr(self, name, number(name, getattr(self, name), low, high))
+        self.observation_delay = integer("observation_delay", self.observation_delay, 0, MAX_DELAY)
+        self.action_units = choice("action_units", self.action_units, ("normalized", "si"))
+        if abs(abs(number("phase", self.phase, -math.pi, math.pi)) - math.pi / 2) > 1e-3:
+            raise ValueError(
+                f"phase must be π/2 or −π/2 (±1.5708), not {self.phase!r}: no other has a periodic orbit. "
+                "gym_devilstick.model.simulate takes any phase."
+            )
+        self.phase = math.copysign(math.pi / 2, self.phase)
+        self.impulses_per_cycle = integer("impulses_per_cycle", self.impulses_per_cycle, 3, MAX_PERIOD)
+        self.turns_per_cycle = integer("turns_per_cycle", self.turns_per_cycle, 1, MAX_PERIOD)
+        if 2 * self.turns_per_cycle >= self.impulses_per_cycle:
+            raise ValueError(
+                f"turns_per_cycle={self.turns_per_cycle} with impulses_per_cycle={self.impulses_per_cycle} "
+                "is half a turn or more between impulses. Make impulses_per_cycle more than twice the turns."
+            )
+
+    def parameters(self) -> Parameters:
+        return Parameters(
+            mass=self.mass,
+            length=self.length,
+            inertia=self.inertia,
+            gravity=self.gravity,
+            radius=self.radius,
+            phase=self.phase,
+            step_angle=math.tau * self.turns_per_cycle / self.impulses_per_cycle,
+        )
+
+
+ARGUMENTS = tuple(each.name for each in fields(Settings))
+_DECLARED: dict[str, Quantity] = {each.name: each.metadata["quantity"] for each in fields(Settings) if each.metadata}
+QUANTITIES = {
+    "mass": Quantity(*RANGES["mass"], "kg"),
+    "inertia": Quantity(*RANGES["inertia"], "kg·m²"),
+    "gravity": Quantity(*RANGES["gravity"], "m/s²"),
+    **_DECLARED,
+}

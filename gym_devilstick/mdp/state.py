@@ -1,0 +1,162 @@
+"""The plain values that `start` and `transition` take and return.
+
+They hold floats in the single env, arrays in the controllers and tracers under JAX. The vector env derives its
+storage from these definitions, so a new field needs no change there.
+"""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+from gym_devilstick.model.array_ops import Real, Row, Truth
+
+STALLED, OVERSPUN, OUT_OF_REACH = 1, 2, 3
+
+
+class Failure(IntEnum):
+    """The codes in `info["failure"]`. Where two causes apply, the lower code is given."""
+
+    NONE = 0
+    STALLED = STALLED
+    OVERSPUN = OVERSPUN
+    OUT_OF_REACH = OUT_OF_REACH
+
+
+class Constants(NamedTuple):
+    """The task: what a policy is told, and what never changes in an env's life. `Definition` fills it in."""
+
+    step_angle: float
+    step_cos: float
+    step_sin: float
+    radius: float
+    top_spin: float  # ω̂
+    period: float  # the orbit's rows
+    cycle: float  # the crossings in a row that make a success
+    min_spin: float
+    max_spin: float
+    reach_squared: float
+    success_squared: float
+    position_weight: float
+    velocity_weight: float
+    spin_weight: float
+    shape: tuple[float, float, float, float, float]  # `constraint.coefficients`
+    action_low: float  # of the first component; the second lies within ±action_reach
+    action_high: float
+    action_reach: float
+    impulse_scale: float
+    impulse_centre: float
+    offset_scale: float
+    position_bound: float  # these four bound the observation
+    velocity_bound: float
+    spin_low: float
+    spin_high: float
+
+
+class World(NamedTuple):
+    """What really happens, which may differ from what the task says. `Settings` describes each field."""
+
+    mass: Real
+    inertia: Real
+    gravity: Real
+    start_spread: Real
+    rest_start_probability: Real
+    mass_spread: Real
+    inertia_spread: Real
+    impulse_noise: Real
+    offset_noise: Real
+    position_noise: Real
+    velocity_noise: Real
+    spin_noise: Real
+    max_friction: Real
+    offset_bias: Real
+    push_probability: Real
+    push_size: Real
+
+
+DISTURBANCES = World._fields[World._fields.index("mass_spread") :]
+
+
+class Stick(NamedTuple):
+    """What an episode hides. The defaults are those of an undisturbed world."""
+
+    mass_scale: Real = 1.0
+    inertia_scale: Real = 1.0  # of J/m
+    friction: Real = 0.0
+    offset_bias: Real = 0.0
+
+
+class Motion(NamedTuple):
+    """A state without its angle."""
+
+    hx: Real
+    hy: Real
+    vx: Real
+    vy: Real
+    spin: Real
+
+
+class Anchor(NamedTuple):
+    """Where θ was last set, and the constant angle by which it leads the orbit's rows from then on.
+
+    A step turns (cos θ, sin θ) without trigonometry, and each period starts again from the lead, so it never drifts.
+    """
+
+    angle: Real
+    lead_cos: Real
+    lead_sin: Real
+
+
+class Crossing(NamedTuple):
+    """One of the angles at which the stick is struck, and the orbit's motion there."""
+
+    cos: Real
+    sin: Real
+    target: Motion
+
+
+Observation = tuple[Real, Real, Real, Real, Real, Real, Real]
+"""(hx, hy, cos θ, sin θ, vx, vy, ω)"""
+
+
+class Episode(NamedTuple):
+    """All that a step changes."""
+
+    motion: Motion
+    cos: Real
+    sin: Real
+    row: Row  # of the orbit
+    flights: Real  # since the anchor
+    time: Real
+    streak: Real  # crossings in a row near the orbit
+    delayed: tuple[Observation, ...]  # made but not yet shown, oldest first
+
+
+class Strike(NamedTuple):
+    """An impulse as it was applied, and the flight that followed."""
+
+    motion: Motion
+    flight_time: Real
+    failure: Real
+    impulse: Real
+    offset: Real
+    push: tuple[Real, Real]
+
+
+class Outcome(NamedTuple):
+    """What a step reports, beside its observation."""
+
+    reward: Real
+    failure: Real
+    success: Truth
+    distance_squared: Real
+    flight_time: Real
+    impulse: Real
+    offset: Real
+    push: tuple[Real, Real]
+
+
+class Placement(NamedTuple):
+    """A state as the rules keep it."""
+
+    motion: Motion
+    row: Row
+    anchor: Anchor

@@ -1,0 +1,81 @@
+"""Linearisation about an orbit, and what can be done with a linear pair (A, B)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gym_devilstick.model.orbits import Orbit
+from gym_devilstick.utils.validation import Array, finite_array
+
+
+def natural_scales(orbit: Orbit) -> Array:
+    """Return the sizes of (hx, hy, vx, vy, ω) that matter over one flight of this orbit."""
+    p, spin = orbit.parameters, float(orbit.states[:, 5].max())
+    position, velocity = p.radius * p.step_angle, p.radius * spin
+    return np.array([position, position, velocity, velocity, spin])
+
+
+def jacobian(function: Callable[[Array], Array], steps: Array, *, forward: bool = False) -> Array:
+    """Differentiate at zero a function that maps rows to rows.
+
+    The default is a central difference of fourth order; `forward` is the first-order one.
+    """
+    shifts = np.diag(steps)
+    if forward:
+        change = function(shifts) - function(0 * shifts)
+    else:
+        change = (8 * (function(shifts) - function(-shifts)) - function(2 * shifts) + function(-2 * shifts)) / 12
+    return np.swapaxes(change, -1, -2) / steps
+
+
+def _pair(A: ArrayLike, B: ArrayLike) -> tuple[Array, Array]:
+    a, b = finite_array("A", A), finite_array("B", B)
+    if a.ndim != 2 or a.shape[0] != a.shape[1] or b.ndim not in (1, 2) or len(b) != len(a):
+        raise ValueError(f"A must be square and B have as many rows, not shapes {a.shape} and {b.shape}.")
+    return a, b.reshape(len(a), -1)
+
+
+def controllability_matrix(A: ArrayLike, B: ArrayLike) -> Array:
+    """Return [B, AB, A²B, …]. B may be a single column, given as a vector."""
+    a, b = _pair(A, B)
+    return np.hstack([np.linalg.matrix_power(a, power) @ b for power in range(len(a))])
+
+
+def _reachable_rank(A: ArrayLike, B: ArrayLike, tolerance: float) -> tuple[Array, int]:
+    basis, values, _ = np.linalg.svd(controllability_matrix(A, B))
+    return basis, int(np.sum(values > tolerance * values[0]))
+
+
+def is_controllable(A: ArrayLike, B: ArrayLike, tolerance: float = 1e-7) -> bool:
+    """Whether the controllability matrix has full rank, `tolerance` being relative to its norm."""
+    basis, rank = _reachable_rank(A, B, tolerance)
+    return rank == len(basis)
+
+
+def is_stabilisable(A: ArrayLike, B: ArrayLike, tolerance: float = 1e-7) -> bool:
+    """Whether every mode of the discrete-time pair that the input cannot reach decays by itself."""
+    basis, rank = _reachable_rank(A, B, tolerance)
+    unreachable = basis[:, rank:]
+    modes = np.linalg.eigvals(unreachable.T @ _pair(A, B)[0] @ unreachable)
+    return bool(np.all(np.abs(modes) < 1 - tolerance))
+
+
+def weight_matrix(name: str, weights: ArrayLike, size: int) -> Array:
+    """Return a positive definite matrix from a number, a diagonal or the matrix itself."""
+    matrix = finite_array(name, weights)
+    if matrix.shape in ((), (size,)):
+        matrix = np.eye(size) * matrix
+    if matrix.shape != (size, size) or not np.allclose(matrix, matrix.T) or np.linalg.eigvalsh(matrix)[0] <= 0:
+        raise ValueError(
+            f"{name} must be a positive number, {size} of them, or a symmetric positive definite "
+            f"{size}×{size} matrix, not {weights!r}."
+        )
+    return matrix
+
+
+def lqr_gain(a: Array, b: Array, cost_to_go: Array, input_cost: Array) -> Array:
+    """Return K, with u = K·e, that minimises uᵀRu plus the next state's quadratic cost."""
+    return np.asarray(-np.linalg.solve(input_cost + b.T @ cost_to_go @ b, b.T @ cost_to_go @ a))

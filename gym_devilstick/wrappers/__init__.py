@@ -1,0 +1,3 @@
+"""Gymnasium wrappers for these tasks."""
+
+__all__: list[str] = []

@@ -1,0 +1,159 @@
+import dataclasses
+import json
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+from helpers import IDS, PROPELLER, ROBUST, ROOT, TINY, python
+from stable_baselines3 import A2C, PPO, SAC, TD3
+from stable_baselines3.common.callbacks import CheckpointCallback
+from stable_baselines3.common.vec_env import VecNormalize
+
+from gym_devilstick import evaluate, load_policy
+from gym_devilstick.agents import make_vec_env
+from gym_devilstick.baselines.policy import overruled
+from gym_devilstick.policies.load import PRETRAINED
+from gym_devilstick.policies.stored_agent import Agent
+from gym_devilstick.training.config import RunConfig
+from gym_devilstick.training.learners.sb3 import Learner
+
+
+def assert_acts_like_sb3(policy, learner, env_id, steps):
+    """Run SB3's model through its wrappers, and the portable policy on the plain observations beneath them."""
+    wrapped, config = learner.env, learner._config
+    wrapped.training = False
+    wrapped.seed(0)
+    seen, state, starts = wrapped.reset(), None, None
+    for _ in range(steps):
+        plain = wrapped.get_original_obs()[:, :7]
+        theirs = learner.model.predict(seen, deterministic=True)[0]
+        ours, state = policy.predict(plain, state, starts)
+        if config.residual:
+            base = load_policy(config.residual, gym.make(env_id)).predict(plain)[0]
+            np.testing.assert_allclose(
+                ours, np.clip(base + config.hyperparameters["residual_scale"] * theirs, -1, 1), atol=1e-5
+            )
+        else:
+            np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-5)
+            state = overruled(policy, state, theirs)  # or its rounding errors would feed on themselves
+        seen, _, starts, _ = wrapped.step(theirs)
+
+
+@pytest.mark.parametrize(("algo", "history", "residual"), [("ppo", 0, None), ("ppo", 2, "lqr"), ("sac", 3, None)])
+def test_an_exported_agent_acts_like_the_live_model(tmp_path, algo, history, residual):
+    hyperparameters = {**TINY[algo], "history": history}
+    learner = Learner(
+        RunConfig.from_recipe(ROBUST, algo, steps=400, residual=residual, hyperparameters=hyperparameters)
+    )
+    learner.learn_until(200)
+    learner.agent().save(tmp_path / "agent.npz")
+    assert_acts_like_sb3(load_policy(tmp_path / "agent.npz", gym.make(ROBUST)), learner, ROBUST, 30)
+
+
+@pytest.mark.parametrize("algo", ["ppo", "sac"])
+@pytest.mark.parametrize("env_id", IDS)
+def test_a_shipped_agent_acts_like_sb3_with_its_weights(env_id, algo):
+    policy = load_policy(algo, gym.make(env_id))
+    agent, learner = (policy.agent, Learner(RunConfig.from_recipe(env_id, algo, hyperparameters={"n_envs": 64})))
+    for layer, (weight, bias) in zip(learner._actor_layers(), agent.layers, strict=True):
+        layer.load_state_dict({"weight": torch.tensor(weight), "bias": torch.tensor(bias)})
+    learner.env.obs_rms.mean, learner.env.obs_rms.var = agent.mean, agent.std**2 - learner.env.epsilon
+    assert_acts_like_sb3(policy, learner, env_id, 125)
+
+
+def test_shipped_agents_reach_their_published_scores_without_torch():
+    code = """
+import pathlib, gym_devilstick
+from gym_devilstick.evaluation import Report
+for path in sorted(pathlib.Path(sys.argv[1]).glob("*.json")):
+    published = Report.load(path)
+    report = gym_devilstick.evaluate(["ppo", "sac", "apg"], published.env_id, episodes=1000, seed=published.seed)
+    for name, returns in report.returns.items():
+        print(returns.mean() - published.returns[name].mean())
+"""
+    gaps = python(code, ROOT / "baselines" / "leaderboard", without=["torch", "stable_baselines3", "jax"]).split()
+    # On Rough, another processor's rounding can decide a near drop.
+    assert (np.abs(np.array(gaps, float)).reshape(4, 3).max(axis=1) < [0.01, 0.01, 0.3, 0.01]).all(), gaps
+
+
+def rewritten(tmp_path, description=(), **arrays):
+    with np.load(PRETRAINED / "propeller-ppo.npz") as file:
+        text = json.dumps(json.loads(str(file["description"])) | dict(description))
+        np.savez(tmp_path / "agent.npz", **{**file, "description": text, **arrays})
+    return tmp_path / "agent.npz"
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"description": {"version": 99}}, "format version 99.*Upgrade"),
+        ({"description": {"activation": "gelu"}}, "damaged.*gelu"),
+        ({"mean": np.zeros(5)}, "damaged.*do not map"),
+        ({"mean": np.full(7, np.nan)}, "damaged.*finite"),
+        ({"mean": np.array([print], object)}, "damaged"),  # would need pickle
+    ],
+)
+def test_a_bad_agent_file_is_explained(env, tmp_path, change, message):
+    with pytest.raises(ValueError, match=message):
+        load_policy(rewritten(tmp_path, **change), env)
+
+
+def test_a_cut_or_altered_file_is_damaged(env, tmp_path):
+    data = (PRETRAINED / "propeller-ppo.npz").read_bytes()
+    for broken in (b"", data[:3000], data[:5000] + b"\0" * 8 + data[5008:]):
+        (tmp_path / "agent.npz").write_bytes(broken)
+        with pytest.raises(ValueError, match="is damaged"):
+            load_policy(tmp_path / "agent.npz", env)
+    with pytest.raises(FileNotFoundError, match=r"holds no policy\.npz"):
+        load_policy(tmp_path, env)
+
+
+@pytest.mark.parametrize(
+    "arguments", [{"radius": 2}, {"impulses_per_cycle": 8}, {"max_impulse": 3}, {"target_speed": 9}]
+)
+def test_an_agent_for_other_spaces_is_refused(arguments):
+    with pytest.raises(ValueError, match=f"other spaces.*{next(iter(arguments))}"):
+        load_policy("ppo", gym.make(PROPELLER, **arguments))
+
+
+def test_an_agent_for_another_delay_is_warned_of():
+    with pytest.warns(UserWarning, match="trained with observation_delay=1"):
+        load_policy("ppo", gym.make(IDS[3], observation_delay=0))
+
+
+def test_an_agent_survives_saving(tmp_path):
+    agent = Agent.load(PRETRAINED / "robust-sac.npz")
+    agent.save(tmp_path / "copy.npz")
+    np.testing.assert_equal(dataclasses.asdict(Agent.load(tmp_path / "copy.npz")), dataclasses.asdict(agent))
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "options"), [(PPO, {"use_sde": True, "n_steps": 64}), (A2C, {}), (SAC, {}), (TD3, {})]
+)
+def test_a_users_own_zip_loads(env, tmp_path, algorithm, options):
+    model = algorithm("MlpPolicy", env, policy_kwargs={"net_arch": [8]}, **options)
+    model.learn(3).save(tmp_path / "mine")
+    (tmp_path / "vecnormalize.pkl").write_text("another model's")
+    obs = gym.make_vec(PROPELLER, 5).reset(seed=0)[0]
+    np.testing.assert_array_equal(
+        load_policy(tmp_path / "mine", env).predict(obs)[0], model.predict(obs, deterministic=True)[0]
+    )
+    with pytest.raises(ValueError, match="other spaces"):
+        load_policy(tmp_path / "mine.zip", gym.make(PROPELLER, action_units="si"))
+
+
+def test_a_zip_is_not_run_without_its_normalisation(env, tmp_path):
+    normalised = VecNormalize(make_vec_env(PROPELLER, 2))
+    model = PPO("MlpPolicy", normalised, n_steps=32)
+    model.learn(64, CheckpointCallback(32, str(tmp_path / "steps"), save_vecnormalize=True))
+    assert load_policy(tmp_path / "steps" / "rl_model_64_steps.zip", env)._normaliser is not None
+    model.save(tmp_path / "mine.zip")
+    with pytest.raises(FileNotFoundError, match="trained with VecNormalize"):
+        load_policy(tmp_path / "mine.zip", env)
+    normalised.save(tmp_path / "vecnormalize.pkl")
+    obs = env.reset(seed=0)[0]
+    expected = model.predict(normalised.normalize_obs(obs), deterministic=True)[0]
+    np.testing.assert_allclose(load_policy(tmp_path / "mine.zip", env).predict(obs)[0], expected, atol=1e-7)
+    live, saved = evaluate([model, tmp_path / "mine.zip"], episodes=5).returns.values()
+    np.testing.assert_allclose(live, saved)
