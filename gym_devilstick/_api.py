@@ -8,8 +8,8 @@ from collections.abc import Sequence
 
 from numpy.typing import ArrayLike
 
-from gym_devilstick.envs.task import Arguments
-from gym_devilstick.evaluation import Estimate, Report, basin, rollouts
+from gym_devilstick.envs.types import Arguments
+from gym_devilstick.evaluation import Estimate, Report, basin, rollouts, sensitivity
 from gym_devilstick.evaluation.comparison import compare
 from gym_devilstick.factory.env_factory import Blueprint
 from gym_devilstick.factory.env_ids import PROPELLER
@@ -132,6 +132,6 @@ def plot_sensitivity(
     """
     blueprint = Blueprint(env_id, env_kwargs)
     entered = labelled(policies, blueprint)
-    return basin.sensitivity(
+    return sensitivity.sensitivity(
         blueprint, lambda variant: players(entered, variant, seed), path, argument, values, episodes, seed
     )

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from gym_devilstick.baselines.policy import Actions, Memory, Policy
-from gym_devilstick.envs.task import AnyEnv
+from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.model.dvhc import DVHCSolution, contraction_pair, solve
 from gym_devilstick.utils.validation import Array
 

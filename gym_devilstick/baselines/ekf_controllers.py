@@ -6,8 +6,8 @@ from gym_devilstick.baselines.kalman_filter import KalmanFilter
 from gym_devilstick.baselines.lqr import LQR
 from gym_devilstick.baselines.mpc_planner import CAUTIOUS, Planner
 from gym_devilstick.baselines.policy import Actions, Memory, Policy
-from gym_devilstick.envs.task import AnyEnv
-from gym_devilstick.mdp.state import DISTURBANCES
+from gym_devilstick.envs.types import AnyEnv
+from gym_devilstick.mdp.params import DISTURBANCES
 from gym_devilstick.utils.validation import Array
 
 LEAST_SPIN = 0.85

@@ -5,7 +5,7 @@ from __future__ import annotations
 from numpy.typing import ArrayLike
 
 from gym_devilstick.baselines.dvhc import DVHC
-from gym_devilstick.envs.task import AnyEnv
+from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.model import DVHCSolution, design_icpm
 from gym_devilstick.model.icpm import corrected
 from gym_devilstick.utils.validation import Array

@@ -5,7 +5,7 @@ from __future__ import annotations
 from gym_devilstick.baselines.lqr_design import INPUT_WEIGHT, Regulator
 from gym_devilstick.baselines.policy import Actions, Memory, Policy
 from gym_devilstick.baselines.prediction_model import Belief
-from gym_devilstick.envs.task import AnyEnv
+from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.model.parameters import REDUCED
 from gym_devilstick.utils.validation import Array, number
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from gym_devilstick.baselines import mass_estimator
 from gym_devilstick.baselines.mpc_planner import GREEDY, Planner
 from gym_devilstick.baselines.policy import Actions, Memory, Policy
-from gym_devilstick.envs.task import AnyEnv
+from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.utils.validation import Array
 
 

@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 
 from gym_devilstick.baselines.lqr_design import Regulator
 from gym_devilstick.baselines.prediction_model import Belief, predict, slopes
-from gym_devilstick.mdp import disturbances
 from gym_devilstick.mdp.definition import Definition
+from gym_devilstick.mdp.reward import REWARD_WIDTH, distance_squared, reward
+from gym_devilstick.mdp.target import crossing
 from gym_devilstick.model.dynamics import components, stack
 from gym_devilstick.utils.validation import Array, integer
 
@@ -102,7 +103,7 @@ class Planner:
         motion, row, anchor = task.placement(problems.states[:, None])
         forecast = _Forecast(np.empty((*shape, self._horizon, 2)), np.zeros(shape), [], [])
         dropped, by_plan = np.zeros(shape, bool), np.zeros((*shape, 5, self.width * with_slopes))
-        cos, sin, target = disturbances.crossing(c, task.rows, row, anchor)
+        cos, sin, target = crossing(c, task.rows, row, anchor)
         for step in range(self._horizon):
             plan = forecast.plans[:, :, step]
             if step < openings.shape[2]:
@@ -117,13 +118,13 @@ class Planner:
                 by_plan[..., 2 * step : 2 * step + 2] = by.inputs * self._scales
             late = price * np.maximum(result.flight_time - task.orbit.flight_times[row], 0)
             motion, row = result.motion, (row + 1) % len(task.orbit)
-            cos, sin, target = disturbances.crossing(c, task.rows, row, anchor)
+            cos, sin, target = crossing(c, task.rows, row, anchor)
             dropped |= result.failure != 0
-            squared = disturbances.distance_squared(c, motion, target)
-            forecast.loss[:] += 1 - disturbances.reward(squared, ~dropped) + late**2
+            squared = distance_squared(c, motion, target)
+            forecast.loss[:] += 1 - reward(squared, ~dropped) + late**2
             if with_slopes:
                 # The slope of the lost reward in d² turns the reward into weighted least squares about this plan.
-                weights = stack(disturbances.reward(squared, True)) / (disturbances.REWARD_WIDTH * task.error_scales)
+                weights = stack(reward(squared, True)) / (REWARD_WIDTH * task.error_scales)
                 late_by_spin = stack(-price * (late > 0) * result.flight_time**2 / c.step_angle)
                 forecast.residuals.extend([weights * (stack(*motion) - stack(*target)), late[..., None]])
                 forecast.slopes.extend([weights[..., None] * by_plan, late_by_spin[..., None] * by_plan[..., 4:, :]])

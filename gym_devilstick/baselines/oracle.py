@@ -9,7 +9,8 @@ import numpy as np
 from gym_devilstick.baselines.mpc_planner import CAUTIOUS, Planner
 from gym_devilstick.baselines.policy import Actions, Memory, Policy
 from gym_devilstick.baselines.prediction_model import Belief
-from gym_devilstick.envs.task import AnyEnv, each_attribute
+from gym_devilstick.envs.types import AnyEnv
+from gym_devilstick.envs.unwrapping import each_attribute
 from gym_devilstick.utils.validation import Array
 
 

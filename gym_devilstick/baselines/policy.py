@@ -11,7 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from gym_devilstick.envs import inspection
-from gym_devilstick.envs.task import OBSERVATION, AnyEnv, definition_of, task_of
+from gym_devilstick.envs.task import OBSERVATION, definition_of, task_of
+from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.utils.validation import Array, vectors
 
 Actions = NDArray[np.float32]

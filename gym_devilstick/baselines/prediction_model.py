@@ -8,7 +8,8 @@ import numpy as np
 
 from gym_devilstick.mdp.definition import Definition
 from gym_devilstick.mdp.noise import StepDraws
-from gym_devilstick.mdp.state import Motion, Stick, Strike
+from gym_devilstick.mdp.params import Stick
+from gym_devilstick.mdp.state import Motion, Strike
 from gym_devilstick.mdp.step import strike
 from gym_devilstick.model.array_ops import Real
 from gym_devilstick.model.dynamics import stack

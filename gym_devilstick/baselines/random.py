@@ -7,7 +7,7 @@ import numpy as np
 from gym_devilstick.baselines.policy import Actions, Memory, Policy
 from gym_devilstick.envs.reset_arguments import check_seed
 from gym_devilstick.envs.spaces import action_space
-from gym_devilstick.envs.task import AnyEnv
+from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.utils.validation import Array
 
 

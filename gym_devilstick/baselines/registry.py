@@ -13,7 +13,7 @@ from gym_devilstick.baselines.mpc import MPC
 from gym_devilstick.baselines.oracle import Oracle
 from gym_devilstick.baselines.policy import Policy
 from gym_devilstick.baselines.random import Random
-from gym_devilstick.envs.task import AnyEnv
+from gym_devilstick.envs.types import AnyEnv
 
 BASELINES: dict[str, Callable[[AnyEnv], Policy]] = {
     "random": Random,

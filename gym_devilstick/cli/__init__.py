@@ -12,18 +12,15 @@ from typing import Annotated
 import typer
 
 from gym_devilstick._version import __version__
-from gym_devilstick.cli import evaluate as comparing
-from gym_devilstick.cli import parsing
-from gym_devilstick.cli import rollout as watching
-from gym_devilstick.cli import train as learning
+from gym_devilstick.cli import dataset, evaluate, paper, parsing, play, rollout, sweep, train
 from gym_devilstick.utils.escaping import SPELLED, printable
 
 __all__: list[str] = []
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for _command in (
-    *(watching.rollout, watching.play, learning.train, comparing.evaluate, comparing.basin, comparing.sensitivity),
-    *(watching.paper, learning.sweep, learning.dataset),
+    *(rollout.rollout, play.play, train.train, evaluate.evaluate, evaluate.basin, evaluate.sensitivity),
+    *(paper.paper, sweep.sweep, dataset.dataset),
 ):
     app.command()(_command)
 

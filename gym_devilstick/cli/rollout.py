@@ -11,8 +11,7 @@ from gym_devilstick.cli import options, parsing
 from gym_devilstick.evaluation import rollouts
 from gym_devilstick.factory.env_factory import Blueprint
 from gym_devilstick.factory.env_ids import PROPELLER
-from gym_devilstick.play.match import Match
-from gym_devilstick.policies.resolve import lineup, players
+from gym_devilstick.policies.resolve import lineup
 from gym_devilstick.rendering import plot_trajectory, save_video, show
 from gym_devilstick.rendering.plot_style import check_plot
 from gym_devilstick.rendering.video import check_display, check_video
@@ -55,34 +54,3 @@ def rollout(
         print("Wrote", ", ".join(written))
     else:
         show(trajectories)
-
-
-def play(
-    policy: options.Policy = "ekf-mpc",
-    start: options.Start = None,
-    env: options.Env = PROPELLER,
-    seed: options.Seed = 0,
-    settings: options.Settings = None,
-) -> None:
-    """Strike the stick by hand, beside a policy that can advise you or take over."""
-    blueprint = Blueprint(env, parsing.assignments(settings))
-    state = None if start is None else parsing.numbers("--start", start)
-    ((label, _),) = lineup(policy, blueprint, seed).items()
-    check_display("play needs one. To watch a policy without it, use devilstick rollout --video FILE.mp4.")
-    from gym_devilstick.play.screen import Screen
-
-    screen = Screen(
-        lambda seed: Match(players({label: policy}, blueprint, seed)[label], seed, state), seed, printable(label)
-    )
-    screen.run()
-    match = screen.match
-    helped = f"; {match.helped} of them by the policy" * bool(match.helped)
-    print(f"you: {match.played.summary()}{helped}\n{printable(label)}: {match.rival.summary()}")
-
-
-def paper(out: Annotated[Path, Option(metavar="DIR", help="Where the table and the figures go.")]) -> None:
-    """Reproduce every simulation and figure of the paper, and compare its numbers with ours."""
-    from gym_devilstick.paper.reproduction import reproduce
-
-    print(reproduce(out))
-    print(f"Wrote the table and the figures to {out}")

@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gym_devilstick.envs.task import Arguments, Task, definition_of
+from gym_devilstick.envs.task import Task, definition_of
+from gym_devilstick.envs.types import Arguments
 from gym_devilstick.envs.write_through import Snapshot, live
 from gym_devilstick.mdp.arguments import ARGUMENTS
 from gym_devilstick.mdp.disturbances import hidden_values
-from gym_devilstick.mdp.state import Stick, World
+from gym_devilstick.mdp.params import Stick, World
 from gym_devilstick.mdp.world import changed
 from gym_devilstick.model.array_ops import Real
 from gym_devilstick.utils.validation import Array, closest

@@ -7,7 +7,9 @@ from gymnasium.spaces import Box
 from numpy.typing import ArrayLike
 
 from gym_devilstick.envs import spaces
-from gym_devilstick.envs.task import AnyEnv, definition_of, layers, task_of
+from gym_devilstick.envs.task import definition_of, task_of
+from gym_devilstick.envs.types import AnyEnv
+from gym_devilstick.envs.unwrapping import layers
 from gym_devilstick.utils.validation import real_array
 
 APART = (

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING
 
 import gymnasium as gym
 
-from gym_devilstick.envs.task import Info, Task
+from gym_devilstick.envs.task import Task
+from gym_devilstick.envs.types import Info
 from gym_devilstick.utils.extras import require
 from gym_devilstick.utils.frame_rate import FPS
 from gym_devilstick.utils.validation import unknown

@@ -8,22 +8,22 @@ from typing import TYPE_CHECKING, Any, cast
 import gymnasium as gym
 import numpy as np
 from gymnasium.error import ResetNeeded
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from gym_devilstick.envs import spaces
 from gym_devilstick.envs.attributes import Adjustable, refuse
 from gym_devilstick.envs.engines.scalar import Floats
 from gym_devilstick.envs.render_modes import METADATA, make_viewer, warn_no_render_mode
 from gym_devilstick.envs.reset_arguments import check_options, check_seed
-from gym_devilstick.envs.task import ACTION, Arguments, Env, Info
+from gym_devilstick.envs.task import ACTION
+from gym_devilstick.envs.types import Arguments, Env, Info, Observations
+from gym_devilstick.mdp.params import Stick
 from gym_devilstick.mdp.random_stream import Stream
-from gym_devilstick.mdp.state import Stick
 from gym_devilstick.utils.validation import Array, vectors
 
 if TYPE_CHECKING:
     from gym_devilstick.envs.recorder import Moment, Recorder
 
-Observations = NDArray[np.float32]
 _FLOAT32, _FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
 
 

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
 from dataclasses import asdict
-from typing import Any, Protocol, TypeAlias
+from typing import Any
 
-import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from gym_devilstick.envs.types import AnyEnv, Arguments
+from gym_devilstick.envs.unwrapping import attribute
 from gym_devilstick.mdp.definition import Definition
 from gym_devilstick.model import Orbit, Parameters
 from gym_devilstick.model.array_ops import Real
@@ -18,22 +18,6 @@ from gym_devilstick.utils.validation import Array, vectors
 
 OBSERVATION = ("hx", "hy", "cos theta", "sin theta", "vx", "vy", "omega")
 ACTION = ("impulse", "offset")
-
-# Wrappers may give an env any observations and actions.
-Env: TypeAlias = "gym.Env[Any, Any]"
-VectorEnv: TypeAlias = "gym.vector.VectorEnv[Any, Any, Any]"
-Info: TypeAlias = dict[str, Any]
-Arguments: TypeAlias = Mapping[str, object]
-
-
-class AnyEnv(Protocol):
-    """A single, Gymnasium vector or Stable-Baselines3 env."""
-
-    @property
-    def observation_space(self) -> object: ...
-
-    @property
-    def action_space(self) -> object: ...
 
 
 class Task:
@@ -88,29 +72,6 @@ class Task:
 def definition_of(task: Task) -> Definition:
     """Return all that is behind a task, for this package's own use."""
     return task._definition  # noqa: SLF001
-
-
-def layers(env: object) -> Iterator[Any]:
-    """Yield an env and what it wraps, outermost first. Of a batch that runs in this process, take the first env."""
-    while env is not None:
-        yield env
-        inside = getattr(env, "__dict__", {})
-        env = next((inside[name] for name in ("env", "venv") if name in inside), (inside.get("envs") or [None])[0])
-
-
-def attribute(env: object, name: str) -> Any:
-    """Return an attribute of the innermost env, or None. A subprocess is asked for it."""
-    *_, inner = layers(env)
-    # Asking a subprocess for an attribute it lacks would kill it, and SB3 has a safe way to ask.
-    if hasattr(inner, "get_attr") and (not hasattr(inner, "has_attr") or inner.has_attr(name)):
-        return inner.get_attr(name)[0]
-    return getattr(inner, name, None)
-
-
-def each_attribute(env: object, name: str) -> list[Any]:
-    """Return an attribute of a single env, or of each env of a batch."""
-    inner: Any = getattr(env, "unwrapped", env)
-    return list(inner.get_attr(name)) if hasattr(inner, "get_attr") else [getattr(inner, name)]
 
 
 def task_of(env: AnyEnv) -> Task:

@@ -9,8 +9,11 @@ from typing import Any
 from gym_devilstick.envs.engines.compiled import templates
 from gym_devilstick.envs.unrolling import unrolled
 from gym_devilstick.mdp.noise import StartDraws
-from gym_devilstick.mdp.state import Anchor, Constants, Episode, Outcome, Placement, Stick, World
-from gym_devilstick.mdp.step import information, start, state_of, transition
+from gym_devilstick.mdp.params import Constants, Stick, World
+from gym_devilstick.mdp.reset import start
+from gym_devilstick.mdp.state import Anchor, Episode, Outcome, Placement
+from gym_devilstick.mdp.state_access import information, state_of
+from gym_devilstick.mdp.step import transition
 from gym_devilstick.model.array_ops import leaves, rebuilt
 from gym_devilstick.utils.validation import Array
 

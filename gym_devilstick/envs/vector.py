@@ -18,12 +18,12 @@ from gym_devilstick.envs.attributes import ASSIGNABLE, Adjustable
 from gym_devilstick.envs.recorder import Moment
 from gym_devilstick.envs.render_modes import METADATA, make_viewer, warn_no_render_mode
 from gym_devilstick.envs.reset_arguments import check_options, check_seed
-from gym_devilstick.envs.task import Arguments, Info
+from gym_devilstick.envs.types import Arguments, Flags, Info, Observations, Seeds
 from gym_devilstick.envs.viewer import Viewer
 from gym_devilstick.envs.write_through import Snapshot
+from gym_devilstick.mdp.params import Stick
 from gym_devilstick.mdp.random_stream import MASK
-from gym_devilstick.mdp.state import Stick
-from gym_devilstick.mdp.step import information
+from gym_devilstick.mdp.state_access import information
 from gym_devilstick.model.array_ops import leaves, rebuilt
 from gym_devilstick.utils.validation import Array, finite_array, integer, real_array, unknown
 
@@ -31,9 +31,6 @@ MAX_ENVS = 10_000_000
 MAX_RENDERED_ENVS = 1024
 _NO_LIMIT = 2**31  # above any int32 step counter
 
-Observations = NDArray[np.float32]
-Flags = NDArray[np.bool_]
-Seeds = int | Sequence[int | None] | None
 _FLOAT32, _FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
 _BOOL, _INT8 = np.dtype(np.bool_), np.dtype(np.int8)
 

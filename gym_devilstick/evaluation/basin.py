@@ -1,64 +1,31 @@
-"""Pictures of where a controller fails: over its starts, and over the size of a disturbance."""
+"""The basin of attraction: from which starts each policy reaches the orbit."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, TypeVar, cast
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from gym_devilstick.evaluation.comparison import each_policy
 from gym_devilstick.evaluation.episodes import episode_seeds, outcomes
-from gym_devilstick.evaluation.statistics import Estimate, estimate
-from gym_devilstick.evaluation.tables import in_order, marked
+from gym_devilstick.evaluation.plot_result import Plotted, env_title, raise_failures
+from gym_devilstick.evaluation.tables import marked
 from gym_devilstick.factory.env_factory import Blueprint
-from gym_devilstick.factory.env_ids import describe
-from gym_devilstick.mdp.arguments import QUANTITIES
-from gym_devilstick.mdp.disturbances import MAX_SPIN, MIN_SPIN
+from gym_devilstick.mdp.params import MAX_SPIN, MIN_SPIN
 from gym_devilstick.model.parameters import STATE
 from gym_devilstick.policies.runner import Player
-from gym_devilstick.rendering.plot_style import check_plot, colours, figure
+from gym_devilstick.rendering.plot_style import check_plot, figure
 from gym_devilstick.utils.escaping import for_plot
 from gym_devilstick.utils.files import PathLike
-from gym_devilstick.utils.validation import Array, choice, finite_array, integer
+from gym_devilstick.utils.validation import Array, choice, integer
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from gym_devilstick.rendering.notebook_figure import InlineFigure
 
 _LABELS = ("$h_x$ (m)", "$h_y$ (m)", "θ (rad)", "$v_x$ (m/s)", "$v_y$ (m/s)", "ω (rad/s)")
-Numbers = TypeVar("Numbers")
-
-
-class Plotted(dict[str, Numbers]):
-    """The numbers behind a picture, by policy. A notebook shows the picture.
-
-    Attributes:
-        figure: The picture, as a matplotlib figure.
-        privileges: As in a `Report`.
-    """
-
-    figure: Figure
-    privileges: dict[str, str]
-
-    def __init__(self, numbers: Mapping[str, Numbers], players: Mapping[str, Player]) -> None:
-        self.privileges = {name: kind for name in numbers if (kind := players[name].privilege)}
-        super().__init__({name: numbers[name] for name in in_order(numbers, self.privileges)})
-
-    def _repr_png_(self) -> bytes:
-        return cast("InlineFigure", self.figure)._repr_png_()
-
-
-def _raise_failures(errors: Mapping[str, str]) -> None:
-    if errors:
-        raise ValueError("; ".join(f"{name} failed, and is left out: {error}" for name, error in errors.items()))
-
-
-def _named(blueprint: Blueprint) -> str:
-    own = f" (your own env: {blueprint.own_env})" if blueprint.own_env else ""
-    return for_plot(describe(blueprint.env_id, blueprint.arguments) + own)
 
 
 def _grid(blueprint: Blueprint, axes: Sequence[int], resolution: int) -> tuple[list[Array], Array]:
@@ -99,7 +66,7 @@ def basin(
     result = Plotted(grids, policies)
     if grids:
         result.figure = _draw_basins(blueprint, result, axes, values, path)
-    _raise_failures(errors)
+    raise_failures(errors)
     return result
 
 
@@ -130,43 +97,5 @@ def _draw_basins(
         drawing.colorbar(mesh, ax=panels, label="impulses to settle")
         patches = [Patch(color=colour, label=label) for label, colour in list(endings.items())[1:]]
         drawing.legend(handles=[*patches, mark], loc="outside lower center", ncols=3)
-        drawing.suptitle(f"{_named(blueprint)}: basin of attraction", wrap=True)
+        drawing.suptitle(f"{env_title(blueprint)}: basin of attraction", wrap=True)
     return drawing
-
-
-def sensitivity(
-    blueprint: Blueprint,
-    policies_for: Callable[[Blueprint], Mapping[str, Player]],
-    path: PathLike | None,
-    argument: str,
-    values: Sequence[float],
-    episodes: int,
-    seed: int,
-) -> Plotted[list[Estimate]]:
-    sizes = finite_array("values", values)
-    if sizes.ndim != 1 or not len(sizes):
-        raise ValueError(f"values must be a list of numbers, not {values!r}.")
-    variants = [blueprint.changed(**{argument: size}) for size in values]
-    made, seeds = [policies_for(variant) for variant in variants], episode_seeds(seed, episodes)
-    check_plot(path)
-    found, errors = each_policy(
-        {name: [each[name] for each in made] for name in made[0]},
-        lambda players: [estimate(outcomes(player, seeds).returns) for player in players],
-    )
-    curves = Plotted(found, made[0])
-    if curves:
-        with figure(path, 7.5, 4.2) as drawing:
-            axes, order = drawing.subplots(), sizes.argsort()
-            for name, colour in colours(curves).items():
-                mean, low, high = np.array(curves[name], float)[order].T
-                line, label = "o--" if curves.privileges.get(name) == "truth" else "o-", marked(name, curves.privileges)
-                axes.plot(sizes[order], mean, line, color=colour, markersize=4, label=for_plot(label))
-                axes.fill_between(sizes[order], low, high, color=colour, alpha=0.2, linewidth=0)
-            unit = getattr(QUANTITIES.get(argument.removeprefix("world.")), "unit", "")
-            axes.set_xlabel(for_plot(argument) + (unit and f" ({unit})"))
-            axes.set(ylabel="mean return, with 95 % interval", ylim=(0, None))
-            axes.set_title(f"{_named(blueprint)}: {len(seeds)} shared episodes a point", wrap=True)
-            drawing.legend(loc="outside right center")
-        curves.figure = drawing
-    _raise_failures(errors)
-    return curves

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gym_devilstick.envs.reset_arguments import check_seed
-from gym_devilstick.envs.task import Info, VectorEnv
+from gym_devilstick.envs.types import Info, VectorEnv
 from gym_devilstick.model.dynamics import stack
 from gym_devilstick.policies.runner import Numbers, Player, checked_actions, warn_of_memory
 from gym_devilstick.utils.validation import Array, integer

@@ -11,7 +11,9 @@ import numpy as np
 from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
 
 from gym_devilstick.envs.single import recorders_of
-from gym_devilstick.envs.task import Arguments, Env, VectorEnv, definition_of, layers, task_of
+from gym_devilstick.envs.task import definition_of, task_of
+from gym_devilstick.envs.types import Arguments, Env, VectorEnv
+from gym_devilstick.envs.unwrapping import layers
 from gym_devilstick.factory.env_ids import SHORT_NAMES, bare, describe, nearest_task
 from gym_devilstick.factory.make_env import (
     MAX_LIMIT,

@@ -9,7 +9,9 @@ from pathlib import Path
 
 import gymnasium as gym
 
-from gym_devilstick.envs.task import AnyEnv, Arguments, attribute, definition_of, task_of
+from gym_devilstick.envs.task import definition_of, task_of
+from gym_devilstick.envs.types import AnyEnv, Arguments
+from gym_devilstick.envs.unwrapping import attribute
 from gym_devilstick.utils.validation import unknown
 
 PROPELLER, ROBUST = "DevilStickPropeller-v0", "DevilStickPropellerRobust-v0"

@@ -12,7 +12,9 @@ from gymnasium.vector import AutoresetMode, SyncVectorEnv
 from gymnasium.wrappers import TimeLimit
 
 from gym_devilstick.envs.single import DevilStickEnv
-from gym_devilstick.envs.task import Arguments, Env, Info, VectorEnv, definition_of, layers
+from gym_devilstick.envs.task import definition_of
+from gym_devilstick.envs.types import Arguments, Env, Info, VectorEnv
+from gym_devilstick.envs.unwrapping import layers
 from gym_devilstick.envs.vector import jit_is_disabled
 from gym_devilstick.factory.env_ids import PROPELLER, bare, resolve_id
 from gym_devilstick.mdp.definition import Definition

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from numpy.typing import ArrayLike
 
-from gym_devilstick.mdp.state import World
+from gym_devilstick.mdp.params import World
 from gym_devilstick.model.array_ops import Value, where
 from gym_devilstick.utils.validation import integer
 

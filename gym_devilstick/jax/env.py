@@ -17,9 +17,11 @@ from gym_devilstick.factory.make_env import is_plain, merged
 from gym_devilstick.jax.autoresetting import Autoresetting, Params
 from gym_devilstick.mdp.disturbances import hidden_values
 from gym_devilstick.mdp.noise import StartDraws, StepDraws, sources
-from gym_devilstick.mdp.state import Anchor, Episode, Observation, Outcome, Stick, World
-from gym_devilstick.mdp.step import information, state_of, transition
-from gym_devilstick.mdp.step import start as begin
+from gym_devilstick.mdp.params import Stick, World
+from gym_devilstick.mdp.reset import start as begin
+from gym_devilstick.mdp.state import Anchor, Episode, Observation, Outcome
+from gym_devilstick.mdp.state_access import information, state_of
+from gym_devilstick.mdp.step import transition
 from gym_devilstick.mdp.world import changed
 from gym_devilstick.model.array_ops import Value, where
 from gym_devilstick.model.parameters import STATE

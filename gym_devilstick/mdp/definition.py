@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gym_devilstick.mdp.arguments import Settings
-from gym_devilstick.mdp.disturbances import MAX_SPIN, MIN_SPIN, REACH
 from gym_devilstick.mdp.feasibility import check_start_spread, orbit_and_limits
+from gym_devilstick.mdp.params import MAX_SPIN, MIN_SPIN, REACH, Constants, World
 from gym_devilstick.mdp.random_stream import NORMAL_BOUND
-from gym_devilstick.mdp.state import Anchor, Constants, Motion, Placement, World
+from gym_devilstick.mdp.state import Anchor, Motion, Placement
 from gym_devilstick.model.array_ops import namespace, whole
 from gym_devilstick.model.constraint import coefficients
 from gym_devilstick.model.dynamics import components, stack

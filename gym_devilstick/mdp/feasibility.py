@@ -7,8 +7,8 @@ import math
 import numpy as np
 
 from gym_devilstick.mdp.arguments import Settings
-from gym_devilstick.mdp.disturbances import MIN_SPIN, ORBIT_START_NOISE, REACH, REST_SPIN, REST_START_NOISE
-from gym_devilstick.mdp.state import World
+from gym_devilstick.mdp.params import MIN_SPIN, REACH, World
+from gym_devilstick.mdp.reset import ORBIT_START_NOISE, REST_SPIN, REST_START_NOISE
 from gym_devilstick.model import Orbit, slowest_orbit
 from gym_devilstick.model.orbits import find_orbit
 from gym_devilstick.utils.validation import number

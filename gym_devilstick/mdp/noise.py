@@ -5,7 +5,7 @@ A seed's episodes depend on the order of the fields, and on each being drawn onl
 
 from typing import NamedTuple
 
-from gym_devilstick.mdp.state import World
+from gym_devilstick.mdp.params import World
 from gym_devilstick.model.array_ops import Real, Truth
 
 Numbers = tuple[Real, ...]

@@ -9,51 +9,30 @@ from collections.abc import Sequence
 
 from gym_devilstick.mdp.disturbances import (
     actuator_error,
-    command,
-    crossing,
-    distance_squared,
-    flight,
     friction,
-    hidden_stick,
     mass_and_inertia,
-    observation,
-    random_placement,
     random_push,
-    reward,
     sensor_noise,
-    target,
-    turned,
 )
-from gym_devilstick.mdp.noise import StartDraws, StepDraws
+from gym_devilstick.mdp.noise import StepDraws
+from gym_devilstick.mdp.observation import observation
+from gym_devilstick.mdp.params import Constants, Stick, World
+from gym_devilstick.mdp.reward import distance_squared, reward
 from gym_devilstick.mdp.state import (
+    OUT_OF_REACH,
+    OVERSPUN,
     STALLED,
     Anchor,
-    Constants,
     Episode,
     Motion,
     Observation,
     Outcome,
-    Placement,
-    Stick,
     Strike,
-    World,
 )
-from gym_devilstick.model.array_ops import Real, Truth, repeated, root, where
-from gym_devilstick.model.dynamics import kick
+from gym_devilstick.mdp.target import target, turned
+from gym_devilstick.model.array_ops import Real, clip, where
+from gym_devilstick.model.dynamics import fly, kick
 from gym_devilstick.utils.validation import Array
-
-
-def start(
-    task: Constants, world: World, rows: Array, delay: int, given: Placement | None, draws: StartDraws
-) -> tuple[Stick, Anchor, tuple[Episode, Observation, Outcome]]:
-    """Begin an episode on the orbit's `rows`, from `given` or at random. `delay` is the observation's."""
-    stick = hidden_stick(world, draws)
-    motion, row, anchor = random_placement(task, world, rows, draws.place) if given is None else given
-    cos, sin, goal = crossing(task, rows, row, anchor)
-    squared = distance_squared(task, motion, goal)
-    seen = observation(task, sensor_noise(world, motion, draws.sensors), cos, sin)
-    episode = Episode(motion, cos, sin, row, 0, 0.0, 0, repeated(seen, delay))
-    return stick, anchor, (episode, seen, Outcome(0.0, 0, False, squared, 0.0, 0.0, 0.0, (0.0, 0.0)))
 
 
 def transition(
@@ -117,29 +96,21 @@ def strike(
     return Strike(motion, flight_time, failure, impulse, offset, push)
 
 
-def state_of(task: Constants, anchor: Anchor, episode: Episode) -> tuple[Real, ...]:
-    """Return (hx, hy, θ, vx, vy, ω). θ is not wrapped."""
-    hx, hy, vx, vy, spin = episode.motion
-    return hx, hy, anchor.angle + episode.flights * task.step_angle, vx, vy, spin
-
-
-def moved(task: Constants, rows: Array, anchor: Anchor, episode: Episode, to: Placement) -> tuple[Episode, Anchor]:
-    """Put the stick in another state, and leave the rest of its episode as it is."""
-    cos, sin, _ = crossing(task, rows, to.row, to.anchor)
-    anew = episode._replace(motion=to.motion, cos=cos, sin=sin, row=to.row, flights=0), to.anchor
-    return where(
-        to.anchor.angle != state_of(task, anchor, episode)[2], anew, (episode._replace(motion=to.motion), anchor)
+def command(task: Constants, action: Sequence[Real]) -> tuple[Real, Real]:
+    """Return (I, r) in SI units for an action, clipped to the limits."""
+    return (
+        clip(action[0], task.action_low, task.action_high) * task.impulse_scale + task.impulse_centre,
+        clip(action[1], -task.action_reach, task.action_reach) * task.offset_scale,
     )
 
 
-def information(episode: Episode, outcome: Outcome) -> dict[str, Real | Truth]:
-    """Return a step's info, but for the state."""
-    return {
-        "time": episode.time,
-        "flight_time": outcome.flight_time,
-        "impulse": outcome.impulse,
-        "offset": outcome.offset,
-        "orbit_distance": root(outcome.distance_squared),
-        "is_success": outcome.success,
-        "failure": outcome.failure,
-    }
+def flight(
+    task: Constants, gravity: Real, hx: Real, hy: Real, vx: Real, vy: Real, spin: Real
+) -> tuple[Motion, Real, Real]:
+    """Fly until θ has advanced by Δθ*, unless the stick stalls. Return the motion, the time and the failure code."""
+    stalled = spin < task.min_spin
+    # The unused quotient must be finite too, or it would spoil the gradient.
+    time = where(stalled, 0.0, task.step_angle / where(stalled, 1.0, spin))
+    hx, hy, vy = fly(hx, hy, vx, vy, time, gravity)
+    failure = where(hx * hx + hy * hy > task.reach_squared, OUT_OF_REACH, 0)
+    return Motion(hx, hy, vx, vy, spin), time, where(stalled, STALLED, where(spin > task.max_spin, OVERSPUN, failure))

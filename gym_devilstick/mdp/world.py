@@ -9,7 +9,7 @@ import numpy as np
 from gym_devilstick.mdp.arguments import ARGUMENTS, QUANTITIES, Settings
 from gym_devilstick.mdp.definition import Definition
 from gym_devilstick.mdp.feasibility import check_start_spread
-from gym_devilstick.mdp.state import DISTURBANCES, World
+from gym_devilstick.mdp.params import DISTURBANCES, World
 from gym_devilstick.model.array_ops import Real
 from gym_devilstick.utils.validation import number, real_array, unknown
 

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gym_devilstick.baselines.prediction_model import Belief, predict
-from gym_devilstick.envs.task import each_attribute
+from gym_devilstick.envs.unwrapping import each_attribute
 from gym_devilstick.evaluation.rollouts import Game, rollout
-from gym_devilstick.mdp.disturbances import distance_squared, reward
+from gym_devilstick.mdp.reward import distance_squared, reward
 from gym_devilstick.mdp.state import STALLED, Motion
 from gym_devilstick.model import Trajectory
 from gym_devilstick.model.dynamics import components, stack

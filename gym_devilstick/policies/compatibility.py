@@ -15,7 +15,9 @@ from gymnasium.spaces import Box
 
 from gym_devilstick.baselines.policy import assumptions_of
 from gym_devilstick.envs import Task, inspection, spaces, task_of
-from gym_devilstick.envs.task import AnyEnv, definition_of, layers
+from gym_devilstick.envs.task import definition_of
+from gym_devilstick.envs.types import AnyEnv
+from gym_devilstick.envs.unwrapping import layers
 from gym_devilstick.mdp.definition import Definition, fastest
 from gym_devilstick.policies.wrapped import INTERFACE
 from gym_devilstick.utils.validation import Array

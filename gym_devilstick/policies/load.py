@@ -10,7 +10,7 @@ import gymnasium as gym
 
 from gym_devilstick.baselines import Policy, Random
 from gym_devilstick.baselines.registry import BASELINES, canonical
-from gym_devilstick.envs.task import AnyEnv
+from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.factory.env_ids import SHORT_NAMES, nearest_task
 from gym_devilstick.policies.stored_agent import Agent, PortablePolicy
 from gym_devilstick.utils.extras import require

@@ -12,7 +12,8 @@ from typing import Any
 from numpy.typing import NDArray
 
 from gym_devilstick.mdp.definition import Definition
-from gym_devilstick.mdp.state import Motion, Stick
+from gym_devilstick.mdp.params import Stick
+from gym_devilstick.mdp.state import Motion
 from gym_devilstick.mdp.step import strike
 from gym_devilstick.model.array_ops import Real, namespace, where
 from gym_devilstick.model.constraint import constrained, rotate

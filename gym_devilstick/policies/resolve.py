@@ -10,7 +10,7 @@ from typing import TypeAlias, cast
 
 from gym_devilstick.baselines.registry import canonical
 from gym_devilstick.envs.inspection import check_statistics
-from gym_devilstick.envs.task import Arguments
+from gym_devilstick.envs.types import Arguments
 from gym_devilstick.factory.env_factory import Blueprint
 from gym_devilstick.factory.env_ids import PROPELLER, describe
 from gym_devilstick.mdp.arguments import Settings

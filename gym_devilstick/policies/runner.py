@@ -12,7 +12,7 @@ from gymnasium import Space
 from numpy.typing import ArrayLike, NDArray
 
 from gym_devilstick.baselines.policy import privilege_of, watching
-from gym_devilstick.envs.task import AnyEnv
+from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.factory.env_factory import Blueprint
 from gym_devilstick.utils.files import PathLike
 from gym_devilstick.utils.validation import real_array

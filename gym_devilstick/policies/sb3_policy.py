@@ -14,7 +14,9 @@ from stable_baselines3.common.save_util import load_from_zip_file
 
 from gym_devilstick.baselines.policy import Actions, Memory, Policy
 from gym_devilstick.envs import inspection
-from gym_devilstick.envs.task import AnyEnv, layers, task_of
+from gym_devilstick.envs.task import task_of
+from gym_devilstick.envs.types import AnyEnv
+from gym_devilstick.envs.unwrapping import layers
 from gym_devilstick.policies import compatibility
 from gym_devilstick.utils.file_formats import Document
 from gym_devilstick.utils.validation import Array, finite_array

@@ -10,7 +10,7 @@ import numpy as np
 from gym_devilstick.baselines.policy import Actions, Memory, Policy, assumptions_of, overruled
 from gym_devilstick.baselines.registry import BASELINES
 from gym_devilstick.envs.spaces import action_space, from_normalised, shifted
-from gym_devilstick.envs.task import AnyEnv
+from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.factory.env_ids import describe
 from gym_devilstick.policies.compatibility import signature_difference
 from gym_devilstick.policies.networks import ACTIVATIONS, ErrorFeedback, Layers, error_inputs, perceptron

@@ -12,7 +12,8 @@ from gymnasium import wrappers
 
 from gym_devilstick.envs import History, Residual, VectorHistory, VectorResidual, task_of
 from gym_devilstick.envs.inspection import check_statistics, spaces_of
-from gym_devilstick.envs.task import AnyEnv, Env, layers
+from gym_devilstick.envs.types import AnyEnv, Env
+from gym_devilstick.envs.unwrapping import layers
 from gym_devilstick.factory.env_factory import STANDARD_WRAPPERS, Wrap
 from gym_devilstick.policies.runner import PolicySource
 from gym_devilstick.wrappers.history import single_history

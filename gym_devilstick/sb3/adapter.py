@@ -15,7 +15,9 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvO
 
 from gym_devilstick.envs.attributes import ASSIGNABLE
 from gym_devilstick.envs.reset_arguments import check_options
-from gym_devilstick.envs.task import Env, Info, VectorEnv, definition_of, layers, task_of
+from gym_devilstick.envs.task import definition_of, task_of
+from gym_devilstick.envs.types import Env, Info, VectorEnv
+from gym_devilstick.envs.unwrapping import layers
 from gym_devilstick.utils.validation import real_array, unknown
 
 

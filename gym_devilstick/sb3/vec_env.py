@@ -9,7 +9,7 @@ import gymnasium as gym
 from gymnasium.vector import AutoresetMode
 
 from gym_devilstick.envs.reset_arguments import check_seed
-from gym_devilstick.envs.task import Arguments, VectorEnv
+from gym_devilstick.envs.types import Arguments, VectorEnv
 from gym_devilstick.envs.vector import MAX_ENVS
 from gym_devilstick.factory.env_ids import bare
 from gym_devilstick.factory.make_env import EnvMaker, in_step, is_native, make_single, merged, resolve

@@ -13,7 +13,7 @@ from pathlib import Path
 from gym_devilstick._version import __version__
 from gym_devilstick.baselines.registry import BASELINES, canonical
 from gym_devilstick.envs import inspection
-from gym_devilstick.envs.task import Arguments
+from gym_devilstick.envs.types import Arguments
 from gym_devilstick.factory.env_factory import Blueprint
 from gym_devilstick.factory.env_ids import PROPELLER, SHORT_NAMES, bare, describe
 from gym_devilstick.factory.make_env import EnvSource, is_plain, merged

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Protocol
 
 from gym_devilstick.baselines.registry import BASELINES
-from gym_devilstick.envs.task import Arguments
+from gym_devilstick.envs.types import Arguments
 from gym_devilstick.evaluation.episodes import Outcomes, episode_seeds, outcomes
 from gym_devilstick.factory.env_factory import Blueprint
 from gym_devilstick.factory.env_ids import PROPELLER

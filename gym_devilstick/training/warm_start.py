@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from gym_devilstick.baselines.registry import BASELINES, canonical
-from gym_devilstick.envs.task import Arguments
+from gym_devilstick.envs.types import Arguments
 from gym_devilstick.factory.env_factory import Blueprint
 from gym_devilstick.factory.env_ids import PROPELLER, bare
 from gym_devilstick.factory.make_env import EnvSource, merged

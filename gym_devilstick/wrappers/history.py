@@ -14,8 +14,8 @@ from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike, NDArray
 
 from gym_devilstick.envs.spaces import box
-from gym_devilstick.envs.task import Env, Info, VectorEnv
-from gym_devilstick.envs.vector import Flags, Seeds, final_observations
+from gym_devilstick.envs.types import Env, Flags, Info, Seeds, VectorEnv
+from gym_devilstick.envs.vector import final_observations
 from gym_devilstick.utils.validation import Array, integer, real_array
 
 MAX_HISTORY = 64

@@ -18,8 +18,8 @@ from numpy.typing import ArrayLike
 
 from gym_devilstick.envs.inspection import spaces_of
 from gym_devilstick.envs.spaces import box, correction_space, shifted
-from gym_devilstick.envs.task import Env, Info, VectorEnv, layers
-from gym_devilstick.envs.vector import Flags, Seeds
+from gym_devilstick.envs.types import Env, Flags, Info, Seeds, VectorEnv
+from gym_devilstick.envs.unwrapping import layers
 from gym_devilstick.utils.files import PathLike
 from gym_devilstick.utils.validation import Array, number, real_array
 from gym_devilstick.wrappers.history import EpisodeStarts, Rows

@@ -12,12 +12,13 @@ from typing import cast
 import numpy as np
 from numpy.typing import NDArray
 
-from gym_devilstick.envs.task import Info
+from gym_devilstick.envs.types import Info
 from gym_devilstick.mdp.definition import Definition
 from gym_devilstick.mdp.noise import StartDraws, StepDraws, sources
+from gym_devilstick.mdp.params import Stick, World
 from gym_devilstick.mdp.random_stream import Stream
-from gym_devilstick.mdp.state import Anchor, Episode, Outcome, Placement, Stick, World
-from gym_devilstick.mdp.step import moved, state_of
+from gym_devilstick.mdp.state import Anchor, Episode, Outcome, Placement
+from gym_devilstick.mdp.state_access import moved, state_of
 from gym_devilstick.mdp.world import is_disturbed
 from gym_devilstick.model.array_ops import Value, leaves, plain, rebuilt
 from gym_devilstick.utils.validation import Array

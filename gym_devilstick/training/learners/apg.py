@@ -15,7 +15,7 @@ import optax
 
 from gym_devilstick.jax.env import Env, State
 from gym_devilstick.mdp.definition import Definition
-from gym_devilstick.mdp.disturbances import REWARD_WIDTH
+from gym_devilstick.mdp.reward import REWARD_WIDTH
 from gym_devilstick.model.array_ops import Value
 from gym_devilstick.policies.networks import ErrorFeedback, Layers, error_inputs, perceptron
 from gym_devilstick.policies.stored_agent import Agent, Description, layers_from, named_arrays

@@ -22,7 +22,7 @@ from stable_baselines3.common.running_mean_std import RunningMeanStd
 from stable_baselines3.common.vec_env import VecNormalize
 
 from gym_devilstick.envs import VectorHistory, VectorResidual, spaces
-from gym_devilstick.envs.task import VectorEnv
+from gym_devilstick.envs.types import VectorEnv
 from gym_devilstick.factory.make_env import is_native
 from gym_devilstick.policies.stored_agent import Agent, Description
 from gym_devilstick.sb3.vec_env import make_vec_env

@@ -9,17 +9,17 @@ from numpy.typing import NDArray
 
 from gym_devilstick.envs.engines.compiled import kernels, memory_layout, templates
 from gym_devilstick.envs.engines.compiled.simd import LANES
+from gym_devilstick.envs.types import Flags, Observations
 from gym_devilstick.mdp.definition import Definition
+from gym_devilstick.mdp.params import Stick, World
 from gym_devilstick.mdp.random_stream import scrambled
-from gym_devilstick.mdp.state import Episode, Outcome, Stick, World
-from gym_devilstick.mdp.step import moved, state_of
+from gym_devilstick.mdp.state import Episode, Outcome
+from gym_devilstick.mdp.state_access import moved, state_of
 from gym_devilstick.mdp.world import is_disturbed
 from gym_devilstick.model.array_ops import leaves, rebuilt
 from gym_devilstick.model.dynamics import components, stack
 from gym_devilstick.utils.validation import Array
 
-Flags = NDArray[np.bool_]
-Observations = NDArray[np.float32]
 Record = TypeVar("Record")
 _FLOAT32, _BOOL, _INT8 = np.dtype(np.float32), np.dtype(np.bool_), np.dtype(np.int8)
 _NO_SINGLES, _NO_ROWS = np.empty((0, 0), np.float32), np.empty((0, 0))

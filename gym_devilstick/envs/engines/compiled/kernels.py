@@ -11,6 +11,7 @@ import inspect
 import math
 from collections.abc import Callable
 from functools import cache
+from importlib import import_module
 from pathlib import Path
 
 import numba
@@ -35,10 +36,11 @@ from gym_devilstick.envs.engines.compiled.templates import (
 from gym_devilstick.mdp import disturbances, random_stream
 from gym_devilstick.mdp import noise as draws
 from gym_devilstick.mdp import state as records
-from gym_devilstick.mdp import step as episode
-from gym_devilstick.mdp.disturbances import observation
-from gym_devilstick.mdp.state import Constants, Episode, Outcome
-from gym_devilstick.mdp.step import start, transition
+from gym_devilstick.mdp.observation import observation
+from gym_devilstick.mdp.params import Constants
+from gym_devilstick.mdp.reset import start
+from gym_devilstick.mdp.state import Episode, Outcome
+from gym_devilstick.mdp.step import transition
 from gym_devilstick.model import array_ops, constraint, dynamics
 
 # Rows of the flags that a step returns.
@@ -48,7 +50,11 @@ _START_NORMAL, _STEP_NORMAL = (
 )
 _PLACEMENT = PLACEMENT._replace(row=np.int32(0))
 
-for _module in (dynamics, constraint, disturbances, episode):
+_MDP_MODULES = [
+    import_module(f"gym_devilstick.mdp.{name}")
+    for name in ("disturbances", "observation", "reset", "reward", "step", "target")
+]
+for _module in (dynamics, constraint, *_MDP_MODULES):
     for _member in vars(_module).values():
         if inspect.isfunction(_member) and _member.__module__ == _module.__name__:
             # Fused multiply-adds shorten a step. Angles go without, or a cosine of 0 would differ between engines.
@@ -192,7 +198,7 @@ def _sources() -> str:
         records,
         draws,
         disturbances,
-        episode,
+        *_MDP_MODULES,
         templates,
         random_stream,
         simd,

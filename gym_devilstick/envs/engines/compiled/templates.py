@@ -7,8 +7,9 @@ from itertools import repeat
 import numpy as np
 
 from gym_devilstick.mdp.noise import StartDraws, StepDraws
-from gym_devilstick.mdp.state import Constants, Episode, Placement, World
-from gym_devilstick.mdp.step import start
+from gym_devilstick.mdp.params import Constants, World
+from gym_devilstick.mdp.reset import start
+from gym_devilstick.mdp.state import Episode, Placement
 from gym_devilstick.model.array_ops import Value, rebuilt
 
 
