@@ -11,13 +11,14 @@ from numpy.typing import ArrayLike
 from gym_devilstick.envs.types import Arguments
 from gym_devilstick.evaluation import Estimate, Report, basin, rollouts, sensitivity
 from gym_devilstick.evaluation.comparison import compare
-from gym_devilstick.factory.env_factory import Blueprint
-from gym_devilstick.factory.env_ids import PROPELLER
+from gym_devilstick.evaluation.plot_result import PlotResult
+from gym_devilstick.factory.env_factory import EnvFactory
 from gym_devilstick.factory.make_env import EnvSource
 from gym_devilstick.model import Trajectory
 from gym_devilstick.policies import compatibility
 from gym_devilstick.policies.load import load_policy
-from gym_devilstick.policies.resolve import Entries, Entry, label_of, labelled, lineup, players
+from gym_devilstick.policies.resolve import Entries, Entry, label_of, label_policies, make_runners, resolve_policies
+from gym_devilstick.registration import PROPELLER
 from gym_devilstick.utils.files import PathLike
 from gym_devilstick.utils.validation import Array
 
@@ -50,23 +51,23 @@ def evaluate(
         reference: The policy from which the table gives each one's paired difference, in place of the ICPM: a label,
             or a name or path, which then plays too.
     """
-    blueprint = Blueprint(env_id, env_kwargs)
-    report = report_on(policies, blueprint, episodes, seed, reference)
+    factory = EnvFactory(env_id, env_kwargs)
+    report = make_report(policies, factory, episodes, seed, reference)
     for name, error in report.errors.items():
         warnings.warn(f"The policy {name} failed: {error}", stacklevel=2)
     return report
 
 
-def report_on(policies: Entries, blueprint: Blueprint, episodes: int, seed: int, reference: str | None) -> Report:
-    entered = lineup(policies, blueprint, seed)
+def make_report(policies: Entries, factory: EnvFactory, episodes: int, seed: int, reference: str | None) -> Report:
+    entered = resolve_policies(policies, factory, seed)
     if reference is not None and reference not in entered:
         if not isinstance(reference, str | os.PathLike):
             raise TypeError(f"reference must be a label among {list(entered)}, a name or a path, not {reference!r}.")
-        entered |= {} if label_of(reference) in entered else lineup(reference, blueprint, seed)
+        entered |= {} if label_of(reference) in entered else resolve_policies(reference, factory, seed)
         reference = label_of(reference)
-    report = compare(blueprint, entered, episodes, seed, reference)
+    report = compare(factory, entered, episodes, seed, reference)
     for label, returns in report.returns.items():
-        compatibility.warn_of_collapse(label, entered[label].policy, returns.mean() / blueprint.horizon)
+        compatibility.warn_of_collapse(label, entered[label].policy, returns.mean() / factory.horizon)
     return report
 
 
@@ -83,9 +84,9 @@ def rollout(
     `seed` is that of `env.reset`, such as one of a report's `episode_seeds`, and `start` is (hx, hy, θ, vx, vy, ω).
     The rest is as in `evaluate`.
     """
-    blueprint = Blueprint(env_id, env_kwargs)
-    (player,) = lineup([policy], blueprint, seed).values()
-    return rollouts.rollout(player, seed, start).trajectory
+    factory = EnvFactory(env_id, env_kwargs)
+    (runner,) = resolve_policies([policy], factory, seed).values()
+    return rollouts.rollout(runner, seed, start).trajectory
 
 
 def plot_basin(
@@ -98,7 +99,7 @@ def plot_basin(
     resolution: int = 61,
     seed: int = 0,
     env_kwargs: Arguments | None = None,
-) -> basin.Plotted[Array]:
+) -> PlotResult[Array]:
     """Draw from which starts each policy reaches the orbit, over two state components.
 
     The other components are those of the orbit at θ = 0. `x` and `y` are among hx, hy, theta, vx, vy and omega;
@@ -108,8 +109,8 @@ def plot_basin(
         For each policy, a grid with a row for each y: the impulses to settle, or 0 if the stick stays up off the
         orbit, −1 if it is dropped, and −2 if the start is outside the task's limits. Its `figure` is the picture.
     """
-    blueprint = Blueprint(env_id, env_kwargs)
-    return basin.basin(blueprint, lineup(policies, blueprint, seed), path, x, y, resolution, seed)
+    factory = EnvFactory(env_id, env_kwargs)
+    return basin.compute_basins(factory, resolve_policies(policies, factory, seed), path, x, y, resolution, seed)
 
 
 def plot_sensitivity(
@@ -122,7 +123,7 @@ def plot_sensitivity(
     episodes: int = 1000,
     seed: int = 0,
     env_kwargs: Arguments | None = None,
-) -> basin.Plotted[list[Estimate]]:
+) -> PlotResult[list[Estimate]]:
     """Draw each policy's return against an env `argument`, such as `mass_spread` or `world.gravity`.
 
     A policy given by name is made anew for each value. The rest is as in `plot_basin`.
@@ -130,8 +131,8 @@ def plot_sensitivity(
     Returns:
         For each policy, its return at each value. The dict's `figure` is the picture.
     """
-    blueprint = Blueprint(env_id, env_kwargs)
-    entered = labelled(policies, blueprint)
-    return sensitivity.sensitivity(
-        blueprint, lambda variant: players(entered, variant, seed), path, argument, values, episodes, seed
+    factory = EnvFactory(env_id, env_kwargs)
+    entered = label_policies(policies, factory)
+    return sensitivity.compute_sensitivity(
+        factory, lambda variant: make_runners(entered, variant, seed), path, argument, values, episodes, seed
     )

@@ -21,8 +21,8 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 
 from gym_devilstick import evaluate, load_policy
 from gym_devilstick.agents import make_vec_env
-from gym_devilstick.evaluation.tables import table
-from gym_devilstick.factory.env_ids import ROBUST, ROUGH, SHORT_NAMES
+from gym_devilstick.evaluation.tables import markdown_table
+from gym_devilstick.registration import ROBUST, ROUGH, SHORT_NAMES
 from gym_devilstick.training.run_folder import Progress
 
 ID, TURNS = "DevilStickPropeller-v0", 15
@@ -238,7 +238,9 @@ def main():
     print(f"{platform.machine()}, Python {platform.python_version()}, {libraries}\n")
     if sys.argv[1:] == ["learners"]:
         print(
-            table(["learner", "seed", "s to 118.5", "s in all", "share of PPO's time", "final score"], learner_rows())
+            markdown_table(
+                ["learner", "seed", "s to 118.5", "s in all", "share of PPO's time", "final score"], learner_rows()
+            )
         )
         return
     rows = [*step_rows(), *jax_rows()]
@@ -247,10 +249,14 @@ def main():
     rows.append(compare("rgb_array frame", "Pendulum-v1", *runs, "ns a pixel"))
     runs = starting("gymnasium, gym_devilstick", ID), starting("gymnasium", "Pendulum-v1")
     rows.append(compare("import and gym.make", "Pendulum-v1", *runs, "ms"))
-    print(table(["what", "peer", "unit", "ours", "peer's", "speed ratio"], rows, left=3), end="\n\n", flush=True)
+    print(
+        markdown_table(["what", "peer", "unit", "ours", "peer's", "speed ratio"], rows, left=3), end="\n\n", flush=True
+    )
     if sys.platform == "linux":
         print(
-            table(["envs", "steps", "ns an env step", "peak of the process, MB", "growth, MB"], scaling_rows(), left=0)
+            markdown_table(
+                ["envs", "steps", "ns an env step", "peak of the process, MB", "growth, MB"], scaling_rows(), left=0
+            )
         )
 
 

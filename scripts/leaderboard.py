@@ -8,9 +8,9 @@ import numpy as np
 import gym_devilstick
 from gym_devilstick.baselines.registry import BASELINES
 from gym_devilstick.evaluation.report import tables_of
-from gym_devilstick.evaluation.tables import in_order, marked, table
-from gym_devilstick.factory.env_ids import PROPELLER, ROBUST, ROUGH, SHORT_NAMES
+from gym_devilstick.evaluation.tables import label_with_note, markdown_table, sort_labels
 from gym_devilstick.policies.load import ALGORITHMS, NAMES
+from gym_devilstick.registration import PROPELLER, ROBUST, ROUGH, SHORT_NAMES
 from gym_devilstick.rendering.plot_style import figure
 
 OUT = Path(__file__).parent.parent / "baselines" / "leaderboard"
@@ -102,7 +102,10 @@ def draw_ingredients(whole):
                 va="center",
                 color="white" if cost > 55 else "black",
             )
-        labels = [f"{marked(name, whole.privileges)}: {score:.1f}" for name, score in zip(policies, plain, strict=True)]
+        labels = [
+            f"{label_with_note(name, whole.privileges)}: {score:.1f}"
+            for name, score in zip(policies, plain, strict=True)
+        ]
         axes.set(
             xticks=range(costs.shape[1]),
             xticklabels=[*INGREDIENTS, "all:\nRough"],
@@ -120,17 +123,19 @@ def main():
     for name, report in reports.items():
         report.save(OUT / f"{name}.json")
         report.plot(OUT / f"{name}.png")
-        details += [f"## {report.env_id}", f"![{name}]({name}.png)", table(*tables_of(report)[0])]
+        details += [f"## {report.env_id}", f"![{name}]({name}.png)", markdown_table(*tables_of(report)[0])]
         details += [f"Every metric and episode: [{name}.json]({name}.json), which `Report.load` opens."]
     privileges = reports["rough"].privileges
     rows = (
-        [marked(policy, privileges), *(report.metrics[policy]["return"].text() for report in reports.values())]
-        for policy in in_order(NAMES, privileges)
+        [label_with_note(policy, privileges), *(report.metrics[policy]["return"].text() for report in reports.values())]
+        for policy in sort_labels(NAMES, privileges)
     )
     page = PAGE.format(
         seed=SEED,
-        summary=table(["policy", *reports], rows),
-        duels=table(["task", "best classical", *ALGORITHMS, "apg is"], map(duel, reports, reports.values()), left=2),
+        summary=markdown_table(["policy", *reports], rows),
+        duels=markdown_table(
+            ["task", "best classical", *ALGORITHMS, "apg is"], map(duel, reports, reports.values()), left=2
+        ),
         episodes=EPISODES_AN_INGREDIENT,
         details="\n\n".join(details),
     )

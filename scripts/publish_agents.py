@@ -14,16 +14,17 @@ from pathlib import Path
 import numpy as np
 
 from gym_devilstick import evaluate
-from gym_devilstick.evaluation.statistics import student
-from gym_devilstick.evaluation.tables import marked, table
-from gym_devilstick.factory.env_ids import SHORT_NAMES, short_name
+from gym_devilstick.evaluation.statistics import student_estimate
+from gym_devilstick.evaluation.tables import label_with_note, markdown_table
+from gym_devilstick.factory.env_ids import short_name
 from gym_devilstick.policies.load import PRETRAINED
+from gym_devilstick.registration import SHORT_NAMES
 from gym_devilstick.sweeps.summary import SUMMARY, Summary
 from gym_devilstick.training.config import RunConfig
 from gym_devilstick.training.monitor import draw_curve, run_title
 from gym_devilstick.training.recipes import recipe
 from gym_devilstick.training.run_folder import Progress
-from gym_devilstick.training.warm_start import Parent
+from gym_devilstick.training.warm_start import ParentAgent
 from gym_devilstick.utils.run_files import CONFIG, POLICY
 
 CARDS = Path(__file__).parent.parent / "agents" / "cards"
@@ -64,7 +65,7 @@ def changes(config):
 def publish_further(run, cards):
     config = RunConfig.load(run / CONFIG)
     name = f"{short_name(config.env_id)}-{config.algo}"
-    if config.parent_digest != Parent.load(PRETRAINED / f"{name}.npz", None).digest:
+    if config.parent_digest != ParentAgent.load(PRETRAINED / f"{name}.npz", None).digest:
         sys.exit(f"{run} was not started from the shipped {name}. Name that agent's sweep before it.")
     shutil.copyfile(run / POLICY, PRETRAINED / f"{name}.npz")
     score = evaluate({name: run}, config.env_id, seed=SEED).returns[name].mean()
@@ -81,7 +82,7 @@ def publish(root, group, processor):
     config, name = RunConfig.load(folders[seed] / CONFIG), f"{task}-{group.algo.replace('+', '-')}"
     if not config.residual:
         shutil.copyfile(folders[seed] / POLICY, PRETRAINED / f"{name}.npz")
-    draw_curve(CARDS / f"{name}.png", run_title(config), list(progress.values()), config.blueprint().horizon)
+    draw_curve(CARDS / f"{name}.png", run_title(config), list(progress.values()), config.factory().horizon)
     return name, {
         "title": run_title(config),
         "task": task,
@@ -101,11 +102,11 @@ def row(card):
     scores = card["scores"]
     counts = [f"{card['steps']:,}", f"{card['minutes']:.1f}", str(len(scores))]
     spread = [
-        student(np.array([*scores.values()])).text(),
+        student_estimate(np.array([*scores.values()])).text(),
         f"{min(scores.values()):.2f}",
         f"{scores[card['seed']]:.2f}",
     ]
-    return [card["task"], marked(card["agent"], {"apg": "gradients"}), *counts, *spread]
+    return [card["task"], label_with_note(card["agent"], {"apg": "gradients"}), *counts, *spread]
 
 
 def section(name, card):
@@ -141,7 +142,8 @@ def main(processor, *folders):
     (CARDS / "cards.json").write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
     header = ["task", "agent", "steps", "minutes", "seeds", "mean [95 %]", "worst seed", "chosen seed"]
     page = PAGE.format(
-        summary=table(header, map(row, cards.values()), left=2), cards="\n".join(map(section, cards, cards.values()))
+        summary=markdown_table(header, map(row, cards.values()), left=2),
+        cards="\n".join(map(section, cards, cards.values())),
     )
     (CARDS / "README.md").write_text(page, encoding="utf-8")
 

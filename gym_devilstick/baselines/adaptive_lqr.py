@@ -22,5 +22,5 @@ class AdaptiveLQR(LQR):
         actions = self._steer(states, belief)
         return actions, (mass_estimator.remember(task, states, actions, sums),)
 
-    def _overruled(self, memory: Memory, actions: Actions) -> Memory:
-        return (mass_estimator.overruled(self._definition, memory[0], actions),)
+    def _replace_last_action(self, memory: Memory, actions: Actions) -> Memory:
+        return (mass_estimator.replace_last_action(self._definition, memory[0], actions),)

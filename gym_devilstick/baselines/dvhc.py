@@ -35,7 +35,7 @@ class DVHC(Policy):
         return self.task.action_for(solution.impulse, solution.offset), memory
 
     def _solve(self, states: Array) -> DVHCSolution:
-        orbit, c = self.task.orbit, self._definition.constants
+        orbit, c = self.task.orbit, self._definition.params
 
         def fallback(flight_time: Array, status: NDArray[np.int64]) -> Array:
             stalls = flight_time > c.step_angle / c.min_spin

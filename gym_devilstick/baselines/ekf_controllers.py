@@ -36,8 +36,8 @@ class EKFLQR(LQR):
         )
         return actions, self._filter.remember(estimate, actions, memory)
 
-    def _overruled(self, memory: Memory, actions: Actions) -> Memory:
-        return self._filter.overruled(memory, actions)
+    def _replace_last_action(self, memory: Memory, actions: Actions) -> Memory:
+        return self._filter.replace_last_action(memory, actions)
 
 
 class EKFMPC(Policy):
@@ -61,5 +61,5 @@ class EKFMPC(Policy):
         actions = self.task.action_for(*inputs)
         return actions, (*self._filter.remember(estimate, actions, memory), plans)
 
-    def _overruled(self, memory: Memory, actions: Actions) -> Memory:
-        return self._filter.overruled(memory, actions)
+    def _replace_last_action(self, memory: Memory, actions: Actions) -> Memory:
+        return self._filter.replace_last_action(memory, actions)

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from gym_devilstick.baselines.policy import Actions, Memory
-from gym_devilstick.baselines.prediction_model import Belief, predict, slopes
-from gym_devilstick.mdp.definition import Definition
+from gym_devilstick.baselines.prediction_model import ModelParams, jacobians, predict_flight
+from gym_devilstick.mdp.definition import TaskDefinition
 from gym_devilstick.mdp.state import Motion
-from gym_devilstick.model.dynamics import components, stack
+from gym_devilstick.model.dynamics import stack, unstack
 from gym_devilstick.model.parameters import REDUCED
 from gym_devilstick.utils.validation import Array
 
@@ -35,8 +35,8 @@ class KalmanFilter:
     Its memory is the estimate at the last observation, the inputs since then, and how many impulses there have been.
     """
 
-    def __init__(self, task: Definition) -> None:
-        self._task, self._delay, w = task, task.settings.observation_delay, task.settings
+    def __init__(self, task: TaskDefinition) -> None:
+        self._task, self._delay, w = task, task.arguments.observation_delay, task.arguments
         self.memory_widths = (9, 81, 2 * (self._delay + 1), 1)
         sensors = [w.position_noise] * 2 + [w.velocity_noise] * 2 + [w.spin_noise]
         self._sensors = np.diag(np.maximum(sensors, _LEAST_SENSOR_NOISE * task.error_scales) ** 2)
@@ -56,9 +56,9 @@ class KalmanFilter:
         self._prior.covariance[:5, :5] = self._sensors
         self._prior.covariance[5:7, 5:7] = m2 * np.array([[1, j1], [j1, j2]]) - m1**2 * np.outer([1, j1], [1, j1])
 
-    def belief(self, mean: Array) -> Belief:
+    def belief(self, mean: Array) -> ModelParams:
         p = self._task.parameters
-        return Belief(p.mass / mean[:, 5], p.inertia / mean[:, 6], p.gravity, mean[:, 7], mean[:, 8])
+        return ModelParams(p.mass / mean[:, 5], p.inertia / mean[:, 6], p.gravity, mean[:, 7], mean[:, 8])
 
     def update(self, seen: Array, memory: Memory) -> Gaussian:
         """Return the estimate for the crossing at which the states `seen` were measured."""
@@ -67,7 +67,7 @@ class KalmanFilter:
         first.mean[:, :5] = seen[:, REDUCED]
         if (new := count[:, 0] > self._delay).any():  # until then the first observation is only repeated
             before = Gaussian(mean[new], covariance[new].reshape(-1, 9, 9))
-            expected, by_push = self._advanced(before, seen[new, 2] - self._task.constants.step_angle, inputs[new, :2])
+            expected, by_push = self._advanced(before, seen[new, 2] - self._task.params.step_angle, inputs[new, :2])
             first.mean[new], first.covariance[new] = self._corrected(expected, by_push, seen[new][:, REDUCED])
         return first
 
@@ -75,10 +75,12 @@ class KalmanFilter:
         """Return the states, carried across the impulses that no observation shows yet."""
         belief, states = self.belief(estimate.mean), np.insert(estimate.mean[:, :5], 2, seen[:, 2], axis=1)
         for age in range(self._delay, 0, -1):
-            theta, inputs = states[:, 2], components(memory[2].reshape(len(seen), -1, 2)[:, -age])
-            motion = Motion(*components(states[:, REDUCED]))
-            hx, hy, vx, vy, spin = predict(self._task, belief, motion, np.cos(theta), np.sin(theta), *inputs).motion
-            later = stack(hx, hy, theta + self._task.constants.step_angle, vx, vy, spin)
+            theta, inputs = states[:, 2], unstack(memory[2].reshape(len(seen), -1, 2)[:, -age])
+            motion = Motion(*unstack(states[:, REDUCED]))
+            hx, hy, vx, vy, spin = predict_flight(
+                self._task, belief, motion, np.cos(theta), np.sin(theta), *inputs
+            ).motion
+            later = stack(hx, hy, theta + self._task.params.step_angle, vx, vy, spin)
             states = np.where(memory[3] >= age, later, states)
         return states
 
@@ -86,15 +88,15 @@ class KalmanFilter:
         inputs = np.hstack([memory[2][:, 2:], self._task.inputs_of(actions)])
         return estimate.mean, estimate.covariance.reshape(len(actions), -1), inputs, memory[3] + 1
 
-    def overruled(self, memory: Memory, actions: Actions) -> Memory:
+    def replace_last_action(self, memory: Memory, actions: Actions) -> Memory:
         return *memory[:2], np.hstack([memory[2][:, :-2], self._task.inputs_of(actions)]), *memory[3:]
 
     def _advanced(self, estimate: Gaussian, theta: Array, inputs: Array) -> tuple[Gaussian, Array]:
         """Return the estimate one impulse later, and the covariance that a push would add to it."""
         task, (mean, covariance), p = self._task, estimate, self._task.parameters
-        belief, motion, angle = self.belief(mean), Motion(*components(mean[:, :5])), (np.cos(theta), np.sin(theta))
-        result = predict(task, belief, motion, *angle, *components(inputs))
-        by = slopes(task, belief, motion, *angle, result)
+        belief, motion, angle = self.belief(mean), Motion(*unstack(mean[:, :5])), (np.cos(theta), np.sin(theta))
+        result = predict_flight(task, belief, motion, *angle, *unstack(inputs))
+        by = jacobians(task, belief, motion, *angle, result)
         jacobian = np.tile(np.eye(9), (len(mean), 1, 1))
         jacobian[:, :5, :5], jacobian[:, :5, 5:] = by.state, by.hidden / [p.mass, p.inertia, 1, 1]
         covariance = jacobian @ covariance @ jacobian.transpose(0, 2, 1)

@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from gym_devilstick.baselines.prediction_model import Belief, predict, slopes
-from gym_devilstick.mdp.definition import Definition
+from gym_devilstick.baselines.prediction_model import ModelParams, jacobians, predict_flight
+from gym_devilstick.mdp.definition import TaskDefinition
 from gym_devilstick.mdp.state import Motion
 from gym_devilstick.model import linearize
-from gym_devilstick.model.dynamics import components
+from gym_devilstick.model.dynamics import unstack
 from gym_devilstick.model.linear_control import lqr_gain
 from gym_devilstick.model.parameters import REDUCED
 from gym_devilstick.utils.validation import Array
@@ -25,15 +25,15 @@ class Regulator:
         costs: For each row, the cost to go, by (z − z*, μ) in the units of d.
     """
 
-    def __init__(self, task: Definition, input_weight: float = INPUT_WEIGHT) -> None:
+    def __init__(self, task: TaskDefinition, input_weight: float = INPUT_WEIGHT) -> None:
         self._task, orbit, p = task, task.orbit, task.parameters
         by_state, by_inputs = linearize(p, orbit.states, orbit.impulses, orbit.offsets)
-        nominal, (cos, sin, _) = Belief(p.mass, p.inertia, p.gravity), components(task.rows)
-        motion = Motion(*components(orbit.states[:, REDUCED]))
-        flown = predict(task, nominal, motion, cos, sin, orbit.impulses, orbit.offsets)
+        nominal, (cos, sin, _) = ModelParams(p.mass, p.inertia, p.gravity), unstack(task.orbit_table)
+        motion = Motion(*unstack(orbit.states[:, REDUCED]))
+        flown = predict_flight(task, nominal, motion, cos, sin, orbit.impulses, orbit.offsets)
         a, b = np.tile(np.eye(6), (len(orbit), 1, 1)), np.zeros((len(orbit), 6, 2))
         a[:, :5, :5], b[:, :5] = by_state[:, np.c_[REDUCED], REDUCED], by_inputs[:, REDUCED]
-        a[:, :5, 5] = slopes(task, nominal, motion, cos, sin, flown).hidden[..., 2]
+        a[:, :5, 5] = jacobians(task, nominal, motion, cos, sin, flown).hidden[..., 2]
         # In these units the state cost is the identity, and any stick is as well conditioned as the default.
         errors, inputs = np.append(task.error_scales, 1.0), task.input_scales
         gains, self.costs = _riccati(
@@ -42,7 +42,7 @@ class Regulator:
         self.gains: Array = gains * inputs[:, None] / errors
 
     def __call__(
-        self, rows: NDArray[np.int64], errors: Array, belief: Belief, least_spin: float = 0.0
+        self, rows: NDArray[np.int64], errors: Array, belief: ModelParams, least_spin: float = 0.0
     ) -> tuple[Array, Array]:
         """Return (I, r) for errors z − z* at the orbit's `rows`, which leave ω above `least_spin` times the orbit's.
 
@@ -57,7 +57,7 @@ class Regulator:
         )
         moment = (impulse * (offset + more[..., 1]) + more[..., 0] * offset) * belief.inertia / p.inertia
         if least_spin:
-            spins = task.rows[:, 2]
+            spins = task.orbit_table[:, 2]
             moment = np.maximum(
                 moment, belief.inertia * (least_spin * np.roll(spins, -1)[rows] - spins[rows] - errors[..., 4])
             )

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from gym_devilstick.baselines.policy import Actions
-from gym_devilstick.baselines.prediction_model import Belief
-from gym_devilstick.mdp.definition import Definition
-from gym_devilstick.model.dynamics import components, fly, kick, stack
+from gym_devilstick.baselines.prediction_model import ModelParams
+from gym_devilstick.mdp.definition import TaskDefinition
+from gym_devilstick.model.dynamics import apply_impulse, free_flight, stack, unstack
 from gym_devilstick.utils.validation import Array
 
 WIDTH = 12
@@ -17,17 +17,17 @@ _PRIOR = 0.1
 """The nominal stick counts as one jump of this size, in units of Rω̂ or ω̂."""
 
 
-def update(task: Definition, states: Array, memory: Array) -> tuple[Belief, Array]:
+def update(task: TaskDefinition, states: Array, memory: Array) -> tuple[ModelParams, Array]:
     """Learn from the flight that led to `states`. Return the stick and the new sums.
 
     Each jump in velocity and in ω is regressed on the jump that the nominal stick would have made. A blank
     memory holds a zero impulse, which teaches nothing.
     """
-    c, p = task.constants, task.parameters
-    _, _, theta, vx, vy, spin, impulse, offset = components(memory[:, :8])
-    x_x, x_y, x_spin = kick(0, 0, 0, np.cos(theta), np.sin(theta), impulse, offset, p.mass, p.inertia)
+    c, p = task.params, task.parameters
+    _, _, theta, vx, vy, spin, impulse, offset = unstack(memory[:, :8])
+    x_x, x_y, x_spin = apply_impulse(0, 0, 0, np.cos(theta), np.sin(theta), impulse, offset, p.mass, p.inertia)
     flight_time = c.step_angle / np.maximum(states[:, 5], c.min_spin)
-    _, _, launch_vy = fly(0, 0, 0, states[:, 4], -flight_time, p.gravity)
+    _, _, launch_vy = free_flight(0, 0, 0, states[:, 4], -flight_time, p.gravity)
     sums = memory[:, 8:] + stack(
         c.velocity_weight * (x_x**2 + x_y**2),
         c.velocity_weight * (x_x * (states[:, 3] - vx) + x_y * (launch_vy - vy)),
@@ -37,12 +37,12 @@ def update(task: Definition, states: Array, memory: Array) -> tuple[Belief, Arra
     push = np.clip((sums[:, 1] + _PRIOR**2) / (sums[:, 0] + _PRIOR**2), 0.2, 20)
     # Inertia grows with mass, so the better known response to a push is the prior for that to a twist.
     twist = np.clip((sums[:, 3] + _PRIOR**2 * push) / (sums[:, 2] + _PRIOR**2), 0.2, 200)
-    return Belief(p.mass / push, p.inertia / twist, p.gravity), sums
+    return ModelParams(p.mass / push, p.inertia / twist, p.gravity), sums
 
 
-def remember(task: Definition, states: Array, actions: Actions, sums: Array) -> Array:
+def remember(task: TaskDefinition, states: Array, actions: Actions, sums: Array) -> Array:
     return np.hstack([states, task.inputs_of(actions), sums])
 
 
-def overruled(task: Definition, memory: Array, actions: Actions) -> Array:
+def replace_last_action(task: TaskDefinition, memory: Array, actions: Actions) -> Array:
     return remember(task, memory[:, :6], actions, memory[:, 8:])

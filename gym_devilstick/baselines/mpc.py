@@ -29,5 +29,5 @@ class MPC(Policy):
         actions = self.task.action_for(*inputs)
         return actions, (mass_estimator.remember(self._definition, states, actions, sums), plans)
 
-    def _overruled(self, memory: Memory, actions: Actions) -> Memory:
-        return mass_estimator.overruled(self._definition, memory[0], actions), memory[1]
+    def _replace_last_action(self, memory: Memory, actions: Actions) -> Memory:
+        return mass_estimator.replace_last_action(self._definition, memory[0], actions), memory[1]

@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gym_devilstick.baselines.lqr_design import Regulator
-from gym_devilstick.baselines.prediction_model import Belief, predict, slopes
-from gym_devilstick.mdp.definition import Definition
+from gym_devilstick.baselines.prediction_model import ModelParams, jacobians, predict_flight
+from gym_devilstick.mdp.definition import TaskDefinition
 from gym_devilstick.mdp.reward import REWARD_WIDTH, distance_squared, reward
-from gym_devilstick.mdp.target import crossing
-from gym_devilstick.model.dynamics import components, stack
-from gym_devilstick.utils.validation import Array, integer
+from gym_devilstick.mdp.target import crossing_at
+from gym_devilstick.model.dynamics import stack, unstack
+from gym_devilstick.utils.validation import Array, check_integer
 
 _DROP_LOSS = 30.0
 """A drop also forfeits the reward beyond the horizon."""
@@ -63,15 +63,15 @@ class _Forecast(NamedTuple):
 class Planner:
     """Plans are in normalised units whatever the env's are."""
 
-    def __init__(self, task: Definition, horizon: int, iterations: int, style: Style) -> None:
+    def __init__(self, task: TaskDefinition, horizon: int, iterations: int, style: Style) -> None:
         self._task, self._regulator, self._style = task, Regulator(task), style
-        self._horizon = integer("horizon", horizon, 2, 50)
-        self._iterations = integer("iterations", iterations, 0, 1000)
+        self._horizon = check_integer("horizon", horizon, 2, 50)
+        self._iterations = check_integer("iterations", iterations, 0, 1000)
         self.width = 2 * self._horizon
         self._scales = task.input_scales
         self._centre = task.input_centre
 
-    def __call__(self, states: Array, belief: Belief, previous: Array) -> tuple[tuple[Array, ...], Array]:
+    def __call__(self, states: Array, belief: ModelParams, previous: Array) -> tuple[tuple[Array, ...], Array]:
         """Return the first (I, r) of each plan, and the plans, which are `previous` in the next call."""
         problems = _Problems(states, np.broadcast_to(stack(*belief), (len(states), len(belief))))
         last = previous.reshape(-1, self._horizon, 2)
@@ -79,7 +79,7 @@ class Planner:
         for first in range(0, len(states), _CHUNK):
             rows = slice(first, first + _CHUNK)
             plans[rows] = self._plan(problems.take(rows), last[rows])
-        return components(plans[:, 0] * self._scales + self._centre), plans.reshape(previous.shape)
+        return unstack(plans[:, 0] * self._scales + self._centre), plans.reshape(previous.shape)
 
     def _plan(self, problems: _Problems, previous: Array) -> Array:
         size = len(previous)
@@ -97,13 +97,13 @@ class Planner:
 
     def _forecast(self, problems: _Problems, openings: Array, *, with_slopes: bool = False) -> _Forecast:
         """Roll out `openings` (env, candidate, step, input), continued by the LQR up to the horizon."""
-        task, c, shape = self._task, self._task.constants, openings.shape[:2]
-        price = self._style.slowness**0.5 * c.top_spin / c.step_angle
-        belief = Belief(*components(problems.beliefs[:, None]))
-        motion, row, anchor = task.placement(problems.states[:, None])
+        task, c, shape = self._task, self._task.params, openings.shape[:2]
+        price = self._style.slowness**0.5 * c.peak_spin / c.step_angle
+        belief = ModelParams(*unstack(problems.beliefs[:, None]))
+        motion, row, origin = task.placement(problems.states[:, None])
         forecast = _Forecast(np.empty((*shape, self._horizon, 2)), np.zeros(shape), [], [])
         dropped, by_plan = np.zeros(shape, bool), np.zeros((*shape, 5, self.width * with_slopes))
-        cos, sin, target = crossing(c, task.rows, row, anchor)
+        cos, sin, target = crossing_at(c, task.orbit_table, row, origin)
         for step in range(self._horizon):
             plan = forecast.plans[:, :, step]
             if step < openings.shape[2]:
@@ -111,14 +111,14 @@ class Planner:
             else:
                 inputs = stack(*self._regulator(row, stack(*motion) - stack(*target), belief))
                 plan[:] = np.clip((inputs - self._centre) / self._scales, -1, 1)
-            result = predict(task, belief, motion, cos, sin, *components(plan * self._scales + self._centre))
+            result = predict_flight(task, belief, motion, cos, sin, *unstack(plan * self._scales + self._centre))
             if with_slopes:
-                by = slopes(task, belief, motion, cos, sin, result)
+                by = jacobians(task, belief, motion, cos, sin, result)
                 by_plan = by.state @ by_plan
                 by_plan[..., 2 * step : 2 * step + 2] = by.inputs * self._scales
             late = price * np.maximum(result.flight_time - task.orbit.flight_times[row], 0)
             motion, row = result.motion, (row + 1) % len(task.orbit)
-            cos, sin, target = crossing(c, task.rows, row, anchor)
+            cos, sin, target = crossing_at(c, task.orbit_table, row, origin)
             dropped |= result.failure != 0
             squared = distance_squared(c, motion, target)
             forecast.loss[:] += 1 - reward(squared, ~dropped) + late**2

@@ -8,9 +8,9 @@ import numpy as np
 
 from gym_devilstick.baselines.mpc_planner import CAUTIOUS, Planner
 from gym_devilstick.baselines.policy import Actions, Memory, Policy
-from gym_devilstick.baselines.prediction_model import Belief
+from gym_devilstick.baselines.prediction_model import ModelParams
 from gym_devilstick.envs.types import AnyEnv
-from gym_devilstick.envs.unwrapping import each_attribute
+from gym_devilstick.envs.unwrapping import get_env_attrs
 from gym_devilstick.utils.validation import Array
 
 
@@ -28,13 +28,13 @@ class Oracle(Policy):
         self._env, self._planner = env, Planner(self._definition, horizon, iterations, CAUTIOUS)
         self.memory_widths = (self._planner.width, 7, 6)
 
-    def _watching(self, env: AnyEnv) -> Oracle:
+    def _bind_to_env(self, env: AnyEnv) -> Oracle:
         twin = copy.copy(self)
         vars(twin)["_env"] = env
         return twin
 
     def act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:
-        states, hidden, gravity = (each_attribute(self._env, name) for name in ("state", "hidden", "gravity"))
+        states, hidden, gravity = (get_env_attrs(self._env, name) for name in ("state", "hidden", "gravity"))
         elsewhere = states[0] is None or len(states) != len(observations)
         if elsewhere or (np.array_equal(states, memory[2]) and not np.array_equal(observations, memory[1])):
             raise ValueError(
@@ -42,6 +42,6 @@ class Oracle(Policy):
                 "Make one for that env."
             )
         true = np.array(states)
-        values = {name: np.array([each[name] for each in hidden]) for name in Belief._fields if name != "gravity"}
-        inputs, plans = self._planner(true, Belief(gravity=np.array(gravity), **values), memory[0])
+        values = {name: np.array([each[name] for each in hidden]) for name in ModelParams._fields if name != "gravity"}
+        inputs, plans = self._planner(true, ModelParams(gravity=np.array(gravity), **values), memory[0])
         return self.task.action_for(*inputs), (plans, observations.copy(), true)

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from gym_devilstick.envs import inspection
 from gym_devilstick.envs.task import OBSERVATION, definition_of, task_of
 from gym_devilstick.envs.types import AnyEnv
-from gym_devilstick.utils.validation import Array, vectors
+from gym_devilstick.utils.validation import Array, as_vectors
 
 Actions = NDArray[np.float32]
 Memory = tuple[Array, ...]
@@ -58,8 +58,8 @@ class Policy(ABC):
         self.task = task_of(env)
         self._definition = definition_of(self.task)
         self._wrapped_observations = inspection.changes_observations(env)
-        if doubt := inspection.doubt(env):
-            warnings.warn(doubt, stacklevel=3)
+        if wrapper_warning := inspection.wrapper_warning(env):
+            warnings.warn(wrapper_warning, stacklevel=3)
 
     def predict(
         self,
@@ -81,7 +81,7 @@ class Policy(ABC):
         """
         if self._wrapped_observations:
             inspection.check_plain(obs)
-        observations = vectors("observation", obs, OBSERVATION)
+        observations = as_vectors("observation", obs, OBSERVATION)
         batch = observations.reshape(-1, len(OBSERVATION))
         answer, memory = self._act(batch, self._recall(len(batch), state, episode_start))
         actions = np.asarray(answer)
@@ -106,11 +106,11 @@ class Policy(ABC):
             raise ValueError(f"episode_start must have a flag for each of {size} observations, not {len(fresh)}.")
         return tuple(np.where(fresh, 0.0, part) for part in state)
 
-    def _watching(self, env: AnyEnv) -> Policy:
+    def _bind_to_env(self, env: AnyEnv) -> Policy:
         """Return the policy that is to play in `env`, for one that looks into its env."""
         return self
 
-    def _overruled(self, memory: Memory, actions: Actions) -> Memory:
+    def _replace_last_action(self, memory: Memory, actions: Actions) -> Memory:
         """Return the memory that `act` has just returned, for the case that these other actions are applied."""
         return memory
 
@@ -136,9 +136,9 @@ def assumptions_of(policy: object) -> tuple[str, ...]:
     return policy._assumptions if isinstance(policy, Policy) else ()  # noqa: SLF001
 
 
-def watching(policy: object, env: AnyEnv) -> object:
-    return policy._watching(env) if isinstance(policy, Policy) else policy  # noqa: SLF001
+def bind_to_env(policy: object, env: AnyEnv) -> object:
+    return policy._bind_to_env(env) if isinstance(policy, Policy) else policy  # noqa: SLF001
 
 
-def overruled(policy: object, memory: Memory, actions: Actions) -> Memory:
-    return policy._overruled(memory, actions) if isinstance(policy, Policy) and memory else memory  # noqa: SLF001
+def replace_last_action(policy: object, memory: Memory, actions: Actions) -> Memory:
+    return policy._replace_last_action(memory, actions) if isinstance(policy, Policy) and memory else memory  # noqa: SLF001

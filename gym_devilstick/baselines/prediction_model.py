@@ -6,18 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gym_devilstick.mdp.definition import Definition
-from gym_devilstick.mdp.noise import StepDraws
-from gym_devilstick.mdp.params import Stick
-from gym_devilstick.mdp.state import Motion, Strike
-from gym_devilstick.mdp.step import strike
+from gym_devilstick.mdp.definition import TaskDefinition
+from gym_devilstick.mdp.noise import StepNoise
+from gym_devilstick.mdp.params import HiddenParams
+from gym_devilstick.mdp.state import Flight, Motion
+from gym_devilstick.mdp.step import simulate_impulse
 from gym_devilstick.model.array_ops import Real
 from gym_devilstick.model.dynamics import stack
-from gym_devilstick.model.jacobians import flight_slopes, kick_slopes
+from gym_devilstick.model.jacobians import flight_jacobian, impulse_jacobian
 from gym_devilstick.utils.validation import Array
 
 
-class Belief(NamedTuple):
+class ModelParams(NamedTuple):
     """What a controller takes the world to be, in SI units."""
 
     mass: Real
@@ -27,7 +27,7 @@ class Belief(NamedTuple):
     offset_bias: Real = 0.0
 
 
-class Slopes(NamedTuple):
+class Jacobians(NamedTuple):
     """The derivatives of z = (hx, hy, vx, vy, ω) at the next crossing."""
 
     state: Array
@@ -37,16 +37,18 @@ class Slopes(NamedTuple):
     """By (1/m, 1/J, μ, the offset's bias)."""
 
 
-def predict(
-    task: Definition, belief: Belief, motion: Motion, cos: Real, sin: Real, impulse: Real, offset: Real
-) -> Strike:
+def predict_flight(
+    task: TaskDefinition, belief: ModelParams, motion: Motion, cos: Real, sin: Real, impulse: Real, offset: Real
+) -> Flight:
     world = task.world._replace(mass=belief.mass, inertia=belief.inertia, gravity=belief.gravity)
-    draws = StepDraws() if np.any(belief.friction) or np.any(belief.offset_bias) else None
-    stick = Stick(friction=belief.friction, offset_bias=belief.offset_bias)
-    return strike(task.constants, world, stick, motion, cos, sin, impulse, offset, draws)
+    draws = StepNoise() if np.any(belief.friction) or np.any(belief.offset_bias) else None
+    stick = HiddenParams(friction=belief.friction, offset_bias=belief.offset_bias)
+    return simulate_impulse(task.params, world, stick, motion, cos, sin, impulse, offset, draws)
 
 
-def slopes(task: Definition, belief: Belief, before: Motion, cos: Real, sin: Real, result: Strike) -> Slopes:
+def jacobians(
+    task: TaskDefinition, belief: ModelParams, before: Motion, cos: Real, sin: Real, result: Flight
+) -> Jacobians:
     """Differentiate the `predict` that gave `result`."""
     after, impulse, offset = result.motion, result.impulse, result.offset
     along, sliding = stack(0.0, 0.0, cos, sin, 0.0), before.vx * cos + before.vy * sin
@@ -54,11 +56,11 @@ def slopes(task: Definition, belief: Belief, before: Motion, cos: Real, sin: Rea
     # While it slides, friction is an impulse along the stick, in proportion to |I|.
     drag = -along * np.expand_dims(~sticks * np.sign(sliding) * np.sign(impulse) / belief.mass, -1)
     by_state = np.eye(5) - np.reshape(sticks, (*np.shape(sticks), 1, 1)) * along[..., :, None] * along[..., None, :]
-    by_inputs = kick_slopes(cos, sin, impulse, offset, belief.mass, belief.inertia)
+    by_inputs = impulse_jacobian(cos, sin, impulse, offset, belief.mass, belief.inertia)
     by_inputs[..., 0] += drag * np.expand_dims(belief.friction, -1)
     by_hidden = np.zeros((*by_inputs.shape[:-1], 4))
     by_hidden[..., :4, 0] = by_inputs[..., :4, 0] * np.expand_dims(impulse * belief.mass, -1)
     by_hidden[..., 4, 1] = impulse * offset
     by_hidden[..., 2], by_hidden[..., 3] = drag * np.expand_dims(impulse, -1), by_inputs[..., 1]
-    flight = flight_slopes(after.vx, after.vy, result.flight_time, task.constants.step_angle, belief.gravity)
-    return Slopes(flight @ by_state, flight @ by_inputs, flight @ by_hidden)
+    flight = flight_jacobian(after.vx, after.vy, result.flight_time, task.params.step_angle, belief.gravity)
+    return Jacobians(flight @ by_state, flight @ by_inputs, flight @ by_hidden)

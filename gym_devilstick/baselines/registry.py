@@ -28,6 +28,6 @@ BASELINES: dict[str, Callable[[AnyEnv], Policy]] = {
 }
 
 
-def canonical(name: str) -> str:
+def canonical_name(name: str) -> str:
     """Return a policy's name as it is listed, however it was typed."""
     return name.strip().lower().replace("_", "-")

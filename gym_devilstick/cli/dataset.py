@@ -10,9 +10,10 @@ from typer import Option
 
 from gym_devilstick.cli import options, parsing
 from gym_devilstick.datasets.minari_writer import write_dataset
-from gym_devilstick.factory.env_factory import Blueprint
-from gym_devilstick.factory.env_ids import PROPELLER, short_name
-from gym_devilstick.policies.resolve import lineup
+from gym_devilstick.factory.env_factory import EnvFactory
+from gym_devilstick.factory.env_ids import short_name
+from gym_devilstick.policies.resolve import resolve_policies
+from gym_devilstick.registration import PROPELLER
 
 
 def dataset(
@@ -28,11 +29,11 @@ def dataset(
     settings: options.Settings = None,
 ) -> None:
     """Record a policy's episodes as a local Minari dataset."""
-    blueprint = Blueprint(env, parsing.assignments(settings))
-    ((label, player),) = lineup(policy, blueprint, seed).items()
+    factory = EnvFactory(env, parsing.assignments(settings))
+    ((label, runner),) = resolve_policies(policy, factory, seed).items()
     name = re.sub(r"[^\w-]+", "-", Path(label).stem).strip("-") or "agent"
-    dataset_id = dataset_id or f"devilstick/{short_name(blueprint.env_id)}/{name}-v0"
-    folder, steps = write_dataset(dataset_id, player, name, episodes, noise, seed, out)
+    dataset_id = dataset_id or f"devilstick/{short_name(factory.env_id)}/{name}-v0"
+    folder, steps = write_dataset(dataset_id, runner, name, episodes, noise, seed, out)
     where = f", with MINARI_DATASETS_PATH={out}" if out else ""
     print(f"Wrote {episodes} episodes ({steps} steps) to {folder}")
     print(f"Open it by minari.load_dataset({dataset_id!r}){where}")

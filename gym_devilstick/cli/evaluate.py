@@ -7,11 +7,11 @@ from typing import Annotated
 
 from typer import Exit, Option
 
-from gym_devilstick._api import plot_basin, plot_sensitivity, report_on
+from gym_devilstick._api import make_report, plot_basin, plot_sensitivity
 from gym_devilstick.cli import options, parsing
-from gym_devilstick.evaluation.tables import marked, table
-from gym_devilstick.factory.env_factory import Blueprint
-from gym_devilstick.factory.env_ids import PROPELLER
+from gym_devilstick.evaluation.tables import label_with_note, markdown_table
+from gym_devilstick.factory.env_factory import EnvFactory
+from gym_devilstick.registration import PROPELLER
 from gym_devilstick.rendering.plot_style import check_plot
 from gym_devilstick.utils.files import check_distinct, writable_file
 
@@ -32,10 +32,10 @@ def evaluate(
     settings: options.Settings = None,
 ) -> None:
     """Compare policies on the same starts, sticks and noise."""
-    blueprint = Blueprint(env, parsing.assignments(settings))
+    factory = EnvFactory(env, parsing.assignments(settings))
     json, plot = json and writable_file(json), plot and check_plot(plot)
     check_distinct(json, plot)
-    report = report_on(policies, blueprint, episodes, seed, reference)
+    report = make_report(policies, factory, episodes, seed, reference)
     print(report, end="\n\n" if json or plot else "\n")
     if json:
         report.save(json)
@@ -88,5 +88,5 @@ def sensitivity(
         env_kwargs=arguments,
     )
     rows = ([f"{size:g}", *(curve[at].text() for curve in curves.values())] for at, size in enumerate(sizes))
-    print(table([argument, *(marked(name, curves.privileges) for name in curves)], rows))
+    print(markdown_table([argument, *(label_with_note(name, curves.privileges) for name in curves)], rows))
     print(f"Wrote {plot}")

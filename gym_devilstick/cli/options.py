@@ -8,13 +8,13 @@ from typer import CallbackParam, Option
 
 from gym_devilstick.cli.parsing import value
 from gym_devilstick.policies.load import NAMES
-from gym_devilstick.utils.validation import integer
+from gym_devilstick.utils.validation import check_integer
 
 
 def _whole(parameter: CallbackParam, given: object) -> int | None:
     if given is None or type(given) is int:  # its range is checked where it is used
         return given
-    return integer(str(parameter.name), given, 0, 10**15)
+    return check_integer(str(parameter.name), given, 0, 10**15)
 
 
 def count(about: str, *names: str) -> Any:

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from gym_devilstick.cli import options, parsing
-from gym_devilstick.factory.env_factory import Blueprint
-from gym_devilstick.factory.env_ids import PROPELLER
+from gym_devilstick.factory.env_factory import EnvFactory
 from gym_devilstick.play.match import Match
-from gym_devilstick.policies.resolve import lineup, players
+from gym_devilstick.policies.resolve import make_runners, resolve_policies
+from gym_devilstick.registration import PROPELLER
 from gym_devilstick.rendering.video import check_display
 from gym_devilstick.utils.escaping import printable
 
@@ -19,14 +19,14 @@ def play(
     settings: options.Settings = None,
 ) -> None:
     """Strike the stick by hand, beside a policy that can advise you or take over."""
-    blueprint = Blueprint(env, parsing.assignments(settings))
+    factory = EnvFactory(env, parsing.assignments(settings))
     state = None if start is None else parsing.numbers("--start", start)
-    ((label, _),) = lineup(policy, blueprint, seed).items()
+    ((label, _),) = resolve_policies(policy, factory, seed).items()
     check_display("play needs one. To watch a policy without it, use devilstick rollout --video FILE.mp4.")
     from gym_devilstick.play.screen import Screen
 
     screen = Screen(
-        lambda seed: Match(players({label: policy}, blueprint, seed)[label], seed, state), seed, printable(label)
+        lambda seed: Match(make_runners({label: policy}, factory, seed)[label], seed, state), seed, printable(label)
     )
     screen.run()
     match = screen.match

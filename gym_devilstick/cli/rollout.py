@@ -9,9 +9,9 @@ from typer import Option
 
 from gym_devilstick.cli import options, parsing
 from gym_devilstick.evaluation import rollouts
-from gym_devilstick.factory.env_factory import Blueprint
-from gym_devilstick.factory.env_ids import PROPELLER
-from gym_devilstick.policies.resolve import lineup
+from gym_devilstick.factory.env_factory import EnvFactory
+from gym_devilstick.policies.resolve import resolve_policies
+from gym_devilstick.registration import PROPELLER
 from gym_devilstick.rendering import plot_trajectory, save_video, show
 from gym_devilstick.rendering.plot_style import check_plot
 from gym_devilstick.rendering.video import check_display, check_video
@@ -30,12 +30,12 @@ def rollout(
     settings: options.Settings = None,
 ) -> None:
     """Play one episode, in a window unless an output is named. Several policies play side by side."""
-    blueprint = Blueprint(env, parsing.assignments(settings))
+    factory = EnvFactory(env, parsing.assignments(settings))
     state = None if start is None else parsing.numbers("--start", start)
-    played = lineup(policies, blueprint, seed)
+    played = resolve_policies(policies, factory, seed)
     video, plot, csv = video and check_video(video), plot and check_plot(plot), csv and writable_file(csv)
     check_distinct(video, plot, csv)
-    blueprint.single().reset(seed=seed, options=None if state is None else {"state": state})
+    factory.single().reset(seed=seed, options=None if state is None else {"state": state})
     if not (video or plot or csv):
         check_display()
 

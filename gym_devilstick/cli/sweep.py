@@ -12,11 +12,11 @@ from typing import Annotated
 from typer import Exit, Option
 
 from gym_devilstick.cli import options, parsing
-from gym_devilstick.factory.env_ids import PROPELLER
+from gym_devilstick.registration import PROPELLER
 from gym_devilstick.sweeps import sweep as sweeps
 from gym_devilstick.training.config import RunConfig
 from gym_devilstick.utils.escaping import printable
-from gym_devilstick.utils.validation import integer
+from gym_devilstick.utils.validation import check_integer
 
 
 def sweep(
@@ -45,7 +45,9 @@ def sweep(
             env_kwargs=parsing.assignments(settings),
             hyperparameters=parsing.assignments(hyper),
         )
-        for env, algo, index in product(envs or [PROPELLER], algos or ["ppo"], range(integer("seeds", seeds, 1, 1000)))
+        for env, algo, index in product(
+            envs or [PROPELLER], algos or ["ppo"], range(check_integer("seeds", seeds, 1, 1000))
+        )
     ]
     for config in configs:
         config.check_new(parsing.assignments(hyper))

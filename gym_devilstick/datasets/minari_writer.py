@@ -12,23 +12,23 @@ from pathlib import Path
 import numpy as np
 
 from gym_devilstick._version import __version__
-from gym_devilstick.envs.spaces import box
-from gym_devilstick.evaluation.episodes import episode_seeds, play
-from gym_devilstick.factory.env_ids import describe
-from gym_devilstick.policies.runner import Numbers, Player
-from gym_devilstick.utils.extras import require
+from gym_devilstick.envs.spaces import require_box
+from gym_devilstick.evaluation.episodes import episode_seeds, play_batch
+from gym_devilstick.factory.env_ids import describe_env
+from gym_devilstick.policies.runner import Numbers, PolicyRunner
+from gym_devilstick.utils.extras import require_extra
 from gym_devilstick.utils.files import writable_folder
-from gym_devilstick.utils.validation import number
+from gym_devilstick.utils.validation import check_number
 
 _BATCH = 1024
 
 
-def _episodes(player: Player, seeds: list[int], noise: float) -> Iterator[object]:
+def _episodes(runner: PolicyRunner, seeds: list[int], noise: float) -> Iterator[object]:
     """Yield episodes a batch at a time. The single env replays each from its seed and its actions."""
     from minari.data_collector import EpisodeBuffer
 
-    blueprint = player.blueprint
-    space, generator = box(blueprint.single().action_space), np.random.default_rng(seeds[0])
+    factory = runner.factory
+    space, generator = require_box(factory.single().action_space), np.random.default_rng(seeds[0])
 
     def disturb(actions: Numbers) -> Numbers:
         noisy = actions + generator.normal(0, noise * (space.high - space.low) / 2, actions.shape)
@@ -36,10 +36,10 @@ def _episodes(player: Player, seeds: list[int], noise: float) -> Iterator[object
 
     for at in range(0, len(seeds), _BATCH):
         batch = seeds[at : at + _BATCH]
-        env = blueprint.vector(len(batch))
+        env = factory.vector(len(batch))
         first, info = env.reset(seed=batch)  # type: ignore[arg-type]
         live, actions, observations, rewards, terminated, truncated, infos, _ = zip(
-            *play(env, player, first, disturb), strict=True
+            *play_batch(env, runner, first, disturb), strict=True
         )
         seen = np.stack([first, *observations])
         # Minari needs the same keys at every step, which a wrapper's own may not be.
@@ -71,7 +71,7 @@ def _minari_root(root: Path | None) -> Iterator[None]:
 
 def write_dataset(
     dataset_id: str,
-    player: Player,
+    runner: PolicyRunner,
     name: str,
     episodes: int,
     noise: float,
@@ -79,19 +79,19 @@ def write_dataset(
     root: Path | None,
 ) -> tuple[Path, int]:
     """Write the dataset, with Gaussian `noise` in normalised action units. Return its folder and its steps."""
-    require("Writing a dataset", "minari", "h5py")
+    require_extra("Writing a dataset", "minari", "h5py")
     import minari
     from minari.dataset.minari_dataset import parse_dataset_id
     from minari.namespace import create_namespace, list_local_namespaces
     from minari.storage import get_dataset_path
 
-    noise, seeds = number("noise", noise, 0, 10), episode_seeds(seed, episodes)
+    noise, seeds = check_number("noise", noise, 0, 10), episode_seeds(seed, episodes)
     try:
         namespace = parse_dataset_id(dataset_id)[0]
     except (ValueError, TypeError):
         raise ValueError(f"{dataset_id!r} is not a Minari id. Use one such as devilstick/expert-v0.") from None
-    blueprint, env = player.blueprint, player.blueprint.single()
-    task = describe(blueprint.env_id, blueprint.arguments)
+    factory, env = runner.factory, runner.factory.single()
+    task = describe_env(factory.env_id, factory.arguments)
     described: dict[str, object] = {"env": env, "eval_env": env}
     try:
         env.spec.to_json()  # type: ignore[union-attr]
@@ -111,7 +111,7 @@ def write_dataset(
                 warnings.filterwarnings("ignore", "env_spec is None")
                 steps = minari.create_dataset_from_buffers(
                     dataset_id,
-                    _episodes(player, seeds, noise),
+                    _episodes(runner, seeds, noise),
                     **described,
                     algorithm_name=name,
                     description=f"{name} on {task}, with action noise {noise:g} and seed {seed}.",

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from gym_devilstick.envs import spaces
 from gym_devilstick.envs.task import definition_of, task_of
 from gym_devilstick.envs.types import AnyEnv
-from gym_devilstick.envs.unwrapping import layers
-from gym_devilstick.utils.validation import real_array
+from gym_devilstick.envs.unwrapping import wrapper_chain
+from gym_devilstick.utils.validation import as_real_array
 
 APART = (
     "Leave that wrapper out. To compare with a model that needs it, give the wrapper to that model alone, as "
@@ -27,7 +27,7 @@ def spaces_of(env: AnyEnv) -> tuple[object, object]:
 
 def changes_observations(env: AnyEnv) -> bool:
     """Whether they are no longer (hx, hy, cos θ, sin θ, vx, vy, ω). If the space stays, they are only disturbed."""
-    normalises = any(vars(layer).get("norm_obs") for layer in layers(env))
+    normalises = any(vars(layer).get("norm_obs") for layer in wrapper_chain(env))
     return normalises or spaces_of(env)[0] != spaces.observation_space(definition_of(task_of(env)))
 
 
@@ -45,7 +45,7 @@ def looks_plain(observations: object, tolerance: float = 1e-4) -> bool:
 
 
 def check_plain(observations: ArrayLike) -> None:
-    if not looks_plain(real_array("observation", observations), tolerance=0.01):
+    if not looks_plain(as_real_array("observation", observations), tolerance=0.01):
         raise ValueError(f"A wrapper has changed this observation, and the policy takes the task's plain ones. {APART}")
 
 
@@ -59,7 +59,7 @@ def check_statistics(layer: object) -> None:
         )
 
 
-def doubt(env: AnyEnv) -> str | None:
+def wrapper_warning(env: AnyEnv) -> str | None:
     """Say what may go wrong, unseen by `check_plain`, if a policy for the plain task plays in this env."""
     seen = spaces_of(env)[0]
     if changes_actions(env) and not hasattr(spaces_of(env)[1], spaces.CORRECTS):

@@ -8,19 +8,19 @@ from typing import NamedTuple
 import numpy as np
 
 from gym_devilstick.envs.task import Task
-from gym_devilstick.mdp.state import Failure, Outcome
+from gym_devilstick.mdp.state import Failure, StepResult
 from gym_devilstick.model import Trajectory
 from gym_devilstick.model.array_ops import Real
 from gym_devilstick.utils.validation import Array
 
 
-class Moment(NamedTuple):
+class RecordedStep(NamedTuple):
     """A state, and the step that led to it."""
 
     state: Array
     time: Real
     gravity: Real
-    outcome: Outcome
+    outcome: StepResult
 
 
 class Recorder:
@@ -28,15 +28,15 @@ class Recorder:
 
     def __init__(self, task: Task) -> None:
         self._task = task
-        self._moments: deque[Moment] = deque()
+        self._moments: deque[RecordedStep] = deque()
         self._assigned: Array | None = None
 
-    def start(self, moment: Moment) -> None:
+    def start(self, moment: RecordedStep) -> None:
         self._moments.clear()
         self._assigned = None
         self.add(moment)
 
-    def add(self, moment: Moment) -> None:
+    def add(self, moment: RecordedStep) -> None:
         if self._assigned is not None:
             push = (self._assigned - self._moments[-1].state)[3:5] + np.array(moment.outcome.push)
             moment = moment._replace(outcome=moment.outcome._replace(push=tuple(push)))
@@ -49,7 +49,7 @@ class Recorder:
 
     def trajectory(self) -> Trajectory:
         states, times, gravities, outcomes = zip(*self._moments, strict=True)
-        each = Outcome._make(np.array(column, float) for column in zip(*outcomes, strict=True))
+        each = StepResult._make(np.array(column, float) for column in zip(*outcomes, strict=True))
         failure = int(outcomes[-1].failure)
         return Trajectory(
             self._task.parameters,

@@ -8,9 +8,9 @@ import gymnasium as gym
 
 from gym_devilstick.envs.task import Task
 from gym_devilstick.envs.types import Info
-from gym_devilstick.utils.extras import require
+from gym_devilstick.utils.extras import require_extra
 from gym_devilstick.utils.frame_rate import FPS
-from gym_devilstick.utils.validation import unknown
+from gym_devilstick.utils.validation import unknown_name_message
 
 if TYPE_CHECKING:
     from gym_devilstick.envs.viewer import Viewer
@@ -22,10 +22,10 @@ def make_viewer(task: Task, render_mode: str | None) -> Viewer | None:
     if render_mode is None:
         return None
     if render_mode not in METADATA["render_modes"]:
-        raise ValueError(unknown("render_mode", render_mode, METADATA["render_modes"]))
+        raise ValueError(unknown_name_message("render_mode", render_mode, METADATA["render_modes"]))
     if render_mode == "human":
         # `reset` and `step` draw in this mode, and must not fail halfway.
-        require("render_mode='human'", "pygame")
+        require_extra("render_mode='human'", "pygame")
     from gym_devilstick.envs.viewer import Viewer
 
     return Viewer(task, render_mode)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numbers
 from collections.abc import Mapping
 
-from gym_devilstick.utils.validation import unknown
+from gym_devilstick.utils.validation import unknown_name_message
 
 
 def check_seed(seed: object) -> int | None:
@@ -23,5 +23,5 @@ def check_options(options: object, known: tuple[str, ...]) -> Mapping[str, objec
         raise TypeError(f"options must be a dict, such as {{'state': [...]}}, not {options!r}.")
     for name in options:
         if name not in known and name != "minari_autoseed":  # Minari's collector passes its own option on
-            raise ValueError(unknown("reset option", name, known))
+            raise ValueError(unknown_name_message("reset option", name, known))
     return options

@@ -11,23 +11,23 @@ from gymnasium.error import ResetNeeded
 from numpy.typing import ArrayLike
 
 from gym_devilstick.envs import spaces
-from gym_devilstick.envs.attributes import Adjustable, refuse
-from gym_devilstick.envs.engines.scalar import Floats
+from gym_devilstick.envs.attributes import EnvAttributes, refuse
+from gym_devilstick.envs.engines.scalar import ScalarEngine
 from gym_devilstick.envs.render_modes import METADATA, make_viewer, warn_no_render_mode
 from gym_devilstick.envs.reset_arguments import check_options, check_seed
 from gym_devilstick.envs.task import ACTION
 from gym_devilstick.envs.types import Arguments, Env, Info, Observations
-from gym_devilstick.mdp.params import Stick
-from gym_devilstick.mdp.random_stream import Stream
-from gym_devilstick.utils.validation import Array, vectors
+from gym_devilstick.mdp.params import HiddenParams
+from gym_devilstick.mdp.random_stream import RandomStream
+from gym_devilstick.utils.validation import Array, as_vectors
 
 if TYPE_CHECKING:
-    from gym_devilstick.envs.recorder import Moment, Recorder
+    from gym_devilstick.envs.recorder import RecordedStep, Recorder
 
 _FLOAT32, _FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
 
 
-class DevilStickEnv(Adjustable, gym.Env[Observations, ArrayLike]):
+class DevilStickEnv(EnvAttributes, gym.Env[Observations, ArrayLike]):
     """Keep a devil-stick spinning like a propeller, by impulses alone.
 
     One step is one impulse normal to the stick, then free flight until it has turned by Δθ*. Below, ω̂ is the
@@ -103,13 +103,13 @@ class DevilStickEnv(Adjustable, gym.Env[Observations, ArrayLike]):
         self.observation_space = cast("gym.Space[Observations]", spaces.observation_space(self._definition))
         self._viewer = make_viewer(self.task, render_mode)
         self._recorders: list[Recorder] = [self._viewer] if self._viewer else []
-        self._engine = Floats(self._definition, self._world)
+        self._engine = ScalarEngine(self._definition, self._world)
         self._stream_source: np.random.Generator | None = None
 
     def _world_changed(self) -> None:
         self._engine.set_world(self._world)
 
-    def _stick(self) -> Stick | None:
+    def _stick(self) -> HiddenParams | None:
         return self._engine.stick
 
     def _read_state(self) -> Array | None:
@@ -138,7 +138,7 @@ class DevilStickEnv(Adjustable, gym.Env[Observations, ArrayLike]):
             super().reset(seed=seed)
         if self.np_random is not self._stream_source:  # newly seeded, never seeded, or replaced by the user
             self._stream_source = self.np_random
-            self._engine.stream = Stream(seed if seed is not None else int(self.np_random.integers(2**63)))
+            self._engine.stream = RandomStream(seed if seed is not None else int(self.np_random.integers(2**63)))
 
         observation, _, _, _, info = self._engine.start(start)
         for recorder in self._recorders:
@@ -156,7 +156,7 @@ class DevilStickEnv(Adjustable, gym.Env[Observations, ArrayLike]):
         else:
             first = second = math.nan
         if first - first + second - second != 0.0:  # not a plain finite pair: take the slow, careful way
-            pair = vectors("action", action, ACTION, batch=False).tolist()
+            pair = as_vectors("action", action, ACTION, batch=False).tolist()
         if not self._engine.running:
             return self._step_after_the_end()
         result = self._engine.step(pair)
@@ -171,10 +171,10 @@ class DevilStickEnv(Adjustable, gym.Env[Observations, ArrayLike]):
         observation, *_, info = self._engine.result()
         return observation, 0.0, True, False, info | dict.fromkeys(("flight_time", "impulse", "offset"), 0.0)
 
-    def _moment(self, info: Info) -> Moment:
-        from gym_devilstick.envs.recorder import Moment
+    def _moment(self, info: Info) -> RecordedStep:
+        from gym_devilstick.envs.recorder import RecordedStep
 
-        return Moment(info["state"].copy(), info["time"], self._world.gravity, self._engine.outcome)
+        return RecordedStep(info["state"].copy(), info["time"], self._world.gravity, self._engine.outcome)
 
     def render(self) -> Any:
         """Return the present frame ("rgb_array"), or all frames since the last call ("rgb_array_list")."""

@@ -10,25 +10,25 @@ import numpy as np
 from gymnasium.spaces import Box
 from numpy.typing import NDArray
 
-from gym_devilstick.mdp.definition import Definition
+from gym_devilstick.mdp.definition import TaskDefinition
 
 SIGNATURE, CORRECTS = "devilstick_signature", "devilstick_corrects"
 
 
-def box(space: object) -> Box:
+def require_box(space: object) -> Box:
     if not isinstance(space, Box):
         raise TypeError(f"This needs an env whose spaces are boxes, not {space}. Put it inside the other wrappers.")
     return space
 
 
-def action_space(definition: Definition) -> Box:
-    c = definition.constants
+def action_space(definition: TaskDefinition) -> Box:
+    c = definition.params
     low, high = np.array([[c.action_low, -c.action_reach], [c.action_high, c.action_reach]], np.float32)
     return Box(low, high, dtype=np.float32)
 
 
-def observation_space(definition: Definition) -> Box:
-    c = definition.constants
+def observation_space(definition: TaskDefinition) -> Box:
+    c = definition.params
     bounds = [c.position_bound, c.position_bound, 1, 1, c.velocity_bound, c.velocity_bound]
     low = np.array([*(-bound for bound in bounds), c.spin_low], np.float32)
     space = Box(low, np.array([*bounds, c.spin_high], np.float32), dtype=np.float32)

@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from gym_devilstick.envs.types import AnyEnv, Arguments
-from gym_devilstick.envs.unwrapping import attribute
-from gym_devilstick.mdp.definition import Definition
+from gym_devilstick.envs.unwrapping import get_env_attr
+from gym_devilstick.mdp.definition import TaskDefinition
 from gym_devilstick.model import Orbit, Parameters
 from gym_devilstick.model.array_ops import Real
-from gym_devilstick.model.dynamics import components, stack
-from gym_devilstick.utils.validation import Array, vectors
+from gym_devilstick.model.dynamics import stack, unstack
+from gym_devilstick.utils.validation import Array, as_vectors
 
 OBSERVATION = ("hx", "hy", "cos theta", "sin theta", "vx", "vy", "omega")
 ACTION = ("impulse", "offset")
@@ -29,7 +29,7 @@ class Task:
     __slots__ = ("_definition",)
 
     def __init__(self, arguments: Arguments) -> None:
-        self._definition = Definition(arguments)
+        self._definition = TaskDefinition(arguments)
 
     @property
     def parameters(self) -> Parameters:
@@ -54,22 +54,22 @@ class Task:
     @property
     def arguments(self) -> dict[str, Any]:
         """A copy of every argument of the task, defaults included."""
-        return asdict(self._definition.settings)
+        return asdict(self._definition.arguments)
 
     def state_of(self, observation: ArrayLike) -> Array:
         """Return (hx, hy, θ, vx, vy, ω), with θ in (−π, π], for one observation or a batch."""
-        hx, hy, cos, sin, vx, vy, spin = components(vectors("observation", observation, OBSERVATION))
+        hx, hy, cos, sin, vx, vy, spin = unstack(as_vectors("observation", observation, OBSERVATION))
         return stack(hx, hy, np.arctan2(sin, cos), vx, vy, spin)
 
     def action_for(self, impulse: Real, offset: Real) -> NDArray[np.float32]:
         """Return the action, in the env's units and within its limits, for I in N·s and r in m."""
-        c = self._definition.constants
+        c = self._definition.params
         first = np.minimum(np.maximum((impulse - c.impulse_centre) / c.impulse_scale, c.action_low), c.action_high)
         second = np.minimum(np.maximum(offset / c.offset_scale, -c.action_reach), c.action_reach)
         return stack(first, second).astype(np.float32)
 
 
-def definition_of(task: Task) -> Definition:
+def definition_of(task: Task) -> TaskDefinition:
     """Return all that is behind a task, for this package's own use."""
     return task._definition  # noqa: SLF001
 
@@ -77,7 +77,7 @@ def definition_of(task: Task) -> Definition:
 def task_of(env: AnyEnv) -> Task:
     """Return the `Task` of a single, Gymnasium vector or Stable-Baselines3 env, wrapped or not."""
     inner = getattr(env, "unwrapped", env)
-    task = getattr(inner, "task", None) or (inner is not None and attribute(inner, "task"))
+    task = getattr(inner, "task", None) or (inner is not None and get_env_attr(inner, "task"))
     if not isinstance(task, Task):
         raise TypeError(f"Expected a devil-stick env, such as gym.make('DevilStickPropeller-v0'), but got {env!r}.")
     return task

@@ -7,7 +7,6 @@ from typing import Any, Protocol, TypeAlias
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.vector import VectorEnv
 from numpy.typing import NDArray
 
 # Wrappers may give an env any observations and actions.

@@ -15,7 +15,7 @@ from itertools import count
 from types import SimpleNamespace
 from typing import Any
 
-from gym_devilstick.model.array_ops import plain, rebuilt
+from gym_devilstick.model.array_ops import plain, tree_unflatten
 
 _BINARY = {"add": "+", "sub": "-", "mul": "*", "truediv": "/", "pow": "**", "and": "&", "or": "|"}
 _COMPARISONS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}
@@ -103,7 +103,7 @@ def unrolled(function: Callable[..., object], *examples: object) -> Callable[...
     An example of None stays None, and a list stands for a table. Records come back as plain tuples.
     """
     symbols = (_Symbol(f"x{index}") for index in count())
-    arguments = {f"a{at}": None if each is None else rebuilt(each, symbols) for at, each in enumerate(examples)}
+    arguments = {f"a{at}": None if each is None else tree_unflatten(each, symbols) for at, each in enumerate(examples)}
     unpacking = [f"{plain(parts)} = {name}" for name, parts in arguments.items() if parts is not None]
     lines = [f"def unrolled({', '.join(arguments)}):", *unpacking, *_statements(function(*arguments.values()))]
     scope: dict[str, Any] = {"sqrt": math.sqrt}

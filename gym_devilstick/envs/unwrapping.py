@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 
-def layers(env: object) -> Iterator[Any]:
+def wrapper_chain(env: object) -> Iterator[Any]:
     """Yield an env and what it wraps, outermost first. Of a batch that runs in this process, take the first env."""
     while env is not None:
         yield env
@@ -14,16 +14,16 @@ def layers(env: object) -> Iterator[Any]:
         env = next((inside[name] for name in ("env", "venv") if name in inside), (inside.get("envs") or [None])[0])
 
 
-def attribute(env: object, name: str) -> Any:
+def get_env_attr(env: object, name: str) -> Any:
     """Return an attribute of the innermost env, or None. A subprocess is asked for it."""
-    *_, inner = layers(env)
+    *_, inner = wrapper_chain(env)
     # Asking a subprocess for an attribute it lacks would kill it, and SB3 has a safe way to ask.
     if hasattr(inner, "get_attr") and (not hasattr(inner, "has_attr") or inner.has_attr(name)):
         return inner.get_attr(name)[0]
     return getattr(inner, name, None)
 
 
-def each_attribute(env: object, name: str) -> list[Any]:
+def get_env_attrs(env: object, name: str) -> list[Any]:
     """Return an attribute of a single env, or of each env of a batch."""
     inner: Any = getattr(env, "unwrapped", env)
     return list(inner.get_attr(name)) if hasattr(inner, "get_attr") else [getattr(inner, name)]

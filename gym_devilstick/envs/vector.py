@@ -14,18 +14,19 @@ from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike, NDArray
 
 from gym_devilstick.envs import spaces
-from gym_devilstick.envs.attributes import ASSIGNABLE, Adjustable
-from gym_devilstick.envs.recorder import Moment
+from gym_devilstick.envs.attributes import ASSIGNABLE, EnvAttributes
+from gym_devilstick.envs.recorder import RecordedStep
 from gym_devilstick.envs.render_modes import METADATA, make_viewer, warn_no_render_mode
 from gym_devilstick.envs.reset_arguments import check_options, check_seed
 from gym_devilstick.envs.types import Arguments, Flags, Info, Observations, Seeds
 from gym_devilstick.envs.viewer import Viewer
-from gym_devilstick.envs.write_through import Snapshot
-from gym_devilstick.mdp.params import Stick
+from gym_devilstick.envs.write_through import ReadOnlyDict
+from gym_devilstick.mdp.params import HiddenParams
 from gym_devilstick.mdp.random_stream import MASK
-from gym_devilstick.mdp.state_access import information
-from gym_devilstick.model.array_ops import leaves, rebuilt
-from gym_devilstick.utils.validation import Array, finite_array, integer, real_array, unknown
+from gym_devilstick.mdp.state_access import make_info
+from gym_devilstick.model.array_ops import tree_leaves, tree_unflatten
+from gym_devilstick.registration import MAX_EPISODE_STEPS
+from gym_devilstick.utils.validation import Array, as_finite_array, as_real_array, check_integer, unknown_name_message
 
 MAX_ENVS = 10_000_000
 MAX_RENDERED_ENVS = 1024
@@ -43,10 +44,10 @@ def _autoreset_mode(mode: object) -> AutoresetMode:
     for known in AutoresetMode:
         if mode is known or str(mode).lower().replace("_", "").replace("-", "") == known.value.lower():
             return known
-    raise ValueError(unknown("autoreset_mode", mode, [known.value for known in AutoresetMode]))
+    raise ValueError(unknown_name_message("autoreset_mode", mode, [known.value for known in AutoresetMode]))
 
 
-class DevilStickVectorEnv(Adjustable, VectorEnv[Observations, ArrayLike, Any]):
+class DevilStickVectorEnv(EnvAttributes, VectorEnv[Observations, ArrayLike, Any]):
     """Many `DevilStickEnv`s in one compiled loop; `gym.make_vec` builds it.
 
     For the same seeds and actions it gives what Gymnasium's `SyncVectorEnv` of the single env gives. It has the
@@ -64,13 +65,13 @@ class DevilStickVectorEnv(Adjustable, VectorEnv[Observations, ArrayLike, Any]):
 
     metadata: Info = {**METADATA, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
     _viewers: Sequence[Viewer] = ()  # Gymnasium 1.2 closes an env whose arguments were refused, too
-    _fixed = Adjustable._fixed | {"num_envs", "autoreset_mode", "full_info"}  # noqa: SLF001
+    _fixed = EnvAttributes._fixed | {"num_envs", "autoreset_mode", "full_info"}  # noqa: SLF001
 
     def __init__(
         self,
         num_envs: int = 1,
         *,
-        max_episode_steps: int | None = 120,
+        max_episode_steps: int | None = MAX_EPISODE_STEPS,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         full_info: bool = False,
         render_mode: str | None = None,
@@ -78,10 +79,10 @@ class DevilStickVectorEnv(Adjustable, VectorEnv[Observations, ArrayLike, Any]):
         **arguments: object,
     ) -> None:
         name = "num_envs, with a render_mode," if render_mode else "num_envs"
-        self._size = n = integer(name, num_envs, 1, MAX_RENDERED_ENVS if render_mode else MAX_ENVS)
+        self._size = n = check_integer(name, num_envs, 1, MAX_RENDERED_ENVS if render_mode else MAX_ENVS)
         limit = _NO_LIMIT
         if max_episode_steps not in (None, -1):
-            limit = integer("max_episode_steps", max_episode_steps, 1, _NO_LIMIT - 1)
+            limit = check_integer("max_episode_steps", max_episode_steps, 1, _NO_LIMIT - 1)
         if not isinstance(full_info, bool):
             raise ValueError(f"full_info must be True or False, not {full_info!r}.")
         mode = _autoreset_mode(autoreset_mode)
@@ -103,9 +104,9 @@ class DevilStickVectorEnv(Adjustable, VectorEnv[Observations, ArrayLike, Any]):
                 "vectorization_mode='sync', which plays the same episodes."
             )
         # numba takes longer to import than all the rest of the package.
-        from gym_devilstick.envs.engines.compiled.engine import Batch
+        from gym_devilstick.envs.engines.compiled.engine import NumbaEngine
 
-        self._batch = Batch(self._definition, self._world, n, limit, detailed=full_info or bool(self._viewers))
+        self._batch = NumbaEngine(self._definition, self._world, n, limit, detailed=full_info or bool(self._viewers))
         self._action_shape = (n, 2)
         self._stream_source: np.random.Generator | None = None
         self._blocked = True
@@ -113,7 +114,7 @@ class DevilStickVectorEnv(Adjustable, VectorEnv[Observations, ArrayLike, Any]):
     def _world_changed(self) -> None:
         self._batch.set_world(self._world)
 
-    def _stick(self) -> Stick | None:
+    def _stick(self) -> HiddenParams | None:
         return None if self._stream_source is None else self._batch.sticks
 
     def _read_state(self) -> Array | None:
@@ -123,7 +124,7 @@ class DevilStickVectorEnv(Adjustable, VectorEnv[Observations, ArrayLike, Any]):
         before = self._read_state()
         if before is None:
             raise ResetNeeded("No episode is under way. Call reset(), which takes options={'state': ...}.")
-        states = finite_array("The state", self._one_for_each("The state", value))
+        states = as_finite_array("The state", self._one_for_each("The state", value))
         moved = (states != before).any(axis=1)
         # A dropped stick lies outside the limits, and must not stop a push to all the others.
         exempt = self._batch.ended & ~self._definition.within_limits(before)
@@ -135,9 +136,9 @@ class DevilStickVectorEnv(Adjustable, VectorEnv[Observations, ArrayLike, Any]):
     def get_attr(self, name: str) -> tuple[Any, ...]:
         """Return an attribute of each env, as Gymnasium's own vector envs do."""
         value = getattr(self, f"single_{name}" if name in ("observation_space", "action_space") else name)
-        if isinstance(value, Snapshot):
+        if isinstance(value, ReadOnlyDict):
             rows = zip(*(column.tolist() for column in value.values()), strict=True)
-            return tuple(Snapshot(dict(zip(value, row, strict=True))) for row in rows)
+            return tuple(ReadOnlyDict(dict(zip(value, row, strict=True))) for row in rows)
         if name in ASSIGNABLE and value is not None:
             return tuple(value if name == "state" else value.tolist())
         return (value,) * self.num_envs
@@ -145,7 +146,7 @@ class DevilStickVectorEnv(Adjustable, VectorEnv[Observations, ArrayLike, Any]):
     def set_attr(self, name: str, values: object) -> None:
         """Assign `state` or a world parameter: one value for all envs, or one for each."""
         if name not in (*ASSIGNABLE, *self._fixed, "hidden"):
-            raise AttributeError(unknown("attribute", name, ASSIGNABLE))
+            raise AttributeError(unknown_name_message("attribute", name, ASSIGNABLE))
         setattr(self, name, values)
 
     def get_wrapper_attr(self, name: str) -> Any:
@@ -193,7 +194,7 @@ class DevilStickVectorEnv(Adjustable, VectorEnv[Observations, ArrayLike, Any]):
         return np.array(mask)
 
     def _one_for_each(self, name: str, value: object) -> Array:
-        states = real_array(name, value)
+        states = as_real_array(name, value)
         if states.shape not in ((6,), (self.num_envs, 6)):
             raise ValueError(
                 f"{name} must have shape (6,) or ({self.num_envs}, 6), with the columns "
@@ -246,7 +247,7 @@ class DevilStickVectorEnv(Adjustable, VectorEnv[Observations, ArrayLike, Any]):
         return observations, rewards, terminated, truncated, info
 
     def _check_actions(self, value: object) -> Array:
-        actions = real_array("actions", value)
+        actions = as_real_array("actions", value)
         if actions.shape != self._action_shape:
             raise ValueError(
                 f"actions must have shape {self._action_shape}, an (impulse, offset) for each env, not {actions.shape}."
@@ -273,7 +274,7 @@ class DevilStickVectorEnv(Adjustable, VectorEnv[Observations, ArrayLike, Any]):
         values: Info = {}
         if self.full_info:
             episodes = self._batch.episodes
-            values = {"state": self._batch.states(episodes), **information(episodes, self._batch.outcomes)}
+            values = {"state": self._batch.states(episodes), **make_info(episodes, self._batch.outcomes)}
         values |= {"is_success": success, "failure": failures}
         info = {}
         for key, column in values.items():
@@ -282,9 +283,12 @@ class DevilStickVectorEnv(Adjustable, VectorEnv[Observations, ArrayLike, Any]):
 
     def _show(self, chosen: Flags) -> None:
         batch, episodes = self._batch, self._batch.episodes
-        like, steps = Moment(batch.states(episodes), episodes.time, self.gravity, batch.outcomes), batch.steps
+        like, steps = RecordedStep(batch.states(episodes), episodes.time, self.gravity, batch.outcomes), batch.steps
         for index in np.flatnonzero(chosen[: len(self._viewers)]).tolist():
-            viewer, moment = self._viewers[index], rebuilt(like, (np.array(part)[index] for part in leaves(like)))
+            viewer, moment = (
+                self._viewers[index],
+                tree_unflatten(like, (np.array(part)[index] for part in tree_leaves(like))),
+            )
             (viewer.add if steps[index] else viewer.start)(moment)
 
     def render(self) -> Any:

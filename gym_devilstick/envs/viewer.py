@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 
 from gymnasium.error import ResetNeeded
 
-from gym_devilstick.envs.recorder import Moment, Recorder
+from gym_devilstick.envs.recorder import RecordedStep, Recorder
 from gym_devilstick.envs.task import Task
-from gym_devilstick.utils.extras import require
+from gym_devilstick.utils.extras import require_extra
 from gym_devilstick.utils.frame_rate import FPS, TRAIL_SECONDS
 
 if TYPE_CHECKING:
@@ -32,11 +32,11 @@ class Viewer(Recorder):
     def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_scene": None, "_window": None}
 
-    def start(self, moment: Moment) -> None:
+    def start(self, moment: RecordedStep) -> None:
         self._forgotten = self._next_frame = 0
         super().start(moment)
 
-    def add(self, moment: Moment) -> None:
+    def add(self, moment: RecordedStep) -> None:
         super().add(moment)
         undrawn = moment.time if self._mode == "rgb_array" else self._next_frame / FPS
         while len(self._moments) > 2 and self._moments[1].time < undrawn - TRAIL_SECONDS:
@@ -49,7 +49,7 @@ class Viewer(Recorder):
         if not self._moments:
             raise ResetNeeded("Call reset() before render().")
         if self._scene is None:
-            require("Rendering", "pygame")
+            require_extra("Rendering", "pygame")
             from gym_devilstick.rendering.scene import Scene
 
             self._scene = Scene(self._task.parameters, self._task.orbit)

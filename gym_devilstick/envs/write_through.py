@@ -18,7 +18,7 @@ class _Link(NamedTuple):
     data: Array
 
 
-class LiveArray(np.ndarray[tuple[int, ...], np.dtype[np.float64]]):
+class WriteThroughArray(np.ndarray[tuple[int, ...], np.dtype[np.float64]]):
     """A snapshot of an env's attribute, which assigns itself back after `a[i] = x` or `a += x`, in a slice of it too.
 
     To every other way of writing it is read-only.
@@ -39,7 +39,7 @@ class LiveArray(np.ndarray[tuple[int, ...], np.dtype[np.float64]]):
     def __repr__(self) -> str:
         return repr(np.asarray(self))
 
-    def _edit(self, method: str, *arguments: object) -> LiveArray:
+    def _edit(self, method: str, *arguments: object) -> WriteThroughArray:
         plain = self.view(np.ndarray)
         if self._link is None:
             getattr(plain, method)(*arguments)
@@ -57,23 +57,23 @@ class LiveArray(np.ndarray[tuple[int, ...], np.dtype[np.float64]]):
         return self
 
 
-def _editor(method: str) -> Callable[..., LiveArray]:
+def _editor(method: str) -> Callable[..., WriteThroughArray]:
     return lambda self, *arguments: self._edit(method, *arguments)
 
 
 for _method in ("setitem", "iadd", "isub", "imul", "itruediv", "ifloordiv", "imod", "ipow"):
-    setattr(LiveArray, f"__{_method}__", _editor(f"__{_method}__"))
+    setattr(WriteThroughArray, f"__{_method}__", _editor(f"__{_method}__"))
 
 
-def live(owner: object, name: str, values: Array | float) -> Array:
+def write_through(owner: object, name: str, values: Array | float) -> Array:
     """Return a copy of `values` whose edits are assigned to that attribute of `owner`."""
     data = np.array(values, np.float64)
-    array = data.view(LiveArray)
+    array = data.view(WriteThroughArray)
     vars(array)["_link"], array.flags.writeable = _Link(owner, name, data), False
     return array
 
 
-class Snapshot(dict[str, Value]):
+class ReadOnlyDict(dict[str, Value]):
     """A dict that refuses edits, which could not reach the env."""
 
     def __init__(self, values: dict[str, Value]) -> None:

@@ -13,11 +13,11 @@ import numpy as np
 from gym_devilstick._version import __version__
 from gym_devilstick.baselines import ICPM
 from gym_devilstick.envs import Failure, inspection
-from gym_devilstick.evaluation.episodes import Outcomes, episode_seeds, outcomes
+from gym_devilstick.evaluation.episodes import EpisodeResults, episode_seeds, run_episodes
 from gym_devilstick.evaluation.report import Report
-from gym_devilstick.evaluation.statistics import Estimate, estimate, rate
-from gym_devilstick.factory.env_factory import Blueprint
-from gym_devilstick.policies.runner import Player
+from gym_devilstick.evaluation.statistics import Estimate, estimate, rate_estimate
+from gym_devilstick.factory.env_factory import EnvFactory
+from gym_devilstick.policies.runner import PolicyRunner
 from gym_devilstick.utils.validation import Array
 
 Given = TypeVar("Given")
@@ -45,15 +45,15 @@ def _place(error: Exception) -> str:
     return f" (at {Path(own[-1].filename).name}:{own[-1].lineno})" if own else ""
 
 
-def _metrics(played: Outcomes, horizon: int, reference: Array | None) -> dict[str, Estimate | None]:
+def _metrics(played: EpisodeResults, horizon: int, reference: Array | None) -> dict[str, Estimate | None]:
     settled = played.settling[played.successes > 0]
     return {
         "return": estimate(played.returns),
         "lost_reward": estimate(horizon - played.returns),
         "difference_from_icpm": None if reference is None else estimate(played.returns - reference),
-        "success_rate": rate(played.successes),
-        "drop_rate": rate(played.failures != Failure.NONE),
-        **{f"{cause.name.lower()}_rate": rate(played.failures == cause) for cause in Failure if cause},
+        "success_rate": rate_estimate(played.successes),
+        "drop_rate": rate_estimate(played.failures != Failure.NONE),
+        **{f"{cause.name.lower()}_rate": rate_estimate(played.failures == cause) for cause in Failure if cause},
         "impulses_to_settle": estimate(settled) if len(settled) else None,
         "control_effort": estimate(played.efforts),
         "seconds_per_action": estimate(np.asarray(played.seconds)),
@@ -61,23 +61,23 @@ def _metrics(played: Outcomes, horizon: int, reference: Array | None) -> dict[st
 
 
 def compare(
-    blueprint: Blueprint, players: Mapping[str, Player], episodes: int, seed: int, reference: str | None = None
+    factory: EnvFactory, players: Mapping[str, PolicyRunner], episodes: int, seed: int, reference: str | None = None
 ) -> Report:
-    seeds, env, icpm = episode_seeds(seed, episodes), blueprint.single(), None
+    seeds, env, icpm = episode_seeds(seed, episodes), factory.single(), None
     if not (inspection.changes_observations(env) or inspection.changes_actions(env)):
         with suppress(ValueError):  # a task for which the ICPM has no design has no difference from it
-            icpm = outcomes(Player(ICPM(env), blueprint), seeds).returns
-    played, errors = each_policy(players, lambda player: outcomes(player, seeds))
+            icpm = run_episodes(PolicyRunner(ICPM(env), factory), seeds).returns
+    played, errors = each_policy(players, lambda runner: run_episodes(runner, seeds))
     return Report(
-        env_id=blueprint.env_id,
-        env_kwargs=blueprint.arguments,
+        env_id=factory.env_id,
+        env_kwargs=factory.arguments,
         seed=int(seed),
         episode_seeds=seeds,
-        metrics={name: _metrics(result, blueprint.horizon, icpm) for name, result in played.items()},
+        metrics={name: _metrics(result, factory.horizon, icpm) for name, result in played.items()},
         returns={name: result.returns for name, result in played.items()},
         errors=errors,
         package_version=__version__,
-        own_env=blueprint.own_env,
+        own_env=factory.own_env,
         reference=reference,
         privileges={name: kind for name in played if (kind := players[name].privilege)},
     )

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from gym_devilstick.envs.reset_arguments import check_seed
 from gym_devilstick.envs.types import Info, VectorEnv
 from gym_devilstick.model.dynamics import stack
-from gym_devilstick.policies.runner import Numbers, Player, checked_actions, warn_of_memory
-from gym_devilstick.utils.validation import Array, integer
+from gym_devilstick.policies.runner import Numbers, PolicyRunner, checked_actions, warn_of_memory
+from gym_devilstick.utils.validation import Array, check_integer
 
 MAX_EPISODES = 1_000_000
 BATCH = 4096
@@ -26,7 +26,7 @@ def episode_seeds(seed: int, episodes: int) -> list[int]:
     53 bits survive any JSON reader.
     """
     words = np.random.SeedSequence(check_seed(seed)).generate_state(
-        integer("episodes", episodes, 1, MAX_EPISODES), np.uint64
+        check_integer("episodes", episodes, 1, MAX_EPISODES), np.uint64
     )
     return [int(word) >> 11 for word in words]
 
@@ -45,11 +45,11 @@ class Step(NamedTuple):
     """What the policy took for each action."""
 
 
-def play(
-    env: VectorEnv, player: Player, first: Numbers, disturb: Callable[[Array], Numbers] | None = None
+def play_batch(
+    env: VectorEnv, runner: PolicyRunner, first: Numbers, disturb: Callable[[Array], Numbers] | None = None
 ) -> Iterator[Step]:
     """Play one episode in each env of a next-step vector env, whose reset has just returned `first`."""
-    predict, size = player.predictor(env), len(first)
+    predict, size = runner.predictor(env), len(first)
     observations, state, opening = first, None, None
     live, starts = np.ones(size, bool), np.ones(size, bool)
     while live.any():
@@ -66,10 +66,10 @@ def play(
         live = live & ~(terminated | truncated)
         starts = ~live
     assert opening is not None
-    warn_of_memory(player.policy, first, opening)
+    warn_of_memory(runner.policy, first, opening)
 
 
-class Outcomes(NamedTuple):
+class EpisodeResults(NamedTuple):
     """A value for each episode, except `seconds`, which has one for each call of the policy."""
 
     returns: Array
@@ -81,24 +81,24 @@ class Outcomes(NamedTuple):
     seconds: Array
 
 
-def outcomes(player: Player, seeds: Sequence[int], starts: Array | None = None) -> Outcomes:
+def run_episodes(runner: PolicyRunner, seeds: Sequence[int], starts: Array | None = None) -> EpisodeResults:
     """Play an episode for each seed, from `starts` if they are given."""
     batches = [
-        _batch(player, seeds[at : at + BATCH], None if starts is None else starts[at : at + BATCH])
+        _batch(runner, seeds[at : at + BATCH], None if starts is None else starts[at : at + BATCH])
         for at in range(0, len(seeds), BATCH)
     ]
-    return Outcomes(*(np.concatenate(parts) for parts in zip(*batches, strict=True)))
+    return EpisodeResults(*(np.concatenate(parts) for parts in zip(*batches, strict=True)))
 
 
-def _batch(player: Player, seeds: Sequence[int], starts: Array | None) -> Outcomes:
-    task, env = player.blueprint.definition, player.blueprint.vector(len(seeds))
-    orbit, scales, near = task.orbit, task.input_scales, task.settings.success_distance
+def _batch(runner: PolicyRunner, seeds: Sequence[int], starts: Array | None) -> EpisodeResults:
+    task, env = runner.factory.definition, runner.factory.vector(len(seeds))
+    orbit, scales, near = task.orbit, task.input_scales, task.arguments.success_distance
     first, before = env.reset(seed=list(seeds), options=None if starts is None else {"state": starts})  # type: ignore[arg-type]
     if not isinstance(first, np.ndarray) or {"state", "orbit_distance"} - before.keys():
         raise ValueError("The env's wrappers must give arrays as observations, and pass the env's info on.")
     returns, successes, failures, unsettled, squares, lengths = np.zeros((6, len(seeds)))
     seconds = []
-    for step in play(env, player, first):
+    for step in play_batch(env, runner, first):
         live, info, rows = step.live, step.info, orbit.nearest(before["state"][:, 2])
         correction = stack(info["impulse"] - orbit.impulses[rows], info["offset"] - orbit.offsets[rows])
         lengths += live
@@ -111,4 +111,4 @@ def _batch(player: Player, seeds: Sequence[int], starts: Array | None) -> Outcom
     env.close()
     if not np.isfinite(returns).all():
         raise ValueError("The env gave a reward that is not finite. Check what changes its reward.")
-    return Outcomes(returns, successes, failures, unsettled + 1, np.sqrt(squares / lengths), np.array(seconds))
+    return EpisodeResults(returns, successes, failures, unsettled + 1, np.sqrt(squares / lengths), np.array(seconds))

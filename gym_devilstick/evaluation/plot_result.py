@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TypeVar, cast
+from typing import TYPE_CHECKING, TypeVar, cast
 
-from gym_devilstick.evaluation.tables import in_order
-from gym_devilstick.factory.env_factory import Blueprint
-from gym_devilstick.factory.env_ids import describe
-from gym_devilstick.policies.runner import Player
-from gym_devilstick.rendering.notebook_figure import InlineFigure
+from gym_devilstick.evaluation.tables import sort_labels
+from gym_devilstick.factory.env_factory import EnvFactory
+from gym_devilstick.factory.env_ids import describe_env
+from gym_devilstick.policies.runner import PolicyRunner
 from gym_devilstick.utils.escaping import for_plot
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from gym_devilstick.rendering.notebook_figure import InlineFigure
 
 Numbers = TypeVar("Numbers")
 
 
-class Plotted(dict[str, Numbers]):
+class PlotResult(dict[str, Numbers]):
     """The numbers behind a picture, by policy. A notebook shows the picture.
 
     Attributes:
@@ -26,9 +30,9 @@ class Plotted(dict[str, Numbers]):
     figure: Figure
     privileges: dict[str, str]
 
-    def __init__(self, numbers: Mapping[str, Numbers], players: Mapping[str, Player]) -> None:
+    def __init__(self, numbers: Mapping[str, Numbers], players: Mapping[str, PolicyRunner]) -> None:
         self.privileges = {name: kind for name in numbers if (kind := players[name].privilege)}
-        super().__init__({name: numbers[name] for name in in_order(numbers, self.privileges)})
+        super().__init__({name: numbers[name] for name in sort_labels(numbers, self.privileges)})
 
     def _repr_png_(self) -> bytes:
         return cast("InlineFigure", self.figure)._repr_png_()
@@ -39,6 +43,6 @@ def raise_failures(errors: Mapping[str, str]) -> None:
         raise ValueError("; ".join(f"{name} failed, and is left out: {error}" for name, error in errors.items()))
 
 
-def env_title(blueprint: Blueprint) -> str:
-    own = f" (your own env: {blueprint.own_env})" if blueprint.own_env else ""
-    return for_plot(describe(blueprint.env_id, blueprint.arguments) + own)
+def env_title(factory: EnvFactory) -> str:
+    own = f" (your own env: {factory.own_env})" if factory.own_env else ""
+    return for_plot(describe_env(factory.env_id, factory.arguments) + own)

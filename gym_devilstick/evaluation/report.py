@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 
 from gym_devilstick.evaluation.report_plot import plot_metrics
 from gym_devilstick.evaluation.statistics import Estimate, estimate
-from gym_devilstick.evaluation.tables import PRIVILEGES, Table, html_table, in_order, marked, table
-from gym_devilstick.factory.env_ids import describe
+from gym_devilstick.evaluation.tables import PRIVILEGES, Table, html_table, label_with_note, markdown_table, sort_labels
+from gym_devilstick.factory.env_ids import describe_env
 from gym_devilstick.utils.escaping import for_stream, printable
-from gym_devilstick.utils.file_formats import Format, damage_reported
+from gym_devilstick.utils.file_formats import Format, report_damage
 from gym_devilstick.utils.files import PathLike, user_path, writable_file
-from gym_devilstick.utils.validation import Array, choice, unknown
+from gym_devilstick.utils.validation import Array, check_choice, unknown_name_message
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -79,7 +79,7 @@ class Report:
             if label in self.errors:
                 raise ValueError(f"{label} has no returns, since it failed: {self.errors[label]}")
             if label not in self.returns:
-                raise ValueError(unknown("policy", label, self.returns))
+                raise ValueError(unknown_name_message("policy", label, self.returns))
         return estimate(self.returns[a] - self.returns[b])
 
     def records(self) -> list[dict[str, str | float | None]]:
@@ -94,12 +94,12 @@ class Report:
                 for metric, value in self.metrics[label].items()
                 for suffix, number in zip(("", "_low", "_high"), value or (None,) * 3, strict=True)
             }
-            for label in in_order(self.metrics, self.privileges)
+            for label in sort_labels(self.metrics, self.privileges)
         ]
 
     def __repr__(self) -> str:
         heading, *notes = _paragraphs(self)
-        return "\n\n".join([heading, *(table(*each) for each in tables_of(self)), *notes])
+        return "\n\n".join([heading, *(markdown_table(*each) for each in tables_of(self)), *notes])
 
     def __str__(self) -> str:
         return for_stream(repr(self), sys.stdout)
@@ -126,21 +126,23 @@ class Report:
     def load(cls, path: PathLike) -> Report:
         """Read what `save` wrote, in this release or an earlier one."""
         report = FORMAT.read(user_path(path), cls)
-        with damage_reported(user_path(path)):
+        with report_damage(user_path(path)):
             for label, values in report.metrics.items():
                 for metric in _COLUMNS.keys() - values:
                     raise KeyError(f"metrics.{label}.{metric}")
                 if len(report.returns[label]) != len(report.episode_seeds):
                     raise ValueError(f"returns.{label} does not have a number for each of the episode_seeds")
             for kind in report.privileges.values():
-                choice("privilege", kind, PRIVILEGES)
+                check_choice("privilege", kind, PRIVILEGES)
         return report
 
     def plot(self, path: PathLike | None = None) -> Figure:
         """Draw each policy's lost reward, and how its episodes ended. Needs the `render` extra."""
         shown = {
-            marked(label, self.privileges): {name: value for name, value in self.metrics[label].items() if value}
-            for label in in_order(self.metrics, self.privileges)
+            label_with_note(label, self.privileges): {
+                name: value for name, value in self.metrics[label].items() if value
+            }
+            for label in sort_labels(self.metrics, self.privileges)
         }
         return plot_metrics(_title(self), shown, list(self.privileges.values()).count("truth"), path)
 
@@ -148,7 +150,7 @@ class Report:
 def _title(report: Report) -> str:
     own = f" (your own env: {report.own_env})" if report.own_env else ""
     episodes = f"{len(report.episode_seeds)} shared episodes, seed {report.seed}"
-    return printable(f"{describe(report.env_id, report.env_kwargs)}{own}: {episodes}")
+    return printable(f"{describe_env(report.env_id, report.env_kwargs)}{own}: {episodes}")
 
 
 def _paragraphs(report: Report) -> list[str]:
@@ -175,8 +177,8 @@ def tables_of(report: Report) -> list[Table]:
         Table(
             ["policy", *(headings[metric] for metric in shown)],
             [
-                [marked(label, report.privileges), *(cell(metrics[label][metric], metric) for metric in shown)]
-                for label in in_order(metrics, report.privileges)
+                [label_with_note(label, report.privileges), *(cell(metrics[label][metric], metric) for metric in shown)]
+                for label in sort_labels(metrics, report.privileges)
             ],
         )
         for shown in _TABLES

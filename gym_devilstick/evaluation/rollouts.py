@@ -10,14 +10,14 @@ from typing import NamedTuple, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gym_devilstick.baselines.policy import Memory, overruled
+from gym_devilstick.baselines.policy import Memory, replace_last_action
 from gym_devilstick.envs.recorder import Recorder
 from gym_devilstick.envs.single import recorders_of
 from gym_devilstick.model import Trajectory
 from gym_devilstick.model.parameters import STATE
-from gym_devilstick.policies.runner import Numbers, Player, checked_actions
+from gym_devilstick.policies.runner import Numbers, PolicyRunner, checked_actions
 from gym_devilstick.utils.escaping import for_sheet
-from gym_devilstick.utils.files import atomic
+from gym_devilstick.utils.files import atomic_write
 from gym_devilstick.utils.validation import Array
 
 
@@ -35,15 +35,15 @@ class Rollout(NamedTuple):
         )
 
 
-class Game:
+class EpisodeStepper:
     """An episode under way, in which a policy is asked at every step, whether or not its advice is taken."""
 
-    def __init__(self, player: Player, seed: int, start: ArrayLike | None = None) -> None:
-        self.env, self._recorder = player.blueprint.single(), Recorder(player.blueprint.task)
+    def __init__(self, runner: PolicyRunner, seed: int, start: ArrayLike | None = None) -> None:
+        self.env, self._recorder = runner.factory.single(), Recorder(runner.factory.task)
         recorders_of(self.env).append(self._recorder)
         self.observation, self._info = self.env.reset(seed=seed, options=None if start is None else {"state": start})
-        self._predict, self._memory = player.predictor(self.env), cast(object, None)
-        self._policy = player.policy
+        self._predict, self._memory = runner.predictor(self.env), cast(object, None)
+        self._policy = runner.policy
         self._advised: Numbers = np.empty(0)
         self.rewards: list[float] = []
         self.over = False
@@ -57,7 +57,7 @@ class Game:
 
     def step(self, action: ArrayLike) -> None:
         if action is not self._advised:
-            self._memory = overruled(self._policy, cast(Memory, self._memory), np.asarray(action)[None])
+            self._memory = replace_last_action(self._policy, cast(Memory, self._memory), np.asarray(action)[None])
         self.observation, reward, terminated, truncated, self._info = self.env.step(action)
         self.rewards.append(float(reward))
         self.over = bool(terminated or truncated)
@@ -66,8 +66,8 @@ class Game:
         return Rollout(self._recorder.trajectory(), np.array(self.rewards), bool(self._info.get("is_success")))
 
 
-def rollout(player: Player, seed: int, start: ArrayLike | None = None) -> Rollout:
-    game = Game(player, seed, start)
+def rollout(runner: PolicyRunner, seed: int, start: ArrayLike | None = None) -> Rollout:
+    game = EpisodeStepper(runner, seed, start)
     while not game.over:
         game.step(game.advice())
     game.env.close()
@@ -76,7 +76,7 @@ def rollout(player: Player, seed: int, start: ArrayLike | None = None) -> Rollou
 
 def write_csv(episodes: Mapping[str, Rollout], path: Path) -> None:
     """Write a row for each state, with the impulse and the reward that led to it (zeros at the start)."""
-    with atomic(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as file:
+    with atomic_write(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
         writer.writerow(["policy", "step", "time", *STATE, "impulse", "offset", "reward", "orbit_distance"])
         for name, (t, rewards, _) in episodes.items():

@@ -30,10 +30,10 @@ class Estimate(NamedTuple):
 
 def estimate(samples: Array) -> Estimate:
     """Return the mean. Its interval is the bootstrap's, which follows a skew, or for few samples Student's."""
-    return student(samples) if len(samples) < FEW else _bootstrapped(samples, np.mean)
+    return student_estimate(samples) if len(samples) < FEW else _bootstrapped(samples, np.mean)
 
 
-def student(samples: Array) -> Estimate:
+def student_estimate(samples: Array) -> Estimate:
     """Return the mean with Student's interval, which is exact for normal samples, however few."""
     from scipy.stats import t
 
@@ -64,7 +64,7 @@ def _bootstrapped(samples: Array, statistic: Callable[..., float]) -> Estimate:
     return Estimate(value, float(low), float(high))
 
 
-def rate(events: Array | NDArray[np.bool_]) -> Estimate:
+def rate_estimate(events: Array | NDArray[np.bool_]) -> Estimate:
     """Return how often something happened, with the exact binomial interval.
 
     For rare events the bootstrap's is too narrow, and for those that never happened it claims certainty.

@@ -16,12 +16,12 @@ class Table(NamedTuple):
     rows: Sequence[Sequence[str]]
 
 
-def in_order(labels: Iterable[str], privileges: Mapping[str, str]) -> list[str]:
+def sort_labels(labels: Iterable[str], privileges: Mapping[str, str]) -> list[str]:
     """Return the labels as they were given, but with the yardsticks last."""
     return sorted(labels, key=lambda label: privileges.get(label) == "truth")
 
 
-def marked(label: str, privileges: Mapping[str, str]) -> str:
+def label_with_note(label: str, privileges: Mapping[str, str]) -> str:
     return f"{label} ({PRIVILEGES[privileges[label]]})" if label in privileges else label
 
 
@@ -39,7 +39,7 @@ def html_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     return f'<table class="tex2jax_ignore mathjax_ignore">{head}<tbody>{body}</tbody></table>'
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[str]], left: int = 1) -> str:
+def markdown_table(header: Sequence[str], rows: Iterable[Sequence[str]], left: int = 1) -> str:
     """Return a Markdown table with padded cells, of which the first `left` columns are aligned left."""
     cells = [[printable(cell).replace("|", r"\|") for cell in row] for row in (header, *rows)]
     widths = [max(3, *map(len, column)) for column in zip(*cells, strict=True)]

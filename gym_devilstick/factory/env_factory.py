@@ -13,26 +13,27 @@ from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
 from gym_devilstick.envs.single import recorders_of
 from gym_devilstick.envs.task import definition_of, task_of
 from gym_devilstick.envs.types import Arguments, Env, VectorEnv
-from gym_devilstick.envs.unwrapping import layers
-from gym_devilstick.factory.env_ids import SHORT_NAMES, bare, describe, nearest_task
+from gym_devilstick.envs.unwrapping import wrapper_chain
+from gym_devilstick.factory.env_ids import describe_env, nearest_task_id, strip_module
 from gym_devilstick.factory.make_env import (
     MAX_LIMIT,
     EnvSource,
-    in_step,
-    is_native,
-    make_single,
-    merged,
-    resolve,
+    has_compiled_vector_env,
+    make_single_env,
+    make_sync_vector_env,
+    merge_arguments,
+    resolve_source,
     time_limit,
 )
-from gym_devilstick.mdp.arguments import Settings
-from gym_devilstick.utils.validation import integer
+from gym_devilstick.mdp.arguments import TaskArguments
+from gym_devilstick.registration import MAX_EPISODE_STEPS, SHORT_NAMES
+from gym_devilstick.utils.validation import check_integer
 
 Wrap = Callable[[Env], Env]
 STANDARD_WRAPPERS = (TimeLimit, OrderEnforcing, PassiveEnvChecker)
 
 
-class Blueprint:
+class EnvFactory:
     """An env's source with the arguments that change it, among which `max_episode_steps` and `world` may be.
 
     Attributes:
@@ -47,23 +48,23 @@ class Blueprint:
     """
 
     def __init__(self, source: EnvSource, arguments: Arguments | None = None) -> None:
-        self.source, self._given = resolve(source), merged(arguments)
+        self.source, self._given = resolve_source(source), merge_arguments(arguments)
         self._wrap: Wrap | None = None
         if "max_episode_steps" in self._given:
-            integer("max_episode_steps", self._given["max_episode_steps"], 1, MAX_LIMIT)
+            check_integer("max_episode_steps", self._given["max_episode_steps"], 1, MAX_LIMIT)
         if "render_mode" in self._given:
             raise ValueError("render_mode has no use here, since nothing is drawn while policies play. Leave it out.")
         varies: set[str] = set()
         if callable(self.source):  # `lambda: env` is a way to give an env, which must be left untouched
             own = {name: value for name, value in self._given.items() if name not in ("world", "max_episode_steps")}
-            first, second = (make_single(self.source, own) for _ in range(2))
+            first, second = (make_single_env(self.source, own) for _ in range(2))
             self.source = first if first.unwrapped is second.unwrapped else self.source
             worlds = [each.unwrapped.get_wrapper_attr("world") for each in (first, second)]
             varies = {name for name in worlds[0] if worlds[0][name] != worlds[1][name]}
-        env = make_single(self.source, self._given)
-        self.task, self.horizon, self.nearest_task = task_of(env), time_limit(env) or 0, nearest_task(env)
+        env = make_single_env(self.source, self._given)
+        self.task, self.horizon, self.nearest_task_id = task_of(env), time_limit(env) or 0, nearest_task_id(env)
         self.definition = definition_of(self.task)
-        self._native = is_native(self.source)
+        self._native = has_compiled_vector_env(self.source)
 
         inner: Any = env.unwrapped
         made_as = inner.spec.id if inner.spec else type(inner).__name__
@@ -84,44 +85,46 @@ class Blueprint:
 
     def _described(self, env: Env) -> str:
         """Name the wrappers, the class, and the arguments which neither our ids nor `arguments` account for."""
-        *wrappers, inner = layers(env)
+        *wrappers, inner = wrapper_chain(env)
         usual = gym.spec(inner.spec.id).kwargs if inner.spec and inner.spec.id in SHORT_NAMES else {}
         others = {
             name: value
             for name, value in {**self.task.arguments, "max_episode_steps": self.horizon}.items()
-            if name not in self._given and value != usual.get(name, getattr(Settings, name, 120))
+            if name not in self._given and value != usual.get(name, getattr(TaskArguments, name, MAX_EPISODE_STEPS))
         }
-        text = describe(type(inner).__name__, others)
+        text = describe_env(type(inner).__name__, others)
         for wrapper in reversed(wrappers):
             text = text if isinstance(wrapper, STANDARD_WRAPPERS) else f"{type(wrapper).__name__}({text})"
         return text
 
-    def changed(self, **arguments: object) -> Blueprint:
-        return Blueprint(self.source, merged(self._given, arguments))
+    def changed(self, **arguments: object) -> EnvFactory:
+        return EnvFactory(self.source, merge_arguments(self._given, arguments))
 
-    def wrapped(self, wrap: Wrap) -> Blueprint:
+    def wrapped(self, wrap: Wrap) -> EnvFactory:
         """Return the same env behind wrappers of one policy's own, which cannot change its reward."""
         other = copy.copy(self)
         vars(other).update(_wrap=wrap, _native=False)
         return other
 
     def single(self) -> Env:
-        env = make_single(self.source, self._given)
+        env = make_single_env(self.source, self._given)
         recorders_of(env).clear()  # a thousand copies of an env with a window must not open a thousand
         if self._wrap is None:
             return env
         meter = _Meter(env)
         outer = self._wrap(meter)
-        if not isinstance(outer, gym.Env) or meter not in layers(outer):
+        if not isinstance(outer, gym.Env) or meter not in wrapper_chain(outer):
             raise TypeError(f"The function must return the env that it is given, in wrappers, not {outer!r}.")
         return _Metered(outer, meter)
 
     def vector(self, num_envs: int) -> VectorEnv:
         """Return a next-step batch with full info."""
         if self._native:
-            arguments = merged(gym.spec(bare(self.env_id)).kwargs, self._given, {"max_episode_steps": self.horizon})
-            return gym.make_vec(bare(self.env_id), num_envs, full_info=True, **arguments)
-        return in_step([self.single() for _ in range(num_envs)])
+            arguments = merge_arguments(
+                gym.spec(strip_module(self.env_id)).kwargs, self._given, {"max_episode_steps": self.horizon}
+            )
+            return gym.make_vec(strip_module(self.env_id), num_envs, full_info=True, **arguments)
+        return make_sync_vector_env([self.single() for _ in range(num_envs)])
 
 
 def _plain(value: object) -> object:

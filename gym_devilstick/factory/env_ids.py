@@ -11,24 +11,21 @@ import gymnasium as gym
 
 from gym_devilstick.envs.task import definition_of, task_of
 from gym_devilstick.envs.types import AnyEnv, Arguments
-from gym_devilstick.envs.unwrapping import attribute
-from gym_devilstick.utils.validation import unknown
-
-PROPELLER, ROBUST = "DevilStickPropeller-v0", "DevilStickPropellerRobust-v0"
-SPIN_UP, ROUGH = "DevilStickSpinUp-v0", "DevilStickPropellerRough-v0"
-SHORT_NAMES = {PROPELLER: "propeller", ROBUST: "robust", SPIN_UP: "spinup", ROUGH: "rough"}
+from gym_devilstick.envs.unwrapping import get_env_attr
+from gym_devilstick.registration import PROPELLER, ROBUST, ROUGH, SHORT_NAMES, SPIN_UP
+from gym_devilstick.utils.validation import unknown_name_message
 
 
-def bare(env_id: str) -> str:
+def strip_module(env_id: str) -> str:
     """Return an id without its module."""
     return env_id.rpartition(":")[2]
 
 
 def short_name(env_id: str) -> str:
-    return SHORT_NAMES.get(env_id, bare(env_id))
+    return SHORT_NAMES.get(env_id, strip_module(env_id))
 
 
-def describe(env_id: str, arguments: Arguments) -> str:
+def describe_env(env_id: str, arguments: Arguments) -> str:
     """Return an id with its arguments, named as --set takes them."""
     flat = {name: value for name, value in arguments.items() if name != "world"}
     if isinstance(world := arguments.get("world"), Mapping):
@@ -64,15 +61,17 @@ def resolve_id(name: str) -> str:
             for at, spec in gym.registry.items()
             if not str(spec.entry_point).startswith(("gymnasium.", "<function _raise"))
         ]
-        raise ValueError(f"{unknown('env', name, [*others, *SHORT_NAMES.values()])} For your own, write module:Id.")
+        raise ValueError(
+            f"{unknown_name_message('env', name, [*others, *SHORT_NAMES.values()])} For your own, write module:Id."
+        )
     return f"{module}:{found}" if module and found not in SHORT_NAMES else found
 
 
-def nearest_task(env: AnyEnv) -> str:
+def nearest_task_id(env: AnyEnv) -> str:
     """Return the env's id if it is one of our tasks, or else that of the task it most resembles."""
-    definition, spec = definition_of(task_of(env)), attribute(env, "spec")
+    definition, spec = definition_of(task_of(env)), get_env_attr(env, "spec")
     if spec is not None and spec.id in SHORT_NAMES:
         return str(spec.id)
-    if definition.settings.observation_delay:
+    if definition.arguments.observation_delay:
         return ROUGH
-    return SPIN_UP if definition.settings.rest_start_probability else ROBUST if definition.varies_stick else PROPELLER
+    return SPIN_UP if definition.arguments.rest_start_probability else ROBUST if definition.varies_stick else PROPELLER

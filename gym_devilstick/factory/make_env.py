@@ -14,19 +14,20 @@ from gymnasium.wrappers import TimeLimit
 from gym_devilstick.envs.single import DevilStickEnv
 from gym_devilstick.envs.task import definition_of
 from gym_devilstick.envs.types import Arguments, Env, Info, VectorEnv
-from gym_devilstick.envs.unwrapping import layers
+from gym_devilstick.envs.unwrapping import wrapper_chain
 from gym_devilstick.envs.vector import jit_is_disabled
-from gym_devilstick.factory.env_ids import PROPELLER, bare, resolve_id
-from gym_devilstick.mdp.definition import Definition
-from gym_devilstick.mdp.world import changed
-from gym_devilstick.utils.validation import integer
+from gym_devilstick.factory.env_ids import resolve_id, strip_module
+from gym_devilstick.mdp.definition import TaskDefinition
+from gym_devilstick.mdp.world import update_world
+from gym_devilstick.registration import MAX_EPISODE_STEPS, PROPELLER
+from gym_devilstick.utils.validation import check_integer
 
 EnvMaker: TypeAlias = "str | Callable[..., Env]"
 EnvSource: TypeAlias = "EnvMaker | Env"
-DEFAULT_LIMIT, MAX_LIMIT = 120, 10**7
+MAX_LIMIT = 10**7
 
 
-def resolve(source: EnvSource) -> EnvSource:
+def resolve_source(source: EnvSource) -> EnvSource:
     if isinstance(source, str):
         return resolve_id(source)
     if not (isinstance(source, gym.Env) or callable(source)):
@@ -37,7 +38,7 @@ def resolve(source: EnvSource) -> EnvSource:
     return source
 
 
-def merged(*changes: Arguments | None) -> dict[str, Any]:
+def merge_arguments(*changes: Arguments | None) -> dict[str, Any]:
     """Join arguments, the later winning. Worlds are joined too, and `world.NAME` is one parameter of the world."""
     joined: dict[str, Any] = {}
     for arguments in changes:
@@ -51,31 +52,37 @@ def merged(*changes: Arguments | None) -> dict[str, Any]:
     return joined
 
 
-def is_plain(source: EnvSource) -> bool:
+def is_plain_id(source: EnvSource) -> bool:
     """Whether it is an id of our own class, without wrappers, so that every engine can play it."""
     if not isinstance(source, str):
         return False
-    spec = gym.spec(bare(source))
+    spec = gym.spec(strip_module(source))
     return spec.entry_point in (gym.spec(PROPELLER).entry_point, DevilStickEnv) and not spec.additional_wrappers
 
 
-def is_native(source: EnvSource) -> bool:
+def has_compiled_vector_env(source: EnvSource) -> bool:
     """Whether the compiled vector env is all there is to it."""
-    return is_plain(source) and bool(gym.spec(bare(str(source))).vector_entry_point) and not jit_is_disabled()
+    return (
+        is_plain_id(source) and bool(gym.spec(strip_module(str(source))).vector_entry_point) and not jit_is_disabled()
+    )
 
 
 def time_limit(env: Env) -> int | None:
-    return min((vars(each)["_max_episode_steps"] for each in layers(env) if isinstance(each, TimeLimit)), default=None)
+    return min(
+        (vars(each)["_max_episode_steps"] for each in wrapper_chain(env) if isinstance(each, TimeLimit)), default=None
+    )
 
 
 def _from_id(env_id: str, arguments: dict[str, Any]) -> Env:
-    spec = gym.spec(bare(env_id))
-    arguments = merged(spec.kwargs, arguments)
+    spec = gym.spec(strip_module(env_id))
+    arguments = merge_arguments(spec.kwargs, arguments)
     try:
         return gym.make(spec.id, **arguments)
     except TypeError:
         if spec.entry_point == gym.spec(PROPELLER).entry_point:  # say it without Gymnasium's list of every argument
-            Definition({k: v for k, v in arguments.items() if k not in ("world", "max_episode_steps", "render_mode")})
+            TaskDefinition(
+                {k: v for k, v in arguments.items() if k not in ("world", "max_episode_steps", "render_mode")}
+            )
         raise
     except (gym.error.Error, AttributeError) as error:
         raise ValueError(f"The env {env_id} cannot be made ({error}). Check its registration.") from error
@@ -97,12 +104,12 @@ def _from_object(source: Callable[..., Env] | Env, arguments: dict[str, Any]) ->
         raise TypeError(f"The env cannot be copied ({error}). Give a function that makes it instead.") from error
 
 
-def make_single(source: EnvSource, arguments: Arguments) -> Env:
+def make_single_env(source: EnvSource, arguments: Arguments) -> Env:
     """Return a new env from a resolved source. One without a time limit gets the tasks' own."""
-    given = merged(arguments)
+    given = merge_arguments(arguments)
     limit = given.get("max_episode_steps")
     if limit not in (None, -1):
-        limit = given["max_episode_steps"] = integer("max_episode_steps", limit, 1, MAX_LIMIT)
+        limit = given["max_episode_steps"] = check_integer("max_episode_steps", limit, 1, MAX_LIMIT)
     if isinstance(source, str):
         env, world = _from_id(source, given), None
     else:
@@ -111,7 +118,7 @@ def make_single(source: EnvSource, arguments: Arguments) -> Env:
     if not (isinstance(env, gym.Env) and isinstance(inner := env.unwrapped, DevilStickEnv)):
         raise TypeError(f"{env} is not a single devil-stick env. Give one, or a subclass or a wrapper of one.")
     if world is not None:
-        changed(definition_of(inner.task), definition_of(inner.task).world, world)
+        update_world(definition_of(inner.task), definition_of(inner.task).world, world)
         for name, value in world.items():
             setattr(inner, name, value)
     own = time_limit(env)
@@ -119,7 +126,9 @@ def make_single(source: EnvSource, arguments: Arguments) -> Env:
         raise ValueError(
             f"max_episode_steps={limit} is more than the env's own, {own}. Raise it where you make the env."
         )
-    return env if limit == -1 or (own is not None and limit in (None, own)) else TimeLimit(env, limit or DEFAULT_LIMIT)
+    return (
+        env if limit == -1 or (own is not None and limit in (None, own)) else TimeLimit(env, limit or MAX_EPISODE_STEPS)
+    )
 
 
 class _Row(gym.Wrapper[Any, Any, Any, Any]):
@@ -135,7 +144,7 @@ class _Row(gym.Wrapper[Any, Any, Any, Any]):
         return self.env.reset(seed=seed, options=options or None)
 
 
-def in_step(envs: Sequence[Env], mode: AutoresetMode = AutoresetMode.NEXT_STEP) -> VectorEnv:
+def make_sync_vector_env(envs: Sequence[Env], mode: AutoresetMode = AutoresetMode.NEXT_STEP) -> VectorEnv:
     """Return single envs as one of Gymnasium's `SyncVectorEnv`s."""
     if len({id(env.unwrapped) for env in envs}) < len(envs):
         raise ValueError("The function returns the same env each time. Let it make a new one, or give the env itself.")

@@ -1,8 +1,8 @@
 """The tasks as pure JAX functions, to compile, batch and differentiate. Needs the `jax` extra. See docs/jax.md."""
 
-from gym_devilstick.utils.extras import require
+from gym_devilstick.utils.extras import require_extra
 
-require("gym_devilstick.jax", "jax")
+require_extra("gym_devilstick.jax", "jax")
 
 from gym_devilstick.jax.autoresetting import Autoresetting  # noqa: E402
 from gym_devilstick.jax.env import Env, make  # noqa: E402

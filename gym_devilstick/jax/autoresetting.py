@@ -10,13 +10,13 @@ import jax
 import jax.numpy as jnp
 from numpy.typing import ArrayLike
 
-from gym_devilstick.mdp.params import World
+from gym_devilstick.mdp.params import WorldParams
 from gym_devilstick.model.array_ops import Value, where
-from gym_devilstick.utils.validation import integer
+from gym_devilstick.utils.validation import check_integer
 
 
 class Params(NamedTuple):
-    world: World
+    world: WorldParams
     max_steps_in_episode: int
 
 
@@ -49,7 +49,7 @@ class Autoresetting:
         if not isinstance(params, Params | None):
             raise TypeError("params must be env.default_params, or default_params._replace(world=...) of it.")
         if params and not isinstance(params.max_steps_in_episode, jax.Array):
-            integer("max_steps_in_episode", params.max_steps_in_episode, 1, 2**31 - 1)
+            check_integer("max_steps_in_episode", params.max_steps_in_episode, 1, 2**31 - 1)
         return params or self.default_params
 
     def reset(self, key: jax.Array, params: Params | None = None) -> tuple[jax.Array, Any]:

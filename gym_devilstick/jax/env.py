@@ -12,22 +12,23 @@ from numpy.typing import ArrayLike
 
 from gym_devilstick.envs import spaces
 from gym_devilstick.envs.task import ACTION, Task, definition_of
-from gym_devilstick.factory.env_ids import PROPELLER, bare, resolve_id
-from gym_devilstick.factory.make_env import is_plain, merged
+from gym_devilstick.factory.env_ids import resolve_id, strip_module
+from gym_devilstick.factory.make_env import is_plain_id, merge_arguments
 from gym_devilstick.jax.autoresetting import Autoresetting, Params
 from gym_devilstick.mdp.disturbances import hidden_values
-from gym_devilstick.mdp.noise import StartDraws, StepDraws, sources
-from gym_devilstick.mdp.params import Stick, World
-from gym_devilstick.mdp.reset import start as begin
-from gym_devilstick.mdp.state import Anchor, Episode, Observation, Outcome
-from gym_devilstick.mdp.state_access import information, state_of
-from gym_devilstick.mdp.step import transition
-from gym_devilstick.mdp.world import changed
+from gym_devilstick.mdp.noise import ResetNoise, StepNoise, sources
+from gym_devilstick.mdp.params import HiddenParams, WorldParams
+from gym_devilstick.mdp.reset import reset as begin
+from gym_devilstick.mdp.state import AngleOrigin, EnvState, Observation, StepResult
+from gym_devilstick.mdp.state_access import make_info, true_state
+from gym_devilstick.mdp.step import step
+from gym_devilstick.mdp.world import update_world
 from gym_devilstick.model.array_ops import Value, where
 from gym_devilstick.model.parameters import STATE
-from gym_devilstick.utils.validation import integer, vectors
+from gym_devilstick.registration import MAX_EPISODE_STEPS, PROPELLER
+from gym_devilstick.utils.validation import as_vectors, check_integer
 
-Draws = TypeVar("Draws", StartDraws, StepDraws)
+Draws = TypeVar("Draws", ResetNoise, StepNoise)
 Info = dict[str, jax.Array]
 NO_LIMIT = 2**31 - 1
 
@@ -35,11 +36,11 @@ NO_LIMIT = 2**31 - 1
 class State(NamedTuple):
     """An episode between two steps. Its fields are private: `Env.true_state` and `Env.hidden` read it."""
 
-    stick: Stick
-    anchor: Anchor
-    episode: Episode
+    hidden: HiddenParams
+    origin: AngleOrigin
+    env_state: EnvState
     observation: Observation
-    outcome: Outcome
+    result: StepResult
     steps: jax.Array
 
 
@@ -58,9 +59,9 @@ def _steady(record: Value) -> Value:
     return steady
 
 
-def _drawn(kind: type[Draws], key: jax.Array, world: World, *, placed: bool = False) -> Draws:
+def _drawn(kind: type[Draws], key: jax.Array, world: WorldParams, *, placed: bool = False) -> Draws:
     """Draw all that may be needed. A traced parameter may have any value."""
-    assumed = World._make(1.0 if _is_traced(value) else float(value) for value in world)
+    assumed = WorldParams._make(1.0 if _is_traced(value) else float(value) for value in world)
     wanted = [source.needed(assumed, placed=placed) for source in sources(kind)]
     if not any(wanted):
         return kind()
@@ -78,7 +79,7 @@ def _drawn(kind: type[Draws], key: jax.Array, world: World, *, placed: bool = Fa
 
 def _vector(name: str, value: ArrayLike, components: tuple[str, ...]) -> jax.Array:
     if not _is_traced(value):
-        return jnp.asarray(vectors(name, value, components, batch=False), float)
+        return jnp.asarray(as_vectors(name, value, components, batch=False), float)
     array = jnp.asarray(value, float)
     if array.shape != (len(components),):
         raise ValueError(f"{name} must have shape ({len(components)},), not {array.shape}. For a batch, use jax.vmap.")
@@ -100,19 +101,23 @@ class Env:
     """
 
     task: Task
-    world: World
+    world: WorldParams
     max_episode_steps: int | None
     observation_space: gym.spaces.Box
     action_space: gym.spaces.Box
 
-    def __init__(self, *, max_episode_steps: int | None = 120, world: object = None, **arguments: object) -> None:
+    def __init__(
+        self, *, max_episode_steps: int | None = MAX_EPISODE_STEPS, world: object = None, **arguments: object
+    ) -> None:
         task = Task(arguments)
         self._definition = definition = definition_of(task)
         limit = (
-            None if max_episode_steps in (None, -1) else integer("max_episode_steps", max_episode_steps, 1, NO_LIMIT)
+            None
+            if max_episode_steps in (None, -1)
+            else check_integer("max_episode_steps", max_episode_steps, 1, NO_LIMIT)
         )
-        own = world._asdict() if isinstance(world, World) else world
-        vars(self).update(task=task, world=changed(definition, definition.world, own), max_episode_steps=limit)
+        own = world._asdict() if isinstance(world, WorldParams) else world
+        vars(self).update(task=task, world=update_world(definition, definition.world, own), max_episode_steps=limit)
         vars(self).update(
             observation_space=spaces.observation_space(definition), action_space=spaces.action_space(definition)
         )
@@ -125,10 +130,10 @@ class Env:
             )
         super().__setattr__(name, value)
 
-    def _checked(self, world: World | None) -> World:
+    def _checked(self, world: WorldParams | None) -> WorldParams:
         if world is None or world is self.world:
             return self.world
-        if not isinstance(world, World):
+        if not isinstance(world, WorldParams):
             raise TypeError(f"world must be env.world, or env.world._replace(...) of it, not {world!r}.")
         known: dict[str, object] = {}
         for name, value in world._asdict().items():
@@ -137,24 +142,24 @@ class Env:
                     f"world.{name} must be one number, not shape {jnp.shape(value)}. For a batch, use jax.vmap."
                 )
             known |= {} if _is_traced(value) else {name: np.asarray(value)}
-        changed(self._definition, self.world, known)
+        update_world(self._definition, self.world, known)
         return world
 
     def reset(
-        self, key: jax.Array, world: World | None = None, start: ArrayLike | None = None
+        self, key: jax.Array, world: WorldParams | None = None, start: ArrayLike | None = None
     ) -> tuple[jax.Array, State]:
         """Return the first observation and state of an episode, from `start` = (hx, hy, θ, vx, vy, ω) if given."""
         d, world, given = self._definition, self._checked(world), None
         if start is not None:
             given = d.placement(_vector("start", start if _is_traced(start) else d.check_states(start), STATE))  # type: ignore[arg-type]
-        draws = _drawn(StartDraws, key, world, placed=start is not None)
-        rows: Any = jnp.asarray(d.rows)
-        stick, anchor, first = begin(d.constants, world, rows, d.settings.observation_delay, given, draws)
-        state = _steady(State(stick, anchor, *first, jnp.asarray(0)))
+        draws = _drawn(ResetNoise, key, world, placed=start is not None)
+        rows: Any = jnp.asarray(d.orbit_table)
+        stick, origin, first = begin(d.params, world, rows, d.arguments.observation_delay, given, draws)
+        state = _steady(State(stick, origin, *first, jnp.asarray(0)))
         return jnp.stack(state.observation), state
 
     def step(
-        self, key: jax.Array, state: State, action: ArrayLike, world: World | None = None
+        self, key: jax.Array, state: State, action: ArrayLike, world: WorldParams | None = None
     ) -> tuple[jax.Array, State, jax.Array, jax.Array, jax.Array, Info]:
         """Return the observation, the state, the reward, terminated, truncated, and the single env's info.
 
@@ -165,27 +170,27 @@ class Env:
         return self._step(key, state, action, world, self.max_episode_steps or NO_LIMIT)
 
     def _step(
-        self, key: jax.Array, state: State, action: ArrayLike, world: World | None, limit: int
+        self, key: jax.Array, state: State, action: ArrayLike, world: WorldParams | None, limit: int
     ) -> tuple[jax.Array, State, jax.Array, jax.Array, jax.Array, Info]:
         d, world = self._definition, self._checked(world)
         pair: Any = _vector("action", action, ACTION)
-        rows: Any = jnp.asarray(d.rows)
-        after = transition(d.constants, world, rows, *state[:3], pair, _drawn(StepDraws, key, world))
-        idle = state.outcome._replace(reward=0.0, flight_time=0.0, impulse=0.0, offset=0.0)
-        ended: Any = (state.outcome.failure != 0) | (state.steps >= limit)
-        kept = where(ended, (state.episode, state.observation, idle), after)
-        state = _steady(State(state.stick, state.anchor, *kept, state.steps + ~ended))
-        info: Any = {"state": self.true_state(state), **information(state.episode, state.outcome)}
-        reward = jnp.asarray(state.outcome.reward)
+        rows: Any = jnp.asarray(d.orbit_table)
+        after = step(d.params, world, rows, *state[:3], pair, _drawn(StepNoise, key, world))
+        idle = state.result._replace(reward=0.0, flight_time=0.0, impulse=0.0, offset=0.0)
+        ended: Any = (state.result.failure != 0) | (state.steps >= limit)
+        kept = where(ended, (state.env_state, state.observation, idle), after)
+        state = _steady(State(state.hidden, state.origin, *kept, state.steps + ~ended))
+        info: Any = {"state": self.true_state(state), **make_info(state.env_state, state.result)}
+        reward = jnp.asarray(state.result.reward)
         return jnp.stack(state.observation), state, reward, info["failure"] != 0, state.steps >= limit, info
 
     def true_state(self, state: State) -> jax.Array:
         """Return (hx, hy, θ, vx, vy, ω), for one state or a batch."""
-        return jnp.stack(state_of(self._definition.constants, state.anchor, state.episode), axis=-1)
+        return jnp.stack(true_state(self._definition.params, state.origin, state.env_state), axis=-1)
 
-    def hidden(self, state: State, world: World | None = None) -> Info:
+    def hidden(self, state: State, world: WorldParams | None = None) -> Info:
         """Return the episode's true mass, inertia, friction and offset bias."""
-        return {name: jnp.asarray(value) for name, value in hidden_values(self._checked(world), state.stick).items()}
+        return {name: jnp.asarray(value) for name, value in hidden_values(self._checked(world), state.hidden).items()}
 
     def autoresetting(self) -> Autoresetting:
         """Return this env with the five-value interface that rejax and PureJaxRL take."""
@@ -195,10 +200,10 @@ class Env:
 
 def make(env_id: str = PROPELLER, **arguments: object) -> Env:
     """Return a task, by its id or short name, with the arguments that `gym.make` takes."""
-    if not (isinstance(env_id, str) and is_plain(env_id := resolve_id(env_id))):
+    if not (isinstance(env_id, str) and is_plain_id(env_id := resolve_id(env_id))):
         raise ValueError(f"JAX cannot trace {env_id}. Give a task's id, or one that only presets its arguments.")
-    spec = gym.spec(bare(env_id))
-    given = merged(spec.kwargs, arguments)
+    spec = gym.spec(strip_module(env_id))
+    given = merge_arguments(spec.kwargs, arguments)
     given["max_episode_steps"] = (
         spec.max_episode_steps if given.get("max_episode_steps") is None else given["max_episode_steps"]
     )

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from gym_devilstick.model import Parameters
 from gym_devilstick.model.orbits import MAX_PERIOD, MAX_SPEED
 from gym_devilstick.model.parameters import RANGES
-from gym_devilstick.utils.validation import choice, integer, number, unknown
+from gym_devilstick.utils.validation import check_choice, check_integer, check_number, unknown_name_message
 
 MAX_DELAY = 10
 
@@ -26,7 +26,7 @@ def _quantity(default: float, low: float, high: float, unit: str = "") -> float:
 
 
 @dataclass
-class Settings:
+class TaskArguments:
     """What `gym.make` accepts, besides `render_mode` and `world`. `DevilStickEnv` describes each field."""
 
     mass: float = 0.1
@@ -58,25 +58,25 @@ class Settings:
     success_distance: float = _quantity(0.05, 1e-9, 100)
 
     @classmethod
-    def from_arguments(cls, arguments: Mapping[str, Any]) -> Settings:
+    def from_arguments(cls, arguments: Mapping[str, Any]) -> TaskArguments:
         for name in arguments:
             if name not in ARGUMENTS:
-                raise TypeError(unknown("argument", name, (*ARGUMENTS, "world")))
+                raise TypeError(unknown_name_message("argument", name, (*ARGUMENTS, "world")))
         return cls(**arguments)
 
     def __post_init__(self) -> None:
         for name, (low, high, _) in _DECLARED.items():
-            setattr(self, name, number(name, getattr(self, name), low, high))
-        self.observation_delay = integer("observation_delay", self.observation_delay, 0, MAX_DELAY)
-        self.action_units = choice("action_units", self.action_units, ("normalized", "si"))
-        if abs(abs(number("phase", self.phase, -math.pi, math.pi)) - math.pi / 2) > 1e-3:
+            setattr(self, name, check_number(name, getattr(self, name), low, high))
+        self.observation_delay = check_integer("observation_delay", self.observation_delay, 0, MAX_DELAY)
+        self.action_units = check_choice("action_units", self.action_units, ("normalized", "si"))
+        if abs(abs(check_number("phase", self.phase, -math.pi, math.pi)) - math.pi / 2) > 1e-3:
             raise ValueError(
                 f"phase must be π/2 or −π/2 (±1.5708), not {self.phase!r}: no other has a periodic orbit. "
                 "gym_devilstick.model.simulate takes any phase."
             )
         self.phase = math.copysign(math.pi / 2, self.phase)
-        self.impulses_per_cycle = integer("impulses_per_cycle", self.impulses_per_cycle, 3, MAX_PERIOD)
-        self.turns_per_cycle = integer("turns_per_cycle", self.turns_per_cycle, 1, MAX_PERIOD)
+        self.impulses_per_cycle = check_integer("impulses_per_cycle", self.impulses_per_cycle, 3, MAX_PERIOD)
+        self.turns_per_cycle = check_integer("turns_per_cycle", self.turns_per_cycle, 1, MAX_PERIOD)
         if 2 * self.turns_per_cycle >= self.impulses_per_cycle:
             raise ValueError(
                 f"turns_per_cycle={self.turns_per_cycle} with impulses_per_cycle={self.impulses_per_cycle} "
@@ -95,8 +95,10 @@ class Settings:
         )
 
 
-ARGUMENTS = tuple(each.name for each in fields(Settings))
-_DECLARED: dict[str, Quantity] = {each.name: each.metadata["quantity"] for each in fields(Settings) if each.metadata}
+ARGUMENTS = tuple(each.name for each in fields(TaskArguments))
+_DECLARED: dict[str, Quantity] = {
+    each.name: each.metadata["quantity"] for each in fields(TaskArguments) if each.metadata
+}
 QUANTITIES = {
     "mass": Quantity(*RANGES["mass"], "kg"),
     "inertia": Quantity(*RANGES["inertia"], "kg·m²"),

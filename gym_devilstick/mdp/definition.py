@@ -8,24 +8,24 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import NDArray
 
-from gym_devilstick.mdp.arguments import Settings
+from gym_devilstick.mdp.arguments import TaskArguments
 from gym_devilstick.mdp.feasibility import check_start_spread, orbit_and_limits
-from gym_devilstick.mdp.params import MAX_SPIN, MIN_SPIN, REACH, Constants, World
+from gym_devilstick.mdp.params import MAX_SPIN, MIN_SPIN, REACH, TaskParams, WorldParams
 from gym_devilstick.mdp.random_stream import NORMAL_BOUND
-from gym_devilstick.mdp.state import Anchor, Motion, Placement
-from gym_devilstick.model.array_ops import namespace, whole
-from gym_devilstick.model.constraint import coefficients
-from gym_devilstick.model.dynamics import components, stack
+from gym_devilstick.mdp.state import AngleOrigin, Motion, StickState
+from gym_devilstick.model.array_ops import array_namespace, to_index
+from gym_devilstick.model.constraint import constraint_coefficients
+from gym_devilstick.model.dynamics import stack, unstack
 from gym_devilstick.model.parameters import STATE
-from gym_devilstick.utils.validation import Array, vectors
+from gym_devilstick.utils.validation import Array, as_vectors
 
 
-def fastest(radius: float, top_spin: float, step_angle: float, gravity: float) -> float:
+def velocity_limit(radius: float, peak_spin: float, step_angle: float, gravity: float) -> float:
     """Return a bound on v: that of a flight which starts and ends within reach, no faster than the overspin allows."""
-    return 2 * REACH * radius * MAX_SPIN * top_spin / step_angle + gravity * step_angle / (2 * MIN_SPIN * top_spin)
+    return 2 * REACH * radius * MAX_SPIN * peak_spin / step_angle + gravity * step_angle / (2 * MIN_SPIN * peak_spin)
 
 
-class Definition:
+class TaskDefinition:
     """All that is nominal about an env. `Task` is the part of it that is public.
 
     Attributes:
@@ -39,26 +39,26 @@ class Definition:
     """
 
     def __init__(self, arguments: Mapping[str, object]) -> None:
-        self.settings = s = Settings.from_arguments(arguments)
+        self.arguments = s = TaskArguments.from_arguments(arguments)
         self.orbit, self.max_impulse, self.max_offset = orbit_and_limits(s)
         self.parameters = p = self.orbit.parameters
-        self.world = World._make(getattr(p if hasattr(p, name) else s, name) for name in World._fields)
+        self.world = WorldParams._make(getattr(p if hasattr(p, name) else s, name) for name in WorldParams._fields)
         check_start_spread(self.world, self.orbit)
         theta, spins = self.orbit.states[:, 2], self.orbit.states[:, 5]
-        self.rows = stack(np.cos(theta), np.sin(theta), spins)
-        self._max_velocity = fastest(p.radius, float(spins.max()), p.step_angle, p.gravity)
-        self.constants = self._flatten(float(spins.max()))
+        self.orbit_table = stack(np.cos(theta), np.sin(theta), spins)
+        self._max_velocity = velocity_limit(p.radius, float(spins.max()), p.step_angle, p.gravity)
+        self.params = self._flatten(float(spins.max()))
 
-    def _flatten(self, top: float) -> Constants:
-        s, p = self.settings, self.parameters
+    def _flatten(self, top: float) -> TaskParams:
+        s, p = self.arguments, self.parameters
         low, high = sorted((0.0, math.copysign(self.max_impulse, p.phase)))
         si = s.action_units == "si"
-        return Constants(
+        return TaskParams(
             step_angle=p.step_angle,
             step_cos=math.cos(p.step_angle),
             step_sin=math.sin(p.step_angle),
             radius=p.radius,
-            top_spin=top,
+            peak_spin=top,
             period=float(len(self.orbit)),
             cycle=float(s.impulses_per_cycle),
             min_spin=MIN_SPIN * top,
@@ -68,7 +68,7 @@ class Definition:
             position_weight=p.radius**-2,
             velocity_weight=(p.radius * top) ** -2,
             spin_weight=top**-2,
-            shape=coefficients(p),
+            shape=constraint_coefficients(p),
             action_low=low if si else -1.0,
             action_high=high if si else 1.0,
             action_reach=self.max_offset if si else 1.0,
@@ -84,13 +84,13 @@ class Definition:
 
     @property
     def varies_stick(self) -> bool:
-        return self.settings.mass_spread > 0 or self.settings.inertia_spread > 0
+        return self.arguments.mass_spread > 0 or self.arguments.inertia_spread > 0
 
     @property
     def error_scales(self) -> Array:
         """What the distance d divides (hx, hy, vx, vy, ω) by."""
-        c = self.constants
-        return np.array([c.radius] * 2 + [c.radius * c.top_spin] * 2 + [c.top_spin])
+        c = self.params
+        return np.array([c.radius] * 2 + [c.radius * c.peak_spin] * 2 + [c.peak_spin])
 
     @property
     def input_scales(self) -> Array:
@@ -117,12 +117,12 @@ class Definition:
 
     def inputs_of(self, action: NDArray[np.float32]) -> Array:
         """Return (I, r) for actions within the limits."""
-        c = self.constants
+        c = self.params
         return np.asarray(action * np.array([c.impulse_scale, c.offset_scale]) + (c.impulse_centre, 0.0))
 
     def within_limits(self, states: Array) -> NDArray[np.bool_]:
-        c = self.constants
-        hx, hy, theta, vx, vy, spin = components(states)
+        c = self.params
+        hx, hy, theta, vx, vy, spin = unstack(states)
         return np.asarray(
             (np.hypot(hx, hy) <= REACH * c.radius)
             & (np.abs(theta) <= 1e9)
@@ -132,10 +132,10 @@ class Definition:
         )
 
     def check_states(self, value: object, name: str = "The start state", *, batch: bool = False) -> Array:
-        states = vectors(name, value, STATE, batch=batch)
+        states = as_vectors(name, value, STATE, batch=batch)
         outside = ~self.within_limits(states)
         if outside.any():
-            c = self.constants
+            c = self.params
             raise ValueError(
                 f"{name} {states[outside][0].tolist()} is outside the task's limits. Choose one with "
                 f"|h| ≤ {REACH * c.radius:g} m, omega from {c.min_spin:g} to {c.max_spin:g} rad/s, "
@@ -143,9 +143,9 @@ class Definition:
             )
         return states
 
-    def placement(self, states: Array) -> Placement:
+    def placement(self, states: Array) -> StickState:
         """Return states, which may be JAX's, as the rules keep them: θ becomes the nearest row and a lead."""
-        hx, hy, theta, vx, vy, spin = components(states)
+        hx, hy, theta, vx, vy, spin = unstack(states)
         row = self.orbit.nearest(theta)
-        lead, xp = theta - row * self.parameters.step_angle, namespace(states)
-        return Placement(Motion(hx, hy, vx, vy, spin), whole(row), Anchor(theta, xp.cos(lead), xp.sin(lead)))
+        lead, xp = theta - row * self.parameters.step_angle, array_namespace(states)
+        return StickState(Motion(hx, hy, vx, vy, spin), to_index(row), AngleOrigin(theta, xp.cos(lead), xp.sin(lead)))

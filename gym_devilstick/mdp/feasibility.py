@@ -6,12 +6,12 @@ import math
 
 import numpy as np
 
-from gym_devilstick.mdp.arguments import Settings
-from gym_devilstick.mdp.params import MIN_SPIN, REACH, World
+from gym_devilstick.mdp.arguments import TaskArguments
+from gym_devilstick.mdp.params import MIN_SPIN, REACH, WorldParams
 from gym_devilstick.mdp.reset import ORBIT_START_NOISE, REST_SPIN, REST_START_NOISE
 from gym_devilstick.model import Orbit, slowest_orbit
 from gym_devilstick.model.orbits import find_orbit
-from gym_devilstick.utils.validation import number
+from gym_devilstick.utils.validation import check_number
 
 
 def _default_limits(orbit: Orbit) -> tuple[float, float]:
@@ -40,17 +40,17 @@ def _feasible(orbit: Orbit) -> bool:
     return _objection(orbit, *_default_limits(orbit)) is None
 
 
-def orbit_and_limits(settings: Settings) -> tuple[Orbit, float, float]:
+def orbit_and_limits(settings: TaskArguments) -> tuple[Orbit, float, float]:
     parameters = settings.parameters()
     orbit = find_orbit(parameters, settings.target_speed)
     problem: str | None = "the stick is too slow to get over the top, so no periodic orbit exists"
     if orbit is not None:
         max_impulse, max_offset = _default_limits(orbit)
         if settings.max_impulse is not None:
-            max_impulse = number("max_impulse", settings.max_impulse, 1e-30, 1e6 * max_impulse)
+            max_impulse = check_number("max_impulse", settings.max_impulse, 1e-30, 1e6 * max_impulse)
         if settings.max_offset is not None:
             name = "max_offset (at most half the length)"
-            max_offset = number(name, settings.max_offset, 1e-30, parameters.length / 2)
+            max_offset = check_number(name, settings.max_offset, 1e-30, parameters.length / 2)
         problem = _objection(orbit, max_impulse, max_offset)
         if problem is None:
             return orbit, max_impulse, max_offset
@@ -64,7 +64,7 @@ def orbit_and_limits(settings: Settings) -> tuple[Orbit, float, float]:
     raise ValueError(f"No usable orbit has target_speed={settings.target_speed:g}: {problem}. {remedy}")
 
 
-def check_start_spread(world: World, orbit: Orbit) -> None:
+def check_start_spread(world: WorldParams, orbit: Orbit) -> None:
     def widest(noise: tuple[float, float, float], slowest: float) -> float:
         return min((REACH - 1) / (math.sqrt(2) * noise[0]), (slowest - MIN_SPIN) / noise[2])
 

@@ -5,7 +5,7 @@ A seed's episodes depend on the order of the fields, and on each being drawn onl
 
 from typing import NamedTuple
 
-from gym_devilstick.mdp.params import World
+from gym_devilstick.mdp.params import WorldParams
 from gym_devilstick.model.array_ops import Real, Truth
 
 Numbers = tuple[Real, ...]
@@ -23,7 +23,7 @@ class Source(tuple[float, ...]):
     normal: bool
     parameters: tuple[str, ...]
 
-    def needed(self, world: World, *, placed: bool = False) -> Truth:
+    def needed(self, world: WorldParams, *, placed: bool = False) -> Truth:
         needed: Truth = not (self.parameters or placed)
         for name in self.parameters:
             needed = needed | (getattr(world, name) > 0)
@@ -47,19 +47,19 @@ def normal(*parameters: str, pairs: int = 1) -> Source:
 _SENSORS = normal("position_noise", "velocity_noise", "spin_noise", pairs=3)
 
 
-class StartDraws(NamedTuple):
+class ResetNoise(NamedTuple):
     stick: Numbers = uniform("mass_spread", "inertia_spread")
     place: Numbers = uniform(pairs=3)
     contact: Numbers = uniform("max_friction", "offset_bias")
     sensors: Numbers = _SENSORS
 
 
-class StepDraws(NamedTuple):
+class StepNoise(NamedTuple):
     actuator: Numbers = normal("impulse_noise", "offset_noise")
     push_chance: Numbers = uniform("push_probability")
     push: Numbers = normal("push_probability")
     sensors: Numbers = _SENSORS
 
 
-def sources(draws: type[StartDraws] | type[StepDraws]) -> list[Source]:
+def sources(draws: type[ResetNoise] | type[StepNoise]) -> list[Source]:
     return [draws._field_defaults[name] for name in draws._fields]

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from gym_devilstick.mdp.params import Constants
+from gym_devilstick.mdp.params import TaskParams
 from gym_devilstick.mdp.state import Motion, Observation
 from gym_devilstick.model.array_ops import Real, clip
 
 
-def observation(task: Constants, motion: Motion, cos: Real, sin: Real) -> Observation:
+def observe(task: TaskParams, motion: Motion, cos: Real, sin: Real) -> Observation:
     """Return what is seen of a motion, within the observation space."""
     position, velocity = task.position_bound, task.velocity_bound
     return (

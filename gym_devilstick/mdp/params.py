@@ -5,14 +5,14 @@ from typing import NamedTuple
 from gym_devilstick.model.array_ops import Real
 
 
-class Constants(NamedTuple):
+class TaskParams(NamedTuple):
     """The task: what a policy is told, and what never changes in an env's life. `Definition` fills it in."""
 
     step_angle: float
     step_cos: float
     step_sin: float
     radius: float
-    top_spin: float  # ω̂
+    peak_spin: float  # ω̂
     period: float  # the orbit's rows
     cycle: float  # the crossings in a row that make a success
     min_spin: float
@@ -22,7 +22,7 @@ class Constants(NamedTuple):
     position_weight: float
     velocity_weight: float
     spin_weight: float
-    shape: tuple[float, float, float, float, float]  # `constraint.coefficients`
+    shape: tuple[float, float, float, float, float]  # `constraint.constraint_coefficients`
     action_low: float  # of the first component; the second lies within ±action_reach
     action_high: float
     action_reach: float
@@ -35,7 +35,7 @@ class Constants(NamedTuple):
     spin_high: float
 
 
-class World(NamedTuple):
+class WorldParams(NamedTuple):
     """What really happens, which may differ from what the task says. `Settings` describes each field."""
 
     mass: Real
@@ -56,10 +56,10 @@ class World(NamedTuple):
     push_size: Real
 
 
-DISTURBANCES = World._fields[World._fields.index("mass_spread") :]
+DISTURBANCES = WorldParams._fields[WorldParams._fields.index("mass_spread") :]
 
 
-class Stick(NamedTuple):
+class HiddenParams(NamedTuple):
     """What an episode hides. The defaults are those of an undisturbed world."""
 
     mass_scale: Real = 1.0

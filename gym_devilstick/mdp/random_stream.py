@@ -29,7 +29,7 @@ def scrambled(z: Words) -> Words:
     return z ^ (z >> _31)
 
 
-class Stream:
+class RandomStream:
     """The single env's. Each state is the last plus a constant, so NumPy can make many outputs at once."""
 
     def __init__(self, seed: int) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from gym_devilstick.mdp.params import Constants
+from gym_devilstick.mdp.params import TaskParams
 from gym_devilstick.mdp.state import Motion
 from gym_devilstick.model.array_ops import Real, Truth
 
@@ -12,7 +12,7 @@ REWARD_WIDTH = 0.25
 _REWARD_SLOPE = REWARD_WIDTH**-2
 
 
-def distance_squared(task: Constants, motion: Motion, target: Motion) -> Real:
+def distance_squared(task: TaskParams, motion: Motion, target: Motion) -> Real:
     hx, hy, vx, vy = motion.hx - target.hx, motion.hy - target.hy, motion.vx - target.vx, motion.vy - target.vy
     spin = motion.spin - target.spin
     position, velocity = hx * hx + hy * hy, vx * vx + vy * vy

@@ -31,7 +31,7 @@ class Motion(NamedTuple):
     spin: Real
 
 
-class Anchor(NamedTuple):
+class AngleOrigin(NamedTuple):
     """Where θ was last set, and the constant angle by which it leads the orbit's rows from then on.
 
     A step turns (cos θ, sin θ) without trigonometry, and each period starts again from the lead, so it never drifts.
@@ -54,7 +54,7 @@ Observation = tuple[Real, Real, Real, Real, Real, Real, Real]
 """(hx, hy, cos θ, sin θ, vx, vy, ω)"""
 
 
-class Episode(NamedTuple):
+class EnvState(NamedTuple):
     """All that a step changes."""
 
     motion: Motion
@@ -67,7 +67,7 @@ class Episode(NamedTuple):
     delayed: tuple[Observation, ...]  # made but not yet shown, oldest first
 
 
-class Strike(NamedTuple):
+class Flight(NamedTuple):
     """An impulse as it was applied, and the flight that followed."""
 
     motion: Motion
@@ -78,7 +78,7 @@ class Strike(NamedTuple):
     push: tuple[Real, Real]
 
 
-class Outcome(NamedTuple):
+class StepResult(NamedTuple):
     """What a step reports, beside its observation."""
 
     reward: Real
@@ -91,9 +91,9 @@ class Outcome(NamedTuple):
     push: tuple[Real, Real]
 
 
-class Placement(NamedTuple):
+class StickState(NamedTuple):
     """A state as the rules keep it."""
 
     motion: Motion
     row: Row
-    anchor: Anchor
+    origin: AngleOrigin

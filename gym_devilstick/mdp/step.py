@@ -8,95 +8,95 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from gym_devilstick.mdp.disturbances import (
-    actuator_error,
-    friction,
-    mass_and_inertia,
-    random_push,
-    sensor_noise,
+    add_actuator_noise,
+    add_sensor_noise,
+    apply_friction,
+    sample_push,
+    true_mass_and_inertia,
 )
-from gym_devilstick.mdp.noise import StepDraws
-from gym_devilstick.mdp.observation import observation
-from gym_devilstick.mdp.params import Constants, Stick, World
+from gym_devilstick.mdp.noise import StepNoise
+from gym_devilstick.mdp.observation import observe
+from gym_devilstick.mdp.params import HiddenParams, TaskParams, WorldParams
 from gym_devilstick.mdp.reward import distance_squared, reward
 from gym_devilstick.mdp.state import (
     OUT_OF_REACH,
     OVERSPUN,
     STALLED,
-    Anchor,
-    Episode,
+    AngleOrigin,
+    EnvState,
+    Flight,
     Motion,
     Observation,
-    Outcome,
-    Strike,
+    StepResult,
 )
-from gym_devilstick.mdp.target import target, turned
+from gym_devilstick.mdp.target import advance_angle, target_motion
 from gym_devilstick.model.array_ops import Real, clip, where
-from gym_devilstick.model.dynamics import fly, kick
+from gym_devilstick.model.dynamics import apply_impulse, free_flight
 from gym_devilstick.utils.validation import Array
 
 
-def transition(
-    task: Constants,
-    world: World,
+def step(
+    task: TaskParams,
+    world: WorldParams,
     rows: Array,
-    stick: Stick,
-    anchor: Anchor,
-    episode: Episode,
+    stick: HiddenParams,
+    origin: AngleOrigin,
+    episode: EnvState,
     action: Sequence[Real],
-    draws: StepDraws | None,
-) -> tuple[Episode, Observation, Outcome]:
+    draws: StepNoise | None,
+) -> tuple[EnvState, Observation, StepResult]:
     """Command, strike, judge and observe.
 
     Where nothing disturbs the world, `draws` may be None. That only skips work which would change nothing.
     """
     motion, cos, sin, row, flights, time, streak, delayed = episode
-    impulse, offset = command(task, action)
-    motion, flight_time, failure, impulse, offset, push = strike(
+    impulse, offset = decode_action(task, action)
+    motion, flight_time, failure, impulse, offset, push = simulate_impulse(
         task, world, stick, motion, cos, sin, impulse, offset, draws
     )
 
     flew, up = failure != STALLED, failure == 0
-    row, cos, sin = where(flew, turned(task, anchor, row, cos, sin), (row, cos, sin))
-    squared = distance_squared(task, motion, target(task, rows, row, cos, sin))
+    row, cos, sin = where(flew, advance_angle(task, origin, row, cos, sin), (row, cos, sin))
+    squared = distance_squared(task, motion, target_motion(task, rows, row, cos, sin))
     streak = where(up & (squared < task.success_squared), streak + 1, 0)
 
-    sensed = motion if draws is None else sensor_noise(world, motion, draws.sensors)
-    delayed = delayed + (observation(task, sensed, cos, sin),)  # noqa: RUF005 (numba cannot unpack an empty tuple)
+    sensed = motion if draws is None else add_sensor_noise(world, motion, draws.sensors)
+    delayed = delayed + (observe(task, sensed, cos, sin),)  # noqa: RUF005 (numba cannot unpack an empty tuple)
     return (
-        Episode(motion, cos, sin, row, flights + flew, time + flight_time, streak, delayed[1:]),
+        EnvState(motion, cos, sin, row, flights + flew, time + flight_time, streak, delayed[1:]),
         delayed[0],
-        Outcome(reward(squared, up), failure, streak >= task.cycle, squared, flight_time, impulse, offset, push),
+        StepResult(reward(squared, up), failure, streak >= task.cycle, squared, flight_time, impulse, offset, push),
     )
 
 
-def strike(
-    task: Constants,
-    world: World,
-    stick: Stick,
+def simulate_impulse(
+    task: TaskParams,
+    world: WorldParams,
+    stick: HiddenParams,
     motion: Motion,
     cos: Real,
     sin: Real,
     impulse: Real,
     offset: Real,
-    draws: StepDraws | None,
-) -> Strike:
+    draws: StepNoise | None,
+) -> Flight:
     """Disturb, kick and fly: the physical part of a transition, with which the controllers also predict."""
     hx, hy, vx, vy, spin = motion
     mass, inertia = world.mass, world.inertia
     push: tuple[Real, Real] = (0.0, 0.0)
     if draws is not None:
-        mass, inertia = mass_and_inertia(world, stick)
-        impulse, offset = actuator_error(world, stick, impulse, offset, draws.actuator)
-    vx, vy, spin = kick(vx, vy, spin, cos, sin, impulse, offset, mass, inertia)
+        mass, inertia = true_mass_and_inertia(world, stick)
+        impulse, offset = add_actuator_noise(world, stick, impulse, offset, draws.actuator)
+    vx, vy, spin = apply_impulse(vx, vy, spin, cos, sin, impulse, offset, mass, inertia)
     if draws is not None:
-        vx, vy = friction(vx, vy, cos, sin, impulse, mass, stick.friction)
-        push = random_push(world, draws)
+        vx, vy = apply_friction(vx, vy, cos, sin, impulse, mass, stick.friction)
+        push = sample_push(world, draws)
         vx, vy = vx + push[0], vy + push[1]
-    motion, flight_time, failure = flight(task, world.gravity, hx, hy, vx, vy, spin)
-    return Strike(motion, flight_time, failure, impulse, offset, push)
+    motion, flight_time, failure = fly_to_next_crossing(task, world.gravity, hx, hy, vx, vy, spin)
+    return Flight(motion, flight_time, failure, impulse, offset, push)
 
 
-def command(task: Constants, action: Sequence[Real]) -> tuple[Real, Real]:
+def decode_action(task: TaskParams, action: Sequence[Real]) -> tuple[Real, Real]:
     """Return (I, r) in SI units for an action, clipped to the limits."""
     return (
         clip(action[0], task.action_low, task.action_high) * task.impulse_scale + task.impulse_centre,
@@ -104,13 +104,13 @@ def command(task: Constants, action: Sequence[Real]) -> tuple[Real, Real]:
     )
 
 
-def flight(
-    task: Constants, gravity: Real, hx: Real, hy: Real, vx: Real, vy: Real, spin: Real
+def fly_to_next_crossing(
+    task: TaskParams, gravity: Real, hx: Real, hy: Real, vx: Real, vy: Real, spin: Real
 ) -> tuple[Motion, Real, Real]:
     """Fly until θ has advanced by Δθ*, unless the stick stalls. Return the motion, the time and the failure code."""
     stalled = spin < task.min_spin
     # The unused quotient must be finite too, or it would spoil the gradient.
     time = where(stalled, 0.0, task.step_angle / where(stalled, 1.0, spin))
-    hx, hy, vy = fly(hx, hy, vx, vy, time, gravity)
+    hx, hy, vy = free_flight(hx, hy, vx, vy, time, gravity)
     failure = where(hx * hx + hy * hy > task.reach_squared, OUT_OF_REACH, 0)
     return Motion(hx, hy, vx, vy, spin), time, where(stalled, STALLED, where(spin > task.max_spin, OVERSPUN, failure))

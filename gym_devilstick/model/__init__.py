@@ -18,7 +18,7 @@ from gym_devilstick.model.zero_dynamics import (
     simulate_zero_dynamics,
     zero_dynamics_step,
 )
-from gym_devilstick.utils.lazy_import import on_first_use
+from gym_devilstick.utils.lazy_import import lazy_attributes
 
 if TYPE_CHECKING:
     from gym_devilstick.model.icpm import ICPMDesign, design_icpm
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from gym_devilstick.model.linear_control import controllability_matrix, is_controllable, is_stabilisable
     from gym_devilstick.model.trajectory import Trajectory, simulate
 else:
-    __getattr__, __dir__ = on_first_use(
+    __getattr__, __dir__ = lazy_attributes(
         __name__,
         icpm=("ICPMDesign", "design_icpm"),
         linear_control=("controllability_matrix", "is_controllable", "is_stabilisable"),

@@ -23,7 +23,7 @@ Row: TypeAlias = Any
 Value = TypeVar("Value")
 
 
-def namespace(array: object) -> ModuleType:
+def array_namespace(array: object) -> ModuleType:
     """Return the module whose functions take this array: numpy, unless the array names another."""
     module: ModuleType = getattr(array, "__array_namespace__", lambda: np)()
     return module
@@ -35,28 +35,30 @@ def where(condition: Truth, chosen: Value, other: Value) -> Value:
         return chosen
     if condition is False:
         return other
-    select = namespace(condition).where
-    return rebuilt(chosen, (select(condition, *pair) for pair in zip(leaves(chosen), leaves(other), strict=True)))
+    select = array_namespace(condition).where
+    return tree_unflatten(
+        chosen, (select(condition, *pair) for pair in zip(tree_leaves(chosen), tree_leaves(other), strict=True))
+    )
 
 
 def clip(value: Real, low: Real, high: Real) -> Real:
-    clipped: Real = namespace(value).clip(value, low, high)
+    clipped: Real = array_namespace(value).clip(value, low, high)
     return clipped
 
 
-def root(value: Real) -> Real:
+def sqrt(value: Real) -> Real:
     """Return the square root, with a gradient that is finite at 0 too."""
     positive = value > 0
-    result: Real = positive * namespace(value).sqrt(where(positive, value, 1.0))
+    result: Real = positive * array_namespace(value).sqrt(where(positive, value, 1.0))
     return result
 
 
-def whole(value: Real | NDArray[np.int64]) -> Row:
+def to_index(value: Real | NDArray[np.int64]) -> Row:
     """Return a number that is not negative, rounded down, as an index."""
     return int(value) if isinstance(value, int | float) else value.astype(np.int32)
 
 
-def look_up(rows: Array, row: Row) -> tuple[Real, Real, Real]:
+def table_row(rows: Array, row: Row) -> tuple[Real, Real, Real]:
     """Return the three columns of a table at a whole `row`, or at an array of them."""
     if isinstance(rows, np.ndarray):
         return rows[row, 0], rows[row, 1], rows[row, 2]
@@ -64,19 +66,19 @@ def look_up(rows: Array, row: Row) -> tuple[Real, Real, Real]:
     return found[0], found[1], found[2]
 
 
-def repeated(value: Value, count: int) -> tuple[Value, ...]:
+def repeat_tuple(value: Value, count: int) -> tuple[Value, ...]:
     return (value,) * count
 
 
-def leaves(record: object) -> list[Any]:
+def tree_leaves(record: object) -> list[Any]:
     """Return the numbers or arrays in nested tuples, in order."""
-    return [leaf for part in record for leaf in leaves(part)] if isinstance(record, tuple) else [record]
+    return [leaf for part in record for leaf in tree_leaves(part)] if isinstance(record, tuple) else [record]
 
 
-def rebuilt(like: Value, parts: Iterator[Any]) -> Value:
+def tree_unflatten(like: Value, parts: Iterator[Any]) -> Value:
     """Undo `leaves`: return a record shaped as `like`."""
     make: Any = getattr(like, "_make", tuple)
-    record: Value = make([rebuilt(part, parts) for part in like]) if isinstance(like, tuple) else next(parts)
+    record: Value = make([tree_unflatten(part, parts) for part in like]) if isinstance(like, tuple) else next(parts)
     return record
 
 

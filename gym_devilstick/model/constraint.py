@@ -8,16 +8,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gym_devilstick.model.array_ops import Real
-from gym_devilstick.model.dynamics import components, stack
+from gym_devilstick.model.dynamics import stack, unstack
 from gym_devilstick.model.parameters import STATE, Parameters
-from gym_devilstick.utils.validation import Array, finite_array, vectors
+from gym_devilstick.utils.validation import Array, as_finite_array, as_vectors
 
 
 def rotate(x: Real, y: Real, cos: Real, sin: Real) -> tuple[Real, Real]:
     return x * cos - y * sin, x * sin + y * cos
 
 
-def coefficients(parameters: Parameters) -> tuple[float, float, float, float, float]:
+def constraint_coefficients(parameters: Parameters) -> tuple[float, float, float, float, float]:
     """Return Φ(0), the chord (Φ(0) − Φ(−Δθ*))/Δθ*, and gΔθ*/2: all that Φ and Ψ need."""
     p = parameters
     half = p.step_angle / 2
@@ -31,7 +31,7 @@ def coefficients(parameters: Parameters) -> tuple[float, float, float, float, fl
     )
 
 
-def constrained(
+def constraint_motion(
     cos: Real, sin: Real, spin: Real, shape: tuple[float, float, float, float, float]
 ) -> tuple[Real, Real, Real, Real]:
     """Return Φ(θ) and Ψ(θ, ω) as four components. `shape` comes from `coefficients`."""
@@ -41,7 +41,7 @@ def constrained(
 
 
 def positive_spin(omega: ArrayLike) -> Array:
-    spin = finite_array("omega", omega)
+    spin = as_finite_array("omega", omega)
     if (spin <= 0).any():
         raise ValueError(f"omega must be above 0 (the stick turns counter-clockwise), not {spin.min():g}.")
     return spin
@@ -49,14 +49,14 @@ def positive_spin(omega: ArrayLike) -> Array:
 
 def constraint_state(parameters: Parameters, theta: ArrayLike, omega: ArrayLike) -> Array:
     """Return the state (Φ(θ), θ, Ψ(θ, ω), ω) that satisfies the constraint, for any φ."""
-    angle, spin = finite_array("theta", theta), positive_spin(omega)
-    hx, hy, vx, vy = constrained(np.cos(angle), np.sin(angle), spin, coefficients(parameters))
+    angle, spin = as_finite_array("theta", theta), positive_spin(omega)
+    hx, hy, vx, vy = constraint_motion(np.cos(angle), np.sin(angle), spin, constraint_coefficients(parameters))
     return stack(hx, hy, angle, vx, vy, spin)
 
 
 def constraint_errors(parameters: Parameters, state: ArrayLike) -> tuple[Array, Array]:
     """Return ρ = h − Φ(θ) and Dρ = v − Ψ(θ, ω), for one state or an array of them."""
-    states = vectors("state", state, STATE)
-    _, _, theta, _, _, spin = components(states)
+    states = as_vectors("state", state, STATE)
+    _, _, theta, _, _, spin = unstack(states)
     error = states - constraint_state(parameters, theta, spin)
     return error[..., 0:2], error[..., 3:5]

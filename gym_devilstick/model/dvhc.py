@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from gym_devilstick.model.constraint import coefficients, rotate
-from gym_devilstick.model.dynamics import components, fly
+from gym_devilstick.model.constraint import constraint_coefficients, rotate
+from gym_devilstick.model.dynamics import free_flight, unstack
 from gym_devilstick.model.parameters import STATE, Parameters
-from gym_devilstick.utils.validation import Array, finite_array, vectors
+from gym_devilstick.utils.validation import Array, as_finite_array, as_vectors
 
 
 class Feasibility(IntEnum):
@@ -40,7 +40,7 @@ class DVHCSolution(NamedTuple):
 
 def contraction_pair(contraction: ArrayLike) -> tuple[float, float]:
     """Return (λx, λy) from one number or a pair."""
-    rates = finite_array("contraction", contraction)
+    rates = as_finite_array("contraction", contraction)
     if rates.shape not in ((), (2,)) or rates.min() < 0 or rates.max() >= 1:
         raise ValueError(f"contraction must be a number in [0, 1), or a pair of them, not {contraction!r}.")
     return float(rates.flat[0]), float(rates.flat[-1])
@@ -60,7 +60,7 @@ def solve_dvhc(parameters: Parameters, state: ArrayLike, contraction: ArrayLike 
         state: (hx, hy, θ, vx, vy, ω), or an array of such states.
         contraction: λ in [0, 1), or the pair (λx, λy).
     """
-    return solve(parameters, vectors("state", state, STATE), contraction_pair(contraction))
+    return solve(parameters, as_vectors("state", state, STATE), contraction_pair(contraction))
 
 
 def solve(
@@ -73,9 +73,9 @@ def solve(
 
     `fallback(flight_time, status)` may choose other flight times; it sees infinity where there is none.
     """
-    hx, hy, theta, vx, vy, spin = components(state)
+    hx, hy, theta, vx, vy, spin = unstack(state)
     cos, sin = np.cos(theta), np.sin(theta)
-    here_x, here_y = rotate(*coefficients(p)[:2], cos, sin)
+    here_x, here_y = rotate(*constraint_coefficients(p)[:2], cos, sin)
     next_x, next_y = rotate(here_x, here_y, np.cos(p.step_angle), np.sin(p.step_angle))
     goal_x = next_x + contraction[0] * (hx - here_x)
     goal_y = next_y + contraction[1] * (hy - here_y)
@@ -98,7 +98,7 @@ def solve(
         if fallback is not None:
             flight_time = fallback(np.where(positive, flight_time, np.inf), status)
 
-        drift_x, drift_y, _ = fly(hx, hy, vx, vy, flight_time, p.gravity)
+        drift_x, drift_y, _ = free_flight(hx, hy, vx, vy, flight_time, p.gravity)
         impulse = p.mass * ((goal_y - drift_y) * cos - (goal_x - drift_x) * sin) / flight_time
         moment = p.inertia * (p.step_angle / flight_time - spin)
         vanishing = ~np.isfinite(moment / impulse)

@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 
 from gym_devilstick.model.array_ops import Real
 from gym_devilstick.model.parameters import STATE, Parameters
-from gym_devilstick.utils.validation import Array, finite_array, vectors
+from gym_devilstick.utils.validation import Array, as_finite_array, as_vectors
 
 
-def kick(
+def apply_impulse(
     vx: Real, vy: Real, spin: Real, cos: Real, sin: Real, impulse: Real, offset: Real, mass: Real, inertia: Real
 ) -> tuple[Real, Real, Real]:
     """Return (vx, vy, ω) just after the impulse I, applied at the offset r."""
@@ -22,13 +22,13 @@ def kick(
     return vx - push * sin, vy + push * cos, spin + impulse * offset / inertia
 
 
-def fly(hx: Real, hy: Real, vx: Real, vy: Real, time: Real, gravity: Real) -> tuple[Real, Real, Real]:
+def free_flight(hx: Real, hy: Real, vx: Real, vy: Real, time: Real, gravity: Real) -> tuple[Real, Real, Real]:
     """Return (hx, hy, vy) after free flight for `time`, which may be negative."""
     fall = gravity * time
     return hx + vx * time, hy + (vy - 0.5 * fall) * time, vy - fall
 
 
-def components(state: Array) -> tuple[Array, ...]:
+def unstack(state: Array) -> tuple[Array, ...]:
     """Split an array of vectors into its components."""
     return tuple(state[..., index] for index in range(state.shape[-1]))
 
@@ -57,14 +57,16 @@ def hybrid_map(parameters: Parameters, state: ArrayLike, impulse: ArrayLike, off
         ValueError: The impulse leaves ω ≤ 0, so the stick never turns by Δθ*.
     """
     p = parameters
-    hx, hy, theta, vx, vy, spin = components(vectors("state", state, STATE))
-    inputs = finite_array("impulse", impulse), finite_array("offset", offset)
-    vx, vy, spin = map(np.asarray, kick(vx, vy, spin, np.cos(theta), np.sin(theta), *inputs, p.mass, p.inertia))
+    hx, hy, theta, vx, vy, spin = unstack(as_vectors("state", state, STATE))
+    inputs = as_finite_array("impulse", impulse), as_finite_array("offset", offset)
+    vx, vy, spin = map(
+        np.asarray, apply_impulse(vx, vy, spin, np.cos(theta), np.sin(theta), *inputs, p.mass, p.inertia)
+    )
     if np.any(spin <= 0):
         raise ValueError(
             f"The impulse leaves ω = {np.min(spin):.4g} rad/s, so the stick never reaches the next angle. "
             "Keep ω + impulse·offset/inertia above 0."
         )
     flight_time = p.step_angle / spin
-    hx, hy, vy = map(np.asarray, fly(hx, hy, vx, vy, flight_time, p.gravity))
+    hx, hy, vy = map(np.asarray, free_flight(hx, hy, vx, vy, flight_time, p.gravity))
     return stack(hx, hy, theta + p.step_angle, vx, vy, spin), flight_time

@@ -14,7 +14,7 @@ from gym_devilstick.model.jacobians import linearize
 from gym_devilstick.model.linear_control import jacobian, lqr_gain, natural_scales, weight_matrix
 from gym_devilstick.model.orbits import Orbit
 from gym_devilstick.model.parameters import REDUCED, STATE, Parameters
-from gym_devilstick.utils.validation import Array, number, vectors
+from gym_devilstick.utils.validation import Array, as_vectors, check_number
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +46,7 @@ class ICPMDesign:
 
     def __call__(self, state: ArrayLike) -> DVHCSolution:
         """Return the corrected I and r. `flight_time` and `status` are those of the DVHC's part."""
-        states = vectors("state", state, STATE)
+        states = as_vectors("state", state, STATE)
         return corrected(self, states, solve(self.orbit.parameters, states, self.contraction))
 
 
@@ -77,7 +77,7 @@ def _units(orbit: Orbit) -> tuple[Array, Array]:
 def _section_row(orbit: Orbit, section: float | None) -> int:
     if section is None:
         return 1
-    row = int(orbit.nearest(number("section", section, -1e6, 1e6)))
+    row = int(orbit.nearest(check_number("section", section, -1e6, 1e6)))
     angle = orbit.states[row, 2] % math.tau
     if abs(math.remainder(section - angle, math.tau)) > 1e-3:
         raise ValueError(f"section must be one of the orbit's angles. The nearest to {section:g} is {angle:.6g}.")
@@ -115,9 +115,9 @@ def _differenced(orbit: Orbit, row: int, contraction: tuple[float, float], fd_st
             extra = 0 * extra
         return states[:, REDUCED]
 
-    steps = vectors("fd_steps", fd_steps, ("state step", "input step"), batch=False)
+    steps = as_vectors("fd_steps", fd_steps, ("state step", "input step"), batch=False)
     for step in steps:
-        number("each of fd_steps", step, 1e-12, 0.1)
+        check_number("each of fd_steps", step, 1e-12, 0.1)
     return jacobian(poincare_map, np.repeat(steps, (5, 2)), forward=True)
 
 
@@ -154,7 +154,7 @@ def design_icpm(
     rates, row = contraction_pair(contraction), _section_row(orbit, section)
     state_cost = weight_matrix("state_weights", state_weights, 5)
     input_cost = weight_matrix("input_weights", input_weights, 2)
-    dead_zone = number("dead_zone", dead_zone, 0, 1e6)
+    dead_zone = check_number("dead_zone", dead_zone, 0, 1e6)
     slopes = _exact(orbit, row, rates) if fd_steps is None else _differenced(orbit, row, rates, fd_steps)
     a, b = slopes[:, :5], slopes[:, 5:]
     z, u = _units(orbit)

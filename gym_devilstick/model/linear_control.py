@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gym_devilstick.model.orbits import Orbit
-from gym_devilstick.utils.validation import Array, finite_array
+from gym_devilstick.utils.validation import Array, as_finite_array
 
 
 def natural_scales(orbit: Orbit) -> Array:
@@ -32,7 +32,7 @@ def jacobian(function: Callable[[Array], Array], steps: Array, *, forward: bool 
 
 
 def _pair(A: ArrayLike, B: ArrayLike) -> tuple[Array, Array]:
-    a, b = finite_array("A", A), finite_array("B", B)
+    a, b = as_finite_array("A", A), as_finite_array("B", B)
     if a.ndim != 2 or a.shape[0] != a.shape[1] or b.ndim not in (1, 2) or len(b) != len(a):
         raise ValueError(f"A must be square and B have as many rows, not shapes {a.shape} and {b.shape}.")
     return a, b.reshape(len(a), -1)
@@ -65,7 +65,7 @@ def is_stabilisable(A: ArrayLike, B: ArrayLike, tolerance: float = 1e-7) -> bool
 
 def weight_matrix(name: str, weights: ArrayLike, size: int) -> Array:
     """Return a positive definite matrix from a number, a diagonal or the matrix itself."""
-    matrix = finite_array(name, weights)
+    matrix = as_finite_array(name, weights)
     if matrix.shape in ((), (size,)):
         matrix = np.eye(size) * matrix
     if matrix.shape != (size, size) or not np.allclose(matrix, matrix.T) or np.linalg.eigvalsh(matrix)[0] <= 0:

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from gym_devilstick.model.array_ops import namespace
+from gym_devilstick.model.array_ops import array_namespace
 from gym_devilstick.model.constraint import constraint_state
 from gym_devilstick.model.dvhc import solve_dvhc
 from gym_devilstick.model.parameters import Parameters
 from gym_devilstick.model.zero_dynamics import gains, simulate_zero_dynamics
-from gym_devilstick.utils.validation import Array, number
+from gym_devilstick.utils.validation import Array, check_number
 
 MAX_PERIOD = 10_000
 MAX_SPEED = 1e6
@@ -45,7 +45,7 @@ class Orbit:
 
     def nearest(self, theta: Array | float) -> NDArray[np.int64]:
         """Return the row whose angle is nearest to θ, modulo 2π."""
-        xp = namespace(theta)
+        xp = array_namespace(theta)
         slot = (xp.floor((theta - float(self.states[0, 2])) * (len(self) / math.tau) + 0.5) % len(self)).astype(int)
         row: NDArray[np.int64] = xp.asarray(slot * pow(self.turns, -1, len(self)) % len(self))
         return row
@@ -104,7 +104,7 @@ def periodic_orbit(parameters: Parameters, speed: float = 8.0, *, half_step: boo
     Raises:
         ValueError: φ is not ±π/2, Δθ* is not a rational part of a turn, or the speed is too low.
     """
-    orbit = find_orbit(parameters, number("speed", speed, 1e-6, MAX_SPEED), half_step)
+    orbit = find_orbit(parameters, check_number("speed", speed, 1e-6, MAX_SPEED), half_step)
     if orbit is None:
         slowest = slowest_orbit(parameters, half_step=half_step).states[0, 5]
         raise ValueError(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from gym_devilstick.utils.validation import number
+from gym_devilstick.utils.validation import check_number
 
 STATE = ("hx", "hy", "theta", "vx", "vy", "omega")
 REDUCED = [0, 1, 3, 4, 5]
@@ -47,14 +47,14 @@ class Parameters:
         phase: float = math.pi / 2,
         step_angle: float = math.pi / 3,
     ) -> None:
-        mass = number("mass", mass, *RANGES["mass"])
-        length = number("length", length, 1e-6, 1e6)
+        mass = check_number("mass", mass, *RANGES["mass"])
+        length = check_number("length", length, 1e-6, 1e6)
         vars(self).update(
             mass=mass,
             length=length,
-            inertia=mass * length**2 / 12 if inertia is None else number("inertia", inertia, *RANGES["inertia"]),
-            gravity=number("gravity", gravity, *RANGES["gravity"]),
-            radius=number("radius", radius, 1e-6, 1e6),
-            phase=number("phase", phase, -math.pi, math.pi),
-            step_angle=number("step_angle", step_angle, 1e-9, math.pi - 1e-9),
+            inertia=mass * length**2 / 12 if inertia is None else check_number("inertia", inertia, *RANGES["inertia"]),
+            gravity=check_number("gravity", gravity, *RANGES["gravity"]),
+            radius=check_number("radius", radius, 1e-6, 1e6),
+            phase=check_number("phase", phase, -math.pi, math.pi),
+            step_angle=check_number("step_angle", step_angle, 1e-9, math.pi - 1e-9),
         )

@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gym_devilstick.model.dvhc import DVHCSolution, Feasibility, solve_dvhc
-from gym_devilstick.model.dynamics import components, fly, hybrid_map, stack
+from gym_devilstick.model.dynamics import free_flight, hybrid_map, stack, unstack
 from gym_devilstick.model.orbits import Orbit
 from gym_devilstick.model.parameters import STATE, Parameters
 from gym_devilstick.model.zero_dynamics import MAX_STEPS
-from gym_devilstick.utils.validation import Array, finite_array, integer, vectors
+from gym_devilstick.utils.validation import Array, as_finite_array, as_vectors, check_integer
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,13 +63,13 @@ class Trajectory:
 
     def at(self, time: ArrayLike) -> Array:
         """Return the state at any time, between impulses too. After the end, the stick falls freely."""
-        when = finite_array("time", time)
+        when = as_finite_array("time", time)
         # A flight is traced back from where it ends, which needs no knowledge of the stick's true mass, or of pushes.
         end = np.minimum(np.searchsorted(self.times, when), len(self.times) - 1)
-        hx, hy, theta, vx, vy, spin = components(self.states[end])
+        hx, hy, theta, vx, vy, spin = unstack(self.states[end])
         lapse = when - self.times[end]
         gravity = self.parameters.gravity if self.gravities is None else self.gravities[end]
-        *centre, rise = fly(hx, hy, vx, vy, lapse, gravity)
+        *centre, rise = free_flight(hx, hy, vx, vy, lapse, gravity)
         return stack(*centre, theta + spin * lapse, vx, rise, spin)
 
 
@@ -88,16 +88,16 @@ def simulate(
         The trajectory. It ends early, with the reason in `stop`, where a `DVHCSolution` is infeasible or an
         impulse stops the spin.
     """
-    states = [vectors("start", start, STATE, batch=False)]
+    states = [as_vectors("start", start, STATE, batch=False)]
     times, inputs, stop = [0.0], [], None
-    for step in range(1, integer("steps", steps, 0, MAX_STEPS) + 1):
+    for step in range(1, check_integer("steps", steps, 0, MAX_STEPS) + 1):
         command = solve_dvhc(parameters, states[-1]) if controller is None else controller(states[-1].copy())
         if isinstance(command, DVHCSolution):
             if command.status:
                 stop = f"The DVHC is infeasible at impulse {step}: {Feasibility(int(command.status)).name}."
                 break
             command = command[:2]
-        impulse, offset = vectors(f"The controller's output {step}", command, ("I", "r"), batch=False)
+        impulse, offset = as_vectors(f"The controller's output {step}", command, ("I", "r"), batch=False)
         try:
             state, flight_time = hybrid_map(parameters, states[-1], impulse, offset)
         except ValueError as error:

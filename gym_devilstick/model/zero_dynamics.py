@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gym_devilstick.model.parameters import Parameters
-from gym_devilstick.utils.validation import Array, finite_array, integer, number
+from gym_devilstick.utils.validation import Array, as_finite_array, check_integer, check_number
 
 MAX_STEPS = 10_000_000
 
@@ -42,11 +42,11 @@ def zero_dynamics_step(parameters: Parameters, theta: float, omega: float) -> fl
 
 def simulate_zero_dynamics(parameters: Parameters, theta: float, omega: float, steps: int) -> ZeroDynamics:
     """Iterate the discrete zero dynamics from (θ, ω) for `steps`, or until its real solutions end."""
-    theta, omega = number("theta", theta, -1e9, 1e9), number("omega", omega, 1e-9, 1e9)
+    theta, omega = check_number("theta", theta, -1e9, 1e9), check_number("omega", omega, 1e-9, 1e9)
     s_minus, s_plus, k = gains(parameters)
     s_minus *= abs(s_minus) > 1e-12  # a rounding error here would be taken for a huge root
     spins, stop = [omega], None
-    for step in range(integer("steps", steps, 0, MAX_STEPS)):
+    for step in range(check_integer("steps", steps, 0, MAX_STEPS)):
         angle = theta + step * parameters.step_angle
         c = k * math.sin(angle)
         b = s_plus * omega - c / omega
@@ -76,7 +76,7 @@ def _sin_cot(p: Parameters) -> tuple[float, float]:
 def continuous_zero_dynamics(parameters: Parameters, theta: ArrayLike, omega: ArrayLike) -> Array:
     """Return dω/dt in rad/s², in the limit Δθ* → 0."""
     sin, cot = _sin_cot(parameters)
-    angle, spin = finite_array("theta", theta), finite_array("omega", omega)
+    angle, spin = as_finite_array("theta", theta), as_finite_array("omega", omega)
     return np.asarray(cot * spin**2 - parameters.gravity * np.sin(angle) / (parameters.radius * sin))
 
 
@@ -91,12 +91,12 @@ def _invariant(p: Parameters, angle: Array, spin: Array, growth: float, weight: 
 
 def continuous_invariant(parameters: Parameters, theta: ArrayLike, omega: ArrayLike) -> Array:
     """Return E in s⁻², which the continuous zero dynamics conserves exactly. θ is not wrapped."""
-    return _invariant(parameters, finite_array("theta", theta), finite_array("omega", omega), 1.0, 1.0)
+    return _invariant(parameters, as_finite_array("theta", theta), as_finite_array("omega", omega), 1.0, 1.0)
 
 
 def approximate_invariant(parameters: Parameters, theta: ArrayLike, omega: ArrayLike) -> Array:
     """Return Ē in s⁻², which the discrete zero dynamics nearly conserves, for any φ. θ is not wrapped."""
     half = parameters.step_angle / 2
-    angle, spin = finite_array("theta", theta) - half, finite_array("omega", omega)
+    angle, spin = as_finite_array("theta", theta) - half, as_finite_array("omega", omega)
     growth, weight = math.tan(half) / half, (half / math.sin(half)) ** 2 / math.cos(half)
     return _invariant(parameters, angle, spin, growth, weight)

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from gym_devilstick.evaluation.tables import table
+from gym_devilstick.evaluation.tables import markdown_table
 from gym_devilstick.paper.experiments import Experiments
 from gym_devilstick.paper.values import compared_values
-from gym_devilstick.utils.extras import require
+from gym_devilstick.utils.extras import require_extra
 from gym_devilstick.utils.file_formats import Format
 from gym_devilstick.utils.files import PathLike, writable_folder, write_bytes
 
@@ -14,14 +14,14 @@ FORMAT = Format("paper")
 
 def reproduce(out: PathLike) -> str:
     """Write values.md, values.json and the figures into `out`, and return the table."""
-    require("Drawing the paper's figures", "matplotlib")
+    require_extra("Drawing the paper's figures", "matplotlib")
     from gym_devilstick.paper.figures import draw_all
 
     folder, experiments = writable_folder(out), Experiments()
     rows = compared_values(experiments)
     cells = ([row.quantity, row.paper, row.computed, "agrees" if row.agrees else "DIFFERS"] for row in rows)
     notes = "\n".join(f"- {row.quantity}: {row.note}" for row in rows if row.note)
-    text = f"{table(['quantity', 'paper', 'computed', 'verdict'], cells, left=4)}\n\n{notes}\n"
+    text = f"{markdown_table(['quantity', 'paper', 'computed', 'verdict'], cells, left=4)}\n\n{notes}\n"
     write_bytes(folder / "values.md", text.encode())
     FORMAT.write(folder / "values.json", {"rows": [row._asdict() for row in rows]})
     draw_all(experiments, folder)

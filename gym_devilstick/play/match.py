@@ -7,15 +7,15 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gym_devilstick.baselines.prediction_model import Belief, predict
-from gym_devilstick.envs.unwrapping import each_attribute
-from gym_devilstick.evaluation.rollouts import Game, rollout
+from gym_devilstick.baselines.prediction_model import ModelParams, predict_flight
+from gym_devilstick.envs.unwrapping import get_env_attrs
+from gym_devilstick.evaluation.rollouts import EpisodeStepper, rollout
 from gym_devilstick.mdp.reward import distance_squared, reward
 from gym_devilstick.mdp.state import STALLED, Motion
 from gym_devilstick.model import Trajectory
-from gym_devilstick.model.dynamics import components, stack
+from gym_devilstick.model.dynamics import stack, unstack
 from gym_devilstick.model.parameters import REDUCED
-from gym_devilstick.policies.runner import Player
+from gym_devilstick.policies.runner import PolicyRunner
 from gym_devilstick.utils.validation import Array
 
 
@@ -30,9 +30,9 @@ class Match:
         helped: How many of its impulses the policy has struck.
     """
 
-    def __init__(self, player: Player, seed: int, start: ArrayLike | None = None) -> None:
-        self.seed, self.rival, self._game = seed, rollout(player, seed, start), Game(player, seed, start)
-        self._task, self.definition = player.blueprint.task, player.blueprint.definition
+    def __init__(self, runner: PolicyRunner, seed: int, start: ArrayLike | None = None) -> None:
+        self.seed, self.rival, self._game = seed, rollout(runner, seed, start), EpisodeStepper(runner, seed, start)
+        self._task, self.definition = runner.factory.task, runner.factory.definition
         self.helped = 0
         self._arrive()
 
@@ -58,7 +58,7 @@ class Match:
 
     def inputs(self, choices: Array) -> tuple[Array, ...]:
         """Return I and r."""
-        return components(choices * self.definition.input_scales + self.definition.input_centre)
+        return unstack(choices * self.definition.input_scales + self.definition.input_centre)
 
     def strike(self, *, by_policy: bool = False) -> None:
         self._game.step(self._advised if by_policy else self._task.action_for(*self.inputs(self.choice)))
@@ -67,11 +67,13 @@ class Match:
 
     def foresee(self, choices: Array) -> tuple[Array, Array, Array, Array]:
         """Return the states, flight times, rewards and failure codes that the true stick would give without noise."""
-        (hidden,), (gravity,) = (each_attribute(self._game.env, name) for name in ("hidden", "gravity"))
-        belief = Belief(gravity=gravity, **{name: hidden[name] for name in Belief._fields if name != "gravity"})
-        state, c = self.played.trajectory.states[-1], self.definition.constants
+        (hidden,), (gravity,) = (get_env_attrs(self._game.env, name) for name in ("hidden", "gravity"))
+        belief = ModelParams(
+            gravity=gravity, **{name: hidden[name] for name in ModelParams._fields if name != "gravity"}
+        )
+        state, c = self.played.trajectory.states[-1], self.definition.params
         impulse, offset = self.inputs(choices)
-        flown = predict(
+        flown = predict_flight(
             self.definition, belief, Motion(*state[REDUCED]), np.cos(state[2]), np.sin(state[2]), impulse, offset
         )
         rewards = reward(distance_squared(c, flown.motion, Motion(*self.target[REDUCED])), flown.failure == 0)
@@ -94,7 +96,7 @@ class Match:
             offsets=offset,
             stop="dropped" if failure else None,
             distances=None,
-            gravities=np.full(2, each_attribute(self._game.env, "gravity")[0]),
+            gravities=np.full(2, get_env_attrs(self._game.env, "gravity")[0]),
             pushes=None,
         )
 

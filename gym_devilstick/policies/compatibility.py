@@ -17,8 +17,8 @@ from gym_devilstick.baselines.policy import assumptions_of
 from gym_devilstick.envs import Task, inspection, spaces, task_of
 from gym_devilstick.envs.task import definition_of
 from gym_devilstick.envs.types import AnyEnv
-from gym_devilstick.envs.unwrapping import layers
-from gym_devilstick.mdp.definition import Definition, fastest
+from gym_devilstick.envs.unwrapping import wrapper_chain
+from gym_devilstick.mdp.definition import TaskDefinition, velocity_limit
 from gym_devilstick.policies.wrapped import INTERFACE
 from gym_devilstick.utils.validation import Array
 
@@ -68,7 +68,7 @@ def check_actions(label: str, space: object, env: AnyEnv) -> None:
     if space == here or (space == plain and not inspection.changes_actions(env)):
         return
     for units in ("normalized", "si") if here == plain else ():
-        if space == spaces.action_space(Definition({**task.arguments, "action_units": units})):
+        if space == spaces.action_space(TaskDefinition({**task.arguments, "action_units": units})):
             _check_units(label, units, env)
     raise ValueError(
         f"{label} was trained for other spaces: its action space, {space}, is not the task's here, {here}. "
@@ -80,7 +80,7 @@ def check_observations(label: str, space: object, env: AnyEnv) -> None:
     if not hasattr(space, "contains"):
         return
     here, definition = inspection.spaces_of(env)[0], definition_of(task_of(env))
-    for layer in layers(env):
+    for layer in wrapper_chain(env):
         inspection.check_statistics(layer)
     signature = getattr(space, spaces.SIGNATURE, None)
     if space == here:
@@ -100,7 +100,7 @@ def check_observations(label: str, space: object, env: AnyEnv) -> None:
         )
 
 
-def signature_difference(signature: Mapping[str, float], definition: Definition) -> str | None:
+def signature_difference(signature: Mapping[str, float], definition: TaskDefinition) -> str | None:
     """Name the first way in which a task gives observations or actions another meaning than `signature` does."""
     for name, value in definition.signature.items():
         if not math.isclose(value, trained := signature.get(name, math.nan), rel_tol=1e-6):
@@ -108,19 +108,20 @@ def signature_difference(signature: Mapping[str, float], definition: Definition)
     return None
 
 
-def _differs_in_gravity(space: object, here: object, definition: Definition) -> bool:
+def _differs_in_gravity(space: object, here: object, definition: TaskDefinition) -> bool:
     """Whether two spaces differ only in their bound on v, by no more than the gravity of some orbit accounts for."""
     if not (isinstance(space, Box) and isinstance(here, Box) and space.shape == here.shape):
         return False
     c, quiet = (
-        definition.constants,
-        Definition({**vars(definition.settings), "position_noise": 0, "velocity_noise": 0, "spin_noise": 0}),
+        definition.params,
+        TaskDefinition({**vars(definition.arguments), "position_noise": 0, "velocity_noise": 0, "spin_noise": 0}),
     )
     if here == spaces.observation_space(definition):
         here = spaces.observation_space(quiet)
-    velocity = np.isclose(here.high, c.velocity_bound) | np.isclose(here.high, quiet.constants.velocity_bound)
+    velocity = np.isclose(here.high, c.velocity_bound) | np.isclose(here.high, quiet.params.velocity_bound)
     low, high = (
-        fastest(c.radius, c.top_spin, c.step_angle, g) + c.radius * c.top_spin for g in (0, c.radius * c.top_spin**2)
+        velocity_limit(c.radius, c.peak_spin, c.step_angle, g) + c.radius * c.peak_spin
+        for g in (0, c.radius * c.peak_spin**2)
     )
     bounds = np.append(space.high[velocity], -space.low[velocity])
     same_otherwise = np.allclose(
@@ -130,8 +131,8 @@ def _differs_in_gravity(space: object, here: object, definition: Definition) -> 
 
 
 def _warn_of_missing_wrappers(label: str, model: object, env: AnyEnv) -> None:
-    trained_in, present = getattr(model, "get_env", lambda: None)(), {type(layer) for layer in layers(env)}
-    for layer in layers(trained_in):
+    trained_in, present = getattr(model, "get_env", lambda: None)(), {type(layer) for layer in wrapper_chain(env)}
+    for layer in wrapper_chain(trained_in):
         if isinstance(layer, INTERFACE) and type(layer) not in present:
             warnings.warn(
                 f"{label} was trained behind {type(layer).__name__}, but plays without it. {_WRAP}", stacklevel=2
@@ -156,7 +157,7 @@ def check_last_observation(label: str, data: Mapping[str, Any], env: AnyEnv) -> 
     """A wrapper may change observations and keep their space, but the last one that the model saw gives it away."""
     last, bare = (
         data.get("_last_obs"),
-        not any(isinstance(layer, INTERFACE) or vars(layer).get("norm_obs") for layer in layers(env)),
+        not any(isinstance(layer, INTERFACE) or vars(layer).get("norm_obs") for layer in wrapper_chain(env)),
     )
     if bare and getattr(last, "shape", ())[1:] == (7,) and not inspection.looks_plain(last, tolerance=0.2):
         raise ValueError(f"{label} was trained on observations that a wrapper had changed. {_WRAP}")

@@ -9,14 +9,15 @@ from pathlib import Path
 import gymnasium as gym
 
 from gym_devilstick.baselines import Policy, Random
-from gym_devilstick.baselines.registry import BASELINES, canonical
+from gym_devilstick.baselines.registry import BASELINES, canonical_name
 from gym_devilstick.envs.types import AnyEnv
-from gym_devilstick.factory.env_ids import SHORT_NAMES, nearest_task
-from gym_devilstick.policies.stored_agent import Agent, PortablePolicy
-from gym_devilstick.utils.extras import require
+from gym_devilstick.factory.env_ids import nearest_task_id
+from gym_devilstick.policies.stored_agent import StoredAgent, StoredAgentPolicy
+from gym_devilstick.registration import SHORT_NAMES
+from gym_devilstick.utils.extras import require_extra
 from gym_devilstick.utils.files import PathLike, user_path
 from gym_devilstick.utils.run_files import CONFIG, FILES, POLICY
-from gym_devilstick.utils.validation import unknown
+from gym_devilstick.utils.validation import unknown_name_message
 
 PRETRAINED = Path(__file__).with_name("pretrained")
 ALGORITHMS = ("ppo", "sac", "apg")
@@ -37,7 +38,9 @@ def policy_file(given: PathLike) -> Path:
         raise FileNotFoundError(f"'{path}' holds no {POLICY}. {advice}")
     if not path.exists():
         if not Path(f"{path}.zip").is_file():  # model.save adds the ending by itself
-            raise ValueError(f"{unknown('policy', os.fspath(given), NAMES)} No file or folder has that name.")
+            raise ValueError(
+                f"{unknown_name_message('policy', os.fspath(given), NAMES)} No file or folder has that name."
+            )
         return Path(f"{path}.zip")
     if path.name in FILES and path.name != POLICY:
         raise ValueError(f"'{path}' is not a policy. Name its run folder, or the {POLICY} there.")
@@ -62,9 +65,11 @@ def load_policy(name_or_path: PathLike, env: AnyEnv) -> Policy:
 
 
 def agent_file(name_or_path: PathLike, env: AnyEnv) -> Path:
-    name = canonical(name_or_path) if isinstance(name_or_path, str) else None
+    name = canonical_name(name_or_path) if isinstance(name_or_path, str) else None
     return (
-        PRETRAINED / f"{SHORT_NAMES[nearest_task(env)]}-{name}.npz" if name in ALGORITHMS else policy_file(name_or_path)
+        PRETRAINED / f"{SHORT_NAMES[nearest_task_id(env)]}-{name}.npz"
+        if name in ALGORITHMS
+        else policy_file(name_or_path)
     )
 
 
@@ -72,17 +77,17 @@ def load(name_or_path: PathLike, env: AnyEnv, *, seed: int = 0, normalised: bool
     """`load_policy`, with a seed for a policy's own chance, and word that the env applies a zip's `VecNormalize`."""
     if not isinstance(name_or_path, str | os.PathLike):
         raise TypeError(f"load_policy takes a name or a path first, then the env; got {name_or_path!r}.")
-    name = canonical(name_or_path) if isinstance(name_or_path, str) else None
+    name = canonical_name(name_or_path) if isinstance(name_or_path, str) else None
     if name in BASELINES:
         return Random(env, seed) if name == "random" else BASELINES[name](env)
     path = agent_file(name_or_path, env)
     if path.suffix.lower() == ".zip":
-        require("Loading a Stable-Baselines3 zip", "stable_baselines3")
-        from gym_devilstick.policies.sb3_policy import SB3Model
+        require_extra("Loading a Stable-Baselines3 zip", "stable_baselines3")
+        from gym_devilstick.policies.sb3_policy import SB3Policy
 
-        return SB3Model(env, path, normalised)
+        return SB3Policy(env, path, normalised)
     label = f"The pretrained {name}" if name in ALGORITHMS else f"'{os.fspath(name_or_path)}'"
-    policy = PortablePolicy(env, Agent.load(path), label)
+    policy = StoredAgentPolicy(env, StoredAgent.load(path), label)
     d = policy.agent.description
     # Of a user's own env, the file does not tell the delay.
     if d.env_id in SHORT_NAMES:

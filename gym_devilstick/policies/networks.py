@@ -11,20 +11,20 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from gym_devilstick.mdp.definition import Definition
-from gym_devilstick.mdp.params import Stick
+from gym_devilstick.mdp.definition import TaskDefinition
+from gym_devilstick.mdp.params import HiddenParams
 from gym_devilstick.mdp.state import Motion
-from gym_devilstick.mdp.step import strike
-from gym_devilstick.model.array_ops import Real, namespace, where
-from gym_devilstick.model.constraint import constrained, rotate
-from gym_devilstick.model.dynamics import components
+from gym_devilstick.mdp.step import simulate_impulse
+from gym_devilstick.model.array_ops import Real, array_namespace, where
+from gym_devilstick.model.constraint import constraint_motion, rotate
+from gym_devilstick.model.dynamics import unstack
 from gym_devilstick.utils.validation import Array
 
 Layers = Sequence[tuple[NDArray[Any], NDArray[Any]]]
 ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
-    "tanh": lambda x: namespace(x).tanh(x),
-    "relu": lambda x: namespace(x).maximum(x, 0),
-    "silu": lambda x: 0.5 * x * (1 + namespace(x).tanh(0.5 * x)),
+    "tanh": lambda x: array_namespace(x).tanh(x),
+    "relu": lambda x: array_namespace(x).maximum(x, 0),
+    "silu": lambda x: 0.5 * x * (1 + array_namespace(x).tanh(0.5 * x)),
 }
 _ERROR_GAIN, _SURPRISE_GAIN = 4.0, 8.0
 
@@ -52,20 +52,20 @@ class ErrorFeedback:
         memory_widths: The gated memory, the last observation, the recent actions, and the count of impulses.
     """
 
-    def __init__(self, task: Definition, memory: int) -> None:
-        self._task, self._memory, self._delay = task, memory, task.settings.observation_delay
+    def __init__(self, task: TaskDefinition, memory: int) -> None:
+        self._task, self._memory, self._delay = task, memory, task.arguments.observation_delay
         self.memory_widths = (memory, 7, 2 * (self._delay + 1), 1) if memory else ()
 
     def __call__(
         self, network: Callable[[Array], Array], observations: Array, memory: tuple[Array, ...]
     ) -> tuple[Array, tuple[Array, ...]]:
         """Return normalised actions for a batch, and the new memory."""
-        xp, (hx, hy, cos, sin, vx, vy, spin) = namespace(observations), components(observations)
+        xp, (hx, hy, cos, sin, vx, vy, spin) = array_namespace(observations), unstack(observations)
         now: tuple[Motion, Real, Real] = Motion(hx, hy, vx, vy, spin), cos, sin
         if not self._memory:
             return xp.tanh(network(xp.stack(self._error(*now), axis=-1))), ()
         gated, before, actions, count = memory
-        hx, hy, cos, sin, vx, vy, spin = components(before)
+        hx, hy, cos, sin, vx, vy, spin = unstack(before)
         expected, informative = (
             self._after((Motion(hx, hy, vx, vy, spin), cos, sin), actions[:, :2])[0],
             count[:, 0] > self._delay,
@@ -73,7 +73,7 @@ class ErrorFeedback:
         surprise = [_SURPRISE_GAIN * part for part in self._difference(now[0], expected, cos, sin)]
         cause = [
             xp.tanh((vx * cos + vy * sin) * _SURPRISE_GAIN / self._task.error_scales[2].item()),
-            *components(actions[:, :2]),
+            *unstack(actions[:, :2]),
             cos,
             1.0,
         ]
@@ -81,7 +81,7 @@ class ErrorFeedback:
             now = where(count[:, 0] >= age, self._after(now, actions[:, -2 * age :]), now)
         inputs = [
             *self._error(*now),
-            *components(actions[:, -2:]),
+            *unstack(actions[:, -2:]),
             *(informative * part for part in (*surprise, *cause)),
         ]
         output = network(xp.concatenate([xp.stack(inputs, axis=-1), gated], axis=-1))
@@ -90,9 +90,11 @@ class ErrorFeedback:
         return action, (gated, observations, xp.concatenate([actions[:, 2:], action], axis=-1), count + 1)
 
     def _after(self, now: tuple[Motion, Real, Real], actions: Array) -> tuple[Motion, Real, Real]:
-        task, c = self._task, self._task.constants
+        task, c = self._task, self._task.params
         impulse = (actions[:, 0] + math.copysign(1, task.parameters.phase)) * (task.max_impulse / 2)
-        motion = strike(c, task.world, Stick(), *now, impulse, actions[:, 1] * task.max_offset, None).motion
+        motion = simulate_impulse(
+            c, task.world, HiddenParams(), *now, impulse, actions[:, 1] * task.max_offset, None
+        ).motion
         return motion, *rotate(now[1], now[2], math.cos(c.step_angle), math.sin(c.step_angle))
 
     def _difference(self, motion: Motion, other: Motion, cos: Real, sin: Real) -> tuple[Real, ...]:
@@ -101,7 +103,7 @@ class ErrorFeedback:
         return *rotate(hx, hy, cos, -sin), *rotate(vx, vy, cos, -sin), spin
 
     def _error(self, motion: Motion, cos: Real, sin: Real) -> tuple[Real, ...]:
-        task, xp = self._task, namespace(cos)
-        spin = xp.asarray(task.rows[:, 2])[task.orbit.nearest(xp.arctan2(sin, cos))]
-        target = Motion(*constrained(cos, sin, spin, task.constants.shape), spin)
+        task, xp = self._task, array_namespace(cos)
+        spin = xp.asarray(task.orbit_table[:, 2])[task.orbit.nearest(xp.arctan2(sin, cos))]
+        target = Motion(*constraint_motion(cos, sin, spin, task.params.shape), spin)
         return *(_ERROR_GAIN * part for part in self._difference(motion, target, cos, sin)), cos, sin

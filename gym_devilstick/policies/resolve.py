@@ -8,17 +8,18 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import TypeAlias, cast
 
-from gym_devilstick.baselines.registry import canonical
+from gym_devilstick.baselines.registry import canonical_name
 from gym_devilstick.envs.inspection import check_statistics
 from gym_devilstick.envs.types import Arguments
-from gym_devilstick.factory.env_factory import Blueprint
-from gym_devilstick.factory.env_ids import PROPELLER, describe
-from gym_devilstick.mdp.arguments import Settings
+from gym_devilstick.factory.env_factory import EnvFactory
+from gym_devilstick.factory.env_ids import describe_env
+from gym_devilstick.mdp.arguments import TaskArguments
 from gym_devilstick.policies import compatibility
 from gym_devilstick.policies.load import NAMES, load
-from gym_devilstick.policies.runner import Player, PolicySource
-from gym_devilstick.policies.stored_agent import PortablePolicy
+from gym_devilstick.policies.runner import PolicyRunner, PolicySource
+from gym_devilstick.policies.stored_agent import StoredAgentPolicy
 from gym_devilstick.policies.wrapped import Wrapped, parts_of
+from gym_devilstick.registration import PROPELLER
 from gym_devilstick.wrappers.residual import base_policies
 
 Entry: TypeAlias = PolicySource | Wrapped
@@ -26,15 +27,15 @@ Entries: TypeAlias = Entry | Sequence[Entry] | Mapping[str, object]
 """A dict that mixes names and functions is inferred to hold objects, so its values are checked at run time alone."""
 
 
-def lineup(entries: Entries, blueprint: Blueprint, seed: int) -> dict[str, Player]:
+def resolve_policies(entries: Entries, factory: EnvFactory, seed: int) -> dict[str, PolicyRunner]:
     """Return the players by label, from one policy, a list of them or a dict."""
-    ready = players(labelled(entries, blueprint), blueprint, seed)
-    for label, player in ready.items():
-        _warn_of_default_task(label, player.policy, blueprint)
+    ready = make_runners(label_policies(entries, factory), factory, seed)
+    for label, runner in ready.items():
+        _warn_of_default_task(label, runner.policy, factory)
     return ready
 
 
-def labelled(entries: Entries, blueprint: Blueprint) -> dict[str, Entry]:
+def label_policies(entries: Entries, factory: EnvFactory) -> dict[str, Entry]:
     if isinstance(entries, Mapping):
         named = {str(label): cast(Entry, entry) for label, entry in entries.items()}
         if len(named) < len(entries):
@@ -49,30 +50,30 @@ def labelled(entries: Entries, blueprint: Blueprint) -> dict[str, Entry]:
     if not named:
         raise ValueError("Give at least one policy, such as 'icpm'.")
     for label, entry in named.items():
-        compatibility.warn_of_other_task(label, entry, blueprint.task)
+        compatibility.warn_of_other_task(label, entry, factory.task)
     return named
 
 
-def players(entries: Mapping[str, Entry], blueprint: Blueprint, seed: int) -> dict[str, Player]:
+def make_runners(entries: Mapping[str, Entry], factory: EnvFactory, seed: int) -> dict[str, PolicyRunner]:
     """Load what is given by name or path, with `seed` for its own chance, and check that each suits the env."""
-    return {label: _player(label, entry, blueprint, seed) for label, entry in entries.items()}
+    return {label: _player(label, entry, factory, seed) for label, entry in entries.items()}
 
 
-def _player(label: str, entry: Entry, blueprint: Blueprint, seed: int) -> Player:
+def _player(label: str, entry: Entry, factory: EnvFactory, seed: int) -> PolicyRunner:
     normalised = False
     if isinstance(entry, Wrapped):
         entry, wrap, normalised = parts_of(entry)
-        blueprint = blueprint.wrapped(wrap)
-    env = blueprint.single()
+        factory = factory.wrapped(wrap)
+    env = factory.single()
     for base in base_policies(env):
-        compatibility.warn_of_other_task(f"The base policy of {label}", base, blueprint.task)
+        compatibility.warn_of_other_task(f"The base policy of {label}", base, factory.task)
     if isinstance(entry, str | os.PathLike):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "A wrapper changes")  # it is refused next
             policy = load(entry, env, seed=seed, normalised=normalised)
         if not hasattr(policy, "observation_space"):  # a zip has been checked
             compatibility.check_fit(label, policy, env)
-        return Player(policy, blueprint)
+        return PolicyRunner(policy, factory)
     if isinstance(entry, type) or not (hasattr(entry, "predict") or callable(entry)):
         raise TypeError(
             f"{entry!r} is not a policy. Give a name, a path, an object with predict, such as ICPM(env), "
@@ -81,11 +82,11 @@ def _player(label: str, entry: Entry, blueprint: Blueprint, seed: int) -> Player
     compatibility.check_fit(label, entry, env)
     find_normaliser = getattr(entry, "get_vec_normalize_env", None)
     if normalised or find_normaliser is None:
-        return Player(entry, blueprint)
+        return PolicyRunner(entry, factory)
     if (normaliser := find_normaliser()) is not None:
         if getattr(entry, "num_timesteps", 0) >= 10:
             check_statistics(normaliser)
-        return Player(entry, blueprint, normaliser)
+        return PolicyRunner(entry, factory, normaliser)
     if compatibility.saw_vec_normalize(vars(entry)) and vars(entry).get("_last_obs") is None:
         warnings.warn(
             f"{label} was trained with VecNormalize, and has lost it. Its score is wrong unless that had "
@@ -98,31 +99,31 @@ def _player(label: str, entry: Entry, blueprint: Blueprint, seed: int) -> Player
             "zip instead, with the statistics saved beside it as vecnormalize.pkl."
         )
     compatibility.check_last_observation(label, vars(entry), env)
-    return Player(entry, blueprint)
+    return PolicyRunner(entry, factory)
 
 
 def label_of(entry: object) -> str:
     entry = parts_of(entry)[0] if isinstance(entry, Wrapped) else entry
-    if isinstance(entry, str) and canonical(entry) in NAMES:
-        return canonical(entry)
+    if isinstance(entry, str) and canonical_name(entry) in NAMES:
+        return canonical_name(entry)
     if isinstance(entry, str | os.PathLike):
         return str(os.fspath(entry))
     return getattr(entry, "__name__", type(entry).__name__)
 
 
-def _warn_of_default_task(label: str, policy: object, blueprint: Blueprint) -> None:
+def _warn_of_default_task(label: str, policy: object, factory: EnvFactory) -> None:
     """Only the default task can be played by oversight."""
-    plays_default = not (blueprint.own_env or "world" in blueprint.arguments) and _agrees(blueprint, asdict(Settings()))
-    if isinstance(policy, PortablePolicy) and plays_default:
+    plays_default = not (factory.own_env or "world" in factory.arguments) and _agrees(factory, asdict(TaskArguments()))
+    if isinstance(policy, StoredAgentPolicy) and plays_default:
         d = policy.agent.description
-        if d.env_id != PROPELLER or not _agrees(blueprint, d.env_kwargs):
+        if d.env_id != PROPELLER or not _agrees(factory, d.env_kwargs):
             warnings.warn(
-                f"{label} was trained on {describe(d.env_id, d.env_kwargs)}, but plays the default task, "
+                f"{label} was trained on {describe_env(d.env_id, d.env_kwargs)}, but plays the default task, "
                 f"{PROPELLER}. For its own, give --env and --set (in Python, env_id and env_kwargs).",
                 stacklevel=2,
             )
 
 
-def _agrees(blueprint: Blueprint, arguments: Arguments) -> bool:
-    played = {**blueprint.task.arguments, "world": {}}
+def _agrees(factory: EnvFactory, arguments: Arguments) -> bool:
+    played = {**factory.task.arguments, "world": {}}
     return all(played.get(name, value) == value for name, value in arguments.items() if name != "action_units")

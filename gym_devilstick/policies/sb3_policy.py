@@ -16,10 +16,10 @@ from gym_devilstick.baselines.policy import Actions, Memory, Policy
 from gym_devilstick.envs import inspection
 from gym_devilstick.envs.task import task_of
 from gym_devilstick.envs.types import AnyEnv
-from gym_devilstick.envs.unwrapping import layers
+from gym_devilstick.envs.unwrapping import wrapper_chain
 from gym_devilstick.policies import compatibility
 from gym_devilstick.utils.file_formats import Document
-from gym_devilstick.utils.validation import Array, finite_array
+from gym_devilstick.utils.validation import Array, as_finite_array
 
 # Acting needs no schedules, and they are the pickles most likely to fail on another machine.
 _UNUSED = dict.fromkeys(("learning_rate", "lr_schedule", "clip_range", "clip_range_vf"), 0.0)
@@ -53,7 +53,7 @@ def _normaliser(path: Path, data: Document) -> Any:
     return None
 
 
-class SB3Model(Policy):
+class SB3Policy(Policy):
     """Runs the deterministic policy in a zip of any algorithm of Stable-Baselines3 or sb3-contrib.
 
     It has the spaces, and the record of the last training episodes, under a live model's names.
@@ -79,7 +79,7 @@ class SB3Model(Policy):
         self._expects_plain = (
             self._normaliser is not None
             and self.observation_space.shape == (7,)
-            and any(vars(layer).get("norm_obs") for layer in layers(env))
+            and any(vars(layer).get("norm_obs") for layer in wrapper_chain(env))
         )
         if self._normaliser is None and not normalised:
             compatibility.check_last_observation(f"'{path}'", data, env)
@@ -92,7 +92,7 @@ class SB3Model(Policy):
         deterministic: bool = True,
     ) -> tuple[Actions, Memory | None]:
         """As `Policy.predict`, but for the model's own spaces and memory."""
-        seen = finite_array("observation", obs).astype(np.float32)
+        seen = as_finite_array("observation", obs).astype(np.float32)
         if self._expects_plain:
             inspection.check_plain(seen)
         if self._normaliser is not None:

@@ -7,22 +7,22 @@ from pathlib import Path
 
 import numpy as np
 
-from gym_devilstick.baselines.policy import Actions, Memory, Policy, assumptions_of, overruled
+from gym_devilstick.baselines.policy import Actions, Memory, Policy, assumptions_of, replace_last_action
 from gym_devilstick.baselines.registry import BASELINES
 from gym_devilstick.envs.spaces import action_space, from_normalised, shifted
 from gym_devilstick.envs.types import AnyEnv
-from gym_devilstick.factory.env_ids import describe
+from gym_devilstick.factory.env_ids import describe_env
 from gym_devilstick.policies.compatibility import signature_difference
 from gym_devilstick.policies.networks import ACTIVATIONS, ErrorFeedback, Layers, error_inputs, perceptron
-from gym_devilstick.utils.file_formats import Arrays, Format, damage_reported, filled, read_arrays, write_arrays
-from gym_devilstick.utils.validation import Array, choice, finite_array, integer, number
+from gym_devilstick.utils.file_formats import Arrays, Format, parse_record, read_arrays, report_damage, write_arrays
+from gym_devilstick.utils.validation import Array, as_finite_array, check_choice, check_integer, check_number
 from gym_devilstick.wrappers.history import MAX_HISTORY, first_window, next_window
 
 FORMAT = Format("agent", 2, added=("errors", "memory"))
 
 
 @dataclass(frozen=True)
-class Description:
+class AgentDescription:
     """All of an agent but its arrays.
 
     Attributes:
@@ -45,21 +45,21 @@ class Description:
     memory: int = 0
 
     def __post_init__(self) -> None:
-        choice("activation", self.activation, ACTIVATIONS)
-        choice("output", self.output, ("tanh", "clip"))
-        integer("history", self.history, 0, MAX_HISTORY)
-        integer("memory", self.memory, 0, 8192 * self.errors)
+        check_choice("activation", self.activation, ACTIVATIONS)
+        check_choice("output", self.output, ("tanh", "clip"))
+        check_integer("history", self.history, 0, MAX_HISTORY)
+        check_integer("memory", self.memory, 0, 8192 * self.errors)
         for name, value in {"clip": self.observation_clip, "scale": self.residual_scale, **self.signature}.items():
-            number(name, value, -1e30, 1e30)
+            check_number(name, value, -1e30, 1e30)
         if self.residual is not None:
-            choice("residual", self.residual, BASELINES)
+            check_choice("residual", self.residual, BASELINES)
 
 
 @dataclass(frozen=True, eq=False)
-class Agent:
+class StoredAgent:
     """A multilayer perceptron, with the normalisation of its input."""
 
-    description: Description
+    description: AgentDescription
     mean: Array
     std: Array
     layers: Layers
@@ -74,7 +74,7 @@ class Agent:
         if not fits or width != 2 + 2 * d.memory:
             raise ValueError("its arrays do not map this task's observations to its actions")
         for array in (self.mean, self.std, *(part for layer in self.layers for part in layer)):
-            finite_array("each of the agent's arrays", array)
+            as_finite_array("each of the agent's arrays", array)
 
     def __call__(self, inputs: Array) -> Array:
         """Return the last layer's output, before it is squashed or clipped."""
@@ -87,12 +87,12 @@ class Agent:
         write_arrays(path, FORMAT.text(asdict(self.description)), arrays)
 
     @classmethod
-    def load(cls, path: Path) -> Agent:
+    def load(cls, path: Path) -> StoredAgent:
         text, arrays = read_arrays(
             path, "is damaged, or is not an agent that devilstick train wrote. Restore it from a copy, or train again."
         )
-        description = filled(Description, FORMAT.parse(text, path), path)
-        with damage_reported(path):
+        description = parse_record(AgentDescription, FORMAT.parse(text, path), path)
+        with report_damage(path):
             return cls(description, arrays.pop("mean"), arrays.pop("std"), layers_from(arrays))
 
 
@@ -108,15 +108,15 @@ def layers_from(arrays: Arrays) -> Layers:
     return [(arrays[f"weight_{at}"], arrays[f"bias_{at}"]) for at in range((len(arrays) + 1) // 2)]
 
 
-class PortablePolicy(Policy):
+class StoredAgentPolicy(Policy):
     """Runs an `Agent` on plain observations. What it and its base policy remember travels in the state."""
 
-    def __init__(self, env: AnyEnv, agent: Agent, label: str = "This agent") -> None:
+    def __init__(self, env: AnyEnv, agent: StoredAgent, label: str = "This agent") -> None:
         super().__init__(env)
         self.agent, d = agent, agent.description
         if difference := signature_difference(d.signature, self._definition):
             raise ValueError(
-                f"{label} was trained for other spaces, on {describe(d.env_id, d.env_kwargs)}: {difference}. "
+                f"{label} was trained for other spaces, on {describe_env(d.env_id, d.env_kwargs)}: {difference}. "
                 "Give the env the same arguments (--set NAME=VALUE), or train an agent for this one."
             )
         self._space = action_space(self._definition)
@@ -140,10 +140,10 @@ class PortablePolicy(Policy):
         base, inherited = self._base.act(observations, inherited)
         return shifted(base, output, self.agent.description.residual_scale, self._space), own + inherited
 
-    def _overruled(self, memory: Memory, actions: Actions) -> Memory:
+    def _replace_last_action(self, memory: Memory, actions: Actions) -> Memory:
         own = list(memory[: self._own])
         if self._base is not None:  # its own history holds corrections, of which these actions tell nothing
-            return *own, *overruled(self._base, memory[self._own :], actions)
+            return *own, *replace_last_action(self._base, memory[self._own :], actions)
         if own:
             normalised = (2 * actions - self._space.low - self._space.high) / (self._space.high - self._space.low)
             own[-2] = np.hstack([own[-2][:, :-2], normalised])

@@ -13,7 +13,7 @@ from gymnasium import wrappers
 from gym_devilstick.envs import History, Residual, VectorHistory, VectorResidual, task_of
 from gym_devilstick.envs.inspection import check_statistics, spaces_of
 from gym_devilstick.envs.types import AnyEnv, Env
-from gym_devilstick.envs.unwrapping import layers
+from gym_devilstick.envs.unwrapping import wrapper_chain
 from gym_devilstick.factory.env_factory import STANDARD_WRAPPERS, Wrap
 from gym_devilstick.policies.runner import PolicySource
 from gym_devilstick.wrappers.history import single_history
@@ -25,7 +25,7 @@ INTERFACE = (gym.ObservationWrapper, gym.ActionWrapper, wrappers.FrameStackObser
 _ONLOOKERS = {
     *("Monitor", "RecordEpisodeStatistics", "RecordVideo", "RenderCollection", "HumanRendering", "Autoreset"),
     *("NormalizeReward", "VecMonitor", "VecCheckNan", "VecVideoRecorder", "DummyVecEnv", "SyncVectorEnv"),
-    *("Adapter", "_Row"),
+    *("VecEnvAdapter", "_Row"),
 }
 
 
@@ -47,8 +47,10 @@ class Wrapped:
             raise ValueError("Wrapped needs the env that the policy was trained in, or a function that wraps an env.")
         self._policy = policy
         self._task = None if callable(env) else task_of(env)
-        self._steps = [env] if callable(env) else [step for layer in layers(env) if (step := _imitation(layer))][::-1]
-        self._normalised = not callable(env) and any(vars(layer).get("norm_obs") for layer in layers(env))
+        self._steps = (
+            [env] if callable(env) else [step for layer in wrapper_chain(env) if (step := _imitation(layer))][::-1]
+        )
+        self._normalised = not callable(env) and any(vars(layer).get("norm_obs") for layer in wrapper_chain(env))
 
 
 def parts_of(wrapped: Wrapped) -> tuple[PolicySource, Wrap, bool]:

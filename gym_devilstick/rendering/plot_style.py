@@ -7,8 +7,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from gym_devilstick.utils.extras import require
-from gym_devilstick.utils.files import PathLike, atomic, writable_file
+from gym_devilstick.utils.extras import require_extra
+from gym_devilstick.utils.files import PathLike, atomic_write, writable_file
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -52,7 +52,7 @@ def colours(names: Iterable[str]) -> dict[str, str]:
 
 def check_plot(path: PathLike | None) -> Path | None:
     """Refuse a plot that could not be written, before the work that leads up to it."""
-    require("Plotting", "matplotlib")
+    require_extra("Plotting", "matplotlib")
     return None if path is None else writable_file(path, (".png", ".pdf", ".svg"))
 
 
@@ -70,5 +70,5 @@ def figure(path: PathLike | None, width: float, height: float) -> Iterator[Figur
         if file is None:
             drawing.draw_without_rendering()  # ticks are made at the first drawing, and take the style then
             return
-        with atomic(file) as scratch:
+        with atomic_write(file) as scratch:
             drawing.savefig(scratch, dpi=120)

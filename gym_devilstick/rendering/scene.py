@@ -10,7 +10,7 @@ from itertools import pairwise
 import numpy as np
 
 from gym_devilstick.model import Orbit, Parameters, Trajectory, constraint_state
-from gym_devilstick.model.dynamics import components, fly
+from gym_devilstick.model.dynamics import free_flight, unstack
 from gym_devilstick.rendering.canvas import Canvas, Colour, Frame, Point, blend
 from gym_devilstick.utils.frame_rate import FPS, TRAIL_SECONDS
 from gym_devilstick.utils.validation import Array
@@ -49,8 +49,8 @@ class Scene:
         reach = 1.4 * parameters.radius
         self._typical_impulse = 0.0
         if orbit is not None:
-            hx, hy, _, vx, vy, _ = components(orbit.states)
-            arcs = fly(
+            hx, hy, _, vx, vy, _ = unstack(orbit.states)
+            arcs = free_flight(
                 hx, hy, vx, vy, -np.linspace(0, 1, 9)[:, None] * np.roll(orbit.flight_times, 1), parameters.gravity
             )
             reach = max(reach, float(np.abs(np.array(arcs[:2])).max()))

@@ -18,10 +18,10 @@ import numpy as np
 
 from gym_devilstick.model import Trajectory
 from gym_devilstick.utils.escaping import printable
-from gym_devilstick.utils.extras import require
-from gym_devilstick.utils.files import PathLike, atomic, writable_file
+from gym_devilstick.utils.extras import require_extra
+from gym_devilstick.utils.files import PathLike, atomic_write, writable_file
 from gym_devilstick.utils.frame_rate import FPS
-from gym_devilstick.utils.validation import integer
+from gym_devilstick.utils.validation import check_integer
 
 if TYPE_CHECKING:
     from gym_devilstick.rendering.canvas import Frame
@@ -43,7 +43,7 @@ class _Film:
         from gym_devilstick.rendering.scene import Scene
 
         named = by_title(trajectories)
-        width = 2 * (integer("width", width, 128, 4096) // 2)  # H.264 needs even sizes
+        width = 2 * (check_integer("width", width, 128, 4096) // 2)  # H.264 needs even sizes
         self._panels = [
             (Scene(each.parameters, each.orbit, width), each, printable(title)) for title, each in named.items()
         ]
@@ -70,7 +70,7 @@ class _Film:
 
 def check_video(path: PathLike) -> Path:
     """Refuse a video that could not be written, before the work that leads up to it."""
-    require("Writing a video", "pygame", "imageio_ffmpeg")
+    require_extra("Writing a video", "pygame", "imageio_ffmpeg")
     import_module("gym_devilstick.rendering.canvas")  # which refuses the wrong pygame
     return writable_file(path, (".mp4", ".gif"))
 
@@ -108,7 +108,7 @@ def save_video(trajectories: Trajectories, path: PathLike, *, width: int | None 
     file = check_video(path)
     gif = file.suffix.lower() == ".gif"
     film = _Film(trajectories, (384 if gif else 640) if width is None else width)
-    with atomic(file) as scratch, tempfile.TemporaryDirectory() as folder:
+    with atomic_write(file) as scratch, tempfile.TemporaryDirectory() as folder:
         options = list(_H264)
         if gif:
             # A palette made in the same pass would hold every frame in memory, so it comes from a sample.
@@ -121,7 +121,7 @@ def save_video(trajectories: Trajectories, path: PathLike, *, width: int | None 
 
 def as_html(trajectories: Trajectories) -> str:
     """Return a video element that holds the film itself."""
-    require("Playing in a notebook", "pygame", "imageio_ffmpeg")
+    require_extra("Playing in a notebook", "pygame", "imageio_ffmpeg")
     film, note = _Film(trajectories, 384), ""
     if film.duration > _INLINE_SECONDS:
         film.duration, note = _INLINE_SECONDS, f"<p>The first {_INLINE_SECONDS} s. save_video writes all of it.</p>"
@@ -134,7 +134,7 @@ def as_html(trajectories: Trajectories) -> str:
 
 
 def check_display(otherwise: str = "Write a file with --video FILE.mp4.") -> None:
-    require("Showing a window", "pygame")
+    require_extra("Showing a window", "pygame")
     from gym_devilstick.rendering.window import has_display
 
     if not has_display():

@@ -17,8 +17,8 @@ from gym_devilstick.envs.attributes import ASSIGNABLE
 from gym_devilstick.envs.reset_arguments import check_options
 from gym_devilstick.envs.task import definition_of, task_of
 from gym_devilstick.envs.types import Env, Info, VectorEnv
-from gym_devilstick.envs.unwrapping import layers
-from gym_devilstick.utils.validation import real_array, unknown
+from gym_devilstick.envs.unwrapping import wrapper_chain
+from gym_devilstick.utils.validation import as_real_array, unknown_name_message
 
 
 def _rows(info: Info, which: NDArray[np.intp] | slice = slice(None)) -> list[Info]:
@@ -39,7 +39,7 @@ def _rows(info: Info, which: NDArray[np.intp] | slice = slice(None)) -> list[Inf
     return rows
 
 
-class Adapter(VecEnv):
+class VecEnvAdapter(VecEnv):
     """Serves a same-step vector env, wrapped or not, to Stable-Baselines3."""
 
     def __init__(self, env: VectorEnv) -> None:
@@ -114,8 +114,8 @@ class Adapter(VecEnv):
         if not all(-self.num_envs <= index < self.num_envs for index in chosen):
             raise ValueError(f"indices must be from 0 to {self.num_envs - 1}, not {indices}.")
         values = [value] * len(chosen)
-        if attr_name in ASSIGNABLE and real_array(attr_name, value).ndim > (attr_name == "state"):
-            values = list(real_array(attr_name, value))
+        if attr_name in ASSIGNABLE and as_real_array(attr_name, value).ndim > (attr_name == "state"):
+            values = list(as_real_array(attr_name, value))
             if len(values) != len(chosen):
                 raise ValueError(
                     f"{attr_name} takes one value, or one for each of the {len(chosen)} envs, not {len(values)}."
@@ -146,13 +146,13 @@ class Adapter(VecEnv):
 
     def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
         singles: Sequence[object] = self._singles(indices) or [None for _ in self._get_indices(indices)]
-        return [any(isinstance(layer, wrapper_class) for layer in layers(env)) for env in singles]
+        return [any(isinstance(layer, wrapper_class) for layer in wrapper_chain(env)) for env in singles]
 
 
 def _assign_each(envs: list[Env], name: str, values: list[object]) -> None:
     """If one env refuses its value, all keep what they had."""
     if not all(env.has_wrapper_attr(name) for env in envs):
-        raise AttributeError(unknown("attribute", name, ASSIGNABLE))
+        raise AttributeError(unknown_name_message("attribute", name, ASSIGNABLE))
     with ExitStack() as undo:
         for env, value in zip(envs, values, strict=True):
             before = env.get_wrapper_attr(name)

@@ -11,10 +11,17 @@ from gymnasium.vector import AutoresetMode
 from gym_devilstick.envs.reset_arguments import check_seed
 from gym_devilstick.envs.types import Arguments, VectorEnv
 from gym_devilstick.envs.vector import MAX_ENVS
-from gym_devilstick.factory.env_ids import bare
-from gym_devilstick.factory.make_env import EnvMaker, in_step, is_native, make_single, merged, resolve
-from gym_devilstick.utils.extras import require
-from gym_devilstick.utils.validation import integer
+from gym_devilstick.factory.env_ids import strip_module
+from gym_devilstick.factory.make_env import (
+    EnvMaker,
+    has_compiled_vector_env,
+    make_single_env,
+    make_sync_vector_env,
+    merge_arguments,
+    resolve_source,
+)
+from gym_devilstick.utils.extras import require_extra
+from gym_devilstick.utils.validation import check_integer
 
 if TYPE_CHECKING:
     from stable_baselines3.common.vec_env import VecEnv
@@ -37,20 +44,22 @@ def make_vec_env(
         env_kwargs: Arguments of the vector env, such as `mass` or `render_mode`.
         wrapper: Applied to the Gymnasium vector env first, such as `VectorHistory`.
     """
-    require("make_vec_env", "stable_baselines3")
+    require_extra("make_vec_env", "stable_baselines3")
     from stable_baselines3.common.vec_env import VecMonitor
 
-    from gym_devilstick.sb3.adapter import Adapter
+    from gym_devilstick.sb3.adapter import VecEnvAdapter
 
-    source = resolve(env_id)
-    if isinstance(source, str) and is_native(source):
-        arguments = merged(gym.spec(bare(source)).kwargs, env_kwargs)
-        env = gym.make_vec(bare(source), n_envs, autoreset_mode=AutoresetMode.SAME_STEP, **arguments)
+    source = resolve_source(env_id)
+    if isinstance(source, str) and has_compiled_vector_env(source):
+        arguments = merge_arguments(gym.spec(strip_module(source)).kwargs, env_kwargs)
+        env = gym.make_vec(strip_module(source), n_envs, autoreset_mode=AutoresetMode.SAME_STEP, **arguments)
     else:
-        arguments = {name: value for name, value in merged(env_kwargs).items() if name != "full_info"}  # it always is
-        envs = [make_single(source, arguments) for _ in range(integer("n_envs", n_envs, 1, MAX_ENVS))]
-        env = in_step(envs, AutoresetMode.SAME_STEP)
-    adapter = Adapter(wrapper(env) if wrapper else env)
+        arguments = {
+            name: value for name, value in merge_arguments(env_kwargs).items() if name != "full_info"
+        }  # it always is
+        envs = [make_single_env(source, arguments) for _ in range(check_integer("n_envs", n_envs, 1, MAX_ENVS))]
+        env = make_sync_vector_env(envs, AutoresetMode.SAME_STEP)
+    adapter = VecEnvAdapter(wrapper(env) if wrapper else env)
     if seed is not None:
         adapter.seed(check_seed(seed))
     return VecMonitor(adapter)

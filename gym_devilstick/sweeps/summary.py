@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from gym_devilstick.evaluation.statistics import INTERQUARTILE_SEEDS, Estimate, interquartile_mean, student
-from gym_devilstick.evaluation.tables import marked, table
-from gym_devilstick.utils.file_formats import Format, damage_reported, filled
+from gym_devilstick.evaluation.statistics import INTERQUARTILE_SEEDS, Estimate, interquartile_mean, student_estimate
+from gym_devilstick.evaluation.tables import label_with_note, markdown_table
+from gym_devilstick.utils.file_formats import Format, parse_record, report_damage
 
 FORMAT, SUMMARY = Format("sweep", 2), "sweep.json"
 
@@ -27,7 +27,7 @@ class Group:
     @classmethod
     def of(cls, env_id: str, algo: str, returns: dict[str, float]) -> Group:
         scores = np.array(list(returns.values()))
-        return cls(env_id, algo, returns, student(scores), interquartile_mean(scores))
+        return cls(env_id, algo, returns, student_estimate(scores), interquartile_mean(scores))
 
 
 @dataclass
@@ -47,11 +47,11 @@ class Summary:
     @classmethod
     def load(cls, path: Path) -> Summary:
         content = FORMAT.parse(path.read_bytes(), path)
-        with damage_reported(path):
+        with report_damage(path):
             for group in content["groups"]:
                 if "mean" not in group:  # version 1
-                    group["mean"] = student(np.array(list(group["returns"].values()), float))._asdict()
-        return filled(cls, content, path)
+                    group["mean"] = student_estimate(np.array(list(group["returns"].values()), float))._asdict()
+        return parse_record(cls, content, path)
 
     def __str__(self) -> str:
         enough = [len(group.returns) >= INTERQUARTILE_SEEDS for group in self.groups]
@@ -59,7 +59,7 @@ class Summary:
         rows = (
             [
                 group.env_id,
-                marked(group.algo, {"apg": "gradients"}),
+                label_with_note(group.algo, {"apg": "gradients"}),
                 str(len(group.returns)),
                 group.mean.text(),
                 *(group.interquartile_mean.text() if shown else "-" for _ in trimmed),
@@ -67,4 +67,6 @@ class Summary:
             ]
             for group, shown in zip(self.groups, enough, strict=True)
         )
-        return table(["task", "algorithm", "seeds", "mean [95 %]", *trimmed, "worst seed", "best seed"], rows, left=2)
+        return markdown_table(
+            ["task", "algorithm", "seeds", "mean [95 %]", *trimmed, "worst seed", "best seed"], rows, left=2
+        )

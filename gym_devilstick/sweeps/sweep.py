@@ -8,19 +8,19 @@ from concurrent.futures import CancelledError, Executor, Future, ThreadPoolExecu
 from contextlib import contextmanager
 from pathlib import Path
 
-from gym_devilstick.evaluation.episodes import episode_seeds, outcomes
+from gym_devilstick.evaluation.episodes import episode_seeds, run_episodes
 from gym_devilstick.factory.env_ids import short_name
 from gym_devilstick.policies.load import load_policy
-from gym_devilstick.policies.runner import Player
+from gym_devilstick.policies.runner import PolicyRunner
 from gym_devilstick.sweeps import jobs
 from gym_devilstick.sweeps.summary import SUMMARY, Group, Summary
 from gym_devilstick.training import run_folder
 from gym_devilstick.training.config import RunConfig
 from gym_devilstick.training.train import require_training
-from gym_devilstick.utils.extras import require
+from gym_devilstick.utils.extras import require_extra
 from gym_devilstick.utils.files import writable_folder
 from gym_devilstick.utils.run_files import CONFIG
-from gym_devilstick.utils.validation import integer
+from gym_devilstick.utils.validation import check_integer
 
 Submit = Callable[[Path], "Future[jobs.Files]"]
 
@@ -42,14 +42,14 @@ def _executor(
     if scheduler is None:
         for algo in algorithms:
             require_training(algo)
-        executor = ThreadPoolExecutor(integer("workers", workers, 1, 4096))  # each thread waits on a process
+        executor = ThreadPoolExecutor(check_integer("workers", workers, 1, 4096))  # each thread waits on a process
         try:
             yield lambda folder: executor.submit(jobs.run_in_place, folder)
         finally:
             executor.shutdown(wait=False, cancel_futures=True)
             jobs.stop_all()
         return
-    require("A sweep on a Dask cluster", "distributed")
+    require_extra("A sweep on a Dask cluster", "distributed")
     from distributed import Client
 
     if not scheduler.strip():  # Dask would pick a scheduler, or start one, by itself
@@ -131,8 +131,8 @@ def sweep(
     for folder, config in planned.items():
         if folder not in errors:
             with isolated(folder):
-                blueprint = config.blueprint()
-                score = outcomes(Player(load_policy(folder, blueprint.single()), blueprint), seeds).returns.mean()
+                factory = config.factory()
+                score = run_episodes(PolicyRunner(load_policy(folder, factory.single()), factory), seeds).returns.mean()
                 scores.setdefault((config.env_id, label(config)), {})[str(config.seed)] = float(score)
     groups = [Group.of(*key, returns) for key, returns in scores.items()]
     failed = {folder.relative_to(out).as_posix(): error for folder, error in errors.items()}

@@ -11,17 +11,18 @@ from importlib import metadata
 from pathlib import Path
 
 from gym_devilstick._version import __version__
-from gym_devilstick.baselines.registry import BASELINES, canonical
+from gym_devilstick.baselines.registry import BASELINES, canonical_name
 from gym_devilstick.envs import inspection
 from gym_devilstick.envs.types import Arguments
-from gym_devilstick.factory.env_factory import Blueprint
-from gym_devilstick.factory.env_ids import PROPELLER, SHORT_NAMES, bare, describe
-from gym_devilstick.factory.make_env import EnvSource, is_plain, merged
+from gym_devilstick.factory.env_factory import EnvFactory
+from gym_devilstick.factory.env_ids import describe_env, strip_module
+from gym_devilstick.factory.make_env import EnvSource, is_plain_id, merge_arguments
 from gym_devilstick.policies.load import ALGORITHMS
+from gym_devilstick.registration import PROPELLER, SHORT_NAMES
 from gym_devilstick.training.hyperparameters import check_not_swapped, check_size, checked
 from gym_devilstick.training.recipes import curriculum, recipe
-from gym_devilstick.utils.file_formats import Document, Format, damage_reported
-from gym_devilstick.utils.validation import choice, integer
+from gym_devilstick.utils.file_formats import Document, Format, report_damage
+from gym_devilstick.utils.validation import check_choice, check_integer
 
 FORMAT = Format("run", 2, added=("own_env", "by_function", "parent", "parent_digest"))
 
@@ -36,7 +37,7 @@ def library_versions(algo: str) -> dict[str, str]:
 
 
 def algorithm(name: object) -> str:
-    return choice("algo", canonical(str(name)), ALGORITHMS)
+    return check_choice("algo", canonical_name(str(name)), ALGORITHMS)
 
 
 def differences(mine: Document, theirs: Document) -> str:
@@ -70,19 +71,19 @@ class RunConfig:
     parent_digest: str | None = None
 
     def __post_init__(self) -> None:
-        self._blueprint: Blueprint | None = None
+        self._factory: EnvFactory | None = None
         # What the user sets holds in training too.
         self.curriculum = {name: value for name, value in self.curriculum.items() if name not in self.env_kwargs}
         self.algo = algorithm(self.algo)
         if self.residual is not None:
             known = [name for name in BASELINES if name not in ("random", "oracle")]
-            self.residual = choice("residual baseline", canonical(str(self.residual)), known)
+            self.residual = check_choice("residual baseline", canonical_name(str(self.residual)), known)
             if self.algo == "apg":
                 raise ValueError(
                     "apg cannot differentiate through a baseline. Leave out --residual, or use ppo or sac."
                 )
-        self.seed = integer("seed", self.seed, 0, 2**32 - 1)
-        self.steps = integer("steps", self.steps, 1, 10**12)
+        self.seed = check_integer("seed", self.seed, 0, 2**32 - 1)
+        self.steps = check_integer("steps", self.steps, 1, 10**12)
         self.hyperparameters = checked(self.algo, self.hyperparameters)
 
     @classmethod
@@ -97,51 +98,54 @@ class RunConfig:
         env_kwargs: Arguments | None = None,
         hyperparameters: Arguments | None = None,
     ) -> RunConfig:
-        check_not_swapped(merged(env_kwargs), hyperparameters or {})
-        blueprint, algo = Blueprint(source, env_kwargs), algorithm(algo)
+        check_not_swapped(merge_arguments(env_kwargs), hyperparameters or {})
+        factory, algo = EnvFactory(source, env_kwargs), algorithm(algo)
         # Stored sweeps of a user's presets expect the recipe that they began with.
-        preset = blueprint.own_env and is_plain(blueprint.source) and algo != "apg"
-        task = PROPELLER if preset else blueprint.nearest_task
+        preset = factory.own_env and is_plain_id(factory.source) and algo != "apg"
+        task = PROPELLER if preset else factory.nearest_task_id
         tuned_steps, tuned = recipe(task, algo)
         steps = tuned_steps if steps is None else steps
         # What a user's wrappers do may depend on the length of an episode, or on its start.
-        lessons = curriculum(task, algo) if is_plain(blueprint.source) else {}
+        lessons = curriculum(task, algo) if is_plain_id(factory.source) else {}
         given = {**tuned, **(hyperparameters or {})}
-        config = cls(blueprint.env_id, blueprint.given, lessons, algo, residual, seed, steps, given)
-        return config.on(blueprint)
+        config = cls(factory.env_id, factory.given, lessons, algo, residual, seed, steps, given)
+        return config.on(factory)
 
     def changed(
         self, source: EnvSource | None, env_kwargs: Arguments | None, hyperparameters: Arguments | None, given: Document
     ) -> RunConfig:
         """Return this run with what is given in place of its own."""
-        check_not_swapped(merged(env_kwargs), hyperparameters or {})
-        blueprint = self.blueprint() if source is None else Blueprint(source, self.env_kwargs)
-        if (bare(blueprint.env_id), algorithm(given.get("algo", self.algo))) != (bare(self.env_id), self.algo):
+        check_not_swapped(merge_arguments(env_kwargs), hyperparameters or {})
+        factory = self.factory() if source is None else EnvFactory(source, self.env_kwargs)
+        if (strip_module(factory.env_id), algorithm(given.get("algo", self.algo))) != (
+            strip_module(self.env_id),
+            self.algo,
+        ):
             raise ValueError(
                 f"That run is {self.algo} on {self.env_id}, and its recipe fits no other. "
                 "Leave out --env and --algo, or start a new run without --resume and --config."
             )
-        blueprint = blueprint.changed(**merged(env_kwargs))
+        factory = factory.changed(**merge_arguments(env_kwargs))
         tuned = {**self.hyperparameters, **(hyperparameters or {})}
-        return replace(self, **given, env_kwargs=blueprint.given, hyperparameters=tuned).on(blueprint)
+        return replace(self, **given, env_kwargs=factory.given, hyperparameters=tuned).on(factory)
 
-    def on(self, blueprint: Blueprint) -> RunConfig:
+    def on(self, factory: EnvFactory) -> RunConfig:
         """Tie this run to the env that it trains in, unless that cannot be done."""
-        env = blueprint.single()
+        env = factory.single()
         if inspection.changes_observations(env) or inspection.changes_actions(env):
             raise ValueError(
-                f"A wrapper in {blueprint.own_env} changes observations or actions, and a run's policy takes the "
+                f"A wrapper in {factory.own_env} changes observations or actions, and a run's policy takes the "
                 "task's own. Use --hyper history=N or --residual, or train with make_vec_env and your own code."
             )
-        if self.algo == "apg" and not is_plain(blueprint.source):
+        if self.algo == "apg" and not is_plain_id(factory.source):
             raise ValueError(
-                f"apg differentiates the task's own rules, and cannot see into {blueprint.own_env}. "
+                f"apg differentiates the task's own rules, and cannot see into {factory.own_env}. "
                 "Change the task by its arguments and its world, or use ppo or sac."
             )
-        blueprint.changed(**self.curriculum)
-        self.env_id, self.by_function = blueprint.env_id, not isinstance(blueprint.source, str)
-        self.own_env = blueprint.own_env and describe(blueprint.own_env, {"world": blueprint.own_world})
-        self.versions, self._blueprint = library_versions(self.algo), blueprint
+        factory.changed(**self.curriculum)
+        self.env_id, self.by_function = factory.env_id, not isinstance(factory.source, str)
+        self.own_env = factory.own_env and describe_env(factory.own_env, {"world": factory.own_world})
+        self.versions, self._factory = library_versions(self.algo), factory
         return self
 
     def check_new(self, hyperparameters: Arguments | None) -> None:
@@ -157,25 +161,25 @@ class RunConfig:
                 stacklevel=3,
             )
 
-    def blueprint(self) -> Blueprint:
+    def factory(self) -> EnvFactory:
         """Return the task as it is evaluated, or say what is needed to make it."""
-        if self._blueprint is not None:
-            return self._blueprint
+        if self._factory is not None:
+            return self._factory
         if self.by_function:
             raise ValueError(
                 f"That run's env, {self.own_env}, came from a function, which a folder cannot hold. "
                 "In Python, give it again, as in train(out, make_env, resume=True)."
             )
         try:
-            self._blueprint = Blueprint(self.env_id, self.env_kwargs)
+            self._factory = EnvFactory(self.env_id, self.env_kwargs)
         except ValueError as error:
             if self.env_id in SHORT_NAMES:
                 raise
             raise ValueError(
                 f"That run's env is your own, {self.env_id}. Register it first, or give it as "
-                f"--env module:{bare(self.env_id)}. ({error})"
+                f"--env module:{strip_module(self.env_id)}. ({error})"
             ) from error
-        return self._blueprint
+        return self._factory
 
     @property
     def rollout(self) -> int:
@@ -186,7 +190,7 @@ class RunConfig:
 
     def essentials(self) -> Document:
         """Return all that decides the result, as JSON gives it back."""
-        parts = asdict(self) | self.hyperparameters | {"env_id": bare(self.env_id)}
+        parts = asdict(self) | self.hyperparameters | {"env_id": strip_module(self.env_id)}
         aside = ("versions", "hyperparameters", "own_env", "by_function")
         return dict(json.loads(json.dumps({name: value for name, value in parts.items() if name not in aside})))
 
@@ -205,6 +209,6 @@ class RunConfig:
     def load(cls, path: Path) -> RunConfig:
         config = FORMAT.read(path, cls)
         if config.env_id in SHORT_NAMES and not config.by_function:
-            with damage_reported(path):
-                config.blueprint().changed(**config.curriculum)
+            with report_damage(path):
+                config.factory().changed(**config.curriculum)
         return config

@@ -8,7 +8,7 @@ from typing import Any
 
 from gym_devilstick.mdp.arguments import ARGUMENTS
 from gym_devilstick.utils.file_formats import Document
-from gym_devilstick.utils.validation import choice, integer, number, shown
+from gym_devilstick.utils.validation import check_choice, check_integer, check_number, show_value
 from gym_devilstick.wrappers.history import MAX_HISTORY
 
 OURS = ("n_envs", "history", "net_arch", "activation", "log_std_init", "residual_scale")
@@ -71,20 +71,20 @@ def checked(algo: str, hyperparameters: Mapping[str, object]) -> Document:
     def check(name: str, value: object) -> object:
         limits = ranges[name]
         if name == "activation":
-            return choice(name, value, limits)
+            return check_choice(name, value, limits)
         if name == "net_arch":
             if not isinstance(value, list | tuple):
-                raise ValueError(f"net_arch must be a list of layer widths, such as [64, 64], not {shown(value)}.")
-            return [integer("each width in net_arch", width, *limits) for width in value]
+                raise ValueError(f"net_arch must be a list of layer widths, such as [64, 64], not {show_value(value)}.")
+            return [check_integer("each width in net_arch", width, *limits) for width in value]
         if (algo, name, str(value).lower()) == ("sac", "ent_coef", "auto"):
             return "auto"
-        return (integer if isinstance(limits[0], int) else number)(name, value, *limits)
+        return (check_integer if isinstance(limits[0], int) else check_number)(name, value, *limits)
 
-    named = {choice(f"{algo} hyperparameter", name, ranges): value for name, value in hyperparameters.items()}
+    named = {check_choice(f"{algo} hyperparameter", name, ranges): value for name, value in hyperparameters.items()}
     result: Document = {name: check(name, value) for name, value in named.items()}
     if missing := [name for name in (ranges if algo == "apg" else _SHARED) if name not in result]:
         raise ValueError(f"The hyperparameter {missing[0]!r} is missing.")
-    integer("n_envs × n_steps", result["n_envs"] * result.get("n_steps", 1), 1, _MAX_SAMPLES)
+    check_integer("n_envs × n_steps", result["n_envs"] * result.get("n_steps", 1), 1, _MAX_SAMPLES)
     return result
 
 

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 from gym_devilstick.factory.make_env import EnvSource
 from gym_devilstick.training.config import RunConfig
-from gym_devilstick.training.warm_start import Parent
-from gym_devilstick.utils.extras import require
+from gym_devilstick.training.warm_start import ParentAgent
+from gym_devilstick.utils.extras import require_extra
 from gym_devilstick.utils.files import PathLike
 from gym_devilstick.utils.run_files import CONFIG
 
@@ -25,10 +25,10 @@ def load_model(run: PathLike, env_id: EnvSource | None = None) -> PPO | SAC:
         run: A run folder, its `policy.npz`, or the name of a pretrained agent. Only a run has its trained critic.
         env_id: Another task than the agent's own, or the function that made the run's env.
     """
-    require("load_model", "stable_baselines3")
+    require_extra("load_model", "stable_baselines3")
     from gym_devilstick.training.learners.sb3 import Learner
 
-    parent = Parent.load(run, env_id)
+    parent = ParentAgent.load(run, env_id)
     if parent.agent.description.algo == "apg":
         raise ValueError(f"'{run}' is an apg agent, which Stable-Baselines3 has no model for. Use load_policy.")
     own = RunConfig.load(Path(parent.name).with_name(CONFIG)).hyperparameters if parent.checkpoint else None

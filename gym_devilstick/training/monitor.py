@@ -13,7 +13,7 @@ from gym_devilstick.training.config import RunConfig
 from gym_devilstick.training.progress_bar import Display, display
 from gym_devilstick.training.run_folder import Progress
 from gym_devilstick.utils.escaping import for_plot
-from gym_devilstick.utils.files import naming
+from gym_devilstick.utils.files import name_file_in_errors
 from gym_devilstick.utils.run_files import CURVE, TENSORBOARD
 
 _SECONDS_BETWEEN_CURVES = 10.0
@@ -67,7 +67,7 @@ class Monitor:
 
         values = [{"tag": tag, "simple_value": value} for tag, value in scalars.items()]
         event = event_pb2.Event(wall_time=time.time(), step=step, summary=summary_pb2.Summary(value=values))
-        with naming(self._events):
+        with name_file_in_errors(self._events):
             self._events.parent.mkdir(exist_ok=True)
             with self._events.open("ab") as file:
                 first = [] if file.tell() else [event_pb2.Event(wall_time=time.time(), file_version="brain.Event:2")]
@@ -81,7 +81,7 @@ class Monitor:
         self.record({f"eval/{name}": value for name, value in scalars.items()}, int(latest["steps"]))
         if progress.finished or time.monotonic() > self._drawn + _SECONDS_BETWEEN_CURVES:
             title = f"{run_title(config)}, seed {config.seed}"
-            draw_curve(self._folder / CURVE, title, [progress], config.blueprint().horizon)
+            draw_curve(self._folder / CURVE, title, [progress], config.factory().horizon)
             self._drawn = time.monotonic()
         self.advance(int(latest["steps"]))
         icpm = f"   ICPM {progress.baselines['icpm']:6.2f}" if "icpm" in progress.baselines else ""

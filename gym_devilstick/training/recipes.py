@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from gym_devilstick.factory.env_ids import PROPELLER, ROBUST, ROUGH, SPIN_UP
+from gym_devilstick.registration import PROPELLER, ROBUST, ROUGH, SPIN_UP
 from gym_devilstick.utils.file_formats import Document
 from gym_devilstick.wrappers.residual import SCALE
 

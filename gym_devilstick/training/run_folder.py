@@ -7,11 +7,11 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-from gym_devilstick.factory.env_ids import bare
-from gym_devilstick.policies.stored_agent import Agent
+from gym_devilstick.factory.env_ids import strip_module
+from gym_devilstick.policies.stored_agent import StoredAgent
 from gym_devilstick.training.config import FORMAT as CONFIG_FORMAT
 from gym_devilstick.training.config import RunConfig, differences
-from gym_devilstick.utils.file_formats import Document, Format, damage_reported
+from gym_devilstick.utils.file_formats import Document, Format, report_damage
 from gym_devilstick.utils.run_files import CONFIG, FILES, POLICY, PROGRESS
 
 PROGRESS_FORMAT = Format("progress")
@@ -39,7 +39,7 @@ class Progress:
     @classmethod
     def load(cls, folder: Path) -> Progress:
         progress = PROGRESS_FORMAT.read(folder / PROGRESS, cls)
-        with damage_reported(folder / PROGRESS):
+        with report_damage(folder / PROGRESS):
             for evaluation in progress.evaluations or [{}]:
                 for name in {"steps", "return", "seconds"} - evaluation.keys():
                     raise KeyError(f"evaluations.{name}")
@@ -68,10 +68,15 @@ def check_unedited(folder: Path, config: RunConfig, progress: Progress, then: Do
     """Refuse a policy that is damaged, and a configuration that is not the one which led to `progress`."""
     if not (folder / POLICY).exists():
         raise FileNotFoundError(f"'{folder / POLICY}' is missing. {RESTART}")
-    d = Agent.load(folder / POLICY).description
+    d = StoredAgent.load(folder / POLICY).description
     now = config.essentials()
     if then is None:  # the policy and the stages still tell most of it
-        then = now | {"env_id": bare(d.env_id), "env_kwargs": d.env_kwargs, "algo": d.algo, "residual": d.residual}
+        then = now | {
+            "env_id": strip_module(d.env_id),
+            "env_kwargs": d.env_kwargs,
+            "algo": d.algo,
+            "residual": d.residual,
+        }
         ends, reached = stage_ends(config), [each["steps"] for each in progress.evaluations if each["steps"]]
         if reached != ends[: None if progress.finished else len(reached)]:
             then["steps"] = "another number"

@@ -12,18 +12,18 @@ from typing import Protocol
 
 from gym_devilstick.baselines.registry import BASELINES
 from gym_devilstick.envs.types import Arguments
-from gym_devilstick.evaluation.episodes import Outcomes, episode_seeds, outcomes
-from gym_devilstick.factory.env_factory import Blueprint
-from gym_devilstick.factory.env_ids import PROPELLER
+from gym_devilstick.evaluation.episodes import EpisodeResults, episode_seeds, run_episodes
+from gym_devilstick.factory.env_factory import EnvFactory
 from gym_devilstick.factory.make_env import EnvSource
-from gym_devilstick.policies.runner import Controller, Player
-from gym_devilstick.policies.stored_agent import Agent, PortablePolicy
+from gym_devilstick.policies.runner import PolicyLike, PolicyRunner
+from gym_devilstick.policies.stored_agent import StoredAgent, StoredAgentPolicy
+from gym_devilstick.registration import PROPELLER
 from gym_devilstick.training import run_folder
 from gym_devilstick.training.config import RunConfig
 from gym_devilstick.training.monitor import Monitor, monitored
 from gym_devilstick.training.run_folder import Header, Progress
-from gym_devilstick.training.warm_start import Parent
-from gym_devilstick.utils.extras import require
+from gym_devilstick.training.warm_start import ParentAgent
+from gym_devilstick.utils.extras import require_extra
 from gym_devilstick.utils.file_formats import Document
 from gym_devilstick.utils.files import PathLike, user_path, writable_folder
 from gym_devilstick.utils.run_files import CONFIG, POLICY
@@ -38,12 +38,12 @@ class Learner(Protocol):
     checkpoint: str
     steps: int
 
-    def start_from(self, parent: Parent) -> None: ...
+    def start_from(self, parent: ParentAgent) -> None: ...
 
     def learn_until(self, end: int, monitor: Monitor) -> None:
         """Raises a FloatingPointError, which gives the cause, if training diverges."""
 
-    def agent(self) -> Agent: ...
+    def agent(self) -> StoredAgent: ...
 
     def save(self, path: Path, progress: Progress) -> None: ...
 
@@ -52,7 +52,7 @@ class Learner(Protocol):
 
 def require_training(algo: str) -> None:
     extra, libraries = ("jax", ("jax", "optax")) if algo == "apg" else ("train", ("stable_baselines3",))
-    require(f"Training with {algo}", *libraries, "tensorboard", "filelock", "matplotlib", extra=extra)
+    require_extra(f"Training with {algo}", *libraries, "tensorboard", "filelock", "matplotlib", extra=extra)
 
 
 def train(
@@ -98,7 +98,7 @@ def train(
     base = saved if config is None else RunConfig.load(user_path(config))
     given: Document = {"algo": algo, "steps": steps, "seed": seed, "residual": residual}
     given = {name: value for name, value in given.items() if value is not None}
-    parent = None if start_from is None else Parent.load(start_from, env_id or (base.env_id if base else None))
+    parent = None if start_from is None else ParentAgent.load(start_from, env_id or (base.env_id if base else None))
     if base is not None:
         wanted = base.changed(
             env_id,
@@ -137,15 +137,15 @@ def _exclusive(folder: Path) -> Iterator[None]:
         yield
 
 
-def _validated(policy: Controller, blueprint: Blueprint) -> Outcomes:
-    return outcomes(Player(policy, blueprint), episode_seeds(VALIDATION_SEED, VALIDATION_EPISODES))
+def _validated(policy: PolicyLike, factory: EnvFactory) -> EpisodeResults:
+    return run_episodes(PolicyRunner(policy, factory), episode_seeds(VALIDATION_SEED, VALIDATION_EPISODES))
 
 
-def _baselines(blueprint: Blueprint) -> dict[str, float]:
+def _baselines(factory: EnvFactory) -> dict[str, float]:
     scores = {}
-    for name in ("icpm", "lqr", "ekf-lqr") if blueprint.definition.varies_stick else ("icpm", "lqr"):
+    for name in ("icpm", "lqr", "ekf-lqr") if factory.definition.varies_stick else ("icpm", "lqr"):
         with suppress(ValueError):  # an unusual task may have no design for a baseline
-            scores[name] = float(_validated(BASELINES[name](blueprint.single()), blueprint).returns.mean())
+            scores[name] = float(_validated(BASELINES[name](factory.single()), factory).returns.mean())
     return scores
 
 
@@ -167,13 +167,13 @@ def _prepare(folder: Path, config: RunConfig, resume: bool, overwrite: bool) -> 
     if config.parent is not None:
         if Path(config.parent).parent == folder.resolve():
             raise ValueError(f"A run cannot replace the one that it starts from, '{folder}'. Choose another --out.")
-        parent, blueprint = Parent.load(config.parent, config.blueprint().source), config.blueprint()
+        parent, factory = ParentAgent.load(config.parent, config.factory().source), config.factory()
         if config.parent_digest not in (None, parent.digest):
             raise ValueError(
                 f"'{config.parent}' is no longer the agent that this run started from. Name one with --from."
             )
         parent.child(
-            blueprint.source,
+            factory.source,
             config.env_kwargs,
             config.hyperparameters,
             {"algo": config.algo, "residual": config.residual},
@@ -182,12 +182,12 @@ def _prepare(folder: Path, config: RunConfig, resume: bool, overwrite: bool) -> 
     if not resume:
         run_folder.clear(folder)
         config.save(folder / CONFIG)
-    return learner, Progress(_baselines(config.blueprint()))
+    return learner, Progress(_baselines(config.factory()))
 
 
 def _run(folder: Path, config: RunConfig, resume: bool, overwrite: bool, visible: bool) -> None:
     learner, progress = _prepare(folder, config, resume, overwrite)
-    blueprint, evaluations = config.blueprint(), progress.evaluations
+    factory, evaluations = config.factory(), progress.evaluations
     began = time.perf_counter() - (evaluations[-1]["seconds"] if evaluations else 0)
     # A parent is scored first, so that the run keeps nothing worse.
     ends = [0] * bool(config.parent and not evaluations) + [
@@ -203,7 +203,7 @@ def _run(folder: Path, config: RunConfig, resume: bool, overwrite: bool, visible
                     f"Training diverged before step {end:,}: {error}. {_what_is_left(folder, progress)}"
                 ) from error
             agent = learner.agent()
-            played = _validated(PortablePolicy(blueprint.single(), agent), blueprint)
+            played = _validated(StoredAgentPolicy(factory.single(), agent), factory)
             evaluations.append(
                 {
                     "steps": learner.steps,
@@ -219,7 +219,7 @@ def _run(folder: Path, config: RunConfig, resume: bool, overwrite: bool, visible
             monitor.evaluated(progress)
             learner.save(folder / learner.checkpoint, progress)
             progress.save(folder)
-    if progress.best["return"] - evaluations[-1]["return"] > blueprint.horizon / 2:
+    if progress.best["return"] - evaluations[-1]["return"] > factory.horizon / 2:
         warnings.warn(
             f"Training collapsed, to a return of {evaluations[-1]['return']:.2f}. {_what_is_left(folder, progress)}",
             stacklevel=3,

@@ -7,13 +7,14 @@ import warnings
 from pathlib import Path
 from typing import NamedTuple
 
-from gym_devilstick.baselines.registry import BASELINES, canonical
+from gym_devilstick.baselines.registry import BASELINES, canonical_name
 from gym_devilstick.envs.types import Arguments
-from gym_devilstick.factory.env_factory import Blueprint
-from gym_devilstick.factory.env_ids import PROPELLER, bare
-from gym_devilstick.factory.make_env import EnvSource, merged
+from gym_devilstick.factory.env_factory import EnvFactory
+from gym_devilstick.factory.env_ids import strip_module
+from gym_devilstick.factory.make_env import EnvSource, merge_arguments
 from gym_devilstick.policies.load import ALGORITHMS, agent_file
-from gym_devilstick.policies.stored_agent import Agent, PortablePolicy
+from gym_devilstick.policies.stored_agent import StoredAgent, StoredAgentPolicy
+from gym_devilstick.registration import PROPELLER
 from gym_devilstick.training.config import RunConfig, algorithm, differences
 from gym_devilstick.training.recipes import recipe
 from gym_devilstick.utils.file_formats import Document
@@ -21,25 +22,25 @@ from gym_devilstick.utils.files import PathLike
 from gym_devilstick.utils.run_files import CHECKPOINT, CONFIG, POLICY
 
 
-class Parent(NamedTuple):
+class ParentAgent(NamedTuple):
     """An agent, and the checkpoint that holds its critic, if it is a run's."""
 
     name: str
-    agent: Agent
+    agent: StoredAgent
     checkpoint: Path | None
 
     @classmethod
-    def load(cls, given: PathLike, source: EnvSource | None) -> Parent:
+    def load(cls, given: PathLike, source: EnvSource | None) -> ParentAgent:
         """`source` chooses among the pretrained agents."""
-        if isinstance(given, str) and canonical(given) in BASELINES:
+        if isinstance(given, str) and canonical_name(given) in BASELINES:
             raise ValueError(
                 f"{given} is a controller, and has no weights. To learn a correction to it, use --residual."
             )
-        path = agent_file(given, Blueprint(source or PROPELLER).single()).resolve()
+        path = agent_file(given, EnvFactory(source or PROPELLER).single()).resolve()
         if path.suffix.lower() == ".zip":
             raise ValueError(f"'{given}' is Stable-Baselines3's own file. Load it there, or name a run folder.")
-        agent, checkpoint = Agent.load(path), path.with_name(CHECKPOINT)
-        name = canonical(given) if isinstance(given, str) and canonical(given) in ALGORITHMS else str(path)
+        agent, checkpoint = StoredAgent.load(path), path.with_name(CHECKPOINT)
+        name = canonical_name(given) if isinstance(given, str) and canonical_name(given) in ALGORITHMS else str(path)
         return cls(name, agent, checkpoint if path.name == POLICY and checkpoint.exists() else None)
 
     @property
@@ -65,9 +66,9 @@ class Parent(NamedTuple):
         if source is None:
             beside = Path(self.name).with_name(CONFIG)
             own = Path(self.name).name == POLICY and beside.exists()
-            source = RunConfig.load(beside).blueprint().source if own else d.env_id
-        if bare(Blueprint(source).env_id) == bare(d.env_id):
-            env_kwargs = merged(d.env_kwargs, env_kwargs)
+            source = RunConfig.load(beside).factory().source if own else d.env_id
+        if strip_module(EnvFactory(source).env_id) == strip_module(d.env_id):
+            env_kwargs = merge_arguments(d.env_kwargs, env_kwargs)
         fixed: Document = {"algo": d.algo, "residual": d.residual}
         asked = {"algo": algorithm(given.get("algo", d.algo))}
         if asked["algo"] == d.algo:
@@ -79,12 +80,12 @@ class Parent(NamedTuple):
             raise ValueError(
                 f"The networks do not fit: '{self.name}' has {unfit}. Leave that out, or start without --from."
             )
-        PortablePolicy(config.blueprint().single(), self.agent, f"'{self.name}'")
+        StoredAgentPolicy(config.factory().single(), self.agent, f"'{self.name}'")
         config.parent, config.parent_digest = self.name, self.digest
         return config
 
     def warn_if_forgetful(self, config: RunConfig) -> None:
-        usual, network = recipe(config.blueprint().nearest_task, config.algo)[1], self.network()
+        usual, network = recipe(config.factory().nearest_task_id, config.algo)[1], self.network()
         for name in ("history", "memory"):
             if usual.get(name) and not network[name]:
                 warnings.warn(

@@ -16,7 +16,7 @@ _EXTRA_OF = {
 }
 
 
-def require(purpose: str, *modules: str, extra: str | None = None) -> None:
+def require_extra(purpose: str, *modules: str, extra: str | None = None) -> None:
     """Raise an ImportError with the install line if one of `modules` is missing. Imports nothing."""
     for module in modules:
         if find_spec(module) is None:

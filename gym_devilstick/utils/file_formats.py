@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gym_devilstick.utils.files import write_bytes
-from gym_devilstick.utils.validation import Array, unknown
+from gym_devilstick.utils.validation import Array, unknown_name_message
 
 Record = TypeVar("Record")
 Document = dict[str, Any]
@@ -66,7 +66,7 @@ class Format(NamedTuple):
         return document
 
     def read(self, path: Path, record: type[Record]) -> Record:
-        return filled(record, self.parse(path.read_bytes(), path), path)
+        return parse_record(record, self.parse(path.read_bytes(), path), path)
 
 
 def write_arrays(path: Path, description: str, arrays: Arrays) -> None:
@@ -106,7 +106,7 @@ def _check_plain(value: object, name: str, depth: int) -> None:
 
 
 @contextmanager
-def damage_reported(source: Path) -> Iterator[None]:
+def report_damage(source: Path) -> Iterator[None]:
     """Turn a missing or wrong field, met while a parsed file is taken apart, into an error that names the file."""
     try:
         yield
@@ -115,9 +115,9 @@ def damage_reported(source: Path) -> Iterator[None]:
         raise ValueError(f"'{source}' is damaged: {cause}. Mend it or restore it from a copy.") from error
 
 
-def filled(record: type[Record], content: object, source: Path) -> Record:
+def parse_record(record: type[Record], content: object, source: Path) -> Record:
     """Return a dataclass, a NamedTuple or a TypedDict from what JSON gave for it."""
-    with damage_reported(source):
+    with report_damage(source):
         result: Record = _converted(record, content, "")
         return result
 
@@ -147,7 +147,7 @@ def _converted(kind: Any, value: Any, name: str) -> Any:
         hints = {each.name: hints[each.name] for each in fields(kind) if each.init}
         optional = [each.name for each in fields(kind) if (each.default, each.default_factory) != (MISSING, MISSING)]
     for key in value.keys() - hints:
-        raise ValueError(unknown("field", prefix + key, hints))
+        raise ValueError(unknown_name_message("field", prefix + key, hints))
     for key in hints.keys() - value - {*optional}:
         raise KeyError(prefix + key)
     return kind(**{key: _converted(hints[key], part, prefix + key) for key, part in value.items()})

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from gym_devilstick.utils.validation import unknown
+from gym_devilstick.utils.validation import unknown_name_message
 
 PathLike = str | os.PathLike[str]
 
@@ -35,7 +35,7 @@ def writable_file(file: PathLike, suffixes: tuple[str, ...] = ()) -> Path:
     """Check that `file` can be written and ends in one of `suffixes`, without touching it."""
     path = user_path(file)
     if suffixes and path.suffix.lower() not in suffixes:
-        raise ValueError(f"Cannot write '{path}'. {unknown('file ending', path.suffix, suffixes)}")
+        raise ValueError(f"Cannot write '{path}'. {unknown_name_message('file ending', path.suffix, suffixes)}")
     if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
         raise OSError(f"Cannot write '{path}': it is read-only or not a file. Choose another name.")
     writable_folder(path.parent)
@@ -49,7 +49,7 @@ def check_distinct(*outputs: Path | None) -> None:
 
 
 @contextmanager
-def naming(path: Path) -> Iterator[None]:
+def name_file_in_errors(path: Path) -> Iterator[None]:
     """Give `path` to an error of the system, such as a full disk, that names no file."""
     try:
         yield
@@ -75,11 +75,11 @@ def _replace(scratch: Path, path: Path) -> None:
 
 
 @contextmanager
-def atomic(path: Path) -> Iterator[Path]:
+def atomic_write(path: Path) -> Iterator[Path]:
     """Yield a scratch path that replaces `path` when the block succeeds, so no reader sees half a file."""
     scratch = path.with_name(f".partial-{path.name}")
     try:
-        with naming(path):
+        with name_file_in_errors(path):
             yield scratch
             with scratch.open("rb+") as file:
                 os.fsync(file.fileno())
@@ -89,5 +89,5 @@ def atomic(path: Path) -> Iterator[Path]:
 
 
 def write_bytes(path: Path, data: bytes) -> None:
-    with atomic(path) as scratch:
+    with atomic_write(path) as scratch:
         scratch.write_bytes(data)

@@ -7,7 +7,9 @@ from collections.abc import Callable
 from importlib import import_module
 
 
-def on_first_use(package: str, **modules: tuple[str, ...]) -> tuple[Callable[[str], object], Callable[[], list[str]]]:
+def lazy_attributes(
+    package: str, **modules: tuple[str, ...]
+) -> tuple[Callable[[str], object], Callable[[], list[str]]]:
     """Return a `__getattr__` and a `__dir__` for `package`, given the names in each of its `modules`."""
     homes = {name: f"{package}.{module}" for module, names in modules.items() for name in names}
 

@@ -30,15 +30,15 @@ class WithComma(list[object]):
         self.objection = f"{text}, which has a comma. Write decimals with a point, and no separators of thousands"
 
 
-def shown(value: object) -> str:
+def show_value(value: object) -> str:
     """Return a refused value for an error message, as it was typed if it was."""
     return str(getattr(value, "objection", None) or reprlib.repr(value))
 
 
-def number(name: str, value: object, low: float, high: float) -> float:
+def check_number(name: str, value: object, low: float, high: float) -> float:
     """Return `value` as a float between `low` and `high`, inclusive."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not low <= _real(value) <= high:
-        raise ValueError(f"{name} must be a number from {low:g} to {high:g}, not {shown(value)}.")
+        raise ValueError(f"{name} must be a number from {low:g} to {high:g}, not {show_value(value)}.")
     return float(value)
 
 
@@ -49,15 +49,15 @@ def _real(value: SupportsFloat) -> float:
         return float("nan")
 
 
-def integer(name: str, value: object, low: int, high: int) -> int:
+def check_integer(name: str, value: object, low: int, high: int) -> int:
     """Return `value` as an int between `low` and `high`, inclusive. 1e6 counts as whole."""
     if isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer()):  # noqa: SIM102
         if not isinstance(value, bool | Grouped) and low <= int(value) <= high:
             return int(value)
-    raise ValueError(f"{name} must be a whole number from {low:,} to {high:,}, not {shown(value)}.")
+    raise ValueError(f"{name} must be a whole number from {low:,} to {high:,}, not {show_value(value)}.")
 
 
-def closest(name: object, known: Iterable[str], cutoff: float = 0.6) -> list[str]:
+def closest_name(name: object, known: Iterable[str], cutoff: float = 0.6) -> list[str]:
     """Return the one of `known` that `name` may have meant, if there is one."""
     import difflib
 
@@ -66,23 +66,23 @@ def closest(name: object, known: Iterable[str], cutoff: float = 0.6) -> list[str
     return [options[option] for option in close[:1] or difflib.get_close_matches(typed, options, 1, cutoff)]
 
 
-def unknown(kind: str, name: object, known: Iterable[str]) -> str:
+def unknown_name_message(kind: str, name: object, known: Iterable[str]) -> str:
     """Say that `name` is none of `known`, and which it may have meant."""
     known = list(dict.fromkeys(known))
-    hint = "".join(f" Did you mean {meant!r}?" for meant in closest(name, known))
+    hint = "".join(f" Did you mean {meant!r}?" for meant in closest_name(name, known))
     return f"Unknown {kind} {name!r}.{hint} Choose from: {', '.join(known)}."
 
 
-def choice(kind: str, value: object, known: Iterable[str]) -> str:
+def check_choice(kind: str, value: object, known: Iterable[str]) -> str:
     """Return the one of `known` that `value` is, in any letter case."""
     known = list(known)
     for option in known:
         if isinstance(value, str) and value.strip().lower() == option.lower():
             return option
-    raise ValueError(unknown(kind, value, known))
+    raise ValueError(unknown_name_message(kind, value, known))
 
 
-def real_array(name: str, value: object) -> Array:
+def as_real_array(name: str, value: object) -> Array:
     """Return `value` as a float64 array. Finite entries stay finite."""
     try:
         array = np.asarray(value)
@@ -102,9 +102,9 @@ def real_array(name: str, value: object) -> Array:
     return array.astype(np.float64, copy=False)
 
 
-def finite_array(name: str, value: object) -> Array:
+def as_finite_array(name: str, value: object) -> Array:
     """Return `value` as a float64 array without NaN or infinity."""
-    array = real_array(name, value)
+    array = as_real_array(name, value)
     bad = ~np.isfinite(array)
     if bad.any():
         index = np.argwhere(bad)[0].tolist()
@@ -113,9 +113,9 @@ def finite_array(name: str, value: object) -> Array:
     return array
 
 
-def vectors(name: str, value: object, components: tuple[str, ...], *, batch: bool = True) -> Array:
+def as_vectors(name: str, value: object, components: tuple[str, ...], *, batch: bool = True) -> Array:
     """Return `value` as finite vectors with the given components: one, or if `batch` any array of them."""
-    array = finite_array(name, value)
+    array = as_finite_array(name, value)
     if array.shape[-1:] != (len(components),) or (array.ndim > 1 and not batch):
         raise ValueError(
             f"{name} must hold the {len(components)} numbers ({', '.join(components)}), but has shape {array.shape}."

@@ -13,10 +13,10 @@ from gymnasium.vector import AutoresetMode, VectorWrapper
 from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike, NDArray
 
-from gym_devilstick.envs.spaces import box
+from gym_devilstick.envs.spaces import require_box
 from gym_devilstick.envs.types import Env, Flags, Info, Seeds, VectorEnv
 from gym_devilstick.envs.vector import final_observations
-from gym_devilstick.utils.validation import Array, integer, real_array
+from gym_devilstick.utils.validation import Array, as_real_array, check_integer
 
 MAX_HISTORY = 64
 Rows = NDArray[np.float32]
@@ -39,15 +39,15 @@ class _Window:
     """The window's space, and how a step moves it, for one env or a batch."""
 
     def __init__(self, observation_space: object, action_space: object, length: int) -> None:
-        observations, actions = box(observation_space), box(action_space)
-        self.length = integer("length", length, 1, MAX_HISTORY)
+        observations, actions = require_box(observation_space), require_box(action_space)
+        self.length = check_integer("length", length, 1, MAX_HISTORY)
         self._actions = actions
         low = np.minimum(np.tile(np.append(actions.low, observations.low), self.length), 0)
         high = np.maximum(np.tile(np.append(actions.high, observations.high), self.length), 0)
         self.space = Box(np.append(observations.low, low), np.append(observations.high, high), dtype=np.float32)
 
     def moved(self, window: Rows, action: ArrayLike, observation: Rows) -> Rows:
-        applied = np.clip(real_array("action", action), self._actions.low, self._actions.high)
+        applied = np.clip(as_real_array("action", action), self._actions.low, self._actions.high)
         return next_window(window, applied, observation)
 
 

@@ -17,11 +17,11 @@ from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike
 
 from gym_devilstick.envs.inspection import spaces_of
-from gym_devilstick.envs.spaces import box, correction_space, shifted
+from gym_devilstick.envs.spaces import correction_space, require_box, shifted
 from gym_devilstick.envs.types import Env, Flags, Info, Seeds, VectorEnv
-from gym_devilstick.envs.unwrapping import layers
+from gym_devilstick.envs.unwrapping import wrapper_chain
 from gym_devilstick.utils.files import PathLike
-from gym_devilstick.utils.validation import Array, number, real_array
+from gym_devilstick.utils.validation import Array, as_real_array, check_number
 from gym_devilstick.wrappers.history import EpisodeStarts, Rows
 
 SCALE = 0.5
@@ -43,7 +43,11 @@ class _Corrector:
             policy = pkgutil.resolve_name("gym_devilstick:load_policy")(policy, env)
         if not hasattr(policy, "predict"):
             raise TypeError(f"policy must be a name such as 'icpm', or have a predict method; got {policy!r}.")
-        self.policy, self.scale, self._space = policy, number("scale", scale, 1e-6, 2), box(spaces_of(env)[1])
+        self.policy, self.scale, self._space = (
+            policy,
+            check_number("scale", scale, 1e-6, 2),
+            require_box(spaces_of(env)[1]),
+        )
         self.space = correction_space(f"{getattr(policy, 'kind', type(policy).__name__)} with scale={self.scale:g}")
         self._observation: Rows | None = None
         self._memory = None
@@ -55,7 +59,7 @@ class _Corrector:
     def step(self, env: Env | VectorEnv, action: ArrayLike) -> Any:
         if self._observation is None:
             raise ResetNeeded("Call reset() before step().")
-        correction, shape = real_array("action", action), (*self._observation.shape[:-1], 2)
+        correction, shape = as_real_array("action", action), (*self._observation.shape[:-1], 2)
         if correction.shape != shape:
             raise ValueError(f"action must have shape {shape}, not {correction.shape}.")
         base, memory = self.policy.predict(
@@ -127,4 +131,4 @@ def single_residual(wrapper: VectorResidual) -> partial[Residual]:
 
 def base_policies(env: Env) -> list[Predictor]:
     """Return the policies that act in an env's `Residual` wrappers."""
-    return [layer._corrector.policy for layer in layers(env) if isinstance(layer, Residual)]  # noqa: SLF001
+    return [layer._corrector.policy for layer in wrapper_chain(env) if isinstance(layer, Residual)]  # noqa: SLF001

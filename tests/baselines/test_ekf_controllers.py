@@ -8,7 +8,7 @@ from scipy.optimize import approx_fprime
 
 from gym_devilstick import evaluate, load_policy, rollout
 from gym_devilstick.baselines import EKFLQR, LQR, Policy, prediction_model
-from gym_devilstick.mdp.definition import Definition
+from gym_devilstick.mdp.definition import TaskDefinition
 from gym_devilstick.mdp.state import Motion
 
 
@@ -49,15 +49,15 @@ def test_the_gate_keeps_a_push_out_of_the_estimate_of_the_stick():
 @pytest.mark.parametrize("phase", [1.571, -1.571])
 @pytest.mark.parametrize("friction", [0.08, 3.0])  # it slides, and it sticks
 def test_the_models_slopes_are_its_finite_differences(friction, phase):
-    task, angle = Definition({"phase": phase}), (np.cos(0.4), np.sin(0.4))
+    task, angle = TaskDefinition({"phase": phase}), (np.cos(0.4), np.sin(0.4))
 
     def predicted(x):
-        belief = prediction_model.Belief(1 / x[7], 1 / x[8], 9.81, x[9], x[10])
-        return belief, prediction_model.predict(task, belief, Motion(*x[:5]), *angle, *x[5:7])
+        belief = prediction_model.ModelParams(1 / x[7], 1 / x[8], 9.81, x[9], x[10])
+        return belief, prediction_model.predict_flight(task, belief, Motion(*x[:5]), *angle, *x[5:7])
 
     x = np.array([0.2, -1, 6, -4, 8, 0.9 * np.sign(phase), 0.002, 11, 500, friction, 0.001])
     belief, result = predicted(x)
-    exact = np.hstack(prediction_model.slopes(task, belief, Motion(*x[:5]), *angle, result))
+    exact = np.hstack(prediction_model.jacobians(task, belief, Motion(*x[:5]), *angle, result))
     np.testing.assert_allclose(exact, approx_fprime(x, lambda x: predicted(x)[1].motion, 1e-8), rtol=1e-4, atol=1e-5)
 
 

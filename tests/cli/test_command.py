@@ -172,7 +172,7 @@ def test_a_mistake_gets_one_clear_line(cli, tmp_path, monkeypatch, line, message
     ["evaluate --policy mpc --json", "evaluate --policy mpc --plot", "train --out", "paper --out", "sweep --out"],
 )
 def test_an_unwritable_output_is_refused_before_the_work(cli, tmp_path, monkeypatch, line):
-    monkeypatch.setattr(comparing, "report_on", None)
+    monkeypatch.setattr(comparing, "make_report", None)
     (tmp_path / "file").touch()
     assert "Cannot write" in cli(*line.split(), tmp_path / "file" / "out.png", status=1)
 

@@ -7,8 +7,8 @@ from helpers import ROBUST
 
 from gym_devilstick.baselines import LQR
 from gym_devilstick.datasets.minari_writer import write_dataset
-from gym_devilstick.factory.env_factory import Blueprint
-from gym_devilstick.policies.runner import Player
+from gym_devilstick.factory.env_factory import EnvFactory
+from gym_devilstick.policies.runner import PolicyRunner
 
 minari = pytest.importorskip("minari")
 
@@ -51,7 +51,7 @@ def test_a_dataset_loads_and_replays_in_its_recovered_env(cli, tmp_path, monkeyp
 
 def test_a_failure_leaves_no_half_dataset(tmp_path):
     with pytest.raises(ValueError, match="finite"):
-        write_dataset("broken-v0", Player(lambda _: [np.nan, 0], Blueprint(ROBUST)), "broken", 3, 0, 0, tmp_path)
+        write_dataset("broken-v0", PolicyRunner(lambda _: [np.nan, 0], EnvFactory(ROBUST)), "broken", 3, 0, 0, tmp_path)
     assert not list(tmp_path.iterdir())
     with pytest.raises(ValueError, match="not a Minari id"):
-        write_dataset("no version", Player(LQR(gym.make(ROBUST)), Blueprint(ROBUST)), "lqr", 3, 0, 0, tmp_path)
+        write_dataset("no version", PolicyRunner(LQR(gym.make(ROBUST)), EnvFactory(ROBUST)), "lqr", 3, 0, 0, tmp_path)

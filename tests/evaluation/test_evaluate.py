@@ -146,7 +146,7 @@ def test_intervals_match_theory():
     assert statistics.estimate(samples)[1:] == pytest.approx(
         stats.ttest_1samp(samples, 0).confidence_interval(), abs=0.02
     )
-    assert statistics.rate(np.zeros(100)) == pytest.approx((0, 0, 1 - 0.025**0.01))
+    assert statistics.rate_estimate(np.zeros(100)) == pytest.approx((0, 0, 1 - 0.025**0.01))
     assert statistics.estimate(samples[:1])[1:] == (None, None)
     assert statistics.interquartile_mean(np.array([0.0, 117, 118, 119, 120])).mean == 118
 

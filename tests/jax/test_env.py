@@ -50,7 +50,7 @@ def test_in_float64_a_step_is_the_single_envs(env_id, arguments):
         state = env.reset(KEY, start=info["state"])[1]
         scale = hidden["mass"] / world.mass  # keys draw other sticks than seeds do
         stick = scale, hidden["inertia"] / world.inertia / scale, hidden["friction"], hidden["offset_bias"]
-        state = state._replace(stick=state.stick._make(map(jnp.float64, stick)))
+        state = state._replace(hidden=state.hidden._make(map(jnp.float64, stick)))
         while not over:
             action, memory = policy.predict(obs, memory)
             action = action + wild * single.action_space.high * np.sin(obs[:2] * 1e3)

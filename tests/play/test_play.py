@@ -6,11 +6,11 @@ import pytest
 from helpers import IDS, PAPER_START, PROPELLER, ROUGH, flown, play
 
 from gym_devilstick import load_policy
-from gym_devilstick.factory.env_factory import Blueprint
+from gym_devilstick.factory.env_factory import EnvFactory
 from gym_devilstick.play import panel
 from gym_devilstick.play.match import Match
 from gym_devilstick.play.screen import Screen
-from gym_devilstick.policies.runner import Player
+from gym_devilstick.policies.runner import PolicyRunner
 from gym_devilstick.rendering import window
 from gym_devilstick.rendering.pygame_import import pygame
 
@@ -71,8 +71,8 @@ def test_a_policy_that_takes_over_gets_its_own_score(played, env_id):
 
 
 def match(name, env_id, **arguments):
-    blueprint = Blueprint(env_id, arguments)
-    return Match(Player(load_policy(name, blueprint.single()), blueprint), 1)
+    factory = EnvFactory(env_id, arguments)
+    return Match(PolicyRunner(load_policy(name, factory.single()), factory), 1)
 
 
 def test_the_flight_that_is_shown_is_the_one_that_follows():

@@ -12,9 +12,9 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 from gym_devilstick import evaluate, load_policy
 from gym_devilstick.agents import make_vec_env
-from gym_devilstick.baselines.policy import overruled
+from gym_devilstick.baselines.policy import replace_last_action
 from gym_devilstick.policies.load import PRETRAINED
-from gym_devilstick.policies.stored_agent import Agent
+from gym_devilstick.policies.stored_agent import StoredAgent
 from gym_devilstick.training.config import RunConfig
 from gym_devilstick.training.learners.sb3 import Learner
 
@@ -36,7 +36,7 @@ def assert_acts_like_sb3(policy, learner, env_id, steps):
             )
         else:
             np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-5)
-            state = overruled(policy, state, theirs)  # or its rounding errors would feed on themselves
+            state = replace_last_action(policy, state, theirs)  # or its rounding errors would feed on themselves
         seen, _, starts, _ = wrapped.step(theirs)
 
 
@@ -123,9 +123,9 @@ def test_an_agent_for_another_delay_is_warned_of():
 
 
 def test_an_agent_survives_saving(tmp_path):
-    agent = Agent.load(PRETRAINED / "robust-sac.npz")
+    agent = StoredAgent.load(PRETRAINED / "robust-sac.npz")
     agent.save(tmp_path / "copy.npz")
-    np.testing.assert_equal(dataclasses.asdict(Agent.load(tmp_path / "copy.npz")), dataclasses.asdict(agent))
+    np.testing.assert_equal(dataclasses.asdict(StoredAgent.load(tmp_path / "copy.npz")), dataclasses.asdict(agent))
 
 
 @pytest.mark.parametrize(

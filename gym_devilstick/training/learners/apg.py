@@ -14,16 +14,16 @@ import numpy as np
 import optax
 
 from gym_devilstick.jax.env import Env, State
-from gym_devilstick.mdp.definition import Definition
+from gym_devilstick.mdp.definition import TaskDefinition
 from gym_devilstick.mdp.reward import REWARD_WIDTH
 from gym_devilstick.model.array_ops import Value
 from gym_devilstick.policies.networks import ErrorFeedback, Layers, error_inputs, perceptron
-from gym_devilstick.policies.stored_agent import Agent, Description, layers_from, named_arrays
+from gym_devilstick.policies.stored_agent import AgentDescription, StoredAgent, layers_from, named_arrays
 from gym_devilstick.training.config import RunConfig
 from gym_devilstick.training.monitor import Monitor
 from gym_devilstick.training.run_folder import CHECKPOINT_FORMAT, RESTART, Header, Progress
-from gym_devilstick.training.warm_start import Parent
-from gym_devilstick.utils.file_formats import damage_reported, filled, read_arrays, write_arrays
+from gym_devilstick.training.warm_start import ParentAgent
+from gym_devilstick.utils.file_formats import parse_record, read_arrays, report_damage, write_arrays
 from gym_devilstick.utils.run_files import JAX_CHECKPOINT
 
 _ACTIVATION, _INPUT_CLIP = "silu", 10.0
@@ -74,7 +74,7 @@ def _first_layers(config: RunConfig) -> Layers:
     # It starts with about the orbit's mean impulse at the centre, and with memories of many lengths.
     weight, bias = layers[-1]
     weight[:2] *= 0.01
-    bias[0] = -math.copysign(0.35, config.blueprint().task.parameters.phase)
+    bias[0] = -math.copysign(0.35, config.factory().task.parameters.phase)
     bias[2 : 2 + h["memory"]] = np.linspace(-1.5, 0.5, h["memory"])
     return layers
 
@@ -85,17 +85,17 @@ class Learner:
     checkpoint = JAX_CHECKPOINT
 
     def __init__(self, config: RunConfig) -> None:
-        self._config, self._h, blueprint = config, config.hyperparameters, config.blueprint()
-        arguments = blueprint.task.arguments | {"action_units": "normalized"}
-        self._env = Env(max_episode_steps=None, world=blueprint.arguments.get("world"), **arguments)
-        self._feedback = ErrorFeedback(Definition(arguments), self._h["memory"])
+        self._config, self._h, factory = config, config.hyperparameters, config.factory()
+        arguments = factory.task.arguments | {"action_units": "normalized"}
+        self._env = Env(max_episode_steps=None, world=factory.arguments.get("world"), **arguments)
+        self._feedback = ErrorFeedback(TaskDefinition(arguments), self._h["memory"])
         self._layers, self.steps, self._total = _first_layers(config), 0, -(-config.steps // config.rollout)
         # Muon needs a few times fewer updates than Adam for the same precision. The rate is applied in `_update`.
         muon = optax.contrib.muon(1.0, beta=0.9, consistent_rms=0.2)
         self._optimiser = optax.chain(optax.clip_by_global_norm(self._h["max_grad_norm"]), muon)
         self._begin, self._updates = jax.jit(self._untrained), jax.jit(self._some_updates)
 
-    def start_from(self, parent: Parent) -> None:
+    def start_from(self, parent: ParentAgent) -> None:
         self._layers = parent.agent.layers
 
     def learn_until(self, end: int, monitor: Monitor) -> None:
@@ -135,7 +135,7 @@ class Learner:
     def _update(self, first: int, index: jax.Array, training: _Training) -> _Training:
         (choose, start, noise), states = jax.random.split(self._key(index), 3), training.batch.states
         kept = (jax.random.uniform(choose, states.steps.shape) < _CARRIED_ON) & (index > first)
-        kept &= (states.outcome.failure == 0) & (states.steps < self._config.blueprint().horizon)
+        kept &= (states.result.failure == 0) & (states.steps < self._config.factory().horizon)
         batch = jax.tree.map(lambda old, new: jnp.where(kept, old.T, new.T).T, training.batch, self._fresh(start))
         done = index / self._total
         maturity = done if self._config.parent is None else jnp.ones(())
@@ -156,20 +156,20 @@ class Learner:
                 batch.memory,  # type: ignore[arg-type]
             )
             observations, states, *_ = jax.vmap(self._env.step)(keys, batch.states, actions)
-            motion, observations, memory = _damped((states.episode.motion, observations, memory), discount)
-            states = states._replace(episode=states.episode._replace(motion=motion))
+            motion, observations, memory = _damped((states.env_state.motion, observations, memory), discount)
+            states = states._replace(env_state=states.env_state._replace(motion=motion))
             # A dropped stick stays where it fell, and so goes on costing its distance, which has a gradient.
-            return _Batch(observations, states, memory), states.outcome.distance_squared / REWARD_WIDTH**2  # type: ignore[return-value]
+            return _Batch(observations, states, memory), states.result.distance_squared / REWARD_WIDTH**2  # type: ignore[return-value]
 
         batch, far = jax.lax.scan(step, batch, jax.random.split(key, (self._h["n_steps"], self._h["n_envs"])))
         return jnp.mean(logarithmic * jnp.log1p(far) + (1 - logarithmic) * far / (1 + far)), batch
 
-    def agent(self) -> Agent:
+    def agent(self) -> StoredAgent:
         config, width = self._config, error_inputs(self._h["memory"])
-        description = Description(
+        description = AgentDescription(
             env_id=config.env_id,
             env_kwargs=config.env_kwargs,
-            signature=config.blueprint().definition.signature,
+            signature=config.factory().definition.signature,
             algo=config.algo,
             steps=self.steps,
             activation=_ACTIVATION,
@@ -181,7 +181,7 @@ class Learner:
             errors=True,
             memory=self._h["memory"],
         )
-        return Agent(description, np.zeros(width), np.ones(width), self._layers)
+        return StoredAgent(description, np.zeros(width), np.ones(width), self._layers)
 
     def save(self, path: Path, progress: Progress) -> None:
         header = Header(self.steps, self.steps // self._config.rollout, progress, self._config.essentials())
@@ -189,7 +189,7 @@ class Learner:
 
     def load(self, path: Path) -> Header:
         text, arrays = read_arrays(path, f"is damaged. {RESTART}")
-        header = filled(Header, CHECKPOINT_FORMAT.parse(text, path), path)
-        with damage_reported(path):
+        header = parse_record(Header, CHECKPOINT_FORMAT.parse(text, path), path)
+        with report_damage(path):
             self._layers, self.steps = layers_from(arrays), header.steps
         return header

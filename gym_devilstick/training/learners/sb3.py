@@ -23,16 +23,16 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 from gym_devilstick.envs import VectorHistory, VectorResidual, spaces
 from gym_devilstick.envs.types import VectorEnv
-from gym_devilstick.factory.make_env import is_native
-from gym_devilstick.policies.stored_agent import Agent, Description
+from gym_devilstick.factory.make_env import has_compiled_vector_env
+from gym_devilstick.policies.stored_agent import AgentDescription, StoredAgent
 from gym_devilstick.sb3.vec_env import make_vec_env
 from gym_devilstick.training.config import RunConfig
 from gym_devilstick.training.hyperparameters import OURS
 from gym_devilstick.training.monitor import Monitor
 from gym_devilstick.training.recipes import recipe
 from gym_devilstick.training.run_folder import CHECKPOINT_FORMAT, RESTART, Header, Progress
-from gym_devilstick.training.warm_start import Parent
-from gym_devilstick.utils.file_formats import Document, filled
+from gym_devilstick.training.warm_start import ParentAgent
+from gym_devilstick.utils.file_formats import Document, parse_record
 from gym_devilstick.utils.files import write_bytes
 from gym_devilstick.utils.run_files import CHECKPOINT
 
@@ -71,7 +71,7 @@ def _wrapped(config: RunConfig, env: VectorEnv) -> VectorEnv:
     if config.residual:
         env = VectorResidual(env, config.residual, h["residual_scale"])
     elif env.single_action_space != unit:
-        own = spaces.action_space(config.blueprint().definition)
+        own = spaces.action_space(config.factory().definition)
         env = TransformAction(env, partial(spaces.from_normalised, space=own), batch_space(unit, env.num_envs), unit)
     return VectorHistory(env, h["history"]) if h["history"] else env
 
@@ -81,9 +81,11 @@ class Learner:
 
     def __init__(self, config: RunConfig, *, training: bool = True) -> None:
         self._training = training
-        self._config, h, source = config, config.hyperparameters, config.blueprint().source
+        self._config, h, source = config, config.hyperparameters, config.factory().source
         arguments = (
-            config.env_kwargs | config.curriculum | ({"action_units": "normalized"} if is_native(source) else {})
+            config.env_kwargs
+            | config.curriculum
+            | ({"action_units": "normalized"} if has_compiled_vector_env(source) else {})
         )
         self.env = VecNormalize(
             make_vec_env(source, h["n_envs"], env_kwargs=arguments, wrapper=partial(_wrapped, config)),  # type: ignore[arg-type]
@@ -112,7 +114,7 @@ class Learner:
     def steps(self) -> int:
         return int(self.model.num_timesteps)
 
-    def start_from(self, parent: Parent) -> None:
+    def start_from(self, parent: ParentAgent) -> None:
         """Take the actor and the statistics from the agent, and the critic from its checkpoint if it has one."""
         agent = parent.agent
         if parent.checkpoint is not None:
@@ -120,7 +122,7 @@ class Learner:
             with _fitting(parent.checkpoint):
                 self.model.policy.load_state_dict(state["parameters"]["policy"])
                 self._set_moments(state)
-        usual = recipe(self._config.blueprint().nearest_task, self._config.algo)[1].get("log_std_init")
+        usual = recipe(self._config.factory().nearest_task_id, self._config.algo)[1].get("log_std_init")
         if self._training and (asked := self._config.hyperparameters.get("log_std_init")) != usual:
             self.model.policy.log_std.data.fill_(asked)
         for layer, (weight, bias) in zip(self._actor_layers(), agent.layers, strict=True):
@@ -159,13 +161,13 @@ class Learner:
             modules = [*policy.actor.latent_pi, policy.actor.mu]
         return [module for module in modules if isinstance(module, torch.nn.Linear)]
 
-    def agent(self) -> Agent:
+    def agent(self) -> StoredAgent:
         """Return the present deterministic policy in portable form."""
         config, h, seen = self._config, self._config.hyperparameters, self._moments()["observation"]
-        description = Description(
+        description = AgentDescription(
             env_id=config.env_id,
             env_kwargs=config.env_kwargs,
-            signature=config.blueprint().definition.signature,
+            signature=config.factory().definition.signature,
             algo=config.algo,
             steps=self.steps,
             activation=h["activation"],
@@ -178,7 +180,7 @@ class Learner:
         layers = [
             (each.weight.detach().numpy().copy(), each.bias.detach().numpy().copy()) for each in self._actor_layers()
         ]
-        return Agent(description, seen.mean.copy(), np.sqrt(seen.var + self.env.epsilon), layers)
+        return StoredAgent(description, seen.mean.copy(), np.sqrt(seen.var + self.env.epsilon), layers)
 
     def _moments(self) -> dict[str, RunningMeanStd]:
         assert isinstance(self.env.obs_rms, RunningMeanStd)
@@ -230,7 +232,7 @@ def _read(path: Path) -> tuple[Document, Header]:
         text = state["header"]
     except Exception as error:  # torch has many ways to refuse a file
         raise ValueError(f"'{path}' is damaged. {RESTART}") from error
-    return state, filled(Header, CHECKPOINT_FORMAT.parse(text, path), path)
+    return state, parse_record(Header, CHECKPOINT_FORMAT.parse(text, path), path)
 
 
 @contextmanager

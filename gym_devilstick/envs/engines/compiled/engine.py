@@ -10,14 +10,14 @@ from numpy.typing import NDArray
 from gym_devilstick.envs.engines.compiled import kernels, memory_layout, templates
 from gym_devilstick.envs.engines.compiled.simd import LANES
 from gym_devilstick.envs.types import Flags, Observations
-from gym_devilstick.mdp.definition import Definition
-from gym_devilstick.mdp.params import Stick, World
+from gym_devilstick.mdp.definition import TaskDefinition
+from gym_devilstick.mdp.params import HiddenParams, WorldParams
 from gym_devilstick.mdp.random_stream import scrambled
-from gym_devilstick.mdp.state import Episode, Outcome
-from gym_devilstick.mdp.state_access import moved, state_of
+from gym_devilstick.mdp.state import EnvState, StepResult
+from gym_devilstick.mdp.state_access import set_state, true_state
 from gym_devilstick.mdp.world import is_disturbed
-from gym_devilstick.model.array_ops import leaves, rebuilt
-from gym_devilstick.model.dynamics import components, stack
+from gym_devilstick.model.array_ops import tree_leaves, tree_unflatten
+from gym_devilstick.model.dynamics import stack, unstack
 from gym_devilstick.utils.validation import Array
 
 Record = TypeVar("Record")
@@ -25,17 +25,17 @@ _FLOAT32, _BOOL, _INT8 = np.dtype(np.float32), np.dtype(np.bool_), np.dtype(np.i
 _NO_SINGLES, _NO_ROWS = np.empty((0, 0), np.float32), np.empty((0, 0))
 
 
-class Batch:
+class NumbaEngine:
     """Takes checked values only. With `detailed`, it keeps each env's last `Outcome`."""
 
-    def __init__(self, definition: Definition, world: World, size: int, limit: int, detailed: bool) -> None:
+    def __init__(self, definition: TaskDefinition, world: WorldParams, size: int, limit: int, detailed: bool) -> None:
         self._definition, self._size, self._limit = definition, size, limit
-        self._delay = definition.settings.observation_delay
+        self._delay = definition.arguments.observation_delay
         self._blocks = memory_layout.aligned(-(-size // LANES), memory_layout.block(self._delay))
         self._scratch = memory_layout.aligned(1, memory_layout.SCRATCH)
-        self._constants = np.array(leaves(definition.constants))
-        self._rows = definition.rows.reshape(-1)
-        self._outcomes = np.zeros((size if detailed else 0, len(leaves(templates.OUTCOME))))
+        self._constants = np.array(tree_leaves(definition.params))
+        self._rows = definition.orbit_table.reshape(-1)
+        self._outcomes = np.zeros((size if detailed else 0, len(tree_leaves(templates.OUTCOME))))
         self._disturbed = self._unkept = False
         self.set_world(world)
 
@@ -50,11 +50,11 @@ class Batch:
         self._disturbed, self._step = disturbed, kernels.step_kernel(self._delay, disturbed)
         self._plain = not (disturbed or self._delay)
 
-    def set_world(self, world: World) -> None:
+    def set_world(self, world: WorldParams) -> None:
         # While all envs share their world, one block of it serves every block of envs.
         count = len(self._blocks) if any(np.ndim(value) for value in world) else 1
         self._worlds = memory_layout.aligned(count, memory_layout.WORLDS)
-        in_lanes = World._make(np.resize(value, (count, LANES)) if np.ndim(value) else value for value in world)
+        in_lanes = WorldParams._make(np.resize(value, (count, LANES)) if np.ndim(value) else value for value in world)
         for row, value in enumerate(in_lanes):
             self._worlds["world"][:, row, :LANES] = value
         for name, pairs in (
@@ -77,8 +77,8 @@ class Batch:
             self._choose_kernel(False)
         given = _NO_ROWS
         if states is not None:
-            given = np.zeros((self._size, len(leaves(templates.PLACEMENT))))
-            given[chosen] = stack(*leaves(self._definition.placement(states)))
+            given = np.zeros((self._size, len(tree_leaves(templates.PLACEMENT))))
+            given[chosen] = stack(*tree_leaves(self._definition.placement(states)))
         observations = np.empty((self._size, 7), _FLOAT32)
         shared = self._blocks, self._worlds, self._scratch, self._constants, self._rows
         kernels.reset_kernel(self._delay, states is not None)(
@@ -115,11 +115,11 @@ class Batch:
 
     def _read(self, name: str, like: Record) -> Record:
         table = self._blocks[name][:, :, :LANES].transpose(1, 0, 2)
-        return rebuilt(like, iter(np.array(table, order="C").reshape(len(table), -1)[:, : self._size]))
+        return tree_unflatten(like, iter(np.array(table, order="C").reshape(len(table), -1)[:, : self._size]))
 
     def _write(self, name: str, record: object) -> None:
         blocks, lanes = np.divmod(np.arange(self._size), LANES)
-        self._blocks[name][blocks, :, lanes] = stack(*leaves(record))
+        self._blocks[name][blocks, :, lanes] = stack(*tree_leaves(record))
 
     @property
     def ended(self) -> Flags:
@@ -130,25 +130,25 @@ class Batch:
         return self._blocks["steps"][:, :LANES].reshape(-1)[: self._size].astype(np.int32)
 
     @property
-    def sticks(self) -> Stick:
+    def sticks(self) -> HiddenParams:
         return self._read("stick", templates.STICK)
 
     @property
-    def episodes(self) -> Episode:
+    def episodes(self) -> EnvState:
         return self._read("episode", templates.episode_like(self._delay))
 
     @property
-    def outcomes(self) -> Outcome:
-        return rebuilt(templates.OUTCOME, iter(components(self._outcomes)))
+    def outcomes(self) -> StepResult:
+        return tree_unflatten(templates.OUTCOME, iter(unstack(self._outcomes)))
 
-    def states(self, episodes: Episode) -> Array:
-        return stack(*state_of(self._definition.constants, self._read("anchor", templates.ANCHOR), episodes))
+    def states(self, episodes: EnvState) -> Array:
+        return stack(*true_state(self._definition.params, self._read("origin", templates.ANCHOR), episodes))
 
     def place(self, states: Array) -> None:
         """Move the sticks, and leave the rest of their episodes as it is."""
-        task, to = self._definition.constants, self._definition.placement(states)
-        episodes, anchors = moved(
-            task, self._definition.rows, self._read("anchor", templates.ANCHOR), self.episodes, to
+        task, to = self._definition.params, self._definition.placement(states)
+        episodes, origins = set_state(
+            task, self._definition.orbit_table, self._read("origin", templates.ANCHOR), self.episodes, to
         )
         self._write("episode", episodes)
-        self._write("anchor", anchors)
+        self._write("origin", origins)

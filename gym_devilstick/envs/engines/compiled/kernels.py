@@ -36,11 +36,11 @@ from gym_devilstick.envs.engines.compiled.templates import (
 from gym_devilstick.mdp import disturbances, random_stream
 from gym_devilstick.mdp import noise as draws
 from gym_devilstick.mdp import state as records
-from gym_devilstick.mdp.observation import observation
-from gym_devilstick.mdp.params import Constants
-from gym_devilstick.mdp.reset import start
-from gym_devilstick.mdp.state import Episode, Outcome
-from gym_devilstick.mdp.step import transition
+from gym_devilstick.mdp.observation import observe
+from gym_devilstick.mdp.params import TaskParams
+from gym_devilstick.mdp.reset import reset
+from gym_devilstick.mdp.state import EnvState, StepResult
+from gym_devilstick.mdp.step import step
 from gym_devilstick.model import array_ops, constraint, dynamics
 
 # Rows of the flags that a step returns.
@@ -101,7 +101,7 @@ def _list_lanes(chosen: Typed, s: Typed, size: int) -> int:
 
 
 @inline
-def _report(s: Typed, i: int, outcome: Outcome, detailed: bool) -> None:
+def _report(s: Typed, i: int, outcome: StepResult, detailed: bool) -> None:
     store(s.reward, i, outcome.reward)
     store(s.verdict, i, (outcome.failure, outcome.success))
     if detailed:
@@ -110,9 +110,9 @@ def _report(s: Typed, i: int, outcome: Outcome, detailed: bool) -> None:
 
 @inline
 def _restart(
-    task: Constants,
+    task: TaskParams,
     rows: Typed,
-    like: Episode,
+    like: EnvState,
     b: Typed,
     w: Typed,
     s: Typed,
@@ -131,13 +131,13 @@ def _restart(
         i, drawn = s.waiting[k], load(START_DRAWS, s.start_draws, k)
         world = load(WORLD, w.world, i)
         if given is None:
-            stick, anchor, (begun, seen, outcome) = start(task, world, rows, like.delayed, None, drawn)  # type: ignore[arg-type]
+            stick, origin, (begun, seen, outcome) = reset(task, world, rows, like.delayed, None, drawn)  # type: ignore[arg-type]
         else:
             placed = load(_PLACEMENT, given[i], 0)
-            stick, anchor, (begun, seen, outcome) = start(task, world, rows, like.delayed, placed, drawn)  # type: ignore[arg-type]
+            stick, origin, (begun, seen, outcome) = reset(task, world, rows, like.delayed, placed, drawn)  # type: ignore[arg-type]
         if disturbed:  # otherwise every stick is the same
             store(b.stick, i, stick)
-        store(b.anchor, i, anchor)
+        store(b.origin, i, origin)
         store(b.episode, i, begun)
         store(shown, i, seen)
         _report(s, i, outcome, detailed)
@@ -146,9 +146,9 @@ def _restart(
 
 @inline
 def _advance(
-    task: Constants,
+    task: TaskParams,
     rows: Typed,
-    like: Episode,
+    like: EnvState,
     b: Typed,
     w: Typed,
     s: Typed,
@@ -163,10 +163,10 @@ def _advance(
             s.needed[i] = 0 if b.ended[i] else w.step_needs[i]
         fill(_STEP_NORMAL, s.needed, b.stream, size, noisy)
     for i in range(size):
-        world, stick, anchor = load(WORLD, w.world, i), load(STICK, b.stick, i), load(ANCHOR, b.anchor, i)
+        world, stick, origin = load(WORLD, w.world, i), load(STICK, b.stick, i), load(ANCHOR, b.origin, i)
         before, action = load(like, b.episode, i), load(ACTION, s.action, i)
         drawn = None if noisy is None else load(STEP_DRAWS, noisy, i)
-        after, seen, outcome = transition(task, world, rows, stick, anchor, before, action, drawn)
+        after, seen, outcome = step(task, world, rows, stick, origin, before, action, drawn)
         store(b.episode, i, after)
         store(shown, i, seen)
         _report(s, i, outcome, detailed)
@@ -212,7 +212,7 @@ def _sources() -> str:
 def step_kernel(delay: int, disturbed: bool) -> Callable[..., int]:
     sources, like = _sources(), episode_like(delay)
 
-    def step(
+    def step_all(
         blocks: Typed,
         worlds: Typed,
         scratch: Typed,
@@ -279,14 +279,14 @@ def step_kernel(delay: int, disturbed: bool) -> Callable[..., int]:
             masks[i] = True
         return total
 
-    return _jit(step, f"{delay}_{'disturbed' if disturbed else 'quiet'}")
+    return _jit(step_all, f"{delay}_{'disturbed' if disturbed else 'quiet'}")
 
 
 @cache
 def reset_kernel(delay: int, placed: bool) -> Callable[..., int]:
     sources, like = _sources(), episode_like(delay)
 
-    def reset(
+    def reset_chosen(
         blocks: Typed,
         worlds: Typed,
         scratch: Typed,
@@ -306,7 +306,7 @@ def reset_kernel(delay: int, placed: bool) -> Callable[..., int]:
             size = min(LANES, len(chosen) - first)
             for i in range(size * unkept):
                 now = load(like, b.episode, i)
-                store(b.observation, i, observation(task, now.motion, now.cos, now.sin))
+                store(b.observation, i, observe(task, now.motion, now.cos, now.sin))
             count = _list_lanes(chosen[first:], s, size)
             if placed:
                 _restart(task, rows, like, b, w, s, count, given[first:], b.observation, True, True)
@@ -317,4 +317,4 @@ def reset_kernel(delay: int, placed: bool) -> Callable[..., int]:
                 store(outcomes[first + i], 0, load(OUTCOME, s.outcome, i))
         return 0
 
-    return _jit(reset, f"{delay}_{'placed' if placed else 'random'}")
+    return _jit(reset_chosen, f"{delay}_{'placed' if placed else 'random'}")

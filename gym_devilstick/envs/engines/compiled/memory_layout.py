@@ -19,13 +19,13 @@ from gym_devilstick.envs.engines.compiled.templates import (
     WORLD,
     episode_like,
 )
-from gym_devilstick.mdp.noise import StartDraws, StepDraws, sources
+from gym_devilstick.mdp.noise import ResetNoise, StepNoise, sources
 
 Blocks = NDArray[np.void]
 
 
 START_PAIRS, STEP_PAIRS = (
-    [source for source in sources(draws) for _ in range(len(source) // 2)] for draws in (StartDraws, StepDraws)
+    [source for source in sources(draws) for _ in range(len(source) // 2)] for draws in (ResetNoise, StepNoise)
 )
 """The source of each pair of draws. In a `needed` word, bit k says that the lane draws pair k."""
 
@@ -56,7 +56,7 @@ def block(delay: int) -> np.dtype[np.void]:
             ("observation", *table(OBSERVATION, np.float32)),
             ("steps", np.int32, STRIDE),
             ("ended", np.uint8, LANES),
-            ("anchor", *table(ANCHOR)),
+            ("origin", *table(ANCHOR)),
             ("stick", *table(STICK)),
             ("stream", np.uint64, STRIDE),
         ]

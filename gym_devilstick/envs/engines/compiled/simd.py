@@ -38,7 +38,7 @@ def inline(function: Function, **options: object) -> Function:
 
 def table(like: object, dtype: type = np.float64) -> tuple[type, tuple[int, int]]:
     """Return the field of a block that holds records like this one."""
-    return dtype, (len(array_ops.leaves(like)), STRIDE)
+    return dtype, (len(array_ops.tree_leaves(like)), STRIDE)
 
 
 def _cells(context: Typed, builder: Typed, kind: Typed, array: Typed, lane: Typed) -> Iterator[tuple[Typed, Typed]]:
@@ -104,8 +104,8 @@ def _teach(function: Callable[..., object], body: Callable[..., object]) -> None
 
 _teach(array_ops.where, lambda condition, chosen, other: chosen if condition else other)
 _teach(array_ops.clip, lambda value, low, high: min(max(value, low), high))
-_teach(array_ops.whole, lambda value: np.int32(value))
-_teach(array_ops.look_up, lambda rows, row: load((0.0, 0.0, 0.0), rows, np.uint32(np.int32(3 * row))))
+_teach(array_ops.to_index, lambda value: np.int32(value))
+_teach(array_ops.table_row, lambda rows, row: load((0.0, 0.0, 0.0), rows, np.uint32(np.int32(3 * row))))
 
 
 def _repeated(_: Typed, value: Typed, times: Typed) -> Typed:
@@ -117,4 +117,4 @@ def _repeated(_: Typed, value: Typed, times: Typed) -> Typed:
 
 
 _repeat = intrinsic(_repeated)
-_teach(array_ops.repeated, lambda value, count: _repeat(value, count))
+_teach(array_ops.repeat_tuple, lambda value, count: _repeat(value, count))
