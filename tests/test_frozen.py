@@ -4,13 +4,15 @@ import json
 import shutil
 
 import gymnasium as gym
+import minari
 import numpy as np
 import pytest
-from helpers import IDS, ROBUST, ROOT, ROUGH, play
+from helpers import IDS, PROPELLER, ROBUST, ROOT, ROUGH, play
 
 from gym_devilstick import evaluate, load_policy
 from gym_devilstick.agents import train
-from gym_devilstick.evaluation import Report
+from gym_devilstick.envs import History, Residual
+from gym_devilstick.evaluation import Report, Wrapped
 from gym_devilstick.paper.experiments import Experiments
 from gym_devilstick.paper.reproduction import FORMAT as PAPER
 from gym_devilstick.paper.values import compared_values
@@ -85,6 +87,44 @@ def test_version_1_of_the_papers_values_is_what_we_compute():
     path = FROZEN / "v1" / "values.json"
     stored, rows = PAPER.parse(path.read_bytes(), path)["rows"], compared_values(Experiments())
     assert stored == json.loads(json.dumps([row._asdict() for row in rows]))
+
+
+OTHER_LIBRARIES_FILES = FROZEN / "ee4fe88"
+EXPECTED = json.loads((OTHER_LIBRARIES_FILES / "expected.json").read_bytes())
+
+
+def test_a_stored_env_spec_with_our_wrappers_replays():
+    spec = gym.envs.registration.EnvSpec.from_json((OTHER_LIBRARIES_FILES / "env_spec.json").read_text())
+    env = gym.make(spec)
+    episode = EXPECTED["spec"]
+    observations = [env.reset(seed=episode["seed"])[0]]
+    observations += [env.step(action)[0] for action in episode["actions"]]
+    np.testing.assert_allclose(observations, episode["observations"], atol=1e-5)
+
+
+def test_a_stored_minari_dataset_recovers_its_env_and_replays(tmp_path, monkeypatch):
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(shutil.copytree(OTHER_LIBRARIES_FILES / "minari", tmp_path / "all")))
+    dataset = minari.load_dataset("devilstick/robust/lqr-v0")
+    env = dataset.recover_environment()
+    assert dataset.total_steps == 12
+    for episode, metadata in zip(dataset, dataset.storage.get_episode_metadata([0, 1]), strict=True):
+        observations = [env.reset(seed=int(metadata["seed"]))[0]]
+        observations += [env.step(action)[0] for action in episode.actions]
+        np.testing.assert_allclose(observations, episode.observations, atol=1e-5)
+
+
+@pytest.mark.filterwarnings("error")
+def test_stored_stable_baselines3_zips_keep_their_scores_and_their_refusals():
+    plain = OTHER_LIBRARIES_FILES / "plain.zip"
+    residual = OTHER_LIBRARIES_FILES / "residual.zip"
+    wrapped = Wrapped(residual, History(Residual(gym.make(PROPELLER), "lqr", 0.25), 2))
+    report = evaluate({"plain": plain, "residual": wrapped}, episodes=4, env_kwargs={"max_episode_steps": 6})
+    for name in ("plain", "residual"):
+        np.testing.assert_allclose(report.returns[name], EXPECTED[name], atol=1e-4)
+    with pytest.raises(ValueError, match=r"trained to correct LQR with scale=0\.25"):
+        evaluate(residual)
+    with pytest.raises(ValueError, match="its radius is 1"):
+        evaluate(plain, env_kwargs={"radius": 2})
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"])
