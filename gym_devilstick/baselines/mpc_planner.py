@@ -100,7 +100,7 @@ class Planner:
         task, c, shape = self._task, self._task.params, openings.shape[:2]
         price = self._style.slowness**0.5 * c.peak_spin / c.step_angle
         belief = ModelParams(*unstack(problems.beliefs[:, None]))
-        motion, row, origin = task.placement(problems.states[:, None])
+        motion, row, origin = task.to_stick_state(problems.states[:, None])
         forecast = _Forecast(np.empty((*shape, self._horizon, 2)), np.zeros(shape), [], [])
         dropped, by_plan = np.zeros(shape, bool), np.zeros((*shape, 5, self.width * with_slopes))
         cos, sin, target = crossing_at(c, task.orbit_table, row, origin)

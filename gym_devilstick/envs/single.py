@@ -11,20 +11,20 @@ from gymnasium.error import ResetNeeded
 from numpy.typing import ArrayLike
 
 from gym_devilstick.envs import spaces
-from gym_devilstick.envs.attributes import EnvAttributes, refuse
+from gym_devilstick.envs.attributes import EnvAttributes, refuse_assignment
 from gym_devilstick.envs.engines.scalar import ScalarEngine
 from gym_devilstick.envs.render_modes import METADATA, make_viewer, warn_no_render_mode
 from gym_devilstick.envs.reset_arguments import check_options, check_seed
 from gym_devilstick.envs.task import ACTION
 from gym_devilstick.envs.types import Arguments, Env, Info, Observations
 from gym_devilstick.mdp.params import HiddenParams
+from gym_devilstick.mdp.physics import ImpactModel, ideal_impact
 from gym_devilstick.mdp.random_stream import RandomStream
+from gym_devilstick.mdp.state_access import make_info
 from gym_devilstick.utils.validation import Array, as_vectors
 
 if TYPE_CHECKING:
     from gym_devilstick.envs.recorder import RecordedStep, Recorder
-
-_FLOAT32, _FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
 
 
 class DevilStickEnv(EnvAttributes, gym.Env[Observations, ArrayLike]):
@@ -98,83 +98,98 @@ class DevilStickEnv(EnvAttributes, gym.Env[Observations, ArrayLike]):
     metadata = METADATA
 
     def __init__(self, *, render_mode: str | None = None, world: Arguments | None = None, **arguments: object) -> None:
-        self._describe(arguments, world, render_mode=render_mode)
+        self._init_attributes(arguments, world, render_mode=render_mode)
         self.action_space = spaces.action_space(self._definition)
         self.observation_space = cast("gym.Space[Observations]", spaces.observation_space(self._definition))
         self._viewer = make_viewer(self.task, render_mode)
         self._recorders: list[Recorder] = [self._viewer] if self._viewer else []
-        self._engine = ScalarEngine(self._definition, self._world)
-        self._stream_source: np.random.Generator | None = None
+        self._engine = ScalarEngine(self._definition, self._world, self._make_impact_model())
+        self._seeded_from: np.random.Generator | None = None
 
-    def _world_changed(self) -> None:
+    def _make_impact_model(self) -> ImpactModel:
+        """Return the function that turns (I, r) into a change of motion. The contact task overrides this."""
+        return ideal_impact
+
+    def reset(self, *, seed: int | None = None, options: Arguments | None = None) -> tuple[Observations, Info]:
+        """Start an episode, from `options["state"]` if that is given."""
+        start = self._check_start(options)
+        self._seed(check_seed(seed))
+        self._engine.reset(start)
+        for recorder in self._recorders:
+            recorder.start(self._recorded_step())
+        return self._observation(), self._info()
+
+    def step(self, action: ArrayLike) -> tuple[Observations, float, bool, bool, Info]:
+        """Apply one impulse and fly to the next crossing."""
+        checked_action = _check_action(action)
+        engine = self._engine
+        if not engine.is_running:
+            return self._step_after_the_end()
+        engine.step(checked_action)
+        for recorder in self._recorders:
+            recorder.add(self._recorded_step())
+        terminated = not engine.is_running
+        return self._observation(), float(engine.result.reward), terminated, False, self._info()
+
+    def _step_after_the_end(self) -> tuple[Observations, float, bool, bool, Info]:
+        if not self._engine.has_started:
+            raise ResetNeeded("Call reset() before step().")
+        gym.logger.warn("step() was called after the stick was dropped, and does nothing. Call reset() first.")
+        info = self._info() | {"flight_time": 0.0, "impulse": 0.0, "offset": 0.0}
+        return self._observation(), 0.0, True, False, info
+
+    def _check_start(self, options: Arguments | None) -> Array | None:
+        state = check_options(options, ("state",)).get("state")
+        return None if state is None else self._definition.check_states(state)
+
+    def _seed(self, seed: int | None) -> None:
+        """Give the engine a new stream if `np_random` is new: just seeded, never used, or replaced by the user."""
+        if seed is not None:
+            super().reset(seed=seed)
+        if self.np_random is self._seeded_from:
+            return
+        self._seeded_from = self.np_random
+        if seed is None:
+            seed = int(self.np_random.integers(2**63))
+        self._engine.stream = RandomStream(seed)
+
+    def _observation(self) -> Observations:
+        return np.array(self._engine.observation, np.float32)
+
+    def _info(self) -> Info:
+        engine = self._engine
+        return make_info(engine.true_state(), engine.state, engine.result)
+
+    def _recorded_step(self) -> RecordedStep:
+        from gym_devilstick.envs.recorder import RecordedStep
+
+        engine = self._engine
+        return RecordedStep(engine.true_state(), engine.state.time, self._world.gravity, engine.result)
+
+    def _on_world_change(self) -> None:
         self._engine.set_world(self._world)
 
-    def _stick(self) -> HiddenParams | None:
-        return self._engine.stick
+    def _get_hidden_params(self) -> HiddenParams | None:
+        return self._engine.hidden if self._engine.has_started else None
 
-    def _read_state(self) -> Array | None:
-        return self._engine.state
+    def _get_state(self) -> Array | None:
+        return self._engine.true_state() if self._engine.has_started else None
 
-    def _write_state(self, value: ArrayLike) -> None:
-        if not self._engine.running:
+    def _set_state(self, value: ArrayLike) -> None:
+        if not self._engine.is_running:
             raise ResetNeeded("No episode is under way. Call reset(), which takes options={'state': ...}.")
         state = self._definition.check_states(value, "The state")
-        self._engine.place(state)
+        self._engine.set_state(state)
         for recorder in self._recorders:
             recorder.move(state)
 
     def set_wrapper_attr(self, name: str, value: object, *, force: bool = True) -> bool:
         """As in Gymnasium, except that it refuses the time limit, which a wrapper would take and ignore."""
-        if not force:  # a wrapper is about to take a name that nothing has
-            self._warn_of_slip(name)
-        return refuse(name) if name == "max_episode_steps" else super().set_wrapper_attr(name, value, force=force)
-
-    def reset(self, *, seed: int | None = None, options: Arguments | None = None) -> tuple[Observations, Info]:
-        """Start an episode, from `options["state"]` if that is given."""
-        state = None if options is None else check_options(options, ("state",)).get("state")
-        start = None if state is None else self._definition.check_states(state)
-        if seed is not None:
-            seed = check_seed(seed)
-            super().reset(seed=seed)
-        if self.np_random is not self._stream_source:  # newly seeded, never seeded, or replaced by the user
-            self._stream_source = self.np_random
-            self._engine.stream = RandomStream(seed if seed is not None else int(self.np_random.integers(2**63)))
-
-        observation, _, _, _, info = self._engine.start(start)
-        for recorder in self._recorders:
-            recorder.start(self._moment(info))
-        return observation, info
-
-    def step(self, action: ArrayLike) -> tuple[Observations, float, bool, bool, Info]:
-        """Apply one impulse and fly to the next crossing."""
-        if (
-            type(action) is np.ndarray
-            and action.shape == (2,)
-            and (action.dtype is _FLOAT32 or action.dtype is _FLOAT64)
-        ):
-            first, second = pair = action.tolist()
-        else:
-            first = second = math.nan
-        if first - first + second - second != 0.0:  # not a plain finite pair: take the slow, careful way
-            pair = as_vectors("action", action, ACTION, batch=False).tolist()
-        if not self._engine.running:
-            return self._step_after_the_end()
-        result = self._engine.step(pair)
-        for recorder in self._recorders:
-            recorder.add(self._moment(result[4]))
-        return result
-
-    def _step_after_the_end(self) -> tuple[Observations, float, bool, bool, Info]:
-        if self._engine.stick is None:
-            raise ResetNeeded("Call reset() before step().")
-        gym.logger.warn("step() was called after the stick was dropped, and does nothing. Call reset() first.")
-        observation, *_, info = self._engine.result()
-        return observation, 0.0, True, False, info | dict.fromkeys(("flight_time", "impulse", "offset"), 0.0)
-
-    def _moment(self, info: Info) -> RecordedStep:
-        from gym_devilstick.envs.recorder import RecordedStep
-
-        return RecordedStep(info["state"].copy(), info["time"], self._world.gravity, self._engine.outcome)
+        if name == "max_episode_steps":
+            refuse_assignment(name)
+        if not force:  # if the env lacks this name, a wrapper will take it
+            self._warn_if_misspelt(name)
+        return super().set_wrapper_attr(name, value, force=force)
 
     def render(self) -> Any:
         """Return the present frame ("rgb_array"), or all frames since the last call ("rgb_array_list")."""
@@ -187,6 +202,17 @@ class DevilStickEnv(EnvAttributes, gym.Env[Observations, ArrayLike]):
             self._viewer.close()
 
 
+def _check_action(action: ArrayLike) -> list[float]:
+    """Return an action as two finite floats."""
+    # The general check takes longer than a step, so the usual case goes first.
+    if type(action) is np.ndarray and action.shape == (2,) and action.dtype.char in "fd":
+        impulse, offset = action.tolist()
+        if math.isfinite(impulse) and math.isfinite(offset):
+            return [impulse, offset]
+    numbers: list[float] = as_vectors("action", action, ACTION, batch=False).tolist()
+    return numbers
+
+
 def recorders_of(env: Env) -> list[Recorder]:
-    """Return the list of those that an env, wrapped or not, tells of its steps, for this package's own use."""
+    """Return the list of recorders that an env, wrapped or not, tells of each step. Callers may add to it."""
     return cast(DevilStickEnv, env.unwrapped)._recorders  # noqa: SLF001

@@ -22,16 +22,19 @@ def require_box(space: object) -> Box:
 
 
 def action_space(definition: TaskDefinition) -> Box:
-    c = definition.params
-    low, high = np.array([[c.action_low, -c.action_reach], [c.action_high, c.action_reach]], np.float32)
+    params = definition.params
+    low = np.array([params.impulse_action_low, -params.offset_action_limit], np.float32)
+    high = np.array([params.impulse_action_high, params.offset_action_limit], np.float32)
     return Box(low, high, dtype=np.float32)
 
 
 def observation_space(definition: TaskDefinition) -> Box:
-    c = definition.params
-    bounds = [c.position_bound, c.position_bound, 1, 1, c.velocity_bound, c.velocity_bound]
-    low = np.array([*(-bound for bound in bounds), c.spin_low], np.float32)
-    space = Box(low, np.array([*bounds, c.spin_high], np.float32), dtype=np.float32)
+    params = definition.params
+    position = params.position_bound
+    velocity = params.velocity_bound
+    low = np.array([-position, -position, -1, -1, -velocity, -velocity, params.spin_low], np.float32)
+    high = np.array([position, position, 1, 1, velocity, velocity, params.spin_high], np.float32)
+    space = Box(low, high, dtype=np.float32)
     setattr(space, SIGNATURE, definition.signature)
     return space
 

@@ -63,21 +63,25 @@ class Task:
 
     def action_for(self, impulse: Real, offset: Real) -> NDArray[np.float32]:
         """Return the action, in the env's units and within its limits, for I in N·s and r in m."""
-        c = self._definition.params
-        first = np.minimum(np.maximum((impulse - c.impulse_centre) / c.impulse_scale, c.action_low), c.action_high)
-        second = np.minimum(np.maximum(offset / c.offset_scale, -c.action_reach), c.action_reach)
-        return stack(first, second).astype(np.float32)
+        params = self._definition.params
+        impulse_action = (impulse - params.impulse_centre) / params.impulse_scale
+        offset_action = offset / params.offset_scale
+        low = (params.impulse_action_low, -params.offset_action_limit)
+        high = (params.impulse_action_high, params.offset_action_limit)
+        return np.minimum(np.maximum(stack(impulse_action, offset_action), low), high).astype(np.float32)
 
 
 def definition_of(task: Task) -> TaskDefinition:
-    """Return all that is behind a task, for this package's own use."""
+    """Return the private definition behind a task, for this package's own use."""
     return task._definition  # noqa: SLF001
 
 
 def task_of(env: AnyEnv) -> Task:
     """Return the `Task` of a single, Gymnasium vector or Stable-Baselines3 env, wrapped or not."""
     inner = getattr(env, "unwrapped", env)
-    task = getattr(inner, "task", None) or (inner is not None and get_env_attr(inner, "task"))
+    task = getattr(inner, "task", None)
+    if task is None and inner is not None:
+        task = get_env_attr(inner, "task")
     if not isinstance(task, Task):
         raise TypeError(f"Expected a devil-stick env, such as gym.make('DevilStickPropeller-v0'), but got {env!r}.")
     return task

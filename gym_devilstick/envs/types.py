@@ -11,15 +11,12 @@ from numpy.typing import NDArray
 
 # Wrappers may give an env any observations and actions.
 Env: TypeAlias = "gym.Env[Any, Any]"
-
-
 VectorEnv: TypeAlias = "gym.vector.VectorEnv[Any, Any, Any]"
-
-
 Info: TypeAlias = dict[str, Any]
-
-
 Arguments: TypeAlias = Mapping[str, object]
+Observations = NDArray[np.float32]
+Flags = NDArray[np.bool_]
+Seeds = int | Sequence[int | None] | None
 
 
 class AnyEnv(Protocol):
@@ -30,12 +27,3 @@ class AnyEnv(Protocol):
 
     @property
     def action_space(self) -> object: ...
-
-
-Observations = NDArray[np.float32]
-
-
-Flags = NDArray[np.bool_]
-
-
-Seeds = int | Sequence[int | None] | None

@@ -10,8 +10,18 @@ def wrapper_chain(env: object) -> Iterator[Any]:
     """Yield an env and what it wraps, outermost first. Of a batch that runs in this process, take the first env."""
     while env is not None:
         yield env
-        inside = getattr(env, "__dict__", {})
-        env = next((inside[name] for name in ("env", "venv") if name in inside), (inside.get("envs") or [None])[0])
+        env = _wrapped_env(env)
+
+
+def _wrapped_env(env: object) -> object | None:
+    # `getattr` would not do: wrappers pass unknown names on to the env inside.
+    attributes = getattr(env, "__dict__", {})
+    for name in ("env", "venv"):
+        if name in attributes:
+            wrapped: object = attributes[name]
+            return wrapped
+    envs = attributes.get("envs")
+    return envs[0] if envs else None
 
 
 def get_env_attr(env: object, name: str) -> Any:

@@ -17,12 +17,11 @@ from gym_devilstick.envs import spaces
 from gym_devilstick.envs.attributes import ASSIGNABLE, EnvAttributes
 from gym_devilstick.envs.recorder import RecordedStep
 from gym_devilstick.envs.render_modes import METADATA, make_viewer, warn_no_render_mode
-from gym_devilstick.envs.reset_arguments import check_options, check_seed
+from gym_devilstick.envs.reset_arguments import check_options, check_reset_mask, check_seeds
 from gym_devilstick.envs.types import Arguments, Flags, Info, Observations, Seeds
 from gym_devilstick.envs.viewer import Viewer
 from gym_devilstick.envs.write_through import ReadOnlyDict
 from gym_devilstick.mdp.params import HiddenParams
-from gym_devilstick.mdp.random_stream import MASK
 from gym_devilstick.mdp.state_access import make_info
 from gym_devilstick.model.array_ops import tree_leaves, tree_unflatten
 from gym_devilstick.registration import MAX_EPISODE_STEPS
@@ -31,18 +30,18 @@ from gym_devilstick.utils.validation import Array, as_finite_array, as_real_arra
 MAX_ENVS = 10_000_000
 MAX_RENDERED_ENVS = 1024
 _NO_LIMIT = 2**31  # above any int32 step counter
-
-_FLOAT32, _FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
-_BOOL, _INT8 = np.dtype(np.bool_), np.dtype(np.int8)
+_FLOAT32 = np.dtype(np.float32)
+_FLOAT64 = np.dtype(np.float64)
 
 
 def jit_is_disabled() -> bool:
     return os.environ.get("NUMBA_DISABLE_JIT", "").strip() not in ("", "0")
 
 
-def _autoreset_mode(mode: object) -> AutoresetMode:
+def _parse_autoreset_mode(mode: object) -> AutoresetMode:
+    spelling = str(mode).lower().replace("_", "").replace("-", "")
     for known in AutoresetMode:
-        if mode is known or str(mode).lower().replace("_", "").replace("-", "") == known.value.lower():
+        if mode is known or spelling == known.value.lower():
             return known
     raise ValueError(unknown_name_message("autoreset_mode", mode, [known.value for known in AutoresetMode]))
 
@@ -65,7 +64,7 @@ class DevilStickVectorEnv(EnvAttributes, VectorEnv[Observations, ArrayLike, Any]
 
     metadata: Info = {**METADATA, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
     _viewers: Sequence[Viewer] = ()  # Gymnasium 1.2 closes an env whose arguments were refused, too
-    _fixed = EnvAttributes._fixed | {"num_envs", "autoreset_mode", "full_info"}  # noqa: SLF001
+    _fixed_names = EnvAttributes._fixed_names | {"num_envs", "autoreset_mode", "full_info"}  # noqa: SLF001
 
     def __init__(
         self,
@@ -78,25 +77,37 @@ class DevilStickVectorEnv(EnvAttributes, VectorEnv[Observations, ArrayLike, Any]
         world: Arguments | None = None,
         **arguments: object,
     ) -> None:
-        name = "num_envs, with a render_mode," if render_mode else "num_envs"
-        self._size = n = check_integer(name, num_envs, 1, MAX_RENDERED_ENVS if render_mode else MAX_ENVS)
-        limit = _NO_LIMIT
+        if render_mode:
+            num_envs = check_integer("num_envs, with a render_mode,", num_envs, 1, MAX_RENDERED_ENVS)
+        else:
+            num_envs = check_integer("num_envs", num_envs, 1, MAX_ENVS)
+        time_limit = _NO_LIMIT
         if max_episode_steps not in (None, -1):
-            limit = check_integer("max_episode_steps", max_episode_steps, 1, _NO_LIMIT - 1)
-        if not isinstance(full_info, bool):
+            time_limit = check_integer("max_episode_steps", max_episode_steps, 1, _NO_LIMIT - 1)
+        if not isinstance(full_info, bool | np.bool_):
             raise ValueError(f"full_info must be True or False, not {full_info!r}.")
-        mode = _autoreset_mode(autoreset_mode)
+        mode = _parse_autoreset_mode(autoreset_mode)
         self.metadata = {**self.metadata, "autoreset_mode": mode}
-        self._same_step, self._manual = mode is AutoresetMode.SAME_STEP, mode is AutoresetMode.DISABLED
-        fixed = {"max_episode_steps": max_episode_steps, "autoreset_mode": mode, "full_info": full_info}
-        self._describe(arguments, world, num_envs=n, render_mode=render_mode, **fixed)
-        shown = range(1 if render_mode in (None, "human") else n)
-        self._viewers = [viewer for _ in shown if (viewer := make_viewer(self.task, render_mode))]
+        self._resets_in_same_step = mode is AutoresetMode.SAME_STEP
+        self._user_resets = mode is AutoresetMode.DISABLED
+        self._batch_size = num_envs
+        self._init_attributes(
+            arguments,
+            world,
+            num_envs=num_envs,
+            render_mode=render_mode,
+            max_episode_steps=max_episode_steps,
+            autoreset_mode=mode,
+            full_info=bool(full_info),
+        )
+        shown = 1 if render_mode in (None, "human") else num_envs
+        viewers = [make_viewer(self.task, render_mode) for _ in range(shown)]
+        self._viewers = [viewer for viewer in viewers if viewer is not None]
 
         self.single_action_space = spaces.action_space(self._definition)
         self.single_observation_space = spaces.observation_space(self._definition)
-        self.action_space = batch_space(self.single_action_space, n)
-        self.observation_space = batch_space(self.single_observation_space, n)
+        self.action_space = batch_space(self.single_action_space, num_envs)
+        self.observation_space = batch_space(self.single_observation_space, num_envs)
 
         if jit_is_disabled():
             raise ValueError(
@@ -106,36 +117,167 @@ class DevilStickVectorEnv(EnvAttributes, VectorEnv[Observations, ArrayLike, Any]
         # numba takes longer to import than all the rest of the package.
         from gym_devilstick.envs.engines.compiled.engine import NumbaEngine
 
-        self._batch = NumbaEngine(self._definition, self._world, n, limit, detailed=full_info or bool(self._viewers))
-        self._action_shape = (n, 2)
-        self._stream_source: np.random.Generator | None = None
-        self._blocked = True
+        keeps_results = self.full_info or bool(self._viewers)
+        self._engine = NumbaEngine(self._definition, self._world, num_envs, time_limit, keeps_results=keeps_results)
+        self._action_shape = (num_envs, 2)
+        self._seeded_from: np.random.Generator | None = None
+        self._needs_reset = True
 
-    def _world_changed(self) -> None:
-        self._batch.set_world(self._world)
+    @property
+    def _has_started(self) -> bool:
+        return self._seeded_from is not None
 
-    def _stick(self) -> HiddenParams | None:
-        return None if self._stream_source is None else self._batch.sticks
+    def reset(self, *, seed: Seeds = None, options: Arguments | None = None) -> tuple[Observations, Info]:
+        """Start episodes.
 
-    def _read_state(self) -> Array | None:
-        return None if self._stream_source is None else self._batch.states(self._batch.episodes)
+        Args:
+            seed: One seed, of which env i takes seed + i, or a list with a seed or None for each env.
+            options: `reset_mask`, booleans that choose the envs; `state`, one start or one for each env.
+        """
+        options = check_options(options, ("state", "reset_mask"))
+        mask = check_reset_mask(options.get("reset_mask"), self.num_envs)
+        if not self._has_started and not mask.all():
+            raise ResetNeeded("The first reset() must reset every env. Leave reset_mask out.")
+        starts = None
+        if options.get("state") is not None:
+            given = self._broadcast_states("The start state", options["state"])
+            starts = self._definition.check_states(given[mask], batch=True)
+        self._seed(seed, mask)
 
-    def _write_state(self, value: ArrayLike) -> None:
-        before = self._read_state()
+        observations = self._reset_envs(mask, starts)
+        self._needs_reset = self._user_resets and bool(self._engine.ended.any())
+        return observations, self._info(np.zeros_like(mask), np.zeros(self.num_envs, np.int8), mask)
+
+    def _seed(self, seed: Seeds, mask: Flags) -> None:
+        seeds, has_seed = check_seeds(seed, self.num_envs)
+        if has_seed.any():
+            self._np_random, self._np_random_seed = seeding.np_random(int(seeds[has_seed][0]))
+            if not self._has_started:
+                self._seed_from(np.random.default_rng(), ~has_seed)
+        elif self.np_random is not self._seeded_from:  # never used, or replaced by the user
+            self._seed_from(self.np_random, ~has_seed)
+        self._seeded_from = self.np_random
+        self._engine.seed(np.flatnonzero(has_seed & mask), seeds[has_seed & mask])
+
+    def _seed_from(self, generator: np.random.Generator, mask: Flags) -> None:
+        indices = np.flatnonzero(mask)
+        self._engine.seed(indices, generator.integers(2**63, size=len(indices), dtype=np.uint64))
+
+    def _broadcast_states(self, name: str, value: object) -> Array:
+        states = as_real_array(name, value)
+        if states.shape not in ((6,), (self.num_envs, 6)):
+            raise ValueError(
+                f"{name} must have shape (6,) or ({self.num_envs}, 6), with the columns "
+                f"(hx, hy, theta, vx, vy, omega), not {states.shape}."
+            )
+        return np.broadcast_to(states, (self.num_envs, 6))
+
+    def _reset_envs(self, mask: Flags, starts: Array | None = None) -> Observations:
+        observations = self._engine.reset(mask, starts)
+        if self._viewers:
+            self._update_viewers(mask)
+        return observations
+
+    def step(self, actions: ArrayLike) -> tuple[Observations, Array, Flags, Flags, Info]:
+        """Apply one impulse in each env."""
+        kernel_takes_them = (
+            type(actions) is np.ndarray
+            and actions.shape == self._action_shape
+            and (actions.dtype is _FLOAT32 or actions.dtype is _FLOAT64)
+            and actions.flags.carray
+        )
+        if not kernel_takes_them:
+            actions = self._convert_actions(actions)
+        if self._needs_reset:
+            raise self._reset_needed_error()
+        ended_count, observations, rewards, flags, failures = self._engine.step(actions)  # type: ignore[arg-type]
+        if self._viewers:
+            self._update_viewers(np.ones(self.num_envs, bool))
+
+        # Unpacking the rows would take three times as long.
+        terminated = flags[0]
+        truncated = flags[1]
+        success = flags[2]
+        if ended_count and self._resets_in_same_step:
+            observations, info = self._reset_in_same_step(terminated | truncated, observations, success, failures)
+        elif self.full_info:
+            info = self._info(success, failures, flags[3])
+        else:
+            info = {"is_success": success, "_is_success": flags[3], "failure": failures, "_failure": flags[4]}
+        if ended_count and self._user_resets:
+            self._needs_reset = True
+        return observations, rewards, terminated, truncated, info
+
+    def _convert_actions(self, value: object) -> Array:
+        actions = as_real_array("actions", value)
+        if actions.shape != self._action_shape:
+            raise ValueError(
+                f"actions must have shape {self._action_shape}, an (impulse, offset) for each env, not {actions.shape}."
+            )
+        return np.array(actions, order="C")
+
+    def _reset_needed_error(self) -> ResetNeeded:
+        if not self._has_started:
+            return ResetNeeded("Call reset() before step().")
+        return ResetNeeded(
+            f"Env {self._engine.ended.argmax()} has ended and autoreset is disabled. "
+            "Call reset(options={'reset_mask': terminated | truncated}) before step()."
+        )
+
+    def _reset_in_same_step(
+        self, done: Flags, observations: Observations, success: Flags, failures: NDArray[np.int8]
+    ) -> tuple[Observations, Info]:
+        final = {
+            "final_obs": final_observations(observations, done),
+            "final_info": self._info(success, failures, done),
+            "_final_obs": done,
+            "_final_info": done.copy(),
+        }
+        observations = self._reset_envs(done)
+        info = self._info(success & ~done, np.zeros_like(failures), np.ones_like(done))
+        return observations, info | final
+
+    def _info(self, success: Flags, failures: NDArray[np.int8], mask: Flags) -> Info:
+        """Return the info in Gymnasium's form: each key has zeros outside the mask, and the mask under `_key`."""
+        values: Info = {}
+        if self.full_info:
+            env_states = self._engine.env_states
+            values = make_info(self._engine.true_states(env_states), env_states, self._engine.results)
+        values |= {"is_success": success, "failure": failures}
+        info = {}
+        for key, column in values.items():
+            info[key] = (column.T * mask).T
+            info[f"_{key}"] = mask.copy()
+        return info
+
+    def _on_world_change(self) -> None:
+        self._engine.set_world(self._world)
+
+    def _get_hidden_params(self) -> HiddenParams | None:
+        return self._engine.hidden if self._has_started else None
+
+    def _get_state(self) -> Array | None:
+        return self._engine.true_states(self._engine.env_states) if self._has_started else None
+
+    def _set_state(self, value: ArrayLike) -> None:
+        before = self._get_state()
         if before is None:
             raise ResetNeeded("No episode is under way. Call reset(), which takes options={'state': ...}.")
-        states = as_finite_array("The state", self._one_for_each("The state", value))
-        moved = (states != before).any(axis=1)
+        states = as_finite_array("The state", self._broadcast_states("The state", value))
+        is_moved = (states != before).any(axis=1)
         # A dropped stick lies outside the limits, and must not stop a push to all the others.
-        exempt = self._batch.ended & ~self._definition.within_limits(before)
-        self._definition.check_states(states[moved & ~exempt], "The state", batch=True)
-        self._batch.place(states)
-        for index in np.flatnonzero(moved[: len(self._viewers)]).tolist():
-            self._viewers[index].move(states[index])
+        is_dropped = self._engine.ended & ~self._definition.within_limits(before)
+        self._definition.check_states(states[is_moved & ~is_dropped], "The state", batch=True)
+        self._engine.set_states(states)
+        for viewer, state, moved in zip(self._viewers, states, is_moved, strict=False):
+            if moved:
+                viewer.move(state)
 
     def get_attr(self, name: str) -> tuple[Any, ...]:
         """Return an attribute of each env, as Gymnasium's own vector envs do."""
-        value = getattr(self, f"single_{name}" if name in ("observation_space", "action_space") else name)
+        if name in ("observation_space", "action_space"):
+            name = f"single_{name}"
+        value = getattr(self, name)
         if isinstance(value, ReadOnlyDict):
             rows = zip(*(column.tolist() for column in value.values()), strict=True)
             return tuple(ReadOnlyDict(dict(zip(value, row, strict=True))) for row in rows)
@@ -145,7 +287,7 @@ class DevilStickVectorEnv(EnvAttributes, VectorEnv[Observations, ArrayLike, Any]
 
     def set_attr(self, name: str, values: object) -> None:
         """Assign `state` or a world parameter: one value for all envs, or one for each."""
-        if name not in (*ASSIGNABLE, *self._fixed, "hidden"):
+        if name not in (*ASSIGNABLE, *self._fixed_names, "hidden"):
             raise AttributeError(unknown_name_message("attribute", name, ASSIGNABLE))
         setattr(self, name, values)
 
@@ -157,139 +299,20 @@ class DevilStickVectorEnv(EnvAttributes, VectorEnv[Observations, ArrayLike, Any]
         """The same as `set_attr`."""
         self.set_attr(name, value)
 
-    def reset(self, *, seed: Seeds = None, options: Arguments | None = None) -> tuple[Observations, Info]:
-        """Start episodes.
-
-        Args:
-            seed: One seed, of which env i takes seed + i, or a list with a seed or None for each env.
-            options: `reset_mask`, booleans that choose the envs; `state`, one start or one for each env.
-        """
-        chosen = check_options(options, ("state", "reset_mask"))
-        mask = self._check_mask(chosen.get("reset_mask"))
-        starts = None
-        if (given := chosen.get("state")) is not None:
-            starts = self._definition.check_states(self._one_for_each("The start state", given)[mask], batch=True)
-        seeds, seeded = self._check_seeds(seed)
-
-        if seeded.any():
-            self._np_random, self._np_random_seed = seeding.np_random(int(seeds[seeded.argmax()]))
-        if self._stream_source is None or (not seeded.any() and self.np_random is not self._stream_source):
-            entropy, others = np.random.default_rng() if seeded.any() else self.np_random, np.flatnonzero(~seeded)
-            self._batch.seed(others, entropy.integers(2**63, size=len(others), dtype=np.uint64))
-        self._stream_source = self.np_random
-        self._batch.seed(np.flatnonzero(seeded & mask), seeds[seeded & mask])
-
-        observations = self._restart(mask, starts)
-        self._blocked = self._manual and bool(self._batch.ended.any())
-        return observations, self._info(np.zeros_like(mask), np.zeros(self.num_envs, _INT8), mask)
-
-    def _check_mask(self, value: object) -> Flags:
-        mask = np.ones(self.num_envs, _BOOL) if value is None else np.asarray(value)
-        if mask.dtype != _BOOL or mask.shape != (self.num_envs,):
-            raise ValueError(
-                f"reset_mask must be {self.num_envs} booleans, not {mask.dtype} values of shape {mask.shape}."
-            )
-        if self._stream_source is None and not mask.all():
-            raise ResetNeeded("The first reset() must reset every env. Leave reset_mask out.")
-        return np.array(mask)
-
-    def _one_for_each(self, name: str, value: object) -> Array:
-        states = as_real_array(name, value)
-        if states.shape not in ((6,), (self.num_envs, 6)):
-            raise ValueError(
-                f"{name} must have shape (6,) or ({self.num_envs}, 6), with the columns "
-                f"(hx, hy, theta, vx, vy, omega), not {states.shape}."
-            )
-        return np.broadcast_to(states, (self.num_envs, 6))
-
-    def _check_seeds(self, seed: object) -> tuple[NDArray[np.uint64], Flags]:
-        """Return each env's seed, and whether it has one."""
-        n = self.num_envs
-        if not isinstance(seed, list | tuple | range | np.ndarray):
-            first = check_seed(seed)
-            return np.arange(n, dtype=np.uint64) + np.uint64((first or 0) & MASK), np.full(n, first is not None)
-        if len(seed) != n:
-            raise ValueError(f"A list of seeds must have one for each of the {n} envs, not {len(seed)}.")
-        seeds = [check_seed(each) for each in seed]
-        keys = np.array([(each or 0) & MASK for each in seeds], np.uint64)
-        return keys, np.array([each is not None for each in seeds])
-
-    def _restart(self, mask: Flags, starts: Array | None = None) -> Observations:
-        observations = self._batch.restart(mask, starts)
-        if self._viewers:
-            self._show(mask)
-        return observations
-
-    def step(self, actions: ArrayLike) -> tuple[Observations, Array, Flags, Flags, Info]:
-        """Apply one impulse in each env."""
-        if not (
-            type(actions) is np.ndarray
-            and actions.shape == self._action_shape
-            and (actions.dtype is _FLOAT32 or actions.dtype is _FLOAT64)
-            and actions.flags.carray
-        ):
-            actions = self._check_actions(actions)
-        if self._blocked:
-            raise self._reset_needed()
-        ended, observations, rewards, flags, failures = self._batch.step(actions)
-        if self._viewers:
-            self._show(np.ones(self.num_envs, _BOOL))
-
-        terminated, truncated = flags[0], flags[1]
-        if ended and self._same_step:
-            observations, info = self._restart_now(terminated | truncated, observations, flags[2], failures)
-        elif self.full_info:
-            info = self._info(flags[2], failures, flags[3])
-        else:
-            info = {"is_success": flags[2], "_is_success": flags[3], "failure": failures, "_failure": flags[4]}
-        if ended and self._manual:
-            self._blocked = True
-        return observations, rewards, terminated, truncated, info
-
-    def _check_actions(self, value: object) -> Array:
-        actions = as_real_array("actions", value)
-        if actions.shape != self._action_shape:
-            raise ValueError(
-                f"actions must have shape {self._action_shape}, an (impulse, offset) for each env, not {actions.shape}."
-            )
-        return np.array(actions, order="C")
-
-    def _reset_needed(self) -> ResetNeeded:
-        if self._stream_source is None:
-            return ResetNeeded("Call reset() before step().")
-        return ResetNeeded(
-            f"Env {self._batch.ended.argmax()} has ended and autoreset is disabled. "
-            "Call reset(options={'reset_mask': terminated | truncated}) before step()."
-        )
-
-    def _restart_now(
-        self, done: Flags, observations: Observations, success: Flags, failures: NDArray[np.int8]
-    ) -> tuple[Observations, Info]:
-        final = {"final_obs": final_observations(observations, done), "final_info": self._info(success, failures, done)}
-        observations = self._restart(done)
-        info = self._info(success & ~done, np.zeros(len(done), _INT8), done | True)
-        return observations, {**info, **final, "_final_obs": done, "_final_info": done.copy()}
-
-    def _info(self, success: Flags, failures: NDArray[np.int8], mask: Flags) -> Info:
-        values: Info = {}
-        if self.full_info:
-            episodes = self._batch.episodes
-            values = {"state": self._batch.states(episodes), **make_info(episodes, self._batch.outcomes)}
-        values |= {"is_success": success, "failure": failures}
-        info = {}
-        for key, column in values.items():
-            info[key], info[f"_{key}"] = (column.T * mask).T, mask.copy()
-        return info
-
-    def _show(self, chosen: Flags) -> None:
-        batch, episodes = self._batch, self._batch.episodes
-        like, steps = RecordedStep(batch.states(episodes), episodes.time, self.gravity, batch.outcomes), batch.steps
-        for index in np.flatnonzero(chosen[: len(self._viewers)]).tolist():
-            viewer, moment = (
-                self._viewers[index],
-                tree_unflatten(like, (np.array(part)[index] for part in tree_leaves(like))),
-            )
-            (viewer.add if steps[index] else viewer.start)(moment)
+    def _update_viewers(self, mask: Flags) -> None:
+        engine = self._engine
+        env_states = engine.env_states
+        batch = RecordedStep(engine.true_states(env_states), env_states.time, self.gravity, engine.results)
+        columns = [np.array(column) for column in tree_leaves(batch)]
+        step_counts = engine.step_counts
+        for index, viewer in enumerate(self._viewers):
+            if not mask[index]:
+                continue
+            recorded = tree_unflatten(batch, (column[index] for column in columns))
+            if step_counts[index] == 0:
+                viewer.start(recorded)
+            else:
+                viewer.add(recorded)
 
     def render(self) -> Any:
         """Return a tuple with what the single env's `render` returns, for each env."""

@@ -13,6 +13,8 @@ Value = TypeVar("Value")
 
 
 class _Link(NamedTuple):
+    """The attribute that an array was read from, and the whole array, of which a slice may be edited."""
+
     owner: object
     name: str
     data: Array
@@ -24,11 +26,11 @@ class WriteThroughArray(np.ndarray[tuple[int, ...], np.dtype[np.float64]]):
     To every other way of writing it is read-only.
     """
 
-    _link: _Link | None = None
+    link: _Link | None = None
 
     def __array_finalize__(self, source: object) -> None:
-        link = getattr(source, "_link", None)
-        self._link = link if link and np.may_share_memory(self, link.data) else None
+        link = getattr(source, "link", None)
+        self.link = link if link and np.may_share_memory(self, link.data) else None
 
     def __array_wrap__(self, array: Any, context: object = None, return_scalar: bool = False) -> Any:
         return array.view(np.ndarray)[()]
@@ -41,13 +43,14 @@ class WriteThroughArray(np.ndarray[tuple[int, ...], np.dtype[np.float64]]):
 
     def _edit(self, method: str, *arguments: object) -> WriteThroughArray:
         plain = self.view(np.ndarray)
-        if self._link is None:
+        if self.link is None:
             getattr(plain, method)(*arguments)
             return self
-        owner, name, data = self._link
+        owner, name, data = self.link
         if not np.array_equal(data, getattr(owner, name)):
             raise ValueError(f"The env's {name} has changed since this array was read. Read it again, or edit a copy.")
-        before, plain.flags.writeable = data.copy(), True
+        before = data.copy()
+        plain.flags.writeable = True
         try:
             getattr(plain, method)(*arguments)
             setattr(owner, name, data)
@@ -69,7 +72,8 @@ def write_through(owner: object, name: str, values: Array | float) -> Array:
     """Return a copy of `values` whose edits are assigned to that attribute of `owner`."""
     data = np.array(values, np.float64)
     array = data.view(WriteThroughArray)
-    vars(array)["_link"], array.flags.writeable = _Link(owner, name, data), False
+    array.link = _Link(owner, name, data)
+    array.flags.writeable = False
     return array
 
 

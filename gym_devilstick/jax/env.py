@@ -15,12 +15,12 @@ from gym_devilstick.envs.task import ACTION, Task, definition_of
 from gym_devilstick.factory.env_ids import resolve_id, strip_module
 from gym_devilstick.factory.make_env import is_plain_id, merge_arguments
 from gym_devilstick.jax.autoresetting import Autoresetting, Params
-from gym_devilstick.mdp.disturbances import hidden_values
-from gym_devilstick.mdp.noise import ResetNoise, StepNoise, sources
+from gym_devilstick.mdp.noise import ResetNoise, StepNoise, noise_sources
 from gym_devilstick.mdp.params import HiddenParams, WorldParams
+from gym_devilstick.mdp.physics import ideal_impact
 from gym_devilstick.mdp.reset import reset as begin
 from gym_devilstick.mdp.state import AngleOrigin, EnvState, Observation, StepResult
-from gym_devilstick.mdp.state_access import make_info, true_state
+from gym_devilstick.mdp.state_access import hidden_values, make_info, true_state
 from gym_devilstick.mdp.step import step
 from gym_devilstick.mdp.world import update_world
 from gym_devilstick.model.array_ops import Value, where
@@ -62,16 +62,16 @@ def _steady(record: Value) -> Value:
 def _drawn(kind: type[Draws], key: jax.Array, world: WorldParams, *, placed: bool = False) -> Draws:
     """Draw all that may be needed. A traced parameter may have any value."""
     assumed = WorldParams._make(1.0 if _is_traced(value) else float(value) for value in world)
-    wanted = [source.needed(assumed, placed=placed) for source in sources(kind)]
+    wanted = [source.is_needed(assumed, start_is_given=placed) for source in noise_sources(kind)]
     if not any(wanted):
         return kind()
     # A number's place does not depend on which others are used, so a key means the same noise in every world.
-    numbers = jax.random.uniform(key, (sum(map(len, sources(kind))),), minval=-1.0)
+    numbers = jax.random.uniform(key, (sum(map(len, noise_sources(kind))),), minval=-1.0)
     numbers = jnp.maximum(numbers, np.finfo(numbers.dtype).epsneg - 1.0)  # erf⁻¹(−1) is infinite
     fields, first = [], 0
-    for source, needed in zip(sources(kind), wanted, strict=True):
+    for source, needed in zip(noise_sources(kind), wanted, strict=True):
         own = [numbers[first + index] for index in range(len(source))]
-        own = [2**0.5 * jax.lax.erf_inv(number) for number in own] if source.normal else own
+        own = [2**0.5 * jax.lax.erf_inv(number) for number in own] if source.is_normal else own
         fields.append(tuple(own if needed else source))
         first += len(source)
     return kind._make(fields)
@@ -151,11 +151,11 @@ class Env:
         """Return the first observation and state of an episode, from `start` = (hx, hy, θ, vx, vy, ω) if given."""
         d, world, given = self._definition, self._checked(world), None
         if start is not None:
-            given = d.placement(_vector("start", start if _is_traced(start) else d.check_states(start), STATE))  # type: ignore[arg-type]
+            given = d.to_stick_state(_vector("start", start if _is_traced(start) else d.check_states(start), STATE))  # type: ignore[arg-type]
         draws = _drawn(ResetNoise, key, world, placed=start is not None)
         rows: Any = jnp.asarray(d.orbit_table)
-        stick, origin, first = begin(d.params, world, rows, d.arguments.observation_delay, given, draws)
-        state = _steady(State(stick, origin, *first, jnp.asarray(0)))
+        first = begin(d.params, world, rows, d.arguments.observation_delay, given, draws)
+        state = _steady(State(*first, jnp.asarray(0)))
         return jnp.stack(state.observation), state
 
     def step(
@@ -175,12 +175,12 @@ class Env:
         d, world = self._definition, self._checked(world)
         pair: Any = _vector("action", action, ACTION)
         rows: Any = jnp.asarray(d.orbit_table)
-        after = step(d.params, world, rows, *state[:3], pair, _drawn(StepNoise, key, world))
+        after = step(d.params, world, rows, *state[:3], pair, _drawn(StepNoise, key, world), ideal_impact)
         idle = state.result._replace(reward=0.0, flight_time=0.0, impulse=0.0, offset=0.0)
         ended: Any = (state.result.failure != 0) | (state.steps >= limit)
         kept = where(ended, (state.env_state, state.observation, idle), after)
         state = _steady(State(state.hidden, state.origin, *kept, state.steps + ~ended))
-        info: Any = {"state": self.true_state(state), **make_info(state.env_state, state.result)}
+        info: Any = make_info(self.true_state(state), state.env_state, state.result)
         reward = jnp.asarray(state.result.reward)
         return jnp.stack(state.observation), state, reward, info["failure"] != 0, state.steps >= limit, info
 

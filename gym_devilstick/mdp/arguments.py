@@ -1,4 +1,4 @@
-"""The arguments of a task, and their checks."""
+"""The arguments of a task, with their defaults, ranges and units."""
 
 from __future__ import annotations
 
@@ -16,6 +16,8 @@ MAX_DELAY = 10
 
 
 class Quantity(NamedTuple):
+    """The range and the unit of a numeric argument."""
+
     low: float
     high: float
     unit: str
@@ -58,23 +60,30 @@ class TaskArguments:
     success_distance: float = _quantity(0.05, 1e-9, 100)
 
     @classmethod
-    def from_arguments(cls, arguments: Mapping[str, Any]) -> TaskArguments:
+    def from_mapping(cls, arguments: Mapping[str, Any]) -> TaskArguments:
         for name in arguments:
             if name not in ARGUMENTS:
                 raise TypeError(unknown_name_message("argument", name, (*ARGUMENTS, "world")))
         return cls(**arguments)
 
     def __post_init__(self) -> None:
-        for name, (low, high, _) in _DECLARED.items():
+        for name, (low, high, _) in _DECLARED_QUANTITIES.items():
             setattr(self, name, check_number(name, getattr(self, name), low, high))
         self.observation_delay = check_integer("observation_delay", self.observation_delay, 0, MAX_DELAY)
         self.action_units = check_choice("action_units", self.action_units, ("normalized", "si"))
-        if abs(abs(check_number("phase", self.phase, -math.pi, math.pi)) - math.pi / 2) > 1e-3:
+        self._check_phase()
+        self._check_cycle()
+
+    def _check_phase(self) -> None:
+        phase = check_number("phase", self.phase, -math.pi, math.pi)
+        if abs(abs(phase) - math.pi / 2) > 1e-3:
             raise ValueError(
                 f"phase must be π/2 or −π/2 (±1.5708), not {self.phase!r}: no other has a periodic orbit. "
                 "gym_devilstick.model.simulate takes any phase."
             )
-        self.phase = math.copysign(math.pi / 2, self.phase)
+        self.phase = math.copysign(math.pi / 2, phase)
+
+    def _check_cycle(self) -> None:
         self.impulses_per_cycle = check_integer("impulses_per_cycle", self.impulses_per_cycle, 3, MAX_PERIOD)
         self.turns_per_cycle = check_integer("turns_per_cycle", self.turns_per_cycle, 1, MAX_PERIOD)
         if 2 * self.turns_per_cycle >= self.impulses_per_cycle:
@@ -96,12 +105,12 @@ class TaskArguments:
 
 
 ARGUMENTS = tuple(each.name for each in fields(TaskArguments))
-_DECLARED: dict[str, Quantity] = {
+_DECLARED_QUANTITIES: dict[str, Quantity] = {
     each.name: each.metadata["quantity"] for each in fields(TaskArguments) if each.metadata
 }
 QUANTITIES = {
     "mass": Quantity(*RANGES["mass"], "kg"),
     "inertia": Quantity(*RANGES["inertia"], "kg·m²"),
     "gravity": Quantity(*RANGES["gravity"], "m/s²"),
-    **_DECLARED,
+    **_DECLARED_QUANTITIES,
 }

@@ -1,59 +1,56 @@
-"""The parts of an episode, each a function of plain values. `episode.py` puts them in order."""
+"""The disturbances: randomised mass and inertia, actuator and sensor noise, friction and pushes."""
 
 from __future__ import annotations
 
-from gym_devilstick.mdp.noise import Numbers, ResetNoise, StepNoise
+from gym_devilstick.mdp.noise import RandomNumbers, ResetNoise, StepNoise
 from gym_devilstick.mdp.params import HiddenParams, WorldParams
 from gym_devilstick.mdp.state import Motion
 from gym_devilstick.model.array_ops import Real, clip
 
 
-def sample_hidden_params(world: WorldParams, draws: ResetNoise) -> HiddenParams:
-    return HiddenParams(
-        1.0 + world.mass_spread * draws.stick[0],
-        1.0 + world.inertia_spread * draws.stick[1],
-        world.max_friction * (0.5 + 0.5 * draws.contact[0]),
-        world.offset_bias * draws.contact[1],
-    )
+def sample_hidden_params(world: WorldParams, noise: ResetNoise) -> HiddenParams:
+    mass_scale = 1.0 + world.mass_spread * noise.mass_and_inertia[0]
+    inertia_scale = 1.0 + world.inertia_spread * noise.mass_and_inertia[1]
+    friction = world.max_friction * (0.5 + 0.5 * noise.friction_and_bias[0])
+    offset_bias = world.offset_bias * noise.friction_and_bias[1]
+    return HiddenParams(mass_scale, inertia_scale, friction, offset_bias)
 
 
-def true_mass_and_inertia(world: WorldParams, stick: HiddenParams) -> tuple[Real, Real]:
-    return world.mass * stick.mass_scale, world.inertia * stick.mass_scale * stick.inertia_scale
-
-
-def hidden_values(world: WorldParams, stick: HiddenParams) -> dict[str, Real]:
-    """Return what an env shows as `hidden`."""
-    mass, inertia = true_mass_and_inertia(world, stick)
-    return {"mass": mass, "inertia": inertia, **dict(zip(HiddenParams._fields[2:], stick[2:], strict=True))}
+def true_mass_and_inertia(world: WorldParams, hidden: HiddenParams) -> tuple[Real, Real]:
+    return world.mass * hidden.mass_scale, world.inertia * hidden.mass_scale * hidden.inertia_scale
 
 
 def add_actuator_noise(
-    world: WorldParams, stick: HiddenParams, impulse: Real, offset: Real, draws: Numbers
+    world: WorldParams, hidden: HiddenParams, impulse: Real, offset: Real, normal: RandomNumbers
 ) -> tuple[Real, Real]:
-    """Return (I, r) as applied, for those commanded."""
-    return impulse * (1.0 + world.impulse_noise * draws[0]), offset + world.offset_noise * draws[1] + stick.offset_bias
+    """Return (I, r) as they are applied, for those that were commanded."""
+    applied_impulse = impulse * (1.0 + world.impulse_noise * normal[0])
+    applied_offset = offset + world.offset_noise * normal[1] + hidden.offset_bias
+    return applied_impulse, applied_offset
 
 
 def apply_friction(
     vx: Real, vy: Real, cos: Real, sin: Real, impulse: Real, mass: Real, coefficient: Real
 ) -> tuple[Real, Real]:
     """Return v after Coulomb friction against a hand stick that does not move along the stick."""
-    most: Real = coefficient * abs(impulse) / mass  # type: ignore[operator]
-    lost = clip(vx * cos + vy * sin, -most, most)
-    return vx - lost * cos, vy - lost * sin
+    sliding_speed = vx * cos + vy * sin
+    max_loss: Real = coefficient * abs(impulse) / mass  # type: ignore[operator]
+    loss = clip(sliding_speed, -max_loss, max_loss)
+    return vx - loss * cos, vy - loss * sin
 
 
-def sample_push(world: WorldParams, draws: StepNoise) -> tuple[Real, Real]:
-    """Return a change of v, which is mostly none."""
-    size = (0.5 + 0.5 * draws.push_chance[0] < world.push_probability) * world.push_size
-    return size * draws.push[0], size * draws.push[1]
+def sample_push(world: WorldParams, noise: StepNoise) -> tuple[Real, Real]:
+    """Return a random change of v. In most steps it is zero."""
+    is_pushed = 0.5 + 0.5 * noise.push_chance[0] < world.push_probability
+    size = is_pushed * world.push_size
+    return size * noise.push[0], size * noise.push[1]
 
 
-def add_sensor_noise(world: WorldParams, motion: Motion, draws: Numbers) -> Motion:
+def add_sensor_noise(world: WorldParams, motion: Motion, normal: RandomNumbers) -> Motion:
     return Motion(
-        motion.hx + world.position_noise * draws[0],
-        motion.hy + world.position_noise * draws[1],
-        motion.vx + world.velocity_noise * draws[2],
-        motion.vy + world.velocity_noise * draws[3],
-        motion.spin + world.spin_noise * draws[4],
+        motion.hx + world.position_noise * normal[0],
+        motion.hy + world.position_noise * normal[1],
+        motion.vx + world.velocity_noise * normal[2],
+        motion.vy + world.velocity_noise * normal[3],
+        motion.spin + world.spin_noise * normal[4],
     )

@@ -7,15 +7,17 @@ from gym_devilstick.mdp.state import Motion, Observation
 from gym_devilstick.model.array_ops import Real, clip
 
 
-def observe(task: TaskParams, motion: Motion, cos: Real, sin: Real) -> Observation:
-    """Return what is seen of a motion, within the observation space."""
-    position, velocity = task.position_bound, task.velocity_bound
+def observe(params: TaskParams, motion: Motion, cos: Real, sin: Real) -> Observation:
+    """Return (hx, hy, cos θ, sin θ, vx, vy, ω), clipped to the observation space."""
+    hx, hy, vx, vy, spin = motion
+    position_bound = params.position_bound
+    velocity_bound = params.velocity_bound
     return (
-        clip(motion.hx, -position, position),
-        clip(motion.hy, -position, position),
+        clip(hx, -position_bound, position_bound),
+        clip(hy, -position_bound, position_bound),
         cos,
         sin,
-        clip(motion.vx, -velocity, velocity),
-        clip(motion.vy, -velocity, velocity),
-        clip(motion.spin, task.spin_low, task.spin_high),
+        clip(vx, -velocity_bound, velocity_bound),
+        clip(vy, -velocity_bound, velocity_bound),
+        clip(spin, params.spin_low, params.spin_high),
     )

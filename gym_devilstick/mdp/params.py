@@ -4,39 +4,55 @@ from typing import NamedTuple
 
 from gym_devilstick.model.array_ops import Real
 
+# The limits at which an episode terminates.
+MAX_DISTANCE = 3.0
+"""Of the stick from the centre of the circle, in units of the radius R."""
+MIN_SPIN = 1 / 8
+"""In units of ω̂, the greatest ω on the target orbit."""
+MAX_SPIN = 5.0
+"""In units of ω̂."""
+
 
 class TaskParams(NamedTuple):
-    """The task: what a policy is told, and what never changes in an env's life. `Definition` fills it in."""
+    """The constants of a task, which never change in an env's life. `TaskDefinition` computes them."""
 
-    step_angle: float
+    # The target orbit.
+    step_angle: float  # Δθ*
     step_cos: float
     step_sin: float
     radius: float
     peak_spin: float  # ω̂
-    period: float  # the orbit's rows
-    cycle: float  # the crossings in a row that make a success
+    period: float  # the number of rows in the orbit table
+    constraint: tuple[float, float, float, float, float]  # from `constraint_coefficients`
+    # Termination and success.
     min_spin: float
     max_spin: float
-    reach_squared: float
-    success_squared: float
+    max_distance_squared: float
+    success_distance_squared: float
+    success_steps: float  # how many steps in a row must end near the orbit
+    # The weights of the squared errors in the distance from the orbit.
     position_weight: float
     velocity_weight: float
     spin_weight: float
-    shape: tuple[float, float, float, float, float]  # `constraint.constraint_coefficients`
-    action_low: float  # of the first component; the second lies within ±action_reach
-    action_high: float
-    action_reach: float
+    # The action's limits, and its conversion to SI units.
+    impulse_action_low: float
+    impulse_action_high: float
+    offset_action_limit: float
     impulse_scale: float
     impulse_centre: float
     offset_scale: float
-    position_bound: float  # these four bound the observation
+    # The observation's bounds.
+    position_bound: float
     velocity_bound: float
     spin_low: float
     spin_high: float
 
 
 class WorldParams(NamedTuple):
-    """What really happens, which may differ from what the task says. `Settings` describes each field."""
+    """The true physics and disturbances. Users may change them at any time, and policies are not told.
+
+    `TaskArguments` has the default, the range and the unit of each.
+    """
 
     mass: Real
     inertia: Real
@@ -60,13 +76,9 @@ DISTURBANCES = WorldParams._fields[WorldParams._fields.index("mass_spread") :]
 
 
 class HiddenParams(NamedTuple):
-    """What an episode hides. The defaults are those of an undisturbed world."""
+    """The values that are drawn at a reset and hidden from the policy. The defaults are those without disturbances."""
 
     mass_scale: Real = 1.0
     inertia_scale: Real = 1.0  # of J/m
     friction: Real = 0.0
     offset_bias: Real = 0.0
-
-
-# The ends of an episode, in units of R and ω̂.
-REACH, MIN_SPIN, MAX_SPIN = 3.0, 1 / 8, 5.0

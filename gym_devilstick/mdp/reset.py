@@ -2,68 +2,74 @@
 
 from __future__ import annotations
 
-from gym_devilstick.mdp.disturbances import (
-    add_sensor_noise,
-    sample_hidden_params,
-)
-from gym_devilstick.mdp.noise import Numbers, ResetNoise
+from gym_devilstick.mdp.disturbances import add_sensor_noise, sample_hidden_params
+from gym_devilstick.mdp.noise import RandomNumbers, ResetNoise
 from gym_devilstick.mdp.observation import observe
 from gym_devilstick.mdp.params import HiddenParams, TaskParams, WorldParams
 from gym_devilstick.mdp.reward import distance_squared
-from gym_devilstick.mdp.state import (
-    AngleOrigin,
-    EnvState,
-    Motion,
-    Observation,
-    StepResult,
-    StickState,
-)
-from gym_devilstick.mdp.target import crossing_at
+from gym_devilstick.mdp.state import AngleOrigin, EnvState, Motion, Observation, StepResult, StickState
+from gym_devilstick.mdp.target import OrbitTable, angle_at_row, target_motion
 from gym_devilstick.model.array_ops import Real, clip, repeat_tuple, table_row, to_index, where
 from gym_devilstick.model.constraint import constraint_motion
-from gym_devilstick.utils.validation import Array
 
-# Half-widths of the start noise on h, v and ω, in units of R, Rω̂ and ω̂.
+# Half-widths of the uniform noise on the initial h, v and ω, in units of R, Rω̂ and ω̂.
 ORBIT_START_NOISE = (0.4, 0.2, 1 / 8)
-
-
 REST_START_NOISE = (0.2, 0.3 / 8, 1 / 16)
-
-
 REST_SPIN = 1 / 4
-
-
-def sample_initial_state(task: TaskParams, world: WorldParams, rows: Array, draws: Numbers) -> StickState:
-    """Return a start near one of the orbit's points, or almost at rest."""
-    pick, rest = 0.5 + 0.5 * draws[0], world.rest_start_probability
-    at_rest = pick < rest
-    row = to_index(clip((pick - rest) / (1.0 - rest + at_rest) * task.period, 0.0, task.period - 1.0))
-    cos, sin, spin = table_row(rows, row)
-    hx, hy, vx, vy = constraint_motion(cos, sin, spin, task.shape)
-    resting: tuple[Real, Real, Real] = (0.0, 0.0, REST_SPIN * task.peak_spin)
-    vx, vy, spin = where(at_rest, resting, (vx, vy, spin))
-    noise = where(at_rest, REST_START_NOISE, ORBIT_START_NOISE)
-    spread = world.start_spread
-    position = spread * noise[0] * task.radius
-    velocity = spread * noise[1] * task.radius * task.peak_spin
-    motion = Motion(
-        hx + position * draws[1],
-        hy + position * draws[2],
-        vx + velocity * draws[3],
-        vy + velocity * draws[4],
-        spin + spread * noise[2] * task.peak_spin * draws[5],
-    )
-    return StickState(motion, row, AngleOrigin(row * task.step_angle, 1.0, 0.0))
+"""The ω of a stick that starts almost at rest, in units of ω̂."""
 
 
 def reset(
-    task: TaskParams, world: WorldParams, rows: Array, delay: int, given: StickState | None, draws: ResetNoise
-) -> tuple[HiddenParams, AngleOrigin, tuple[EnvState, Observation, StepResult]]:
-    """Begin an episode on the orbit's `rows`, from `given` or at random. `delay` is the observation's."""
-    stick = sample_hidden_params(world, draws)
-    motion, row, origin = sample_initial_state(task, world, rows, draws.place) if given is None else given
-    cos, sin, goal = crossing_at(task, rows, row, origin)
-    squared = distance_squared(task, motion, goal)
-    seen = observe(task, add_sensor_noise(world, motion, draws.sensors), cos, sin)
-    episode = EnvState(motion, cos, sin, row, 0, 0.0, 0, repeat_tuple(seen, delay))
-    return stick, origin, (episode, seen, StepResult(0.0, 0, False, squared, 0.0, 0.0, 0.0, (0.0, 0.0)))
+    params: TaskParams,
+    world: WorldParams,
+    orbit_table: OrbitTable,
+    observation_delay: int,
+    given_start: StickState | None,
+    noise: ResetNoise,
+) -> tuple[HiddenParams, AngleOrigin, EnvState, Observation, StepResult]:
+    """Begin an episode, from `given_start` or from a random state."""
+    hidden = sample_hidden_params(world, noise)
+    if given_start is None:
+        motion, row, origin = sample_initial_state(params, world, orbit_table, noise.initial_state)
+    else:
+        motion, row, origin = given_start
+
+    cos, sin = angle_at_row(orbit_table, row, origin)
+    squared_distance = distance_squared(params, motion, target_motion(params, orbit_table, row, cos, sin))
+    observation = observe(params, add_sensor_noise(world, motion, noise.sensors), cos, sin)
+
+    # With a delay, the first observation is repeated until the second arrives.
+    state = EnvState(motion, cos, sin, row, 0, 0.0, 0, repeat_tuple(observation, observation_delay))
+    result = StepResult(0.0, 0, False, squared_distance, 0.0, 0.0, 0.0, (0.0, 0.0))
+    return hidden, origin, state, observation, result
+
+
+def sample_initial_state(
+    params: TaskParams, world: WorldParams, orbit_table: OrbitTable, uniform: RandomNumbers
+) -> StickState:
+    """Return a state near one of the orbit's points, or almost at rest. `uniform` has six numbers in [−1, 1)."""
+    # One number in [0, 1) decides both. Below the probability the stick is at rest, in row 0. The rest of the range is
+    # shared among the rows.
+    lot = 0.5 + 0.5 * uniform[0]
+    rest_probability = world.rest_start_probability
+    at_rest = lot < rest_probability
+    remaining_range = where(at_rest, 1.0, 1.0 - rest_probability)
+    row = to_index(clip((lot - rest_probability) / remaining_range * params.period, 0.0, params.period - 1.0))
+
+    cos, sin, spin = table_row(orbit_table, row)
+    hx, hy, vx, vy = constraint_motion(cos, sin, spin, params.constraint)
+    resting: tuple[Real, Real, Real] = (0.0, 0.0, REST_SPIN * params.peak_spin)
+    vx, vy, spin = where(at_rest, resting, (vx, vy, spin))
+
+    widths = where(at_rest, REST_START_NOISE, ORBIT_START_NOISE)
+    position_width = world.start_spread * widths[0] * params.radius
+    velocity_width = world.start_spread * widths[1] * params.radius * params.peak_spin
+    spin_width = world.start_spread * widths[2] * params.peak_spin
+    motion = Motion(
+        hx + position_width * uniform[1],
+        hy + position_width * uniform[2],
+        vx + velocity_width * uniform[3],
+        vy + velocity_width * uniform[4],
+        spin + spin_width * uniform[5],
+    )
+    return StickState(motion, row, AngleOrigin(row * params.step_angle, 1.0, 0.0))

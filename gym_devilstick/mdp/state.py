@@ -1,15 +1,18 @@
-"""The plain values that `start` and `transition` take and return.
+"""The state of an episode, and the other named tuples that `reset` and `step` return.
 
-They hold floats in the single env, arrays in the controllers and tracers under JAX. The vector env derives its
+Their fields are floats in the single env, arrays in the controllers and tracers under JAX. The vector env derives its
 storage from these definitions, so a new field needs no change there.
 """
 
 from enum import IntEnum
 from typing import NamedTuple
 
-from gym_devilstick.model.array_ops import Real, Row, Truth
+from gym_devilstick.model.array_ops import Boolean, Index, Real
 
-STALLED, OVERSPUN, OUT_OF_REACH = 1, 2, 3
+# Plain integers, for the compiled engines.
+STALLED = 1
+OVERSPUN = 2
+OUT_OF_REACH = 3
 
 
 class Failure(IntEnum):
@@ -22,7 +25,7 @@ class Failure(IntEnum):
 
 
 class Motion(NamedTuple):
-    """A state without its angle."""
+    """The stick's position, velocity and angular velocity ω: its state without the angle."""
 
     hx: Real
     hy: Real
@@ -32,9 +35,10 @@ class Motion(NamedTuple):
 
 
 class AngleOrigin(NamedTuple):
-    """Where θ was last set, and the constant angle by which it leads the orbit's rows from then on.
+    """The angle θ at the last reset or assignment, and the constant angle by which θ leads the orbit table's rows.
 
-    A step turns (cos θ, sin θ) without trigonometry, and each period starts again from the lead, so it never drifts.
+    A step rotates (cos θ, sin θ) without trigonometry. Each period starts again from the lead, so rounding errors do
+    not add up.
     """
 
     angle: Real
@@ -42,12 +46,12 @@ class AngleOrigin(NamedTuple):
     lead_sin: Real
 
 
-class Crossing(NamedTuple):
-    """One of the angles at which the stick is struck, and the orbit's motion there."""
+class StickState(NamedTuple):
+    """(hx, hy, θ, vx, vy, ω), with θ given as a row of the orbit table and an origin."""
 
-    cos: Real
-    sin: Real
-    target: Motion
+    motion: Motion
+    row: Index
+    origin: AngleOrigin
 
 
 Observation = tuple[Real, Real, Real, Real, Real, Real, Real]
@@ -55,45 +59,26 @@ Observation = tuple[Real, Real, Real, Real, Real, Real, Real]
 
 
 class EnvState(NamedTuple):
-    """All that a step changes."""
+    """Everything that a step changes."""
 
     motion: Motion
     cos: Real
     sin: Real
-    row: Row  # of the orbit
-    flights: Real  # since the anchor
+    row: Index  # of the orbit table
+    flights: Real  # since the angle's origin
     time: Real
-    streak: Real  # crossings in a row near the orbit
-    delayed: tuple[Observation, ...]  # made but not yet shown, oldest first
-
-
-class Flight(NamedTuple):
-    """An impulse as it was applied, and the flight that followed."""
-
-    motion: Motion
-    flight_time: Real
-    failure: Real
-    impulse: Real
-    offset: Real
-    push: tuple[Real, Real]
+    success_streak: Real  # how many steps in a row have ended near the orbit
+    delayed_observations: tuple[Observation, ...]  # measured but not yet shown, oldest first
 
 
 class StepResult(NamedTuple):
-    """What a step reports, beside its observation."""
+    """What a step reports, besides its observation."""
 
     reward: Real
     failure: Real
-    success: Truth
+    success: Boolean
     distance_squared: Real
     flight_time: Real
     impulse: Real
     offset: Real
     push: tuple[Real, Real]
-
-
-class StickState(NamedTuple):
-    """A state as the rules keep it."""
-
-    motion: Motion
-    row: Row
-    origin: AngleOrigin

@@ -1,44 +1,50 @@
-"""Reading an `EnvState` as users see it, and writing a user's state into one."""
+"""Reading an episode as users see it (`state`, `hidden` and `info`), and writing a user's state into it."""
 
 from __future__ import annotations
 
-from gym_devilstick.mdp.params import TaskParams
-from gym_devilstick.mdp.state import (
-    AngleOrigin,
-    EnvState,
-    StepResult,
-    StickState,
-)
-from gym_devilstick.mdp.target import crossing_at
-from gym_devilstick.model.array_ops import Real, Truth, sqrt, where
-from gym_devilstick.utils.validation import Array
+from typing import Any
+
+from gym_devilstick.mdp.disturbances import true_mass_and_inertia
+from gym_devilstick.mdp.params import HiddenParams, TaskParams, WorldParams
+from gym_devilstick.mdp.state import AngleOrigin, EnvState, StepResult, StickState
+from gym_devilstick.mdp.target import OrbitTable, angle_at_row
+from gym_devilstick.model.array_ops import Real, sqrt, where
 
 
-def true_state(task: TaskParams, origin: AngleOrigin, episode: EnvState) -> tuple[Real, ...]:
+def true_state(params: TaskParams, origin: AngleOrigin, state: EnvState) -> tuple[Real, ...]:
     """Return (hx, hy, θ, vx, vy, ω). θ is not wrapped."""
-    hx, hy, vx, vy, spin = episode.motion
-    return hx, hy, origin.angle + episode.flights * task.step_angle, vx, vy, spin
+    hx, hy, vx, vy, spin = state.motion
+    theta = origin.angle + state.flights * params.step_angle
+    return hx, hy, theta, vx, vy, spin
 
 
 def set_state(
-    task: TaskParams, rows: Array, origin: AngleOrigin, episode: EnvState, to: StickState
+    params: TaskParams, orbit_table: OrbitTable, origin: AngleOrigin, state: EnvState, new: StickState
 ) -> tuple[EnvState, AngleOrigin]:
-    """Put the stick in another state, and leave the rest of its episode as it is."""
-    cos, sin, _ = crossing_at(task, rows, to.row, to.origin)
-    anew = episode._replace(motion=to.motion, cos=cos, sin=sin, row=to.row, flights=0), to.origin
-    return where(
-        to.origin.angle != true_state(task, origin, episode)[2], anew, (episode._replace(motion=to.motion), origin)
-    )
+    """Put the stick in a new state, and leave the rest of its episode as it is."""
+    cos, sin = angle_at_row(orbit_table, new.row, new.origin)
+    with_new_angle = state._replace(motion=new.motion, cos=cos, sin=sin, row=new.row, flights=0)
+    with_old_angle = state._replace(motion=new.motion)
+    _, _, theta, _, _, _ = true_state(params, origin, state)
+    return where(new.origin.angle != theta, (with_new_angle, new.origin), (with_old_angle, origin))
 
 
-def make_info(episode: EnvState, outcome: StepResult) -> dict[str, Real | Truth]:
-    """Return a step's info, but for the state."""
+def hidden_values(world: WorldParams, hidden: HiddenParams) -> dict[str, Real]:
+    """Return what an env shows as its attribute `hidden`."""
+    mass, inertia = true_mass_and_inertia(world, hidden)
+    others = hidden._asdict()
+    del others["mass_scale"], others["inertia_scale"]
+    return {"mass": mass, "inertia": inertia, **others}
+
+
+def make_info(true_state_array: object, state: EnvState, result: StepResult) -> dict[str, Any]:
     return {
-        "time": episode.time,
-        "flight_time": outcome.flight_time,
-        "impulse": outcome.impulse,
-        "offset": outcome.offset,
-        "orbit_distance": sqrt(outcome.distance_squared),
-        "is_success": outcome.success,
-        "failure": outcome.failure,
+        "state": true_state_array,
+        "time": state.time,
+        "flight_time": result.flight_time,
+        "impulse": result.impulse,
+        "offset": result.offset,
+        "orbit_distance": sqrt(result.distance_squared),
+        "is_success": result.success,
+        "failure": result.failure,
     }

@@ -2,27 +2,42 @@
 
 from __future__ import annotations
 
+from typing import Any, TypeAlias
+
 from gym_devilstick.mdp.params import TaskParams
-from gym_devilstick.mdp.state import AngleOrigin, Crossing, Motion
-from gym_devilstick.model.array_ops import Real, Row, table_row, where
+from gym_devilstick.mdp.state import AngleOrigin, Motion
+from gym_devilstick.model.array_ops import Index, Real, table_row, where
 from gym_devilstick.model.constraint import constraint_motion, rotate
-from gym_devilstick.utils.validation import Array
+
+OrbitTable: TypeAlias = Any
+"""The orbit's (cos θ, sin θ, ω), with a row for each impulse, as a list or an array of whatever an engine uses."""
 
 
-def crossing_at(task: TaskParams, rows: Array, row: Row, origin: AngleOrigin) -> Crossing:
-    """Return the angle that leads a row of the orbit as `anchor` says, and the target there."""
-    cos, sin, _ = table_row(rows, row)
-    cos, sin = rotate(cos, sin, origin.lead_cos, origin.lead_sin)
-    return Crossing(cos, sin, target_motion(task, rows, row, cos, sin))
+def angle_at_row(orbit_table: OrbitTable, row: Index, origin: AngleOrigin) -> tuple[Real, Real]:
+    """Return (cos θ, sin θ) for a stick that leads this row of the orbit by the origin's lead."""
+    cos, sin, _ = table_row(orbit_table, row)
+    return rotate(cos, sin, origin.lead_cos, origin.lead_sin)
 
 
-def target_motion(task: TaskParams, rows: Array, row: Row, cos: Real, sin: Real) -> Motion:
-    spin = table_row(rows, row)[2]
-    hx, hy, vx, vy = constraint_motion(cos, sin, spin, task.shape)
+def advance_angle(
+    params: TaskParams, origin: AngleOrigin, row: Index, cos: Real, sin: Real
+) -> tuple[Index, Real, Real]:
+    """Return the row, cos θ and sin θ after one more flight."""
+    cos, sin = rotate(cos, sin, params.step_cos, params.step_sin)
+    first_row = 0 * row  # in the engine's own type
+    return where(row + 1 < params.period, (row + 1, cos, sin), (first_row, origin.lead_cos, origin.lead_sin))
+
+
+def target_motion(params: TaskParams, orbit_table: OrbitTable, row: Index, cos: Real, sin: Real) -> Motion:
+    """Return the motion that satisfies the constraint at this angle, with the ω of this row of the orbit."""
+    _, _, spin = table_row(orbit_table, row)
+    hx, hy, vx, vy = constraint_motion(cos, sin, spin, params.constraint)
     return Motion(hx, hy, vx, vy, spin)
 
 
-def advance_angle(task: TaskParams, origin: AngleOrigin, row: Row, cos: Real, sin: Real) -> tuple[Row, Real, Real]:
-    """Return the row and the angle after one more flight."""
-    cos, sin = rotate(cos, sin, task.step_cos, task.step_sin)
-    return where(row + 1 < task.period, (row + 1, cos, sin), (0 * row, origin.lead_cos, origin.lead_sin))
+def crossing_at(
+    params: TaskParams, orbit_table: OrbitTable, row: Index, origin: AngleOrigin
+) -> tuple[Real, Real, Motion]:
+    """Return cos θ, sin θ and the target motion at a row of the orbit."""
+    cos, sin = angle_at_row(orbit_table, row, origin)
+    return cos, sin, target_motion(params, orbit_table, row, cos, sin)

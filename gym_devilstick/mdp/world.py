@@ -1,4 +1,4 @@
-"""Changing the world: the checks that every assignment of a world parameter passes."""
+"""Changing the world parameters, with the checks that every assignment passes."""
 
 from __future__ import annotations
 
@@ -17,33 +17,39 @@ from gym_devilstick.utils.validation import as_real_array, check_number, unknown
 def update_world(
     definition: TaskDefinition, world: WorldParams, changes: object, num_envs: int | None = None
 ) -> WorldParams:
-    """Return `world` with the `changes`, each of which is one number, or in a batch one for each env."""
+    """Return `world` with the `changes`. Each is one number, or in a vector env one number for each env."""
     if changes is None:
         return world
     if not isinstance(changes, Mapping):
         raise TypeError(f"world must be a dict, such as {{'mass': 0.11}}, not {changes!r}.")
-    world = world._replace(**{name: _checked(name, value, num_envs) for name, value in changes.items()})
+    checked = {name: _check_world_parameter(name, value, num_envs) for name, value in changes.items()}
+    world = world._replace(**checked)
     check_start_spread(world, definition.orbit)
     return world
 
 
-def _checked(name: str, value: object, num_envs: int | None) -> Real:
+def _check_world_parameter(name: str, value: object, num_envs: int | None) -> Real:
     if name in ARGUMENTS and name not in WorldParams._fields:
         raise ValueError(f"{name} is part of the task, not of the world. Give it as an argument of its own.")
     if name not in WorldParams._fields:
         raise ValueError(unknown_name_message("world parameter", name, WorldParams._fields))
     low, high, _ = QUANTITIES[name]
-    if isinstance(value, np.ndarray) and not value.ndim:
+    if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
-    if num_envs is None or not (isinstance(value, list | tuple | range) or getattr(value, "ndim", None)):
+    is_sequence = isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0
+    if num_envs is None or not is_sequence:
         return check_number(name, value, low, high)
+
     values = np.array(as_real_array(name, value))
     if values.shape != (num_envs,):
         raise ValueError(f"{name} takes one number, or one for each of the {num_envs} envs, not shape {values.shape}.")
-    for index in np.flatnonzero(~((low <= values) & (values <= high)))[:1]:
-        check_number(f"{name} of env {index}", values[index].item(), low, high)
+    in_range = (low <= values) & (values <= high)
+    if not in_range.all():
+        index = int(in_range.argmin())
+        check_number(f"{name} of env {index}", values[index].item(), low, high)  # raises the error
     return values
 
 
 def is_disturbed(world: WorldParams) -> bool:
-    return any(np.count_nonzero(getattr(world, name) != getattr(TaskArguments, name)) for name in DISTURBANCES)
+    """Whether any disturbance differs from its default, in any env."""
+    return any(np.any(getattr(world, name) != getattr(TaskArguments, name)) for name in DISTURBANCES)

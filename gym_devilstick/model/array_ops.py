@@ -1,11 +1,12 @@
-"""The few operations beyond + − × ÷ that the physics and the rules need, for floats and for arrays alike.
+"""The few operations beyond + − × ÷ that the physics and `mdp` need, for floats and for arrays alike.
 
-The arrays may be NumPy's or JAX's, and `envs/compiled/lanes.py` teaches the same operations to numba. Code that
-branches only through these therefore runs in every engine.
+The arrays may be NumPy's or JAX's, and `envs/engines/compiled/simd.py` implements the same operations for numba. So
+code that branches only through these functions runs in every engine.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from types import ModuleType
 from typing import Any, TypeAlias, TypeVar
@@ -16,53 +17,66 @@ from numpy.typing import NDArray
 from gym_devilstick.utils.validation import Array
 
 Real: TypeAlias = float | Array
-"""A float, or an array with one for each env."""
-Truth: TypeAlias = bool | NDArray[np.bool_]
-Row: TypeAlias = Any
-"""An index into a table, or an array of them, in whatever type an engine keeps it."""
+"""A float, or an array with one float for each env."""
+Boolean: TypeAlias = bool | NDArray[np.bool_]
+Index: TypeAlias = Any
+"""A row number, or an array of them, in whatever type an engine stores it."""
 Value = TypeVar("Value")
 
 
 def array_namespace(array: object) -> ModuleType:
-    """Return the module whose functions take this array: numpy, unless the array names another."""
-    module: ModuleType = getattr(array, "__array_namespace__", lambda: np)()
+    """Return the module whose functions take this array: `jax.numpy` for a JAX array, and otherwise `numpy`."""
+    get_namespace = getattr(array, "__array_namespace__", None)
+    if get_namespace is None:
+        return np
+    module: ModuleType = get_namespace()
     return module
 
 
-def where(condition: Truth, chosen: Value, other: Value) -> Value:
-    """Return `chosen` where the condition holds and `other` elsewhere. They may be tuples, nested or named."""
+def where(condition: Boolean, if_true: Value, if_false: Value) -> Value:
+    """Like `numpy.where`. The two values may also be tuples of the same structure, nested or named."""
     if condition is True:
-        return chosen
+        return if_true
     if condition is False:
-        return other
+        return if_false
     select = array_namespace(condition).where
-    return tree_unflatten(
-        chosen, (select(condition, *pair) for pair in zip(tree_leaves(chosen), tree_leaves(other), strict=True))
-    )
+    pairs = zip(tree_leaves(if_true), tree_leaves(if_false), strict=True)
+    return tree_unflatten(if_true, (select(condition, *pair) for pair in pairs))
 
 
 def clip(value: Real, low: Real, high: Real) -> Real:
+    # NumPy takes a hundred times as long for one float.
+    if type(value) is float and type(high) is float:
+        if value < low:
+            return low
+        if value > high:
+            return high
+        return value
     clipped: Real = array_namespace(value).clip(value, low, high)
     return clipped
 
 
 def sqrt(value: Real) -> Real:
     """Return the square root, with a gradient that is finite at 0 too."""
+    if type(value) is float:
+        return math.sqrt(value)
     positive = value > 0
-    result: Real = positive * array_namespace(value).sqrt(where(positive, value, 1.0))
-    return result
+    root: Real = array_namespace(value).sqrt(where(positive, value, 1.0))
+    return where(positive, root, 0.0 * value)  # a NaN stays one
 
 
-def to_index(value: Real | NDArray[np.int64]) -> Row:
-    """Return a number that is not negative, rounded down, as an index."""
-    return int(value) if isinstance(value, int | float) else value.astype(np.int32)
+def to_index(value: Real | NDArray[np.int64]) -> Index:
+    """Round down a number that is not negative, to use it as an index."""
+    if isinstance(value, (int, float)):
+        return int(value)
+    return value.astype(np.int32)
 
 
-def table_row(rows: Array, row: Row) -> tuple[Real, Real, Real]:
-    """Return the three columns of a table at a whole `row`, or at an array of them."""
-    if isinstance(rows, np.ndarray):
-        return rows[row, 0], rows[row, 1], rows[row, 2]
-    found = rows[row]
+def table_row(table: Any, row: Index) -> tuple[Real, Real, Real]:
+    """Return the three columns of a table at one row, or at an array of rows."""
+    if isinstance(table, np.ndarray):
+        return table[row, 0], table[row, 1], table[row, 2]
+    found = table[row]
     return found[0], found[1], found[2]
 
 
@@ -70,18 +84,19 @@ def repeat_tuple(value: Value, count: int) -> tuple[Value, ...]:
     return (value,) * count
 
 
-def tree_leaves(record: object) -> list[Any]:
+def tree_leaves(tree: object) -> list[Any]:
     """Return the numbers or arrays in nested tuples, in order."""
-    return [leaf for part in record for leaf in tree_leaves(part)] if isinstance(record, tuple) else [record]
+    if not isinstance(tree, tuple):
+        return [tree]
+    return [leaf for branch in tree for leaf in tree_leaves(branch)]
 
 
-def tree_unflatten(like: Value, parts: Iterator[Any]) -> Value:
-    """Undo `leaves`: return a record shaped as `like`."""
-    make: Any = getattr(like, "_make", tuple)
-    record: Value = make([tree_unflatten(part, parts) for part in like]) if isinstance(like, tuple) else next(parts)
-    return record
-
-
-def plain(record: object) -> Any:
-    """Return a record without the names in it, which Python then takes apart more quickly."""
-    return tuple(map(plain, record)) if isinstance(record, tuple) else record
+def tree_unflatten(template: Value, leaves: Iterator[Any]) -> Value:
+    """Undo `tree_leaves`: return nested tuples with the structure of `template`, filled from `leaves`."""
+    tree: Value
+    if isinstance(template, tuple):
+        make_tuple: Any = getattr(template, "_make", tuple)
+        tree = make_tuple([tree_unflatten(branch, leaves) for branch in template])
+    else:
+        tree = next(leaves)
+    return tree

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 
 from gym_devilstick.mdp.definition import TaskDefinition
 from gym_devilstick.mdp.params import HiddenParams
+from gym_devilstick.mdp.physics import simulate_impulse
 from gym_devilstick.mdp.state import Motion
-from gym_devilstick.mdp.step import simulate_impulse
 from gym_devilstick.model.array_ops import Real, array_namespace, where
 from gym_devilstick.model.constraint import constraint_motion, rotate
 from gym_devilstick.model.dynamics import unstack
@@ -105,5 +105,5 @@ class ErrorFeedback:
     def _error(self, motion: Motion, cos: Real, sin: Real) -> tuple[Real, ...]:
         task, xp = self._task, array_namespace(cos)
         spin = xp.asarray(task.orbit_table[:, 2])[task.orbit.nearest(xp.arctan2(sin, cos))]
-        target = Motion(*constraint_motion(cos, sin, spin, task.params.shape), spin)
+        target = Motion(*constraint_motion(cos, sin, spin, task.params.constraint), spin)
         return *(_ERROR_GAIN * part for part in self._difference(motion, target, cos, sin)), cos, sin

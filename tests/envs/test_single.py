@@ -4,6 +4,8 @@ import copy
 import math
 import pickle
 import random
+import sys
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -12,6 +14,7 @@ from gymnasium.utils.env_checker import check_env, data_equivalence
 from helpers import IDS, PAPER_START, PROPELLER, ROBUST, play, python
 
 from gym_devilstick.baselines import LQR
+from gym_devilstick.model.dynamics import apply_impulse
 
 
 @pytest.mark.filterwarnings("error")
@@ -152,3 +155,19 @@ env.reset(), env.step([0, 0])
 print([name for name in ("torch", "pygame", "numba", "matplotlib", "scipy", "typer") if name in sys.modules])
 """
     assert python(code) == "[]\n"
+
+
+def test_a_debugger_sees_a_step_reach_the_impulse_function():
+    env = gym.make(PROPELLER)
+    env.reset(seed=0)
+    env.step([0.0, 0.0])
+    called = []
+    previous = sys.gettrace()
+    sys.settrace(lambda frame, event, argument: called.append(frame.f_code))
+    try:
+        env.step([0.0, 0.0])
+    finally:
+        sys.settrace(previous)
+    assert apply_impulse.__code__ in called
+    # Generated code has no file in which a debugger could show it. The constructors of named tuples are Python's own.
+    assert all(Path(code.co_filename).is_file() for code in called if code.co_name not in ("<lambda>", "__new__"))

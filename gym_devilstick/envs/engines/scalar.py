@@ -1,132 +1,128 @@
-"""The single env's engine: one episode, in Python floats."""
+"""The single env's engine: it stores one episode in Python floats, and calls `mdp` on it."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cache
-from importlib import import_module
-from struct import Struct
-from types import ModuleType
-from typing import cast
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from gym_devilstick.envs.types import Info
 from gym_devilstick.mdp.definition import TaskDefinition
-from gym_devilstick.mdp.noise import ResetNoise, StepNoise, sources
+from gym_devilstick.mdp.noise import ResetNoise, StepNoise, noise_sources
 from gym_devilstick.mdp.params import HiddenParams, WorldParams
+from gym_devilstick.mdp.physics import ImpactModel
 from gym_devilstick.mdp.random_stream import RandomStream
-from gym_devilstick.mdp.state import AngleOrigin, EnvState, StepResult, StickState
+from gym_devilstick.mdp.reset import reset
+from gym_devilstick.mdp.state import AngleOrigin, EnvState, Observation, StepResult, StickState
 from gym_devilstick.mdp.state_access import set_state, true_state
+from gym_devilstick.mdp.step import step
 from gym_devilstick.mdp.world import is_disturbed
-from gym_devilstick.model.array_ops import Value, plain, tree_leaves, tree_unflatten
+from gym_devilstick.model.array_ops import Value, tree_leaves, tree_unflatten
 from gym_devilstick.utils.validation import Array
 
-Result = tuple[NDArray[np.float32], float, bool, bool, Info]
-Plan = list[tuple[Callable[[RandomStream, int], list[float]] | None, int, tuple[float, ...]]]
-"""For each field of some draws: how to draw it, if at all, how many numbers it has, and its blank."""
 
-_FLOAT32 = np.dtype(np.float32)
-# Twice as quick as np.array, which would be a good part of a step.
-_pack_observation: Callable[..., None] = Struct("7f").pack_into
-_pack_state: Callable[..., None] = Struct("6d").pack_into
+class _NoiseField(NamedTuple):
+    """How to fill one field of `ResetNoise` or `StepNoise`."""
+
+    draw: Callable[[RandomStream, int], list[float]] | None  # None if the world does not need the field
+    zeros: tuple[float, ...]
 
 
-@cache
-def _traced() -> ModuleType:
-    return import_module("gym_devilstick.envs.traced")
+def _plan_noise(
+    kind: type[ResetNoise] | type[StepNoise], world: WorldParams, *, start_is_given: bool = False
+) -> list[_NoiseField]:
+    plan = []
+    for source in noise_sources(kind):
+        draw = None
+        if source.is_needed(world, start_is_given=start_is_given):
+            draw = RandomStream.normal if source.is_normal else RandomStream.uniform
+        plan.append(_NoiseField(draw, tuple(source)))
+    return plan
 
 
-def _plan(draws: type[ResetNoise] | type[StepNoise], world: WorldParams, *, placed: bool = False) -> Plan:
-    ways = {True: RandomStream.normal, False: RandomStream.uniform}
-    return [
-        (ways[each.normal] if each.needed(world, placed=placed) else None, len(each), tuple(each))
-        for each in sources(draws)
-    ]
-
-
-def _in_python(record: Value) -> Value:
-    return tree_unflatten(record, (np.asarray(part).item() for part in tree_leaves(record)))
+def _to_python_numbers(tree: Value) -> Value:
+    return tree_unflatten(tree, (np.asarray(leaf).item() for leaf in tree_leaves(tree)))
 
 
 class ScalarEngine:
-    """Takes checked values only. It keeps its records as plain tuples, and names them when they are asked for.
+    """Runs one episode at a time. The env has checked all values before they come here.
 
     Attributes:
-        stream: The source of its draws, which must be set before the first start.
-        running: Whether an episode has begun, and its stick is still up.
+        stream: The source of random numbers. The env sets it before the first reset.
+        hidden: The episode's hidden parameters.
+        has_started: Whether there has been a reset.
+        is_running: Whether an episode has begun, and its stick has not been dropped.
+        state: The episode's state.
+        observation: What the last reset or step showed.
+        result: What the last reset or step reported.
     """
 
     stream: RandomStream
+    state: EnvState
+    observation: Observation
+    result: StepResult
+    _origin: AngleOrigin
 
-    def __init__(self, definition: TaskDefinition, world: WorldParams) -> None:
-        self._definition, self._delay = definition, definition.arguments.observation_delay
-        self._task, self._rows = plain(definition.params), definition.orbit_table.tolist()
-        self._stick: tuple[float, ...] | None = None
-        self.running = False
+    def __init__(self, definition: TaskDefinition, world: WorldParams, impact_model: ImpactModel) -> None:
+        self._definition = definition
+        self._params = definition.params
+        self._orbit_table = definition.orbit_table.tolist()
+        self._impact_model = impact_model
+        self.hidden = HiddenParams()
+        self.has_started = False
+        self.is_running = False
         self.set_world(world)
 
     def set_world(self, world: WorldParams) -> None:
-        self._world, self._world_is_disturbed = plain(world), is_disturbed(world)
-        self._start_plans = _plan(ResetNoise, world), _plan(ResetNoise, world, placed=True)
-        self._step_plan = _plan(StepNoise, world)
-        # An episode that is under way keeps the stick that it drew.
-        self._disturbed = self._world_is_disturbed or self._stick not in (None, HiddenParams())
+        self._world = world
+        self._world_is_disturbed = is_disturbed(world)
+        self._random_start_plan = _plan_noise(ResetNoise, world)
+        self._given_start_plan = _plan_noise(ResetNoise, world, start_is_given=True)
+        self._step_plan = _plan_noise(StepNoise, world)
+        # An episode that is under way keeps the hidden parameters that it drew.
+        self._is_disturbed = self._world_is_disturbed or self.hidden != HiddenParams()
 
-    def _draws(self, plan: Plan) -> list[Sequence[float]]:
-        stream = self.stream
-        return [draw(stream, count) if draw else blank for draw, count, blank in plan]
-
-    def _placement(self, state: Array) -> StickState:
-        return _in_python(self._definition.placement(state))
-
-    def start(self, state: Array | None) -> Result:
-        given, placed = (None, False) if state is None else (self._placement(state), True)
-        self._stick, self._anchor, self._latest = _traced().traced_start(self._delay, placed)(
-            self._task, self._world, self._rows, given, self._draws(self._start_plans[placed])
+    def reset(self, start: Array | None) -> None:
+        if start is None:
+            given_start = None
+            noise = ResetNoise._make(self._draw(self._random_start_plan))
+        else:
+            given_start = self._to_stick_state(start)
+            noise = ResetNoise._make(self._draw(self._given_start_plan))
+        delay = self._definition.arguments.observation_delay
+        self.hidden, self._origin, self.state, self.observation, self.result = reset(
+            self._params, self._world, self._orbit_table, delay, given_start, noise
         )
-        self._disturbed = self._world_is_disturbed
-        return self.result()
+        self._is_disturbed = self._world_is_disturbed
+        self.has_started = True
+        self.is_running = True
 
-    def step(self, action: Sequence[float]) -> Result:
-        draws = self._draws(self._step_plan) if self._disturbed else None
-        self._latest = _traced().traced_step(self._delay, self._disturbed)(
-            self._task, self._world, self._rows, self._stick, self._anchor, self._latest[0], action, draws
+    def step(self, action: Sequence[float]) -> None:
+        noise = StepNoise._make(self._draw(self._step_plan)) if self._is_disturbed else None
+        self.state, self.observation, self.result = step(
+            self._params,
+            self._world,
+            self._orbit_table,
+            self.hidden,
+            self._origin,
+            self.state,
+            action,
+            noise,
+            self._impact_model,
         )
-        return self.result()
+        self.is_running = self.result.failure == 0
 
-    def result(self) -> Result:
-        """Return what the last start or step gave."""
-        _, _, seen, reward, true, info = self._latest
-        observation, state = np.empty(7, _FLOAT32), np.empty(6)
-        _pack_observation(observation, 0, *seen)
-        _pack_state(state, 0, *true)
-        self.running = up = info["failure"] == 0
-        return observation, reward, not up, False, {"state": state, **info}
+    def true_state(self) -> Array:
+        """Return (hx, hy, θ, vx, vy, ω)."""
+        return np.array(true_state(self._params, self._origin, self.state))
 
-    @property
-    def stick(self) -> HiddenParams | None:
-        return None if self._stick is None else HiddenParams(*self._stick)
-
-    @property
-    def outcome(self) -> StepResult:
-        return cast(StepResult, _traced().named_outcome(self._latest[1]))
-
-    @property
-    def state(self) -> Array | None:
-        if self._stick is None:
-            return None
-        return np.array(true_state(self._definition.params, AngleOrigin(*self._anchor), self._episode()))
-
-    def _episode(self) -> EnvState:
-        return cast(EnvState, _traced().named_episode(self._latest[0], self._delay))
-
-    def place(self, state: Array) -> None:
+    def set_state(self, state: Array) -> None:
         """Move the stick, and leave the rest of its episode as it is."""
-        d = self._definition
-        changed = set_state(
-            d.params, d.orbit_table, AngleOrigin(*self._anchor), self._episode(), self._placement(state)
-        )
-        episode, origin = _in_python(changed)
-        self._anchor, self._latest = plain(origin), (plain(episode), *self._latest[1:])
+        changed = set_state(self._params, self._orbit_table, self._origin, self.state, self._to_stick_state(state))
+        self.state, self._origin = _to_python_numbers(changed)
+
+    def _to_stick_state(self, state: Array) -> StickState:
+        return _to_python_numbers(self._definition.to_stick_state(state))
+
+    def _draw(self, plan: list[_NoiseField]) -> list[Sequence[float]]:
+        return [zeros if draw is None else draw(self.stream, len(zeros)) for draw, zeros in plan]

@@ -1,8 +1,9 @@
-"""The episodes of many envs, and the calls of the kernels on them."""
+"""The vector env's engine: it stores the episodes of many envs, and calls the compiled kernels on them."""
 
 from __future__ import annotations
 
-from typing import TypeVar
+import math
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,144 +12,177 @@ from gym_devilstick.envs.engines.compiled import kernels, memory_layout, templat
 from gym_devilstick.envs.engines.compiled.simd import LANES
 from gym_devilstick.envs.types import Flags, Observations
 from gym_devilstick.mdp.definition import TaskDefinition
+from gym_devilstick.mdp.noise import NoiseSource
 from gym_devilstick.mdp.params import HiddenParams, WorldParams
-from gym_devilstick.mdp.random_stream import scrambled
-from gym_devilstick.mdp.state import EnvState, StepResult
+from gym_devilstick.mdp.random_stream import mix_bits
+from gym_devilstick.mdp.state import AngleOrigin, EnvState, StepResult
 from gym_devilstick.mdp.state_access import set_state, true_state
 from gym_devilstick.mdp.world import is_disturbed
-from gym_devilstick.model.array_ops import tree_leaves, tree_unflatten
+from gym_devilstick.model.array_ops import Real, Value, tree_leaves, tree_unflatten
 from gym_devilstick.model.dynamics import stack, unstack
 from gym_devilstick.utils.validation import Array
 
-Record = TypeVar("Record")
-_FLOAT32, _BOOL, _INT8 = np.dtype(np.float32), np.dtype(np.bool_), np.dtype(np.int8)
-_NO_SINGLES, _NO_ROWS = np.empty((0, 0), np.float32), np.empty((0, 0))
+_FLOAT32 = np.dtype(np.float32)
+_BOOL = np.dtype(np.bool_)
+_INT8 = np.dtype(np.int8)
+_EMPTY32 = np.empty((0, 0), np.float32)
+_EMPTY64 = np.empty((0, 0), np.float64)
+
+
+def _noise_mask(pairs: Sequence[NoiseSource], world: WorldParams, *, start_is_given: bool = False) -> Real:
+    """Return for each env an integer whose bit k says that it needs pair k of random numbers."""
+    return sum(source.is_needed(world, start_is_given=start_is_given) * 2**bit for bit, source in enumerate(pairs))
 
 
 class NumbaEngine:
-    """Takes checked values only. With `detailed`, it keeps each env's last `Outcome`."""
+    """Runs a batch of episodes. The env has checked all values before they come here.
 
-    def __init__(self, definition: TaskDefinition, world: WorldParams, size: int, limit: int, detailed: bool) -> None:
-        self._definition, self._size, self._limit = definition, size, limit
+    With `keeps_results`, it stores each env's last `StepResult`, which slows a step.
+    """
+
+    def __init__(
+        self, definition: TaskDefinition, world: WorldParams, num_envs: int, time_limit: int, *, keeps_results: bool
+    ) -> None:
+        self._definition = definition
+        self._num_envs = num_envs
+        self._time_limit = time_limit
         self._delay = definition.arguments.observation_delay
-        self._blocks = memory_layout.aligned(-(-size // LANES), memory_layout.block(self._delay))
-        self._scratch = memory_layout.aligned(1, memory_layout.SCRATCH)
-        self._constants = np.array(tree_leaves(definition.params))
-        self._rows = definition.orbit_table.reshape(-1)
-        self._outcomes = np.zeros((size if detailed else 0, len(tree_leaves(templates.OUTCOME))))
-        self._disturbed = self._unkept = False
+        self._blocks = memory_layout.aligned_zeros(math.ceil(num_envs / LANES), memory_layout.env_block(self._delay))
+        self._scratch = memory_layout.aligned_zeros(1, memory_layout.SCRATCH)
+        self._flat_params = np.array(tree_leaves(definition.params))
+        self._orbit_table = definition.orbit_table.reshape(-1)
+        self._results = np.zeros((num_envs if keeps_results else 0, len(tree_leaves(templates.RESULT))))
+        self._is_disturbed = False
+        self._observations_are_stale = False
         self.set_world(world)
 
     def __getstate__(self) -> dict[str, object]:
-        return {**vars(self), "_step": None}
+        return {**vars(self), "_step_kernel": None}
 
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
-        self._choose_kernel(self._disturbed)
+        self._choose_kernel(self._is_disturbed)
 
     def _choose_kernel(self, disturbed: bool) -> None:
-        self._disturbed, self._step = disturbed, kernels.step_kernel(self._delay, disturbed)
-        self._plain = not (disturbed or self._delay)
+        self._is_disturbed = disturbed
+        self._step_kernel = kernels.step_kernel(self._delay, disturbed)
+        self._kernel_stores_observations = disturbed or self._delay > 0
 
     def set_world(self, world: WorldParams) -> None:
         # While all envs share their world, one block of it serves every block of envs.
-        count = len(self._blocks) if any(np.ndim(value) for value in world) else 1
-        self._worlds = memory_layout.aligned(count, memory_layout.WORLDS)
+        differs_by_env = any(np.ndim(value) for value in world)
+        count = len(self._blocks) if differs_by_env else 1
         in_lanes = WorldParams._make(np.resize(value, (count, LANES)) if np.ndim(value) else value for value in world)
+        worlds = memory_layout.aligned_zeros(count, memory_layout.WORLD_BLOCK)
         for row, value in enumerate(in_lanes):
-            self._worlds["world"][:, row, :LANES] = value
-        for name, pairs in (
-            ("start", memory_layout.START_PAIRS),
-            ("placed", memory_layout.START_PAIRS),
-            ("step", memory_layout.STEP_PAIRS),
-        ):
-            bits = (source.needed(in_lanes, placed=name == "placed") * 2**bit for bit, source in enumerate(pairs))
-            self._worlds[f"{name}_needs"][:, :LANES] = sum(bits)
-        # Episodes that are under way keep the sticks that they drew.
+            worlds["world"][:, row, :LANES] = value
+        worlds["random_start_mask"][:, :LANES] = _noise_mask(memory_layout.RESET_PAIRS, in_lanes)
+        worlds["given_start_mask"][:, :LANES] = _noise_mask(memory_layout.RESET_PAIRS, in_lanes, start_is_given=True)
+        worlds["step_mask"][:, :LANES] = _noise_mask(memory_layout.STEP_PAIRS, in_lanes)
+        self._worlds = worlds
         self._world_is_disturbed = is_disturbed(world)
-        self._choose_kernel(self._disturbed or self._world_is_disturbed)
+        # Episodes that are under way keep the hidden parameters that they drew.
+        self._choose_kernel(self._is_disturbed or self._world_is_disturbed)
 
-    def seed(self, which: NDArray[np.intp], seeds: NDArray[np.uint64]) -> None:
-        self._blocks["stream"][np.divmod(which, LANES)] = scrambled(seeds)
+    def seed(self, indices: NDArray[np.intp], seeds: NDArray[np.uint64]) -> None:
+        self._blocks["stream"][np.divmod(indices, LANES)] = mix_bits(seeds)
 
-    def restart(self, chosen: Flags, states: Array | None = None) -> Observations:
-        """Begin the chosen envs' episodes, from `states`, one for each of them. Return all envs' observations."""
-        if self._disturbed > self._world_is_disturbed and chosen.all():
+    def reset(self, mask: Flags, starts: Array | None = None) -> Observations:
+        """Reset the envs of the mask, each from its row of `starts`. Return the observations of all envs."""
+        if self._is_disturbed and not self._world_is_disturbed and mask.all():
             self._choose_kernel(False)
-        given = _NO_ROWS
-        if states is not None:
-            given = np.zeros((self._size, len(tree_leaves(templates.PLACEMENT))))
-            given[chosen] = stack(*tree_leaves(self._definition.placement(states)))
-        observations = np.empty((self._size, 7), _FLOAT32)
-        shared = self._blocks, self._worlds, self._scratch, self._constants, self._rows
-        kernels.reset_kernel(self._delay, states is not None)(
-            *shared, chosen, given, self._unkept, observations, self._outcomes
-        )
-        self._unkept = False
-        return observations
-
-    def step(self, actions: Observations | Array) -> tuple[int, Observations, Array, Flags, NDArray[np.int8]]:
-        """Return how many envs end, the observations, the rewards, the kernel's flags and the failure codes."""
-        n, single = self._size, actions.dtype is _FLOAT32
-        observations, rewards = np.empty((n, 7), _FLOAT32), np.empty(n)
-        flags, failures = np.empty((5, n), _BOOL), np.empty(n, _INT8)
-        ended = self._step(
+        all_starts = _EMPTY64
+        if starts is not None:
+            all_starts = np.zeros((self._num_envs, len(tree_leaves(templates.STICK_STATE))))
+            all_starts[mask] = stack(*tree_leaves(self._definition.to_stick_state(starts)))
+        observations = np.empty((self._num_envs, 7), _FLOAT32)
+        kernel = kernels.reset_kernel(self._delay, starts is not None)
+        kernel(
             self._blocks,
             self._worlds,
             self._scratch,
-            self._constants,
-            self._rows,
-            self._limit,
-            actions if single else _NO_SINGLES,
-            _NO_ROWS if single else actions,
+            self._flat_params,
+            self._orbit_table,
+            mask,
+            all_starts,
+            self._observations_are_stale,
+            observations,
+            self._results,
+        )
+        self._observations_are_stale = False
+        return observations
+
+    def step(self, actions: Observations | Array) -> tuple[int, Observations, Array, Flags, NDArray[np.int8]]:
+        """Return how many episodes end, the observations, the rewards, the kernel's flags and the failure codes."""
+        num_envs = self._num_envs
+        is_float32 = actions.dtype is _FLOAT32
+        observations = np.empty((num_envs, 7), _FLOAT32)
+        rewards = np.empty(num_envs)
+        flags = np.empty((5, num_envs), _BOOL)
+        failures = np.empty(num_envs, _INT8)
+        ended_count = self._step_kernel(
+            self._blocks,
+            self._worlds,
+            self._scratch,
+            self._flat_params,
+            self._orbit_table,
+            self._time_limit,
+            actions if is_float32 else _EMPTY32,
+            _EMPTY64 if is_float32 else actions,
             observations,
             rewards,
             flags,
             failures,
-            self._outcomes,
+            self._results,
         )
-        if ended < 0:
-            bad = -1 - ended
-            raise ValueError(f"The action for env {bad} must be finite, not {actions[bad].tolist()}.")
-        self._unkept = self._plain
-        return ended, observations, rewards, flags, failures
+        if ended_count < 0:
+            bad_env = -1 - ended_count
+            raise ValueError(f"The action for env {bad_env} must be finite, not {actions[bad_env].tolist()}.")
+        self._observations_are_stale = not self._kernel_stores_observations
+        return ended_count, observations, rewards, flags, failures
 
-    def _read(self, name: str, like: Record) -> Record:
-        table = self._blocks[name][:, :, :LANES].transpose(1, 0, 2)
-        return tree_unflatten(like, iter(np.array(table, order="C").reshape(len(table), -1)[:, : self._size]))
+    def _read(self, name: str, template: Value) -> Value:
+        """Return a table of all blocks, as a tuple like `template` with an array in place of each number."""
+        rows = self._blocks[name][:, :, :LANES].transpose(1, 0, 2)
+        rows = np.array(rows, order="C").reshape(len(rows), -1)
+        return tree_unflatten(template, iter(rows[:, : self._num_envs]))
 
-    def _write(self, name: str, record: object) -> None:
-        blocks, lanes = np.divmod(np.arange(self._size), LANES)
-        self._blocks[name][blocks, :, lanes] = stack(*tree_leaves(record))
+    def _write(self, name: str, tree: object) -> None:
+        blocks, lanes = np.divmod(np.arange(self._num_envs), LANES)
+        self._blocks[name][blocks, :, lanes] = stack(*tree_leaves(tree))
 
     @property
     def ended(self) -> Flags:
-        return self._blocks["ended"][:, :LANES].reshape(-1)[: self._size].astype(bool)
+        return self._blocks["ended"][:, :LANES].reshape(-1)[: self._num_envs].astype(bool)
 
     @property
-    def steps(self) -> NDArray[np.int32]:
-        return self._blocks["steps"][:, :LANES].reshape(-1)[: self._size].astype(np.int32)
+    def step_counts(self) -> NDArray[np.int32]:
+        return self._blocks["steps"][:, :LANES].reshape(-1)[: self._num_envs].astype(np.int32)
 
     @property
-    def sticks(self) -> HiddenParams:
-        return self._read("stick", templates.STICK)
+    def hidden(self) -> HiddenParams:
+        return self._read("hidden", templates.HIDDEN)
 
     @property
-    def episodes(self) -> EnvState:
-        return self._read("episode", templates.episode_like(self._delay))
+    def env_states(self) -> EnvState:
+        return self._read("env_state", templates.env_state(self._delay))
 
     @property
-    def outcomes(self) -> StepResult:
-        return tree_unflatten(templates.OUTCOME, iter(unstack(self._outcomes)))
+    def _origins(self) -> AngleOrigin:
+        return self._read("origin", templates.ORIGIN)
 
-    def states(self, episodes: EnvState) -> Array:
-        return stack(*true_state(self._definition.params, self._read("origin", templates.ANCHOR), episodes))
+    @property
+    def results(self) -> StepResult:
+        return tree_unflatten(templates.RESULT, iter(unstack(self._results)))
 
-    def place(self, states: Array) -> None:
+    def true_states(self, env_states: EnvState) -> Array:
+        """Return (hx, hy, θ, vx, vy, ω) for each env."""
+        return stack(*true_state(self._definition.params, self._origins, env_states))
+
+    def set_states(self, states: Array) -> None:
         """Move the sticks, and leave the rest of their episodes as it is."""
-        task, to = self._definition.params, self._definition.placement(states)
-        episodes, origins = set_state(
-            task, self._definition.orbit_table, self._read("origin", templates.ANCHOR), self.episodes, to
-        )
-        self._write("episode", episodes)
+        definition = self._definition
+        new = definition.to_stick_state(states)
+        env_states, origins = set_state(definition.params, definition.orbit_table, self._origins, self.env_states, new)
+        self._write("env_state", env_states)
         self._write("origin", origins)

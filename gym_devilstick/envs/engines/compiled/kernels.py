@@ -1,320 +1,327 @@
-"""The compiled loops around `start` and `transition`.
+"""The compiled loops around `mdp.reset` and `mdp.step`.
 
-A block stays in the cache between the short loops that work on it. Random draws and resets have
-loops of their own, which keeps the one around `transition` free of branches.
+A block of envs stays in the cache between the short loops that work on it. Random numbers and resets have loops of
+their own, so that the loop around `step` has no branches and runs in SIMD lanes.
 """
 
 from __future__ import annotations
 
-import hashlib
-import inspect
 import math
 from collections.abc import Callable
 from functools import cache
-from importlib import import_module
-from pathlib import Path
 
-import numba
 import numpy as np
 
-from gym_devilstick.envs.engines.compiled import memory_layout, random_numbers, simd, templates
-from gym_devilstick.envs.engines.compiled.random_numbers import fill
-from gym_devilstick.envs.engines.compiled.simd import LANES, OPTIONS, Typed, inline, load, store
+from gym_devilstick.envs.engines.compiled import memory_layout, templates
+from gym_devilstick.envs.engines.compiled.compilation import compile_kernel, source_digest
+from gym_devilstick.envs.engines.compiled.random_numbers import draw_noise
+from gym_devilstick.envs.engines.compiled.simd import LANES, Typed, inline, load, store
 from gym_devilstick.envs.engines.compiled.templates import (
     ACTION,
-    ANCHOR,
+    HIDDEN,
     OBSERVATION,
-    OUTCOME,
-    PLACEMENT,
-    START_DRAWS,
-    STEP_DRAWS,
-    STICK,
-    TASK,
+    ORIGIN,
+    PARAMS,
+    RESET_NOISE,
+    RESULT,
+    STEP_NOISE,
     WORLD,
-    episode_like,
 )
-from gym_devilstick.mdp import disturbances, random_stream
-from gym_devilstick.mdp import noise as draws
-from gym_devilstick.mdp import state as records
 from gym_devilstick.mdp.observation import observe
 from gym_devilstick.mdp.params import TaskParams
+from gym_devilstick.mdp.physics import ideal_impact
 from gym_devilstick.mdp.reset import reset
 from gym_devilstick.mdp.state import EnvState, StepResult
 from gym_devilstick.mdp.step import step
-from gym_devilstick.model import array_ops, constraint, dynamics
 
-# Rows of the flags that a step returns.
+# The rows of the flags that a step returns. The last two are the masks of Gymnasium's info, and always true.
 TERMINATED, TRUNCATED, SUCCESS, SUCCESS_MASK, FAILURE_MASK = range(5)
-_START_NORMAL, _STEP_NORMAL = (
-    tuple(pair.normal for pair in pairs) for pairs in (memory_layout.START_PAIRS, memory_layout.STEP_PAIRS)
-)
-_PLACEMENT = PLACEMENT._replace(row=np.int32(0))
-
-_MDP_MODULES = [
-    import_module(f"gym_devilstick.mdp.{name}")
-    for name in ("disturbances", "observation", "reset", "reward", "step", "target")
-]
-for _module in (dynamics, constraint, *_MDP_MODULES):
-    for _member in vars(_module).values():
-        if inspect.isfunction(_member) and _member.__module__ == _module.__name__:
-            # Fused multiply-adds shorten a step. Angles go without, or a cosine of 0 would differ between engines.
-            inline(_member, fastmath=_module is not constraint and {"contract"})
+_RESET_PAIR_IS_NORMAL = tuple(source.is_normal for source in memory_layout.RESET_PAIRS)
+_STEP_PAIR_IS_NORMAL = tuple(source.is_normal for source in memory_layout.STEP_PAIRS)
+_STICK_STATE = templates.STICK_STATE._replace(row=np.int32(0))
 
 
 @inline
 def _first_bad_action(blocks: Typed, actions: Typed) -> int:
-    """Return the first env with a non-finite action that it would use, or −1."""
-    finite = True
+    """Return the first env with a non-finite action that it would use, or −1. `actions` is flat."""
+    all_finite = True
     for index in range(len(actions)):  # iterating the array itself would compile to slow gathers
-        finite &= abs(actions[index]) < math.inf
-    if not finite:
-        for index in range(len(actions)):
-            at = index // 2
-            if not abs(actions[index]) < math.inf and not blocks[at // LANES].ended[at % LANES]:
-                return at
+        all_finite &= abs(actions[index]) < math.inf
+    if all_finite:
+        return -1
+    for index in range(len(actions)):
+        env = index // 2
+        if not abs(actions[index]) < math.inf and not blocks[env // LANES].ended[env % LANES]:
+            return env
     return -1
 
 
 @inline
-def _read_actions(actions: Typed, s: Typed, size: int) -> None:
-    for i in range(size):
-        store(s.action, i, load(ACTION, actions, 2 * i))
+def _read_actions(actions: Typed, scratch: Typed, size: int) -> None:
+    for lane in range(size):
+        store(scratch.action, lane, load(ACTION, actions, 2 * lane))
 
 
 @inline
-def _count(flags: Typed, size: int) -> int:
+def _count_true(flags: Typed, size: int) -> int:
     count = np.uint16(0)  # narrow, so that many are added at once
-    for i in range(size):
-        count = np.uint16(count + flags[i])
+    for lane in range(size):
+        count = np.uint16(count + flags[lane])
     return int(count)
 
 
 @inline
-def _list_lanes(chosen: Typed, s: Typed, size: int) -> int:
-    """Put the chosen lanes in `s.waiting`, and return how many they are."""
+def _list_lanes_to_reset(mask: Typed, scratch: Typed, size: int) -> int:
+    """Put the lanes of the mask in `scratch.lanes_to_reset`, and return how many they are."""
     count = 0
-    if _count(chosen, size):
-        for i in range(size):
-            s.waiting[count] = i
-            count += chosen[i] != 0
+    if _count_true(mask, size):
+        for lane in range(size):
+            scratch.lanes_to_reset[count] = lane
+            count += mask[lane] != 0
     return count
 
 
 @inline
-def _report(s: Typed, i: int, outcome: StepResult, detailed: bool) -> None:
-    store(s.reward, i, outcome.reward)
-    store(s.verdict, i, (outcome.failure, outcome.success))
-    if detailed:
-        store(s.outcome, i, outcome)
+def _store_result(scratch: Typed, lane: int, result: StepResult, keeps_results: bool) -> None:
+    store(scratch.reward, lane, result.reward)
+    store(scratch.failure_and_success, lane, (result.failure, result.success))
+    if keeps_results:
+        store(scratch.result, lane, result)
 
 
 @inline
-def _restart(
-    task: TaskParams,
-    rows: Typed,
-    like: EnvState,
-    b: Typed,
-    w: Typed,
-    s: Typed,
+def _reset_lanes(
+    params: TaskParams,
+    orbit_table: Typed,
+    template: EnvState,
+    block: Typed,
+    worlds: Typed,
+    scratch: Typed,
     count: int,
-    given: Typed,
-    shown: Typed,
-    detailed: bool,
-    disturbed: bool,
+    starts: Typed,
+    observations: Typed,
+    keeps_results: bool,
+    is_disturbed: bool,
 ) -> None:
-    """Begin an episode in each waiting lane, from its record in `given` unless that is None."""
-    needs = w.start_needs if given is None else w.placed_needs
-    for k in range(count):
-        s.stream[k], s.needed[k] = b.stream[s.waiting[k]], needs[s.waiting[k]]
-    fill(_START_NORMAL, s.needed, s.stream, count, s.start_draws)
-    for k in range(count):
-        i, drawn = s.waiting[k], load(START_DRAWS, s.start_draws, k)
-        world = load(WORLD, w.world, i)
-        if given is None:
-            stick, origin, (begun, seen, outcome) = reset(task, world, rows, like.delayed, None, drawn)  # type: ignore[arg-type]
+    """Begin an episode in each of `scratch.lanes_to_reset`, from its row of `starts` unless that is None."""
+    noise_masks = worlds.random_start_mask if starts is None else worlds.given_start_mask
+    for index in range(count):
+        lane = scratch.lanes_to_reset[index]
+        scratch.stream[index] = block.stream[lane]
+        scratch.noise_mask[index] = noise_masks[lane]
+    draw_noise(_RESET_PAIR_IS_NORMAL, scratch.noise_mask, scratch.stream, count, scratch.reset_noise)
+
+    delay: Typed = template.delayed_observations  # see `repeat_tuple` in simd.py
+    for index in range(count):
+        lane = scratch.lanes_to_reset[index]
+        noise = load(RESET_NOISE, scratch.reset_noise, index)
+        world = load(WORLD, worlds.world, lane)
+        if starts is None:
+            hidden, origin, state, observation, result = reset(params, world, orbit_table, delay, None, noise)
         else:
-            placed = load(_PLACEMENT, given[i], 0)
-            stick, origin, (begun, seen, outcome) = reset(task, world, rows, like.delayed, placed, drawn)  # type: ignore[arg-type]
-        if disturbed:  # otherwise every stick is the same
-            store(b.stick, i, stick)
-        store(b.origin, i, origin)
-        store(b.episode, i, begun)
-        store(shown, i, seen)
-        _report(s, i, outcome, detailed)
-        b.stream[i], b.steps[i], b.ended[i] = s.stream[k], 0, False
+            start = load(_STICK_STATE, starts[lane], 0)
+            hidden, origin, state, observation, result = reset(params, world, orbit_table, delay, start, noise)
+        if is_disturbed:  # otherwise they never change
+            store(block.hidden, lane, hidden)
+        store(block.origin, lane, origin)
+        store(block.env_state, lane, state)
+        store(observations, lane, observation)
+        _store_result(scratch, lane, result, keeps_results)
+        block.stream[lane] = scratch.stream[index]
+        block.steps[lane] = 0
+        block.ended[lane] = False
 
 
 @inline
-def _advance(
-    task: TaskParams,
-    rows: Typed,
-    like: EnvState,
-    b: Typed,
-    w: Typed,
-    s: Typed,
+def _step_lanes(
+    params: TaskParams,
+    orbit_table: Typed,
+    template: EnvState,
+    block: Typed,
+    worlds: Typed,
+    scratch: Typed,
     size: int,
-    noisy: Typed,
-    shown: Typed,
-    detailed: bool,
+    noise_table: Typed,
+    observations: Typed,
+    keeps_results: bool,
 ) -> None:
-    """Step every lane. `noisy` is the table of draws, or None in a world without disturbances."""
-    if noisy is not None:
-        for i in range(size):
-            s.needed[i] = 0 if b.ended[i] else w.step_needs[i]
-        fill(_STEP_NORMAL, s.needed, b.stream, size, noisy)
-    for i in range(size):
-        world, stick, origin = load(WORLD, w.world, i), load(STICK, b.stick, i), load(ANCHOR, b.origin, i)
-        before, action = load(like, b.episode, i), load(ACTION, s.action, i)
-        drawn = None if noisy is None else load(STEP_DRAWS, noisy, i)
-        after, seen, outcome = step(task, world, rows, stick, origin, before, action, drawn)
-        store(b.episode, i, after)
-        store(shown, i, seen)
-        _report(s, i, outcome, detailed)
+    """Step every lane. `noise_table` is None in a world without disturbances."""
+    if noise_table is not None:
+        for lane in range(size):
+            scratch.noise_mask[lane] = 0 if block.ended[lane] else worlds.step_mask[lane]
+        draw_noise(_STEP_PAIR_IS_NORMAL, scratch.noise_mask, block.stream, size, noise_table)
+    for lane in range(size):
+        world = load(WORLD, worlds.world, lane)
+        hidden = load(HIDDEN, block.hidden, lane)
+        origin = load(ORIGIN, block.origin, lane)
+        state = load(template, block.env_state, lane)
+        action = load(ACTION, scratch.action, lane)
+        noise = None if noise_table is None else load(STEP_NOISE, noise_table, lane)
+        next_state, observation, result = step(
+            params, world, orbit_table, hidden, origin, state, action, noise, ideal_impact
+        )
+        store(block.env_state, lane, next_state)
+        store(observations, lane, observation)
+        _store_result(scratch, lane, result, keeps_results)
 
 
 @inline
-def _write_observations(shown: Typed, size: int, observations: Typed) -> None:
-    for i in range(size):
-        store(observations, len(OBSERVATION) * i, load(OBSERVATION, shown, i))
+def _write_observations(table: Typed, size: int, observations: Typed) -> None:
+    for lane in range(size):
+        store(observations, len(OBSERVATION) * lane, load(OBSERVATION, table, lane))
 
 
-def _jit(function: Callable[..., int], variant: str) -> Callable[..., int]:
-    # A name of its own gives each variant its own cache files, which processes may write at the same time.
-    function.__qualname__ = f"{function.__name__}_{variant}"
-    try:
-        compiled: Callable[..., int] = numba.njit(cache=True, **OPTIONS)(function)
-    except RuntimeError:  # neither the installation nor the home folder is writable
-        compiled = numba.njit(**OPTIONS)(function)
-    return compiled
-
-
-@cache
-def _sources() -> str:
-    """numba notices changes to this file only, but it keys its cache on closures too, so the kernels hold this."""
-    modules = (
-        array_ops,
-        dynamics,
-        constraint,
-        records,
-        draws,
-        disturbances,
-        *_MDP_MODULES,
-        templates,
-        random_stream,
-        simd,
-        memory_layout,
-        random_numbers,
-    )
-    return hashlib.sha256(b"".join(Path(inspect.getfile(module)).read_bytes() for module in modules)).hexdigest()
+@inline
+def _write_rewards_and_flags(
+    block: Typed, scratch: Typed, first: int, size: int, time_limit: int, rewards: Typed, flags: Typed, failures: Typed
+) -> None:
+    """Write the results of the block that begins at env `first`, and note which of its episodes have ended."""
+    reward = rewards[first:]
+    failure = failures[first:]
+    terminated = flags[TERMINATED, first:]
+    truncated = flags[TRUNCATED, first:]
+    success = flags[SUCCESS, first:]
+    failure_codes = scratch.failure_and_success[0]
+    successes = scratch.failure_and_success[1]
+    last_step = np.int32(time_limit - 1)
+    for lane in range(size):
+        reward[lane] = load(0.0, scratch.reward, lane)
+    for lane in range(size):
+        code = failure_codes[lane]
+        failure[lane] = code
+        terminated[lane] = code != 0
+    for lane in range(size):
+        truncated[lane] = block.steps[lane] > last_step
+        success[lane] = successes[lane] != 0
+    for lane in range(size):
+        block.ended[lane] = terminated[lane] | truncated[lane]
 
 
 @cache
-def step_kernel(delay: int, disturbed: bool) -> Callable[..., int]:
-    sources, like = _sources(), episode_like(delay)
+def step_kernel(delay: int, is_disturbed: bool) -> Callable[..., int]:
+    digest = source_digest()
+    template = templates.env_state(delay)
 
     def step_all(
         blocks: Typed,
-        worlds: Typed,
-        scratch: Typed,
-        constants: Typed,
-        rows: Typed,
-        limit: int,
-        singles: Typed,
-        doubles: Typed,
+        world_blocks: Typed,
+        scratches: Typed,
+        flat_params: Typed,
+        orbit_table: Typed,
+        time_limit: int,
+        actions32: Typed,
+        actions64: Typed,
         observations: Typed,
         rewards: Typed,
         flags: Typed,
         failures: Typed,
-        outcomes: Typed,
+        results: Typed,
     ) -> int:
-        """Step every env, or restart it if it ended last time. Return how many end, or −1 − a bad env.
+        """Step every env, or reset it if it ended last time.
 
-        The actions are in `singles` or in `doubles`, so that both types need one compilation.
+        One of the two arrays of actions is empty, so that float32 and float64 share a compilation. Return how many
+        episodes end, or −1 − i if the action of env i is not finite.
         """
-        _ = sources
-        task, s = load(TASK, constants, 0), scratch[0]
-        singles, doubles = singles.reshape(-1), doubles.reshape(-1)
-        bad = max(_first_bad_action(blocks, singles), _first_bad_action(blocks, doubles))
-        if bad >= 0:
-            return -1 - bad
-        total = 0
+        _ = digest
+        params = load(PARAMS, flat_params, 0)
+        scratch = scratches[0]
+        actions32 = actions32.reshape(-1)
+        actions64 = actions64.reshape(-1)
+        bad_env = max(_first_bad_action(blocks, actions32), _first_bad_action(blocks, actions64))
+        if bad_env >= 0:
+            return -1 - bad_env
+
+        keeps_results = len(results) > 0
+        ended_count = 0
         for index in range(len(blocks)):
-            b, w, first = blocks[index], worlds[min(index, len(worlds) - 1)], index * LANES
+            block = blocks[index]
+            worlds = world_blocks[min(index, len(world_blocks) - 1)]
+            first = index * LANES
             size = min(LANES, len(rewards) - first)
-            if len(singles):
-                _read_actions(singles[2 * first :], s, size)
+            if len(actions32):
+                _read_actions(actions32[2 * first :], scratch, size)
             else:
-                _read_actions(doubles[2 * first :], s, size)
-            waiting = _list_lanes(b.ended, s, size)
-            # Large batches are bound by memory, so an observation is kept only if the state does not tell it.
-            shown = b.observation if disturbed or delay else s.observation
-            noisy = s.step_draws if disturbed else None
-            if len(outcomes):  # with a constant for `detailed`, each loop is compiled without a branch
-                _advance(task, rows, like, b, w, s, size, noisy, shown, True)
+                _read_actions(actions64[2 * first :], scratch, size)
+            count = _list_lanes_to_reset(block.ended, scratch, size)
+
+            # Large batches are bound by memory, so an observation is kept only if it does not follow from the state.
+            table = block.observation if is_disturbed or delay else scratch.observation
+            noise = scratch.step_noise if is_disturbed else None
+            if keeps_results:  # with a constant as its last argument, each loop is compiled without a branch
+                _step_lanes(params, orbit_table, template, block, worlds, scratch, size, noise, table, True)
             else:
-                _advance(task, rows, like, b, w, s, size, noisy, shown, False)
-            for i in range(size):
-                b.steps[i] += 1
-            if waiting:
-                _restart(task, rows, like, b, w, s, waiting, None, shown, len(outcomes) > 0, disturbed)
+                _step_lanes(params, orbit_table, template, block, worlds, scratch, size, noise, table, False)
+            for lane in range(size):
+                block.steps[lane] += 1
+            if count:
+                _reset_lanes(
+                    params,
+                    orbit_table,
+                    template,
+                    block,
+                    worlds,
+                    scratch,
+                    count,
+                    None,
+                    table,
+                    keeps_results,
+                    is_disturbed,
+                )
 
-            _write_observations(shown, size, observations[first:].reshape(-1))
-            reward, failure, success = rewards[first:], failures[first:], flags[SUCCESS, first:]
-            terminated, truncated = flags[TERMINATED, first:], flags[TRUNCATED, first:]
-            codes, successes, most = s.verdict[0], s.verdict[1], np.int32(limit - 1)
-            for i in range(size):
-                reward[i] = load(0.0, s.reward, i)
-            for i in range(size):
-                failure[i], terminated[i] = codes[i], codes[i] != 0
-            for i in range(size):
-                truncated[i], success[i] = b.steps[i] > most, successes[i] != 0
-            for i in range(size):
-                b.ended[i] = terminated[i] | truncated[i]
-            total += _count(b.ended, size)
-            if len(outcomes):
-                for i in range(size):
-                    store(outcomes[first + i], 0, load(OUTCOME, s.outcome, i))
-        masks = flags[SUCCESS_MASK:].reshape(-1)
-        for i in range(len(masks)):
-            masks[i] = True
-        return total
+            _write_observations(table, size, observations[first:].reshape(-1))
+            _write_rewards_and_flags(block, scratch, first, size, time_limit, rewards, flags, failures)
+            ended_count += _count_true(block.ended, size)
+            if keeps_results:
+                for lane in range(size):
+                    store(results[first + lane], 0, load(RESULT, scratch.result, lane))
+        info_masks = flags[SUCCESS_MASK:].reshape(-1)
+        for index in range(len(info_masks)):
+            info_masks[index] = True
+        return ended_count
 
-    return _jit(step_all, f"{delay}_{'disturbed' if disturbed else 'quiet'}")
+    return compile_kernel(step_all, f"{delay}_{'disturbed' if is_disturbed else 'undisturbed'}")
 
 
 @cache
-def reset_kernel(delay: int, placed: bool) -> Callable[..., int]:
-    sources, like = _sources(), episode_like(delay)
+def reset_kernel(delay: int, starts_are_given: bool) -> Callable[..., int]:
+    digest = source_digest()
+    template = templates.env_state(delay)
 
-    def reset_chosen(
+    def reset_masked(
         blocks: Typed,
-        worlds: Typed,
-        scratch: Typed,
-        constants: Typed,
-        rows: Typed,
-        chosen: Typed,
-        given: Typed,
-        unkept: bool,
+        world_blocks: Typed,
+        scratches: Typed,
+        flat_params: Typed,
+        orbit_table: Typed,
+        mask: Typed,
+        all_starts: Typed,
+        observations_are_stale: bool,
         observations: Typed,
-        outcomes: Typed,
+        results: Typed,
     ) -> int:
-        """Begin an episode in each chosen env, and write the latest observation of every env."""
-        _ = sources
-        task, s = load(TASK, constants, 0), scratch[0]
+        """Begin an episode in each env of the mask, and write the latest observation of every env."""
+        _ = digest
+        params = load(PARAMS, flat_params, 0)
+        scratch = scratches[0]
         for index in range(len(blocks)):
-            b, w, first = blocks[index], worlds[min(index, len(worlds) - 1)], index * LANES
-            size = min(LANES, len(chosen) - first)
-            for i in range(size * unkept):
-                now = load(like, b.episode, i)
-                store(b.observation, i, observe(task, now.motion, now.cos, now.sin))
-            count = _list_lanes(chosen[first:], s, size)
-            if placed:
-                _restart(task, rows, like, b, w, s, count, given[first:], b.observation, True, True)
-            else:
-                _restart(task, rows, like, b, w, s, count, None, b.observation, True, True)
-            _write_observations(b.observation, size, observations[first:].reshape(-1))
-            for i in s.waiting[: count if len(outcomes) else 0]:
-                store(outcomes[first + i], 0, load(OUTCOME, s.outcome, i))
+            block = blocks[index]
+            worlds = world_blocks[min(index, len(world_blocks) - 1)]
+            first = index * LANES
+            size = min(LANES, len(mask) - first)
+            table = block.observation
+            if observations_are_stale:
+                for lane in range(size):
+                    state = load(template, block.env_state, lane)
+                    store(table, lane, observe(params, state.motion, state.cos, state.sin))
+
+            count = _list_lanes_to_reset(mask[first:], scratch, size)
+            starts = all_starts[first:] if starts_are_given else None
+            _reset_lanes(params, orbit_table, template, block, worlds, scratch, count, starts, table, True, True)
+
+            _write_observations(table, size, observations[first:].reshape(-1))
+            if len(results):
+                for lane in scratch.lanes_to_reset[:count]:
+                    store(results[first + lane], 0, load(RESULT, scratch.result, lane))
         return 0
 
-    return _jit(reset_chosen, f"{delay}_{'placed' if placed else 'random'}")
+    return compile_kernel(reset_masked, f"{delay}_{'given' if starts_are_given else 'random'}")

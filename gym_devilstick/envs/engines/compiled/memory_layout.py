@@ -1,4 +1,4 @@
-"""The vector env's memory, derived from the rules' records."""
+"""The vector env's memory, as NumPy structured types that are derived from the named tuples of `mdp`."""
 
 from __future__ import annotations
 
@@ -7,63 +7,63 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
-from gym_devilstick.envs.engines.compiled.simd import LANES, STRIDE, table
-from gym_devilstick.envs.engines.compiled.templates import (
-    ACTION,
-    ANCHOR,
-    OBSERVATION,
-    OUTCOME,
-    START_DRAWS,
-    STEP_DRAWS,
-    STICK,
-    WORLD,
-    episode_like,
-)
-from gym_devilstick.mdp.noise import ResetNoise, StepNoise, sources
-
-Blocks = NDArray[np.void]
+from gym_devilstick.envs.engines.compiled import templates
+from gym_devilstick.envs.engines.compiled.simd import LANES, STRIDE, table_type
+from gym_devilstick.mdp.noise import NoiseSource, ResetNoise, StepNoise, noise_sources
 
 
-START_PAIRS, STEP_PAIRS = (
-    [source for source in sources(draws) for _ in range(len(source) // 2)] for draws in (ResetNoise, StepNoise)
-)
-"""The source of each pair of draws. In a `needed` word, bit k says that the lane draws pair k."""
+def _source_of_each_pair(kind: type[ResetNoise] | type[StepNoise]) -> list[NoiseSource]:
+    return [source for source in noise_sources(kind) for _ in range(len(source) // 2)]
 
-WORLDS = np.dtype(
-    [("world", *table(WORLD)), *((name, np.uint32, STRIDE) for name in ("start_needs", "placed_needs", "step_needs"))]
-)
-SCRATCH = np.dtype(
+
+# Random numbers are drawn in pairs. In a noise mask, bit k says that an env needs pair k.
+RESET_PAIRS = _source_of_each_pair(ResetNoise)
+STEP_PAIRS = _source_of_each_pair(StepNoise)
+
+WORLD_BLOCK = np.dtype(
     [
-        ("outcome", *table(OUTCOME)),
-        ("observation", *table(OBSERVATION, np.float32)),
-        ("reward", *table(0.0)),
-        ("verdict", *table((0, 0), np.int32)),
-        ("action", *table(ACTION)),
-        ("step_draws", *table(STEP_DRAWS)),
-        ("start_draws", *table(START_DRAWS)),
-        ("stream", np.uint64, STRIDE),
-        ("needed", np.uint32, STRIDE),
-        ("waiting", np.uint32, STRIDE),
+        ("world", *table_type(templates.WORLD)),
+        ("random_start_mask", np.uint32, STRIDE),
+        ("given_start_mask", np.uint32, STRIDE),
+        ("step_mask", np.uint32, STRIDE),
     ]
 )
+"""The world parameters of a block of envs, and the noise masks that follow from them."""
+
+SCRATCH = np.dtype(
+    [
+        ("result", *table_type(templates.RESULT)),
+        ("observation", *table_type(templates.OBSERVATION, np.float32)),
+        ("reward", *table_type(0.0)),
+        ("failure_and_success", *table_type((0, 0), np.int32)),
+        ("action", *table_type(templates.ACTION)),
+        ("step_noise", *table_type(templates.STEP_NOISE)),
+        ("reset_noise", *table_type(templates.RESET_NOISE)),
+        ("stream", np.uint64, STRIDE),
+        ("noise_mask", np.uint32, STRIDE),
+        ("lanes_to_reset", np.uint32, STRIDE),
+    ]
+)
+"""Working memory, which every block uses in its turn."""
 
 
 @cache
-def block(delay: int) -> np.dtype[np.void]:
+def env_block(observation_delay: int) -> np.dtype[np.void]:
+    """Return the type that holds the episodes of `LANES` envs."""
     return np.dtype(
         [
-            ("episode", *table(episode_like(delay))),
-            ("observation", *table(OBSERVATION, np.float32)),
+            ("env_state", *table_type(templates.env_state(observation_delay))),
+            ("observation", *table_type(templates.OBSERVATION, np.float32)),
             ("steps", np.int32, STRIDE),
             ("ended", np.uint8, LANES),
-            ("origin", *table(ANCHOR)),
-            ("stick", *table(STICK)),
+            ("origin", *table_type(templates.ORIGIN)),
+            ("hidden", *table_type(templates.HIDDEN)),
             ("stream", np.uint64, STRIDE),
         ]
     )
 
 
-def aligned(count: int, dtype: np.dtype[np.void]) -> Blocks:
+def aligned_zeros(count: int, dtype: np.dtype[np.void]) -> NDArray[np.void]:
     """Return zeroed records that start on a cache line, so that no SIMD load straddles two."""
     memory = np.zeros(count * dtype.itemsize + 64, np.uint8)
     first = -memory.ctypes.data % 64

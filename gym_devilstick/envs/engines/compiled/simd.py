@@ -1,6 +1,6 @@
-"""Records in SIMD lanes, and the rules' arithmetic as numba needs it.
+"""Loading and storing named tuples in SIMD lanes, and `model.array_ops` as numba needs it.
 
-Envs are kept in blocks. A block's table has a row for each number of a record and a column, or lane, for each env.
+Envs are kept in blocks. A block's table has a row for each number of a tuple and a column, or lane, for each env.
 The rows lie at fixed offsets, so the compiler can see that they do not overlap, and works on several lanes at once.
 """
 
@@ -36,19 +36,21 @@ def inline(function: Function, **options: object) -> Function:
     return function
 
 
-def table(like: object, dtype: type = np.float64) -> tuple[type, tuple[int, int]]:
-    """Return the field of a block that holds records like this one."""
+def table_type(like: object, dtype: type = np.float64) -> tuple[type, tuple[int, int]]:
+    """Return the field of a block that holds tuples like this one."""
     return dtype, (len(array_ops.tree_leaves(like)), STRIDE)
 
 
-def _cells(context: Typed, builder: Typed, kind: Typed, array: Typed, lane: Typed) -> Iterator[tuple[Typed, Typed]]:
+def _addresses(context: Typed, builder: Typed, kind: Typed, array: Typed, lane: Typed) -> Iterator[tuple[Typed, Typed]]:
     """Yield the address of each of a lane's numbers, and a tag for its row.
 
     LLVM takes accesses with different tags not to overlap. Without them, it would have to compare every pair of
     rows at run time, and gives up on SIMD. An array with one dimension holds records one after the other.
     """
     data = builder.gep(context.make_array(kind)(context, builder, array).data, [lane], inbounds=True)
-    node, in_lanes, zero = builder.module.add_metadata, kind.ndim == 2, cgutils.intp_t(0)
+    node = builder.module.add_metadata
+    in_lanes = kind.ndim == 2
+    zero = cgutils.intp_t(0)
     for row in count():
         name = node([f"row {row} of {kind.shape}" if in_lanes else "records", node(["lanes"]), zero])
         address = builder.gep(data, [cgutils.intp_t(row * STRIDE if in_lanes else row)], inbounds=True)
@@ -57,12 +59,12 @@ def _cells(context: Typed, builder: Typed, kind: Typed, array: Typed, lane: Type
 
 def _load(_: Typed, like: Typed, array: Typed, lane: Typed) -> Typed:
     def generate(context: Typed, builder: Typed, signature: Typed, values: Typed) -> Typed:
-        cells = _cells(context, builder, array, *values[1:])
+        addresses = _addresses(context, builder, array, *values[1:])
 
         def read(kind: Typed) -> Typed:
             if isinstance(kind, types.BaseTuple):
                 return context.make_tuple(builder, kind, [read(part) for part in kind])
-            address, tag = next(cells)
+            address, tag = next(addresses)
             value = builder.load(address)
             value.metadata.update(tag)
             return context.cast(builder, value, array.dtype, kind)
@@ -74,7 +76,7 @@ def _load(_: Typed, like: Typed, array: Typed, lane: Typed) -> Typed:
 
 def _store(_: Typed, array: Typed, lane: Typed, record: Typed) -> Typed:
     def generate(context: Typed, builder: Typed, signature: Typed, values: Typed) -> Typed:
-        cells = _cells(context, builder, array, *values[:2])
+        addresses = _addresses(context, builder, array, *values[:2])
 
         def write(kind: Typed, value: Typed) -> None:
             if isinstance(kind, types.BaseTuple):
@@ -82,8 +84,9 @@ def _store(_: Typed, array: Typed, lane: Typed, record: Typed) -> Typed:
                     write(part, builder.extract_value(value, index))
                 return
             if isinstance(kind, types.Integer):  # AVX2 cannot convert 64-bit integers
-                kind, value = types.int32, context.cast(builder, value, kind, types.int32)
-            address, tag = next(cells)
+                value = context.cast(builder, value, kind, types.int32)
+                kind = types.int32
+            address, tag = next(addresses)
             builder.store(context.cast(builder, value, kind, array.dtype), address).metadata.update(tag)
 
         write(record, values[2])
@@ -93,28 +96,30 @@ def _store(_: Typed, array: Typed, lane: Typed, record: Typed) -> Typed:
 
 
 load = intrinsic(_load)
-"""load(like, table, lane) returns the lane's record."""
+"""load(like, table, lane) returns the lane's tuple, with the structure of `like`."""
 store = intrinsic(_store)
-"""store(table, lane, record) writes it."""
+"""store(table, lane, value) writes a number or a tuple."""
 
 
-def _teach(function: Callable[..., object], body: Callable[..., object]) -> None:
+def _implement(function: Callable[..., object], body: Callable[..., object]) -> None:
     overload(function, jit_options=_INLINE, strict=False)(lambda *_: body)
 
 
-_teach(array_ops.where, lambda condition, chosen, other: chosen if condition else other)
-_teach(array_ops.clip, lambda value, low, high: min(max(value, low), high))
-_teach(array_ops.to_index, lambda value: np.int32(value))
-_teach(array_ops.table_row, lambda rows, row: load((0.0, 0.0, 0.0), rows, np.uint32(np.int32(3 * row))))
+_implement(array_ops.where, lambda condition, chosen, other: chosen if condition else other)
+_implement(array_ops.clip, lambda value, low, high: min(max(value, low), high))
+_implement(array_ops.to_index, lambda value: np.int32(value))
+_implement(array_ops.table_row, lambda rows, row: load((0.0, 0.0, 0.0), rows, np.uint32(np.int32(3 * row))))
 
 
 def _repeated(_: Typed, value: Typed, times: Typed) -> Typed:
     """A tuple's length is part of its type, so compiled code gives `times` as a tuple of that length."""
     kind = types.Tuple([value] * len(times))
-    return kind(value, times), lambda context, builder, _, values: context.make_tuple(
-        builder, kind, values[:1] * len(kind)
-    )
+
+    def generate(context: Typed, builder: Typed, signature: Typed, values: Typed) -> Typed:
+        return context.make_tuple(builder, kind, [values[0]] * len(kind))
+
+    return kind(value, times), generate
 
 
 _repeat = intrinsic(_repeated)
-_teach(array_ops.repeat_tuple, lambda value, count: _repeat(value, count))
+_implement(array_ops.repeat_tuple, lambda value, count: _repeat(value, count))

@@ -1,4 +1,4 @@
-"""A record of each kind, filled with zeros, from which an engine learns what it has to store."""
+"""A named tuple of each kind, filled with zeros. The engine learns from them what it has to store."""
 
 from __future__ import annotations
 
@@ -13,18 +13,21 @@ from gym_devilstick.mdp.state import EnvState, StickState
 from gym_devilstick.model.array_ops import Value, tree_unflatten
 
 
-def _zeros(record: Value) -> Value:
-    return tree_unflatten(record, repeat(0.0))
+def _zeros_like(tree: Value) -> Value:
+    return tree_unflatten(tree, repeat(0.0))
 
 
-TASK = TaskParams._make(repeat(0.0, len(TaskParams._fields)))._replace(shape=(0.0,) * 5)
+PARAMS = TaskParams._make(repeat(0.0, len(TaskParams._fields)))._replace(constraint=(0.0,) * 5)
 WORLD = WorldParams._make(repeat(0.0, len(WorldParams._fields)))
-START_DRAWS, STEP_DRAWS = _zeros((ResetNoise(), StepNoise()))
-STICK, ANCHOR, (_EPISODE, OBSERVATION, OUTCOME) = _zeros(
-    reset(TASK._replace(period=1.0), WORLD, np.ones((1, 3)), 0, None, ResetNoise())
-)
-PLACEMENT, ACTION = StickState(_EPISODE.motion, 0.0, ANCHOR), (0.0, 0.0)
+RESET_NOISE = _zeros_like(ResetNoise())
+STEP_NOISE = _zeros_like(StepNoise())
+ACTION = (0.0, 0.0)
+
+# One reset shows the structure of everything that an episode consists of.
+_ANY_EPISODE = reset(PARAMS._replace(period=1.0), WORLD, np.ones((1, 3)), 0, None, ResetNoise())
+HIDDEN, ORIGIN, _ENV_STATE, OBSERVATION, RESULT = _zeros_like(_ANY_EPISODE)
+STICK_STATE = StickState(_ENV_STATE.motion, 0.0, ORIGIN)
 
 
-def episode_like(delay: int) -> EnvState:
-    return _EPISODE._replace(delayed=(OBSERVATION,) * delay)
+def env_state(observation_delay: int) -> EnvState:
+    return _ENV_STATE._replace(delayed_observations=(OBSERVATION,) * observation_delay)
