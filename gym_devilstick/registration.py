@@ -6,11 +6,15 @@ PROPELLER = "DevilStickPropeller-v0"
 ROBUST = "DevilStickPropellerRobust-v0"
 SPIN_UP = "DevilStickSpinUp-v0"
 ROUGH = "DevilStickPropellerRough-v0"
-SHORT_NAMES = {PROPELLER: "propeller", ROBUST: "robust", SPIN_UP: "spinup", ROUGH: "rough"}
+CONTACT = "DevilStickPropellerContact-v0"
+SHORT_NAMES = {PROPELLER: "propeller", ROBUST: "robust", SPIN_UP: "spinup", ROUGH: "rough", CONTACT: "contact"}
+IDEAL_TASKS = (PROPELLER, ROBUST, SPIN_UP, ROUGH)
+"""The tasks with the paper's ideal impulse. Only they have a compiled vector env, a JAX env, recipes and agents."""
 
 MAX_EPISODE_STEPS = 120
 ENTRY_POINT = "gym_devilstick.envs:DevilStickEnv"
 VECTOR_ENTRY_POINT = "gym_devilstick.envs:DevilStickVectorEnv"
+CONTACT_ENTRY_POINT = "gym_devilstick.contact:DevilStickContactEnv"
 
 _ROBUST_ARGUMENTS = {
     "mass_spread": 0.15,
@@ -33,6 +37,7 @@ TASK_ARGUMENTS: dict[str, dict[str, float]] = {
         "observation_delay": 1,
         "success_distance": 0.25,
     },
+    CONTACT: {},
 }
 
 
@@ -40,10 +45,11 @@ def register_envs() -> None:
     import gymnasium
 
     for env_id, arguments in TASK_ARGUMENTS.items():
+        is_ideal = env_id in IDEAL_TASKS
         gymnasium.register(
             env_id,
-            entry_point=ENTRY_POINT,
-            vector_entry_point=VECTOR_ENTRY_POINT,
+            entry_point=ENTRY_POINT if is_ideal else CONTACT_ENTRY_POINT,
+            vector_entry_point=VECTOR_ENTRY_POINT if is_ideal else None,
             max_episode_steps=MAX_EPISODE_STEPS,
             # Its wrapper breaks for good if the first reset is refused. The tests run the full checker.
             disable_env_checker=True,

@@ -12,7 +12,7 @@ import gymnasium as gym
 from gym_devilstick.envs.task import definition_of, task_of
 from gym_devilstick.envs.types import AnyEnv, Arguments
 from gym_devilstick.envs.unwrapping import get_env_attr
-from gym_devilstick.registration import PROPELLER, ROBUST, ROUGH, SHORT_NAMES, SPIN_UP
+from gym_devilstick.registration import IDEAL_TASKS, PROPELLER, ROBUST, ROUGH, SHORT_NAMES, SPIN_UP
 from gym_devilstick.utils.validation import unknown_name_message
 
 
@@ -68,10 +68,12 @@ def resolve_id(name: str) -> str:
 
 
 def nearest_task_id(env: AnyEnv) -> str:
-    """Return the env's id if it is one of our tasks, or else that of the task it most resembles."""
+    """Return the env's id if it is one of the ideal tasks, or else that of the ideal task it most resembles."""
     definition, spec = definition_of(task_of(env)), get_env_attr(env, "spec")
-    if spec is not None and spec.id in SHORT_NAMES:
+    if spec is not None and spec.id in IDEAL_TASKS:
         return str(spec.id)
+    if get_env_attr(env, "contact_arguments") is not None:
+        return ROBUST  # agents trained with domain randomisation transfer best to the contact task
     if definition.arguments.observation_delay:
         return ROUGH
     return SPIN_UP if definition.arguments.rest_start_probability else ROBUST if definition.varies_stick else PROPELLER
