@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Sequence
+from functools import partial
 
 from numpy.typing import ArrayLike
 
@@ -15,9 +16,17 @@ from gym_devilstick.evaluation.plot_result import PlotResult
 from gym_devilstick.factory.env_factory import EnvFactory
 from gym_devilstick.factory.make_env import EnvSource
 from gym_devilstick.model import Trajectory
-from gym_devilstick.policies import compatibility
+from gym_devilstick.policies import sb3_guesses
 from gym_devilstick.policies.load import load_policy
-from gym_devilstick.policies.resolve import Entries, Entry, label_of, label_policies, make_runners, resolve_policies
+from gym_devilstick.policies.resolve import (
+    Entries,
+    Entry,
+    check_designs,
+    label_of,
+    label_policies,
+    make_runners,
+    resolve_policies,
+)
 from gym_devilstick.registration import PROPELLER
 from gym_devilstick.utils.files import PathLike
 from gym_devilstick.utils.validation import Array
@@ -59,15 +68,16 @@ def evaluate(
 
 
 def make_report(policies: Entries, factory: EnvFactory, episodes: int, seed: int, reference: str | None) -> Report:
-    entered = resolve_policies(policies, factory, seed)
-    if reference is not None and reference not in entered:
+    runners = resolve_policies(policies, factory, seed)
+    if reference is not None and reference not in runners:
         if not isinstance(reference, str | os.PathLike):
-            raise TypeError(f"reference must be a label among {list(entered)}, a name or a path, not {reference!r}.")
-        entered |= {} if label_of(reference) in entered else resolve_policies(reference, factory, seed)
+            raise TypeError(f"reference must be a label among {list(runners)}, a name or a path, not {reference!r}.")
+        if label_of(reference) not in runners:
+            runners |= resolve_policies(reference, factory, seed)
         reference = label_of(reference)
-    report = compare(factory, entered, episodes, seed, reference)
+    report = compare(factory, runners, episodes, seed, reference)
     for label, returns in report.returns.items():
-        compatibility.warn_of_collapse(label, entered[label].policy, returns.mean() / factory.horizon)
+        sb3_guesses.warn_of_collapse(label, runners[label].policy, returns.mean() / factory.horizon)
     return report
 
 
@@ -132,7 +142,7 @@ def plot_sensitivity(
         For each policy, its return at each value. The dict's `figure` is the picture.
     """
     factory = EnvFactory(env_id, env_kwargs)
-    entered = label_policies(policies, factory)
-    return sensitivity.compute_sensitivity(
-        factory, lambda variant: make_runners(entered, variant, seed), path, argument, values, episodes, seed
-    )
+    labelled = label_policies(policies)
+    check_designs(labelled, factory)
+    runners_for = partial(make_runners, labelled, seed=seed, warn_of_task=False)
+    return sensitivity.compute_sensitivity(factory, runners_for, path, argument, values, episodes, seed)

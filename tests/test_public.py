@@ -1,4 +1,4 @@
-"""Programs written against an earlier release keep working: tests/frozen/public.json may grow, never shrink."""
+"""Programs written against an earlier release keep working: the public interface may grow, never shrink."""
 
 import dataclasses
 import importlib
@@ -23,13 +23,18 @@ def parameters(function):
     ]
 
 
+def own_members(cls):
+    """Return what a class and its bases in this package define. Where it is defined is not part of the promise."""
+    ours = [base for base in reversed(cls.__mro__) if base.__module__.startswith("gym_devilstick")]
+    return {name: member for base in ours for name, member in vars(base).items()}
+
+
 def members(name, value):
     if inspect.isclass(value):
         yield name, parameters(value.__init__) if inspect.isfunction(vars(value).get("__init__")) else []
         fields = [field.name for field in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
-        for key in (*vars(value), *fields):
+        for key, member in (dict.fromkeys(fields) | own_members(value)).items():
             if not key.startswith("_"):
-                member = vars(value).get(key)
                 yield f"{name}.{key}", parameters(member) if inspect.isfunction(member) else []
     else:
         yield name, parameters(value) if callable(value) else []
@@ -48,9 +53,22 @@ def surface():
     return found
 
 
-def test_nothing_public_is_lost_and_nothing_is_public_by_accident():
-    frozen, found = json.loads((ROOT / "tests" / "frozen" / "public.json").read_bytes()), surface()
-    assert found == frozen
+def promised():
+    """Return the public interface of each release, oldest first. A later file lists only what is new or longer."""
+    files = [ROOT / "tests" / "frozen" / "public.json", *sorted(ROOT.glob("tests/frozen/*/public.json"))]
+    return [json.loads(file.read_bytes()) for file in files]
+
+
+def test_nothing_public_is_lost():
+    found = surface()
+    for release in promised():
+        for name, old in release.items():
+            assert found[name][: len(old)] == old, name
+            assert all("=" in parameter for parameter in found[name][len(old) :]), name
+
+
+def test_nothing_is_public_by_accident():
+    assert surface() == {name: value for release in promised() for name, value in release.items()}
 
 
 def test_the_model_needs_no_gymnasium():

@@ -15,10 +15,11 @@ from gym_devilstick._version import __version__
 from gym_devilstick.envs.spaces import require_box
 from gym_devilstick.evaluation.episodes import episode_seeds, play_batch
 from gym_devilstick.factory.env_ids import describe_env
-from gym_devilstick.policies.runner import Numbers, PolicyRunner
+from gym_devilstick.policies.runner import PolicyRunner
 from gym_devilstick.utils.extras import require_extra
 from gym_devilstick.utils.files import writable_folder
 from gym_devilstick.utils.validation import check_number
+from gym_devilstick.wrappers.transform import Batch
 
 _BATCH = 1024
 
@@ -30,7 +31,7 @@ def _episodes(runner: PolicyRunner, seeds: list[int], noise: float) -> Iterator[
     factory = runner.factory
     space, generator = require_box(factory.single().action_space), np.random.default_rng(seeds[0])
 
-    def disturb(actions: Numbers) -> Numbers:
+    def disturb(actions: Batch) -> Batch:
         noisy = actions + generator.normal(0, noise * (space.high - space.low) / 2, actions.shape)
         return np.clip(noisy, space.low, space.high).astype(np.float32)
 

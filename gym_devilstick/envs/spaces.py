@@ -8,11 +8,13 @@ from __future__ import annotations
 
 import numpy as np
 from gymnasium.spaces import Box
-from numpy.typing import NDArray
 
 from gym_devilstick.mdp.definition import TaskDefinition
 
-SIGNATURE, CORRECTS = "devilstick_signature", "devilstick_corrects"
+SIGNATURE = "devilstick_signature"
+"""On an observation space: the task's `TaskDefinition.signature`."""
+CORRECTS = "devilstick_corrects"
+"""On an action space: the base policy that its actions correct, with the scale."""
 
 
 def require_box(space: object) -> Box:
@@ -37,20 +39,3 @@ def observation_space(definition: TaskDefinition) -> Box:
     space = Box(low, high, dtype=np.float32)
     setattr(space, SIGNATURE, definition.signature)
     return space
-
-
-def correction_space(base: str) -> Box:
-    """Return the space of corrections to the policy that is called `base`."""
-    space = Box(-1, 1, (2,), np.float32)
-    setattr(space, CORRECTS, base)
-    return space
-
-
-def shifted(base: NDArray[np.floating], shift: NDArray[np.floating], scale: float, space: Box) -> NDArray[np.float32]:
-    """Add to `base` a shift in [−1, 1], whose ends are `scale` half-ranges of the action space."""
-    action = base + np.clip(shift, -1, 1) * (scale * (space.high - space.low) / 2)
-    return np.asarray(np.clip(action, space.low, space.high), np.float32)
-
-
-def from_normalised(action: NDArray[np.floating], space: Box) -> NDArray[np.float32]:
-    return shifted((space.low + space.high) / 2, action, 1.0, space)

@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 from gym_devilstick.envs.reset_arguments import check_seed
 from gym_devilstick.envs.types import Info, VectorEnv
 from gym_devilstick.model.dynamics import stack
-from gym_devilstick.policies.runner import Numbers, PolicyRunner, checked_actions, warn_of_memory
+from gym_devilstick.policies.runner import PolicyRunner, check_actions, warn_if_stateful
 from gym_devilstick.utils.validation import Array, check_integer
+from gym_devilstick.wrappers.transform import Batch
 
 MAX_EPISODES = 1_000_000
 BATCH = 4096
@@ -35,8 +36,8 @@ class Step(NamedTuple):
     """One step of a batch of episodes. Only the rows in `live` belong to them."""
 
     live: NDArray[np.bool_]
-    actions: Numbers
-    observations: Numbers
+    actions: Batch
+    observations: Batch
     rewards: Array
     terminated: NDArray[np.bool_]
     truncated: NDArray[np.bool_]
@@ -46,7 +47,7 @@ class Step(NamedTuple):
 
 
 def play_batch(
-    env: VectorEnv, runner: PolicyRunner, first: Numbers, disturb: Callable[[Array], Numbers] | None = None
+    env: VectorEnv, runner: PolicyRunner, first: Batch, disturb: Callable[[Array], Batch] | None = None
 ) -> Iterator[Step]:
     """Play one episode in each env of a next-step vector env, whose reset has just returned `first`."""
     predict, size = runner.predictor(env), len(first)
@@ -58,7 +59,7 @@ def play_batch(
         began = time.perf_counter()
         answer, state = predict(shown, state, starts)
         seconds = (time.perf_counter() - began) / size
-        actions = checked_actions(answer, shown, env.single_action_space)
+        actions = check_actions(answer, shown, env.single_action_space)
         opening = actions.copy() if opening is None else opening
         actions = actions if disturb is None else disturb(actions)
         observations, rewards, terminated, truncated, info = env.step(actions)
@@ -66,7 +67,7 @@ def play_batch(
         live = live & ~(terminated | truncated)
         starts = ~live
     assert opening is not None
-    warn_of_memory(runner.policy, first, opening)
+    warn_if_stateful(runner.policy, first, opening)
 
 
 class EpisodeResults(NamedTuple):

@@ -16,10 +16,10 @@ if TYPE_CHECKING:
 
     from gym_devilstick.rendering.notebook_figure import InlineFigure
 
-Numbers = TypeVar("Numbers")
+Batch = TypeVar("Batch")
 
 
-class PlotResult(dict[str, Numbers]):
+class PlotResult(dict[str, Batch]):
     """The numbers behind a picture, by policy. A notebook shows the picture.
 
     Attributes:
@@ -30,7 +30,7 @@ class PlotResult(dict[str, Numbers]):
     figure: Figure
     privileges: dict[str, str]
 
-    def __init__(self, numbers: Mapping[str, Numbers], players: Mapping[str, PolicyRunner]) -> None:
+    def __init__(self, numbers: Mapping[str, Batch], players: Mapping[str, PolicyRunner]) -> None:
         self.privileges = {name: kind for name in numbers if (kind := players[name].privilege)}
         super().__init__({name: numbers[name] for name in sort_labels(numbers, self.privileges)})
 

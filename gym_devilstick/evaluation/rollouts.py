@@ -15,10 +15,11 @@ from gym_devilstick.envs.recorder import Recorder
 from gym_devilstick.envs.single import recorders_of
 from gym_devilstick.model import Trajectory
 from gym_devilstick.model.parameters import STATE
-from gym_devilstick.policies.runner import Numbers, PolicyRunner, checked_actions
+from gym_devilstick.policies.runner import PolicyRunner, check_actions
 from gym_devilstick.utils.escaping import for_sheet
 from gym_devilstick.utils.files import atomic_write
 from gym_devilstick.utils.validation import Array
+from gym_devilstick.wrappers.transform import Batch
 
 
 class Rollout(NamedTuple):
@@ -44,15 +45,15 @@ class EpisodeStepper:
         self.observation, self._info = self.env.reset(seed=seed, options=None if start is None else {"state": start})
         self._predict, self._memory = runner.predictor(self.env), cast(object, None)
         self._policy = runner.policy
-        self._advised: Numbers = np.empty(0)
+        self._advised: Batch = np.empty(0)
         self.rewards: list[float] = []
         self.over = False
 
-    def advice(self) -> Numbers:
+    def advice(self) -> Batch:
         """Return the policy's action. Ask once for each step."""
         seen = np.asarray(self.observation)[None]
         answer, self._memory = self._predict(seen, self._memory, np.array([not self.rewards]))
-        self._advised = np.asarray(checked_actions(answer, seen, self.env.action_space)[0])
+        self._advised = np.asarray(check_actions(answer, seen, self.env.action_space)[0])
         return self._advised
 
     def step(self, action: ArrayLike) -> None:

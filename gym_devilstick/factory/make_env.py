@@ -131,7 +131,7 @@ def make_single_env(source: EnvSource, arguments: Arguments) -> Env:
     )
 
 
-class _Row(gym.Wrapper[Any, Any, Any, Any]):
+class OwnStart(gym.Wrapper[Any, Any, Any, Any]):
     """Takes its own row where a reset has a start for each env, as the compiled vector env does."""
 
     def __init__(self, env: Env, index: int) -> None:
@@ -148,6 +148,6 @@ def make_sync_vector_env(envs: Sequence[Env], mode: AutoresetMode = AutoresetMod
     """Return single envs as one of Gymnasium's `SyncVectorEnv`s."""
     if len({id(env.unwrapped) for env in envs}) < len(envs):
         raise ValueError("The function returns the same env each time. Let it make a new one, or give the env itself.")
-    rows = [_Row(env, index) for index, env in enumerate(envs)]
+    rows = [OwnStart(env, index) for index, env in enumerate(envs)]
     rows[0].metadata = dict(rows[0].metadata)  # Gymnasium 1.2 writes the mode into it, and it is the class's
     return SyncVectorEnv([lambda row=row: row for row in rows], autoreset_mode=mode)

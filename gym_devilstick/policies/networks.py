@@ -1,4 +1,4 @@
-"""What an agent computes, on NumPy's arrays when it plays and on JAX's while apg trains it.
+"""The networks of stored agents. They run on NumPy's arrays in play, and on JAX's while apg trains them.
 
 Stored agents depend on every number here.
 """
@@ -7,26 +7,28 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
 
 from gym_devilstick.mdp.definition import TaskDefinition
+from gym_devilstick.mdp.orbit_error import difference_in_stick_frame, orbit_error_features
 from gym_devilstick.mdp.params import HiddenParams
 from gym_devilstick.mdp.physics import simulate_impulse
 from gym_devilstick.mdp.state import Motion
 from gym_devilstick.model.array_ops import Real, array_namespace, where
-from gym_devilstick.model.constraint import constraint_motion, rotate
+from gym_devilstick.model.constraint import rotate
 from gym_devilstick.model.dynamics import unstack
 from gym_devilstick.utils.validation import Array
 
 Layers = Sequence[tuple[NDArray[Any], NDArray[Any]]]
+"""The weights and the bias of each layer."""
 ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
     "tanh": lambda x: array_namespace(x).tanh(x),
     "relu": lambda x: array_namespace(x).maximum(x, 0),
     "silu": lambda x: 0.5 * x * (1 + array_namespace(x).tanh(0.5 * x)),
 }
-_ERROR_GAIN, _SURPRISE_GAIN = 4.0, 8.0
+_INNOVATION_GAIN = 8.0
 
 
 def perceptron(layers: Layers, activation: str, signal: NDArray[Any]) -> Array:
@@ -41,69 +43,88 @@ def error_inputs(memory: int) -> int:
     return 19 + memory if memory else 7
 
 
-class ErrorFeedback:
-    """Feeds a network the error from the orbit, in the stick's frame, and keeps its gated memory.
+class _Pose(NamedTuple):
+    motion: Motion
+    cos: Real
+    sin: Real
 
-    With a memory, the error is that which the nominal stick would have by now, after the task's delay. The network
-    then also gets its last action, and how the newest observation differs from the nominal stick's response to the
-    action that caused it.
+
+def _pose_of(observations: Array) -> _Pose:
+    hx, hy, cos, sin, vx, vy, spin = unstack(observations)
+    return _Pose(Motion(hx, hy, vx, vy, spin), cos, sin)
+
+
+class ErrorFeedback:
+    """The policy of an apg agent: it gives a network the error from the orbit, and keeps its recurrent state.
+
+    With a recurrent state, the error is that which the nominal stick would have by now, after the task's delay. The
+    network then also gets its last action, and the innovation: how the newest observation differs from the nominal
+    model's prediction of it.
 
     Attributes:
-        memory_widths: The gated memory, the last observation, the recent actions, and the count of impulses.
+        memory_widths: The recurrent state, the last observation, the recent actions (oldest first), and the count of
+            impulses.
     """
 
-    def __init__(self, task: TaskDefinition, memory: int) -> None:
-        self._task, self._memory, self._delay = task, memory, task.arguments.observation_delay
+    def __init__(self, definition: TaskDefinition, memory: int) -> None:
+        self._definition = definition
+        self._delay = definition.arguments.observation_delay
         self.memory_widths = (memory, 7, 2 * (self._delay + 1), 1) if memory else ()
 
     def __call__(
         self, network: Callable[[Array], Array], observations: Array, memory: tuple[Array, ...]
     ) -> tuple[Array, tuple[Array, ...]]:
         """Return normalised actions for a batch, and the new memory."""
-        xp, (hx, hy, cos, sin, vx, vy, spin) = array_namespace(observations), unstack(observations)
-        now: tuple[Motion, Real, Real] = Motion(hx, hy, vx, vy, spin), cos, sin
-        if not self._memory:
-            return xp.tanh(network(xp.stack(self._error(*now), axis=-1))), ()
-        gated, before, actions, count = memory
-        hx, hy, cos, sin, vx, vy, spin = unstack(before)
-        expected, informative = (
-            self._after((Motion(hx, hy, vx, vy, spin), cos, sin), actions[:, :2])[0],
-            count[:, 0] > self._delay,
-        )
-        surprise = [_SURPRISE_GAIN * part for part in self._difference(now[0], expected, cos, sin)]
-        cause = [
-            xp.tanh((vx * cos + vy * sin) * _SURPRISE_GAIN / self._task.error_scales[2].item()),
-            *unstack(actions[:, :2]),
-            cos,
-            1.0,
-        ]
+        xp = array_namespace(observations)
+        observed = _pose_of(observations)
+        if not self.memory_widths:
+            errors = orbit_error_features(self._definition, *observed)
+            return xp.tanh(network(xp.stack(errors, axis=-1))), ()
+
+        recurrent, last_observations, recent_actions, impulse_count = memory
+        present = observed
         for age in range(self._delay, 0, -1):
-            now = where(count[:, 0] >= age, self._after(now, actions[:, -2 * age :]), now)
+            was_applied = impulse_count[:, 0] >= age
+            present = where(was_applied, self._predict(present, recent_actions[:, -2 * age :]), present)
+        # Until the delay has passed, the env only repeats its first observation.
+        is_new = impulse_count[:, 0] > self._delay
+        innovation = self._innovation_features(_pose_of(last_observations), recent_actions[:, :2], observed.motion)
         inputs = [
-            *self._error(*now),
-            *unstack(actions[:, -2:]),
-            *(informative * part for part in (*surprise, *cause)),
+            *orbit_error_features(self._definition, *present),
+            *unstack(recent_actions[:, -2:]),
+            *(is_new * feature for feature in innovation),
         ]
-        output = network(xp.concatenate([xp.stack(inputs, axis=-1), gated], axis=-1))
-        action, (gate, candidate) = xp.tanh(output[:, :2]), xp.split(xp.tanh(output[:, 2:]), 2, axis=-1)
-        gated = gated + 0.5 * (1 + gate) * (candidate - gated)
-        return action, (gated, observations, xp.concatenate([actions[:, 2:], action], axis=-1), count + 1)
 
-    def _after(self, now: tuple[Motion, Real, Real], actions: Array) -> tuple[Motion, Real, Real]:
-        task, c = self._task, self._task.params
-        impulse = (actions[:, 0] + math.copysign(1, task.parameters.phase)) * (task.max_impulse / 2)
-        motion = simulate_impulse(
-            c, task.world, HiddenParams(), *now, impulse, actions[:, 1] * task.max_offset, None
-        ).motion
-        return motion, *rotate(now[1], now[2], math.cos(c.step_angle), math.sin(c.step_angle))
+        output = network(xp.concatenate([xp.stack(inputs, axis=-1), recurrent], axis=-1))
+        actions = xp.tanh(output[:, :2])
+        gate, candidate = xp.split(xp.tanh(output[:, 2:]), 2, axis=-1)
+        recurrent = recurrent + 0.5 * (1 + gate) * (candidate - recurrent)
+        recent_actions = xp.concatenate([recent_actions[:, 2:], actions], axis=-1)
+        return actions, (recurrent, observations, recent_actions, impulse_count + 1)
 
-    def _difference(self, motion: Motion, other: Motion, cos: Real, sin: Real) -> tuple[Real, ...]:
-        scales = self._task.error_scales.tolist()
-        hx, hy, vx, vy, spin = ((mine - its) / scale for mine, its, scale in zip(motion, other, scales, strict=True))
-        return *rotate(hx, hy, cos, -sin), *rotate(vx, vy, cos, -sin), spin
+    def replace_last_action(self, actions: Array, memory: tuple[Array, ...]) -> tuple[Array, ...]:
+        """Correct the memory that a call has just returned, when these normalised actions are applied instead."""
+        if not memory:
+            return memory
+        recurrent, observations, recent_actions, impulse_count = memory
+        recent_actions = array_namespace(actions).hstack([recent_actions[:, :-2], actions])
+        return recurrent, observations, recent_actions, impulse_count
 
-    def _error(self, motion: Motion, cos: Real, sin: Real) -> tuple[Real, ...]:
-        task, xp = self._task, array_namespace(cos)
-        spin = xp.asarray(task.orbit_table[:, 2])[task.orbit.nearest(xp.arctan2(sin, cos))]
-        target = Motion(*constraint_motion(cos, sin, spin, task.params.constraint), spin)
-        return *(_ERROR_GAIN * part for part in self._difference(motion, target, cos, sin)), cos, sin
+    def _innovation_features(self, before: _Pose, actions: Array, observed: Motion) -> list[Real]:
+        """Return the innovation, and what explains it: the sliding speed, the action, cos θ and a constant."""
+        definition = self._definition
+        motion, cos, sin = before
+        predicted = self._predict(before, actions).motion
+        innovation = difference_in_stick_frame(definition, observed, predicted, cos, sin)
+        sliding_speed = motion.vx * cos + motion.vy * sin
+        sliding = array_namespace(cos).tanh(sliding_speed * _INNOVATION_GAIN / definition.error_scales[2].item())
+        return [*(_INNOVATION_GAIN * part for part in innovation), sliding, *unstack(actions), cos, 1.0]
+
+    def _predict(self, pose: _Pose, actions: Array) -> _Pose:
+        """Return the nominal stick's next crossing, for the normalised action in the first two columns."""
+        definition = self._definition
+        params = definition.params
+        impulse = (actions[:, 0] + math.copysign(1, definition.parameters.phase)) * (definition.max_impulse / 2)
+        offset = actions[:, 1] * definition.max_offset
+        flight = simulate_impulse(params, definition.world, HiddenParams(), *pose, impulse, offset, None)
+        return _Pose(flight.motion, *rotate(pose.cos, pose.sin, params.step_cos, params.step_sin))

@@ -3,84 +3,96 @@
 from __future__ import annotations
 
 import inspect
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from gymnasium import Space
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from gym_devilstick.baselines.policy import bind_to_env, privilege_of
-from gym_devilstick.envs.types import AnyEnv
+from gym_devilstick.envs.types import AnyEnv, Flags
 from gym_devilstick.factory.env_factory import EnvFactory
 from gym_devilstick.utils.files import PathLike
 from gym_devilstick.utils.validation import as_real_array
 from gym_devilstick.wrappers.residual import Predictor, base_policies
+from gym_devilstick.wrappers.transform import Batch
 
-Numbers = NDArray[Any]
-"""Observations or actions, of whatever type a wrapper gives them."""
-PolicyLike: TypeAlias = Predictor | Callable[[Numbers], ArrayLike]
+PolicyLike: TypeAlias = Predictor | Callable[[Batch], ArrayLike]
 PolicySource: TypeAlias = PolicyLike | PathLike
-Predict = Callable[[Numbers, object, NDArray[np.bool_]], tuple[object, object]]
+Predict = Callable[[Batch, object, Flags], tuple[object, object]]
+"""(observations, state, episode_start) -> (actions, state)"""
 
 
 class PolicyRunner(NamedTuple):
-    """A policy that is ready to play, and the env that it plays in.
+    """A policy that is ready to play, and the factory of the envs that it plays in.
 
     Attributes:
-        normaliser: The `VecNormalize` whose statistics must be applied to its observations first, if any.
+        normalizer: The `VecNormalize` whose statistics must be applied to its observations first, if any.
     """
 
     policy: PolicyLike
     factory: EnvFactory
-    normaliser: Any = None
+    normalizer: Any = None
 
     @property
     def privilege(self) -> str | None:
-        """What it, or a policy that it corrects, had that others have not."""
-        return max(filter(None, map(privilege_of, [self.policy, *base_policies(self.factory.single())])), default=None)
+        """What it, or a policy that it corrects, had access to that others do not: "truth", "gradients" or None."""
+        policies = [self.policy, *base_policies(self.factory.single())]
+        privileges = {privilege_of(policy) for policy in policies}
+        for privilege in ("truth", "gradients"):
+            if privilege in privileges:
+                return privilege
+        return None
 
     def predictor(self, env: AnyEnv) -> Predict:
-        """Give the policy the shape (observations, state, episode_start) -> (answer, state), for batches from `env`."""
+        """Return the policy as a function for batches from `env`."""
         policy: Any = bind_to_env(self.policy, env)
         if not hasattr(policy, "predict"):
             return lambda observations, *_: ([policy(row) for row in observations], None)
         accepted = inspect.signature(policy.predict).parameters
-        takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in accepted.values())
+        accepts_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in accepted.values())
 
-        def predict(observations: Numbers, state: object, starts: NDArray[np.bool_]) -> tuple[object, object]:
-            if self.normaliser is not None:
-                observations = self.normaliser.normalize_obs(observations)
-            offered = {"state": state, "episode_start": starts, "deterministic": True}
-            result = policy.predict(observations, **{k: v for k, v in offered.items() if takes_any or k in accepted})
-            return (result[0], result[1]) if isinstance(result, tuple) else (result, None)
+        def predict(observations: Batch, state: object, episode_start: Flags) -> tuple[object, object]:
+            if self.normalizer is not None:
+                observations = self.normalizer.normalize_obs(observations)
+            offered = {"state": state, "episode_start": episode_start, "deterministic": True}
+            options = {name: value for name, value in offered.items() if accepts_any or name in accepted}
+            result = policy.predict(observations, **options)
+            if isinstance(result, tuple):
+                return result[0], result[1]
+            return result, None
 
         return predict
 
 
-def checked_actions(answer: object, observations: Numbers, space: Space[Any]) -> Numbers:
+def check_actions(answer: object, observations: Batch, space: Space[Any]) -> Batch:
     """Return a policy's answer as a finite action for each observation."""
-    actions, size = as_real_array("The policy's action", answer), len(observations)
-    if actions.shape != (size, *(space.shape or ())):
-        count = int(np.prod(space.shape or ()))
+    actions = as_real_array("The policy's action", answer)
+    count = len(observations)
+    shape = space.shape or ()
+    if actions.shape != (count, *shape):
         raise ValueError(
-            f"The policy must return {count} numbers for each of {size} observations, not {actions.shape}."
+            f"The policy must return {math.prod(shape)} numbers for each of {count} observations, not {actions.shape}."
         )
-    if (bad := ~np.isfinite(actions).reshape(size, -1).all(axis=1)).any():
+    is_bad = ~np.isfinite(actions).reshape(count, -1).all(axis=1)
+    if is_bad.any():
         raise ValueError(
-            f"The policy returned {actions[bad][0].tolist()} for the observation "
-            f"{observations[bad][0].round(4).tolist()}. Actions must be finite."
+            f"The policy returned {actions[is_bad][0].tolist()} for the observation "
+            f"{observations[is_bad][0].round(4).tolist()}. Actions must be finite."
         )
     return actions if np.issubdtype(space.dtype, np.floating) else np.asarray(answer)
 
 
-def warn_of_memory(policy: PolicyLike, observations: Numbers, actions: Numbers) -> None:
-    """Warn if a plain function no longer gives `actions`: one that remembers has mixed up its episodes."""
+def warn_if_stateful(policy: PolicyLike, observations: Batch, actions: Batch) -> None:
+    """Warn if a plain function no longer gives `actions`: one that keeps a state has mixed up its episodes."""
     if hasattr(policy, "predict") or len(observations) < 2:
         return
     sample = observations[:16].copy()
-    if not np.allclose(as_real_array("The policy's action", [policy(row) for row in sample]), actions[: len(sample)]):
+    repeated = as_real_array("The policy's action", [policy(row) for row in sample])
+    if not np.allclose(repeated, actions[: len(sample)]):
         warnings.warn(
             f"The function {getattr(policy, '__name__', type(policy).__name__)} gave different actions for the same "
             "observation. Randomness is fine, but if it keeps a memory its results are wrong: it is called for many "

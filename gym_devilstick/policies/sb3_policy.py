@@ -1,10 +1,7 @@
-"""A user's own Stable-Baselines3 model as a policy. Loading one runs the pickles in its files."""
+"""A Stable-Baselines3 zip as a policy. Loading one runs the pickles in its files."""
 
 from __future__ import annotations
 
-import pickle
-import re
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -16,73 +13,58 @@ from gym_devilstick.baselines.policy import Actions, Memory, Policy
 from gym_devilstick.envs import inspection
 from gym_devilstick.envs.task import task_of
 from gym_devilstick.envs.types import AnyEnv
-from gym_devilstick.envs.unwrapping import wrapper_chain
-from gym_devilstick.policies import compatibility
-from gym_devilstick.utils.file_formats import Document
+from gym_devilstick.policies import sb3_guesses
+from gym_devilstick.policies.compatibility import check_compatibility
+from gym_devilstick.policies.requirements import Requirements, requirements_of
 from gym_devilstick.utils.validation import Array, as_finite_array
 
 # Acting needs no schedules, and they are the pickles most likely to fail on another machine.
 _UNUSED = dict.fromkeys(("learning_rate", "lr_schedule", "clip_range", "clip_range_vf"), 0.0)
 
 
-def _read_statistics(path: Path) -> Any:
+def _read_zip(path: Path) -> tuple[Any, sb3_guesses.Attributes]:
+    """Return the model's network, and its other attributes."""
     try:
-        return pickle.loads(path.read_bytes())
+        attributes: Any
+        attributes, parameters, _ = load_from_zip_file(path, custom_objects=_UNUSED, device="cpu")
+        options = dict(attributes["policy_kwargs"])
+        if attributes.get("use_sde"):
+            options["use_sde"] = True
+        spaces = attributes["observation_space"], attributes["action_space"]
+        network = attributes["policy_class"](*spaces, lambda _: 0.0, **options)
+        network.load_state_dict(parameters["policy"])
     except Exception as error:  # unpickling can raise anything
-        raise ValueError(f"'{path}' is damaged ({error}). Save the VecNormalize again.") from error
-
-
-def _normaliser(path: Path, data: Document) -> Any:
-    """Find the `VecNormalize` statistics where users, and RL Zoo, put them, if the model needs any."""
-    needed = compatibility.saw_vec_normalize(data)
-    # CheckpointCallback pairs model_100_steps.zip with model_vecnormalize_100_steps.pkl.
-    own = path.with_name(re.sub(r"(_\d+_steps)?$", r"_vecnormalize\1.pkl", path.stem, count=1))
-    shared = [path.with_name("vecnormalize.pkl"), *sorted(path.parent.glob("*-v[0-9]*/vecnormalize.pkl"))]
-    for file in (file for file in (own, *shared) if needed is not False and file.is_file()):
-        if needed or file == own:
-            return _read_statistics(file)
-        # Where the zip cannot tell, a file without its name must have seen the same last observation.
-        with suppress(ValueError):
-            if np.array_equal((statistics := _read_statistics(file)).old_obs, data["_last_original_obs"]):
-                return statistics
-    if needed:
-        raise FileNotFoundError(
-            f"'{path}' was trained with VecNormalize, and would score badly without its statistics. "
-            f"Save them as '{own}' or '{shared[0]}'."
-        )
-    return None
+        raise ValueError(
+            f"'{path}' is not a Stable-Baselines3 model that this Python can load ({error}). "
+            "Install the library that trained it, or save it again under the same library versions."
+        ) from error
+    return network, attributes
 
 
 class SB3Policy(Policy):
     """Runs the deterministic policy in a zip of any algorithm of Stable-Baselines3 or sb3-contrib.
 
-    It has the spaces, and the record of the last training episodes, under a live model's names.
+    Like a live model, it has `observation_space`, `action_space` and `ep_info_buffer`.
     """
 
-    def __init__(self, env: AnyEnv, path: Path, normalised: bool) -> None:
+    def __init__(self, env: AnyEnv, path: Path, env_normalizes: bool) -> None:
         self.task = task_of(env)
-        try:
-            data: Any
-            data, parameters, _ = load_from_zip_file(path, custom_objects=_UNUSED, device="cpu")
-            self.observation_space, self.action_space = data["observation_space"], data["action_space"]
-            options = {**data["policy_kwargs"], **({"use_sde": True} if data.get("use_sde") else {})}
-            self._network = data["policy_class"](self.observation_space, self.action_space, lambda _: 0.0, **options)
-            self._network.load_state_dict(parameters["policy"])
-        except Exception as error:  # unpickling can raise anything
-            raise ValueError(
-                f"'{path}' is not a Stable-Baselines3 model that this Python can load ({error}). "
-                "Install the library that trained it, or save it again under the same library versions."
-            ) from error
-        self.ep_info_buffer = data.get("ep_info_buffer")
-        compatibility.check_fit(f"'{path}'", self, env)
-        self._normaliser = None if normalised else _normaliser(path, data)
-        self._expects_plain = (
-            self._normaliser is not None
+        self._network, attributes = _read_zip(path)
+        self.observation_space = attributes["observation_space"]
+        self.action_space = attributes["action_space"]
+        self.ep_info_buffer = attributes.get("ep_info_buffer")
+
+        # Wrong spaces are reported before missing statistics, which may not be the real fault.
+        label = f"'{path}'"
+        check_compatibility(label, requirements_of(self), env)
+        self._normalizer = None if env_normalizes else sb3_guesses.normalizer_of_zip(path, attributes)
+        if self._normalizer is None and sb3_guesses.saw_changed_observations(attributes):
+            check_compatibility(label, Requirements(needs_changed_observations=True), env)
+        self._could_normalize_twice = (
+            self._normalizer is not None
             and self.observation_space.shape == (7,)
-            and any(vars(layer).get("norm_obs") for layer in wrapper_chain(env))
+            and inspection.normalizes_observations(env)
         )
-        if self._normaliser is None and not normalised:
-            compatibility.check_last_observation(f"'{path}'", data, env)
 
     def predict(
         self,
@@ -92,13 +74,13 @@ class SB3Policy(Policy):
         deterministic: bool = True,
     ) -> tuple[Actions, Memory | None]:
         """As `Policy.predict`, but for the model's own spaces and memory."""
-        seen = as_finite_array("observation", obs).astype(np.float32)
-        if self._expects_plain:
-            inspection.check_plain(seen)
-        if self._normaliser is not None:
-            seen = self._normaliser.normalize_obs(seen)
+        observations = as_finite_array("observation", obs).astype(np.float32)
+        if self._could_normalize_twice:
+            inspection.check_plain(observations)
+        if self._normalizer is not None:
+            observations = self._normalizer.normalize_obs(observations)
         starts = None if episode_start is None else np.atleast_1d(episode_start)
-        actions, state = self._network.predict(seen, state, starts, deterministic=True)
+        actions, state = self._network.predict(observations, state, starts, deterministic=True)
         return actions, state
 
     def act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:

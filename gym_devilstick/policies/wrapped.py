@@ -4,29 +4,45 @@ from __future__ import annotations
 
 import copy
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
-from gymnasium import wrappers
+from gymnasium.wrappers import FrameStackObservation, TransformObservation
 
-from gym_devilstick.envs import History, Residual, VectorHistory, VectorResidual, task_of
-from gym_devilstick.envs.inspection import check_statistics, spaces_of
+from gym_devilstick.envs.attributes import EnvAttributes
+from gym_devilstick.envs.inspection import check_statistics, normalizes_observations, spaces_of
+from gym_devilstick.envs.task import task_of
 from gym_devilstick.envs.types import AnyEnv, Env
 from gym_devilstick.envs.unwrapping import wrapper_chain
 from gym_devilstick.factory.env_factory import STANDARD_WRAPPERS, Wrap
+from gym_devilstick.factory.make_env import OwnStart
+from gym_devilstick.policies.requirements import INTERFACE_WRAPPERS, training_env_of
 from gym_devilstick.policies.runner import PolicySource
-from gym_devilstick.wrappers.history import single_history
-from gym_devilstick.wrappers.residual import single_residual
+from gym_devilstick.wrappers.adapters import VectorTransformWrapper, single_wrapper_like
 
-INTERFACE = (gym.ObservationWrapper, gym.ActionWrapper, wrappers.FrameStackObservation, History, Residual)
-"""The wrappers that stand between an agent and the task."""
-# These change nothing that an agent sees or does. Names spare us the import of Stable-Baselines3.
-_ONLOOKERS = {
-    *("Monitor", "RecordEpisodeStatistics", "RecordVideo", "RenderCollection", "HumanRendering", "Autoreset"),
-    *("NormalizeReward", "VecMonitor", "VecCheckNan", "VecVideoRecorder", "DummyVecEnv", "SyncVectorEnv"),
-    *("VecEnvAdapter", "_Row"),
+# These change nothing that an agent sees or does. Other libraries' classes are named, so that we need not import them.
+PASSIVE_WRAPPERS = (*STANDARD_WRAPPERS, gym.RewardWrapper, OwnStart, EnvAttributes)
+PASSIVE_WRAPPER_NAMES = {
+    "Autoreset",
+    "DummyVecEnv",
+    "HumanRendering",
+    "Monitor",
+    "NormalizeReward",
+    "RecordEpisodeStatistics",
+    "RecordVideo",
+    "RenderCollection",
+    "SyncVectorEnv",
+    "VecCheckNan",
+    "VecMonitor",
+    "VecVideoRecorder",
 }
+
+
+class WrappedParts(NamedTuple):
+    policy: PolicySource
+    wrap: Wrap
+    env_normalizes: bool  # whether `VecNormalize` is among the wrappers
 
 
 class Wrapped:
@@ -34,72 +50,71 @@ class Wrapped:
 
     Args:
         policy: A model, the path of its zip, or anything else that `evaluate` takes.
-        env: The env that it was trained in, single or Stable-Baselines3's, whose observation and action wrappers
-            are copied with their statistics frozen. Or a function that puts an env in those wrappers. Left out, it
-            is a live model's own env.
+        env: The env that it was trained in, single or Stable-Baselines3's. Its observation and action wrappers are
+            copied, with their statistics frozen. Or a function that puts an env in those wrappers. The default is a
+            live model's own env.
     """
 
     def __init__(self, policy: PolicySource, env: AnyEnv | Wrap | None = None) -> None:
         if isinstance(policy, Wrapped):
             raise TypeError("This policy is wrapped already. Give all of its wrappers at once.")
-        env = env or getattr(policy, "get_env", lambda: None)()
+        env = env or training_env_of(policy)
         if env is None:
             raise ValueError("Wrapped needs the env that the policy was trained in, or a function that wraps an env.")
-        self._policy = policy
-        self._task = None if callable(env) else task_of(env)
-        self._steps = (
-            [env] if callable(env) else [step for layer in wrapper_chain(env) if (step := _imitation(layer))][::-1]
-        )
-        self._normalised = not callable(env) and any(vars(layer).get("norm_obs") for layer in wrapper_chain(env))
+        if callable(env):
+            self._parts = WrappedParts(policy, env, False)
+        else:
+            self._parts = WrappedParts(policy, _WrapperStack(env), normalizes_observations(env))
 
 
-def parts_of(wrapped: Wrapped) -> tuple[PolicySource, Wrap, bool]:
-    """Return the policy, a function that applies its wrappers, and whether `VecNormalize` is among them."""
-    inside = vars(wrapped)
+def parts_of(wrapped: Wrapped) -> WrappedParts:
+    return wrapped._parts  # noqa: SLF001
 
-    def wrap(env: Env) -> Env:
-        units = [task.arguments["action_units"] for task in (inside["_task"] or task_of(env), task_of(env))]
-        if units[0] != units[1]:
-            raise ValueError(
-                f"Those wrappers are for {units[0]!r} units. Add env_kwargs={{'action_units': {units[0]!r}}}."
-            )
-        for step in inside["_steps"]:
-            env = step(env)
+
+class _WrapperStack:
+    """A function that puts a single env in wrappers like those of a training env."""
+
+    def __init__(self, training_env: AnyEnv) -> None:
+        self._action_units = task_of(training_env).arguments["action_units"]
+        wraps = [copy_wrapper(layer) for layer in wrapper_chain(training_env) if not _is_passive(layer)]
+        self._innermost_first = wraps[::-1]
+
+    def __call__(self, env: Env) -> Env:
+        units = self._action_units
+        if units != task_of(env).arguments["action_units"]:
+            raise ValueError(f"Those wrappers are for {units!r} units. Add env_kwargs={{'action_units': {units!r}}}.")
+        for wrap in self._innermost_first:
+            env = wrap(env)
         return env
 
-    return inside["_policy"], wrap, inside["_normalised"]
+
+def _is_passive(layer: object) -> bool:
+    if isinstance(layer, PASSIVE_WRAPPERS) or type(layer).__name__ in PASSIVE_WRAPPER_NAMES:
+        return True
+    return getattr(type(layer), "is_passive", False)
 
 
-def _imitation(layer: Any) -> Wrap | None:
-    """Return what puts a single env in a wrapper that acts as `layer` does, or None if it needs none."""
-    kind, inside = type(layer).__name__, vars(layer)
-    if (
-        kind in _ONLOOKERS
-        or isinstance(layer, (*STANDARD_WRAPPERS, gym.RewardWrapper))
-        or hasattr(type(layer), "hidden")
-    ):
-        return None
-    if isinstance(layer, gym.Wrapper) and (isinstance(layer, INTERFACE) or spaces_of(layer) != spaces_of(layer.env)):
-        return partial(_copied, _copied(layer, None))
-    if isinstance(layer, VectorHistory):
-        return single_history(layer)
-    if isinstance(layer, VectorResidual):
-        return single_residual(layer)
-    if "norm_obs" in inside:
+def copy_wrapper(layer: Any) -> Wrap:
+    """Return a function that puts a single env in a wrapper which acts as `layer` does."""
+    if isinstance(layer, gym.Wrapper):
+        changes_spaces = spaces_of(layer) != spaces_of(layer.env)
+        if isinstance(layer, INTERFACE_WRAPPERS) or changes_spaces:
+            return partial(_copy_around, _copy_around(layer, None))
+    if isinstance(layer, VectorTransformWrapper):
+        return single_wrapper_like(layer)
+    if "norm_obs" in vars(layer):
         check_statistics(layer)
-        frozen = copy.deepcopy(layer)  # without its env, so that it cannot be copied again, as a bound method would be
-        return lambda env: wrappers.TransformObservation(
-            env, lambda seen: frozen.normalize_obs(seen), env.observation_space
-        )
-    if kind == "VecFrameStack" and len(layer.observation_space.shape) == 1:
-        return partial(_stacked, count=layer.stacked_obs.n_stack, space=layer.observation_space)
+        return partial(_normalize, normalizer=copy.deepcopy(layer))
+    name = type(layer).__name__
+    if name == "VecFrameStack" and len(layer.observation_space.shape) == 1:
+        return partial(_stack_frames, count=layer.stacked_obs.n_stack, space=layer.observation_space)
     raise ValueError(
-        f"Wrapped cannot tell what {kind} does to observations and actions. In place of the env, give a function "
+        f"Wrapped cannot tell what {name} does to observations and actions. In place of the env, give a function "
         "that puts a single env in the wrappers which the policy needs, such as lambda env: History(env, 2)."
     )
 
 
-def _copied(layer: Any, env: Env | None) -> Any:
+def _copy_around(layer: Any, env: Env | None) -> Any:
     twin = copy.copy(layer)
     twin.env = None
     twin = copy.deepcopy(twin)
@@ -109,8 +124,11 @@ def _copied(layer: Any, env: Env | None) -> Any:
     return twin
 
 
-def _stacked(env: Env, count: int, space: gym.spaces.Box) -> Env:
+def _normalize(env: Env, normalizer: Any) -> Env:
+    # A bound method would be copied together with the normaliser, which fails once that has lost its env.
+    return TransformObservation(env, lambda observation: normalizer.normalize_obs(observation), env.observation_space)
+
+
+def _stack_frames(env: Env, count: int, space: gym.spaces.Box) -> Env:
     zeros = np.zeros(env.observation_space.shape or (), np.float32)
-    return wrappers.TransformObservation(
-        wrappers.FrameStackObservation(env, count, padding_type=zeros), np.ravel, space
-    )
+    return TransformObservation(FrameStackObservation(env, count, padding_type=zeros), np.ravel, space)

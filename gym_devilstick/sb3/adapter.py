@@ -42,6 +42,8 @@ def _rows(info: Info, which: NDArray[np.intp] | slice = slice(None)) -> list[Inf
 class VecEnvAdapter(VecEnv):
     """Serves a same-step vector env, wrapped or not, to Stable-Baselines3."""
 
+    is_passive = True  # `Wrapped` need not copy it
+
     def __init__(self, env: VectorEnv) -> None:
         if env.metadata.get("autoreset_mode") is not AutoresetMode.SAME_STEP:
             raise ValueError("Stable-Baselines3 resets in the same step. Use autoreset_mode='SameStep'.")

@@ -15,8 +15,9 @@ from gym_devilstick.envs.types import Arguments
 from gym_devilstick.evaluation.episodes import EpisodeResults, episode_seeds, run_episodes
 from gym_devilstick.factory.env_factory import EnvFactory
 from gym_devilstick.factory.make_env import EnvSource
+from gym_devilstick.policies.agent_policy import StoredAgentPolicy
 from gym_devilstick.policies.runner import PolicyLike, PolicyRunner
-from gym_devilstick.policies.stored_agent import StoredAgent, StoredAgentPolicy
+from gym_devilstick.policies.stored_agent import StoredAgent
 from gym_devilstick.registration import PROPELLER
 from gym_devilstick.training import run_folder
 from gym_devilstick.training.config import RunConfig

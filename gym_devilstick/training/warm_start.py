@@ -12,8 +12,10 @@ from gym_devilstick.envs.types import Arguments
 from gym_devilstick.factory.env_factory import EnvFactory
 from gym_devilstick.factory.env_ids import strip_module
 from gym_devilstick.factory.make_env import EnvSource, merge_arguments
+from gym_devilstick.policies.compatibility import check_compatibility
 from gym_devilstick.policies.load import ALGORITHMS, agent_file
-from gym_devilstick.policies.stored_agent import StoredAgent, StoredAgentPolicy
+from gym_devilstick.policies.requirements import requirements_of_agent
+from gym_devilstick.policies.stored_agent import StoredAgent
 from gym_devilstick.registration import PROPELLER
 from gym_devilstick.training.config import RunConfig, algorithm, differences
 from gym_devilstick.training.recipes import recipe
@@ -80,7 +82,8 @@ class ParentAgent(NamedTuple):
             raise ValueError(
                 f"The networks do not fit: '{self.name}' has {unfit}. Leave that out, or start without --from."
             )
-        StoredAgentPolicy(config.factory().single(), self.agent, f"'{self.name}'")
+        needs = requirements_of_agent(self.agent.description)
+        check_compatibility(f"'{self.name}'", needs, config.factory().single(), warn_of_task=False)
         config.parent, config.parent_digest = self.name, self.digest
         return config
 

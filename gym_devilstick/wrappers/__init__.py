@@ -1,3 +1,6 @@
-"""Gymnasium wrappers for these tasks."""
+"""Wrappers that change what an agent sees and what its actions mean, for single and for vector envs."""
 
-__all__: list[str] = []
+from gym_devilstick.wrappers.history import History, VectorHistory
+from gym_devilstick.wrappers.residual import Residual, VectorResidual
+
+__all__ = ["History", "Residual", "VectorHistory", "VectorResidual"]

@@ -1,28 +1,25 @@
-"""Wrappers in which the agent's action corrects that of another policy."""
+"""Wrappers in which the agent's action corrects that of another policy, the base policy."""
 
 from __future__ import annotations
 
+import math
 import os
 import pkgutil
 from collections.abc import Callable
-from functools import partial
-from typing import Any, Protocol, SupportsFloat
+from typing import Any, Protocol
 
-import gymnasium as gym
 import numpy as np
-from gymnasium.error import ResetNeeded
 from gymnasium.utils import RecordConstructorArgs
-from gymnasium.vector import VectorWrapper
-from gymnasium.vector.utils import batch_space
-from numpy.typing import ArrayLike
 
-from gym_devilstick.envs.inspection import spaces_of
-from gym_devilstick.envs.spaces import correction_space, require_box, shifted
-from gym_devilstick.envs.types import Env, Flags, Info, Seeds, VectorEnv
+from gym_devilstick.baselines.policy import Memory, Policy, replace_last_action
+from gym_devilstick.envs.spaces import CORRECTS, require_box
+from gym_devilstick.envs.types import AnyEnv, Env, VectorEnv
 from gym_devilstick.envs.unwrapping import wrapper_chain
 from gym_devilstick.utils.files import PathLike
-from gym_devilstick.utils.validation import Array, as_real_array, check_number
-from gym_devilstick.wrappers.history import EpisodeStarts, Rows
+from gym_devilstick.utils.validation import check_number
+from gym_devilstick.wrappers.adapters import TransformWrapper, VectorTransformWrapper, transform_of
+from gym_devilstick.wrappers.normalized_action import MAX_SCALE, MIN_SCALE, add_correction, unit_box
+from gym_devilstick.wrappers.transform import Batch, Transform
 
 SCALE = 0.5
 
@@ -34,101 +31,81 @@ class Predictor(Protocol):
     def predict(self) -> Callable[..., Any]: ...
 
 
-class _Corrector:
-    """Asks the base policy, and keeps its memory only once the env has taken the step."""
+class ResidualTransform(Transform):
+    """The memory holds the observation, a 1 once the episode has had a step, and then the base policy's state."""
 
-    def __init__(self, env: Env | VectorEnv, policy: Predictor | PathLike, scale: float) -> None:
+    def __init__(self, inner: AnyEnv, policy: Predictor | PathLike, scale: float) -> None:
         if isinstance(policy, str | os.PathLike):
-            # Policies are built on envs, so this package reaches them as Gymnasium reaches envs: by an entry point.
-            policy = pkgutil.resolve_name("gym_devilstick:load_policy")(policy, env)
+            # Stored agents are built on wrappers, so `load_policy` cannot be imported here.
+            policy = pkgutil.resolve_name("gym_devilstick:load_policy")(policy, inner)
         if not hasattr(policy, "predict"):
             raise TypeError(f"policy must be a name such as 'icpm', or have a predict method; got {policy!r}.")
-        self.policy, self.scale, self._space = (
-            policy,
-            check_number("scale", scale, 1e-6, 2),
-            require_box(spaces_of(env)[1]),
-        )
-        self.space = correction_space(f"{getattr(policy, 'kind', type(policy).__name__)} with scale={self.scale:g}")
-        self._observation: Rows | None = None
-        self._memory = None
-        self.fresh = np.array(True)
+        self._scale = check_number("scale", scale, MIN_SCALE, MAX_SCALE)
+        super().__init__(inner, policy=policy, scale=self._scale)
+        self.policy = policy
+        self._is_vector_env = hasattr(inner, "num_envs")
+        self._inner_space = require_box(self.action_space)
+        self.action_space = unit_box()
+        base_name = getattr(policy, "kind", type(policy).__name__)
+        setattr(self.action_space, CORRECTS, f"{base_name} with scale={self._scale:g}")
 
-    def see(self, observation: Rows, fresh: ArrayLike) -> None:
-        self._observation, self.fresh = observation.copy(), np.array(fresh)
+        # Our own policies' states are arrays with rows. Of any other state we know nothing.
+        self._state_has_rows = isinstance(policy, Policy) and type(policy).predict is Policy.predict
+        state_widths = policy.memory_widths if isinstance(policy, Policy) and self._state_has_rows else ()
+        self.memory_widths = (math.prod(self.observation_space.shape), 1, *state_widths)
 
-    def step(self, env: Env | VectorEnv, action: ArrayLike) -> Any:
-        if self._observation is None:
-            raise ResetNeeded("Call reset() before step().")
-        correction, shape = as_real_array("action", action), (*self._observation.shape[:-1], 2)
-        if correction.shape != shape:
-            raise ValueError(f"action must have shape {shape}, not {correction.shape}.")
-        base, memory = self.policy.predict(
-            self._observation, state=self._memory, episode_start=np.atleast_1d(self.fresh), deterministic=True
-        )
-        # Clipping would hide an infinity from the env, whose check names it.
-        action = np.where(np.isfinite(correction), shifted(base, correction, self.scale, self._space), correction)
-        result = env.step(action)
-        self._memory = memory
-        return result
+    def observe(self, observations: Batch, memory: Memory) -> tuple[Batch, Memory]:
+        return observations, (observations.reshape(len(observations), -1).copy(), *memory[1:])
+
+    def act(self, actions: Batch, memory: Memory) -> tuple[Batch, Memory]:
+        flat_observations, has_stepped, *state = memory
+        space = self.observation_space
+        observations = flat_observations.reshape(-1, *space.shape).astype(space.dtype)
+        if self._state_has_rows:
+            base_actions, new_state = self.policy.predict(observations, tuple(state))
+            kept = new_state or ()
+        else:
+            base_actions, new_state = self.policy.predict(
+                observations if self._is_vector_env else observations[0],
+                state=state[0] if state else None,
+                episode_start=has_stepped[:, 0] == 0,
+                deterministic=True,
+            )
+            kept = (new_state,)
+        corrected = add_correction(base_actions, actions, self._scale, self._inner_space)
+        return corrected, (flat_observations, np.ones_like(has_stepped), *kept)
+
+    def replace_last_action(self, applied: Batch, memory: Memory) -> tuple[Batch | None, Memory]:
+        flat_observations, has_stepped, *state = memory
+        return None, (flat_observations, has_stepped, *replace_last_action(self.policy, tuple(state), applied))
 
 
-class Residual(gym.Wrapper[Rows, ArrayLike, Rows, ArrayLike], RecordConstructorArgs):
+class Residual(TransformWrapper, RecordConstructorArgs):
     """Adds the agent's action to `policy`'s, so that an action of zero is `policy` itself.
 
     Args:
         env: An env with plain observations. Put `History` outside this wrapper.
-        policy: A name or path that `load_policy` takes, or anything with Stable-Baselines3's `predict`. Only with
-            the first can the env's spec be stored, as Minari does.
+        policy: A name or path that `load_policy` takes, or anything with Stable-Baselines3's `predict`. The env's spec
+            can be stored, as Minari does, only with a name or a path.
         scale: The largest correction, in normalised action units. The action space becomes [−1, 1]².
     """
 
     def __init__(self, env: Env, policy: Predictor | PathLike, scale: float = SCALE) -> None:
+        transform = ResidualTransform(env, policy, scale)
         recorded = os.fspath(policy) if isinstance(policy, os.PathLike) else policy
-        RecordConstructorArgs.__init__(self, policy=recorded, scale=scale, _disable_deepcopy=True)
-        gym.Wrapper.__init__(self, env)
-        self._corrector = _Corrector(env, policy, scale)
-        self.action_space = self._corrector.space
-
-    def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Rows, Info]:
-        observation, info = self.env.reset(seed=seed, options=options)
-        self._corrector.see(observation, True)
-        return observation, info
-
-    def step(self, action: ArrayLike) -> tuple[Rows, SupportsFloat, bool, bool, Info]:
-        observation, reward, terminated, truncated, info = self._corrector.step(self.env, action)
-        self._corrector.see(observation, False)
-        return observation, reward, terminated, truncated, info
+        RecordConstructorArgs.__init__(self, policy=recorded, scale=float(scale), _disable_deepcopy=True)
+        TransformWrapper.__init__(self, env, transform)
 
 
-class VectorResidual(VectorWrapper):  # type: ignore[type-arg,unused-ignore]
+class VectorResidual(VectorTransformWrapper):
     """`Residual` for a vector env, in any autoreset mode."""
 
+    _single_wrapper = Residual
+
     def __init__(self, env: VectorEnv, policy: Predictor | PathLike, scale: float = SCALE) -> None:
-        super().__init__(env)
-        self._corrector = _Corrector(env, policy, scale)
-        self._starts = EpisodeStarts(env)
-        self.single_action_space = self._corrector.space
-        self.action_space = batch_space(self.single_action_space, env.num_envs)
-
-    def reset(self, *, seed: Seeds = None, options: Info | None = None) -> tuple[Rows, Info]:
-        chosen = self._starts.chosen(options)
-        observations, info = self.env.reset(seed=seed, options=options)  # type: ignore[arg-type]
-        self._starts.after_reset(chosen)
-        self._corrector.see(observations, self._corrector.fresh | chosen)
-        return observations, info
-
-    def step(self, actions: ArrayLike) -> tuple[Rows, Array, Flags, Flags, Info]:
-        observations, rewards, terminated, truncated, info = self._corrector.step(self.env, actions)
-        self._corrector.see(observations, self._starts.after_step(terminated | truncated))
-        return observations, rewards, terminated, truncated, info
-
-
-def single_residual(wrapper: VectorResidual) -> partial[Residual]:
-    """Return what wraps a single env as `wrapper` does its batch."""
-    corrector = wrapper._corrector  # noqa: SLF001
-    return partial(Residual, policy=corrector.policy, scale=corrector.scale)
+        super().__init__(env, ResidualTransform(env, policy, scale))
 
 
 def base_policies(env: Env) -> list[Predictor]:
     """Return the policies that act in an env's `Residual` wrappers."""
-    return [layer._corrector.policy for layer in wrapper_chain(env) if isinstance(layer, Residual)]  # noqa: SLF001
+    return [transform_of(layer).policy for layer in wrapper_chain(env) if isinstance(layer, Residual)]

@@ -147,7 +147,7 @@ def test_a_zip_is_not_run_without_its_normalisation(env, tmp_path):
     normalised = VecNormalize(make_vec_env(PROPELLER, 2))
     model = PPO("MlpPolicy", normalised, n_steps=32)
     model.learn(64, CheckpointCallback(32, str(tmp_path / "steps"), save_vecnormalize=True))
-    assert load_policy(tmp_path / "steps" / "rl_model_64_steps.zip", env)._normaliser is not None
+    assert load_policy(tmp_path / "steps" / "rl_model_64_steps.zip", env)._normalizer is not None
     model.save(tmp_path / "mine.zip")
     with pytest.raises(FileNotFoundError, match="trained with VecNormalize"):
         load_policy(tmp_path / "mine.zip", env)

@@ -13,15 +13,13 @@ from typing import Any
 import numpy as np
 import torch
 from gymnasium.spaces import Box
-from gymnasium.vector.utils import batch_space
-from gymnasium.wrappers.vector import TransformAction
 from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import KVWriter, Logger
 from stable_baselines3.common.running_mean_std import RunningMeanStd
 from stable_baselines3.common.vec_env import VecNormalize
 
-from gym_devilstick.envs import VectorHistory, VectorResidual, spaces
+from gym_devilstick.envs import VectorHistory, VectorResidual
 from gym_devilstick.envs.types import VectorEnv
 from gym_devilstick.factory.make_env import has_compiled_vector_env
 from gym_devilstick.policies.stored_agent import AgentDescription, StoredAgent
@@ -35,6 +33,8 @@ from gym_devilstick.training.warm_start import ParentAgent
 from gym_devilstick.utils.file_formats import Document, parse_record
 from gym_devilstick.utils.files import write_bytes
 from gym_devilstick.utils.run_files import CHECKPOINT
+from gym_devilstick.wrappers.adapters import VectorTransformWrapper
+from gym_devilstick.wrappers.normalized_action import NormalizedActionTransform
 
 _REPLAY = ("observations", "next_observations", "actions", "rewards", "dones", "timeouts")
 
@@ -71,8 +71,7 @@ def _wrapped(config: RunConfig, env: VectorEnv) -> VectorEnv:
     if config.residual:
         env = VectorResidual(env, config.residual, h["residual_scale"])
     elif env.single_action_space != unit:
-        own = spaces.action_space(config.factory().definition)
-        env = TransformAction(env, partial(spaces.from_normalised, space=own), batch_space(unit, env.num_envs), unit)
+        env = VectorTransformWrapper(env, NormalizedActionTransform(env))
     return VectorHistory(env, h["history"]) if h["history"] else env
 
 

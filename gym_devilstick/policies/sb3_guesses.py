@@ -1,0 +1,124 @@
+"""What must be guessed about a Stable-Baselines3 model, because neither it nor its zip records it.
+
+`attributes` are those of a live model, or the data in its zip. This module does not import Stable-Baselines3.
+"""
+
+from __future__ import annotations
+
+import pickle
+import re
+import warnings
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gym_devilstick.envs import inspection
+from gym_devilstick.policies.compatibility import USE_WRAPPED
+from gym_devilstick.utils.validation import Array
+
+Attributes = Mapping[str, Any]
+
+
+def used_vec_normalize(attributes: Attributes) -> bool | None:
+    """Whether a model was trained on observations from `VecNormalize`; None if that cannot be known.
+
+    A model keeps its last observation, and with `VecNormalize` the original one too. But off-policy algorithms keep an
+    "original" in any case, and loading a model with an env forgets the last.
+    """
+    last = attributes.get("_last_obs")
+    original = attributes.get("_last_original_obs")
+    if not isinstance(original, np.ndarray):
+        return False
+    if last is not None and _looks_unnormalized(original):
+        return not _looks_unnormalized(last)
+    is_off_policy = "learning_starts" in attributes
+    return None if is_off_policy else True
+
+
+def _looks_unnormalized(observations: Array) -> bool:
+    rows = observations.reshape(len(observations), -1)
+    # A history has its newest observation first, and a frame stack has it last.
+    return inspection.looks_plain(rows[:, :7]) or inspection.looks_plain(rows[:, -7:])
+
+
+def saw_changed_observations(attributes: Attributes) -> bool:
+    """Whether a wrapper changed the observations and kept their space. The model's last observation shows it."""
+    last = attributes.get("_last_obs")
+    return getattr(last, "shape", ())[1:] == (7,) and not inspection.looks_plain(last, tolerance=0.2)
+
+
+def normalizer_of_model(label: str, model: Any) -> Any:
+    """Return the `VecNormalize` that a live model needs, or None if it needs none."""
+    normalizer = model.get_vec_normalize_env()
+    if normalizer is not None:
+        if getattr(model, "num_timesteps", 0) >= inspection.MIN_SAMPLES:
+            inspection.check_statistics(normalizer)
+        return normalizer
+    attributes = vars(model)
+    if not used_vec_normalize(attributes):
+        return None
+    if attributes.get("_last_obs") is not None:
+        raise ValueError(
+            f"{label} was trained with VecNormalize, and this object has lost the statistics. Give the path of its "
+            "zip instead, with the statistics saved beside it as vecnormalize.pkl."
+        )
+    warnings.warn(
+        f"{label} was trained with VecNormalize, and has lost it. Its score is wrong unless that had "
+        "norm_obs=False. To be sure, give the path of its zip.",
+        stacklevel=2,
+    )
+    return None
+
+
+def normalizer_of_zip(path: Path, attributes: Attributes) -> Any:
+    """Return the `VecNormalize` that a zip needs, from where users and RL Zoo save it, or None if it needs none."""
+    is_needed = used_vec_normalize(attributes)
+    if is_needed is False:
+        return None
+    # CheckpointCallback pairs model_100_steps.zip with model_vecnormalize_100_steps.pkl.
+    own_file = path.with_name(re.sub(r"(_\d+_steps)?$", r"_vecnormalize\1.pkl", path.stem, count=1))
+    if own_file.is_file():
+        return _read_normalizer(own_file)
+
+    shared_files = [path.with_name("vecnormalize.pkl"), *sorted(path.parent.glob("*-v[0-9]*/vecnormalize.pkl"))]
+    for file in filter(Path.is_file, shared_files):
+        if is_needed:
+            return _read_normalizer(file)
+        # The file may be another model's. It is this model's if both saw the same last observation.
+        with suppress(ValueError):
+            normalizer = _read_normalizer(file)
+            if np.array_equal(normalizer.old_obs, attributes.get("_last_original_obs", ())):
+                return normalizer
+    if is_needed:
+        raise FileNotFoundError(
+            f"'{path}' was trained with VecNormalize, and would score badly without its statistics. "
+            f"Save them as '{own_file}' or '{shared_files[0]}'."
+        )
+    return None
+
+
+def _read_normalizer(path: Path) -> Any:
+    try:
+        return pickle.loads(path.read_bytes())
+    except Exception as error:  # unpickling can raise anything
+        raise ValueError(f"'{path}' is damaged ({error}). Save the VecNormalize again.") from error
+
+
+def warn_of_collapse(label: str, model: object, reward_per_step: float) -> None:
+    """Warn if a model did well in training and earns almost nothing here. This catches what no other check can."""
+    episodes = getattr(model, "ep_info_buffer", None)
+    if not episodes:
+        return
+    mean_return = float(np.mean([episode["r"] for episode in episodes]))
+    mean_length = float(np.mean([episode["l"] for episode in episodes]))
+    did_well = mean_length > 15 and mean_return > 0.2 * mean_length
+    if did_well and reward_per_step < 0.1 * mean_return / mean_length:
+        warnings.warn(
+            f"{label} earned {mean_return:.3g} in {mean_length:.0f} steps in its last training episodes, and earns "
+            "next to nothing here. Unless this task is far harder, it lacks a wrapper or its VecNormalize statistics. "
+            f"{USE_WRAPPED}",
+            stacklevel=3,
+        )

@@ -1,0 +1,145 @@
+"""Gymnasium wrappers, single and vector, that apply any `Transform` and keep its memory."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, ClassVar, SupportsFloat
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.error import ResetNeeded
+from gymnasium.vector import AutoresetMode, VectorWrapper
+from gymnasium.vector.utils import batch_space
+from numpy.typing import ArrayLike
+
+from gym_devilstick.baselines.policy import Memory
+from gym_devilstick.envs.reset_arguments import check_seeds
+from gym_devilstick.envs.types import Env, Flags, Info, Observations, Seeds, VectorEnv
+from gym_devilstick.envs.vector import final_observations
+from gym_devilstick.utils.validation import Array, as_real_array
+from gym_devilstick.wrappers.transform import Batch, Transform, zero_memory
+
+
+def _check_shape(name: str, value: ArrayLike, shape: tuple[int, ...]) -> Array:
+    actions = as_real_array(name, value)
+    if actions.shape != shape:
+        raise ValueError(f"{name} must have shape {shape}, not {actions.shape}.")
+    return actions
+
+
+def _act(transform: Transform, actions: Batch, memory: Memory | None) -> tuple[Batch, Memory]:
+    if memory is None:
+        raise ResetNeeded("Call reset() before step().")
+    is_finite = np.isfinite(actions)
+    if is_finite.all():
+        return transform.act(actions, memory)
+    # Clipping would hide an infinity from the env, which decides whether it is an error.
+    inner_actions, memory = transform.act(np.where(is_finite, actions, 0.0), memory)
+    return np.where(is_finite, inner_actions, actions), memory
+
+
+def _with_rows(array: Batch, mask: Flags, rows: Batch) -> Batch:
+    changed = array.copy()
+    changed[mask] = rows
+    return changed
+
+
+class TransformWrapper(gym.Wrapper[Observations, ArrayLike, Observations, ArrayLike]):
+    """Applies a transform to a single env, as to a batch of one."""
+
+    def __init__(self, env: Env, transform: Transform) -> None:
+        gym.Wrapper.__init__(self, env)
+        self._transform = transform
+        self._memory: Memory | None = None
+        self.observation_space = transform.observation_space
+        self.action_space = transform.action_space
+
+    def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Observations, Info]:
+        observation, info = self.env.reset(seed=seed, options=options)
+        if seed is not None:
+            self._transform.seed(seed)
+        return self._observe(observation, zero_memory(self._transform, 1)), info
+
+    def step(self, action: ArrayLike) -> tuple[Observations, SupportsFloat, bool, bool, Info]:
+        checked = _check_shape("action", action, self._transform.action_space.shape)
+        # The new memory is kept only once the env has accepted the action.
+        inner_actions, memory = _act(self._transform, checked[None], self._memory)
+        observation, reward, terminated, truncated, info = self.env.step(inner_actions[0])
+        return self._observe(observation, memory), reward, terminated, truncated, info
+
+    def _observe(self, observation: Observations, memory: Memory) -> Observations:
+        observations, self._memory = self._transform.observe(np.asarray(observation)[None], memory)
+        transformed: Observations = observations[0]
+        return transformed
+
+
+class VectorTransformWrapper(VectorWrapper):  # type: ignore[type-arg,unused-ignore]
+    """Applies a transform to a vector env, in any autoreset mode."""
+
+    _single_wrapper: ClassVar[Callable[..., Env]]
+
+    def __init__(self, env: VectorEnv, transform: Transform) -> None:
+        super().__init__(env)
+        self._transform = transform
+        self._resets_in_same_step = env.metadata.get("autoreset_mode") is AutoresetMode.SAME_STEP
+        self._ended = np.zeros(env.num_envs, bool)
+        self._memory: Memory | None = None
+        self.single_observation_space = transform.observation_space
+        self.single_action_space = transform.action_space
+        self.observation_space = batch_space(transform.observation_space, env.num_envs)
+        self.action_space = batch_space(transform.action_space, env.num_envs)
+        self._observations = np.zeros((env.num_envs, *transform.observation_space.shape), self.observation_space.dtype)
+
+    def reset(self, *, seed: Seeds = None, options: Info | None = None) -> tuple[Observations, Info]:
+        # Some wrappers take the mask out of the options, so it is read first.
+        given_mask = options.get("reset_mask") if isinstance(options, dict) else None
+        observations, info = self.env.reset(seed=seed, options=options)  # type: ignore[arg-type]
+        mask = np.ones(self.num_envs, bool) if given_mask is None else np.asarray(given_mask)
+        seeds, has_seed = check_seeds(seed, self.num_envs)
+        if has_seed.any():
+            self._transform.seed(int(seeds[has_seed][0]))
+        self._ended = self._ended & ~mask
+        self._start_episodes(mask, observations)
+        return self._observations.copy(), info
+
+    def step(self, actions: ArrayLike) -> tuple[Observations, Array, Flags, Flags, Info]:
+        checked = _check_shape("actions", actions, (self.num_envs, *self._transform.action_space.shape))
+        # The new memory is kept only once the env has accepted the actions.
+        inner_actions, memory = _act(self._transform, checked, self._memory)
+        observations, rewards, terminated, truncated, info = self.env.step(inner_actions)
+
+        ended = terminated | truncated
+        starting = ended if self._resets_in_same_step else self._ended
+        self._ended = ended
+        if "final_obs" in info:
+            reached = _with_rows(observations, ended, np.stack(info["final_obs"][ended]))
+            self._observations, self._memory = self._transform.observe(reached, memory)
+            info = {**info, "final_obs": final_observations(self._observations, ended)}
+        else:
+            self._observations, self._memory = self._transform.observe(observations, memory)
+        if starting.any():
+            self._start_episodes(starting, observations)
+        return self._observations.copy(), rewards, terminated, truncated, info
+
+    def _start_episodes(self, mask: Flags, observations: Batch) -> None:
+        """Replace the rows of the mask, in the observations and in the memory, by those of new episodes."""
+        if self._memory is None:
+            self._memory = zero_memory(self._transform, self.num_envs)
+        if not mask.any():
+            return
+        first, new_memory = self._transform.observe(observations[mask], zero_memory(self._transform, int(mask.sum())))
+        self._observations = _with_rows(self._observations, mask, first)
+        arrays = tuple(_with_rows(old, mask, new) for old, new in zip(self._memory, new_memory, strict=False))
+        self._memory = arrays + self._memory[len(arrays) :]
+
+
+def transform_of(wrapper: object) -> Any:
+    """Return the transform that a wrapper applies, or None if it is not one of ours."""
+    is_ours = isinstance(wrapper, TransformWrapper | VectorTransformWrapper)
+    return wrapper._transform if is_ours else None  # type: ignore[attr-defined]  # noqa: SLF001
+
+
+def single_wrapper_like(wrapper: VectorTransformWrapper) -> Callable[[Env], Env]:
+    """Return a function that wraps a single env as `wrapper` wraps its batch."""
+    return partial(type(wrapper)._single_wrapper, **transform_of(wrapper).arguments)  # noqa: SLF001
