@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from gym_devilstick.baselines.policy import Actions, Memory, Policy
 from gym_devilstick.envs.types import AnyEnv
-from gym_devilstick.model.dvhc import DVHCSolution, contraction_pair, solve
+from gym_devilstick.model.dvhc import DVHCSolution, check_contraction, solve_dvhc_unchecked
 from gym_devilstick.utils.validation import Array
 
 
@@ -28,7 +28,7 @@ class DVHC(Policy):
 
     def __init__(self, env: AnyEnv, contraction: ArrayLike = 0.5) -> None:
         super().__init__(env)
-        self._contraction = contraction_pair(contraction)
+        self._contraction = check_contraction(contraction)
 
     def act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:
         solution = self._solve(self.task.state_of(observations))
@@ -44,4 +44,4 @@ class DVHC(Policy):
             nominal = orbit.flight_times[orbit.nearest(states[:, 2])]
             return np.where(stalls, nominal, np.where(status, np.minimum(flight_time, 1.5 * nominal), flight_time))
 
-        return solve(orbit.parameters, states, self._contraction, fallback)
+        return solve_dvhc_unchecked(orbit.parameters, states, self._contraction, fallback)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from gym_devilstick.baselines.kalman_filter import KalmanFilter
 from gym_devilstick.baselines.lqr import LQR
-from gym_devilstick.baselines.mpc_planner import CAUTIOUS, Planner
+from gym_devilstick.baselines.mpc_planner import CAUTIOUS, MPCPlanner
 from gym_devilstick.baselines.policy import Actions, Memory, Policy
 from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.mdp.params import DISTURBANCES
@@ -31,7 +31,7 @@ class EKFLQR(LQR):
     def act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:
         seen = self.task.state_of(observations)
         estimate = self._filter.update(seen, memory)
-        actions = self._steer(
+        actions = self._lqr_actions(
             self._filter.present(estimate, seen, memory), self._filter.belief(estimate.mean), LEAST_SPIN
         )
         return actions, self._filter.remember(estimate, actions, memory)
@@ -49,7 +49,7 @@ class EKFMPC(Policy):
         super().__init__(env)
         self._filter, self._planner = (
             KalmanFilter(self._definition),
-            Planner(self._definition, horizon, iterations, CAUTIOUS),
+            MPCPlanner(self._definition, horizon, iterations, CAUTIOUS),
         )
         self.memory_widths = (*self._filter.memory_widths, self._planner.width)
 

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from gym_devilstick.baselines.dvhc import DVHC
 from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.model import DVHCSolution, design_icpm
-from gym_devilstick.model.icpm import corrected
+from gym_devilstick.model.icpm import add_icpm_correction
 from gym_devilstick.utils.validation import Array
 
 
@@ -48,4 +48,4 @@ class ICPM(DVHC):
         self.A, self.B, self.K = self.design.A, self.design.B, self.design.K
 
     def _solve(self, states: Array) -> DVHCSolution:
-        return corrected(self.design, states, super()._solve(states))
+        return add_icpm_correction(self.design, states, super()._solve(states))

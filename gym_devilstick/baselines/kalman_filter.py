@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gym_devilstick.baselines.policy import Actions, Memory
-from gym_devilstick.baselines.prediction_model import ModelParams, jacobians, predict_flight
+from gym_devilstick.baselines.prediction_model import ModelParams, predict_flight, prediction_jacobians
 from gym_devilstick.mdp.definition import TaskDefinition
 from gym_devilstick.mdp.state import Motion
 from gym_devilstick.model.dynamics import stack, unstack
@@ -67,8 +67,8 @@ class KalmanFilter:
         first.mean[:, :5] = seen[:, REDUCED]
         if (new := count[:, 0] > self._delay).any():  # until then the first observation is only repeated
             before = Gaussian(mean[new], covariance[new].reshape(-1, 9, 9))
-            expected, by_push = self._advanced(before, seen[new, 2] - self._task.params.step_angle, inputs[new, :2])
-            first.mean[new], first.covariance[new] = self._corrected(expected, by_push, seen[new][:, REDUCED])
+            expected, by_push = self._predict(before, seen[new, 2] - self._task.params.step_angle, inputs[new, :2])
+            first.mean[new], first.covariance[new] = self._correct(expected, by_push, seen[new][:, REDUCED])
         return first
 
     def present(self, estimate: Gaussian, seen: Array, memory: Memory) -> Array:
@@ -91,12 +91,12 @@ class KalmanFilter:
     def replace_last_action(self, memory: Memory, actions: Actions) -> Memory:
         return *memory[:2], np.hstack([memory[2][:, :-2], self._task.inputs_of(actions)]), *memory[3:]
 
-    def _advanced(self, estimate: Gaussian, theta: Array, inputs: Array) -> tuple[Gaussian, Array]:
+    def _predict(self, estimate: Gaussian, theta: Array, inputs: Array) -> tuple[Gaussian, Array]:
         """Return the estimate one impulse later, and the covariance that a push would add to it."""
         task, (mean, covariance), p = self._task, estimate, self._task.parameters
         belief, motion, angle = self.belief(mean), Motion(*unstack(mean[:, :5])), (np.cos(theta), np.sin(theta))
         result = predict_flight(task, belief, motion, *angle, *unstack(inputs))
-        by = jacobians(task, belief, motion, *angle, result)
+        by = prediction_jacobians(task, belief, motion, *angle, result)
         jacobian = np.tile(np.eye(9), (len(mean), 1, 1))
         jacobian[:, :5, :5], jacobian[:, :5, 5:] = by.state, by.hidden / [p.mass, p.inertia, 1, 1]
         covariance = jacobian @ covariance @ jacobian.transpose(0, 2, 1)
@@ -109,7 +109,7 @@ class KalmanFilter:
             0, 2, 1
         )
 
-    def _corrected(self, expected: Gaussian, by_push: Array, measured: Array) -> Gaussian:
+    def _correct(self, expected: Gaussian, by_push: Array, measured: Array) -> Gaussian:
         """The gate: where a push explains the innovation better than noise does, the velocity's variance reopens."""
         innovation = (measured - expected.mean[:, :5])[..., None]
         covariances = np.stack([expected.covariance, expected.covariance + by_push])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from gym_devilstick.baselines.lqr_design import INPUT_WEIGHT, Regulator
+from gym_devilstick.baselines.lqr_design import INPUT_WEIGHT, PeriodicLQR
 from gym_devilstick.baselines.policy import Actions, Memory, Policy
 from gym_devilstick.baselines.prediction_model import ModelParams
 from gym_devilstick.envs.types import AnyEnv
@@ -21,7 +21,7 @@ class LQR(Policy):
 
     def __init__(self, env: AnyEnv, input_weight: float = INPUT_WEIGHT) -> None:
         super().__init__(env)
-        self._regulator = Regulator(self._definition, check_number("input_weight", input_weight, 1e-6, 1e6))
+        self._regulator = PeriodicLQR(self._definition, check_number("input_weight", input_weight, 1e-6, 1e6))
 
     @property
     def K(self) -> Array:
@@ -31,11 +31,11 @@ class LQR(Policy):
     def K(self, gains: Array) -> None:
         self._regulator.gains[..., :5] = gains
 
-    def _steer(self, states: Array, belief: ModelParams, least_spin: float = 0.0) -> Actions:
+    def _lqr_actions(self, states: Array, belief: ModelParams, least_spin: float = 0.0) -> Actions:
         orbit, theta = self.task.orbit, states[:, 2]
         errors = (states - orbit.target(theta))[:, REDUCED]
         return self.task.action_for(*self._regulator(orbit.nearest(theta), errors, belief, least_spin))
 
     def act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:
         p = self.task.parameters
-        return self._steer(self.task.state_of(observations), ModelParams(p.mass, p.inertia, p.gravity)), memory
+        return self._lqr_actions(self.task.state_of(observations), ModelParams(p.mass, p.inertia, p.gravity)), memory

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from gym_devilstick.baselines.prediction_model import ModelParams, jacobians, predict_flight
+from gym_devilstick.baselines.prediction_model import ModelParams, predict_flight, prediction_jacobians
 from gym_devilstick.mdp.definition import TaskDefinition
 from gym_devilstick.mdp.state import Motion
 from gym_devilstick.model import linearize
@@ -17,7 +17,7 @@ from gym_devilstick.utils.validation import Array
 INPUT_WEIGHT = 0.3
 
 
-class Regulator:
+class PeriodicLQR:
     """Solves the periodic Riccati equation, with friction as a sixth state that never changes.
 
     Attributes:
@@ -33,10 +33,10 @@ class Regulator:
         flown = predict_flight(task, nominal, motion, cos, sin, orbit.impulses, orbit.offsets)
         a, b = np.tile(np.eye(6), (len(orbit), 1, 1)), np.zeros((len(orbit), 6, 2))
         a[:, :5, :5], b[:, :5] = by_state[:, np.c_[REDUCED], REDUCED], by_inputs[:, REDUCED]
-        a[:, :5, 5] = jacobians(task, nominal, motion, cos, sin, flown).hidden[..., 2]
+        a[:, :5, 5] = prediction_jacobians(task, nominal, motion, cos, sin, flown).hidden[..., 2]
         # In these units the state cost is the identity, and any stick is as well conditioned as the default.
         errors, inputs = np.append(task.error_scales, 1.0), task.input_scales
-        gains, self.costs = _riccati(
+        gains, self.costs = _solve_periodic_riccati(
             a * errors / errors[:, None], b * inputs / errors[:, None], input_weight * np.eye(2)
         )
         self.gains: Array = gains * inputs[:, None] / errors
@@ -66,7 +66,7 @@ class Regulator:
         return impulse, moment / impulse - belief.offset_bias
 
 
-def _riccati(a: Array, b: Array, input_cost: Array) -> tuple[Array, Array]:
+def _solve_periodic_riccati(a: Array, b: Array, input_cost: Array) -> tuple[Array, Array]:
     cost, gains, costs = np.eye(6), np.zeros((len(a), 2, 6)), np.zeros((len(a), 6, 6))
     for _ in range(1000):
         before = cost

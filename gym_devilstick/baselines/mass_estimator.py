@@ -10,14 +10,14 @@ from gym_devilstick.mdp.definition import TaskDefinition
 from gym_devilstick.model.dynamics import apply_impulse, free_flight, stack, unstack
 from gym_devilstick.utils.validation import Array
 
-WIDTH = 12
+MEMORY_WIDTH = 12
 """A memory row: the last state (6), the last (I, r), and Σx² and Σxy of the two regressions."""
 
 _PRIOR = 0.1
 """The nominal stick counts as one jump of this size, in units of Rω̂ or ω̂."""
 
 
-def update(task: TaskDefinition, states: Array, memory: Array) -> tuple[ModelParams, Array]:
+def estimate(task: TaskDefinition, states: Array, memory: Array) -> tuple[ModelParams, Array]:
     """Learn from the flight that led to `states`. Return the stick and the new sums.
 
     Each jump in velocity and in ω is regressed on the jump that the nominal stick would have made. A blank
@@ -40,9 +40,9 @@ def update(task: TaskDefinition, states: Array, memory: Array) -> tuple[ModelPar
     return ModelParams(p.mass / push, p.inertia / twist, p.gravity), sums
 
 
-def remember(task: TaskDefinition, states: Array, actions: Actions, sums: Array) -> Array:
+def make_memory(task: TaskDefinition, states: Array, actions: Actions, sums: Array) -> Array:
     return np.hstack([states, task.inputs_of(actions), sums])
 
 
 def replace_last_action(task: TaskDefinition, memory: Array, actions: Actions) -> Array:
-    return remember(task, memory[:, :6], actions, memory[:, 8:])
+    return make_memory(task, memory[:, :6], actions, memory[:, 8:])

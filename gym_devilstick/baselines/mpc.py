@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from gym_devilstick.baselines import mass_estimator
-from gym_devilstick.baselines.mpc_planner import GREEDY, Planner
+from gym_devilstick.baselines.mpc_planner import GREEDY, MPCPlanner
 from gym_devilstick.baselines.policy import Actions, Memory, Policy
 from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.utils.validation import Array
@@ -19,15 +19,15 @@ class MPC(Policy):
 
     def __init__(self, env: AnyEnv, horizon: int = 6, iterations: int = 20) -> None:
         super().__init__(env)
-        self._planner = Planner(self._definition, horizon, iterations, GREEDY)
-        self.memory_widths = (mass_estimator.WIDTH, self._planner.width)
+        self._planner = MPCPlanner(self._definition, horizon, iterations, GREEDY)
+        self.memory_widths = (mass_estimator.MEMORY_WIDTH, self._planner.width)
 
     def act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:
         states = self.task.state_of(observations)
-        belief, sums = mass_estimator.update(self._definition, states, memory[0])
+        belief, sums = mass_estimator.estimate(self._definition, states, memory[0])
         inputs, plans = self._planner(states, belief, memory[1])
         actions = self.task.action_for(*inputs)
-        return actions, (mass_estimator.remember(self._definition, states, actions, sums), plans)
+        return actions, (mass_estimator.make_memory(self._definition, states, actions, sums), plans)
 
     def _replace_last_action(self, memory: Memory, actions: Actions) -> Memory:
         return mass_estimator.replace_last_action(self._definition, memory[0], actions), memory[1]

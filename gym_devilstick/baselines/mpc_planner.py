@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gym_devilstick.baselines.lqr_design import Regulator
-from gym_devilstick.baselines.prediction_model import ModelParams, jacobians, predict_flight
+from gym_devilstick.baselines.lqr_design import PeriodicLQR
+from gym_devilstick.baselines.prediction_model import ModelParams, predict_flight, prediction_jacobians
 from gym_devilstick.mdp.definition import TaskDefinition
 from gym_devilstick.mdp.reward import REWARD_WIDTH, distance_squared, reward
 from gym_devilstick.mdp.target import crossing_at
@@ -23,7 +23,7 @@ _DAMPINGS = np.array([1e-4, 1e-2, 1e-1, 1.0, 10.0])
 _CHUNK = 512
 
 
-class Style(NamedTuple):
+class PlannerSettings(NamedTuple):
     """How a planner searches.
 
     Attributes:
@@ -38,20 +38,23 @@ class Style(NamedTuple):
     slowness: float
 
 
-GREEDY, CAUTIOUS = Style(far=0.3, tolerance=1e-4, slowness=0.0), Style(far=3.0, tolerance=1e-3, slowness=0.2)
+GREEDY, CAUTIOUS = (
+    PlannerSettings(far=0.3, tolerance=1e-4, slowness=0.0),
+    PlannerSettings(far=3.0, tolerance=1e-3, slowness=0.2),
+)
 
 
-class _Problems(NamedTuple):
+class _PlanningProblems(NamedTuple):
     """What the plans start from: a row for each env."""
 
     states: Array
     beliefs: Array
 
-    def take(self, rows: NDArray[np.int64] | slice) -> _Problems:
-        return _Problems(self.states[rows], self.beliefs[rows])
+    def take(self, rows: NDArray[np.int64] | slice) -> _PlanningProblems:
+        return _PlanningProblems(self.states[rows], self.beliefs[rows])
 
 
-class _Forecast(NamedTuple):
+class _PlanRollout(NamedTuple):
     """For each env and candidate. With slopes, `residuals` is a least-squares form of the loss about the plan."""
 
     plans: Array
@@ -60,11 +63,11 @@ class _Forecast(NamedTuple):
     slopes: list[Array]
 
 
-class Planner:
+class MPCPlanner:
     """Plans are in normalised units whatever the env's are."""
 
-    def __init__(self, task: TaskDefinition, horizon: int, iterations: int, style: Style) -> None:
-        self._task, self._regulator, self._style = task, Regulator(task), style
+    def __init__(self, task: TaskDefinition, horizon: int, iterations: int, style: PlannerSettings) -> None:
+        self._task, self._regulator, self._style = task, PeriodicLQR(task), style
         self._horizon = check_integer("horizon", horizon, 2, 50)
         self._iterations = check_integer("iterations", iterations, 0, 1000)
         self.width = 2 * self._horizon
@@ -73,7 +76,7 @@ class Planner:
 
     def __call__(self, states: Array, belief: ModelParams, previous: Array) -> tuple[tuple[Array, ...], Array]:
         """Return the first (I, r) of each plan, and the plans, which are `previous` in the next call."""
-        problems = _Problems(states, np.broadcast_to(stack(*belief), (len(states), len(belief))))
+        problems = _PlanningProblems(states, np.broadcast_to(stack(*belief), (len(states), len(belief))))
         last = previous.reshape(-1, self._horizon, 2)
         plans = np.empty_like(last)
         for first in range(0, len(states), _CHUNK):
@@ -81,13 +84,13 @@ class Planner:
             plans[rows] = self._plan(problems.take(rows), last[rows])
         return unstack(plans[:, 0] * self._scales + self._centre), plans.reshape(previous.shape)
 
-    def _plan(self, problems: _Problems, previous: Array) -> Array:
+    def _plan(self, problems: _PlanningProblems, previous: Array) -> Array:
         size = len(previous)
-        lqr, warm = (self._forecast(problems, each) for each in (np.empty((size, 1, 0, 2)), previous[:, None, 1:]))
+        lqr, warm = (self._roll_out(problems, each) for each in (np.empty((size, 1, 0, 2)), previous[:, None, 1:]))
         owners, plans = np.arange(size), np.where((warm.loss < lqr.loss)[..., None], warm.plans[:, 0], lqr.plans[:, 0])
         far = np.flatnonzero(np.minimum(lqr.loss, warm.loss)[:, 0] > self._style.far)
         if len(far):
-            others = self._forecast(problems.take(far), np.tile(_OPENINGS[:, None], (len(far), 1, 1, 1)))
+            others = self._roll_out(problems.take(far), np.tile(_OPENINGS[:, None], (len(far), 1, 1, 1)))
             kept = np.take_along_axis(others.plans, np.argsort(others.loss)[:, :_OPENINGS_KEPT, None, None], axis=1)
             owners = np.concatenate([owners, np.repeat(far, _OPENINGS_KEPT)])
             plans = np.concatenate([plans, *kept])
@@ -95,13 +98,13 @@ class Planner:
         order = np.lexsort((loss, owners))
         return plans[order[np.searchsorted(owners[order], np.arange(size))]]
 
-    def _forecast(self, problems: _Problems, openings: Array, *, with_slopes: bool = False) -> _Forecast:
+    def _roll_out(self, problems: _PlanningProblems, openings: Array, *, with_slopes: bool = False) -> _PlanRollout:
         """Roll out `openings` (env, candidate, step, input), continued by the LQR up to the horizon."""
         task, c, shape = self._task, self._task.params, openings.shape[:2]
         price = self._style.slowness**0.5 * c.peak_spin / c.step_angle
         belief = ModelParams(*unstack(problems.beliefs[:, None]))
         motion, row, origin = task.placement(problems.states[:, None])
-        forecast = _Forecast(np.empty((*shape, self._horizon, 2)), np.zeros(shape), [], [])
+        forecast = _PlanRollout(np.empty((*shape, self._horizon, 2)), np.zeros(shape), [], [])
         dropped, by_plan = np.zeros(shape, bool), np.zeros((*shape, 5, self.width * with_slopes))
         cos, sin, target = crossing_at(c, task.orbit_table, row, origin)
         for step in range(self._horizon):
@@ -113,7 +116,7 @@ class Planner:
                 plan[:] = np.clip((inputs - self._centre) / self._scales, -1, 1)
             result = predict_flight(task, belief, motion, cos, sin, *unstack(plan * self._scales + self._centre))
             if with_slopes:
-                by = jacobians(task, belief, motion, cos, sin, result)
+                by = prediction_jacobians(task, belief, motion, cos, sin, result)
                 by_plan = by.state @ by_plan
                 by_plan[..., 2 * step : 2 * step + 2] = by.inputs * self._scales
             late = price * np.maximum(result.flight_time - task.orbit.flight_times[row], 0)
@@ -131,15 +134,15 @@ class Planner:
         forecast.loss[:] += _DROP_LOSS * dropped
         return forecast
 
-    def _refine(self, problems: _Problems, plans: Array) -> tuple[Array, Array]:
+    def _refine(self, problems: _PlanningProblems, plans: Array) -> tuple[Array, Array]:
         """Improve each plan until it stops improving. Return the plans and their losses."""
-        loss = self._forecast(problems, plans[:, None]).loss[:, 0]
+        loss = self._roll_out(problems, plans[:, None]).loss[:, 0]
         active = np.flatnonzero(loss > 1e-6)
         for _ in range(self._iterations):
             if not len(active):
                 break
             some = problems.take(active)
-            trials = self._forecast(some, self._trial_plans(some, plans[active]))
+            trials = self._roll_out(some, self._trial_plans(some, plans[active]))
             best = trials.loss.argmin(axis=1)
             gain = loss[active] - trials.loss.min(axis=1)
             better = gain > 0
@@ -148,9 +151,9 @@ class Planner:
             active = active[gain > self._style.tolerance]
         return plans, loss
 
-    def _trial_plans(self, problems: _Problems, plans: Array) -> Array:
+    def _trial_plans(self, problems: _PlanningProblems, plans: Array) -> Array:
         """Return a Gauss–Newton step from each plan for each damping, held within the limits."""
-        forecast, flat = self._forecast(problems, plans[:, None], with_slopes=True), plans.reshape(len(plans), -1)
+        forecast, flat = self._roll_out(problems, plans[:, None], with_slopes=True), plans.reshape(len(plans), -1)
         residuals, by_plan = (np.concatenate(parts, axis=2)[:, 0] for parts in (forecast.residuals, forecast.slopes))
         gradient = np.einsum("nki,nk->ni", by_plan, residuals)
         free = (np.abs(flat) < 1) | (flat * gradient > 0)

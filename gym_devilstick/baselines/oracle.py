@@ -6,7 +6,7 @@ import copy
 
 import numpy as np
 
-from gym_devilstick.baselines.mpc_planner import CAUTIOUS, Planner
+from gym_devilstick.baselines.mpc_planner import CAUTIOUS, MPCPlanner
 from gym_devilstick.baselines.policy import Actions, Memory, Policy
 from gym_devilstick.baselines.prediction_model import ModelParams
 from gym_devilstick.envs.types import AnyEnv
@@ -25,7 +25,7 @@ class Oracle(Policy):
 
     def __init__(self, env: AnyEnv, horizon: int = 5, iterations: int = 20) -> None:
         super().__init__(env)
-        self._env, self._planner = env, Planner(self._definition, horizon, iterations, CAUTIOUS)
+        self._env, self._planner = env, MPCPlanner(self._definition, horizon, iterations, CAUTIOUS)
         self.memory_widths = (self._planner.width, 7, 6)
 
     def _bind_to_env(self, env: AnyEnv) -> Oracle:

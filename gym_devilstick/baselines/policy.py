@@ -83,7 +83,7 @@ class Policy(ABC):
             inspection.check_plain(obs)
         observations = as_vectors("observation", obs, OBSERVATION)
         batch = observations.reshape(-1, len(OBSERVATION))
-        answer, memory = self._act(batch, self._recall(len(batch), state, episode_start))
+        answer, memory = self._act(batch, self._memory_for_batch(len(batch), state, episode_start))
         actions = np.asarray(answer)
         if actions.size != 2 * len(batch) or actions.shape[-1] != 2:
             raise ValueError(
@@ -91,7 +91,7 @@ class Policy(ABC):
             )
         return actions.reshape(*observations.shape[:-1], 2), memory or None
 
-    def _recall(self, size: int, state: Memory | None, episode_start: ArrayLike | None) -> Memory:
+    def _memory_for_batch(self, size: int, state: Memory | None, episode_start: ArrayLike | None) -> Memory:
         shapes = [(size, width) for width in self.memory_widths]
         if state is None or not shapes:
             return tuple(np.zeros(shape) for shape in shapes)

@@ -46,7 +46,7 @@ def predict_flight(
     return simulate_impulse(task.params, world, stick, motion, cos, sin, impulse, offset, draws)
 
 
-def jacobians(
+def prediction_jacobians(
     task: TaskDefinition, belief: ModelParams, before: Motion, cos: Real, sin: Real, result: Flight
 ) -> Jacobians:
     """Differentiate the `predict` that gave `result`."""

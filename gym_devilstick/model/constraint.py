@@ -40,7 +40,7 @@ def constraint_motion(
     return hx, hy, spin * chord_x, spin * chord_y - shape[4] / spin
 
 
-def positive_spin(omega: ArrayLike) -> Array:
+def check_omega(omega: ArrayLike) -> Array:
     spin = as_finite_array("omega", omega)
     if (spin <= 0).any():
         raise ValueError(f"omega must be above 0 (the stick turns counter-clockwise), not {spin.min():g}.")
@@ -49,7 +49,7 @@ def positive_spin(omega: ArrayLike) -> Array:
 
 def constraint_state(parameters: Parameters, theta: ArrayLike, omega: ArrayLike) -> Array:
     """Return the state (Φ(θ), θ, Ψ(θ, ω), ω) that satisfies the constraint, for any φ."""
-    angle, spin = as_finite_array("theta", theta), positive_spin(omega)
+    angle, spin = as_finite_array("theta", theta), check_omega(omega)
     hx, hy, vx, vy = constraint_motion(np.cos(angle), np.sin(angle), spin, constraint_coefficients(parameters))
     return stack(hx, hy, angle, vx, vy, spin)
 

@@ -38,7 +38,7 @@ class DVHCSolution(NamedTuple):
     status: NDArray[np.int64]
 
 
-def contraction_pair(contraction: ArrayLike) -> tuple[float, float]:
+def check_contraction(contraction: ArrayLike) -> tuple[float, float]:
     """Return (λx, λy) from one number or a pair."""
     rates = as_finite_array("contraction", contraction)
     if rates.shape not in ((), (2,)) or rates.min() < 0 or rates.max() >= 1:
@@ -60,10 +60,10 @@ def solve_dvhc(parameters: Parameters, state: ArrayLike, contraction: ArrayLike 
         state: (hx, hy, θ, vx, vy, ω), or an array of such states.
         contraction: λ in [0, 1), or the pair (λx, λy).
     """
-    return solve(parameters, as_vectors("state", state, STATE), contraction_pair(contraction))
+    return solve_dvhc_unchecked(parameters, as_vectors("state", state, STATE), check_contraction(contraction))
 
 
-def solve(
+def solve_dvhc_unchecked(
     p: Parameters,
     state: Array,
     contraction: tuple[float, float],

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gym_devilstick.model.dvhc import DVHCSolution, contraction_pair, solve
+from gym_devilstick.model.dvhc import DVHCSolution, check_contraction, solve_dvhc_unchecked
 from gym_devilstick.model.dynamics import hybrid_map, stack
 from gym_devilstick.model.jacobians import linearize
-from gym_devilstick.model.linear_control import jacobian, lqr_gain, natural_scales, weight_matrix
+from gym_devilstick.model.linear_control import finite_difference_jacobian, lqr_gain, typical_error_sizes, weight_matrix
 from gym_devilstick.model.orbits import Orbit
 from gym_devilstick.model.parameters import REDUCED, STATE, Parameters
 from gym_devilstick.utils.validation import Array, as_vectors, check_number
@@ -47,21 +47,21 @@ class ICPMDesign:
     def __call__(self, state: ArrayLike) -> DVHCSolution:
         """Return the corrected I and r. `flight_time` and `status` are those of the DVHC's part."""
         states = as_vectors("state", state, STATE)
-        return corrected(self, states, solve(self.orbit.parameters, states, self.contraction))
+        return add_icpm_correction(self, states, solve_dvhc_unchecked(self.orbit.parameters, states, self.contraction))
 
 
-def corrected(design: ICPMDesign, states: Array, solution: DVHCSolution) -> DVHCSolution:
+def add_icpm_correction(design: ICPMDesign, states: Array, solution: DVHCSolution) -> DVHCSolution:
     """Add the correction to the DVHC's `solution`, in the states that lie on the section."""
     on_section = design.orbit.nearest(states[..., 2]) == design.row
     if not on_section.any():
         return solution
     error = (states - design.orbit.target(states[..., 2]))[..., REDUCED]
-    active = on_section & (np.linalg.norm(error / _units(design.orbit)[0], axis=-1) > design.dead_zone)
+    active = on_section & (np.linalg.norm(error / _paper_units(design.orbit)[0], axis=-1) > design.dead_zone)
     correction = active[..., None] * (error @ design.K.T)
     return solution._replace(impulse=solution.impulse + correction[..., 0], offset=solution.offset + correction[..., 1])
 
 
-def _units(orbit: Orbit) -> tuple[Array, Array]:
+def _paper_units(orbit: Orbit) -> tuple[Array, Array]:
     """Return the units of z and of (I, r) in which this stick and orbit have the size of the paper's.
 
     The paper's weights are in SI units. Taken literally, they make a stick of 3 kg drop most of the time.
@@ -84,24 +84,28 @@ def _section_row(orbit: Orbit, section: float | None) -> int:
     return row
 
 
-def _exact(orbit: Orbit, row: int, contraction: tuple[float, float]) -> Array:
+def _exact_poincare_jacobian(orbit: Orbit, row: int, contraction: tuple[float, float]) -> Array:
     """Chain the flights of one period. Only the DVHC's own response is found by differences."""
     p = orbit.parameters
 
     def inputs(shifts: Array) -> Array:
         states = np.repeat(orbit.states[:, None], len(shifts), axis=1)
         states[..., REDUCED] += shifts
-        return stack(*solve(p, states, contraction)[:2])
+        return stack(*solve_dvhc_unchecked(p, states, contraction)[:2])
 
     a, b = linearize(p, orbit.states, orbit.impulses, orbit.offsets)
-    closed = a[:, np.c_[REDUCED], REDUCED] + b[:, REDUCED] @ jacobian(inputs, 2e-5 * natural_scales(orbit))
+    closed = a[:, np.c_[REDUCED], REDUCED] + b[:, REDUCED] @ finite_difference_jacobian(
+        inputs, 2e-5 * typical_error_sizes(orbit)
+    )
     slopes = np.hstack([closed[row], b[row, REDUCED]])
     for later in range(row + 1, row + len(orbit)):
         slopes = closed[later % len(orbit)] @ slopes
     return slopes
 
 
-def _differenced(orbit: Orbit, row: int, contraction: tuple[float, float], fd_steps: ArrayLike) -> Array:
+def _forward_difference_poincare_jacobian(
+    orbit: Orbit, row: int, contraction: tuple[float, float], fd_steps: ArrayLike
+) -> Array:
     """Take the paper's forward differences."""
 
     def poincare_map(shifts: Array) -> Array:
@@ -110,7 +114,7 @@ def _differenced(orbit: Orbit, row: int, contraction: tuple[float, float], fd_st
         # The first impulse is the DVHC's at the perturbed state, plus u: it is not held at (I*, r*).
         extra = shifts[:, 5:]
         for _ in range(len(orbit)):
-            impulse, offset, _, _ = solve(orbit.parameters, states, contraction)
+            impulse, offset, _, _ = solve_dvhc_unchecked(orbit.parameters, states, contraction)
             states, _ = hybrid_map(orbit.parameters, states, impulse + extra[:, 0], offset + extra[:, 1])
             extra = 0 * extra
         return states[:, REDUCED]
@@ -118,7 +122,7 @@ def _differenced(orbit: Orbit, row: int, contraction: tuple[float, float], fd_st
     steps = as_vectors("fd_steps", fd_steps, ("state step", "input step"), batch=False)
     for step in steps:
         check_number("each of fd_steps", step, 1e-12, 0.1)
-    return jacobian(poincare_map, np.repeat(steps, (5, 2)), forward=True)
+    return finite_difference_jacobian(poincare_map, np.repeat(steps, (5, 2)), forward=True)
 
 
 def design_icpm(
@@ -151,13 +155,17 @@ def design_icpm(
     """
     from scipy.linalg import solve_discrete_are
 
-    rates, row = contraction_pair(contraction), _section_row(orbit, section)
+    rates, row = check_contraction(contraction), _section_row(orbit, section)
     state_cost = weight_matrix("state_weights", state_weights, 5)
     input_cost = weight_matrix("input_weights", input_weights, 2)
     dead_zone = check_number("dead_zone", dead_zone, 0, 1e6)
-    slopes = _exact(orbit, row, rates) if fd_steps is None else _differenced(orbit, row, rates, fd_steps)
+    slopes = (
+        _exact_poincare_jacobian(orbit, row, rates)
+        if fd_steps is None
+        else _forward_difference_poincare_jacobian(orbit, row, rates, fd_steps)
+    )
     a, b = slopes[:, :5], slopes[:, 5:]
-    z, u = _units(orbit)
+    z, u = _paper_units(orbit)
     scaled = a * z / z[:, None], b * u / z[:, None]
     try:
         cost_to_go = solve_discrete_are(*scaled, state_cost, input_cost)

@@ -11,14 +11,14 @@ from gym_devilstick.model.orbits import Orbit
 from gym_devilstick.utils.validation import Array, as_finite_array
 
 
-def natural_scales(orbit: Orbit) -> Array:
+def typical_error_sizes(orbit: Orbit) -> Array:
     """Return the sizes of (hx, hy, vx, vy, ω) that matter over one flight of this orbit."""
     p, spin = orbit.parameters, float(orbit.states[:, 5].max())
     position, velocity = p.radius * p.step_angle, p.radius * spin
     return np.array([position, position, velocity, velocity, spin])
 
 
-def jacobian(function: Callable[[Array], Array], steps: Array, *, forward: bool = False) -> Array:
+def finite_difference_jacobian(function: Callable[[Array], Array], steps: Array, *, forward: bool = False) -> Array:
     """Differentiate at zero a function that maps rows to rows.
 
     The default is a central difference of fourth order; `forward` is the first-order one.
@@ -31,7 +31,7 @@ def jacobian(function: Callable[[Array], Array], steps: Array, *, forward: bool 
     return np.swapaxes(change, -1, -2) / steps
 
 
-def _pair(A: ArrayLike, B: ArrayLike) -> tuple[Array, Array]:
+def _check_system(A: ArrayLike, B: ArrayLike) -> tuple[Array, Array]:
     a, b = as_finite_array("A", A), as_finite_array("B", B)
     if a.ndim != 2 or a.shape[0] != a.shape[1] or b.ndim not in (1, 2) or len(b) != len(a):
         raise ValueError(f"A must be square and B have as many rows, not shapes {a.shape} and {b.shape}.")
@@ -40,26 +40,26 @@ def _pair(A: ArrayLike, B: ArrayLike) -> tuple[Array, Array]:
 
 def controllability_matrix(A: ArrayLike, B: ArrayLike) -> Array:
     """Return [B, AB, A²B, …]. B may be a single column, given as a vector."""
-    a, b = _pair(A, B)
+    a, b = _check_system(A, B)
     return np.hstack([np.linalg.matrix_power(a, power) @ b for power in range(len(a))])
 
 
-def _reachable_rank(A: ArrayLike, B: ArrayLike, tolerance: float) -> tuple[Array, int]:
+def _reachable_basis_and_rank(A: ArrayLike, B: ArrayLike, tolerance: float) -> tuple[Array, int]:
     basis, values, _ = np.linalg.svd(controllability_matrix(A, B))
     return basis, int(np.sum(values > tolerance * values[0]))
 
 
 def is_controllable(A: ArrayLike, B: ArrayLike, tolerance: float = 1e-7) -> bool:
     """Whether the controllability matrix has full rank, `tolerance` being relative to its norm."""
-    basis, rank = _reachable_rank(A, B, tolerance)
+    basis, rank = _reachable_basis_and_rank(A, B, tolerance)
     return rank == len(basis)
 
 
 def is_stabilisable(A: ArrayLike, B: ArrayLike, tolerance: float = 1e-7) -> bool:
     """Whether every mode of the discrete-time pair that the input cannot reach decays by itself."""
-    basis, rank = _reachable_rank(A, B, tolerance)
+    basis, rank = _reachable_basis_and_rank(A, B, tolerance)
     unreachable = basis[:, rank:]
-    modes = np.linalg.eigvals(unreachable.T @ _pair(A, B)[0] @ unreachable)
+    modes = np.linalg.eigvals(unreachable.T @ _check_system(A, B)[0] @ unreachable)
     return bool(np.all(np.abs(modes) < 1 - tolerance))
 
 

@@ -13,7 +13,7 @@ from gym_devilstick.model.array_ops import array_namespace
 from gym_devilstick.model.constraint import constraint_state
 from gym_devilstick.model.dvhc import solve_dvhc
 from gym_devilstick.model.parameters import Parameters
-from gym_devilstick.model.zero_dynamics import gains, simulate_zero_dynamics
+from gym_devilstick.model.zero_dynamics import simulate_zero_dynamics, zero_dynamics_coefficients
 from gym_devilstick.utils.validation import Array, check_number
 
 MAX_PERIOD = 10_000
@@ -57,13 +57,13 @@ class Orbit:
     @property
     def satisfies_assumption_1(self) -> bool:
         """Whether min ω² > |P|, under which the paper proves that the orbit is periodic."""
-        s_minus, _, k = gains(self.parameters)
+        s_minus, _, k = zero_dynamics_coefficients(self.parameters)
         return bool(self.states[:, 5].min() ** 2 > abs(k / s_minus))
 
     @property
     def floquet_matrix(self) -> Array:
         """The Jacobian of (θ, ω) over one period of the zero dynamics, by implicit differentiation."""
-        s_minus, s_plus, k = gains(self.parameters)
+        s_minus, s_plus, k = zero_dynamics_coefficients(self.parameters)
         spins = self.states[:, 5]
         matrix = np.eye(2)
         for theta, spin, following in zip(self.states[:, 2], spins, np.roll(spins, -1), strict=True):
@@ -74,7 +74,7 @@ class Orbit:
         return matrix
 
 
-def _cycle(p: Parameters) -> tuple[int, int]:
+def _turns_and_impulses_per_period(p: Parameters) -> tuple[int, int]:
     """Return Δθ*/2π as turns and impulses, if this model can have periodic orbits at all."""
     if abs(abs(p.phase) - math.pi / 2) > 1e-12:
         raise ValueError(f"Periodic orbits exist only for phase = π/2 or −π/2, not {p.phase!r}.")
@@ -89,7 +89,7 @@ def _cycle(p: Parameters) -> tuple[int, int]:
 
 def find_orbit(p: Parameters, speed: float, half_step: bool = False) -> Orbit | None:
     """`periodic_orbit`, but None where the speed is too low."""
-    turns, count = _cycle(p)
+    turns, count = _turns_and_impulses_per_period(p)
     run = simulate_zero_dynamics(p, p.step_angle / 2 if half_step else 0.0, speed, count)
     if run.stop or not math.isclose(run.omega[-1], speed, rel_tol=1e-7):
         return None

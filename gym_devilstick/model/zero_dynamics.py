@@ -22,7 +22,7 @@ class ZeroDynamics(NamedTuple):
     stop: str | None
 
 
-def gains(p: Parameters) -> tuple[float, float, float]:
+def zero_dynamics_coefficients(p: Parameters) -> tuple[float, float, float]:
     """Return the paper's Sm, Sp and K."""
     half = p.step_angle / 2
     return (math.sin(p.phase - half), math.sin(p.phase + half), p.gravity * half**2 / (p.radius * math.sin(half)))
@@ -43,7 +43,7 @@ def zero_dynamics_step(parameters: Parameters, theta: float, omega: float) -> fl
 def simulate_zero_dynamics(parameters: Parameters, theta: float, omega: float, steps: int) -> ZeroDynamics:
     """Iterate the discrete zero dynamics from (θ, ω) for `steps`, or until its real solutions end."""
     theta, omega = check_number("theta", theta, -1e9, 1e9), check_number("omega", omega, 1e-9, 1e9)
-    s_minus, s_plus, k = gains(parameters)
+    s_minus, s_plus, k = zero_dynamics_coefficients(parameters)
     s_minus *= abs(s_minus) > 1e-12  # a rounding error here would be taken for a huge root
     spins, stop = [omega], None
     for step in range(check_integer("steps", steps, 0, MAX_STEPS)):
@@ -66,7 +66,7 @@ def simulate_zero_dynamics(parameters: Parameters, theta: float, omega: float, s
     return ZeroDynamics(theta + parameters.step_angle * np.arange(len(spins)), np.array(spins), stop)
 
 
-def _sin_cot(p: Parameters) -> tuple[float, float]:
+def _phase_sin_and_cot(p: Parameters) -> tuple[float, float]:
     sin = math.sin(p.phase)
     if abs(sin) < 1e-12:
         raise ValueError("The continuous limit and the invariants need sin(phase) ≠ 0. Choose another phase.")
@@ -75,13 +75,13 @@ def _sin_cot(p: Parameters) -> tuple[float, float]:
 
 def continuous_zero_dynamics(parameters: Parameters, theta: ArrayLike, omega: ArrayLike) -> Array:
     """Return dω/dt in rad/s², in the limit Δθ* → 0."""
-    sin, cot = _sin_cot(parameters)
+    sin, cot = _phase_sin_and_cot(parameters)
     angle, spin = as_finite_array("theta", theta), as_finite_array("omega", omega)
     return np.asarray(cot * spin**2 - parameters.gravity * np.sin(angle) / (parameters.radius * sin))
 
 
 def _invariant(p: Parameters, angle: Array, spin: Array, growth: float, weight: float) -> Array:
-    sin, cot = _sin_cot(p)
+    sin, cot = _phase_sin_and_cot(p)
     exponent = -2 * cot * growth * angle
     if np.any(exponent > 600):
         raise ValueError("The invariant overflows at this theta and phase. Measure theta from a later turn.")

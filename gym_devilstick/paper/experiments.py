@@ -18,7 +18,7 @@ FLIGHTS = 24
 PAPER_STEPS = (1e-3, 2e-3)
 
 
-class Drift(NamedTuple):
+class ZeroDynamicsRun(NamedTuple):
     """A run of the zero dynamics, whose angles repeat after `period` steps (0 if they never do)."""
 
     parameters: Parameters
@@ -37,9 +37,11 @@ class Drift(NamedTuple):
         return float(100 * (self.run.omega[self.steps] / self.run.omega[0] - 1))
 
 
-def _drifts(turns: float, period: int, *starts: tuple[float, float]) -> list[Drift]:
+def _drifts(turns: float, period: int, *starts: tuple[float, float]) -> list[ZeroDynamicsRun]:
     parameters = Parameters(step_angle=math.tau * turns)
-    return [Drift(parameters, period, model.simulate_zero_dynamics(parameters, *start, 1200)) for start in starts]
+    return [
+        ZeroDynamicsRun(parameters, period, model.simulate_zero_dynamics(parameters, *start, 1200)) for start in starts
+    ]
 
 
 class Experiments:

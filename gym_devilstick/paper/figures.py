@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 
 from gym_devilstick import model
 from gym_devilstick.model import Trajectory
-from gym_devilstick.paper.experiments import Drift, Experiments
+from gym_devilstick.paper.experiments import Experiments, ZeroDynamicsRun
 from gym_devilstick.rendering.plot_style import BLUE, RED, figure
 from gym_devilstick.rendering.trajectory_plot import draw_circle, draw_path
 from gym_devilstick.utils.validation import Array
@@ -67,7 +67,7 @@ def _centre_of_mass(path: Path, run: Trajectory) -> None:
         drawing.suptitle("The centre of mass under the ICPM")
 
 
-def _zero_dynamics(path: Path, title: str, drifts: list[Drift], insets: dict[int, int]) -> None:
+def _zero_dynamics(path: Path, title: str, drifts: list[ZeroDynamicsRun], insets: dict[int, int]) -> None:
     """Draw a row for each run. `insets` gives, for some rows, how many steps to magnify."""
     with figure(path, 8, 0.5 + 3.1 * len(drifts)) as drawing:
         grid, panels = drawing.add_gridspec(len(drifts), 2, width_ratios=(1, 1.6)), []
@@ -97,7 +97,7 @@ def _zero_dynamics(path: Path, title: str, drifts: list[Drift], insets: dict[int
         drawing.suptitle(f"Zero dynamics, {title}")
 
 
-def draw_all(e: Experiments, out: Path) -> None:
+def draw_all_figures(e: Experiments, out: Path) -> None:
     _closed_loop(out / "dvhc.png", "The DVHC from θ₁ = 0", e.dvhc)
     _closed_loop(out / "dvhc-off-grid.png", "The DVHC from θ₁ = 0.1, the printed start", e.dvhc_off_grid)
     _closed_loop(

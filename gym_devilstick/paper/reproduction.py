@@ -15,7 +15,7 @@ FORMAT = Format("paper")
 def reproduce(out: PathLike) -> str:
     """Write values.md, values.json and the figures into `out`, and return the table."""
     require_extra("Drawing the paper's figures", "matplotlib")
-    from gym_devilstick.paper.figures import draw_all
+    from gym_devilstick.paper.figures import draw_all_figures
 
     folder, experiments = writable_folder(out), Experiments()
     rows = compared_values(experiments)
@@ -24,5 +24,5 @@ def reproduce(out: PathLike) -> str:
     text = f"{markdown_table(['quantity', 'paper', 'computed', 'verdict'], cells, left=4)}\n\n{notes}\n"
     write_bytes(folder / "values.md", text.encode())
     FORMAT.write(folder / "values.json", {"rows": [row._asdict() for row in rows]})
-    draw_all(experiments, folder)
+    draw_all_figures(experiments, folder)
     return text

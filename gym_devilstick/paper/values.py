@@ -22,7 +22,7 @@ PRINTED_B = np.transpose([[-0.0436, 0.0334, 8.7712, 5.4318, 10.2021], [0, -1.402
 PRINTED_K = [[-0.2439, -0.1185, -0.0486, -0.0842, 0], [0.0066, 0.0153, 0.0018, 0.0030, 0]]
 
 
-class Row(NamedTuple):
+class ComparedValue(NamedTuple):
     quantity: str
     paper: str
     computed: str
@@ -34,21 +34,21 @@ def _listed(values: ArrayLike, digits: int = 6) -> str:
     return ", ".join(f"{value if abs(value) > 1e-13 else 0:.{digits}g}" for value in np.ravel(values))
 
 
-def _numbers(quantity: str, paper: str, computed: ArrayLike, note: str = "") -> Row:
+def _numbers(quantity: str, paper: str, computed: ArrayLike, note: str = "") -> ComparedValue:
     """Compare to the last digit that the paper prints. It prints whole numbers among others of 4 decimals."""
     agrees = all(
         abs(value - float(printed)) <= 0.5 * 10.0 ** (int(Decimal(printed).as_tuple().exponent) or -4)
         for printed, value in zip(paper.split(", "), np.ravel(computed), strict=True)
     )
-    return Row(quantity, paper, _listed(computed), agrees, note)
+    return ComparedValue(quantity, paper, _listed(computed), agrees, note)
 
 
-def _matrix(name: str, printed: ArrayLike, computed: ArrayLike) -> Row:
+def _matrix(name: str, printed: ArrayLike, computed: ArrayLike) -> ComparedValue:
     gap = float(np.abs(computed - np.asarray(printed)).max())
-    return Row(f"{name}, with the paper's steps", "4 decimals", f"every entry within {gap:.1e}", gap <= 5e-5)
+    return ComparedValue(f"{name}, with the paper's steps", "4 decimals", f"every entry within {gap:.1e}", gap <= 5e-5)
 
 
-def _controllers(e: Experiments) -> list[Row]:
+def _controllers(e: Experiments) -> list[ComparedValue]:
     design, row = e.printed_design, e.printed_design.row
     crossings = e.icpm.states[row :: len(e.orbit)]
     errors = np.linalg.norm(crossings - e.orbit.target(crossings[:, 2]), axis=1)
@@ -82,7 +82,7 @@ def _controllers(e: Experiments) -> list[Row]:
             "The paper's forward differences (steps 1e-3 and 2e-3) carry a 10 % truncation error.",
         ),
         _numbers("ICPM: duration (s)", "4.05", e.icpm.duration),
-        Row(
+        ComparedValue(
             "ICPM: turns with a correction",
             "1, 2, 3",
             corrected,
@@ -102,7 +102,7 @@ def _controllers(e: Experiments) -> list[Row]:
     ]
 
 
-def _claims(e: Experiments) -> list[Row]:
+def _claims(e: Experiments) -> list[ComparedValue]:
     a, b = e.accurate_design.A, e.accurate_design.B
     controllable = model.is_controllable(a, b)
     values = np.linalg.svd(model.controllability_matrix(a, b), compute_uv=False)
@@ -112,15 +112,17 @@ def _claims(e: Experiments) -> list[Row]:
         f"{negligible} that are rounding error. The pair is "
         f"{'' if model.is_stabilisable(a, b) else 'not '}stabilisable."
     )
-    rows = [Row("(A, B) is controllable", "yes", "yes" if controllable else "no", controllable, note)]
+    rows = [ComparedValue("(A, B) is controllable", "yes", "yes" if controllable else "no", controllable, note)]
     for name, design in (("λ = 0", e.deadbeat_design()), ("I alone", e.impulse_only_design())):
         error = e.remaining_error(design)
         note = f"From ω = 8.2, the error after 20 turns is {'below 1e-9' if error < 1e-9 else f'{error:.2g}'}."
-        rows.append(Row(f"{name} can stabilise the orbit", "no", "yes" if error < 1e-6 else "no", error >= 1e-6, note))
+        rows.append(
+            ComparedValue(f"{name} can stabilise the orbit", "no", "yes" if error < 1e-6 else "no", error >= 1e-6, note)
+        )
     return rows
 
 
-def _zero_dynamics(e: Experiments) -> list[Row]:
+def _zero_dynamics(e: Experiments) -> list[ComparedValue]:
     slow, whole = e.sixths[1], "Measured over {} steps, the last whole period."
     return [
         _numbers("N = 6 from (0.1, 8): drift (%)", "-7.48", slow.percent),
@@ -135,5 +137,5 @@ def _zero_dynamics(e: Experiments) -> list[Row]:
     ]
 
 
-def compared_values(experiments: Experiments) -> list[Row]:
+def compared_values(experiments: Experiments) -> list[ComparedValue]:
     return [*_controllers(experiments), *_claims(experiments), *_zero_dynamics(experiments)]

@@ -31,26 +31,26 @@ class Match:
     """
 
     def __init__(self, runner: PolicyRunner, seed: int, start: ArrayLike | None = None) -> None:
-        self.seed, self.rival, self._game = seed, rollout(runner, seed, start), EpisodeStepper(runner, seed, start)
+        self.seed, self.rival, self._stepper = seed, rollout(runner, seed, start), EpisodeStepper(runner, seed, start)
         self._task, self.definition = runner.factory.task, runner.factory.definition
         self.helped = 0
-        self._arrive()
+        self._prepare_next_choice()
 
     @property
     def over(self) -> bool:
-        return self._game.over
+        return self._stepper.over
 
     @property
     def target(self) -> Array:
         """The orbit's state at the next crossing."""
         return self._task.orbit.target(self.played.trajectory.states[-1, 2] + self._task.parameters.step_angle)
 
-    def _arrive(self) -> None:
-        self.played, orbit = self._game.so_far(), self._task.orbit
+    def _prepare_next_choice(self) -> None:
+        self.played, orbit = self._stepper.so_far(), self._task.orbit
         row = orbit.nearest(self.played.trajectory.states[-1, 2])
         self.choice = self._normalised(stack(orbit.impulses[row], orbit.offsets[row]))
         if not self.over:
-            self._advised = self._game.advice()
+            self._advised = self._stepper.advice()
             self.advice = np.clip(self._normalised(self.definition.inputs_of(self._advised)), -1, 1)
 
     def _normalised(self, inputs: Array) -> Array:
@@ -61,13 +61,13 @@ class Match:
         return unstack(choices * self.definition.input_scales + self.definition.input_centre)
 
     def strike(self, *, by_policy: bool = False) -> None:
-        self._game.step(self._advised if by_policy else self._task.action_for(*self.inputs(self.choice)))
+        self._stepper.step(self._advised if by_policy else self._task.action_for(*self.inputs(self.choice)))
         self.helped += by_policy
-        self._arrive()
+        self._prepare_next_choice()
 
-    def foresee(self, choices: Array) -> tuple[Array, Array, Array, Array]:
+    def predict_outcome(self, choices: Array) -> tuple[Array, Array, Array, Array]:
         """Return the states, flight times, rewards and failure codes that the true stick would give without noise."""
-        (hidden,), (gravity,) = (get_env_attrs(self._game.env, name) for name in ("hidden", "gravity"))
+        (hidden,), (gravity,) = (get_env_attrs(self._stepper.env, name) for name in ("hidden", "gravity"))
         belief = ModelParams(
             gravity=gravity, **{name: hidden[name] for name in ModelParams._fields if name != "gravity"}
         )
@@ -81,10 +81,10 @@ class Match:
         states = stack(*flown.motion[:2], theta, *flown.motion[2:])
         return states, np.asarray(flown.flight_time), np.asarray(rewards), np.asarray(flown.failure)
 
-    def flight(self, choice: Array) -> Trajectory:
+    def preview_flight(self, choice: Array) -> Trajectory:
         """Return the one flight that a choice would give."""
         (state, time, _, failure), (impulse, offset), before = (
-            self.foresee(choice),
+            self.predict_outcome(choice),
             self.inputs(choice[None]),
             self.played.trajectory,
         )
@@ -96,7 +96,7 @@ class Match:
             offsets=offset,
             stop="dropped" if failure else None,
             distances=None,
-            gravities=np.full(2, get_env_attrs(self._game.env, "gravity")[0]),
+            gravities=np.full(2, get_env_attrs(self._stepper.env, "gravity")[0]),
             pushes=None,
         )
 

@@ -27,10 +27,10 @@ def choice_at(x: float, y: float) -> Array | None:
     return choice if np.abs(choice).max() <= 1 else None
 
 
-def shading(match: Match) -> Frame:
+def draw_reward_map(match: Match) -> Frame:
     """Return the pad's background: the reward that each choice would earn, or red for a drop."""
     steps = (np.arange(_SIDE) + 0.5) * 2 / _SIDE - 1
-    _, _, rewards, failures = match.foresee(stack(-steps[:, None], steps))
+    _, _, rewards, failures = match.predict_outcome(stack(-steps[:, None], steps))
     earned = PAPER + np.sqrt(rewards)[..., None] * np.subtract(TRAIL, PAPER)
     return np.where(failures[..., None], blend(DROP, PAPER, 0.22), earned).astype(np.uint8)
 
@@ -38,37 +38,37 @@ def shading(match: Match) -> Frame:
 def _mark(canvas: Canvas, choice: Array, colour: Colour, radius: float) -> None:
     x, y = _LEFT + (choice[1] + 1) * _SIDE / 2, _TOP + (1 - choice[0]) * _SIDE / 2
     for shade, size in ((PAPER, radius + 2), (colour, radius)):
-        canvas.dot(complex(x - WIDTH / 2, WIDTH / 2 - y), shade, size)
+        canvas.draw_dot(complex(x - WIDTH / 2, WIDTH / 2 - y), shade, size)
 
 
-def draw(match: Match, pad: Frame | None, name: str, *, hint: bool, automatic: bool) -> Frame:
+def draw_panel(match: Match, pad: Frame | None, name: str, *, hint: bool, automatic: bool) -> Frame:
     """`pad` is None while no choice is to be made."""
     frame = np.empty((HEIGHT, WIDTH, 3), np.uint8)
     canvas, name = Canvas(frame, WIDTH / 2), name if len(name) <= 20 else "..." + name[-17:]
-    canvas.box(0, 0, WIDTH, HEIGHT, BAND)
+    canvas.fill_rectangle(0, 0, WIDTH, HEIGHT, BAND)
     you = f"you ({match.helped} by the policy)" if match.helped else "you"
     for x, label, score, colour in zip((140, 372), (you, name), match.scores(), (ARROW, ADVICE), strict=True):
-        canvas.text(label, x, 14, colour, 15)
-        canvas.text(f"{score:.2f}", x, 36, INK, 30)
+        canvas.draw_text(label, x, 14, colour, 15)
+        canvas.draw_text(f"{score:.2f}", x, 36, INK, 30)
 
     (low, high), (_, reach) = match.inputs(np.array([[-1.0, -1.0], [1.0, 1.0]]))
-    canvas.box(_LEFT - 1, _TOP - 1, _SIDE + 2, _SIDE + 2, MUTED)
+    canvas.fill_rectangle(_LEFT - 1, _TOP - 1, _SIDE + 2, _SIDE + 2, MUTED)
     frame[_TOP : _TOP + _SIDE, _LEFT : _LEFT + _SIDE] = PAPER if pad is None else pad
     for text, y in ((f"{high:.3g}", _TOP), ("I (N·s)", _TOP + _SIDE / 2 - 7), (f"{low:.3g}", _TOP + _SIDE - 13)):
-        canvas.text(text, _LEFT - 8, y, INK, 13, align=1)
+        canvas.draw_text(text, _LEFT - 8, y, INK, 13, align=1)
     for text, share in ((f"{-1e3 * reach:.3g}", 0), ("r (mm)", 0.5), (f"{1e3 * reach:.3g}", 1)):
-        canvas.text(text, _LEFT + share * _SIDE, _TOP + _SIDE + 7, INK, 13, align=share)
-    canvas.text("blue: reward for this flight     red: dropped", _LEFT + _SIDE / 2, _TOP + _SIDE + 30, MUTED, 12)
+        canvas.draw_text(text, _LEFT + share * _SIDE, _TOP + _SIDE + 7, INK, 13, align=share)
+    canvas.draw_text("blue: reward for this flight     red: dropped", _LEFT + _SIDE / 2, _TOP + _SIDE + 30, MUTED, 12)
 
     status = f"{name} is playing. A takes it back" if automatic else ""
     if pad is not None:
-        (impulse, offset), earned = match.inputs(match.choice), match.foresee(match.choice)[2]
+        (impulse, offset), earned = match.inputs(match.choice), match.predict_outcome(match.choice)[2]
         status = f"I = {impulse:.3f} N·s     r = {1e3 * offset:+.1f} mm     reward {earned:.2f}"
         if hint:
             _mark(canvas, match.advice, ADVICE, 8)
         _mark(canvas, match.choice, ARROW, 5)
-    canvas.text("The episode is over. R plays it again" if match.over else status, _LEFT + _SIDE / 2, 88, INK, 14)
+    canvas.draw_text("The episode is over. R plays it again" if match.over else status, _LEFT + _SIDE / 2, 88, INK, 14)
     for line, (keys, effect) in enumerate(_KEYS):
-        canvas.text(keys, _LEFT + 10, 470 + 24 * line, INK, 13, align=1)
-        canvas.text(effect, _LEFT + 26, 470 + 24 * line, MUTED, 13, align=0)
+        canvas.draw_text(keys, _LEFT + 10, 470 + 24 * line, INK, 13, align=1)
+        canvas.draw_text(effect, _LEFT + 26, 470 + 24 * line, MUTED, 13, align=0)
     return frame

@@ -31,7 +31,7 @@ class Screen:
         self._pad: Frame | None = None
 
     def run(self) -> None:
-        window = Window((2 * panel.WIDTH, panel.HEIGHT), self._handle)
+        window = Window((2 * panel.WIDTH, panel.HEIGHT), self._handle_event)
         pygame.key.set_repeat(300, 40)
         try:
             window.play(self._frames())
@@ -47,7 +47,7 @@ class Screen:
             self.match.strike(by_policy=self._automatic)
             self._pad = None
 
-    def _handle(self, event: pygame.Event) -> None:
+    def _handle_event(self, event: pygame.Event) -> None:
         match, may_choose = self.match, not (self._flying or self._automatic)
         if event.type == pygame.MOUSEMOTION or (event.type == pygame.MOUSEBUTTONDOWN and event.button == 1):
             if may_choose and (choice := panel.choice_at(event.pos[0] - panel.WIDTH, event.pos[1])) is not None:
@@ -80,13 +80,15 @@ class Screen:
         match, trajectory, title = self.match, self.match.played.trajectory, f"seed {self.match.seed}"
         choosing = not (match.over or self._flying or self._automatic)
         if choosing:
-            self._pad = panel.shading(match) if self._pad is None else self._pad
+            self._pad = panel.draw_reward_map(match) if self._pad is None else self._pad
             choices = {panel.ADVICE: match.advice} if self._hint else {}
-            flights = {colour: match.flight(choice) for colour, choice in (choices | {ARROW: match.choice}).items()}
-            view = self._scene.draw(trajectory, self._time, title=title, prospect=(match.target, flights))
+            flights = {
+                colour: match.preview_flight(choice) for colour, choice in (choices | {ARROW: match.choice}).items()
+            }
+            view = self._scene.draw(trajectory, self._time, title=title, preview=(match.target, flights))
         else:
             view = self._scene.draw(trajectory, self._time, title=title)
-        side = panel.draw(
+        side = panel.draw_panel(
             match, self._pad if choosing else None, self._name, hint=self._hint, automatic=self._automatic
         )
         return np.hstack([view, side])

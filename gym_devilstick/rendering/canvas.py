@@ -31,7 +31,7 @@ def _font(size: int) -> pygame.font.Font:
 
 
 @lru_cache(maxsize=256)
-def _lettering(words: str, colour: Colour, size: float) -> pygame.Surface:
+def _render_text(words: str, colour: Colour, size: float) -> pygame.Surface:
     """Render large and scale down: at small sizes, hinting spaces the bundled font's letters unevenly."""
     return pygame.transform.smoothscale_by(_font(round(3 * size)).render(words, True, colour), 1 / 3)
 
@@ -49,22 +49,22 @@ class Canvas:
         self.pixel = self._unit / self._scale
         """The size of a nominal pixel, in metres."""
 
-    def _place(self, point: Point) -> tuple[float, float]:
+    def _to_pixels(self, point: Point) -> tuple[float, float]:
         # SDL takes coordinates as C ints.
         x, y = self._middle + point.real * self._scale, self._middle - point.imag * self._scale
         return min(max(x, -1e4), 1e4), min(max(y, -1e4), 1e4)
 
-    def line(self, start: Point, end: Point, colour: Colour, width: float) -> None:
+    def draw_line(self, start: Point, end: Point, colour: Colour, width: float) -> None:
         pygame.draw.aaline(
-            self._surface, colour, self._place(start), self._place(end), max(1, round(width * self._unit))
+            self._surface, colour, self._to_pixels(start), self._to_pixels(end), max(1, round(width * self._unit))
         )
 
-    def rod(self, start: Point, end: Point, colour: Colour, width: float) -> None:
+    def draw_rounded_line(self, start: Point, end: Point, colour: Colour, width: float) -> None:
         """Draw a line with round ends, from each pixel's distance to it.
 
         pygame's wide lines have slanted ends and its discs snap to whole pixels, which shows in motion.
         """
-        (x0, y0), (x1, y1), radius = self._place(start), self._place(end), width * self._unit / 2
+        (x0, y0), (x1, y1), radius = self._to_pixels(start), self._to_pixels(end), width * self._unit / 2
         height, breadth, _ = self._frame.shape
         left, right = max(0, int(min(x0, x1) - radius - 1)), min(breadth, int(max(x0, x1) + radius + 2))
         top, bottom = max(0, int(min(y0, y1) - radius - 1)), min(height, int(max(y0, y1) + radius + 2))
@@ -77,25 +77,25 @@ class Canvas:
         under = patch[touched].astype(float)
         patch[touched] = under + (colour - under) * cover[touched][:, None] + 0.5
 
-    def dot(self, centre: Point, colour: Colour, radius: float) -> None:
-        self.rod(centre, centre, colour, 2 * radius)
+    def draw_dot(self, centre: Point, colour: Colour, radius: float) -> None:
+        self.draw_rounded_line(centre, centre, colour, 2 * radius)
 
-    def ring(self, radius: float, colour: Colour, width: float) -> None:
+    def draw_circle(self, radius: float, colour: Colour, width: float) -> None:
         """Draw a circle of `radius` metres about the origin."""
         thickness = max(1, round(width * self._unit))
         pygame.draw.aacircle(
-            self._surface, colour, self._place(0), round(radius * self._scale + thickness / 2), thickness
+            self._surface, colour, self._to_pixels(0), round(radius * self._scale + thickness / 2), thickness
         )
 
-    def polygon(self, corners: list[Point], colour: Colour) -> None:
-        points = [self._place(corner) for corner in corners]
+    def draw_polygon(self, corners: list[Point], colour: Colour) -> None:
+        points = [self._to_pixels(corner) for corner in corners]
         pygame.draw.polygon(self._surface, colour, points)
         pygame.draw.aalines(self._surface, colour, True, points)
 
-    def box(self, left: float, top: float, width: float, height: float, colour: Colour) -> None:
+    def fill_rectangle(self, left: float, top: float, width: float, height: float, colour: Colour) -> None:
         self._surface.fill(colour, [round(value * self._unit) for value in (left, top, width, height)])
 
-    def text(self, words: str, x: float, y: float, colour: Colour, size: float, align: float = 0.5) -> None:
+    def draw_text(self, words: str, x: float, y: float, colour: Colour, size: float, align: float = 0.5) -> None:
         """Write with the top at `y`. `align` is 0 to start at `x`, 0.5 to centre on it and 1 to end at it."""
-        image = _lettering(words, colour, size * self._unit)
+        image = _render_text(words, colour, size * self._unit)
         self._surface.blit(image, (round(x * self._unit - align * image.get_width()), round(y * self._unit)))

@@ -20,7 +20,7 @@ INK, MUTED, CIRCLE, GHOST = (33, 41, 54), (100, 110, 124), (200, 208, 218), (196
 TRAIL, HEAD, TAIL = (52, 130, 214), (245, 158, 11), (14, 116, 190)
 ARROW, DROP, PUSH = (5, 150, 105), (214, 40, 40), (147, 51, 234)
 PUSH_SECONDS = 0.6
-Prospect = tuple[Array, Mapping[Colour, Trajectory]]
+Preview = tuple[Array, Mapping[Colour, Trajectory]]
 """The state to aim for, and the flights that some impulses would give."""
 
 
@@ -36,8 +36,8 @@ def _struck(trajectory: Trajectory, index: int) -> Array:
 
 def _draw_arrow(canvas: Canvas, tip: Point, forward: Point, length: float, colour: Colour) -> None:
     """`forward` is one pixel along the arrow, and `length` is in pixels."""
-    canvas.rod(tip - length * forward, tip - 10 * forward, colour, 4)
-    canvas.polygon([tip, tip - (14 + 7j) * forward, tip - (14 - 7j) * forward], colour)
+    canvas.draw_rounded_line(tip - length * forward, tip - 10 * forward, colour, 4)
+    canvas.draw_polygon([tip, tip - (14 + 7j) * forward, tip - (14 - 7j) * forward], colour)
 
 
 class Scene:
@@ -61,15 +61,15 @@ class Scene:
     def _draw_backdrop(self, extent: float) -> Frame:
         frame = np.empty((self.size[1], self.size[0], 3), np.uint8)
         canvas = Canvas(frame, extent)
-        canvas.box(0, 0, 512, 600, PAPER)
+        canvas.fill_rectangle(0, 0, 512, 600, PAPER)
         cell = 10.0 ** math.floor(math.log10(extent / 1.2))
         for index in range(-int(extent / cell), int(extent / cell) + 1):
             at = 256 + index * cell / canvas.pixel
-            canvas.box(at, 0, 1, 512, GRID)
-            canvas.box(0, at, 512, 1, GRID)
-        canvas.box(14, 498, cell / canvas.pixel, 2, MUTED)
-        canvas.text(f"{cell:g} m", 14, 483, MUTED, 11, align=0)
-        canvas.ring(self._parameters.radius, CIRCLE, 2)
+            canvas.fill_rectangle(at, 0, 1, 512, GRID)
+            canvas.fill_rectangle(0, at, 512, 1, GRID)
+        canvas.fill_rectangle(14, 498, cell / canvas.pixel, 2, MUTED)
+        canvas.draw_text(f"{cell:g} m", 14, 483, MUTED, 11, align=0)
+        canvas.draw_circle(self._parameters.radius, CIRCLE, 2)
         if self._orbit is not None:
             for state in self._orbit.states[:: math.ceil(len(self._orbit) / 60)]:
                 self._draw_ghost(canvas, state, GHOST)
@@ -83,7 +83,7 @@ class Scene:
         first_step: int = 0,
         title: str = "",
         pose: Array | None = None,
-        prospect: Prospect | None = None,
+        preview: Preview | None = None,
     ) -> Frame:
         """Return the frame at `time`.
 
@@ -108,22 +108,22 @@ class Scene:
         self._draw_trail(canvas, trajectory, time)
         if dropped:
             self._draw_fall(canvas, trajectory, time, extent)
-        if prospect is not None:
-            self._draw_prospect(canvas, *prospect)
+        if preview is not None:
+            self._draw_preview(canvas, *preview)
         elif step:
             self._draw_impulse(canvas, trajectory, step - 1, time)
         self._draw_stick(canvas, state, DROP if dropped else INK)
         self._draw_pushes(canvas, trajectory, step, time)
         self._draw_readout(canvas, trajectory, time, state, step, first_step)
         if title:
-            canvas.text(title if len(title) <= 44 else "..." + title[-41:], 14, 12, INK, 18, align=0)
+            canvas.draw_text(title if len(title) <= 44 else "..." + title[-41:], 14, 12, INK, 18, align=0)
         if dropped:
             reason = str(trajectory.stop)
-            canvas.box(318, 474, 180, 26, DROP)
-            canvas.text(f"dropped: {reason}" if len(reason) < 16 else "ended early", 408, 480, PAPER, 14)
+            canvas.fill_rectangle(318, 474, 180, 26, DROP)
+            canvas.draw_text(f"dropped: {reason}" if len(reason) < 16 else "ended early", 408, 480, PAPER, 14)
         elif over:
-            canvas.box(318, 474, 180, 26, MUTED)
-            canvas.text("episode over, still up", 408, 480, PAPER, 14)
+            canvas.fill_rectangle(318, 474, 180, 26, MUTED)
+            canvas.draw_text("episode over, still up", 408, 480, PAPER, 14)
         return frame
 
     def _ends(self, state: Array) -> tuple[Point, Point]:
@@ -136,15 +136,15 @@ class Scene:
 
     def _draw_ghost(self, canvas: Canvas, state: Array, colour: Colour) -> None:
         (centre, half), girth = self._ends(state), self._girth(canvas)
-        canvas.rod(centre - half, centre + half, colour, 0.7 * girth)
-        canvas.dot(centre + half, colour, 0.7 * girth)
+        canvas.draw_rounded_line(centre - half, centre + half, colour, 0.7 * girth)
+        canvas.draw_dot(centre + half, colour, 0.7 * girth)
 
     def _draw_stick(self, canvas: Canvas, state: Array, colour: Colour) -> None:
         (centre, half), girth = self._ends(state), self._girth(canvas)
-        canvas.rod(centre - half, centre + half, colour, girth)
-        canvas.rod(centre - half, centre - 0.72 * half, TAIL, 1.2 * girth)
-        canvas.dot(centre + half, HEAD, girth)
-        canvas.dot(centre, PAPER, 0.25 * girth)
+        canvas.draw_rounded_line(centre - half, centre + half, colour, girth)
+        canvas.draw_rounded_line(centre - half, centre - 0.72 * half, TAIL, 1.2 * girth)
+        canvas.draw_dot(centre + half, HEAD, girth)
+        canvas.draw_dot(centre, PAPER, 0.25 * girth)
 
     def _draw_trail(self, canvas: Canvas, trajectory: Trajectory, time: float) -> None:
         times, start = trajectory.times, max(time - TRAIL_SECONDS, float(trajectory.times[0]))
@@ -153,7 +153,7 @@ class Scene:
         opacities = (1 - (time - moments[1:]) / TRAIL_SECONDS) ** 1.5
         for (older, newer), opacity in zip(pairwise(_centres(trajectory.at(moments))), opacities.tolist(), strict=True):
             if opacity > 0.06:
-                canvas.line(older, newer, blend(TRAIL, PAPER, opacity), 2)
+                canvas.draw_line(older, newer, blend(TRAIL, PAPER, opacity), 2)
 
     def _draw_fall(self, canvas: Canvas, trajectory: Trajectory, time: float, extent: float) -> None:
         """Show where a dropped stick goes, since its episode ends before it gets there."""
@@ -162,7 +162,7 @@ class Scene:
         fall = trajectory.at(time + span * np.linspace(0, 1, 37)[1:])
         for index, centre in enumerate(_centres(fall)):
             colour = blend(DROP, PAPER, 0.5 - 0.4 * index / len(fall))
-            canvas.dot(centre, colour, 2)
+            canvas.draw_dot(centre, colour, 2)
             if index % 6 == 5:
                 self._draw_ghost(canvas, fall[index], colour)
 
@@ -183,15 +183,15 @@ class Scene:
         typical = self._typical_impulse or float(np.abs(trajectory.impulses).max())
         _draw_arrow(canvas, tip, forward, 14 + min(50 * abs(impulse) / typical, 110), colour)
 
-    def _draw_prospect(self, canvas: Canvas, target: Array, flights: Mapping[Colour, Trajectory]) -> None:
+    def _draw_preview(self, canvas: Canvas, target: Array, flights: Mapping[Colour, Trajectory]) -> None:
         centre = complex(target[0], target[1])
-        canvas.dot(centre, blend(TRAIL, PAPER, 0.2), 17)
+        canvas.draw_dot(centre, blend(TRAIL, PAPER, 0.2), 17)
         self._draw_ghost(canvas, target, TRAIL)
         spot = 1.3 * centre / canvas.pixel
-        canvas.text("target", 256 + spot.real, 249 - spot.imag, TRAIL, 13)
+        canvas.draw_text("target", 256 + spot.real, 249 - spot.imag, TRAIL, 13)
         for colour, flight in flights.items():
             for point in _centres(flight.at(np.linspace(0, flight.duration, 16))):
-                canvas.dot(point, colour, 1.6)
+                canvas.draw_dot(point, colour, 1.6)
             self._draw_ghost(canvas, flight.states[1], DROP if flight.stop else colour)
             self._draw_strike(canvas, flight, 0, flight.states[0], colour)
 
@@ -207,7 +207,7 @@ class Scene:
             _draw_arrow(canvas, complex(state[0], state[1]) + length * forward, forward, length, colour)
             label = f"push {abs(push):.2g} m/s", colour
         if label:
-            canvas.text(label[0], 498, 40, label[1], 15, align=1)
+            canvas.draw_text(label[0], 498, 40, label[1], 15, align=1)
 
     def _draw_readout(
         self, canvas: Canvas, trajectory: Trajectory, time: float, state: Array, step: int, first_step: int
@@ -229,8 +229,8 @@ class Scene:
             ("r (mm)", offset),
             error,
         ]
-        canvas.box(0, 512, 512, 88, BAND)
+        canvas.fill_rectangle(0, 512, 512, 88, BAND)
         for index, (label, value) in enumerate(columns):
             x = 512 * (index + 0.5) / len(columns)
-            canvas.text(label, x, 524, MUTED, 12)
-            canvas.text(value, x, 544, INK, 18)
+            canvas.draw_text(label, x, 524, MUTED, 12)
+            canvas.draw_text(value, x, 544, INK, 18)

@@ -8,7 +8,7 @@ import numpy as np
 
 from gym_devilstick.model import Trajectory, constraint_state
 from gym_devilstick.rendering.plot_style import GREY, RED, colours, figure
-from gym_devilstick.rendering.video import Trajectories, by_title
+from gym_devilstick.rendering.video import Trajectories, trajectories_by_title
 from gym_devilstick.utils.escaping import for_plot
 from gym_devilstick.utils.files import PathLike
 
@@ -42,7 +42,7 @@ def plot_trajectory(trajectories: Trajectories, path: PathLike | None = None) ->
         trajectories: One trajectory, or several by title.
         path: A file ending in .png, .pdf or .svg, to save it in.
     """
-    named = by_title(trajectories)
+    named = trajectories_by_title(trajectories)
     from_env = all(each.distances is not None for each in named.values())
     with figure(path, 11, 6) as drawing:
         left, right = drawing.subfigures(1, 2, squeeze=False, width_ratios=(1, 1.2))[0]

@@ -31,7 +31,7 @@ _COLUMNS, _INLINE_SECONDS = 3, 60
 _H264 = ("-c:v", "libx264", "-preset", "veryfast", "-crf", "18", "-pix_fmt", "yuv420p", "-movflags", "+faststart")
 
 
-def by_title(trajectories: Trajectories) -> Mapping[str, Trajectory]:
+def trajectories_by_title(trajectories: Trajectories) -> Mapping[str, Trajectory]:
     named = {"": trajectories} if isinstance(trajectories, Trajectory) else trajectories
     if not (isinstance(named, Mapping) and named and all(isinstance(t, Trajectory) for t in named.values())):
         raise TypeError("Give a Trajectory, or a dict from titles to trajectories.")
@@ -42,7 +42,7 @@ class _Film:
     def __init__(self, trajectories: Trajectories, width: int) -> None:
         from gym_devilstick.rendering.scene import Scene
 
-        named = by_title(trajectories)
+        named = trajectories_by_title(trajectories)
         width = 2 * (check_integer("width", width, 128, 4096) // 2)  # H.264 needs even sizes
         self._panels = [
             (Scene(each.parameters, each.orbit, width), each, printable(title)) for title, each in named.items()
@@ -128,7 +128,7 @@ def as_html(trajectories: Trajectories) -> str:
     with tempfile.TemporaryDirectory() as folder:
         _encode(film.frames(FPS), film.size, FPS, [*_H264, "-crf", "28"], path := Path(folder, "film.mp4"))
         data = base64.b64encode(path.read_bytes()).decode()
-    label = html.escape(", ".join(by_title(trajectories)) or repr(trajectories))
+    label = html.escape(", ".join(trajectories_by_title(trajectories)) or repr(trajectories))
     options = f'controls autoplay muted aria-label="{label}" style="max-width: 100%"'
     return f'<video {options} src="data:video/mp4;base64,{data}"></video>{note}'
 

@@ -95,7 +95,7 @@ def test_the_estimate_finds_the_hidden_stick():
     for _ in range(60):
         action, state = policy.predict(obs, state)
         last, (obs, *_, before) = before, env.step(action)
-    (mass, inertia, *_), _ = mass_estimator.update(policy._definition, policy.task.state_of([obs]), state[0])
+    (mass, inertia, *_), _ = mass_estimator.estimate(policy._definition, policy.task.state_of([obs]), state[0])
     jump = before["state"] - last["state"]
     assert mass[0] == pytest.approx(
         before["impulse"] / math.hypot(jump[3], jump[4] + 9.81 * before["flight_time"]), rel=1e-3

@@ -57,7 +57,7 @@ def test_the_models_slopes_are_its_finite_differences(friction, phase):
 
     x = np.array([0.2, -1, 6, -4, 8, 0.9 * np.sign(phase), 0.002, 11, 500, friction, 0.001])
     belief, result = predicted(x)
-    exact = np.hstack(prediction_model.jacobians(task, belief, Motion(*x[:5]), *angle, result))
+    exact = np.hstack(prediction_model.prediction_jacobians(task, belief, Motion(*x[:5]), *angle, result))
     np.testing.assert_allclose(exact, approx_fprime(x, lambda x: predicted(x)[1].motion, 1e-8), rtol=1e-4, atol=1e-5)
 
 

@@ -85,7 +85,7 @@ def test_the_flight_that_is_shown_is_the_one_that_follows():
         offset_bias=0.002,
         **{"world.gravity": 8},
     )
-    shown, reward = game.flight(game.choice), game.foresee(game.choice)[2]
+    shown, reward = game.preview_flight(game.choice), game.predict_outcome(game.choice)[2]
     game.strike()
     np.testing.assert_allclose(shown.at(shown.duration / 2), game.played.trajectory.at(shown.duration / 2), atol=1e-5)
     assert game.scores()[0] == pytest.approx(reward, abs=1e-5)
@@ -99,7 +99,7 @@ def test_an_adviser_is_not_misled_by_impulses_that_it_did_not_choose(name):
     )
     game.choice += [0.1, 0.02]
     game.strike()
-    np.testing.assert_allclose(game.advice, informed.predict(game._game.observation)[0], atol=0.04)
+    np.testing.assert_allclose(game.advice, informed.predict(game._stepper.observation)[0], atol=0.04)
 
 
 @pytest.mark.parametrize("name", ["ppo", "apg"])
@@ -107,7 +107,7 @@ def test_an_advising_agent_remembers_what_was_really_struck(name):
     game = match(name, ROUGH)
     game.choice = np.array([-0.125, 0.0625])
     game.strike()
-    assert np.isin([-0.125, 0.0625], np.hstack(game._game._memory)).all()
+    assert np.isin([-0.125, 0.0625], np.hstack(game._stepper._memory)).all()
 
 
 def test_without_a_display_it_says_so(cli, monkeypatch):
