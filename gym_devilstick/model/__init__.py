@@ -1,6 +1,6 @@
 """The mathematics of Khandelwal and Mukherjee (arXiv:2508.15040), for any parameters and without Gymnasium.
 
-States are (hx, hy, θ, vx, vy, ω) in SI units, just before an impulse. See docs/model.md.
+A state is (hx, hy, θ, vx, vy, ω) in SI units, taken just before an impulse. See docs/model.md.
 """
 
 from typing import TYPE_CHECKING

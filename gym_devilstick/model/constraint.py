@@ -8,36 +8,40 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gym_devilstick.model.array_ops import Real
-from gym_devilstick.model.dynamics import stack, unstack
-from gym_devilstick.model.parameters import STATE, Parameters
+from gym_devilstick.model.dynamics import stack
+from gym_devilstick.model.parameters import OMEGA, POSITION, STATE, THETA, VELOCITY, Parameters
 from gym_devilstick.utils.validation import Array, as_finite_array, as_vectors
 
 
 def rotate(x: Real, y: Real, cos: Real, sin: Real) -> tuple[Real, Real]:
+    """Rotate the vector (x, y) counter-clockwise by the angle that has this cosine and sine."""
     return x * cos - y * sin, x * sin + y * cos
 
 
 def constraint_coefficients(parameters: Parameters) -> tuple[float, float, float, float, float]:
-    """Return Φ(0), the chord (Φ(0) − Φ(−Δθ*))/Δθ*, and gΔθ*/2: all that Φ and Ψ need."""
-    p = parameters
-    half = p.step_angle / 2
-    chord = p.radius * math.sin(half) / half
+    """Return the five constants that Φ and Ψ need.
+
+    They are the two components of Φ(0), the two components of the chord (Φ(0) − Φ(−Δθ*))/Δθ*, and gΔθ*/2.
+    """
+    half_step = parameters.step_angle / 2
+    chord_length = parameters.radius * math.sin(half_step) / half_step
     return (
-        p.radius * math.cos(p.phase),
-        -p.radius * math.sin(p.phase),
-        chord * math.sin(p.phase + half),
-        chord * math.cos(p.phase + half),
-        p.gravity * half,
+        parameters.radius * math.cos(parameters.phase),
+        -parameters.radius * math.sin(parameters.phase),
+        chord_length * math.sin(parameters.phase + half_step),
+        chord_length * math.cos(parameters.phase + half_step),
+        parameters.gravity * half_step,
     )
 
 
 def constraint_motion(
     cos: Real, sin: Real, spin: Real, shape: tuple[float, float, float, float, float]
 ) -> tuple[Real, Real, Real, Real]:
-    """Return Φ(θ) and Ψ(θ, ω) as four components. `shape` comes from `coefficients`."""
-    hx, hy = rotate(shape[0], shape[1], cos, sin)
-    chord_x, chord_y = rotate(shape[2], shape[3], cos, sin)
-    return hx, hy, spin * chord_x, spin * chord_y - shape[4] / spin
+    """Return (hx, hy) = Φ(θ) and (vx, vy) = Ψ(θ, ω). `shape` is the result of `constraint_coefficients`."""
+    hx_at_zero, hy_at_zero, chord_x_at_zero, chord_y_at_zero, gravity_term = shape
+    hx, hy = rotate(hx_at_zero, hy_at_zero, cos, sin)
+    chord_x, chord_y = rotate(chord_x_at_zero, chord_y_at_zero, cos, sin)
+    return hx, hy, spin * chord_x, spin * chord_y - gravity_term / spin
 
 
 def check_omega(omega: ArrayLike) -> Array:
@@ -49,7 +53,8 @@ def check_omega(omega: ArrayLike) -> Array:
 
 def constraint_state(parameters: Parameters, theta: ArrayLike, omega: ArrayLike) -> Array:
     """Return the state (Φ(θ), θ, Ψ(θ, ω), ω) that satisfies the constraint, for any φ."""
-    angle, spin = as_finite_array("theta", theta), check_omega(omega)
+    angle = as_finite_array("theta", theta)
+    spin = check_omega(omega)
     hx, hy, vx, vy = constraint_motion(np.cos(angle), np.sin(angle), spin, constraint_coefficients(parameters))
     return stack(hx, hy, angle, vx, vy, spin)
 
@@ -57,6 +62,5 @@ def constraint_state(parameters: Parameters, theta: ArrayLike, omega: ArrayLike)
 def constraint_errors(parameters: Parameters, state: ArrayLike) -> tuple[Array, Array]:
     """Return ρ = h − Φ(θ) and Dρ = v − Ψ(θ, ω), for one state or an array of them."""
     states = as_vectors("state", state, STATE)
-    _, _, theta, _, _, spin = unstack(states)
-    error = states - constraint_state(parameters, theta, spin)
-    return error[..., 0:2], error[..., 3:5]
+    errors = states - constraint_state(parameters, states[..., THETA], states[..., OMEGA])
+    return errors[..., POSITION], errors[..., VELOCITY]

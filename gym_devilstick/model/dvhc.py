@@ -1,4 +1,7 @@
-"""The control law that enforces the constraint, by making ρ(k+1) = λ·ρ(k)."""
+"""The control law that enforces the discrete virtual holonomic constraint (DVHC).
+
+It chooses each impulse so that the position error shrinks by a fixed factor: ρ(k+1) = λ·ρ(k).
+"""
 
 from __future__ import annotations
 
@@ -16,15 +19,15 @@ from gym_devilstick.utils.validation import Array, as_finite_array, as_vectors
 
 
 class Feasibility(IntEnum):
-    """Whether an impulse can put the stick where the constraint wants it next, and if not, why."""
+    """Whether an impulse can bring the stick to the next position that the constraint asks for, and if not, why."""
 
     FEASIBLE = 0
     NO_REAL_ROOT = 1
     """The stick cannot get that far along its own axis: the quadratic in δ has no real root."""
     NO_POSITIVE_ROOT = 2
-    """The stick would have had to be there in the past."""
+    """The flight time δ would have to be zero or negative."""
     ZERO_IMPULSE = 3
-    """The position needs no impulse, so there is nothing to change ω with."""
+    """The stick reaches the position without an impulse, but ω must change, and only an impulse can change it."""
     OFF_THE_STICK = 4
     """The point of contact lies beyond the stick's end: |r| > ℓ/2."""
 
@@ -52,8 +55,9 @@ def solve_dvhc(parameters: Parameters, state: ArrayLike, contraction: ArrayLike 
     An impulse cannot change the motion along the stick, which fixes the flight time δ as the smallest
     positive root of a quadratic. The motion across the stick then gives I, and δ gives r.
 
-    The result is always finite; `status` tells whether it is a solution. Without a real root, δ is the
-    quadratic's vertex, the closest approach. Without a positive root or vertex, δ keeps the present ω (r = 0).
+    The result is always finite, and `status` tells whether it is a solution. If the quadratic has no real root,
+    δ is its vertex, which is the time of the closest approach. If neither a root nor the vertex is positive, δ is
+    the flight time at the present ω, so that r = 0.
 
     Args:
         parameters: The model.
@@ -64,49 +68,80 @@ def solve_dvhc(parameters: Parameters, state: ArrayLike, contraction: ArrayLike 
 
 
 def solve_dvhc_unchecked(
-    p: Parameters,
+    parameters: Parameters,
     state: Array,
     contraction: tuple[float, float],
     fallback: Callable[[Array, NDArray[np.int64]], Array] | None = None,
 ) -> DVHCSolution:
-    """`solve_dvhc`, for checked arguments.
+    """Do the work of `solve_dvhc`, for arguments that have been checked already.
 
-    `fallback(flight_time, status)` may choose other flight times; it sees infinity where there is none.
+    If `fallback(flight_time, status)` is given, it returns the flight times to use. It receives infinity for a
+    state that has no positive flight time.
     """
     hx, hy, theta, vx, vy, spin = unstack(state)
     cos, sin = np.cos(theta), np.sin(theta)
-    here_x, here_y = rotate(*constraint_coefficients(p)[:2], cos, sin)
-    next_x, next_y = rotate(here_x, here_y, np.cos(p.step_angle), np.sin(p.step_angle))
-    goal_x = next_x + contraction[0] * (hx - here_x)
-    goal_y = next_y + contraction[1] * (hy - here_y)
+    goal_x, goal_y = _goal_position(parameters, hx, hy, cos, sin, contraction)
 
     # a·δ² − b·δ + c = 0 is the paper's quadratic times sin θ, which removes its singular case.
-    a = 0.5 * p.gravity * sin
+    a = 0.5 * parameters.gravity * sin
     b = vx * cos + vy * sin
     c = (goal_x - hx) * cos + (goal_y - hy) * sin
     with np.errstate(all="ignore"):
-        discriminant = b * b - 4 * a * c
-        real = discriminant >= 0
-        q = 0.5 * (b + np.copysign(np.sqrt(np.maximum(discriminant, 0)), b))
-        # c/q is the root nearer zero, free of cancellation, and the one that stays finite as sin θ → 0.
-        near, far = c / q, q / a
-        flight_time = np.where(real & (near > 1e-12 * p.step_angle), near, far)
-        # Far outside this range a root is the rounding error in a zero sin θ or c, not a flight.
-        positive = (flight_time > 1e-12 * p.step_angle) & (flight_time < 1e9)
-        flight_time = np.where(positive, flight_time, p.step_angle / np.maximum(spin, 1e-9))
-        status = np.where(real, ~positive * Feasibility.NO_POSITIVE_ROOT.value, Feasibility.NO_REAL_ROOT.value)
-        if fallback is not None:
-            flight_time = fallback(np.where(positive, flight_time, np.inf), status)
+        flight_time, status = _solve_flight_time(a, b, c, shortest=1e-12 * parameters.step_angle)
+        if fallback is None:
+            time_at_present_spin = parameters.step_angle / np.maximum(spin, 1e-9)
+            flight_time = np.where(np.isfinite(flight_time), flight_time, time_at_present_spin)
+        else:
+            flight_time = fallback(flight_time, status)
 
-        drift_x, drift_y, _ = free_flight(hx, hy, vx, vy, flight_time, p.gravity)
-        impulse = p.mass * ((goal_y - drift_y) * cos - (goal_x - drift_x) * sin) / flight_time
-        moment = p.inertia * (p.step_angle / flight_time - spin)
-        vanishing = ~np.isfinite(moment / impulse)
-        offset = np.where(vanishing, 0.0, moment / impulse)
+        # The impulse makes up the gap, across the stick, between the goal and the end of a flight without impulse.
+        drift_x, drift_y, _ = free_flight(hx, hy, vx, vy, flight_time, parameters.gravity)
+        impulse = parameters.mass * ((goal_y - drift_y) * cos - (goal_x - drift_x) * sin) / flight_time
+        moment = parameters.inertia * (parameters.step_angle / flight_time - spin)
+        offset, contact_status = _solve_offset(impulse, moment, parameters.length)
 
-    off_the_stick = (np.abs(offset) > p.length / 2) * Feasibility.OFF_THE_STICK.value
-    contact = np.where(vanishing & (moment != 0), Feasibility.ZERO_IMPULSE.value, off_the_stick)
-    status = np.where(status == 0, contact, status)
+    status = np.where(status == Feasibility.FEASIBLE.value, contact_status, status)
     if not np.isfinite(impulse + moment).all():
         raise ValueError("state is too large for the DVHC to be solved in floating point. Check its units.")
     return DVHCSolution(impulse, offset, flight_time, status)
+
+
+def _goal_position(
+    parameters: Parameters, hx: Array, hy: Array, cos: Array, sin: Array, contraction: tuple[float, float]
+) -> tuple[Array, Array]:
+    """Return Φ(θ + Δθ*) + λ·ρ, the position that the stick must have at the next impulse."""
+    hx_at_zero, hy_at_zero, *_ = constraint_coefficients(parameters)
+    present_x, present_y = rotate(hx_at_zero, hy_at_zero, cos, sin)
+    next_x, next_y = rotate(present_x, present_y, np.cos(parameters.step_angle), np.sin(parameters.step_angle))
+    lambda_x, lambda_y = contraction
+    return next_x + lambda_x * (hx - present_x), next_y + lambda_y * (hy - present_y)
+
+
+def _solve_flight_time(a: Array, b: Array, c: Array, shortest: float) -> tuple[Array, NDArray[np.int64]]:
+    """Return the smallest positive root δ of a·δ² − b·δ + c = 0, and a `Feasibility` code.
+
+    Without a real root, δ is the vertex. If δ would not be positive, it is infinity.
+    """
+    discriminant = b * b - 4 * a * c
+    has_real_root = discriminant >= 0
+    q = 0.5 * (b + np.copysign(np.sqrt(np.maximum(discriminant, 0)), b))
+    # c/q is the root nearer to zero. This form has no cancellation, and it stays finite as sin θ → 0.
+    near_root = c / q
+    far_root = q / a
+    flight_time = np.where(has_real_root & (near_root > shortest), near_root, far_root)
+    # A root outside this range is not a flight. It comes from the rounding error in a sin θ or c that should be 0.
+    is_positive = (flight_time > shortest) & (flight_time < 1e9)
+
+    status = np.where(is_positive, Feasibility.FEASIBLE.value, Feasibility.NO_POSITIVE_ROOT.value)
+    status = np.where(has_real_root, status, Feasibility.NO_REAL_ROOT.value)
+    return np.where(is_positive, flight_time, np.inf), status
+
+
+def _solve_offset(impulse: Array, moment: Array, stick_length: float) -> tuple[Array, NDArray[np.int64]]:
+    """Return the offset r at which the impulse I gives the moment I·r, and a `Feasibility` code."""
+    offset = moment / impulse
+    impulse_is_zero = ~np.isfinite(offset)
+    offset = np.where(impulse_is_zero, 0.0, offset)
+    status = np.where(np.abs(offset) > stick_length / 2, Feasibility.OFF_THE_STICK.value, Feasibility.FEASIBLE.value)
+    status = np.where(impulse_is_zero & (moment != 0), Feasibility.ZERO_IMPULSE.value, status)
+    return offset, status

@@ -1,7 +1,7 @@
 """The hybrid map: an impulse normal to the stick, then free flight.
 
-`kick` and `fly` are the only statement of the physics. They are plain arithmetic, so they run on Python
-floats (the single env), on arrays (the controllers), under numba (the vector env) and under JAX.
+`apply_impulse` and `free_flight` are the only place where the physics is written. They use plain arithmetic, so they
+run on Python floats (the single env), on arrays (the controllers), under numba (the vector env) and under JAX.
 """
 
 from __future__ import annotations
@@ -17,15 +17,15 @@ from gym_devilstick.utils.validation import Array, as_finite_array, as_vectors
 def apply_impulse(
     vx: Real, vy: Real, spin: Real, cos: Real, sin: Real, impulse: Real, offset: Real, mass: Real, inertia: Real
 ) -> tuple[Real, Real, Real]:
-    """Return (vx, vy, ω) just after the impulse I, applied at the offset r."""
-    push = impulse / mass
-    return vx - push * sin, vy + push * cos, spin + impulse * offset / inertia
+    """Return (vx, vy, ω) just after the impulse I at the offset r. `cos` and `sin` are those of the angle θ."""
+    speed_change = impulse / mass
+    return vx - speed_change * sin, vy + speed_change * cos, spin + impulse * offset / inertia
 
 
 def free_flight(hx: Real, hy: Real, vx: Real, vy: Real, time: Real, gravity: Real) -> tuple[Real, Real, Real]:
     """Return (hx, hy, vy) after free flight for `time`, which may be negative."""
-    fall = gravity * time
-    return hx + vx * time, hy + (vy - 0.5 * fall) * time, vy - fall
+    vy_lost = gravity * time
+    return hx + vx * time, hy + (vy - 0.5 * vy_lost) * time, vy - vy_lost
 
 
 def unstack(state: Array) -> tuple[Array, ...]:
@@ -56,17 +56,20 @@ def hybrid_map(parameters: Parameters, state: ArrayLike, impulse: ArrayLike, off
     Raises:
         ValueError: The impulse leaves ω ≤ 0, so the stick never turns by Δθ*.
     """
-    p = parameters
     hx, hy, theta, vx, vy, spin = unstack(as_vectors("state", state, STATE))
-    inputs = as_finite_array("impulse", impulse), as_finite_array("offset", offset)
-    vx, vy, spin = map(
-        np.asarray, apply_impulse(vx, vy, spin, np.cos(theta), np.sin(theta), *inputs, p.mass, p.inertia)
+    impulse = as_finite_array("impulse", impulse)
+    offset = as_finite_array("offset", offset)
+
+    vx_after, vy_after, spin_after = apply_impulse(
+        vx, vy, spin, np.cos(theta), np.sin(theta), impulse, offset, parameters.mass, parameters.inertia
     )
-    if np.any(spin <= 0):
+    if np.any(spin_after <= 0):
         raise ValueError(
-            f"The impulse leaves ω = {np.min(spin):.4g} rad/s, so the stick never reaches the next angle. "
+            f"The impulse leaves ω = {np.min(spin_after):.4g} rad/s, so the stick never reaches the next angle. "
             "Keep ω + impulse·offset/inertia above 0."
         )
-    flight_time = p.step_angle / spin
-    hx, hy, vy = map(np.asarray, free_flight(hx, hy, vx, vy, flight_time, p.gravity))
-    return stack(hx, hy, theta + p.step_angle, vx, vy, spin), flight_time
+
+    flight_time = parameters.step_angle / np.asarray(spin_after)
+    next_hx, next_hy, next_vy = free_flight(hx, hy, vx_after, vy_after, flight_time, parameters.gravity)
+    next_state = stack(next_hx, next_hy, theta + parameters.step_angle, vx_after, next_vy, spin_after)
+    return next_state, flight_time

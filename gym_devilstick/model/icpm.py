@@ -1,4 +1,7 @@
-"""The impulse controlled Poincaré map: once a period, a linear correction is added to the DVHC's input."""
+"""The impulse controlled Poincaré map (ICPM), which stabilises a periodic orbit.
+
+Once in each period, it adds a linear correction to the input of the DVHC.
+"""
 
 from __future__ import annotations
 
@@ -9,21 +12,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gym_devilstick.model.dvhc import DVHCSolution, check_contraction, solve_dvhc_unchecked
-from gym_devilstick.model.dynamics import hybrid_map, stack
+from gym_devilstick.model.dynamics import hybrid_map, stack, unstack
 from gym_devilstick.model.jacobians import linearize
 from gym_devilstick.model.linear_control import finite_difference_jacobian, lqr_gain, typical_error_sizes, weight_matrix
 from gym_devilstick.model.orbits import Orbit
-from gym_devilstick.model.parameters import REDUCED, STATE, Parameters
+from gym_devilstick.model.parameters import OMEGA, REDUCED, STATE, THETA, Parameters
 from gym_devilstick.utils.validation import Array, as_vectors, check_number
 
 
 @dataclass(frozen=True, eq=False)
 class ICPMDesign:
-    """An orbit-stabilising controller. Calling it on states gives their inputs, as `solve_dvhc` does.
+    """An orbit-stabilising controller. Call it with states to get their inputs, as from `solve_dvhc`.
 
     Attributes:
         orbit: The orbit that it stabilises.
-        row: The orbit's row on the Poincaré section.
+        row: The row of the orbit that lies on the Poincaré section.
         contraction: The DVHC's (λx, λy).
         dead_zone: No correction is made while ‖e‖ is at most this.
         A: 𝒜 in e(j+1) = 𝒜·e(j) + ℬ·u(j), with e = z − z* and z = (hx, hy, vx, vy, ω).
@@ -45,84 +48,112 @@ class ICPMDesign:
         return self.orbit.states[self.row, REDUCED]
 
     def __call__(self, state: ArrayLike) -> DVHCSolution:
-        """Return the corrected I and r. `flight_time` and `status` are those of the DVHC's part."""
+        """Return the corrected I and r. `flight_time` and `status` are those of the DVHC before the correction."""
         states = as_vectors("state", state, STATE)
-        return add_icpm_correction(self, states, solve_dvhc_unchecked(self.orbit.parameters, states, self.contraction))
+        solution = solve_dvhc_unchecked(self.orbit.parameters, states, self.contraction)
+        return add_icpm_correction(self, states, solution)
 
 
 def add_icpm_correction(design: ICPMDesign, states: Array, solution: DVHCSolution) -> DVHCSolution:
-    """Add the correction to the DVHC's `solution`, in the states that lie on the section."""
-    on_section = design.orbit.nearest(states[..., 2]) == design.row
+    """Add the correction 𝒦·e to the DVHC's `solution`, for the states that lie on the Poincaré section."""
+    theta = states[..., THETA]
+    on_section = design.orbit.nearest(theta) == design.row
     if not on_section.any():
         return solution
-    error = (states - design.orbit.target(states[..., 2]))[..., REDUCED]
-    active = on_section & (np.linalg.norm(error / _paper_units(design.orbit)[0], axis=-1) > design.dead_zone)
-    correction = active[..., None] * (error @ design.K.T)
-    return solution._replace(impulse=solution.impulse + correction[..., 0], offset=solution.offset + correction[..., 1])
+    error = (states - design.orbit.target(theta))[..., REDUCED]
+    state_units, _ = _paper_units(design.orbit)
+    outside_dead_zone = np.linalg.norm(error / state_units, axis=-1) > design.dead_zone
+    is_corrected = on_section & outside_dead_zone
+    extra_impulse, extra_offset = unstack(is_corrected[..., None] * (error @ design.K.T))
+    return solution._replace(impulse=solution.impulse + extra_impulse, offset=solution.offset + extra_offset)
 
 
 def _paper_units(orbit: Orbit) -> tuple[Array, Array]:
     """Return the units of z and of (I, r) in which this stick and orbit have the size of the paper's.
 
-    The paper's weights are in SI units. Taken literally, they make a stick of 3 kg drop most of the time.
+    The paper's weights are in SI units. Without this scaling, they would drop a stick of 3 kg most of the time.
     """
-    p, paper = orbit.parameters, Parameters()
-    length, rate, mass = p.radius / paper.radius, orbit.states[0, 5] / 8.0, p.mass / paper.mass
-    return (
-        np.array([length, length, length * rate, length * rate, rate]),
-        np.array([mass * length * rate, p.inertia / paper.inertia / (mass * length)]),
-    )
+    parameters = orbit.parameters
+    paper = Parameters()
+    length = parameters.radius / paper.radius
+    rate = orbit.states[0, OMEGA] / 8.0
+    mass = parameters.mass / paper.mass
+    state_units = np.array([length, length, length * rate, length * rate, rate])
+    input_units = np.array([mass * length * rate, parameters.inertia / paper.inertia / (mass * length)])
+    return state_units, input_units
 
 
 def _section_row(orbit: Orbit, section: float | None) -> int:
+    """Return the row of the orbit that has the angle `section`."""
     if section is None:
         return 1
     row = int(orbit.nearest(check_number("section", section, -1e6, 1e6)))
-    angle = orbit.states[row, 2] % math.tau
+    angle = orbit.states[row, THETA] % math.tau
     if abs(math.remainder(section - angle, math.tau)) > 1e-3:
         raise ValueError(f"section must be one of the orbit's angles. The nearest to {section:g} is {angle:.6g}.")
     return row
 
 
 def _exact_poincare_jacobian(orbit: Orbit, row: int, contraction: tuple[float, float]) -> Array:
-    """Chain the flights of one period. Only the DVHC's own response is found by differences."""
-    p = orbit.parameters
+    """Return the 5×7 matrix [𝒜 ℬ] by the chain rule over the flights of one period.
 
-    def inputs(shifts: Array) -> Array:
+    Only the Jacobian of the DVHC's own input is found by finite differences.
+    """
+
+    def dvhc_inputs(shifts: Array) -> Array:
         states = np.repeat(orbit.states[:, None], len(shifts), axis=1)
         states[..., REDUCED] += shifts
-        return stack(*solve_dvhc_unchecked(p, states, contraction)[:2])
+        solution = solve_dvhc_unchecked(orbit.parameters, states, contraction)
+        return stack(solution.impulse, solution.offset)
 
-    a, b = linearize(p, orbit.states, orbit.impulses, orbit.offsets)
-    closed = a[:, np.c_[REDUCED], REDUCED] + b[:, REDUCED] @ finite_difference_jacobian(
-        inputs, 2e-5 * typical_error_sizes(orbit)
-    )
-    slopes = np.hstack([closed[row], b[row, REDUCED]])
-    for later in range(row + 1, row + len(orbit)):
-        slopes = closed[later % len(orbit)] @ slopes
-    return slopes
+    a, b = linearize(orbit.parameters, orbit.states, orbit.impulses, orbit.offsets)
+    dvhc_jacobians = finite_difference_jacobian(dvhc_inputs, 2e-5 * typical_error_sizes(orbit))
+    closed_loop = a[:, np.c_[REDUCED], REDUCED] + b[:, REDUCED] @ dvhc_jacobians
+    jacobian = np.hstack([closed_loop[row], b[row, REDUCED]])
+    for later_row in range(row + 1, row + len(orbit)):
+        jacobian = closed_loop[later_row % len(orbit)] @ jacobian
+    return jacobian
 
 
 def _forward_difference_poincare_jacobian(
     orbit: Orbit, row: int, contraction: tuple[float, float], fd_steps: ArrayLike
 ) -> Array:
-    """Take the paper's forward differences."""
+    """Return the 5×7 matrix [𝒜 ℬ] by forward differences, as the paper does."""
 
     def poincare_map(shifts: Array) -> Array:
+        state_shifts, corrections = np.hsplit(shifts, [len(REDUCED)])
         states = np.tile(orbit.states[row], (len(shifts), 1))
-        states[:, REDUCED] += shifts[:, :5]
-        # The first impulse is the DVHC's at the perturbed state, plus u: it is not held at (I*, r*).
-        extra = shifts[:, 5:]
+        states[:, REDUCED] += state_shifts
+        # The first input is that of the DVHC at the shifted state, plus u. It is not held at (I*, r*).
         for _ in range(len(orbit)):
-            impulse, offset, _, _ = solve_dvhc_unchecked(orbit.parameters, states, contraction)
-            states, _ = hybrid_map(orbit.parameters, states, impulse + extra[:, 0], offset + extra[:, 1])
-            extra = 0 * extra
+            solution = solve_dvhc_unchecked(orbit.parameters, states, contraction)
+            extra_impulse, extra_offset = unstack(corrections)
+            states, _ = hybrid_map(
+                orbit.parameters, states, solution.impulse + extra_impulse, solution.offset + extra_offset
+            )
+            corrections = np.zeros_like(corrections)
         return states[:, REDUCED]
 
     steps = as_vectors("fd_steps", fd_steps, ("state step", "input step"), batch=False)
     for step in steps:
         check_number("each of fd_steps", step, 1e-12, 0.1)
     return finite_difference_jacobian(poincare_map, np.repeat(steps, (5, 2)), forward=True)
+
+
+def _stabilising_gain(orbit: Orbit, a: Array, b: Array, state_cost: Array, input_cost: Array) -> Array | None:
+    """Return the LQR gain in SI units, or None if no stabilising gain is found. The costs are in the paper's units."""
+    from scipy.linalg import solve_discrete_are
+
+    state_units, input_units = _paper_units(orbit)
+    scaled_a = a * state_units / state_units[:, None]
+    scaled_b = b * input_units / state_units[:, None]
+    try:
+        cost_to_go = solve_discrete_are(scaled_a, scaled_b, state_cost, input_cost)
+        gain = lqr_gain(scaled_a, scaled_b, cost_to_go, input_cost) * input_units[:, None] / state_units
+        spectral_radius = np.abs(np.linalg.eigvals(a + b @ gain)).max()
+    except (np.linalg.LinAlgError, ValueError):
+        return None
+    return gain if spectral_radius < 1 else None
 
 
 def design_icpm(
@@ -137,15 +168,15 @@ def design_icpm(
 ) -> ICPMDesign:
     """Linearise the Poincaré map of `orbit` under the DVHC, and find the LQR gain that stabilises it.
 
-    The weights and the dead zone are in SI units for the paper's stick and orbit (R = 1 m, 8 rad/s). Any
-    other is first scaled to that size, so that similar tasks get similar controllers.
+    The weights and the dead zone are in SI units for the paper's stick and orbit (R = 1 m, 8 rad/s). Any other
+    stick and orbit are first scaled to that size, so that similar tasks get similar controllers.
 
     Args:
         orbit: The orbit to stabilise.
         contraction: The DVHC's λ in [0, 1), or the pair (λx, λy).
         fd_steps: Steps (ε₁, ε₂) of forward differences in the state and the input; (1e-3, 2e-3) gives the
-            paper's printed matrices. Left out, the derivatives are accurate.
-        section: The orbit's angle θ* at which to correct, in rad. Left out, it is that of its second impulse.
+            paper's printed matrices. By default, the derivatives are accurate.
+        section: The orbit's angle θ* at which to correct, in rad. The default is that of the second impulse.
         state_weights: 𝒬, as a number, a diagonal or a 5×5 matrix.
         input_weights: ℛ, as a number, a diagonal or a 2×2 matrix.
         dead_zone: No correction is made while ‖e‖ is at most this.
@@ -153,27 +184,20 @@ def design_icpm(
     Raises:
         ValueError: The linearised map is not stabilisable.
     """
-    from scipy.linalg import solve_discrete_are
-
-    rates, row = check_contraction(contraction), _section_row(orbit, section)
+    rates = check_contraction(contraction)
+    row = _section_row(orbit, section)
     state_cost = weight_matrix("state_weights", state_weights, 5)
     input_cost = weight_matrix("input_weights", input_weights, 2)
     dead_zone = check_number("dead_zone", dead_zone, 0, 1e6)
-    slopes = (
-        _exact_poincare_jacobian(orbit, row, rates)
-        if fd_steps is None
-        else _forward_difference_poincare_jacobian(orbit, row, rates, fd_steps)
-    )
-    a, b = slopes[:, :5], slopes[:, 5:]
-    z, u = _paper_units(orbit)
-    scaled = a * z / z[:, None], b * u / z[:, None]
-    try:
-        cost_to_go = solve_discrete_are(*scaled, state_cost, input_cost)
-        gain = lqr_gain(*scaled, cost_to_go, input_cost) * u[:, None] / z
-        stable = np.abs(np.linalg.eigvals(a + b @ gain)).max() < 1
-    except (np.linalg.LinAlgError, ValueError):
-        stable = False
-    if not stable:
+
+    if fd_steps is None:
+        jacobian = _exact_poincare_jacobian(orbit, row, rates)
+    else:
+        jacobian = _forward_difference_poincare_jacobian(orbit, row, rates, fd_steps)
+    a, b = np.hsplit(jacobian, [len(REDUCED)])
+
+    gain = _stabilising_gain(orbit, a, b, state_cost, input_cost)
+    if gain is None:
         raise ValueError(
             "The ICPM finds no gain that stabilises this orbit. Try another section, contraction or weights."
         )

@@ -1,4 +1,4 @@
-"""Linearisation about an orbit, and what can be done with a linear pair (A, B)."""
+"""Tools for a discrete-time linear system (A, B): finite differences, controllability and the LQR gain."""
 
 from __future__ import annotations
 
@@ -8,33 +8,39 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gym_devilstick.model.orbits import Orbit
+from gym_devilstick.model.parameters import OMEGA
 from gym_devilstick.utils.validation import Array, as_finite_array
 
 
 def typical_error_sizes(orbit: Orbit) -> Array:
     """Return the sizes of (hx, hy, vx, vy, ω) that matter over one flight of this orbit."""
-    p, spin = orbit.parameters, float(orbit.states[:, 5].max())
-    position, velocity = p.radius * p.step_angle, p.radius * spin
-    return np.array([position, position, velocity, velocity, spin])
+    parameters = orbit.parameters
+    peak_spin = float(orbit.states[:, OMEGA].max())
+    position = parameters.radius * parameters.step_angle
+    velocity = parameters.radius * peak_spin
+    return np.array([position, position, velocity, velocity, peak_spin])
 
 
 def finite_difference_jacobian(function: Callable[[Array], Array], steps: Array, *, forward: bool = False) -> Array:
-    """Differentiate at zero a function that maps rows to rows.
+    """Return the Jacobian at zero of a function that maps a batch of vectors, one in each row, to another batch.
 
-    The default is a central difference of fourth order; `forward` is the first-order one.
+    The default is a central difference of fourth order. With `forward`, it is a forward difference of first order.
     """
     shifts = np.diag(steps)
     if forward:
-        change = function(shifts) - function(0 * shifts)
+        change = function(shifts) - function(np.zeros_like(shifts))
     else:
         change = (8 * (function(shifts) - function(-shifts)) - function(2 * shifts) + function(-2 * shifts)) / 12
     return np.swapaxes(change, -1, -2) / steps
 
 
 def _check_system(A: ArrayLike, B: ArrayLike) -> tuple[Array, Array]:
-    a, b = as_finite_array("A", A), as_finite_array("B", B)
-    if a.ndim != 2 or a.shape[0] != a.shape[1] or b.ndim not in (1, 2) or len(b) != len(a):
-        raise ValueError(f"A must be square and B have as many rows, not shapes {a.shape} and {b.shape}.")
+    """Return A and B as matrices. A vector B becomes a single column."""
+    a = as_finite_array("A", A)
+    b = as_finite_array("B", B)
+    is_square = a.ndim == 2 and a.shape[0] == a.shape[1]
+    if not is_square or b.ndim not in (1, 2) or len(b) != len(a):
+        raise ValueError(f"A must be square and B must have as many rows, not shapes {a.shape} and {b.shape}.")
     return a, b.reshape(len(a), -1)
 
 
@@ -45,21 +51,24 @@ def controllability_matrix(A: ArrayLike, B: ArrayLike) -> Array:
 
 
 def _reachable_basis_and_rank(A: ArrayLike, B: ArrayLike, tolerance: float) -> tuple[Array, int]:
-    basis, values, _ = np.linalg.svd(controllability_matrix(A, B))
-    return basis, int(np.sum(values > tolerance * values[0]))
+    """Return an orthonormal basis and a rank. The first `rank` columns span the states that the input can reach."""
+    basis, singular_values, _ = np.linalg.svd(controllability_matrix(A, B))
+    rank = int(np.sum(singular_values > tolerance * singular_values[0]))
+    return basis, rank
 
 
 def is_controllable(A: ArrayLike, B: ArrayLike, tolerance: float = 1e-7) -> bool:
-    """Whether the controllability matrix has full rank, `tolerance` being relative to its norm."""
+    """Return whether the controllability matrix has full rank. `tolerance` is relative to its norm."""
     basis, rank = _reachable_basis_and_rank(A, B, tolerance)
     return rank == len(basis)
 
 
 def is_stabilisable(A: ArrayLike, B: ArrayLike, tolerance: float = 1e-7) -> bool:
-    """Whether every mode of the discrete-time pair that the input cannot reach decays by itself."""
+    """Return whether every mode of the discrete-time system that the input cannot reach decays by itself."""
+    a, _ = _check_system(A, B)
     basis, rank = _reachable_basis_and_rank(A, B, tolerance)
     unreachable = basis[:, rank:]
-    modes = np.linalg.eigvals(unreachable.T @ _check_system(A, B)[0] @ unreachable)
+    modes = np.linalg.eigvals(unreachable.T @ a @ unreachable)
     return bool(np.all(np.abs(modes) < 1 - tolerance))
 
 
@@ -77,5 +86,5 @@ def weight_matrix(name: str, weights: ArrayLike, size: int) -> Array:
 
 
 def lqr_gain(a: Array, b: Array, cost_to_go: Array, input_cost: Array) -> Array:
-    """Return K, with u = K·e, that minimises uᵀRu plus the next state's quadratic cost."""
+    """Return the gain K for which u = K·e minimises uᵀRu plus the quadratic cost of the next state."""
     return np.asarray(-np.linalg.solve(input_cost + b.T @ cost_to_go @ b, b.T @ cost_to_go @ a))

@@ -1,4 +1,4 @@
-"""The stick, its world and its constraint."""
+"""The physical parameters of the model, and the order of the components of a state."""
 
 from __future__ import annotations
 
@@ -8,10 +8,17 @@ from dataclasses import dataclass
 from gym_devilstick.utils.validation import check_number
 
 STATE = ("hx", "hy", "theta", "vx", "vy", "omega")
+
+# Indices into the last axis of an array of states.
+POSITION = slice(0, 2)
+THETA = 2
+VELOCITY = slice(3, 5)
+OMEGA = 5
 REDUCED = [0, 1, 3, 4, 5]
-"""Where the paper's z = (hx, hy, vx, vy, ω) lies in a state."""
+"""The indices of the paper's reduced state z = (hx, hy, vx, vy, ω), which is the state without θ."""
+
 RANGES = {"mass": (1e-6, 1e6), "inertia": (1e-20, 1e20), "gravity": (0.0, 1e6)}
-"""They keep every product in the map, and the float32 observations, far from overflow."""
+"""These limits keep every product in the hybrid map, and the float32 observations, far from overflow."""
 
 
 @dataclass(frozen=True, init=False)
@@ -21,7 +28,7 @@ class Parameters:
     Attributes:
         mass: m, in kg.
         length: ℓ, in m.
-        inertia: J about the centre of mass, in kg·m². Left out, it is mℓ²/12.
+        inertia: J about the centre of mass, in kg·m². The default is mℓ²/12.
         gravity: g, in m/s².
         radius: R of the constraint circle, in m.
         phase: φ, by which the stick's angle leads its position on the circle, in rad.
@@ -49,10 +56,15 @@ class Parameters:
     ) -> None:
         mass = check_number("mass", mass, *RANGES["mass"])
         length = check_number("length", length, 1e-6, 1e6)
+        if inertia is None:
+            inertia = mass * length**2 / 12
+        else:
+            inertia = check_number("inertia", inertia, *RANGES["inertia"])
+        # A frozen dataclass refuses ordinary assignment, so the fields go straight into its dictionary.
         vars(self).update(
             mass=mass,
             length=length,
-            inertia=mass * length**2 / 12 if inertia is None else check_number("inertia", inertia, *RANGES["inertia"]),
+            inertia=inertia,
             gravity=check_number("gravity", gravity, *RANGES["gravity"]),
             radius=check_number("radius", radius, 1e-6, 1e6),
             phase=check_number("phase", phase, -math.pi, math.pi),

@@ -1,4 +1,4 @@
-"""A run of impulses and flights, and closed-loop simulation that makes one."""
+"""`Trajectory`, the record of a run of impulses and flights, and `simulate`, which runs a closed loop."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ class Trajectory:
         stop: None, or why the run ended early.
         orbit: The target orbit, if there is one.
         distances: The task's distance from each state to the target orbit, if it comes from an env.
-        gravities: g in the flight that led to each state, in m/s². Left out, it is that of `parameters`.
+        gravities: g in the flight that led to each state, in m/s². The default is that of `parameters`.
         pushes: For each impulse, any other change of (vx, vy) that came with it, in m/s.
     """
 
@@ -47,14 +47,19 @@ class Trajectory:
     pushes: Array | None = None
 
     def __repr__(self) -> str:
-        count, ending = len(self.impulses), f"; {self.stop}" if self.stop else ""
-        return f"<Trajectory of {count} impulse{'s' * (count != 1)} in {self.duration:.2f} s{ending}>"
+        count = len(self.impulses)
+        noun = "impulse" if count == 1 else "impulses"
+        ending = f"; {self.stop}" if self.stop else ""
+        return f"<Trajectory of {count} {noun} in {self.duration:.2f} s{ending}>"
 
     def _repr_html_(self) -> str:
-        try:  # the renderer is built on the model, which reaches it by name alone
-            return str(pkgutil.resolve_name("gym_devilstick.rendering.video:as_html")(self))
+        try:
+            # The renderer imports the model, so the model must not import the renderer. It looks it up by name.
+            as_html = pkgutil.resolve_name("gym_devilstick.rendering.video:as_html")
+            return str(as_html(self))
         except ImportError as error:
-            return f"<p>{html.escape(f'{self!r} {error}')}</p>"
+            text = html.escape(f"{self!r} {error}")
+            return f"<p>{text}</p>"
 
     @property
     def duration(self) -> float:
@@ -63,14 +68,14 @@ class Trajectory:
 
     def at(self, time: ArrayLike) -> Array:
         """Return the state at any time, between impulses too. After the end, the stick falls freely."""
-        when = as_finite_array("time", time)
-        # A flight is traced back from where it ends, which needs no knowledge of the stick's true mass, or of pushes.
-        end = np.minimum(np.searchsorted(self.times, when), len(self.times) - 1)
-        hx, hy, theta, vx, vy, spin = unstack(self.states[end])
-        lapse = when - self.times[end]
+        time = as_finite_array("time", time)
+        # Each flight is computed backwards from its end. That needs neither the true mass nor the pushes.
+        end = np.minimum(np.searchsorted(self.times, time), len(self.times) - 1)
+        end_hx, end_hy, end_theta, vx, end_vy, spin = unstack(self.states[end])
+        time_from_end = time - self.times[end]
         gravity = self.parameters.gravity if self.gravities is None else self.gravities[end]
-        *centre, rise = free_flight(hx, hy, vx, vy, lapse, gravity)
-        return stack(*centre, theta + spin * lapse, vx, rise, spin)
+        hx, hy, vy = free_flight(end_hx, end_hy, vx, end_vy, time_from_end, gravity)
+        return stack(hx, hy, end_theta + spin * time_from_end, vx, vy, spin)
 
 
 def simulate(
@@ -82,21 +87,24 @@ def simulate(
         parameters: The model.
         start: (hx, hy, θ, vx, vy, ω) just before the first impulse.
         steps: How many impulses to apply.
-        controller: Maps a state to (I, r) or to a `DVHCSolution`. Left out, it is the DVHC with λ = 0.5.
+        controller: Maps a state to (I, r) or to a `DVHCSolution`. The default is the DVHC with λ = 0.5.
 
     Returns:
-        The trajectory. It ends early, with the reason in `stop`, where a `DVHCSolution` is infeasible or an
-        impulse stops the spin.
+        The trajectory. It ends early if a `DVHCSolution` is infeasible or an impulse stops the spin, and `stop`
+        then gives the reason.
     """
     states = [as_vectors("start", start, STATE, batch=False)]
-    times, inputs, stop = [0.0], [], None
-    for step in range(1, check_integer("steps", steps, 0, MAX_STEPS) + 1):
+    steps = check_integer("steps", steps, 0, MAX_STEPS)
+    times = [0.0]
+    inputs = []
+    stop = None
+    for step in range(1, steps + 1):
         command = solve_dvhc(parameters, states[-1]) if controller is None else controller(states[-1].copy())
         if isinstance(command, DVHCSolution):
             if command.status:
                 stop = f"The DVHC is infeasible at impulse {step}: {Feasibility(int(command.status)).name}."
                 break
-            command = command[:2]
+            command = (command.impulse, command.offset)
         impulse, offset = as_vectors(f"The controller's output {step}", command, ("I", "r"), batch=False)
         try:
             state, flight_time = hybrid_map(parameters, states[-1], impulse, offset)

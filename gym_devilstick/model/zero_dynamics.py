@@ -1,4 +1,4 @@
-"""What is left of the motion on the constraint: a map of (θ, ω), and its continuous-time limit."""
+"""The zero dynamics: how (θ, ω) evolves while the constraint holds, in discrete time and in the continuous limit."""
 
 from __future__ import annotations
 
@@ -22,10 +22,13 @@ class ZeroDynamics(NamedTuple):
     stop: str | None
 
 
-def zero_dynamics_coefficients(p: Parameters) -> tuple[float, float, float]:
+def zero_dynamics_coefficients(parameters: Parameters) -> tuple[float, float, float]:
     """Return the paper's Sm, Sp and K."""
-    half = p.step_angle / 2
-    return (math.sin(p.phase - half), math.sin(p.phase + half), p.gravity * half**2 / (p.radius * math.sin(half)))
+    half_step = parameters.step_angle / 2
+    s_minus = math.sin(parameters.phase - half_step)
+    s_plus = math.sin(parameters.phase + half_step)
+    k = parameters.gravity * half_step**2 / (parameters.radius * math.sin(half_step))
+    return s_minus, s_plus, k
 
 
 def zero_dynamics_step(parameters: Parameters, theta: float, omega: float) -> float:
@@ -42,61 +45,85 @@ def zero_dynamics_step(parameters: Parameters, theta: float, omega: float) -> fl
 
 def simulate_zero_dynamics(parameters: Parameters, theta: float, omega: float, steps: int) -> ZeroDynamics:
     """Iterate the discrete zero dynamics from (θ, ω) for `steps`, or until its real solutions end."""
-    theta, omega = check_number("theta", theta, -1e9, 1e9), check_number("omega", omega, 1e-9, 1e9)
+    theta = check_number("theta", theta, -1e9, 1e9)
+    omega = check_number("omega", omega, 1e-9, 1e9)
+    steps = check_integer("steps", steps, 0, MAX_STEPS)
     s_minus, s_plus, k = zero_dynamics_coefficients(parameters)
-    s_minus *= abs(s_minus) > 1e-12  # a rounding error here would be taken for a huge root
-    spins, stop = [omega], None
-    for step in range(check_integer("steps", steps, 0, MAX_STEPS)):
+    if abs(s_minus) <= 1e-12:
+        s_minus = 0.0  # Otherwise a rounding error here would give a huge root.
+
+    spins = [omega]
+    stop = None
+    for step in range(steps):
         angle = theta + step * parameters.step_angle
         c = k * math.sin(angle)
         b = s_plus * omega - c / omega
-        discriminant = b * b - 4 * s_minus * c
-        q = 0.5 * (b + math.copysign(math.sqrt(max(discriminant, 0.0)), b))
-        # The larger root is the paper's, and the DVHC's: the shorter of the two flights.
-        following = max((root for root in (s_minus and q / s_minus, q and c / q) if root < 1e100), default=0)
-        if discriminant < 0 or following < 1e-9:
-            kind = "real" if discriminant < 0 else "positive, finite"
+        # The larger root gives the shorter of the two flights. The paper and the DVHC both choose it.
+        next_omega = _larger_root(s_minus, b, c)
+        if next_omega is None or next_omega < 1e-9:
+            kind = "real" if next_omega is None else "positive, finite"
             stop = (
                 f"Step {step + 1} has no {kind} root: from θ = {angle % math.tau:.4f} rad at "
                 f"ω = {omega:.6g} rad/s the stick cannot reach the constraint's next point."
             )
             break
-        omega = following
+        omega = next_omega
         spins.append(omega)
-    return ZeroDynamics(theta + parameters.step_angle * np.arange(len(spins)), np.array(spins), stop)
+    angles = theta + parameters.step_angle * np.arange(len(spins))
+    return ZeroDynamics(angles, np.array(spins), stop)
 
 
-def _phase_sin_and_cot(p: Parameters) -> tuple[float, float]:
-    sin = math.sin(p.phase)
+def _larger_root(a: float, b: float, c: float) -> float | None:
+    """Return the larger finite root of a·x² − b·x + c = 0. Return None if no root is real, and 0 if none is finite."""
+    discriminant = b * b - 4 * a * c
+    if discriminant < 0:
+        return None
+    # This form of the two roots has no cancellation.
+    q = 0.5 * (b + math.copysign(math.sqrt(discriminant), b))
+    far_root = q / a if a != 0 else 0.0
+    near_root = c / q if q != 0 else 0.0
+    return max((root for root in (far_root, near_root) if root < 1e100), default=0.0)
+
+
+def _phase_sin_and_cot(parameters: Parameters) -> tuple[float, float]:
+    sin = math.sin(parameters.phase)
     if abs(sin) < 1e-12:
         raise ValueError("The continuous limit and the invariants need sin(phase) ≠ 0. Choose another phase.")
-    return sin, math.cos(p.phase) / sin
+    return sin, math.cos(parameters.phase) / sin
 
 
 def continuous_zero_dynamics(parameters: Parameters, theta: ArrayLike, omega: ArrayLike) -> Array:
     """Return dω/dt in rad/s², in the limit Δθ* → 0."""
     sin, cot = _phase_sin_and_cot(parameters)
-    angle, spin = as_finite_array("theta", theta), as_finite_array("omega", omega)
+    angle = as_finite_array("theta", theta)
+    spin = as_finite_array("omega", omega)
     return np.asarray(cot * spin**2 - parameters.gravity * np.sin(angle) / (parameters.radius * sin))
 
 
-def _invariant(p: Parameters, angle: Array, spin: Array, growth: float, weight: float) -> Array:
-    sin, cot = _phase_sin_and_cot(p)
-    exponent = -2 * cot * growth * angle
+def _invariant(
+    parameters: Parameters, angle: Array, spin: Array, exponent_factor: float, gravity_factor: float
+) -> Array:
+    """Return the formula that E and Ē share. For E, both factors are 1."""
+    sin, cot = _phase_sin_and_cot(parameters)
+    exponent = -2 * cot * exponent_factor * angle
     if np.any(exponent > 600):
         raise ValueError("The invariant overflows at this theta and phase. Measure theta from a later turn.")
-    height = (2 * cot * np.sin(angle) + np.cos(angle)) / (p.radius * sin * (4 * cot**2 + 1))
-    return np.asarray(np.exp(exponent) * (0.5 * spin**2 - p.gravity * weight * height))
+    height = (2 * cot * np.sin(angle) + np.cos(angle)) / (parameters.radius * sin * (4 * cot**2 + 1))
+    return np.asarray(np.exp(exponent) * (0.5 * spin**2 - parameters.gravity * gravity_factor * height))
 
 
 def continuous_invariant(parameters: Parameters, theta: ArrayLike, omega: ArrayLike) -> Array:
     """Return E in s⁻², which the continuous zero dynamics conserves exactly. θ is not wrapped."""
-    return _invariant(parameters, as_finite_array("theta", theta), as_finite_array("omega", omega), 1.0, 1.0)
+    angle = as_finite_array("theta", theta)
+    spin = as_finite_array("omega", omega)
+    return _invariant(parameters, angle, spin, exponent_factor=1.0, gravity_factor=1.0)
 
 
 def approximate_invariant(parameters: Parameters, theta: ArrayLike, omega: ArrayLike) -> Array:
     """Return Ē in s⁻², which the discrete zero dynamics nearly conserves, for any φ. θ is not wrapped."""
-    half = parameters.step_angle / 2
-    angle, spin = as_finite_array("theta", theta) - half, as_finite_array("omega", omega)
-    growth, weight = math.tan(half) / half, (half / math.sin(half)) ** 2 / math.cos(half)
-    return _invariant(parameters, angle, spin, growth, weight)
+    half_step = parameters.step_angle / 2
+    angle = as_finite_array("theta", theta) - half_step
+    spin = as_finite_array("omega", omega)
+    exponent_factor = math.tan(half_step) / half_step
+    gravity_factor = (half_step / math.sin(half_step)) ** 2 / math.cos(half_step)
+    return _invariant(parameters, angle, spin, exponent_factor, gravity_factor)
