@@ -1,4 +1,7 @@
-"""Analytic controllers as batched policies. All but the oracle see only observations and the nominal task."""
+"""Classical controllers, as policies that act on batches of observations.
+
+All of them except the oracle use only the observations and the nominal task.
+"""
 
 from gym_devilstick.baselines.adaptive_lqr import AdaptiveLQR
 from gym_devilstick.baselines.dvhc import DVHC

@@ -1,4 +1,4 @@
-"""Periodic LQR for a stick that it has to identify."""
+"""Periodic LQR for a stick whose mass and inertia it estimates while it plays."""
 
 from __future__ import annotations
 
@@ -11,16 +11,19 @@ from gym_devilstick.utils.validation import Array
 class AdaptiveLQR(LQR):
     """`LQR`, with its inputs rescaled by a running estimate of the stick's mass and inertia.
 
-    The estimate lives in `predict`'s state, so pass that on. It assumes that its actions are the ones applied.
+    The estimate is kept in the state that `predict` returns, so pass that state to the next call. The estimator
+    assumes that the policy's actions are the ones applied.
     """
 
     memory_widths = (mass_estimator.MEMORY_WIDTH,)
 
     def act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:
-        task, states = self._definition, self.task.state_of(observations)
-        belief, sums = mass_estimator.estimate(task, states, memory[0])
-        actions = self._lqr_actions(states, belief)
-        return actions, (mass_estimator.make_memory(task, states, actions, sums),)
+        estimator_memory, *_ = memory
+        states = self.task.state_of(observations)
+        model_params, sums = mass_estimator.estimate(self._definition, states, estimator_memory)
+        actions = self._lqr_actions(states, model_params)
+        return actions, (mass_estimator.make_memory(self._definition, states, actions, sums),)
 
     def _replace_last_action(self, memory: Memory, actions: Actions) -> Memory:
-        return (mass_estimator.replace_last_action(self._definition, memory[0], actions),)
+        estimator_memory, *_ = memory
+        return (mass_estimator.replace_last_action(self._definition, estimator_memory, actions),)

@@ -1,4 +1,4 @@
-"""The paper's first controller."""
+"""The paper's first controller, which enforces the discrete virtual holonomic constraint (DVHC)."""
 
 from __future__ import annotations
 
@@ -8,22 +8,23 @@ from numpy.typing import ArrayLike, NDArray
 from gym_devilstick.baselines.policy import Actions, Memory, Policy
 from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.model.dvhc import DVHCSolution, check_contraction, solve_dvhc_unchecked
+from gym_devilstick.model.parameters import THETA
 from gym_devilstick.utils.validation import Array
 
 
 class DVHC(Policy):
     """Enforces the discrete virtual holonomic constraint. It reaches the circle, but at no particular speed.
 
-    Where the constraint cannot be met, it still aims across the stick, with another flight time:
+    If the constraint cannot be met, it still corrects the position across the stick, with another flight time:
 
-    - Without a real root it takes the quadratic's vertex, up to 1.5 times the target orbit's flight time.
-    - If the root or vertex is not positive, or so long that the stick would stall, it takes the orbit's.
+    - If the quadratic has no real root, it takes the vertex, but at most 1.5 times the target orbit's flight time.
+    - If the root or vertex is not positive, or so long that the stick would stall, it takes the orbit's flight time.
 
     I and r are then each clipped to their limits. `gym_devilstick.model.solve_dvhc` tells what was infeasible.
 
     Args:
         env: A single, vector or Stable-Baselines3 env.
-        contraction: λ in [0, 1), or the pair (λx, λy): what each impulse leaves of the position error.
+        contraction: λ in [0, 1), or the pair (λx, λy): the factor by which each impulse scales the position error.
     """
 
     def __init__(self, env: AnyEnv, contraction: ArrayLike = 0.5) -> None:
@@ -35,13 +36,16 @@ class DVHC(Policy):
         return self.task.action_for(solution.impulse, solution.offset), memory
 
     def _solve(self, states: Array) -> DVHCSolution:
-        orbit, c = self.task.orbit, self._definition.params
+        orbit = self.task.orbit
+        params = self._definition.params
 
         def fallback(flight_time: Array, status: NDArray[np.int64]) -> Array:
-            stalls = flight_time > c.step_angle / c.min_spin
-            if not (stalls.any() or status.any()):
+            stalls = flight_time > params.step_angle / params.min_spin
+            infeasible = status != 0
+            if not (stalls.any() or infeasible.any()):
                 return flight_time
-            nominal = orbit.flight_times[orbit.nearest(states[:, 2])]
-            return np.where(stalls, nominal, np.where(status, np.minimum(flight_time, 1.5 * nominal), flight_time))
+            orbit_flight_time = orbit.flight_times[orbit.nearest(states[:, THETA])]
+            flight_time = np.where(infeasible, np.minimum(flight_time, 1.5 * orbit_flight_time), flight_time)
+            return np.where(stalls, orbit_flight_time, flight_time)
 
         return solve_dvhc_unchecked(orbit.parameters, states, self._contraction, fallback)

@@ -1,4 +1,4 @@
-"""The LQR and the MPC on a Kalman filter's estimate."""
+"""The LQR and the MPC, acting on the estimate of an extended Kalman filter (EKF)."""
 
 from __future__ import annotations
 
@@ -10,15 +10,19 @@ from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.mdp.params import DISTURBANCES
 from gym_devilstick.utils.validation import Array
 
-LEAST_SPIN = 0.85
-"""Of the orbit's. A slow stick magnifies every error, which a linear law cannot see."""
+MIN_SPIN_FRACTION = 0.85
+"""`EKFLQR` never asks for less than this fraction of the orbit's ω.
+
+A slow stick magnifies every error, and a linear control law cannot see that.
+"""
 
 
 class EKFLQR(LQR):
     """`LQR` on an extended Kalman filter's estimate of the state, the mass, the inertia, the friction and the bias.
 
-    It predicts across the task's delay, feeds the friction forward, and never asks for much less spin than the
-    orbit's. The estimate lives in `predict`'s state, so pass that on. It assumes that its actions are the ones applied.
+    It predicts across the task's observation delay, compensates for the friction by feedforward, and never asks for
+    much less spin than the orbit has. The estimate is kept in the state that `predict` returns, so pass that state to
+    the next call. The filter assumes that the policy's actions are the ones applied.
     """
 
     _assumptions = ("observation_delay", *DISTURBANCES)
@@ -29,11 +33,11 @@ class EKFLQR(LQR):
         self.memory_widths = self._filter.memory_widths
 
     def act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:
-        seen = self.task.state_of(observations)
-        estimate = self._filter.update(seen, memory)
-        actions = self._lqr_actions(
-            self._filter.present(estimate, seen, memory), self._filter.belief(estimate.mean), LEAST_SPIN
-        )
+        observed_states = self.task.state_of(observations)
+        estimate = self._filter.update(observed_states, memory)
+        states = self._filter.present(estimate, observed_states, memory)
+        model_params = self._filter.belief(estimate.mean)
+        actions = self._lqr_actions(states, model_params, MIN_SPIN_FRACTION)
         return actions, self._filter.remember(estimate, actions, memory)
 
     def _replace_last_action(self, memory: Memory, actions: Actions) -> Memory:
@@ -41,25 +45,29 @@ class EKFLQR(LQR):
 
 
 class EKFMPC(Policy):
-    """`MPC` on `EKFLQR`'s estimate, with the friction and the bias in its model, and a small price on slow flights."""
+    """`MPC` on the same estimate as `EKFLQR`.
+
+    Its model includes the friction and the bias, and its loss has a small penalty on slow flights.
+    """
 
     _assumptions = ("observation_delay", *DISTURBANCES)
 
     def __init__(self, env: AnyEnv, horizon: int = 5, iterations: int = 20) -> None:
         super().__init__(env)
-        self._filter, self._planner = (
-            KalmanFilter(self._definition),
-            MPCPlanner(self._definition, horizon, iterations, CAUTIOUS),
-        )
-        self.memory_widths = (*self._filter.memory_widths, self._planner.width)
+        self._filter = KalmanFilter(self._definition)
+        self._planner = MPCPlanner(self._definition, horizon, iterations, CAUTIOUS)
+        self.memory_widths = (*self._filter.memory_widths, self._planner.plan_width)
 
     def act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:
-        seen = self.task.state_of(observations)
-        estimate = self._filter.update(seen, memory)
-        states = self._filter.present(estimate, seen, memory)
-        inputs, plans = self._planner(states, self._filter.belief(estimate.mean), memory[-1])
-        actions = self.task.action_for(*inputs)
-        return actions, (*self._filter.remember(estimate, actions, memory), plans)
+        *_, previous_plans = memory
+        observed_states = self.task.state_of(observations)
+        estimate = self._filter.update(observed_states, memory)
+        states = self._filter.present(estimate, observed_states, memory)
+        model_params = self._filter.belief(estimate.mean)
+        impulse, offset, plans = self._planner.plan(states, model_params, previous_plans)
+        actions = self.task.action_for(impulse, offset)
+        filter_memory = self._filter.remember(estimate, actions, memory)
+        return actions, (*filter_memory, plans)
 
     def _replace_last_action(self, memory: Memory, actions: Actions) -> Memory:
         return self._filter.replace_last_action(memory, actions)

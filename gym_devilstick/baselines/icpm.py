@@ -1,4 +1,4 @@
-"""The paper's second controller."""
+"""The paper's second controller, the impulse controlled Poincaré map (ICPM)."""
 
 from __future__ import annotations
 
@@ -45,7 +45,9 @@ class ICPM(DVHC):
             input_weights=input_weights,
             dead_zone=dead_zone,
         )
-        self.A, self.B, self.K = self.design.A, self.design.B, self.design.K
+        self.A = self.design.A
+        self.B = self.design.B
+        self.K = self.design.K
 
     def _solve(self, states: Array) -> DVHCSolution:
         return add_icpm_correction(self.design, states, super()._solve(states))

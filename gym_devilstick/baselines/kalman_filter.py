@@ -1,4 +1,4 @@
-"""An extended Kalman filter on the motion and the four hidden values, with a prediction across the delay."""
+"""An extended Kalman filter for the motion and four hidden parameters, with a prediction across the delay."""
 
 from __future__ import annotations
 
@@ -12,14 +12,29 @@ from gym_devilstick.baselines.prediction_model import ModelParams, predict_fligh
 from gym_devilstick.mdp.definition import TaskDefinition
 from gym_devilstick.mdp.state import Motion
 from gym_devilstick.model.dynamics import stack, unstack
-from gym_devilstick.model.parameters import REDUCED
+from gym_devilstick.model.parameters import REDUCED, THETA
 from gym_devilstick.utils.validation import Array
 
-# A filter that trusts its model or its sensors wholly breaks on the first surprise, so these are the least that it
-# assumes. Noise is in the units of d and of normalised actions.
-_LEAST_SPREAD, _LEAST_SENSOR_NOISE, _LEAST_ACTUATOR_NOISE = 0.1, 2e-3, 3e-3
-_LEAST_PUSH_PROBABILITY, _LEAST_PUSH = 1e-5, 0.05
-_LOWEST, _HIGHEST = np.array([0.05, 0.02, 0.0, -np.inf]), np.array([20.0, 200.0, 10.0, np.inf])
+# The filter's state is the motion (hx, hy, vx, vy, ω), then the hidden parameters (m₀/m, J₀/J, μ, the offset's bias).
+# m₀ and J₀ are the nominal mass and inertia.
+_STATE_SIZE = 9
+_MOTION = slice(0, 5)
+_HIDDEN = slice(5, 9)
+_MASS_AND_INERTIA = slice(5, 7)
+
+# The estimate of the hidden parameters is clipped to these limits.
+_HIDDEN_LOW = np.array([0.05, 0.02, 0.0, -np.inf])
+_HIDDEN_HIGH = np.array([20.0, 200.0, 10.0, np.inf])
+
+# A filter that trusts its model or its sensors completely fails at the first unexpected measurement. So it assumes at
+# least this much uncertainty. The noise is in the units of the distance d and of normalised actions.
+_MIN_SPREAD = 0.1
+_MIN_SENSOR_NOISE = 2e-3
+_MIN_ACTUATOR_NOISE = 3e-3
+_MIN_PUSH_PROBABILITY = 1e-5
+_MIN_PUSH_SIZE = 0.05
+
+_INPUT_SIZE = 2
 
 
 class Gaussian(NamedTuple):
@@ -29,96 +44,204 @@ class Gaussian(NamedTuple):
     covariance: Array
 
 
-class KalmanFilter:
-    """It takes the sizes of the noise and of the spreads from the task, and assumes that its actions are applied.
+class FilterMemory(NamedTuple):
+    """The arrays that the filter keeps at the start of a policy's memory. Each has a row for each env.
 
-    Its memory is the estimate at the last observation, the inputs since then, and how many impulses there have been.
+    Attributes:
+        mean: The mean of the estimate at the last observation.
+        covariance: The covariance of that estimate, flattened.
+        inputs: The (I, r) of each impulse since the state that the last observation showed, oldest first.
+        impulse_count: The number of impulses in the episode so far.
     """
 
-    def __init__(self, task: TaskDefinition) -> None:
-        self._task, self._delay, w = task, task.arguments.observation_delay, task.arguments
-        self.memory_widths = (9, 81, 2 * (self._delay + 1), 1)
-        sensors = [w.position_noise] * 2 + [w.velocity_noise] * 2 + [w.spin_noise]
-        self._sensors = np.diag(np.maximum(sensors, _LEAST_SENSOR_NOISE * task.error_scales) ** 2)
-        self._actuator = np.maximum(
-            [w.impulse_noise, w.offset_noise], _LEAST_ACTUATOR_NOISE * np.array([1, task.max_offset])
-        )
-        chance = min(max(w.push_probability * (w.push_size > 0), _LEAST_PUSH_PROBABILITY), 1 - 1e-9)
-        self._push_odds, self._push = (
-            math.log(chance / (1 - chance)),
-            max(w.push_size, _LEAST_PUSH * task.error_scales[2]),
-        )
-        # The moments of 1/x for a uniform x. The mass scales the inertia too.
-        spreads = np.maximum([w.mass_spread, w.inertia_spread], _LEAST_SPREAD)
-        (m1, j1), (m2, j2) = np.arctanh(spreads) / spreads, 1 / (1 - spreads**2)
-        self._prior = Gaussian(np.zeros(9), np.diag([0.0] * 7 + [w.max_friction**2 / 12, w.offset_bias**2 / 3]))
-        self._prior.mean[5:8] = (m1, m1 * j1, w.max_friction / 2) if task.varies_stick else (1, 1, w.max_friction / 2)
-        self._prior.covariance[:5, :5] = self._sensors
-        self._prior.covariance[5:7, 5:7] = m2 * np.array([[1, j1], [j1, j2]]) - m1**2 * np.outer([1, j1], [1, j1])
+    mean: Array
+    covariance: Array
+    inputs: Array
+    impulse_count: Array
+
+
+def _split_memory(memory: Memory) -> tuple[FilterMemory, Memory]:
+    """Return the filter's part of a policy's memory, and the arrays that follow it."""
+    mean, covariance, inputs, impulse_count, *others = memory
+    return FilterMemory(mean, covariance, inputs, impulse_count), tuple(others)
+
+
+class KalmanFilter:
+    """Estimates the motion and the hidden parameters of a batch of envs.
+
+    It takes the sizes of the noise and of the spreads from the task. It assumes that the actions that it is told of
+    are the ones applied. In each step, a policy calls `update`, then `present` and `belief` to choose its actions,
+    and then `remember`.
+
+    Attributes:
+        memory_widths: The number of columns of each array of `FilterMemory`.
+    """
+
+    def __init__(self, definition: TaskDefinition) -> None:
+        arguments = definition.arguments
+        self._definition = definition
+        self._delay = arguments.observation_delay
+        self.memory_widths = (_STATE_SIZE, _STATE_SIZE**2, _INPUT_SIZE * (self._delay + 1), 1)
+
+        sensor_noise = [arguments.position_noise] * 2 + [arguments.velocity_noise] * 2 + [arguments.spin_noise]
+        sensor_std = np.maximum(sensor_noise, _MIN_SENSOR_NOISE * definition.error_scales)
+        self._sensor_covariance = np.diag(sensor_std**2)
+
+        actuator_noise = [arguments.impulse_noise, arguments.offset_noise]
+        self._actuator_std = np.maximum(actuator_noise, _MIN_ACTUATOR_NOISE * np.array([1, definition.max_offset]))
+
+        push_probability = arguments.push_probability if arguments.push_size > 0 else 0.0
+        push_probability = min(max(push_probability, _MIN_PUSH_PROBABILITY), 1 - 1e-9)
+        self._push_log_odds = math.log(push_probability / (1 - push_probability))
+        velocity_scale = Motion(*definition.error_scales).vx
+        self._push_std = max(arguments.push_size, _MIN_PUSH_SIZE * velocity_scale)
+
+        self._prior = _prior(definition, self._sensor_covariance)
 
     def belief(self, mean: Array) -> ModelParams:
-        p = self._task.parameters
-        return ModelParams(p.mass / mean[:, 5], p.inertia / mean[:, 6], p.gravity, mean[:, 7], mean[:, 8])
+        """Return the model parameters, in SI units, that the mean of an estimate stands for."""
+        nominal = self._definition.parameters
+        mass_ratio, inertia_ratio, friction, offset_bias = unstack(mean[:, _HIDDEN])
+        return ModelParams(
+            nominal.mass / mass_ratio, nominal.inertia / inertia_ratio, nominal.gravity, friction, offset_bias
+        )
 
     def update(self, seen: Array, memory: Memory) -> Gaussian:
         """Return the estimate for the crossing at which the states `seen` were measured."""
-        mean, covariance, inputs, count = memory[:4]
-        first = Gaussian(np.tile(self._prior.mean, (len(seen), 1)), np.tile(self._prior.covariance, (len(seen), 1, 1)))
-        first.mean[:, :5] = seen[:, REDUCED]
-        if (new := count[:, 0] > self._delay).any():  # until then the first observation is only repeated
-            before = Gaussian(mean[new], covariance[new].reshape(-1, 9, 9))
-            expected, by_push = self._predict(before, seen[new, 2] - self._task.params.step_angle, inputs[new, :2])
-            first.mean[new], first.covariance[new] = self._correct(expected, by_push, seen[new][:, REDUCED])
-        return first
+        last, _ = _split_memory(memory)
+        measured = seen[:, REDUCED]
+
+        # At the start of an episode, the estimate is the prior with the measured motion.
+        mean = np.tile(self._prior.mean, (len(seen), 1))
+        mean[:, _MOTION] = measured
+        covariance = np.tile(self._prior.covariance, (len(seen), 1, 1))
+
+        # Until the delay has passed, the env only repeats its first observation.
+        is_new = last.impulse_count[:, 0] > self._delay
+        if is_new.any():
+            previous = Gaussian(last.mean[is_new], last.covariance[is_new].reshape(-1, _STATE_SIZE, _STATE_SIZE))
+            previous_theta = seen[is_new, THETA] - self._definition.params.step_angle
+            oldest_inputs = last.inputs[is_new, :_INPUT_SIZE]
+            predicted, push_covariance = self._predict(previous, previous_theta, oldest_inputs)
+            mean[is_new], covariance[is_new] = self._correct(predicted, push_covariance, measured[is_new])
+        return Gaussian(mean, covariance)
 
     def present(self, estimate: Gaussian, seen: Array, memory: Memory) -> Array:
-        """Return the states, carried across the impulses that no observation shows yet."""
-        belief, states = self.belief(estimate.mean), np.insert(estimate.mean[:, :5], 2, seen[:, 2], axis=1)
+        """Return the present states: the estimate, predicted across the impulses that no observation shows yet."""
+        last, _ = _split_memory(memory)
+        past_inputs = last.inputs.reshape(len(seen), -1, _INPUT_SIZE)
+        model_params = self.belief(estimate.mean)
+        states = np.insert(estimate.mean[:, _MOTION], THETA, seen[:, THETA], axis=1)
         for age in range(self._delay, 0, -1):
-            theta, inputs = states[:, 2], unstack(memory[2].reshape(len(seen), -1, 2)[:, -age])
+            theta = states[:, THETA]
             motion = Motion(*unstack(states[:, REDUCED]))
-            hx, hy, vx, vy, spin = predict_flight(
-                self._task, belief, motion, np.cos(theta), np.sin(theta), *inputs
-            ).motion
-            later = stack(hx, hy, theta + self._task.params.step_angle, vx, vy, spin)
-            states = np.where(memory[3] >= age, later, states)
+            impulse, offset = unstack(past_inputs[:, -age])
+            flight = predict_flight(
+                self._definition, model_params, motion, np.cos(theta), np.sin(theta), impulse, offset
+            )
+            hx, hy, vx, vy, spin = flight.motion
+            next_states = stack(hx, hy, theta + self._definition.params.step_angle, vx, vy, spin)
+            was_applied = last.impulse_count >= age
+            states = np.where(was_applied, next_states, states)
         return states
 
     def remember(self, estimate: Gaussian, actions: Actions, memory: Memory) -> Memory:
-        inputs = np.hstack([memory[2][:, 2:], self._task.inputs_of(actions)])
-        return estimate.mean, estimate.covariance.reshape(len(actions), -1), inputs, memory[3] + 1
+        """Return the filter's memory for the next step, given the actions that are about to be applied."""
+        last, _ = _split_memory(memory)
+        inputs = np.hstack([last.inputs[:, _INPUT_SIZE:], self._definition.inputs_of(actions)])
+        flat_covariance = estimate.covariance.reshape(len(actions), -1)
+        return estimate.mean, flat_covariance, inputs, last.impulse_count + 1
 
     def replace_last_action(self, memory: Memory, actions: Actions) -> Memory:
-        return *memory[:2], np.hstack([memory[2][:, :-2], self._task.inputs_of(actions)]), *memory[3:]
+        """Return a policy's whole memory, with `actions` in place of the actions last given to `remember`."""
+        last, others = _split_memory(memory)
+        inputs = np.hstack([last.inputs[:, :-_INPUT_SIZE], self._definition.inputs_of(actions)])
+        return *last._replace(inputs=inputs), *others
 
     def _predict(self, estimate: Gaussian, theta: Array, inputs: Array) -> tuple[Gaussian, Array]:
-        """Return the estimate one impulse later, and the covariance that a push would add to it."""
-        task, (mean, covariance), p = self._task, estimate, self._task.parameters
-        belief, motion, angle = self.belief(mean), Motion(*unstack(mean[:, :5])), (np.cos(theta), np.sin(theta))
-        result = predict_flight(task, belief, motion, *angle, *unstack(inputs))
-        by = prediction_jacobians(task, belief, motion, *angle, result)
-        jacobian = np.tile(np.eye(9), (len(mean), 1, 1))
-        jacobian[:, :5, :5], jacobian[:, :5, 5:] = by.state, by.hidden / [p.mass, p.inertia, 1, 1]
-        covariance = jacobian @ covariance @ jacobian.transpose(0, 2, 1)
-        by_noise = by.inputs * (stack(inputs[:, 0], 1.0) * self._actuator)[:, None]
-        covariance[:, :5, :5] += by_noise @ by_noise.transpose(0, 2, 1)
-        by_push = np.zeros((len(mean), 9, 2))
-        by_push[:, 0, 0] = by_push[:, 1, 1] = self._push * result.flight_time
-        by_push[:, 2, 0] = by_push[:, 3, 1] = self._push
-        return Gaussian(np.hstack([stack(*result.motion), mean[:, 5:]]), covariance), by_push @ by_push.transpose(
-            0, 2, 1
-        )
+        """The prediction step. Return the estimate one impulse later, and the covariance that a push would add."""
+        nominal = self._definition.parameters
+        model_params = self.belief(estimate.mean)
+        motion = Motion(*unstack(estimate.mean[:, _MOTION]))
+        cos, sin = np.cos(theta), np.sin(theta)
+        impulse, offset = unstack(inputs)
+        flight = predict_flight(self._definition, model_params, motion, cos, sin, impulse, offset)
+        jacobians = prediction_jacobians(self._definition, model_params, motion, cos, sin, flight)
+        mean = np.hstack([stack(*flight.motion), estimate.mean[:, _HIDDEN]])
 
-    def _correct(self, expected: Gaussian, by_push: Array, measured: Array) -> Gaussian:
-        """The gate: where a push explains the innovation better than noise does, the velocity's variance reopens."""
-        innovation = (measured - expected.mean[:, :5])[..., None]
-        covariances = np.stack([expected.covariance, expected.covariance + by_push])
-        spreads = covariances[..., :5, :5] + self._sensors
-        inverses = np.linalg.inv(spreads)
-        surprises = np.sum(innovation * (inverses @ innovation), axis=(-2, -1)) + np.linalg.slogdet(spreads)[1]
-        pushed = ((surprises[0] - surprises[1]) / 2 + self._push_odds > 0)[:, None, None]
-        covariance, inverse = (np.where(pushed, both[1], both[0]) for both in (covariances, inverses))
-        gain = covariance[..., :5] @ inverse
-        mean, covariance = expected.mean + (gain @ innovation)[..., 0], covariance - gain @ covariance[:, :5]
-        mean[:, 5:] = np.clip(mean[:, 5:], _LOWEST, _HIGHEST)
-        return Gaussian(mean, (covariance + covariance.transpose(0, 2, 1)) / 2)
+        transition = np.tile(np.eye(_STATE_SIZE), (len(mean), 1, 1))
+        transition[:, _MOTION, _MOTION] = jacobians.state
+        transition[:, _MOTION, _HIDDEN] = jacobians.hidden / [nominal.mass, nominal.inertia, 1, 1]
+        covariance = transition @ estimate.covariance @ _transpose(transition)
+
+        # The noise on I is a fraction of I, and the noise on r is in metres.
+        input_std = stack(impulse, 1.0) * self._actuator_std
+        noise_effect = jacobians.inputs * input_std[:, None]
+        covariance[:, _MOTION, _MOTION] += noise_effect @ _transpose(noise_effect)
+        return Gaussian(mean, covariance), self._push_covariance(np.asarray(flight.flight_time))
+
+    def _push_covariance(self, flight_times: Array) -> Array:
+        """Return the covariance that a push at the start of a flight adds to the state at its end."""
+        distance_std = self._push_std * flight_times
+        push_effect = np.zeros((len(flight_times), _STATE_SIZE, 2))
+        push_effect[:, _MOTION, 0] = stack(distance_std, 0.0, self._push_std, 0.0, 0.0)  # a push along x
+        push_effect[:, _MOTION, 1] = stack(0.0, distance_std, 0.0, self._push_std, 0.0)  # a push along y
+        return push_effect @ _transpose(push_effect)
+
+    def _correct(self, predicted: Gaussian, push_covariance: Array, measured: Array) -> Gaussian:
+        """The correction step. Return the estimate after the measurement.
+
+        If a push explains the innovation better than noise does, the push's covariance is added first. The
+        measurement then corrects the velocity, and leaves the hidden parameters almost unchanged.
+        """
+        innovation = (measured - predicted.mean[:, _MOTION])[..., None]
+        pushed_covariance = predicted.covariance + push_covariance
+        inverse_without_push, cost_without_push = self._score_innovation(innovation, predicted.covariance)
+        inverse_with_push, cost_with_push = self._score_innovation(innovation, pushed_covariance)
+        push_log_odds = (cost_without_push - cost_with_push) / 2 + self._push_log_odds
+        was_pushed = (push_log_odds > 0)[:, None, None]
+        covariance = np.where(was_pushed, pushed_covariance, predicted.covariance)
+        inverse = np.where(was_pushed, inverse_with_push, inverse_without_push)
+
+        gain = covariance[..., _MOTION] @ inverse
+        mean = predicted.mean + (gain @ innovation)[..., 0]
+        mean[:, _HIDDEN] = np.clip(mean[:, _HIDDEN], _HIDDEN_LOW, _HIDDEN_HIGH)
+        covariance = covariance - gain @ covariance[:, _MOTION]
+        return Gaussian(mean, (covariance + _transpose(covariance)) / 2)
+
+    def _score_innovation(self, innovation: Array, covariance: Array) -> tuple[Array, Array]:
+        """Return the inverse of the innovation's covariance, and −2 times its log-likelihood, up to a constant."""
+        innovation_covariance = covariance[:, _MOTION, _MOTION] + self._sensor_covariance
+        inverse = np.linalg.inv(innovation_covariance)
+        mahalanobis_squared = np.sum(innovation * (inverse @ innovation), axis=(-2, -1))
+        _, log_determinant = np.linalg.slogdet(innovation_covariance)
+        return inverse, mahalanobis_squared + log_determinant
+
+
+def _prior(definition: TaskDefinition, sensor_covariance: Array) -> Gaussian:
+    """Return the estimate for one env at the start of an episode. The first measurement fills in its motion."""
+    arguments = definition.arguments
+
+    # m₀/m = 1/x and J₀/J = 1/(x·y), because the mass scales the inertia too. x and y are uniform in 1 ± spread.
+    spreads = np.maximum([arguments.mass_spread, arguments.inertia_spread], _MIN_SPREAD)
+    mean_x, mean_y = np.arctanh(spreads) / spreads  # the means of 1/x and 1/y
+    mean_square_x, mean_square_y = 1 / (1 - spreads**2)  # the means of 1/x² and 1/y²
+    second_moments = mean_square_x * np.array([[1, mean_y], [mean_y, mean_square_y]])
+    products_of_means = mean_x**2 * np.outer([1, mean_y], [1, mean_y])
+    if definition.varies_stick:
+        mass_ratio, inertia_ratio = mean_x, mean_x * mean_y
+    else:
+        mass_ratio, inertia_ratio = 1.0, 1.0
+
+    # The friction is uniform from 0 to its maximum, and the bias is uniform within ± its maximum.
+    mean = np.zeros(_STATE_SIZE)
+    mean[_HIDDEN] = (mass_ratio, inertia_ratio, arguments.max_friction / 2, 0.0)
+    covariance = np.zeros((_STATE_SIZE, _STATE_SIZE))
+    covariance[_MOTION, _MOTION] = sensor_covariance
+    covariance[_HIDDEN, _HIDDEN] = np.diag([0.0, 0.0, arguments.max_friction**2 / 12, arguments.offset_bias**2 / 3])
+    covariance[_MASS_AND_INERTIA, _MASS_AND_INERTIA] = second_moments - products_of_means
+    return Gaussian(mean, covariance)
+
+
+def _transpose(matrices: Array) -> Array:
+    return matrices.transpose(0, 2, 1)

@@ -1,4 +1,4 @@
-"""Periodic LQR about the target orbit."""
+"""The periodic linear-quadratic regulator (LQR) about the target orbit, as a policy."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from gym_devilstick.baselines.lqr_design import INPUT_WEIGHT, PeriodicLQR
 from gym_devilstick.baselines.policy import Actions, Memory, Policy
 from gym_devilstick.baselines.prediction_model import ModelParams
 from gym_devilstick.envs.types import AnyEnv
-from gym_devilstick.model.parameters import REDUCED
+from gym_devilstick.model.parameters import REDUCED, THETA
 from gym_devilstick.utils.validation import Array, check_number
 
 
@@ -21,21 +21,23 @@ class LQR(Policy):
 
     def __init__(self, env: AnyEnv, input_weight: float = INPUT_WEIGHT) -> None:
         super().__init__(env)
-        self._regulator = PeriodicLQR(self._definition, check_number("input_weight", input_weight, 1e-6, 1e6))
+        self._lqr = PeriodicLQR(self._definition, check_number("input_weight", input_weight, 1e-6, 1e6))
 
     @property
     def K(self) -> Array:
-        return self._regulator.gains[..., :5]
+        return self._lqr.error_gains
 
     @K.setter
     def K(self, gains: Array) -> None:
-        self._regulator.gains[..., :5] = gains
-
-    def _lqr_actions(self, states: Array, belief: ModelParams, least_spin: float = 0.0) -> Actions:
-        orbit, theta = self.task.orbit, states[:, 2]
-        errors = (states - orbit.target(theta))[:, REDUCED]
-        return self.task.action_for(*self._regulator(orbit.nearest(theta), errors, belief, least_spin))
+        self._lqr.error_gains[...] = gains
 
     def act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:
-        p = self.task.parameters
-        return self._lqr_actions(self.task.state_of(observations), ModelParams(p.mass, p.inertia, p.gravity)), memory
+        nominal = ModelParams.nominal(self.task.parameters)
+        return self._lqr_actions(self.task.state_of(observations), nominal), memory
+
+    def _lqr_actions(self, states: Array, model_params: ModelParams, min_spin_fraction: float = 0.0) -> Actions:
+        orbit = self.task.orbit
+        theta = states[:, THETA]
+        errors = (states - orbit.target(theta))[:, REDUCED]
+        impulse, offset = self._lqr.inputs(orbit.nearest(theta), errors, model_params, min_spin_fraction)
+        return self.task.action_for(impulse, offset)

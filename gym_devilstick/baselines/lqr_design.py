@@ -1,4 +1,4 @@
-"""The periodic LQR's design and its law, which several controllers share."""
+"""The gains and the control law of the periodic LQR, which the LQR policies and the MPC's planner share."""
 
 from __future__ import annotations
 
@@ -11,69 +11,113 @@ from gym_devilstick.mdp.state import Motion
 from gym_devilstick.model import linearize
 from gym_devilstick.model.dynamics import unstack
 from gym_devilstick.model.linear_control import lqr_gain
-from gym_devilstick.model.parameters import REDUCED
+from gym_devilstick.model.parameters import OMEGA, REDUCED
 from gym_devilstick.utils.validation import Array
 
 INPUT_WEIGHT = 0.3
 
+# The LQR's state is the error z − z* in (hx, hy, vx, vy, ω), and then the coefficient of friction μ.
+_STATE_SIZE = 6
+_ERROR = slice(0, 5)
+_FRICTION = 5
+
 
 class PeriodicLQR:
-    """Solves the periodic Riccati equation, with friction as a sixth state that never changes.
+    """Solves the periodic Riccati equation, with the friction as a sixth state that never changes.
 
     Attributes:
-        gains: For each row of the orbit, (ΔI, Δr) by (z − z*, μ), in SI units.
-        costs: For each row, the cost to go, by (z − z*, μ) in the units of d.
+        gains: For each row of the orbit, the 2×6 matrix from (z − z*, μ) to (ΔI, Δr), in SI units.
+        costs: For each row, the matrix of the cost to go, for (z − z*, μ) in the units of the distance d.
     """
 
-    def __init__(self, task: TaskDefinition, input_weight: float = INPUT_WEIGHT) -> None:
-        self._task, orbit, p = task, task.orbit, task.parameters
-        by_state, by_inputs = linearize(p, orbit.states, orbit.impulses, orbit.offsets)
-        nominal, (cos, sin, _) = ModelParams(p.mass, p.inertia, p.gravity), unstack(task.orbit_table)
-        motion = Motion(*unstack(orbit.states[:, REDUCED]))
-        flown = predict_flight(task, nominal, motion, cos, sin, orbit.impulses, orbit.offsets)
-        a, b = np.tile(np.eye(6), (len(orbit), 1, 1)), np.zeros((len(orbit), 6, 2))
-        a[:, :5, :5], b[:, :5] = by_state[:, np.c_[REDUCED], REDUCED], by_inputs[:, REDUCED]
-        a[:, :5, 5] = prediction_jacobians(task, nominal, motion, cos, sin, flown).hidden[..., 2]
-        # In these units the state cost is the identity, and any stick is as well conditioned as the default.
-        errors, inputs = np.append(task.error_scales, 1.0), task.input_scales
-        gains, self.costs = _solve_periodic_riccati(
-            a * errors / errors[:, None], b * inputs / errors[:, None], input_weight * np.eye(2)
-        )
-        self.gains: Array = gains * inputs[:, None] / errors
+    def __init__(self, definition: TaskDefinition, input_weight: float = INPUT_WEIGHT) -> None:
+        self._definition = definition
+        a, b = _linearize_with_friction(definition)
+        # In these units the state cost is the identity, and any stick is as well conditioned as the default one.
+        state_scales = np.append(definition.error_scales, 1.0)
+        input_scales = definition.input_scales
+        scaled_a = a * state_scales / state_scales[:, None]
+        scaled_b = b * input_scales / state_scales[:, None]
+        scaled_gains, self.costs = _solve_periodic_riccati(scaled_a, scaled_b, input_weight * np.eye(2))
+        self.gains: Array = scaled_gains * input_scales[:, None] / state_scales
 
-    def __call__(
-        self, rows: NDArray[np.int64], errors: Array, belief: ModelParams, least_spin: float = 0.0
+    @property
+    def error_gains(self) -> Array:
+        """A view of the columns of `gains` that multiply z − z*."""
+        return self.gains[..., _ERROR]
+
+    def inputs(
+        self, rows: NDArray[np.int64], errors: Array, model_params: ModelParams, min_spin_fraction: float = 0.0
     ) -> tuple[Array, Array]:
-        """Return (I, r) for errors z − z* at the orbit's `rows`, which leave ω above `least_spin` times the orbit's.
+        """Return (I, r) for the errors z − z* at the orbit's `rows`.
 
-        The stick responds linearly to I and to the moment I·r, not to r. So the moment is what the gain corrects,
-        and r follows from the I that the limits allow. To first order that is the same law, and it drops far fewer
-        sticks.
+        The stick responds linearly to I and to the moment I·r, but not to r. So the gain corrects the moment, and r
+        follows from the I that the limits allow. To first order this is the same law, and it drops far fewer sticks.
+
+        If `min_spin_fraction` is not zero, the inputs leave ω at least that fraction of the orbit's next ω.
         """
-        task, gains = self._task, self.gains[rows]
-        p, impulse, offset = task.parameters, task.orbit.impulses[rows], task.orbit.offsets[rows]
-        more = np.einsum("...ij,...j->...i", gains[..., :5], errors) + gains[..., 5] * np.expand_dims(
-            belief.friction, -1
-        )
-        moment = (impulse * (offset + more[..., 1]) + more[..., 0] * offset) * belief.inertia / p.inertia
-        if least_spin:
-            spins = task.orbit_table[:, 2]
-            moment = np.maximum(
-                moment, belief.inertia * (least_spin * np.roll(spins, -1)[rows] - spins[rows] - errors[..., 4])
-            )
-        sign, most = np.sign(p.phase), task.max_impulse
-        impulse = sign * np.clip(sign * (impulse + more[..., 0]) * belief.mass / p.mass, 1e-6 * most, most)
-        return impulse, moment / impulse - belief.offset_bias
+        orbit = self._definition.orbit
+        nominal = self._definition.parameters
+        orbit_impulse = orbit.impulses[rows]
+        orbit_offset = orbit.offsets[rows]
+
+        gains = self.gains[rows]
+        feedback = np.einsum("...ij,...j->...i", gains[..., _ERROR], errors)
+        feedforward = gains[..., _FRICTION] * np.expand_dims(model_params.friction, -1)
+        extra_impulse, extra_offset = unstack(feedback + feedforward)
+
+        nominal_moment = orbit_impulse * (orbit_offset + extra_offset) + extra_impulse * orbit_offset
+        moment = nominal_moment * model_params.inertia / nominal.inertia
+        if min_spin_fraction:
+            orbit_spins = orbit.states[:, OMEGA]
+            min_next_spin = min_spin_fraction * np.roll(orbit_spins, -1)[rows]
+            spin_error = Motion(*unstack(errors)).spin
+            min_moment = model_params.inertia * (min_next_spin - orbit_spins[rows] - spin_error)
+            moment = np.maximum(moment, min_moment)
+
+        # I has the sign of the phase. It is kept away from zero, because r is the moment divided by I.
+        sign = np.sign(nominal.phase)
+        max_impulse = self._definition.max_impulse
+        magnitude = sign * (orbit_impulse + extra_impulse) * model_params.mass / nominal.mass
+        impulse = sign * np.clip(magnitude, 1e-6 * max_impulse, max_impulse)
+        return impulse, moment / impulse - model_params.offset_bias
+
+
+def _linearize_with_friction(definition: TaskDefinition) -> tuple[Array, Array]:
+    """Return A and B at each row of the orbit, for the state (z − z*, μ) and the input (ΔI, Δr)."""
+    orbit = definition.orbit
+    by_state, by_inputs = linearize(definition.parameters, orbit.states, orbit.impulses, orbit.offsets)
+
+    nominal = ModelParams.nominal(definition.parameters)
+    cos, sin, _ = unstack(definition.orbit_table)
+    motion = Motion(*unstack(orbit.states[:, REDUCED]))
+    flight = predict_flight(definition, nominal, motion, cos, sin, orbit.impulses, orbit.offsets)
+    _, _, by_friction, _ = unstack(prediction_jacobians(definition, nominal, motion, cos, sin, flight).hidden)
+
+    a = np.tile(np.eye(_STATE_SIZE), (len(orbit), 1, 1))
+    a[:, _ERROR, _ERROR] = by_state[:, np.c_[REDUCED], REDUCED]
+    a[:, _ERROR, _FRICTION] = by_friction
+    b = np.zeros((len(orbit), _STATE_SIZE, 2))
+    b[:, _ERROR] = by_inputs[:, REDUCED]
+    return a, b
 
 
 def _solve_periodic_riccati(a: Array, b: Array, input_cost: Array) -> tuple[Array, Array]:
-    cost, gains, costs = np.eye(6), np.zeros((len(a), 2, 6)), np.zeros((len(a), 6, 6))
+    """Return the gain and the cost to go at each row, by iterating backwards through the period until they settle."""
+    state_cost = np.eye(_STATE_SIZE)
+    gains = np.zeros((len(a), 2, _STATE_SIZE))
+    costs = np.zeros((len(a), _STATE_SIZE, _STATE_SIZE))
+    cost = state_cost
     for _ in range(1000):
-        before = cost
+        previous_cost = cost
         for row in reversed(range(len(a))):
-            gain = gains[row] = lqr_gain(a[row], b[row], cost, input_cost)
-            closed = a[row] + b[row] @ gain
-            cost = costs[row] = np.eye(6) + gain.T @ input_cost @ gain + closed.T @ cost @ closed
-        if np.abs(cost - before)[:5].max() <= 1e-9 * np.abs(cost[:5]).max():  # friction's own cost grows for ever
+            gain = lqr_gain(a[row], b[row], cost, input_cost)
+            closed_loop = a[row] + b[row] @ gain
+            cost = state_cost + gain.T @ input_cost @ gain + closed_loop.T @ cost @ closed_loop
+            gains[row] = gain
+            costs[row] = cost
+        # The friction never decays, so its own cost grows without limit. The test leaves it out.
+        change = np.abs(cost - previous_cost)[_ERROR].max()
+        if change <= 1e-9 * np.abs(cost[_ERROR]).max():
             return gains, costs
     raise ValueError("The periodic LQR does not converge for this task. Lower input_weight, or widen the limits.")

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from gym_devilstick.baselines.policy import Actions
@@ -11,38 +13,79 @@ from gym_devilstick.model.dynamics import apply_impulse, free_flight, stack, uns
 from gym_devilstick.utils.validation import Array
 
 MEMORY_WIDTH = 12
-"""A memory row: the last state (6), the last (I, r), and Σx² and Σxy of the two regressions."""
 
-_PRIOR = 0.1
-"""The nominal stick counts as one jump of this size, in units of Rω̂ or ω̂."""
+_PRIOR_JUMP = 0.1
+"""The prior: the nominal stick counts as one observed jump of this size, in units of Rω̂ or ω̂."""
 
 
-def estimate(task: TaskDefinition, states: Array, memory: Array) -> tuple[ModelParams, Array]:
-    """Learn from the flight that led to `states`. Return the stick and the new sums.
+class _EstimatorMemory(NamedTuple):
+    """The columns of the estimator's memory, which is one array with a row for each env.
 
-    Each jump in velocity and in ω is regressed on the jump that the nominal stick would have made. A blank
-    memory holds a zero impulse, which teaches nothing.
+    Attributes:
+        states: The last state (6 columns).
+        inputs: The last (I, r).
+        sums: Σx² and Σxy of the regression for the velocity, and then the same for ω.
     """
-    c, p = task.params, task.parameters
-    _, _, theta, vx, vy, spin, impulse, offset = unstack(memory[:, :8])
-    x_x, x_y, x_spin = apply_impulse(0, 0, 0, np.cos(theta), np.sin(theta), impulse, offset, p.mass, p.inertia)
-    flight_time = c.step_angle / np.maximum(states[:, 5], c.min_spin)
-    _, _, launch_vy = free_flight(0, 0, 0, states[:, 4], -flight_time, p.gravity)
-    sums = memory[:, 8:] + stack(
-        c.velocity_weight * (x_x**2 + x_y**2),
-        c.velocity_weight * (x_x * (states[:, 3] - vx) + x_y * (launch_vy - vy)),
-        c.spin_weight * x_spin**2,
-        c.spin_weight * x_spin * (states[:, 5] - spin),
+
+    states: Array
+    inputs: Array
+    sums: Array
+
+
+def _split_memory(memory: Array) -> _EstimatorMemory:
+    return _EstimatorMemory(states=memory[:, :6], inputs=memory[:, 6:8], sums=memory[:, 8:])
+
+
+def estimate(definition: TaskDefinition, states: Array, memory: Array) -> tuple[ModelParams, Array]:
+    """Learn from the flight that led to `states`. Return the estimated parameters and the new regression sums.
+
+    Each observed jump y, in velocity and in ω, is regressed on the jump x that the nominal stick would have made. At
+    the start of an episode the memory holds a zero impulse, which adds nothing to the sums.
+    """
+    last = _split_memory(memory)
+    sums = last.sums + _regression_terms(definition, last, states)
+    velocity_xx, velocity_xy, spin_xx, spin_xy = unstack(sums)
+
+    # The two slopes are m₀/m and J₀/J, where m₀ and J₀ are the nominal values.
+    prior_weight = _PRIOR_JUMP**2
+    mass_ratio = np.clip((velocity_xy + prior_weight) / (velocity_xx + prior_weight), 0.2, 20)
+    # Inertia grows with mass, and the mass is known better. So the mass ratio is the prior for the inertia ratio.
+    inertia_ratio = np.clip((spin_xy + prior_weight * mass_ratio) / (spin_xx + prior_weight), 0.2, 200)
+    nominal = definition.parameters
+    return ModelParams(nominal.mass / mass_ratio, nominal.inertia / inertia_ratio, nominal.gravity), sums
+
+
+def _regression_terms(definition: TaskDefinition, last: _EstimatorMemory, states: Array) -> Array:
+    """Return what the last impulse adds to each of the four sums."""
+    params = definition.params
+    nominal = definition.parameters
+    _, _, last_theta, last_vx, last_vy, last_spin = unstack(last.states)
+    impulse, offset = unstack(last.inputs)
+    nominal_jump_vx, nominal_jump_vy, nominal_jump_spin = apply_impulse(
+        0, 0, 0, np.cos(last_theta), np.sin(last_theta), impulse, offset, nominal.mass, nominal.inertia
     )
-    push = np.clip((sums[:, 1] + _PRIOR**2) / (sums[:, 0] + _PRIOR**2), 0.2, 20)
-    # Inertia grows with mass, so the better known response to a push is the prior for that to a twist.
-    twist = np.clip((sums[:, 3] + _PRIOR**2 * push) / (sums[:, 2] + _PRIOR**2), 0.2, 200)
-    return ModelParams(p.mass / push, p.inertia / twist, p.gravity), sums
+
+    # Gravity has changed vy since the impulse, so the flight is undone first.
+    _, _, _, vx, vy, spin = unstack(states)
+    flight_time = params.step_angle / np.maximum(spin, params.min_spin)
+    _, _, vy_after_impulse = free_flight(0, 0, 0, vy, -flight_time, nominal.gravity)
+    jump_vx = vx - last_vx
+    jump_vy = vy_after_impulse - last_vy
+    jump_spin = spin - last_spin
+
+    return stack(
+        params.velocity_weight * (nominal_jump_vx**2 + nominal_jump_vy**2),
+        params.velocity_weight * (nominal_jump_vx * jump_vx + nominal_jump_vy * jump_vy),
+        params.spin_weight * nominal_jump_spin**2,
+        params.spin_weight * nominal_jump_spin * jump_spin,
+    )
 
 
-def make_memory(task: TaskDefinition, states: Array, actions: Actions, sums: Array) -> Array:
-    return np.hstack([states, task.inputs_of(actions), sums])
+def make_memory(definition: TaskDefinition, states: Array, actions: Actions, sums: Array) -> Array:
+    """Return the memory for the next step, given the actions that are about to be applied."""
+    return np.hstack(_EstimatorMemory(states, definition.inputs_of(actions), sums))
 
 
-def replace_last_action(task: TaskDefinition, memory: Array, actions: Actions) -> Array:
-    return make_memory(task, memory[:, :6], actions, memory[:, 8:])
+def replace_last_action(definition: TaskDefinition, memory: Array, actions: Actions) -> Array:
+    last = _split_memory(memory)
+    return make_memory(definition, last.states, actions, last.sums)

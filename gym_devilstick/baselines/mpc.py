@@ -1,4 +1,4 @@
-"""Receding-horizon optimisation of the task's own reward."""
+"""Model predictive control (MPC) that maximises the task's own reward."""
 
 from __future__ import annotations
 
@@ -12,22 +12,25 @@ from gym_devilstick.utils.validation import Array
 class MPC(Policy):
     """Plans `horizon` impulses that maximise the task's reward within the limits, applies one, and replans.
 
-    It predicts with the task's own rules and `AdaptiveLQR`'s estimate of the stick. Plans start from the LQR's,
-    from the last plan and, far from the orbit, from the best of a grid of first impulses. Each is refined by up to
-    `iterations` projected Levenberg–Marquardt steps. The estimate and the plan live in `predict`'s state.
+    It predicts with the task's own step function and with `AdaptiveLQR`'s estimate of the mass and inertia. The
+    initial guesses are the LQR's plan, the last plan and, far from the orbit, the best of a grid of first impulses.
+    Each guess is refined by up to `iterations` projected Levenberg–Marquardt steps. The estimate and the plan are
+    kept in the state that `predict` returns.
     """
 
     def __init__(self, env: AnyEnv, horizon: int = 6, iterations: int = 20) -> None:
         super().__init__(env)
         self._planner = MPCPlanner(self._definition, horizon, iterations, GREEDY)
-        self.memory_widths = (mass_estimator.MEMORY_WIDTH, self._planner.width)
+        self.memory_widths = (mass_estimator.MEMORY_WIDTH, self._planner.plan_width)
 
     def act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:
+        estimator_memory, previous_plans, *_ = memory
         states = self.task.state_of(observations)
-        belief, sums = mass_estimator.estimate(self._definition, states, memory[0])
-        inputs, plans = self._planner(states, belief, memory[1])
-        actions = self.task.action_for(*inputs)
+        model_params, sums = mass_estimator.estimate(self._definition, states, estimator_memory)
+        impulse, offset, plans = self._planner.plan(states, model_params, previous_plans)
+        actions = self.task.action_for(impulse, offset)
         return actions, (mass_estimator.make_memory(self._definition, states, actions, sums), plans)
 
     def _replace_last_action(self, memory: Memory, actions: Actions) -> Memory:
-        return mass_estimator.replace_last_action(self._definition, memory[0], actions), memory[1]
+        estimator_memory, plans, *_ = memory
+        return mass_estimator.replace_last_action(self._definition, estimator_memory, actions), plans

@@ -1,4 +1,4 @@
-"""Plans of a few impulses that maximise the task's reward, which all the MPCs share."""
+"""The optimiser that all the MPCs share. It plans a few impulses ahead to maximise the task's reward."""
 
 from __future__ import annotations
 
@@ -16,149 +16,219 @@ from gym_devilstick.model.dynamics import stack, unstack
 from gym_devilstick.utils.validation import Array, check_integer
 
 _DROP_LOSS = 30.0
-"""A drop also forfeits the reward beyond the horizon."""
-_OPENINGS = stack(*np.meshgrid(np.linspace(-0.8, 1, 7), np.linspace(-0.9, 0.9, 7))).reshape(-1, 2)
-_OPENINGS_KEPT = 4
+"""The extra loss of a plan that drops the stick, which also loses the reward beyond the horizon."""
+_FIRST_INPUT_GRID = stack(*np.meshgrid(np.linspace(-0.8, 1, 7), np.linspace(-0.9, 0.9, 7))).reshape(-1, 2)
+"""The normalised (I, r) that are tried as the first impulse of a restart."""
+_RESTART_COUNT = 4
+"""How many of the best points of the grid are optimised further."""
 _DAMPINGS = np.array([1e-4, 1e-2, 1e-1, 1.0, 10.0])
-_CHUNK = 512
+"""The Levenberg–Marquardt dampings. Each iteration tries all of them."""
+_CHUNK_SIZE = 512
+"""How many envs are planned for at once."""
 
 
 class PlannerSettings(NamedTuple):
     """How a planner searches.
 
     Attributes:
-        far: A plan that loses more than this may lie in a poor local optimum, so other openings are tried.
-        tolerance: A plan is left alone once a step gains less than this.
-        slowness: The price of the square of the time by which a flight outlasts the orbit's, in units of Δθ*/ω̂. A
-            slow stick magnifies every error, which a plan without noise cannot see.
+        restart_loss: A plan whose loss is above this may lie in a poor local optimum, so the planner also starts from
+            other first impulses.
+        tolerance: The optimisation of a plan stops when an iteration lowers its loss by less than this.
+        slow_flight_weight: The weight of a penalty on flights that last longer than the orbit's. The penalty is the
+            square of the extra time, in units of Δθ*/ω̂. A slow stick magnifies every error, and a plan without
+            noise cannot see that.
     """
 
-    far: float
+    restart_loss: float
     tolerance: float
-    slowness: float
+    slow_flight_weight: float
 
 
-GREEDY, CAUTIOUS = (
-    PlannerSettings(far=0.3, tolerance=1e-4, slowness=0.0),
-    PlannerSettings(far=3.0, tolerance=1e-3, slowness=0.2),
-)
+GREEDY = PlannerSettings(restart_loss=0.3, tolerance=1e-4, slow_flight_weight=0.0)
+CAUTIOUS = PlannerSettings(restart_loss=3.0, tolerance=1e-3, slow_flight_weight=0.2)
 
 
 class _PlanningProblems(NamedTuple):
-    """What the plans start from: a row for each env."""
+    """The initial state and the stacked `ModelParams` of each problem, one problem in each row."""
 
     states: Array
-    beliefs: Array
+    model_params: Array
 
-    def take(self, rows: NDArray[np.int64] | slice) -> _PlanningProblems:
-        return _PlanningProblems(self.states[rows], self.beliefs[rows])
+    def select(self, rows: NDArray[np.int64] | slice) -> _PlanningProblems:
+        return _PlanningProblems(self.states[rows], self.model_params[rows])
 
 
 class _PlanRollout(NamedTuple):
-    """For each env and candidate. With slopes, `residuals` is a least-squares form of the loss about the plan."""
+    """The predicted result of some plans. The first two axes of each array are the problem and the candidate plan.
+
+    `residuals` and `jacobians` are empty unless they were asked for. They write the loss near each plan as a
+    least-squares problem, with the Jacobians taken with respect to the flattened plan.
+    """
 
     plans: Array
     loss: Array
     residuals: list[Array]
-    slopes: list[Array]
+    jacobians: list[Array]
 
 
 class MPCPlanner:
-    """Plans are in normalised units whatever the env's are."""
+    """Optimises a plan for each env. A plan is `horizon` pairs (I, r), in normalised units whatever the env's are.
 
-    def __init__(self, task: TaskDefinition, horizon: int, iterations: int, style: PlannerSettings) -> None:
-        self._task, self._regulator, self._style = task, PeriodicLQR(task), style
+    Attributes:
+        plan_width: How many numbers a flattened plan has.
+    """
+
+    def __init__(self, definition: TaskDefinition, horizon: int, iterations: int, settings: PlannerSettings) -> None:
+        self._definition = definition
+        self._lqr = PeriodicLQR(definition)
+        self._settings = settings
         self._horizon = check_integer("horizon", horizon, 2, 50)
         self._iterations = check_integer("iterations", iterations, 0, 1000)
-        self.width = 2 * self._horizon
-        self._scales = task.input_scales
-        self._centre = task.input_centre
+        self._input_scales = definition.input_scales
+        self._input_centre = definition.input_centre
+        self.plan_width = 2 * self._horizon
 
-    def __call__(self, states: Array, belief: ModelParams, previous: Array) -> tuple[tuple[Array, ...], Array]:
-        """Return the first (I, r) of each plan, and the plans, which are `previous` in the next call."""
-        problems = _PlanningProblems(states, np.broadcast_to(stack(*belief), (len(states), len(belief))))
-        last = previous.reshape(-1, self._horizon, 2)
-        plans = np.empty_like(last)
-        for first in range(0, len(states), _CHUNK):
-            rows = slice(first, first + _CHUNK)
-            plans[rows] = self._plan(problems.take(rows), last[rows])
-        return unstack(plans[:, 0] * self._scales + self._centre), plans.reshape(previous.shape)
+    def plan(self, states: Array, model_params: ModelParams, previous_plans: Array) -> tuple[Array, Array, Array]:
+        """Return the first I and r of each plan in SI units, and the flattened plans to pass to the next call."""
+        stacked_params = np.broadcast_to(stack(*model_params), (len(states), len(model_params)))
+        problems = _PlanningProblems(states, stacked_params)
+        previous = previous_plans.reshape(-1, self._horizon, 2)
+        plans = np.empty_like(previous)
+        for first in range(0, len(states), _CHUNK_SIZE):
+            rows = slice(first, first + _CHUNK_SIZE)
+            plans[rows] = self._best_plans(problems.select(rows), previous[rows])
+        impulse, offset = self._to_si_units(plans[:, 0])
+        return impulse, offset, plans.reshape(previous_plans.shape)
 
-    def _plan(self, problems: _PlanningProblems, previous: Array) -> Array:
-        size = len(previous)
-        lqr, warm = (self._roll_out(problems, each) for each in (np.empty((size, 1, 0, 2)), previous[:, None, 1:]))
-        owners, plans = np.arange(size), np.where((warm.loss < lqr.loss)[..., None], warm.plans[:, 0], lqr.plans[:, 0])
-        far = np.flatnonzero(np.minimum(lqr.loss, warm.loss)[:, 0] > self._style.far)
-        if len(far):
-            others = self._roll_out(problems.take(far), np.tile(_OPENINGS[:, None], (len(far), 1, 1, 1)))
-            kept = np.take_along_axis(others.plans, np.argsort(others.loss)[:, :_OPENINGS_KEPT, None, None], axis=1)
-            owners = np.concatenate([owners, np.repeat(far, _OPENINGS_KEPT)])
-            plans = np.concatenate([plans, *kept])
-        plans, loss = self._refine(problems.take(owners), plans)
-        order = np.lexsort((loss, owners))
-        return plans[order[np.searchsorted(owners[order], np.arange(size))]]
+    def _to_si_units(self, normalised_inputs: Array) -> tuple[Array, ...]:
+        return unstack(normalised_inputs * self._input_scales + self._input_centre)
 
-    def _roll_out(self, problems: _PlanningProblems, openings: Array, *, with_slopes: bool = False) -> _PlanRollout:
-        """Roll out `openings` (env, candidate, step, input), continued by the LQR up to the horizon."""
-        task, c, shape = self._task, self._task.params, openings.shape[:2]
-        price = self._style.slowness**0.5 * c.peak_spin / c.step_angle
-        belief = ModelParams(*unstack(problems.beliefs[:, None]))
-        motion, row, origin = task.placement(problems.states[:, None])
-        forecast = _PlanRollout(np.empty((*shape, self._horizon, 2)), np.zeros(shape), [], [])
-        dropped, by_plan = np.zeros(shape, bool), np.zeros((*shape, 5, self.width * with_slopes))
-        cos, sin, target = crossing_at(c, task.orbit_table, row, origin)
+    def _best_plans(self, problems: _PlanningProblems, previous_plans: Array) -> Array:
+        """Optimise every initial guess, and return the best plan for each problem."""
+        guesses, problem_indices = self._initial_guesses(problems, previous_plans)
+        plans, loss = self._optimise(problems.select(problem_indices), guesses)
+        # Sort by problem and then by loss, so that the first plan of each problem is its best.
+        order = np.lexsort((loss, problem_indices))
+        first_of_each_problem = np.searchsorted(problem_indices[order], np.arange(len(previous_plans)))
+        return plans[order[first_of_each_problem]]
+
+    def _initial_guesses(self, problems: _PlanningProblems, previous_plans: Array) -> tuple[Array, NDArray[np.int64]]:
+        """Return the plans to start from, and the index of the problem that each belongs to.
+
+        Every problem gets the better of the LQR's plan and the rest of its previous plan. If both are poor, it also
+        gets restarts from the best first impulses of a grid.
+        """
+        count = len(previous_plans)
+        lqr = self._roll_out(problems, np.empty((count, 1, 0, 2)))
+        warm_start = self._roll_out(problems, previous_plans[:, None, 1:])
+        warm_start_is_better = warm_start.loss < lqr.loss
+        guesses = np.where(warm_start_is_better[..., None], warm_start.plans[:, 0], lqr.plans[:, 0])
+        problem_indices = np.arange(count)
+
+        best_loss = np.minimum(lqr.loss, warm_start.loss)[:, 0]
+        restarted = np.flatnonzero(best_loss > self._settings.restart_loss)
+        if len(restarted):
+            first_inputs = np.tile(_FIRST_INPUT_GRID[:, None], (len(restarted), 1, 1, 1))
+            grid = self._roll_out(problems.select(restarted), first_inputs)
+            best_candidates = np.argsort(grid.loss)[:, :_RESTART_COUNT]
+            restarts = np.take_along_axis(grid.plans, best_candidates[..., None, None], axis=1)
+            guesses = np.concatenate([guesses, *restarts])
+            problem_indices = np.concatenate([problem_indices, np.repeat(restarted, _RESTART_COUNT)])
+        return guesses, problem_indices
+
+    def _roll_out(
+        self, problems: _PlanningProblems, first_inputs: Array, *, with_jacobians: bool = False
+    ) -> _PlanRollout:
+        """Predict the plans that begin with `first_inputs`, and follow the LQR from there up to the horizon.
+
+        The axes of `first_inputs` are the problem, the candidate plan, the step and the input.
+        """
+        definition = self._definition
+        params = definition.params
+        batch_shape = first_inputs.shape[:2]
+        given_steps = first_inputs.shape[2]
+        slowness_scale = self._settings.slow_flight_weight**0.5 * params.peak_spin / params.step_angle
+        model_params = ModelParams(*unstack(problems.model_params[:, None]))
+
+        plans = np.empty((*batch_shape, self._horizon, 2))
+        loss = np.zeros(batch_shape)
+        dropped = np.zeros(batch_shape, bool)
+        residuals = []
+        jacobians = []
+        motion_by_plan = np.zeros((*batch_shape, 5, self.plan_width if with_jacobians else 0))
+
+        motion, row, origin = definition.placement(problems.states[:, None])
+        cos, sin, target = crossing_at(params, definition.orbit_table, row, origin)
         for step in range(self._horizon):
-            plan = forecast.plans[:, :, step]
-            if step < openings.shape[2]:
-                plan[:] = openings[:, :, step]
+            if step < given_steps:
+                plans[:, :, step] = first_inputs[:, :, step]
             else:
-                inputs = stack(*self._regulator(row, stack(*motion) - stack(*target), belief))
-                plan[:] = np.clip((inputs - self._centre) / self._scales, -1, 1)
-            result = predict_flight(task, belief, motion, cos, sin, *unstack(plan * self._scales + self._centre))
-            if with_slopes:
-                by = prediction_jacobians(task, belief, motion, cos, sin, result)
-                by_plan = by.state @ by_plan
-                by_plan[..., 2 * step : 2 * step + 2] = by.inputs * self._scales
-            late = price * np.maximum(result.flight_time - task.orbit.flight_times[row], 0)
-            motion, row = result.motion, (row + 1) % len(task.orbit)
-            cos, sin, target = crossing_at(c, task.orbit_table, row, origin)
-            dropped |= result.failure != 0
-            squared = distance_squared(c, motion, target)
-            forecast.loss[:] += 1 - reward(squared, ~dropped) + late**2
-            if with_slopes:
-                # The slope of the lost reward in d² turns the reward into weighted least squares about this plan.
-                weights = stack(reward(squared, True)) / (REWARD_WIDTH * task.error_scales)
-                late_by_spin = stack(-price * (late > 0) * result.flight_time**2 / c.step_angle)
-                forecast.residuals.extend([weights * (stack(*motion) - stack(*target)), late[..., None]])
-                forecast.slopes.extend([weights[..., None] * by_plan, late_by_spin[..., None] * by_plan[..., 4:, :]])
-        forecast.loss[:] += _DROP_LOSS * dropped
-        return forecast
+                plans[:, :, step] = self._normalised_lqr_inputs(row, stack(*motion) - stack(*target), model_params)
+            impulse, offset = self._to_si_units(plans[:, :, step])
+            flight = predict_flight(definition, model_params, motion, cos, sin, impulse, offset)
+            if with_jacobians:
+                step_jacobians = prediction_jacobians(definition, model_params, motion, cos, sin, flight)
+                motion_by_plan = step_jacobians.state @ motion_by_plan
+                motion_by_plan[..., 2 * step : 2 * step + 2] = step_jacobians.inputs * self._input_scales
+            slowness = slowness_scale * np.maximum(flight.flight_time - definition.orbit.flight_times[row], 0)
 
-    def _refine(self, problems: _PlanningProblems, plans: Array) -> tuple[Array, Array]:
-        """Improve each plan until it stops improving. Return the plans and their losses."""
+            motion = flight.motion
+            row = (row + 1) % len(definition.orbit)
+            cos, sin, target = crossing_at(params, definition.orbit_table, row, origin)
+            dropped |= flight.failure != 0
+            squared_distance = distance_squared(params, motion, target)
+            loss += 1 - reward(squared_distance, ~dropped) + slowness**2
+
+            if with_jacobians:
+                # The derivative of the lost reward with respect to d² gives the weights of a least-squares problem.
+                weights = stack(reward(squared_distance, True)) / (REWARD_WIDTH * definition.error_scales)
+                residuals.append(weights * (stack(*motion) - stack(*target)))
+                jacobians.append(weights[..., None] * motion_by_plan)
+
+                slowness_by_spin = stack(-slowness_scale * (slowness > 0) * flight.flight_time**2 / params.step_angle)
+                spin_by_plan = motion_by_plan[..., -1:, :]
+                residuals.append(slowness[..., None])
+                jacobians.append(slowness_by_spin[..., None] * spin_by_plan)
+        loss += _DROP_LOSS * dropped
+        return _PlanRollout(plans, loss, residuals, jacobians)
+
+    def _normalised_lqr_inputs(self, rows: NDArray[np.int64], errors: Array, model_params: ModelParams) -> Array:
+        inputs = stack(*self._lqr.inputs(rows, errors, model_params))
+        return np.asarray(np.clip((inputs - self._input_centre) / self._input_scales, -1, 1))
+
+    def _optimise(self, problems: _PlanningProblems, plans: Array) -> tuple[Array, Array]:
+        """Improve each plan in place until it stops improving. Return the plans and their losses."""
         loss = self._roll_out(problems, plans[:, None]).loss[:, 0]
         active = np.flatnonzero(loss > 1e-6)
         for _ in range(self._iterations):
             if not len(active):
                 break
-            some = problems.take(active)
-            trials = self._roll_out(some, self._trial_plans(some, plans[active]))
-            best = trials.loss.argmin(axis=1)
-            gain = loss[active] - trials.loss.min(axis=1)
-            better = gain > 0
-            plans[active[better]] = trials.plans[better, best[better]]
-            loss[active[better]] -= gain[better]
-            active = active[gain > self._style.tolerance]
+            active_problems = problems.select(active)
+            trials = self._roll_out(active_problems, self._levenberg_marquardt_trials(active_problems, plans[active]))
+            best_trial = trials.loss.argmin(axis=1)
+            improvement = loss[active] - trials.loss.min(axis=1)
+            improved = improvement > 0
+            plans[active[improved]] = trials.plans[improved, best_trial[improved]]
+            loss[active[improved]] -= improvement[improved]
+            active = active[improvement > self._settings.tolerance]
         return plans, loss
 
-    def _trial_plans(self, problems: _PlanningProblems, plans: Array) -> Array:
-        """Return a Gauss–Newton step from each plan for each damping, held within the limits."""
-        forecast, flat = self._roll_out(problems, plans[:, None], with_slopes=True), plans.reshape(len(plans), -1)
-        residuals, by_plan = (np.concatenate(parts, axis=2)[:, 0] for parts in (forecast.residuals, forecast.slopes))
-        gradient = np.einsum("nki,nk->ni", by_plan, residuals)
-        free = (np.abs(flat) < 1) | (flat * gradient > 0)
-        by_plan *= free[:, None]
-        curvatures, axes = np.linalg.eigh(by_plan.transpose(0, 2, 1) @ by_plan)
-        along = np.einsum("nij,ni->nj", axes, gradient * free)[:, None]
-        steps = (along / (np.abs(curvatures[:, None]) + _DAMPINGS[:, None])) @ axes.transpose(0, 2, 1)
-        return np.asarray(np.clip(flat[:, None] - steps, -1, 1)).reshape(len(plans), -1, self._horizon, 2)
+    def _levenberg_marquardt_trials(self, problems: _PlanningProblems, plans: Array) -> Array:
+        """Return the plans after one damped Gauss–Newton step, for each damping, clipped to the limits."""
+        rollout = self._roll_out(problems, plans[:, None], with_jacobians=True)
+        residuals = np.concatenate(rollout.residuals, axis=2)[:, 0]
+        jacobian = np.concatenate(rollout.jacobians, axis=2)[:, 0]
+        gradient = np.einsum("nki,nk->ni", jacobian, residuals)
+
+        # An input that is at a limit stays there, unless the descent direction points away from the limit.
+        flat_plans = plans.reshape(len(plans), -1)
+        is_free = (np.abs(flat_plans) < 1) | (flat_plans * gradient > 0)
+        jacobian *= is_free[:, None]
+
+        # One eigendecomposition of JᵀJ serves all the dampings.
+        eigenvalues, eigenvectors = np.linalg.eigh(jacobian.transpose(0, 2, 1) @ jacobian)
+        rotated_gradient = np.einsum("nij,ni->nj", eigenvectors, gradient * is_free)[:, None]
+        damped_eigenvalues = np.abs(eigenvalues[:, None]) + _DAMPINGS[:, None]
+        steps = (rotated_gradient / damped_eigenvalues) @ eigenvectors.transpose(0, 2, 1)
+        trials = np.asarray(np.clip(flat_plans[:, None] - steps, -1, 1))
+        return trials.reshape(len(plans), -1, self._horizon, 2)

@@ -1,4 +1,4 @@
-"""What all policies share: Stable-Baselines3's `predict`, for one observation or a batch."""
+"""The base class of all policies. It gives them Stable-Baselines3's `predict`, for one observation or a batch."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ Memory = tuple[Array, ...]
 class Policy(ABC):
     """A controller for one task, whose parameters and action units it takes from `env`.
 
-    A subclass writes `act`, and sets `memory_widths` if it has a memory.
+    A subclass implements `act`, and sets `memory_widths` if it has a memory.
 
     Attributes:
         task: The env's nominal `Task`.
@@ -32,18 +32,19 @@ class Policy(ABC):
 
     memory_widths: tuple[int, ...] = ()
     _act: ClassVar[Callable[..., tuple[Actions, Memory]]]
-    _wrapped_observations = False
-    _privilege: str | None = None
-    _assumptions: tuple[str, ...] = ()
+    _wrapped_observations = False  # Whether a wrapper of the env changes its observations.
+    _privilege: str | None = None  # See `privilege_of`.
+    _assumptions: tuple[str, ...] = ()  # See `assumptions_of`.
 
     def __init_subclass__(cls, **options: object) -> None:
-        """`_act` and `_memory_widths` are the older names, which subclasses may still write and call."""
+        """Let a subclass define and call `act` and `memory_widths` by their older names, with an underscore."""
         super().__init_subclass__(**options)
-        for name, other in (("_act", "act"), ("act", "_act")):
-            if name in vars(cls) and other not in vars(cls):
-                setattr(cls, other, vars(cls)[name])
-        if "_memory_widths" in vars(cls):
-            cls.memory_widths = vars(cls)["_memory_widths"]
+        defined = dict(vars(cls))
+        for name, alias in (("_act", "act"), ("act", "_act")):
+            if name in defined and alias not in defined:
+                setattr(cls, alias, defined[name])
+        if "_memory_widths" in defined:
+            cls.memory_widths = defined["_memory_widths"]
             del cls._memory_widths
 
     @property
@@ -58,7 +59,8 @@ class Policy(ABC):
         self.task = task_of(env)
         self._definition = definition_of(self.task)
         self._wrapped_observations = inspection.changes_observations(env)
-        if wrapper_warning := inspection.wrapper_warning(env):
+        wrapper_warning = inspection.wrapper_warning(env)
+        if wrapper_warning:
             warnings.warn(wrapper_warning, stacklevel=3)
 
     def predict(
@@ -72,9 +74,9 @@ class Policy(ABC):
 
         Args:
             obs: One plain observation of the env, or a batch of them.
-            state: What the last call returned, or None to start afresh. Policies with memory need it.
+            state: What the last call returned, or None to start with an empty memory. Policies with memory need it.
             episode_start: For each env, whether `obs` is the first of its episode.
-            deterministic: Accepted for Stable-Baselines3's sake, and ignored.
+            deterministic: Ignored. It is accepted for compatibility with Stable-Baselines3.
 
         Returns:
             The action or actions, and the state for the next call (None without memory).
@@ -83,15 +85,20 @@ class Policy(ABC):
             inspection.check_plain(obs)
         observations = as_vectors("observation", obs, OBSERVATION)
         batch = observations.reshape(-1, len(OBSERVATION))
-        answer, memory = self._act(batch, self._memory_for_batch(len(batch), state, episode_start))
-        actions = np.asarray(answer)
+        memory = self._memory_for_batch(len(batch), state, episode_start)
+        actions, memory = self._act(batch, memory)
+        actions = np.asarray(actions)
         if actions.size != 2 * len(batch) or actions.shape[-1] != 2:
             raise ValueError(
                 f"act must return (actions, memory), with actions of shape ({len(batch)}, 2), not {actions.shape}."
             )
-        return actions.reshape(*observations.shape[:-1], 2), memory or None
+        actions = actions.reshape(*observations.shape[:-1], 2)
+        if not memory:
+            return actions, None
+        return actions, memory
 
     def _memory_for_batch(self, size: int, state: Memory | None, episode_start: ArrayLike | None) -> Memory:
+        """Check the `state` given to `predict`, and return it with zeros for each env whose episode starts."""
         shapes = [(size, width) for width in self.memory_widths]
         if state is None or not shapes:
             return tuple(np.zeros(shape) for shape in shapes)
@@ -101,17 +108,17 @@ class Policy(ABC):
             )
         if episode_start is None:
             return state
-        fresh = np.reshape(episode_start, (-1, 1))
-        if len(fresh) not in (1, size):
-            raise ValueError(f"episode_start must have a flag for each of {size} observations, not {len(fresh)}.")
-        return tuple(np.where(fresh, 0.0, part) for part in state)
+        starts = np.reshape(episode_start, (-1, 1))
+        if len(starts) not in (1, size):
+            raise ValueError(f"episode_start must have a flag for each of {size} observations, not {len(starts)}.")
+        return tuple(np.where(starts, 0.0, part) for part in state)
 
     def _bind_to_env(self, env: AnyEnv) -> Policy:
-        """Return the policy that is to play in `env`, for one that looks into its env."""
+        """Return the policy that should play in `env`. Only a policy that reads from its env overrides this."""
         return self
 
     def _replace_last_action(self, memory: Memory, actions: Actions) -> Memory:
-        """Return the memory that `act` has just returned, for the case that these other actions are applied."""
+        """Correct the memory that `act` has just returned, when `actions` are applied instead of its own."""
         return memory
 
     @abstractmethod
@@ -123,22 +130,33 @@ class Policy(ABC):
         """
 
 
-# What the rest of this package asks of a policy, which may be anything with `predict`, beyond its public interface.
+# The rest of this package reaches a policy's private members only through the functions below. They accept any
+# policy, also one that is not a `Policy`.
 
 
 def privilege_of(policy: object) -> str | None:
-    """Return "truth" or "gradients" for a policy that had what others have not."""
-    return policy._privilege if isinstance(policy, Policy) else None  # noqa: SLF001
+    """Return what a policy had access to that others do not have: "truth", "gradients" or None."""
+    if isinstance(policy, Policy):
+        return policy._privilege  # noqa: SLF001
+    return None
 
 
 def assumptions_of(policy: object) -> tuple[str, ...]:
-    """Return the task's arguments that a policy was designed on, beyond the orbit and the limits."""
-    return policy._assumptions if isinstance(policy, Policy) else ()  # noqa: SLF001
+    """Return the names of the task's arguments that a policy's design relies on, besides the orbit and the limits."""
+    if isinstance(policy, Policy):
+        return policy._assumptions  # noqa: SLF001
+    return ()
 
 
 def bind_to_env(policy: object, env: AnyEnv) -> object:
-    return policy._bind_to_env(env) if isinstance(policy, Policy) else policy  # noqa: SLF001
+    """Return the policy that should play in `env`. For the oracle, this is a copy that reads from that env."""
+    if isinstance(policy, Policy):
+        return policy._bind_to_env(env)  # noqa: SLF001
+    return policy
 
 
 def replace_last_action(policy: object, memory: Memory, actions: Actions) -> Memory:
-    return policy._replace_last_action(memory, actions) if isinstance(policy, Policy) and memory else memory  # noqa: SLF001
+    """Correct the memory that a policy has just returned, when `actions` are applied instead of its own."""
+    if isinstance(policy, Policy) and memory:
+        return policy._replace_last_action(memory, actions)  # noqa: SLF001
+    return memory

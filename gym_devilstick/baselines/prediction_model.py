@@ -1,4 +1,4 @@
-"""The controllers' model of one impulse: the rules without their noise, and its exact derivatives."""
+"""The model with which the controllers predict: the env's step without noise, and its exact Jacobians."""
 
 from __future__ import annotations
 
@@ -12,13 +12,14 @@ from gym_devilstick.mdp.params import HiddenParams
 from gym_devilstick.mdp.state import Flight, Motion
 from gym_devilstick.mdp.step import simulate_impulse
 from gym_devilstick.model.array_ops import Real
-from gym_devilstick.model.dynamics import stack
+from gym_devilstick.model.dynamics import stack, unstack
 from gym_devilstick.model.jacobians import flight_jacobian, impulse_jacobian
+from gym_devilstick.model.parameters import Parameters
 from gym_devilstick.utils.validation import Array
 
 
 class ModelParams(NamedTuple):
-    """What a controller takes the world to be, in SI units."""
+    """The physical parameters that a controller assumes, in SI units."""
 
     mass: Real
     inertia: Real
@@ -26,41 +27,76 @@ class ModelParams(NamedTuple):
     friction: Real = 0.0
     offset_bias: Real = 0.0
 
+    @classmethod
+    def nominal(cls, parameters: Parameters) -> ModelParams:
+        """Return those of the paper's model, which has no friction and no bias."""
+        return cls(parameters.mass, parameters.inertia, parameters.gravity)
+
 
 class Jacobians(NamedTuple):
-    """The derivatives of z = (hx, hy, vx, vy, ω) at the next crossing."""
+    """The Jacobians of z = (hx, hy, vx, vy, ω) at the next crossing.
+
+    Attributes:
+        state: With respect to z before the impulse.
+        inputs: With respect to (I, r).
+        hidden: With respect to (1/m, 1/J, μ, the offset's bias).
+    """
 
     state: Array
     inputs: Array
-    """By (I, r)."""
     hidden: Array
-    """By (1/m, 1/J, μ, the offset's bias)."""
 
 
 def predict_flight(
-    task: TaskDefinition, belief: ModelParams, motion: Motion, cos: Real, sin: Real, impulse: Real, offset: Real
+    definition: TaskDefinition,
+    model_params: ModelParams,
+    motion: Motion,
+    cos: Real,
+    sin: Real,
+    impulse: Real,
+    offset: Real,
 ) -> Flight:
-    world = task.world._replace(mass=belief.mass, inertia=belief.inertia, gravity=belief.gravity)
-    draws = StepNoise() if np.any(belief.friction) or np.any(belief.offset_bias) else None
-    stick = HiddenParams(friction=belief.friction, offset_bias=belief.offset_bias)
-    return simulate_impulse(task.params, world, stick, motion, cos, sin, impulse, offset, draws)
+    """Predict one impulse and the flight that follows it, without noise."""
+    world = definition.world._replace(
+        mass=model_params.mass, inertia=model_params.inertia, gravity=model_params.gravity
+    )
+    hidden = HiddenParams(friction=model_params.friction, offset_bias=model_params.offset_bias)
+    # With no `StepNoise` at all, the step skips every disturbance. So friction and bias need one whose noise is zero.
+    is_disturbed = np.any(model_params.friction) or np.any(model_params.offset_bias)
+    noise = StepNoise() if is_disturbed else None
+    return simulate_impulse(definition.params, world, hidden, motion, cos, sin, impulse, offset, noise)
 
 
 def prediction_jacobians(
-    task: TaskDefinition, belief: ModelParams, before: Motion, cos: Real, sin: Real, result: Flight
+    definition: TaskDefinition, model_params: ModelParams, motion: Motion, cos: Real, sin: Real, flight: Flight
 ) -> Jacobians:
-    """Differentiate the `predict` that gave `result`."""
-    after, impulse, offset = result.motion, result.impulse, result.offset
-    along, sliding = stack(0.0, 0.0, cos, sin, 0.0), before.vx * cos + before.vy * sin
-    sticks = np.abs(sliding) < belief.friction * np.abs(impulse) / belief.mass
-    # While it slides, friction is an impulse along the stick, in proportion to |I|.
-    drag = -along * np.expand_dims(~sticks * np.sign(sliding) * np.sign(impulse) / belief.mass, -1)
-    by_state = np.eye(5) - np.reshape(sticks, (*np.shape(sticks), 1, 1)) * along[..., :, None] * along[..., None, :]
-    by_inputs = impulse_jacobian(cos, sin, impulse, offset, belief.mass, belief.inertia)
-    by_inputs[..., 0] += drag * np.expand_dims(belief.friction, -1)
-    by_hidden = np.zeros((*by_inputs.shape[:-1], 4))
-    by_hidden[..., :4, 0] = by_inputs[..., :4, 0] * np.expand_dims(impulse * belief.mass, -1)
-    by_hidden[..., 4, 1] = impulse * offset
-    by_hidden[..., 2], by_hidden[..., 3] = drag * np.expand_dims(impulse, -1), by_inputs[..., 1]
-    flight = flight_jacobian(after.vx, after.vy, result.flight_time, task.params.step_angle, belief.gravity)
-    return Jacobians(flight @ by_state, flight @ by_inputs, flight @ by_hidden)
+    """Return the Jacobians of the call of `predict_flight` that started from `motion` and returned `flight`."""
+    mass, inertia, gravity, friction, _ = model_params
+    impulse = flight.impulse
+    offset = flight.offset
+
+    # Friction acts along the stick. If it is strong enough, it removes all the velocity in that direction.
+    along_stick = stack(0.0, 0.0, cos, sin, 0.0)
+    sliding_speed = motion.vx * cos + motion.vy * sin
+    stops_sliding = np.abs(sliding_speed) < friction * np.abs(impulse) / mass
+    stops_sliding_mask = np.expand_dims(stops_sliding, (-2, -1))
+    by_state = np.eye(5) - stops_sliding_mask * along_stick[..., :, None] * along_stick[..., None, :]
+    # Otherwise it is an impulse of size μ·|I| against the sliding. `drag` is the change of z for each unit of μ·I.
+    drag = -along_stick * np.expand_dims(~stops_sliding * np.sign(sliding_speed) * np.sign(impulse) / mass, -1)
+
+    by_inputs = impulse_jacobian(cos, sin, impulse, offset, mass, inertia)
+    by_impulse, by_offset = unstack(by_inputs)  # These are views, so the next line changes `by_inputs`.
+    by_impulse += drag * np.expand_dims(friction, -1)
+
+    # The mass changes only the velocity, and the inertia changes only ω, which is the last component of z.
+    by_hidden = np.zeros((*by_impulse.shape, 4))
+    by_inverse_mass, by_inverse_inertia, by_friction, by_bias = unstack(by_hidden)
+    by_inverse_mass[..., :-1] = by_impulse[..., :-1] * np.expand_dims(impulse * mass, -1)
+    by_inverse_inertia[..., -1] = impulse * offset
+    by_friction[...] = drag * np.expand_dims(impulse, -1)
+    by_bias[...] = by_offset
+
+    # So far, these are the Jacobians of z just after the impulse. The chain rule takes them through the flight.
+    end = flight.motion
+    through_flight = flight_jacobian(end.vx, end.vy, flight.flight_time, definition.params.step_angle, gravity)
+    return Jacobians(through_flight @ by_state, through_flight @ by_inputs, through_flight @ by_hidden)

@@ -1,4 +1,4 @@
-"""The floor of every comparison."""
+"""A policy that acts at random, which gives the lowest score to compare with."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from gym_devilstick.utils.validation import Array
 
 
 class Random(Policy):
-    """Draws actions uniformly within the limits, from a generator of its own."""
+    """Draws actions uniformly within the limits, with its own random number generator."""
 
     def __init__(self, env: AnyEnv, seed: int | None = 0) -> None:
         super().__init__(env)

@@ -1,4 +1,4 @@
-"""The baselines' names, as `load_policy` and the command take them."""
+"""The names by which `load_policy` and the command line know the baselines."""
 
 from __future__ import annotations
 
@@ -29,5 +29,5 @@ BASELINES: dict[str, Callable[[AnyEnv], Policy]] = {
 
 
 def canonical_name(name: str) -> str:
-    """Return a policy's name as it is listed, however it was typed."""
+    """Return a policy's name in the form that is listed: in lower case, with hyphens and without spaces around it."""
     return name.strip().lower().replace("_", "-")

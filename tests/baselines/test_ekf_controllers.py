@@ -85,7 +85,7 @@ def test_the_oracle_reads_the_env_that_it_plays_in_and_is_set_apart():
     assert [line[:30] for line in str(report).splitlines() if line.startswith(("| told", "| lqr"))][1].startswith(
         "| told (yardstick"
     )
-    with pytest.raises(ValueError, match="these observations are another's"):
+    with pytest.raises(ValueError, match="these observations come from another env"):
         play(gym.make(ROUGH), oracle)
 
 
