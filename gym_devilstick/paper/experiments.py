@@ -15,7 +15,7 @@ from gym_devilstick.model.linear_control import lqr_gain
 
 START = (0.4, -1.2, 0.0, 6.1, -6.0, 9.0)
 FLIGHTS = 24
-PAPER_STEPS = (1e-3, 2e-3)
+PAPER_FD_STEPS = (1e-3, 2e-3)
 
 
 class ZeroDynamicsRun(NamedTuple):
@@ -32,12 +32,12 @@ class ZeroDynamicsRun(NamedTuple):
         return steps - steps % (self.period or 1)
 
     @property
-    def percent(self) -> float:
+    def drift_percent(self) -> float:
         """How far ω has drifted when θ is last back where it began."""
         return float(100 * (self.run.omega[self.steps] / self.run.omega[0] - 1))
 
 
-def _drifts(turns: float, period: int, *starts: tuple[float, float]) -> list[ZeroDynamicsRun]:
+def _simulate_zero_dynamics(turns: float, period: int, *starts: tuple[float, float]) -> list[ZeroDynamicsRun]:
     parameters = Parameters(step_angle=math.tau * turns)
     return [
         ZeroDynamicsRun(parameters, period, model.simulate_zero_dynamics(parameters, *start, 1200)) for start in starts
@@ -48,7 +48,7 @@ class Experiments:
     def __init__(self) -> None:
         self.parameters = p = Parameters()
         self.orbit = model.periodic_orbit(p, 8.0)
-        self.printed_design = model.design_icpm(self.orbit, fd_steps=PAPER_STEPS)
+        self.printed_design = model.design_icpm(self.orbit, fd_steps=PAPER_FD_STEPS)
         self.accurate_design = model.design_icpm(self.orbit)
 
         self.dvhc = self.dvhc_from(0.0)
@@ -60,10 +60,10 @@ class Experiments:
         self.aperiodic = model.simulate(tilted, model.constraint_state(tilted, 0.0, 8.0), FLIGHTS)
         self.aperiodic_as_printed = model.simulate(tilted, (0, -1, 0, 6.6538, -4.3954, 8), FLIGHTS)
 
-        self.sixths = _drifts(1 / 6, 6, (0, 8), (0.1, 8), (0.1, 30))
-        self.sixtieths = _drifts(1 / 60, 60, (0.1, 8))
-        self.sevenths = _drifts(3 / 7, 7, (0, 19), (0.1, 19), (0.1, 30))
-        self.irrational = _drifts(math.sqrt(2) / 5, 0, (0, 10), (0, 30))
+        self.sixths = _simulate_zero_dynamics(1 / 6, 6, (0, 8), (0.1, 8), (0.1, 30))
+        self.sixtieths = _simulate_zero_dynamics(1 / 60, 60, (0.1, 8))
+        self.sevenths = _simulate_zero_dynamics(3 / 7, 7, (0, 19), (0.1, 19), (0.1, 30))
+        self.irrational = _simulate_zero_dynamics(math.sqrt(2) / 5, 0, (0, 10), (0, 30))
 
     def dvhc_from(self, theta: float) -> Trajectory:
         return model.simulate(self.parameters, (*START[:2], theta, *START[3:]), FLIGHTS)

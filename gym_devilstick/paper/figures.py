@@ -20,17 +20,17 @@ from gym_devilstick.utils.validation import Array
 _INVARIANT, _STEP = r"$\bar E_k$ (s$^{-2}$)", "impulse $k$"
 
 
-def _wrapped(theta: Array) -> Array:
+def _wrap_angle(theta: Array) -> Array:
     """Return θ in (−π, π], with π itself safe from rounding."""
     return np.pi - (np.pi - theta + 1e-9) % (2 * np.pi)
 
 
-def _letter(panels: Iterable[Axes]) -> None:
+def _label_panels(panels: Iterable[Axes]) -> None:
     for letter, panel in zip(ascii_lowercase, panels, strict=False):
         panel.set_title(f"({letter})", loc="left")
 
 
-def _closed_loop(path: Path, title: str, run: Trajectory, *, errors: bool = True) -> None:
+def _draw_closed_loop(path: Path, title: str, run: Trajectory, *, errors: bool = True) -> None:
     theta, omega = run.states[:, 2], run.states[:, 5]
     rho, d_rho = model.constraint_errors(run.parameters, run.states)
     series = {r"$\rho_x$ (m)": rho[:, 0], r"$\rho_y$ (m)": rho[:, 1]}
@@ -40,17 +40,17 @@ def _closed_loop(path: Path, title: str, run: Trajectory, *, errors: bool = True
     rows = (len(series) + 1) // 2
     with figure(path, 8, 0.5 + 2.1 * rows) as drawing:
         panels = list(drawing.subplots(rows, 2).ravel())
-        _letter(panels)
+        _label_panels(panels)
         plane = panels.pop(-2)
         for panel, (label, values) in zip(panels, series.items(), strict=True):
             panel.plot(np.arange(1, len(values) + 1), values, "o-", color=BLUE, markersize=3.5, linewidth=0.8)
             panel.set(xlabel=_STEP, ylabel=label, xticks=range(1, 26, 6))
-        angles = _wrapped(theta) if errors else theta
+        angles = _wrap_angle(theta) if errors else theta
         turns = np.flatnonzero(np.diff(angles) < 0) + 1
         for part in zip(np.split(angles, turns), np.split(omega, turns), strict=True):
             plane.plot(*part, "o-", color=BLUE, markersize=3.5, linewidth=0.8)
         if run.orbit is not None:
-            points = _wrapped(run.orbit.states[:, 2]), run.orbit.states[:, 5]
+            points = _wrap_angle(run.orbit.states[:, 2]), run.orbit.states[:, 5]
             plane.plot(*points, "o", color=RED, markersize=5, label="target orbit")
             plane.legend(loc="lower center")
         plane.set(xlabel="θ (rad)", ylabel="ω (rad/s)")
@@ -58,7 +58,7 @@ def _closed_loop(path: Path, title: str, run: Trajectory, *, errors: bool = True
         drawing.suptitle(title)
 
 
-def _centre_of_mass(path: Path, run: Trajectory) -> None:
+def _draw_centre_of_mass(path: Path, run: Trajectory) -> None:
     with figure(path, 6.5, 6.5) as drawing:
         axes = drawing.subplots()
         draw_circle(axes, run.parameters.radius, RED)
@@ -67,7 +67,7 @@ def _centre_of_mass(path: Path, run: Trajectory) -> None:
         drawing.suptitle("The centre of mass under the ICPM")
 
 
-def _zero_dynamics(path: Path, title: str, drifts: list[ZeroDynamicsRun], insets: dict[int, int]) -> None:
+def _draw_zero_dynamics(path: Path, title: str, drifts: list[ZeroDynamicsRun], insets: dict[int, int]) -> None:
     """Draw a row for each run. `insets` gives, for some rows, how many steps to magnify."""
     with figure(path, 8, 0.5 + 3.1 * len(drifts)) as drawing:
         grid, panels = drawing.add_gridspec(len(drifts), 2, width_ratios=(1, 1.6)), []
@@ -93,20 +93,20 @@ def _zero_dynamics(path: Path, title: str, drifts: list[ZeroDynamicsRun], insets
                 inset.spines[:].set_visible(True)
                 inset.locator_params(axis="x", integer=True)
             panels += [polar, line]
-        _letter(panels)
+        _label_panels(panels)
         drawing.suptitle(f"Zero dynamics, {title}")
 
 
 def draw_all_figures(e: Experiments, out: Path) -> None:
-    _closed_loop(out / "dvhc.png", "The DVHC from θ₁ = 0", e.dvhc)
-    _closed_loop(out / "dvhc-off-grid.png", "The DVHC from θ₁ = 0.1, the printed start", e.dvhc_off_grid)
-    _closed_loop(
+    _draw_closed_loop(out / "dvhc.png", "The DVHC from θ₁ = 0", e.dvhc)
+    _draw_closed_loop(out / "dvhc-off-grid.png", "The DVHC from θ₁ = 0.1, the printed start", e.dvhc_off_grid)
+    _draw_closed_loop(
         out / "dvhc-same-errors.png", "The DVHC from θ₁ = 0.1, with the first run's errors", e.dvhc_same_errors
     )
-    _closed_loop(out / "icpm.png", "The ICPM stabilises the orbit with ω* = 8 rad/s", e.icpm)
-    _centre_of_mass(out / "centre-of-mass.png", e.icpm)
-    _closed_loop(out / "aperiodic.png", "Aperiodic motion with φ = π/2 − 0.01", e.aperiodic, errors=False)
-    _zero_dynamics(out / "zero-dynamics-6.png", "Δθ* = 2π/6", e.sixths, {0: 24, 2: 24})
-    _zero_dynamics(out / "zero-dynamics-60.png", "Δθ* = 2π/60", e.sixtieths, {})
-    _zero_dynamics(out / "zero-dynamics-rational.png", "Δθ* = 2π·3/7", e.sevenths, {0: 14, 2: 14})
-    _zero_dynamics(out / "zero-dynamics-irrational.png", "Δθ* = 2π·√2/5", e.irrational, {0: 60, 1: 60})
+    _draw_closed_loop(out / "icpm.png", "The ICPM stabilises the orbit with ω* = 8 rad/s", e.icpm)
+    _draw_centre_of_mass(out / "centre-of-mass.png", e.icpm)
+    _draw_closed_loop(out / "aperiodic.png", "Aperiodic motion with φ = π/2 − 0.01", e.aperiodic, errors=False)
+    _draw_zero_dynamics(out / "zero-dynamics-6.png", "Δθ* = 2π/6", e.sixths, {0: 24, 2: 24})
+    _draw_zero_dynamics(out / "zero-dynamics-60.png", "Δθ* = 2π/60", e.sixtieths, {})
+    _draw_zero_dynamics(out / "zero-dynamics-rational.png", "Δθ* = 2π·3/7", e.sevenths, {0: 14, 2: 14})
+    _draw_zero_dynamics(out / "zero-dynamics-irrational.png", "Δθ* = 2π·√2/5", e.irrational, {0: 60, 1: 60})

@@ -30,85 +30,85 @@ class ComparedValue(NamedTuple):
     note: str = ""
 
 
-def _listed(values: ArrayLike, digits: int = 6) -> str:
+def _format_numbers(values: ArrayLike, digits: int = 6) -> str:
     return ", ".join(f"{value if abs(value) > 1e-13 else 0:.{digits}g}" for value in np.ravel(values))
 
 
-def _numbers(quantity: str, paper: str, computed: ArrayLike, note: str = "") -> ComparedValue:
+def _compare_numbers(quantity: str, paper: str, computed: ArrayLike, note: str = "") -> ComparedValue:
     """Compare to the last digit that the paper prints. It prints whole numbers among others of 4 decimals."""
     agrees = all(
         abs(value - float(printed)) <= 0.5 * 10.0 ** (int(Decimal(printed).as_tuple().exponent) or -4)
         for printed, value in zip(paper.split(", "), np.ravel(computed), strict=True)
     )
-    return ComparedValue(quantity, paper, _listed(computed), agrees, note)
+    return ComparedValue(quantity, paper, _format_numbers(computed), agrees, note)
 
 
-def _matrix(name: str, printed: ArrayLike, computed: ArrayLike) -> ComparedValue:
+def _compare_matrix(name: str, printed: ArrayLike, computed: ArrayLike) -> ComparedValue:
     gap = float(np.abs(computed - np.asarray(printed)).max())
     return ComparedValue(f"{name}, with the paper's steps", "4 decimals", f"every entry within {gap:.1e}", gap <= 5e-5)
 
 
-def _controllers(e: Experiments) -> list[ComparedValue]:
+def _controller_rows(e: Experiments) -> list[ComparedValue]:
     design, row = e.printed_design, e.printed_design.row
     crossings = e.icpm.states[row :: len(e.orbit)]
     errors = np.linalg.norm(crossings - e.orbit.target(crossings[:, 2]), axis=1)
-    corrected = _listed(np.flatnonzero(errors > design.dead_zone) + 1)
+    corrected = _format_numbers(np.flatnonzero(errors > design.dead_zone) + 1)
     return [
-        _numbers("DVHC: ω after 24 impulses (rad/s)", "9.9963", e.dvhc.states[-1, 5]),
-        _numbers("DVHC: duration (s)", "2.91", e.dvhc.duration),
-        _numbers(
+        _compare_numbers("DVHC: ω after 24 impulses (rad/s)", "9.9963", e.dvhc.states[-1, 5]),
+        _compare_numbers("DVHC: duration (s)", "2.91", e.dvhc.duration),
+        _compare_numbers(
             "DVHC from θ₁ = 0.1: duration (s)",
             "3.05",
             e.dvhc_off_grid.duration,
             "This is the printed start. The next row is probably the one that the authors ran.",
         ),
-        _numbers(
+        _compare_numbers(
             "the same, with the first run's ρ₁, Dρ₁ (s)",
             "3.05",
             e.dvhc_same_errors.duration,
-            f"With those errors and ω₁ = 9, the start is {_listed(e.dvhc_same_errors.states[0], 5)}.",
+            f"With those errors and ω₁ = 9, the start is {_format_numbers(e.dvhc_same_errors.states[0], 5)}.",
         ),
-        _numbers("orbit at θ = 0: vx (m/s)", "6.6159", e.orbit.states[0, 3]),
-        _numbers("orbit at θ = 0: vy (m/s)", "-4.4168", e.orbit.states[0, 4], "Two digits look transposed."),
-        _numbers("z* at θ = π/3", "0.8660, -0.5000, 6.6159, 3.1777, 8", design.fixed_point),
-        _numbers("I* (N·s), r* (m)", "0.7639, -0.0041", [e.orbit.impulses[row], e.orbit.offsets[row]]),
-        _matrix("A", PRINTED_A, design.A),
-        _matrix("B", PRINTED_B, design.B),
-        _matrix("K", PRINTED_K, design.K),
-        _numbers(
+        _compare_numbers("orbit at θ = 0: vx (m/s)", "6.6159", e.orbit.states[0, 3]),
+        _compare_numbers("orbit at θ = 0: vy (m/s)", "-4.4168", e.orbit.states[0, 4], "Two digits look transposed."),
+        _compare_numbers("z* at θ = π/3", "0.8660, -0.5000, 6.6159, 3.1777, 8", design.fixed_point),
+        _compare_numbers("I* (N·s), r* (m)", "0.7639, -0.0041", [e.orbit.impulses[row], e.orbit.offsets[row]]),
+        _compare_matrix("A", PRINTED_A, design.A),
+        _compare_matrix("B", PRINTED_B, design.B),
+        _compare_matrix("K", PRINTED_K, design.K),
+        _compare_numbers(
             "B₂, with accurate derivatives: last entry",
             "-33.4632",
             e.accurate_design.B[4, 1],
             "The paper's forward differences (steps 1e-3 and 2e-3) carry a 10 % truncation error.",
         ),
-        _numbers("ICPM: duration (s)", "4.05", e.icpm.duration),
+        _compare_numbers("ICPM: duration (s)", "4.05", e.icpm.duration),
         ComparedValue(
             "ICPM: turns with a correction",
             "1, 2, 3",
             corrected,
             corrected == "1, 2, 3",
-            f"‖e‖ is {_listed(errors, 3)}, and the dead zone {design.dead_zone:g}.",
+            f"‖e‖ is {_format_numbers(errors, 3)}, and the dead zone {design.dead_zone:g}.",
         ),
-        _numbers(
+        _compare_numbers(
             "aperiodic: hx, hy at the start (m)",
             "0, -1",
             e.aperiodic.states[0, :2],
             f"The paper rounds to (0, −1), from where the run takes {e.aperiodic_as_printed.duration:.3f} s.",
         ),
-        _numbers("aperiodic: vx, vy at the start (m/s)", "6.6538, -4.3954", e.aperiodic.states[0, 3:5]),
-        _numbers(
+        _compare_numbers("aperiodic: vx, vy at the start (m/s)", "6.6538, -4.3954", e.aperiodic.states[0, 3:5]),
+        _compare_numbers(
             "aperiodic: duration (s)", "3.50", e.aperiodic.duration, f"ω ends at {e.aperiodic.states[-1, 5]:.4f}."
         ),
     ]
 
 
-def _claims(e: Experiments) -> list[ComparedValue]:
+def _claim_rows(e: Experiments) -> list[ComparedValue]:
     a, b = e.accurate_design.A, e.accurate_design.B
     controllable = model.is_controllable(a, b)
     values = np.linalg.svd(model.controllability_matrix(a, b), compute_uv=False)
     negligible = int(np.sum(values < 1e-7 * values[0]))
     note = (
-        f"The controllability matrix has singular values {_listed(values[: len(values) - negligible], 2)}, and "
+        f"The controllability matrix has singular values {_format_numbers(values[: len(values) - negligible], 2)}, and "
         f"{negligible} that are rounding error. The pair is "
         f"{'' if model.is_stabilisable(a, b) else 'not '}stabilisable."
     )
@@ -122,20 +122,25 @@ def _claims(e: Experiments) -> list[ComparedValue]:
     return rows
 
 
-def _zero_dynamics(e: Experiments) -> list[ComparedValue]:
+def _zero_dynamics_rows(e: Experiments) -> list[ComparedValue]:
     slow, whole = e.sixths[1], "Measured over {} steps, the last whole period."
     return [
-        _numbers("N = 6 from (0.1, 8): drift (%)", "-7.48", slow.percent),
-        _numbers("N = 6 from (0.1, 8): steps in whole turns", "516", slow.steps, str(slow.run.stop)),
-        _numbers("N = 6 from (0.1, 30): drift (%)", "-5.05e-5", e.sixths[2].percent, "Only the exponent differs."),
-        _numbers(
-            "3/7 turn from (0.1, 19): drift (%)", "8.41", e.sevenths[1].percent, whole.format(e.sevenths[1].steps)
+        _compare_numbers("N = 6 from (0.1, 8): drift (%)", "-7.48", slow.drift_percent),
+        _compare_numbers("N = 6 from (0.1, 8): steps in whole turns", "516", slow.steps, str(slow.run.stop)),
+        _compare_numbers(
+            "N = 6 from (0.1, 30): drift (%)", "-5.05e-5", e.sixths[2].drift_percent, "Only the exponent differs."
         ),
-        _numbers(
-            "3/7 turn from (0.1, 30): drift (%)", "5.54e-3", e.sevenths[2].percent, "Only the first digit differs."
+        _compare_numbers(
+            "3/7 turn from (0.1, 19): drift (%)", "8.41", e.sevenths[1].drift_percent, whole.format(e.sevenths[1].steps)
+        ),
+        _compare_numbers(
+            "3/7 turn from (0.1, 30): drift (%)",
+            "5.54e-3",
+            e.sevenths[2].drift_percent,
+            "Only the first digit differs.",
         ),
     ]
 
 
 def compared_values(experiments: Experiments) -> list[ComparedValue]:
-    return [*_controllers(experiments), *_claims(experiments), *_zero_dynamics(experiments)]
+    return [*_controller_rows(experiments), *_claim_rows(experiments), *_zero_dynamics_rows(experiments)]

@@ -50,8 +50,8 @@ class Match:
         row = orbit.nearest(self.played.trajectory.states[-1, 2])
         self.choice = self._normalised(stack(orbit.impulses[row], orbit.offsets[row]))
         if not self.over:
-            self._advised = self._stepper.advice()
-            self.advice = np.clip(self._normalised(self.definition.inputs_of(self._advised)), -1, 1)
+            self._policy_action = self._stepper.advice()
+            self.advice = np.clip(self._normalised(self.definition.inputs_of(self._policy_action)), -1, 1)
 
     def _normalised(self, inputs: Array) -> Array:
         return np.asarray((inputs - self.definition.input_centre) / self.definition.input_scales)
@@ -61,7 +61,7 @@ class Match:
         return unstack(choices * self.definition.input_scales + self.definition.input_centre)
 
     def strike(self, *, by_policy: bool = False) -> None:
-        self._stepper.step(self._advised if by_policy else self._task.action_for(*self.inputs(self.choice)))
+        self._stepper.step(self._policy_action if by_policy else self._task.action_for(*self.inputs(self.choice)))
         self.helped += by_policy
         self._prepare_next_choice()
 

@@ -27,7 +27,7 @@ class Screen:
         self._scene = Scene(self.match.definition.parameters, self.match.definition.orbit, panel.WIDTH)
 
     def _start(self, seed: int) -> None:
-        self.match, self._time, self._automatic = self._begin(seed), 0.0, False
+        self.match, self._time, self._autoplay = self._begin(seed), 0.0, False
         self._pad: Frame | None = None
 
     def run(self) -> None:
@@ -44,11 +44,11 @@ class Screen:
 
     def _strike(self) -> None:
         if not self.match.over:
-            self.match.strike(by_policy=self._automatic)
+            self.match.strike(by_policy=self._autoplay)
             self._pad = None
 
     def _handle_event(self, event: pygame.Event) -> None:
-        match, may_choose = self.match, not (self._flying or self._automatic)
+        match, may_choose = self.match, not (self._flying or self._autoplay)
         if event.type == pygame.MOUSEMOTION or (event.type == pygame.MOUSEBUTTONDOWN and event.button == 1):
             if may_choose and (choice := panel.choice_at(event.pos[0] - panel.WIDTH, event.pos[1])) is not None:
                 match.choice = choice
@@ -64,21 +64,21 @@ class Screen:
         elif event.key == pygame.K_h:
             self._hint = not self._hint
         elif event.key == pygame.K_a:
-            self._automatic = not self._automatic
+            self._autoplay = not self._autoplay
         elif event.key in (pygame.K_r, pygame.K_n):
             self._start(match.seed + (event.key == pygame.K_n))
 
     def _frames(self) -> Iterator[Frame]:
         while True:
             self._time += 1 / FPS
-            if self._automatic and not self._flying:
+            if self._autoplay and not self._flying:
                 self._strike()
             self._time = min(self._time, self.match.played.trajectory.times[-1])
             yield self._frame()
 
     def _frame(self) -> Frame:
         match, trajectory, title = self.match, self.match.played.trajectory, f"seed {self.match.seed}"
-        choosing = not (match.over or self._flying or self._automatic)
+        choosing = not (match.over or self._flying or self._autoplay)
         if choosing:
             self._pad = panel.draw_reward_map(match) if self._pad is None else self._pad
             choices = {panel.ADVICE: match.advice} if self._hint else {}
@@ -89,6 +89,6 @@ class Screen:
         else:
             view = self._scene.draw(trajectory, self._time, title=title)
         side = panel.draw_panel(
-            match, self._pad if choosing else None, self._name, hint=self._hint, automatic=self._automatic
+            match, self._pad if choosing else None, self._name, hint=self._hint, automatic=self._autoplay
         )
         return np.hstack([view, side])

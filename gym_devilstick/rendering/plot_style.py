@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 BLUE, RED, GREY = "#0072b2", "#d62828", "#8a94a3"
-_KNOWN = {
+_POLICY_COLOURS = {
     "random": GREY,
     "dvhc": "#cc79a7",
     "icpm": "#e69f00",
@@ -28,7 +28,7 @@ _KNOWN = {
     "oracle": "#a6a619",
     "apg": "#d62828",
 }
-_OTHERS = ("#17a2b8", "#e0457b", "#4d5d8f", "#5b8c2a", "#b8860b", "#b07fd6")
+_OTHER_COLOURS = ("#17a2b8", "#e0457b", "#4d5d8f", "#5b8c2a", "#b8860b", "#b07fd6")
 _STYLE = {
     "font.size": 10,
     "axes.titlesize": 10,
@@ -46,8 +46,10 @@ _STYLE = {
 def colours(names: Iterable[str]) -> dict[str, str]:
     """Give each policy a colour; a built-in one has the same in every plot."""
     names = list(names)
-    others = [name for name in names if name not in _KNOWN]
-    return {name: _KNOWN.get(name) or _OTHERS[others.index(name) % len(_OTHERS)] for name in names}
+    others = [name for name in names if name not in _POLICY_COLOURS]
+    return {
+        name: _POLICY_COLOURS.get(name) or _OTHER_COLOURS[others.index(name) % len(_OTHER_COLOURS)] for name in names
+    }
 
 
 def check_plot(path: PathLike | None) -> Path | None:

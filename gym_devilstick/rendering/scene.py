@@ -15,8 +15,8 @@ from gym_devilstick.rendering.canvas import Canvas, Colour, Frame, Point, blend
 from gym_devilstick.utils.frame_rate import FPS, TRAIL_SECONDS
 from gym_devilstick.utils.validation import Array
 
-PAPER, BAND, GRID = (252, 252, 250), (240, 242, 244), (238, 239, 239)
-INK, MUTED, CIRCLE, GHOST = (33, 41, 54), (100, 110, 124), (200, 208, 218), (196, 205, 217)
+BACKGROUND, PANEL, GRID = (252, 252, 250), (240, 242, 244), (238, 239, 239)
+DARK, GREY, CIRCLE, LIGHT_GREY = (33, 41, 54), (100, 110, 124), (200, 208, 218), (196, 205, 217)
 TRAIL, HEAD, TAIL = (52, 130, 214), (245, 158, 11), (14, 116, 190)
 ARROW, DROP, PUSH = (5, 150, 105), (214, 40, 40), (147, 51, 234)
 PUSH_SECONDS = 0.6
@@ -28,7 +28,7 @@ def _centres(states: Array) -> list[Point]:
     return list((states[:, 0] + 1j * states[:, 1]).tolist())
 
 
-def _struck(trajectory: Trajectory, index: int) -> Array:
+def _state_after_impulse(trajectory: Trajectory, index: int) -> Array:
     """Return the state in which a flight began. If the stick was moved, that is not where the last one ended."""
     began, ends = trajectory.times[index : index + 2]
     return trajectory.at(np.nextafter(began, ends)) if ends > began else np.asarray(trajectory.states[index + 1])
@@ -56,23 +56,23 @@ class Scene:
             reach = max(reach, float(np.abs(np.array(arcs[:2])).max()))
             self._typical_impulse = float(np.abs(orbit.impulses).max())
         self._extent = 1.08 * (reach + parameters.length / 2)
-        self._backdrop = self._draw_backdrop(self._extent)
+        self._background = self._draw_background(self._extent)
 
-    def _draw_backdrop(self, extent: float) -> Frame:
+    def _draw_background(self, extent: float) -> Frame:
         frame = np.empty((self.size[1], self.size[0], 3), np.uint8)
         canvas = Canvas(frame, extent)
-        canvas.fill_rectangle(0, 0, 512, 600, PAPER)
+        canvas.fill_rectangle(0, 0, 512, 600, BACKGROUND)
         cell = 10.0 ** math.floor(math.log10(extent / 1.2))
         for index in range(-int(extent / cell), int(extent / cell) + 1):
             at = 256 + index * cell / canvas.pixel
             canvas.fill_rectangle(at, 0, 1, 512, GRID)
             canvas.fill_rectangle(0, at, 512, 1, GRID)
-        canvas.fill_rectangle(14, 498, cell / canvas.pixel, 2, MUTED)
-        canvas.draw_text(f"{cell:g} m", 14, 483, MUTED, 11, align=0)
+        canvas.fill_rectangle(14, 498, cell / canvas.pixel, 2, GREY)
+        canvas.draw_text(f"{cell:g} m", 14, 483, GREY, 11, align=0)
         canvas.draw_circle(self._parameters.radius, CIRCLE, 2)
         if self._orbit is not None:
             for state in self._orbit.states[:: math.ceil(len(self._orbit) / 60)]:
-                self._draw_ghost(canvas, state, GHOST)
+                self._draw_pose(canvas, state, LIGHT_GREY)
         return frame
 
     def draw(
@@ -102,7 +102,7 @@ class Scene:
         needed = 1.1 * (max(abs(state[0]), abs(state[1])) + self._parameters.length / 2)
         excess = max(0.0, needed / self._extent - 0.9)
         extent = self._extent * (1 + excess**2 / 0.4 if excess < 0.2 else 0.9 + excess)
-        frame = self._backdrop.copy() if excess == 0 else self._draw_backdrop(extent)
+        frame = self._background.copy() if excess == 0 else self._draw_background(extent)
 
         canvas = Canvas(frame, extent)
         self._draw_trail(canvas, trajectory, time)
@@ -112,39 +112,39 @@ class Scene:
             self._draw_preview(canvas, *preview)
         elif step:
             self._draw_impulse(canvas, trajectory, step - 1, time)
-        self._draw_stick(canvas, state, DROP if dropped else INK)
+        self._draw_stick(canvas, state, DROP if dropped else DARK)
         self._draw_pushes(canvas, trajectory, step, time)
         self._draw_readout(canvas, trajectory, time, state, step, first_step)
         if title:
-            canvas.draw_text(title if len(title) <= 44 else "..." + title[-41:], 14, 12, INK, 18, align=0)
+            canvas.draw_text(title if len(title) <= 44 else "..." + title[-41:], 14, 12, DARK, 18, align=0)
         if dropped:
             reason = str(trajectory.stop)
             canvas.fill_rectangle(318, 474, 180, 26, DROP)
-            canvas.draw_text(f"dropped: {reason}" if len(reason) < 16 else "ended early", 408, 480, PAPER, 14)
+            canvas.draw_text(f"dropped: {reason}" if len(reason) < 16 else "ended early", 408, 480, BACKGROUND, 14)
         elif over:
-            canvas.fill_rectangle(318, 474, 180, 26, MUTED)
-            canvas.draw_text("episode over, still up", 408, 480, PAPER, 14)
+            canvas.fill_rectangle(318, 474, 180, 26, GREY)
+            canvas.draw_text("episode over, still up", 408, 480, BACKGROUND, 14)
         return frame
 
-    def _ends(self, state: Array) -> tuple[Point, Point]:
+    def _centre_and_half_axis(self, state: Array) -> tuple[Point, Point]:
         """Return the centre, and the way from it to the stick's head."""
         return complex(state[0], state[1]), cmath.rect(self._parameters.length / 2, state[2])
 
-    def _girth(self, canvas: Canvas) -> float:
+    def _stick_width(self, canvas: Canvas) -> float:
         """Return the stick's width in pixels, which thins as the view widens."""
         return min(7.0, max(3.0, self._parameters.length / canvas.pixel / 10))
 
-    def _draw_ghost(self, canvas: Canvas, state: Array, colour: Colour) -> None:
-        (centre, half), girth = self._ends(state), self._girth(canvas)
+    def _draw_pose(self, canvas: Canvas, state: Array, colour: Colour) -> None:
+        (centre, half), girth = self._centre_and_half_axis(state), self._stick_width(canvas)
         canvas.draw_rounded_line(centre - half, centre + half, colour, 0.7 * girth)
         canvas.draw_dot(centre + half, colour, 0.7 * girth)
 
     def _draw_stick(self, canvas: Canvas, state: Array, colour: Colour) -> None:
-        (centre, half), girth = self._ends(state), self._girth(canvas)
+        (centre, half), girth = self._centre_and_half_axis(state), self._stick_width(canvas)
         canvas.draw_rounded_line(centre - half, centre + half, colour, girth)
         canvas.draw_rounded_line(centre - half, centre - 0.72 * half, TAIL, 1.2 * girth)
         canvas.draw_dot(centre + half, HEAD, girth)
-        canvas.draw_dot(centre, PAPER, 0.25 * girth)
+        canvas.draw_dot(centre, BACKGROUND, 0.25 * girth)
 
     def _draw_trail(self, canvas: Canvas, trajectory: Trajectory, time: float) -> None:
         times, start = trajectory.times, max(time - TRAIL_SECONDS, float(trajectory.times[0]))
@@ -153,7 +153,7 @@ class Scene:
         opacities = (1 - (time - moments[1:]) / TRAIL_SECONDS) ** 1.5
         for (older, newer), opacity in zip(pairwise(_centres(trajectory.at(moments))), opacities.tolist(), strict=True):
             if opacity > 0.06:
-                canvas.draw_line(older, newer, blend(TRAIL, PAPER, opacity), 2)
+                canvas.draw_line(older, newer, blend(TRAIL, BACKGROUND, opacity), 2)
 
     def _draw_fall(self, canvas: Canvas, trajectory: Trajectory, time: float, extent: float) -> None:
         """Show where a dropped stick goes, since its episode ends before it gets there."""
@@ -161,20 +161,22 @@ class Scene:
         span = math.sqrt(2 * extent / gravity) if gravity else 1.0
         fall = trajectory.at(time + span * np.linspace(0, 1, 37)[1:])
         for index, centre in enumerate(_centres(fall)):
-            colour = blend(DROP, PAPER, 0.5 - 0.4 * index / len(fall))
+            colour = blend(DROP, BACKGROUND, 0.5 - 0.4 * index / len(fall))
             canvas.draw_dot(centre, colour, 2)
             if index % 6 == 5:
-                self._draw_ghost(canvas, fall[index], colour)
+                self._draw_pose(canvas, fall[index], colour)
 
     def _draw_impulse(self, canvas: Canvas, trajectory: Trajectory, index: int, time: float) -> None:
         """Draw the arrow with its tip on the point of contact, and the stick as it was when struck."""
-        state = _struck(trajectory, index)
+        state = _state_after_impulse(trajectory, index)
         began, ends = trajectory.times[index : index + 2]
         opacity = 1 - 0.55 * (time - began) / (ends - began) if ends > began else 1.0
-        self._draw_ghost(canvas, state, blend(MUTED, GHOST, 0.8 * opacity))
-        self._draw_strike(canvas, trajectory, index, state, blend(ARROW, PAPER, opacity))
+        self._draw_pose(canvas, state, blend(GREY, LIGHT_GREY, 0.8 * opacity))
+        self._draw_impulse_arrow(canvas, trajectory, index, state, blend(ARROW, BACKGROUND, opacity))
 
-    def _draw_strike(self, canvas: Canvas, trajectory: Trajectory, index: int, state: Array, colour: Colour) -> None:
+    def _draw_impulse_arrow(
+        self, canvas: Canvas, trajectory: Trajectory, index: int, state: Array, colour: Colour
+    ) -> None:
         if (impulse := float(trajectory.impulses[index])) == 0:
             return
         along = cmath.rect(1, state[2])
@@ -185,15 +187,15 @@ class Scene:
 
     def _draw_preview(self, canvas: Canvas, target: Array, flights: Mapping[Colour, Trajectory]) -> None:
         centre = complex(target[0], target[1])
-        canvas.draw_dot(centre, blend(TRAIL, PAPER, 0.2), 17)
-        self._draw_ghost(canvas, target, TRAIL)
+        canvas.draw_dot(centre, blend(TRAIL, BACKGROUND, 0.2), 17)
+        self._draw_pose(canvas, target, TRAIL)
         spot = 1.3 * centre / canvas.pixel
         canvas.draw_text("target", 256 + spot.real, 249 - spot.imag, TRAIL, 13)
         for colour, flight in flights.items():
             for point in _centres(flight.at(np.linspace(0, flight.duration, 16))):
                 canvas.draw_dot(point, colour, 1.6)
-            self._draw_ghost(canvas, flight.states[1], DROP if flight.stop else colour)
-            self._draw_strike(canvas, flight, 0, flight.states[0], colour)
+            self._draw_pose(canvas, flight.states[1], DROP if flight.stop else colour)
+            self._draw_impulse_arrow(canvas, flight, 0, flight.states[0], colour)
 
     def _draw_pushes(self, canvas: Canvas, trajectory: Trajectory, step: int, time: float) -> None:
         """Draw each recent push as an arrow from where it came, and name the size of the last."""
@@ -201,8 +203,8 @@ class Scene:
             return
         first, label = int(np.searchsorted(trajectory.times, time - PUSH_SECONDS)), None
         for index in (first + np.flatnonzero(trajectory.pushes[first:step].any(axis=1))).tolist():
-            push, state = complex(*trajectory.pushes[index]), _struck(trajectory, index)
-            colour = blend(PUSH, PAPER, 1 - 0.7 * (time - trajectory.times[index]) / PUSH_SECONDS)
+            push, state = complex(*trajectory.pushes[index]), _state_after_impulse(trajectory, index)
+            colour = blend(PUSH, BACKGROUND, 1 - 0.7 * (time - trajectory.times[index]) / PUSH_SECONDS)
             forward, length = cmath.rect(canvas.pixel, cmath.phase(push)), 24 + min(25 * abs(push), 90)
             _draw_arrow(canvas, complex(state[0], state[1]) + length * forward, forward, length, colour)
             label = f"push {abs(push):.2g} m/s", colour
@@ -229,8 +231,8 @@ class Scene:
             ("r (mm)", offset),
             error,
         ]
-        canvas.fill_rectangle(0, 512, 512, 88, BAND)
+        canvas.fill_rectangle(0, 512, 512, 88, PANEL)
         for index, (label, value) in enumerate(columns):
             x = 512 * (index + 0.5) / len(columns)
-            canvas.draw_text(label, x, 524, MUTED, 12)
-            canvas.draw_text(value, x, 544, INK, 18)
+            canvas.draw_text(label, x, 524, GREY, 12)
+            canvas.draw_text(value, x, 544, DARK, 18)

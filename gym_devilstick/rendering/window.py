@@ -13,7 +13,7 @@ from gym_devilstick.rendering.canvas import Frame
 from gym_devilstick.rendering.pygame_import import pygame
 from gym_devilstick.utils.frame_rate import FPS
 
-_open: weakref.WeakSet[Window] = weakref.WeakSet()
+_windows: weakref.WeakSet[Window] = weakref.WeakSet()
 
 
 def has_display() -> bool:
@@ -32,7 +32,7 @@ class Window:
     """Each has an SDL window of its own, so closing one leaves the others drawing. Once closed, it stays so."""
 
     def __init__(self, size: tuple[int, int], listener: Callable[[pygame.Event], None] = lambda _: None) -> None:
-        self._size, self._due, self._listener = size, 0.0, listener
+        self._size, self._deadline, self._listener = size, 0.0, listener
         self._window: pygame.Window | None = None
         self.closed = not has_display()
         if self.closed:
@@ -40,7 +40,7 @@ class Window:
                 "There is no display to draw on. Use render_mode='rgb_array_list', or `devilstick rollout --video`.",
                 stacklevel=2,
             )
-        _open.add(self)
+        _windows.add(self)
 
     def play(self, frames: Iterable[Frame]) -> None:
         """Show each frame for 1/FPS s, or stop at once if the user closes the window."""
@@ -54,10 +54,10 @@ class Window:
             self._window.get_surface().blit(pygame.image.frombuffer(frame.data, self._size, "RGB"), (0, 0))
             now = time.perf_counter()
             # Deadlines keep true speed; after a pause, such as a slow policy's, it does not rush to catch up.
-            self._due = max(self._due + 1 / FPS, now - 2 / FPS)
-            time.sleep(max(0.0, self._due - now))
+            self._deadline = max(self._deadline + 1 / FPS, now - 2 / FPS)
+            time.sleep(max(0.0, self._deadline - now))
             self._window.flip()
-            self._drain_events()
+            self._handle_events()
             if self.closed:
                 return
 
@@ -69,13 +69,13 @@ class Window:
     @staticmethod
     def _forget_windows() -> None:
         """Gymnasium's own envs call pygame.quit() when they close, which takes our windows too. They reopen."""
-        for window in _open:
+        for window in _windows:
             window._window = None  # noqa: SLF001
 
-    def _drain_events(self) -> None:
+    def _handle_events(self) -> None:
         for event in pygame.event.get():
             closes = event.type == pygame.WINDOWCLOSE or (event.type == pygame.KEYDOWN and event.key == pygame.K_ESCAPE)
-            for window in list(_open):
+            for window in list(_windows):
                 meant = window._window is getattr(event, "window", self._window)  # noqa: SLF001
                 if event.type == pygame.QUIT or (closes and meant):
                     window.close()

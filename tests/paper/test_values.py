@@ -71,7 +71,7 @@ def test_the_aperiodic_run(e):
 def test_the_drifts(e):
     drifts = [*e.sixths[1:], *e.sevenths[1:]]
     assert [drift.steps for drift in drifts] == [516, 1200, 1197, 1197]
-    assert [drift.percent for drift in drifts] == approx([-7.4799, -5.0475e-8, 8.4108, 4.5355e-3], rel=1e-4)
+    assert [drift.drift_percent for drift in drifts] == approx([-7.4799, -5.0475e-8, 8.4108, 4.5355e-3], rel=1e-4)
     assert e.sixths[1].run.stop.startswith("Step 519 has no real root")
 
 

@@ -30,7 +30,7 @@ def played(cli, monkeypatch):
 
         def scripted(screen):
             for frame in frames(screen):
-                if not screen._flying and (screen.match.over or not screen._automatic):
+                if not screen._flying and (screen.match.over or not screen._autoplay):
                     seen.append((frame, screen.match.choice.copy(), screen.match.played))
                     pygame.event.post(pending.pop(0))
                 yield frame
