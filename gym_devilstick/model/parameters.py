@@ -56,10 +56,8 @@ class Parameters:
     ) -> None:
         mass = check_number("mass", mass, *RANGES["mass"])
         length = check_number("length", length, 1e-6, 1e6)
-        if inertia is None:
-            inertia = mass * length**2 / 12
-        else:
-            inertia = check_number("inertia", inertia, *RANGES["inertia"])
+        uniform_rod_inertia = mass * length**2 / 12
+        inertia = uniform_rod_inertia if inertia is None else check_number("inertia", inertia, *RANGES["inertia"])
         # A frozen dataclass refuses ordinary assignment, so the fields go straight into its dictionary.
         vars(self).update(
             mass=mass,

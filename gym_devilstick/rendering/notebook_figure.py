@@ -1,4 +1,4 @@
-"""A figure that a notebook shows by itself, although pyplot does not know of it."""
+"""A matplotlib figure that a notebook displays although it was not made with pyplot."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""What all plots share. They use no pyplot, so they need no display and leave the user's figures alone."""
+"""The style of all plots. They do not use pyplot, so they need no display and do not affect the user's figures."""
 
 from __future__ import annotations
 
@@ -13,7 +13,9 @@ from gym_devilstick.utils.files import PathLike, atomic_write, writable_file
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-BLUE, RED, GREY = "#0072b2", "#d62828", "#8a94a3"
+BLUE = "#0072b2"
+RED = "#d62828"
+GREY = "#8a94a3"
 _POLICY_COLOURS = {
     "random": GREY,
     "dvhc": "#cc79a7",
@@ -44,23 +46,29 @@ _STYLE = {
 
 
 def colours(names: Iterable[str]) -> dict[str, str]:
-    """Give each policy a colour; a built-in one has the same in every plot."""
+    """Return a colour for each policy. A built-in policy has the same colour in every plot."""
     names = list(names)
     others = [name for name in names if name not in _POLICY_COLOURS]
-    return {
-        name: _POLICY_COLOURS.get(name) or _OTHER_COLOURS[others.index(name) % len(_OTHER_COLOURS)] for name in names
-    }
+    colour_of = {}
+    for name in names:
+        if name in _POLICY_COLOURS:
+            colour_of[name] = _POLICY_COLOURS[name]
+        else:
+            colour_of[name] = _OTHER_COLOURS[others.index(name) % len(_OTHER_COLOURS)]
+    return colour_of
 
 
 def check_plot(path: PathLike | None) -> Path | None:
-    """Refuse a plot that could not be written, before the work that leads up to it."""
+    """Raise an error if a plot cannot be drawn, or written to `path`. Call this before any long computation."""
     require_extra("Plotting", "matplotlib")
-    return None if path is None else writable_file(path, (".png", ".pdf", ".svg"))
+    if path is None:
+        return None
+    return writable_file(path, (".png", ".pdf", ".svg"))
 
 
 @contextmanager
 def figure(path: PathLike | None, width: float, height: float) -> Iterator[Figure]:
-    """Yield a matplotlib figure of this size in inches, and save it when the block ends, if there is a `path`."""
+    """Yield a matplotlib figure of this size in inches. If there is a `path`, save it there when the block ends."""
     file = check_plot(path)
     from matplotlib import style
 
@@ -70,7 +78,8 @@ def figure(path: PathLike | None, width: float, height: float) -> Iterator[Figur
         drawing = InlineFigure((width, height), layout="constrained")
         yield drawing
         if file is None:
-            drawing.draw_without_rendering()  # ticks are made at the first drawing, and take the style then
+            # matplotlib creates the ticks when it first draws, so that must happen while the style applies.
+            drawing.draw_without_rendering()
             return
-        with atomic_write(file) as scratch:
-            drawing.savefig(scratch, dpi=120)
+        with atomic_write(file) as temporary_file:
+            drawing.savefig(temporary_file, dpi=120)

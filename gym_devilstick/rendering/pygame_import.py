@@ -1,4 +1,4 @@
-"""pygame, imported without its greeting."""
+"""Imports pygame without its welcome message, and checks that it is a recent pygame-ce."""
 
 import os
 
@@ -8,7 +8,7 @@ import pygame
 
 if not (getattr(pygame, "IS_CE", False) and hasattr(pygame.draw, "aacircle")):
     raise ImportError(
-        "Drawing needs pygame-ce, which classic pygame or an older release has replaced. Mend it with: "
+        "Drawing needs a recent pygame-ce, but classic pygame or an older release is installed. To fix this, run: "
         "pip uninstall -y pygame && pip install --upgrade --force-reinstall pygame-ce",
         name="pygame",
     )

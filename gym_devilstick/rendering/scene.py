@@ -1,4 +1,4 @@
-"""One frame: a trajectory at a moment of its time."""
+"""Draws one frame: the stick of a trajectory at a given time, with a row of numbers below it."""
 
 from __future__ import annotations
 
@@ -6,74 +6,108 @@ import cmath
 import math
 from collections.abc import Mapping
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from gym_devilstick.model import Orbit, Parameters, Trajectory, constraint_state
 from gym_devilstick.model.dynamics import free_flight, unstack
-from gym_devilstick.rendering.canvas import Canvas, Colour, Frame, Point, blend
+from gym_devilstick.model.parameters import OMEGA, POSITION, THETA
+from gym_devilstick.rendering.canvas import LAYOUT_WIDTH, Canvas, Colour, Frame, Point, blend
 from gym_devilstick.utils.frame_rate import FPS, TRAIL_SECONDS
 from gym_devilstick.utils.validation import Array
 
-BACKGROUND, PANEL, GRID = (252, 252, 250), (240, 242, 244), (238, 239, 239)
-DARK, GREY, CIRCLE, LIGHT_GREY = (33, 41, 54), (100, 110, 124), (200, 208, 218), (196, 205, 217)
-TRAIL, HEAD, TAIL = (52, 130, 214), (245, 158, 11), (14, 116, 190)
-ARROW, DROP, PUSH = (5, 150, 105), (214, 40, 40), (147, 51, 234)
+BACKGROUND = (252, 252, 250)
+PANEL = (240, 242, 244)
+GRID = (238, 239, 239)
+DARK = (33, 41, 54)
+GREY = (100, 110, 124)
+LIGHT_GREY = (196, 205, 217)
+CIRCLE = (200, 208, 218)
+TRAIL = (52, 130, 214)
+HEAD = (245, 158, 11)
+TAIL = (14, 116, 190)
+ARROW = (5, 150, 105)
+DROP = (214, 40, 40)
+PUSH = (147, 51, 234)
+
 PUSH_SECONDS = 0.6
-Preview = tuple[Array, Mapping[Colour, Trajectory]]
-"""The state to aim for, and the flights that some impulses would give."""
+"""How long a push stays visible."""
+_CENTRE = LAYOUT_WIDTH / 2
+_MAX_ORBIT_POSES = 60
+_MAX_TITLE_LENGTH = 44
 
 
-def _centres(states: Array) -> list[Point]:
-    return list((states[:, 0] + 1j * states[:, 1]).tolist())
+class Preview(NamedTuple):
+    """What a player sees before an impulse: the state to aim for, and the predicted flight to draw in each colour."""
+
+    target: Array
+    flights: Mapping[Colour, Trajectory]
+
+
+def shorten(text: str, max_length: int) -> str:
+    """Return the text, or only its end if it is too long. The end of a path says the most."""
+    if len(text) <= max_length:
+        return text
+    return "..." + text[-(max_length - 3) :]
+
+
+def _centre_of(state: Array) -> Point:
+    return complex(*state[POSITION])
+
+
+def _centres_of(states: Array) -> list[Point]:
+    hx, hy = unstack(states[:, POSITION])
+    return list((hx + 1j * hy).tolist())
 
 
 def _state_after_impulse(trajectory: Trajectory, index: int) -> Array:
-    """Return the state in which a flight began. If the stick was moved, that is not where the last one ended."""
-    began, ends = trajectory.times[index : index + 2]
-    return trajectory.at(np.nextafter(began, ends)) if ends > began else np.asarray(trajectory.states[index + 1])
+    """Return the state in which a flight began. If the state was assigned, the last flight ended somewhere else."""
+    start_time, end_time = trajectory.times[index : index + 2]
+    if end_time > start_time:
+        return trajectory.at(np.nextafter(start_time, end_time))
+    return np.asarray(trajectory.states[index + 1])  # The stick stalled, so there was no flight.
+
+
+def _orbit_extent(orbit: Orbit, gravity: float) -> float:
+    """Return the largest |hx| or |hy| that the centre of mass reaches in the orbit's flights."""
+    hx, hy, _, vx, vy, _ = unstack(orbit.states)
+    times_before_impulse = np.linspace(0, 1, 9)[:, None] * np.roll(orbit.flight_times, 1)
+    path_x, path_y, _ = free_flight(hx, hy, vx, vy, -times_before_impulse, gravity)
+    return float(np.abs(np.array([path_x, path_y])).max())
 
 
 def _draw_arrow(canvas: Canvas, tip: Point, forward: Point, length: float, colour: Colour) -> None:
-    """`forward` is one pixel along the arrow, and `length` is in pixels."""
+    """Draw an arrow that is `length` pixels long. `forward` is a vector of one pixel in its direction."""
     canvas.draw_rounded_line(tip - length * forward, tip - 10 * forward, colour, 4)
     canvas.draw_polygon([tip, tip - (14 + 7j) * forward, tip - (14 - 7j) * forward], colour)
 
 
-class Scene:
-    """Draws frames `width` wide: a square view of the stick, above a readout."""
+def _draw_banner(canvas: Canvas, text: str, colour: Colour) -> None:
+    canvas.fill_rectangle(318, 474, 180, 26, colour)
+    canvas.draw_text(text, 408, 480, BACKGROUND, 14)
 
-    def __init__(self, parameters: Parameters, orbit: Orbit | None, width: int = 512) -> None:
-        self._parameters, self._orbit = parameters, orbit
-        self.size = (width, width + 2 * round(width / 16))
-        reach = 1.4 * parameters.radius
+
+class Scene:
+    """Draws frames that are `width` pixels wide: a square view of the stick, above a readout of numbers.
+
+    Attributes:
+        size: The width and the height of a frame, in pixels.
+    """
+
+    def __init__(self, parameters: Parameters, orbit: Orbit | None, width: int = LAYOUT_WIDTH) -> None:
+        self._parameters = parameters
+        self._orbit = orbit
+        readout_height = 2 * round(width / 16)
+        self.size = (width, width + readout_height)
+
+        centre_extent = 1.4 * parameters.radius
         self._typical_impulse = 0.0
         if orbit is not None:
-            hx, hy, _, vx, vy, _ = unstack(orbit.states)
-            arcs = free_flight(
-                hx, hy, vx, vy, -np.linspace(0, 1, 9)[:, None] * np.roll(orbit.flight_times, 1), parameters.gravity
-            )
-            reach = max(reach, float(np.abs(np.array(arcs[:2])).max()))
+            centre_extent = max(centre_extent, _orbit_extent(orbit, parameters.gravity))
             self._typical_impulse = float(np.abs(orbit.impulses).max())
-        self._extent = 1.08 * (reach + parameters.length / 2)
+        self._extent = 1.08 * (centre_extent + parameters.length / 2)
         self._background = self._draw_background(self._extent)
-
-    def _draw_background(self, extent: float) -> Frame:
-        frame = np.empty((self.size[1], self.size[0], 3), np.uint8)
-        canvas = Canvas(frame, extent)
-        canvas.fill_rectangle(0, 0, 512, 600, BACKGROUND)
-        cell = 10.0 ** math.floor(math.log10(extent / 1.2))
-        for index in range(-int(extent / cell), int(extent / cell) + 1):
-            at = 256 + index * cell / canvas.pixel
-            canvas.fill_rectangle(at, 0, 1, 512, GRID)
-            canvas.fill_rectangle(0, at, 512, 1, GRID)
-        canvas.fill_rectangle(14, 498, cell / canvas.pixel, 2, GREY)
-        canvas.draw_text(f"{cell:g} m", 14, 483, GREY, 11, align=0)
-        canvas.draw_circle(self._parameters.radius, CIRCLE, 2)
-        if self._orbit is not None:
-            for state in self._orbit.states[:: math.ceil(len(self._orbit) / 60)]:
-                self._draw_pose(canvas, state, LIGHT_GREY)
-        return frame
 
     def draw(
         self,
@@ -87,152 +121,209 @@ class Scene:
     ) -> Frame:
         """Return the frame at `time`.
 
-        `first_step` counts the impulses that came before this trajectory, and `pose` is a state to draw the stick in.
+        Args:
+            trajectory: What to draw.
+            time: In s. After the end of the trajectory, the frame shows its last state.
+            first_step: The number of impulses that came before this trajectory.
+            title: Text for the top left corner.
+            pose: A state in which to draw the stick, instead of the trajectory's.
+            preview: A target and predicted flights, to draw instead of the last impulse.
         """
-        over = time > trajectory.times[-1] + 2 / FPS  # while those beside it play on
-        time = min(time, float(trajectory.times[-1]))
-        last = len(trajectory.impulses)
-        # The impulse whose flight this is, counted from 1. A stall has no flight, and takes no time.
-        step = last if time == trajectory.times[-1] else int(np.searchsorted(trajectory.times, time))
-        dropped = trajectory.stop is not None and step == last
-        state = trajectory.states[-1] if time == trajectory.times[-1] else trajectory.at(time)
-        state = state if pose is None else pose
+        end_time = float(trajectory.times[-1])
+        has_ended = time > end_time + 2 / FPS
+        time = min(time, end_time)
+        # `step` is the number of the impulse whose flight is shown, counted from 1.
+        if time == end_time:
+            step = len(trajectory.impulses)  # A search by time would miss a stall, which takes no time.
+            state = trajectory.states[-1]
+        else:
+            step = int(np.searchsorted(trajectory.times, time))
+            state = trajectory.at(time)
+        if pose is not None:
+            state = pose
+        dropped = trajectory.stop is not None and step == len(trajectory.impulses)
 
-        # The view widens smoothly as the stick nears its edge.
-        needed = 1.1 * (max(abs(state[0]), abs(state[1])) + self._parameters.length / 2)
-        excess = max(0.0, needed / self._extent - 0.9)
-        extent = self._extent * (1 + excess**2 / 0.4 if excess < 0.2 else 0.9 + excess)
-        frame = self._background.copy() if excess == 0 else self._draw_background(extent)
-
+        extent = self._extent_to_show(state)
+        frame = self._background.copy() if extent == self._extent else self._draw_background(extent)
         canvas = Canvas(frame, extent)
         self._draw_trail(canvas, trajectory, time)
         if dropped:
             self._draw_fall(canvas, trajectory, time, extent)
         if preview is not None:
-            self._draw_preview(canvas, *preview)
-        elif step:
-            self._draw_impulse(canvas, trajectory, step - 1, time)
+            self._draw_preview(canvas, preview)
+        elif step > 0:
+            self._draw_last_impulse(canvas, trajectory, step - 1, time)
         self._draw_stick(canvas, state, DROP if dropped else DARK)
         self._draw_pushes(canvas, trajectory, step, time)
         self._draw_readout(canvas, trajectory, time, state, step, first_step)
         if title:
-            canvas.draw_text(title if len(title) <= 44 else "..." + title[-41:], 14, 12, DARK, 18, align=0)
+            canvas.draw_text(shorten(title, _MAX_TITLE_LENGTH), 14, 12, DARK, 18, align=0)
         if dropped:
             reason = str(trajectory.stop)
-            canvas.fill_rectangle(318, 474, 180, 26, DROP)
-            canvas.draw_text(f"dropped: {reason}" if len(reason) < 16 else "ended early", 408, 480, BACKGROUND, 14)
-        elif over:
-            canvas.fill_rectangle(318, 474, 180, 26, GREY)
-            canvas.draw_text("episode over, still up", 408, 480, BACKGROUND, 14)
+            _draw_banner(canvas, f"dropped: {reason}" if len(reason) < 16 else "ended early", DROP)
+        elif has_ended:
+            _draw_banner(canvas, "episode over, still up", GREY)
+        return frame
+
+    def _extent_to_show(self, state: Array) -> float:
+        """Return half the width of the view, in metres. It grows smoothly when the stick comes near the edge."""
+        needed = 1.1 * (float(np.abs(state[POSITION]).max()) + self._parameters.length / 2)
+        excess = max(0.0, needed / self._extent - 0.9)
+        if excess < 0.2:
+            return self._extent * (1 + excess**2 / 0.4)
+        return self._extent * (0.9 + excess)
+
+    def _draw_background(self, extent: float) -> Frame:
+        """Return a frame with the grid, its scale, the constraint circle and the poses of the target orbit."""
+        width, height = self.size
+        frame = np.empty((height, width, 3), np.uint8)
+        canvas = Canvas(frame, extent)
+        canvas.fill_rectangle(0, 0, LAYOUT_WIDTH, 600, BACKGROUND)
+
+        grid_spacing = 10.0 ** math.floor(math.log10(extent / 1.2))
+        lines_each_side = int(extent / grid_spacing)
+        for index in range(-lines_each_side, lines_each_side + 1):
+            position = _CENTRE + index * grid_spacing / canvas.pixel
+            canvas.fill_rectangle(position, 0, 1, LAYOUT_WIDTH, GRID)
+            canvas.fill_rectangle(0, position, LAYOUT_WIDTH, 1, GRID)
+        canvas.fill_rectangle(14, 498, grid_spacing / canvas.pixel, 2, GREY)
+        canvas.draw_text(f"{grid_spacing:g} m", 14, 483, GREY, 11, align=0)
+
+        canvas.draw_circle(self._parameters.radius, CIRCLE, 2)
+        if self._orbit is not None:
+            stride = math.ceil(len(self._orbit) / _MAX_ORBIT_POSES)
+            for state in self._orbit.states[::stride]:
+                self._draw_pose(canvas, state, LIGHT_GREY)
         return frame
 
     def _centre_and_half_axis(self, state: Array) -> tuple[Point, Point]:
-        """Return the centre, and the way from it to the stick's head."""
-        return complex(state[0], state[1]), cmath.rect(self._parameters.length / 2, state[2])
+        """Return the stick's centre, and the vector from there to its head."""
+        return _centre_of(state), cmath.rect(self._parameters.length / 2, state[THETA])
 
     def _stick_width(self, canvas: Canvas) -> float:
-        """Return the stick's width in pixels, which thins as the view widens."""
+        """Return the stick's width in pixels. It is smaller in a wider view."""
         return min(7.0, max(3.0, self._parameters.length / canvas.pixel / 10))
 
     def _draw_pose(self, canvas: Canvas, state: Array, colour: Colour) -> None:
-        (centre, half), girth = self._centre_and_half_axis(state), self._stick_width(canvas)
-        canvas.draw_rounded_line(centre - half, centre + half, colour, 0.7 * girth)
-        canvas.draw_dot(centre + half, colour, 0.7 * girth)
+        """Draw a thin stick in one colour, for a state other than the present one."""
+        centre, half_axis = self._centre_and_half_axis(state)
+        width = 0.7 * self._stick_width(canvas)
+        canvas.draw_rounded_line(centre - half_axis, centre + half_axis, colour, width)
+        canvas.draw_dot(centre + half_axis, colour, width)
 
     def _draw_stick(self, canvas: Canvas, state: Array, colour: Colour) -> None:
-        (centre, half), girth = self._centre_and_half_axis(state), self._stick_width(canvas)
-        canvas.draw_rounded_line(centre - half, centre + half, colour, girth)
-        canvas.draw_rounded_line(centre - half, centre - 0.72 * half, TAIL, 1.2 * girth)
-        canvas.draw_dot(centre + half, HEAD, girth)
-        canvas.draw_dot(centre, BACKGROUND, 0.25 * girth)
+        centre, half_axis = self._centre_and_half_axis(state)
+        width = self._stick_width(canvas)
+        canvas.draw_rounded_line(centre - half_axis, centre + half_axis, colour, width)
+        canvas.draw_rounded_line(centre - half_axis, centre - 0.72 * half_axis, TAIL, 1.2 * width)
+        canvas.draw_dot(centre + half_axis, HEAD, width)
+        canvas.draw_dot(centre, BACKGROUND, 0.25 * width)
 
     def _draw_trail(self, canvas: Canvas, trajectory: Trajectory, time: float) -> None:
-        times, start = trajectory.times, max(time - TRAIL_SECONDS, float(trajectory.times[0]))
-        corners = times[np.searchsorted(times, start) : np.searchsorted(times, time)][-200:]
-        moments = np.union1d(np.linspace(start, time, 48), corners)
-        opacities = (1 - (time - moments[1:]) / TRAIL_SECONDS) ** 1.5
-        for (older, newer), opacity in zip(pairwise(_centres(trajectory.at(moments))), opacities.tolist(), strict=True):
+        """Draw the recent path of the centre of mass, which fades with age."""
+        times = trajectory.times
+        start_time = max(time - TRAIL_SECONDS, float(times[0]))
+        # The path has a corner at each impulse, so those times are sampled too.
+        impulse_times = times[np.searchsorted(times, start_time) : np.searchsorted(times, time)][-200:]
+        sample_times = np.union1d(np.linspace(start_time, time, 48), impulse_times)
+        segments = pairwise(_centres_of(trajectory.at(sample_times)))
+        opacities = (1 - (time - sample_times[1:]) / TRAIL_SECONDS) ** 1.5
+        for (older, newer), opacity in zip(segments, opacities.tolist(), strict=True):
             if opacity > 0.06:
                 canvas.draw_line(older, newer, blend(TRAIL, BACKGROUND, opacity), 2)
 
     def _draw_fall(self, canvas: Canvas, trajectory: Trajectory, time: float, extent: float) -> None:
-        """Show where a dropped stick goes, since its episode ends before it gets there."""
+        """Draw the path on which a dropped stick falls, which lies after the end of its episode."""
         gravity = self._parameters.gravity if trajectory.gravities is None else trajectory.gravities[-1]
-        span = math.sqrt(2 * extent / gravity) if gravity else 1.0
-        fall = trajectory.at(time + span * np.linspace(0, 1, 37)[1:])
-        for index, centre in enumerate(_centres(fall)):
-            colour = blend(DROP, BACKGROUND, 0.5 - 0.4 * index / len(fall))
+        fall_time = math.sqrt(2 * extent / gravity) if gravity else 1.0
+        states = trajectory.at(time + fall_time * np.linspace(0, 1, 37)[1:])
+        for index, centre in enumerate(_centres_of(states)):
+            colour = blend(DROP, BACKGROUND, 0.5 - 0.4 * index / len(states))
             canvas.draw_dot(centre, colour, 2)
             if index % 6 == 5:
-                self._draw_pose(canvas, fall[index], colour)
+                self._draw_pose(canvas, states[index], colour)
 
-    def _draw_impulse(self, canvas: Canvas, trajectory: Trajectory, index: int, time: float) -> None:
-        """Draw the arrow with its tip on the point of contact, and the stick as it was when struck."""
+    def _draw_last_impulse(self, canvas: Canvas, trajectory: Trajectory, index: int, time: float) -> None:
+        """Draw an impulse's arrow, and the stick as it was then. Both fade during the flight."""
         state = _state_after_impulse(trajectory, index)
-        began, ends = trajectory.times[index : index + 2]
-        opacity = 1 - 0.55 * (time - began) / (ends - began) if ends > began else 1.0
+        start_time, end_time = trajectory.times[index : index + 2]
+        opacity = 1.0
+        if end_time > start_time:
+            opacity -= 0.55 * (time - start_time) / (end_time - start_time)
         self._draw_pose(canvas, state, blend(GREY, LIGHT_GREY, 0.8 * opacity))
         self._draw_impulse_arrow(canvas, trajectory, index, state, blend(ARROW, BACKGROUND, opacity))
 
     def _draw_impulse_arrow(
         self, canvas: Canvas, trajectory: Trajectory, index: int, state: Array, colour: Colour
     ) -> None:
-        if (impulse := float(trajectory.impulses[index])) == 0:
+        """Draw an arrow with its tip on the point of contact. A larger impulse has a longer arrow."""
+        impulse = float(trajectory.impulses[index])
+        if impulse == 0:
             return
-        along = cmath.rect(1, state[2])
-        forward = 1j * along * math.copysign(canvas.pixel, impulse)
-        tip = complex(state[0], state[1]) + trajectory.offsets[index] * along - 3 * forward
-        typical = self._typical_impulse or float(np.abs(trajectory.impulses).max())
-        _draw_arrow(canvas, tip, forward, 14 + min(50 * abs(impulse) / typical, 110), colour)
+        along_stick = cmath.rect(1, state[THETA])
+        forward = 1j * along_stick * math.copysign(canvas.pixel, impulse)
+        contact = _centre_of(state) + trajectory.offsets[index] * along_stick
+        typical_impulse = self._typical_impulse or float(np.abs(trajectory.impulses).max())
+        length = 14 + min(50 * abs(impulse) / typical_impulse, 110)
+        _draw_arrow(canvas, contact - 3 * forward, forward, length, colour)
 
-    def _draw_preview(self, canvas: Canvas, target: Array, flights: Mapping[Colour, Trajectory]) -> None:
-        centre = complex(target[0], target[1])
-        canvas.draw_dot(centre, blend(TRAIL, BACKGROUND, 0.2), 17)
-        self._draw_pose(canvas, target, TRAIL)
-        spot = 1.3 * centre / canvas.pixel
-        canvas.draw_text("target", 256 + spot.real, 249 - spot.imag, TRAIL, 13)
-        for colour, flight in flights.items():
-            for point in _centres(flight.at(np.linspace(0, flight.duration, 16))):
+    def _draw_preview(self, canvas: Canvas, preview: Preview) -> None:
+        target_centre = _centre_of(preview.target)
+        canvas.draw_dot(target_centre, blend(TRAIL, BACKGROUND, 0.2), 17)
+        self._draw_pose(canvas, preview.target, TRAIL)
+        label = 1.3 * target_centre / canvas.pixel
+        canvas.draw_text("target", _CENTRE + label.real, _CENTRE - 7 - label.imag, TRAIL, 13)
+
+        for colour, flight in preview.flights.items():
+            start_state, end_state = flight.states
+            for point in _centres_of(flight.at(np.linspace(0, flight.duration, 16))):
                 canvas.draw_dot(point, colour, 1.6)
-            self._draw_pose(canvas, flight.states[1], DROP if flight.stop else colour)
-            self._draw_impulse_arrow(canvas, flight, 0, flight.states[0], colour)
+            self._draw_pose(canvas, end_state, DROP if flight.stop else colour)
+            self._draw_impulse_arrow(canvas, flight, 0, start_state, colour)
 
     def _draw_pushes(self, canvas: Canvas, trajectory: Trajectory, step: int, time: float) -> None:
-        """Draw each recent push as an arrow from where it came, and name the size of the last."""
+        """Draw each recent push as an arrow that starts where it happened, and write the size of the last one."""
         if trajectory.pushes is None:
             return
-        first, label = int(np.searchsorted(trajectory.times, time - PUSH_SECONDS)), None
-        for index in (first + np.flatnonzero(trajectory.pushes[first:step].any(axis=1))).tolist():
-            push, state = complex(*trajectory.pushes[index]), _state_after_impulse(trajectory, index)
-            colour = blend(PUSH, BACKGROUND, 1 - 0.7 * (time - trajectory.times[index]) / PUSH_SECONDS)
-            forward, length = cmath.rect(canvas.pixel, cmath.phase(push)), 24 + min(25 * abs(push), 90)
-            _draw_arrow(canvas, complex(state[0], state[1]) + length * forward, forward, length, colour)
-            label = f"push {abs(push):.2g} m/s", colour
-        if label:
-            canvas.draw_text(label[0], 498, 40, label[1], 15, align=1)
+        first_recent = int(np.searchsorted(trajectory.times, time - PUSH_SECONDS))
+        indices = first_recent + np.flatnonzero(trajectory.pushes[first_recent:step].any(axis=1))
+        for index in indices.tolist():
+            push = complex(*trajectory.pushes[index])
+            age = time - trajectory.times[index]
+            colour = blend(PUSH, BACKGROUND, 1 - 0.7 * age / PUSH_SECONDS)
+            start = _centre_of(_state_after_impulse(trajectory, index))
+            forward = cmath.rect(canvas.pixel, cmath.phase(push))
+            length = 24 + min(25 * abs(push), 90)
+            _draw_arrow(canvas, start + length * forward, forward, length, colour)
+            if index == indices[-1]:
+                canvas.draw_text(f"push {abs(push):.2g} m/s", 498, 40, colour, 15, align=1)
 
     def _draw_readout(
         self, canvas: Canvas, trajectory: Trajectory, time: float, state: Array, step: int, first_step: int
     ) -> None:
-        reached = step if time >= trajectory.times[step] else step - 1
-        if trajectory.distances is not None:
-            error = ("to orbit", f"{trajectory.distances[reached]:.3f}")
-        else:
-            there = trajectory.states[reached]
-            goal = constraint_state(self._parameters, there[2], 1.0)
-            error = ("to circle (m)", f"{math.dist(there[:2], goal[:2]):.3f}")
-        impulse = f"{trajectory.impulses[step - 1]:#.3g}" if step else "-"
-        offset = f"{round(1e3 * trajectory.offsets[step - 1], 1) + 0:.1f}" if step else "-"
+        impulse = offset = "-"
+        if step > 0:
+            impulse = f"{trajectory.impulses[step - 1]:#.3g}"
+            offset = f"{round(1e3 * trajectory.offsets[step - 1], 1) + 0:.1f}"  # Adding 0 turns −0.0 into 0.0.
+        last_crossing = step if time >= trajectory.times[step] else step - 1
         columns = [
             ("step", str(first_step + step)),
             ("time (s)", f"{time:.2f}"),
-            ("ω (rad/s)", f"{state[5]:.2f}"),
+            ("ω (rad/s)", f"{state[OMEGA]:.2f}"),
             ("I (N·s)", impulse),
             ("r (mm)", offset),
-            error,
+            self._distance_column(trajectory, last_crossing),
         ]
-        canvas.fill_rectangle(0, 512, 512, 88, PANEL)
+        canvas.fill_rectangle(0, LAYOUT_WIDTH, LAYOUT_WIDTH, 88, PANEL)
         for index, (label, value) in enumerate(columns):
-            x = 512 * (index + 0.5) / len(columns)
+            x = LAYOUT_WIDTH * (index + 0.5) / len(columns)
             canvas.draw_text(label, x, 524, GREY, 12)
             canvas.draw_text(value, x, 544, DARK, 18)
+
+    def _distance_column(self, trajectory: Trajectory, crossing: int) -> tuple[str, str]:
+        """Return a label and a value: the task's distance d or, without a task, the distance from the constraint."""
+        if trajectory.distances is not None:
+            return "to orbit", f"{trajectory.distances[crossing]:.3f}"
+        state = trajectory.states[crossing]
+        on_circle = constraint_state(self._parameters, state[THETA], omega=1.0)  # The position does not depend on ω.
+        return "to circle (m)", f"{math.dist(state[POSITION], on_circle[POSITION]):.3f}"

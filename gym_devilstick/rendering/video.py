@@ -1,4 +1,4 @@
-"""Trajectories at true speed, side by side: in a file or in a window."""
+"""Videos of trajectories, side by side and in real time: in a file, a notebook or a window."""
 
 from __future__ import annotations
 
@@ -27,59 +27,73 @@ if TYPE_CHECKING:
     from gym_devilstick.rendering.canvas import Frame
 
 Trajectories = Trajectory | Mapping[str, Trajectory]
-_COLUMNS, _INLINE_SECONDS = 3, 60
+
+_MAX_COLUMNS = 3
+_MAX_NOTEBOOK_SECONDS = 60
 _H264 = ("-c:v", "libx264", "-preset", "veryfast", "-crf", "18", "-pix_fmt", "yuv420p", "-movflags", "+faststart")
 
 
 def trajectories_by_title(trajectories: Trajectories) -> Mapping[str, Trajectory]:
-    named = {"": trajectories} if isinstance(trajectories, Trajectory) else trajectories
-    if not (isinstance(named, Mapping) and named and all(isinstance(t, Trajectory) for t in named.values())):
+    """Check the argument and return it as a mapping. A single trajectory gets an empty title."""
+    if isinstance(trajectories, Trajectory):
+        return {"": trajectories}
+    values = list(trajectories.values()) if isinstance(trajectories, Mapping) else []
+    if not values or not all(isinstance(value, Trajectory) for value in values):
         raise TypeError("Give a Trajectory, or a dict from titles to trajectories.")
-    return named
+    return trajectories
 
 
 class _Film:
+    """The frames of a video: a grid with one panel, `width` pixels wide, for each trajectory."""
+
     def __init__(self, trajectories: Trajectories, width: int) -> None:
         from gym_devilstick.rendering.scene import Scene
 
-        named = trajectories_by_title(trajectories)
-        width = 2 * (check_integer("width", width, 128, 4096) // 2)  # H.264 needs even sizes
-        self._panels = [
-            (Scene(each.parameters, each.orbit, width), each, printable(title)) for title, each in named.items()
-        ]
-        self._panel_size = self._panels[0][0].size
-        self._columns = 2 if len(named) == 4 else min(len(named), _COLUMNS)
-        self.size = (width * self._columns, self._panel_size[1] * math.ceil(len(named) / self._columns))
-        self.duration = max(each.duration for each in named.values())
+        by_title = trajectories_by_title(trajectories)
+        width = 2 * (check_integer("width", width, 128, 4096) // 2)  # H.264 needs even sizes.
+        self._titles = [printable(title) for title in by_title]
+        self._trajectories = list(by_title.values())
+        self._scenes = [Scene(trajectory.parameters, trajectory.orbit, width) for trajectory in self._trajectories]
+
+        self._panel_width, self._panel_height = self._scenes[0].size
+        self._columns = 2 if len(by_title) == 4 else min(len(by_title), _MAX_COLUMNS)
+        rows = math.ceil(len(by_title) / self._columns)
+        self.size = (self._panel_width * self._columns, self._panel_height * rows)
+        self.duration = max(trajectory.duration for trajectory in self._trajectories)
 
     def frame(self, time: float) -> Frame:
-        frame = np.full((self.size[1], self.size[0], 3), 255, np.uint8)
-        width, height = self._panel_size
-        for index, (scene, trajectory, title) in enumerate(self._panels):
-            top, left = height * (index // self._columns), width * (index % self._columns)
-            frame[top : top + height, left : left + width] = scene.draw(
-                trajectory, trajectory.times[0] + time, title=title
-            )
-        frame[:, width::width] = 200
+        """Return the frame at `time`, in s from the start of each trajectory."""
+        width, height = self.size
+        frame = np.full((height, width, 3), 255, np.uint8)
+        for index, trajectory in enumerate(self._trajectories):
+            panel = self._scenes[index].draw(trajectory, trajectory.times[0] + time, title=self._titles[index])
+            row, column = divmod(index, self._columns)
+            top = row * self._panel_height
+            left = column * self._panel_width
+            frame[top : top + self._panel_height, left : left + self._panel_width] = panel
+        frame[:, self._panel_width :: self._panel_width] = 200  # a grey line between the columns
         return frame
 
     def frames(self, fps: int) -> Iterator[Frame]:
-        """Yield a frame for each 1/fps s, the last of which shows the end."""
-        return (self.frame(index / fps) for index in range(math.ceil(self.duration * fps) + 1))
+        """Yield a frame for each 1/fps s. The last one shows the end."""
+        for index in range(math.ceil(self.duration * fps) + 1):
+            yield self.frame(index / fps)
 
 
 def check_video(path: PathLike) -> Path:
-    """Refuse a video that could not be written, before the work that leads up to it."""
+    """Raise an error if a video cannot be written to `path`. Call this before any long computation."""
     require_extra("Writing a video", "pygame", "imageio_ffmpeg")
-    import_module("gym_devilstick.rendering.canvas")  # which refuses the wrong pygame
+    import_module("gym_devilstick.rendering.pygame_import")  # The import fails if the wrong pygame is installed.
     return writable_file(path, (".mp4", ".gif"))
 
 
 def _encode(frames: Iterable[Frame], size: tuple[int, int], fps: int, options: list[str], path: Path) -> None:
+    """Pipe the frames to ffmpeg, which writes them to `path`."""
     from imageio_ffmpeg import get_ffmpeg_exe
 
-    # imageio's own writer cannot take a second input, nor does it report that ffmpeg failed.
-    source = ["-f", "rawvideo", "-pix_fmt", "rgb24", "-s", "{}x{}".format(*size), "-r", str(fps), "-i", "pipe:"]
+    # imageio's own writer cannot take a second input, and it does not report that ffmpeg failed.
+    width, height = size
+    source = ["-f", "rawvideo", "-pix_fmt", "rgb24", "-s", f"{width}x{height}", "-r", str(fps), "-i", "pipe:"]
     command = [get_ffmpeg_exe(), "-y", "-v", "error", "-xerror", *source, *options, f"file:{path}"]
     with tempfile.TemporaryFile() as log, subprocess.Popen(command, stdin=subprocess.PIPE, stderr=log) as ffmpeg:
         assert ffmpeg.stdin is not None
@@ -88,52 +102,65 @@ def _encode(frames: Iterable[Frame], size: tuple[int, int], fps: int, options: l
                 for frame in frames:
                     ffmpeg.stdin.write(frame.data)
         except OSError as error:
-            if error.errno not in (errno.EPIPE, errno.EINVAL):  # ffmpeg has quit, as POSIX and Windows say it
+            ffmpeg_has_quit = error.errno in (errno.EPIPE, errno.EINVAL)  # on POSIX and on Windows
+            if not ffmpeg_has_quit:
                 raise
-        if ffmpeg.wait():
+        if ffmpeg.wait() != 0:
             log.seek(0)
-            raise OSError(
-                f"ffmpeg could not write a video in '{path.parent}': {log.read().decode(errors='replace').strip()}"
-            )
+            message = log.read().decode(errors="replace").strip()
+            raise OSError(f"ffmpeg could not write a video in '{path.parent}': {message}")
+
+
+def _encode_gif(film: _Film, path: Path) -> None:
+    # To choose the palette in the same pass, ffmpeg would keep every frame in memory. So a sample of frames is used.
+    with tempfile.TemporaryDirectory() as folder:
+        palette = Path(folder, "palette.bmp")
+        sample = (film.frame(time) for time in np.linspace(0, film.duration, 16))
+        _encode(sample, film.size, FPS, ["-vf", "palettegen", "-update", "1"], palette)
+        options = ["-i", f"file:{palette}", "-lavfi", "paletteuse=dither=none:diff_mode=rectangle"]
+        _encode(film.frames(FPS), film.size, FPS, options, path)
 
 
 def save_video(trajectories: Trajectories, path: PathLike, *, width: int | None = None) -> None:
-    """Write an MP4 or a GIF that lasts as long as the simulated time. Frames stream to disk.
+    """Write an MP4 or a GIF that lasts as long as the simulated time. The frames are not kept in memory.
 
     Args:
-        trajectories: One trajectory, or several by title, to show side by side.
+        trajectories: One trajectory, or a dict from titles to trajectories, which are shown side by side.
         path: A file ending in .mp4 or .gif.
-        width: Of each panel, in pixels: 640 in an MP4 and 384 in a GIF unless given.
+        width: The width of each panel, in pixels. The default is 640 for an MP4 and 384 for a GIF.
     """
     file = check_video(path)
-    gif = file.suffix.lower() == ".gif"
-    film = _Film(trajectories, (384 if gif else 640) if width is None else width)
-    with atomic_write(file) as scratch, tempfile.TemporaryDirectory() as folder:
-        options = list(_H264)
-        if gif:
-            # A palette made in the same pass would hold every frame in memory, so it comes from a sample.
-            palette = Path(folder, "palette.bmp")
-            sample = (film.frame(time) for time in np.linspace(0, film.duration, 16))
-            _encode(sample, film.size, FPS, ["-vf", "palettegen", "-update", "1"], palette)
-            options = ["-i", f"file:{palette}", "-lavfi", "paletteuse=dither=none:diff_mode=rectangle"]
-        _encode(film.frames(FPS), film.size, FPS, options, scratch)
+    is_gif = file.suffix.lower() == ".gif"
+    if width is None:
+        width = 384 if is_gif else 640
+    film = _Film(trajectories, width)
+    with atomic_write(file) as temporary_file:
+        if is_gif:
+            _encode_gif(film, temporary_file)
+        else:
+            _encode(film.frames(FPS), film.size, FPS, list(_H264), temporary_file)
 
 
 def as_html(trajectories: Trajectories) -> str:
-    """Return a video element that holds the film itself."""
+    """Return an HTML video element with the video embedded in it."""
     require_extra("Playing in a notebook", "pygame", "imageio_ffmpeg")
-    film, note = _Film(trajectories, 384), ""
-    if film.duration > _INLINE_SECONDS:
-        film.duration, note = _INLINE_SECONDS, f"<p>The first {_INLINE_SECONDS} s. save_video writes all of it.</p>"
+    film = _Film(trajectories, 384)
+    note = ""
+    if film.duration > _MAX_NOTEBOOK_SECONDS:
+        film.duration = _MAX_NOTEBOOK_SECONDS
+        note = f"<p>This shows the first {_MAX_NOTEBOOK_SECONDS} s. save_video writes all of it.</p>"
     with tempfile.TemporaryDirectory() as folder:
-        _encode(film.frames(FPS), film.size, FPS, [*_H264, "-crf", "28"], path := Path(folder, "film.mp4"))
+        path = Path(folder, "video.mp4")
+        _encode(film.frames(FPS), film.size, FPS, [*_H264, "-crf", "28"], path)
         data = base64.b64encode(path.read_bytes()).decode()
-    label = html.escape(", ".join(trajectories_by_title(trajectories)) or repr(trajectories))
+    titles = ", ".join(trajectories_by_title(trajectories))
+    label = html.escape(titles or repr(trajectories))
     options = f'controls autoplay muted aria-label="{label}" style="max-width: 100%"'
     return f'<video {options} src="data:video/mp4;base64,{data}"></video>{note}'
 
 
 def check_display(otherwise: str = "Write a file with --video FILE.mp4.") -> None:
+    """Raise an error if no window can be opened. `otherwise` tells the user what to do instead."""
     require_extra("Showing a window", "pygame")
     from gym_devilstick.rendering.window import has_display
 
@@ -141,18 +168,23 @@ def check_display(otherwise: str = "Write a file with --video FILE.mp4.") -> Non
         raise OSError(f"There is no display to open a window on. {otherwise}")
 
 
+def _in_notebook() -> bool:
+    ipython = sys.modules.get("IPython")
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+
+
 def show(trajectories: Trajectories) -> None:
-    """Play one trajectory, or several by title, in a window or, from a notebook, in its cell."""
-    if (notebook := sys.modules.get("IPython")) and hasattr(notebook.get_ipython(), "kernel"):
+    """Play one trajectory, or a dict from titles to trajectories, in a window. In a notebook, play it in the cell."""
+    if _in_notebook():
         import_module("IPython.display").display({"text/html": as_html(trajectories)}, raw=True)
         return
-    check_display("Write a file with gym_devilstick.rendering.save_video(trajectories, 'film.mp4').")
+    check_display("Write a file with gym_devilstick.rendering.save_video(trajectories, 'video.mp4').")
     from gym_devilstick.rendering.window import Window
 
     film = _Film(trajectories, 512)
     window = Window(film.size)
     try:
         window.play(film.frames(FPS))
-        window.play([film.frame(film.duration)] * FPS)
+        window.play([film.frame(film.duration)] * FPS)  # The last frame stays for one second.
     finally:
         window.close()
