@@ -1,3 +1,3 @@
-"""`devilstick play`: an episode struck by hand, beside a policy's."""
+"""`devilstick play`: a person chooses the impulses of an episode, and competes with a policy."""
 
 __all__: list[str] = []

@@ -1,8 +1,9 @@
-"""A person's episode against a policy's from the same seed. It knows nothing of windows."""
+"""The game without its window: a player's episode, and a policy's episode from the same seed."""
 
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,26 +15,38 @@ from gym_devilstick.mdp.reward import distance_squared, reward
 from gym_devilstick.mdp.state import STALLED, Motion
 from gym_devilstick.model import Trajectory
 from gym_devilstick.model.dynamics import stack, unstack
-from gym_devilstick.model.parameters import REDUCED
+from gym_devilstick.model.parameters import REDUCED, THETA
 from gym_devilstick.policies.runner import PolicyRunner
 from gym_devilstick.utils.validation import Array
 
 
+class PredictedOutcome(NamedTuple):
+    """The result of the next impulse without noise, for one choice or an array of them."""
+
+    state: Array
+    flight_time: Array
+    reward: Array
+    failure: Array
+
+
 class Match:
-    """Choices are pairs in normalised units, whatever the env's are.
+    """A player's episode against a policy's. A choice is a pair (I, r) in normalised units, whatever the env's are.
 
     Attributes:
-        choice: What a strike would apply. At each crossing it starts as the orbit's own input.
-        advice: What the policy would do here.
+        choice: The player's choice for the next impulse. At each crossing, it starts as the orbit's own input.
+        advice: The policy's choice for the next impulse.
         rival: The policy's own episode.
-        played: The person's episode so far.
-        helped: How many of its impulses the policy has struck.
+        played: The player's episode so far.
+        helped: How many impulses of the player's episode the policy has chosen.
     """
 
     def __init__(self, runner: PolicyRunner, seed: int, start: ArrayLike | None = None) -> None:
-        self.seed, self.rival, self._stepper = seed, rollout(runner, seed, start), EpisodeStepper(runner, seed, start)
-        self._task, self.definition = runner.factory.task, runner.factory.definition
+        self.seed = seed
+        self.definition = runner.factory.definition
+        self.rival = rollout(runner, seed, start)
         self.helped = 0
+        self._task = runner.factory.task
+        self._stepper = EpisodeStepper(runner, seed, start)
         self._prepare_next_choice()
 
     @property
@@ -41,66 +54,85 @@ class Match:
         return self._stepper.over
 
     @property
+    def state(self) -> Array:
+        """The true state, to which the next impulse is applied."""
+        return np.asarray(self.played.trajectory.states[-1])
+
+    @property
     def target(self) -> Array:
         """The orbit's state at the next crossing."""
-        return self._task.orbit.target(self.played.trajectory.states[-1, 2] + self._task.parameters.step_angle)
-
-    def _prepare_next_choice(self) -> None:
-        self.played, orbit = self._stepper.so_far(), self._task.orbit
-        row = orbit.nearest(self.played.trajectory.states[-1, 2])
-        self.choice = self._normalised(stack(orbit.impulses[row], orbit.offsets[row]))
-        if not self.over:
-            self._policy_action = self._stepper.advice()
-            self.advice = np.clip(self._normalised(self.definition.inputs_of(self._policy_action)), -1, 1)
-
-    def _normalised(self, inputs: Array) -> Array:
-        return np.asarray((inputs - self.definition.input_centre) / self.definition.input_scales)
+        return self._task.orbit.target(self.state[THETA] + self._task.parameters.step_angle)
 
     def inputs(self, choices: Array) -> tuple[Array, ...]:
-        """Return I and r."""
+        """Return I and r in SI units."""
         return unstack(choices * self.definition.input_scales + self.definition.input_centre)
 
     def strike(self, *, by_policy: bool = False) -> None:
-        self._stepper.step(self._policy_action if by_policy else self._task.action_for(*self.inputs(self.choice)))
-        self.helped += by_policy
+        """Apply the player's choice, or the policy's."""
+        if by_policy:
+            self._stepper.step(self._policy_action)
+            self.helped += 1
+        else:
+            self._stepper.step(self._task.action_for(*self.inputs(self.choice)))
         self._prepare_next_choice()
 
-    def predict_outcome(self, choices: Array) -> tuple[Array, Array, Array, Array]:
-        """Return the states, flight times, rewards and failure codes that the true stick would give without noise."""
-        (hidden,), (gravity,) = (get_env_attrs(self._stepper.env, name) for name in ("hidden", "gravity"))
-        belief = ModelParams(
-            gravity=gravity, **{name: hidden[name] for name in ModelParams._fields if name != "gravity"}
-        )
-        state, c = self.played.trajectory.states[-1], self.definition.params
+    def predict_outcome(self, choices: Array) -> PredictedOutcome:
+        """Predict the next impulse and flight with the stick's true parameters, but without noise."""
+        params = self.definition.params
+        state = self.state
+        motion = Motion(*state[REDUCED])
+        theta = state[THETA]
         impulse, offset = self.inputs(choices)
-        flown = predict_flight(
-            self.definition, belief, Motion(*state[REDUCED]), np.cos(state[2]), np.sin(state[2]), impulse, offset
+        flight = predict_flight(
+            self.definition, self._true_model_params(), motion, np.cos(theta), np.sin(theta), impulse, offset
         )
-        rewards = reward(distance_squared(c, flown.motion, Motion(*self.target[REDUCED])), flown.failure == 0)
-        theta = state[2] + c.step_angle * (flown.failure != STALLED)
-        states = stack(*flown.motion[:2], theta, *flown.motion[2:])
-        return states, np.asarray(flown.flight_time), np.asarray(rewards), np.asarray(flown.failure)
+
+        squared_distance = distance_squared(params, flight.motion, Motion(*self.target[REDUCED]))
+        next_theta = np.where(flight.failure == STALLED, theta, theta + params.step_angle)
+        hx, hy, vx, vy, spin = flight.motion
+        return PredictedOutcome(
+            state=stack(hx, hy, next_theta, vx, vy, spin),
+            flight_time=np.asarray(flight.flight_time),
+            reward=np.asarray(reward(squared_distance, flight.failure == 0)),
+            failure=np.asarray(flight.failure),
+        )
 
     def preview_flight(self, choice: Array) -> Trajectory:
-        """Return the one flight that a choice would give."""
-        (state, time, _, failure), (impulse, offset), before = (
-            self.predict_outcome(choice),
-            self.inputs(choice[None]),
-            self.played.trajectory,
-        )
+        """Return the predicted flight for a choice, as a trajectory of one impulse."""
+        outcome = self.predict_outcome(choice)
+        impulses, offsets = self.inputs(choice[None])
         return replace(
-            before,
-            times=np.array([0.0, time]),
-            states=np.array([before.states[-1], state]),
-            impulses=impulse,
-            offsets=offset,
-            stop="dropped" if failure else None,
+            self.played.trajectory,
+            times=np.array([0.0, outcome.flight_time]),
+            states=np.array([self.state, outcome.state]),
+            impulses=impulses,
+            offsets=offsets,
+            stop="dropped" if outcome.failure else None,
             distances=None,
-            gravities=np.full(2, get_env_attrs(self._stepper.env, "gravity")[0]),
+            gravities=np.full(2, self._true_model_params().gravity),
             pushes=None,
         )
 
     def scores(self) -> tuple[float, float]:
-        """Return the person's return so far, and the policy's after as many impulses; at the end, its whole."""
-        count = None if self.over else len(self.played.rewards)
-        return float(self.played.rewards.sum()), float(self.rival.rewards[:count].sum())
+        """Return the player's return so far, and the policy's after as many impulses. At the end, both are final."""
+        rival_rewards = self.rival.rewards
+        if not self.over:
+            rival_rewards = rival_rewards[: len(self.played.rewards)]
+        return float(self.played.rewards.sum()), float(rival_rewards.sum())
+
+    def _prepare_next_choice(self) -> None:
+        self.played = self._stepper.so_far()
+        orbit = self._task.orbit
+        row = orbit.nearest(self.state[THETA])
+        self.choice = self._normalise(stack(orbit.impulses[row], orbit.offsets[row]))
+        if not self.over:
+            self._policy_action = self._stepper.advice()
+            self.advice = np.clip(self._normalise(self.definition.inputs_of(self._policy_action)), -1, 1)
+
+    def _normalise(self, inputs: Array) -> Array:
+        return np.asarray((inputs - self.definition.input_centre) / self.definition.input_scales)
+
+    def _true_model_params(self) -> ModelParams:
+        (hidden,) = get_env_attrs(self._stepper.env, "hidden")
+        (gravity,) = get_env_attrs(self._stepper.env, "gravity")
+        return ModelParams(hidden["mass"], hidden["inertia"], gravity, hidden["friction"], hidden["offset_bias"])

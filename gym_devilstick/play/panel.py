@@ -1,4 +1,4 @@
-"""The side of the window: the scores, the pad on which I and r are chosen, and the keys."""
+"""The right half of the window: the scores, the pad on which the player chooses I and r, and the list of keys."""
 
 from __future__ import annotations
 
@@ -7,12 +7,21 @@ import numpy as np
 from gym_devilstick.model.dynamics import stack
 from gym_devilstick.play.match import Match
 from gym_devilstick.rendering.canvas import Canvas, Colour, Frame, blend
-from gym_devilstick.rendering.scene import ARROW, BACKGROUND, DARK, DROP, GREY, PANEL, TRAIL
+from gym_devilstick.rendering.scene import ARROW, BACKGROUND, DARK, DROP, GREY, PANEL, TRAIL, shorten
 from gym_devilstick.utils.validation import Array
 
-WIDTH, HEIGHT = 512, 576
+WIDTH = 512
+HEIGHT = 576
 ADVICE = (217, 119, 6)
-_LEFT, _TOP, _SIDE = 150, 116, 280
+"""The colour of the policy's choice and score."""
+
+# The pad is a square. I grows from its bottom to its top, and r from its left to its right.
+PAD_LEFT = 150
+PAD_TOP = 116
+PAD_SIZE = 280
+_PAD_BOTTOM = PAD_TOP + PAD_SIZE
+_PAD_CENTRE_X = PAD_LEFT + PAD_SIZE / 2
+
 _KEYS = (
     ("mouse, or arrows", "choose I and r (Shift: finely)"),
     ("click, or Space", "strike"),
@@ -22,53 +31,103 @@ _KEYS = (
 
 
 def choice_at(x: float, y: float) -> Array | None:
-    """Return the choice at a pixel of the panel, if that is on the pad."""
-    choice = np.array([1 - 2 * (y - _TOP) / _SIDE, 2 * (x - _LEFT) / _SIDE - 1])
-    return choice if np.abs(choice).max() <= 1 else None
+    """Return the choice at a pixel of the panel, or None if the pixel is not on the pad."""
+    impulse = 1 - 2 * (y - PAD_TOP) / PAD_SIZE
+    offset = 2 * (x - PAD_LEFT) / PAD_SIZE - 1
+    if max(abs(impulse), abs(offset)) > 1:
+        return None
+    return np.array([impulse, offset])
 
 
 def draw_reward_map(match: Match) -> Frame:
-    """Return the pad's background: the reward that each choice would earn, or red for a drop."""
-    steps = (np.arange(_SIDE) + 0.5) * 2 / _SIDE - 1
-    _, _, rewards, failures = match.predict_outcome(stack(-steps[:, None], steps))
-    earned = BACKGROUND + np.sqrt(rewards)[..., None] * np.subtract(TRAIL, BACKGROUND)
-    return np.where(failures[..., None], blend(DROP, BACKGROUND, 0.22), earned).astype(np.uint8)
+    """Return the pad's background: blue for the reward that each choice would earn, or red if it drops the stick."""
+    pixel_centres = (np.arange(PAD_SIZE) + 0.5) * 2 / PAD_SIZE - 1
+    outcomes = match.predict_outcome(stack(-pixel_centres[:, None], pixel_centres))
+    reward_colours = BACKGROUND + np.sqrt(outcomes.reward)[..., None] * np.subtract(TRAIL, BACKGROUND)
+    drop_colour = blend(DROP, BACKGROUND, 0.22)
+    return np.where(outcomes.failure[..., None], drop_colour, reward_colours).astype(np.uint8)
 
 
-def _draw_marker(canvas: Canvas, choice: Array, colour: Colour, radius: float) -> None:
-    x, y = _LEFT + (choice[1] + 1) * _SIDE / 2, _TOP + (1 - choice[0]) * _SIDE / 2
-    for shade, size in ((BACKGROUND, radius + 2), (colour, radius)):
-        canvas.draw_dot(complex(x - WIDTH / 2, WIDTH / 2 - y), shade, size)
+def draw_panel(match: Match, reward_map: Frame | None, policy_name: str, *, hint: bool, autoplay: bool) -> Frame:
+    """Return the picture of the panel.
 
-
-def draw_panel(match: Match, pad: Frame | None, name: str, *, hint: bool, automatic: bool) -> Frame:
-    """`pad` is None while no choice is to be made."""
+    Args:
+        match: The game.
+        reward_map: The result of `draw_reward_map`, or None while the player cannot choose.
+        policy_name: The label for the policy's score.
+        hint: Whether to mark the policy's choice on the pad.
+        autoplay: Whether the policy is playing for the player.
+    """
+    policy_name = shorten(policy_name, 20)
     frame = np.empty((HEIGHT, WIDTH, 3), np.uint8)
-    canvas, name = Canvas(frame, WIDTH / 2), name if len(name) <= 20 else "..." + name[-17:]
+    canvas = Canvas(frame, extent=WIDTH / 2)  # With this extent, one unit of a point is one pixel.
     canvas.fill_rectangle(0, 0, WIDTH, HEIGHT, PANEL)
-    you = f"you ({match.helped} by the policy)" if match.helped else "you"
-    for x, label, score, colour in zip((140, 372), (you, name), match.scores(), (ARROW, ADVICE), strict=True):
-        canvas.draw_text(label, x, 14, colour, 15)
-        canvas.draw_text(f"{score:.2f}", x, 36, DARK, 30)
+    _draw_scores(canvas, match, policy_name)
+    _draw_empty_pad(canvas, match)
+    _draw_keys(canvas)
 
-    (low, high), (_, reach) = match.inputs(np.array([[-1.0, -1.0], [1.0, 1.0]]))
-    canvas.fill_rectangle(_LEFT - 1, _TOP - 1, _SIDE + 2, _SIDE + 2, GREY)
-    frame[_TOP : _TOP + _SIDE, _LEFT : _LEFT + _SIDE] = BACKGROUND if pad is None else pad
-    for text, y in ((f"{high:.3g}", _TOP), ("I (N·s)", _TOP + _SIDE / 2 - 7), (f"{low:.3g}", _TOP + _SIDE - 13)):
-        canvas.draw_text(text, _LEFT - 8, y, DARK, 13, align=1)
-    for text, share in ((f"{-1e3 * reach:.3g}", 0), ("r (mm)", 0.5), (f"{1e3 * reach:.3g}", 1)):
-        canvas.draw_text(text, _LEFT + share * _SIDE, _TOP + _SIDE + 7, DARK, 13, align=share)
-    canvas.draw_text("blue: reward for this flight     red: dropped", _LEFT + _SIDE / 2, _TOP + _SIDE + 30, GREY, 12)
-
-    status = f"{name} is playing. A takes it back" if automatic else ""
-    if pad is not None:
-        (impulse, offset), earned = match.inputs(match.choice), match.predict_outcome(match.choice)[2]
-        status = f"I = {impulse:.3f} N·s     r = {1e3 * offset:+.1f} mm     reward {earned:.2f}"
+    status = ""
+    if reward_map is not None:
+        frame[PAD_TOP:_PAD_BOTTOM, PAD_LEFT : PAD_LEFT + PAD_SIZE] = reward_map
         if hint:
             _draw_marker(canvas, match.advice, ADVICE, 8)
         _draw_marker(canvas, match.choice, ARROW, 5)
-    canvas.draw_text("The episode is over. R plays it again" if match.over else status, _LEFT + _SIDE / 2, 88, DARK, 14)
-    for line, (keys, effect) in enumerate(_KEYS):
-        canvas.draw_text(keys, _LEFT + 10, 470 + 24 * line, DARK, 13, align=1)
-        canvas.draw_text(effect, _LEFT + 26, 470 + 24 * line, GREY, 13, align=0)
+        status = _describe_choice(match)
+    elif match.over:
+        status = "The episode is over. R plays it again"
+    elif autoplay:
+        status = f"{policy_name} is playing. A takes it back"
+    canvas.draw_text(status, _PAD_CENTRE_X, PAD_TOP - 28, DARK, 14)
     return frame
+
+
+def _describe_choice(match: Match) -> str:
+    impulse, offset = match.inputs(match.choice)
+    reward = match.predict_outcome(match.choice).reward
+    return f"I = {impulse:.3f} N·s     r = {1e3 * offset:+.1f} mm     reward {reward:.2f}"
+
+
+def _draw_scores(canvas: Canvas, match: Match, policy_name: str) -> None:
+    player_score, policy_score = match.scores()
+    player_name = f"you ({match.helped} by the policy)" if match.helped else "you"
+    canvas.draw_text(player_name, 140, 14, ARROW, 15)
+    canvas.draw_text(f"{player_score:.2f}", 140, 36, DARK, 30)
+    canvas.draw_text(policy_name, 372, 14, ADVICE, 15)
+    canvas.draw_text(f"{policy_score:.2f}", 372, 36, DARK, 30)
+
+
+def _draw_empty_pad(canvas: Canvas, match: Match) -> None:
+    """Draw the pad's border, its axes and its legend."""
+    canvas.fill_rectangle(PAD_LEFT - 1, PAD_TOP - 1, PAD_SIZE + 2, PAD_SIZE + 2, GREY)
+    canvas.fill_rectangle(PAD_LEFT, PAD_TOP, PAD_SIZE, PAD_SIZE, BACKGROUND)
+    min_impulse, min_offset = match.inputs(np.array([-1.0, -1.0]))
+    max_impulse, max_offset = match.inputs(np.array([1.0, 1.0]))
+
+    x = PAD_LEFT - 8
+    canvas.draw_text(f"{max_impulse:.3g}", x, PAD_TOP, DARK, 13, align=1)
+    canvas.draw_text("I (N·s)", x, PAD_TOP + PAD_SIZE / 2 - 7, DARK, 13, align=1)
+    canvas.draw_text(f"{min_impulse:.3g}", x, _PAD_BOTTOM - 13, DARK, 13, align=1)
+
+    y = _PAD_BOTTOM + 7
+    canvas.draw_text(f"{1e3 * min_offset:.3g}", PAD_LEFT, y, DARK, 13, align=0)
+    canvas.draw_text("r (mm)", _PAD_CENTRE_X, y, DARK, 13)
+    canvas.draw_text(f"{1e3 * max_offset:.3g}", PAD_LEFT + PAD_SIZE, y, DARK, 13, align=1)
+
+    canvas.draw_text("blue: reward for this flight     red: dropped", _PAD_CENTRE_X, _PAD_BOTTOM + 30, GREY, 12)
+
+
+def _draw_marker(canvas: Canvas, choice: Array, colour: Colour, radius: float) -> None:
+    """Mark a choice on the pad, with a dot that has a light border."""
+    impulse, offset = choice
+    x = PAD_LEFT + (offset + 1) * PAD_SIZE / 2
+    y = PAD_TOP + (1 - impulse) * PAD_SIZE / 2
+    centre = complex(x - WIDTH / 2, WIDTH / 2 - y)
+    canvas.draw_dot(centre, BACKGROUND, radius + 2)
+    canvas.draw_dot(centre, colour, radius)
+
+
+def _draw_keys(canvas: Canvas) -> None:
+    for line, (keys, effect) in enumerate(_KEYS):
+        y = 470 + 24 * line
+        canvas.draw_text(keys, PAD_LEFT + 10, y, DARK, 13, align=1)
+        canvas.draw_text(effect, PAD_LEFT + 26, y, GREY, 13, align=0)

@@ -1,4 +1,4 @@
-"""The window of `devilstick play`: its frames, and what the mouse and the keys do."""
+"""The window of `devilstick play`: it draws the frames, and handles the mouse and the keyboard."""
 
 from __future__ import annotations
 
@@ -10,27 +10,34 @@ from gym_devilstick.play import panel
 from gym_devilstick.play.match import Match
 from gym_devilstick.rendering.canvas import Frame
 from gym_devilstick.rendering.pygame_import import pygame
-from gym_devilstick.rendering.scene import ARROW, Scene
+from gym_devilstick.rendering.scene import ARROW, Preview, Scene
 from gym_devilstick.rendering.window import Window
 from gym_devilstick.utils.frame_rate import FPS
 
-_ARROWS = {pygame.K_UP: (1, 0), pygame.K_DOWN: (-1, 0), pygame.K_RIGHT: (0, 1), pygame.K_LEFT: (0, -1)}
-_STEP, _FINE_STEP = 0.02, 0.002
+# The direction in which each arrow key moves the choice (I, r), and how far, in normalised units.
+_ARROW_KEYS = {pygame.K_UP: (1, 0), pygame.K_DOWN: (-1, 0), pygame.K_RIGHT: (0, 1), pygame.K_LEFT: (0, -1)}
+_STEP = 0.02
+_FINE_STEP = 0.002
 
 
 class Screen:
-    """`begin` returns the match for a seed, and `name` is its policy's."""
+    """Shows the stick on the left and the panel on the right.
 
-    def __init__(self, begin: Callable[[int], Match], seed: int, name: str) -> None:
-        self._begin, self._name, self._hint = begin, name, False
-        self._start(seed)
+    Args:
+        make_match: Returns a new match for a seed.
+        seed: The seed of the first match.
+        policy_name: The label for the policy's score.
+    """
+
+    def __init__(self, make_match: Callable[[int], Match], seed: int, policy_name: str) -> None:
+        self._make_match = make_match
+        self._policy_name = policy_name
+        self._hint = False
+        self._start_match(seed)
         self._scene = Scene(self.match.definition.parameters, self.match.definition.orbit, panel.WIDTH)
 
-    def _start(self, seed: int) -> None:
-        self.match, self._time, self._autoplay = self._begin(seed), 0.0, False
-        self._pad: Frame | None = None
-
     def run(self) -> None:
+        """Play until the window is closed."""
         window = Window((2 * panel.WIDTH, panel.HEIGHT), self._handle_event)
         pygame.key.set_repeat(300, 40)
         try:
@@ -38,57 +45,81 @@ class Screen:
         finally:
             window.close()
 
+    def _start_match(self, seed: int) -> None:
+        self.match = self._make_match(seed)
+        self._time = 0.0
+        self._autoplay = False
+        self._reward_map: Frame | None = None
+
     @property
     def _flying(self) -> bool:
+        """Whether the animation of the last flight is still running."""
         return bool(self._time < self.match.played.trajectory.times[-1])
 
+    @property
+    def _player_may_choose(self) -> bool:
+        return not (self.match.over or self._flying or self._autoplay)
+
     def _strike(self) -> None:
-        if not self.match.over:
-            self.match.strike(by_policy=self._autoplay)
-            self._pad = None
+        self.match.strike(by_policy=self._autoplay)
+        self._reward_map = None
 
     def _handle_event(self, event: pygame.Event) -> None:
-        match, may_choose = self.match, not (self._flying or self._autoplay)
-        if event.type == pygame.MOUSEMOTION or (event.type == pygame.MOUSEBUTTONDOWN and event.button == 1):
-            if may_choose and (choice := panel.choice_at(event.pos[0] - panel.WIDTH, event.pos[1])) is not None:
-                match.choice = choice
-                if event.type == pygame.MOUSEBUTTONDOWN:
-                    self._strike()
-        elif event.type != pygame.KEYDOWN:
+        if event.type == pygame.MOUSEMOTION:
+            self._handle_mouse(*event.pos, clicked=False)
+        elif event.type == pygame.MOUSEBUTTONDOWN and event.button == pygame.BUTTON_LEFT:
+            self._handle_mouse(*event.pos, clicked=True)
+        elif event.type == pygame.KEYDOWN:
+            self._handle_key(event.key, shift=bool(getattr(event, "mod", 0) & pygame.KMOD_SHIFT))
+
+    def _handle_mouse(self, x: float, y: float, *, clicked: bool) -> None:
+        choice = panel.choice_at(x - panel.WIDTH, y)
+        if choice is None or not self._player_may_choose:
             return
-        elif event.key in _ARROWS:
-            size = _FINE_STEP if getattr(event, "mod", 0) & pygame.KMOD_SHIFT else _STEP
-            match.choice = np.clip(match.choice + size * np.array(_ARROWS[event.key]), -1, 1)
-        elif event.key in (pygame.K_SPACE, pygame.K_RETURN) and may_choose:
+        self.match.choice = choice
+        if clicked:
             self._strike()
-        elif event.key == pygame.K_h:
+
+    def _handle_key(self, key: int, *, shift: bool) -> None:
+        if key in _ARROW_KEYS:
+            step = _FINE_STEP if shift else _STEP
+            self.match.choice = np.clip(self.match.choice + step * np.array(_ARROW_KEYS[key]), -1, 1)
+        elif key in (pygame.K_SPACE, pygame.K_RETURN) and self._player_may_choose:
+            self._strike()
+        elif key == pygame.K_h:
             self._hint = not self._hint
-        elif event.key == pygame.K_a:
+        elif key == pygame.K_a:
             self._autoplay = not self._autoplay
-        elif event.key in (pygame.K_r, pygame.K_n):
-            self._start(match.seed + (event.key == pygame.K_n))
+        elif key == pygame.K_r:
+            self._start_match(self.match.seed)
+        elif key == pygame.K_n:
+            self._start_match(self.match.seed + 1)
 
     def _frames(self) -> Iterator[Frame]:
         while True:
             self._time += 1 / FPS
-            if self._autoplay and not self._flying:
+            if self._autoplay and not self._flying and not self.match.over:
                 self._strike()
+            # Time stands still at a crossing, until the next impulse.
             self._time = min(self._time, self.match.played.trajectory.times[-1])
-            yield self._frame()
+            yield self._draw_frame()
 
-    def _frame(self) -> Frame:
-        match, trajectory, title = self.match, self.match.played.trajectory, f"seed {self.match.seed}"
-        choosing = not (match.over or self._flying or self._autoplay)
-        if choosing:
-            self._pad = panel.draw_reward_map(match) if self._pad is None else self._pad
-            choices = {panel.ADVICE: match.advice} if self._hint else {}
-            flights = {
-                colour: match.preview_flight(choice) for colour, choice in (choices | {ARROW: match.choice}).items()
-            }
-            view = self._scene.draw(trajectory, self._time, title=title, preview=(match.target, flights))
-        else:
-            view = self._scene.draw(trajectory, self._time, title=title)
-        side = panel.draw_panel(
-            match, self._pad if choosing else None, self._name, hint=self._hint, automatic=self._autoplay
-        )
-        return np.hstack([view, side])
+    def _draw_frame(self) -> Frame:
+        match = self.match
+        preview = None
+        reward_map = None
+        if self._player_may_choose:
+            if self._reward_map is None:
+                self._reward_map = panel.draw_reward_map(match)
+            reward_map = self._reward_map
+            preview = self._preview()
+        left = self._scene.draw(match.played.trajectory, self._time, title=f"seed {match.seed}", preview=preview)
+        right = panel.draw_panel(match, reward_map, self._policy_name, hint=self._hint, autoplay=self._autoplay)
+        return np.hstack([left, right])
+
+    def _preview(self) -> Preview:
+        flights = {}
+        if self._hint:
+            flights[panel.ADVICE] = self.match.preview_flight(self.match.advice)
+        flights[ARROW] = self.match.preview_flight(self.match.choice)
+        return Preview(self.match.target, flights)
