@@ -1,4 +1,4 @@
-"""Run the experiments, and write the table and the figures."""
+"""Runs the paper's experiments, and writes the table and the figures."""
 
 from __future__ import annotations
 
@@ -17,11 +17,13 @@ def reproduce(out: PathLike) -> str:
     require_extra("Drawing the paper's figures", "matplotlib")
     from gym_devilstick.paper.figures import draw_all_figures
 
-    folder, experiments = writable_folder(out), Experiments()
+    folder = writable_folder(out)
+    experiments = Experiments()
     rows = compared_values(experiments)
     cells = ([row.quantity, row.paper, row.computed, "agrees" if row.agrees else "DIFFERS"] for row in rows)
     notes = "\n".join(f"- {row.quantity}: {row.note}" for row in rows if row.note)
-    text = f"{markdown_table(['quantity', 'paper', 'computed', 'verdict'], cells, left=4)}\n\n{notes}\n"
+    table = markdown_table(["quantity", "paper", "computed", "verdict"], cells, left=4)
+    text = f"{table}\n\n{notes}\n"
     write_bytes(folder / "values.md", text.encode())
     FORMAT.write(folder / "values.json", {"rows": [row._asdict() for row in rows]})
     draw_all_figures(experiments, folder)

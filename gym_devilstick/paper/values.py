@@ -1,4 +1,4 @@
-"""The paper's printed numbers, beside computed ones. Whether the two agree is computed too."""
+"""Compares the numbers and the claims in the paper with computed ones."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gym_devilstick import model
+from gym_devilstick.model.parameters import OMEGA, POSITION, THETA, VELOCITY
 from gym_devilstick.paper.experiments import Experiments
 
 PRINTED_A = [
@@ -23,6 +24,8 @@ PRINTED_K = [[-0.2439, -0.1185, -0.0486, -0.0842, 0], [0.0066, 0.0153, 0.0018, 0
 
 
 class ComparedValue(NamedTuple):
+    """A row of the table that `devilstick paper` prints."""
+
     quantity: str
     paper: str
     computed: str
@@ -30,16 +33,41 @@ class ComparedValue(NamedTuple):
     note: str = ""
 
 
+def compared_values(runs: Experiments) -> list[ComparedValue]:
+    """Return all rows of the table."""
+    return [
+        *_dvhc_rows(runs),
+        *_orbit_rows(runs),
+        *_icpm_rows(runs),
+        *_aperiodic_rows(runs),
+        _controllability_row(runs.accurate_design),
+        _stabilisation_row("λ = 0", runs.remaining_error(runs.deadbeat_design())),
+        _stabilisation_row("I alone", runs.remaining_error(runs.impulse_only_design())),
+        *_zero_dynamics_rows(runs),
+    ]
+
+
 def _format_numbers(values: ArrayLike, digits: int = 6) -> str:
-    return ", ".join(f"{value if abs(value) > 1e-13 else 0:.{digits}g}" for value in np.ravel(values))
+    without_rounding_errors = (value if abs(value) > 1e-13 else 0 for value in np.ravel(values))
+    return ", ".join(f"{value:.{digits}g}" for value in without_rounding_errors)
+
+
+def _yes_or_no(answer: bool) -> str:
+    return "yes" if answer else "no"
+
+
+def _rounds_to(value: float, printed: str) -> bool:
+    """Return whether `value` agrees with `printed` up to its last digit."""
+    last_digit_exponent = int(Decimal(printed).as_tuple().exponent)
+    if last_digit_exponent == 0:
+        last_digit_exponent = -4  # The paper prints whole numbers among others that have 4 decimals.
+    return abs(value - float(printed)) <= 0.5 * 10.0**last_digit_exponent
 
 
 def _compare_numbers(quantity: str, paper: str, computed: ArrayLike, note: str = "") -> ComparedValue:
-    """Compare to the last digit that the paper prints. It prints whole numbers among others of 4 decimals."""
-    agrees = all(
-        abs(value - float(printed)) <= 0.5 * 10.0 ** (int(Decimal(printed).as_tuple().exponent) or -4)
-        for printed, value in zip(paper.split(", "), np.ravel(computed), strict=True)
-    )
+    """Compare one number, or several that `paper` separates by commas."""
+    pairs = zip(np.ravel(computed), paper.split(", "), strict=True)
+    agrees = all(_rounds_to(value, printed) for value, printed in pairs)
     return ComparedValue(quantity, paper, _format_numbers(computed), agrees, note)
 
 
@@ -48,99 +76,118 @@ def _compare_matrix(name: str, printed: ArrayLike, computed: ArrayLike) -> Compa
     return ComparedValue(f"{name}, with the paper's steps", "4 decimals", f"every entry within {gap:.1e}", gap <= 5e-5)
 
 
-def _controller_rows(e: Experiments) -> list[ComparedValue]:
-    design, row = e.printed_design, e.printed_design.row
-    crossings = e.icpm.states[row :: len(e.orbit)]
-    errors = np.linalg.norm(crossings - e.orbit.target(crossings[:, 2]), axis=1)
-    corrected = _format_numbers(np.flatnonzero(errors > design.dead_zone) + 1)
+def _dvhc_rows(runs: Experiments) -> list[ComparedValue]:
     return [
-        _compare_numbers("DVHC: ω after 24 impulses (rad/s)", "9.9963", e.dvhc.states[-1, 5]),
-        _compare_numbers("DVHC: duration (s)", "2.91", e.dvhc.duration),
+        _compare_numbers("DVHC: ω after 24 impulses (rad/s)", "9.9963", runs.dvhc.states[-1, OMEGA]),
+        _compare_numbers("DVHC: duration (s)", "2.91", runs.dvhc.duration),
         _compare_numbers(
             "DVHC from θ₁ = 0.1: duration (s)",
             "3.05",
-            e.dvhc_off_grid.duration,
+            runs.dvhc_off_grid.duration,
             "This is the printed start. The next row is probably the one that the authors ran.",
         ),
         _compare_numbers(
             "the same, with the first run's ρ₁, Dρ₁ (s)",
             "3.05",
-            e.dvhc_same_errors.duration,
-            f"With those errors and ω₁ = 9, the start is {_format_numbers(e.dvhc_same_errors.states[0], 5)}.",
+            runs.dvhc_same_errors.duration,
+            f"With those errors and ω₁ = 9, the start is {_format_numbers(runs.dvhc_same_errors.states[0], 5)}.",
         ),
-        _compare_numbers("orbit at θ = 0: vx (m/s)", "6.6159", e.orbit.states[0, 3]),
-        _compare_numbers("orbit at θ = 0: vy (m/s)", "-4.4168", e.orbit.states[0, 4], "Two digits look transposed."),
-        _compare_numbers("z* at θ = π/3", "0.8660, -0.5000, 6.6159, 3.1777, 8", design.fixed_point),
-        _compare_numbers("I* (N·s), r* (m)", "0.7639, -0.0041", [e.orbit.impulses[row], e.orbit.offsets[row]]),
+    ]
+
+
+def _orbit_rows(runs: Experiments) -> list[ComparedValue]:
+    orbit = runs.orbit
+    row = runs.printed_design.row
+    vx, vy = orbit.states[0, VELOCITY]
+    return [
+        _compare_numbers("orbit at θ = 0: vx (m/s)", "6.6159", vx),
+        _compare_numbers("orbit at θ = 0: vy (m/s)", "-4.4168", vy, "Two digits look transposed."),
+        _compare_numbers("z* at θ = π/3", "0.8660, -0.5000, 6.6159, 3.1777, 8", runs.printed_design.fixed_point),
+        _compare_numbers("I* (N·s), r* (m)", "0.7639, -0.0041", [orbit.impulses[row], orbit.offsets[row]]),
+    ]
+
+
+def _icpm_rows(runs: Experiments) -> list[ComparedValue]:
+    design = runs.printed_design
+    section_states = runs.icpm.states[design.row :: len(runs.orbit)]
+    errors = np.linalg.norm(section_states - runs.orbit.target(section_states[:, THETA]), axis=1)
+    corrected_turns = _format_numbers(np.flatnonzero(errors > design.dead_zone) + 1)
+    return [
         _compare_matrix("A", PRINTED_A, design.A),
         _compare_matrix("B", PRINTED_B, design.B),
         _compare_matrix("K", PRINTED_K, design.K),
         _compare_numbers(
             "B₂, with accurate derivatives: last entry",
             "-33.4632",
-            e.accurate_design.B[4, 1],
+            runs.accurate_design.B[-1, -1],
             "The paper's forward differences (steps 1e-3 and 2e-3) carry a 10 % truncation error.",
         ),
-        _compare_numbers("ICPM: duration (s)", "4.05", e.icpm.duration),
+        _compare_numbers("ICPM: duration (s)", "4.05", runs.icpm.duration),
         ComparedValue(
-            "ICPM: turns with a correction",
-            "1, 2, 3",
-            corrected,
-            corrected == "1, 2, 3",
-            f"‖e‖ is {_format_numbers(errors, 3)}, and the dead zone {design.dead_zone:g}.",
-        ),
-        _compare_numbers(
-            "aperiodic: hx, hy at the start (m)",
-            "0, -1",
-            e.aperiodic.states[0, :2],
-            f"The paper rounds to (0, −1), from where the run takes {e.aperiodic_as_printed.duration:.3f} s.",
-        ),
-        _compare_numbers("aperiodic: vx, vy at the start (m/s)", "6.6538, -4.3954", e.aperiodic.states[0, 3:5]),
-        _compare_numbers(
-            "aperiodic: duration (s)", "3.50", e.aperiodic.duration, f"ω ends at {e.aperiodic.states[-1, 5]:.4f}."
+            quantity="ICPM: turns with a correction",
+            paper="1, 2, 3",
+            computed=corrected_turns,
+            agrees=corrected_turns == "1, 2, 3",
+            note=f"‖e‖ is {_format_numbers(errors, 3)}, and the dead zone {design.dead_zone:g}.",
         ),
     ]
 
 
-def _claim_rows(e: Experiments) -> list[ComparedValue]:
-    a, b = e.accurate_design.A, e.accurate_design.B
-    controllable = model.is_controllable(a, b)
-    values = np.linalg.svd(model.controllability_matrix(a, b), compute_uv=False)
-    negligible = int(np.sum(values < 1e-7 * values[0]))
-    note = (
-        f"The controllability matrix has singular values {_format_numbers(values[: len(values) - negligible], 2)}, and "
-        f"{negligible} that are rounding error. The pair is "
-        f"{'' if model.is_stabilisable(a, b) else 'not '}stabilisable."
-    )
-    rows = [ComparedValue("(A, B) is controllable", "yes", "yes" if controllable else "no", controllable, note)]
-    for name, design in (("λ = 0", e.deadbeat_design()), ("I alone", e.impulse_only_design())):
-        error = e.remaining_error(design)
-        note = f"From ω = 8.2, the error after 20 turns is {'below 1e-9' if error < 1e-9 else f'{error:.2g}'}."
-        rows.append(
-            ComparedValue(f"{name} can stabilise the orbit", "no", "yes" if error < 1e-6 else "no", error >= 1e-6, note)
-        )
-    return rows
-
-
-def _zero_dynamics_rows(e: Experiments) -> list[ComparedValue]:
-    slow, whole = e.sixths[1], "Measured over {} steps, the last whole period."
+def _aperiodic_rows(runs: Experiments) -> list[ComparedValue]:
+    run = runs.aperiodic
     return [
-        _compare_numbers("N = 6 from (0.1, 8): drift (%)", "-7.48", slow.drift_percent),
-        _compare_numbers("N = 6 from (0.1, 8): steps in whole turns", "516", slow.steps, str(slow.run.stop)),
         _compare_numbers(
-            "N = 6 from (0.1, 30): drift (%)", "-5.05e-5", e.sixths[2].drift_percent, "Only the exponent differs."
+            "aperiodic: hx, hy at the start (m)",
+            "0, -1",
+            run.states[0, POSITION],
+            f"The paper rounds to (0, −1), from where the run takes {runs.aperiodic_as_printed.duration:.3f} s.",
+        ),
+        _compare_numbers("aperiodic: vx, vy at the start (m/s)", "6.6538, -4.3954", run.states[0, VELOCITY]),
+        _compare_numbers("aperiodic: duration (s)", "3.50", run.duration, f"ω ends at {run.states[-1, OMEGA]:.4f}."),
+    ]
+
+
+def _controllability_row(design: model.ICPMDesign) -> ComparedValue:
+    singular_values = np.linalg.svd(model.controllability_matrix(design.A, design.B), compute_uv=False)
+    is_negligible = singular_values < 1e-7 * singular_values[0]
+    verdict = "stabilisable" if model.is_stabilisable(design.A, design.B) else "not stabilisable"
+    note = (
+        f"The controllability matrix has singular values {_format_numbers(singular_values[~is_negligible], 2)}, and "
+        f"{is_negligible.sum()} that are rounding error. The pair is {verdict}."
+    )
+    controllable = model.is_controllable(design.A, design.B)
+    return ComparedValue("(A, B) is controllable", "yes", _yes_or_no(controllable), controllable, note)
+
+
+def _stabilisation_row(name: str, remaining_error: float) -> ComparedValue:
+    """Check the paper's claim that the design `name` cannot stabilise the orbit."""
+    stabilises = remaining_error < 1e-6
+    size = "below 1e-9" if remaining_error < 1e-9 else f"{remaining_error:.2g}"
+    note = f"From ω = 8.2, the error after 20 turns is {size}."
+    return ComparedValue(f"{name} can stabilise the orbit", "no", _yes_or_no(stabilises), not stabilises, note)
+
+
+def _zero_dynamics_rows(runs: Experiments) -> list[ComparedValue]:
+    _, slow_sixths, fast_sixths = runs.sixths
+    _, slow_sevenths, fast_sevenths = runs.sevenths
+    return [
+        _compare_numbers("N = 6 from (0.1, 8): drift (%)", "-7.48", slow_sixths.drift_percent),
+        _compare_numbers(
+            "N = 6 from (0.1, 8): steps in whole turns", "516", slow_sixths.steps, str(slow_sixths.run.stop)
         ),
         _compare_numbers(
-            "3/7 turn from (0.1, 19): drift (%)", "8.41", e.sevenths[1].drift_percent, whole.format(e.sevenths[1].steps)
+            "N = 6 from (0.1, 30): drift (%)", "-5.05e-5", fast_sixths.drift_percent, "Only the exponent differs."
+        ),
+        _compare_numbers(
+            "3/7 turn from (0.1, 19): drift (%)",
+            "8.41",
+            slow_sevenths.drift_percent,
+            f"Measured over {slow_sevenths.steps} steps, the last whole period.",
         ),
         _compare_numbers(
             "3/7 turn from (0.1, 30): drift (%)",
             "5.54e-3",
-            e.sevenths[2].drift_percent,
+            fast_sevenths.drift_percent,
             "Only the first digit differs.",
         ),
     ]
-
-
-def compared_values(experiments: Experiments) -> list[ComparedValue]:
-    return [*_controller_rows(experiments), *_claim_rows(experiments), *_zero_dynamics_rows(experiments)]
