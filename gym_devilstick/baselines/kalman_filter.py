@@ -122,8 +122,8 @@ class KalmanFilter:
             previous = Gaussian(last.mean[is_new], last.covariance[is_new].reshape(-1, _STATE_SIZE, _STATE_SIZE))
             previous_theta = seen[is_new, THETA] - self._definition.params.step_angle
             oldest_inputs = last.inputs[is_new, :_INPUT_SIZE]
-            predicted, push_covariance = self._predict(previous, previous_theta, oldest_inputs)
-            mean[is_new], covariance[is_new] = self._correct(predicted, push_covariance, measured[is_new])
+            predicted, push_effect = self._predict(previous, previous_theta, oldest_inputs)
+            mean[is_new], covariance[is_new] = self._correct(predicted, push_effect, measured[is_new])
         return Gaussian(mean, covariance)
 
     def present(self, estimate: Gaussian, seen: Array, memory: Memory) -> Array:
@@ -159,7 +159,7 @@ class KalmanFilter:
         return *last._replace(inputs=inputs), *others
 
     def _predict(self, estimate: Gaussian, theta: Array, inputs: Array) -> tuple[Gaussian, Array]:
-        """The prediction step. Return the estimate one impulse later, and the covariance that a push would add."""
+        """The prediction step. Return the estimate one impulse later, and the effect that a push would have."""
         nominal = self._definition.parameters
         model_params = self.belief(estimate.mean)
         motion = Motion(*unstack(estimate.mean[:, _MOTION]))
@@ -169,53 +169,68 @@ class KalmanFilter:
         jacobians = prediction_jacobians(self._definition, model_params, motion, cos, sin, flight)
         mean = np.hstack([stack(*flight.motion), estimate.mean[:, _HIDDEN]])
 
-        transition = np.tile(np.eye(_STATE_SIZE), (len(mean), 1, 1))
-        transition[:, _MOTION, _MOTION] = jacobians.state
-        transition[:, _MOTION, _HIDDEN] = jacobians.hidden / [nominal.mass, nominal.inertia, 1, 1]
-        covariance = transition @ estimate.covariance @ _transpose(transition)
+        # This is F·P·Fᵀ. The hidden parameters never change, so only the rows of F for the motion are needed.
+        by_hidden = jacobians.hidden / [nominal.mass, nominal.inertia, 1, 1]
+        transition = np.concatenate([jacobians.state, by_hidden], axis=-1)
+        covariance = estimate.covariance.copy()
+        covariance[:, _MOTION] = transition @ covariance
+        covariance[..., _MOTION] = covariance @ _transpose(transition)
 
         # The noise on I is a fraction of I, and the noise on r is in metres.
         input_std = stack(impulse, 1.0) * self._actuator_std
         noise_effect = jacobians.inputs * input_std[:, None]
         covariance[:, _MOTION, _MOTION] += noise_effect @ _transpose(noise_effect)
-        return Gaussian(mean, covariance), self._push_covariance(np.asarray(flight.flight_time))
+        return Gaussian(mean, covariance), self._push_effect(np.asarray(flight.flight_time))
 
-    def _push_covariance(self, flight_times: Array) -> Array:
-        """Return the covariance that a push at the start of a flight adds to the state at its end."""
+    def _push_effect(self, flight_times: Array) -> Array:
+        """Return the 5×2 matrix G: how a push of one standard deviation along x or y changes the flight's end."""
         distance_std = self._push_std * flight_times
-        push_effect = np.zeros((len(flight_times), _STATE_SIZE, 2))
-        push_effect[:, _MOTION, 0] = stack(distance_std, 0.0, self._push_std, 0.0, 0.0)  # a push along x
-        push_effect[:, _MOTION, 1] = stack(0.0, distance_std, 0.0, self._push_std, 0.0)  # a push along y
-        return push_effect @ _transpose(push_effect)
+        along_x = stack(distance_std, 0.0, self._push_std, 0.0, 0.0)
+        along_y = stack(0.0, distance_std, 0.0, self._push_std, 0.0)
+        return np.stack([along_x, along_y], axis=-1)
 
-    def _correct(self, predicted: Gaussian, push_covariance: Array, measured: Array) -> Gaussian:
-        """The correction step. Return the estimate after the measurement.
+    def _correct(self, predicted: Gaussian, push_effect: Array, measured: Array) -> Gaussian:
+        """The correction step. Return the estimate after the measurement. `predicted` is overwritten.
 
         If a push explains the innovation better than noise does, the push's covariance is added first. The
         measurement then corrects the velocity, and leaves the hidden parameters almost unchanged.
         """
-        innovation = (measured - predicted.mean[:, _MOTION])[..., None]
-        pushed_covariance = predicted.covariance + push_covariance
-        inverse_without_push, cost_without_push = self._score_innovation(innovation, predicted.covariance)
-        inverse_with_push, cost_with_push = self._score_innovation(innovation, pushed_covariance)
-        push_log_odds = (cost_without_push - cost_with_push) / 2 + self._push_log_odds
-        was_pushed = (push_log_odds > 0)[:, None, None]
-        covariance = np.where(was_pushed, pushed_covariance, predicted.covariance)
-        inverse = np.where(was_pushed, inverse_with_push, inverse_without_push)
+        mean, covariance = predicted
+        innovation = (measured - mean[:, _MOTION])[..., None]
+        precision = self._innovation_precision(covariance)
+        was_pushed = _push_log_likelihood_ratio(innovation, precision, push_effect) + self._push_log_odds > 0
+        if was_pushed.any():
+            effect = push_effect[was_pushed]
+            covariance[was_pushed, _MOTION, _MOTION] += effect @ _transpose(effect)
+            precision[was_pushed] = self._innovation_precision(covariance[was_pushed])
 
-        gain = covariance[..., _MOTION] @ inverse
-        mean = predicted.mean + (gain @ innovation)[..., 0]
+        gain = covariance[..., _MOTION] @ precision
+        mean += (gain @ innovation)[..., 0]
         mean[:, _HIDDEN] = np.clip(mean[:, _HIDDEN], _HIDDEN_LOW, _HIDDEN_HIGH)
-        covariance = covariance - gain @ covariance[:, _MOTION]
-        return Gaussian(mean, (covariance + _transpose(covariance)) / 2)
+        covariance -= gain @ covariance[:, _MOTION]
+        # Rounding errors would make the covariance asymmetric over time.
+        covariance += _transpose(covariance)
+        covariance /= 2
+        return Gaussian(mean, covariance)
 
-    def _score_innovation(self, innovation: Array, covariance: Array) -> tuple[Array, Array]:
-        """Return the inverse of the innovation's covariance, and −2 times its log-likelihood, up to a constant."""
-        innovation_covariance = covariance[:, _MOTION, _MOTION] + self._sensor_covariance
-        inverse = np.linalg.inv(innovation_covariance)
-        mahalanobis_squared = np.sum(innovation * (inverse @ innovation), axis=(-2, -1))
-        _, log_determinant = np.linalg.slogdet(innovation_covariance)
-        return inverse, mahalanobis_squared + log_determinant
+    def _innovation_precision(self, covariance: Array) -> Array:
+        """Return S⁻¹, the inverse of the innovation's covariance."""
+        return np.linalg.inv(covariance[:, _MOTION, _MOTION] + self._sensor_covariance)
+
+
+def _push_log_likelihood_ratio(innovation: Array, precision: Array, push_effect: Array) -> Array:
+    """Return the log of the innovation's likelihood with a push, divided by that without one.
+
+    A push changes the covariance of the innovation y from S to S + GGᵀ. By the Woodbury identity and the matrix
+    determinant lemma, the result is (uᵀM⁻¹u − log det M)/2, with u = GᵀS⁻¹y and the 2×2 matrix M = I + GᵀS⁻¹G.
+    """
+    weighted_effect = _transpose(push_effect) @ precision
+    u_x, u_y = unstack((weighted_effect @ innovation)[..., 0])
+    m = np.eye(2) + weighted_effect @ push_effect
+    m_xx, m_xy, _, m_yy = unstack(m.reshape(-1, 4))
+    determinant = m_xx * m_yy - m_xy**2
+    quadratic_form = (m_yy * u_x**2 - 2 * m_xy * u_x * u_y + m_xx * u_y**2) / determinant
+    return np.asarray((quadratic_form - np.log(determinant)) / 2)
 
 
 def _prior(definition: TaskDefinition, sensor_covariance: Array) -> Gaussian:
@@ -244,4 +259,5 @@ def _prior(definition: TaskDefinition, sensor_covariance: Array) -> Gaussian:
 
 
 def _transpose(matrices: Array) -> Array:
-    return matrices.transpose(0, 2, 1)
+    """Return a transposed copy of each matrix. NumPy multiplies a copy faster than a transposed view."""
+    return matrices.transpose(0, 2, 1).copy()
