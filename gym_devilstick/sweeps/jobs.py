@@ -51,7 +51,7 @@ def run_in_place(folder: Path) -> Files:
     return {}
 
 
-def run_elsewhere(files: Files) -> Files:
+def run_remotely(files: Files) -> Files:
     """Finish the run in `files` on a machine that shares no disk with the caller, and return its files."""
     with tempfile.TemporaryDirectory() as scratch:
         unpack(files, Path(scratch))

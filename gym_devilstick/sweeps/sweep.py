@@ -29,7 +29,7 @@ def label(config: RunConfig) -> str:
     return config.algo + (f"+{config.residual}" if config.residual else "")
 
 
-def folder_of(out: Path, config: RunConfig) -> Path:
+def run_path(out: Path, config: RunConfig) -> Path:
     return out / short_name(config.env_id) / label(config) / f"seed-{config.seed}"
 
 
@@ -64,7 +64,7 @@ def _executor(
     try:
         say(f"The scheduler has {len(client.nthreads())} workers; runs wait until one is free.")
         executor = client.get_executor(pure=False)
-        yield lambda folder: executor.submit(jobs.run_elsewhere, jobs.pack(folder))
+        yield lambda folder: executor.submit(jobs.run_remotely, jobs.pack(folder))
         lost = client.status != "running"
     except (OSError, CancelledError):
         if not (lost := client.status != "running"):
@@ -90,7 +90,7 @@ def sweep(
 ) -> Summary:
     """Finish every run, score each on the same episodes, and write and return the summary."""
     seeds, out = episode_seeds(evaluation_seed, episodes), writable_folder(out)
-    planned = {folder_of(out, config): config for config in configs}
+    planned = {run_path(out, config): config for config in configs}
     errors: dict[Path, str] = {}
 
     @contextmanager

@@ -19,7 +19,7 @@ from gym_devilstick.factory.env_ids import describe_env, strip_module
 from gym_devilstick.factory.make_env import EnvSource, is_plain_id, merge_arguments
 from gym_devilstick.policies.load import ALGORITHMS
 from gym_devilstick.registration import PROPELLER, SHORT_NAMES
-from gym_devilstick.training.hyperparameters import check_not_swapped, check_size, checked
+from gym_devilstick.training.hyperparameters import check_hyperparameters, check_not_swapped, check_size
 from gym_devilstick.training.recipes import curriculum, recipe
 from gym_devilstick.utils.file_formats import Document, Format, report_damage
 from gym_devilstick.utils.validation import check_choice, check_integer
@@ -36,11 +36,11 @@ def library_versions(algo: str) -> dict[str, str]:
     return versions
 
 
-def algorithm(name: object) -> str:
+def check_algorithm(name: object) -> str:
     return check_choice("algo", canonical_name(str(name)), ALGORITHMS)
 
 
-def differences(mine: Document, theirs: Document) -> str:
+def describe_differences(mine: Document, theirs: Document) -> str:
     names = [name for name in {**mine, **theirs} if mine.get(name) != theirs.get(name)]
     return "; ".join(f"{name} {mine.get(name)!r}, not {theirs.get(name)!r}" for name in names)
 
@@ -74,7 +74,7 @@ class RunConfig:
         self._factory: EnvFactory | None = None
         # What the user sets holds in training too.
         self.curriculum = {name: value for name, value in self.curriculum.items() if name not in self.env_kwargs}
-        self.algo = algorithm(self.algo)
+        self.algo = check_algorithm(self.algo)
         if self.residual is not None:
             known = [name for name in BASELINES if name not in ("random", "oracle")]
             self.residual = check_choice("residual baseline", canonical_name(str(self.residual)), known)
@@ -84,7 +84,7 @@ class RunConfig:
                 )
         self.seed = check_integer("seed", self.seed, 0, 2**32 - 1)
         self.steps = check_integer("steps", self.steps, 1, 10**12)
-        self.hyperparameters = checked(self.algo, self.hyperparameters)
+        self.hyperparameters = check_hyperparameters(self.algo, self.hyperparameters)
 
     @classmethod
     def from_recipe(
@@ -99,7 +99,7 @@ class RunConfig:
         hyperparameters: Arguments | None = None,
     ) -> RunConfig:
         check_not_swapped(merge_arguments(env_kwargs), hyperparameters or {})
-        factory, algo = EnvFactory(source, env_kwargs), algorithm(algo)
+        factory, algo = EnvFactory(source, env_kwargs), check_algorithm(algo)
         # Stored sweeps of a user's presets expect the recipe that they began with.
         preset = factory.own_env and is_plain_id(factory.source) and algo != "apg"
         task = PROPELLER if preset else factory.nearest_task_id
@@ -109,15 +109,15 @@ class RunConfig:
         lessons = curriculum(task, algo) if is_plain_id(factory.source) else {}
         given = {**tuned, **(hyperparameters or {})}
         config = cls(factory.env_id, factory.given, lessons, algo, residual, seed, steps, given)
-        return config.on(factory)
+        return config.bind_env(factory)
 
-    def changed(
+    def with_changes(
         self, source: EnvSource | None, env_kwargs: Arguments | None, hyperparameters: Arguments | None, given: Document
     ) -> RunConfig:
         """Return this run with what is given in place of its own."""
         check_not_swapped(merge_arguments(env_kwargs), hyperparameters or {})
         factory = self.factory() if source is None else EnvFactory(source, self.env_kwargs)
-        if (strip_module(factory.env_id), algorithm(given.get("algo", self.algo))) != (
+        if (strip_module(factory.env_id), check_algorithm(given.get("algo", self.algo))) != (
             strip_module(self.env_id),
             self.algo,
         ):
@@ -127,9 +127,9 @@ class RunConfig:
             )
         factory = factory.changed(**merge_arguments(env_kwargs))
         tuned = {**self.hyperparameters, **(hyperparameters or {})}
-        return replace(self, **given, env_kwargs=factory.given, hyperparameters=tuned).on(factory)
+        return replace(self, **given, env_kwargs=factory.given, hyperparameters=tuned).bind_env(factory)
 
-    def on(self, factory: EnvFactory) -> RunConfig:
+    def bind_env(self, factory: EnvFactory) -> RunConfig:
         """Tie this run to the env that it trains in, unless that cannot be done."""
         env = factory.single()
         if inspection.changes_observations(env) or inspection.changes_actions(env):
@@ -182,13 +182,13 @@ class RunConfig:
         return self._factory
 
     @property
-    def rollout(self) -> int:
+    def rollout_size(self) -> int:
         """The env steps between two updates."""
         h = self.hyperparameters
         usual = 2048 if self.algo == "ppo" else 1
         return int(h["n_envs"] * h.get("n_steps", h.get("train_freq", usual)))
 
-    def essentials(self) -> Document:
+    def settings(self) -> Document:
         """Return all that decides the result, as JSON gives it back."""
         parts = asdict(self) | self.hyperparameters | {"env_id": strip_module(self.env_id)}
         aside = ("versions", "hyperparameters", "own_env", "by_function")
@@ -196,10 +196,10 @@ class RunConfig:
 
     def check_same(self, other: RunConfig, folder: Path) -> None:
         """Refuse to carry on this run, which is in `folder`, as a different one."""
-        mine, theirs = self.essentials(), other.essentials()
+        mine, theirs = self.settings(), other.settings()
         if self.own_env or self.env_id in SHORT_NAMES:  # version 1 does not describe a user's env
             mine["own_env"], theirs["own_env"] = self.own_env, other.own_env
-        if changed := differences(mine, theirs):
+        if changed := describe_differences(mine, theirs):
             raise ValueError(f"The run in '{folder}' has {changed}. Ask for the same, or choose another folder.")
 
     def save(self, path: Path) -> None:

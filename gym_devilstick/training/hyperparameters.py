@@ -64,7 +64,7 @@ def check_not_swapped(env_kwargs: Iterable[str], hyperparameters: Iterable[str])
             raise ValueError(f"{name} is no hyperparameter. Give it with --set (in Python, env_kwargs).")
 
 
-def checked(algo: str, hyperparameters: Mapping[str, object]) -> Document:
+def check_hyperparameters(algo: str, hyperparameters: Mapping[str, object]) -> Document:
     """Return the hyperparameters as plain Python values."""
     ranges = _RANGES[algo]
 

@@ -32,7 +32,7 @@ def load_model(run: PathLike, env_id: EnvSource | None = None) -> PPO | SAC:
     if parent.agent.description.algo == "apg":
         raise ValueError(f"'{run}' is an apg agent, which Stable-Baselines3 has no model for. Use load_policy.")
     own = RunConfig.load(Path(parent.name).with_name(CONFIG)).hyperparameters if parent.checkpoint else None
-    config = parent.child(env_id, None, own, {})
+    config = parent.make_config(env_id, None, own, {})
     config.curriculum = {}
     learner = Learner(config, training=False)
     learner.start_from(parent)

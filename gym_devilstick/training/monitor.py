@@ -74,7 +74,7 @@ class Monitor:
                 for each in (*first, event):
                     RecordWriter(file).write(each.SerializeToString())
 
-    def evaluated(self, progress: Progress) -> None:
+    def record_evaluation(self, progress: Progress) -> None:
         latest, config = progress.evaluations[-1], self._config
         scalars = {"return": latest["return"], "success_rate": latest["success_rate"]}
         scalars |= {f"{name}_return": score for name, score in progress.baselines.items()}
@@ -92,7 +92,7 @@ class Monitor:
 
 
 @contextmanager
-def monitored(folder: Path, config: RunConfig, steps: int, visible: bool) -> Iterator[Monitor]:
+def open_monitor(folder: Path, config: RunConfig, steps: int, visible: bool) -> Iterator[Monitor]:
     title = f"Training {run_title(config)}. Scores are on validation episodes."
     with display(title, config.algo.upper(), steps, config.steps, visible) as shown:
         yield Monitor(folder, config, shown)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from gym_devilstick.factory.env_ids import strip_module
 from gym_devilstick.policies.stored_agent import StoredAgent
 from gym_devilstick.training.config import FORMAT as CONFIG_FORMAT
-from gym_devilstick.training.config import RunConfig, differences
+from gym_devilstick.training.config import RunConfig, describe_differences
 from gym_devilstick.utils.file_formats import Document, Format, report_damage
 from gym_devilstick.utils.run_files import CONFIG, FILES, POLICY, PROGRESS
 
@@ -60,8 +60,8 @@ class Header(NamedTuple):
 
 def stage_ends(config: RunConfig) -> list[int]:
     """Return the steps after which a run is evaluated: twentieths of it, rounded up to whole rollouts."""
-    parts = _STAGES * config.rollout
-    return sorted({-(-config.steps * stage // parts) * config.rollout for stage in range(1, _STAGES + 1)})
+    parts = _STAGES * config.rollout_size
+    return sorted({-(-config.steps * stage // parts) * config.rollout_size for stage in range(1, _STAGES + 1)})
 
 
 def check_unedited(folder: Path, config: RunConfig, progress: Progress, then: Document | None = None) -> None:
@@ -69,7 +69,7 @@ def check_unedited(folder: Path, config: RunConfig, progress: Progress, then: Do
     if not (folder / POLICY).exists():
         raise FileNotFoundError(f"'{folder / POLICY}' is missing. {RESTART}")
     d = StoredAgent.load(folder / POLICY).description
-    now = config.essentials()
+    now = config.settings()
     if then is None:  # the policy and the stages still tell most of it
         then = now | {
             "env_id": strip_module(d.env_id),
@@ -80,7 +80,7 @@ def check_unedited(folder: Path, config: RunConfig, progress: Progress, then: Do
         ends, reached = stage_ends(config), [each["steps"] for each in progress.evaluations if each["steps"]]
         if reached != ends[: None if progress.finished else len(reached)]:
             then["steps"] = "another number"
-    if changed := differences(then, now):
+    if changed := describe_differences(then, now):
         raise ValueError(
             f"'{folder / CONFIG}' has been edited: the run was trained with {changed}. Undo that. To carry its agent "
             f'on with other settings, start a new run with --from "{folder}".'

@@ -20,7 +20,7 @@ from gym_devilstick.policies.stored_agent import StoredAgent, StoredAgentPolicy
 from gym_devilstick.registration import PROPELLER
 from gym_devilstick.training import run_folder
 from gym_devilstick.training.config import RunConfig
-from gym_devilstick.training.monitor import Monitor, monitored
+from gym_devilstick.training.monitor import Monitor, open_monitor
 from gym_devilstick.training.run_folder import Header, Progress
 from gym_devilstick.training.warm_start import ParentAgent
 from gym_devilstick.utils.extras import require_extra
@@ -100,15 +100,15 @@ def train(
     given = {name: value for name, value in given.items() if value is not None}
     parent = None if start_from is None else ParentAgent.load(start_from, env_id or (base.env_id if base else None))
     if base is not None:
-        wanted = base.changed(
+        wanted = base.with_changes(
             env_id,
             env_kwargs,
             hyperparameters,
             given | ({"parent": parent.name, "parent_digest": parent.digest} if parent else {}),
         )
     elif parent is not None:
-        wanted = parent.child(env_id, env_kwargs, hyperparameters, given)
-        parent.warn_if_forgetful(wanted)
+        wanted = parent.make_config(env_id, env_kwargs, hyperparameters, given)
+        parent.warn_if_memory_is_missing(wanted)
     else:
         given = {"algo": "ppo", **given}
         wanted = RunConfig.from_recipe(
@@ -172,7 +172,7 @@ def _prepare(folder: Path, config: RunConfig, resume: bool, overwrite: bool) -> 
             raise ValueError(
                 f"'{config.parent}' is no longer the agent that this run started from. Name one with --from."
             )
-        parent.child(
+        parent.make_config(
             factory.source,
             config.env_kwargs,
             config.hyperparameters,
@@ -193,7 +193,7 @@ def _run(folder: Path, config: RunConfig, resume: bool, overwrite: bool, visible
     ends = [0] * bool(config.parent and not evaluations) + [
         end for end in run_folder.stage_ends(config) if end > learner.steps
     ]
-    with monitored(folder, config, learner.steps, visible) as monitor:
+    with open_monitor(folder, config, learner.steps, visible) as monitor:
         for end in ends:
             try:
                 if end:
@@ -216,7 +216,7 @@ def _run(folder: Path, config: RunConfig, resume: bool, overwrite: bool, visible
             # The checkpoint commits a stage. What precedes it is written again if the stage is repeated.
             if progress.best is evaluations[-1]:
                 agent.save(folder / POLICY)
-            monitor.evaluated(progress)
+            monitor.record_evaluation(progress)
             learner.save(folder / learner.checkpoint, progress)
             progress.save(folder)
     if progress.best["return"] - evaluations[-1]["return"] > factory.horizon / 2:

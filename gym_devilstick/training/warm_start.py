@@ -15,7 +15,7 @@ from gym_devilstick.factory.make_env import EnvSource, merge_arguments
 from gym_devilstick.policies.load import ALGORITHMS, agent_file
 from gym_devilstick.policies.stored_agent import StoredAgent, StoredAgentPolicy
 from gym_devilstick.registration import PROPELLER
-from gym_devilstick.training.config import RunConfig, algorithm, differences
+from gym_devilstick.training.config import RunConfig, check_algorithm, describe_differences
 from gym_devilstick.training.recipes import recipe
 from gym_devilstick.utils.file_formats import Document
 from gym_devilstick.utils.files import PathLike
@@ -58,7 +58,7 @@ class ParentAgent(NamedTuple):
         scale = {"residual_scale": d.residual_scale} if d.residual else {}
         return {"net_arch": widths, "activation": d.activation, "history": d.history, **scale}
 
-    def child(
+    def make_config(
         self, source: EnvSource | None, env_kwargs: Arguments | None, hyperparameters: Arguments | None, given: Document
     ) -> RunConfig:
         """Return a run with this agent's network, on its task unless another is given."""
@@ -70,13 +70,13 @@ class ParentAgent(NamedTuple):
         if strip_module(EnvFactory(source).env_id) == strip_module(d.env_id):
             env_kwargs = merge_arguments(d.env_kwargs, env_kwargs)
         fixed: Document = {"algo": d.algo, "residual": d.residual}
-        asked = {"algo": algorithm(given.get("algo", d.algo))}
+        asked = {"algo": check_algorithm(given.get("algo", d.algo))}
         if asked["algo"] == d.algo:
             tuned = {**network, **(hyperparameters or {})}
             config = RunConfig.from_recipe(source, **fixed | given, env_kwargs=env_kwargs, hyperparameters=tuned)
-            asked = config.essentials()
+            asked = config.settings()
         has = {name: value for name, value in (fixed | network).items() if name in asked}
-        if unfit := differences(has, {name: asked[name] for name in has}):
+        if unfit := describe_differences(has, {name: asked[name] for name in has}):
             raise ValueError(
                 f"The networks do not fit: '{self.name}' has {unfit}. Leave that out, or start without --from."
             )
@@ -84,7 +84,7 @@ class ParentAgent(NamedTuple):
         config.parent, config.parent_digest = self.name, self.digest
         return config
 
-    def warn_if_forgetful(self, config: RunConfig) -> None:
+    def warn_if_memory_is_missing(self, config: RunConfig) -> None:
         usual, network = recipe(config.factory().nearest_task_id, config.algo)[1], self.network()
         for name in ("history", "memory"):
             if usual.get(name) and not network[name]:

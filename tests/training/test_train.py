@@ -194,15 +194,15 @@ def test_a_finished_runs_damaged_policy_is_named(cli, tmp_path):
 
 def interrupted(monkeypatch, *arguments, **options):
     """Train until the second stage is about to be committed."""
-    evaluated = monitoring.Monitor.evaluated
+    record_evaluation = monitoring.Monitor.record_evaluation
 
     def failing(monitor, progress):
         if len(progress.evaluations) == 2:
             raise KeyboardInterrupt
-        evaluated(monitor, progress)
+        record_evaluation(monitor, progress)
 
     with monkeypatch.context() as patch:
-        patch.setattr(monitoring.Monitor, "evaluated", failing)
+        patch.setattr(monitoring.Monitor, "record_evaluation", failing)
         with pytest.raises(KeyboardInterrupt):
             train(*arguments, steps=96, hyperparameters=TINY["ppo"], progress_bar=False, **options)
 

@@ -89,7 +89,7 @@ class Learner:
         arguments = factory.task.arguments | {"action_units": "normalized"}
         self._env = Env(max_episode_steps=None, world=factory.arguments.get("world"), **arguments)
         self._feedback = ErrorFeedback(TaskDefinition(arguments), self._h["memory"])
-        self._layers, self.steps, self._total = _first_layers(config), 0, -(-config.steps // config.rollout)
+        self._layers, self.steps, self._total = _first_layers(config), 0, -(-config.steps // config.rollout_size)
         # Muon needs a few times fewer updates than Adam for the same precision. The rate is applied in `_update`.
         muon = optax.contrib.muon(1.0, beta=0.9, consistent_rms=0.2)
         self._optimiser = optax.chain(optax.clip_by_global_norm(self._h["max_grad_norm"]), muon)
@@ -99,7 +99,7 @@ class Learner:
         self._layers = parent.agent.layers
 
     def learn_until(self, end: int, monitor: Monitor) -> None:
-        size = self._config.rollout
+        size = self._config.rollout_size
         first, last, training = self.steps // size, end // size, self._begin(self._layers)
         for at in range(first, last, _UPDATES_AT_ONCE):
             count = min(_UPDATES_AT_ONCE, last - at)
@@ -184,7 +184,7 @@ class Learner:
         return StoredAgent(description, np.zeros(width), np.ones(width), self._layers)
 
     def save(self, path: Path, progress: Progress) -> None:
-        header = Header(self.steps, self.steps // self._config.rollout, progress, self._config.essentials())
+        header = Header(self.steps, self.steps // self._config.rollout_size, progress, self._config.settings())
         write_arrays(path, header.text(), named_arrays(self._layers))
 
     def load(self, path: Path) -> Header:

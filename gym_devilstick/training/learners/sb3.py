@@ -135,7 +135,7 @@ class Learner:
         """Train from fresh episodes, and seeds that depend only on the run and its step."""
         config, model = self._config, self.model
         # An update takes the rate at the end of its rollout, so the last has 0. A short run cannot spare it.
-        least = min(1.0, config.rollout / config.steps) * (100 * config.rollout > config.steps)
+        least = min(1.0, config.rollout_size / config.steps) * (100 * config.rollout_size > config.steps)
         rate = config.hyperparameters["learning_rate"]
         model.lr_schedule = lambda _: rate * max(least, 1 - self.steps / config.steps)
         model.set_env(self.env, force_reset=True)
@@ -195,7 +195,7 @@ class Learner:
         """Write all that training needs to go on, as tensors and JSON."""
         model = self.model
         state: Document = {
-            "header": Header(self.steps, model._n_updates, progress, self._config.essentials()).text(),  # noqa: SLF001
+            "header": Header(self.steps, model._n_updates, progress, self._config.settings()).text(),  # noqa: SLF001
             "parameters": model.get_parameters(),
             "moments": {
                 name: [torch.tensor(np.asarray(part)) for part in (moments.mean, moments.var, moments.count)]
