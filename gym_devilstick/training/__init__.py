@@ -1,3 +1,3 @@
-"""Training into run folders: recipes, learners, stages and what a run shows of itself."""
+"""Training agents into run folders. Start reading at `train.py`."""
 
 __all__: list[str] = []

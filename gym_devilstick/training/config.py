@@ -1,4 +1,4 @@
-"""What a training run is asked to do."""
+"""The configuration of a training run, which is stored as config.json."""
 
 from __future__ import annotations
 
@@ -17,8 +17,8 @@ from gym_devilstick.envs.types import Arguments
 from gym_devilstick.factory.env_factory import EnvFactory
 from gym_devilstick.factory.env_ids import describe_env, strip_module
 from gym_devilstick.factory.make_env import EnvSource, is_plain_id, merge_arguments
-from gym_devilstick.policies.load import ALGORITHMS
 from gym_devilstick.registration import PROPELLER, SHORT_NAMES
+from gym_devilstick.training.algorithms import ALGORITHMS, Algorithm, check_algorithm
 from gym_devilstick.training.hyperparameters import check_hyperparameters, check_not_swapped, check_size
 from gym_devilstick.training.recipes import curriculum, recipe
 from gym_devilstick.utils.file_formats import Document, Format, report_damage
@@ -27,33 +27,39 @@ from gym_devilstick.utils.validation import check_choice, check_integer
 FORMAT = Format("run", 2, added=("own_env", "by_function", "parent", "parent_digest"))
 
 
-def library_versions(algo: str) -> dict[str, str]:
+def library_versions(algorithm: Algorithm) -> dict[str, str]:
     versions = {"python": platform.python_version(), "gym-devilstick": __version__}
-    learners = ("jax", "optax") if algo == "apg" else ("stable-baselines3", "torch")
-    for name in ("gymnasium", "numpy", "numba", *learners):
-        with suppress(metadata.PackageNotFoundError):  # a sweep's client needs no learner
+    for name in ("gymnasium", "numpy", "numba", *algorithm.libraries):
+        # The machine that sends a sweep to a cluster may not have the learning libraries.
+        with suppress(metadata.PackageNotFoundError):
             versions[name] = metadata.version(name)
     return versions
 
 
-def check_algorithm(name: object) -> str:
-    return check_choice("algo", canonical_name(str(name)), ALGORITHMS)
+def describe_differences(actual: Document, expected: Document) -> str:
+    """Return text such as "seed 0, not 1", which is empty if the two agree. A missing key counts as None."""
+    names = [name for name in actual | expected if actual.get(name) != expected.get(name)]
+    return "; ".join(f"{name} {actual.get(name)!r}, not {expected.get(name)!r}" for name in names)
 
 
-def describe_differences(mine: Document, theirs: Document) -> str:
-    names = [name for name in {**mine, **theirs} if mine.get(name) != theirs.get(name)]
-    return "; ".join(f"{name} {mine.get(name)!r}, not {theirs.get(name)!r}" for name in names)
+def check_residual(name: object) -> str:
+    """Return the canonical name of a baseline that an agent can learn to correct."""
+    known = [baseline for baseline in BASELINES if baseline not in ("random", "oracle")]
+    return check_choice("residual baseline", canonical_name(str(name)), known)
 
 
 @dataclass
 class RunConfig:
-    """All that is needed to repeat a run. It holds the recipe itself, which a later release may retune.
+    """Everything that is needed to repeat a run. It holds a copy of the recipe, since a later release may change that.
+
+    The names of the fields are the keys of config.json.
 
     Attributes:
-        own_env: None for one of our tasks, or else a description of the user's env.
-        by_function: Whether the env came from a function, which a file cannot hold.
+        curriculum: Env arguments that apply in training, but not in evaluation.
+        own_env: A description of the user's own env, or None for one of our tasks.
+        by_function: Whether the env came from a function or an object, which a file cannot store.
         parent: The agent whose weights the run started from, if any.
-        parent_digest: Tells whether that is still the same agent.
+        parent_digest: A hash of those weights, which shows whether the parent has been replaced since.
     """
 
     env_id: str
@@ -72,15 +78,14 @@ class RunConfig:
 
     def __post_init__(self) -> None:
         self._factory: EnvFactory | None = None
-        # What the user sets holds in training too.
+        # An argument that the user gives applies in training too.
         self.curriculum = {name: value for name, value in self.curriculum.items() if name not in self.env_kwargs}
         self.algo = check_algorithm(self.algo)
         if self.residual is not None:
-            known = [name for name in BASELINES if name not in ("random", "oracle")]
-            self.residual = check_choice("residual baseline", canonical_name(str(self.residual)), known)
-            if self.algo == "apg":
+            self.residual = check_residual(self.residual)
+            if self.algorithm.uses_env_gradients:
                 raise ValueError(
-                    "apg cannot differentiate through a baseline. Leave out --residual, or use ppo or sac."
+                    f"{self.algo} cannot differentiate through a baseline. Leave out --residual, or use ppo or sac."
                 )
         self.seed = check_integer("seed", self.seed, 0, 2**32 - 1)
         self.steps = check_integer("steps", self.steps, 1, 10**12)
@@ -98,76 +103,91 @@ class RunConfig:
         env_kwargs: Arguments | None = None,
         hyperparameters: Arguments | None = None,
     ) -> RunConfig:
+        """Return the configuration of a new run: the task's recipe, with the given changes."""
         check_not_swapped(merge_arguments(env_kwargs), hyperparameters or {})
-        factory, algo = EnvFactory(source, env_kwargs), check_algorithm(algo)
-        # Stored sweeps of a user's presets expect the recipe that they began with.
-        preset = factory.own_env and is_plain_id(factory.source) and algo != "apg"
-        task = PROPELLER if preset else factory.nearest_task_id
-        tuned_steps, tuned = recipe(task, algo)
-        steps = tuned_steps if steps is None else steps
-        # What a user's wrappers do may depend on the length of an episode, or on its start.
-        lessons = curriculum(task, algo) if is_plain_id(factory.source) else {}
-        given = {**tuned, **(hyperparameters or {})}
-        config = cls(factory.env_id, factory.given, lessons, algo, residual, seed, steps, given)
-        return config.bind_env(factory)
+        factory = EnvFactory(source, env_kwargs)
+        algo = check_algorithm(algo)
+        task_id = factory.nearest_task_id
+        if factory.own_env and is_plain_id(factory.source) and not ALGORITHMS[algo].uses_env_gradients:
+            task_id = PROPELLER  # stored sweeps of a user's own id expect the recipe that they began with
+        tuned_steps, tuned_hyperparameters = recipe(task_id, algo)
+        config = cls(
+            env_id=factory.env_id,
+            env_kwargs=factory.given,
+            # A user's wrappers may depend on the length of an episode, or on its initial state.
+            curriculum=curriculum(task_id, algo) if is_plain_id(factory.source) else {},
+            algo=algo,
+            residual=residual,
+            seed=seed,
+            steps=tuned_steps if steps is None else steps,
+            hyperparameters={**tuned_hyperparameters, **(hyperparameters or {})},
+        )
+        config.bind_env(factory)
+        return config
 
     def with_changes(
-        self, source: EnvSource | None, env_kwargs: Arguments | None, hyperparameters: Arguments | None, given: Document
+        self,
+        source: EnvSource | None,
+        env_kwargs: Arguments | None,
+        hyperparameters: Arguments | None,
+        fields: Document,
     ) -> RunConfig:
-        """Return this run with what is given in place of its own."""
+        """Return a copy with the given changes. `fields` has new values for other fields, such as `seed`."""
         check_not_swapped(merge_arguments(env_kwargs), hyperparameters or {})
         factory = self.factory() if source is None else EnvFactory(source, self.env_kwargs)
-        if (strip_module(factory.env_id), check_algorithm(given.get("algo", self.algo))) != (
-            strip_module(self.env_id),
-            self.algo,
-        ):
+        same_env = strip_module(factory.env_id) == strip_module(self.env_id)
+        same_algorithm = check_algorithm(fields.get("algo", self.algo)) == self.algo
+        if not (same_env and same_algorithm):
             raise ValueError(
-                f"That run is {self.algo} on {self.env_id}, and its recipe fits no other. "
+                f"That run is {self.algo} on {self.env_id}, and its settings do not fit another env or algorithm. "
                 "Leave out --env and --algo, or start a new run without --resume and --config."
             )
         factory = factory.changed(**merge_arguments(env_kwargs))
-        tuned = {**self.hyperparameters, **(hyperparameters or {})}
-        return replace(self, **given, env_kwargs=factory.given, hyperparameters=tuned).bind_env(factory)
+        hyperparameters = {**self.hyperparameters, **(hyperparameters or {})}
+        config = replace(self, **fields, env_kwargs=factory.given, hyperparameters=hyperparameters)
+        config.bind_env(factory)
+        return config
 
-    def bind_env(self, factory: EnvFactory) -> RunConfig:
-        """Tie this run to the env that it trains in, unless that cannot be done."""
+    def bind_env(self, factory: EnvFactory) -> None:
+        """Check that the run can train in the factory's env, and record that env."""
         env = factory.single()
         if inspection.changes_observations(env) or inspection.changes_actions(env):
             raise ValueError(
-                f"A wrapper in {factory.own_env} changes observations or actions, and a run's policy takes the "
+                f"A wrapper in {factory.own_env} changes observations or actions, but a run's policy must use the "
                 "task's own. Use --hyper history=N or --residual, or train with make_vec_env and your own code."
             )
-        if self.algo == "apg" and not is_plain_id(factory.source):
+        if self.algorithm.uses_env_gradients and not is_plain_id(factory.source):
             raise ValueError(
-                f"apg differentiates the task's own rules, and cannot see into {factory.own_env}. "
-                "Change the task by its arguments and its world, or use ppo or sac."
+                f"{self.algo} differentiates the task's own step function, and cannot differentiate "
+                f"{factory.own_env}. Change the task by its arguments and world parameters, or use ppo or sac."
             )
-        factory.changed(**self.curriculum)
-        self.env_id, self.by_function = factory.env_id, not isinstance(factory.source, str)
-        self.own_env = factory.own_env and describe_env(factory.own_env, {"world": factory.own_world})
-        self.versions, self._factory = library_versions(self.algo), factory
-        return self
+        factory.changed(**self.curriculum)  # raises if the env does not accept the curriculum
+        self._factory = factory
+        self.env_id = factory.env_id
+        self.by_function = not isinstance(factory.source, str)
+        self.own_env = describe_env(factory.own_env, {"world": factory.own_world}) if factory.own_env else None
+        self.versions = library_versions(self.algorithm)
 
-    def check_new(self, hyperparameters: Arguments | None) -> None:
-        """Object to what a run that is yet to start should not ask for."""
-        h = self.hyperparameters
-        check_size(h)
-        if "residual_scale" in (hyperparameters or {}) and self.residual is None:
+    def check_new(self, given_hyperparameters: Arguments | None) -> None:
+        """Make the checks that apply only to a new run. A stored run can always be resumed."""
+        check_size(self.hyperparameters)
+        if "residual_scale" in (given_hyperparameters or {}) and self.residual is None:
             warnings.warn("residual_scale has no effect without --residual.", stacklevel=3)
-        if self.algo == "sac" and self.steps <= (first := h.get("learning_starts", 100)):
+        learning_starts = {**self.algorithm.defaults, **self.hyperparameters}.get("learning_starts", 0)
+        if self.steps <= learning_starts:
             warnings.warn(
-                f"SAC learns nothing in its first {first:,} steps, and this run has {self.steps:,}. "
-                "Raise --steps, or lower --hyper learning_starts.",
+                f"{self.algo.upper()} learns nothing in its first {learning_starts:,} steps, and this run has "
+                f"{self.steps:,}. Raise --steps, or lower --hyper learning_starts.",
                 stacklevel=3,
             )
 
     def factory(self) -> EnvFactory:
-        """Return the task as it is evaluated, or say what is needed to make it."""
+        """Return the factory of the env in which the run is evaluated, that is, without the curriculum."""
         if self._factory is not None:
             return self._factory
         if self.by_function:
             raise ValueError(
-                f"That run's env, {self.own_env}, came from a function, which a folder cannot hold. "
+                f"That run's env, {self.own_env}, came from a function, which a run folder cannot store. "
                 "In Python, give it again, as in train(out, make_env, resume=True)."
             )
         try:
@@ -176,31 +196,40 @@ class RunConfig:
             if self.env_id in SHORT_NAMES:
                 raise
             raise ValueError(
-                f"That run's env is your own, {self.env_id}. Register it first, or give it as "
+                f"That run uses your own env, {self.env_id}. Register it first, or give it as "
                 f"--env module:{strip_module(self.env_id)}. ({error})"
             ) from error
         return self._factory
 
     @property
+    def algorithm(self) -> Algorithm:
+        return ALGORITHMS[self.algo]
+
+    @property
     def rollout_size(self) -> int:
-        """The env steps between two updates."""
-        h = self.hyperparameters
-        usual = 2048 if self.algo == "ppo" else 1
-        return int(h["n_envs"] * h.get("n_steps", h.get("train_freq", usual)))
+        """The number of steps between two updates, summed over the envs."""
+        hyperparameters = {**self.algorithm.defaults, **self.hyperparameters}
+        return int(hyperparameters["n_envs"] * hyperparameters[self.algorithm.rollout_length])
 
     def settings(self) -> Document:
-        """Return all that decides the result, as JSON gives it back."""
-        parts = asdict(self) | self.hyperparameters | {"env_id": strip_module(self.env_id)}
-        aside = ("versions", "hyperparameters", "own_env", "by_function")
-        return dict(json.loads(json.dumps({name: value for name, value in parts.items() if name not in aside})))
+        """Return everything that determines the result, as one flat dict of JSON values. Checkpoints store it."""
+        settings = asdict(self) | self.hyperparameters
+        settings["env_id"] = strip_module(self.env_id)
+        for name in ("versions", "hyperparameters", "own_env", "by_function"):
+            del settings[name]
+        return dict(json.loads(json.dumps(settings)))
 
-    def check_same(self, other: RunConfig, folder: Path) -> None:
-        """Refuse to carry on this run, which is in `folder`, as a different one."""
-        mine, theirs = self.settings(), other.settings()
-        if self.own_env or self.env_id in SHORT_NAMES:  # version 1 does not describe a user's env
-            mine["own_env"], theirs["own_env"] = self.own_env, other.own_env
-        if changed := describe_differences(mine, theirs):
-            raise ValueError(f"The run in '{folder}' has {changed}. Ask for the same, or choose another folder.")
+    def check_same(self, requested: RunConfig, folder: Path) -> None:
+        """Refuse to resume this run, which is stored in `folder`, with other settings."""
+        stored_settings = self.settings()
+        requested_settings = requested.settings()
+        if self.own_env or self.env_id in SHORT_NAMES:  # a file of version 1 does not describe a user's env
+            stored_settings["own_env"] = self.own_env
+            requested_settings["own_env"] = requested.own_env
+        if differences := describe_differences(stored_settings, requested_settings):
+            raise ValueError(
+                f"The run in '{folder}' has {differences}. Give the same settings, or choose another folder."
+            )
 
     def save(self, path: Path) -> None:
         FORMAT.write(path, asdict(self))
@@ -210,5 +239,5 @@ class RunConfig:
         config = FORMAT.read(path, cls)
         if config.env_id in SHORT_NAMES and not config.by_function:
             with report_damage(path):
-                config.factory().changed(**config.curriculum)
+                config.factory().changed(**config.curriculum)  # raises if an env argument is invalid
         return config

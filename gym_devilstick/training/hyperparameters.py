@@ -1,106 +1,82 @@
-"""The hyperparameters that a run may set, checked without torch and before anything is written."""
+"""Checks of a run's hyperparameters. They need no torch, and run before any file is written."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from itertools import pairwise
-from typing import Any
 
 from gym_devilstick.mdp.arguments import ARGUMENTS
+from gym_devilstick.training.algorithms import ALGORITHMS, MAX_SAMPLES, Choice, Domain, Integer, LayerWidths
 from gym_devilstick.utils.file_formats import Document
 from gym_devilstick.utils.validation import check_choice, check_integer, check_number, show_value
-from gym_devilstick.wrappers.history import MAX_HISTORY
 
-OURS = ("n_envs", "history", "net_arch", "activation", "log_std_init", "residual_scale")
-"""These shape the envs and the network. The others go to Stable-Baselines3 under their own names."""
-
-_MAX_SAMPLES, MAX_WEIGHTS, MAX_NUMBERS = 10_000_000, 20_000_000, 500_000_000
-# A range with whole ends takes whole numbers.
-_SHARED: dict[str, Any] = {
-    "n_envs": (1, 65_536),
-    "history": (0, MAX_HISTORY),
-    "net_arch": (1, 8192),
-    "activation": ("tanh", "relu"),
-    "residual_scale": (1e-6, 2.0),
-    "learning_rate": (0.0, 1.0),
-    "gamma": (0.0, 1.0),
-    "batch_size": (2, 1_000_000),
-}
-_RANGES: dict[str, dict[str, Any]] = {
-    "ppo": {
-        **_SHARED,
-        "log_std_init": (-10.0, 2.0),
-        "n_steps": (2, _MAX_SAMPLES),
-        "n_epochs": (1, 1000),
-        "gae_lambda": (0.0, 1.0),
-        **dict.fromkeys(("clip_range", "ent_coef", "vf_coef", "max_grad_norm", "target_kl"), (0.0, 1000.0)),
-    },
-    "sac": {
-        **_SHARED,
-        "buffer_size": (1, _MAX_SAMPLES),
-        "learning_starts": (0, _MAX_SAMPLES),
-        "gradient_steps": (1, 10_000),
-        "train_freq": (1, 10_000),
-        "tau": (0.0, 1.0),
-        "ent_coef": (0.0, 1000.0),
-        "target_entropy": (-1000.0, 1000.0),
-    },
-    "apg": {
-        **{name: _SHARED[name] for name in ("n_envs", "net_arch", "learning_rate")},
-        "n_steps": (2, 1000),
-        "memory": (0, 8192),
-        "max_grad_norm": (1e-9, 1000.0),
-    },
-}
-NAMES = frozenset(name for ranges in _RANGES.values() for name in ranges)
+NAMES = frozenset(name for algorithm in ALGORITHMS.values() for name in algorithm.hyperparameters)
+MAX_WEIGHTS = 20_000_000
+MAX_NUMBERS_IN_MEMORY = 500_000_000
+_OBSERVATION_SIZE = 7
+_ACTION_SIZE = 2
 
 
 def check_not_swapped(env_kwargs: Iterable[str], hyperparameters: Iterable[str]) -> None:
+    """Refuse a hyperparameter that was given as an env argument, and the reverse."""
     for name in env_kwargs:
         if name in NAMES:
-            raise ValueError(f"{name} is no env argument. Give it with --hyper (in Python, hyperparameters).")
+            raise ValueError(f"{name} is not an env argument. Give it with --hyper (in Python, hyperparameters).")
     for name in hyperparameters:
         if name in (*ARGUMENTS, "max_episode_steps") or str(name).startswith("world"):
-            raise ValueError(f"{name} is no hyperparameter. Give it with --set (in Python, env_kwargs).")
+            raise ValueError(f"{name} is not a hyperparameter. Give it with --set (in Python, env_kwargs).")
 
 
 def check_hyperparameters(algo: str, hyperparameters: Mapping[str, object]) -> Document:
-    """Return the hyperparameters as plain Python values."""
-    ranges = _RANGES[algo]
-
-    def check(name: str, value: object) -> object:
-        limits = ranges[name]
-        if name == "activation":
-            return check_choice(name, value, limits)
-        if name == "net_arch":
-            if not isinstance(value, list | tuple):
-                raise ValueError(f"net_arch must be a list of layer widths, such as [64, 64], not {show_value(value)}.")
-            return [check_integer("each width in net_arch", width, *limits) for width in value]
-        if (algo, name, str(value).lower()) == ("sac", "ent_coef", "auto"):
-            return "auto"
-        return (check_integer if isinstance(limits[0], int) else check_number)(name, value, *limits)
-
-    named = {check_choice(f"{algo} hyperparameter", name, ranges): value for name, value in hyperparameters.items()}
-    result: Document = {name: check(name, value) for name, value in named.items()}
-    if missing := [name for name in (ranges if algo == "apg" else _SHARED) if name not in result]:
-        raise ValueError(f"The hyperparameter {missing[0]!r} is missing.")
-    check_integer("n_envs × n_steps", result["n_envs"] * result.get("n_steps", 1), 1, _MAX_SAMPLES)
-    return result
+    """Return the hyperparameters as plain Python values, under their canonical names."""
+    algorithm = ALGORITHMS[algo]
+    values = {}
+    for given_name, value in hyperparameters.items():
+        name = check_choice(f"{algo} hyperparameter", given_name, algorithm.hyperparameters)
+        values[name] = value
+    checked: Document = {
+        name: _check_value(name, value, algorithm.hyperparameters[name]) for name, value in values.items()
+    }
+    for name in algorithm.required:
+        if name not in checked:
+            raise ValueError(f"The hyperparameter {name!r} is missing.")
+    check_integer("n_envs × n_steps", checked["n_envs"] * checked.get("n_steps", 1), 1, MAX_SAMPLES)
+    return checked
 
 
-def check_size(h: Document) -> None:
-    """Refuse a network, or a store of samples, that would take several GB."""
-    inputs, memory = 7 + 9 * h.get("history", 0), h.get("memory", 0)
-    widths = [inputs + memory, *h["net_arch"], 2]
-    weights = sum(before * after for before, after in pairwise(widths)) + 2 * memory * widths[0]
+def _check_value(name: str, value: object, domain: Domain) -> object:
+    if isinstance(domain, Choice):
+        return check_choice(name, value, domain.options)
+    if isinstance(domain, Integer):
+        return check_integer(name, value, domain.low, domain.high)
+    if isinstance(domain, LayerWidths):
+        if not isinstance(value, list | tuple):
+            raise ValueError(f"{name} must be a list of layer widths, such as [64, 64], not {show_value(value)}.")
+        return [check_integer(f"each width in {name}", width, domain.low, domain.high) for width in value]
+    if domain.allows_auto and str(value).lower() == "auto":
+        return "auto"
+    return check_number(name, value, domain.low, domain.high)
+
+
+def check_size(hyperparameters: Document) -> None:
+    """Refuse a network or a buffer that would take several GB. The sizes are estimates."""
+    inputs = _OBSERVATION_SIZE + (_OBSERVATION_SIZE + _ACTION_SIZE) * hyperparameters.get("history", 0)
+    memory = hyperparameters.get("memory", 0)
+    widths = [inputs + memory, *hyperparameters["net_arch"], _ACTION_SIZE]
+    weights = sum(fan_in * fan_out for fan_in, fan_out in pairwise(widths)) + 2 * memory * widths[0]
     if weights > MAX_WEIGHTS:
         raise ValueError(
-            f"The network would have {weights:,} weights, and {MAX_WEIGHTS:,} is the limit. Shrink net_arch."
+            f"The network would have {weights:,} weights, and {MAX_WEIGHTS:,} is the limit. Make net_arch smaller."
         )
-    samples = h.get("buffer_size", h["n_envs"] * h.get("n_steps", 1))
-    numbers = samples * (2 * inputs + 5) + 4 * min(h.get("batch_size", samples), _MAX_SAMPLES) * sum(widths)
-    if numbers > MAX_NUMBERS:
+
+    rollout_size = hyperparameters["n_envs"] * hyperparameters.get("n_steps", 1)
+    buffer_size = hyperparameters.get("buffer_size", rollout_size)
+    batch_size = min(hyperparameters.get("batch_size", buffer_size), MAX_SAMPLES)
+    numbers_in_buffer = buffer_size * (2 * inputs + 5)
+    numbers_in_backpropagation = 4 * batch_size * sum(widths)
+    numbers = numbers_in_buffer + numbers_in_backpropagation
+    if numbers > MAX_NUMBERS_IN_MEMORY:
         raise ValueError(
-            f"Training would hold {numbers:,} numbers at once, and {MAX_NUMBERS:,} is the limit. "
+            f"Training would hold {numbers:,} numbers in memory, and {MAX_NUMBERS_IN_MEMORY:,} is the limit. "
             "Lower n_envs, n_steps, buffer_size, batch_size, history or net_arch."
         )

@@ -1,4 +1,4 @@
-"""A progress bar under lines of text, in a terminal or in a notebook."""
+"""A progress bar with lines of text, in a terminal or in a notebook."""
 
 from __future__ import annotations
 
@@ -11,59 +11,65 @@ from typing import NamedTuple
 
 from gym_devilstick.utils.escaping import for_stream, printable
 
-
-class Display(NamedTuple):
-    say: Callable[[str], None]
-    advance: Callable[[int], None]
+_SECONDS_BETWEEN_UPDATES = 0.5
 
 
-class _Cell:
-    """One output that rewrites itself. rich's live display would need ipywidgets."""
+class ProgressBar(NamedTuple):
+    print_line: Callable[[str], None]
+    set_steps: Callable[[int], None]
 
-    def __init__(self, title: str, done: int, total: int) -> None:
-        self._lines, self._done, self._total = [title], done, total
-        self._began = self._shown = time.monotonic()
+
+class _NotebookBar:
+    """A notebook output that updates itself. rich's live display would need ipywidgets."""
+
+    def __init__(self, title: str, steps: int, total: int) -> None:
+        self._title = title
+        self._lines: list[str] = []
+        self._steps = steps
+        self._total = total
+        self._start_time = time.monotonic()
+        self._last_update = self._start_time
         self._handle = sys.modules["IPython.display"].display(self, display_id=True)
 
     def __repr__(self) -> str:
-        return "\n".join(self._lines)
+        return "\n".join([self._title, *self._lines])
 
     def _repr_html_(self) -> str:
-        title, *scores = (html.escape(line) for line in self._lines)
-        earlier = "\n".join(scores[:-1])
+        latest = html.escape(self._lines[-1]) if self._lines else ""
+        earlier = html.escape("\n".join(self._lines[:-1]))
+        details = f"<details><summary>earlier stages</summary><pre>{earlier}</pre></details>" if earlier else ""
         return (
-            f'<div class="tex2jax_ignore mathjax_ignore">{title}<br>'
-            f'<progress value="{self._done}" max="{self._total}" style="width: 24em"></progress> '
-            f"{min(1, self._done / self._total):.0%}, {time.monotonic() - self._began:.0f} s"
-            f"<pre>{''.join(scores[-1:])}</pre>"
-            + f"<details><summary>earlier stages</summary><pre>{earlier}</pre></details>" * bool(earlier)
-            + "</div>"
+            f'<div class="tex2jax_ignore mathjax_ignore">{html.escape(self._title)}<br>'
+            f'<progress value="{self._steps}" max="{self._total}" style="width: 24em"></progress> '
+            f"{min(1, self._steps / self._total):.0%}, {time.monotonic() - self._start_time:.0f} s"
+            f"<pre>{latest}</pre>{details}</div>"
         )
 
-    def say(self, line: str) -> None:
+    def print_line(self, line: str) -> None:
         self._lines.append(line)
         self._handle.update(self)
 
-    def advance(self, done: int) -> None:
-        self._done = done
-        if time.monotonic() > self._shown + 0.5:
-            self._shown = time.monotonic()
+    def set_steps(self, steps: int) -> None:
+        self._steps = steps
+        if time.monotonic() > self._last_update + _SECONDS_BETWEEN_UPDATES:
+            self._last_update = time.monotonic()
             self._handle.update(self)
 
 
 @contextmanager
-def display(title: str, label: str, done: int, total: int, visible: bool) -> Iterator[Display]:
-    from rich import progress as bars
+def open_progress_bar(title: str, label: str, steps: int, total: int, visible: bool) -> Iterator[ProgressBar]:
+    """Show `title` and a bar that starts at `steps` of `total`."""
     from rich.console import Console
+    from rich.progress import Progress, TimeElapsedColumn
 
     console = Console(highlight=False, markup=False, emoji=False)
     if not visible:
-        yield Display(lambda _: None, lambda _: None)
+        yield ProgressBar(print_line=lambda _: None, set_steps=lambda _: None)
     elif console.is_jupyter:
-        cell = _Cell(printable(title), done, total)
-        yield Display(cell.say, cell.advance)
+        notebook_bar = _NotebookBar(printable(title), steps, total)
+        yield ProgressBar(notebook_bar.print_line, notebook_bar.set_steps)
     else:
         console.print(for_stream(printable(title), console))
-        with bars.Progress(*bars.Progress.get_default_columns(), bars.TimeElapsedColumn(), console=console) as bar:
-            task = bar.add_task(label, total=total, completed=done)
-            yield Display(console.print, lambda done: bar.update(task, completed=done))
+        with Progress(*Progress.get_default_columns(), TimeElapsedColumn(), console=console) as bar:
+            task = bar.add_task(label, total=total, completed=steps)
+            yield ProgressBar(console.print, lambda completed: bar.update(task, completed=completed))

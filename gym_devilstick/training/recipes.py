@@ -1,13 +1,14 @@
-"""How each algorithm is trained on each task."""
+"""Recipes: the tuned number of steps and hyperparameters for each task and algorithm."""
 
 from __future__ import annotations
 
-from gym_devilstick.registration import PROPELLER, ROBUST, ROUGH, SPIN_UP
+from gym_devilstick.registration import MAX_EPISODE_STEPS, PROPELLER, ROBUST, ROUGH, SPIN_UP
+from gym_devilstick.training.algorithms import ALGORITHMS
 from gym_devilstick.utils.file_formats import Document
 from gym_devilstick.wrappers.residual import SCALE
 
 _NETWORK = {"history": 0, "net_arch": [64, 64], "activation": "relu", "residual_scale": SCALE}
-# The learning rate decays to 0. Held constant, or twice as high, PPO learns and then collapses.
+# The learning rate decays to 0. With a constant rate, or one twice as high, PPO learns and then collapses.
 _SHARED: dict[str, Document] = {
     "ppo": {
         **_NETWORK,
@@ -30,7 +31,7 @@ _SHARED: dict[str, Document] = {
         "learning_starts": 1000,
         "gradient_steps": 2,
         "tau": 0.02,
-        "ent_coef": 0.02,  # tuned automatically, it leaves the policy unsteady
+        "ent_coef": 0.02,  # with automatic tuning, the return fluctuates
     },
     "apg": {
         "n_envs": 256,
@@ -42,7 +43,7 @@ _SHARED: dict[str, Document] = {
     },
 }
 
-# The steps to train for, and what differs from the shared hyperparameters.
+# The number of steps, and the hyperparameters that differ from the shared ones.
 _TUNED: dict[tuple[str, str], tuple[int, Document]] = {
     (PROPELLER, "ppo"): (4_000_000, {}),
     (ROBUST, "ppo"): (10_000_000, {"history": 3}),
@@ -58,22 +59,26 @@ _TUNED: dict[tuple[str, str], tuple[int, Document]] = {
     (PROPELLER, "apg"): (3_000_000, {}),
     (SPIN_UP, "apg"): (25_000_000, {"net_arch": [64, 64, 64]}),
     (ROBUST, "apg"): (25_000_000, {"net_arch": [96, 96], "memory": 32, "n_steps": 60, "n_envs": 64}),
-    (ROUGH, "apg"): (40_000_000, {"net_arch": [96, 96], "memory": 32, "n_steps": 120, "n_envs": 48}),
+    (ROUGH, "apg"): (40_000_000, {"net_arch": [96, 96], "memory": 32, "n_steps": MAX_EPISODE_STEPS, "n_envs": 48}),
 }
 
 
 def recipe(env_id: str, algo: str) -> tuple[int, Document]:
-    """Return the steps and the hyperparameters."""
+    """Return the number of steps and the hyperparameters."""
     steps, changes = _TUNED[env_id, algo]
     return steps, {**_SHARED[algo], **changes}
 
 
 def curriculum(env_id: str, algo: str) -> Document:
-    """Return env arguments for training alone.
+    """Return the env arguments that apply in training, but not in evaluation.
 
-    Reward is lost, and sticks are dropped, in the first few impulses, so short episodes teach more. From rest
-    only, an agent learns to stay up and never finds the orbit. apg needs neither help.
+    Most reward is lost, and most sticks are dropped, in the first few steps, so short episodes teach more. An agent
+    that always starts from rest learns to keep the stick up, but never finds the orbit. An algorithm that has the
+    env's gradients has neither problem.
     """
-    if algo == "apg":
+    if ALGORITHMS[algo].uses_env_gradients:
         return {}
-    return {"max_episode_steps": 30} | ({"rest_start_probability": 0.5} if env_id == SPIN_UP else {})
+    arguments: Document = {"max_episode_steps": 30}
+    if env_id == SPIN_UP:
+        arguments["rest_start_probability"] = 0.5
+    return arguments

@@ -1,4 +1,4 @@
-"""Run folders: what a run has done so far, and whether its files are whole and agree with each other."""
+"""Run folders: the progress of a run, and checks that its files are complete and consistent."""
 
 from __future__ import annotations
 
@@ -8,21 +8,21 @@ from pathlib import Path
 from typing import NamedTuple
 
 from gym_devilstick.factory.env_ids import strip_module
-from gym_devilstick.policies.stored_agent import StoredAgent
+from gym_devilstick.policies.stored_agent import AgentDescription, StoredAgent
 from gym_devilstick.training.config import FORMAT as CONFIG_FORMAT
 from gym_devilstick.training.config import RunConfig, describe_differences
-from gym_devilstick.utils.file_formats import Document, Format, report_damage
+from gym_devilstick.utils.file_formats import Document, Format, parse_record, report_damage
 from gym_devilstick.utils.run_files import CONFIG, FILES, POLICY, PROGRESS
 
 PROGRESS_FORMAT = Format("progress")
 CHECKPOINT_FORMAT = Format("checkpoint", 2, added=("config",))
-RESTART = "Restore it from a copy, or delete the checkpoint and resume to train again from the start."
+RESTART_ADVICE = "Restore it from a copy, or delete the checkpoint and resume to train again from the start."
 _STAGES = 20
 
 
 @dataclass
 class Progress:
-    """The validation scores so far: the baselines' returns, and a record for each checkpoint."""
+    """The validation scores so far: the return of each baseline, and one evaluation for each checkpoint."""
 
     baselines: dict[str, float]
     evaluations: list[dict[str, float]] = field(default_factory=list)
@@ -30,7 +30,7 @@ class Progress:
 
     @property
     def best(self) -> dict[str, float]:
-        """The evaluation of the policy that is kept. The later of two equals wins."""
+        """The evaluation of the policy that the run keeps. If two have the same return, it is the later one."""
         return max(reversed(self.evaluations), key=lambda evaluation: evaluation["return"])
 
     def save(self, folder: Path) -> None:
@@ -40,73 +40,101 @@ class Progress:
     def load(cls, folder: Path) -> Progress:
         progress = PROGRESS_FORMAT.read(folder / PROGRESS, cls)
         with report_damage(folder / PROGRESS):
-            for evaluation in progress.evaluations or [{}]:
-                for name in {"steps", "return", "seconds"} - evaluation.keys():
-                    raise KeyError(f"evaluations.{name}")
+            if not progress.evaluations:
+                raise ValueError("evaluations is empty")
+            for evaluation in progress.evaluations:
+                for name in ("steps", "return", "seconds"):
+                    if name not in evaluation:
+                        raise KeyError(f"evaluations.{name}")
         return progress
 
 
-class Header(NamedTuple):
-    """What a checkpoint holds beside its arrays. `config` is the run's, as it was then."""
+class CheckpointHeader(NamedTuple):
+    """What a checkpoint holds besides its arrays. The names of the fields are keys in the file.
+
+    Attributes:
+        notes: The run's progress.
+        config: `RunConfig.settings()` when the checkpoint was written. Version 1 does not have it.
+    """
 
     steps: int
     updates: int
     notes: Progress
     config: Document | None = None
 
-    def text(self) -> str:
+    def to_json(self) -> str:
         return CHECKPOINT_FORMAT.text({**self._asdict(), "notes": asdict(self.notes)})
+
+    @classmethod
+    def from_json(cls, text: str, path: Path) -> CheckpointHeader:
+        return parse_record(cls, CHECKPOINT_FORMAT.parse(text, path), path)
 
 
 def stage_ends(config: RunConfig) -> list[int]:
-    """Return the steps after which a run is evaluated: twentieths of it, rounded up to whole rollouts."""
-    parts = _STAGES * config.rollout_size
-    return sorted({-(-config.steps * stage // parts) * config.rollout_size for stage in range(1, _STAGES + 1)})
+    """Return the steps at which a run is evaluated: after each twentieth of it, rounded up to whole rollouts."""
+    ends = set()
+    for stage in range(1, _STAGES + 1):
+        rollouts = divide_rounding_up(config.steps * stage, _STAGES * config.rollout_size)
+        ends.add(rollouts * config.rollout_size)
+    return sorted(ends)
 
 
-def check_unedited(folder: Path, config: RunConfig, progress: Progress, then: Document | None = None) -> None:
-    """Refuse a policy that is damaged, and a configuration that is not the one which led to `progress`."""
+def divide_rounding_up(numerator: int, denominator: int) -> int:
+    return (numerator + denominator - 1) // denominator
+
+
+def check_unedited(folder: Path, config: RunConfig, progress: Progress, trained_with: Document | None = None) -> None:
+    """Refuse a damaged policy, and a configuration that differs from the settings that the run was trained with."""
     if not (folder / POLICY).exists():
-        raise FileNotFoundError(f"'{folder / POLICY}' is missing. {RESTART}")
-    d = StoredAgent.load(folder / POLICY).description
-    now = config.settings()
-    if then is None:  # the policy and the stages still tell most of it
-        then = now | {
-            "env_id": strip_module(d.env_id),
-            "env_kwargs": d.env_kwargs,
-            "algo": d.algo,
-            "residual": d.residual,
-        }
-        ends, reached = stage_ends(config), [each["steps"] for each in progress.evaluations if each["steps"]]
-        if reached != ends[: None if progress.finished else len(reached)]:
-            then["steps"] = "another number"
-    if changed := describe_differences(then, now):
+        raise FileNotFoundError(f"'{folder / POLICY}' is missing. {RESTART_ADVICE}")
+    agent = StoredAgent.load(folder / POLICY)
+    if trained_with is None:
+        trained_with = _infer_settings(config, agent.description, progress)
+    if differences := describe_differences(trained_with, config.settings()):
         raise ValueError(
-            f"'{folder / CONFIG}' has been edited: the run was trained with {changed}. Undo that. To carry its agent "
-            f'on with other settings, start a new run with --from "{folder}".'
+            f"'{folder / CONFIG}' has been edited: the run was trained with {differences}. Undo the edit. "
+            f'To train its agent further with other settings, start a new run with --from "{folder}".'
         )
 
 
+def _infer_settings(config: RunConfig, description: AgentDescription, progress: Progress) -> Document:
+    """Return the settings that a run was trained with, as far as its policy and its evaluations show them."""
+    settings = config.settings() | {
+        "env_id": strip_module(description.env_id),
+        "env_kwargs": description.env_kwargs,
+        "algo": description.algo,
+        "residual": description.residual,
+    }
+    reached = [evaluation["steps"] for evaluation in progress.evaluations if evaluation["steps"] != 0]
+    expected = stage_ends(config)
+    if not progress.finished:
+        expected = expected[: len(reached)]
+    if reached != expected:
+        settings["steps"] = "another number"
+    return settings
+
+
 def is_finished(folder: Path, config: RunConfig) -> bool:
-    if not (
-        (folder / PROGRESS).exists() and (folder / POLICY).exists() and (progress := Progress.load(folder)).finished
-    ):
+    if not (folder / PROGRESS).exists() or not (folder / POLICY).exists():
         return False
-    check_unedited(folder, config, progress)
-    return True
+    progress = Progress.load(folder)
+    if progress.finished:
+        check_unedited(folder, config, progress)
+    return progress.finished
 
 
 def holds_run(folder: Path) -> bool:
-    """Whether `folder` holds a run. Files that only have a run's names are refused, never replaced."""
+    """Return whether `folder` holds a run. Raise if it holds other files with the same names, to protect them."""
     present = [name for name in FILES if (folder / name).exists()]
+    if not present:
+        return False
     try:
-        if present:
-            CONFIG_FORMAT.parse((folder / CONFIG).read_bytes(), folder / CONFIG)
+        CONFIG_FORMAT.parse((folder / CONFIG).read_bytes(), folder / CONFIG)
     except (OSError, ValueError) as error:
         raise FileExistsError(
             f"'{folder}' holds {', '.join(present)}, but no readable {CONFIG} of a run. Choose another folder."
         ) from error
-    return bool(present)
+    return True
 
 
 def clear(folder: Path) -> None:

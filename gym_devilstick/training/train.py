@@ -1,10 +1,10 @@
-"""Training into a run folder, in stages that each end with an evaluation and a checkpoint."""
+"""Training into a run folder. A run has stages, and each stage ends with an evaluation and a checkpoint."""
 
 from __future__ import annotations
 
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from importlib import import_module
 from pathlib import Path
@@ -19,40 +19,51 @@ from gym_devilstick.policies.runner import PolicyLike, PolicyRunner
 from gym_devilstick.policies.stored_agent import StoredAgent, StoredAgentPolicy
 from gym_devilstick.registration import PROPELLER
 from gym_devilstick.training import run_folder
+from gym_devilstick.training.algorithms import ALGORITHMS
 from gym_devilstick.training.config import RunConfig
 from gym_devilstick.training.monitor import Monitor, open_monitor
-from gym_devilstick.training.run_folder import Header, Progress
+from gym_devilstick.training.run_folder import CheckpointHeader, Progress
 from gym_devilstick.training.warm_start import ParentAgent
 from gym_devilstick.utils.extras import require_extra
 from gym_devilstick.utils.file_formats import Document
 from gym_devilstick.utils.files import PathLike, user_path, writable_folder
 from gym_devilstick.utils.run_files import CONFIG, POLICY
 
-VALIDATION_SEED, VALIDATION_EPISODES = 4_000_000_007, 1000
-"""The episodes that choose the best policy. No published score uses them."""
+# The validation episodes select the best policy of a run. No published score uses them.
+VALIDATION_SEED = 4_000_000_007
+VALIDATION_EPISODES = 1000
 
 
 class Learner(Protocol):
-    """An algorithm's part in a run. A stage depends only on the checkpoint before it, so a resumed run is the same."""
+    """The interface of a learning algorithm.
 
-    checkpoint: str
+    A stage must depend only on the checkpoint before it. Then a resumed run equals an uninterrupted one.
+    """
+
+    checkpoint_name: str
     steps: int
 
-    def start_from(self, parent: ParentAgent) -> None: ...
+    def start_from(self, parent: ParentAgent) -> None:
+        """Take the weights of a trained agent."""
 
     def learn_until(self, end: int, monitor: Monitor) -> None:
-        """Raises a FloatingPointError, which gives the cause, if training diverges."""
+        """Train until `steps` reaches `end`. If training diverges, raise a FloatingPointError that gives the cause."""
 
-    def agent(self) -> StoredAgent: ...
+    def agent(self) -> StoredAgent:
+        """Return the current deterministic policy."""
 
-    def save(self, path: Path, progress: Progress) -> None: ...
+    def save(self, path: Path, progress: Progress) -> None:
+        """Write a checkpoint."""
 
-    def load(self, path: Path) -> Header: ...
+    def load(self, path: Path) -> CheckpointHeader:
+        """Restore the state in a checkpoint."""
 
 
 def require_training(algo: str) -> None:
-    extra, libraries = ("jax", ("jax", "optax")) if algo == "apg" else ("train", ("stable_baselines3",))
-    require_extra(f"Training with {algo}", *libraries, "tensorboard", "filelock", "matplotlib", extra=extra)
+    """Raise an ImportError if a library that this algorithm needs is not installed."""
+    algorithm = ALGORITHMS[algo]
+    modules = [library.replace("-", "_") for library in algorithm.libraries]
+    require_extra(f"Training with {algo}", *modules, "tensorboard", "filelock", "matplotlib", extra=algorithm.extra)
 
 
 def train(
@@ -71,62 +82,74 @@ def train(
     progress_bar: bool = True,
     start_from: PathLike | None = None,
 ) -> Path:
-    """Train an agent with the task's tuned recipe, and return its run folder, which `load_policy` opens.
+    """Train an agent with the task's tuned recipe. Return the run folder, which `load_policy` accepts.
 
     Args:
         out: The run folder.
-        env_id: A task, your own id, or a function that returns an env; DevilStickPropeller-v0 if left out.
-        algo: "ppo" (if left out), "sac" or "apg".
-        steps: How many env steps; the recipe's if left out. Rounded up to whole rollouts.
-        seed: The same seed gives the same agent on the same machine; 0 if left out.
-        residual: The name of a baseline whose actions the agent corrects.
+        env_id: A task, your own id, or a function that returns an env. The default is DevilStickPropeller-v0.
+        algo: "ppo" (the default), "sac" or "apg".
+        steps: The number of env steps, which is rounded up to whole rollouts. The default is the recipe's.
+        seed: The same seed gives the same agent on the same machine. The default is 0.
+        residual: The name of a baseline. The agent then learns a correction to its actions.
         env_kwargs: Arguments of the env.
         hyperparameters: Changes to the recipe.
-        config: A run's config.json, to take all that is left out from.
-        resume: Carry on from the last checkpoint in `out`. What is given must agree with the run.
+        config: The config.json of a run. Every setting that you do not give is taken from it.
+        resume: Continue from the last checkpoint in `out`. Any setting that you give must equal the run's.
         overwrite: Replace a run that is already in `out`.
-        progress_bar: Show a progress bar and each evaluation.
-        start_from: A run, or a pretrained agent's name, whose weights to start from. Its task and algorithm hold
-            where they are left out.
+        progress_bar: Show a progress bar and the result of each evaluation.
+        start_from: A run, or the name of a pretrained agent, whose weights to start from. Its task and algorithm
+            become the defaults.
     """
     folder = user_path(out)
     if resume and overwrite:
-        raise ValueError("Choose one of resume, which carries a run on, and overwrite, which replaces it.")
+        raise ValueError("Choose one of resume, which continues a run, and overwrite, which replaces it.")
     if resume and not (folder / CONFIG).exists():
         raise FileNotFoundError(f"'{folder}' holds no run to resume. Check the path, or leave out --resume.")
-    saved = RunConfig.load(folder / CONFIG) if resume else None
-    base = saved if config is None else RunConfig.load(user_path(config))
-    given: Document = {"algo": algo, "steps": steps, "seed": seed, "residual": residual}
-    given = {name: value for name, value in given.items() if value is not None}
-    parent = None if start_from is None else ParentAgent.load(start_from, env_id or (base.env_id if base else None))
-    if base is not None:
-        wanted = base.with_changes(
-            env_id,
-            env_kwargs,
-            hyperparameters,
-            given | ({"parent": parent.name, "parent_digest": parent.digest} if parent else {}),
-        )
-    elif parent is not None:
-        wanted = parent.make_config(env_id, env_kwargs, hyperparameters, given)
-        parent.warn_if_memory_is_missing(wanted)
+
+    stored = RunConfig.load(folder / CONFIG) if resume else None
+    base = stored if config is None else RunConfig.load(user_path(config))
+    fields: Document = {"algo": algo, "steps": steps, "seed": seed, "residual": residual}
+    fields = {name: value for name, value in fields.items() if value is not None}
+    requested = _make_config(base, start_from, env_id, env_kwargs, hyperparameters, fields)
+    require_training(requested.algo)
+    if stored is None:
+        requested.check_new(hyperparameters)
     else:
-        given = {"algo": "ppo", **given}
-        wanted = RunConfig.from_recipe(
-            env_id or PROPELLER, **given, env_kwargs=env_kwargs, hyperparameters=hyperparameters
-        )
-    require_training(wanted.algo)
-    if saved is None:
-        wanted.check_new(hyperparameters)
-    else:
-        saved.check_same(wanted, folder)
-    if not (resume and run_folder.is_finished(folder, wanted)):
-        with _exclusive(folder):
-            _run(folder, wanted, resume, overwrite, progress_bar)
+        stored.check_same(requested, folder)
+        if run_folder.is_finished(folder, requested):
+            return folder
+
+    with _lock(folder):
+        _train_in_folder(folder, requested, resume, overwrite, progress_bar)
     return folder
 
 
+def _make_config(
+    base: RunConfig | None,
+    start_from: PathLike | None,
+    source: EnvSource | None,
+    env_kwargs: Arguments | None,
+    hyperparameters: Arguments | None,
+    fields: Document,
+) -> RunConfig:
+    """Apply the user's arguments to a stored configuration `base` if there is one, and otherwise to the recipe."""
+    if base is not None:
+        if start_from is not None:
+            parent = ParentAgent.load(start_from, source or base.env_id)
+            fields = fields | {"parent": parent.name, "parent_digest": parent.digest}
+        return base.with_changes(source, env_kwargs, hyperparameters, fields)
+    if start_from is not None:
+        parent = ParentAgent.load(start_from, source)
+        config = parent.make_config(source, env_kwargs, hyperparameters, fields)
+        parent.warn_if_memory_is_missing(config)
+        return config
+    fields = {"algo": "ppo", **fields}
+    return RunConfig.from_recipe(source or PROPELLER, **fields, env_kwargs=env_kwargs, hyperparameters=hyperparameters)
+
+
 @contextmanager
-def _exclusive(folder: Path) -> Iterator[None]:
+def _lock(folder: Path) -> Iterator[None]:
+    """Prevent other processes from training in `folder`."""
     from filelock import FileLock, Timeout
 
     try:
@@ -137,96 +160,119 @@ def _exclusive(folder: Path) -> Iterator[None]:
         yield
 
 
-def _validated(policy: PolicyLike, factory: EnvFactory) -> EpisodeResults:
-    return run_episodes(PolicyRunner(policy, factory), episode_seeds(VALIDATION_SEED, VALIDATION_EPISODES))
-
-
-def _baselines(factory: EnvFactory) -> dict[str, float]:
-    scores = {}
-    for name in ("icpm", "lqr", "ekf-lqr") if factory.definition.varies_stick else ("icpm", "lqr"):
-        with suppress(ValueError):  # an unusual task may have no design for a baseline
-            scores[name] = float(_validated(BASELINES[name](factory.single()), factory).returns.mean())
-    return scores
-
-
-def _prepare(folder: Path, config: RunConfig, resume: bool, overwrite: bool) -> tuple[Learner, Progress]:
-    """Return the learner as the run's next stage needs it. Nothing is deleted until all else has succeeded."""
+def _train_in_folder(folder: Path, config: RunConfig, resume: bool, overwrite: bool, show_progress: bool) -> None:
     if not resume and run_folder.holds_run(folder) and not overwrite:
         raise FileExistsError(
-            f"'{folder}' already holds a run. Carry it on with --resume, replace it with --overwrite, "
+            f"'{folder}' already holds a run. Continue it with --resume, replace it with --overwrite, "
             "or choose another folder."
         )
-    module = import_module(f"gym_devilstick.training.learners.{'apg' if config.algo == 'apg' else 'sb3'}")
-    make: Callable[[RunConfig], Learner] = module.Learner
-    learner = make(config)
-    if resume and (folder / learner.checkpoint).exists():
-        header = learner.load(folder / learner.checkpoint)
-        run_folder.check_unedited(folder, config, header.notes, header.config)
-        header.notes.save(folder)
-        return learner, header.notes
-    if config.parent is not None:
-        if Path(config.parent).parent == folder.resolve():
-            raise ValueError(f"A run cannot replace the one that it starts from, '{folder}'. Choose another --out.")
-        parent, factory = ParentAgent.load(config.parent, config.factory().source), config.factory()
-        if config.parent_digest not in (None, parent.digest):
-            raise ValueError(
-                f"'{config.parent}' is no longer the agent that this run started from. Name one with --from."
-            )
-        parent.make_config(
-            factory.source,
-            config.env_kwargs,
-            config.hyperparameters,
-            {"algo": config.algo, "residual": config.residual},
-        )
-        learner.start_from(parent)
-    if not resume:
-        run_folder.clear(folder)
-        config.save(folder / CONFIG)
-    return learner, Progress(_baselines(config.factory()))
+    learner: Learner = import_module(f"gym_devilstick.training.learners.{config.algorithm.learner}").Learner(config)
+    if resume and (folder / learner.checkpoint_name).exists():
+        progress = _load_checkpoint(folder, config, learner)
+    else:
+        if config.parent is not None:
+            learner.start_from(_load_parent(config.parent, config, folder))
+        if not resume:
+            run_folder.clear(folder)
+            config.save(folder / CONFIG)
+        progress = Progress(_evaluate_baselines(config.factory()))
 
-
-def _run(folder: Path, config: RunConfig, resume: bool, overwrite: bool, visible: bool) -> None:
-    learner, progress = _prepare(folder, config, resume, overwrite)
-    factory, evaluations = config.factory(), progress.evaluations
-    began = time.perf_counter() - (evaluations[-1]["seconds"] if evaluations else 0)
-    # A parent is scored first, so that the run keeps nothing worse.
-    ends = [0] * bool(config.parent and not evaluations) + [
-        end for end in run_folder.stage_ends(config) if end > learner.steps
-    ]
-    with open_monitor(folder, config, learner.steps, visible) as monitor:
-        for end in ends:
-            try:
-                if end:
-                    learner.learn_until(end, monitor)
-            except FloatingPointError as error:
-                raise ValueError(
-                    f"Training diverged before step {end:,}: {error}. {_what_is_left(folder, progress)}"
-                ) from error
-            agent = learner.agent()
-            played = _validated(StoredAgentPolicy(factory.single(), agent), factory)
-            evaluations.append(
-                {
-                    "steps": learner.steps,
-                    "return": float(played.returns.mean()),
-                    "success_rate": float(played.successes.mean()),
-                    "seconds": round(time.perf_counter() - began, 1),
-                }
-            )
-            progress.finished = learner.steps >= config.steps
-            # The checkpoint commits a stage. What precedes it is written again if the stage is repeated.
-            if progress.best is evaluations[-1]:
-                agent.save(folder / POLICY)
-            monitor.record_evaluation(progress)
-            learner.save(folder / learner.checkpoint, progress)
-            progress.save(folder)
-    if progress.best["return"] - evaluations[-1]["return"] > factory.horizon / 2:
+    with open_monitor(folder, config, learner.steps, show_progress) as monitor:
+        trainer = _Trainer(config, learner, progress, monitor)
+        trainer.run_stages(folder, until=config.steps)
+    if progress.best["return"] - progress.evaluations[-1]["return"] > config.factory().horizon / 2:
         warnings.warn(
-            f"Training collapsed, to a return of {evaluations[-1]['return']:.2f}. {_what_is_left(folder, progress)}",
+            f"Training collapsed, to a return of {progress.evaluations[-1]['return']:.2f}. "
+            f"{_advice_after_divergence(folder, progress)}",
             stacklevel=3,
         )
 
 
-def _what_is_left(folder: Path, progress: Progress) -> str:
+def _load_checkpoint(folder: Path, config: RunConfig, learner: Learner) -> Progress:
+    header = learner.load(folder / learner.checkpoint_name)
+    progress = header.notes
+    run_folder.check_unedited(folder, config, progress, header.config)
+    progress.save(folder)  # the run may have stopped between writing the checkpoint and writing this file
+    return progress
+
+
+def _load_parent(name: str, config: RunConfig, folder: Path) -> ParentAgent:
+    if Path(name).parent == folder.resolve():
+        raise ValueError(f"A run cannot replace the one that it starts from, '{folder}'. Choose another --out.")
+    parent = ParentAgent.load(name, config.factory().source)
+    if config.parent_digest not in (None, parent.digest):
+        raise ValueError(f"'{name}' is no longer the agent that this run started from. Name an agent with --from.")
+    parent.check_fits(config)
+    return parent
+
+
+def _validate(policy: PolicyLike, factory: EnvFactory) -> EpisodeResults:
+    return run_episodes(PolicyRunner(policy, factory), episode_seeds(VALIDATION_SEED, VALIDATION_EPISODES))
+
+
+def _evaluate_baselines(factory: EnvFactory) -> dict[str, float]:
+    names = ["icpm", "lqr"]
+    if factory.definition.varies_stick:
+        names.append("ekf-lqr")
+    returns = {}
+    for name in names:
+        with suppress(ValueError):  # for an unusual task, the design of a controller may fail
+            policy = BASELINES[name](factory.single())
+            returns[name] = float(_validate(policy, factory).returns.mean())
+    return returns
+
+
+class _Trainer:
+    """Runs the stages: it trains, evaluates, keeps the best policy and writes checkpoints."""
+
+    def __init__(self, config: RunConfig, learner: Learner, progress: Progress, monitor: Monitor) -> None:
+        self._config = config
+        self._learner = learner
+        self._progress = progress
+        self._monitor = monitor
+        earlier_seconds = progress.evaluations[-1]["seconds"] if progress.evaluations else 0
+        self._start_time = time.perf_counter() - earlier_seconds
+
+    def run_stages(self, folder: Path, until: int) -> None:
+        """Run whole stages until at least `until` steps are done, and write their files into `folder`."""
+        if self._config.parent is not None and not self._progress.evaluations:
+            self._evaluate_and_save(folder)  # so the run never keeps a policy that is worse than its parent
+        for end in run_folder.stage_ends(self._config):
+            if self._learner.steps >= until:
+                return
+            if end > self._learner.steps:
+                self._learn_until(end, folder)
+                self._evaluate_and_save(folder)
+
+    def _learn_until(self, end: int, folder: Path) -> None:
+        try:
+            self._learner.learn_until(end, self._monitor)
+        except FloatingPointError as error:
+            advice = _advice_after_divergence(folder, self._progress)
+            raise ValueError(f"Training diverged before step {end:,}: {error}. {advice}") from error
+
+    def _evaluate_and_save(self, folder: Path) -> None:
+        factory = self._config.factory()
+        agent = self._learner.agent()
+        results = _validate(StoredAgentPolicy(factory.single(), agent), factory)
+        evaluation = {
+            "steps": self._learner.steps,
+            "return": float(results.returns.mean()),
+            "success_rate": float(results.successes.mean()),
+            "seconds": round(time.perf_counter() - self._start_time, 1),
+        }
+        self._progress.evaluations.append(evaluation)
+        self._progress.finished = self._learner.steps >= self._config.steps
+
+        # A stage is complete when its checkpoint is written. If the run stops earlier, the stage is repeated.
+        if self._progress.best is evaluation:
+            agent.save(folder / POLICY)
+        self._monitor.record_evaluation(self._progress)
+        self._learner.save(folder / self._learner.checkpoint_name, self._progress)
+        self._progress.save(folder)
+
+
+def _advice_after_divergence(folder: Path, progress: Progress) -> str:
     advice = "Start a new run with a lower --hyper learning_rate."
     if not progress.evaluations:
         return advice

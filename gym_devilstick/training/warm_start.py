@@ -1,4 +1,4 @@
-"""A new run that starts from another agent's weights."""
+"""Starting a new run from the weights of a trained agent, which is called its parent."""
 
 from __future__ import annotations
 
@@ -12,10 +12,11 @@ from gym_devilstick.envs.types import Arguments
 from gym_devilstick.factory.env_factory import EnvFactory
 from gym_devilstick.factory.env_ids import strip_module
 from gym_devilstick.factory.make_env import EnvSource, merge_arguments
-from gym_devilstick.policies.load import ALGORITHMS, agent_file
+from gym_devilstick.policies.load import agent_file
 from gym_devilstick.policies.stored_agent import StoredAgent, StoredAgentPolicy
 from gym_devilstick.registration import PROPELLER
-from gym_devilstick.training.config import RunConfig, check_algorithm, describe_differences
+from gym_devilstick.training.algorithms import ALGORITHMS, check_algorithm
+from gym_devilstick.training.config import RunConfig, describe_differences
 from gym_devilstick.training.recipes import recipe
 from gym_devilstick.utils.file_formats import Document
 from gym_devilstick.utils.files import PathLike
@@ -23,73 +24,115 @@ from gym_devilstick.utils.run_files import CHECKPOINT, CONFIG, POLICY
 
 
 class ParentAgent(NamedTuple):
-    """An agent, and the checkpoint that holds its critic, if it is a run's."""
+    """A trained agent that a run can start from.
+
+    Attributes:
+        name: The name of a pretrained agent, or the absolute path of the agent's file.
+        checkpoint: The file that holds the critic, if the agent is in the folder of a PPO or SAC run.
+    """
 
     name: str
     agent: StoredAgent
     checkpoint: Path | None
 
     @classmethod
-    def load(cls, given: PathLike, source: EnvSource | None) -> ParentAgent:
-        """`source` chooses among the pretrained agents."""
-        if isinstance(given, str) and canonical_name(given) in BASELINES:
+    def load(cls, name_or_path: PathLike, source: EnvSource | None) -> ParentAgent:
+        """Load an agent. For a name such as "ppo", the env `source` selects among the pretrained agents."""
+        name = canonical_name(name_or_path) if isinstance(name_or_path, str) else ""
+        if name in BASELINES:
             raise ValueError(
-                f"{given} is a controller, and has no weights. To learn a correction to it, use --residual."
+                f"{name_or_path} is a controller, and has no weights. To learn a correction to it, use --residual."
             )
-        path = agent_file(given, EnvFactory(source or PROPELLER).single()).resolve()
+        path = agent_file(name_or_path, EnvFactory(source or PROPELLER).single()).resolve()
         if path.suffix.lower() == ".zip":
-            raise ValueError(f"'{given}' is Stable-Baselines3's own file. Load it there, or name a run folder.")
-        agent, checkpoint = StoredAgent.load(path), path.with_name(CHECKPOINT)
-        name = canonical_name(given) if isinstance(given, str) and canonical_name(given) in ALGORITHMS else str(path)
-        return cls(name, agent, checkpoint if path.name == POLICY and checkpoint.exists() else None)
+            raise ValueError(
+                f"'{name_or_path}' is a Stable-Baselines3 file. Load it with that library, or name a run folder."
+            )
+        checkpoint = path.with_name(CHECKPOINT)
+        has_checkpoint = path.name == POLICY and checkpoint.exists()
+        return cls(
+            name=name if name in ALGORITHMS else str(path),
+            agent=StoredAgent.load(path),
+            checkpoint=checkpoint if has_checkpoint else None,
+        )
 
     @property
     def digest(self) -> str:
-        return hashlib.sha256(b"".join(part.tobytes() for layer in self.agent.layers for part in layer)).hexdigest()[
-            :16
-        ]
+        """A hash of the weights."""
+        weights = b"".join(array.tobytes() for layer in self.agent.layers for array in layer)
+        return hashlib.sha256(weights).hexdigest()[:16]
 
-    def network(self) -> Document:
-        """Return the hyperparameters that its weights fix."""
-        d = self.agent.description
-        widths = [len(bias) for _, bias in self.agent.layers[:-1]]
-        if d.algo == "apg":
-            return {"net_arch": widths, "memory": d.memory}
-        scale = {"residual_scale": d.residual_scale} if d.residual else {}
-        return {"net_arch": widths, "activation": d.activation, "history": d.history, **scale}
+    def run_config(self) -> RunConfig | None:
+        """Return the configuration of the run that trained this agent, if the agent is in a run folder."""
+        path = Path(self.name)
+        if path.name == POLICY and path.with_name(CONFIG).exists():
+            return RunConfig.load(path.with_name(CONFIG))
+        return None
+
+    def architecture(self) -> Document:
+        """Return the hyperparameters that the trained network fixes."""
+        description = self.agent.description
+        values = {
+            "net_arch": [len(bias) for _, bias in self.agent.layers[:-1]],
+            "activation": description.activation,
+            "history": description.history,
+            "memory": description.memory,
+        }
+        algorithm = ALGORITHMS[check_algorithm(description.algo)]
+        architecture: Document = {name: values[name] for name in algorithm.architecture}
+        if description.residual:
+            architecture["residual_scale"] = description.residual_scale
+        return architecture
 
     def make_config(
-        self, source: EnvSource | None, env_kwargs: Arguments | None, hyperparameters: Arguments | None, given: Document
+        self,
+        source: EnvSource | None,
+        env_kwargs: Arguments | None,
+        hyperparameters: Arguments | None,
+        fields: Document,
     ) -> RunConfig:
-        """Return a run with this agent's network, on its task unless another is given."""
-        d, network = self.agent.description, self.network()
+        """Return the configuration of a new run with this agent's network. By default it is on the agent's task."""
+        description = self.agent.description
         if source is None:
-            beside = Path(self.name).with_name(CONFIG)
-            own = Path(self.name).name == POLICY and beside.exists()
-            source = RunConfig.load(beside).factory().source if own else d.env_id
-        if strip_module(EnvFactory(source).env_id) == strip_module(d.env_id):
-            env_kwargs = merge_arguments(d.env_kwargs, env_kwargs)
-        fixed: Document = {"algo": d.algo, "residual": d.residual}
-        asked = {"algo": check_algorithm(given.get("algo", d.algo))}
-        if asked["algo"] == d.algo:
-            tuned = {**network, **(hyperparameters or {})}
-            config = RunConfig.from_recipe(source, **fixed | given, env_kwargs=env_kwargs, hyperparameters=tuned)
-            asked = config.settings()
-        has = {name: value for name, value in (fixed | network).items() if name in asked}
-        if unfit := describe_differences(has, {name: asked[name] for name in has}):
-            raise ValueError(
-                f"The networks do not fit: '{self.name}' has {unfit}. Leave that out, or start without --from."
-            )
-        StoredAgentPolicy(config.factory().single(), self.agent, f"'{self.name}'")
-        config.parent, config.parent_digest = self.name, self.digest
+            run_config = self.run_config()
+            source = description.env_id if run_config is None else run_config.factory().source
+        if strip_module(EnvFactory(source).env_id) == strip_module(description.env_id):
+            env_kwargs = merge_arguments(description.env_kwargs, env_kwargs)
+        fields = {"algo": description.algo, "residual": description.residual, **fields}
+        # The algorithm is compared first, because another one may not accept this agent's hyperparameters.
+        self._check_equal({"algo": description.algo}, {"algo": check_algorithm(fields["algo"])})
+        config = RunConfig.from_recipe(
+            source, **fields, env_kwargs=env_kwargs, hyperparameters={**self.architecture(), **(hyperparameters or {})}
+        )
+        self.check_fits(config)
+        config.parent = self.name
+        config.parent_digest = self.digest
         return config
 
+    def check_fits(self, config: RunConfig) -> None:
+        """Refuse a run whose network or spaces differ from this agent's."""
+        description = self.agent.description
+        self._check_equal({"algo": description.algo}, config.settings())
+        self._check_equal({"residual": description.residual, **self.architecture()}, config.settings())
+        StoredAgentPolicy(config.factory().single(), self.agent, f"'{self.name}'")  # raises if the spaces differ
+
+    def _check_equal(self, own: Document, settings: Document) -> None:
+        requested = {name: settings[name] for name in own}
+        if differences := describe_differences(own, requested):
+            raise ValueError(
+                f"The networks do not fit: '{self.name}' has {differences}. "
+                "Leave out that setting, or start without --from."
+            )
+
     def warn_if_memory_is_missing(self, config: RunConfig) -> None:
-        usual, network = recipe(config.factory().nearest_task_id, config.algo)[1], self.network()
+        """Warn if the task's recipe uses past observations and this agent does not."""
+        _, tuned = recipe(config.factory().nearest_task_id, config.algo)
+        architecture = self.architecture()
         for name in ("history", "memory"):
-            if usual.get(name) and not network[name]:
+            if tuned.get(name) and not architecture[name]:
                 warnings.warn(
-                    f"This task's recipe has {name}={usual[name]}, and '{self.name}' has none. The run keeps its "
-                    "network, which cannot tell what stick it holds. For the recipe's, start without --from.",
-                    stacklevel=3,
+                    f"This task's recipe has {name}={tuned[name]}, and '{self.name}' has none. The run keeps that "
+                    "agent's network, which cannot infer hidden parameters or compensate for a delay. "
+                    "To use the recipe's network, start without --from.",
+                    stacklevel=4,
                 )

@@ -132,7 +132,7 @@ def test_basin_and_sensitivity(cli, tmp_path):
         ("train --out run --hyper net_arch=[8192,8192,8192,8192,8192,8192,8192,8192]", "20,000,000 is the limit"),
         ("train --out run --algo sac --hyper buffer_size=1e7 --hyper history=64", "is the limit"),
         ("train --out run --algo apg --residual lqr", "cannot differentiate through a baseline"),
-        ("train --out run --algo apg --env custom_envs:Windy-v0", "cannot see into Windy"),
+        ("train --out run --algo apg --env custom_envs:Windy-v0", "cannot differentiate Windy"),
         ("train --out run --from ppo --algo sac", "networks do not fit: 'ppo' has algo 'ppo', not 'sac'"),
         ("train --out run --from apg --hyper net_arch=[8]", "networks do not fit"),
         ("train --out run --from ppo --set radius=2", "trained for other spaces"),

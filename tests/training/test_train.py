@@ -136,7 +136,7 @@ def test_a_run_is_never_overwritten_unasked(tmp_path):
         ({"overwrite": True, "hyperparameters": {"gama": 0.9}}, "Did you mean 'gamma'"),
         ({"overwrite": True, "hyperparameters": {"clip_range": "wide"}}, "clip_range must be"),
         ({"overwrite": True, "hyperparameters": {"ent_coef": (0, 1)}}, "ent_coef must be"),
-        ({"resume": True, "algo": "sac"}, "recipe fits no other"),
+        ({"resume": True, "algo": "sac"}, "do not fit another env or algorithm"),
         ({"overwrite": True, "resume": True}, "Choose one"),
     ):
         with pytest.raises((OSError, ValueError), match=message):

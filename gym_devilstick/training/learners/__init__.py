@@ -1,1 +1,1 @@
-"""The learning algorithms, each behind the same `Learner` interface."""
+"""The learning algorithms. Each module has a class that implements the `Learner` interface of `train.py`."""

@@ -1,4 +1,4 @@
-"""Analytic policy gradient: the lost reward of a window of impulses, back-propagated through the map."""
+"""Analytic policy gradient: truncated backpropagation through time, through the env's own step function."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import math
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,151 +21,197 @@ from gym_devilstick.policies.networks import ErrorFeedback, Layers, error_inputs
 from gym_devilstick.policies.stored_agent import AgentDescription, StoredAgent, layers_from, named_arrays
 from gym_devilstick.training.config import RunConfig
 from gym_devilstick.training.monitor import Monitor
-from gym_devilstick.training.run_folder import CHECKPOINT_FORMAT, RESTART, Header, Progress
+from gym_devilstick.training.run_folder import RESTART_ADVICE, CheckpointHeader, Progress, divide_rounding_up
 from gym_devilstick.training.warm_start import ParentAgent
-from gym_devilstick.utils.file_formats import parse_record, read_arrays, report_damage, write_arrays
+from gym_devilstick.utils.file_formats import read_arrays, report_damage, write_arrays
 from gym_devilstick.utils.run_files import JAX_CHECKPOINT
 
-_ACTIVATION, _INPUT_CLIP = "silu", 10.0
-_CARRIED_ON = 0.5
-"""The share of episodes that go on into the next window. A memory that is trained only on first steps drifts later."""
-_WARM_UP, _UPDATES_AT_ONCE, _OUTLIER = 20, 100, 4.0
+_ACTIVATION = "silu"
+_INPUT_CLIP = 10.0
+_CONTINUE_PROBABILITY = 0.5
+"""The chance that an episode continues into the next update. A memory trained only on first steps drifts later."""
+_WARM_UP_UPDATES = 20
+_UPDATES_PER_CALL = 100
+_MAX_RELATIVE_NORM = 4.0
+"""An episode's gradient is clipped to this multiple of the mean norm over the batch."""
 
 
 class _Batch(NamedTuple):
+    """The current state of each env, and of the policy's memory in it."""
+
     observations: jax.Array
     states: State
     memory: tuple[jax.Array, ...]
 
 
-class _Training(NamedTuple):
+class _TrainState(NamedTuple):
     layers: Layers
-    optimiser: optax.OptState
+    optimiser_state: optax.OptState
     batch: _Batch
-    scalars: jax.Array
-    """The running sums of the loss and of the gradient's norm."""
+    metric_sums: jax.Array
+    """The sums over updates of the loss and of the gradient's norm."""
 
 
 @jax.custom_vjp
-def _damped(values: Value, discount: jax.Array) -> Value:
-    """Return `values`, and tame the gradient that flows back through them, which an unstable stick makes explode.
+def _damp_gradient(values: Value, discount: jax.Array) -> Value:
+    """Return `values` unchanged. In the backward pass, discount their gradient and clip it for each episode.
 
-    It is discounted, and no episode's may be much larger than the others'.
+    The stick is unstable, so the gradient would otherwise explode.
     """
     return values
 
 
-def _damped_backward(discount: jax.Array, gradient: Value) -> tuple[Value, None]:
-    norms = jnp.sqrt(sum(jnp.sum(part.reshape(len(part), -1) ** 2, axis=1) for part in jax.tree.leaves(gradient)))
-    scales = discount * jnp.minimum(1, _OUTLIER * norms.mean() / (norms + 1e-20))
-    return jax.tree.map(lambda part: (part.T * scales).T, gradient), None
+def _damp_gradient_forward(values: Value, discount: jax.Array) -> tuple[Value, jax.Array]:
+    return values, discount
 
 
-_damped.defvjp(lambda values, discount: (values, discount), _damped_backward)
+def _damp_gradient_backward(discount: jax.Array, gradient: Value) -> tuple[Value, None]:
+    squared_norms = sum(jnp.sum(leaf.reshape(len(leaf), -1) ** 2, axis=1) for leaf in jax.tree.leaves(gradient))
+    norms = jnp.sqrt(squared_norms)
+    scales = discount * jnp.minimum(1, _MAX_RELATIVE_NORM * norms.mean() / (norms + 1e-20))
+    return jax.tree.map(lambda leaf: (leaf.T * scales).T, gradient), None
 
 
-def _first_layers(config: RunConfig) -> Layers:
-    h, generator = config.hyperparameters, np.random.default_rng(config.seed)
-    widths = [error_inputs(h["memory"]), *h["net_arch"], 2 + 2 * h["memory"]]
-    layers = [
-        (generator.normal(0, before**-0.5, (after, before)).astype(np.float32), np.zeros(after, np.float32))
-        for before, after in pairwise(widths)
-    ]
-    # It starts with about the orbit's mean impulse at the centre, and with memories of many lengths.
+_damp_gradient.defvjp(_damp_gradient_forward, _damp_gradient_backward)
+
+
+def _initial_layers(config: RunConfig) -> Layers:
+    generator = np.random.default_rng(config.seed)
+    memory_size = config.hyperparameters["memory"]
+    # The outputs are the action, the memory's gates and its candidate values.
+    widths = [error_inputs(memory_size), *config.hyperparameters["net_arch"], 2 + 2 * memory_size]
+    layers = []
+    for fan_in, fan_out in pairwise(widths):
+        weight = generator.normal(0, fan_in**-0.5, (fan_out, fan_in)).astype(np.float32)
+        layers.append((weight, np.zeros(fan_out, np.float32)))
+
     weight, bias = layers[-1]
+    # The first actions are close to the orbit's mean impulse, at the centre of the stick.
     weight[:2] *= 0.01
     bias[0] = -math.copysign(0.35, config.factory().task.parameters.phase)
-    bias[2 : 2 + h["memory"]] = np.linspace(-1.5, 0.5, h["memory"])
+    # The gates start with a range of time constants.
+    bias[2 : 2 + memory_size] = np.linspace(-1.5, 0.5, memory_size)
     return layers
 
 
 class Learner:
-    """Each stage has a fresh optimiser and fresh episodes, so the weights are all that a checkpoint needs."""
+    """Each stage starts with a new optimiser state and new episodes, so a checkpoint needs only the weights."""
 
-    checkpoint = JAX_CHECKPOINT
+    checkpoint_name = JAX_CHECKPOINT
 
     def __init__(self, config: RunConfig) -> None:
-        self._config, self._h, factory = config, config.hyperparameters, config.factory()
+        self.steps = 0
+        self._config = config
+        self._hyperparameters = config.hyperparameters
+        self._memory_size = config.hyperparameters["memory"]
+        self._total_updates = divide_rounding_up(config.steps, config.rollout_size)
+        self._layers = _initial_layers(config)
+
+        factory = config.factory()
         arguments = factory.task.arguments | {"action_units": "normalized"}
         self._env = Env(max_episode_steps=None, world=factory.arguments.get("world"), **arguments)
-        self._feedback = ErrorFeedback(TaskDefinition(arguments), self._h["memory"])
-        self._layers, self.steps, self._total = _first_layers(config), 0, -(-config.steps // config.rollout_size)
-        # Muon needs a few times fewer updates than Adam for the same precision. The rate is applied in `_update`.
+        self._feedback = ErrorFeedback(TaskDefinition(arguments), self._memory_size)
+
+        # Muon reaches the same precision as Adam in several times fewer updates. `_update` applies the learning rate.
         muon = optax.contrib.muon(1.0, beta=0.9, consistent_rms=0.2)
-        self._optimiser = optax.chain(optax.clip_by_global_norm(self._h["max_grad_norm"]), muon)
-        self._begin, self._updates = jax.jit(self._untrained), jax.jit(self._some_updates)
+        self._optimiser = optax.chain(optax.clip_by_global_norm(self._hyperparameters["max_grad_norm"]), muon)
+        self._compiled_initial_state = jax.jit(self._initial_state)
+        self._compiled_run_updates = jax.jit(self._run_updates)
 
     def start_from(self, parent: ParentAgent) -> None:
         self._layers = parent.agent.layers
 
     def learn_until(self, end: int, monitor: Monitor) -> None:
-        size = self._config.rollout_size
-        first, last, training = self.steps // size, end // size, self._begin(self._layers)
-        for at in range(first, last, _UPDATES_AT_ONCE):
-            count = min(_UPDATES_AT_ONCE, last - at)
-            training = self._updates(training, first, at, at + count)
-            loss, norm = np.asarray(training.scalars) / count
-            if not math.isfinite(loss + norm):
+        rollout_size = self._config.rollout_size
+        stage_start = self.steps // rollout_size
+        stage_stop = end // rollout_size
+        state = self._compiled_initial_state(self._layers)
+        for start in range(stage_start, stage_stop, _UPDATES_PER_CALL):
+            stop = min(start + _UPDATES_PER_CALL, stage_stop)
+            state = self._compiled_run_updates(state, stage_start, start, stop)
+            loss, gradient_norm = np.asarray(state.metric_sums) / (stop - start)
+            if not (math.isfinite(loss) and math.isfinite(gradient_norm)):
                 raise FloatingPointError("the gradient is no longer finite")
-            if norm < 1e-9:
-                raise FloatingPointError("the gradient has vanished, since every action is at its limit")
-            monitor.record({"train/loss": loss, "train/gradient_norm": norm}, (at + count) * size)
-            monitor.advance((at + count) * size)
-        self._layers, self.steps = jax.tree.map(np.asarray, training.layers), end
+            if gradient_norm < 1e-9:
+                raise FloatingPointError("the gradient has vanished, because every action is at its limit")
+            monitor.record_scalars({"train/loss": loss, "train/gradient_norm": gradient_norm}, stop * rollout_size)
+            monitor.set_steps(stop * rollout_size)
+        self._layers = jax.tree.map(np.asarray, state.layers)
+        self.steps = end
 
-    def _untrained(self, layers: Layers) -> _Training:
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(self._fresh, self._key(0)))
-        return _Training(layers, self._optimiser.init(layers), blank, jnp.zeros(2))
+    def _initial_state(self, layers: Layers) -> _TrainState:
+        # The first update of a stage resets every env, so this batch only needs the right shapes.
+        empty_batch = jax.tree.map(jnp.zeros_like, jax.eval_shape(self._reset_batch, self._random_key(0)))
+        return _TrainState(layers, self._optimiser.init(layers), empty_batch, jnp.zeros(2))
 
-    def _key(self, update: int | jax.Array) -> jax.Array:
-        # This generator compiles to far less than the default one.
+    def _random_key(self, update: int | jax.Array) -> jax.Array:
+        # This generator compiles to much less code than the default one.
         return jax.random.fold_in(jax.random.key(np.uint32(self._config.seed), impl="unsafe_rbg"), update)
 
-    def _fresh(self, key: jax.Array) -> _Batch:
-        size = self._h["n_envs"]
-        memory = tuple(jnp.zeros((size, width)) for width in self._feedback.memory_widths)
-        return _Batch(*jax.vmap(self._env.reset)(jax.random.split(key, size)), memory)
+    def _reset_batch(self, key: jax.Array) -> _Batch:
+        n_envs = self._hyperparameters["n_envs"]
+        observations, states = jax.vmap(self._env.reset)(jax.random.split(key, n_envs))
+        memory = tuple(jnp.zeros((n_envs, width)) for width in self._feedback.memory_widths)
+        return _Batch(observations, states, memory)
 
-    def _some_updates(self, training: _Training, first: int, begin: int, end: int) -> _Training:
-        result: _Training = jax.lax.fori_loop(
-            begin, end, partial(self._update, first), training._replace(scalars=jnp.zeros(2))
+    def _run_updates(self, state: _TrainState, stage_start: int, start: int, stop: int) -> _TrainState:
+        state = state._replace(metric_sums=jnp.zeros(2))
+        new_state: _TrainState = jax.lax.fori_loop(start, stop, partial(self._update, stage_start), state)
+        return new_state
+
+    def _update(self, stage_start: int, update: jax.Array, state: _TrainState) -> _TrainState:
+        continue_key, reset_key, step_key = jax.random.split(self._random_key(update), 3)
+
+        # Some episodes continue from the last update. The others are reset.
+        env_states = state.batch.states
+        continues = jax.random.uniform(continue_key, env_states.steps.shape) < _CONTINUE_PROBABILITY
+        continues &= update > stage_start
+        continues &= env_states.result.failure == 0
+        continues &= env_states.steps < self._config.factory().horizon
+        batch = jax.tree.map(
+            lambda old, new: jnp.where(continues, old.T, new.T).T, state.batch, self._reset_batch(reset_key)
         )
-        return result
 
-    def _update(self, first: int, index: jax.Array, training: _Training) -> _Training:
-        (choose, start, noise), states = jax.random.split(self._key(index), 3), training.batch.states
-        kept = (jax.random.uniform(choose, states.steps.shape) < _CARRIED_ON) & (index > first)
-        kept &= (states.result.failure == 0) & (states.steps < self._config.factory().horizon)
-        batch = jax.tree.map(lambda old, new: jnp.where(kept, old.T, new.T).T, training.batch, self._fresh(start))
-        done = index / self._total
-        maturity = done if self._config.parent is None else jnp.ones(())
-        (loss, batch), gradient = jax.value_and_grad(self._loss, has_aux=True)(training.layers, batch, noise, maturity)
-        changes, optimiser = self._optimiser.update(gradient, training.optimiser, training.layers)
-        rate = self._h["learning_rate"] * jnp.minimum((index + 1) / min(_WARM_UP, self._total), 1 - done)
-        layers = optax.apply_updates(training.layers, jax.tree.map(lambda change: rate * change, changes))
-        return _Training(layers, optimiser, batch, training.scalars + jnp.stack([loss, optax.tree.norm(gradient)]))
+        fraction_done = update / self._total_updates
+        # A network that is already trained uses the final form of the loss from the start.
+        loss_progress = fraction_done if self._config.parent is None else jnp.ones(())
+        loss_and_gradient = jax.value_and_grad(self._loss, has_aux=True)
+        (loss, batch), gradient = loss_and_gradient(state.layers, batch, step_key, loss_progress)
 
-    def _loss(self, layers: Layers, batch: _Batch, key: jax.Array, maturity: jax.Array) -> tuple[jax.Array, _Batch]:
-        # Far from the orbit the reward is flat, so the loss starts as a logarithm, and keeps a little of that.
-        logarithmic, discount = jnp.maximum(0.05, 1 - maturity / 0.4), jnp.minimum(1, 0.8 + 2 * maturity)
+        warm_up = (update + 1) / min(_WARM_UP_UPDATES, self._total_updates)
+        learning_rate = self._hyperparameters["learning_rate"] * jnp.minimum(warm_up, 1 - fraction_done)
+        directions, optimiser_state = self._optimiser.update(gradient, state.optimiser_state, state.layers)
+        layers = optax.apply_updates(state.layers, jax.tree.map(lambda leaf: learning_rate * leaf, directions))
+        metric_sums = state.metric_sums + jnp.stack([loss, optax.tree.norm(gradient)])
+        return _TrainState(layers, optimiser_state, batch, metric_sums)
+
+    def _loss(self, layers: Layers, batch: _Batch, key: jax.Array, progress: jax.Array) -> tuple[jax.Array, _Batch]:
+        """Run `n_steps` steps in each env. Return the mean loss and the new batch. `progress` goes from 0 to 1."""
+        # Far from the orbit the reward is flat. So the loss starts as a logarithm, and then becomes mostly 1 - reward.
+        log_weight = jnp.maximum(0.05, 1 - progress / 0.4)
+        discount = jnp.minimum(1, 0.8 + 2 * progress)
+
+        def network(inputs: Any) -> Any:
+            return perceptron(layers, _ACTIVATION, inputs.clip(-_INPUT_CLIP, _INPUT_CLIP))
 
         def step(batch: _Batch, keys: jax.Array) -> tuple[_Batch, jax.Array]:
-            actions, memory = self._feedback(
-                lambda inputs: perceptron(layers, _ACTIVATION, inputs.clip(-_INPUT_CLIP, _INPUT_CLIP)),
-                batch.observations,  # type: ignore[arg-type]
-                batch.memory,  # type: ignore[arg-type]
-            )
+            actions, memory = self._feedback(network, batch.observations, batch.memory)  # type: ignore[arg-type]
             observations, states, *_ = jax.vmap(self._env.step)(keys, batch.states, actions)
-            motion, observations, memory = _damped((states.env_state.motion, observations, memory), discount)
+            motion, observations, memory = _damp_gradient((states.env_state.motion, observations, memory), discount)
             states = states._replace(env_state=states.env_state._replace(motion=motion))
-            # A dropped stick stays where it fell, and so goes on costing its distance, which has a gradient.
-            return _Batch(observations, states, memory), states.result.distance_squared / REWARD_WIDTH**2  # type: ignore[return-value]
+            # A dropped stick stays where it fell. Its distance still counts in the loss, and still has a gradient.
+            squared_error = states.result.distance_squared / REWARD_WIDTH**2
+            return _Batch(observations, states, memory), squared_error  # type: ignore[return-value]
 
-        batch, far = jax.lax.scan(step, batch, jax.random.split(key, (self._h["n_steps"], self._h["n_envs"])))
-        return jnp.mean(logarithmic * jnp.log1p(far) + (1 - logarithmic) * far / (1 + far)), batch
+        keys = jax.random.split(key, (self._hyperparameters["n_steps"], self._hyperparameters["n_envs"]))
+        batch, squared_errors = jax.lax.scan(step, batch, keys)
+        log_term = log_weight * jnp.log1p(squared_errors)
+        lost_reward_term = (1 - log_weight) * squared_errors / (1 + squared_errors)
+        return jnp.mean(log_term + lost_reward_term), batch
 
     def agent(self) -> StoredAgent:
-        config, width = self._config, error_inputs(self._h["memory"])
+        config = self._config
+        input_size = error_inputs(self._memory_size)
         description = AgentDescription(
             env_id=config.env_id,
             env_kwargs=config.env_kwargs,
@@ -179,17 +225,19 @@ class Learner:
             residual=None,
             residual_scale=0.0,
             errors=True,
-            memory=self._h["memory"],
+            memory=self._memory_size,
         )
-        return StoredAgent(description, np.zeros(width), np.ones(width), self._layers)
+        return StoredAgent(description, np.zeros(input_size), np.ones(input_size), self._layers)
 
     def save(self, path: Path, progress: Progress) -> None:
-        header = Header(self.steps, self.steps // self._config.rollout_size, progress, self._config.settings())
-        write_arrays(path, header.text(), named_arrays(self._layers))
+        updates = self.steps // self._config.rollout_size
+        header = CheckpointHeader(self.steps, updates, progress, self._config.settings())
+        write_arrays(path, header.to_json(), named_arrays(self._layers))
 
-    def load(self, path: Path) -> Header:
-        text, arrays = read_arrays(path, f"is damaged. {RESTART}")
-        header = parse_record(Header, CHECKPOINT_FORMAT.parse(text, path), path)
+    def load(self, path: Path) -> CheckpointHeader:
+        text, arrays = read_arrays(path, f"is damaged. {RESTART_ADVICE}")
+        header = CheckpointHeader.from_json(text, path)
         with report_damage(path):
-            self._layers, self.steps = layers_from(arrays), header.steps
+            self._layers = layers_from(arrays)
+        self.steps = header.steps
         return header

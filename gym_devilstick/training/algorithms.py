@@ -1,0 +1,187 @@
+"""The table of learning algorithms. It holds everything in which they differ, except their tuned recipes."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
+
+from gym_devilstick.baselines.registry import canonical_name
+from gym_devilstick.utils.validation import check_choice
+from gym_devilstick.wrappers.history import MAX_HISTORY
+
+MAX_SAMPLES = 10_000_000
+
+
+class Integer(NamedTuple):
+    low: int
+    high: int
+
+
+class Number(NamedTuple):
+    low: float
+    high: float
+    allows_auto: bool = False
+
+
+class LayerWidths(NamedTuple):
+    low: int
+    high: int
+
+
+class Choice(NamedTuple):
+    options: tuple[str, ...]
+
+
+Domain: TypeAlias = Integer | Number | LayerWidths | Choice
+"""The values that a hyperparameter may take."""
+
+
+@dataclass(frozen=True)
+class SB3Settings:
+    """How to build and read a Stable-Baselines3 model.
+
+    Attributes:
+        class_name: The model's class in `stable_baselines3`.
+        normalize_reward: Whether `VecNormalize` scales the rewards.
+        adam_epsilon: The `eps` of the optimiser.
+        log_interval: The argument of `model.learn`.
+        actor_modules: The submodules of `model.policy` that compute the mean action, in order.
+        output: How the actor's output is brought into [-1, 1]: "clip" or "tanh".
+        off_policy: Whether the model has a replay buffer and an entropy coefficient, which checkpoints must hold.
+    """
+
+    class_name: str
+    normalize_reward: bool
+    adam_epsilon: float
+    log_interval: int
+    actor_modules: tuple[str, ...]
+    output: str
+    off_policy: bool
+
+
+@dataclass(frozen=True)
+class Algorithm:
+    """One row of the table.
+
+    Attributes:
+        learner: The module in `training.learners` whose `Learner` class trains with it.
+        extra: The extra of this package that installs its libraries.
+        libraries: The distributions that it needs. Their versions are stored with each run.
+        hyperparameters: The domain of each hyperparameter that a run may set.
+        required: The hyperparameters that every run must have.
+        defaults: The library's defaults for optional hyperparameters, where this package needs to know them.
+        rollout_length: The hyperparameter that gives the steps of each env between two updates.
+        architecture: The hyperparameters that a trained network fixes.
+        uses_env_gradients: Whether it backpropagates through the env's step function.
+        sb3: None if it is not from Stable-Baselines3.
+    """
+
+    learner: str
+    extra: str
+    libraries: tuple[str, ...]
+    hyperparameters: Mapping[str, Domain]
+    required: tuple[str, ...]
+    defaults: Mapping[str, int]
+    rollout_length: str
+    architecture: tuple[str, ...]
+    uses_env_gradients: bool = False
+    sb3: SB3Settings | None = None
+
+
+_COMMON: dict[str, Domain] = {
+    "n_envs": Integer(1, 65_536),
+    "net_arch": LayerWidths(1, 8192),
+    "learning_rate": Number(0, 1),
+}
+_SB3_COMMON: dict[str, Domain] = {
+    **_COMMON,
+    "history": Integer(0, MAX_HISTORY),
+    "activation": Choice(("tanh", "relu")),
+    "residual_scale": Number(1e-6, 2),
+    "gamma": Number(0, 1),
+    "batch_size": Integer(2, 1_000_000),
+}
+_APG_HYPERPARAMETERS: dict[str, Domain] = {
+    **_COMMON,
+    "n_steps": Integer(2, 1000),
+    "memory": Integer(0, 8192),
+    "max_grad_norm": Number(1e-9, 1000),
+}
+
+ALGORITHMS = {
+    "ppo": Algorithm(
+        learner="sb3",
+        extra="train",
+        libraries=("stable-baselines3", "torch"),
+        hyperparameters={
+            **_SB3_COMMON,
+            "log_std_init": Number(-10, 2),
+            "n_steps": Integer(2, MAX_SAMPLES),
+            "n_epochs": Integer(1, 1000),
+            "gae_lambda": Number(0, 1),
+            "clip_range": Number(0, 1000),
+            "ent_coef": Number(0, 1000),
+            "vf_coef": Number(0, 1000),
+            "max_grad_norm": Number(0, 1000),
+            "target_kl": Number(0, 1000),
+        },
+        required=tuple(_SB3_COMMON),
+        defaults={"n_steps": 2048},
+        rollout_length="n_steps",
+        architecture=("net_arch", "activation", "history"),
+        sb3=SB3Settings(
+            class_name="PPO",
+            normalize_reward=True,
+            adam_epsilon=1e-5,
+            log_interval=10,
+            actor_modules=("mlp_extractor.policy_net", "action_net"),
+            output="clip",
+            off_policy=False,
+        ),
+    ),
+    "sac": Algorithm(
+        learner="sb3",
+        extra="train",
+        libraries=("stable-baselines3", "torch"),
+        hyperparameters={
+            **_SB3_COMMON,
+            "buffer_size": Integer(1, MAX_SAMPLES),
+            "learning_starts": Integer(0, MAX_SAMPLES),
+            "gradient_steps": Integer(1, 10_000),
+            "train_freq": Integer(1, 10_000),
+            "tau": Number(0, 1),
+            "ent_coef": Number(0, 1000, allows_auto=True),
+            "target_entropy": Number(-1000, 1000),
+        },
+        required=tuple(_SB3_COMMON),
+        defaults={"train_freq": 1, "learning_starts": 100},
+        rollout_length="train_freq",
+        architecture=("net_arch", "activation", "history"),
+        sb3=SB3Settings(
+            class_name="SAC",
+            normalize_reward=False,
+            adam_epsilon=1e-8,
+            log_interval=50,
+            actor_modules=("actor.latent_pi", "actor.mu"),
+            output="tanh",
+            off_policy=True,
+        ),
+    ),
+    "apg": Algorithm(
+        learner="apg",
+        extra="jax",
+        libraries=("jax", "optax"),
+        hyperparameters=_APG_HYPERPARAMETERS,
+        required=tuple(_APG_HYPERPARAMETERS),
+        defaults={},
+        rollout_length="n_steps",
+        architecture=("net_arch", "memory"),
+        uses_env_gradients=True,
+    ),
+}
+
+
+def check_algorithm(name: object) -> str:
+    """Return the key in `ALGORITHMS` for a name in any letter case."""
+    return check_choice("algo", canonical_name(str(name)), ALGORITHMS)
