@@ -1,4 +1,4 @@
-"""An agent is carried further: into a new run, or back into Stable-Baselines3."""
+"""Fine-tuning a trained agent in a new run, and loading it as a Stable-Baselines3 model."""
 
 import json
 
@@ -11,71 +11,72 @@ from helpers import PROPELLER, ROBUST, ROOT, SHORT, SPIN_UP, TINY
 from gym_devilstick import evaluate
 from gym_devilstick.agents import load_model, train
 from gym_devilstick.evaluation import Wrapped
-from gym_devilstick.training import monitor as monitoring
-from gym_devilstick.training import train as stages
 from gym_devilstick.training.run_folder import Progress
+from gym_devilstick.training.train import VALIDATION_SEED
+
+pytestmark = pytest.mark.usefixtures("no_curves")
+
+PRETRAINED_PPO = ROOT / "gym_devilstick" / "policies" / "pretrained" / "propeller-ppo.npz"
+ONE_ROLLOUT = {"steps": 32, "progress_bar": False}
 
 
-@pytest.fixture(autouse=True)
-def no_curves(monkeypatch):
-    monkeypatch.setattr(monitoring, "draw_curve", lambda *_: None)
+@pytest.mark.parametrize("algo", ["ppo", pytest.param("sac", marks=pytest.mark.slow)])
+def test_a_new_run_starts_from_the_actor_and_the_critic_of_its_parent(cli, tmp_path, shared_run, algo):
+    parent = shared_run(algo)
+    flags = [f"--hyper={name}={value}" for name, value in TINY[algo].items() if name != "net_arch"]
+    cli("train", "--from", parent, "--out", tmp_path, "--steps", 32, "--hyper", "learning_rate=0", *flags)
 
-
-@pytest.mark.parametrize("algo", ["ppo", "sac"])
-def test_a_new_run_starts_from_an_agents_weights_and_its_critic(cli, tmp_path, algo):
-    first = train(
-        tmp_path / "first", ROBUST, algo, steps=64, env_kwargs=SHORT, hyperparameters=TINY[algo], progress_bar=False
-    )
-    small = [f"--hyper={name}={value}" for name, value in TINY[algo].items() if name != "net_arch"]
-    cli("train", "--from", first, "--out", tmp_path / "second", "--steps", 32, "--hyper", "learning_rate=0", *small)
-    config, scores = (
-        json.loads((tmp_path / "second" / "config.json").read_bytes()),
-        Progress.load(tmp_path / "second").evaluations,
-    )
-    assert (config["env_id"], config["env_kwargs"], config["algo"], config["version"]) == (ROBUST, SHORT, algo, 2)
-    assert (scores[0]["steps"], scores[0]["return"]) == (0, pytest.approx(Progress.load(first).best["return"]))
-    before, after = (load_model(run).policy.state_dict() for run in (first, tmp_path / "second"))
+    config = json.loads((tmp_path / "config.json").read_bytes())
+    assert (config["env_id"], config["env_kwargs"], config["algo"]) == (ROBUST, SHORT, algo)
+    assert config["version"] == 2
+    first_evaluation = Progress.load(tmp_path).evaluations[0]
+    assert first_evaluation["steps"] == 0
+    assert first_evaluation["return"] == pytest.approx(Progress.load(parent).best["return"])
+    before = load_model(parent).policy.state_dict()
+    after = load_model(tmp_path).policy.state_dict()
     assert all(torch.equal(before[name], after[name]) for name in before if "target" not in name)
-    assert "cannot replace the one that it starts from" in cli(
-        "train", "--from", first, "--out", first, "--overwrite", status=1
-    )
-    assert "net_arch [8], not [16]" in cli(
-        "train", "--from", first, "--out", tmp_path / "third", "--hyper", "net_arch=[16]", status=1
-    )
 
 
-def test_what_is_given_holds_and_a_changed_parent_is_noticed(tmp_path):
-    tiny = {"steps": 32, "progress_bar": False}
-    first = train(tmp_path / "a", env_kwargs=SHORT | {"gravity": 9.0}, hyperparameters=TINY["ppo"], **tiny)
-    second = train(
-        tmp_path / "b", PROPELLER, start_from=first, hyperparameters=TINY["ppo"] | {"log_std_init": 0}, **tiny
-    )
-    model = load_model(second, PROPELLER)
-    assert (model.get_env().get_attr("gravity")[0], model.policy.log_std[0].item()) == pytest.approx((9, 0), abs=0.01)
-    train(first, seed=1, overwrite=True, env_kwargs=SHORT, hyperparameters=TINY["ppo"], **tiny)
+def test_a_run_cannot_replace_its_parent_or_change_its_network(cli, tmp_path, finished_run):
+    command = ["train", "--from", finished_run]
+    assert "cannot replace the one that it starts from" in cli(*command, "--out", finished_run, "--overwrite", status=1)
+    assert "net_arch [8], not [16]" in cli(*command, "--out", tmp_path / "new", "--hyper", "net_arch=[16]", status=1)
+
+
+def test_given_settings_apply_and_a_replaced_parent_is_detected(tmp_path):
+    parent = train(tmp_path / "a", env_kwargs=SHORT | {"gravity": 9.0}, hyperparameters=TINY["ppo"], **ONE_ROLLOUT)
+    hyperparameters = TINY["ppo"] | {"log_std_init": 0}
+    child = train(tmp_path / "b", PROPELLER, start_from=parent, hyperparameters=hyperparameters, **ONE_ROLLOUT)
+    model = load_model(child, PROPELLER)
+    assert model.get_env().get_attr("gravity")[0] == pytest.approx(9, abs=0.01)
+    assert model.policy.log_std[0].item() == pytest.approx(0, abs=0.01)
+
+    train(parent, seed=1, overwrite=True, env_kwargs=SHORT, hyperparameters=TINY["ppo"], **ONE_ROLLOUT)
     with pytest.raises(ValueError, match="no longer the agent"):
-        train(tmp_path / "c", config=second / "config.json")
+        train(tmp_path / "c", config=child / "config.json")
 
 
-def test_a_pretrained_agent_is_carried_to_another_task(tmp_path):
-    path = ROOT / "gym_devilstick" / "policies" / "pretrained" / "propeller-ppo.npz"
-    run = train(tmp_path / "a", SPIN_UP, start_from=path, steps=1, progress_bar=False)
-    expected = evaluate(path, SPIN_UP, seed=stages.VALIDATION_SEED).returns[str(path)].mean()
-    assert Progress.load(run).evaluations[0]["return"] == pytest.approx(expected)
+def test_a_pretrained_agent_can_be_fine_tuned_on_another_task(tmp_path):
+    train(tmp_path, SPIN_UP, start_from=PRETRAINED_PPO, steps=1, progress_bar=False)
+    expected = evaluate({"parent": PRETRAINED_PPO}, SPIN_UP, seed=VALIDATION_SEED).returns["parent"].mean()
+    assert Progress.load(tmp_path).evaluations[0]["return"] == pytest.approx(expected)
+
+
+def test_a_parent_without_the_history_that_the_task_needs_gives_a_warning(tmp_path):
     with pytest.warns(UserWarning, match="recipe has history=3, and .* has none"):
-        train(tmp_path / "b", ROBUST, start_from=path, steps=1, env_kwargs=SHORT, progress_bar=False)
+        train(tmp_path, ROBUST, start_from=PRETRAINED_PPO, steps=1, env_kwargs=SHORT, progress_bar=False)
 
 
 @pytest.mark.parametrize(
-    ("run", "env"),
+    ("run", "env_id"),
     [
-        (ROOT / "tests" / "frozen" / "v1" / "run-ppo", gym.make(ROBUST, **SHORT)),
-        (ROOT / "tests" / "frozen" / "v1" / "run-sac", gym.make(ROBUST, **SHORT)),
-        ("sac", gym.make(PROPELLER, **SHORT)),
+        (ROOT / "tests" / "frozen" / "v1" / "run-ppo", ROBUST),
+        (ROOT / "tests" / "frozen" / "v1" / "run-sac", ROBUST),
+        ("sac", PROPELLER),
     ],
 )
-def test_a_run_opened_as_a_model_acts_as_its_policy_file(run, env):
+def test_a_run_loaded_as_a_model_acts_like_its_policy_file(run, env_id):
     model = load_model(run)
-    opened, portable = evaluate([Wrapped(model), run], env, episodes=10).returns.values()
-    np.testing.assert_allclose(opened, portable, atol=1e-4)
+    report = evaluate({"model": Wrapped(model), "file": run}, gym.make(env_id, **SHORT), episodes=10)
+    np.testing.assert_allclose(report.returns["model"], report.returns["file"], atol=1e-4)
     assert model.learn(1).num_timesteps > 0

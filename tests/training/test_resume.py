@@ -1,0 +1,199 @@
+"""A run that was stopped continues to the same agent, or says why it cannot continue."""
+
+import errno
+import json
+import re
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from custom_envs import Halved
+from helpers import PROPELLER, ROOT, SHORT, TINY, same_arrays, tiny_flags
+
+from gym_devilstick import evaluate
+from gym_devilstick.agents import train
+from gym_devilstick.training import train as train_module
+from gym_devilstick.training.monitor import Monitor
+from gym_devilstick.training.run_folder import Progress
+
+pytestmark = pytest.mark.usefixtures("no_curves")
+
+# Runs the command, which sends itself a signal during the second stage.
+SIGNAL_IN_SECOND_STAGE = """
+import os, signal, sys
+from gym_devilstick.cli import main
+from gym_devilstick.training import monitor
+
+def send_signal(self, scalars, step):
+    if step > 32:
+        os.kill(os.getpid(), getattr(signal, sys.argv[1]))
+
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits a setting that ignores it
+monitor.Monitor.record_scalars = send_signal
+monitor.draw_curve = lambda *_: None
+main(sys.argv[2:])
+"""
+
+
+def learning_curve(folder):
+    return [(evaluation["steps"], evaluation["return"]) for evaluation in Progress.load(folder).evaluations]
+
+
+def train_one_stage_of_three(*arguments, **options):
+    """Interrupt a run just before it writes its second checkpoint."""
+
+    def interrupt(_monitor, progress):
+        if len(progress.evaluations) == 2:
+            raise KeyboardInterrupt
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Monitor, "record_evaluation", interrupt)
+        with pytest.raises(KeyboardInterrupt):
+            train(*arguments, steps=96, hyperparameters=TINY["ppo"], progress_bar=False, **options)
+
+
+@pytest.fixture(scope="module")
+def interrupted_run(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("interrupted")
+    train_one_stage_of_three(folder, env_kwargs=SHORT)
+    return folder
+
+
+@pytest.fixture
+def few_validation_episodes(monkeypatch):
+    """A user's own env is not compiled, so its episodes are slow."""
+    monkeypatch.setattr(train_module, "VALIDATION_EPISODES", 5)
+
+
+@pytest.mark.parametrize(("algo", "failing_stage"), [("ppo", 3), pytest.param("sac", 9, marks=pytest.mark.slow)])
+def test_after_a_full_disk_a_run_resumes_to_the_same_agent(
+    tmp_path, monkeypatch, shared_run, train_tiny, algo, failing_stage
+):
+    write_bytes = Path.write_bytes
+    checkpoints = []
+
+    def write_until_full(path, data):
+        if "checkpoint" in path.name:
+            checkpoints.append(path)
+        if len(checkpoints) == failing_stage:
+            write_bytes(path, data[: len(data) // 2])
+            raise OSError(errno.ENOSPC, "No space left on device")
+        return write_bytes(path, data)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "write_bytes", write_until_full)
+        with pytest.raises(OSError, match=r"No space.*checkpoint\.pt"):
+            train_tiny(tmp_path, algo)
+    assert len(learning_curve(tmp_path)) == failing_stage - 1
+    train(tmp_path, resume=True, progress_bar=False)
+    assert learning_curve(tmp_path) == learning_curve(shared_run(algo))
+    assert same_arrays(tmp_path / "policy.npz", shared_run(algo) / "policy.npz")
+
+
+def test_a_full_disk_while_writing_tensorboard_events_gives_one_line(cli, tmp_path, monkeypatch):
+    def write(_, data):
+        if b"eval/" in data:
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr("tensorboard.summary.writer.record_writer.RecordWriter.write", write)
+    printed = cli("train", "--out", tmp_path, "--steps", 128, *tiny_flags(), status=1)
+    assert re.search("tensorboard.events.*--resume", printed)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform == "win32", reason="it sends POSIX signals")
+@pytest.mark.parametrize("signal_name", ["SIGKILL", "SIGINT"])
+def test_a_killed_run_resumes_to_the_same_agent(cli, tmp_path, shared_run, signal_name):
+    arguments = ["train", "--out", tmp_path, "--env", "robust", "--steps", "128", *tiny_flags()]
+    command = [sys.executable, "-c", SIGNAL_IN_SECOND_STAGE, signal_name, *arguments]
+    process = subprocess.run(command, capture_output=True, text=True)
+    assert "Traceback" not in process.stderr
+    if signal_name == "SIGINT":
+        assert "--resume" in process.stderr
+    else:
+        assert process.returncode == -signal.SIGKILL
+    before = Progress.load(tmp_path)
+    assert not before.finished
+
+    cli("train", "--out", tmp_path, "--resume")
+    assert Progress.load(tmp_path).evaluations[: len(before.evaluations)] == before.evaluations
+    assert learning_curve(tmp_path) == learning_curve(shared_run())
+    assert same_arrays(tmp_path / "policy.npz", shared_run() / "policy.npz")
+
+
+def test_a_damaged_checkpoint_is_named(finished_run):
+    (finished_run / "progress.json").unlink()
+    (finished_run / "checkpoint.pt").write_bytes(b"not a checkpoint")
+    with pytest.raises(ValueError, match=r"checkpoint\.pt' is damaged"):
+        train(finished_run, resume=True)
+
+
+def test_a_damaged_policy_of_a_finished_run_is_named(cli, finished_run):
+    policy = finished_run / "policy.npz"
+    policy.write_bytes(policy.read_bytes()[:300])
+    assert "policy.npz' is damaged" in cli("train", "--out", finished_run, "--resume", status=1)
+
+
+def test_the_advice_for_a_missing_policy_restores_it(finished_run, shared_run):
+    (finished_run / "policy.npz").unlink()
+    with pytest.raises(FileNotFoundError, match="delete the checkpoint"):
+        train(finished_run, resume=True)
+    (finished_run / "checkpoint.pt").unlink()
+    train(finished_run, resume=True, progress_bar=False)
+    assert same_arrays(finished_run / "policy.npz", shared_run() / "policy.npz")
+
+
+@pytest.mark.parametrize(
+    ("checkpoint_version", "edit", "message"),
+    [
+        (2, {"env_kwargs": {**SHORT, "gravity": 5}}, "has been edited.*gravity"),
+        (2, {"steps": 960}, "has been edited.*steps 96, not 960"),
+        (2, {"seed": 1}, "has been edited.*seed 0, not 1"),
+        (2, {"steps": "many"}, r"config\.json.*steps must be a whole number"),
+        (2, {"env_kwargs": {"gravity": "low"}}, r"config\.json.*gravity must be"),
+        (1, {"env_kwargs": {**SHORT, "gravity": 5}}, "has been edited.*gravity"),
+        (1, {"steps": 9600}, "has been edited.*steps"),
+    ],
+)
+def test_an_edited_configuration_is_refused(tmp_path, interrupted_run, checkpoint_version, edit, message):
+    original = ROOT / "tests" / "frozen" / "v1" / "run-ppo" if checkpoint_version == 1 else interrupted_run
+    shutil.copytree(original, tmp_path, dirs_exist_ok=True)
+    path = tmp_path / "config.json"
+    path.write_text(json.dumps(json.loads(path.read_bytes()) | edit))
+    with pytest.raises(ValueError, match=message):
+        train(tmp_path, resume=True)
+
+
+@pytest.mark.usefixtures("few_validation_episodes")
+def test_a_run_on_an_env_from_a_function_resumes_with_that_function(tmp_path):
+    def make_env():
+        return Halved(gym.make(PROPELLER, action_units="si", world={"mass": 0.11}, **SHORT))
+
+    train_one_stage_of_three(tmp_path, make_env)
+    config = json.loads((tmp_path / "config.json").read_bytes())
+    assert config["version"] == 2
+    assert re.fullmatch(r"Halved\(.*\), world.mass=0.11", config["own_env"])
+    with pytest.raises(ValueError, match=r"train\(out, make_env, resume=True\)"):
+        train(tmp_path, resume=True)
+    with pytest.raises(ValueError, match="has own_env 'Halved"):
+        train(tmp_path, lambda: make_env().env, resume=True)
+
+    train(tmp_path, make_env, resume=True, progress_bar=False)
+    report = evaluate({"agent": tmp_path}, make_env, episodes=5, seed=train_module.VALIDATION_SEED)
+    assert np.mean(report.returns["agent"]) == pytest.approx(Progress.load(tmp_path).best["return"])
+
+
+@pytest.mark.usefixtures("few_validation_episodes")
+def test_a_run_on_an_own_id_resumes_or_asks_for_its_module(tmp_path, monkeypatch):
+    train_one_stage_of_three(tmp_path / "with module", "custom_envs:Windy-v0")
+    assert Progress.load(train(tmp_path / "with module", resume=True, progress_bar=False)).finished
+
+    train_one_stage_of_three(tmp_path / "without module", "Windy-v0")
+    monkeypatch.delitem(gym.registry, "Windy-v0")
+    with pytest.raises(ValueError, match="--env module:Windy-v0"):
+        train(tmp_path / "without module", resume=True)
