@@ -13,7 +13,7 @@ import typer
 
 from gym_devilstick._version import __version__
 from gym_devilstick.cli import dataset, evaluate, paper, parsing, play, rollout, sweep, train
-from gym_devilstick.utils.escaping import SPELLED, printable
+from gym_devilstick.utils.escaping import ASCII_FALLBACK, printable
 
 __all__: list[str] = []
 
@@ -36,7 +36,7 @@ def _root(version: Annotated[bool, typer.Option("--version", help="Show the vers
 def main(arguments: list[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a legacy code page has no θ or ω
-            stream.reconfigure(errors=SPELLED)
+            stream.reconfigure(errors=ASCII_FALLBACK)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: print(f"Warning: {printable(message)}", file=sys.stderr)

@@ -20,7 +20,7 @@ def dataset(
     policy: options.Policy,
     episodes: options.Episodes = 1000,
     noise: Annotated[
-        float, Option(metavar="STD", parser=parsing.value, help="Gaussian action noise, in normalised units.")
+        float, Option(metavar="STD", parser=parsing.parse_value, help="Gaussian action noise, in normalised units.")
     ] = 0.0,
     dataset_id: Annotated[str | None, Option("--id", metavar="ID", help="Else devilstick/TASK/POLICY-v0.")] = None,
     out: Annotated[Path | None, Option(metavar="DIR", help="The root of datasets; else Minari's own.")] = None,
@@ -29,7 +29,7 @@ def dataset(
     settings: options.Settings = None,
 ) -> None:
     """Record a policy's episodes as a local Minari dataset."""
-    factory = EnvFactory(env, parsing.assignments(settings))
+    factory = EnvFactory(env, parsing.parse_assignments(settings))
     ((label, runner),) = resolve_policies(policy, factory, seed).items()
     name = re.sub(r"[^\w-]+", "-", Path(label).stem).strip("-") or "agent"
     dataset_id = dataset_id or f"devilstick/{short_name(factory.env_id)}/{name}-v0"

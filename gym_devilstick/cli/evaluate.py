@@ -32,7 +32,7 @@ def evaluate(
     settings: options.Settings = None,
 ) -> None:
     """Compare policies on the same starts, sticks and noise."""
-    factory = EnvFactory(env, parsing.assignments(settings))
+    factory = EnvFactory(env, parsing.parse_assignments(settings))
     json, plot = json and writable_file(json), plot and check_plot(plot)
     check_distinct(json, plot)
     report = make_report(policies, factory, episodes, seed, reference)
@@ -52,13 +52,13 @@ def basin(
     plot: _Plot,
     x: Annotated[str, Option("--x", metavar="NAME", help=f"Across: {_COMPONENTS}")] = "hx",
     y: Annotated[str, Option("--y", metavar="NAME", help=f"Upward: {_COMPONENTS}")] = "vx",
-    resolution: Annotated[int, options.count("Starts along each axis.")] = 61,
+    resolution: Annotated[int, options.integer_option("Starts along each axis.")] = 61,
     env: options.Env = PROPELLER,
     seed: options.Seed = 0,
     settings: options.Settings = None,
 ) -> None:
     """Draw from which starts each policy reaches the orbit, over two state components."""
-    arguments = parsing.assignments(settings)
+    arguments = parsing.parse_assignments(settings)
     plot_basin(policies, plot, env, x=x, y=y, resolution=resolution, seed=seed, env_kwargs=arguments)
     print(f"Wrote {plot}")
 
@@ -76,12 +76,12 @@ def sensitivity(
     settings: options.Settings = None,
 ) -> None:
     """Draw each policy's return against the size of a disturbance."""
-    sizes, arguments = parsing.numbers("--values", values), parsing.assignments(settings)
+    sizes, arguments = parsing.parse_numbers("--values", values), parsing.parse_assignments(settings)
     curves = plot_sensitivity(
         policies,
         plot,
         env,
-        argument=parsing.name(argument),
+        argument=parsing.canonical_setting_name(argument),
         values=sizes,
         episodes=episodes,
         seed=seed,

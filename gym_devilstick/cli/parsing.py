@@ -9,7 +9,7 @@ from contextlib import suppress
 
 from gym_devilstick.mdp.arguments import ARGUMENTS
 from gym_devilstick.training.hyperparameters import NAMES
-from gym_devilstick.utils.validation import Grouped, WithComma
+from gym_devilstick.utils.validation import AmbiguousNumber, CommaSeparatedNumbers
 
 _WORDS = {"none": None, "null": None, "true": True, "false": False}
 _OF_PI = re.compile(r"([+-]?)(\d+\.?\d*|\.\d+)?\*?(?:pi|π)(?:/([1-9]\d*))?")
@@ -17,7 +17,7 @@ _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+")
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+([eE][+-]?\d+)?")
 
 
-def value(text: object) -> object:
+def parse_value(text: object) -> object:
     """Read a number (pi/2 included), a list, true, false or none; anything else is a word."""
     if not isinstance(text, str):  # an option's default
         return text
@@ -28,14 +28,14 @@ def value(text: object) -> object:
         sign, times, parts = match.groups()
         return float(sign + (times or "1")) * math.pi / float(parts or 1)
     if _GROUPED.fullmatch(text):
-        return Grouped(text)
+        return AmbiguousNumber(text)
     for kind in (int, float):
         with suppress(ValueError):
             return kind(text)
     if match := re.fullmatch(r"[\[(]([^\[\](){}'\"]*)[\])]", text):
-        return [value(word) for word in _words(match[1])]
+        return [parse_value(word) for word in _words(match[1])]
     if re.fullmatch(r"[\d\s.eE+-]*\d\s*,[\d\s.,eE+-]*", text):
-        return WithComma(text, [value(word) for word in re.split(r"[\s,]+", text) if word])
+        return CommaSeparatedNumbers(text, [parse_value(word) for word in re.split(r"[\s,]+", text) if word])
     with suppress(ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
         return ast.literal_eval(text)
     return text
@@ -53,30 +53,30 @@ def _words(text: str) -> list[str]:
     return [word for chunk in chunks for word in chunk.split(",") if word]
 
 
-def numbers(option: str, text: str) -> list[float]:
+def parse_numbers(option: str, text: str) -> list[float]:
     """Read numbers separated by commas, semicolons or spaces, in brackets or not."""
     found = []
     for word in _words(text.strip().replace("−", "-").strip("[](){}")):
-        number = value(word)
+        number = parse_value(word)
         if isinstance(number, bool) or not isinstance(number, int | float) or number != number:
             raise ValueError(f"{option} takes numbers separated by commas, and {word!r} is not a number.")
         found.append(number)
     return found
 
 
-def name(text: str) -> str:
+def canonical_setting_name(text: str) -> str:
     """Return one of our arguments or hyperparameters however it was typed, and a user's own as it is."""
     usual = text.strip().lower().replace("-", "_")
     return usual if usual.removeprefix("world.") in (*ARGUMENTS, *NAMES, "max_episode_steps", "world") else text.strip()
 
 
-def assignments(items: list[str] | None) -> dict[str, object]:
+def parse_assignments(items: list[str] | None) -> dict[str, object]:
     pairs = {}
     for item in items or []:
         key, equals, text = item.partition("=")
         if not (equals and key.strip() and text.strip()):
             raise ValueError(f"{item!r} is not of the form NAME=VALUE. Write, for example, gravity=5.")
-        pairs[name(key)] = value(text)
+        pairs[canonical_setting_name(key)] = parse_value(text)
     return pairs
 
 

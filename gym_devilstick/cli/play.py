@@ -19,8 +19,8 @@ def play(
     settings: options.Settings = None,
 ) -> None:
     """Strike the stick by hand, beside a policy that can advise you or take over."""
-    factory = EnvFactory(env, parsing.assignments(settings))
-    state = None if start is None else parsing.numbers("--start", start)
+    factory = EnvFactory(env, parsing.parse_assignments(settings))
+    state = None if start is None else parsing.parse_numbers("--start", start)
     ((label, _),) = resolve_policies(policy, factory, seed).items()
     check_display("play needs one. To watch a policy without it, use devilstick rollout --video FILE.mp4.")
     from gym_devilstick.play.screen import Screen

@@ -30,8 +30,8 @@ def rollout(
     settings: options.Settings = None,
 ) -> None:
     """Play one episode, in a window unless an output is named. Several policies play side by side."""
-    factory = EnvFactory(env, parsing.assignments(settings))
-    state = None if start is None else parsing.numbers("--start", start)
+    factory = EnvFactory(env, parsing.parse_assignments(settings))
+    state = None if start is None else parsing.parse_numbers("--start", start)
     played = resolve_policies(policies, factory, seed)
     video, plot, csv = video and check_video(video), plot and check_plot(plot), csv and writable_file(csv)
     check_distinct(video, plot, csv)

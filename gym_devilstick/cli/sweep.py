@@ -23,14 +23,14 @@ def sweep(
     out: Annotated[Path, Option(metavar="DIR", help="Holds a run folder for each run, and sweep.json.")],
     envs: Annotated[list[str] | None, Option("--env", metavar="ID", help="Repeatable; else propeller.")] = None,
     algos: Annotated[list[str] | None, Option("--algo", metavar="ppo|sac|apg", help="Repeatable; else ppo.")] = None,
-    seeds: Annotated[int, options.count("How many seeds, counting up from --seed.")] = 5,
+    seeds: Annotated[int, options.integer_option("How many seeds, counting up from --seed.")] = 5,
     steps: options.Steps = None,
     residual: options.Residual = None,
     hyper: options.Hyper = None,
-    workers: Annotated[int | None, options.count("Local runs at once; else one a core.")] = None,
+    workers: Annotated[int | None, options.integer_option("Local runs at once; else one a core.")] = None,
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster instead.")] = None,
     episodes: options.Episodes = 1000,
-    eval_seed: Annotated[int, options.count("Chooses the episodes that score every run.")] = 0,
+    eval_seed: Annotated[int, options.integer_option("Chooses the episodes that score every run.")] = 0,
     seed: options.Seed = 0,
     settings: options.Settings = None,
 ) -> None:
@@ -42,15 +42,15 @@ def sweep(
             seed=seed + index,
             steps=steps,
             residual=residual,
-            env_kwargs=parsing.assignments(settings),
-            hyperparameters=parsing.assignments(hyper),
+            env_kwargs=parsing.parse_assignments(settings),
+            hyperparameters=parsing.parse_assignments(hyper),
         )
         for env, algo, index in product(
             envs or [PROPELLER], algos or ["ppo"], range(check_integer("seeds", seeds, 1, 1000))
         )
     ]
     for config in configs:
-        config.check_new(parsing.assignments(hyper))
+        config.check_new(parsing.parse_assignments(hyper))
     if scheduler is not None and workers is not None:
         warnings.warn("--workers has no effect with --scheduler: the cluster's own workers do the runs.", stacklevel=1)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

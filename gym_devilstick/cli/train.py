@@ -25,7 +25,7 @@ def train(
     config: Annotated[Path | None, Option(metavar="F.json", help="Repeat the run in this config.json.")] = None,
     start_from: Annotated[str | None, Option("--from", metavar="RUN", help="Start from this agent's weights.")] = None,
     env: Annotated[str | None, Option("--env", metavar="ID", help=f"{options.ENV_HELP} Else propeller.")] = None,
-    seed: Annotated[int | None, options.count("The same seed gives the same agent; else 0.")] = None,
+    seed: Annotated[int | None, options.integer_option("The same seed gives the same agent; else 0.")] = None,
     settings: options.Settings = None,
 ) -> None:
     """Train an agent with the task's tuned recipe."""
@@ -37,8 +37,8 @@ def train(
             steps=steps,
             seed=seed,
             residual=residual,
-            env_kwargs=parsing.assignments(settings),
-            hyperparameters=parsing.assignments(hyper),
+            env_kwargs=parsing.parse_assignments(settings),
+            hyperparameters=parsing.parse_assignments(hyper),
             config=config,
             resume=resume,
             overwrite=overwrite,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import codecs
 import unicodedata
 
-SPELLED = "gym_devilstick.spelled"
+ASCII_FALLBACK = "gym_devilstick.spelled"
 """An error handler for encodings, which spells out what a legacy code page lacks."""
 
 _SYMBOLS = dict(zip("−–—·×≤≥≠±²³½…→√µℓ’", "- - - * x <= >= != +- ^2 ^3 1/2 ... -> sqrt u l '".split(), strict=True))  # noqa: SIM905
@@ -25,13 +25,13 @@ def _spell(error: UnicodeError) -> tuple[str, int]:
     return "".join(map(_spelling, error.object[error.start : error.end])), error.end
 
 
-codecs.register_error(SPELLED, _spell)
+codecs.register_error(ASCII_FALLBACK, _spell)
 
 
 def for_stream(text: str, stream: object) -> str:
     """Return `text` in characters that the stream can encode."""
     encoding = getattr(stream, "encoding", None) or "utf-8"
-    return text.encode(encoding, SPELLED).decode(encoding)
+    return text.encode(encoding, ASCII_FALLBACK).decode(encoding)
 
 
 def printable(text: object) -> str:

@@ -13,16 +13,16 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 
 
-class Grouped(float):
+class AmbiguousNumber(float):
     """A number typed as 20.000, which is 20 or 20000. Only a count is in doubt: 1.571 is an angle."""
 
-    def __new__(cls, text: str) -> Grouped:
+    def __new__(cls, text: str) -> AmbiguousNumber:
         grouped = super().__new__(cls, text if text.count(".") == 1 else "nan")
         vars(grouped)["objection"] = f"{text}, which is ambiguous. Leave out separators of thousands"
         return grouped
 
 
-class WithComma(list[object]):
+class CommaSeparatedNumbers(list[object]):
     """Numbers typed as 9,81: a list where one is expected, and a mistake elsewhere."""
 
     def __init__(self, text: str, items: list[object]) -> None:
@@ -52,7 +52,7 @@ def _real(value: SupportsFloat) -> float:
 def check_integer(name: str, value: object, low: int, high: int) -> int:
     """Return `value` as an int between `low` and `high`, inclusive. 1e6 counts as whole."""
     if isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer()):  # noqa: SIM102
-        if not isinstance(value, bool | Grouped) and low <= int(value) <= high:
+        if not isinstance(value, bool | AmbiguousNumber) and low <= int(value) <= high:
             return int(value)
     raise ValueError(f"{name} must be a whole number from {low:,} to {high:,}, not {show_value(value)}.")
 

@@ -50,7 +50,7 @@ def test_a_start_can_be_typed_in_many_ways(cli, tmp_path, typed):
     ],
 )
 def test_values_are_read_as_meant(text, value):
-    assert parsing.value(text) == value
+    assert parsing.parse_value(text) == value
 
 
 def test_one_reader_serves_every_option(cli):
