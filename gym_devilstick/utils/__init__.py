@@ -1,3 +1,3 @@
-"""Helpers that know nothing of devil-sticks: checks of input, files, text and optional imports."""
+"""General helpers: input validation, files, text escaping and optional imports."""
 
 __all__: list[str] = []

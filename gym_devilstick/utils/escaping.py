@@ -1,31 +1,56 @@
-"""The one way by which a user's text, such as a policy's label, reaches a terminal, a plot or a sheet."""
+"""Escaping a user's text, such as a policy's label, for a terminal, a plot or a spreadsheet."""
 
 from __future__ import annotations
 
 import codecs
 import unicodedata
 
-ASCII_FALLBACK = "gym_devilstick.spelled"
-"""An error handler for encodings, which spells out what a legacy code page lacks."""
+ASCII_FALLBACK = "gym_devilstick.ascii_fallback"
+"""An error handler for `str.encode`. It writes an ASCII spelling for each character that the encoding lacks."""
 
-_SYMBOLS = dict(zip("−–—·×≤≥≠±²³½…→√µℓ’", "- - - * x <= >= != +- ^2 ^3 1/2 ... -> sqrt u l '".split(), strict=True))  # noqa: SIM905
+_ASCII_SYMBOLS = {
+    "−": "-",
+    "–": "-",
+    "—": "-",
+    "·": "*",
+    "×": "x",
+    "≤": "<=",
+    "≥": ">=",
+    "≠": "!=",
+    "±": "+-",
+    "²": "^2",
+    "³": "^3",
+    "½": "1/2",
+    "…": "...",
+    "→": "->",
+    "√": "sqrt",
+    "µ": "u",
+    "ℓ": "l",
+    "’": "'",
+}
+_CONTROL_AND_SURROGATE_CATEGORIES = ("Cc", "Cs")
 
 
-def _spelling(character: str) -> str:
+def _backslash_escape(character: str) -> str:
+    return ascii(character)[1:-1]  # without the quotes
+
+
+def _ascii_spelling(character: str) -> str:
     words = unicodedata.name(character, "").split()
     if words[:1] == ["GREEK"] and "LETTER" in words:
         name = words[words.index("LETTER") + 1].lower().replace("lamda", "lambda")
         return name.title() if "CAPITAL" in words else name
-    return _SYMBOLS.get(character) or ascii(character)[1:-1]
+    return _ASCII_SYMBOLS.get(character) or _backslash_escape(character)
 
 
-def _spell(error: UnicodeError) -> tuple[str, int]:
+def _replace_with_ascii(error: UnicodeError) -> tuple[str, int]:
     if not isinstance(error, UnicodeEncodeError):
         raise error
-    return "".join(map(_spelling, error.object[error.start : error.end])), error.end
+    characters = error.object[error.start : error.end]
+    return "".join(map(_ascii_spelling, characters)), error.end
 
 
-codecs.register_error(ASCII_FALLBACK, _spell)
+codecs.register_error(ASCII_FALLBACK, _replace_with_ascii)
 
 
 def for_stream(text: str, stream: object) -> str:
@@ -35,17 +60,25 @@ def for_stream(text: str, stream: object) -> str:
 
 
 def printable(text: object) -> str:
-    """Return one line in which control characters, which a terminal would obey, are written as escapes."""
-    return "".join(ascii(each)[1:-1] if unicodedata.category(each) in ("Cc", "Cs") else each for each in str(text))
+    """Return `text` as one line, with escapes in place of control characters, which a terminal would execute."""
+    characters = []
+    for character in str(text):
+        is_unprintable = unicodedata.category(character) in _CONTROL_AND_SURROGATE_CATEGORIES
+        characters.append(_backslash_escape(character) if is_unprintable else character)
+    return "".join(characters)
 
 
 def for_plot(text: object) -> str:
-    """Matplotlib reads $…$ as a formula, and leaves a label that starts with _ out of the legend."""
-    shown = printable(text).replace("$", r"\$")
-    return "\N{ZERO WIDTH SPACE}" + shown if shown.startswith("_") else shown
+    """Escape `text` for Matplotlib, which reads $…$ as a formula and hides legend labels that start with _."""
+    escaped = printable(text).replace("$", r"\$")
+    if escaped.startswith("_"):
+        return "\N{ZERO WIDTH SPACE}" + escaped
+    return escaped
 
 
 def for_sheet(text: object) -> str:
-    """A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first."""
-    shown = printable(text)
-    return "'" + shown if shown.lstrip().startswith(("=", "+", "-", "@")) else shown
+    """Escape `text` for a spreadsheet, which would evaluate a cell that starts like a formula."""
+    escaped = printable(text)
+    if escaped.lstrip().startswith(("=", "+", "-", "@")):
+        return "'" + escaped
+    return escaped

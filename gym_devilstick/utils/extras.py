@@ -1,4 +1,4 @@
-"""Optional dependencies, and the line that installs each."""
+"""Optional dependencies, and the command that installs each one."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ _EXTRA_OF = {
 
 
 def require_extra(purpose: str, *modules: str, extra: str | None = None) -> None:
-    """Raise an ImportError with the install line if one of `modules` is missing. Imports nothing."""
+    """Raise an ImportError with the install command if one of `modules` is missing. Nothing is imported."""
     for module in modules:
         if find_spec(module) is None:
             extra = extra or _EXTRA_OF[module]

@@ -1,4 +1,4 @@
-"""The one reader of stored files: versioned JSON, checked against the types of the record that it fills."""
+"""Reading and writing our files: versioned JSON, which is checked against the type annotations of a record."""
 
 from __future__ import annotations
 
@@ -23,35 +23,46 @@ Record = TypeVar("Record")
 Document = dict[str, Any]
 Arrays = dict[str, NDArray[Any]]
 _MAX_DEPTH = 20
-_KINDS = {str: "text", int: "a whole number", float: "a number", bool: "true or false", list: "a list"}
+_TYPE_NAMES = {str: "text", int: "a whole number", float: "a number", bool: "true or false", list: "a list"}
 
 
 class Format(NamedTuple):
-    """A kind of file, its newest version, and the fields that version 1 lacks."""
+    """A file format.
+
+    Attributes:
+        kind: Its name.
+        version: Its newest version.
+        added: The fields that version 1 does not have.
+    """
 
     kind: str
     version: int = 1
     added: tuple[str, ...] = ()
 
     def text(self, content: Mapping[str, object]) -> str:
-        """Return JSON that starts with the format's name and version: 1, if that can hold it."""
-        newer = any(content.get(name) for name in self.added) or not self.added
-        kept = {name: value for name, value in content.items() if newer or name not in self.added}
-        document = {"format": f"gym-devilstick/{self.kind}", "version": self.version if newer else 1, **kept}
+        """Return JSON that starts with the format's name and version.
+
+        If the added fields are all empty, the file has version 1, so that earlier releases can read it.
+        """
+        version = self.version
+        if self.added and not any(content.get(name) for name in self.added):
+            version = 1
+            content = {name: value for name, value in content.items() if name not in self.added}
+        document = {"format": f"gym-devilstick/{self.kind}", "version": version, **content}
         return json.dumps(document, indent=1, allow_nan=False, ensure_ascii=False) + "\n"
 
     def write(self, path: Path, content: Mapping[str, object]) -> None:
         write_bytes(path, self.text(content).encode(errors="backslashreplace"))
 
     def parse(self, data: bytes | str, source: Path) -> Document:
-        """Undo `text`. Given bytes, json itself detects UTF-8, -16 or -32 and a byte-order mark."""
+        """Return the content that `text` was given. Bytes may be UTF-8, -16 or -32, with or without a BOM."""
         try:
-            document = json.loads(data, object_pairs_hook=_without_repeats)
-            _check_plain(document, "", _MAX_DEPTH)
+            document = json.loads(data, object_pairs_hook=_dict_without_duplicates)
+            _check_finite_and_shallow(document, "", _MAX_DEPTH)
         except (ValueError, RecursionError) as error:
             cause = "it is nested too deeply" if isinstance(error, RecursionError) else error
             raise ValueError(
-                f"'{source}' is not valid JSON ({cause}). Mend it, saving as UTF-8, or restore it from a copy."
+                f"'{source}' is not valid JSON ({cause}). Correct it and save it as UTF-8, or restore it from a copy."
             ) from None
         if not isinstance(document, dict) or document.pop("format", None) != f"gym-devilstick/{self.kind}":
             raise ValueError(f"'{source}' is not a gym-devilstick {self.kind} file. Check the path.")
@@ -70,23 +81,24 @@ class Format(NamedTuple):
 
 
 def write_arrays(path: Path, description: str, arrays: Arrays) -> None:
+    """Write arrays and their description as an .npz file."""
     buffer = io.BytesIO()
     np.savez_compressed(buffer, description=description, **arrays)  # type: ignore[arg-type]
     write_bytes(path, buffer.getvalue())
 
 
-def read_arrays(path: Path, complaint: str) -> tuple[str, Arrays]:
-    """Undo `write_arrays`, without pickle."""
+def read_arrays(path: Path, problem: str) -> tuple[str, Arrays]:
+    """Read what `write_arrays` wrote, without pickle. If that fails, the error gives the path and `problem`."""
     data = path.read_bytes()
     try:
         with np.load(io.BytesIO(data), allow_pickle=False) as file:
             arrays = dict(file)
         return str(arrays.pop("description")), arrays
-    except Exception as error:  # zipfile, zlib and NumPy each have their own ways to refuse
-        raise ValueError(f"'{path}' {complaint}") from error
+    except Exception as error:  # zipfile, zlib and NumPy each raise their own types of error
+        raise ValueError(f"'{path}' {problem}") from error
 
 
-def _without_repeats(pairs: list[tuple[str, object]]) -> dict[str, object]:
+def _dict_without_duplicates(pairs: list[tuple[str, object]]) -> dict[str, object]:
     found: dict[str, object] = {}
     for name, value in pairs:
         if name in found and found[name] != value:
@@ -95,59 +107,82 @@ def _without_repeats(pairs: list[tuple[str, object]]) -> dict[str, object]:
     return found
 
 
-def _check_plain(value: object, name: str, depth: int) -> None:
+def _check_finite_and_shallow(value: object, name: str, depth: int) -> None:
     if isinstance(value, float) and not math.isfinite(value):
         raise ValueError(f"{name} is {value}")
-    if isinstance(value, dict | list):
-        if not depth:
-            raise RecursionError
-        for key, part in value.items() if isinstance(value, dict) else ((name, part) for part in value):
-            _check_plain(part, key, depth - 1)
+    if isinstance(value, dict | list) and depth == 0:
+        raise RecursionError
+    if isinstance(value, dict):
+        for key, item in value.items():
+            _check_finite_and_shallow(item, key, depth - 1)
+    elif isinstance(value, list):
+        for item in value:
+            _check_finite_and_shallow(item, name, depth - 1)
 
 
 @contextmanager
 def report_damage(source: Path) -> Iterator[None]:
-    """Turn a missing or wrong field, met while a parsed file is taken apart, into an error that names the file."""
+    """Turn an error about a missing or invalid field into an error that names the file."""
     try:
         yield
     except (KeyError, TypeError, AttributeError, IndexError, ValueError, OverflowError) as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else str(error).rstrip(".")
-        raise ValueError(f"'{source}' is damaged: {cause}. Mend it or restore it from a copy.") from error
+        raise ValueError(f"'{source}' is damaged: {cause}. Correct it, or restore it from a copy.") from error
 
 
 def parse_record(record: type[Record], content: object, source: Path) -> Record:
-    """Return a dataclass, a NamedTuple or a TypedDict from what JSON gave for it."""
+    """Convert parsed JSON to a dataclass, a NamedTuple or a TypedDict, and check the type of each field."""
     with report_damage(source):
-        result: Record = _converted(record, content, "")
+        result: Record = _convert(record, content, "")
         return result
 
 
-def _converted(kind: Any, value: Any, name: str) -> Any:
-    origin, parts = get_origin(kind), get_args(kind)
-    if kind in (object, Any):
+def _convert(annotation: Any, value: Any, name: str) -> Any:
+    """Convert a JSON value to the type `annotation`. `name` is its path in the file, for error messages."""
+    origin = get_origin(annotation)
+    arguments = get_args(annotation)
+    if annotation in (object, Any):
         return value
-    if kind == Array:
-        return np.array(_converted(list[float], value, name), float)
-    if origin in (Union, UnionType):  # X | None
-        return None if value is None else _converted(next(part for part in parts if part is not NoneType), value, name)
-    if kind is int and type(value) is float and value.is_integer():
+    if annotation == Array:
+        return np.array(_convert(list[float], value, name), float)
+    if origin in (Union, UnionType):  # the only unions are of the form X | None
+        if value is None:
+            return None
+        return _convert(next(argument for argument in arguments if argument is not NoneType), value, name)
+    if type(value) is annotation:
+        return value
+    if annotation is float and type(value) is int:
+        return value
+    if annotation is int and type(value) is float and value.is_integer():
         return int(value)
-    if type(value) is kind or (kind, type(value)) == (float, int):
-        return value
     if origin is list and isinstance(value, list):
-        return [_converted(parts[0], part, f"{name}[{index}]") for index, part in enumerate(value)]
-    if (origin or kind) in _KINDS or not isinstance(value, dict):
-        raise ValueError(f"{name} must be {_KINDS.get(origin or kind, 'names with values')}, not {reprlib.repr(value)}")
-    prefix = name and f"{name}."
+        return [_convert(arguments[0], item, f"{name}[{index}]") for index, item in enumerate(value)]
+
+    expected_type = origin or annotation
+    if expected_type in _TYPE_NAMES or not isinstance(value, dict):
+        expected = _TYPE_NAMES.get(expected_type, "names with values")
+        raise ValueError(f"{name} must be {expected}, not {reprlib.repr(value)}")
+    prefix = f"{name}." if name else ""
     if origin is dict:
-        return {key: _converted(parts[1], part, prefix + key) for key, part in value.items()}
-    hints = get_type_hints(kind)
-    optional = getattr(kind, "_field_defaults", ())
-    if is_dataclass(kind):
-        hints = {each.name: hints[each.name] for each in fields(kind) if each.init}
-        optional = [each.name for each in fields(kind) if (each.default, each.default_factory) != (MISSING, MISSING)]
-    for key in value.keys() - hints:
-        raise ValueError(unknown_name_message("field", prefix + key, hints))
-    for key in hints.keys() - value - {*optional}:
-        raise KeyError(prefix + key)
-    return kind(**{key: _converted(hints[key], part, prefix + key) for key, part in value.items()})
+        return {key: _convert(arguments[1], item, prefix + key) for key, item in value.items()}
+    return _convert_record(annotation, value, prefix)
+
+
+def _convert_record(record: Any, content: Document, prefix: str) -> Any:
+    annotations = get_type_hints(record)
+    if is_dataclass(record):
+        init_fields = [field for field in fields(record) if field.init]
+        annotations = {field.name: annotations[field.name] for field in init_fields}
+        optional = [
+            field.name for field in init_fields if field.default is not MISSING or field.default_factory is not MISSING
+        ]
+    else:
+        optional = list(getattr(record, "_field_defaults", ()))
+    for key in content:
+        if key not in annotations:
+            raise ValueError(unknown_name_message("field", prefix + key, annotations))
+    for key in annotations:
+        if key not in content and key not in optional:
+            raise KeyError(prefix + key)
+    values = {key: _convert(annotations[key], value, prefix + key) for key, value in content.items()}
+    return record(**values)  # type: ignore[operator]

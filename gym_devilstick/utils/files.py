@@ -1,4 +1,4 @@
-"""Writing users' files: early refusals, atomic writes, and errors that name the file."""
+"""Writing files: early checks of the path, atomic writes, and errors that name the file."""
 
 from __future__ import annotations
 
@@ -15,12 +15,12 @@ PathLike = str | os.PathLike[str]
 
 
 def user_path(path: PathLike) -> Path:
-    """Expand a leading ~. pathlib's own way raises where it names no user."""
+    """Expand a leading ~. Unlike `Path.expanduser`, this does not raise for a name such as ~draft."""
     return Path(os.path.expanduser(path))  # noqa: PTH111
 
 
 def writable_folder(folder: PathLike) -> Path:
-    """Create `folder` if need be and prove that it takes a file, before long work depends on it."""
+    """Create `folder` if it is missing, and check that a file can be written in it. Call it before long work."""
     path = user_path(folder)
     try:
         path.mkdir(parents=True, exist_ok=True)
@@ -32,7 +32,7 @@ def writable_folder(folder: PathLike) -> Path:
 
 
 def writable_file(file: PathLike, suffixes: tuple[str, ...] = ()) -> Path:
-    """Check that `file` can be written and ends in one of `suffixes`, without touching it."""
+    """Check that `file` can be written and ends in one of `suffixes`, without changing it."""
     path = user_path(file)
     if suffixes and path.suffix.lower() not in suffixes:
         raise ValueError(f"Cannot write '{path}'. {unknown_name_message('file ending', path.suffix, suffixes)}")
@@ -43,14 +43,15 @@ def writable_file(file: PathLike, suffixes: tuple[str, ...] = ()) -> Path:
 
 
 def check_distinct(*outputs: Path | None) -> None:
+    """Refuse two outputs that name the same file."""
     paths = [path.resolve() for path in outputs if path]
     if len(set(paths)) < len(paths):
-        raise ValueError("Two outputs have the same file, and one would replace the other. Give each its own.")
+        raise ValueError("Two outputs have the same file, and one would replace the other. Give each its own file.")
 
 
 @contextmanager
 def name_file_in_errors(path: Path) -> Iterator[None]:
-    """Give `path` to an error of the system, such as a full disk, that names no file."""
+    """Add `path` to an OSError that has no file name, such as the error for a full disk."""
     try:
         yield
     except OSError as error:
@@ -59,15 +60,15 @@ def name_file_in_errors(path: Path) -> Iterator[None]:
         raise
 
 
-def _replace(scratch: Path, path: Path) -> None:
-    """Windows refuses while another program, such as a viewer or a virus scanner, has the file open."""
+def replace_path(temporary: Path, path: Path) -> None:
+    """Rename with retries. Windows refuses while another program, such as a virus scanner, has the file open."""
     for pause in (0.02, 0.1, 0.3, 0.6, 1.0):
         with suppress(PermissionError):
-            scratch.replace(path)
+            temporary.replace(path)
             return
         time.sleep(pause)
     try:
-        scratch.replace(path)
+        temporary.replace(path)
     except PermissionError as error:
         raise PermissionError(
             f"Cannot replace '{path}' ({error.strerror}). Close any program that has it open."
@@ -76,18 +77,19 @@ def _replace(scratch: Path, path: Path) -> None:
 
 @contextmanager
 def atomic_write(path: Path) -> Iterator[Path]:
-    """Yield a scratch path that replaces `path` when the block succeeds, so no reader sees half a file."""
-    scratch = path.with_name(f".partial-{path.name}")
+    """Yield a temporary path, which replaces `path` if the block succeeds. No reader ever sees a partial file."""
+    temporary = path.with_name(f".partial-{path.name}")
     try:
         with name_file_in_errors(path):
-            yield scratch
-            with scratch.open("rb+") as file:
+            yield temporary
+            with temporary.open("rb+") as file:
                 os.fsync(file.fileno())
-        _replace(scratch, path)
+        replace_path(temporary, path)
     finally:
-        scratch.unlink(missing_ok=True)
+        temporary.unlink(missing_ok=True)
 
 
 def write_bytes(path: Path, data: bytes) -> None:
-    with atomic_write(path) as scratch:
-        scratch.write_bytes(data)
+    """Write a file atomically."""
+    with atomic_write(path) as temporary:
+        temporary.write_bytes(data)

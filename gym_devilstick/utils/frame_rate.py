@@ -1,4 +1,4 @@
-"""The clock of the renderer, kept apart so that envs can plan frames without importing it."""
+"""Timing constants of the renderer. They are here so that envs can use them without importing it."""
 
 FPS = 50
 TRAIL_SECONDS = 0.8

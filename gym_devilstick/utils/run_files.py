@@ -1,7 +1,12 @@
 """The names of the files in a run folder."""
 
-CONFIG, PROGRESS, POLICY = "config.json", "progress.json", "policy.npz"
-CHECKPOINT, JAX_CHECKPOINT = "checkpoint.pt", "checkpoint.npz"
-CURVE, TENSORBOARD = "curve.png", "tensorboard"
+CONFIG = "config.json"
+PROGRESS = "progress.json"
+POLICY = "policy.npz"
+CHECKPOINT = "checkpoint.pt"
+JAX_CHECKPOINT = "checkpoint.npz"
+CURVE = "curve.png"
+TENSORBOARD = "tensorboard"
+
 FILES = (TENSORBOARD, CURVE, CHECKPOINT, JAX_CHECKPOINT, POLICY, CONFIG, PROGRESS)
-"""In an order in which to copy them: the progress, which says that a run is finished, comes last."""
+"""Copy them in this order. The progress file comes last, because it marks a run as finished."""

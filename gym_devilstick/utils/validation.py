@@ -1,4 +1,4 @@
-"""Checks of what users pass in. Each error names the value and what would be accepted."""
+"""Validation of user input. Each error names the value, and says what would be accepted."""
 
 from __future__ import annotations
 
@@ -14,35 +14,42 @@ Array = NDArray[np.float64]
 
 
 class AmbiguousNumber(float):
-    """A number typed as 20.000, which is 20 or 20000. Only a count is in doubt: 1.571 is an angle."""
+    """A number typed as 20.000, which may mean 20 or 20000.
+
+    It is refused only where a whole number is expected. Elsewhere it is an ordinary float, such as the angle 1.571.
+    """
+
+    description: str
 
     def __new__(cls, text: str) -> AmbiguousNumber:
-        grouped = super().__new__(cls, text if text.count(".") == 1 else "nan")
-        vars(grouped)["objection"] = f"{text}, which is ambiguous. Leave out separators of thousands"
-        return grouped
+        number = super().__new__(cls, text if text.count(".") == 1 else "nan")
+        number.description = f"{text}, which is ambiguous. Leave out thousands separators"
+        return number
 
 
 class CommaSeparatedNumbers(list[object]):
-    """Numbers typed as 9,81: a list where one is expected, and a mistake elsewhere."""
+    """Numbers typed as 9,81. This is a list where a list is expected, and a mistake anywhere else."""
 
     def __init__(self, text: str, items: list[object]) -> None:
         super().__init__(items)
-        self.objection = f"{text}, which has a comma. Write decimals with a point, and no separators of thousands"
+        self.description = f"{text}, which has a comma. Write decimals with a point, and no thousands separators"
 
 
 def show_value(value: object) -> str:
-    """Return a refused value for an error message, as it was typed if it was."""
-    return str(getattr(value, "objection", None) or reprlib.repr(value))
+    """Return a refused value as text for an error message."""
+    if isinstance(value, AmbiguousNumber | CommaSeparatedNumbers):
+        return value.description
+    return reprlib.repr(value)
 
 
 def check_number(name: str, value: object, low: float, high: float) -> float:
     """Return `value` as a float between `low` and `high`, inclusive."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not low <= _real(value) <= high:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not low <= _float_or_nan(value) <= high:
         raise ValueError(f"{name} must be a number from {low:g} to {high:g}, not {show_value(value)}.")
     return float(value)
 
 
-def _real(value: SupportsFloat) -> float:
+def _float_or_nan(value: SupportsFloat) -> float:
     try:
         return float(value)
     except OverflowError:
@@ -50,31 +57,45 @@ def _real(value: SupportsFloat) -> float:
 
 
 def check_integer(name: str, value: object, low: int, high: int) -> int:
-    """Return `value` as an int between `low` and `high`, inclusive. 1e6 counts as whole."""
-    if isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer()):  # noqa: SIM102
-        if not isinstance(value, bool | AmbiguousNumber) and low <= int(value) <= high:
-            return int(value)
-    raise ValueError(f"{name} must be a whole number from {low:,} to {high:,}, not {show_value(value)}.")
+    """Return `value` as an int between `low` and `high`, inclusive. A whole float, such as 1e6, is accepted."""
+    integer = _as_integer(value)
+    if integer is None or not low <= integer <= high:
+        raise ValueError(f"{name} must be a whole number from {low:,} to {high:,}, not {show_value(value)}.")
+    return integer
+
+
+def _as_integer(value: object) -> int | None:
+    if isinstance(value, bool | AmbiguousNumber):
+        return None
+    if isinstance(value, numbers.Integral):
+        return int(value)
+    if isinstance(value, float) and value.is_integer():
+        return int(value)
+    return None
 
 
 def closest_name(name: object, known: Iterable[str], cutoff: float = 0.6) -> list[str]:
-    """Return the one of `known` that `name` may have meant, if there is one."""
+    """Return a list of the one name in `known` that is most similar to `name`, or an empty list if none is."""
     import difflib
 
-    options, typed = {option.lower(): option for option in known}, str(name).lower()
-    close = [option for option in options if option.startswith(f"{typed}_") or option == f"max_{typed}"]
-    return [options[option] for option in close[:1] or difflib.get_close_matches(typed, options, 1, cutoff)]
+    by_lower_case = {option.lower(): option for option in known}
+    typed = str(name).lower()
+    for lower_case, option in by_lower_case.items():
+        if lower_case.startswith(f"{typed}_") or lower_case == f"max_{typed}":
+            return [option]
+    return [by_lower_case[match] for match in difflib.get_close_matches(typed, by_lower_case, 1, cutoff)]
 
 
 def unknown_name_message(kind: str, name: object, known: Iterable[str]) -> str:
-    """Say that `name` is none of `known`, and which it may have meant."""
+    """Return a message that `name` is not in `known`, with a suggestion if there is a similar name."""
     known = list(dict.fromkeys(known))
-    hint = "".join(f" Did you mean {meant!r}?" for meant in closest_name(name, known))
+    similar = closest_name(name, known)
+    hint = f" Did you mean {similar[0]!r}?" if similar else ""
     return f"Unknown {kind} {name!r}.{hint} Choose from: {', '.join(known)}."
 
 
 def check_choice(kind: str, value: object, known: Iterable[str]) -> str:
-    """Return the one of `known` that `value` is, in any letter case."""
+    """Return the name in `known` that equals `value`, ignoring letter case."""
     known = list(known)
     for option in known:
         if isinstance(value, str) and value.strip().lower() == option.lower():
@@ -89,17 +110,24 @@ def as_real_array(name: str, value: object) -> Array:
     except (ValueError, TypeError, RuntimeError):
         array = np.asarray(None)
     if array.dtype.kind not in "fiu":
-        pair = value if isinstance(value, tuple) and len(value) == 2 else (None, None)
-        predicted = isinstance(pair[0], np.ndarray) and isinstance(pair[1], tuple | None)
-        hint = " predict returns (action, state): pass on the first." * predicted
-        first = value[0] if isinstance(value, list | tuple) and value else value
-        if hasattr(first, "detach"):
-            hint = " Pass a torch tensor as tensor.detach().cpu().float().numpy()."
+        hint = _conversion_hint(value)
         raise ValueError(f"{name} must be an array, list or tuple of real numbers, not {reprlib.repr(value)}.{hint}")
     if array.dtype.itemsize > 8:  # a finite long double may overflow float64
         largest = np.finfo(np.float64).max
         array = np.where(np.isfinite(array), np.clip(array, -largest, largest), array)
     return array.astype(np.float64, copy=False)
+
+
+def _conversion_hint(value: object) -> str:
+    """Return advice for two common mistakes: passing a torch tensor, and passing the whole result of `predict`."""
+    first = value[0] if isinstance(value, list | tuple) and value else value
+    if hasattr(first, "detach"):
+        return " Pass a torch tensor as tensor.detach().cpu().float().numpy()."
+    if isinstance(value, tuple) and len(value) == 2:
+        action, state = value
+        if isinstance(action, np.ndarray) and isinstance(state, tuple | None):
+            return " predict returns (action, state): pass on the first."
+    return ""
 
 
 def as_finite_array(name: str, value: object) -> Array:
@@ -114,7 +142,7 @@ def as_finite_array(name: str, value: object) -> Array:
 
 
 def as_vectors(name: str, value: object, components: tuple[str, ...], *, batch: bool = True) -> Array:
-    """Return `value` as finite vectors with the given components: one, or if `batch` any array of them."""
+    """Return `value` as a finite vector with the given components. If `batch`, an array of vectors is accepted too."""
     array = as_finite_array(name, value)
     if array.shape[-1:] != (len(components),) or (array.ndim > 1 and not batch):
         raise ValueError(
