@@ -11,7 +11,17 @@ from typer import Option
 from gym_devilstick import agents
 from gym_devilstick.cli import options, parsing
 from gym_devilstick.training.run_folder import Progress
-from gym_devilstick.utils.run_files import CURVE
+from gym_devilstick.utils.files import user_path
+from gym_devilstick.utils.run_files import CONFIG, CURVE
+
+
+def _config_identity(folder: Path) -> tuple[int, int] | None:
+    """Return a value that changes whenever the run's configuration file is written, or None if there is none."""
+    try:
+        status = (user_path(folder) / CONFIG).stat()
+    except OSError:
+        return None
+    return status.st_ino, status.st_mtime_ns
 
 
 def train(
@@ -29,6 +39,7 @@ def train(
     settings: options.Settings = None,
 ) -> None:
     """Train an agent with the task's tuned recipe."""
+    old_config = _config_identity(out)
     try:
         folder = agents.train(
             out,
@@ -45,7 +56,12 @@ def train(
             start_from=start_from,
         )
     except KeyboardInterrupt:
-        print(f'Interrupted. Carry on with: devilstick train --out "{out}" --resume', file=sys.stderr)
+        if resume or _config_identity(out) != old_config:
+            print(f'Interrupted. Continue with: devilstick train --out "{out}" --resume', file=sys.stderr)
+        elif old_config is not None:
+            print(f"Interrupted. The old run in {out} is unchanged.", file=sys.stderr)
+        else:
+            print("Interrupted before the run began.", file=sys.stderr)
         raise
     best = Progress.load(folder).best
     print(

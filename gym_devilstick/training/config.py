@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import platform
 import warnings
 from contextlib import suppress
@@ -21,7 +20,7 @@ from gym_devilstick.registration import PROPELLER, SHORT_NAMES
 from gym_devilstick.training.algorithms import ALGORITHMS, Algorithm, check_algorithm
 from gym_devilstick.training.hyperparameters import check_hyperparameters, check_not_swapped, check_size
 from gym_devilstick.training.recipes import curriculum, recipe
-from gym_devilstick.utils.file_formats import Document, Format, report_damage
+from gym_devilstick.utils.file_formats import Document, Format, report_damage, to_json_values
 from gym_devilstick.utils.validation import check_choice, check_integer
 
 FORMAT = Format("run", 2, added=("own_env", "by_function", "parent", "parent_digest"))
@@ -217,7 +216,7 @@ class RunConfig:
         settings["env_id"] = strip_module(self.env_id)
         for name in ("versions", "hyperparameters", "own_env", "by_function"):
             del settings[name]
-        return dict(json.loads(json.dumps(settings)))
+        return to_json_values(settings)
 
     def check_same(self, requested: RunConfig, folder: Path) -> None:
         """Refuse to resume this run, which is stored in `folder`, with other settings."""

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import shutil
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import NamedTuple
@@ -12,6 +14,7 @@ from gym_devilstick.policies.stored_agent import AgentDescription, StoredAgent
 from gym_devilstick.training.config import FORMAT as CONFIG_FORMAT
 from gym_devilstick.training.config import RunConfig, describe_differences
 from gym_devilstick.utils.file_formats import Document, Format, parse_record, report_damage
+from gym_devilstick.utils.files import replace_path
 from gym_devilstick.utils.run_files import CONFIG, FILES, POLICY, PROGRESS
 
 PROGRESS_FORMAT = Format("progress")
@@ -137,10 +140,35 @@ def holds_run(folder: Path) -> bool:
     return True
 
 
-def clear(folder: Path) -> None:
-    """Delete a run's own files, and nothing else in its folder."""
-    for name in reversed(FILES):
-        if (folder / name).is_dir():
-            shutil.rmtree(folder / name)
-        else:
-            (folder / name).unlink(missing_ok=True)
+@contextmanager
+def staging_folder(folder: Path) -> Iterator[Path]:
+    """Yield an empty folder for a new run. If the block succeeds, that run replaces the one in `folder`.
+
+    If anything fails, the old run stays as it was. Files that do not belong to a run are never touched.
+    """
+    staging = folder / ".partial-run"
+    shutil.rmtree(staging, ignore_errors=True)  # a killed process may have left one
+    staging.mkdir()
+    try:
+        yield staging
+        _replace_run(folder, staging)
+    finally:
+        shutil.rmtree(staging, ignore_errors=True)
+
+
+def _replace_run(folder: Path, staging: Path) -> None:
+    backup = folder / ".replaced-run"
+    shutil.rmtree(backup, ignore_errors=True)
+    backup.mkdir()
+    # The configuration leaves last and arrives first. So the folder never mixes two runs, even if the process is killed.
+    names = [CONFIG, *(name for name in FILES if name != CONFIG)]
+    moves = [(folder / name, backup / name) for name in reversed(names)]
+    moves += [(staging / name, folder / name) for name in names]
+    with ExitStack() as undo:
+        undo.callback(backup.rmdir)
+        for source, target in moves:
+            if source.exists():
+                replace_path(source, target)
+                undo.callback(replace_path, target, source)
+        undo.pop_all()
+    shutil.rmtree(backup, ignore_errors=True)

@@ -32,6 +32,7 @@ from gym_devilstick.utils.run_files import CONFIG, POLICY
 # The validation episodes select the best policy of a run. No published score uses them.
 VALIDATION_SEED = 4_000_000_007
 VALIDATION_EPISODES = 1000
+_LOWER_THE_RATE = "Start a new run with a lower --hyper learning_rate."
 
 
 class Learner(Protocol):
@@ -95,7 +96,7 @@ def train(
         hyperparameters: Changes to the recipe.
         config: The config.json of a run. Every setting that you do not give is taken from it.
         resume: Continue from the last checkpoint in `out`. Any setting that you give must equal the run's.
-        overwrite: Replace a run that is already in `out`.
+        overwrite: Replace a run that is already in `out`. It is kept until the new run has finished its first stage.
         progress_bar: Show a progress bar and the result of each evaluation.
         start_from: A run, or the name of a pretrained agent, whose weights to start from. Its task and algorithm
             become the defaults.
@@ -161,7 +162,8 @@ def _lock(folder: Path) -> Iterator[None]:
 
 
 def _train_in_folder(folder: Path, config: RunConfig, resume: bool, overwrite: bool, show_progress: bool) -> None:
-    if not resume and run_folder.holds_run(folder) and not overwrite:
+    replaces_run = not resume and run_folder.holds_run(folder)
+    if replaces_run and not overwrite:
         raise FileExistsError(
             f"'{folder}' already holds a run. Continue it with --resume, replace it with --overwrite, "
             "or choose another folder."
@@ -172,18 +174,22 @@ def _train_in_folder(folder: Path, config: RunConfig, resume: bool, overwrite: b
     else:
         if config.parent is not None:
             learner.start_from(_load_parent(config.parent, config, folder))
-        if not resume:
-            run_folder.clear(folder)
+        if not resume and not replaces_run:
             config.save(folder / CONFIG)
         progress = Progress(_evaluate_baselines(config.factory()))
 
     with open_monitor(folder, config, learner.steps, show_progress) as monitor:
         trainer = _Trainer(config, learner, progress, monitor)
+        if replaces_run:
+            # The old run is deleted only when the new one has shown that it can train and write a checkpoint.
+            with run_folder.staging_folder(folder) as staging:
+                config.save(staging / CONFIG)
+                trainer.run_stages(staging, until=1, old_run=folder)
         trainer.run_stages(folder, until=config.steps)
     if progress.best["return"] - progress.evaluations[-1]["return"] > config.factory().horizon / 2:
         warnings.warn(
             f"Training collapsed, to a return of {progress.evaluations[-1]['return']:.2f}. "
-            f"{_advice_after_divergence(folder, progress)}",
+            f"{_kept_policy(folder, progress)}{_LOWER_THE_RATE}",
             stacklevel=3,
         )
 
@@ -233,23 +239,25 @@ class _Trainer:
         earlier_seconds = progress.evaluations[-1]["seconds"] if progress.evaluations else 0
         self._start_time = time.perf_counter() - earlier_seconds
 
-    def run_stages(self, folder: Path, until: int) -> None:
-        """Run whole stages until at least `until` steps are done, and write their files into `folder`."""
+    def run_stages(self, folder: Path, until: int, old_run: Path | None = None) -> None:
+        """Run whole stages until at least `until` steps are done, and write their files into `folder`.
+
+        `old_run` is the run that `folder` will replace if these stages succeed.
+        """
+        self._monitor.folder = folder
         if self._config.parent is not None and not self._progress.evaluations:
             self._evaluate_and_save(folder)  # so the run never keeps a policy that is worse than its parent
         for end in run_folder.stage_ends(self._config):
             if self._learner.steps >= until:
                 return
-            if end > self._learner.steps:
-                self._learn_until(end, folder)
-                self._evaluate_and_save(folder)
-
-    def _learn_until(self, end: int, folder: Path) -> None:
-        try:
-            self._learner.learn_until(end, self._monitor)
-        except FloatingPointError as error:
-            advice = _advice_after_divergence(folder, self._progress)
-            raise ValueError(f"Training diverged before step {end:,}: {error}. {advice}") from error
+            if end <= self._learner.steps:
+                continue
+            try:
+                self._learner.learn_until(end, self._monitor)
+            except FloatingPointError as error:
+                kept = f"The old run in '{old_run}' is unchanged. " if old_run else _kept_policy(folder, self._progress)
+                raise ValueError(f"Training diverged before step {end:,}: {error}. {kept}{_LOWER_THE_RATE}") from error
+            self._evaluate_and_save(folder)
 
     def _evaluate_and_save(self, folder: Path) -> None:
         factory = self._config.factory()
@@ -272,9 +280,9 @@ class _Trainer:
         self._progress.save(folder)
 
 
-def _advice_after_divergence(folder: Path, progress: Progress) -> str:
-    advice = "Start a new run with a lower --hyper learning_rate."
+def _kept_policy(folder: Path, progress: Progress) -> str:
+    """Return a sentence that says which policy the run keeps, if it has one."""
     if not progress.evaluations:
-        return advice
+        return ""
     best = progress.best
-    return f"'{folder}' keeps the policy of step {best['steps']:,}, with a return of {best['return']:.2f}. {advice}"
+    return f"'{folder}' keeps the policy of step {best['steps']:,}, with a return of {best['return']:.2f}. "

@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import json
 import math
+import numbers
 import reprlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -49,7 +50,7 @@ class Format(NamedTuple):
             version = 1
             content = {name: value for name, value in content.items() if name not in self.added}
         document = {"format": f"gym-devilstick/{self.kind}", "version": version, **content}
-        return json.dumps(document, indent=1, allow_nan=False, ensure_ascii=False) + "\n"
+        return json.dumps(document, indent=1, allow_nan=False, ensure_ascii=False, default=_plain_value) + "\n"
 
     def write(self, path: Path, content: Mapping[str, object]) -> None:
         write_bytes(path, self.text(content).encode(errors="backslashreplace"))
@@ -78,6 +79,22 @@ class Format(NamedTuple):
 
     def read(self, path: Path, record: type[Record]) -> Record:
         return parse_record(record, self.parse(path.read_bytes(), path), path)
+
+
+def to_json_values(content: Mapping[str, object]) -> Document:
+    """Return `content` as it would be after saving and loading: with Python's numbers, and lists for tuples."""
+    return dict(json.loads(json.dumps(content, default=_plain_value)))
+
+
+def _plain_value(value: object) -> object:
+    """Convert a value that `json` does not know, such as a NumPy scalar."""
+    if isinstance(value, np.ndarray | np.bool_):
+        return value.tolist()
+    if isinstance(value, numbers.Integral):
+        return int(value)
+    if isinstance(value, numbers.Real):
+        return float(value)
+    raise TypeError(f"{reprlib.repr(value)} cannot be stored as JSON. Use numbers, text, lists and dicts.")
 
 
 def write_arrays(path: Path, description: str, arrays: Arrays) -> None:
@@ -185,4 +202,4 @@ def _convert_record(record: Any, content: Document, prefix: str) -> Any:
         if key not in content and key not in optional:
             raise KeyError(prefix + key)
     values = {key: _convert(annotations[key], value, prefix + key) for key, value in content.items()}
-    return record(**values)  # type: ignore[operator]
+    return record(**values)

@@ -1,7 +1,17 @@
-"""An existing run is replaced only on request."""
+"""An existing run is replaced only on request, and only when the new run has a checkpoint."""
 
+import errno
+from pathlib import Path
+
+import numpy as np
 import pytest
 from filelock import FileLock
+from helpers import TINY, same_arrays, tiny_flags
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from gym_devilstick.training.config import RunConfig
+from gym_devilstick.training.learners.sb3 import Learner
+from gym_devilstick.training.run_folder import Progress
 
 pytestmark = pytest.mark.usefixtures("no_curves")
 
@@ -50,3 +60,92 @@ def test_the_config_of_another_program_is_not_mistaken_for_a_run(tmp_path, train
     with pytest.raises(FileExistsError, match="Choose another folder"):
         train_tiny(tmp_path, overwrite=True)
     assert (tmp_path / "config.json").read_text() == "{}"
+
+
+def test_numpy_scalars_work_wherever_python_numbers_do(finished_run, train_tiny):
+    hyperparameters = TINY["ppo"] | {"n_envs": np.int32(4), "gamma": np.float32(0.5), "net_arch": [np.uint8(8)]}
+    train_tiny(
+        finished_run,
+        overwrite=True,
+        steps=np.float32(32),
+        seed=np.int64(3),
+        env_kwargs={"gravity": np.int64(9), "max_episode_steps": np.int64(8), "world": {"mass": np.float32(0.125)}},
+        hyperparameters=hyperparameters,
+    )
+    config = RunConfig.load(finished_run / "config.json")
+    assert config.env_kwargs == {"gravity": 9, "max_episode_steps": 8, "world": {"mass": 0.125}}
+    assert (config.steps, config.seed, config.hyperparameters["gamma"]) == (32, 3, 0.5)
+    assert Progress.load(finished_run).finished
+
+
+@pytest.mark.parametrize("start_from", [None, "ppo"])
+@pytest.mark.parametrize(
+    "crashing_function",
+    [
+        "gym_devilstick.training.config.RunConfig.save",
+        "gym_devilstick.training.train._evaluate_baselines",
+        "gym_devilstick.training.learners.sb3.Learner.learn_until",
+        "gym_devilstick.training.learners.sb3.Learner.save",
+    ],
+)
+def test_a_crash_before_the_first_trained_checkpoint_leaves_the_old_run_unchanged(
+    finished_run, train_tiny, monkeypatch, crashing_function, start_from
+):
+    def crash(*_):
+        raise MemoryError
+
+    before = read_files(finished_run)
+    monkeypatch.setattr(crashing_function, crash)
+    with pytest.raises(MemoryError):
+        train_tiny(finished_run, overwrite=True, start_from=start_from, hyperparameters={"n_envs": 4})
+    assert read_files(finished_run) == before
+
+
+def test_divergence_in_the_first_stage_says_that_the_old_run_is_unchanged(finished_run, train_tiny, monkeypatch):
+    def diverge(*_):
+        raise FloatingPointError("the weights are no longer finite")
+
+    monkeypatch.setattr(Learner, "learn_until", diverge)
+    with pytest.raises(ValueError, match=r"diverged.*old run .* is unchanged"):
+        train_tiny(finished_run, overwrite=True, start_from="ppo", hyperparameters={"n_envs": 4})
+
+
+@pytest.mark.parametrize("refused_move", [1, 4, 8])
+def test_if_a_file_cannot_be_moved_the_old_run_is_restored(finished_run, train_tiny, monkeypatch, refused_move):
+    replace = Path.replace
+    moves = []
+
+    def replace_or_refuse(source, target):
+        if source.parent != target.parent:
+            moves.append(source)
+            if len(moves) == refused_move:
+                raise OSError(errno.EBUSY, "in use")
+        return replace(source, target)
+
+    before = read_files(finished_run)
+    monkeypatch.setattr(Path, "replace", replace_or_refuse)
+    with pytest.raises(OSError, match="in use"):
+        train_tiny(finished_run, overwrite=True, seed=9, steps=32)
+    assert read_files(finished_run) == before
+
+
+def test_a_run_that_replaces_another_equals_a_run_in_an_empty_folder(tmp_path, train_tiny, shared_run):
+    train_tiny(tmp_path, steps=32, seed=9)
+    (tmp_path / ".partial-run" / "tensorboard").mkdir(parents=True)  # as a killed process leaves it
+    (tmp_path / ".partial-run" / "tensorboard" / "events.out.tfevents.1").touch()
+    train_tiny(tmp_path, overwrite=True)
+    assert same_arrays(tmp_path / "policy.npz", shared_run() / "policy.npz")
+    assert not (tmp_path / ".partial-run").exists()
+    assert len(list((tmp_path / "tensorboard").iterdir())) == 1
+    events = EventAccumulator(str(tmp_path / "tensorboard")).Reload()
+    assert [event.step for event in events.Scalars("eval/return")] == [32, 64, 96, 128]
+
+
+def test_ctrl_c_does_not_advise_resuming_the_run_that_was_to_be_replaced(cli, finished_run, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Learner, "learn_until", interrupt)
+    printed = cli("train", "--out", finished_run, "--overwrite", *tiny_flags(), status=130)
+    assert "--resume" not in printed
+    assert "old run" in printed
