@@ -16,14 +16,14 @@ from gym_devilstick.envs.types import Arguments
 from gym_devilstick.factory.env_factory import EnvFactory
 from gym_devilstick.factory.env_ids import describe_env, strip_module
 from gym_devilstick.factory.make_env import EnvSource, is_plain_id, merge_arguments
-from gym_devilstick.registration import PROPELLER, SHORT_NAMES
+from gym_devilstick.registration import PROPELLER, ROUGH, SHORT_NAMES
 from gym_devilstick.training.algorithms import ALGORITHMS, Algorithm, check_algorithm
 from gym_devilstick.training.hyperparameters import check_hyperparameters, check_not_swapped, check_size
 from gym_devilstick.training.recipes import curriculum, recipe
 from gym_devilstick.utils.file_formats import Document, Format, report_damage, to_json_values
 from gym_devilstick.utils.validation import check_choice, check_integer
 
-FORMAT = Format("run", 2, added=("own_env", "by_function", "parent", "parent_digest"))
+FORMAT = Format("run", 3, added={"own_env": 2, "by_function": 2, "parent": 2, "parent_digest": 2, "log_std_source": 3})
 
 
 def library_versions(algorithm: Algorithm) -> dict[str, str]:
@@ -59,6 +59,8 @@ class RunConfig:
         by_function: Whether the env came from a function or an object, which a file cannot store.
         parent: The agent whose weights the run started from, if any.
         parent_digest: A hash of those weights, which shows whether the parent has been replaced since.
+        log_std_source: For a run with a parent and with `log_std_init`: "given" if the user gave that value, and
+            "inherited" if the run keeps the value in the parent's checkpoint. A file of version 2 has None.
     """
 
     env_id: str
@@ -74,6 +76,7 @@ class RunConfig:
     by_function: bool = False
     parent: str | None = None
     parent_digest: str | None = None
+    log_std_source: str | None = None
 
     def __post_init__(self) -> None:
         self._factory: EnvFactory | None = None
@@ -86,6 +89,8 @@ class RunConfig:
                 raise ValueError(
                     f"{self.algo} cannot differentiate through a baseline. Leave out --residual, or use ppo or sac."
                 )
+        if self.log_std_source is not None:
+            self.log_std_source = check_choice("log_std_source", self.log_std_source, ("given", "inherited"))
         self.seed = check_integer("seed", self.seed, 0, 2**32 - 1)
         self.steps = check_integer("steps", self.steps, 1, 10**12)
         self.hyperparameters = check_hyperparameters(self.algo, self.hyperparameters)
@@ -166,6 +171,25 @@ class RunConfig:
         self.by_function = not isinstance(factory.source, str)
         self.own_env = describe_env(factory.own_env, {"world": factory.own_world}) if factory.own_env else None
         self.versions = library_versions(self.algorithm)
+
+    def record_log_std_source(self, given_hyperparameters: Arguments | None, parent_is_new: bool) -> None:
+        """Record whether the user gave `log_std_init`. Its value alone does not show that."""
+        if self.parent is None or "log_std_init" not in self.hyperparameters:
+            return
+        if any(name.strip().lower() == "log_std_init" for name in given_hyperparameters or {}):
+            self.log_std_source = "given"
+        elif parent_is_new and self.log_std_source is None:
+            self.log_std_source = "inherited"
+
+    def replaces_parent_log_std(self) -> bool:
+        """Return whether `log_std_init` replaces the value in the parent's checkpoint."""
+        if self.parent is None or "log_std_init" not in self.hyperparameters:
+            return False
+        if self.log_std_source is not None:
+            return self.log_std_source == "given"
+        # A file of version 2 means that the value applies if it differs from that of the recipes of release 1.0.
+        value_in_release_1 = -2.5 if self.factory().nearest_task_id == ROUGH else -2.0
+        return bool(self.hyperparameters["log_std_init"] != value_in_release_1)
 
     def check_new(self, given_hyperparameters: Arguments | None) -> None:
         """Make the checks that apply only to a new run. A stored run can always be resumed."""

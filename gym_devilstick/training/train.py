@@ -112,6 +112,8 @@ def train(
     fields: Document = {"algo": algo, "steps": steps, "seed": seed, "residual": residual}
     fields = {name: value for name, value in fields.items() if value is not None}
     requested = _make_config(base, start_from, env_id, env_kwargs, hyperparameters, fields)
+    if stored is None or stored.log_std_source is not None:  # a run that was stored without it is resumed as it is
+        requested.record_log_std_source(hyperparameters, parent_is_new=start_from is not None)
     require_training(requested.algo)
     if stored is None:
         requested.check_new(hyperparameters)

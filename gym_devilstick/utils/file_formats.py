@@ -33,23 +33,25 @@ class Format(NamedTuple):
     Attributes:
         kind: Its name.
         version: Its newest version.
-        added: The fields that version 1 does not have.
+        added: The fields that version 1 does not have. A dict gives the version that added each one. A tuple means
+            that the newest version added all of them.
     """
 
     kind: str
     version: int = 1
-    added: tuple[str, ...] = ()
+    added: Mapping[str, int] | tuple[str, ...] = ()
 
     def text(self, content: Mapping[str, object]) -> str:
         """Return JSON that starts with the format's name and version.
 
-        If the added fields are all empty, the file has version 1, so that earlier releases can read it.
+        It has the oldest version that can hold all non-empty fields, so that earlier releases can read it if possible.
         """
+        added_in = dict.fromkeys(self.added, self.version) if isinstance(self.added, tuple) else self.added
         version = self.version
-        if self.added and not any(content.get(name) for name in self.added):
-            version = 1
-            content = {name: value for name, value in content.items() if name not in self.added}
-        document = {"format": f"gym-devilstick/{self.kind}", "version": version, **content}
+        if added_in:
+            version = max((added_in[name] for name in added_in if content.get(name)), default=1)
+        kept = {name: value for name, value in content.items() if added_in.get(name, 1) <= version}
+        document = {"format": f"gym-devilstick/{self.kind}", "version": version, **kept}
         return json.dumps(document, indent=1, allow_nan=False, ensure_ascii=False, default=_plain_value) + "\n"
 
     def write(self, path: Path, content: Mapping[str, object]) -> None:

@@ -28,7 +28,6 @@ from gym_devilstick.policies.stored_agent import AgentDescription, StoredAgent
 from gym_devilstick.sb3.vec_env import make_vec_env
 from gym_devilstick.training.config import RunConfig
 from gym_devilstick.training.monitor import Monitor
-from gym_devilstick.training.recipes import recipe
 from gym_devilstick.training.run_folder import RESTART_ADVICE, CheckpointHeader, Progress
 from gym_devilstick.training.warm_start import ParentAgent
 from gym_devilstick.utils.file_formats import Document
@@ -143,10 +142,8 @@ class Learner:
             with _report_mismatch(parent.checkpoint):
                 self.model.policy.load_state_dict(state["parameters"]["policy"])
                 self._load_statistics(state)
-        _, tuned = recipe(self._config.factory().nearest_task_id, self._config.algo)
-        log_std = self._config.hyperparameters.get("log_std_init")
-        if self._training and log_std != tuned.get("log_std_init"):
-            self.model.policy.log_std.data.fill_(log_std)
+        if self._training and self._config.replaces_parent_log_std():
+            self.model.policy.log_std.data.fill_(self._config.hyperparameters["log_std_init"])
 
         agent = parent.agent
         for layer, (weight, bias) in zip(self._actor_layers(), agent.layers, strict=True):
