@@ -16,10 +16,10 @@ from gym_devilstick.envs.types import Arguments
 from gym_devilstick.factory.env_factory import EnvFactory
 from gym_devilstick.factory.env_ids import describe_env, strip_module
 from gym_devilstick.factory.make_env import EnvSource, is_plain_id, merge_arguments
-from gym_devilstick.registration import PROPELLER, ROUGH, SHORT_NAMES
+from gym_devilstick.registration import ROUGH, SHORT_NAMES
 from gym_devilstick.training.algorithms import ALGORITHMS, Algorithm, check_algorithm
 from gym_devilstick.training.hyperparameters import check_hyperparameters, check_not_swapped, check_size
-from gym_devilstick.training.recipes import curriculum, recipe
+from gym_devilstick.training.recipes import curriculum, recipe, recipe_task_id
 from gym_devilstick.utils.file_formats import Document, Format, report_damage, to_json_values
 from gym_devilstick.utils.validation import check_choice, check_integer
 
@@ -111,15 +111,15 @@ class RunConfig:
         check_not_swapped(merge_arguments(env_kwargs), hyperparameters or {})
         factory = EnvFactory(source, env_kwargs)
         algo = check_algorithm(algo)
-        task_id = factory.nearest_task_id
-        if factory.own_env and is_plain_id(factory.source) and not ALGORITHMS[algo].uses_env_gradients:
-            task_id = PROPELLER  # stored sweeps of a user's own id expect the recipe that they began with
-        tuned_steps, tuned_hyperparameters = recipe(task_id, algo)
+        tuned_steps, tuned_hyperparameters = recipe(recipe_task_id(factory), algo)
+        if history := tuned_hyperparameters.get("history"):
+            # The agent must see every action whose effect is not in the delayed observation yet.
+            tuned_hyperparameters["history"] = max(history, factory.definition.arguments.observation_delay + 1)
         config = cls(
             env_id=factory.env_id,
             env_kwargs=factory.given,
             # A user's wrappers may depend on the length of an episode, or on its initial state.
-            curriculum=curriculum(task_id, algo) if is_plain_id(factory.source) else {},
+            curriculum=curriculum(factory, algo) if is_plain_id(factory.source) else {},
             algo=algo,
             residual=residual,
             seed=seed,

@@ -32,6 +32,8 @@ def load_model(run: PathLike, env_id: EnvSource | None = None) -> PPO | SAC:
         raise ValueError(f"'{run}' is an {algo} agent, which Stable-Baselines3 has no model for. Use load_policy.")
     stored = parent.run_config() if parent.checkpoint else None
     config = parent.make_config(env_id, None, stored.hyperparameters if stored else None, {})
+    if stored is not None:
+        config.hyperparameters = stored.hyperparameters  # without any that the current recipe adds
     config.curriculum = {}
     learner = Learner(config, training=False)
     learner.start_from(parent)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from gym_devilstick.factory.env_factory import EnvFactory
 from gym_devilstick.registration import MAX_EPISODE_STEPS, PROPELLER, ROBUST, ROUGH, SPIN_UP
 from gym_devilstick.training.algorithms import ALGORITHMS
 from gym_devilstick.utils.file_formats import Document
@@ -63,13 +64,25 @@ _TUNED: dict[tuple[str, str], tuple[int, Document]] = {
 }
 
 
+def recipe_task_id(factory: EnvFactory) -> str:
+    """Return the task whose recipe suits this env. A delay or a randomised stick needs a recipe with memory."""
+    definition = factory.definition
+    if definition.arguments.observation_delay:
+        return ROUGH
+    if factory.nearest_task_id != PROPELLER:
+        return factory.nearest_task_id
+    if definition.arguments.rest_start_probability:
+        return SPIN_UP
+    return ROBUST if definition.varies_stick else PROPELLER
+
+
 def recipe(env_id: str, algo: str) -> tuple[int, Document]:
     """Return the number of steps and the hyperparameters."""
     steps, changes = _TUNED[env_id, algo]
     return steps, {**_SHARED[algo], **changes}
 
 
-def curriculum(env_id: str, algo: str) -> Document:
+def curriculum(factory: EnvFactory, algo: str) -> Document:
     """Return the env arguments that apply in training, but not in evaluation.
 
     Most reward is lost, and most sticks are dropped, in the first few steps, so short episodes teach more. An agent
@@ -79,6 +92,6 @@ def curriculum(env_id: str, algo: str) -> Document:
     if ALGORITHMS[algo].uses_env_gradients:
         return {}
     arguments: Document = {"max_episode_steps": 30}
-    if env_id == SPIN_UP:
+    if factory.definition.arguments.rest_start_probability > 0.5:
         arguments["rest_start_probability"] = 0.5
     return arguments

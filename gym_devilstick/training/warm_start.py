@@ -17,7 +17,7 @@ from gym_devilstick.policies.stored_agent import StoredAgent, StoredAgentPolicy
 from gym_devilstick.registration import PROPELLER
 from gym_devilstick.training.algorithms import ALGORITHMS, check_algorithm
 from gym_devilstick.training.config import RunConfig, describe_differences
-from gym_devilstick.training.recipes import recipe
+from gym_devilstick.training.recipes import recipe, recipe_task_id
 from gym_devilstick.utils.file_formats import Document
 from gym_devilstick.utils.files import PathLike
 from gym_devilstick.utils.run_files import CHECKPOINT, CONFIG, POLICY
@@ -126,7 +126,7 @@ class ParentAgent(NamedTuple):
 
     def warn_if_memory_is_missing(self, config: RunConfig) -> None:
         """Warn if the task's recipe uses past observations and this agent does not."""
-        _, tuned = recipe(config.factory().nearest_task_id, config.algo)
+        _, tuned = recipe(recipe_task_id(config.factory()), config.algo)
         architecture = self.architecture()
         for name in ("history", "memory"):
             if tuned.get(name) and not architecture[name]:
