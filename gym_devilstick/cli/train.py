@@ -63,8 +63,10 @@ def train(
         else:
             print("Interrupted before the run began.", file=sys.stderr)
         raise
-    best = Progress.load(folder).best
+    progress = Progress.load(folder)
+    best = progress.best
     print(
         f"The run in {folder} is finished. It keeps the policy of step {best['steps']:,}, "
-        f"with a validation return of {best['return']:.2f}.\nIts learning curve is {folder / CURVE}"
+        f"with a validation return of {progress.format_return(best['return'])}."
     )
+    print(f"Its learning curve is {folder / CURVE}")

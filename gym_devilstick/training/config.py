@@ -234,6 +234,12 @@ class RunConfig:
         hyperparameters = {**self.algorithm.defaults, **self.hyperparameters}
         return int(hyperparameters["n_envs"] * hyperparameters[self.algorithm.rollout_length])
 
+    @property
+    def max_return(self) -> int | None:
+        """The highest possible return. It is None if a user's wrapper or subclass may have changed the reward."""
+        factory = self.factory()
+        return factory.horizon if is_plain_id(factory.source) else None
+
     def settings(self) -> Document:
         """Return everything that determines the result, as one flat dict of JSON values. Checkpoints store it."""
         settings = asdict(self) | self.hyperparameters

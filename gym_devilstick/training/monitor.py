@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from gym_devilstick.rendering.plot_style import BLUE, colours, figure
 from gym_devilstick.training.config import RunConfig
@@ -16,32 +17,46 @@ from gym_devilstick.utils.escaping import for_plot
 from gym_devilstick.utils.files import name_file_in_errors
 from gym_devilstick.utils.run_files import CURVE, TENSORBOARD
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 _SECONDS_BETWEEN_CURVES = 10.0
 """Drawing the curve can take longer than a stage of training."""
 
 
-def draw_curve(path: Path, title: str, runs: list[Progress], horizon: int) -> None:
-    """Plot the validation return of one or more runs, and their lost reward, with the baselines as lines."""
+def draw_curve(path: Path, title: str, runs: list[Progress], max_return: float | None) -> None:
+    """Plot the validation return of one or more runs, with the baselines as lines.
+
+    If the return has a known maximum, a second panel shows the lost reward, which makes small differences visible.
+    """
     with figure(path, 10, 3.8) as drawing:
-        returns, losses = drawing.subplots(1, 2)
-        label = "agent" if len(runs) == 1 else f"agent, {len(runs)} seeds"
-        for index, run in enumerate(runs):
-            steps = [evaluation["steps"] / 1e6 for evaluation in run.evaluations]
-            scores = [evaluation["return"] for evaluation in run.evaluations]
-            returns.plot(steps, scores, ".-", color=BLUE, linewidth=1, label=label if index == 0 else None)
-            losses.plot(steps, [horizon - score for score in scores], ".-", color=BLUE, linewidth=1)
-        for name, colour in colours(runs[0].baselines).items():
-            returns.axhline(runs[0].baselines[name], color=colour, linestyle="--", label=name)
-            losses.axhline(horizon - runs[0].baselines[name], color=colour, linestyle="--")
-        returns.set(xlabel="steps (millions)", ylabel="validation return", xlim=(0, None))
-        losses.set(xlabel="steps (millions)", ylabel=f"lost reward ({horizon} − return)", xlim=(0, None))
-        if all(0 <= evaluation["return"] < horizon for run in runs for evaluation in run.evaluations):
-            returns.set_ylim(0, 1.03 * horizon)
-            losses.set_yscale("log")
-            losses.yaxis.set_major_formatter("{x:g}")
-            losses.yaxis.set_minor_formatter(_label_minor_tick)
-        drawing.legend(loc="outside right center")
+        if max_return is None:
+            return_axes = drawing.subplots()
+            _plot_runs(return_axes, runs, "validation return", lambda score: score)
+        else:
+            return_axes, loss_axes = drawing.subplots(1, 2)
+            _plot_runs(return_axes, runs, "validation return", lambda score: score)
+            _plot_runs(loss_axes, runs, f"lost reward ({max_return:g} − return)", lambda score: max_return - score)
+            return_axes.set_ylim(0, 1.03 * max_return)
+            if all(evaluation["return"] < max_return for run in runs for evaluation in run.evaluations):
+                loss_axes.set_yscale("log")
+                loss_axes.yaxis.set_major_formatter("{x:g}")
+                loss_axes.yaxis.set_minor_formatter(_label_minor_tick)
+        drawing.legend(*return_axes.get_legend_handles_labels(), loc="outside right center")
         drawing.suptitle(for_plot(title))
+
+
+def _plot_runs(axes: Axes, runs: list[Progress], y_label: str, y_of_return: Callable[[float], float]) -> None:
+    label = "agent" if len(runs) == 1 else f"agent, {len(runs)} seeds"
+    for index, run in enumerate(runs):
+        steps = [evaluation["steps"] / 1e6 for evaluation in run.evaluations]
+        values = [y_of_return(evaluation["return"]) for evaluation in run.evaluations]
+        axes.plot(steps, values, ".-", color=BLUE, linewidth=1, label=label if index == 0 else None)
+    baselines = runs[0].baselines
+    for name, colour in colours(baselines).items():
+        axes.axhline(y_of_return(baselines[name]), color=colour, linestyle="--", label=name)
+    axes.autoscale(axis="y")
+    axes.set(xlabel="steps (millions)", ylabel=y_label, xlim=(0, None))
 
 
 def _label_minor_tick(value: float, _position: int) -> str:
@@ -89,6 +104,11 @@ class Monitor:
                     writer.write(Event(wall_time=time.time(), file_version="brain.Event:2").SerializeToString())
                 writer.write(event.SerializeToString())
 
+    def print_baselines(self, progress: Progress) -> None:
+        if progress.baselines:
+            scores = [f"{name} {progress.format_return(score)}" for name, score in progress.baselines.items()]
+            self._bar.print_line(f"Returns of the baselines: {', '.join(scores)}")
+
     def record_evaluation(self, progress: Progress) -> None:
         """Report the latest evaluation in `progress`."""
         latest = progress.evaluations[-1]
@@ -99,15 +119,17 @@ class Monitor:
 
         if progress.finished or time.monotonic() > self._last_curve_time + _SECONDS_BETWEEN_CURVES:
             title = f"{run_title(self._config)}, seed {self._config.seed}"
-            draw_curve(self.folder / CURVE, title, [progress], self._config.factory().horizon)
+            draw_curve(self.folder / CURVE, title, [progress], self._config.max_return)
             self._last_curve_time = time.monotonic()
 
         self.set_steps(steps)
-        icpm = f"   ICPM {progress.baselines['icpm']:6.2f}" if "icpm" in progress.baselines else ""
-        self._bar.print_line(
-            f"step {steps:>11,}   return {latest['return']:6.2f}   "
-            f"success {latest['success_rate']:6.1%}   best {progress.best['return']:6.2f}{icpm}"
+        line = (
+            f"step {steps:>11,}   return {progress.format_return(latest['return']):>6}   "
+            f"success {latest['success_rate']:6.1%}   best {progress.format_return(progress.best['return']):>6}"
         )
+        if "icpm" in progress.baselines:
+            line += f"   ICPM {progress.format_return(progress.baselines['icpm']):>6}"
+        self._bar.print_line(line)
 
 
 @contextmanager

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import shutil
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -35,6 +36,21 @@ class Progress:
     def best(self) -> dict[str, float]:
         """The evaluation of the policy that the run keeps. If two have the same return, it is the later one."""
         return max(reversed(self.evaluations), key=lambda evaluation: evaluation["return"])
+
+    @property
+    def return_scale(self) -> float:
+        """The typical size of a good return. A user's own reward may have any scale."""
+        returns = list(self.baselines.values())
+        if self.evaluations:
+            returns.append(self.best["return"])
+        return max(map(abs, returns), default=0.0)
+
+    def format_return(self, value: float) -> str:
+        """Return `value` with two decimals, or with more if the returns of this run are small."""
+        decimals = 2
+        if 0 < self.return_scale < 1:
+            decimals -= math.floor(math.log10(self.return_scale))
+        return f"{value:.{decimals}f}"
 
     def save(self, folder: Path) -> None:
         PROGRESS_FORMAT.write(folder / PROGRESS, asdict(self))

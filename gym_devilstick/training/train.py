@@ -181,6 +181,7 @@ def _train_in_folder(folder: Path, config: RunConfig, resume: bool, overwrite: b
         progress = Progress(_evaluate_baselines(config.factory()))
 
     with open_monitor(folder, config, learner.steps, show_progress) as monitor:
+        monitor.print_baselines(progress)
         trainer = _Trainer(config, learner, progress, monitor)
         if replaces_run:
             # The old run is deleted only when the new one has shown that it can train and write a checkpoint.
@@ -188,11 +189,17 @@ def _train_in_folder(folder: Path, config: RunConfig, resume: bool, overwrite: b
                 config.save(staging / CONFIG)
                 trainer.run_stages(staging, until=1, old_run=folder)
         trainer.run_stages(folder, until=config.steps)
-    if progress.best["return"] - progress.evaluations[-1]["return"] > config.factory().horizon / 2:
+    _warn_if_collapsed(folder, config, progress)
+
+
+def _warn_if_collapsed(folder: Path, config: RunConfig, progress: Progress) -> None:
+    final_return = progress.evaluations[-1]["return"]
+    scale = config.max_return or progress.return_scale
+    if progress.best["return"] - final_return > scale / 2:
         warnings.warn(
-            f"Training collapsed, to a return of {progress.evaluations[-1]['return']:.2f}. "
+            f"Training collapsed, to a return of {progress.format_return(final_return)}. "
             f"{_kept_policy(folder, progress)}{_LOWER_THE_RATE}",
-            stacklevel=3,
+            stacklevel=4,
         )
 
 
@@ -286,5 +293,5 @@ def _kept_policy(folder: Path, progress: Progress) -> str:
     """Return a sentence that says which policy the run keeps, if it has one."""
     if not progress.evaluations:
         return ""
-    best = progress.best
-    return f"'{folder}' keeps the policy of step {best['steps']:,}, with a return of {best['return']:.2f}. "
+    best_return = progress.format_return(progress.best["return"])
+    return f"'{folder}' keeps the policy of step {progress.best['steps']:,}, with a return of {best_return}. "
