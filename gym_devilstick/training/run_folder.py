@@ -151,7 +151,8 @@ def holds_run(folder: Path) -> bool:
         CONFIG_FORMAT.parse((folder / CONFIG).read_bytes(), folder / CONFIG)
     except (OSError, ValueError) as error:
         raise FileExistsError(
-            f"'{folder}' holds {', '.join(present)}, but no readable {CONFIG} of a run. Choose another folder."
+            f"'{folder}' holds {', '.join(present)}, but no readable {CONFIG} of a run. Choose another folder. "
+            f"({error})"
         ) from error
     return True
 

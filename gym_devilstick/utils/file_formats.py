@@ -8,7 +8,7 @@ import math
 import numbers
 import reprlib
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import MISSING, fields, is_dataclass
 from pathlib import Path
 from types import NoneType, UnionType
@@ -18,7 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gym_devilstick.utils.files import write_bytes
-from gym_devilstick.utils.validation import Array, unknown_name_message
+from gym_devilstick.utils.validation import Array, show_value, unknown_name_message
 
 Record = TypeVar("Record")
 Document = dict[str, Any]
@@ -69,9 +69,8 @@ class Format(NamedTuple):
             ) from None
         if not isinstance(document, dict) or document.pop("format", None) != f"gym-devilstick/{self.kind}":
             raise ValueError(f"'{source}' is not a gym-devilstick {self.kind} file. Check the path.")
-        found = document.pop("version", None)
-        if type(found) is not int or found < 1:
-            raise ValueError(f"'{source}' has no valid format version. Restore it from a copy.")
+        with report_damage(source):
+            found = _parse_version(document.pop("version"))
         if found > self.version:
             raise ValueError(
                 f"'{source}' has {self.kind} format version {found}, and this release reads up to {self.version}. "
@@ -81,6 +80,16 @@ class Format(NamedTuple):
 
     def read(self, path: Path, record: type[Record]) -> Record:
         return parse_record(record, self.parse(path.read_bytes(), path), path)
+
+
+def _parse_version(value: object) -> int:
+    """Accept 1, and also 1.0 and "1", which other tools may turn it into."""
+    if isinstance(value, str | int | float) and not isinstance(value, bool):
+        with suppress(ValueError, OverflowError):
+            number = float(value)
+            if number.is_integer() and number >= 1:
+                return int(number)
+    raise ValueError(f"version must be a whole number from 1, not {reprlib.repr(value)}")
 
 
 def to_json_values(content: Mapping[str, object]) -> Document:
@@ -180,7 +189,7 @@ def _convert(annotation: Any, value: Any, name: str) -> Any:
     expected_type = origin or annotation
     if expected_type in _TYPE_NAMES or not isinstance(value, dict):
         expected = _TYPE_NAMES.get(expected_type, "names with values")
-        raise ValueError(f"{name} must be {expected}, not {reprlib.repr(value)}")
+        raise ValueError(f"{name} must be {expected}, not {show_value(value)}")
     prefix = f"{name}." if name else ""
     if origin is dict:
         return {key: _convert(arguments[1], item, prefix + key) for key, item in value.items()}

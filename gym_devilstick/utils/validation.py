@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+import re
 import reprlib
 from collections.abc import Iterable
 from typing import SupportsFloat
@@ -11,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
+_NUMBER = re.compile(r"\s*[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?\s*")
 
 
 class AmbiguousNumber(float):
@@ -39,6 +41,8 @@ def show_value(value: object) -> str:
     """Return a refused value as text for an error message."""
     if isinstance(value, AmbiguousNumber | CommaSeparatedNumbers):
         return value.description
+    if isinstance(value, str) and _NUMBER.fullmatch(value):
+        return f"{reprlib.repr(value)}, which is text. Write a number without quotes"
     return reprlib.repr(value)
 
 
