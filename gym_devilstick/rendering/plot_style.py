@@ -1,4 +1,4 @@
-"""What all plots share. They use no pyplot, so they need no display and leave the user's figures alone."""
+"""The style of all plots. They do not use pyplot, so they need no display and do not affect the user's figures."""
 
 from __future__ import annotations
 
@@ -13,8 +13,10 @@ from gym_devilstick.utils.files import PathLike, atomic_write, writable_file
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-BLUE, RED, GREY = "#0072b2", "#d62828", "#8a94a3"
-_KNOWN = {
+BLUE = "#0072b2"
+RED = "#d62828"
+GREY = "#8a94a3"
+_POLICY_COLOURS = {
     "random": GREY,
     "dvhc": "#cc79a7",
     "icpm": "#e69f00",
@@ -28,7 +30,7 @@ _KNOWN = {
     "oracle": "#a6a619",
     "apg": "#d62828",
 }
-_OTHERS = ("#17a2b8", "#e0457b", "#4d5d8f", "#5b8c2a", "#b8860b", "#b07fd6")
+_OTHER_COLOURS = ("#17a2b8", "#e0457b", "#4d5d8f", "#5b8c2a", "#b8860b", "#b07fd6")
 _STYLE = {
     "font.size": 10,
     "axes.titlesize": 10,
@@ -44,21 +46,29 @@ _STYLE = {
 
 
 def colours(names: Iterable[str]) -> dict[str, str]:
-    """Give each policy a colour; a built-in one has the same in every plot."""
+    """Return a colour for each policy. A built-in policy has the same colour in every plot."""
     names = list(names)
-    others = [name for name in names if name not in _KNOWN]
-    return {name: _KNOWN.get(name) or _OTHERS[others.index(name) % len(_OTHERS)] for name in names}
+    others = [name for name in names if name not in _POLICY_COLOURS]
+    colour_of = {}
+    for name in names:
+        if name in _POLICY_COLOURS:
+            colour_of[name] = _POLICY_COLOURS[name]
+        else:
+            colour_of[name] = _OTHER_COLOURS[others.index(name) % len(_OTHER_COLOURS)]
+    return colour_of
 
 
 def check_plot(path: PathLike | None) -> Path | None:
-    """Refuse a plot that could not be written, before the work that leads up to it."""
+    """Raise an error if a plot cannot be drawn, or written to `path`. Call this before any long computation."""
     require_extra("Plotting", "matplotlib")
-    return None if path is None else writable_file(path, (".png", ".pdf", ".svg"))
+    if path is None:
+        return None
+    return writable_file(path, (".png", ".pdf", ".svg"))
 
 
 @contextmanager
 def figure(path: PathLike | None, width: float, height: float) -> Iterator[Figure]:
-    """Yield a matplotlib figure of this size in inches, and save it when the block ends, if there is a `path`."""
+    """Yield a matplotlib figure of this size in inches. If there is a `path`, save it there when the block ends."""
     file = check_plot(path)
     from matplotlib import style
 
@@ -68,7 +78,8 @@ def figure(path: PathLike | None, width: float, height: float) -> Iterator[Figur
         drawing = InlineFigure((width, height), layout="constrained")
         yield drawing
         if file is None:
-            drawing.draw_without_rendering()  # ticks are made at the first drawing, and take the style then
+            # matplotlib creates the ticks when it first draws, so that must happen while the style applies.
+            drawing.draw_without_rendering()
             return
-        with atomic_write(file) as scratch:
-            drawing.savefig(scratch, dpi=120)
+        with atomic_write(file) as temporary_file:
+            drawing.savefig(temporary_file, dpi=120)
