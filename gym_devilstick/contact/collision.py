@@ -20,10 +20,11 @@ import mujoco
 # MuJoCo's main solver has soft friction, and a sliding contact pushes the bodies apart. The tiny `impratio` leaves it
 # only the normal force. The NoSlip solver then adds Coulomb friction, within the limit that the normal force sets.
 # It needs both directions of slip to be free, so the stick has a joint along z. No force acts along that.
+# For one contact, the PGS solver gives the same result as the default solver, and is faster.
 _MODEL_XML = """
 <mujoco>
   <size memory="64K"/>
-  <option gravity="0 0 0" cone="elliptic" impratio="1e-12" noslip_iterations="1"/>
+  <option gravity="0 0 0" solver="PGS" cone="elliptic" impratio="1e-12" noslip_iterations="1"/>
   <worldbody>
     <body name="stick">
       <joint type="slide" axis="1 0 0"/>
@@ -116,7 +117,10 @@ def simulate_collision(bodies: Bodies, contact: Contact, approach: Approach) -> 
         data.qvel = (0.0, 0.0, 0.0, approach.spin, approach.hand_vx, approach.hand_vy)
 
         mujoco.mj_step(model, data, contact.time_steps + 1)
-        while data.qfrc_constraint.any() and data.time < MAX_DURATION * contact.duration:
+        # The steps are counted, because an unstable step sets `data.time` back to zero.
+        for _ in range(contact.time_steps + 1, MAX_DURATION * contact.time_steps):
+            if not data.qfrc_constraint.any():
+                break
             mujoco.mj_step(model, data)
 
         # After an unstable step, MuJoCo counts a warning and continues from its reset state.

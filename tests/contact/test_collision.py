@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from gym_devilstick.contact.arguments import MAX_RESTITUTION, MIN_RESTITUTION
-from gym_devilstick.contact.collision import Approach, Bodies, Contact, simulate_collision
+from gym_devilstick.contact.collision import _INITIAL_OVERLAP, Approach, Bodies, Contact, simulate_collision
 from gym_devilstick.contact.restitution import damping_ratio_for
 
 BODIES = {
@@ -47,14 +47,14 @@ def test_angular_momentum_is_conserved_without_friction(bodies, direction):
     """With friction, the grip that keeps the hand stick from rolling adds a torque."""
     for contact, before in random_blows(direction, max_friction=0.0):
         after = simulate_collision(bodies, contact, before)
-        hand_y = -direction * (bodies.stick_radius + bodies.hand_radius)
+        hand_y = -direction * (bodies.stick_radius + bodies.hand_radius) * (1 - _INITIAL_OVERLAP)
         hand_before = bodies.hand_mass * (before.offset * before.hand_vy - hand_y * before.hand_vx)
         hand_after = bodies.hand_mass * (after.hand_x * after.hand_vy - after.hand_y * after.hand_vx)
         stick_gain = bodies.inertia * (after.spin - before.spin) + bodies.mass * (
             after.x * after.vy - after.y * after.vx
         )
         typical_exchange = bodies.mass * abs(after.vy) * 0.025
-        assert stick_gain == pytest.approx(hand_before - hand_after, abs=1e-4 * typical_exchange)
+        assert stick_gain == pytest.approx(hand_before - hand_after, abs=1e-6 * typical_exchange)
 
 
 @each_stick

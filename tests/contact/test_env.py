@@ -165,11 +165,12 @@ def test_max_friction_is_refused_in_every_way():
 
 
 def test_an_unstable_step_raises_and_leaves_the_state():
-    env = DevilStickContactEnv(world={"inertia": 1e-20})
+    """A hand of 1 g must move at 10 km/s here. MuJoCo reports any acceleration above 1e10 m/s²."""
+    env = DevilStickContactEnv(hand_mass=0.001, max_impulse=20.0, contact_time=1e-6)
     env.reset(seed=0)
     before = env.state
     with pytest.raises(RuntimeError, match="unstable step"):
-        env.step(ACTION)
+        env.step([1.0, 0.0])
     np.testing.assert_array_equal(env.state, before)
 
 
