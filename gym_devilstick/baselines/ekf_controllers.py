@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from gym_devilstick.baselines.kalman_filter import KalmanFilter
+from gym_devilstick.baselines.kalman_filter import FILTER_ASSUMPTIONS, KalmanFilter
 from gym_devilstick.baselines.lqr import LQR
 from gym_devilstick.baselines.mpc_planner import CAUTIOUS, MPCPlanner
 from gym_devilstick.baselines.policy import Actions, Memory, Policy
 from gym_devilstick.envs.types import AnyEnv
-from gym_devilstick.mdp.params import DISTURBANCES
 from gym_devilstick.utils.validation import Array
 
 MIN_SPIN_FRACTION = 0.85
@@ -25,7 +24,7 @@ class EKFLQR(LQR):
     the next call. The filter assumes that the policy's actions are the ones applied.
     """
 
-    _assumptions = ("observation_delay", *DISTURBANCES)
+    _assumptions = FILTER_ASSUMPTIONS
 
     def __init__(self, env: AnyEnv, input_weight: float = 0.05) -> None:
         super().__init__(env, input_weight)
@@ -50,7 +49,7 @@ class EKFMPC(Policy):
     Its model includes the friction and the bias, and its loss has a small penalty on slow flights.
     """
 
-    _assumptions = ("observation_delay", *DISTURBANCES)
+    _assumptions = FILTER_ASSUMPTIONS
 
     def __init__(self, env: AnyEnv, horizon: int = 5, iterations: int = 20) -> None:
         super().__init__(env)

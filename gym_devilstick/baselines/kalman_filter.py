@@ -10,10 +10,14 @@ import numpy as np
 from gym_devilstick.baselines.policy import Actions, Memory
 from gym_devilstick.baselines.prediction_model import ModelParams, predict_flight, prediction_jacobians
 from gym_devilstick.mdp.definition import TaskDefinition
+from gym_devilstick.mdp.params import DISTURBANCES
 from gym_devilstick.mdp.state import Motion
 from gym_devilstick.model.dynamics import stack, unstack
 from gym_devilstick.model.parameters import REDUCED, THETA
 from gym_devilstick.utils.validation import Array
+
+FILTER_ASSUMPTIONS = ("observation_delay", *DISTURBANCES)
+"""The task's arguments that the filter's design relies on."""
 
 # The filter's state is the motion (hx, hy, vx, vy, ω), then the hidden parameters (m₀/m, J₀/J, μ, the offset's bias).
 # m₀ and J₀ are the nominal mass and inertia.
@@ -147,10 +151,19 @@ class KalmanFilter:
 
     def remember(self, estimate: Gaussian, actions: Actions, memory: Memory) -> Memory:
         """Return the filter's memory for the next step, given the actions that are about to be applied."""
+        return self.remember_actions(actions, self.remember_estimate(estimate, memory))
+
+    def remember_estimate(self, estimate: Gaussian, memory: Memory) -> FilterMemory:
+        """The first half of `remember`, for a caller that does not know the actions yet."""
+        last, _ = _split_memory(memory)
+        flat_covariance = estimate.covariance.reshape(len(estimate.mean), -1)
+        return last._replace(mean=estimate.mean, covariance=flat_covariance)
+
+    def remember_actions(self, actions: Actions, memory: Memory) -> FilterMemory:
+        """The second half of `remember`."""
         last, _ = _split_memory(memory)
         inputs = np.hstack([last.inputs[:, _INPUT_SIZE:], self._definition.inputs_of(actions)])
-        flat_covariance = estimate.covariance.reshape(len(actions), -1)
-        return estimate.mean, flat_covariance, inputs, last.impulse_count + 1
+        return last._replace(inputs=inputs, impulse_count=last.impulse_count + 1)
 
     def replace_last_action(self, memory: Memory, actions: Actions) -> Memory:
         """Return a policy's whole memory, with `actions` in place of the actions last given to `remember`."""
@@ -216,6 +229,12 @@ class KalmanFilter:
     def _innovation_precision(self, covariance: Array) -> Array:
         """Return S⁻¹, the inverse of the innovation's covariance."""
         return np.linalg.inv(covariance[:, _MOTION, _MOTION] + self._sensor_covariance)
+
+
+def hidden_deviations(definition: TaskDefinition, mean: Array) -> Array:
+    """Return an estimate's (m₀/m − 1, J₀/J − 1, μ, bias / the limit on |r|). All are 0 for the nominal stick."""
+    mass_ratio, inertia_ratio, friction, offset_bias = unstack(mean[:, _HIDDEN])
+    return stack(mass_ratio - 1, inertia_ratio - 1, friction, offset_bias / definition.max_offset)
 
 
 def _push_log_likelihood_ratio(innovation: Array, precision: Array, push_effect: Array) -> Array:

@@ -13,6 +13,8 @@ from gym_devilstick.mdp.definition import TaskDefinition
 
 SIGNATURE = "devilstick_signature"
 """On an observation space: the task's `TaskDefinition.signature`."""
+WRAPPERS = "devilstick_wrappers"
+"""On an observation space: the wrappers that made it. See `wrappers/space_notes.py`."""
 CORRECTS = "devilstick_corrects"
 """On an action space: the base policy that its actions correct, with the scale."""
 

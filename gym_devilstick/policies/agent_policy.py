@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from gym_devilstick.baselines.kalman_filter import FILTER_ASSUMPTIONS
 from gym_devilstick.baselines.policy import Actions, Memory, Policy, assumptions_of
 from gym_devilstick.baselines.registry import BASELINES
 from gym_devilstick.envs.interface import TaskInterface
@@ -13,8 +14,21 @@ from gym_devilstick.policies.stored_agent import StoredAgent
 from gym_devilstick.utils.validation import Array
 from gym_devilstick.wrappers.history import HistoryTransform
 from gym_devilstick.wrappers.normalized_action import NormalizedActionTransform
+from gym_devilstick.wrappers.orbit_relative import orbit_transform
 from gym_devilstick.wrappers.residual import ResidualTransform
 from gym_devilstick.wrappers.transform import Transform, TransformChain
+
+_OBSERVATION_NAMES = {"raw": "raw observations", "error": "orbit error", "estimate": "filter estimate"}
+
+
+def describe_inputs(observation: str, history: int, gradients: bool = False) -> str:
+    """Say what an agent was given, for the tables in which its score stands."""
+    parts = [_OBSERVATION_NAMES[observation]]
+    if history:
+        parts.append(f"history of {history}")
+    if gradients:
+        parts.append("gradients")
+    return ", ".join(parts)
 
 
 class StoredAgentPolicy(Policy):
@@ -26,6 +40,7 @@ class StoredAgentPolicy(Policy):
         description = agent.description
         self.kind = f"{description.algo} after {description.steps:,} steps"
         self._privilege = "gradients" if description.algo == "apg" else None
+        self._inputs = describe_inputs(description.observation, description.history, description.algo == "apg")
 
         plain = TaskInterface(self.task)
         transforms: list[Transform] = []
@@ -33,6 +48,9 @@ class StoredAgentPolicy(Policy):
             base = BASELINES[description.residual](env)
             transforms.append(ResidualTransform(plain, base, description.residual_scale))
             self._assumptions = assumptions_of(base)
+        elif description.action_scale is not None:
+            transforms.append(orbit_transform(plain, description.action_scale, description.estimate))
+            self._assumptions = FILTER_ASSUMPTIONS if description.estimate else ("observation_delay",)
         else:
             transforms.append(NormalizedActionTransform(plain))
         if description.history:

@@ -9,12 +9,22 @@ from pathlib import Path
 import numpy as np
 
 from gym_devilstick.baselines.registry import BASELINES
+from gym_devilstick.envs.task import ACTION, OBSERVATION
 from gym_devilstick.policies.networks import ACTIVATIONS, Layers, error_inputs, perceptron
 from gym_devilstick.utils.file_formats import Arrays, Format, parse_record, read_arrays, report_damage, write_arrays
 from gym_devilstick.utils.validation import Array, as_finite_array, check_choice, check_integer, check_number
 from gym_devilstick.wrappers.history import MAX_HISTORY
+from gym_devilstick.wrappers.normalized_action import MAX_SCALE, MIN_SCALE
+from gym_devilstick.wrappers.orbit_relative import ERROR_SIZE, ESTIMATE_SIZE
 
-FORMAT = Format("agent", 2, added=("errors", "memory"))
+FORMAT = Format("agent", 3, added={"errors": 2, "memory": 2, "action_scale": 3, "estimate": 3})
+OBSERVATION_SIZES = {"raw": len(OBSERVATION), "error": ERROR_SIZE, "estimate": ESTIMATE_SIZE}
+
+
+def input_size(observation: str, history: int) -> int:
+    """Return the number of inputs of a PPO or SAC agent."""
+    size = OBSERVATION_SIZES[observation]
+    return size + (size + len(ACTION)) * history
 
 
 @dataclass(frozen=True)
@@ -24,6 +34,8 @@ class AgentDescription:
     Attributes:
         errors: Whether the network takes `ErrorFeedback`'s inputs, in place of observations.
         memory: The size of `ErrorFeedback`'s recurrent state.
+        action_scale: That argument of `OrbitRelative`, or None if the agent was not trained behind that wrapper.
+        estimate: That argument of `OrbitRelative`.
     """
 
     env_id: str
@@ -39,6 +51,8 @@ class AgentDescription:
     residual_scale: float
     errors: bool = False
     memory: int = 0
+    action_scale: float | None = None
+    estimate: bool = False
 
     def __post_init__(self) -> None:
         check_choice("activation", self.activation, ACTIVATIONS)
@@ -49,6 +63,27 @@ class AgentDescription:
             check_number(name, value, -1e30, 1e30)
         if self.residual is not None:
             check_choice("residual", self.residual, BASELINES)
+        if self.action_scale is not None:
+            check_number("action_scale", self.action_scale, MIN_SCALE, MAX_SCALE)
+            if self.residual or self.errors:
+                raise ValueError("action_scale does not go with residual or errors")
+        elif self.estimate:
+            raise ValueError("estimate needs an action_scale")
+
+    @property
+    def observation(self) -> str:
+        """What the agent sees: "raw", "error" or "estimate"."""
+        if self.estimate:
+            return "estimate"
+        if self.errors or self.action_scale is not None:
+            return "error"
+        return "raw"
+
+    @property
+    def input_size(self) -> int:
+        if self.errors:
+            return error_inputs(self.memory)
+        return input_size(self.observation, self.history)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +97,7 @@ class StoredAgent:
 
     def __post_init__(self) -> None:
         description = self.description
-        width = error_inputs(description.memory) if description.errors else 7 + 9 * description.history
+        width = description.input_size
         fits = self.mean.shape == self.std.shape == (width,) and bool((self.std > 0).all())
         for weight, bias in self.layers:
             fits &= bias.ndim == 1 and weight.shape == (len(bias), width)

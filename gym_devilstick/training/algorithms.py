@@ -7,8 +7,10 @@ from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
 from gym_devilstick.baselines.registry import canonical_name
+from gym_devilstick.policies.stored_agent import OBSERVATION_SIZES
 from gym_devilstick.utils.validation import check_choice
 from gym_devilstick.wrappers.history import MAX_HISTORY
+from gym_devilstick.wrappers.normalized_action import MAX_SCALE, MIN_SCALE
 
 MAX_SAMPLES = 10_000_000
 
@@ -98,9 +100,14 @@ _SB3_COMMON: dict[str, Domain] = {
     **_COMMON,
     "history": Integer(0, MAX_HISTORY),
     "activation": Choice(("tanh", "relu")),
-    "residual_scale": Number(1e-6, 2),
+    "residual_scale": Number(MIN_SCALE, MAX_SCALE),
     "gamma": Number(0, 1),
     "batch_size": Integer(2, 1_000_000),
+}
+# A run with raw observations has neither of these.
+_ORBIT_RELATIVE: dict[str, Domain] = {
+    "observation": Choice(tuple(OBSERVATION_SIZES)),
+    "action_scale": Number(MIN_SCALE, MAX_SCALE),
 }
 _APG_HYPERPARAMETERS: dict[str, Domain] = {
     **_COMMON,
@@ -116,6 +123,7 @@ ALGORITHMS = {
         libraries=("stable-baselines3", "torch"),
         hyperparameters={
             **_SB3_COMMON,
+            **_ORBIT_RELATIVE,
             "log_std_init": Number(-10, 2),
             "n_steps": Integer(2, MAX_SAMPLES),
             "n_epochs": Integer(1, 1000),
@@ -146,6 +154,7 @@ ALGORITHMS = {
         libraries=("stable-baselines3", "torch"),
         hyperparameters={
             **_SB3_COMMON,
+            **_ORBIT_RELATIVE,
             "buffer_size": Integer(1, MAX_SAMPLES),
             "learning_starts": Integer(0, MAX_SAMPLES),
             "gradient_steps": Integer(1, 10_000),

@@ -229,6 +229,13 @@ class RunConfig:
         return ALGORITHMS[self.algo]
 
     @property
+    def observation(self) -> str:
+        """What the agent sees: "raw", "error" or "estimate"."""
+        if self.algorithm.uses_env_gradients:
+            return "error"
+        return str(self.hyperparameters.get("observation", "raw"))
+
+    @property
     def rollout_size(self) -> int:
         """The number of steps between two updates, summed over the envs."""
         hyperparameters = {**self.algorithm.defaults, **self.hyperparameters}

@@ -78,6 +78,12 @@ def _as_integer(value: object) -> int | None:
     return None
 
 
+def check_flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {reprlib.repr(value)}.")
+    return bool(value)
+
+
 def closest_name(name: object, known: Iterable[str], cutoff: float = 0.6) -> list[str]:
     """Return a list of the one name in `known` that is most similar to `name`, or an empty list if none is."""
     import difflib

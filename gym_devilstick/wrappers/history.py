@@ -11,6 +11,7 @@ from gym_devilstick.envs.spaces import require_box
 from gym_devilstick.envs.types import AnyEnv, Env, VectorEnv
 from gym_devilstick.utils.validation import check_integer
 from gym_devilstick.wrappers.adapters import TransformWrapper, VectorTransformWrapper
+from gym_devilstick.wrappers.space_notes import note_further_wrapper
 from gym_devilstick.wrappers.transform import Batch, Transform
 
 MAX_HISTORY = 64
@@ -30,6 +31,7 @@ class HistoryTransform(Transform):
         low = np.append(observations.low, past_low)
         high = np.append(observations.high, past_high)
         self.observation_space = Box(low.astype(np.float32), high.astype(np.float32), dtype=np.float32)
+        note_further_wrapper(self.observation_space, observations, "History", self.arguments)
         self.memory_widths = (len(past_low), observations.low.size)
 
     def observe(self, observations: Batch, memory: Memory) -> tuple[Batch, Memory]:

@@ -29,11 +29,21 @@ from gym_devilstick.training.warm_start import ParentAgent
 from gym_devilstick.utils.file_formats import Document
 from gym_devilstick.utils.files import write_bytes
 from gym_devilstick.utils.run_files import CHECKPOINT
-from gym_devilstick.wrappers import VectorHistory, VectorResidual
+from gym_devilstick.wrappers import VectorHistory, VectorOrbitRelative, VectorResidual
 from gym_devilstick.wrappers.adapters import VectorTransformWrapper
 from gym_devilstick.wrappers.normalized_action import NormalizedActionTransform, unit_box
+from gym_devilstick.wrappers.orbit_relative import ERROR_LIMIT
 
-_ENV_AND_NETWORK_HYPERPARAMETERS = ("n_envs", "history", "residual_scale", "net_arch", "activation", "log_std_init")
+_ENV_AND_NETWORK_HYPERPARAMETERS = (
+    "n_envs",
+    "observation",
+    "action_scale",
+    "history",
+    "residual_scale",
+    "net_arch",
+    "activation",
+    "log_std_init",
+)
 """All other hyperparameters are arguments of the model's constructor."""
 _ACTIVATIONS = {"tanh": torch.nn.Tanh, "relu": torch.nn.ReLU}
 _REPLAY_BUFFER_ARRAYS = ("observations", "next_observations", "actions", "rewards", "dones", "timeouts")
@@ -85,6 +95,8 @@ def _add_wrappers(config: RunConfig, env: VectorEnv) -> VectorEnv:
     """An agent always learns with actions in [-1, 1]. When it is loaded, they are converted to the env's units."""
     if config.residual:
         env = VectorResidual(env, config.residual, config.hyperparameters["residual_scale"])
+    elif config.observation != "raw":
+        env = VectorOrbitRelative(env, config.hyperparameters["action_scale"], config.observation == "estimate")
     elif env.single_action_space != unit_box():
         env = VectorTransformWrapper(env, NormalizedActionTransform(env))
     if config.hyperparameters["history"]:
@@ -104,7 +116,10 @@ class Learner:
         self._training = training
         hyperparameters = config.hyperparameters
         self.env = VecNormalize(
-            _make_training_env(config), norm_reward=self._sb3.normalize_reward, gamma=hyperparameters["gamma"]
+            _make_training_env(config),
+            norm_obs=config.observation == "raw",  # `OrbitRelative` has scaled its observations already
+            norm_reward=self._sb3.normalize_reward,
+            gamma=hyperparameters["gamma"],
         )
         policy_kwargs = {
             "net_arch": hyperparameters["net_arch"],
@@ -145,10 +160,11 @@ class Learner:
         agent = parent.agent
         for layer, (weight, bias) in zip(self._actor_layers(), agent.layers, strict=True):
             layer.load_state_dict({"weight": torch.tensor(weight), "bias": torch.tensor(bias)})
-        statistics = self._statistics()["observation"]
-        statistics.mean = agent.mean.copy()
-        statistics.var = np.maximum(agent.std**2 - self.env.epsilon, 0)
-        statistics.count = max(statistics.count, agent.description.steps)
+        if self.env.norm_obs:
+            statistics = self._statistics()["observation"]
+            statistics.mean = agent.mean.copy()
+            statistics.var = np.maximum(agent.std**2 - self.env.epsilon, 0)
+            statistics.count = max(statistics.count, agent.description.steps)
 
     def learn_until(self, end: int, monitor: Monitor | None = None) -> None:
         """Train on new episodes, with a seed that depends only on the run's seed and its current step."""
@@ -196,19 +212,25 @@ class Learner:
             steps=self.steps,
             activation=config.hyperparameters["activation"],
             output=self._sb3.output,
-            observation_clip=self.env.clip_obs,
+            observation_clip=self.env.clip_obs if self.env.norm_obs else ERROR_LIMIT,
             history=config.hyperparameters["history"],
             residual=config.residual,
             residual_scale=config.hyperparameters["residual_scale"],
+            action_scale=config.hyperparameters.get("action_scale"),
+            estimate=config.observation == "estimate",
         )
         layers = [
             (layer.weight.detach().numpy().copy(), layer.bias.detach().numpy().copy()) for layer in self._actor_layers()
         ]
+        if not self.env.norm_obs:
+            return StoredAgent(description, np.zeros(description.input_size), np.ones(description.input_size), layers)
         statistics = self._statistics()["observation"]
         return StoredAgent(description, statistics.mean.copy(), np.sqrt(statistics.var + self.env.epsilon), layers)
 
     def _statistics(self) -> dict[str, RunningMeanStd]:
         """Return the running statistics of `VecNormalize`."""
+        if not self.env.norm_obs:
+            return {"return": self.env.ret_rms}
         assert isinstance(self.env.obs_rms, RunningMeanStd)
         return {"observation": self.env.obs_rms, "return": self.env.ret_rms}
 

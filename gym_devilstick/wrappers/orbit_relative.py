@@ -1,0 +1,171 @@
+"""Wrappers in which the agent sees its error from the target orbit, and corrects the orbit's own action.
+
+Stored agents and users' models depend on every number here.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from gymnasium.spaces import Box
+from gymnasium.utils import RecordConstructorArgs
+
+from gym_devilstick.baselines.kalman_filter import FilterMemory, KalmanFilter, hidden_deviations
+from gym_devilstick.baselines.policy import Memory
+from gym_devilstick.envs import inspection, spaces
+from gym_devilstick.envs.task import definition_of, task_of
+from gym_devilstick.envs.types import AnyEnv, Env, VectorEnv
+from gym_devilstick.mdp.orbit_error import orbit_error_features
+from gym_devilstick.mdp.state import Motion
+from gym_devilstick.model.dynamics import stack, unstack
+from gym_devilstick.model.parameters import THETA
+from gym_devilstick.utils.validation import Array, check_flag, check_number
+from gym_devilstick.wrappers.adapters import TransformWrapper, VectorTransformWrapper
+from gym_devilstick.wrappers.normalized_action import MAX_SCALE, MIN_SCALE, add_correction, correction_between, unit_box
+from gym_devilstick.wrappers.space_notes import note_first_wrapper
+from gym_devilstick.wrappers.transform import Batch, Transform
+
+ACTION_SCALE = 0.15
+"""Stable-Baselines3's PPO starts with noise as wide as the action space. At this scale, the stick survives that."""
+ERROR_LIMIT = 50.0
+"""Observations are clipped to this size. Only a stick that is about to fall reaches it."""
+ERROR_SIZE = 7
+ESTIMATE_SIZE = 12
+ANGLE_COLUMNS = slice(5, 7)
+
+# These bring the Rough task's ranges of (m₀/m − 1, J₀/J − 1, μ, the bias as a fraction of r's limit) to about 1.
+_HIDDEN_GAINS = np.array([8.0, 4.0, 10.0, 8.0])
+
+
+class OrbitErrorTransform(Transform):
+    """The memory holds the orbit's action for the next impulse, and the count of impulses."""
+
+    _size = ERROR_SIZE
+
+    def __init__(self, inner: AnyEnv, action_scale: float) -> None:
+        self._scale = check_number("action_scale", action_scale, MIN_SCALE, MAX_SCALE)
+        super().__init__(inner, action_scale=self._scale, estimate=isinstance(self, OrbitEstimateTransform))
+        self.task = task_of(inner)
+        _check_env_is_plain(inner)
+        self._definition = definition_of(self.task)
+        self._inner_space = spaces.action_space(self._definition)
+        self._orbit_actions = self.task.action_for(self.task.orbit.impulses, self.task.orbit.offsets)
+        self.memory_widths = (2, 1)
+
+        high = np.full(self._size, ERROR_LIMIT, np.float32)
+        high[ANGLE_COLUMNS] = 1
+        self.observation_space = Box(-high, high, dtype=np.float32)
+        note_first_wrapper(self.observation_space, self._definition, "OrbitRelative", self.arguments)
+        self.action_space = unit_box()
+        setattr(self.action_space, spaces.CORRECTS, f"the orbit's own action with action_scale={self._scale:g}")
+
+    def observe(self, observations: Batch, memory: Memory) -> tuple[Batch, Memory]:
+        _, impulse_count = memory
+        states = self.task.state_of(observations)
+        # With a delay, the stick has turned further than the observation shows.
+        unseen_impulses = np.minimum(impulse_count[:, 0], self._definition.arguments.observation_delay)
+        theta = states[:, THETA] + unseen_impulses * self._definition.params.step_angle
+        return self._to_observations(self._errors(states)), (self._orbit_action_at(theta), impulse_count)
+
+    def act(self, actions: Batch, memory: Memory) -> tuple[Batch, Memory]:
+        orbit_actions, impulse_count = memory
+        inner_actions = add_correction(orbit_actions, actions, self._scale, self._inner_space)
+        return inner_actions, (orbit_actions, impulse_count + 1)
+
+    def replace_last_action(self, applied: Batch, memory: Memory) -> tuple[Batch | None, Memory]:
+        orbit_actions = memory[0]
+        return correction_between(orbit_actions, applied, self._scale, self._inner_space), memory
+
+    def _errors(self, states: Array) -> Array:
+        hx, hy, theta, vx, vy, spin = unstack(states)
+        motion = Motion(hx, hy, vx, vy, spin)
+        return stack(*orbit_error_features(self._definition, motion, np.cos(theta), np.sin(theta)))
+
+    def _orbit_action_at(self, theta: Array) -> Array:
+        return np.asarray(self._orbit_actions[self.task.orbit.nearest(theta)], float)
+
+    def _to_observations(self, features: Array) -> Batch:
+        return np.clip(features, -ERROR_LIMIT, ERROR_LIMIT).astype(np.float32)
+
+
+class OrbitEstimateTransform(OrbitErrorTransform):
+    """The memory holds the orbit's action for the next impulse, and then the Kalman filter's memory."""
+
+    _size = ESTIMATE_SIZE
+
+    def __init__(self, inner: AnyEnv, action_scale: float) -> None:
+        super().__init__(inner, action_scale)
+        self._filter = KalmanFilter(self._definition)
+        self.memory_widths = (2, *self._filter.memory_widths)
+
+    def observe(self, observations: Batch, memory: Memory) -> tuple[Batch, Memory]:
+        filter_memory = FilterMemory(*memory[1:])
+        observed_states = self.task.state_of(observations)
+        estimate = self._filter.update(observed_states, filter_memory)
+        states = self._filter.present(estimate, observed_states, filter_memory)
+
+        hidden = _HIDDEN_GAINS * hidden_deviations(self._definition, estimate.mean)
+        uncertainty = 2 / (1 + filter_memory.impulse_count)
+        features = np.hstack([self._errors(states), hidden, uncertainty])
+        filter_memory = self._filter.remember_estimate(estimate, filter_memory)
+        return self._to_observations(features), (self._orbit_action_at(states[:, THETA]), *filter_memory)
+
+    def act(self, actions: Batch, memory: Memory) -> tuple[Batch, Memory]:
+        orbit_actions = memory[0]
+        inner_actions = add_correction(orbit_actions, actions, self._scale, self._inner_space)
+        return inner_actions, (orbit_actions, *self._filter.remember_actions(inner_actions, memory[1:]))
+
+    def replace_last_action(self, applied: Batch, memory: Memory) -> tuple[Batch | None, Memory]:
+        actions, _ = super().replace_last_action(applied, memory)
+        return actions, (memory[0], *self._filter.replace_last_action(memory[1:], applied))
+
+
+def orbit_transform(inner: AnyEnv, action_scale: float, estimate: bool) -> OrbitErrorTransform:
+    if check_flag("estimate", estimate):
+        return OrbitEstimateTransform(inner, action_scale)
+    return OrbitErrorTransform(inner, action_scale)
+
+
+def _check_env_is_plain(env: AnyEnv) -> None:
+    if inspection.changes_observations(env):
+        changed = "observations"
+    elif inspection.changes_actions(env):
+        changed = "actions"
+    else:
+        return
+    raise ValueError(
+        f"A wrapper has already changed this env's {changed}, and OrbitRelative needs the task's own. "
+        "Apply OrbitRelative first and the other wrapper outside it, as in History(OrbitRelative(env))."
+    )
+
+
+class OrbitRelative(TransformWrapper, RecordConstructorArgs):
+    """Shows the agent its error from the target orbit, and lets its action correct the orbit's own action.
+
+    The observation has seven numbers: the errors in h and in v, along and across the stick; the error in ω; cos θ;
+    and sin θ. The errors are scaled so that a total error of 1 halves the reward.
+
+    The action is in [−1, 1]². Zero is the orbit's own (I, r) for this impulse, which has no feedback in it.
+
+    Args:
+        env: An env with plain observations and actions. Put other wrappers, such as `History`, outside this one.
+        action_scale: The largest correction, in normalised action units. The default suits untuned learners. A small
+            scale cannot recover from far away, so tuned recipes use about 1.
+        estimate: Use an extended Kalman filter's estimate of the present state, in place of the noisy and delayed
+            observation. Five more numbers follow: the filter's estimates of the mass, the inertia, the friction and
+            the offset's bias, and 2/(1 + steps), which falls as the filter learns. The filter uses only the
+            observations, the actions and the task's nominal values.
+    """
+
+    def __init__(self, env: Env, action_scale: float = ACTION_SCALE, estimate: bool = False) -> None:
+        transform = orbit_transform(env, action_scale, estimate)
+        RecordConstructorArgs.__init__(self, **transform.arguments)
+        TransformWrapper.__init__(self, env, transform)
+
+
+class VectorOrbitRelative(VectorTransformWrapper):
+    """`OrbitRelative` for a vector env, in any autoreset mode."""
+
+    _single_wrapper = OrbitRelative
+
+    def __init__(self, env: VectorEnv, action_scale: float = ACTION_SCALE, estimate: bool = False) -> None:
+        super().__init__(env, orbit_transform(env, action_scale, estimate))

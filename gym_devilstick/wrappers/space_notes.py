@@ -1,0 +1,48 @@
+"""A note on an observation space that lists the wrappers which made it, so that they can be rebuilt for a model.
+
+Users' zip files hold these notes. So a note has only plain Python values, and a version.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from gym_devilstick.envs.spaces import SIGNATURE, WRAPPERS
+from gym_devilstick.mdp.definition import TaskDefinition
+
+VERSION = 1
+
+
+class WrapperNote(NamedTuple):
+    """The name and the arguments of each wrapper, the innermost first, and the delay of the env inside them."""
+
+    wrappers: list[tuple[str, dict[str, Any]]]
+    observation_delay: int
+
+
+def read_note(space: object) -> WrapperNote | None:
+    note = getattr(space, WRAPPERS, None)
+    if note is None:
+        return None
+    if note["version"] > VERSION:
+        raise ValueError("This model was trained with a newer gym-devilstick. Upgrade the package to use it.")
+    return WrapperNote(note["wrappers"], note["observation_delay"])
+
+
+def note_first_wrapper(space: object, definition: TaskDefinition, name: str, arguments: Mapping[str, object]) -> None:
+    note = WrapperNote([(name, dict(arguments))], definition.arguments.observation_delay)
+    _write_note(space, note, definition.signature)
+
+
+def note_further_wrapper(space: object, inner_space: object, name: str, arguments: Mapping[str, object]) -> None:
+    """Continue the note of `inner_space` on `space`, if it has one."""
+    note = read_note(inner_space)
+    if note is not None:
+        longer = note._replace(wrappers=[*note.wrappers, (name, dict(arguments))])
+        _write_note(space, longer, getattr(inner_space, SIGNATURE))
+
+
+def _write_note(space: object, note: WrapperNote, signature: Mapping[str, float]) -> None:
+    setattr(space, WRAPPERS, {"version": VERSION, **note._asdict()})
+    setattr(space, SIGNATURE, signature)
