@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import io
-import numbers
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -13,8 +12,7 @@ from typing import Any
 import numpy as np
 import stable_baselines3
 import torch
-from stable_baselines3.common.callbacks import BaseCallback
-from stable_baselines3.common.logger import KVWriter, Logger
+from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.running_mean_std import RunningMeanStd
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
@@ -23,6 +21,7 @@ from gym_devilstick.factory.make_env import has_compiled_vector_env
 from gym_devilstick.policies.stored_agent import AgentDescription, StoredAgent
 from gym_devilstick.sb3.vec_env import make_vec_env
 from gym_devilstick.training.config import RunConfig
+from gym_devilstick.training.learners.sb3_callbacks import BatchedBootstrapCallback, MonitorCallback
 from gym_devilstick.training.monitor import Monitor
 from gym_devilstick.training.run_folder import RESTART_ADVICE, CheckpointHeader, Progress
 from gym_devilstick.training.warm_start import ParentAgent
@@ -48,27 +47,6 @@ _ENV_AND_NETWORK_HYPERPARAMETERS = (
 _ACTIVATIONS = {"tanh": torch.nn.Tanh, "relu": torch.nn.ReLU}
 _REPLAY_BUFFER_ARRAYS = ("observations", "next_observations", "actions", "rewards", "dones", "timeouts")
 _SHORT_RUN_UPDATES = 100
-
-
-class _MonitorCallback(BaseCallback, KVWriter):
-    """Passes the model's step count and its logged values on to our monitor."""
-
-    def __init__(self, monitor: Monitor) -> None:
-        super().__init__()
-        self._monitor = monitor
-
-    def _on_step(self) -> bool:
-        if self.n_calls % 32 == 0:
-            self._monitor.set_steps(self.num_timesteps)
-        return True
-
-    def write(self, key_values: Document, key_excluded: dict[str, tuple[str, ...]], step: int = 0) -> None:
-        scalars = {
-            key: float(value)
-            for key, value in key_values.items()
-            if isinstance(value, numbers.Real) and "tensorboard" not in key_excluded[key]
-        }
-        self._monitor.record_scalars(scalars, step)
 
 
 @contextmanager
@@ -172,11 +150,12 @@ class Learner:
         model.lr_schedule = lambda _: self._learning_rate()
         model.set_env(self.env, force_reset=True)
         model.set_random_seed(int(np.random.SeedSequence([self._config.seed, self.steps]).generate_state(1)[0]))
-        callback = None if monitor is None else _MonitorCallback(monitor)
-        model.set_logger(Logger(None, [callback] if callback else []))
+        monitors = [] if monitor is None else [MonitorCallback(monitor)]
+        model.set_logger(Logger(None, [*monitors]))
+        callbacks = monitors if self._sb3.off_policy else [*monitors, BatchedBootstrapCallback()]
         try:
             with _one_thread():
-                model.learn(end - self.steps, callback, log_interval=self._sb3.log_interval, reset_num_timesteps=False)
+                model.learn(end - self.steps, callbacks, log_interval=self._sb3.log_interval, reset_num_timesteps=False)
         except ValueError as error:
             if "of distribution" not in str(error):  # torch.distributions says this when its parameters are NaN
                 raise
