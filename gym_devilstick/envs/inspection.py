@@ -18,6 +18,9 @@ LEAVE_WRAPPER_OUT = (
     "Leave that wrapper out. To compare with a model that needs it, give the wrapper to that model alone, as "
     "gym_devilstick.evaluation.Wrapped(model, training_env)."
 )
+CHANGED_OBSERVATION = (
+    f"A wrapper has changed this observation, and the policy takes the task's plain ones. {LEAVE_WRAPPER_OUT}"
+)
 
 
 def spaces_of(env: AnyEnv) -> tuple[object, object]:
@@ -55,9 +58,7 @@ def looks_plain(observations: object, tolerance: float = 1e-4) -> bool:
 
 def check_plain(observations: ArrayLike) -> None:
     if not looks_plain(as_real_array("observation", observations), tolerance=0.01):
-        raise ValueError(
-            f"A wrapper has changed this observation, and the policy takes the task's plain ones. {LEAVE_WRAPPER_OUT}"
-        )
+        raise ValueError(CHANGED_OBSERVATION)
 
 
 def check_statistics(wrapper: object) -> None:

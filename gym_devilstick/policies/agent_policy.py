@@ -9,6 +9,7 @@ from gym_devilstick.baselines.policy import Actions, Memory, Policy, assumptions
 from gym_devilstick.baselines.registry import BASELINES
 from gym_devilstick.envs.interface import TaskInterface
 from gym_devilstick.envs.types import AnyEnv
+from gym_devilstick.policies.inputs import describe_inputs
 from gym_devilstick.policies.networks import ErrorFeedback
 from gym_devilstick.policies.stored_agent import StoredAgent
 from gym_devilstick.utils.validation import Array
@@ -17,18 +18,6 @@ from gym_devilstick.wrappers.normalized_action import NormalizedActionTransform
 from gym_devilstick.wrappers.orbit_relative import orbit_transform
 from gym_devilstick.wrappers.residual import ResidualTransform
 from gym_devilstick.wrappers.transform import Transform, TransformChain
-
-_OBSERVATION_NAMES = {"raw": "raw observations", "error": "orbit error", "estimate": "filter estimate"}
-
-
-def describe_inputs(observation: str, history: int, gradients: bool = False) -> str:
-    """Say what an agent was given, for the tables in which its score stands."""
-    parts = [_OBSERVATION_NAMES[observation]]
-    if history:
-        parts.append(f"history of {history}")
-    if gradients:
-        parts.append("gradients")
-    return ", ".join(parts)
 
 
 class StoredAgentPolicy(Policy):

@@ -17,6 +17,7 @@ from gym_devilstick.factory.env_ids import describe_env
 from gym_devilstick.mdp.definition import TaskDefinition, velocity_limit
 from gym_devilstick.policies.requirements import INTERFACE_WRAPPERS, Requirements
 from gym_devilstick.registration import PROPELLER
+from gym_devilstick.wrappers.space_notes import read_note
 
 _ORBIT_ARGUMENTS = ("radius", "phase", "impulses_per_cycle", "turns_per_cycle", "target_speed", "gravity")
 USE_WRAPPED = (
@@ -137,6 +138,13 @@ def _check_observation_space(label: str, space: object, env: AnyEnv) -> None:
     for layer in wrapper_chain(env):
         inspection.check_statistics(layer)
     env_space, _ = inspection.spaces_of(env)
+    model_wrappers = _noted_wrappers(space)
+    env_wrappers = _noted_wrappers(env_space)
+    if model_wrappers != env_wrappers:
+        raise ValueError(
+            f"{label} was trained on the observations of {model_wrappers}, and this env gives those of {env_wrappers}. "
+            f"Give the env without wrappers: OrbitRelative is rebuilt for a model that needs it. {USE_WRAPPED}"
+        )
     definition = definition_of(task_of(env))
     signature = getattr(space, spaces.SIGNATURE, None)
     difference = signature_difference(signature, definition) if signature else None
@@ -161,6 +169,13 @@ def _check_observation_space(label: str, space: object, env: AnyEnv) -> None:
         f"{label} was trained for other spaces than this env's: {difference}. "
         f"Use the env arguments that it was trained with. {USE_WRAPPED}"
     )
+
+
+def _noted_wrappers(space: object) -> str:
+    note = read_note(space)
+    if note is None:
+        return "an env without OrbitRelative"
+    return " inside ".join(f"{name} with {arguments}" for name, arguments in note.wrappers)
 
 
 def _differs_only_by_gravity(space: object, env_space: object, definition: TaskDefinition) -> bool:

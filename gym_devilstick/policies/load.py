@@ -12,12 +12,13 @@ from gym_devilstick.factory.env_ids import nearest_task_id
 from gym_devilstick.policies.agent_policy import StoredAgentPolicy
 from gym_devilstick.policies.compatibility import check_compatibility
 from gym_devilstick.policies.requirements import requirements_of_agent
+from gym_devilstick.policies.sb3_policy import load_zip, policy_of_model
 from gym_devilstick.policies.stored_agent import StoredAgent
 from gym_devilstick.registration import SHORT_NAMES
-from gym_devilstick.utils.extras import require_extra
 from gym_devilstick.utils.files import PathLike, user_path
 from gym_devilstick.utils.run_files import CONFIG, FILES, POLICY
 from gym_devilstick.utils.validation import unknown_name_message
+from gym_devilstick.wrappers.residual import Predictor
 
 PRETRAINED = Path(__file__).with_name("pretrained")
 ALGORITHMS = ("ppo", "sac", "apg")
@@ -54,16 +55,21 @@ def _advice_for_folder(folder: Path) -> str:
     return "Name a run folder, or a policy's file."
 
 
-def load_policy(name_or_path: PathLike, env: AnyEnv) -> Policy:
+def load_policy(name_or_path: PathLike | Predictor, env: AnyEnv) -> Policy:
     """Return a policy that takes `env`'s plain observations and gives actions in its units.
 
     Args:
         name_or_path: In any letter case, one of `random`, `dvhc`, `icpm`, `lqr`, `adaptive-lqr`, `mpc`, `ekf-lqr`,
-            `ekf-mpc`, `oracle`, or the task's pretrained `ppo`, `sac` or `apg`. Or the path of a run folder, of its
-            `policy.npz`, or of a Stable-Baselines3 zip, whose pickles are run: load only zips that you trust.
+            `ekf-mpc`, `oracle`, or the task's pretrained `ppo`, `sac`, `apg` or `ekf-ppo`. Or the path of a run folder,
+            of its `policy.npz`, or of a Stable-Baselines3 zip, whose pickles are run: load only zips that you trust.
+            Or a Stable-Baselines3 model. If that was trained behind `OrbitRelative`, the policy applies the wrapper.
         env: A single, vector or Stable-Baselines3 env.
     """
-    return load(name_or_path, env)
+    if isinstance(name_or_path, str | os.PathLike):
+        return load(name_or_path, env)
+    if hasattr(name_or_path, "predict") and hasattr(name_or_path, "observation_space"):
+        return policy_of_model(type(name_or_path).__name__, name_or_path, env)
+    raise TypeError(f"load_policy takes a name, a path or a model first, then the env; got {name_or_path!r}.")
 
 
 def known_name(name_or_path: PathLike) -> str | None:
@@ -82,8 +88,6 @@ def agent_file(name_or_path: PathLike, env: AnyEnv) -> Path:
 
 def load(name_or_path: PathLike, env: AnyEnv, *, seed: int = 0, env_normalizes: bool = False) -> Policy:
     """`load_policy`, with a seed for the random policy. With `env_normalizes`, the env applies a zip's statistics."""
-    if not isinstance(name_or_path, str | os.PathLike):
-        raise TypeError(f"load_policy takes a name or a path first, then the env; got {name_or_path!r}.")
     name = known_name(name_or_path)
     if name == "random":
         return Random(env, seed)
@@ -92,10 +96,7 @@ def load(name_or_path: PathLike, env: AnyEnv, *, seed: int = 0, env_normalizes: 
 
     path = agent_file(name_or_path, env)
     if path.suffix.lower() == ".zip":
-        require_extra("Loading a Stable-Baselines3 zip", "stable_baselines3")
-        from gym_devilstick.policies.sb3_policy import SB3Policy
-
-        return SB3Policy(env, path, env_normalizes)
+        return load_zip(path, env, env_normalizes)
     agent = StoredAgent.load(path)
     label = f"The pretrained {name}" if name else f"'{os.fspath(name_or_path)}'"
     check_compatibility(label, requirements_of_agent(agent.description), env)

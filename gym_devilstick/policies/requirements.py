@@ -16,6 +16,7 @@ from gym_devilstick.policies.agent_policy import StoredAgentPolicy
 from gym_devilstick.policies.stored_agent import AgentDescription
 from gym_devilstick.registration import TASK_ARGUMENTS
 from gym_devilstick.wrappers.adapters import TransformWrapper
+from gym_devilstick.wrappers.space_notes import read_note
 
 INTERFACE_WRAPPERS = (gym.ObservationWrapper, gym.ActionWrapper, FrameStackObservation, TransformWrapper)
 """The wrappers that change what an agent sees, or what its actions mean."""
@@ -68,8 +69,11 @@ def requirements_of(policy: object) -> Requirements:
             trained_on = (policy.agent.description.env_id, policy.agent.description.env_kwargs)
         return Requirements(task=task, assumptions=assumptions_of(policy), trained_on=trained_on)
     layers = wrapper_chain(training_env_of(policy))
+    observation_space = _space_of(policy, "observation_space")
+    note = read_note(observation_space)
     return Requirements(
-        observation_space=_space_of(policy, "observation_space"),
+        observation_delay=None if note is None else note.observation_delay,
+        observation_space=observation_space,
         action_space=_space_of(policy, "action_space"),
         wrappers=tuple(type(layer) for layer in layers if isinstance(layer, INTERFACE_WRAPPERS)),
     )

@@ -14,8 +14,10 @@ from gym_devilstick.mdp.arguments import TaskArguments
 from gym_devilstick.policies import sb3_guesses
 from gym_devilstick.policies.compatibility import check_compatibility, has_arguments
 from gym_devilstick.policies.load import known_name, load
+from gym_devilstick.policies.rebuilt_wrappers import rebuild_wrappers
 from gym_devilstick.policies.requirements import Requirements, requirements_of
 from gym_devilstick.policies.runner import PolicyRunner, PolicySource
+from gym_devilstick.policies.sb3_policy import policy_of_model
 from gym_devilstick.policies.wrapped import Wrapped, parts_of
 from gym_devilstick.wrappers.residual import base_policies
 
@@ -91,6 +93,9 @@ def _make_runner(label: str, entry: Entry, factory: EnvFactory, seed: int, warn_
             f"{entry!r} is not a policy. Give a name, a path, an object with predict, such as ICPM(env), "
             "or a function from one observation to one action."
         )
+    elif rebuild_wrappers(getattr(entry, "observation_space", None), env) is not None:
+        entry = policy_of_model(label, entry, env)
+        needs = requirements_of(entry)
     else:
         needs = requirements_of(entry)
     check_compatibility(label, needs, env, warn_of_task=warn_of_task, env_is_default=_is_default_task(factory))

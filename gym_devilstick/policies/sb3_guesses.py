@@ -18,8 +18,13 @@ import numpy as np
 from gym_devilstick.envs import inspection
 from gym_devilstick.policies.compatibility import USE_WRAPPED
 from gym_devilstick.utils.validation import Array
+from gym_devilstick.wrappers.orbit_relative import ANGLE_COLUMNS
+from gym_devilstick.wrappers.space_notes import read_note
+from gym_devilstick.wrappers.transform import Batch
 
 Attributes = Mapping[str, Any]
+NEEDS_STATISTICS = "devilstick_needs_statistics"
+"""An attribute that `load_model` gives to a model, which its zip keeps: whether it takes normalised observations."""
 
 
 def used_vec_normalize(attributes: Attributes) -> bool | None:
@@ -30,6 +35,9 @@ def used_vec_normalize(attributes: Attributes) -> bool | None:
     """
     last = attributes.get("_last_obs")
     original = attributes.get("_last_original_obs")
+    if last is None and original is None:  # it has never learnt
+        marked: bool | None = attributes.get(NEEDS_STATISTICS)
+        return marked
     if not isinstance(original, np.ndarray):
         return False
     if last is not None and _looks_unnormalized(original):
@@ -41,13 +49,31 @@ def used_vec_normalize(attributes: Attributes) -> bool | None:
 def _looks_unnormalized(observations: Array) -> bool:
     rows = observations.reshape(len(observations), -1)
     # A history has its newest observation first, and a frame stack has it last.
-    return inspection.looks_plain(rows[:, :7]) or inspection.looks_plain(rows[:, -7:])
+    candidates = [_plain_angle(rows[:, :7]), _plain_angle(rows[:, -7:]), rows[:, ANGLE_COLUMNS]]
+    return any(_is_cos_and_sin(pairs, tolerance=1e-4) for pairs in candidates)
+
+
+def _plain_angle(observations: Batch) -> Batch:
+    return observations[..., 2:4]
+
+
+def _is_cos_and_sin(pairs: Batch, tolerance: float) -> bool:
+    return pairs.shape[-1] == 2 and np.allclose(np.linalg.norm(pairs, axis=-1), 1, atol=tolerance)
+
+
+def look_changed(observations: Batch, space: object, tolerance: float = 0.01) -> bool:
+    """Whether observations lack the cosine and the sine that their space should have, as far as that is known."""
+    if read_note(space) is not None:
+        return not _is_cos_and_sin(observations[..., ANGLE_COLUMNS], tolerance)
+    return observations.shape[-1:] == (7,) and not _is_cos_and_sin(_plain_angle(observations), tolerance)
 
 
 def saw_changed_observations(attributes: Attributes) -> bool:
     """Whether a wrapper changed the observations and kept their space. The model's last observation shows it."""
     last = attributes.get("_last_obs")
-    return getattr(last, "shape", ())[1:] == (7,) and not inspection.looks_plain(last, tolerance=0.2)
+    if not isinstance(last, np.ndarray) or last.ndim != 2:
+        return False
+    return look_changed(last, attributes.get("observation_space"), tolerance=0.2)
 
 
 def normalizer_of_model(label: str, model: Any) -> Any:
@@ -60,7 +86,7 @@ def normalizer_of_model(label: str, model: Any) -> Any:
     attributes = vars(model)
     if not used_vec_normalize(attributes):
         return None
-    if attributes.get("_last_obs") is not None:
+    if attributes.get("_last_obs") is not None or attributes.get(NEEDS_STATISTICS):
         raise ValueError(
             f"{label} was trained with VecNormalize, and this object has lost the statistics. Give the path of its "
             "zip instead, with the statistics saved beside it as vecnormalize.pkl."
@@ -96,6 +122,12 @@ def normalizer_of_zip(path: Path, attributes: Attributes) -> Any:
         raise FileNotFoundError(
             f"'{path}' was trained with VecNormalize, and would score badly without its statistics. "
             f"Save them as '{own_file}' or '{shared_files[0]}'."
+        )
+    if attributes.get("num_timesteps") == 0 and shared_files[0].is_file():
+        warnings.warn(
+            f"'{path}' has never learnt, so it does not show whether it needs '{shared_files[0]}'. It plays without "
+            f"those statistics. If it needs them, save them as '{own_file}'.",
+            stacklevel=2,
         )
     return None
 

@@ -1,13 +1,15 @@
-"""A Stable-Baselines3 zip as a policy. Loading one runs the pickles in its files."""
+"""A Stable-Baselines3 model or its zip as a policy. Loading a zip runs the pickles in its files."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from stable_baselines3.common.save_util import load_from_zip_file
 
 from gym_devilstick.baselines.policy import Actions, Memory, Policy
 from gym_devilstick.envs import inspection
@@ -15,8 +17,12 @@ from gym_devilstick.envs.task import task_of
 from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.policies import sb3_guesses
 from gym_devilstick.policies.compatibility import check_compatibility
+from gym_devilstick.policies.inputs import inputs_of_model
+from gym_devilstick.policies.rebuilt_wrappers import PolicyBehindWrappers, rebuild_wrappers
 from gym_devilstick.policies.requirements import Requirements, requirements_of
+from gym_devilstick.utils.extras import require_extra
 from gym_devilstick.utils.validation import Array, as_finite_array
+from gym_devilstick.wrappers import History, OrbitRelative
 
 # Acting needs no schedules, and they are the pickles most likely to fail on another machine.
 _UNUSED = dict.fromkeys(("learning_rate", "lr_schedule", "clip_range", "clip_range_vf"), 0.0)
@@ -24,6 +30,9 @@ _UNUSED = dict.fromkeys(("learning_rate", "lr_schedule", "clip_range", "clip_ran
 
 def _read_zip(path: Path) -> tuple[Any, sb3_guesses.Attributes]:
     """Return the model's network, and its other attributes."""
+    require_extra("Loading a Stable-Baselines3 zip", "stable_baselines3")
+    from stable_baselines3.common.save_util import load_from_zip_file
+
     try:
         attributes: Any
         attributes, parameters, _ = load_from_zip_file(path, custom_objects=_UNUSED, device="cpu")
@@ -41,29 +50,57 @@ def _read_zip(path: Path) -> tuple[Any, sb3_guesses.Attributes]:
     return network, attributes
 
 
+def load_zip(path: Path, env: AnyEnv, env_normalizes: bool) -> Policy:
+    """Return a zip's policy for `env`. With `env_normalizes`, the env applies the model's statistics."""
+    network, attributes = _read_zip(path)
+    find_normalizer = None if env_normalizes else partial(sb3_guesses.normalizer_of_zip, path, attributes)
+    return _checked_policy(f"'{path}'", network, attributes, env, find_normalizer)
+
+
+def policy_of_model(label: str, model: Any, env: AnyEnv) -> Policy:
+    """Return a live model's policy for `env`."""
+    has_env = hasattr(model, "get_vec_normalize_env")
+    find_normalizer = partial(sb3_guesses.normalizer_of_model, label, model) if has_env else None
+    return _checked_policy(label, model, vars(model), env, find_normalizer)
+
+
+def _checked_policy(
+    label: str, network: Any, attributes: sb3_guesses.Attributes, env: AnyEnv, find_normalizer: Callable[[], Any] | None
+) -> Policy:
+    needs = requirements_of(network)
+    wrappers = rebuild_wrappers(network.observation_space, env)
+    if wrappers is None:
+        model_env = env
+    else:
+        model_env = wrappers
+        not_rebuilt = [wrapper for wrapper in needs.wrappers if not issubclass(wrapper, OrbitRelative | History)]
+        needs = replace(needs, wrappers=tuple(not_rebuilt))
+
+    # Wrong spaces are reported before missing statistics, which may not be the real fault.
+    check_compatibility(label, needs, model_env)
+    normalizer = find_normalizer() if find_normalizer else None
+    if normalizer is None and sb3_guesses.saw_changed_observations(attributes):
+        check_compatibility(label, Requirements(needs_changed_observations=True), model_env)
+    policy = SB3Policy(model_env, network, attributes, normalizer)
+    return policy if wrappers is None else PolicyBehindWrappers(env, wrappers, policy)
+
+
 class SB3Policy(Policy):
-    """Runs the deterministic policy in a zip of any algorithm of Stable-Baselines3 or sb3-contrib.
+    """Runs the deterministic policy of any algorithm of Stable-Baselines3 or sb3-contrib.
 
     Like a live model, it has `observation_space`, `action_space` and `ep_info_buffer`.
     """
 
-    def __init__(self, env: AnyEnv, path: Path, env_normalizes: bool) -> None:
+    def __init__(self, env: AnyEnv, network: Any, attributes: sb3_guesses.Attributes, normalizer: Any) -> None:
         self.task = task_of(env)
-        self._network, attributes = _read_zip(path)
-        self.observation_space = attributes["observation_space"]
-        self.action_space = attributes["action_space"]
+        self.observation_space = network.observation_space
+        self.action_space = network.action_space
         self.ep_info_buffer = attributes.get("ep_info_buffer")
-
-        # Wrong spaces are reported before missing statistics, which may not be the real fault.
-        label = f"'{path}'"
-        check_compatibility(label, requirements_of(self), env)
-        self._normalizer = None if env_normalizes else sb3_guesses.normalizer_of_zip(path, attributes)
-        if self._normalizer is None and sb3_guesses.saw_changed_observations(attributes):
-            check_compatibility(label, Requirements(needs_changed_observations=True), env)
+        self._network = network
+        self._normalizer = normalizer
+        self._inputs = inputs_of_model(network)
         self._could_normalize_twice = (
-            self._normalizer is not None
-            and self.observation_space.shape == (7,)
-            and inspection.normalizes_observations(env)
+            normalizer is not None and normalizer.norm_obs and inspection.normalizes_observations(env)
         )
 
     def predict(
@@ -75,8 +112,8 @@ class SB3Policy(Policy):
     ) -> tuple[Actions, Memory | None]:
         """As `Policy.predict`, but for the model's own spaces and memory."""
         observations = as_finite_array("observation", obs).astype(np.float32)
-        if self._could_normalize_twice:
-            inspection.check_plain(observations)
+        if self._could_normalize_twice and sb3_guesses.look_changed(observations, self.observation_space):
+            raise ValueError(inspection.CHANGED_OBSERVATION)
         if self._normalizer is not None:
             observations = self._normalizer.normalize_obs(observations)
         starts = None if episode_start is None else np.atleast_1d(episode_start)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from gym_devilstick.factory.make_env import EnvSource
+from gym_devilstick.policies.sb3_guesses import NEEDS_STATISTICS
 from gym_devilstick.training.algorithms import ALGORITHMS, check_algorithm
 from gym_devilstick.training.warm_start import ParentAgent
 from gym_devilstick.utils.extras import require_extra
@@ -18,6 +19,9 @@ def load_model(run: PathLike, env_id: EnvSource | None = None) -> PPO | SAC:
     """Return a PPO or SAC run as a Stable-Baselines3 model, which gives the same actions as its `policy.npz`.
 
     `model.get_env()` is the task inside the run's wrappers and a `VecNormalize` with frozen statistics.
+
+    A pretrained agent has no critic, so `model.learn` first makes it much worse. To train an agent further, use
+    `train(start_from=...)`, which keeps the best policy.
 
     Args:
         run: A run folder, its `policy.npz`, or the name of a pretrained agent. Only a run has a trained critic.
@@ -39,4 +43,5 @@ def load_model(run: PathLike, env_id: EnvSource | None = None) -> PPO | SAC:
     learner.start_from(parent)
     learner.env.training = False
     model: PPO | SAC = learner.model
+    setattr(model, NEEDS_STATISTICS, learner.env.norm_obs)
     return model

@@ -12,6 +12,8 @@ import numpy as np
 from gymnasium.utils import RecordConstructorArgs
 
 from gym_devilstick.baselines.policy import Memory, Policy, replace_last_action
+from gym_devilstick.baselines.random import Random
+from gym_devilstick.envs.interface import TaskInterface
 from gym_devilstick.envs.spaces import CORRECTS, require_box
 from gym_devilstick.envs.types import AnyEnv, Env, VectorEnv
 from gym_devilstick.envs.unwrapping import wrapper_chain
@@ -74,6 +76,10 @@ class ResidualTransform(Transform):
             kept = (new_state,)
         corrected = add_correction(base_actions, actions, self._scale, self._inner_space)
         return corrected, (flat_observations, np.ones_like(has_stepped), *kept)
+
+    def seed(self, seed: int) -> None:
+        if isinstance(self.policy, Random):
+            self.policy = Random(TaskInterface(self.policy.task), seed)
 
     def replace_last_action(self, applied: Batch, memory: Memory) -> tuple[Batch | None, Memory]:
         flat_observations, has_stepped, *state = memory

@@ -1,0 +1,79 @@
+"""A model that was trained behind `OrbitRelative`, as a policy for the plain env. Its spaces name the wrappers."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gym_devilstick.baselines.policy import Actions, Memory, Policy
+from gym_devilstick.envs import inspection
+from gym_devilstick.envs.interface import TaskInterface
+from gym_devilstick.envs.task import OBSERVATION, task_of
+from gym_devilstick.envs.types import AnyEnv
+from gym_devilstick.utils.validation import Array, as_vectors
+from gym_devilstick.wrappers.history import HistoryTransform
+from gym_devilstick.wrappers.orbit_relative import orbit_transform
+from gym_devilstick.wrappers.space_notes import read_note
+from gym_devilstick.wrappers.transform import Transform, TransformChain
+
+_TRANSFORMS: dict[str, Callable[..., Transform]] = {"OrbitRelative": orbit_transform, "History": HistoryTransform}
+
+
+class RebuiltWrappers(TransformChain):
+    """The transforms that a model was trained behind, built for a task. It stands in for the wrapped env."""
+
+    def __init__(self, env: AnyEnv, wrappers: list[tuple[str, dict[str, Any]]]) -> None:
+        self.task = task_of(env)
+        layers: list[Any] = [TaskInterface(self.task)]
+        for name, arguments in wrappers:
+            layers.append(_TRANSFORMS[name](layers[-1], **arguments))
+        super().__init__(layers[1:])
+
+
+def rebuild_wrappers(observation_space: object, env: AnyEnv) -> RebuiltWrappers | None:
+    """Return the wrappers that a model's space names, unless there are none or the env has wrappers of its own."""
+    note = read_note(observation_space)
+    if note is None or inspection.changes_observations(env) or inspection.changes_actions(env):
+        return None
+    return RebuiltWrappers(env, note.wrappers)
+
+
+class PolicyBehindWrappers(Policy):
+    """Takes plain observations. Its state holds the memory of the wrappers, and last the model's own state."""
+
+    def __init__(self, env: AnyEnv, wrappers: RebuiltWrappers, model: Any) -> None:
+        super().__init__(env)
+        self.memory_widths = wrappers.memory_widths
+        self.ep_info_buffer = getattr(model, "ep_info_buffer", None)
+        self._wrappers = wrappers
+        self._model = model
+        self._inputs = inputs_of_model(model)
+
+    def predict(
+        self,
+        obs: ArrayLike,
+        state: Memory | None = None,
+        episode_start: ArrayLike | None = None,
+        deterministic: bool = True,
+    ) -> tuple[Actions, Memory | None]:
+        observations = as_vectors("observation", obs, OBSERVATION)
+        batch = observations.reshape(-1, len(OBSERVATION))
+        memory = self._memory_for_batch(len(batch), state[:-1] if state else None, episode_start)
+        model_state = state[-1] if state else None
+        starts = None if episode_start is None else np.atleast_1d(episode_start)
+
+        inputs, memory = self._wrappers.observe(batch, memory)
+        outputs, model_state = self._model.predict(inputs, model_state, starts, deterministic=True)
+        actions, memory = self._wrappers.act(outputs, memory)
+        return actions.reshape(*observations.shape[:-1], 2), (*memory, model_state)
+
+    def act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:
+        actions, state = self.predict(observations, memory or None)
+        return actions, state or ()
+
+    def _replace_last_action(self, memory: Memory, actions: Actions) -> Memory:
+        _, corrected = self._wrappers.replace_last_action(actions, memory[:-1])
+        return *corrected, memory[-1]
