@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from gym_devilstick.baselines.policy import Actions, Memory
 from gym_devilstick.baselines.prediction_model import ModelParams, predict_flight, prediction_jacobians
+from gym_devilstick.mdp.arguments import TaskArguments
 from gym_devilstick.mdp.definition import TaskDefinition
 from gym_devilstick.mdp.params import DISTURBANCES
 from gym_devilstick.mdp.state import Motion
@@ -82,7 +84,7 @@ class KalmanFilter:
     """
 
     def __init__(self, definition: TaskDefinition) -> None:
-        arguments = definition.arguments
+        arguments = _assumed_arguments(definition)
         self._definition = definition
         self._delay = arguments.observation_delay
         self.memory_widths = (_STATE_SIZE, _STATE_SIZE**2, _INPUT_SIZE * (self._delay + 1), 1)
@@ -252,9 +254,16 @@ def _push_log_likelihood_ratio(innovation: Array, precision: Array, push_effect:
     return np.asarray((quadratic_form - np.log(determinant)) / 2)
 
 
+def _assumed_arguments(definition: TaskDefinition) -> TaskArguments:
+    """Return the task's arguments, with each disturbance at least as large as the task tells a filter to expect."""
+    arguments = definition.arguments
+    sizes = {name: max(size, getattr(arguments, name)) for name, size in definition.expected_disturbances.items()}
+    return dataclasses.replace(arguments, **sizes)
+
+
 def _prior(definition: TaskDefinition, sensor_covariance: Array) -> Gaussian:
     """Return the estimate for one env at the start of an episode. The first measurement fills in its motion."""
-    arguments = definition.arguments
+    arguments = _assumed_arguments(definition)
 
     # m₀/m = 1/x and J₀/J = 1/(x·y), because the mass scales the inertia too. x and y are uniform in 1 ± spread.
     spreads = np.maximum([arguments.mass_spread, arguments.inertia_spread], _MIN_SPREAD)

@@ -40,6 +40,8 @@ class TaskDefinition:
         orbit_table: The orbit's (cos θ, sin θ, ω) at each impulse.
         params: The task's constants, as `reset` and `step` take them.
         world: The world as the arguments describe it.
+        expected_disturbances: Sizes of disturbances that a filter should assume at least. An env whose impact is not
+            the ideal one sets them, to stand for what the filter's model leaves out.
     """
 
     def __init__(self, arguments: Mapping[str, object]) -> None:
@@ -50,6 +52,7 @@ class TaskDefinition:
         values = vars(self.arguments) | vars(self.parameters)  # the model has worked out the default inertia
         self.world = WorldParams._make(values[name] for name in WorldParams._fields)
         check_start_spread(self.world, self.orbit)
+        self.expected_disturbances: Mapping[str, float] = {}
 
         _, _, theta, _, _, spins = unstack(self.orbit.states)
         self.orbit_table = stack(np.cos(theta), np.sin(theta), spins)
