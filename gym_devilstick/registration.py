@@ -39,6 +39,8 @@ TASK_ARGUMENTS: dict[str, dict[str, float]] = {
     },
     CONTACT: {},
 }
+CONTACT_DISTURBANCES = {"max_friction": 0.2}
+"""What a Kalman filter expects on the contact task at its defaults. The values were tuned for `ekf-mpc`'s return."""
 
 
 def register_envs() -> None:

@@ -10,7 +10,7 @@ from gym_devilstick.baselines.registry import BASELINES
 from gym_devilstick.evaluation.report import tables_of
 from gym_devilstick.evaluation.tables import label_with_note, markdown_table, sort_labels
 from gym_devilstick.policies.load import ALGORITHMS, NAMES
-from gym_devilstick.registration import PROPELLER, ROBUST, ROUGH, SHORT_NAMES
+from gym_devilstick.registration import IDEAL_TASKS, PROPELLER, ROBUST, ROUGH, SHORT_NAMES
 from gym_devilstick.rendering.plot_style import figure
 
 OUT = Path(__file__).parent.parent / "baselines" / "leaderboard"
@@ -118,7 +118,7 @@ def draw_ingredients(whole):
 
 
 def main():
-    reports = {name: gym_devilstick.evaluate(NAMES, env_id, seed=SEED) for env_id, name in SHORT_NAMES.items()}
+    reports = {SHORT_NAMES[env_id]: gym_devilstick.evaluate(NAMES, env_id, seed=SEED) for env_id in IDEAL_TASKS}
     details = []
     for name, report in reports.items():
         report.save(OUT / f"{name}.json")

@@ -18,7 +18,7 @@ from gym_devilstick.evaluation.statistics import student_estimate
 from gym_devilstick.evaluation.tables import label_with_note, markdown_table
 from gym_devilstick.factory.env_ids import short_name
 from gym_devilstick.policies.load import PRETRAINED
-from gym_devilstick.registration import SHORT_NAMES
+from gym_devilstick.registration import IDEAL_TASKS, SHORT_NAMES
 from gym_devilstick.sweeps.summary import SUMMARY, Summary
 from gym_devilstick.training.config import RunConfig
 from gym_devilstick.training.monitor import draw_curve, run_title
@@ -136,7 +136,7 @@ def main(processor, *folders):
                 f"{root} was scored on other episodes than the leaderboard's. Run it again with --eval-seed {SEED}."
             )
         cards.update(publish(root, group, processor) for group in summary.groups)
-    tasks = list(SHORT_NAMES.values())
+    tasks = [SHORT_NAMES[env_id] for env_id in IDEAL_TASKS]
     cards = dict(sorted(cards.items(), key=lambda item: (tasks.index(item[1]["task"]), item[1]["agent"])))
     lines = (f"{json.dumps(name)}: {json.dumps(card)}" for name, card in cards.items())
     (CARDS / "cards.json").write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from pathlib import Path
+from typing import NamedTuple, cast
 
 from gym_devilstick.baselines import Policy, Random
 from gym_devilstick.baselines.registry import BASELINES, canonical_name
@@ -11,10 +12,11 @@ from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.factory.env_ids import nearest_task_id
 from gym_devilstick.policies.agent_policy import StoredAgentPolicy
 from gym_devilstick.policies.compatibility import check_compatibility
+from gym_devilstick.policies.named_task import EnvWithNamedTask
 from gym_devilstick.policies.requirements import requirements_of_agent
 from gym_devilstick.policies.sb3_policy import load_zip, policy_of_model
 from gym_devilstick.policies.stored_agent import StoredAgent
-from gym_devilstick.registration import SHORT_NAMES
+from gym_devilstick.registration import CONTACT, ROBUST, SHORT_NAMES
 from gym_devilstick.utils.files import PathLike, user_path
 from gym_devilstick.utils.run_files import CONFIG, FILES, POLICY
 from gym_devilstick.utils.validation import unknown_name_message
@@ -63,6 +65,7 @@ def load_policy(name_or_path: PathLike | Predictor, env: AnyEnv) -> Policy:
             `ekf-mpc`, `oracle`, or the task's pretrained `ppo`, `sac`, `apg` or `ekf-ppo`. Or the path of a run folder,
             of its `policy.npz`, or of a Stable-Baselines3 zip, whose pickles are run: load only zips that you trust.
             Or a Stable-Baselines3 model. If that was trained behind `OrbitRelative`, the policy applies the wrapper.
+            `NAME@TASK`, such as `ppo@robust`, is the policy that was trained or built for that task, on any env.
         env: A single, vector or Stable-Baselines3 env.
     """
     if isinstance(name_or_path, str | os.PathLike):
@@ -72,25 +75,58 @@ def load_policy(name_or_path: PathLike | Predictor, env: AnyEnv) -> Policy:
     raise TypeError(f"load_policy takes a name, a path or a model first, then the env; got {name_or_path!r}.")
 
 
+class PolicyName(NamedTuple):
+    """The name of a baseline or of a pretrained agent, and the id of the task in `NAME@TASK`, if there is one."""
+
+    name: str
+    task_id: str | None
+
+    def __str__(self) -> str:
+        return self.name if self.task_id is None else f"{self.name}@{SHORT_NAMES[self.task_id]}"
+
+
+def parse_name(name_or_path: PathLike) -> PolicyName | None:
+    """Return the parts of `NAME` or `NAME@TASK` as they are listed, or None for a path."""
+    if not isinstance(name_or_path, str):
+        return None
+    name, at_sign, task = canonical_name(name_or_path).partition("@")
+    if name not in NAMES:
+        return None
+    if not at_sign:
+        return PolicyName(name, None)
+    for task_id, short_name in SHORT_NAMES.items():
+        if task in (short_name, task_id.lower()):
+            return PolicyName(name, task_id)
+    path = user_path(name_or_path)
+    if path.exists() or Path(f"{path}.zip").exists():
+        return None
+    message = unknown_name_message("task", name_or_path.partition("@")[2], SHORT_NAMES.values())
+    raise ValueError(f"'{name_or_path}' is neither a policy's name nor a file. {message}")
+
+
 def known_name(name_or_path: PathLike) -> str | None:
-    """Return the name of a baseline or a pretrained agent as it is listed, or None for a path."""
-    if isinstance(name_or_path, str) and canonical_name(name_or_path) in NAMES:
-        return canonical_name(name_or_path)
-    return None
+    """Return the name of a baseline or a pretrained agent as it is listed, with its `@TASK`, or None for a path."""
+    parsed = parse_name(name_or_path)
+    return None if parsed is None else str(parsed)
 
 
 def agent_file(name_or_path: PathLike, env: AnyEnv) -> Path:
-    name = known_name(name_or_path)
-    if name in ALGORITHMS:
-        return PRETRAINED / f"{SHORT_NAMES[nearest_task_id(env)]}-{name}.npz"
-    return policy_file(name_or_path)
+    parsed = parse_name(name_or_path)
+    if parsed is None or parsed.name not in ALGORITHMS:
+        return policy_file(name_or_path)
+    task_id = parsed.task_id or nearest_task_id(env)
+    if task_id == CONTACT:  # it has no agents of its own
+        task_id = ROBUST
+    return PRETRAINED / f"{SHORT_NAMES[task_id]}-{parsed.name}.npz"
 
 
 def load(name_or_path: PathLike, env: AnyEnv, *, seed: int = 0, env_normalizes: bool = False) -> Policy:
     """`load_policy`, with a seed for the random policy. With `env_normalizes`, the env applies a zip's statistics."""
-    name = known_name(name_or_path)
+    name, task_id = parse_name(name_or_path) or (None, None)
     if name == "random":
         return Random(env, seed)
+    if task_id is not None and name != "oracle":  # the oracle reads the truth from the env itself
+        env = cast(AnyEnv, EnvWithNamedTask(env, task_id))
     if name in BASELINES:
         return BASELINES[name](env)
 

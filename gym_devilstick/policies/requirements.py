@@ -13,6 +13,7 @@ from gym_devilstick.baselines.policy import assumptions_of
 from gym_devilstick.envs.task import Task
 from gym_devilstick.envs.unwrapping import wrapper_chain
 from gym_devilstick.policies.agent_policy import StoredAgentPolicy
+from gym_devilstick.policies.named_task import NamedTask
 from gym_devilstick.policies.stored_agent import AgentDescription
 from gym_devilstick.registration import TASK_ARGUMENTS
 from gym_devilstick.wrappers.adapters import TransformWrapper
@@ -63,6 +64,8 @@ def requirements_of_agent(description: AgentDescription) -> Requirements:
 def requirements_of(policy: object) -> Requirements:
     """Return what a policy object requires. It tells by its spaces, as Stable-Baselines3's do, or by its `task`."""
     task = getattr(policy, "task", None)
+    if isinstance(task, NamedTask):  # the user has chosen the task that it was made for
+        return Requirements(task=task)
     if isinstance(task, Task) and not hasattr(policy, "observation_space"):
         trained_on = None
         if isinstance(policy, StoredAgentPolicy):

@@ -7,13 +7,13 @@ import warnings
 from pathlib import Path
 from typing import NamedTuple
 
-from gym_devilstick.baselines.registry import BASELINES, canonical_name
+from gym_devilstick.baselines.registry import BASELINES
 from gym_devilstick.envs.types import Arguments
 from gym_devilstick.factory.env_factory import EnvFactory
 from gym_devilstick.factory.env_ids import strip_module
 from gym_devilstick.factory.make_env import EnvSource, merge_arguments
 from gym_devilstick.policies.compatibility import check_compatibility
-from gym_devilstick.policies.load import agent_file
+from gym_devilstick.policies.load import agent_file, parse_name
 from gym_devilstick.policies.requirements import requirements_of_agent
 from gym_devilstick.policies.stored_agent import StoredAgent
 from gym_devilstick.registration import PROPELLER
@@ -40,8 +40,8 @@ class ParentAgent(NamedTuple):
     @classmethod
     def load(cls, name_or_path: PathLike, source: EnvSource | None) -> ParentAgent:
         """Load an agent. For a name such as "ppo", the env `source` selects among the pretrained agents."""
-        name = canonical_name(name_or_path) if isinstance(name_or_path, str) else ""
-        if name in BASELINES:
+        parsed = parse_name(name_or_path)
+        if parsed is not None and parsed.name in BASELINES:
             raise ValueError(
                 f"{name_or_path} is a controller, and has no weights. To learn a correction to it, use --residual."
             )
@@ -53,7 +53,7 @@ class ParentAgent(NamedTuple):
         checkpoint = path.with_name(CHECKPOINT)
         has_checkpoint = path.name == POLICY and checkpoint.exists()
         return cls(
-            name=name if name in ALGORITHMS else str(path),
+            name=str(path if parsed is None else parsed),
             agent=StoredAgent.load(path),
             checkpoint=checkpoint if has_checkpoint else None,
         )
