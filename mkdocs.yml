@@ -30,6 +30,7 @@ nav:
       - docs/tasks.md
       - docs/changing.md
       - docs/model.md
+      - docs/contact.md
       - docs/evaluation.md
       - docs/training.md
       - docs/jax.md
@@ -40,6 +41,7 @@ nav:
       - docs/reference.md
   - Results:
       - baselines/leaderboard/README.md
+      - baselines/leaderboard/transfer.md
       - baselines/README.md
       - The paper's numbers: baselines/paper/values.md
       - agents/README.md

@@ -1,8 +1,8 @@
-"""Measure our speed against Gymnasium's own envs, and our memory: python scripts/benchmark.py [learners]
+"""Measure our speed against Gymnasium's own envs, and our memory: python scripts/benchmark.py [learners|contact]
 
 Each pair is timed in turns, in one process on one core, through the public `step`. A ratio is the median over
 the turns. It needs the `render`, `train` and `jax` extras, takes about five minutes, and wants an idle machine.
-With `learners`, it times training instead.
+With `learners`, it times training instead. With `contact`, it measures the contact task, and needs the `mujoco` extra.
 """
 
 import os
@@ -22,7 +22,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 from gym_devilstick import evaluate, load_policy
 from gym_devilstick.agents import make_vec_env
 from gym_devilstick.evaluation.tables import markdown_table
-from gym_devilstick.registration import ROBUST, ROUGH, SHORT_NAMES
+from gym_devilstick.registration import CONTACT, ROBUST, ROUGH, SHORT_NAMES
 from gym_devilstick.training.run_folder import Progress
 
 ID, TURNS = "DevilStickPropeller-v0", 15
@@ -57,16 +57,16 @@ def stepping(env, actions):
     return run
 
 
-def stepping_alone(env, actions):
+def stepping_alone(env, actions, clock=time.perf_counter):
     """Time a single env's `step` calls, without the `reset` calls between episodes."""
 
     def run():
         env.reset(seed=0)
         seconds = 0.0
         for action in actions * 8:
-            began = time.perf_counter()
+            began = clock()
             result = env.step(action)
-            seconds += time.perf_counter() - began
+            seconds += clock() - began
             if result[2] or result[3]:
                 env.reset()
         return seconds / (8 * len(actions))
@@ -230,12 +230,58 @@ def scaling_rows():
         yield [f"{n:,}", f"{steps:,}", f"{nanoseconds:.3g}", f"{peak:.0f}", f"{growth:.1f}"]
 
 
+def contact_step_rows():
+    """Use the process's CPU time, which other work on the machine changes less than it changes the wall time."""
+    ours = gym.make(CONTACT)
+    time_ours = stepping_alone(ours, kept_up(ours), time.process_time)
+    for peer_id in ("InvertedPendulum-v5", "Hopper-v5"):
+        peer = gym.make(peer_id)
+        time_peer = stepping_alone(peer, at_random(peer), time.process_time)
+        yield compare("Contact, single env, kept up", peer_id, time_ours, time_peer, "ms a step")
+
+
+BATCH_MEMORY = """
+import re, gymnasium, gym_devilstick
+def megabytes():
+    return int(re.search(r"VmRSS:\\s+(\\d+)", open("/proc/self/status").read())[1]) * 1024 / 1e6
+def used_batch(size):
+    env = gymnasium.make_vec("{id}", size, vectorization_mode="sync")
+    env.reset(seed=0)
+    for _ in range(3):
+        env.step(env.action_space.sample())
+    return env
+first = used_batch(1)
+before = megabytes()
+batch = used_batch({n})
+print(megabytes(), megabytes() - before)
+"""
+
+
+def contact_memory_rows():
+    """Measure a new process with a batch, and how much more that is than with one env."""
+    for env_id in (CONTACT, "InvertedPendulum-v5"):
+        for n in (100, 1000):
+            total, growth = map(float, fresh(BATCH_MEMORY.format(id=env_id, n=n)).split())
+            yield [env_id, f"{n:,}", f"{total:.0f}", f"{1000 * growth / n:.0f}"]
+
+
+def print_contact_tables():
+    print(f"mujoco {version('mujoco')}\n")
+    print(markdown_table(["what", "peer", "unit", "ours", "peer's", "speed ratio"], contact_step_rows(), left=3))
+    if sys.platform == "linux":
+        print()
+        print(markdown_table(["env", "envs", "whole process, MB", "for each env, kB"], contact_memory_rows()))
+
+
 def main():
     os.environ["SDL_VIDEODRIVER"] = os.environ["SDL_AUDIODRIVER"] = "dummy"
     if sys.platform == "linux":
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     libraries = ", ".join(f"{name} {version(name)}" for name in ("gymnasium", "numpy", "numba"))
     print(f"{platform.machine()}, Python {platform.python_version()}, {libraries}\n")
+    if sys.argv[1:] == ["contact"]:
+        print_contact_tables()
+        return
     if sys.argv[1:] == ["learners"]:
         print(
             markdown_table(

@@ -41,6 +41,12 @@ use_datasets_and_cluster() {
     "$bin/pytest" -q -p no:cacheprovider "$repo/tests/sweeps/test_sweep.py" -k lost_worker
 }
 
+use_mujoco() {
+    "$bin/devilstick" evaluate --env contact --policy ekf-lqr --policy ppo@robust --episodes 10
+    "$bin/pip" install --quiet pytest hypothesis
+    "$bin/pytest" -q -p no:cacheprovider -m "not slow" "$repo"/tests/contact/test_{collision,impact,env}.py
+}
+
 # Each requirement at its lower bound. torch stays the CPU build: its lower bound is a CUDA build of several GB.
 lowest() {
     grep -o '"[A-Za-z][][A-Za-z0-9-]*>=[0-9.]*"' "$repo/pyproject.toml" | tr -d '"' | sed 's/>=/==/; s/\[.*\]//' |
@@ -57,7 +63,7 @@ from importlib import metadata, util
 
 import gym_devilstick
 
-assert not any(map(util.find_spec, ("torch", "jax", "pygame", "matplotlib")))
+assert not any(map(util.find_spec, ("torch", "jax", "pygame", "matplotlib", "mujoco")))
 files = metadata.files("gym-devilstick")
 assert {file.parts[0] for file in files if file.suffix == ".py"} == {"gym_devilstick"}
 assert "py.typed" in {file.name for file in files}
@@ -68,11 +74,13 @@ refuses render rollout --policy icpm --video a.mp4
 refuses train train --out run
 refuses datasets dataset --policy lqr --out data
 refuses cluster sweep --out sweep --scheduler tcp://127.0.0.1:1
+refuses mujoco evaluate --env contact --policy lqr
 refuses jax train --algo apg --out run
 "$bin/pip" install --quiet "$wheel[jax]"
 use_jax wheel
-"$bin/pip" install --quiet "$torch" "$wheel[render,train]"
+"$bin/pip" install --quiet "$torch" "$wheel[render,train,mujoco]"
 use wheel
+use_mujoco
 
 enter git-with-lowest-versions
 lowest | tee lowest.txt | xargs
@@ -80,6 +88,7 @@ lowest | tee lowest.txt | xargs
 use git
 use_jax git
 use_datasets_and_cluster git
+use_mujoco
 
 # The lowest versions on the oldest Python, where there is one.
 oldest=$(PYENV_VERSION=3.10 python3.10 -c 'import sys; print(sys.executable)' 2>/dev/null || true)

@@ -2,8 +2,11 @@
 
 from gym_devilstick.utils.extras import require_extra
 
-require_extra("The contact task", "mujoco", extra="mujoco")
+try:
+    require_extra("The contact task", "mujoco", extra="mujoco")
+except ImportError as error:
+    raise ImportError(f"{error}. If pip finds no MuJoCo for your Python, use 3.10 to 3.15.", name="mujoco") from None
 
-from gym_devilstick.contact.env import DevilStickContactEnv  # noqa: E402
+from gym_devilstick.contact.env import DevilStickContactEnv
 
 __all__ = ["DevilStickContactEnv"]

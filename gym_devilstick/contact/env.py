@@ -17,6 +17,8 @@ from gym_devilstick.mdp.physics import ImpactModel
 from gym_devilstick.model.array_ops import Real
 from gym_devilstick.utils.validation import unknown_name_message
 
+TIME_STEPS_PER_CONTACT = 50
+
 
 class DevilStickContactEnv(DevilStickEnv):
     """`DevilStickEnv`, in which each blow is a collision with a hand stick that MuJoCo simulates.
@@ -38,7 +40,6 @@ class DevilStickContactEnv(DevilStickEnv):
     """
 
     _fixed_names = DevilStickEnv._fixed_names | {*CONTACT_ARGUMENTS}  # noqa: SLF001
-    _time_steps_per_contact = 50
 
     def __init__(self, *, render_mode: str | None = None, world: Arguments | None = None, **arguments: Any) -> None:
         _check_names(arguments, world)
@@ -50,7 +51,7 @@ class DevilStickContactEnv(DevilStickEnv):
             object.__setattr__(self, name, value)
 
     def _make_impact_model(self) -> ImpactModel:
-        self._impact = ContactImpact(self._definition, self._contact_arguments, self._time_steps_per_contact)
+        self._impact = ContactImpact(self._definition, self._contact_arguments, TIME_STEPS_PER_CONTACT)
         return cast(ImpactModel, self._impact)  # it takes only floats, as the single env has them
 
     def reset(self, *, seed: int | None = None, options: Arguments | None = None) -> tuple[Observations, Info]:

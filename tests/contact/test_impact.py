@@ -144,7 +144,7 @@ def integrate_blow_and_flight(env, state, impulse, offset):
 
 def test_a_long_blow_and_its_flight_match_an_ode_solver(make, monkeypatch):
     """This checks all that is in proportion to the contact time: gravity in the blow, and the time that it takes."""
-    monkeypatch.setattr(DevilStickContactEnv, "_time_steps_per_contact", 500)
+    monkeypatch.setattr("gym_devilstick.contact.env.TIME_STEPS_PER_CONTACT", 500)
     env = make(contact_time=0.002, **PERFECT)
     state, impulse, offset = list(orbit_blows(env))[1]
     offset = math.copysign(0.3 * env.max_offset, impulse)
@@ -192,7 +192,7 @@ def test_halving_the_time_step_moves_a_score_by_a_small_part_of_its_interval(mon
         return np.array([sum(info["reward"] for info in play(env, policy, seed=seed)) for seed in range(20)])
 
     usual = returns()
-    monkeypatch.setattr(DevilStickContactEnv, "_time_steps_per_contact", 100)
+    monkeypatch.setattr("gym_devilstick.contact.env.TIME_STEPS_PER_CONTACT", 100)
     finer = returns()
     half_width = 1.96 * usual.std() / math.sqrt(len(usual))
     assert 0 < abs(finer.mean() - usual.mean()) < 0.1 * half_width

@@ -1,0 +1,242 @@
+"""Regenerate baselines/leaderboard/transfer.md and its picture: python scripts/transfer.py [--fine-tuned RUN]
+
+It needs the `mujoco` and `render` extras, and takes about a quarter of an hour of one core. The exit status is 1 if
+halving MuJoCo's time step moves a score out of its interval.
+"""
+
+import argparse
+import sys
+import time
+import warnings
+from pathlib import Path
+from typing import NamedTuple
+from unittest import mock
+
+import numpy as np
+
+import gym_devilstick
+from gym_devilstick.baselines.registry import BASELINES
+from gym_devilstick.contact import DevilStickContactEnv
+from gym_devilstick.contact import env as env_module
+from gym_devilstick.evaluation.tables import markdown_table
+from gym_devilstick.policies.load import PRETRAINED
+from gym_devilstick.registration import CONTACT, PROPELLER
+from gym_devilstick.rendering.plot_style import GREY, colours, figure
+from gym_devilstick.training.run_folder import Progress
+
+OUT = Path(__file__).parent.parent / "baselines" / "leaderboard"
+SEED = 20250821
+"""The leaderboard's seed, which is reserved for published scores. Tune nothing on it."""
+FINE_TUNED = "ppo@robust, fine-tuned"
+PICTURED = ["icpm", "lqr", "ekf-mpc", "ppo@propeller", "ppo@robust", "apg@robust"]
+NEARLY_IDEAL = {"contact_time": 1e-4, "restitution_spread": 0.0, "contact_friction": 0.0, "max_hand_lag": 0.0}
+
+
+class Imperfection(NamedTuple):
+    """One panel of the picture. `needs` holds what the imperfection needs in order to have an effect."""
+
+    title: str
+    argument: str
+    values: list[float]
+    needs: dict[str, float]
+
+
+IMPERFECTIONS = [
+    Imperfection("A blow takes time", "contact_time", [1e-4, 0.001, 0.002, 0.003], {}),
+    Imperfection("The bounce is uncertain", "restitution_spread", [0.0, 0.075, 0.15, 0.225], {}),
+    Imperfection("The hand lags (friction 0.8)", "max_hand_lag", [0.0, 0.1, 0.2, 0.3], {"contact_friction": 0.8}),
+    Imperfection("Friction (lag up to 0.2)", "contact_friction", [0.0, 0.05, 0.2, 0.8], {"max_hand_lag": 0.2}),
+]
+
+PAGE = """\
+# Transfer to real blows
+
+Each policy was built or trained for the paper's ideal impulse. Here it plays [the contact task](../../docs/contact.md),
+in which MuJoCo simulates each blow. The numbers are mean returns out of 120, with 95 % intervals, over {episodes}
+episodes that every policy shares. `scripts/transfer.py` writes this page, on a seed that no tuning or training has used.
+
+```sh
+devilstick evaluate --env contact --episodes {episodes} --seed {seed} --policy ppo@robust --reference {best}
+```
+
+{table}
+
+- `NAME@TASK` is the policy that was trained or built for that task. The filter of a policy with `@contact` is
+  [told to expect friction](../../docs/contact.md#policies), and this is also what its bare name means on Contact.
+- "Ideal impulse" is the same policy on Propeller, from the same starts.
+- `{best}` is the best classical controller here. The differences from it are paired episode by episode.
+- The `apg` agents learnt from the ideal simulator's gradients. Each agent is that of one training seed.
+- The oracle is left out, because its model has no restitution and no lag to be told about.
+
+{halving}
+{fine_tuning}
+## Each imperfection alone
+
+Each panel starts from a nearly ideal blow, which lasts 0.1 ms and has no other imperfection. Friction and lag are shown
+together with each other, because friction acts only when the hand slips along the stick. The dotted line is the task's
+default. Each point is the mean of the first {picture_episodes} episodes.
+
+![The return against each imperfection alone](transfer.png)
+"""
+
+FINE_TUNING = """
+## Fine-tuning
+
+`{label}` is `ppo@robust` after {steps:,} more steps on Contact, which took {minutes:.0f} minutes. It is the only policy
+here that has met a real blow in training. The training changed its return by {gain}.
+"""
+
+
+def policy_names():
+    """Return the controllers, and the agents of Propeller and Robust. A filter comes with and without friction."""
+    names = []
+    for name in BASELINES:
+        if name.startswith("ekf-"):
+            names += [f"{name}@propeller", f"{name}@contact"]
+        elif name not in ("random", "oracle"):
+            names.append(name)
+    for task in ("propeller", "robust"):
+        for path in sorted(PRETRAINED.glob(f"{task}-*.npz")):
+            agent = path.stem.removeprefix(f"{task}-")
+            names.append(f"{agent}@{task}")
+            if agent.startswith("ekf-") and task == "robust":
+                names.append(f"{agent}@contact")
+    return names
+
+
+def evaluate(policies, env_id, episodes):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", f"{FINE_TUNED} was trained on")  # it plays Propeller on purpose
+        report = gym_devilstick.evaluate(policies, env_id, episodes=episodes, seed=SEED)
+    if report.errors:
+        sys.exit(f"Some policies failed: {report.errors}")
+    return report
+
+
+def evaluate_with_half_the_time_step(policies, episodes):
+    time_steps = 2 * env_module.TIME_STEPS_PER_CONTACT
+    with mock.patch.object(env_module, "TIME_STEPS_PER_CONTACT", time_steps):
+        return evaluate(policies, CONTACT, episodes)
+
+
+def mean_return(report, label):
+    return report.metrics[label]["return"].mean
+
+
+def best_controller(report):
+    controllers = [label for label in report.returns if label.partition("@")[0] in BASELINES]
+    return max(controllers, key=lambda label: mean_return(report, label))
+
+
+def transfer_table(ideal, contact, finer):
+    best = best_controller(contact)
+    header = ["policy", "ideal impulse", "Contact", "dropped, %", f"minus {best}", "half the time step"]
+    rows = []
+    for label, metrics in contact.metrics.items():
+        difference = "-" if label == best else contact.difference(label, best).text(1, sign="+")
+        rows.append(
+            [
+                label,
+                f"{mean_return(ideal, label):.1f}",
+                metrics["return"].text(1),
+                f"{100 * metrics['drop_rate'].mean:.1f}",
+                difference,
+                f"{mean_return(finer, label):.1f}",
+            ]
+        )
+    return markdown_table(header, rows)
+
+
+def moved_scores(contact, finer):
+    """Return the policies whose mean return with half the time step is outside their published interval."""
+    moved = []
+    for label, metrics in contact.metrics.items():
+        _, low, high = metrics["return"]
+        if not low <= mean_return(finer, label) <= high:
+            moved.append(label)
+    return moved
+
+
+def describe_halving(contact, finer):
+    largest = max(abs(mean_return(finer, label) - mean_return(contact, label)) for label in contact.returns)
+    moved = moved_scores(contact, finer)
+    verdict = f"These scores leave their interval: {', '.join(moved)}." if moved else "No score leaves its interval."
+    return (
+        "The last column plays the same episodes with half of MuJoCo's time step.\n"
+        f"The largest change of a mean is {largest:.2f}. {verdict}"
+    )
+
+
+def describe_fine_tuning(run, contact):
+    if run is None:
+        return ""
+    last = Progress.load(run).evaluations[-1]
+    gain = contact.difference(FINE_TUNED, "ppo@robust").text(1, sign="+")
+    return FINE_TUNING.format(label=FINE_TUNED, steps=last["steps"], minutes=last["seconds"] / 60, gain=gain)
+
+
+def draw_imperfections(path, episodes):
+    defaults = DevilStickContactEnv().contact_arguments
+    colour_of = colours(label.partition("@")[0] for label in PICTURED)
+    with figure(path, 9.5, 6.5) as drawing:
+        panels = drawing.subplots(2, 2, sharey=True)
+        for axes, (title, argument, values, needs) in zip(panels.flat, IMPERFECTIONS, strict=True):
+            curves = gym_devilstick.plot_sensitivity(
+                PICTURED,
+                env_id=CONTACT,
+                argument=argument,
+                values=values,
+                episodes=episodes,
+                seed=SEED,
+                env_kwargs=NEARLY_IDEAL | needs,
+            )
+            for label, estimates in curves.items():
+                name, _, task = label.partition("@")
+                mean, low, high = np.array(estimates, float).T
+                style = "o--" if task == "propeller" else "o-"
+                axes.plot(values, mean, style, color=colour_of[name], markersize=4, label=label)
+                axes.fill_between(values, low, high, color=colour_of[name], alpha=0.12, linewidth=0)
+            axes.axvline(defaults[argument], color=GREY, linestyle=":")
+            unit = " (s)" if argument == "contact_time" else ""
+            axes.set(title=title, xlabel=argument + unit, ylim=(0, 123))
+            axes.locator_params("x", nbins=5)
+        drawing.supylabel("mean return, with 95 % interval", fontsize=10)
+        drawing.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside right center")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--episodes", type=int, default=300, help="for the table")
+    parser.add_argument("--picture-episodes", type=int, default=60, help="for each point of the picture")
+    parser.add_argument("--fine-tuned", type=Path, help="a run of: devilstick train --from ppo@robust --env contact")
+    parser.add_argument("--out", type=Path, default=OUT, help="the folder to write to")
+    options = parser.parse_args()
+
+    policies = {name: name for name in policy_names()}
+    if options.fine_tuned is not None:
+        policies[FINE_TUNED] = options.fine_tuned
+    ideal = evaluate(policies, PROPELLER, options.episodes)
+    contact = evaluate(policies, CONTACT, options.episodes)
+    finer = evaluate_with_half_the_time_step(policies, options.episodes)
+    page = PAGE.format(
+        episodes=options.episodes,
+        picture_episodes=options.picture_episodes,
+        seed=SEED,
+        best=best_controller(contact),
+        table=transfer_table(ideal, contact, finer),
+        halving=describe_halving(contact, finer),
+        fine_tuning=describe_fine_tuning(options.fine_tuned, contact),
+    )
+    options.out.mkdir(parents=True, exist_ok=True)
+    (options.out / "transfer.md").write_text(page, encoding="utf-8")
+    print(f"Wrote the table after {time.process_time():.0f} s of CPU time.", flush=True)
+    draw_imperfections(options.out / "transfer.png", options.picture_episodes)
+    print(f"Drew the picture after {time.process_time():.0f} s of CPU time.")
+
+    moved = moved_scores(contact, finer)
+    if moved:
+        sys.exit(f"Halving the time step moves these scores out of their interval: {', '.join(moved)}")
+
+
+if __name__ == "__main__":
+    main()
