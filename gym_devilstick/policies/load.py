@@ -21,8 +21,8 @@ from gym_devilstick.utils.validation import unknown_name_message
 from gym_devilstick.wrappers.residual import Predictor
 
 PRETRAINED = Path(__file__).with_name("pretrained")
-ALGORITHMS = ("ppo", "sac", "apg")
-NAMES = (*BASELINES, *ALGORITHMS)
+AGENTS = ("ppo", "sac", "ekf-ppo", "apg")
+NAMES = (*BASELINES, *AGENTS)
 
 
 def policy_file(given: PathLike) -> Path:
@@ -81,9 +81,16 @@ def known_name(name_or_path: PathLike) -> str | None:
 
 def agent_file(name_or_path: PathLike, env: AnyEnv) -> Path:
     name = known_name(name_or_path)
-    if name in ALGORITHMS:
-        return PRETRAINED / f"{SHORT_NAMES[nearest_task_id(env)]}-{name}.npz"
-    return policy_file(name_or_path)
+    if name not in AGENTS:
+        return policy_file(name_or_path)
+    task = SHORT_NAMES[nearest_task_id(env)]
+    path = PRETRAINED / f"{task}-{name}.npz"
+    if not path.exists():
+        tasks = [other for other in SHORT_NAMES.values() if (PRETRAINED / f"{other}-{name}.npz").exists()]
+        raise ValueError(
+            f"{name} is pretrained for {' and '.join(tasks)}, but not for {task}. Choose one of those envs."
+        )
+    return path
 
 
 def load(name_or_path: PathLike, env: AnyEnv, *, seed: int = 0, env_normalizes: bool = False) -> Policy:

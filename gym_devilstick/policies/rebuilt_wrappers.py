@@ -13,6 +13,7 @@ from gym_devilstick.envs import inspection
 from gym_devilstick.envs.interface import TaskInterface
 from gym_devilstick.envs.task import OBSERVATION, task_of
 from gym_devilstick.envs.types import AnyEnv
+from gym_devilstick.policies.inputs import inputs_of_model
 from gym_devilstick.utils.validation import Array, as_vectors
 from gym_devilstick.wrappers.history import HistoryTransform
 from gym_devilstick.wrappers.orbit_relative import orbit_transform

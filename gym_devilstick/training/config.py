@@ -16,10 +16,16 @@ from gym_devilstick.envs.types import Arguments
 from gym_devilstick.factory.env_factory import EnvFactory
 from gym_devilstick.factory.env_ids import describe_env, strip_module
 from gym_devilstick.factory.make_env import EnvSource, is_plain_id, merge_arguments
+from gym_devilstick.policies.inputs import describe_inputs
 from gym_devilstick.registration import ROUGH, SHORT_NAMES
 from gym_devilstick.training.algorithms import ALGORITHMS, Algorithm, check_algorithm
-from gym_devilstick.training.hyperparameters import check_hyperparameters, check_not_swapped, check_size
-from gym_devilstick.training.recipes import curriculum, recipe, recipe_task_id
+from gym_devilstick.training.hyperparameters import (
+    check_given_hyperparameters,
+    check_hyperparameters,
+    check_not_swapped,
+    check_size,
+)
+from gym_devilstick.training.recipes import curriculum, default_observation, recipe, recipe_task_id
 from gym_devilstick.utils.file_formats import Document, Format, report_damage, to_json_values
 from gym_devilstick.utils.validation import check_choice, check_integer
 
@@ -94,6 +100,11 @@ class RunConfig:
         self.seed = check_integer("seed", self.seed, 0, 2**32 - 1)
         self.steps = check_integer("steps", self.steps, 1, 10**12)
         self.hyperparameters = check_hyperparameters(self.algo, self.hyperparameters)
+        if self.residual is not None and self.observation != "raw":
+            raise ValueError(
+                f"An agent corrects either {self.residual} or the orbit's own action, and --observation "
+                f"{self.observation} means the second. Leave out --residual or --observation."
+            )
 
     @classmethod
     def from_recipe(
@@ -111,20 +122,22 @@ class RunConfig:
         check_not_swapped(merge_arguments(env_kwargs), hyperparameters or {})
         factory = EnvFactory(source, env_kwargs)
         algo = check_algorithm(algo)
-        tuned_steps, tuned_hyperparameters = recipe(recipe_task_id(factory), algo)
-        if history := tuned_hyperparameters.get("history"):
+        given = check_given_hyperparameters(algo, hyperparameters or {})
+        task_id = recipe_task_id(factory)
+        tuned = recipe(task_id, algo, given.get("observation") or default_observation(task_id, algo, residual))
+        if history := tuned.hyperparameters.get("history"):
             # The agent must see every action whose effect is not in the delayed observation yet.
-            tuned_hyperparameters["history"] = max(history, factory.definition.arguments.observation_delay + 1)
+            tuned.hyperparameters["history"] = max(history, factory.definition.arguments.observation_delay + 1)
         config = cls(
             env_id=factory.env_id,
             env_kwargs=factory.given,
             # A user's wrappers may depend on the length of an episode, or on its initial state.
-            curriculum=curriculum(factory, algo) if is_plain_id(factory.source) else {},
+            curriculum=curriculum(factory, tuned) if is_plain_id(factory.source) else {},
             algo=algo,
             residual=residual,
             seed=seed,
-            steps=tuned_steps if steps is None else steps,
-            hyperparameters={**tuned_hyperparameters, **(hyperparameters or {})},
+            steps=tuned.steps if steps is None else steps,
+            hyperparameters=tuned.hyperparameters | given,
         )
         config.bind_env(factory)
         return config
@@ -147,8 +160,13 @@ class RunConfig:
                 "Leave out --env and --algo, or start a new run without --resume and --config."
             )
         factory = factory.changed(**merge_arguments(env_kwargs))
-        hyperparameters = {**self.hyperparameters, **(hyperparameters or {})}
-        config = replace(self, **fields, env_kwargs=factory.given, hyperparameters=hyperparameters)
+        given = check_given_hyperparameters(self.algo, hyperparameters or {})
+        if given.get("observation", self.observation) != self.observation:
+            raise ValueError(
+                f"That run has --observation {self.observation}, and its settings do not fit another. "
+                "Leave out --observation, or start a new run without --resume and --config."
+            )
+        config = replace(self, **fields, env_kwargs=factory.given, hyperparameters=self.hyperparameters | given)
         config.bind_env(factory)
         return config
 
@@ -158,7 +176,8 @@ class RunConfig:
         if inspection.changes_observations(env) or inspection.changes_actions(env):
             raise ValueError(
                 f"A wrapper in {factory.own_env} changes observations or actions, but a run's policy must use the "
-                "task's own. Use --hyper history=N or --residual, or train with make_vec_env and your own code."
+                "task's own. Use --observation, --hyper history=N or --residual, "
+                "or train with make_vec_env and your own code."
             )
         if self.algorithm.uses_env_gradients and not is_plain_id(factory.source):
             raise ValueError(
@@ -236,6 +255,12 @@ class RunConfig:
         return str(self.hyperparameters.get("observation", "raw"))
 
     @property
+    def inputs(self) -> str:
+        """What the agent is given, in words."""
+        history = self.hyperparameters.get("history", 0)
+        return describe_inputs(self.observation, history, self.algorithm.uses_env_gradients)
+
+    @property
     def rollout_size(self) -> int:
         """The number of steps between two updates, summed over the envs."""
         hyperparameters = {**self.algorithm.defaults, **self.hyperparameters}
@@ -268,7 +293,8 @@ class RunConfig:
             )
 
     def save(self, path: Path) -> None:
-        FORMAT.write(path, asdict(self))
+        version = 3 if "observation" in self.hyperparameters else 1
+        FORMAT.write(path, asdict(self), min_version=version)
 
     @classmethod
     def load(cls, path: Path) -> RunConfig:

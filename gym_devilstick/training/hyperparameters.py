@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from itertools import pairwise
 
 from gym_devilstick.mdp.arguments import ARGUMENTS
+from gym_devilstick.policies.stored_agent import input_size
 from gym_devilstick.training.algorithms import ALGORITHMS, MAX_SAMPLES, Choice, Domain, Integer, LayerWidths
 from gym_devilstick.utils.file_formats import Document
 from gym_devilstick.utils.validation import check_choice, check_integer, check_number, show_value
@@ -13,7 +14,6 @@ from gym_devilstick.utils.validation import check_choice, check_integer, check_n
 NAMES = frozenset(name for algorithm in ALGORITHMS.values() for name in algorithm.hyperparameters)
 MAX_WEIGHTS = 20_000_000
 MAX_NUMBERS_IN_MEMORY = 500_000_000
-_OBSERVATION_SIZE = 7
 _ACTION_SIZE = 2
 
 
@@ -27,16 +27,38 @@ def check_not_swapped(env_kwargs: Iterable[str], hyperparameters: Iterable[str])
             raise ValueError(f"{name} is not a hyperparameter. Give it with --set (in Python, env_kwargs).")
 
 
+def check_given_hyperparameters(algo: str, hyperparameters: Mapping[str, object]) -> Document:
+    """Like `check_hyperparameters`, for only some of them."""
+    domains = ALGORITHMS[algo].hyperparameters
+    if "observation" in hyperparameters and "observation" not in domains:
+        raise ValueError(f"{algo} always sees the error from the orbit. Leave out --observation, or use ppo or sac.")
+    checked = {}
+    for given_name, value in hyperparameters.items():
+        name = check_choice(f"{algo} hyperparameter", given_name, domains)
+        checked[name] = _check_value(name, value, domains[name])
+    return checked
+
+
+def with_observation(hyperparameters: Mapping[str, object] | None, observation: str | None) -> Document:
+    """Add the choice of --observation, which is stored among the hyperparameters."""
+    given = dict(hyperparameters or {})
+    if observation is not None and given.setdefault("observation", observation) != observation:
+        raise ValueError(f"The observation is given twice, as {observation} and {given['observation']}. Leave one out.")
+    return given
+
+
 def check_hyperparameters(algo: str, hyperparameters: Mapping[str, object]) -> Document:
     """Return the hyperparameters as plain Python values, under their canonical names."""
     algorithm = ALGORITHMS[algo]
-    values = {}
-    for given_name, value in hyperparameters.items():
-        name = check_choice(f"{algo} hyperparameter", given_name, algorithm.hyperparameters)
-        values[name] = value
-    checked: Document = {
-        name: _check_value(name, value, algorithm.hyperparameters[name]) for name, value in values.items()
-    }
+    checked = check_given_hyperparameters(algo, hyperparameters)
+    if checked.get("observation", "raw") == "raw":
+        checked.pop("observation", None)  # so a run on raw observations is stored as it always was
+        if "action_scale" in checked:
+            raise ValueError(
+                "action_scale has no effect on raw observations. Leave it out, or use --observation error."
+            )
+    elif "action_scale" not in checked:
+        raise ValueError("The hyperparameter 'action_scale' is missing.")
     for name in algorithm.required:
         if name not in checked:
             raise ValueError(f"The hyperparameter {name!r} is missing.")
@@ -60,7 +82,7 @@ def _check_value(name: str, value: object, domain: Domain) -> object:
 
 def check_size(hyperparameters: Document) -> None:
     """Refuse a network or a buffer that would take several GB. The sizes are estimates."""
-    inputs = _OBSERVATION_SIZE + (_OBSERVATION_SIZE + _ACTION_SIZE) * hyperparameters.get("history", 0)
+    inputs = input_size(hyperparameters.get("observation", "raw"), hyperparameters.get("history", 0))
     memory = hyperparameters.get("memory", 0)
     widths = [inputs + memory, *hyperparameters["net_arch"], _ACTION_SIZE]
     weights = sum(fan_in * fan_out for fan_in, fan_out in pairwise(widths)) + 2 * memory * widths[0]

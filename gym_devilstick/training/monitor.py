@@ -68,7 +68,7 @@ def _label_minor_tick(value: float, _position: int) -> str:
 def run_title(config: RunConfig) -> str:
     residual = f" correcting {config.residual}" if config.residual else ""
     own_env = " (your own env)" if config.own_env else ""
-    return f"{config.algo.upper()}{residual} on {config.env_id}{own_env}"
+    return f"{config.algo.upper()}{residual} ({config.inputs}) on {config.env_id}{own_env}"
 
 
 class Monitor:

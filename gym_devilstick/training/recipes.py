@@ -2,11 +2,27 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 from gym_devilstick.factory.env_factory import EnvFactory
 from gym_devilstick.registration import MAX_EPISODE_STEPS, PROPELLER, ROBUST, ROUGH, SPIN_UP
 from gym_devilstick.training.algorithms import ALGORITHMS
 from gym_devilstick.utils.file_formats import Document
 from gym_devilstick.wrappers.residual import SCALE
+
+
+class Recipe(NamedTuple):
+    """How to train one algorithm on one task, with one kind of observation.
+
+    Attributes:
+        episode_steps: The length of a training episode. Most reward is lost, and most sticks are dropped, in the first
+            few steps, so short episodes teach more. None keeps the task's own length.
+    """
+
+    steps: int
+    episode_steps: int | None
+    hyperparameters: Document
+
 
 _NETWORK = {"history": 0, "net_arch": [64, 64], "activation": "relu", "residual_scale": SCALE}
 # The learning rate decays to 0. With a constant rate, or one twice as high, PPO learns and then collapses.
@@ -44,24 +60,47 @@ _SHARED: dict[str, Document] = {
     },
 }
 
-# The number of steps, and the hyperparameters that differ from the shared ones.
-_TUNED: dict[tuple[str, str], tuple[int, Document]] = {
-    (PROPELLER, "ppo"): (4_000_000, {}),
-    (ROBUST, "ppo"): (10_000_000, {"history": 3}),
-    (SPIN_UP, "ppo"): (4_000_000, {"gamma": 0.95}),
-    (PROPELLER, "sac"): (100_000, {}),
-    (ROBUST, "sac"): (400_000, {"history": 4, "n_envs": 16, "buffer_size": 100_000, "ent_coef": 0.01}),
-    (SPIN_UP, "sac"): (100_000, {"gamma": 0.95}),
-    (ROUGH, "ppo"): (
-        8_000_000,
-        {"history": 4, "net_arch": [128, 128], "gamma": 0.95, "gae_lambda": 0.8, "log_std_init": -2.5},
+# The hyperparameters here are those that differ from the shared ones.
+_RAW: dict[tuple[str, str], Recipe] = {
+    (PROPELLER, "ppo"): Recipe(4_000_000, 30, {}),
+    (ROBUST, "ppo"): Recipe(10_000_000, 30, {"history": 3}),
+    (SPIN_UP, "ppo"): Recipe(4_000_000, 30, {"gamma": 0.95}),
+    (ROUGH, "ppo"): Recipe(
+        8_000_000, 30, {"history": 4, "net_arch": [128, 128], "gamma": 0.95, "gae_lambda": 0.8, "log_std_init": -2.5}
     ),
-    (ROUGH, "sac"): (500_000, {"history": 4, "n_envs": 16, "buffer_size": 200_000, "ent_coef": 0.01}),
-    (PROPELLER, "apg"): (3_000_000, {}),
-    (SPIN_UP, "apg"): (25_000_000, {"net_arch": [64, 64, 64]}),
-    (ROBUST, "apg"): (25_000_000, {"net_arch": [96, 96], "memory": 32, "n_steps": 60, "n_envs": 64}),
-    (ROUGH, "apg"): (40_000_000, {"net_arch": [96, 96], "memory": 32, "n_steps": MAX_EPISODE_STEPS, "n_envs": 48}),
+    (PROPELLER, "sac"): Recipe(100_000, 30, {}),
+    (ROBUST, "sac"): Recipe(400_000, 30, {"history": 4, "n_envs": 16, "buffer_size": 100_000, "ent_coef": 0.01}),
+    (SPIN_UP, "sac"): Recipe(100_000, 30, {"gamma": 0.95}),
+    (ROUGH, "sac"): Recipe(500_000, 30, {"history": 4, "n_envs": 16, "buffer_size": 200_000, "ent_coef": 0.01}),
 }
+_ERROR: dict[tuple[str, str], Recipe] = {
+    (PROPELLER, "ppo"): Recipe(1_000_000, 12, {"gamma": 0.8, "gae_lambda": 0.5, "learning_rate": 2e-3}),
+    (ROBUST, "ppo"): Recipe(4_000_000, 30, {"history": 6, "gamma": 0.85, "gae_lambda": 0.5, "learning_rate": 1e-3}),
+    (SPIN_UP, "ppo"): Recipe(1_500_000, 16, {"learning_rate": 1e-3, "log_std_init": -1.5}),
+    (ROUGH, "ppo"): Recipe(
+        6_000_000,
+        60,
+        {"history": 12, "net_arch": [128, 128], "gamma": 0.92, "learning_rate": 7e-4, "log_std_init": -2.5},
+    ),
+    (PROPELLER, "sac"): Recipe(100_000, 30, {}),
+    (ROBUST, "sac"): Recipe(400_000, 30, {"history": 4, "n_envs": 16, "buffer_size": 100_000, "ent_coef": 0.01}),
+    (SPIN_UP, "sac"): Recipe(100_000, 30, {"gamma": 0.95}),
+    (ROUGH, "sac"): Recipe(500_000, 30, {"history": 4, "n_envs": 16, "buffer_size": 200_000, "ent_coef": 0.01}),
+    (PROPELLER, "apg"): Recipe(3_000_000, None, {}),
+    (ROBUST, "apg"): Recipe(25_000_000, None, {"net_arch": [96, 96], "memory": 32, "n_steps": 60, "n_envs": 64}),
+    (SPIN_UP, "apg"): Recipe(25_000_000, None, {"net_arch": [64, 64, 64]}),
+    (ROUGH, "apg"): Recipe(
+        40_000_000, None, {"net_arch": [96, 96], "memory": 32, "n_steps": MAX_EPISODE_STEPS, "n_envs": 48}
+    ),
+}
+# Where this table has no recipe, that for the error applies, without its history: the filter is the memory.
+_ESTIMATE: dict[tuple[str, str], Recipe] = {
+    (ROBUST, "ppo"): Recipe(
+        2_000_000, 30, {"gamma": 0.85, "gae_lambda": 0.5, "learning_rate": 1e-3, "log_std_init": -2.5}
+    ),
+    (ROUGH, "ppo"): Recipe(2_000_000, 60, {"gamma": 0.92, "learning_rate": 1e-3, "log_std_init": -2.5}),
+}
+_TUNED = {"raw": _RAW, "error": _ERROR, "estimate": _ESTIMATE}
 
 
 def recipe_task_id(factory: EnvFactory) -> str:
@@ -76,22 +115,30 @@ def recipe_task_id(factory: EnvFactory) -> str:
     return ROBUST if definition.varies_stick else PROPELLER
 
 
-def recipe(env_id: str, algo: str) -> tuple[int, Document]:
-    """Return the number of steps and the hyperparameters."""
-    steps, changes = _TUNED[env_id, algo]
-    return steps, {**_SHARED[algo], **changes}
+def recipe(env_id: str, algo: str, observation: str) -> Recipe:
+    """Return the recipe for one of the tasks, with all of its hyperparameters."""
+    tuned = _TUNED[observation].get((env_id, algo))
+    if tuned is None:
+        tuned = _TUNED["error"][env_id, algo]
+        tuned = tuned._replace(hyperparameters=tuned.hyperparameters | {"history": 0})
+    hyperparameters = dict(_SHARED[algo])
+    if observation != "raw" and "observation" in ALGORITHMS[algo].hyperparameters:
+        hyperparameters |= {"observation": observation, "action_scale": 1.0}
+    return tuned._replace(hyperparameters=hyperparameters | tuned.hyperparameters)
 
 
-def curriculum(factory: EnvFactory, algo: str) -> Document:
-    """Return the env arguments that apply in training, but not in evaluation.
+def default_observation(env_id: str, algo: str, residual: str | None) -> str:
+    """Return what the agent sees, unless the user chooses. A baseline that it corrects needs raw observations."""
+    return "raw" if residual and not ALGORITHMS[algo].uses_env_gradients else "error"
 
-    Most reward is lost, and most sticks are dropped, in the first few steps, so short episodes teach more. An agent
-    that always starts from rest learns to keep the stick up, but never finds the orbit. An algorithm that has the
-    env's gradients has neither problem.
-    """
-    if ALGORITHMS[algo].uses_env_gradients:
+
+def curriculum(factory: EnvFactory, tuned: Recipe) -> Document:
+    """Return the env arguments that apply in training, but not in evaluation."""
+    if tuned.episode_steps is None:
         return {}
-    arguments: Document = {"max_episode_steps": 30}
-    if factory.definition.arguments.rest_start_probability > 0.5:
+    arguments: Document = {"max_episode_steps": tuned.episode_steps}
+    # On raw observations, an agent that always starts from rest learns to keep the stick up, but never finds the orbit.
+    sees_raw = "observation" not in tuned.hyperparameters
+    if sees_raw and factory.definition.arguments.rest_start_probability > 0.5:
         arguments["rest_start_probability"] = 0.5
     return arguments

@@ -22,6 +22,7 @@ from gym_devilstick.registration import PROPELLER
 from gym_devilstick.training import run_folder
 from gym_devilstick.training.algorithms import ALGORITHMS
 from gym_devilstick.training.config import RunConfig
+from gym_devilstick.training.hyperparameters import with_observation
 from gym_devilstick.training.monitor import Monitor, open_monitor
 from gym_devilstick.training.run_folder import CheckpointHeader, Progress
 from gym_devilstick.training.warm_start import ParentAgent
@@ -83,6 +84,7 @@ def train(
     overwrite: bool = False,
     progress_bar: bool = True,
     start_from: PathLike | None = None,
+    observation: str | None = None,
 ) -> Path:
     """Train an agent with the task's tuned recipe. Return the run folder, which `load_policy` accepts.
 
@@ -101,6 +103,8 @@ def train(
         progress_bar: Show a progress bar and the result of each evaluation.
         start_from: A run, or the name of a pretrained agent, whose weights to start from. Its task and algorithm
             become the defaults.
+        observation: What PPO or SAC sees: "error" (the default) from the orbit, the Kalman filter's "estimate" of
+            that error, or the "raw" observation. With `residual`, it is "raw".
     """
     folder = user_path(out)
     if resume and overwrite:
@@ -108,6 +112,7 @@ def train(
     if resume and not (folder / CONFIG).exists():
         raise FileNotFoundError(f"'{folder}' holds no run to resume. Check the path, or leave out --resume.")
 
+    hyperparameters = with_observation(hyperparameters, observation)
     stored = RunConfig.load(folder / CONFIG) if resume else None
     base = stored if config is None else RunConfig.load(user_path(config))
     fields: Document = {"algo": algo, "steps": steps, "seed": seed, "residual": residual}

@@ -13,12 +13,13 @@ from gym_devilstick.factory.env_factory import EnvFactory
 from gym_devilstick.factory.env_ids import strip_module
 from gym_devilstick.factory.make_env import EnvSource, merge_arguments
 from gym_devilstick.policies.compatibility import check_compatibility
-from gym_devilstick.policies.load import agent_file
+from gym_devilstick.policies.load import AGENTS, agent_file
 from gym_devilstick.policies.requirements import requirements_of_agent
 from gym_devilstick.policies.stored_agent import StoredAgent
 from gym_devilstick.registration import PROPELLER
 from gym_devilstick.training.algorithms import ALGORITHMS, check_algorithm
-from gym_devilstick.training.config import RunConfig, describe_differences
+from gym_devilstick.training.config import RunConfig, check_residual, describe_differences
+from gym_devilstick.training.hyperparameters import check_given_hyperparameters, check_not_swapped
 from gym_devilstick.training.recipes import recipe, recipe_task_id
 from gym_devilstick.utils.file_formats import Document
 from gym_devilstick.utils.files import PathLike
@@ -53,7 +54,7 @@ class ParentAgent(NamedTuple):
         checkpoint = path.with_name(CHECKPOINT)
         has_checkpoint = path.name == POLICY and checkpoint.exists()
         return cls(
-            name=name if name in ALGORITHMS else str(path),
+            name=name if name in AGENTS else str(path),
             agent=StoredAgent.load(path),
             checkpoint=checkpoint if has_checkpoint else None,
         )
@@ -79,11 +80,14 @@ class ParentAgent(NamedTuple):
             "activation": description.activation,
             "history": description.history,
             "memory": description.memory,
+            "observation": description.observation,
         }
         algorithm = ALGORITHMS[check_algorithm(description.algo)]
         architecture: Document = {name: values[name] for name in algorithm.architecture}
         if description.residual:
             architecture["residual_scale"] = description.residual_scale
+        if description.action_scale is not None:
+            architecture["action_scale"] = description.action_scale
         return architecture
 
     def make_config(
@@ -94,6 +98,7 @@ class ParentAgent(NamedTuple):
         fields: Document,
     ) -> RunConfig:
         """Return the configuration of a new run with this agent's network. By default it is on the agent's task."""
+        check_not_swapped(merge_arguments(env_kwargs), hyperparameters or {})
         description = self.agent.description
         if source is None:
             run_config = self.run_config()
@@ -103,8 +108,12 @@ class ParentAgent(NamedTuple):
         fields = {"algo": description.algo, "residual": description.residual, **fields}
         # The algorithm is compared first, because another one may not accept this agent's hyperparameters.
         self._check_equal({"algo": description.algo}, {"algo": check_algorithm(fields["algo"])})
+        given = check_given_hyperparameters(description.algo, hyperparameters or {})
+        fixed = {"residual": description.residual, **self.architecture()}
+        residual = fields["residual"] and check_residual(fields["residual"])
+        self._check_equal(fixed, fixed | given | {"residual": residual})
         config = RunConfig.from_recipe(
-            source, **fields, env_kwargs=env_kwargs, hyperparameters={**self.architecture(), **(hyperparameters or {})}
+            source, **fields, env_kwargs=env_kwargs, hyperparameters=self.architecture() | given
         )
         self.check_fits(config)
         config.parent = self.name
@@ -115,12 +124,13 @@ class ParentAgent(NamedTuple):
         """Refuse a run whose network or spaces differ from this agent's."""
         description = self.agent.description
         self._check_equal({"algo": description.algo}, config.settings())
-        self._check_equal({"residual": description.residual, **self.architecture()}, config.settings())
+        settings = config.settings() | {"observation": config.observation}
+        self._check_equal({"residual": description.residual, **self.architecture()}, settings)
         needs = requirements_of_agent(description)
         check_compatibility(f"'{self.name}'", needs, config.factory().single(), warn_of_task=False)
 
     def _check_equal(self, own: Document, settings: Document) -> None:
-        requested = {name: settings[name] for name in own}
+        requested = {name: settings.get(name) for name in own}
         if differences := describe_differences(own, requested):
             raise ValueError(
                 f"The networks do not fit: '{self.name}' has {differences}. "
@@ -129,7 +139,7 @@ class ParentAgent(NamedTuple):
 
     def warn_if_memory_is_missing(self, config: RunConfig) -> None:
         """Warn if the task's recipe uses past observations and this agent does not."""
-        _, tuned = recipe(recipe_task_id(config.factory()), config.algo)
+        tuned = recipe(recipe_task_id(config.factory()), config.algo, config.observation).hyperparameters
         architecture = self.architecture()
         for name in ("history", "memory"):
             if tuned.get(name) and not architecture[name]:

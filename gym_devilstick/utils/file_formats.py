@@ -41,7 +41,7 @@ class Format(NamedTuple):
     version: int = 1
     added: Mapping[str, int] | tuple[str, ...] = ()
 
-    def text(self, content: Mapping[str, object]) -> str:
+    def text(self, content: Mapping[str, object], min_version: int = 1) -> str:
         """Return JSON that starts with the format's name and version.
 
         It has the oldest version that can hold all non-empty fields, so that earlier releases can read it if possible.
@@ -50,12 +50,13 @@ class Format(NamedTuple):
         version = self.version
         if added_in:
             version = max((added_in[name] for name in added_in if content.get(name)), default=1)
+            version = max(version, min_version)
         kept = {name: value for name, value in content.items() if added_in.get(name, 1) <= version}
         document = {"format": f"gym-devilstick/{self.kind}", "version": version, **kept}
         return json.dumps(document, indent=1, allow_nan=False, ensure_ascii=False, default=_plain_value) + "\n"
 
-    def write(self, path: Path, content: Mapping[str, object]) -> None:
-        write_bytes(path, self.text(content).encode(errors="backslashreplace"))
+    def write(self, path: Path, content: Mapping[str, object], min_version: int = 1) -> None:
+        write_bytes(path, self.text(content, min_version).encode(errors="backslashreplace"))
 
     def parse(self, data: bytes | str, source: Path) -> Document:
         """Return the content that `text` was given. Bytes may be UTF-8, -16 or -32, with or without a BOM."""

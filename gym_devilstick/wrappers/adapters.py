@@ -49,6 +49,12 @@ class TransformWrapper(gym.Wrapper[Observations, ArrayLike, Observations, ArrayL
     """Applies a transform to a single env, as to a batch of one."""
 
     def __init__(self, env: Env, transform: Transform) -> None:
+        if not isinstance(env, gym.Env):
+            name = type(self).__name__
+            raise TypeError(
+                f"{name} wraps a single env. For a Gymnasium vector env, use Vector{name}. "
+                f"For Stable-Baselines3, give that to gym_devilstick.agents.make_vec_env(wrapper=Vector{name})."
+            )
         gym.Wrapper.__init__(self, env)
         self._transform = transform
         self._memory: Memory | None = None
@@ -80,6 +86,12 @@ class VectorTransformWrapper(VectorWrapper):  # type: ignore[type-arg,unused-ign
     _single_wrapper: ClassVar[Callable[..., Env]]
 
     def __init__(self, env: VectorEnv, transform: Transform) -> None:
+        if not isinstance(env, gym.vector.VectorEnv):
+            name = type(self).__name__
+            raise TypeError(
+                f"{name} wraps a Gymnasium vector env. For a single env, use {name.removeprefix('Vector')}. "
+                f"For Stable-Baselines3, use gym_devilstick.agents.make_vec_env(wrapper={name})."
+            )
         super().__init__(env)
         self._transform = transform
         self._resets_in_same_step = env.metadata.get("autoreset_mode") is AutoresetMode.SAME_STEP

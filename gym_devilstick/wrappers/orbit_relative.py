@@ -34,6 +34,10 @@ ANGLE_COLUMNS = slice(5, 7)
 
 # These bring the Rough task's ranges of (m₀/m − 1, J₀/J − 1, μ, the bias as a fraction of r's limit) to about 1.
 _HIDDEN_GAINS = np.array([8.0, 4.0, 10.0, 8.0])
+_ALREADY_CHANGED = (
+    "A wrapper has already changed this env's {}, and OrbitRelative needs the task's own. "
+    "Apply OrbitRelative first and the other wrapper outside it, as in History(OrbitRelative(env))."
+)
 
 
 class OrbitErrorTransform(Transform):
@@ -60,7 +64,7 @@ class OrbitErrorTransform(Transform):
 
     def observe(self, observations: Batch, memory: Memory) -> tuple[Batch, Memory]:
         _, impulse_count = memory
-        states = self.task.state_of(observations)
+        states = self._states_of(observations)
         # With a delay, the stick has turned further than the observation shows.
         unseen_impulses = np.minimum(impulse_count[:, 0], self._definition.arguments.observation_delay)
         theta = states[:, THETA] + unseen_impulses * self._definition.params.step_angle
@@ -74,6 +78,12 @@ class OrbitErrorTransform(Transform):
     def replace_last_action(self, applied: Batch, memory: Memory) -> tuple[Batch | None, Memory]:
         orbit_actions = memory[0]
         return correction_between(orbit_actions, applied, self._scale, self._inner_space), memory
+
+    def _states_of(self, observations: Batch) -> Array:
+        # The tolerance is wide, because a user's wrapper may add noise to cos θ and sin θ.
+        if not inspection.looks_plain(observations, tolerance=0.4):
+            raise ValueError(_ALREADY_CHANGED.format("observations"))
+        return self.task.state_of(observations)
 
     def _errors(self, states: Array) -> Array:
         hx, hy, theta, vx, vy, spin = unstack(states)
@@ -99,7 +109,7 @@ class OrbitEstimateTransform(OrbitErrorTransform):
 
     def observe(self, observations: Batch, memory: Memory) -> tuple[Batch, Memory]:
         filter_memory = FilterMemory(*memory[1:])
-        observed_states = self.task.state_of(observations)
+        observed_states = self._states_of(observations)
         estimate = self._filter.update(observed_states, filter_memory)
         states = self._filter.present(estimate, observed_states, filter_memory)
 
@@ -132,10 +142,7 @@ def _check_env_is_plain(env: AnyEnv) -> None:
         changed = "actions"
     else:
         return
-    raise ValueError(
-        f"A wrapper has already changed this env's {changed}, and OrbitRelative needs the task's own. "
-        "Apply OrbitRelative first and the other wrapper outside it, as in History(OrbitRelative(env))."
-    )
+    raise ValueError(_ALREADY_CHANGED.format(changed))
 
 
 class OrbitRelative(TransformWrapper, RecordConstructorArgs):

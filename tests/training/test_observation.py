@@ -1,0 +1,111 @@
+"""Training on raw observations, on the error from the orbit, and on the filter's estimate of it."""
+
+import json
+
+import numpy as np
+import pytest
+import torch
+from helpers import PROPELLER, ROBUST, ROUGH, SHORT, TINY
+
+from gym_devilstick import evaluate
+from gym_devilstick.agents import load_model, train
+from gym_devilstick.training.config import RunConfig
+from gym_devilstick.training.learners import sb3
+
+pytestmark = pytest.mark.usefixtures("no_curves")
+
+
+def train_once(out, algo="ppo", hyperparameters=None, **options):
+    """Train for one stage."""
+    options = {
+        "env_id": ROUGH,
+        "steps": 32 if algo == "ppo" else 20,
+        "env_kwargs": SHORT,
+        "progress_bar": False,
+    } | options
+    return train(out, algo=algo, hyperparameters=TINY[algo] | (hyperparameters or {}), **options)
+
+
+@pytest.mark.parametrize("algo", ["ppo", "sac"])
+@pytest.mark.parametrize(("observation", "inputs"), [("raw", 25), ("error", 25), ("estimate", 40)])
+def test_a_stored_agent_acts_as_its_model_does_in_the_training_env(tmp_path, algo, observation, inputs):
+    run = train_once(tmp_path, algo, {"history": 2, "n_envs": 32 if algo == "sac" else 4}, observation=observation)
+    report = evaluate({"agent": run}, ROUGH, episodes=4, env_kwargs=SHORT)
+
+    model = load_model(run)
+    assert model.observation_space.shape == (inputs,)
+    env = model.get_env()
+    env.seed(report.episode_seeds[0])
+    observations = env.reset()
+    total = 0.0
+    ended = False
+    while not ended:
+        actions, _ = model.predict(observations, deterministic=True)
+        observations, _, dones, _ = env.step(actions)
+        total += env.get_original_reward()[0]
+        ended = dones[0]
+    assert total == pytest.approx(report.returns["agent"][0], rel=1e-4)
+
+    version = 1 if observation == "raw" else 3
+    assert json.loads((run / "config.json").read_text())["version"] == version
+
+
+@pytest.mark.parametrize("observation", ["raw", "estimate"])
+def test_fine_tuning_keeps_what_the_parent_sees(tmp_path, observation):
+    parent = train_once(tmp_path / "parent", observation=observation)
+    child = train_once(tmp_path / "child", start_from=parent)
+    assert RunConfig.load(child / "config.json").observation == observation
+    with pytest.raises(ValueError, match=f"observation '{observation}', not 'error'"):
+        train_once(tmp_path / "other", start_from=parent, observation="error")
+    train(parent, resume=True, observation=observation)
+    with pytest.raises(ValueError, match=f"has --observation {observation}"):
+        train(parent, resume=True, observation="error")
+
+
+def test_a_residual_is_trained_on_raw_observations():
+    assert RunConfig.from_recipe(PROPELLER, "ppo").observation == "error"
+    assert RunConfig.from_recipe(PROPELLER, "ppo", residual="lqr").observation == "raw"
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"observation": "eror"}, "Did you mean 'error'"),
+        ({"observation": "error", "residual": "lqr"}, "Leave out --residual or --observation"),
+        ({"observation": "raw", "algo": "apg"}, "apg always sees the error"),
+        ({"observation": "raw", "hyperparameters": {"action_scale": 0.5}}, "no effect on raw observations"),
+        ({"observation": "raw", "hyperparameters": {"observation": "error"}}, "given twice"),
+        ({"hyperparameters": {"action_scale": 0}}, "action_scale must be a number"),
+    ],
+)
+def test_choices_that_do_not_go_together_are_refused(tmp_path, options, message):
+    with pytest.raises(ValueError, match=message):
+        train(tmp_path / "run", **options)
+    assert not (tmp_path / "run").exists()
+
+
+def test_the_batched_bootstrap_gives_the_same_rewards_as_ppos_own(monkeypatch):
+    def rewards_of_one_rollout():
+        config = RunConfig.from_recipe(ROBUST, "ppo", env_kwargs={"max_episode_steps": 3}, hyperparameters=TINY["ppo"])
+        learner = sb3.Learner(config)
+        torch.nn.init.constant_(learner.model.policy.value_net.bias, 100)
+        learner.learn_until(32)
+        return learner.model.rollout_buffer.rewards
+
+    batched = rewards_of_one_rollout()
+    monkeypatch.setattr(sb3.BatchedBootstrapCallback, "_on_step", lambda _: True)
+    assert batched.max() > 50
+    np.testing.assert_allclose(batched, rewards_of_one_rollout(), rtol=1e-5)
+
+
+@pytest.mark.parametrize("observation", ["raw", "error"])
+def test_a_loaded_model_that_is_saved_again_keeps_its_score(tmp_path, observation):
+    run = train_once(tmp_path / "run", env_id=PROPELLER, observation=observation)
+    model = load_model(run)
+    model.save(tmp_path / "m.zip")
+    if observation == "raw":
+        with pytest.raises(FileNotFoundError, match="would score badly without its statistics"):
+            evaluate(tmp_path / "m.zip")
+    model.get_vec_normalize_env().save(tmp_path / "m_vecnormalize.pkl")
+    returns = evaluate({"run": run, "zip": tmp_path / "m.zip"}, episodes=5, env_kwargs=SHORT).returns
+    np.testing.assert_allclose(returns["zip"], returns["run"], rtol=1e-4)
