@@ -24,23 +24,35 @@ validation:
   absolute_links: warn
   unrecognized_links: warn
   anchors: warn
+extra_css: [docs/style.css]
 nav:
-  - Home: README.md
-  - Manual:
-      - docs/tasks.md
-      - docs/changing.md
-      - docs/model.md
-      - docs/evaluation.md
+  - Getting started:
+      - Home: README.md
+      - Tutorial: docs/tutorial.md
+  - How to:
       - docs/training.md
-      - docs/jax.md
+      - docs/stable-baselines3.md
+      - docs/evaluation.md
+      - docs/own-reward.md
+      - docs/target-speed.md
+      - docs/real-stick.md
+      - docs/changing.md
       - docs/rendering.md
+      - docs/sweeps.md
+      - docs/jax.md
+      - docs/other-libraries.md
+  - Reference:
+      - docs/tasks.md
+      - docs/wrappers.md
+      - docs/controllers.md
+      - docs/model.md
       - docs/command.md
-      - docs/performance.md
-      - docs/contributing.md
       - docs/reference.md
+      - docs/contributing.md
   - Results:
       - baselines/leaderboard/README.md
-      - baselines/README.md
-      - The paper's numbers: baselines/paper/values.md
       - agents/README.md
       - agents/cards/README.md
+      - baselines/README.md
+      - The paper's numbers: baselines/paper/values.md
+      - docs/performance.md

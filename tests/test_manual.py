@@ -6,6 +6,7 @@ import runpy
 import shlex
 import subprocess
 import sys
+from pathlib import Path
 
 import nbformat
 import numpy as np
@@ -14,7 +15,7 @@ import typer
 import yaml
 from helpers import ROOT, TINY
 from nbclient import NotebookClient
-from stable_baselines3 import PPO
+from stable_baselines3 import PPO, SAC
 
 from gym_devilstick.cli import app
 from gym_devilstick.envs import DevilStickEnv
@@ -22,6 +23,7 @@ from gym_devilstick.rendering import video, window
 from gym_devilstick.sweeps import sweep
 from gym_devilstick.training import config
 from gym_devilstick.training import monitor as monitoring
+from gym_devilstick.training.recipes import recipe
 
 PAGES = sorted(
     path for pattern in ("*.md", "docs/*.md", "agents/*.md", "baselines/**/*.md") for path in ROOT.glob(pattern)
@@ -32,16 +34,27 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL)
 
 
+def tiny_recipe(env_id, algo, observation):
+    tuned = recipe(env_id, algo, observation)
+    return tuned._replace(steps=32, hyperparameters=tuned.hyperparameters | TINY[algo])
+
+
+def shortened_learn(learn):
+    def shortened(model, steps, *arguments, **options):
+        return learn(model, min(steps, 32), *arguments, **options)
+
+    return shortened
+
+
 @pytest.fixture
 def hurried(tmp_path, monkeypatch):
     """Cut training and films short. All else runs as it is written."""
-    learn, frames = PPO.learn, video._Film.frames
+    frames = video._Film.frames
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(os, "environ", os.environ.copy())
-    monkeypatch.setattr(
-        config, "recipe", lambda env_id, algo, recipe=config.recipe: (1, recipe(env_id, algo)[1] | TINY[algo])
-    )
-    monkeypatch.setattr(PPO, "learn", lambda self, _, *rest, **options: learn(self, 1, *rest, **options))
+    monkeypatch.setattr(config, "recipe", tiny_recipe)
+    for algorithm in (PPO, SAC):
+        monkeypatch.setattr(algorithm, "learn", shortened_learn(algorithm.learn))
     monkeypatch.setattr(video._Film, "frames", lambda self, _: frames(self, 1))
     monkeypatch.setattr(window.time, "sleep", lambda _: None)
     monkeypatch.setattr(monitoring, "draw_curve", lambda *_: None)
@@ -58,6 +71,9 @@ def hurried(tmp_path, monkeypatch):
 def test_the_code_on_a_page_runs(page, cli, capsys):
     scope = {}
     for language, code in re.findall(r"^```(python|sh)\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL):
+        if file_name := re.match(r"# (\w+\.py)\n", code):  # the page says to save this block as a file
+            Path(file_name[1]).write_text(code, "utf-8")
+            continue
         if language == "python":
             exec(compile(code, str(page), "exec"), scope)
             printed = capsys.readouterr().out
@@ -131,7 +147,7 @@ def test_the_rl_zoo_configuration_names_our_id_and_ppos_arguments():
     (settings,) = (configs := yaml.safe_load((ROOT / "agents" / "rl_zoo.yml").read_text())).values()
     ours = {
         name: settings[name]
-        for name in settings.keys() - {"n_envs", "n_timesteps", "normalize", "learning_rate", "policy_kwargs"}
+        for name in settings.keys() - {"n_envs", "n_timesteps", "env_wrapper", "learning_rate", "policy_kwargs"}
     }
     assert PPO(env=next(iter(configs)), **ours | {"batch_size": 32}).gamma == settings["gamma"]
 

@@ -1,21 +1,22 @@
-"""Widen a disturbance while PPO trains, then compare the agent with the baselines on an env of one's own.
+"""Increase a disturbance while PPO trains. Then compare the agent with the baselines on a wrapped env.
 
 python agents/examples/widening.py [STEPS]
 """
 
 import sys
+from functools import partial
 
 import gymnasium as gym
 import torch
 from stable_baselines3 import PPO
 from stable_baselines3.common.callbacks import BaseCallback
-from stable_baselines3.common.vec_env import VecNormalize
 
 import gym_devilstick
 from gym_devilstick.agents import make_vec_env
+from gym_devilstick.wrappers import VectorOrbitRelative
 
 TASK = "DevilStickPropeller-v0"
-steps = int(sys.argv[1]) if len(sys.argv) > 1 else 1_000_000
+steps = int(sys.argv[1]) if len(sys.argv) > 1 else 500_000
 torch.set_num_threads(1)
 
 
@@ -43,9 +44,19 @@ class Gusts(gym.Wrapper):
         return super().step(action)
 
 
-env = VecNormalize(make_vec_env(TASK, n_envs=64), gamma=0.95)
-settings = {"n_steps": 32, "batch_size": 512, "n_epochs": 5, "gamma": 0.95, "gae_lambda": 0.9, "seed": 0}
-model = PPO("MlpPolicy", env, lambda left: 1e-3 * max(left, 0), policy_kwargs={"log_std_init": -2}, **settings)
+env = make_vec_env(TASK, n_envs=64, wrapper=partial(VectorOrbitRelative, action_scale=1))
+model = PPO(
+    "MlpPolicy",
+    env,
+    learning_rate=lambda remaining: 2e-3 * max(remaining, 0),
+    n_steps=32,
+    batch_size=512,
+    n_epochs=5,
+    gamma=0.8,
+    gae_lambda=0.5,
+    policy_kwargs={"log_std_init": -2},
+    seed=0,
+)
 model.learn(steps, MorePushes())
 
 print(gym_devilstick.evaluate({"mine": model, "icpm": "icpm", "lqr": "lqr"}, Gusts(gym.make(TASK)), episodes=200))
