@@ -23,8 +23,8 @@ from gym_devilstick.utils.validation import unknown_name_message
 from gym_devilstick.wrappers.residual import Predictor
 
 PRETRAINED = Path(__file__).with_name("pretrained")
-ALGORITHMS = ("ppo", "sac", "apg")
-NAMES = (*BASELINES, *ALGORITHMS)
+AGENTS = ("ppo", "sac", "ekf-ppo", "apg")
+NAMES = (*BASELINES, *AGENTS)
 
 
 def policy_file(given: PathLike) -> Path:
@@ -112,12 +112,21 @@ def known_name(name_or_path: PathLike) -> str | None:
 
 def agent_file(name_or_path: PathLike, env: AnyEnv) -> Path:
     parsed = parse_name(name_or_path)
-    if parsed is None or parsed.name not in ALGORITHMS:
+    if parsed is None or parsed.name not in AGENTS:
         return policy_file(name_or_path)
+    name = parsed.name
     task_id = parsed.task_id or nearest_task_id(env)
     if task_id == CONTACT:  # it has no agents of its own
         task_id = ROBUST
-    return PRETRAINED / f"{SHORT_NAMES[task_id]}-{parsed.name}.npz"
+    task = SHORT_NAMES[task_id]
+    path = PRETRAINED / f"{task}-{name}.npz"
+    if not path.exists():
+        tasks = [other for other in SHORT_NAMES.values() if (PRETRAINED / f"{other}-{name}.npz").exists()]
+        raise ValueError(
+            f"{name} is pretrained for {' and '.join(tasks)}, but not for {task}. "
+            f"Choose one of those envs, or name one as in {name}@robust."
+        )
+    return path
 
 
 def load(name_or_path: PathLike, env: AnyEnv, *, seed: int = 0, env_normalizes: bool = False) -> Policy:
