@@ -13,50 +13,59 @@ from scipy.optimize import approx_fprime
 from gym_devilstick import evaluate, load_policy, model
 from gym_devilstick.baselines import LQR, MPC, AdaptiveLQR, mass_estimator
 from gym_devilstick.envs import task_of
+from gym_devilstick.model.parameters import REDUCED, THETA, VELOCITY
 
 CONTROLLERS = ["dvhc", "icpm", "lqr", "adaptive-lqr", "mpc", "ekf-lqr", "ekf-mpc"]
 
 
 @pytest.mark.parametrize("name", [*CONTROLLERS, "ppo", "sac", "apg"])
-def test_a_batch_is_its_rows_and_memory_restarts_with_the_episode(name):
+def test_a_batch_gives_the_actions_of_single_envs_and_a_new_episode_clears_the_memory(name):
     envs = gym.make_vec(ROBUST, 3)
-    policy, (obs, _), state = load_policy(name, envs), envs.reset(seed=0), None
-    singles = [play(gym.make(ROBUST), policy, 4, seed) for seed in range(3)]
+    policy = load_policy(name, envs)
+    single_episodes = [play(gym.make(ROBUST), policy, 4, seed) for seed in range(3)]
+    tolerance = 0.01 if "mpc" in name else 1e-5
+    obs, _ = envs.reset(seed=0)
+    memory = None
     for step in range(1, 5):
-        actions, state = policy.predict(obs, state)
-        np.testing.assert_allclose(
-            actions, [infos[step]["action"] for infos in singles], atol=0.01 if "mpc" in name else 1e-5
-        )
-        obs = envs.step(actions)[0]
-    restarted = policy.predict(obs, state, np.array([True, False, False]))[0]
-    np.testing.assert_allclose(restarted, [policy.predict(obs)[0][0], *policy.predict(obs, state)[0][1:]], atol=1e-6)
+        actions, memory = policy.predict(obs, memory)
+        np.testing.assert_allclose(actions, [infos[step]["action"] for infos in single_episodes], atol=tolerance)
+        obs, *_ = envs.step(actions)
+
+    first_restarted, _ = policy.predict(obs, memory, episode_start=np.array([True, False, False]))
+    all_restarted, _ = policy.predict(obs)
+    none_restarted, _ = policy.predict(obs, memory)
+    np.testing.assert_allclose(first_restarted, [all_restarted[0], *none_restarted[1:]], atol=1e-6)
 
 
 @pytest.mark.parametrize("name", [*CONTROLLERS, "ppo", "apg"])
-def test_units_and_the_stick_come_from_the_env(name):
+def test_a_policy_adapts_to_the_envs_action_units_and_stick(name):
     envs = gym.make(PROPELLER), gym.make(PROPELLER, action_units="si", mass=3, length=1.2)
     first, second = (play(env, load_policy(name, env), 6)[-1]["state"] for env in envs)
     np.testing.assert_allclose(first, second, atol=5e-3)
 
 
-@pytest.mark.parametrize("name", [*CONTROLLERS, "random"])
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=pytest.mark.slow) if "mpc" in name else name for name in [*CONTROLLERS, "random"]]
+)
 @pytest.mark.parametrize("arguments", [{}, {"phase": -math.pi / 2, "action_units": "si"}])
 def test_any_observation_gets_an_action_within_the_limits(name, arguments):
     env = gym.make(PROPELLER, **arguments)
-    policy, space = load_policy(name, env), env.observation_space
+    policy = load_policy(name, env)
+    space = env.observation_space
 
     @given(arrays(float, (2, 4, 7), elements=st.sampled_from([0, 0.5, 1]) | st.floats(0, 1)))
-    def check(shares):
+    def check(fractions):
         state = None
-        for obs in space.low + shares * (space.high - space.low):
+        for obs in space.low + fractions * (space.high - space.low):
             actions, state = policy.predict(obs, state)
             assert all(action in env.action_space for action in actions)
 
     check()
 
 
-def test_bad_input_is_named(env):
-    policy, (obs, _) = AdaptiveLQR(env), env.reset(seed=0)
+def test_invalid_input_raises_an_error_that_names_it(env):
+    policy = AdaptiveLQR(env)
+    obs, _ = env.reset(seed=0)
     for call, message in (
         (lambda: policy.predict(obs[:6]), "observation must hold the 7"),
         (lambda: policy.predict(obs * math.nan), "observation must be finite"),
@@ -66,43 +75,65 @@ def test_bad_input_is_named(env):
     ):
         with pytest.raises((ValueError, TypeError), match=message):
             call()
+
+
+def test_case_spaces_and_underscores_in_a_name_are_ignored(env):
     assert type(load_policy(" Adaptive_LQR", env)) is AdaptiveLQR
+
+
+def test_a_wrapper_that_changes_the_actions_gives_a_warning(env):
     with pytest.warns(UserWarning, match="wrapper changes"):
         LQR(gym.wrappers.RescaleAction(env, 0, 1))
 
 
-def test_the_periodic_gain_is_scipys_for_the_lifted_system(env):
+def test_the_periodic_gain_equals_scipys_for_the_lifted_system(env):
+    def states_of(row):
+        return slice(5 * row, 5 * row + 5)
+
+    def inputs_of(row):
+        return slice(2 * row, 2 * row + 2)
+
+    # The lifted system is time-invariant. It has a copy of z and of (I, r) for each of the orbit's six rows.
     orbit = task_of(env).orbit
-    a, b = np.zeros((30, 30)), np.zeros((30, 12))
+    a = np.zeros((30, 30))
+    b = np.zeros((30, 12))
     for row, state in enumerate(orbit.states):
 
-        def flight(x, theta=state[2]):
-            return np.delete(model.hybrid_map(orbit.parameters, np.insert(x[:5], 2, theta), *x[5:])[0], 2)
+        def next_z(z_and_inputs, theta=state[THETA]):
+            z, inputs = np.split(z_and_inputs, [5])
+            next_state, _ = model.hybrid_map(orbit.parameters, np.insert(z, THETA, theta), *inputs)
+            return next_state[REDUCED]
 
-        slopes = approx_fprime([*np.delete(state, 2), orbit.impulses[row], orbit.offsets[row]], flight, 1e-9)
-        rows = slice(5 * ((row + 1) % 6), 5 * ((row + 1) % 6) + 5)
-        a[rows, 5 * row : 5 * row + 5], b[rows, 2 * row : 2 * row + 2] = slopes[:, :5], slopes[:, 5:]
-    r = np.diag([2, 2 / 0.025**2] * 6)
-    cost = solve_discrete_are(a, b, np.diag([1, 1, 1 / 64, 1 / 64, 1 / 64] * 6), r)
-    gain = -np.linalg.solve(r + b.T @ cost @ b, b.T @ cost @ a)
-    for row, ours in enumerate(LQR(env, input_weight=2).K):
-        np.testing.assert_allclose(ours, gain[2 * row : 2 * row + 2, 5 * row : 5 * row + 5], rtol=1e-3, atol=1e-6)
+        jacobian = approx_fprime([*state[REDUCED], orbit.impulses[row], orbit.offsets[row]], next_z, 1e-9)
+        next_row = (row + 1) % 6
+        a[states_of(next_row), states_of(row)] = jacobian[:, :5]
+        b[states_of(next_row), inputs_of(row)] = jacobian[:, 5:]
+
+    state_cost = np.diag([1, 1, 1 / 64, 1 / 64, 1 / 64] * 6)
+    input_cost = np.diag([2, 2 / 0.025**2] * 6)
+    cost_to_go = solve_discrete_are(a, b, state_cost, input_cost)
+    expected = -np.linalg.solve(input_cost + b.T @ cost_to_go @ b, b.T @ cost_to_go @ a)
+    for row, gain in enumerate(LQR(env, input_weight=2).K):
+        np.testing.assert_allclose(gain, expected[inputs_of(row), states_of(row)], rtol=1e-3, atol=1e-6)
 
 
-def test_the_estimate_finds_the_hidden_stick():
+def test_the_adaptive_lqr_estimates_the_hidden_mass_and_inertia():
     env = gym.make(PROPELLER, mass_spread=0.15, inertia_spread=0.15)
-    policy, (obs, before), state = AdaptiveLQR(env), env.reset(seed=3), None
+    policy = AdaptiveLQR(env)
+    obs, info = env.reset(seed=3)
+    memory = None
     for _ in range(60):
-        action, state = policy.predict(obs, state)
-        last, (obs, *_, before) = before, env.step(action)
-    (mass, inertia, *_), _ = mass_estimator.estimate(policy._definition, policy.task.state_of([obs]), state[0])
-    jump = before["state"] - last["state"]
-    assert mass[0] == pytest.approx(
-        before["impulse"] / math.hypot(jump[3], jump[4] + 9.81 * before["flight_time"]), rel=1e-3
-    )
-    assert abs(mass[0] / 0.1 - 1) > 0.02
-    assert before["orbit_distance"] < 2e-3
-    assert inertia[0] != pytest.approx(0.1 * 0.25 / 12, rel=0.02)
+        previous_state = info["state"]
+        action, memory = policy.predict(obs, memory)
+        obs, *_, info = env.step(action)
+    estimate, _ = mass_estimator.estimate(policy._definition, policy.task.state_of([obs]), *memory)
+
+    vx_change, vy_change = (info["state"] - previous_state)[VELOCITY]
+    true_mass = info["impulse"] / math.hypot(vx_change, vy_change + 9.81 * info["flight_time"])
+    assert estimate.mass[0] == pytest.approx(true_mass, rel=1e-3)
+    assert abs(estimate.mass[0] / 0.1 - 1) > 0.02
+    assert estimate.inertia[0] != pytest.approx(0.1 * 0.25 / 12, rel=0.02)
+    assert info["orbit_distance"] < 2e-3
 
 
 @pytest.mark.parametrize(
@@ -114,17 +145,20 @@ def test_the_estimate_finds_the_hidden_stick():
     ],
 )
 @pytest.mark.parametrize("make", [LQR, MPC])
-def test_they_reach_other_orbits(make, arguments):
+def test_the_lqr_and_the_mpc_reach_other_orbits(make, arguments):
     env = gym.make(PROPELLER, start_spread=0.2, **arguments)
     assert play(env, make(env))[-1]["is_success"]
 
 
-def scores(names, env_id, episodes):
+def mean_returns(names, env_id, episodes):
     return {name: returns.mean() for name, returns in evaluate(names, env_id, episodes=episodes).returns.items()}
 
 
+@pytest.mark.slow
 def test_the_baselines_reach_their_scores():
-    propeller, robust, spin_up = (scores(CONTROLLERS[:4], env_id, 1000) for env_id in (PROPELLER, ROBUST, SPIN_UP))
+    propeller, robust, spin_up = (
+        mean_returns(CONTROLLERS[:4], env_id, 1000) for env_id in (PROPELLER, ROBUST, SPIN_UP)
+    )
     assert [each["icpm"] for each in (propeller, robust, spin_up)] == pytest.approx([106, 25, 98], abs=5)
     assert [each["dvhc"] for each in (propeller, robust, spin_up)] == pytest.approx([61, 17, 22], abs=3)
     assert propeller["lqr"] >= 118
@@ -132,13 +166,14 @@ def test_the_baselines_reach_their_scores():
     assert robust["lqr"] < 85
 
 
+@pytest.mark.slow
 def test_the_mpc_beats_the_lqr():
-    propeller = scores(["lqr", "mpc"], PROPELLER, 200)
+    propeller = mean_returns(["lqr", "mpc"], PROPELLER, 200)
     assert 120 - propeller["mpc"] <= 0.85 * (120 - propeller["lqr"])
-    assert scores("mpc", SPIN_UP, 200)["mpc"] >= 116
+    assert mean_returns("mpc", SPIN_UP, 200)["mpc"] >= 116
 
 
-def test_stepping_with_all_that_predict_returns_is_explained(env):
+def test_passing_the_whole_result_of_predict_to_step_raises_a_helpful_error(env):
     obs, _ = env.reset(seed=0)
     for name in ("lqr", "adaptive-lqr"):
         with pytest.raises(ValueError, match=r"predict returns \(action, state\)"):

@@ -1,5 +1,6 @@
 """The paper's results, through gym.make and the policies."""
 
+import functools
 import math
 
 import gymnasium as gym
@@ -14,16 +15,15 @@ from gym_devilstick.paper.values import PRINTED_A, PRINTED_B, PRINTED_K
 
 
 @pytest.mark.parametrize("units", ["normalized", "si"])
-def test_the_papers_runs(units):
+def test_the_dvhc_and_the_icpm_reproduce_the_papers_runs(units):
     env = gym.make(PROPELLER, action_units=units)
     end = play(env, DVHC(env), 24, state=PAPER_START)[-1]
     assert (end["state"][5], end["time"]) == pytest.approx((9.996256, 2.908733), abs=2e-5)
-    assert play(env, ICPM(env, fd_steps=(1e-3, 2e-3)), 24, state=PAPER_START)[-1]["time"] == pytest.approx(
-        4.049457, abs=2e-5
-    )
+    end = play(env, ICPM(env, fd_steps=(1e-3, 2e-3)), 24, state=PAPER_START)[-1]
+    assert end["time"] == pytest.approx(4.049457, abs=2e-5)
 
 
-def test_the_papers_fixed_point_and_matrices(env):
+def test_the_icpm_has_the_papers_matrices_and_reaches_its_fixed_point(env):
     policy = ICPM(env, fd_steps=(1e-3, 2e-3))
     for ours, printed in ((policy.A, PRINTED_A), (policy.B, PRINTED_B), (policy.K, PRINTED_K)):
         np.testing.assert_allclose(ours, printed, atol=5e-5)
@@ -32,10 +32,12 @@ def test_the_papers_fixed_point_and_matrices(env):
     assert (following["impulse"], following["offset"]) == pytest.approx((0.7639, -0.0041), abs=5e-5)
 
 
-def final_distance(arguments, **design):
+def relative_final_distance(arguments, **design):
+    """Return the largest distance from the orbit at the end of 16 runs, divided by the largest at their start."""
     cycle = arguments.get("impulses_per_cycle", 6)
     env = gym.make_vec(PROPELLER, 16, start_spread=0.2 / cycle, max_episode_steps=None, full_info=True, **arguments)
-    policy, (obs, info) = ICPM(env, **design), env.reset(seed=0)
+    policy = ICPM(env, **design)
+    obs, info = env.reset(seed=0)
     before = info["orbit_distance"].max()
     for _ in range(12 * cycle + 40):
         obs, _, terminated, _, info = env.step(policy.predict(obs)[0])
@@ -43,6 +45,7 @@ def final_distance(arguments, **design):
     return info["orbit_distance"].max() / before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sign", [1, -1])
 def test_icpm_converges_for_3_to_60_impulses(sign):
     for cycle in range(3, 61):
@@ -51,7 +54,7 @@ def test_icpm_converges_for_3_to_60_impulses(sign):
             "impulses_per_cycle": cycle,
             "target_speed": {3: 14, 4: 10, 5: 9}.get(cycle, 8),
         }
-        assert final_distance(arguments, dead_zone=0) < 0.01, cycle
+        assert relative_final_distance(arguments, dead_zone=0) < 0.01, cycle
 
 
 @pytest.mark.parametrize("sign", [1, -1])
@@ -67,7 +70,7 @@ def test_icpm_converges_for_3_to_60_impulses(sign):
     ],
 )
 def test_icpm_converges_for_other_tasks(arguments, sign):
-    assert final_distance({**arguments, "phase": sign * math.pi / 2}) < 0.05
+    assert relative_final_distance({**arguments, "phase": sign * math.pi / 2}) < 0.05
 
 
 @pytest.mark.parametrize(
@@ -75,7 +78,7 @@ def test_icpm_converges_for_other_tasks(arguments, sign):
     [{"section": math.pi}, {"contraction": (0.2, 0.6)}, {"state_weights": [1, 1, 1, 1, 9], "input_weights": 0.1}],
 )
 def test_icpm_converges_for_other_designs(env, design):
-    assert final_distance({}, **design) < 0.05
+    assert relative_final_distance({}, **design) < 0.05
     assert not np.allclose(ICPM(env, **design).K, ICPM(env).K)
 
 
@@ -83,7 +86,7 @@ def test_icpm_converges_for_other_designs(env, design):
     "design",
     [{"section": 0.5}, {"state_weights": -1}, {"input_weights": [1, 2, 3]}, {"fd_steps": (0, 1)}, {"dead_zone": -1}],
 )
-def test_a_bad_design_is_named(env, design):
+def test_an_invalid_design_argument_raises_an_error_that_names_it(env, design):
     with pytest.raises(ValueError, match=next(iter(design))):
         ICPM(env, **design)
 
@@ -91,9 +94,17 @@ def test_a_bad_design_is_named(env, design):
 @pytest.mark.slow
 def test_icpm_is_still_on_the_orbit_after_a_million_steps():
     env = gym.make(PROPELLER, max_episode_steps=-1)
-    policy, (obs, _) = ICPM(env), env.reset(options={"state": PAPER_START})
+    policy = ICPM(env)
+
+    # The ICPM has no memory, and near the orbit the same float32 observations occur again and again.
+    @functools.cache
+    def action_for(observation_bytes):
+        action, _ = policy.predict(np.frombuffer(observation_bytes, np.float32))
+        return action
+
+    obs, _ = env.reset(options={"state": PAPER_START})
     for step in range(1_000_000):
-        obs, _, _, _, info = env.step(policy.predict(obs)[0])
+        obs, *_, info = env.step(action_for(obs.tobytes()))
         assert step < 30 or info["orbit_distance"] < 1e-3
     assert info["state"][2] == pytest.approx(1e6 * math.pi / 3, rel=1e-14)
 

@@ -12,7 +12,7 @@ from gym_devilstick.model import Parameters, hybrid_map, simulate
 
 
 def integrate(p, state, impulse, offset):
-    """The impulse from the momentum balance, and the flight by an ODE solver with event detection."""
+    """Return the next state and the flight time, from the momentum balance and an ODE solver."""
     axis = np.array([math.cos(state[2]), math.sin(state[2]), 0])
     momentum = impulse * np.cross([0, 0, 1], axis)
     jump = [*(momentum[:2] / p.mass), np.cross(offset * axis, momentum)[2] / p.inertia]
@@ -48,21 +48,23 @@ def test_the_map_agrees_with_an_ode_solver():
     "arguments", [{}, {"phase": -math.pi / 2, "mass": 0.7, "gravity": 3.7, "impulses_per_cycle": 9}]
 )
 def test_the_env_agrees_with_an_ode_solver(arguments):
-    env, rng = gym.make(PROPELLER, action_units="si", **arguments), np.random.default_rng(1)
+    env = gym.make(PROPELLER, action_units="si", **arguments)
+    rng = np.random.default_rng(1)
     for _ in range(100):
         state = rng.uniform([-2, -2, -9, -9, -9, 10], [2, 2, 9, 9, 9, 20])
         action = rng.uniform(env.action_space.low, env.action_space.high) * [1, 0.3]
         env.reset(options={"state": state})
-        info = env.step(action)[4]
+        *_, info = env.step(action)
         expected, time = integrate(env.unwrapped.task.parameters, state, *action)
         np.testing.assert_allclose([*info["state"], info["flight_time"]], [*expected, time], rtol=0, atol=1e-9)
 
 
 @given(st.floats(0, 1))
-def test_energy_is_conserved_along_a_flight_that_joins_its_ends(share):
+def test_an_interpolated_flight_conserves_energy_and_joins_the_recorded_states(fraction):
     run = simulate(Parameters(), PAPER_START, 3)
-    begin, middle, end = run.at(run.times[1] + np.diff(run.times)[1] * np.array([1e-12, max(share, 1e-12), 1 - 1e-12]))
-    energy = [0.5 * (s[3] ** 2 + s[4] ** 2) + 9.81 * s[1] for s in (begin, middle, end)]
+    fractions = np.array([1e-12, max(fraction, 1e-12), 1 - 1e-12])
+    begin, middle, end = run.at(run.times[1] + (run.times[2] - run.times[1]) * fractions)
+    energy = [0.5 * (vx**2 + vy**2) + 9.81 * hy for _, hy, _, vx, vy, _ in (begin, middle, end)]
     np.testing.assert_allclose(energy, energy[0], rtol=1e-12)
     np.testing.assert_allclose([begin[:3], end[:3]], run.states[1:3, :3], atol=1e-9)
 
@@ -75,7 +77,7 @@ def test_an_impulse_that_stops_the_spin_is_refused_or_ends_the_run():
     assert run.stop.startswith("Impulse 2")
 
 
-def test_bad_input_is_named():
+def test_invalid_input_raises_an_error_that_names_it():
     with pytest.raises(ValueError, match="step_angle"):
         Parameters(step_angle=math.pi)
     with pytest.raises(ValueError, match=r"state must hold the 6"):

@@ -23,7 +23,9 @@ orbits = st.builds(
 @pytest.mark.parametrize("half_step", [False, True])
 @pytest.mark.parametrize("odd", [0, 1])
 @given(pairs=st.integers(2, 15), sign=st.sampled_from([1, -1]), speed=st.floats(12, 30))
-def test_both_families_are_periodic_under_the_full_map(half_step, odd, pairs, sign, speed):
+def test_orbits_through_zero_and_through_half_a_step_are_periodic_under_the_hybrid_map(
+    half_step, odd, pairs, sign, speed
+):
     p = Parameters(step_angle=math.tau / (2 * pairs + odd), phase=sign * math.pi / 2)
     orbit = periodic_orbit(p, speed, half_step=half_step)
     state = orbit.states[0]
@@ -42,8 +44,8 @@ def test_floquet_multipliers_have_modulus_one_and_the_matrix_is_the_derivative(o
     def spin_after_a_period(shift):
         return simulate_zero_dynamics(orbit.parameters, *(orbit.states[0, [2, 5]] + shift), len(orbit)).omega[-1]
 
-    slopes = [(spin_after_a_period(shift) - spin_after_a_period(-shift)) / 2e-5 for shift in 1e-5 * np.eye(2)]
-    np.testing.assert_allclose(orbit.floquet_matrix, [[1, 0], slopes], atol=1e-6)
+    derivatives = [(spin_after_a_period(shift) - spin_after_a_period(-shift)) / 2e-5 for shift in 1e-5 * np.eye(2)]
+    np.testing.assert_allclose(orbit.floquet_matrix, [[1, 0], derivatives], atol=1e-6)
 
 
 @given(st.floats(1.2, 1.9), st.sampled_from([1, -1]), st.floats(-3, 3), st.floats(12, 20))
@@ -55,9 +57,8 @@ def test_the_zero_dynamics_tends_to_the_continuous_one(phase, sign, theta, omega
     energy = model.continuous_invariant(p, theta, omega)
     for steps in (10, 100, 1000):
         fine = Parameters(phase=phase, step_angle=1 / steps)
-        assert simulate_zero_dynamics(fine, theta, omega, steps).omega[-1] == pytest.approx(
-            exact.y[0, -1], rel=0.15 / steps
-        )
+        final_omega = simulate_zero_dynamics(fine, theta, omega, steps).omega[-1]
+        assert final_omega == pytest.approx(exact.y[0, -1], rel=0.15 / steps)
         assert model.approximate_invariant(fine, theta, omega) == pytest.approx(energy, rel=0.6 / steps)
 
 
@@ -69,7 +70,7 @@ def test_the_approximate_invariant_holds_while_the_speed_grows():
     assert np.ptp(energy) < 0.01 * energy[0]
 
 
-def test_the_end_of_real_solutions_is_reported():
+def test_a_step_without_a_real_root_raises_an_error():
     run = simulate_zero_dynamics(Parameters(), 0.1, 8, 1200)
     with pytest.raises(ValueError, match="no real root"):
         model.zero_dynamics_step(Parameters(), run.theta[-1], run.omega[-1])
@@ -88,7 +89,7 @@ def test_an_irrational_step_simulates_but_has_no_orbit():
 
 @pytest.mark.parametrize("half_step", [False, True])
 @pytest.mark.parametrize("p", [Parameters(), Parameters(phase=-math.pi / 2), Parameters(step_angle=math.tau * 3 / 7)])
-def test_the_slowest_orbit_is_the_edge(p, half_step):
+def test_an_orbit_exists_just_above_the_slowest_speed_but_not_below(p, half_step):
     speed = model.slowest_orbit(p, half_step=half_step).states[0, 5]
     assert periodic_orbit(p, speed * 1.0001, half_step=half_step).states[0, 5] > speed
     with pytest.raises(ValueError, match="Raise speed above"):
@@ -107,5 +108,6 @@ def test_assumption_1_is_sufficient_but_not_necessary():
 )
 def test_controllability_and_stabilisability(modes, column, controllable, stabilisable):
     basis = np.array([[1.0, 2.0], [-1.0, 3.0]])
-    a, b = basis @ np.diag(modes) @ np.linalg.inv(basis), basis @ column
+    a = basis @ np.diag(modes) @ np.linalg.inv(basis)
+    b = basis @ column
     assert (model.is_controllable(a, b), model.is_stabilisable(a, b)) == (controllable, stabilisable)

@@ -12,30 +12,30 @@ from gym_devilstick.rendering import scene, window
 from gym_devilstick.rendering.pygame_import import pygame
 
 
-def where(frame, colour):
+def centre_of_colour(frame, colour):
     """Return the centre of the pixels of this colour in the view, as x + iy from its middle."""
     rows, columns = np.nonzero((frame[:512] == colour).all(axis=-1))
     assert len(rows), f"nothing is {colour}"
     return complex(columns.mean() - 256, 256 - rows.mean())
 
 
-def test_frames_show_the_true_flight_on_a_grid_that_carries_across_steps():
+def test_frames_show_the_true_flight_at_equal_intervals_across_steps():
     env = gym.make(PROPELLER, render_mode="rgb_array_list", action_units="si")
     env.reset(options={"state": [-0.5, -0.5, 0, 2, 3, 7]})
     frames = env.render()
     assert (len(frames), env.render()) == (1, [])
     for _ in range(3):
-        time = env.step([0, 0])[4]["time"]
+        *_, info = env.step([0, 0])
         frames += env.render()
-        assert len(frames) == math.floor(50 * time) + 1
+        assert len(frames) == math.floor(50 * info["time"]) + 1
     t = np.arange(len(frames)) / 50
     heads = -0.5 + 2 * t + 1j * (-0.5 + 3 * t - 9.81 / 2 * t**2) + 0.25 * np.exp(7j * t)
-    seen = np.array([where(frame, scene.HEAD) for frame in frames])
+    seen = np.array([centre_of_colour(frame, scene.HEAD) for frame in frames])
     assert np.abs(seen - heads * abs(seen[0] / heads[0])).max() < 1.0
-    assert abs(where(frames[0], scene.TAIL) - seen[0]) > 50
+    assert abs(centre_of_colour(frames[0], scene.TAIL) - seen[0]) > 50
 
 
-def test_the_list_does_not_depend_on_how_often_it_is_taken():
+def test_the_frames_do_not_depend_on_how_often_render_is_called():
     often, once = (gym.make(PROPELLER, render_mode="rgb_array_list") for _ in range(2))
     infos = play(once, ICPM(once), 9)
     often.reset(seed=0)
@@ -50,8 +50,11 @@ def test_the_arrow_points_at_the_contact_from_behind():
     for phase, side in ((math.pi / 2, -1), (-math.pi / 2, 1)):
         env = gym.make(PROPELLER, render_mode="rgb_array", phase=phase, max_offset=0.25, action_units="si")
         env.reset(options={"state": [0, 0, 0, 0, 0, 8]})
-        assert env.step([-side, 0.2 * side])[4]["flight_time"] == 0  # a stall leaves the arrow at full strength
-        arrow, head = where(env.render(), scene.ARROW), where(env.render(), scene.HEAD)
+        *_, info = env.step([-side, 0.2 * side])
+        assert info["flight_time"] == 0  # After a stall, the arrow does not fade.
+        frame = env.render()
+        arrow = centre_of_colour(frame, scene.ARROW)
+        head = centre_of_colour(frame, scene.HEAD)
         assert arrow.real / head.real == pytest.approx(0.8 * side, abs=0.05)
         assert side * arrow.imag > 10
 
@@ -65,7 +68,7 @@ def test_a_drop_shows_and_the_stick_stays_in_view():
         frames = env.render()
         assert (frames[-1] == scene.DROP).all(axis=-1).sum() > 2000
         for frame in frames[::4]:
-            head = where(frame, scene.HEAD)
+            head = centre_of_colour(frame, scene.HEAD)
             assert max(abs(head.real), abs(head.imag)) < 245
 
 
@@ -77,7 +80,7 @@ def test_a_stall_has_a_frame_though_it_takes_no_time():
     assert [len(env.render()) for _ in range(2)] == [1, 0]
 
 
-def test_rgb_array_forgets_the_distant_past():
+def test_rgb_array_keeps_only_recent_steps():
     env = gym.make(PROPELLER, render_mode="rgb_array")
     play(env, ICPM(env))
     assert len(env.unwrapped._viewer._moments) < 10
@@ -99,7 +102,7 @@ def test_the_vector_env_draws_what_single_envs_draw(mode, autoreset):
 
 @pytest.fixture
 def clock(monkeypatch):
-    """A clock that moves only by sleeping."""
+    """Give the window a clock that advances only when it sleeps."""
 
     class Clock:
         now = 100.0
@@ -114,14 +117,15 @@ def clock(monkeypatch):
     return window.time
 
 
-def test_the_window_runs_at_true_speed(clock):
+def test_the_window_runs_in_real_time(clock):
     with gym.make(PROPELLER, render_mode="human") as env:
         time = play(env, ICPM(env), 12)[-1]["time"]
     assert clock.now - 100 == pytest.approx(time, abs=3 / 50)
 
 
-def test_closing_one_window_leaves_the_other(clock):
-    first, second, third = envs = [gym.make(PROPELLER, render_mode="human") for _ in range(3)]
+def test_closing_one_window_leaves_the_others_open(clock):
+    envs = [gym.make(PROPELLER, render_mode="human") for _ in range(3)]
+    first, second, third = envs
     for env in envs:
         env.reset(options={"state": PAPER_START})
     windows = [env.unwrapped._viewer._window for env in envs]
@@ -140,7 +144,7 @@ def test_closing_one_window_leaves_the_other(clock):
     third.close()
 
 
-def test_drawing_is_silent_and_starts_no_audio():
+def test_drawing_prints_nothing_and_starts_no_audio():
     code = """
 import gymnasium as gym, gym_devilstick
 env = gym.make("DevilStickPropeller-v0", render_mode="human")
@@ -151,7 +155,7 @@ print(pygame.mixer.get_init())
     assert python(code) == "None\n"
 
 
-def test_render_mistakes_are_explained(env):
+def test_a_missing_or_misspelt_render_mode_gives_a_helpful_message(env):
     env.reset()
     with pytest.warns(UserWarning, match="render_mode='rgb_array'"):
         env.render()

@@ -27,39 +27,52 @@ def runs():
 
 
 @pytest.mark.parametrize("name", ["-a b é%d:.mp4", "film.GIF"])
-def test_a_video_lasts_as_long_as_the_simulated_time(runs, tmp_path, name):
+def test_a_video_lasts_as_long_as_the_simulated_time(runs, tmp_path, monkeypatch, name):
+    # Otherwise read_frames starts ffmpeg with os.fork(), and JAX warns about that if another test has imported it.
+    monkeypatch.setenv("IMAGEIO_FFMPEG_NO_PREVENT_SIGINT", "1")
     path = tmp_path / "new folder" / name
     save_video(runs, path, width=160)
     reader = imageio_ffmpeg.read_frames(f"file:{path}")
-    meta, frames = next(reader), list(reader)
+    meta = next(reader)
+    frames = list(reader)
     assert meta["size"] == (320, 180)
     assert len(frames) / meta["fps"] == pytest.approx(runs["paper"].duration, abs=2 / 50)
     assert len(set(frames)) == len(frames)
     assert [file.name for file in path.parent.iterdir()] == [name]
 
 
-def test_frames_stream_and_a_failure_leaves_the_old_file(runs, tmp_path, monkeypatch):
-    draw, drawn, path = video._Film.frame, [], tmp_path / "film.mp4"
+def test_frames_are_not_kept_in_memory_and_a_failure_leaves_the_old_file(runs, tmp_path, monkeypatch):
+    draw_frame = video._Film.frame
+    references = []
 
-    def watched(film, time):
+    def draw_frame_or_fail(film, time):
         if time > 1:
             gc.collect()
-            raise RuntimeError(f"{sum(frame() is not None for frame in drawn)} of {len(drawn)} are alive")
-        drawn.append(weakref.ref(frame := draw(film, time)))
+            alive = sum(reference() is not None for reference in references)
+            raise RuntimeError(f"{alive} of {len(references)} frames are in memory")
+        frame = draw_frame(film, time)
+        references.append(weakref.ref(frame))
         return frame
 
-    monkeypatch.setattr(video._Film, "frame", watched)
+    monkeypatch.setattr(video._Film, "frame", draw_frame_or_fail)
+    path = tmp_path / "video.mp4"
     path.write_text("old")
     with pytest.raises(RuntimeError, match=r"^1 of 51"):
         save_video(runs["paper"], path, width=128)
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
 
 
-def test_a_run_that_ends_before_its_neighbour_says_so(runs):
-    film, end = video._Film(runs, 512), runs["tilted"].duration
-    corner = np.s_[474:500, 318:498]
-    for time, panel, labelled in ((end, 1, False), (end + 0.1, 1, True), (film.duration + 1 / 50, 0, False)):
-        assert (film.frame(time)[:, 512 * panel :][corner].mean() < 160) == labelled
+def test_a_run_that_ends_before_its_neighbour_gets_a_banner(runs):
+    film = video._Film(runs, 512)
+
+    def has_banner(time, column):
+        panel = film.frame(time)[:, 512 * column :]
+        return panel[474:500, 318:498].mean() < 160
+
+    shorter_duration = runs["tilted"].duration
+    assert not has_banner(shorter_duration, column=1)
+    assert has_banner(shorter_duration + 0.1, column=1)
+    assert not has_banner(film.duration + 1 / 50, column=0)
 
 
 def test_a_model_run_can_be_plotted(runs, tmp_path):
@@ -69,10 +82,11 @@ def test_a_model_run_can_be_plotted(runs, tmp_path):
         plot_trajectory([1, 2], tmp_path / "runs.png")
 
 
-def test_a_pushed_stick_is_filmed_in_its_true_flight():
+def test_the_trajectory_follows_a_state_and_gravity_that_a_wrapper_assigns():
     class Pushed(gym.Wrapper):
         def step(self, action):
-            self.unwrapped.gravity, self.unwrapped.state = 5.0, self.unwrapped.state + np.array([0, 0, 0, -3, 2, 0])
+            self.unwrapped.gravity = 5.0
+            self.unwrapped.state += np.array([0, 0, 0, -3, 2, 0])
             return super().step(action)
 
     trajectory = rollout(lambda _: [0, 0], Pushed(gym.make(PROPELLER, max_episode_steps=1)), start=PAPER_START)
@@ -83,22 +97,25 @@ def test_a_pushed_stick_is_filmed_in_its_true_flight():
 
 
 def test_a_random_push_is_marked():
-    def purple(probability):
+    def purple_pixel_count(probability):
         trajectory = rollout("ekf-lqr", ROUGH, env_kwargs={"push_probability": probability, "max_episode_steps": 1})
         red, green, blue = video._Film(trajectory, 512).frame(0.02).astype(int).T
         return np.sum((blue > 200) & (red > 120) & (green < 90))
 
-    assert purple(0) == 0 < 50 < purple(1)
+    assert purple_pixel_count(0) == 0
+    assert purple_pixel_count(1) > 50
 
 
-def test_a_trajectory_has_a_short_repr_and_plays_inline_at_true_speed(runs, tmp_path):
+def test_a_trajectory_has_a_short_repr_and_plays_in_a_notebook_in_real_time(runs, tmp_path):
     run = runs["paper"]
     assert repr(run) == f"<Trajectory of 10 impulses in {run.duration:.2f} s>"
-    (tmp_path / "a.mp4").write_bytes(base64.b64decode(re.search('base64,(.*?)"', run._repr_html_())[1]))
-    assert imageio_ffmpeg.count_frames_and_secs(tmp_path / "a.mp4")[0] / 50 == pytest.approx(run.duration, abs=2 / 50)
+    embedded = re.search('base64,(.*?)"', run._repr_html_())[1]
+    (tmp_path / "a.mp4").write_bytes(base64.b64decode(embedded))
+    frame_count, _ = imageio_ffmpeg.count_frames_and_secs(tmp_path / "a.mp4")
+    assert frame_count / 50 == pytest.approx(run.duration, abs=2 / 50)
 
 
-def test_classic_pygame_gives_the_line_that_mends_it():
+def test_with_classic_pygame_the_error_gives_the_command_that_fixes_it():
     code = """
 import pygame
 del pygame.IS_CE, pygame.draw.aacircle
@@ -109,15 +126,16 @@ main(["rollout", "--policy", "lqr"])
     assert "--force-reinstall pygame-ce" in python(code)
 
 
-def test_a_file_that_windows_holds_for_a_moment_is_replaced(tmp_path, monkeypatch):
-    replace, refusals = Path.replace, [PermissionError(errno.EACCES, "in use")] * 2
+def test_a_file_that_windows_locks_for_a_moment_is_replaced(tmp_path, monkeypatch):
+    replace = Path.replace
+    refusals = [PermissionError(errno.EACCES, "in use")] * 2
 
-    def held(source, target):
+    def replace_if_unlocked(source, target):
         if refusals:
             raise refusals.pop()
         return replace(source, target)
 
-    monkeypatch.setattr(Path, "replace", held)
+    monkeypatch.setattr(Path, "replace", replace_if_unlocked)
     files.write_bytes(tmp_path / "a", b"new")
     assert (tmp_path / "a").read_bytes() == b"new"
 
@@ -128,7 +146,12 @@ def test_a_closed_pipe_gives_the_same_message_on_every_system(runs, tmp_path, mo
         raise OSError(code, "closed")
         yield
 
+    wait = subprocess.Popen.wait
+
+    def wait_and_fail(process, *_, **__):
+        return wait(process) or 1
+
     monkeypatch.setattr(video._Film, "frames", frames)
-    monkeypatch.setattr(subprocess.Popen, "wait", lambda self, *_, wait=subprocess.Popen.wait, **__: wait(self) or 1)
+    monkeypatch.setattr(subprocess.Popen, "wait", wait_and_fail)
     with pytest.raises(OSError, match="ffmpeg could not write"):
         save_video(runs, tmp_path / "a.mp4")
