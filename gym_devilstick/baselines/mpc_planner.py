@@ -157,7 +157,7 @@ class MPCPlanner:
         jacobians = []
         motion_by_plan = np.zeros((*batch_shape, 5, self.plan_width if with_jacobians else 0))
 
-        motion, row, origin = definition.placement(problems.states[:, None])
+        motion, row, origin = definition.to_stick_state(problems.states[:, None])
         cos, sin, target = crossing_at(params, definition.orbit_table, row, origin)
         for step in range(self._horizon):
             if step < given_steps:
