@@ -1,4 +1,4 @@
-"""An episode as it really happened, for pictures and videos."""
+"""Records the true states and inputs of an episode, for plots and videos."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from gym_devilstick.envs.task import Task
 from gym_devilstick.mdp.state import Failure, StepResult
 from gym_devilstick.model import Trajectory
 from gym_devilstick.model.array_ops import Real
+from gym_devilstick.model.parameters import VELOCITY
 from gym_devilstick.utils.validation import Array
 
 
@@ -20,46 +21,57 @@ class RecordedStep(NamedTuple):
     state: Array
     time: Real
     gravity: Real
-    outcome: StepResult
+    result: StepResult
 
 
 class Recorder:
-    """An env tells it of every start, step and assignment of its state."""
+    """Builds a `Trajectory`. An env calls `start` at a reset, `add` at a step and `move` when `state` is assigned."""
 
     def __init__(self, task: Task) -> None:
         self._task = task
-        self._moments: deque[RecordedStep] = deque()
-        self._assigned: Array | None = None
+        self._steps: deque[RecordedStep] = deque()
+        self._assigned_state: Array | None = None
 
-    def start(self, moment: RecordedStep) -> None:
-        self._moments.clear()
-        self._assigned = None
-        self.add(moment)
+    def start(self, step: RecordedStep) -> None:
+        """Forget the last episode, and record the start of a new one."""
+        self._steps.clear()
+        self._assigned_state = None
+        self.add(step)
 
-    def add(self, moment: RecordedStep) -> None:
-        if self._assigned is not None:
-            push = (self._assigned - self._moments[-1].state)[3:5] + np.array(moment.outcome.push)
-            moment = moment._replace(outcome=moment.outcome._replace(push=tuple(push)))
-        self._moments.append(moment)
-        self._assigned = None
+    def add(self, step: RecordedStep) -> None:
+        """Record a step. A change of velocity that was assigned since the last step counts as a push."""
+        if self._assigned_state is not None:
+            assigned_change = self._assigned_state - self._steps[-1].state
+            push = assigned_change[VELOCITY] + np.array(step.result.push)
+            result = step.result._replace(push=tuple(push))
+            step = step._replace(result=result)
+        self._steps.append(step)
+        self._assigned_state = None
 
     def move(self, state: Array) -> None:
-        # The state reached stays on record, since the flight that led there is traced back from it.
-        self._assigned = state.copy()
+        """Note an assigned state. The recorded state stays, because the last flight is computed backwards from it."""
+        self._assigned_state = state.copy()
 
     def trajectory(self) -> Trajectory:
-        states, times, gravities, outcomes = zip(*self._moments, strict=True)
-        each = StepResult._make(np.array(column, float) for column in zip(*outcomes, strict=True))
-        failure = int(outcomes[-1].failure)
+        """Return the recorded steps."""
+        results = [step.result for step in self._steps]
+        impulse_results = results[1:]  # No impulse that is on record led to the first state.
+        pushes = np.array([result.push for result in impulse_results], float)
         return Trajectory(
             self._task.parameters,
-            np.array(times),
-            np.array(states),
-            impulses=np.asarray(each.impulse)[1:],
-            offsets=np.asarray(each.offset)[1:],
-            stop=Failure(failure).name.lower().replace("_", " ") if failure else None,
+            times=np.array([step.time for step in self._steps]),
+            states=np.array([step.state for step in self._steps]),
+            impulses=np.array([result.impulse for result in impulse_results], float),
+            offsets=np.array([result.offset for result in impulse_results], float),
+            stop=_describe_failure(int(results[-1].failure)),
             orbit=self._task.orbit,
-            distances=np.sqrt(each.distance_squared),
-            gravities=np.array(gravities),
-            pushes=np.asarray(each.push)[1:],
+            distances=np.sqrt(np.array([result.distance_squared for result in results], float)),
+            gravities=np.array([step.gravity for step in self._steps]),
+            pushes=pushes.reshape(-1, 2),
         )
+
+
+def _describe_failure(code: int) -> str | None:
+    if not code:
+        return None
+    return Failure(code).name.lower().replace("_", " ")

@@ -1,4 +1,4 @@
-"""Whether a task's arguments allow an orbit and initial states within its limits, and if not, what to change."""
+"""Checks that a task's orbit and initial states lie within its limits. Each error says which argument to change."""
 
 from __future__ import annotations
 
@@ -11,31 +11,40 @@ from gym_devilstick.mdp.params import MAX_DISTANCE, MIN_SPIN, WorldParams
 from gym_devilstick.mdp.reset import ORBIT_START_NOISE, REST_SPIN, REST_START_NOISE
 from gym_devilstick.model import Orbit, slowest_orbit
 from gym_devilstick.model.orbits import find_orbit
+from gym_devilstick.model.parameters import OMEGA
 from gym_devilstick.utils.validation import check_number
 
 
 def find_orbit_and_limits(arguments: TaskArguments) -> tuple[Orbit, float, float]:
     """Return the target orbit, `max_impulse` and `max_offset`, or raise an error that says what to change."""
     orbit = find_orbit(arguments.parameters(), arguments.target_speed)
-    problem: str | None = "the stick is too slow to get over the top, so no periodic orbit exists"
-    if orbit is not None:
-        max_impulse, max_offset = _action_limits(orbit, arguments)
-        problem = _why_infeasible(orbit, max_impulse, max_offset)
-        if problem is None:
-            return orbit, max_impulse, max_offset
+    if orbit is None:
+        raise _infeasible_orbit_error(
+            "the stick is too slow to get over the top, so no periodic orbit exists", orbit, arguments
+        )
+    max_impulse, max_offset = _action_limits(orbit, arguments)
+    problem = _why_infeasible(orbit, max_impulse, max_offset)
+    if problem is not None:
+        raise _infeasible_orbit_error(problem, orbit, arguments)
+    return orbit, max_impulse, max_offset
+
+
+def _infeasible_orbit_error(problem: str, orbit: Orbit | None, arguments: TaskArguments) -> ValueError:
     remedy = _suggest_remedy(orbit, arguments)
-    raise ValueError(f"No usable orbit has target_speed={arguments.target_speed:g}: {problem}. {remedy}")
+    return ValueError(f"No usable orbit has target_speed={arguments.target_speed:g}: {problem}. {remedy}")
 
 
 def _default_action_limits(orbit: Orbit) -> tuple[float, float]:
+    """Return the default `max_impulse` and `max_offset`, which scale with the stick and the orbit."""
     stick = orbit.parameters
-    peak_spin = float(orbit.states[:, 5].max())
+    peak_spin = float(orbit.states[:, OMEGA].max())
     max_impulse = 5 * stick.mass * stick.radius * peak_spin * math.sin(stick.step_angle / 2)
     max_offset = min(1.2 * stick.inertia / (stick.mass * stick.radius), stick.length / 2)
     return max_impulse, max_offset
 
 
 def _action_limits(orbit: Orbit, arguments: TaskArguments) -> tuple[float, float]:
+    """Return `max_impulse` and `max_offset`: the checked arguments if they are given, or else the defaults."""
     max_impulse, max_offset = _default_action_limits(orbit)
     if arguments.max_impulse is not None:
         max_impulse = check_number("max_impulse", arguments.max_impulse, 1e-30, 1e6 * max_impulse)
@@ -47,9 +56,10 @@ def _action_limits(orbit: Orbit, arguments: TaskArguments) -> tuple[float, float
 
 def _why_infeasible(orbit: Orbit, max_impulse: float, max_offset: float) -> str | None:
     """Say why the task cannot follow `orbit` within these limits, or return None if it can."""
-    impulses = orbit.impulses * math.copysign(1, orbit.parameters.phase)
+    allowed_sign = math.copysign(1, orbit.parameters.phase)
+    impulses = allowed_sign * orbit.impulses
     largest_offset = np.abs(orbit.offsets).max()
-    spins = orbit.states[:, 5]
+    spins = orbit.states[:, OMEGA]
     if impulses.min() <= 0:
         return "near the top it needs an impulse of the opposite sign"
     if impulses.max() > max_impulse:
@@ -62,14 +72,16 @@ def _why_infeasible(orbit: Orbit, max_impulse: float, max_offset: float) -> str 
 
 
 def _is_feasible_by_default(orbit: Orbit) -> bool:
-    return _why_infeasible(orbit, *_default_action_limits(orbit)) is None
+    max_impulse, max_offset = _default_action_limits(orbit)
+    return _why_infeasible(orbit, max_impulse, max_offset) is None
 
 
 def _suggest_remedy(orbit: Orbit | None, arguments: TaskArguments) -> str:
     if orbit is not None and _is_feasible_by_default(orbit):
         return "Raise that limit, or leave it out."
     slowest = slowest_orbit(arguments.parameters(), accept=_is_feasible_by_default)
-    remedy = f"Raise target_speed to {1.001 * slowest.states[0, 5]:.4g} or more."
+    speed = 1.001 * slowest.states[0, OMEGA]  # The margin keeps it feasible after rounding to four digits.
+    remedy = f"Raise target_speed to {speed:.4g} or more."
     if arguments.max_impulse is not None or arguments.max_offset is not None:
         remedy += " That speed is for the default max_impulse and max_offset."
     return remedy
@@ -77,24 +89,32 @@ def _suggest_remedy(orbit: Orbit | None, arguments: TaskArguments) -> str:
 
 def check_start_spread(world: WorldParams, orbit: Orbit) -> None:
     """Refuse a `start_spread` with which an episode could begin in a failure."""
-    spins = orbit.states[:, 5]
+    spins = orbit.states[:, OMEGA]
     limit_near_orbit = _max_start_spread(ORBIT_START_NOISE, spins.min() / spins.max())
     limit_at_rest = _max_start_spread(REST_START_NOISE, REST_SPIN)
+
+    # In a vector env, each env may have its own values. A limit applies only if that kind of start can occur.
     spread, rest_probability = np.broadcast_arrays(world.start_spread, world.rest_start_probability)
+    may_start_near_orbit = rest_probability < 1
+    may_start_at_rest = rest_probability > 0
     limit = np.minimum(
-        np.where(rest_probability < 1, limit_near_orbit, np.inf),
-        np.where(rest_probability > 0, limit_at_rest, np.inf),
+        np.where(may_start_near_orbit, limit_near_orbit, np.inf),
+        np.where(may_start_at_rest, limit_at_rest, np.inf),
     )
     too_wide = spread > limit
     if too_wide.any():
+        refused_spread = spread[too_wide][0]
+        rounded_limit = math.floor(100 * limit[too_wide][0]) / 100
         raise ValueError(
-            f"start_spread={spread[too_wide][0]:g} would start some episodes stalled or out of reach. "
-            f"Lower it to {math.floor(100 * limit[too_wide][0]) / 100:g} or less."
+            f"start_spread={refused_spread:g} would start some episodes stalled or out of reach. "
+            f"Lower it to {rounded_limit:g} or less."
         )
 
 
 def _max_start_spread(noise_widths: tuple[float, float, float], lowest_spin: float) -> float:
+    """Return the largest spread with which no start is out of reach or stalled. Lengths are in R, and spins in ω̂."""
     position_width, _, spin_width = noise_widths
-    within_reach = (MAX_DISTANCE - 1) / (math.sqrt(2) * position_width)
-    not_stalled = (lowest_spin - MIN_SPIN) / spin_width
-    return min(within_reach, not_stalled)
+    largest_displacement = math.sqrt(2) * position_width  # when the noise is largest in both hx and hy
+    limit_for_reach = (MAX_DISTANCE - 1) / largest_displacement
+    limit_for_stall = (lowest_spin - MIN_SPIN) / spin_width
+    return min(limit_for_reach, limit_for_stall)

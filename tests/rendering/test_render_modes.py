@@ -83,7 +83,7 @@ def test_a_stall_has_a_frame_though_it_takes_no_time():
 def test_rgb_array_keeps_only_recent_steps():
     env = gym.make(PROPELLER, render_mode="rgb_array")
     play(env, ICPM(env))
-    assert len(env.unwrapped._viewer._moments) < 10
+    assert len(env.unwrapped._viewer._steps) < 10
     assert env.render().shape == (576, 512, 3)
 
 
