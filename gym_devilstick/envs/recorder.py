@@ -7,11 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gym_devilstick.envs.task import Task
-from gym_devilstick.mdp.state import Failure, StepResult
+from gym_devilstick.envs.task import Task, definition_of
+from gym_devilstick.mdp.reward import distance_squared
+from gym_devilstick.mdp.state import Failure, Motion, StepResult
 from gym_devilstick.model import Trajectory
 from gym_devilstick.model.array_ops import Real
-from gym_devilstick.model.parameters import VELOCITY
+from gym_devilstick.model.parameters import REDUCED, THETA, VELOCITY
 from gym_devilstick.utils.validation import Array
 
 
@@ -51,6 +52,19 @@ class Recorder:
     def move(self, state: Array) -> None:
         """Note an assigned state. The recorded state stays, because the last flight is computed backwards from it."""
         self._assigned_state = state.copy()
+
+    def finish_reset(self) -> None:
+        """Call this when the outermost `reset` has returned. If a wrapper assigned a state, that becomes the start."""
+        state = self._assigned_state
+        has_stepped = len(self._steps) > 1
+        if state is None or has_stepped:
+            return
+        params = definition_of(self._task).params
+        target = self._task.orbit.target(state[THETA])
+        squared_distance = distance_squared(params, Motion(*state[REDUCED]), Motion(*target[REDUCED]))
+        old_start = self._steps[0]
+        result = old_start.result._replace(distance_squared=squared_distance)
+        self.start(old_start._replace(state=state, result=result))
 
     def trajectory(self) -> Trajectory:
         """Return the recorded steps."""

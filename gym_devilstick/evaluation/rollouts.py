@@ -43,6 +43,7 @@ class EpisodeStepper:
         self.env, self._recorder = runner.factory.single(), Recorder(runner.factory.task)
         recorders_of(self.env).append(self._recorder)
         self.observation, self._info = self.env.reset(seed=seed, options=None if start is None else {"state": start})
+        self._recorder.finish_reset()
         self._predict, self._memory = runner.predictor(self.env), cast(object, None)
         self._policy = runner.policy
         self._advised: Batch = np.empty(0)

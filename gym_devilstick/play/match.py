@@ -55,8 +55,9 @@ class Match:
 
     @property
     def state(self) -> Array:
-        """The true state, to which the next impulse is applied."""
-        return np.asarray(self.played.trajectory.states[-1])
+        """The true state, to which the next impulse is applied. A wrapper may have assigned it after the flight."""
+        (state,) = get_env_attrs(self._stepper.env, "state")
+        return np.array(state)
 
     @property
     def target(self) -> Array:

@@ -113,7 +113,9 @@ class Screen:
                 self._reward_map = panel.draw_reward_map(match)
             reward_map = self._reward_map
             preview = self._preview()
-        left = self._scene.draw(match.played.trajectory, self._time, title=f"seed {match.seed}", preview=preview)
+        pose = None if self._flying or match.over else match.state
+        title = f"seed {match.seed}"
+        left = self._scene.draw(match.played.trajectory, self._time, title=title, pose=pose, preview=preview)
         right = panel.draw_panel(match, reward_map, self._policy_name, hint=self._hint, autoplay=self._autoplay)
         return np.hstack([left, right])
 

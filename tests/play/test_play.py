@@ -13,7 +13,7 @@ from gym_devilstick.play import panel
 from gym_devilstick.play.match import Match
 from gym_devilstick.play.screen import Screen
 from gym_devilstick.policies.runner import PolicyRunner
-from gym_devilstick.rendering import window
+from gym_devilstick.rendering import scene, window
 from gym_devilstick.rendering.pygame_import import pygame
 
 Snapshot = namedtuple("Snapshot", ["frame", "choice", "played"])
@@ -88,9 +88,9 @@ def test_a_policy_that_takes_over_gets_its_own_score(run_play, env_id):
     assert "3 of them by the policy" in printed
 
 
-def make_match(policy_name, env_id, **arguments):
+def make_match(policy_name, env_id, start=None, **arguments):
     factory = EnvFactory(env_id, arguments)
-    return Match(PolicyRunner(load_policy(policy_name, factory.single()), factory), seed=1)
+    return Match(PolicyRunner(load_policy(policy_name, factory.single()), factory), seed=1, start=start)
 
 
 def test_the_preview_shows_the_flight_that_follows():
@@ -126,3 +126,69 @@ def test_without_a_display_the_command_fails_with_a_message(cli, monkeypatch):
     for name in ("SDL_VIDEODRIVER", "DISPLAY", "WAYLAND_DISPLAY"):
         monkeypatch.delenv(name, raising=False)
     assert "no display" in cli("play", "--set", "max_episode_steps=2", status=1)
+
+
+ASSIGNED_STATE = [0.1, -0.9, 0.0, 6.0, -4.0, 7.5]
+
+
+class AssignsStateInReset(gym.Wrapper):
+    def reset(self, **arguments):
+        result = super().reset(**arguments)
+        self.unwrapped.state = ASSIGNED_STATE
+        return result
+
+
+class AssignsStateAfterStep(gym.Wrapper):
+    def step(self, action):
+        result = super().step(action)
+        self.unwrapped.state += np.array([0.1, 0, 0.05, -0.5, 0.5, 0.3])
+        return result
+
+
+class ChangesWorld(gym.Wrapper):
+    def reset(self, **arguments):
+        result = super().reset(**arguments)
+        self.unwrapped.mass = 0.12
+        return result
+
+    def step(self, action):
+        result = super().step(action)
+        self.unwrapped.gravity -= 1
+        self.unwrapped.inertia *= 1.1
+        return result
+
+
+def wrapped_propeller(wrapper):
+    return lambda: wrapper(gym.make(PROPELLER, start_spread=0.2, max_episode_steps=3))
+
+
+@pytest.mark.parametrize("wrapper", [AssignsStateInReset, AssignsStateAfterStep, ChangesWorld])
+def test_the_preview_follows_what_a_wrapper_assigns(wrapper):
+    match = make_match("lqr", wrapped_propeller(wrapper))
+    while not match.over:
+        match.choice = match.advice
+        preview = match.preview_flight(match.choice)
+        predicted_reward = match.predict_outcome(match.choice).reward
+        match.strike()
+        np.testing.assert_allclose(preview.states[-1], match.played.trajectory.states[-1], atol=1e-5)
+        assert predicted_reward == pytest.approx(match.played.rewards[-1], abs=1e-5)
+
+
+def test_a_state_assigned_in_reset_looks_like_the_same_state_given_as_the_start():
+    assigned = Screen(lambda _: make_match("lqr", wrapped_propeller(AssignsStateInReset)), 1, "lqr")
+    given = Screen(lambda _: make_match("lqr", PROPELLER, start=ASSIGNED_STATE), 1, "lqr")
+    assert np.array_equal(assigned._draw_frame(), given._draw_frame())
+    assigned.match.strike()
+    assert not assigned.match.played.trajectory.pushes.any()
+
+
+def test_the_waiting_stick_is_drawn_where_a_wrapper_put_it():
+    def head_position(wrapper):
+        screen = Screen(lambda _: make_match("lqr", wrapped_propeller(wrapper)), 1, "lqr")
+        screen.match.strike()
+        screen._time = screen.match.played.trajectory.duration
+        _, columns = np.nonzero((screen._draw_frame() == scene.HEAD).all(axis=-1))
+        return columns.mean()
+
+    # The wrapper moves the stick 0.1 m to the right, which is more than 10 pixels.
+    assert head_position(AssignsStateAfterStep) > head_position(gym.Wrapper) + 10
