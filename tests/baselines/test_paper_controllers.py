@@ -96,15 +96,19 @@ def test_icpm_is_still_on_the_orbit_after_a_million_steps():
     env = gym.make(PROPELLER, max_episode_steps=-1)
     policy = ICPM(env)
 
-    # The ICPM has no memory, and near the orbit the same float32 observations occur again and again.
+    # A call of the policy takes twenty times as long as a step. The ICPM has no memory, so its actions can be cached.
+    # Rounded to five decimals, which only adds to the errors that it must correct, nearly all observations repeat.
+    scale = 1e5
+
     @functools.cache
-    def action_for(observation_bytes):
-        action, _ = policy.predict(np.frombuffer(observation_bytes, np.float32))
+    def action_for(rounded_bytes):
+        action, _ = policy.predict(np.frombuffer(rounded_bytes, np.float32) / scale)
         return action
 
     obs, _ = env.reset(options={"state": PAPER_START})
     for step in range(1_000_000):
-        obs, *_, info = env.step(action_for(obs.tobytes()))
+        rounded = np.rint(scale * obs)
+        obs, *_, info = env.step(action_for(rounded.tobytes()))
         assert step < 30 or info["orbit_distance"] < 1e-3
     assert info["state"][2] == pytest.approx(1e6 * math.pi / 3, rel=1e-14)
 
