@@ -24,6 +24,22 @@ def env():
 
 
 @pytest.fixture
+def drawn_text(monkeypatch):
+    """Return a list to which every text that the renderer draws is added, as (text, colour)."""
+    from gym_devilstick.rendering.canvas import Canvas
+
+    texts = []
+    draw_text = Canvas.draw_text
+
+    def record_and_draw(canvas, text, x, y, colour, *arguments, **options):
+        texts.append((text, colour))
+        draw_text(canvas, text, x, y, colour, *arguments, **options)
+
+    monkeypatch.setattr(Canvas, "draw_text", record_and_draw)
+    return texts
+
+
+@pytest.fixture
 def cli(capsys):
     """Run the command in this process. Returns what it printed, and checks its exit status."""
 

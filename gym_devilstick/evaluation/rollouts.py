@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple, cast
 
@@ -65,7 +66,9 @@ class EpisodeStepper:
         self.over = bool(terminated or truncated)
 
     def so_far(self) -> Rollout:
-        return Rollout(self._recorder.trajectory(), np.array(self.rewards), bool(self._info.get("is_success")))
+        success = bool(self._info.get("is_success"))
+        trajectory = replace(self._recorder.trajectory(), success=success if self.over else None)
+        return Rollout(trajectory, np.array(self.rewards), success)
 
 
 def rollout(runner: PolicyRunner, seed: int, start: ArrayLike | None = None) -> Rollout:

@@ -33,6 +33,7 @@ class Trajectory:
         distances: The task's distance from each state to the target orbit, if it comes from an env.
         gravities: g in the flight that led to each state, in m/s². The default is that of `parameters`.
         pushes: For each impulse, any other change of (vx, vy) that came with it, in m/s.
+        success: Whether a finished episode of an env ended on the target orbit. For any other run, it is None.
     """
 
     parameters: Parameters
@@ -45,6 +46,7 @@ class Trajectory:
     distances: Array | None = None
     gravities: Array | None = None
     pushes: Array | None = None
+    success: bool | None = None
 
     def __repr__(self) -> str:
         count = len(self.impulses)

@@ -30,9 +30,15 @@ TAIL = (14, 116, 190)
 ARROW = (5, 150, 105)
 DROP = (214, 40, 40)
 PUSH = (147, 51, 234)
+SUCCESS = (21, 128, 61)
+OFF_TARGET = (194, 98, 10)
 
 PUSH_SECONDS = 0.6
 """How long a push stays visible."""
+_RESULT_SECONDS = 1.0
+"""How long before the end of an episode its result appears. A banner on the last frame alone could not be read."""
+_SPIN_TOLERANCE = 0.05
+"""The readout marks an ω that differs from its target by more than this fraction."""
 _CENTRE = LAYOUT_WIDTH / 2
 _MAX_ORBIT_POSES = 60
 _MAX_TITLE_LENGTH = 44
@@ -84,8 +90,29 @@ def _draw_arrow(canvas: Canvas, tip: Point, forward: Point, length: float, colou
 
 
 def _draw_banner(canvas: Canvas, text: str, colour: Colour) -> None:
-    canvas.fill_rectangle(318, 474, 180, 26, colour)
-    canvas.draw_text(text, 408, 480, BACKGROUND, 14)
+    canvas.fill_rectangle(288, 478, 210, 26, colour)
+    canvas.draw_text(text, 393, 484, BACKGROUND, 14)
+
+
+def _draw_result(canvas: Canvas, trajectory: Trajectory, time: float) -> None:
+    """Near or after the end of a run without a drop, draw a banner that says how it ended."""
+    time_left = trajectory.times[-1] - time
+    if trajectory.success is None:
+        if time_left < -2 / FPS:  # Other runs are still playing beside this one.
+            _draw_banner(canvas, "run over, still up", GREY)
+    elif time_left < min(_RESULT_SECONDS, trajectory.duration / 4):
+        if trajectory.success:
+            _draw_banner(canvas, "success: on the orbit", SUCCESS)
+        else:
+            _draw_banner(canvas, "still up, but off the orbit", GREY)
+
+
+class _Column(NamedTuple):
+    """One number of the readout."""
+
+    label: str
+    value: str
+    colour: Colour = DARK
 
 
 class Scene:
@@ -130,7 +157,7 @@ class Scene:
             preview: A target and predicted flights, to draw instead of the last impulse.
         """
         end_time = float(trajectory.times[-1])
-        has_ended = time > end_time + 2 / FPS
+        video_time = time
         time = min(time, end_time)
         # `step` is the number of the impulse whose flight is shown, counted from 1.
         if time == end_time:
@@ -139,8 +166,10 @@ class Scene:
         else:
             step = int(np.searchsorted(trajectory.times, time))
             state = trajectory.at(time)
+        crossing_state = trajectory.states[step]
         if pose is not None:
             state = pose
+            crossing_state = pose
         dropped = trajectory.stop is not None and step == len(trajectory.impulses)
 
         extent = self._extent_to_show(state)
@@ -155,14 +184,14 @@ class Scene:
             self._draw_last_impulse(canvas, trajectory, step - 1, time)
         self._draw_stick(canvas, state, DROP if dropped else DARK)
         self._draw_pushes(canvas, trajectory, step, time)
-        self._draw_readout(canvas, trajectory, time, state, step, first_step)
+        self._draw_readout(canvas, trajectory, time, crossing_state, step, first_step)
         if title:
             canvas.draw_text(shorten(title, _MAX_TITLE_LENGTH), 14, 12, DARK, 18, align=0)
         if dropped:
             reason = str(trajectory.stop)
             _draw_banner(canvas, f"dropped: {reason}" if len(reason) < 16 else "ended early", DROP)
-        elif has_ended:
-            _draw_banner(canvas, "episode over, still up", GREY)
+        elif trajectory.stop is None:
+            _draw_result(canvas, trajectory, video_time)
         return frame
 
     def _extent_to_show(self, state: Array) -> float:
@@ -299,31 +328,45 @@ class Scene:
                 canvas.draw_text(f"push {abs(push):.2g} m/s", 498, 40, colour, 15, align=1)
 
     def _draw_readout(
-        self, canvas: Canvas, trajectory: Trajectory, time: float, state: Array, step: int, first_step: int
+        self, canvas: Canvas, trajectory: Trajectory, time: float, crossing_state: Array, step: int, first_step: int
     ) -> None:
+        """Draw the row of numbers. `crossing_state` is the state in which the present flight ends."""
         impulse = offset = "-"
         if step > 0:
             impulse = f"{trajectory.impulses[step - 1]:#.3g}"
             offset = f"{round(1e3 * trajectory.offsets[step - 1], 1) + 0:.1f}"  # Adding 0 turns −0.0 into 0.0.
         last_crossing = step if time >= trajectory.times[step] else step - 1
         columns = [
-            ("step", str(first_step + step)),
-            ("time (s)", f"{time:.2f}"),
-            ("ω (rad/s)", f"{state[OMEGA]:.2f}"),
-            ("I (N·s)", impulse),
-            ("r (mm)", offset),
+            _Column("step", str(first_step + step)),
+            _Column("time (s)", f"{time:.2f}"),
+            *self._spin_columns(crossing_state),
+            _Column("I (N·s)", impulse),
+            _Column("r (mm)", offset),
             self._distance_column(trajectory, last_crossing),
         ]
         canvas.fill_rectangle(0, LAYOUT_WIDTH, LAYOUT_WIDTH, 88, PANEL)
-        for index, (label, value) in enumerate(columns):
-            x = LAYOUT_WIDTH * (index + 0.5) / len(columns)
-            canvas.draw_text(label, x, 524, GREY, 12)
-            canvas.draw_text(value, x, 544, DARK, 18)
+        column_width = (LAYOUT_WIDTH - 8) / len(columns)  # The last label is the longest, and needs a margin.
+        for index, column in enumerate(columns):
+            x = column_width * (index + 0.5)
+            canvas.draw_text(column.label, x, 524, GREY, 12)
+            canvas.draw_text(column.value, x, 544, column.colour, 18)
 
-    def _distance_column(self, trajectory: Trajectory, crossing: int) -> tuple[str, str]:
-        """Return a label and a value: the task's distance d or, without a task, the distance from the constraint."""
+    def _spin_columns(self, crossing_state: Array) -> list[_Column]:
+        """Return ω and its target. ω is constant in a flight, and the reward compares it at the end of the flight."""
+        spin = crossing_state[OMEGA]
+        if self._orbit is None:
+            return [_Column("ω (rad/s)", f"{spin:.2f}")]
+        target_spin = self._orbit.target(crossing_state[THETA])[OMEGA]
+        is_off_target = abs(spin - target_spin) > _SPIN_TOLERANCE * target_spin
+        return [
+            _Column("ω (rad/s)", f"{spin:.2f}", OFF_TARGET if is_off_target else DARK),
+            _Column("target ω", f"{target_spin:.2f}"),
+        ]
+
+    def _distance_column(self, trajectory: Trajectory, crossing: int) -> _Column:
+        """Return the task's distance d or, without a task, the distance from the constraint."""
         if trajectory.distances is not None:
-            return "to orbit", f"{trajectory.distances[crossing]:.3f}"
+            return _Column("to orbit", f"{trajectory.distances[crossing]:.3f}")
         state = trajectory.states[crossing]
         on_circle = constraint_state(self._parameters, state[THETA], omega=1.0)  # The position does not depend on ω.
-        return "to circle (m)", f"{math.dist(state[POSITION], on_circle[POSITION]):.3f}"
+        return _Column("to circle (m)", f"{math.dist(state[POSITION], on_circle[POSITION]):.3f}")

@@ -1,3 +1,5 @@
+"""Videos and plots of trajectories."""
+
 import base64
 import errno
 import gc
@@ -16,7 +18,7 @@ from PIL import Image
 
 from gym_devilstick import rollout
 from gym_devilstick.model import Parameters, simulate
-from gym_devilstick.rendering import plot_trajectory, save_video, video
+from gym_devilstick.rendering import plot_trajectory, save_video, scene, video
 from gym_devilstick.utils import files
 
 
@@ -73,6 +75,47 @@ def test_a_run_that_ends_before_its_neighbour_gets_a_banner(runs):
     assert not has_banner(shorter_duration, column=1)
     assert has_banner(shorter_duration + 0.1, column=1)
     assert not has_banner(film.duration + 1 / 50, column=0)
+
+
+@pytest.mark.parametrize(
+    ("policy", "banner"),
+    [
+        ("icpm", "success: on the orbit"),
+        ("dvhc", "still up, but off the orbit"),
+        (lambda _: [1, -1], "dropped: stalled"),
+    ],
+    ids=["success", "still up", "dropped"],
+)
+def test_the_closing_banner_says_how_the_episode_ended(drawn_text, policy, banner):
+    trajectory = rollout(policy, start=PAPER_START, env_kwargs={"max_episode_steps": 30})
+    film = video._Film(trajectory, 128)
+
+    def banners_at(time):
+        drawn_text.clear()
+        film.frame(time)
+        return [text for text, colour in drawn_text if colour == scene.BACKGROUND]
+
+    assert banners_at(film.duration) == [banner]
+    if trajectory.stop is None:
+        assert banners_at(film.duration - 0.5) == [banner]
+        assert banners_at(film.duration - 1.1) == []
+
+
+@pytest.mark.parametrize(("policy", "is_on_target"), [("icpm", True), ("dvhc", False)])
+def test_the_readout_shows_the_target_spin_of_each_flight_beside_the_spin(drawn_text, policy, is_on_target):
+    trajectory = rollout(policy, start=PAPER_START, env_kwargs={"max_episode_steps": 30})
+    film = video._Film(trajectory, 128)
+    targets = []
+    for flight in range(24, 30):  # one cycle, which starts at θ = 0
+        drawn_text.clear()
+        film.frame(trajectory.times[flight : flight + 2].mean())
+        position = drawn_text.index(("ω (rad/s)", scene.GREY))
+        (spin, spin_colour), (label, _), (target, _) = drawn_text[position + 1 : position + 4]
+        assert label == "target ω"
+        assert (spin == target) == is_on_target
+        assert spin_colour == (scene.DARK if is_on_target else scene.OFF_TARGET)
+        targets.append(target)
+    assert targets == ["8.00", "6.50", "4.47", "4.47", "6.50", "8.00"]
 
 
 def test_a_model_run_can_be_plotted(runs, tmp_path):
