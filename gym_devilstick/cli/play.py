@@ -18,17 +18,26 @@ def play(
     seed: options.Seed = 0,
     settings: options.Settings = None,
 ) -> None:
-    """Strike the stick by hand, beside a policy that can advise you or take over."""
+    """Strike the stick by hand, beside a policy that can advise you or take over.
+
+    The goal is to keep the stick on the target orbit: on the circle, and spinning at the target speed ω. Each strike
+    earns up to 1. You choose the impulse I (how hard you strike) and the offset r (how far from the stick's centre).
+
+    For a first game, start near the orbit: --set start_spread=0.1 --set max_episode_steps=24
+    """
     factory = EnvFactory(env, parsing.parse_assignments(settings))
     state = None if start is None else parsing.parse_numbers("--start", start)
-    ((label, _),) = resolve_policies(policy, factory, seed).items()
+    (label,) = resolve_policies(policy, factory, seed)
     check_display("play needs one. To watch a policy without it, use devilstick rollout --video FILE.mp4.")
     from gym_devilstick.play.screen import Screen
 
-    screen = Screen(
-        lambda seed: Match(make_runners({label: policy}, factory, seed)[label], seed, state), seed, printable(label)
-    )
+    def make_match(match_seed: int) -> Match:
+        runners = make_runners({label: policy}, factory, match_seed)
+        return Match(runners[label], match_seed, state)
+
+    screen = Screen(make_match, seed, printable(label))
     screen.run()
     match = screen.match
-    helped = f"; {match.helped} of them by the policy" * bool(match.helped)
-    print(f"you: {match.played.summary()}{helped}\n{printable(label)}: {match.rival.summary()}")
+    helped = f"; {match.helped} of them by the policy" if match.helped else ""
+    print(f"you: {match.played.summary()}{helped}")
+    print(f"{printable(label)}: {match.rival.summary()}")

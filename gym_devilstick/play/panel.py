@@ -1,27 +1,35 @@
-"""The right half of the window: the scores, the pad on which the player chooses I and r, and the list of keys."""
+"""The game's part of the window: the instructions, the scores, the pad for choosing I and r, and the keys."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from gym_devilstick.model.dynamics import stack
+from gym_devilstick.model.parameters import OMEGA
 from gym_devilstick.play.match import Match
 from gym_devilstick.rendering.canvas import Canvas, Colour, Frame, blend
-from gym_devilstick.rendering.scene import ARROW, BACKGROUND, DARK, DROP, GREY, PANEL, TRAIL, shorten
+from gym_devilstick.rendering.scene import ARROW, BACKGROUND, DARK, DROP, GREY, HEAD, PANEL, TRAIL, shorten
 from gym_devilstick.utils.validation import Array
 
 WIDTH = 512
 HEIGHT = 576
+INSTRUCTIONS_HEIGHT = 84
 ADVICE = (217, 119, 6)
 """The colour of the policy's choice and score."""
+_BEST_REWARD = (12, 44, 110)
 
 # The pad is a square. I grows from its bottom to its top, and r from its left to its right.
 PAD_LEFT = 150
-PAD_TOP = 116
+PAD_TOP = 128
 PAD_SIZE = 280
 _PAD_BOTTOM = PAD_TOP + PAD_SIZE
 _PAD_CENTRE_X = PAD_LEFT + PAD_SIZE / 2
 
+_INSTRUCTIONS = (
+    ("Goal", "Strike the stick so that it reaches the blue target with the target spin ω. Each strike earns up to 1."),
+    ("Impulse I", "How hard you strike, at a right angle to the stick. It changes the path of the flight."),
+    ("Offset r", "How far from the centre you strike. Toward the orange head (r > 0), the spin gets {}."),
+)
 _KEYS = (
     ("mouse, or arrows", "choose I and r (Shift: finely)"),
     ("click, or Space", "strike"),
@@ -39,11 +47,28 @@ def choice_at(x: float, y: float) -> Array | None:
     return np.array([impulse, offset])
 
 
+def draw_instructions(match: Match) -> Frame:
+    """Return the strip across the top of the window, which states the goal and what I and r mean."""
+    frame = np.empty((INSTRUCTIONS_HEIGHT, 2 * WIDTH, 3), np.uint8)
+    canvas = Canvas(frame, extent=1.0)  # It scales all sizes by two, because the strip is twice as wide as a panel.
+    canvas.fill_rectangle(0, 0, WIDTH, INSTRUCTIONS_HEIGHT / 2, DARK)
+    # With a phase of −π/2 the impulses are negative, and so an offset has the opposite effect.
+    spin_change = "faster" if match.definition.parameters.phase > 0 else "slower"
+    for line, (term, explanation) in enumerate(_INSTRUCTIONS):
+        y = 5 + 12 * line
+        canvas.draw_text(term, 48, y, HEAD, 8, align=1)
+        canvas.draw_text(explanation.format(spin_change), 56, y, BACKGROUND, 8, align=0)
+    return frame
+
+
 def draw_reward_map(match: Match) -> Frame:
     """Return the pad's background: blue for the reward that each choice would earn, or red if it drops the stick."""
     pixel_centres = (np.arange(PAD_SIZE) + 0.5) * 2 / PAD_SIZE - 1
     outcomes = match.predict_outcome(stack(-pixel_centres[:, None], pixel_centres))
     reward_colours = BACKGROUND + np.sqrt(outcomes.reward)[..., None] * np.subtract(TRAIL, BACKGROUND)
+    # The reward is flat near its maximum. A darker spot there shows the player where to click.
+    share_of_best = outcomes.reward / max(outcomes.reward.max(), 1e-9)
+    reward_colours += share_of_best[..., None] ** 6 * (_BEST_REWARD - reward_colours)
     drop_colour = blend(DROP, BACKGROUND, 0.22)
     return np.where(outcomes.failure[..., None], drop_colour, reward_colours).astype(np.uint8)
 
@@ -73,11 +98,12 @@ def draw_panel(match: Match, reward_map: Frame | None, policy_name: str, *, hint
             _draw_marker(canvas, match.advice, ADVICE, 8)
         _draw_marker(canvas, match.choice, ARROW, 5)
         status = _describe_choice(match)
+        canvas.draw_text(_describe_next_spin(match), _PAD_CENTRE_X, PAD_TOP - 22, GREY, 13)
     elif match.over:
         status = "The episode is over. R plays it again"
     elif autoplay:
         status = f"{policy_name} is playing. A takes it back"
-    canvas.draw_text(status, _PAD_CENTRE_X, PAD_TOP - 28, DARK, 14)
+    canvas.draw_text(status, _PAD_CENTRE_X, PAD_TOP - 42, DARK, 14)
     return frame
 
 
@@ -85,6 +111,11 @@ def _describe_choice(match: Match) -> str:
     impulse, offset = match.inputs(match.choice)
     reward = match.predict_outcome(match.choice).reward
     return f"I = {impulse:.3f} N·s     r = {1e3 * offset:+.1f} mm     reward {reward:.2f}"
+
+
+def _describe_next_spin(match: Match) -> str:
+    spin = match.predict_outcome(match.choice).state[OMEGA]
+    return f"ω after this strike: {spin:.2f} rad/s     its target: {match.target[OMEGA]:.2f}"
 
 
 def _draw_scores(canvas: Canvas, match: Match, policy_name: str) -> None:
@@ -105,15 +136,16 @@ def _draw_empty_pad(canvas: Canvas, match: Match) -> None:
 
     x = PAD_LEFT - 8
     canvas.draw_text(f"{max_impulse:.3g}", x, PAD_TOP, DARK, 13, align=1)
-    canvas.draw_text("I (N·s)", x, PAD_TOP + PAD_SIZE / 2 - 7, DARK, 13, align=1)
+    canvas.draw_text("impulse I (N·s)", x, PAD_TOP + PAD_SIZE / 2 - 7, DARK, 13, align=1)
     canvas.draw_text(f"{min_impulse:.3g}", x, _PAD_BOTTOM - 13, DARK, 13, align=1)
 
     y = _PAD_BOTTOM + 7
     canvas.draw_text(f"{1e3 * min_offset:.3g}", PAD_LEFT, y, DARK, 13, align=0)
-    canvas.draw_text("r (mm)", _PAD_CENTRE_X, y, DARK, 13)
+    canvas.draw_text("offset r (mm)", _PAD_CENTRE_X, y, DARK, 13)
     canvas.draw_text(f"{1e3 * max_offset:.3g}", PAD_LEFT + PAD_SIZE, y, DARK, 13, align=1)
 
-    canvas.draw_text("blue: reward for this flight     red: dropped", _PAD_CENTRE_X, _PAD_BOTTOM + 30, GREY, 12)
+    legend = "Click on the darkest blue for the most reward. Red drops the stick."
+    canvas.draw_text(legend, _PAD_CENTRE_X - 20, _PAD_BOTTOM + 30, GREY, 12)
 
 
 def _draw_marker(canvas: Canvas, choice: Array, colour: Colour, radius: float) -> None:
@@ -128,6 +160,6 @@ def _draw_marker(canvas: Canvas, choice: Array, colour: Colour, radius: float) -
 
 def _draw_keys(canvas: Canvas) -> None:
     for line, (keys, effect) in enumerate(_KEYS):
-        y = 470 + 24 * line
+        y = 474 + 24 * line
         canvas.draw_text(keys, PAD_LEFT + 10, y, DARK, 13, align=1)
         canvas.draw_text(effect, PAD_LEFT + 26, y, GREY, 13, align=0)

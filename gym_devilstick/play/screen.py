@@ -21,7 +21,7 @@ _FINE_STEP = 0.002
 
 
 class Screen:
-    """Shows the stick on the left and the panel on the right.
+    """Shows the stick on the left and the panel on the right, below the instructions.
 
     Args:
         make_match: Returns a new match for a seed.
@@ -35,10 +35,11 @@ class Screen:
         self._hint = False
         self._start_match(seed)
         self._scene = Scene(self.match.definition.parameters, self.match.definition.orbit, panel.WIDTH)
+        self._instructions = panel.draw_instructions(self.match)
 
     def run(self) -> None:
         """Play until the window is closed."""
-        window = Window((2 * panel.WIDTH, panel.HEIGHT), self._handle_event)
+        window = Window((2 * panel.WIDTH, panel.INSTRUCTIONS_HEIGHT + panel.HEIGHT), self._handle_event)
         pygame.key.set_repeat(300, 40)
         try:
             window.play(self._frames())
@@ -73,7 +74,7 @@ class Screen:
             self._handle_key(event.key, shift=bool(getattr(event, "mod", 0) & pygame.KMOD_SHIFT))
 
     def _handle_mouse(self, x: float, y: float, *, clicked: bool) -> None:
-        choice = panel.choice_at(x - panel.WIDTH, y)
+        choice = panel.choice_at(x - panel.WIDTH, y - panel.INSTRUCTIONS_HEIGHT)
         if choice is None or not self._player_may_choose:
             return
         self.match.choice = choice
@@ -117,7 +118,7 @@ class Screen:
         title = f"seed {match.seed}"
         left = self._scene.draw(match.played.trajectory, self._time, title=title, pose=pose, preview=preview)
         right = panel.draw_panel(match, reward_map, self._policy_name, hint=self._hint, autoplay=self._autoplay)
-        return np.hstack([left, right])
+        return np.vstack([self._instructions, np.hstack([left, right])])
 
     def _preview(self) -> Preview:
         flights = {}

@@ -1,5 +1,6 @@
 """`devilstick play`, driven by posted events."""
 
+import math
 from collections import namedtuple
 
 import gymnasium as gym
@@ -16,6 +17,7 @@ from gym_devilstick.policies.runner import PolicyRunner
 from gym_devilstick.rendering import scene, window
 from gym_devilstick.rendering.pygame_import import pygame
 
+PAD_TOP = panel.INSTRUCTIONS_HEIGHT + panel.PAD_TOP
 Snapshot = namedtuple("Snapshot", ["frame", "choice", "played"])
 
 
@@ -24,7 +26,7 @@ def key(code, mod=0):
 
 
 def shows_advice(frame):
-    rows_of_pad = frame[panel.PAD_TOP : panel.PAD_TOP + panel.PAD_SIZE]
+    rows_of_pad = frame[PAD_TOP : PAD_TOP + panel.PAD_SIZE]
     return (rows_of_pad == panel.ADVICE).all(axis=-1).any()
 
 
@@ -55,7 +57,7 @@ def run_play(cli, monkeypatch):
 
 
 def test_the_mouse_and_the_keys_choose_and_strike(run_play):
-    pixel = (panel.WIDTH + panel.PAD_LEFT + 154, panel.PAD_TOP + 126)  # I = 1.1 N·s, r = 2.5 mm
+    pixel = (panel.WIDTH + panel.PAD_LEFT + 154, PAD_TOP + 126)  # I = 1.1 N·s, r = 2.5 mm
     events = [
         pygame.Event(pygame.MOUSEMOTION, pos=pixel),
         key(pygame.K_DOWN),
@@ -187,8 +189,43 @@ def test_the_waiting_stick_is_drawn_where_a_wrapper_put_it():
         screen = Screen(lambda _: make_match("lqr", wrapped_propeller(wrapper)), 1, "lqr")
         screen.match.strike()
         screen._time = screen.match.played.trajectory.duration
-        _, columns = np.nonzero((screen._draw_frame() == scene.HEAD).all(axis=-1))
+        view = screen._draw_frame()[panel.INSTRUCTIONS_HEIGHT :]
+        _, columns = np.nonzero((view == scene.HEAD).all(axis=-1))
         return columns.mean()
 
     # The wrapper moves the stick 0.1 m to the right, which is more than 10 pixels.
     assert head_position(AssignsStateAfterStep) > head_position(gym.Wrapper) + 10
+
+
+@pytest.mark.parametrize("phase", [math.pi / 2, -math.pi / 2])
+def test_the_instructions_state_the_goal_and_the_true_effect_of_an_offset(drawn_text, phase):
+    screen = Screen(lambda _: make_match("lqr", PROPELLER, phase=phase, max_episode_steps=1), 1, "lqr")
+    words = " ".join(text for text, _ in drawn_text)
+    assert all(term in words for term in ("Goal", "Impulse I", "Offset r"))
+
+    screen.match.choice = np.array([0.0, 0.1])
+    screen.match.strike()
+    spin_before, spin_after = screen.match.played.trajectory.states[:, 5]
+    effect = "faster" if spin_after > spin_before else "slower"
+    assert f"(r > 0), the spin gets {effect}" in words
+
+
+def test_the_closing_banner_waits_until_the_players_episode_is_over(run_play, drawn_text):
+    flags = ["--set", "start_spread=0", "--set", "max_episode_steps=6", "--policy", "lqr"]
+    banner = ("success: on the orbit", scene.BACKGROUND)
+    run_play([key(pygame.K_SPACE)] * 5, *flags)
+    assert not any(colour == scene.BACKGROUND and "orbit" in text for text, colour in drawn_text)
+    run_play([key(pygame.K_SPACE)] * 6, *flags)
+    assert banner in drawn_text
+
+
+def test_near_the_orbit_a_player_who_clicks_on_the_darkest_blue_scores_well():
+    match = make_match("lqr", PROPELLER, start_spread=0.1, max_episode_steps=24)
+    while not match.over:
+        red = panel.draw_reward_map(match)[..., 0]
+        darkest_pixels = np.argwhere(red == red.min())
+        row, column = darkest_pixels.mean(axis=0) + 0.5
+        match.choice = panel.choice_at(panel.PAD_LEFT + column, panel.PAD_TOP + row)
+        match.strike()
+    player_score, _ = match.scores()
+    assert player_score > 20
