@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import io
-import numbers
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -13,8 +12,7 @@ from typing import Any
 import numpy as np
 import stable_baselines3
 import torch
-from stable_baselines3.common.callbacks import BaseCallback
-from stable_baselines3.common.logger import KVWriter, Logger
+from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.running_mean_std import RunningMeanStd
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
@@ -23,42 +21,32 @@ from gym_devilstick.factory.make_env import has_compiled_vector_env
 from gym_devilstick.policies.stored_agent import AgentDescription, StoredAgent
 from gym_devilstick.sb3.vec_env import make_vec_env
 from gym_devilstick.training.config import RunConfig
+from gym_devilstick.training.learners.sb3_callbacks import BatchedBootstrapCallback, MonitorCallback
 from gym_devilstick.training.monitor import Monitor
 from gym_devilstick.training.run_folder import RESTART_ADVICE, CheckpointHeader, Progress
 from gym_devilstick.training.warm_start import ParentAgent
 from gym_devilstick.utils.file_formats import Document
 from gym_devilstick.utils.files import write_bytes
 from gym_devilstick.utils.run_files import CHECKPOINT
-from gym_devilstick.wrappers import VectorHistory, VectorResidual
+from gym_devilstick.wrappers import VectorHistory, VectorOrbitRelative, VectorResidual
 from gym_devilstick.wrappers.adapters import VectorTransformWrapper
 from gym_devilstick.wrappers.normalized_action import NormalizedActionTransform, unit_box
+from gym_devilstick.wrappers.orbit_relative import ERROR_LIMIT
 
-_ENV_AND_NETWORK_HYPERPARAMETERS = ("n_envs", "history", "residual_scale", "net_arch", "activation", "log_std_init")
+_ENV_AND_NETWORK_HYPERPARAMETERS = (
+    "n_envs",
+    "observation",
+    "action_scale",
+    "history",
+    "residual_scale",
+    "net_arch",
+    "activation",
+    "log_std_init",
+)
 """All other hyperparameters are arguments of the model's constructor."""
 _ACTIVATIONS = {"tanh": torch.nn.Tanh, "relu": torch.nn.ReLU}
 _REPLAY_BUFFER_ARRAYS = ("observations", "next_observations", "actions", "rewards", "dones", "timeouts")
 _SHORT_RUN_UPDATES = 100
-
-
-class _MonitorCallback(BaseCallback, KVWriter):
-    """Passes the model's step count and its logged values on to our monitor."""
-
-    def __init__(self, monitor: Monitor) -> None:
-        super().__init__()
-        self._monitor = monitor
-
-    def _on_step(self) -> bool:
-        if self.n_calls % 32 == 0:
-            self._monitor.set_steps(self.num_timesteps)
-        return True
-
-    def write(self, key_values: Document, key_excluded: dict[str, tuple[str, ...]], step: int = 0) -> None:
-        scalars = {
-            key: float(value)
-            for key, value in key_values.items()
-            if isinstance(value, numbers.Real) and "tensorboard" not in key_excluded[key]
-        }
-        self._monitor.record_scalars(scalars, step)
 
 
 @contextmanager
@@ -85,6 +73,8 @@ def _add_wrappers(config: RunConfig, env: VectorEnv) -> VectorEnv:
     """An agent always learns with actions in [-1, 1]. When it is loaded, they are converted to the env's units."""
     if config.residual:
         env = VectorResidual(env, config.residual, config.hyperparameters["residual_scale"])
+    elif config.observation != "raw":
+        env = VectorOrbitRelative(env, config.hyperparameters["action_scale"], config.observation == "estimate")
     elif env.single_action_space != unit_box():
         env = VectorTransformWrapper(env, NormalizedActionTransform(env))
     if config.hyperparameters["history"]:
@@ -104,7 +94,10 @@ class Learner:
         self._training = training
         hyperparameters = config.hyperparameters
         self.env = VecNormalize(
-            _make_training_env(config), norm_reward=self._sb3.normalize_reward, gamma=hyperparameters["gamma"]
+            _make_training_env(config),
+            norm_obs=config.observation == "raw",  # `OrbitRelative` has scaled its observations already
+            norm_reward=self._sb3.normalize_reward,
+            gamma=hyperparameters["gamma"],
         )
         policy_kwargs = {
             "net_arch": hyperparameters["net_arch"],
@@ -145,10 +138,11 @@ class Learner:
         agent = parent.agent
         for layer, (weight, bias) in zip(self._actor_layers(), agent.layers, strict=True):
             layer.load_state_dict({"weight": torch.tensor(weight), "bias": torch.tensor(bias)})
-        statistics = self._statistics()["observation"]
-        statistics.mean = agent.mean.copy()
-        statistics.var = np.maximum(agent.std**2 - self.env.epsilon, 0)
-        statistics.count = max(statistics.count, agent.description.steps)
+        if self.env.norm_obs:
+            statistics = self._statistics()["observation"]
+            statistics.mean = agent.mean.copy()
+            statistics.var = np.maximum(agent.std**2 - self.env.epsilon, 0)
+            statistics.count = max(statistics.count, agent.description.steps)
 
     def learn_until(self, end: int, monitor: Monitor | None = None) -> None:
         """Train on new episodes, with a seed that depends only on the run's seed and its current step."""
@@ -156,11 +150,12 @@ class Learner:
         model.lr_schedule = lambda _: self._learning_rate()
         model.set_env(self.env, force_reset=True)
         model.set_random_seed(int(np.random.SeedSequence([self._config.seed, self.steps]).generate_state(1)[0]))
-        callback = None if monitor is None else _MonitorCallback(monitor)
-        model.set_logger(Logger(None, [callback] if callback else []))
+        monitors = [] if monitor is None else [MonitorCallback(monitor)]
+        model.set_logger(Logger(None, [*monitors]))
+        callbacks = monitors if self._sb3.off_policy else [*monitors, BatchedBootstrapCallback()]
         try:
             with _one_thread():
-                model.learn(end - self.steps, callback, log_interval=self._sb3.log_interval, reset_num_timesteps=False)
+                model.learn(end - self.steps, callbacks, log_interval=self._sb3.log_interval, reset_num_timesteps=False)
         except ValueError as error:
             if "of distribution" not in str(error):  # torch.distributions says this when its parameters are NaN
                 raise
@@ -196,19 +191,25 @@ class Learner:
             steps=self.steps,
             activation=config.hyperparameters["activation"],
             output=self._sb3.output,
-            observation_clip=self.env.clip_obs,
+            observation_clip=self.env.clip_obs if self.env.norm_obs else ERROR_LIMIT,
             history=config.hyperparameters["history"],
             residual=config.residual,
             residual_scale=config.hyperparameters["residual_scale"],
+            action_scale=config.hyperparameters.get("action_scale"),
+            estimate=config.observation == "estimate",
         )
         layers = [
             (layer.weight.detach().numpy().copy(), layer.bias.detach().numpy().copy()) for layer in self._actor_layers()
         ]
+        if not self.env.norm_obs:
+            return StoredAgent(description, np.zeros(description.input_size), np.ones(description.input_size), layers)
         statistics = self._statistics()["observation"]
         return StoredAgent(description, statistics.mean.copy(), np.sqrt(statistics.var + self.env.epsilon), layers)
 
     def _statistics(self) -> dict[str, RunningMeanStd]:
         """Return the running statistics of `VecNormalize`."""
+        if not self.env.norm_obs:
+            return {"return": self.env.ret_rms}
         assert isinstance(self.env.obs_rms, RunningMeanStd)
         return {"observation": self.env.obs_rms, "return": self.env.ret_rms}
 
