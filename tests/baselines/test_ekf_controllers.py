@@ -14,6 +14,7 @@ from gym_devilstick.mdp.state import Motion
 from gym_devilstick.model.parameters import REDUCED, VELOCITY
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("env_id", "delay"), [(ROBUST, 0), (ROUGH, 1), (ROUGH, 2)])
 def test_without_pushes_the_filters_errors_match_its_covariance(env_id, delay):
     count = 1000
