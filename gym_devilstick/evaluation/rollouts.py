@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple, cast
 
@@ -43,6 +44,7 @@ class EpisodeStepper:
         self.env, self._recorder = runner.factory.single(), Recorder(runner.factory.task)
         recorders_of(self.env).append(self._recorder)
         self.observation, self._info = self.env.reset(seed=seed, options=None if start is None else {"state": start})
+        self._recorder.finish_reset()
         self._predict, self._memory = runner.predictor(self.env), cast(object, None)
         self._policy = runner.policy
         self._advised: Batch = np.empty(0)
@@ -64,7 +66,9 @@ class EpisodeStepper:
         self.over = bool(terminated or truncated)
 
     def so_far(self) -> Rollout:
-        return Rollout(self._recorder.trajectory(), np.array(self.rewards), bool(self._info.get("is_success")))
+        success = bool(self._info.get("is_success"))
+        trajectory = replace(self._recorder.trajectory(), success=success if self.over else None)
+        return Rollout(trajectory, np.array(self.rewards), success)
 
 
 def rollout(runner: PolicyRunner, seed: int, start: ArrayLike | None = None) -> Rollout:
