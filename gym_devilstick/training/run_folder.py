@@ -177,7 +177,7 @@ def _replace_run(folder: Path, staging: Path) -> None:
     backup = folder / ".replaced-run"
     shutil.rmtree(backup, ignore_errors=True)
     backup.mkdir()
-    # The configuration leaves last and arrives first. So the folder never mixes two runs, even if the process is killed.
+    # The configuration leaves last and arrives first. So the folder never mixes two runs, even after a kill.
     names = [CONFIG, *(name for name in FILES if name != CONFIG)]
     moves = [(folder / name, backup / name) for name in reversed(names)]
     moves += [(staging / name, folder / name) for name in names]
