@@ -39,8 +39,19 @@ TASK_ARGUMENTS: dict[str, dict[str, float]] = {
     },
     CONTACT: {},
 }
-CONTACT_DISTURBANCES = {"max_friction": 0.2}
-"""What a Kalman filter expects on the contact task at its defaults. The values were tuned for `ekf-mpc`'s return."""
+
+CONTACT_DISTURBANCES = {
+    "max_friction": 0.15,
+    "offset_bias": 0.002,
+    "impulse_noise": 0.015,
+    "velocity_noise": 0.2,
+    "spin_noise": 0.1,
+}
+"""What a Kalman filter is told to expect on the contact task. The values were tuned for `ekf-mpc`'s return.
+
+Friction acts on the stick's surface, so it also has a torque. The bias of r stands for that torque, and friction
+without it is worse than no advice. The noise stands for what the filter's model still lacks.
+"""
 
 
 def register_envs() -> None:

@@ -9,12 +9,14 @@ from typing import Any, cast
 
 from gym_devilstick.contact.arguments import CONTACT_ARGUMENTS, ContactArguments
 from gym_devilstick.contact.impact import ContactImpact
+from gym_devilstick.envs.recorder import RecordedStep
 from gym_devilstick.envs.single import DevilStickEnv
 from gym_devilstick.envs.types import Arguments, Info, Observations
 from gym_devilstick.envs.write_through import ReadOnlyDict
 from gym_devilstick.mdp.arguments import ARGUMENTS
 from gym_devilstick.mdp.physics import ImpactModel
 from gym_devilstick.model.array_ops import Real
+from gym_devilstick.registration import CONTACT_DISTURBANCES
 from gym_devilstick.utils.validation import unknown_name_message
 
 TIME_STEPS_PER_CONTACT = 50
@@ -49,6 +51,8 @@ class DevilStickContactEnv(DevilStickEnv):
         self._contact_arguments.check_contact_time(self._definition)
         for name, value in self.contact_arguments.items():
             object.__setattr__(self, name, value)
+        if self.contact_friction > 0 and self.max_hand_lag > 0:  # friction acts only where the hand slips
+            self._definition.expected_disturbances = CONTACT_DISTURBANCES
 
     def _make_impact_model(self) -> ImpactModel:
         self._impact = ContactImpact(self._definition, self._contact_arguments, TIME_STEPS_PER_CONTACT)
@@ -60,6 +64,9 @@ class DevilStickContactEnv(DevilStickEnv):
         # The engine has its own random stream, so a seed gives the same starts and noise as in the other tasks.
         self._impact.sample_hidden_params(self.np_random)
         return observation, info
+
+    def _recorded_step(self) -> RecordedStep:
+        return super()._recorded_step()._replace(hand_radius=self._contact_arguments.hand_radius)
 
     @property
     def contact_arguments(self) -> dict[str, float]:

@@ -23,6 +23,7 @@ class RecordedStep(NamedTuple):
     time: Real
     gravity: Real
     result: StepResult
+    hand_radius: float | None = None  # None if the impulse is ideal
 
 
 class Recorder:
@@ -82,6 +83,7 @@ class Recorder:
             distances=np.sqrt(np.array([result.distance_squared for result in results], float)),
             gravities=np.array([step.gravity for step in self._steps]),
             pushes=pushes.reshape(-1, 2),
+            hand_radius=self._steps[-1].hand_radius,
         )
 
 

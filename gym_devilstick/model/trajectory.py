@@ -34,6 +34,7 @@ class Trajectory:
         gravities: g in the flight that led to each state, in m/s². The default is that of `parameters`.
         pushes: For each impulse, any other change of (vx, vy) that came with it, in m/s.
         success: Whether a finished episode of an env ended on the target orbit. For any other run, it is None.
+        hand_radius: The radius in m of the hand stick that struck, or None if the impulses were ideal.
     """
 
     parameters: Parameters
@@ -47,6 +48,7 @@ class Trajectory:
     gravities: Array | None = None
     pushes: Array | None = None
     success: bool | None = None
+    hand_radius: float | None = None
 
     def __repr__(self) -> str:
         count = len(self.impulses)

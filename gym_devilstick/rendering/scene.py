@@ -29,6 +29,7 @@ HEAD = (245, 158, 11)
 TAIL = (14, 116, 190)
 ARROW = (5, 150, 105)
 DROP = (214, 40, 40)
+HAND = (201, 138, 75)
 PUSH = (147, 51, 234)
 SUCCESS = (21, 128, 61)
 OFF_TARGET = (194, 98, 10)
@@ -40,6 +41,8 @@ _RESULT_SECONDS = 1.0
 _SPIN_TOLERANCE = 0.05
 """The readout marks an ω that differs from its target by more than this fraction."""
 _CENTRE = LAYOUT_WIDTH / 2
+_MIN_HAND_RADIUS = 7.0
+"""In pixels. A real hand stick is thinner than one pixel."""
 _MAX_ORBIT_POSES = 60
 _MAX_TITLE_LENGTH = 44
 
@@ -81,6 +84,21 @@ def _orbit_extent(orbit: Orbit, gravity: float) -> float:
     times_before_impulse = np.linspace(0, 1, 9)[:, None] * np.roll(orbit.flight_times, 1)
     path_x, path_y, _ = free_flight(hx, hy, vx, vy, -times_before_impulse, gravity)
     return float(np.abs(np.array([path_x, path_y])).max())
+
+
+def _contact_and_direction(canvas: Canvas, trajectory: Trajectory, index: int, state: Array) -> tuple[Point, Point]:
+    """Return the point at which an impulse struck, and a vector of one pixel in the impulse's direction."""
+    along_stick = cmath.rect(1, state[THETA])
+    contact = _centre_of(state) + trajectory.offsets[index] * along_stick
+    forward = 1j * along_stick * math.copysign(canvas.pixel, trajectory.impulses[index])
+    return contact, forward
+
+
+def _hand_radius(canvas: Canvas, trajectory: Trajectory) -> float:
+    """Return the radius in pixels with which the hand stick is drawn, or 0 if the impulses were ideal."""
+    if trajectory.hand_radius is None:
+        return 0.0
+    return max(_MIN_HAND_RADIUS, trajectory.hand_radius / canvas.pixel)
 
 
 def _draw_arrow(canvas: Canvas, tip: Point, forward: Point, length: float, colour: Colour) -> None:
@@ -281,20 +299,30 @@ class Scene:
             opacity -= 0.55 * (time - start_time) / (end_time - start_time)
         self._draw_pose(canvas, state, blend(GREY, LIGHT_GREY, 0.8 * opacity))
         self._draw_impulse_arrow(canvas, trajectory, index, state, blend(ARROW, BACKGROUND, opacity))
+        self._draw_hand(canvas, trajectory, index, state, opacity)
+
+    def _draw_hand(self, canvas: Canvas, trajectory: Trajectory, index: int, state: Array, opacity: float) -> None:
+        """Draw the hand stick where it struck, if there is one. It points out of the plane, so it looks like a disc."""
+        radius = _hand_radius(canvas, trajectory)
+        if radius == 0 or trajectory.impulses[index] == 0:
+            return
+        contact, forward = _contact_and_direction(canvas, trajectory, index, state)
+        centre = contact - (self._stick_width(canvas) / 2 + radius) * forward
+        canvas.draw_dot(centre, blend(DARK, BACKGROUND, opacity), radius)
+        canvas.draw_dot(centre, blend(HAND, BACKGROUND, opacity), radius - 1.5)
 
     def _draw_impulse_arrow(
         self, canvas: Canvas, trajectory: Trajectory, index: int, state: Array, colour: Colour
     ) -> None:
-        """Draw an arrow with its tip on the point of contact. A larger impulse has a longer arrow."""
+        """Draw an arrow with its tip on the point of contact, or on the hand. A larger impulse has a longer one."""
         impulse = float(trajectory.impulses[index])
         if impulse == 0:
             return
-        along_stick = cmath.rect(1, state[THETA])
-        forward = 1j * along_stick * math.copysign(canvas.pixel, impulse)
-        contact = _centre_of(state) + trajectory.offsets[index] * along_stick
+        contact, forward = _contact_and_direction(canvas, trajectory, index, state)
+        gap = 3 + 2 * _hand_radius(canvas, trajectory)
         typical_impulse = self._typical_impulse or float(np.abs(trajectory.impulses).max())
         length = 14 + min(50 * abs(impulse) / typical_impulse, 110)
-        _draw_arrow(canvas, contact - 3 * forward, forward, length, colour)
+        _draw_arrow(canvas, contact - gap * forward, forward, length, colour)
 
     def _draw_preview(self, canvas: Canvas, preview: Preview) -> None:
         target_centre = _centre_of(preview.target)
