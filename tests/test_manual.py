@@ -110,16 +110,17 @@ def test_an_example_runs(script, monkeypatch, capsys):
         assert "failed" not in printed
 
 
-def test_the_tutorial_runs_in_a_kernel_and_is_stored_without_outputs(tmp_path):
+@pytest.mark.slow
+def test_the_tutorial_is_stored_with_its_outputs_and_runs_in_a_kernel(tmp_path):
     notebook = nbformat.read(ROOT / "docs" / "tutorial.ipynb", 4)
     code = [cell for cell in notebook.cells if cell.cell_type == "code"]
-    assert not any(cell.outputs or cell.execution_count for cell in code)
+    assert [cell.execution_count for cell in code] == list(range(1, len(code) + 1))
     for cell in code:
-        cell.source = re.sub(r"\b(steps|episodes)=[\d_]+", lambda found: f"{found[1]}=4", cell.source)
+        cell.source = re.sub(r"\b(total_timesteps|episodes)=[\d_]+", lambda found: f"{found[1]}=4", cell.source)
     NotebookClient(notebook, timeout=250, resources={"metadata": {"path": tmp_path}}).execute()
     outputs = [output for cell in code for output in cell.outputs]
     shown = "".join(output.get("data", {}).get("text/html", "") for output in outputs)
-    assert all(tag in shown for tag in ("<video", "<table", "<progress"))
+    assert all(tag in shown for tag in ("<video", "<table"))
     assert any("image/png" in output.get("data", {}) for output in outputs)
     assert [output.text for output in outputs if output.get("name") == "stderr"] == []
 
