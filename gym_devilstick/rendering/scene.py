@@ -337,6 +337,7 @@ class Scene:
                 canvas.draw_dot(point, colour, 1.6)
             self._draw_pose(canvas, end_state, DROP if flight.stop else colour)
             self._draw_impulse_arrow(canvas, flight, 0, start_state, colour)
+            self._draw_hand(canvas, flight, 0, start_state, 1.0)
 
     def _draw_pushes(self, canvas: Canvas, trajectory: Trajectory, step: int, time: float) -> None:
         """Draw each recent push as an arrow that starts where it happened, and write the size of the last one."""

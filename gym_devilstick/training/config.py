@@ -53,6 +53,11 @@ def check_residual(name: object) -> str:
     return check_choice("residual baseline", canonical_name(str(name)), known)
 
 
+def _has_only_our_rules(factory: EnvFactory) -> bool:
+    """Whether no wrapper or subclass of the user's can have changed the env's reward or its episodes."""
+    return factory.own_env is None or is_plain_id(factory.source)
+
+
 @dataclass
 class RunConfig:
     """Everything that is needed to repeat a run. It holds a copy of the recipe, since a later release may change that.
@@ -132,7 +137,7 @@ class RunConfig:
             env_id=factory.env_id,
             env_kwargs=factory.given,
             # A user's wrappers may depend on the length of an episode, or on its initial state.
-            curriculum=curriculum(factory, tuned) if is_plain_id(factory.source) else {},
+            curriculum=curriculum(factory, tuned) if _has_only_our_rules(factory) else {},
             algo=algo,
             residual=residual,
             seed=seed,
@@ -182,7 +187,8 @@ class RunConfig:
         if self.algorithm.uses_env_gradients and not is_plain_id(factory.source):
             raise ValueError(
                 f"{self.algo} differentiates the task's own step function, and cannot differentiate "
-                f"{factory.own_env}. Change the task by its arguments and world parameters, or use ppo or sac."
+                f"{factory.own_env or 'the collisions of the contact task'}. "
+                "Change an ideal task by its arguments and world parameters, or use ppo or sac."
             )
         factory.changed(**self.curriculum)  # raises if the env does not accept the curriculum
         self._factory = factory
@@ -270,7 +276,7 @@ class RunConfig:
     def max_return(self) -> int | None:
         """The highest possible return. It is None if a user's wrapper or subclass may have changed the reward."""
         factory = self.factory()
-        return factory.horizon if is_plain_id(factory.source) else None
+        return factory.horizon if _has_only_our_rules(factory) else None
 
     def settings(self) -> Document:
         """Return everything that determines the result, as one flat dict of JSON values. Checkpoints store it."""

@@ -18,7 +18,7 @@ from gym_devilstick.factory.make_env import EnvSource
 from gym_devilstick.policies.agent_policy import StoredAgentPolicy
 from gym_devilstick.policies.runner import PolicyLike, PolicyRunner
 from gym_devilstick.policies.stored_agent import StoredAgent
-from gym_devilstick.registration import PROPELLER
+from gym_devilstick.registration import CONTACT, PROPELLER
 from gym_devilstick.training import run_folder
 from gym_devilstick.training.algorithms import ALGORITHMS
 from gym_devilstick.training.config import RunConfig
@@ -34,6 +34,8 @@ from gym_devilstick.utils.run_files import CONFIG, POLICY
 # The validation episodes select the best policy of a run. No published score uses them.
 VALIDATION_SEED = 4_000_000_007
 VALIDATION_EPISODES = 1000
+CONTACT_VALIDATION_EPISODES = 100
+"""A step of the contact task is so slow that 1,000 episodes at each stage would take longer than the training."""
 _LOWER_THE_RATE = "Start a new run with a lower --hyper learning_rate."
 
 
@@ -228,7 +230,8 @@ def _load_parent(name: str, config: RunConfig, folder: Path) -> ParentAgent:
 
 
 def _validate(policy: PolicyLike, factory: EnvFactory) -> EpisodeResults:
-    return run_episodes(PolicyRunner(policy, factory), episode_seeds(VALIDATION_SEED, VALIDATION_EPISODES))
+    episodes = CONTACT_VALIDATION_EPISODES if factory.env_id == CONTACT else VALIDATION_EPISODES
+    return run_episodes(PolicyRunner(policy, factory), episode_seeds(VALIDATION_SEED, episodes))
 
 
 def _evaluate_baselines(factory: EnvFactory) -> dict[str, float]:
