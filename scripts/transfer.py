@@ -53,7 +53,7 @@ PAGE = """\
 
 Each policy was built or trained for the paper's ideal impulse. Here it plays [the contact task](../../docs/contact.md),
 in which MuJoCo simulates each blow. The numbers are mean returns out of 120, with 95 % intervals, over {episodes}
-episodes that every policy shares. `scripts/transfer.py` writes this page, on a seed that no tuning or training has used.
+episodes that every policy shares. `scripts/transfer.py` writes this page, on a seed that no tuning has used.
 
 ```sh
 devilstick evaluate --env contact --episodes {episodes} --seed {seed} --policy ppo@robust --reference {best}

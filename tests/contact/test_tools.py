@@ -12,6 +12,8 @@ from helpers import PROPELLER, ROOT, SHORT, TINY, play
 
 import gym_devilstick
 from gym_devilstick import evaluate, load_policy
+from gym_devilstick.play import panel
+from gym_devilstick.play.screen import Screen
 from gym_devilstick.policies.load import PRETRAINED
 from gym_devilstick.registration import CONTACT
 from gym_devilstick.rendering import scene, window
@@ -116,8 +118,6 @@ def test_the_hand_is_drawn_on_the_side_that_the_blow_comes_from(sign):
 
 
 def test_play_shows_the_hand_and_strikes_with_it(cli, monkeypatch):
-    from gym_devilstick.play.screen import Screen
-
     frames = Screen._frames
     keys = [pygame.K_SPACE, pygame.K_ESCAPE]
     seen = []
@@ -125,7 +125,7 @@ def test_play_shows_the_hand_and_strikes_with_it(cli, monkeypatch):
     def press_keys(screen):
         for frame in frames(screen):
             if screen._player_may_choose and keys:
-                seen.append((len(hand_pixels(frame)), screen.match.played.trajectory))
+                seen.append((len(hand_pixels(frame[panel.INSTRUCTIONS_HEIGHT :])), screen.match.played.trajectory))
                 pygame.event.post(pygame.Event(pygame.KEYDOWN, key=keys.pop(0), mod=0))
             yield frame
 
@@ -178,15 +178,16 @@ def test_apg_refuses_it(cli, tmp_path, flag):
 
 
 def test_a_stored_trajectory_replays():
-    """MuJoCo's releases differ slightly, so the tolerance is wider than for the other tasks."""
+    """MuJoCo's releases differ slightly, and errors grow without feedback. So each step starts as it was stored."""
     env = gym.make(CONTACT)
     for episode in json.loads((ROOT / "tests" / "frozen" / "trajectories" / f"{CONTACT}.json").read_bytes()):
         np.testing.assert_allclose(env.reset(seed=episode["seed"])[0], episode["first"], atol=1e-6)
         for step in episode["steps"]:
             observation, reward, _, _, info = env.step(step["action"])
-            np.testing.assert_allclose(observation, step["obs"], atol=1e-3)
+            np.testing.assert_allclose(observation, step["obs"], atol=1e-4)
             outcome = [*info["state"], info["time"], info["is_success"], info["failure"], reward]
-            np.testing.assert_allclose(outcome, step["outcome"], atol=1e-3)
+            np.testing.assert_allclose(outcome, step["outcome"], atol=1e-4)
+            env.unwrapped.state = step["outcome"][:6]
 
 
 @pytest.mark.slow

@@ -68,7 +68,7 @@ def test_spaces_that_do_not_fit_are_still_refused():
 
 def test_an_unknown_task_is_explained_unless_a_folder_has_that_name(env, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    with pytest.raises(ValueError, match="Unknown task 'robst'. Did you mean 'robust'"):
+    with pytest.raises(ValueError, match=r"Unknown task 'robst'\. Did you mean 'robust'"):
         load_policy("ppo@robst", env)
     (tmp_path / "ppo@robst").mkdir()
     shutil.copy(PRETRAINED / "propeller-sac.npz", tmp_path / "ppo@robst" / "policy.npz")
