@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 import typer
 import yaml
-from helpers import ROOT, TINY
+from helpers import ROOT, SHORT, TINY
 from nbclient import NotebookClient
 from stable_baselines3 import PPO, SAC
 
@@ -117,10 +117,14 @@ def test_the_tutorial_is_stored_with_its_outputs_and_runs_in_a_kernel(tmp_path):
     assert [cell.execution_count for cell in code] == list(range(1, len(code) + 1))
     for cell in code:
         cell.source = re.sub(r"\b(total_timesteps|episodes)=[\d_]+", lambda found: f"{found[1]}=4", cell.source)
+    # A notebook also shows the progress of `train`.
+    training = f"gym_devilstick.agents.train('run', steps=32, env_kwargs={SHORT}, hyperparameters={TINY['ppo']})"
+    code.append(nbformat.v4.new_code_cell(training))
+    notebook.cells.append(code[-1])
     NotebookClient(notebook, timeout=250, resources={"metadata": {"path": tmp_path}}).execute()
     outputs = [output for cell in code for output in cell.outputs]
     shown = "".join(output.get("data", {}).get("text/html", "") for output in outputs)
-    assert all(tag in shown for tag in ("<video", "<table"))
+    assert all(tag in shown for tag in ("<video", "<table", "<progress"))
     assert any("image/png" in output.get("data", {}) for output in outputs)
     assert [output.text for output in outputs if output.get("name") == "stderr"] == []
 

@@ -81,9 +81,8 @@ def test_a_model_is_scored_live_from_its_zip_and_wrapped(tmp_path, case):
     for source in (model, path):
         infos = play(env, load_policy(source, env), seed=seed)
         assert sum(info["reward"] for info in infos) == pytest.approx(expected[0], abs=1e-4)
-        assert rollout(source, env_id, seed=seed, env_kwargs=SHORT).rewards.sum() == pytest.approx(
-            expected[0], abs=1e-4
-        )
+        trajectory = rollout(source, env_id, seed=seed, env_kwargs=SHORT)
+        np.testing.assert_allclose(trajectory.states, [info["state"] for info in infos], atol=1e-6)
 
 
 @pytest.fixture(scope="module")
