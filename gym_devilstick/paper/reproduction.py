@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import tempfile
+from pathlib import Path
+
 from gym_devilstick.evaluation.tables import markdown_table
 from gym_devilstick.paper.experiments import Experiments
 from gym_devilstick.paper.values import compared_values
 from gym_devilstick.utils.extras import require_extra
 from gym_devilstick.utils.file_formats import Format
-from gym_devilstick.utils.files import PathLike, writable_folder, write_bytes
+from gym_devilstick.utils.files import PathLike, writable_folder, write_files
 
 FORMAT = Format("paper")
 
@@ -24,7 +27,13 @@ def reproduce(out: PathLike) -> str:
     notes = "\n".join(f"- {row.quantity}: {row.note}" for row in rows if row.note)
     table = markdown_table(["quantity", "paper", "computed", "verdict"], cells, left=4)
     text = f"{table}\n\n{notes}\n"
-    write_bytes(folder / "values.md", text.encode())
-    FORMAT.write(folder / "values.json", {"rows": [row._asdict() for row in rows]})
-    draw_all_figures(experiments, folder)
+    files = {
+        "values.md": text.encode(),
+        "values.json": FORMAT.text({"rows": [row._asdict() for row in rows]}).encode(),
+    }
+    # Earlier results are replaced only when every new file is ready.
+    with tempfile.TemporaryDirectory() as figures:
+        draw_all_figures(experiments, Path(figures))
+        files |= {path.name: path.read_bytes() for path in sorted(Path(figures).iterdir())}
+    write_files(folder, files)
     return text

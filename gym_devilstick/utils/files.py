@@ -5,8 +5,8 @@ from __future__ import annotations
 import os
 import tempfile
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from gym_devilstick.utils.validation import unknown_name_message
@@ -93,3 +93,16 @@ def write_bytes(path: Path, data: bytes) -> None:
     """Write a file atomically."""
     with atomic_write(path) as temporary:
         temporary.write_bytes(data)
+
+
+def write_files(folder: Path, files: Mapping[str, bytes]) -> None:
+    """Write several files, given by their paths in `folder`.
+
+    No old file is replaced until all the new ones are written. Then they are replaced in the given order.
+    """
+    for name in files:
+        writable_file(folder / name)
+    with ExitStack() as replacements:
+        for name in reversed(list(files)):  # the stack unwinds in the opposite order
+            temporary = replacements.enter_context(atomic_write(folder / name))
+            temporary.write_bytes(files[name])
