@@ -19,7 +19,7 @@ from stable_baselines3 import PPO
 from gym_devilstick.cli import app
 from gym_devilstick.envs import DevilStickEnv
 from gym_devilstick.rendering import video, window
-from gym_devilstick.sweeps import sweep
+from gym_devilstick.sweeps import executors, jobs
 from gym_devilstick.training import config
 from gym_devilstick.training import monitor as monitoring
 
@@ -45,10 +45,8 @@ def hurried(tmp_path, monkeypatch):
     monkeypatch.setattr(video._Film, "frames", lambda self, _: frames(self, 1))
     monkeypatch.setattr(window.time, "sleep", lambda _: None)
     monkeypatch.setattr(monitoring, "draw_curve", lambda *_: None)
-    monkeypatch.setattr(
-        sweep.jobs, "run_in_place", lambda folder: sweep.jobs.train(folder, resume=True, progress_bar=False) and {}
-    )
-    monkeypatch.setattr(sweep, "ThreadPoolExecutor", lambda _, pool=sweep.ThreadPoolExecutor: pool(1))
+    monkeypatch.setattr(jobs, "run_locally", lambda folder: jobs.train(folder, resume=True, progress_bar=False) and {})
+    monkeypatch.setattr(executors, "ThreadPoolExecutor", lambda _, pool=executors.ThreadPoolExecutor: pool(1))
 
 
 @pytest.mark.usefixtures("hurried")

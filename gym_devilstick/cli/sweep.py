@@ -13,57 +13,84 @@ from typer import Exit, Option
 
 from gym_devilstick.cli import options, parsing
 from gym_devilstick.registration import PROPELLER
-from gym_devilstick.sweeps import sweep as sweeps
+from gym_devilstick.sweeps.sweep import run_sweep
 from gym_devilstick.training.config import RunConfig
 from gym_devilstick.utils.escaping import printable
 from gym_devilstick.utils.validation import check_integer
 
 
+def _available_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def _print_line(line: str) -> None:
+    print(printable(line), flush=True)
+
+
 def sweep(
-    out: Annotated[Path, Option(metavar="DIR", help="Holds a run folder for each run, and sweep.json.")],
-    envs: Annotated[list[str] | None, Option("--env", metavar="ID", help="Repeatable; else propeller.")] = None,
-    algos: Annotated[list[str] | None, Option("--algo", metavar="ppo|sac|apg", help="Repeatable; else ppo.")] = None,
-    seeds: Annotated[int, options.integer_option("How many seeds, counting up from --seed.")] = 5,
+    out: Annotated[Path, Option(metavar="DIR", help="The folder for all the runs and for their summary, sweep.json.")],
+    envs: Annotated[
+        list[str] | None,
+        Option("--env", metavar="ID", help=f"{options.ENV_HELP} {options.REPEATABLE}  [default: propeller]"),
+    ] = None,
+    algos: Annotated[
+        list[str] | None,
+        Option("--algo", metavar="ppo|sac|apg", help=f"The algorithm. {options.REPEATABLE}  [default: ppo]"),
+    ] = None,
+    seeds: Annotated[int, options.integer_option("The number of seeds for each environment and algorithm.")] = 5,
     steps: options.Steps = None,
     residual: options.Residual = None,
     hyper: options.Hyper = None,
-    workers: Annotated[int | None, options.integer_option("Local runs at once; else one a core.")] = None,
-    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster instead.")] = None,
-    episodes: options.Episodes = 1000,
-    eval_seed: Annotated[int, options.integer_option("Chooses the episodes that score every run.")] = 0,
-    seed: options.Seed = 0,
+    workers: Annotated[
+        int | None,
+        options.integer_option("The number of runs that train at the same time. The default is one for each CPU core."),
+    ] = None,
+    scheduler: Annotated[
+        str | None,
+        Option(metavar="ADDRESS", help="Train on the Dask cluster with this scheduler, and not on this computer."),
+    ] = None,
+    episodes: Annotated[int, options.integer_option("The number of episodes on which each agent is evaluated.")] = 1000,
+    eval_seed: Annotated[int, options.integer_option("The random seed of those evaluation episodes.")] = 0,
+    seed: Annotated[int, options.integer_option("The first training seed. The others count up from it.")] = 0,
     settings: options.Settings = None,
 ) -> None:
-    """Train tasks × algorithms × seeds, and report their mean return. A rerun does only what is left."""
-    configs = [
-        RunConfig.from_recipe(
+    """Train with several seeds, and compare the results.
+
+    One agent is trained for each combination of environment, algorithm and seed. The table gives the mean return over
+    the seeds. If one run fails, the others continue. If you run the same command again, it skips the finished runs.
+    """
+    env_kwargs = parsing.parse_assignments(settings)
+    hyperparameters = parsing.parse_assignments(hyper)
+    training_seeds = range(seed, seed + check_integer("seeds", seeds, 1, 1000))
+    configs = []
+    for env, algo, training_seed in product(envs or [PROPELLER], algos or ["ppo"], training_seeds):
+        config = RunConfig.from_recipe(
             env,
             algo,
-            seed=seed + index,
+            seed=training_seed,
             steps=steps,
             residual=residual,
-            env_kwargs=parsing.parse_assignments(settings),
-            hyperparameters=parsing.parse_assignments(hyper),
+            env_kwargs=env_kwargs,
+            hyperparameters=hyperparameters,
         )
-        for env, algo, index in product(
-            envs or [PROPELLER], algos or ["ppo"], range(check_integer("seeds", seeds, 1, 1000))
-        )
-    ]
+        configs.append(config)
     for config in configs:
-        config.check_new(parsing.parse_assignments(hyper))
+        config.check_new(hyperparameters)
     if scheduler is not None and workers is not None:
         warnings.warn("--workers has no effect with --scheduler: the cluster's own workers do the runs.", stacklevel=1)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    summary = sweeps.sweep(
+
+    summary = run_sweep(
         out,
         configs,
-        workers=cores if workers is None else workers,
+        workers=_available_cores() if workers is None else workers,
         scheduler=scheduler,
         episodes=episodes,
         evaluation_seed=eval_seed,
-        say=lambda line: print(printable(line), flush=True),
+        log=_print_line,
     )
     print(f"\n{summary}")
     if summary.errors:
-        print(f"\nFailed: {', '.join(summary.errors)}. The same command tries them again.", file=sys.stderr)
+        print(f"\nFailed: {', '.join(summary.errors)}. Run the same command to try them again.", file=sys.stderr)
         raise Exit(1)

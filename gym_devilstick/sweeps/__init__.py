@@ -1,3 +1,3 @@
-"""Many training runs at once, here or on a Dask cluster."""
+"""Many training runs in parallel, on this computer or on a Dask cluster."""
 
 __all__: list[str] = []

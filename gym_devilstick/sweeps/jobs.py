@@ -1,7 +1,7 @@
-"""One run of a sweep, in a process of its own.
+"""Training one run of a sweep in a separate process.
 
-So a run that crashes takes no other with it, and runs on the threads of one Dask worker do not share torch's
-global generator.
+If one run crashes, the others then continue. Also, runs on the threads of one Dask worker do not share torch's global
+random number generator.
 """
 
 from __future__ import annotations
@@ -14,64 +14,75 @@ import threading
 from pathlib import Path
 
 from gym_devilstick.training.train import train
-from gym_devilstick.utils.files import write_bytes
+from gym_devilstick.utils.files import write_files
 from gym_devilstick.utils.run_files import FILES
 
 Files = dict[str, bytes]
-_children: set[subprocess.Popen[bytes]] = set()
+"""The content of each file of a run, by its path in the run folder."""
+
+# Each run uses one core. Idle BLAS and XLA threads would take CPU time from the other runs.
+_ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "PJRT_NPROC": "1"}
+_running_processes: set[subprocess.Popen[bytes]] = set()
 
 
-def pack(folder: Path) -> Files:
-    paths = (path for name in FILES for path in (folder / name, *sorted(folder.glob(f"{name}/*"))))
+def read_run(folder: Path) -> Files:
+    """Return the files of a run, in the order in which they must be written."""
+    paths = []
+    for name in FILES:
+        paths.append(folder / name)
+        paths.extend(sorted(folder.glob(f"{name}/*")))
     return {path.relative_to(folder).as_posix(): path.read_bytes() for path in paths if path.is_file()}
 
 
-def unpack(files: Files, folder: Path) -> None:
-    for name, data in files.items():
-        (folder / name).parent.mkdir(parents=True, exist_ok=True)
-        write_bytes(folder / name, data)
-
-
-def run_in_place(folder: Path) -> Files:
-    """Finish the run that is configured in `folder`. No files need to travel, so none are returned."""
-    command = [sys.executable, "-c", f"import {__name__} as jobs; jobs._child()", str(folder)]
-    # Each run has one core's worth of work, and idle BLAS and XLA threads would spin on the others' cores.
-    environment = {**os.environ, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "PJRT_NPROC": "1"}
+def run_locally(folder: Path) -> Files:
+    """Finish the run that is configured in `folder`. No files need to be copied, so none are returned."""
+    command = [sys.executable, "-c", f"import {__name__} as jobs; jobs._child_main()", str(folder)]
+    environment = {**os.environ, **_ONE_THREAD}
     with (
         tempfile.TemporaryFile() as log,
-        subprocess.Popen(command, stdin=subprocess.PIPE, stdout=log, stderr=log, env=environment) as child,
+        subprocess.Popen(command, stdin=subprocess.PIPE, stdout=log, stderr=log, env=environment) as process,
     ):
-        _children.add(child)
-        status = child.wait()
-        _children.discard(child)
-        if status:
+        _running_processes.add(process)
+        status = process.wait()
+        _running_processes.discard(process)
+        if status != 0:
             log.seek(0)
-            lines = log.read().decode(errors="replace").strip().splitlines()
-            raise RuntimeError(lines[-1] if lines and status == 1 else f"its process ended with status {status}")
+            raise RuntimeError(_failure_message(status, log.read()))
     return {}
+
+
+def _failure_message(status: int, output: bytes) -> str:
+    lines = output.decode(errors="replace").strip().splitlines()
+    if status == 1 and lines:
+        return lines[-1]  # the error that `_child_main` printed
+    return f"its process ended with status {status}"
 
 
 def run_remotely(files: Files) -> Files:
     """Finish the run in `files` on a machine that shares no disk with the caller, and return its files."""
-    with tempfile.TemporaryDirectory() as scratch:
-        unpack(files, Path(scratch))
-        run_in_place(Path(scratch))
-        return pack(Path(scratch))
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        write_files(folder, files)
+        run_locally(folder)
+        return read_run(folder)
 
 
-def stop_all() -> None:
-    for child in list(_children):
-        child.kill()
+def kill_all() -> None:
+    """Kill the training processes that this module has started."""
+    for process in list(_running_processes):
+        process.kill()
 
 
-def _child() -> None:
-    def end_with_parent() -> None:
-        os.read(0, 1)  # returns when the parent's end of the pipe closes
-        os._exit(2)
+def _exit_with_parent() -> None:
+    os.read(0, 1)  # returns when the parent's end of the pipe closes
+    os._exit(2)
 
+
+def _child_main() -> None:
     if os.name == "posix":  # on Windows, a pending read of standard input blocks the loading of DLLs
-        threading.Thread(target=end_with_parent, daemon=True).start()
+        threading.Thread(target=_exit_with_parent, daemon=True).start()
     try:
         train(sys.argv[1], resume=True, progress_bar=False)
     except Exception as error:
-        sys.exit(" ".join(f"{type(error).__name__}: {error}".split()))
+        message = f"{type(error).__name__}: {error}"
+        sys.exit(" ".join(message.split()))  # on one line, since the parent reads only the last line

@@ -1,8 +1,8 @@
-"""A sweep's result: each group's returns over its seeds, as a file and as a table."""
+"""The result of a sweep: statistics over the seeds of each env and algorithm, as a file and as a table."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +11,8 @@ from gym_devilstick.evaluation.statistics import INTERQUARTILE_SEEDS, Estimate, 
 from gym_devilstick.evaluation.tables import label_with_note, markdown_table
 from gym_devilstick.utils.file_formats import Format, parse_record, report_damage
 
-FORMAT, SUMMARY = Format("sweep", 2), "sweep.json"
+FORMAT = Format("sweep", 2)
+SUMMARY = "sweep.json"
 
 
 @dataclass
@@ -29,44 +30,52 @@ class Group:
         scores = np.array(list(returns.values()))
         return cls(env_id, algo, returns, student_estimate(scores), interquartile_mean(scores))
 
+    @property
+    def has_many_seeds(self) -> bool:
+        """Whether there are enough seeds to show the interquartile mean."""
+        return len(self.returns) >= INTERQUARTILE_SEEDS
+
 
 @dataclass
 class Summary:
+    """The content of sweep.json. `errors` has a message for each run that failed, by its folder."""
+
     episodes: int
     evaluation_seed: int
     groups: list[Group]
     errors: dict[str, str]
 
     def save(self, path: Path) -> None:
-        groups = [
-            {name: part._asdict() if isinstance(part, Estimate) else part for name, part in vars(group).items()}
-            for group in self.groups
-        ]
-        FORMAT.write(path, {**vars(self), "groups": groups})
+        content = asdict(self)
+        for group in content["groups"]:
+            group["mean"] = group["mean"]._asdict()
+            group["interquartile_mean"] = group["interquartile_mean"]._asdict()
+        FORMAT.write(path, content)
 
     @classmethod
     def load(cls, path: Path) -> Summary:
         content = FORMAT.parse(path.read_bytes(), path)
         with report_damage(path):
             for group in content["groups"]:
-                if "mean" not in group:  # version 1
-                    group["mean"] = student_estimate(np.array(list(group["returns"].values()), float))._asdict()
+                if "mean" not in group:  # version 1 does not store it
+                    returns = np.array(list(group["returns"].values()), float)
+                    group["mean"] = student_estimate(returns)._asdict()
         return parse_record(cls, content, path)
 
     def __str__(self) -> str:
-        enough = [len(group.returns) >= INTERQUARTILE_SEEDS for group in self.groups]
-        trimmed = ["interquartile mean [95 %]"] * any(enough)
-        rows = (
-            [
-                group.env_id,
-                label_with_note(group.algo, {"apg": "gradients"}),
-                str(len(group.returns)),
-                group.mean.text(),
-                *(group.interquartile_mean.text() if shown else "-" for _ in trimmed),
-                *(f"{pick(group.returns.values()):.2f}" for pick in (min, max)),
-            ]
-            for group, shown in zip(self.groups, enough, strict=True)
-        )
-        return markdown_table(
-            ["task", "algorithm", "seeds", "mean [95 %]", *trimmed, "worst seed", "best seed"], rows, left=2
-        )
+        show_interquartile_mean = any(group.has_many_seeds for group in self.groups)
+        header = ["task", "algorithm", "seeds", "mean [95 %]"]
+        if show_interquartile_mean:
+            header.append("interquartile mean [95 %]")
+        header += ["worst seed", "best seed"]
+
+        rows = []
+        for group in self.groups:
+            algorithm = label_with_note(group.algo, {"apg": "gradients"})
+            row = [group.env_id, algorithm, str(len(group.returns)), group.mean.text()]
+            if show_interquartile_mean:
+                row.append(group.interquartile_mean.text() if group.has_many_seeds else "-")
+            row.append(f"{min(group.returns.values()):.2f}")
+            row.append(f"{max(group.returns.values()):.2f}")
+            rows.append(row)
+        return markdown_table(header, rows, left=2)

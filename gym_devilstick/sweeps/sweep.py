@@ -1,84 +1,38 @@
-"""Tasks × algorithms × seeds, through any `concurrent.futures.Executor`."""
+"""A sweep: check what is stored, train the unfinished runs, evaluate all runs, and write the summary."""
 
 from __future__ import annotations
 
-import logging
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError, Executor, Future, ThreadPoolExecutor, as_completed
+from collections.abc import Iterator, Sequence
+from concurrent.futures import as_completed
 from contextlib import contextmanager
 from pathlib import Path
 
+from gym_devilstick.envs.reset_arguments import check_seed
 from gym_devilstick.evaluation.episodes import episode_seeds, run_episodes
 from gym_devilstick.factory.env_ids import short_name
 from gym_devilstick.policies.load import load_policy
 from gym_devilstick.policies.runner import PolicyRunner
-from gym_devilstick.sweeps import jobs
-from gym_devilstick.sweeps.summary import SUMMARY, Group, Summary
+from gym_devilstick.sweeps.executors import Log, Submit, dask_executor, local_executor
+from gym_devilstick.sweeps.summary import FORMAT, SUMMARY, Group, Summary
 from gym_devilstick.training import run_folder
 from gym_devilstick.training.config import RunConfig
 from gym_devilstick.training.train import require_training
-from gym_devilstick.utils.extras import require_extra
-from gym_devilstick.utils.files import writable_folder
+from gym_devilstick.utils.files import user_path, writable_file, writable_folder, write_files
 from gym_devilstick.utils.run_files import CONFIG
-from gym_devilstick.utils.validation import check_integer
-
-Submit = Callable[[Path], "Future[jobs.Files]"]
 
 
-def label(config: RunConfig) -> str:
-    return config.algo + (f"+{config.residual}" if config.residual else "")
+def algorithm_label(config: RunConfig) -> str:
+    """Return a name such as ppo, or ppo+lqr for an agent that corrects a baseline."""
+    if config.residual:
+        return f"{config.algo}+{config.residual}"
+    return config.algo
 
 
 def run_path(out: Path, config: RunConfig) -> Path:
-    return out / short_name(config.env_id) / label(config) / f"seed-{config.seed}"
+    return out / short_name(config.env_id) / algorithm_label(config) / f"seed-{config.seed}"
 
 
-@contextmanager
-def _executor(
-    algorithms: set[str], workers: int, scheduler: str | None, say: Callable[[str], None]
-) -> Iterator[Submit]:
-    """Yield a function that starts a configured run folder, locally or on a Dask cluster."""
-    executor: Executor
-    if scheduler is None:
-        for algo in algorithms:
-            require_training(algo)
-        executor = ThreadPoolExecutor(check_integer("workers", workers, 1, 4096))  # each thread waits on a process
-        try:
-            yield lambda folder: executor.submit(jobs.run_in_place, folder)
-        finally:
-            executor.shutdown(wait=False, cancel_futures=True)
-            jobs.stop_all()
-        return
-    require_extra("A sweep on a Dask cluster", "distributed")
-    from distributed import Client
-
-    if not scheduler.strip():  # Dask would pick a scheduler, or start one, by itself
-        raise ValueError("--scheduler needs an address, such as tcp://127.0.0.1:8786.")
-    try:
-        client = Client(scheduler, set_as_default=False, timeout=10)
-    except (OSError, ValueError) as error:
-        raise OSError(f"No Dask scheduler answers at '{scheduler}' ({error}). Check the address.") from error
-    logger = logging.getLogger("distributed.client")
-    level = logger.level
-    logger.setLevel(logging.CRITICAL)  # it logs tracebacks of what it also raises
-    try:
-        say(f"The scheduler has {len(client.nthreads())} workers; runs wait until one is free.")
-        executor = client.get_executor(pure=False)
-        yield lambda folder: executor.submit(jobs.run_remotely, jobs.pack(folder))
-        lost = client.status != "running"
-    except (OSError, CancelledError):
-        if not (lost := client.status != "running"):
-            raise
-    finally:
-        client.close()
-        logger.setLevel(level)
-    if lost:
-        raise OSError(
-            f"The Dask scheduler at '{scheduler}' was lost. Finished runs are kept, and the same command does the rest."
-        )
-
-
-def sweep(
+def run_sweep(
     out: Path,
     configs: Sequence[RunConfig],
     *,
@@ -86,56 +40,108 @@ def sweep(
     scheduler: str | None,
     episodes: int,
     evaluation_seed: int,
-    say: Callable[[str], None],
+    log: Log,
 ) -> Summary:
-    """Finish every run, score each on the same episodes, and write and return the summary."""
-    seeds, out = episode_seeds(evaluation_seed, episodes), writable_folder(out)
-    planned = {run_path(out, config): config for config in configs}
-    errors: dict[Path, str] = {}
+    """Finish every run, evaluate all on the same episodes, and write and return the summary.
+
+    If every run fails, an earlier summary in `out` is kept.
+    """
+    evaluation_seed = check_seed(evaluation_seed)
+    seeds = episode_seeds(evaluation_seed, episodes)
+    out = user_path(out)
+    summary_file = _check_summary_file(out / SUMMARY)
+    runs = _Runs({run_path(out, config): config for config in configs}, log)
+    runs.check_stored_configs()
+
+    if scheduler is None:
+        for config in configs:
+            require_training(config.algo)
+        executor = local_executor(workers)
+    else:
+        executor = dask_executor(scheduler, log)
+    with executor as submit:
+        runs.train(submit)
+
+    groups = runs.evaluate(seeds)
+    errors = {folder.relative_to(out).as_posix(): message for folder, message in runs.errors.items()}
+    summary = Summary(len(seeds), evaluation_seed, groups, errors)
+    if groups or not summary_file.exists():
+        summary.save(summary_file)
+    else:
+        log(f"Every run failed, so {summary_file} is unchanged.")
+    return summary
+
+
+def _check_summary_file(path: Path) -> Path:
+    """Check that the summary can be written, and that it would replace nothing but an earlier summary."""
+    writable_file(path)
+    if path.exists():
+        try:
+            FORMAT.parse(path.read_bytes(), path)
+        except ValueError as error:
+            raise FileExistsError(
+                f"The sweep would replace '{path}', which it cannot read. Move that file, or choose another folder. "
+                f"({error})"
+            ) from error
+    return path
+
+
+class _Runs:
+    """The runs of a sweep, by folder. If one run fails, its error is recorded and the others continue."""
+
+    def __init__(self, configs: dict[Path, RunConfig], log: Log) -> None:
+        self.errors: dict[Path, str] = {}
+        self._configs = configs
+        self._log = log
 
     @contextmanager
-    def isolated(folder: Path) -> Iterator[None]:
+    def _record_failure(self, folder: Path) -> Iterator[None]:
         try:
             yield
-        except Exception as error:  # whatever befalls one run, the others go on
-            errors[folder] = str(error) or type(error).__name__
-            say(f"failed    {folder}: {errors[folder]}")
+        except Exception as error:
+            self.errors[folder] = str(error) or type(error).__name__
+            self._log(f"failed    {folder}: {self.errors[folder]}")
 
-    # A rerun that asks for something else is a mistake, and must not cost the last summary.
-    saved = {}
-    for folder in planned:
-        with isolated(folder):
-            if run_folder.holds_run(folder):
-                saved[folder] = RunConfig.load(folder / CONFIG)
-    for folder, config in saved.items():
-        config.check_same(planned[folder], folder)
+    def _remaining(self) -> dict[Path, RunConfig]:
+        """Return the runs that have not failed."""
+        return {folder: config for folder, config in self._configs.items() if folder not in self.errors}
 
-    with _executor({config.algo for config in configs}, workers, scheduler, say) as submit:
-        pending = {}
-        for folder in [folder for folder in planned if folder not in errors]:
-            with isolated(folder):
-                if folder not in saved:
-                    planned[folder].save(writable_folder(folder) / CONFIG)
-                if run_folder.is_finished(folder, planned[folder]):
-                    say(f"skipped   {folder}: already finished")
+    def check_stored_configs(self) -> None:
+        """Refuse the whole sweep if a folder holds a run with other settings."""
+        stored_configs = {}
+        for folder in self._configs:
+            with self._record_failure(folder):
+                if run_folder.holds_run(folder):
+                    stored_configs[folder] = RunConfig.load(folder / CONFIG)
+        for folder, stored in stored_configs.items():
+            stored.check_same(self._configs[folder], folder)
+
+    def train(self, submit: Submit) -> None:
+        """Train the runs that are not finished, and wait for them."""
+        folder_of = {}
+        for folder, config in self._remaining().items():
+            with self._record_failure(folder):
+                if not (folder / CONFIG).exists():
+                    config.save(writable_folder(folder) / CONFIG)
+                if run_folder.is_finished(folder, config):
+                    self._log(f"skipped   {folder}: already finished")
                 else:
-                    pending[submit(folder)] = folder
-        say(f"Training {len(pending)} of {len(planned)} runs.")
-        for future in as_completed(pending):
-            folder = pending.pop(future)
-            with isolated(folder):
-                jobs.unpack(future.result(), folder)
-                say(f"finished  {folder}")
+                    folder_of[submit(folder)] = folder
+        self._log(f"Training {len(folder_of)} of {len(self._configs)} runs.")
+        for future in as_completed(folder_of):
+            folder = folder_of.pop(future)  # this frees the memory of the run's files
+            with self._record_failure(folder):
+                write_files(folder, future.result())
+                self._log(f"finished  {folder}")
 
-    scores: dict[tuple[str, str], dict[str, float]] = {}
-    for folder, config in planned.items():
-        if folder not in errors:
-            with isolated(folder):
+    def evaluate(self, seeds: list[int]) -> list[Group]:
+        """Return the mean return of each run, grouped by env and algorithm."""
+        returns: dict[tuple[str, str], dict[str, float]] = {}
+        for folder, config in self._remaining().items():
+            with self._record_failure(folder):
                 factory = config.factory()
-                score = run_episodes(PolicyRunner(load_policy(folder, factory.single()), factory), seeds).returns.mean()
-                scores.setdefault((config.env_id, label(config)), {})[str(config.seed)] = float(score)
-    groups = [Group.of(*key, returns) for key, returns in scores.items()]
-    failed = {folder.relative_to(out).as_posix(): error for folder, error in errors.items()}
-    summary = Summary(episodes, evaluation_seed, groups, failed)
-    summary.save(out / SUMMARY)
-    return summary
+                runner = PolicyRunner(load_policy(folder, factory.single()), factory)
+                mean_return = float(run_episodes(runner, seeds).returns.mean())
+                returns_by_seed = returns.setdefault((config.env_id, algorithm_label(config)), {})
+                returns_by_seed[str(config.seed)] = mean_return
+        return [Group.of(env_id, algo, by_seed) for (env_id, algo), by_seed in returns.items()]

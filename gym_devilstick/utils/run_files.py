@@ -8,5 +8,8 @@ JAX_CHECKPOINT = "checkpoint.npz"
 CURVE = "curve.png"
 TENSORBOARD = "tensorboard"
 
-FILES = (TENSORBOARD, CURVE, CHECKPOINT, JAX_CHECKPOINT, POLICY, CONFIG, PROGRESS)
-"""Copy them in this order. The progress file comes last, because it marks a run as finished."""
+FILES = (TENSORBOARD, CURVE, POLICY, CHECKPOINT, JAX_CHECKPOINT, CONFIG, PROGRESS)
+"""Copy them in this order, so that a run can be resumed if the copy is interrupted.
+
+A checkpoint assumes that the best policy so far is stored. The progress file marks a run as finished.
+"""
