@@ -1,4 +1,4 @@
-"""The package's top-level functions, which take policies by name as well as by object."""
+"""The package's top-level functions, which accept a policy as a name, a path or an object."""
 
 from __future__ import annotations
 
@@ -43,22 +43,22 @@ def evaluate(
     env_kwargs: Arguments | None = None,
     reference: str | None = None,
 ) -> Report:
-    """Play every policy on the same starts, sticks and noise.
+    """Evaluate policies on the same episodes: the same initial states, physical parameters and noise.
 
-    A policy that raises, or returns NaN, is named in a warning and in the report's `errors`; the others'
-    results are kept.
+    If a policy raises an error or returns NaN, you get a warning, and the report lists it in `errors`. The results of
+    the other policies are kept.
 
     Args:
-        policies: One policy, a list, or a dict from labels to policies. Each is a name or path that
-            `load_policy` takes, an object whose `predict` takes a batch of observations, or a function, without
-            memory, from one observation to one action. A model that needs wrappers of its own goes in `Wrapped`.
-        env_id: A task's id or short name; your own id, also as `module:Id`; a function that returns an env; or an
-            env, which is copied and left untouched.
-        episodes: How many episodes each policy plays.
-        seed: Chooses the episodes.
-        env_kwargs: Arguments of the env, `max_episode_steps` and `world` included.
-        reference: The policy from which the table gives each one's paired difference, in place of the ICPM: a label,
-            or a name or path, which then plays too.
+        policies: One policy, a list, or a dict from labels to policies. A policy is a name or a path that
+            `load_policy` accepts, an object whose `predict` takes a batch of observations, or a stateless function
+            from one observation to one action. If a model needs its own wrappers, give it as `Wrapped`.
+        env_id: A task's id or short name, your own id (also as `module:Id`), a function that returns an env, or an
+            env. An env is copied, so yours does not change.
+        episodes: The number of episodes for each policy.
+        seed: The random seed of the episodes.
+        env_kwargs: Arguments of the env, including `max_episode_steps` and `world`.
+        reference: The table gives each policy's paired difference from this one. The default is the ICPM. Give a
+            label, or the name or path of another policy, which is then evaluated too.
     """
     factory = EnvFactory(env_id, env_kwargs)
     report = make_report(policies, factory, episodes, seed, reference)
@@ -68,6 +68,7 @@ def evaluate(
 
 
 def make_report(policies: Entries, factory: EnvFactory, episodes: int, seed: int, reference: str | None) -> Report:
+    """Do the work of `evaluate`, without a warning for a policy that fails."""
     runners = resolve_policies(policies, factory, seed)
     if reference is not None and reference not in runners:
         if not isinstance(reference, str | os.PathLike):
@@ -89,10 +90,10 @@ def rollout(
     start: ArrayLike | None = None,
     env_kwargs: Arguments | None = None,
 ) -> Trajectory:
-    """Play one episode, and return it for `gym_devilstick.rendering` to film, show or plot.
+    """Run one episode and return its trajectory, which `gym_devilstick.rendering` can show, plot or save as a video.
 
-    `seed` is that of `env.reset`, such as one of a report's `episode_seeds`, and `start` is (hx, hy, θ, vx, vy, ω).
-    The rest is as in `evaluate`.
+    `seed` is given to `env.reset`. To replay an episode of a report, use one of its `episode_seeds`. `start` is the
+    initial state (hx, hy, θ, vx, vy, ω). The other arguments are as in `evaluate`.
     """
     factory = EnvFactory(env_id, env_kwargs)
     (runner,) = resolve_policies([policy], factory, seed).values()
@@ -110,17 +111,20 @@ def plot_basin(
     seed: int = 0,
     env_kwargs: Arguments | None = None,
 ) -> PlotResult[Array]:
-    """Draw from which starts each policy reaches the orbit, over two state components.
+    """Plot each policy's basin of attraction: the initial states from which it reaches the orbit.
 
-    The other components are those of the orbit at θ = 0. `x` and `y` are among hx, hy, theta, vx, vy and omega;
-    the rest is as in `evaluate`. If a policy fails, the others are drawn before a ValueError names it.
+    Two state variables, `x` and `y`, vary on a grid. Choose them from hx, hy, theta, vx, vy and omega. The others have
+    the orbit's values at θ = 0. The other arguments are as in `evaluate`. If a policy fails, the others are plotted,
+    and then a ValueError names it.
 
     Returns:
-        For each policy, a grid with a row for each y: the impulses to settle, or 0 if the stick stays up off the
-        orbit, −1 if it is dropped, and −2 if the start is outside the task's limits. Its `figure` is the picture.
+        A dict with a grid for each policy, which has a row for each y. A positive entry is the number of impulses
+        until the stick settles. 0 means that the stick stays up but off the orbit, −1 that it is dropped, and −2 that
+        the initial state is outside the task's limits. The dict's attribute `figure` is the plot.
     """
     factory = EnvFactory(env_id, env_kwargs)
-    return basin.compute_basins(factory, resolve_policies(policies, factory, seed), path, x, y, resolution, seed)
+    runners = resolve_policies(policies, factory, seed)
+    return basin.compute_basins(factory, runners, path, x, y, resolution, seed)
 
 
 def plot_sensitivity(
@@ -134,12 +138,12 @@ def plot_sensitivity(
     seed: int = 0,
     env_kwargs: Arguments | None = None,
 ) -> PlotResult[list[Estimate]]:
-    """Draw each policy's return against an env `argument`, such as `mass_spread` or `world.gravity`.
+    """Plot each policy's return against an env `argument`, such as `mass_spread` or `world.gravity`.
 
-    A policy given by name is made anew for each value. The rest is as in `plot_basin`.
+    A policy that you give by name is built again for each value. The other arguments are as in `plot_basin`.
 
     Returns:
-        For each policy, its return at each value. The dict's `figure` is the picture.
+        A dict with each policy's return at each value. Its attribute `figure` is the plot.
     """
     factory = EnvFactory(env_id, env_kwargs)
     labelled = label_policies(policies)

@@ -1,4 +1,4 @@
-"""The `devilstick` command. Each subcommand parses, calls and prints. See docs/command.md."""
+"""The `devilstick` command. Each subcommand parses its options, calls the library and prints. See docs/command.md."""
 
 from __future__ import annotations
 
@@ -18,33 +18,59 @@ from gym_devilstick.utils.escaping import ASCII_FALLBACK, printable
 __all__: list[str] = []
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-for _command in (
-    *(rollout.rollout, play.play, train.train, evaluate.evaluate, evaluate.basin, evaluate.sensitivity),
-    *(paper.paper, sweep.sweep, dataset.dataset),
-):
-    app.command()(_command)
+app.command()(rollout.rollout)
+app.command()(play.play)
+app.command()(train.train)
+app.command()(evaluate.evaluate)
+app.command()(evaluate.basin)
+app.command()(evaluate.sensitivity)
+app.command()(paper.paper)
+app.command()(sweep.sweep)
+app.command()(dataset.dataset)
 
 
-@app.callback(invoke_without_command=True, context_settings={"help_option_names": ["-h", "--help"]})
+@app.callback(
+    invoke_without_command=True,
+    context_settings={"help_option_names": ["-h", "--help"]},
+    epilog="To see the options of a command, run: devilstick COMMAND --help",
+)
 def _root(version: Annotated[bool, typer.Option("--version", help="Show the version and exit.")] = False) -> None:
-    """Keep a devil-stick spinning by impulses alone: watch, train and compare controllers."""
+    """Watch, train and compare policies that juggle a devil-stick.
+
+    A devil-stick is a juggling prop: a stick that is kept in the air by hitting it with hand sticks. In these
+    Gymnasium environments, a policy chooses the impulse of each hit and where it lands. The goal is to keep the stick
+    spinning on a periodic motion, called the orbit.
+    """
     if version:
         print(f"gym-devilstick {__version__}")
         raise typer.Exit
 
 
+def _print_warning(message: Warning | str, *_details: object, **_named_details: object) -> None:
+    """Show a warning as one line, without the file and the line of code that raised it."""
+    print(f"Warning: {printable(message)}", file=sys.stderr)
+
+
+def _print_error(error: Exception) -> None:
+    message = printable(error)
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EFBIG):
+        message += ". Free some space and run the command again. To continue a training run, add --resume."
+    print(f"Error: {message}", file=sys.stderr)
+
+
 def main(arguments: list[str] | None = None) -> None:
+    """Run the command. A user's mistake gives one line and status 1, unless DEVILSTICK_TRACEBACK is set."""
+    if arguments is None:
+        arguments = sys.argv[1:]
     for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):  # a legacy code page has no θ or ω
-            stream.reconfigure(errors=ASCII_FALLBACK)
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors=ASCII_FALLBACK)  # an old console's encoding has no θ or ω
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: print(f"Warning: {printable(message)}", file=sys.stderr)
-            app(parsing.join_lists(sys.argv[1:] if arguments is None else arguments), prog_name="devilstick")
+            warnings.showwarning = _print_warning
+            app(parsing.join_lists(arguments), prog_name="devilstick")
     except (ValueError, TypeError, OSError, ImportError) as error:
         if os.environ.get("DEVILSTICK_TRACEBACK"):
             raise
-        full = isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EFBIG)
-        advice = ". Free some space and run it again; train carries on with --resume." if full else ""
-        print(f"Error: {printable(error)}{advice}", file=sys.stderr)
+        _print_error(error)
         sys.exit(1)

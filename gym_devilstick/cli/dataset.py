@@ -16,24 +16,50 @@ from gym_devilstick.policies.resolve import resolve_policies
 from gym_devilstick.registration import PROPELLER
 
 
+def _name_for_id(label: str) -> str:
+    """Turn a policy's label, which may be a path, into a name that a Minari id can contain."""
+    name = re.sub(r"[^\w-]+", "-", Path(label).stem)
+    return name.strip("-") or "agent"
+
+
 def dataset(
-    policy: options.Policy,
-    episodes: options.Episodes = 1000,
+    policy: options.Policy = "ekf-mpc",
+    episodes: Annotated[int, options.integer_option("The number of episodes to record.")] = 1000,
     noise: Annotated[
-        float, Option(metavar="STD", parser=parsing.parse_value, help="Gaussian action noise, in normalised units.")
+        float,
+        Option(
+            metavar="STD",
+            parser=parsing.parse_value,
+            help="Add Gaussian noise with this standard deviation to the normalised actions, which are from -1 to 1.",
+        ),
     ] = 0.0,
-    dataset_id: Annotated[str | None, Option("--id", metavar="ID", help="Else devilstick/TASK/POLICY-v0.")] = None,
-    out: Annotated[Path | None, Option(metavar="DIR", help="The root of datasets; else Minari's own.")] = None,
+    dataset_id: Annotated[
+        str | None,
+        Option("--id", metavar="ID", help="The Minari id of the dataset.  [default: devilstick/ENV/POLICY-v0]"),
+    ] = None,
+    out: Annotated[
+        Path | None,
+        Option(
+            metavar="DIR",
+            help="The folder that holds your datasets. The default is MINARI_DATASETS_PATH, or ~/.minari/datasets.",
+        ),
+    ] = None,
     env: options.Env = PROPELLER,
     seed: options.Seed = 0,
     settings: options.Settings = None,
 ) -> None:
-    """Record a policy's episodes as a local Minari dataset."""
+    """Record a Minari dataset for offline RL.
+
+    The dataset holds the episodes of one policy, and is saved on this computer. An existing dataset is never replaced.
+    """
     factory = EnvFactory(env, parsing.parse_assignments(settings))
-    ((label, runner),) = resolve_policies(policy, factory, seed).items()
-    name = re.sub(r"[^\w-]+", "-", Path(label).stem).strip("-") or "agent"
-    dataset_id = dataset_id or f"devilstick/{short_name(factory.env_id)}/{name}-v0"
+    [(label, runner)] = resolve_policies(policy, factory, seed).items()
+    name = _name_for_id(label)
+    if not dataset_id:
+        dataset_id = f"devilstick/{short_name(factory.env_id)}/{name}-v0"
     folder, steps = write_dataset(dataset_id, runner, name, episodes, noise, seed, out)
-    where = f", with MINARI_DATASETS_PATH={out}" if out else ""
     print(f"Wrote {episodes} episodes ({steps} steps) to {folder}")
-    print(f"Open it by minari.load_dataset({dataset_id!r}){where}")
+    advice = f"Load it with minari.load_dataset({dataset_id!r})"
+    if out is not None:
+        advice += f", after setting MINARI_DATASETS_PATH={out}"
+    print(advice)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -9,38 +10,58 @@ from typer import Exit, Option
 
 from gym_devilstick._api import make_report, plot_basin, plot_sensitivity
 from gym_devilstick.cli import options, parsing
+from gym_devilstick.cli.outputs import check_outputs
 from gym_devilstick.evaluation.tables import label_with_note, markdown_table
 from gym_devilstick.factory.env_factory import EnvFactory
 from gym_devilstick.registration import PROPELLER
 from gym_devilstick.rendering.plot_style import check_plot
-from gym_devilstick.utils.files import check_distinct, writable_file
+from gym_devilstick.utils.files import writable_file
 
-_Plot = Annotated[Path, Option(metavar="F.png", help="The picture to write.")]
-_COMPONENTS = "hx, hy, theta, vx, vy or omega."
+# The paper's two controllers and two that improve on them. All are fast, and none needs a particular env.
+DEFAULT_POLICIES = ["dvhc", "icpm", "lqr", "ekf-lqr"]
+
+_PlotFile = Annotated[Path, Option(metavar="FILE", help="Save the plot in this .png, .pdf or .svg file.")]
+_STATE_VARIABLES = "hx, hy, theta, vx, vy or omega"
 
 
 def evaluate(
-    policies: options.Policies,
+    policies: options.Policies = DEFAULT_POLICIES,
     episodes: options.Episodes = 1000,
-    json: Annotated[Path | None, Option(metavar="F.json", help="Write the whole report.")] = None,
-    plot: Annotated[Path | None, Option(metavar="F.png", help="Plot lost reward and how episodes ended.")] = None,
+    json: Annotated[
+        Path | None, Option(metavar="FILE", help="Save the results, with the return of every episode, as JSON.")
+    ] = None,
+    plot: Annotated[Path | None, Option(metavar="FILE", help="Plot the results in a .png, .pdf or .svg file.")] = None,
     reference: Annotated[
-        str | None, Option(metavar="P", help="Pair each return with this policy's; else ICPM's.")
+        str | None,
+        Option(metavar="POLICY", help="Show how much each policy's return differs from this one's.  [default: icpm]"),
     ] = None,
     env: options.Env = PROPELLER,
     seed: options.Seed = 0,
     settings: options.Settings = None,
 ) -> None:
-    """Compare policies on the same starts, sticks and noise."""
+    """Compare policies on the same episodes.
+
+    Every policy gets the same initial states, physical parameters and noise. The tables give the mean return, the
+    success rate and other metrics, with 95% confidence intervals.
+    """
     factory = EnvFactory(env, parsing.parse_assignments(settings))
-    json, plot = json and writable_file(json), plot and check_plot(plot)
-    check_distinct(json, plot)
+    if json is not None:
+        json = writable_file(json)
+    if plot is not None:
+        plot = check_plot(plot)
+    check_outputs([json, plot], policies if reference is None else [*policies, reference])
+
     report = make_report(policies, factory, episodes, seed, reference)
-    print(report, end="\n\n" if json or plot else "\n")
-    if json:
+    print(report)
+    if json is not None or plot is not None:
+        print()
+        if not report.metrics:
+            print("No file was written, because every policy failed.", file=sys.stderr)
+            raise Exit(1)
+    if json is not None:
         report.save(json)
         print(f"Wrote {json}")
-    if plot and report.metrics:
+    if plot is not None:
         report.plot(plot)
         print(f"Wrote {plot}")
     if report.errors:
@@ -48,45 +69,65 @@ def evaluate(
 
 
 def basin(
-    policies: options.Policies,
-    plot: _Plot,
-    x: Annotated[str, Option("--x", metavar="NAME", help=f"Across: {_COMPONENTS}")] = "hx",
-    y: Annotated[str, Option("--y", metavar="NAME", help=f"Upward: {_COMPONENTS}")] = "vx",
-    resolution: Annotated[int, options.integer_option("Starts along each axis.")] = 61,
+    plot: _PlotFile,
+    policies: options.Policies = DEFAULT_POLICIES,
+    x: Annotated[
+        str, Option("--x", metavar="NAME", help=f"The state variable on the horizontal axis: {_STATE_VARIABLES}.")
+    ] = "hx",
+    y: Annotated[
+        str, Option("--y", metavar="NAME", help=f"The state variable on the vertical axis: {_STATE_VARIABLES}.")
+    ] = "vx",
+    resolution: Annotated[int, options.integer_option("The number of initial states along each axis.")] = 61,
     env: options.Env = PROPELLER,
     seed: options.Seed = 0,
     settings: options.Settings = None,
 ) -> None:
-    """Draw from which starts each policy reaches the orbit, over two state components."""
-    arguments = parsing.parse_assignments(settings)
-    plot_basin(policies, plot, env, x=x, y=y, resolution=resolution, seed=seed, env_kwargs=arguments)
+    """Plot each policy's basin of attraction.
+
+    The plot shows from which initial states a policy reaches the orbit, which is the target motion. Two state
+    variables vary on a grid, and the others start on the orbit.
+    """
+    env_kwargs = parsing.parse_assignments(settings)
+    check_outputs([plot], policies)
+    plot_basin(policies, plot, env, x=x, y=y, resolution=resolution, seed=seed, env_kwargs=env_kwargs)
     print(f"Wrote {plot}")
 
 
 def sensitivity(
-    policies: options.Policies,
-    plot: _Plot,
+    plot: _PlotFile,
     argument: Annotated[
-        str, Option(metavar="NAME", help="The env argument to vary, such as mass_spread or world.gravity.")
+        str,
+        Option(metavar="NAME", help="The argument of the environment to vary, such as mass_spread or world.gravity."),
     ],
-    values: Annotated[str, Option(metavar="A,B,...", help="Its values.")],
-    episodes: options.Episodes = 1000,
+    values: Annotated[str, Option(metavar="A,B,...", help="The values of that argument, such as 0,0.1,0.2.")],
+    policies: options.Policies = DEFAULT_POLICIES,
+    episodes: Annotated[int, options.integer_option("The number of episodes for each policy and each value.")] = 1000,
     env: options.Env = PROPELLER,
     seed: options.Seed = 0,
     settings: options.Settings = None,
 ) -> None:
-    """Draw each policy's return against the size of a disturbance."""
-    sizes, arguments = parsing.parse_numbers("--values", values), parsing.parse_assignments(settings)
+    """Plot the return against an environment argument.
+
+    Each policy is evaluated at each value of the argument. Use it to see how robust a policy is, for example to
+    noise or to a wrong mass.
+    """
+    numbers = parsing.parse_numbers("--values", values)
+    env_kwargs = parsing.parse_assignments(settings)
+    check_outputs([plot], policies)
     curves = plot_sensitivity(
         policies,
         plot,
         env,
         argument=parsing.canonical_setting_name(argument),
-        values=sizes,
+        values=numbers,
         episodes=episodes,
         seed=seed,
-        env_kwargs=arguments,
+        env_kwargs=env_kwargs,
     )
-    rows = ([f"{size:g}", *(curve[at].text() for curve in curves.values())] for at, size in enumerate(sizes))
-    print(markdown_table([argument, *(label_with_note(name, curves.privileges) for name in curves)], rows))
+    header = [argument, *(label_with_note(label, curves.privileges) for label in curves)]
+    rows = []
+    for index, number in enumerate(numbers):
+        returns = [curve[index].text() for curve in curves.values()]
+        rows.append([f"{number:g}", *returns])
+    print(markdown_table(header, rows))
     print(f"Wrote {plot}")

@@ -1,4 +1,4 @@
-"""The options that subcommands share."""
+"""The options that several subcommands share."""
 
 from __future__ import annotations
 
@@ -6,43 +6,73 @@ from typing import Annotated, Any
 
 from typer import CallbackParam, Option
 
+from gym_devilstick.baselines.registry import BASELINES
 from gym_devilstick.cli.parsing import parse_value
-from gym_devilstick.policies.load import NAMES
+from gym_devilstick.policies.load import ALGORITHMS
+from gym_devilstick.registration import SHORT_NAMES
 from gym_devilstick.utils.validation import check_integer
 
 
-def _whole(parameter: CallbackParam, given: object) -> int | None:
-    if given is None or type(given) is int:  # its range is checked where it is used
-        return given
-    return check_integer(str(parameter.name), given, 0, 10**15)
+def _parse_integer(text: object) -> object:
+    value = parse_value(text)
+    if value is None:  # the word "none" must be refused, and not taken for an option that was left out
+        return text
+    return value
 
 
-def integer_option(about: str, *names: str) -> Any:
+def _check_is_integer(parameter: CallbackParam, value: object) -> int | None:
+    if value is None or type(value) is int:  # its range is checked where it is used
+        return value
+    return check_integer(str(parameter.name), value, 0, 10**15)
+
+
+def integer_option(help_text: str) -> Any:
     """Return an option that takes a whole number, such as 1000 or 1e3."""
-    return Option(
-        *names,
-        metavar="N",
-        help=about,
-        parser=lambda text: text if parse_value(text) is None else parse_value(text),
-        callback=_whole,
-    )
+    return Option(metavar="N", help=help_text, parser=_parse_integer, callback=_check_is_integer)
 
 
-ENV_HELP = "propeller, robust, spinup or rough; a task's id; or your own, as module:Id."
-_POLICY_HELP = f"{', '.join(NAMES)}, a run folder, or an SB3 zip (which runs its pickles)."
+REPEATABLE = "You can repeat this option."
+ENV_HELP = (
+    f"The environment: {', '.join(SHORT_NAMES.values())}, or a Gymnasium id. Give your own environment as module:Id."
+)
+_POLICY_HELP = (
+    f"A baseline ({', '.join(BASELINES)}), a pretrained agent ({', '.join(ALGORITHMS)}), a run folder, or a "
+    "Stable-Baselines3 zip. A zip can run code, so load only one that you trust."
+)
 
 Env = Annotated[str, Option("--env", metavar="ID", help=ENV_HELP)]
-Seed = Annotated[int, integer_option("The same seed gives the same result.")]
+Seed = Annotated[int, integer_option("The random seed. The same seed gives the same result.")]
 Settings = Annotated[
     list[str] | None,
-    Option("--set", metavar="NAME=VALUE", help="An env argument, such as gravity=5 or world.mass=0.11. Repeatable."),
+    Option(
+        "--set",
+        metavar="NAME=VALUE",
+        help="Set an argument of the environment, such as gravity=5. With world.mass=0.11, only the simulation "
+        f"changes, and the policy is not told. {REPEATABLE}",
+    ),
 ]
-Policy = Annotated[str, Option("--policy", metavar="P", help=_POLICY_HELP)]
-Policies = Annotated[list[str], Option("--policy", metavar="P", help=f"{_POLICY_HELP} Repeatable.")]
-Start = Annotated[str | None, Option(metavar="hx,hy,θ,vx,vy,ω", help="The start, in SI units.")]
-Episodes = Annotated[int, integer_option("How many episodes.")]
-Steps = Annotated[int | None, integer_option("Env steps, such as 500000 or 2e6; else the recipe's.")]
-Residual = Annotated[str | None, Option(metavar="BASELINE", help="Learn a correction to this baseline.")]
+Policy = Annotated[str, Option("--policy", metavar="POLICY", help=_POLICY_HELP)]
+Policies = Annotated[list[str], Option("--policy", metavar="POLICY", help=f"{_POLICY_HELP} {REPEATABLE}")]
+Start = Annotated[
+    str | None,
+    Option(
+        metavar="hx,hy,θ,vx,vy,ω",
+        help="The initial state of the stick: position (m), angle (rad), velocity (m/s) and angular velocity (rad/s). "
+        "By default it is random.",
+    ),
+]
+Episodes = Annotated[int, integer_option("The number of episodes for each policy.")]
+Steps = Annotated[
+    int | None,
+    integer_option(
+        "The number of environment steps to train for, such as 500000 or 2e6. The default depends on the environment "
+        "and the algorithm."
+    ),
+]
+Residual = Annotated[
+    str | None,
+    Option(metavar="BASELINE", help="Learn a correction that is added to the actions of this baseline, such as lqr."),
+]
 Hyper = Annotated[
-    list[str] | None, Option(metavar="NAME=VALUE", help="Change the recipe, such as gamma=0.9. Repeatable.")
+    list[str] | None, Option(metavar="NAME=VALUE", help=f"Set a hyperparameter, such as gamma=0.9. {REPEATABLE}")
 ]

@@ -8,8 +8,12 @@ from typing import Annotated
 from typer import Option
 
 
-def paper(out: Annotated[Path, Option(metavar="DIR", help="Where the table and the figures go.")]) -> None:
-    """Reproduce every simulation and figure of the paper, and compare its numbers with ours."""
+def paper(out: Annotated[Path, Option(metavar="DIR", help="The folder for the table and the figures.")]) -> None:
+    """Reproduce the results of the original paper.
+
+    This runs every simulation in the paper that the environments are based on, and draws its figures. It prints the
+    published numbers beside the computed ones.
+    """
     from gym_devilstick.paper.reproduction import reproduce
 
     print(reproduce(out))

@@ -1,4 +1,4 @@
-"""The one reader of what people type: numbers, words, lists and NAME=VALUE."""
+"""Parsing what a user types: numbers, words, lists and NAME=VALUE."""
 
 from __future__ import annotations
 
@@ -6,89 +6,117 @@ import ast
 import math
 import re
 from contextlib import suppress
+from typing import cast
 
 from gym_devilstick.mdp.arguments import ARGUMENTS
-from gym_devilstick.training.hyperparameters import NAMES
+from gym_devilstick.training.hyperparameters import NAMES as HYPERPARAMETERS
 from gym_devilstick.utils.validation import AmbiguousNumber, CommaSeparatedNumbers
 
-_WORDS = {"none": None, "null": None, "true": True, "false": False}
-_OF_PI = re.compile(r"([+-]?)(\d+\.?\d*|\.\d+)?\*?(?:pi|π)(?:/([1-9]\d*))?")
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+")
-_DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+([eE][+-]?\d+)?")
+_KEYWORDS = {"none": None, "null": None, "true": True, "false": False}
+_LIST_OPTIONS = ("--start", "--values")
+_SETTING_NAMES = (*ARGUMENTS, *HYPERPARAMETERS, "max_episode_steps", "world")
+
+_MULTIPLE_OF_PI = re.compile(r"([+-]?)(\d+\.?\d*|\.\d+)?\*?(?:pi|π)(?:/([1-9]\d*))?")  # -2pi/3
+_THOUSANDS_WITH_POINTS = re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+")  # 20.000
+_DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+([eE][+-]?\d+)?")  # 9,81
+_LEADING_ZERO_AFTER_COMMA = re.compile(r"\d,0\d")  # 1,000 or 0,05
+_FLAT_LIST = re.compile(r"[\[(]([^\[\](){}'\"]*)[\])]")  # [64, 64]
+_NUMBERS_WITH_COMMAS = re.compile(r"[\d\s.eE+-]*\d\s*,[\d\s.,eE+-]*")  # 64,64
+
+
+def _normalize(text: str) -> str:
+    """Remove outer spaces, and replace the minus sign of text that was copied from a document."""
+    return text.strip().replace("\N{MINUS SIGN}", "-")
 
 
 def parse_value(text: object) -> object:
-    """Read a number (pi/2 included), a list, true, false or none; anything else is a word."""
-    if not isinstance(text, str):  # an option's default
+    """Parse a number (also pi/2), a list, true, false or none. Any other text is returned as it is."""
+    if not isinstance(text, str):  # the default of an option
         return text
-    text = text.strip().replace("−", "-")
-    if text.lower() in _WORDS:
-        return _WORDS[text.lower()]
-    if match := _OF_PI.fullmatch(text.lower()):
-        sign, times, parts = match.groups()
-        return float(sign + (times or "1")) * math.pi / float(parts or 1)
-    if _GROUPED.fullmatch(text):
+    text = _normalize(text)
+    if text.lower() in _KEYWORDS:
+        return _KEYWORDS[text.lower()]
+    if match := _MULTIPLE_OF_PI.fullmatch(text.lower()):
+        sign, factor, divisor = match.groups()
+        return float(sign + (factor or "1")) * math.pi / float(divisor or 1)
+    if _THOUSANDS_WITH_POINTS.fullmatch(text):
         return AmbiguousNumber(text)
-    for kind in (int, float):
-        with suppress(ValueError):
-            return kind(text)
-    if match := re.fullmatch(r"[\[(]([^\[\](){}'\"]*)[\])]", text):
-        return [parse_value(word) for word in _words(match[1])]
-    if re.fullmatch(r"[\d\s.eE+-]*\d\s*,[\d\s.,eE+-]*", text):
-        return CommaSeparatedNumbers(text, [parse_value(word) for word in re.split(r"[\s,]+", text) if word])
+    with suppress(ValueError):
+        return int(text)
+    with suppress(ValueError):
+        return float(text)
+    if match := _FLAT_LIST.fullmatch(text):
+        return [parse_value(item) for item in _split_list(match[1])]
+    if _NUMBERS_WITH_COMMAS.fullmatch(text):
+        items = text.replace(",", " ").split()
+        return CommaSeparatedNumbers(text, [parse_value(item) for item in items])
     with suppress(ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
         return ast.literal_eval(text)
     return text
 
 
-def _words(text: str) -> list[str]:
-    """Split a list at commas, semicolons and spaces, unless a comma in it may as well be a decimal one."""
-    chunks = [chunk.strip(",") for chunk in re.split(r"[\s;]+", text) if chunk.strip(",")]
-    doubtful = len(chunks) > 1 and any(map(_DECIMAL_COMMA.fullmatch, chunks))
-    if doubtful or re.search(r"\d,0\d", text):
+def _split_list(text: str) -> list[str]:
+    """Split a list at commas, semicolons and spaces. Refuse it if a comma could be part of a number."""
+    groups = [group.strip(",") for group in text.replace(";", " ").split()]
+    groups = [group for group in groups if group]
+    may_have_decimal_comma = len(groups) > 1 and any(_DECIMAL_COMMA.fullmatch(group) for group in groups)
+    if may_have_decimal_comma or _LEADING_ZERO_AFTER_COMMA.search(text):
         raise ValueError(
-            f"{text!r} is ambiguous: a comma in it may be part of a number, or lie between two. "
-            "Write decimals with a point and no separators of thousands, as in 0.1, 0.2, 1000."
+            f"{text!r} is ambiguous: a comma in it may be part of a number, or may separate two numbers. "
+            "Write decimals with a point and without thousands separators, as in 0.1, 0.2, 1000."
         )
-    return [word for chunk in chunks for word in chunk.split(",") if word]
+    return " ".join(groups).replace(",", " ").split()
+
+
+def _is_number(value: object) -> bool:
+    if isinstance(value, float):
+        return not math.isnan(value)
+    return isinstance(value, int) and not isinstance(value, bool)
 
 
 def parse_numbers(option: str, text: str) -> list[float]:
-    """Read numbers separated by commas, semicolons or spaces, in brackets or not."""
-    found = []
-    for word in _words(text.strip().replace("−", "-").strip("[](){}")):
-        number = parse_value(word)
-        if isinstance(number, bool) or not isinstance(number, int | float) or number != number:
-            raise ValueError(f"{option} takes numbers separated by commas, and {word!r} is not a number.")
-        found.append(number)
-    return found
+    """Parse numbers that are separated by commas, semicolons or spaces. Brackets around them are optional."""
+    numbers = []
+    for item in _split_list(_normalize(text).strip("[](){}")):
+        value = parse_value(item)
+        if not _is_number(value):
+            raise ValueError(f"{option} takes numbers separated by commas, and {item!r} is not a number.")
+        numbers.append(cast(float, value))
+    return numbers
 
 
 def canonical_setting_name(text: str) -> str:
-    """Return one of our arguments or hyperparameters however it was typed, and a user's own as it is."""
-    usual = text.strip().lower().replace("-", "_")
-    return usual if usual.removeprefix("world.") in (*ARGUMENTS, *NAMES, "max_episode_steps", "world") else text.strip()
+    """Return the standard spelling of an env argument or a hyperparameter. A user's own name keeps its spelling."""
+    name = text.strip()
+    standard_name = name.lower().replace("-", "_")
+    if standard_name.removeprefix("world.") in _SETTING_NAMES:
+        return standard_name
+    return name
 
 
-def parse_assignments(items: list[str] | None) -> dict[str, object]:
-    pairs = {}
-    for item in items or []:
-        key, equals, text = item.partition("=")
-        if not (equals and key.strip() and text.strip()):
-            raise ValueError(f"{item!r} is not of the form NAME=VALUE. Write, for example, gravity=5.")
-        pairs[canonical_setting_name(key)] = parse_value(text)
-    return pairs
+def parse_assignments(assignments: list[str] | None) -> dict[str, object]:
+    """Parse the NAME=VALUE texts of --set or --hyper."""
+    values = {}
+    for assignment in assignments or []:
+        name, _, value = assignment.partition("=")
+        if not name.strip() or not value.strip():
+            raise ValueError(f"{assignment!r} is not of the form NAME=VALUE. Write, for example, gravity=5.")
+        values[canonical_setting_name(name)] = parse_value(value)
+    return values
 
 
 def join_lists(arguments: list[str]) -> list[str]:
-    """Gather the words after --start or --values, which a shell splits where they are not quoted."""
+    """Join the words after --start or --values into one argument. A shell splits them if they are not in quotes."""
     joined: list[str] = []
-    gathering = False
+    in_list = False
     for argument in arguments:
-        if gathering and not argument.startswith("--"):
+        option, _, value = argument.partition("=")
+        if option in _LIST_OPTIONS:
+            in_list = True
+            joined.append(f"{option}={value}")
+        elif in_list and not argument.startswith("--"):
             joined[-1] += f" {argument}"
-            continue
-        option, _, rest = argument.partition("=")
-        gathering = option in ("--start", "--values")
-        joined.append(f"{option}={rest}" if gathering else argument)
+        else:
+            in_list = False
+            joined.append(argument)
     return joined

@@ -1,4 +1,4 @@
-"""devilstick rollout, play and paper."""
+"""devilstick rollout."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from typing import Annotated
 from typer import Option
 
 from gym_devilstick.cli import options, parsing
+from gym_devilstick.cli.outputs import check_outputs
 from gym_devilstick.evaluation import rollouts
 from gym_devilstick.factory.env_factory import EnvFactory
 from gym_devilstick.policies.resolve import resolve_policies
@@ -16,41 +17,64 @@ from gym_devilstick.rendering import plot_trajectory, save_video, show
 from gym_devilstick.rendering.plot_style import check_plot
 from gym_devilstick.rendering.video import check_display, check_video
 from gym_devilstick.utils.escaping import printable
-from gym_devilstick.utils.files import check_distinct, writable_file
+from gym_devilstick.utils.files import writable_file
+
+DEFAULT_POLICIES = ["ekf-mpc"]
 
 
 def rollout(
-    policies: options.Policies,
-    video: Annotated[Path | None, Option(metavar="F.mp4|F.gif", help="Write a video at true speed.")] = None,
-    plot: Annotated[Path | None, Option(metavar="F.png", help="Plot the path, the error and the inputs.")] = None,
-    csv: Annotated[Path | None, Option(metavar="F.csv", help="Write a row for each impulse.")] = None,
+    policies: options.Policies = DEFAULT_POLICIES,
+    video: Annotated[
+        Path | None, Option(metavar="FILE", help="Save a video at real-time speed in a .mp4 or .gif file.")
+    ] = None,
+    plot: Annotated[
+        Path | None,
+        Option(
+            metavar="FILE",
+            help="Plot the stick's path, its distance from the orbit and the actions in a .png, .pdf or .svg file.",
+        ),
+    ] = None,
+    csv: Annotated[
+        Path | None, Option(metavar="FILE", help="Save the state, action and reward of each step as CSV.")
+    ] = None,
     start: options.Start = None,
     env: options.Env = PROPELLER,
     seed: options.Seed = 0,
     settings: options.Settings = None,
 ) -> None:
-    """Play one episode, in a window unless an output is named. Several policies play side by side."""
+    """Watch one episode, or save it as a video.
+
+    The episode is shown in a window, unless you give --video, --plot or --csv. If you give several policies, they are
+    shown side by side.
+    """
     factory = EnvFactory(env, parsing.parse_assignments(settings))
     state = None if start is None else parsing.parse_numbers("--start", start)
-    played = resolve_policies(policies, factory, seed)
-    video, plot, csv = video and check_video(video), plot and check_plot(plot), csv and writable_file(csv)
-    check_distinct(video, plot, csv)
-    factory.single().reset(seed=seed, options=None if state is None else {"state": state})
-    if not (video or plot or csv):
+    runners = resolve_policies(policies, factory, seed)
+    if video is not None:
+        video = check_video(video)
+    if plot is not None:
+        plot = check_plot(plot)
+    if csv is not None:
+        csv = writable_file(csv)
+    outputs = [path for path in (csv, plot, video) if path is not None]
+    check_outputs(outputs, policies)
+    reset_options = None if state is None else {"state": state}
+    factory.single().reset(seed=seed, options=reset_options)  # raises if the seed or the initial state is invalid
+    if not outputs:
         check_display()
 
-    episodes = {name: rollouts.rollout(policy, seed, state) for name, policy in played.items()}
-    trajectories = {name: episode.trajectory for name, episode in episodes.items()}
-    for name, episode in episodes.items():
-        print(f"{printable(name)}: {episode.summary()}", flush=True)
-    if csv:
-        rollouts.write_csv(episodes, csv)
-    if plot:
-        plot_trajectory(trajectories, plot)
-    if video:
-        print(f"Drawing {video} ...", flush=True)
-        save_video(trajectories, video)
-    if written := [str(path) for path in (csv, plot, video) if path]:
-        print("Wrote", ", ".join(written))
-    else:
+    episodes = {label: rollouts.rollout(runner, seed, state) for label, runner in runners.items()}
+    trajectories = {label: episode.trajectory for label, episode in episodes.items()}
+    for label, episode in episodes.items():
+        print(f"{printable(label)}: {episode.summary()}", flush=True)
+    if not outputs:
         show(trajectories)
+        return
+    if csv is not None:
+        rollouts.write_csv(episodes, csv)
+    if plot is not None:
+        plot_trajectory(trajectories, plot)
+    if video is not None:
+        print(f"Rendering {video} ...", flush=True)
+        save_video(trajectories, video)
+    print("Wrote", ", ".join(str(path) for path in outputs))

@@ -1,4 +1,4 @@
-"""devilstick train, sweep and dataset."""
+"""devilstick train."""
 
 from __future__ import annotations
 
@@ -25,20 +25,47 @@ def _config_identity(folder: Path) -> tuple[int, int] | None:
 
 
 def train(
-    out: Annotated[Path, Option(metavar="DIR", help="The run folder.")],
-    algo: Annotated[str | None, Option(metavar="ppo|sac|apg", help="The algorithm; else ppo.")] = None,
+    out: Annotated[
+        Path, Option(metavar="DIR", help="The run folder, which gets the agent, its checkpoint and its learning curve.")
+    ],
+    algo: Annotated[
+        str | None,
+        Option(
+            metavar="ppo|sac|apg",
+            help="The algorithm: PPO or SAC from Stable-Baselines3, or analytic policy gradients, which "
+            "differentiates the simulator with JAX.  [default: ppo]",
+        ),
+    ] = None,
     steps: options.Steps = None,
-    resume: Annotated[bool, Option("--resume", help="Carry on from the last checkpoint.")] = False,
-    overwrite: Annotated[bool, Option("--overwrite", help="Replace the run that is in the folder.")] = False,
+    resume: Annotated[bool, Option("--resume", help="Continue the run in --out from its last checkpoint.")] = False,
+    overwrite: Annotated[
+        bool,
+        Option("--overwrite", help="Replace the run in --out. The old run is kept until the new one has a checkpoint."),
+    ] = False,
     residual: options.Residual = None,
     hyper: options.Hyper = None,
-    config: Annotated[Path | None, Option(metavar="F.json", help="Repeat the run in this config.json.")] = None,
-    start_from: Annotated[str | None, Option("--from", metavar="RUN", help="Start from this agent's weights.")] = None,
-    env: Annotated[str | None, Option("--env", metavar="ID", help=f"{options.ENV_HELP} Else propeller.")] = None,
-    seed: Annotated[int | None, options.integer_option("The same seed gives the same agent; else 0.")] = None,
+    config: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Take every setting that you do not give from this config.json of an earlier run."),
+    ] = None,
+    start_from: Annotated[
+        str | None,
+        Option(
+            "--from", metavar="RUN", help="Fine-tune the agent in this run folder, or a pretrained one, such as ppo."
+        ),
+    ] = None,
+    env: Annotated[str | None, Option("--env", metavar="ID", help=f"{options.ENV_HELP}  [default: propeller]")] = None,
+    seed: Annotated[
+        int | None,
+        options.integer_option("The random seed. On one computer, the same seed gives the same agent.  [default: 0]"),
+    ] = None,
     settings: options.Settings = None,
 ) -> None:
-    """Train an agent with the task's tuned recipe."""
+    """Train a reinforcement learning agent.
+
+    The default hyperparameters are tuned for each environment. The agent is evaluated during training, and its best
+    policy is kept. To use that policy, give the run folder as --policy to another command.
+    """
     old_config = _config_identity(out)
     try:
         folder = agents.train(

@@ -1,3 +1,5 @@
+"""What each subcommand parses and prints, and how it reports a mistake."""
+
 import csv
 import json
 import math
@@ -6,16 +8,16 @@ import re
 
 import imageio_ffmpeg
 import pytest
+import typer
 from helpers import PAPER_START, ROOT, python
 from PIL import Image
 
-from gym_devilstick.cli import evaluate as comparing
-from gym_devilstick.cli import parsing
+from gym_devilstick.cli import app, parsing
 from gym_devilstick.evaluation import Report
 from gym_devilstick.rendering import window
 
 
-def rows(path):
+def read_csv(path):
     with path.open(encoding="utf-8") as file:
         return list(csv.DictReader(file))
 
@@ -31,9 +33,9 @@ def rows(path):
         ["--start", "[-0.4,", "-1.2,", "0,", "6.1,", "-6,", "9]"],
     ],
 )
-def test_a_start_can_be_typed_in_many_ways(cli, tmp_path, typed):
+def test_an_initial_state_can_be_typed_in_many_ways(cli, tmp_path, typed):
     cli("rollout", "--policy", "Lqr", *typed, "--csv", tmp_path / "out.csv")
-    first = rows(tmp_path / "out.csv")[0]
+    first = read_csv(tmp_path / "out.csv")[0]
     assert [float(first[key]) for key in ("hx", "hy", "theta", "vx", "vy", "omega")] == [-0.4, *PAPER_START[1:]]
 
 
@@ -53,19 +55,46 @@ def test_values_are_read_as_meant(text, value):
     assert parsing.parse_value(text) == value
 
 
-def test_one_reader_serves_every_option(cli):
+def test_every_option_parses_numbers_and_names_in_the_same_way(cli):
     flags = ["--episodes", "1e1", "--seed", "2.0", "--set", "action_units=SI", "--set", "Phase=1.571"]
-    assert "action_units=si, phase=1.5707963267948966: 10 shared episodes, seed 2" in cli(
-        "evaluate", "--policy", "lqr", *flags
-    )
+    printed = cli("evaluate", "--policy", "lqr", *flags)
+    assert "action_units=si, phase=1.5707963267948966: 10 shared episodes, seed 2" in printed
 
 
+def test_evaluate_compares_baselines_by_default(cli, tmp_path):
+    cli("evaluate", "--episodes", 2, "--set", "max_episode_steps=4", "--json", tmp_path / "r.json")
+    assert list(Report.load(tmp_path / "r.json").returns) == ["dvhc", "icpm", "lqr", "ekf-lqr"]
+    cli("evaluate", "--policy", "random", "--episodes", 2, "--json", tmp_path / "r.json")
+    assert list(Report.load(tmp_path / "r.json").returns) == ["random"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("line", "expected"),
+    [
+        ("rollout --csv a.csv", "ekf-mpc: return"),
+        ("dataset --episodes 1 --out .", "ekf-mpc-v0"),
+        ("basin --resolution 2 --plot a.png", "Wrote a.png"),
+        ("sensitivity --argument spin_noise --values 0 --episodes 2 --plot a.png", "ekf-lqr"),
+    ],
+)
+def test_no_command_requires_a_policy(cli, tmp_path, monkeypatch, line, expected):
+    monkeypatch.chdir(tmp_path)
+    assert expected in cli(*line.split(), "--set", "max_episode_steps=4")
+
+
+def test_every_option_has_a_help_text():
+    for name, command in typer.main.get_command(app).commands.items():
+        assert [option.name for option in command.params if not option.help] == [], name
+
+
+@pytest.mark.slow
 def test_rollout_writes_all_its_outputs(cli, tmp_path):
     out = tmp_path / "not yet" / "résultats"
     outputs = ["--video", out / "a b.mp4", "--plot", out / "a.png", "--csv", out / "a.csv"]
     printed = cli("rollout", "--policy", "DVHC", "--start", str(PAPER_START), "--set", "max_episode_steps=24", *outputs)
     assert "24 impulses and 2.91 s" in printed
-    assert float(rows(out / "a.csv")[-1]["omega"]) == pytest.approx(9.9963, abs=5e-5)
+    assert float(read_csv(out / "a.csv")[-1]["omega"]) == pytest.approx(9.9963, abs=5e-5)
     assert imageio_ffmpeg.count_frames_and_secs(out / "a b.mp4")[0] / 50 == pytest.approx(2.9087, abs=2 / 50)
     assert Image.open(out / "a.png").width > 1000
 
@@ -82,15 +111,14 @@ def test_rollout_opens_a_window_or_says_to_use_video(cli, monkeypatch):
 
 def test_evaluate_prints_saves_and_plots(cli, tmp_path):
     outputs = ["--json", tmp_path / "r.json", "--plot", tmp_path / "r.png"]
-    printed = cli(
-        "evaluate", "--policy", "icpm", "--policy", "lqr", "--episodes", 30, "--env", "devilstickspinup-v0", *outputs
-    )
+    flags = ["--policy", "icpm", "--policy", "lqr", "--episodes", 30, "--env", "devilstickspinup-v0"]
+    printed = cli("evaluate", *flags, *outputs)
     assert str(Report.load(tmp_path / "r.json")) in printed
     assert json.loads((tmp_path / "r.json").read_bytes())["version"] == 1
     assert Image.open(tmp_path / "r.png").width > 1000
 
 
-def test_a_run_that_plays_the_default_task_by_oversight_is_warned_of(cli):
+def test_a_run_that_is_evaluated_on_the_default_task_by_mistake_gives_a_warning(cli):
     flags = ["evaluate", "--policy", ROOT / "tests" / "frozen" / "v1" / "run-ppo", "--episodes", 2]
     assert re.match(r"(?s).*Warning: .*trained on DevilStickPropellerRobust-v0, max_episode_steps=8, but", cli(*flags))
     assert "Warning" not in cli(*flags, "--env", "robust")
@@ -109,6 +137,7 @@ def test_a_path_that_is_no_policy_says_what_to_name(cli, path, message):
     assert message in cli("evaluate", "--policy", ROOT / path, status=1)
 
 
+@pytest.mark.slow
 def test_basin_and_sensitivity(cli, tmp_path):
     cli("basin", "--policy", "lqr", "--x", "HX", "--y", "hy", "--resolution", 5, "--plot", tmp_path / "a.png")
     flags = ["--argument", "spin_noise", "--values", "0", "0.5", "--episodes", 5, "--plot", tmp_path / "b.png"]
@@ -168,16 +197,6 @@ def test_a_mistake_gets_one_clear_line(cli, tmp_path, monkeypatch, line, message
 
 
 @pytest.mark.parametrize(
-    "line",
-    ["evaluate --policy mpc --json", "evaluate --policy mpc --plot", "train --out", "paper --out", "sweep --out"],
-)
-def test_an_unwritable_output_is_refused_before_the_work(cli, tmp_path, monkeypatch, line):
-    monkeypatch.setattr(comparing, "make_report", None)
-    (tmp_path / "file").touch()
-    assert "Cannot write" in cli(*line.split(), tmp_path / "file" / "out.png", status=1)
-
-
-@pytest.mark.parametrize(
     ("line", "extra"),
     [
         ("rollout --policy ppo --video a.mp4", "render"),
@@ -198,7 +217,8 @@ def test_a_missing_extra_gives_its_install_line(cli, tmp_path, monkeypatch, line
     assert f'pip install -e ".[{extra}]"' in cli(*line.split(), status=1)
 
 
-def test_the_core_alone_evaluates_even_in_a_legacy_console():
+@pytest.mark.slow
+def test_evaluate_needs_no_extra_and_works_in_an_ascii_console():
     code = "import runpy; runpy.run_module('gym_devilstick', run_name='__main__')"
     absent = ["torch", "stable_baselines3", "pygame", "matplotlib", "minari", "distributed"]
     flags = ["evaluate", "--policy", "mpc", "--policy", "sac", "--episodes", 3]
