@@ -1,3 +1,3 @@
-"""Our envs as Stable-Baselines3 takes them."""
+"""Our envs with the `VecEnv` interface of Stable-Baselines3."""
 
 __all__: list[str] = []

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from itertools import compress
 from typing import Any
@@ -21,26 +21,44 @@ from gym_devilstick.envs.unwrapping import wrapper_chain
 from gym_devilstick.utils.validation import as_real_array, unknown_name_message
 
 
-def _rows(info: Info, which: NDArray[np.intp] | slice = slice(None)) -> list[Info]:
-    """Turn a vector env's info into a dict for each chosen env, with the keys whose masks hold for it."""
-    rows: list[Info] = []
+def _split_info(info: Info, indices: NDArray[np.intp] | slice = slice(None)) -> list[Info]:
+    """Split a vector env's info into one dict for each chosen env. An env gets a key only where its mask is true."""
+    infos: list[Info] = []
     for key, column in info.items():
         if key.startswith(("_", "final_")):
             continue
         if isinstance(column, dict):
-            values = _rows(column, which)
+            values = _split_info(column, indices)
+        elif column.ndim == 1:
+            values = column[indices].tolist()  # Python's numbers, as a single env gives them
         else:
-            values = column[which].tolist() if column.ndim == 1 else list(column[which])
-        rows = rows or [{} for _ in values]
+            values = list(column[indices])
+        if not infos:
+            infos = [{} for _ in values]
+        pairs: Iterable[tuple[Info, Any]] = zip(infos, values, strict=True)
         mask = info.get(f"_{key}")
-        pairs = zip(rows, values, strict=True)
-        for row, value in pairs if mask is None else compress(pairs, mask[which].tolist()):
-            row[key] = value
-    return rows
+        if mask is not None:
+            pairs = compress(pairs, mask[indices].tolist())
+        for env_info, value in pairs:
+            env_info[key] = value
+    return infos
+
+
+def _value_for_each_env(name: str, value: object, count: int) -> list[object]:
+    """Return `count` values of an attribute, from one value for all envs or from one for each."""
+    if name not in ASSIGNABLE:
+        return [value] * count
+    array = as_real_array(name, value)
+    dimensions_of_one_value = 1 if name == "state" else 0
+    if array.ndim <= dimensions_of_one_value:
+        return [value] * count
+    if len(array) != count:
+        raise ValueError(f"{name} takes one value, or one for each of the {count} envs, not {len(array)}.")
+    return list(array)
 
 
 class VecEnvAdapter(VecEnv):
-    """Serves a same-step vector env, wrapped or not, to Stable-Baselines3."""
+    """The `VecEnv` interface for a Gymnasium vector env that resets in the same step. That env may have wrappers."""
 
     is_passive = True  # `Wrapped` need not copy it
 
@@ -54,28 +72,29 @@ class VecEnvAdapter(VecEnv):
     def reset(self) -> VecEnvObs:
         if len(self._options) != self.num_envs:
             raise ValueError(f"set_options needs one dict, or one for each of the {self.num_envs} envs.")
-        starts = [check_options(options, ("state",)).get("state") for options in self._options]
-        chosen = np.array([start is not None for start in starts])
+        states = [check_options(options, ("state",)).get("state") for options in self._options]
+        has_state = np.array([state is not None for state in states])
         options = None
-        if chosen.any():
+        if has_state.any():
             task = definition_of(task_of(self.env))
-            states = np.zeros((self.num_envs, 6))
-            states[chosen] = [task.check_states(start) for start in starts if start is not None]
-            options = {"state": states, "reset_mask": chosen}
+            all_states = np.zeros((self.num_envs, 6))
+            all_states[has_state] = [task.check_states(state) for state in states if state is not None]
+            options = {"state": all_states, "reset_mask": has_state}
+
         seeds: Any = self._seeds
-        if not chosen.all():
+        if not has_state.all():
             observations, info = self.env.reset(seed=seeds)
-            self.reset_infos = _rows(info)
-        if options:
+            self.reset_infos = _split_info(info)
+        if options is not None:
             observations, info = self.env.reset(seed=seeds, options=options)
-            self._note_resets(info, chosen.nonzero()[0])
+            self._store_reset_infos(info, np.flatnonzero(has_state))
         self._reset_seeds()
         self._reset_options()
         return np.asarray(observations)
 
-    def _note_resets(self, info: Info, which: NDArray[np.intp]) -> None:
-        for index, row in zip(which.tolist(), _rows(info, which), strict=True):
-            self.reset_infos[index] = row
+    def _store_reset_infos(self, info: Info, indices: NDArray[np.intp]) -> None:
+        for index, env_info in zip(indices.tolist(), _split_info(info, indices), strict=True):
+            self.reset_infos[index] = env_info
 
     def step_async(self, actions: NDArray[np.floating]) -> None:
         self._actions = actions
@@ -83,13 +102,13 @@ class VecEnvAdapter(VecEnv):
     def step_wait(self) -> VecEnvStepReturn:
         observations, rewards, terminated, truncated, info = self.env.step(self._actions)
         dones = terminated | truncated
-        infos = _rows({**info, "TimeLimit.truncated": truncated & ~terminated})
+        infos = _split_info({**info, "TimeLimit.truncated": truncated & ~terminated})
         if "final_obs" in info:
-            ended = dones.nonzero()[0]
-            self._note_resets(info, ended)
-            finals = _rows({**info["final_info"], "terminal_observation": info["final_obs"]}, ended)
-            for index, final in zip(ended.tolist(), finals, strict=True):
-                infos[index].update(final)
+            ended = np.flatnonzero(dones)
+            self._store_reset_infos(info, ended)
+            final_infos = _split_info({**info["final_info"], "terminal_observation": info["final_obs"]}, ended)
+            for index, final_info in zip(ended.tolist(), final_infos, strict=True):
+                infos[index].update(final_info)
         return observations, rewards.astype(np.float32), dones, infos
 
     def close(self) -> None:
@@ -99,10 +118,17 @@ class VecEnvAdapter(VecEnv):
         frames: Any = self.env.render() if self.render_mode == "rgb_array" else None
         return frames or [None] * self.num_envs
 
-    def _singles(self, indices: VecEnvIndices) -> list[Env] | None:
-        """Return the chosen envs if they are a user's own, which are objects of their own too."""
-        inner = self.env.unwrapped
-        return [inner.envs[index] for index in self._get_indices(indices)] if isinstance(inner, SyncVectorEnv) else None
+    def _get_indices(self, indices: VecEnvIndices) -> Iterable[int]:
+        if isinstance(indices, np.integer):  # Stable-Baselines3 accepts only Python's int
+            return [int(indices)]
+        return super()._get_indices(indices)
+
+    def _single_envs(self, indices: VecEnvIndices) -> list[Env] | None:
+        """Return the chosen envs of a `SyncVectorEnv`. The compiled vector env has no single envs, and gives None."""
+        unwrapped = self.env.unwrapped
+        if not isinstance(unwrapped, SyncVectorEnv):
+            return None
+        return [unwrapped.envs[index] for index in self._get_indices(indices)]
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
         if attr_name in ("observation_space", "action_space"):
@@ -112,52 +138,59 @@ class VecEnvAdapter(VecEnv):
 
     def set_attr(self, attr_name: str, value: object, indices: VecEnvIndices = None) -> None:
         """Assign `state` or a world parameter in the chosen envs: one value for all of them, or one for each."""
-        chosen, singles = list(self._get_indices(indices)), self._singles(indices)
+        chosen = list(self._get_indices(indices))
         if not all(-self.num_envs <= index < self.num_envs for index in chosen):
             raise ValueError(f"indices must be from 0 to {self.num_envs - 1}, not {indices}.")
-        values = [value] * len(chosen)
-        if attr_name in ASSIGNABLE and as_real_array(attr_name, value).ndim > (attr_name == "state"):
-            values = list(as_real_array(attr_name, value))
-            if len(values) != len(chosen):
-                raise ValueError(
-                    f"{attr_name} takes one value, or one for each of the {len(chosen)} envs, not {len(values)}."
-                )
-        if singles is not None:
-            return _assign_each(singles, attr_name, values)
-        inner: Any = self.env.unwrapped
-        if indices is None or attr_name not in ASSIGNABLE:
-            return inner.set_attr(attr_name, value)  # type: ignore[no-any-return]
-        given = dict(zip(np.mod(chosen, self.num_envs).tolist(), values, strict=True))
-        inner.set_attr(attr_name, [given.get(index, own) for index, own in enumerate(inner.get_attr(attr_name))])
-        return None
+        values = _value_for_each_env(attr_name, value, len(chosen))
+        single_envs = self._single_envs(chosen)
+        unwrapped: Any = self.env.unwrapped
+        if single_envs is not None:
+            _set_in_each_env(single_envs, attr_name, values)
+        elif indices is None or attr_name not in ASSIGNABLE:
+            unwrapped.set_attr(attr_name, value)
+        else:
+            all_values = list(unwrapped.get_attr(attr_name))
+            for index, new_value in zip(chosen, values, strict=True):
+                all_values[index] = new_value
+            unwrapped.set_attr(attr_name, all_values)
 
     def env_method(self, method_name: str, *arguments: Any, indices: VecEnvIndices = None, **options: Any) -> list[Any]:
         chosen = list(self._get_indices(indices))
-        given = dict(zip(("name", "value"), arguments, strict=False)) | options
+        # The arguments of get_wrapper_attr and set_wrapper_attr may be given by position or by name.
+        named_arguments = dict(zip(("name", "value"), arguments, strict=False)) | options
         if method_name == "set_wrapper_attr":
-            self.set_attr(given["name"], given["value"], indices)
+            self.set_attr(named_arguments["name"], named_arguments["value"], indices)
             return [True] * len(chosen)
-        if (singles := self._singles(indices)) is not None:
-            return [env.get_wrapper_attr(method_name)(*arguments, **options) for env in singles]
+        single_envs = self._single_envs(chosen)
+        if single_envs is not None:
+            return [env.get_wrapper_attr(method_name)(*arguments, **options) for env in single_envs]
         if method_name == "get_wrapper_attr":
-            return self.get_attr(given["name"], indices)
+            return self.get_attr(named_arguments["name"], chosen)
         if method_name != "render":
             raise AttributeError(f"These envs share one engine, so {method_name!r} cannot be called on each.")
         frames = self.env.render()
-        return [frames and frames[index] for index in chosen]
+        if not frames:
+            return [None] * len(chosen)
+        return [frames[index] for index in chosen]
 
     def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
-        singles: Sequence[object] = self._singles(indices) or [None for _ in self._get_indices(indices)]
-        return [any(isinstance(layer, wrapper_class) for layer in wrapper_chain(env)) for env in singles]
+        single_envs = self._single_envs(indices)
+        if single_envs is None:
+            return [False for _ in self._get_indices(indices)]
+        return [_has_wrapper(env, wrapper_class) for env in single_envs]
 
 
-def _assign_each(envs: list[Env], name: str, values: list[object]) -> None:
-    """If one env refuses its value, all keep what they had."""
+def _has_wrapper(env: Env, wrapper_class: type) -> bool:
+    return any(isinstance(layer, wrapper_class) for layer in wrapper_chain(env))
+
+
+def _set_in_each_env(envs: list[Env], name: str, values: list[object]) -> None:
+    """Set an attribute. If one env refuses its value, all envs keep their old values."""
     if not all(env.has_wrapper_attr(name) for env in envs):
         raise AttributeError(unknown_name_message("attribute", name, ASSIGNABLE))
     with ExitStack() as undo:
         for env, value in zip(envs, values, strict=True):
-            before = env.get_wrapper_attr(name)
+            old_value = env.get_wrapper_attr(name)
             env.set_wrapper_attr(name, value)
-            undo.callback(env.set_wrapper_attr, name, before)
+            undo.callback(env.set_wrapper_attr, name, old_value)
         undo.pop_all()

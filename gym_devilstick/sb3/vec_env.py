@@ -1,4 +1,4 @@
-"""The native vector env for Stable-Baselines3, which is imported only when one is made."""
+"""`make_vec_env`, which makes our vector env for Stable-Baselines3. That library is imported only when it is called."""
 
 from __future__ import annotations
 
@@ -35,31 +35,37 @@ def make_vec_env(
     env_kwargs: Arguments | None = None,
     wrapper: Callable[[VectorEnv], VectorEnv] | None = None,
 ) -> VecEnv:
-    """Return the compiled vector env as a `VecEnv`. Like SB3's `make_vec_env`, it monitors episode returns.
+    """Return the compiled vector env as a `VecEnv`. Like SB3's `make_vec_env`, it records episode returns.
 
     Args:
         env_id: A task's id. Your own id, or a function that returns an env, runs in Gymnasium's `SyncVectorEnv`.
-        n_envs: How many envs.
-        seed: Applied at the first reset; env i takes seed + i.
+        n_envs: The number of envs.
+        seed: The seed of the first reset. Env i gets seed + i.
         env_kwargs: Arguments of the vector env, such as `mass` or `render_mode`.
-        wrapper: Applied to the Gymnasium vector env first, such as `VectorHistory`.
+        wrapper: A wrapper for the Gymnasium vector env, such as `VectorHistory`.
     """
     require_extra("make_vec_env", "stable_baselines3")
     from stable_baselines3.common.vec_env import VecMonitor
 
     from gym_devilstick.sb3.adapter import VecEnvAdapter
 
-    source = resolve_source(env_id)
-    if isinstance(source, str) and has_compiled_vector_env(source):
-        arguments = merge_arguments(gym.spec(strip_module(source)).kwargs, env_kwargs)
-        env = gym.make_vec(strip_module(source), n_envs, autoreset_mode=AutoresetMode.SAME_STEP, **arguments)
-    else:
-        arguments = {
-            name: value for name, value in merge_arguments(env_kwargs).items() if name != "full_info"
-        }  # it always is
-        envs = [make_single_env(source, arguments) for _ in range(check_integer("n_envs", n_envs, 1, MAX_ENVS))]
-        env = make_sync_vector_env(envs, AutoresetMode.SAME_STEP)
-    adapter = VecEnvAdapter(wrapper(env) if wrapper else env)
+    env = _make_gymnasium_vector_env(env_id, n_envs, env_kwargs)
+    if wrapper is not None:
+        env = wrapper(env)
+    adapter = VecEnvAdapter(env)
     if seed is not None:
         adapter.seed(check_seed(seed))
     return VecMonitor(adapter)
+
+
+def _make_gymnasium_vector_env(env_id: EnvMaker, n_envs: int, env_kwargs: Arguments | None) -> VectorEnv:
+    source = resolve_source(env_id)
+    if isinstance(source, str) and has_compiled_vector_env(source):
+        registered_id = strip_module(source)
+        arguments = merge_arguments(gym.spec(registered_id).kwargs, env_kwargs)
+        return gym.make_vec(registered_id, n_envs, autoreset_mode=AutoresetMode.SAME_STEP, **arguments)
+    arguments = merge_arguments(env_kwargs)
+    arguments.pop("full_info", None)  # a single env always gives the full info
+    n_envs = check_integer("n_envs", n_envs, 1, MAX_ENVS)
+    envs = [make_single_env(source, arguments) for _ in range(n_envs)]
+    return make_sync_vector_env(envs, AutoresetMode.SAME_STEP)

@@ -1,4 +1,4 @@
-"""What Stable-Baselines3 expects."""
+"""Our envs and our `VecEnv` behave as Stable-Baselines3 expects."""
 
 import gymnasium as gym
 import numpy as np
@@ -42,16 +42,19 @@ def assert_same_infos(ours, theirs):
             assert [mine["episode"][key] for key in "rl"] == pytest.approx([other["episode"][key] for key in "rl"])
 
 
-@pytest.mark.parametrize("wrap", [lambda env: env, VecNormalize])
+@pytest.mark.slow
+@pytest.mark.parametrize("normalize", [False, True])
 @pytest.mark.parametrize("env_id", IDS)
-def test_the_adapter_agrees_with_dummy_vec_env(env_id, wrap):
-    ours = wrap(make_vec_env(env_id, 6, env_kwargs={"max_episode_steps": 7, "full_info": True}))
-    theirs = wrap(VecMonitor(DummyVecEnv([lambda: gym.make(env_id, max_episode_steps=7)] * 6)))
-    plain, rng, timeouts = (
-        (lambda obs: obs) if wrap is not VecNormalize else ours.unnormalize_obs,
-        np.random.default_rng(0),
-        [],
-    )
+def test_the_adapter_agrees_with_dummy_vec_env(env_id, normalize):
+    ours = make_vec_env(env_id, 6, env_kwargs={"max_episode_steps": 7, "full_info": True})
+    theirs = VecMonitor(DummyVecEnv([lambda: gym.make(env_id, max_episode_steps=7)] * 6))
+    if normalize:
+        ours = VecNormalize(ours)
+        theirs = VecNormalize(theirs)
+    policy = LQR(ours)
+    rng = np.random.default_rng(0)
+    is_noisy = np.arange(6)[:, None] % 2  # so that some sticks are dropped, and others reach the time limit
+    timeouts = []
     for env in (ours, theirs):
         env.seed(11)
         env.set_options([{"state": PAPER_START}] * 2 + [{}] * 4)
@@ -59,15 +62,18 @@ def test_the_adapter_agrees_with_dummy_vec_env(env_id, wrap):
         obs = ours.reset()
         np.testing.assert_allclose(obs, theirs.reset(), atol=1e-5)
         for _ in range(20):
-            actions = LQR(ours).predict(plain(obs))[0] + np.arange(6)[:, None] % 2 * rng.normal(size=(6, 2))
-            before, kept = obs, obs.copy()
-            (obs, *results, infos), (*expected, expected_infos) = ours.step(actions), theirs.step(actions)
-            for mine, other in zip((obs, *results), expected, strict=True):
+            actions, _ = policy.predict(ours.unnormalize_obs(obs) if normalize else obs)
+            actions = actions + is_noisy * rng.normal(size=(6, 2))
+            previous_obs = obs
+            copy_of_previous_obs = obs.copy()
+            obs, rewards, dones, infos = ours.step(actions)
+            *expected, expected_infos = theirs.step(actions)
+            for mine, other in zip((obs, rewards, dones), expected, strict=True):
                 assert mine.dtype == other.dtype
                 np.testing.assert_allclose(mine, other, atol=1e-5)
             assert_same_infos(infos, expected_infos)
             assert_same_infos(ours.unwrapped.reset_infos, theirs.unwrapped.reset_infos)
-            assert np.array_equal(before, kept)
+            assert np.array_equal(previous_obs, copy_of_previous_obs)
             timeouts += [info["TimeLimit.truncated"] for info in infos if "terminal_observation" in info]
     assert set(timeouts) == {True, False}
 
@@ -77,9 +83,22 @@ def test_the_adapter_renders_and_keeps_its_metadata():
     env.reset()
     assert env.render().shape == (2 * 576, 2 * 512, 3)
     assert env.unwrapped.metadata["render_fps"] == 50
-    assert (env.has_attr("task"), env.has_attr("compute_reward")) == (True, False)
+    assert env.has_attr("task")
+    assert not env.has_attr("compute_reward")
 
 
+@pytest.mark.parametrize("source", [PROPELLER, lambda: gym.make(PROPELLER)], ids=["compiled", "sync"])
+def test_numpy_scalars_work_as_python_numbers(source):
+    env = make_vec_env(source, np.int64(3), np.uint8(5))
+    np.testing.assert_array_equal(env.reset(), make_vec_env(source, 3, 5).reset())
+    env.set_attr("mass", np.float32(0.125), indices=np.int64(1))
+    assert env.get_attr("mass") == [0.1, 0.125, 0.1]
+    assert env.get_attr("mass", np.int64(1)) == [0.125]
+    assert env.env_method("get_wrapper_attr", "mass", indices=np.int64(1)) == [0.125]
+    assert env.env_is_wrapped(gym.RewardWrapper, np.int64(1)) == [False]
+
+
+@pytest.mark.slow
 def test_ppo_by_id_trains_without_pygame():
     code = """
 import gym_devilstick
@@ -94,8 +113,9 @@ def test_a_gymnasium_wrapper_with_nested_info_passes_through():
     env = make_vec_env(PROPELLER, 2, wrapper=lambda envs: RecordEpisodeStatistics(envs, stats_key="stats"))
     env.set_options({"state": PAPER_START})
     env.reset()
-    going, dropped = env.step(np.array([[0, 0], [1, -1]]))[3]
-    assert ("stats" in going, dropped["stats"]["l"]) == (False, 1)
+    _, _, _, infos = env.step(np.array([[0, 0], [1, -1]]))  # the second stick is dropped
+    assert "stats" not in infos[0]
+    assert infos[1]["stats"]["l"] == 1
 
 
 def test_a_torch_action_with_a_gradient_is_explained(env):
