@@ -1,3 +1,3 @@
-"""Recording a policy's episodes as an offline dataset, behind `devilstick dataset`."""
+"""Recording a policy's episodes as a dataset for offline RL, which is used by `devilstick dataset`."""
 
 __all__: list[str] = []

@@ -1,4 +1,4 @@
-"""A policy's episodes as a local Minari dataset."""
+"""Recording a policy's episodes as a local Minari dataset."""
 
 from __future__ import annotations
 
@@ -6,68 +6,24 @@ import os
 import tempfile
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 import numpy as np
 
 from gym_devilstick._version import __version__
 from gym_devilstick.envs.spaces import require_box
+from gym_devilstick.envs.types import Env, Info
 from gym_devilstick.evaluation.episodes import episode_seeds, play_batch
 from gym_devilstick.factory.env_ids import describe_env
 from gym_devilstick.policies.runner import PolicyRunner
 from gym_devilstick.utils.extras import require_extra
 from gym_devilstick.utils.files import writable_folder
-from gym_devilstick.utils.validation import check_number
+from gym_devilstick.utils.validation import Array, check_number
 from gym_devilstick.wrappers.transform import Batch
 
-_BATCH = 1024
-
-
-def _episodes(runner: PolicyRunner, seeds: list[int], noise: float) -> Iterator[object]:
-    """Yield episodes a batch at a time. The single env replays each from its seed and its actions."""
-    from minari.data_collector import EpisodeBuffer
-
-    factory = runner.factory
-    space, generator = require_box(factory.single().action_space), np.random.default_rng(seeds[0])
-
-    def disturb(actions: Batch) -> Batch:
-        noisy = actions + generator.normal(0, noise * (space.high - space.low) / 2, actions.shape)
-        return np.clip(noisy, space.low, space.high).astype(np.float32)
-
-    for at in range(0, len(seeds), _BATCH):
-        batch = seeds[at : at + _BATCH]
-        env = factory.vector(len(batch))
-        first, info = env.reset(seed=batch)  # type: ignore[arg-type]
-        live, actions, observations, rewards, terminated, truncated, infos, _ = zip(
-            *play_batch(env, runner, first, disturb), strict=True
-        )
-        seen = np.stack([first, *observations])
-        # Minari needs the same keys at every step, which a wrapper's own may not be.
-        keys = [key for key in info if key[0] != "_" and all(isinstance(each.get(key), np.ndarray) for each in infos)]
-        told = {key: np.stack([each[key] for each in (info, *infos)]) for key in keys}
-        done = {"actions": actions, "rewards": rewards, "terminations": terminated, "truncations": truncated}
-        columns = {key: np.stack(values) for key, values in done.items()}
-        for index, length in enumerate(np.sum(live, axis=0)):
-            yield EpisodeBuffer(
-                seed=batch[index],
-                observations=seen[: length + 1, index],
-                infos={key: values[: length + 1, index] for key, values in told.items()},
-                **{key: values[:length, index] for key, values in columns.items()},
-            )
-
-
-@contextmanager
-def _minari_root(root: Path | None) -> Iterator[None]:
-    """Minari takes its folder from the environment alone."""
-    name, before = "MINARI_DATASETS_PATH", os.environ.get("MINARI_DATASETS_PATH")
-    if root is not None:
-        os.environ[name] = str(writable_folder(root).resolve())
-    try:
-        yield
-    finally:
-        os.environ.pop(name, None)
-        os.environ.update({} if before is None else {name: before})
+_BATCH_SIZE = 1024
+_ROOT_VARIABLE = "MINARI_DATASETS_PATH"
 
 
 def write_dataset(
@@ -79,47 +35,128 @@ def write_dataset(
     seed: int,
     root: Path | None,
 ) -> tuple[Path, int]:
-    """Write the dataset, with Gaussian `noise` in normalised action units. Return its folder and its steps."""
+    """Write the dataset, with Gaussian `noise` in normalised action units. Return its folder and its step count."""
     require_extra("Writing a dataset", "minari", "h5py")
     import minari
-    from minari.dataset.minari_dataset import parse_dataset_id
     from minari.namespace import create_namespace, list_local_namespaces
     from minari.storage import get_dataset_path
 
-    noise, seeds = check_number("noise", noise, 0, 10), episode_seeds(seed, episodes)
-    try:
-        namespace = parse_dataset_id(dataset_id)[0]
-    except (ValueError, TypeError):
-        raise ValueError(f"{dataset_id!r} is not a Minari id. Use one such as devilstick/expert-v0.") from None
-    factory, env = runner.factory, runner.factory.single()
-    task = describe_env(factory.env_id, factory.arguments)
-    described: dict[str, object] = {"env": env, "eval_env": env}
-    try:
-        env.spec.to_json()  # type: ignore[union-attr]
-    except (ValueError, TypeError):
-        described = {"observation_space": env.observation_space, "action_space": env.action_space}
-        warnings.warn(
-            "The dataset cannot recover this env. For that, register it with a string as its entry point.", stacklevel=2
-        )
+    noise = check_number("noise", noise, 0, 10)
+    seeds = episode_seeds(seed, episodes)
+    namespace = _namespace_of(dataset_id)
+    env_name = describe_env(runner.factory.env_id, runner.factory.arguments)
+    env_metadata = _env_metadata(runner.factory.single())
     with _minari_root(root):
         folder = Path(get_dataset_path(dataset_id))
         if folder.exists():
             raise FileExistsError(f"The dataset {dataset_id} is already in '{folder}'. Choose another --id.")
-        # Half a dataset would load as if it were whole, so it is made out of Minari's sight and then moved.
-        with tempfile.TemporaryDirectory(prefix=".partial-", dir=get_dataset_path()) as scratch:
-            with _minari_root(Path(scratch)), warnings.catch_warnings():
+        # Minari would load half a dataset as if it were complete. So it is written in a hidden folder, and then moved.
+        with tempfile.TemporaryDirectory(prefix=".partial-", dir=get_dataset_path()) as staging:
+            with _minari_root(Path(staging)), warnings.catch_warnings():
                 warnings.filterwarnings("ignore", r"`(code_permalink|author|author_email|eval_env)` is set to None")
                 warnings.filterwarnings("ignore", "env_spec is None")
-                steps = minari.create_dataset_from_buffers(
+                dataset = minari.create_dataset_from_buffers(
                     dataset_id,
-                    _episodes(runner, seeds, noise),
-                    **described,
+                    _record_episodes(runner, seeds, noise),
+                    **env_metadata,
                     algorithm_name=name,
-                    description=f"{name} on {task}, with action noise {noise:g} and seed {seed}.",
+                    description=f"{name} on {env_name}, with action noise {noise:g} and seed {seed}.",
                     data_format="hdf5",
                     requirements=[f"gym-devilstick>={__version__}"],
-                ).total_steps
+                )
+                steps = int(dataset.total_steps)
             if namespace is not None and namespace not in list_local_namespaces():
                 create_namespace(namespace)
-            Path(scratch, dataset_id).rename(folder)
-    return folder, int(steps)
+            Path(staging, dataset_id).rename(folder)
+    return folder, steps
+
+
+def _namespace_of(dataset_id: str) -> str | None:
+    from minari.dataset.minari_dataset import parse_dataset_id
+
+    try:
+        namespace: str | None = parse_dataset_id(dataset_id)[0]
+    except (ValueError, TypeError):
+        raise ValueError(f"{dataset_id!r} is not a Minari id. Use one such as devilstick/expert-v0.") from None
+    return namespace
+
+
+def _env_metadata(env: Env) -> dict[str, object]:
+    """Return the arguments that describe the env to Minari: the env if its spec can be stored, or else its spaces."""
+    try:
+        env.spec.to_json()  # type: ignore[union-attr]
+    except (ValueError, TypeError):
+        warnings.warn(
+            "The dataset cannot recover this env. To allow that, register the env with a string as its entry point.",
+            stacklevel=3,
+        )
+        return {"observation_space": env.observation_space, "action_space": env.action_space}
+    return {"env": env, "eval_env": env}
+
+
+@contextmanager
+def _minari_root(root: Path | None) -> Iterator[None]:
+    """Set the folder of all datasets, which Minari reads only from an environment variable. None keeps the default."""
+    old_value = os.environ.get(_ROOT_VARIABLE)
+    if root is not None:
+        os.environ[_ROOT_VARIABLE] = str(writable_folder(root).resolve())
+    try:
+        yield
+    finally:
+        if old_value is None:
+            os.environ.pop(_ROOT_VARIABLE, None)
+        else:
+            os.environ[_ROOT_VARIABLE] = old_value
+
+
+def _record_episodes(runner: PolicyRunner, seeds: list[int], noise: float) -> Iterator[object]:
+    """Yield an `EpisodeBuffer` for each seed. The single env can replay each from its seed and its actions."""
+    generator = np.random.default_rng(seeds[0])
+    for start in range(0, len(seeds), _BATCH_SIZE):
+        yield from _record_batch(runner, seeds[start : start + _BATCH_SIZE], noise, generator)
+
+
+def _record_batch(
+    runner: PolicyRunner, seeds: list[int], noise: float, generator: np.random.Generator
+) -> Iterator[object]:
+    from minari.data_collector import EpisodeBuffer
+
+    space = require_box(runner.factory.single().action_space)
+    standard_deviation = noise * (space.high - space.low) / 2
+
+    def add_noise(actions: Batch) -> Batch:
+        noisy_actions = actions + generator.normal(0, standard_deviation, actions.shape)
+        return np.clip(noisy_actions, space.low, space.high).astype(np.float32)
+
+    with closing(runner.factory.vector(len(seeds))) as env:
+        first_observations, first_info = env.reset(seed=seeds)  # type: ignore[arg-type]
+        steps = list(play_batch(env, runner, first_observations, add_noise))
+
+    # Each array has time on its first axis, and the episodes on its second.
+    observations = np.stack([first_observations, *(step.observations for step in steps)])
+    infos = _stack_infos(first_info, [step.info for step in steps])
+    actions = np.stack([step.actions for step in steps])
+    rewards = np.stack([step.rewards for step in steps])
+    terminations = np.stack([step.terminated for step in steps])
+    truncations = np.stack([step.truncated for step in steps])
+    lengths = np.sum([step.live for step in steps], axis=0)
+    for index, length in enumerate(lengths):
+        yield EpisodeBuffer(
+            seed=seeds[index],
+            observations=observations[: length + 1, index],
+            infos={key: values[: length + 1, index] for key, values in infos.items()},
+            actions=actions[:length, index],
+            rewards=rewards[:length, index],
+            terminations=terminations[:length, index],
+            truncations=truncations[:length, index],
+        )
+
+
+def _stack_infos(reset_info: Info, step_infos: list[Info]) -> dict[str, Array]:
+    """Stack the arrays that every step has. Minari cannot store a key that a wrapper adds only at some steps."""
+    stacked = {}
+    for key in reset_info:
+        is_mask = key.startswith("_")
+        if not is_mask and all(isinstance(info.get(key), np.ndarray) for info in step_infos):
+            stacked[key] = np.stack([info[key] for info in (reset_info, *step_infos)])
+    return stacked

@@ -1,6 +1,5 @@
 import os
 
-import gymnasium as gym
 import numpy as np
 import pytest
 from helpers import ROBUST
@@ -15,43 +14,58 @@ minari = pytest.importorskip("minari")
 
 @pytest.mark.parametrize("units", ["normalized", "si"])
 def test_a_dataset_loads_and_replays_in_its_recovered_env(cli, tmp_path, monkeypatch, units):
-    flags = [
-        "dataset",
-        "--policy",
-        "LQR",
-        "--env",
-        "robust",
-        "--episodes",
-        12,
-        "--noise",
-        0.12,
-        "--out",
-        tmp_path / "é d",
-    ]
+    root = tmp_path / "é d"
+    flags = ["dataset", "--policy", "LQR", "--env", "robust", "--episodes", 12, "--noise", 0.12, "--out", root]
     assert "devilstick/robust/lqr-v0" in cli(*flags, "--set", f"action_units={units}")
     assert "already" in cli(*flags, status=1)
     assert "MINARI_DATASETS_PATH" not in os.environ
-    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path / "é d"))
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(root))
     dataset = minari.load_dataset("devilstick/robust/lqr-v0")
-    env, noise = dataset.recover_environment(), []
+    env = dataset.recover_environment()
     assert env.spec.id == ROBUST
+    noise = []
     for episode, metadata in zip(dataset, dataset.storage.get_episode_metadata(range(12)), strict=True):
-        steps = [(env.reset(seed=int(metadata["seed"]))[0],), *map(env.step, episode.actions)]
-        np.testing.assert_allclose([step[0] for step in steps], episode.observations, rtol=1e-6)
-        _, rewards, terminations, truncations, infos = zip(*steps[1:], strict=True)
+        first_observation, _ = env.reset(seed=int(metadata["seed"]))
+        steps = [env.step(action) for action in episode.actions]
+        observations, rewards, terminations, truncations, infos = zip(*steps, strict=True)
+        np.testing.assert_allclose([first_observation, *observations], episode.observations, rtol=1e-6)
         np.testing.assert_allclose(rewards, episode.rewards)
-        assert (list(terminations), list(truncations)) == (episode.terminations.tolist(), episode.truncations.tolist())
+        assert list(terminations) == episode.terminations.tolist()
+        assert list(truncations) == episode.truncations.tolist()
         assert terminations[-1] or truncations[-1]
         for key, values in episode.infos.items():
             np.testing.assert_allclose([info[key] for info in infos], values[1:], atol=1e-9)
-        noise.extend(episode.actions - LQR(env).predict(episode.observations[:-1])[0])
+        actions_without_noise, _ = LQR(env).predict(episode.observations[:-1])
+        noise.extend(episode.actions - actions_without_noise)
     half_range = (env.action_space.high - env.action_space.low) / 2
     assert np.std(noise, axis=0) / half_range == pytest.approx([0.12, 0.12], rel=0.15)
 
 
+def lqr_runner(**env_kwargs):
+    factory = EnvFactory(ROBUST, env_kwargs)
+    return PolicyRunner(LQR(factory.single()), factory)
+
+
 def test_a_failure_leaves_no_half_dataset(tmp_path):
+    broken = PolicyRunner(lambda _: [np.nan, 0], EnvFactory(ROBUST))
     with pytest.raises(ValueError, match="finite"):
-        write_dataset("broken-v0", PolicyRunner(lambda _: [np.nan, 0], EnvFactory(ROBUST)), "broken", 3, 0, 0, tmp_path)
+        write_dataset("broken-v0", broken, "broken", episodes=3, noise=0, seed=0, root=tmp_path)
     assert not list(tmp_path.iterdir())
+
+
+def test_an_invalid_id_is_refused(tmp_path):
     with pytest.raises(ValueError, match="not a Minari id"):
-        write_dataset("no version", PolicyRunner(LQR(gym.make(ROBUST)), EnvFactory(ROBUST)), "lqr", 3, 0, 0, tmp_path)
+        write_dataset("no version", lqr_runner(), "lqr", episodes=3, noise=0, seed=0, root=tmp_path)
+
+
+@pytest.mark.filterwarnings("error")
+def test_numpy_scalars_give_the_same_dataset_as_python_numbers(tmp_path, monkeypatch):
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
+    runner = lqr_runner(gravity=9.5, max_episode_steps=5)
+    write_dataset("python-v0", runner, "lqr", episodes=2, noise=0.125, seed=3, root=None)
+    runner = lqr_runner(gravity=np.float32(9.5), max_episode_steps=np.int64(5))
+    write_dataset("numpy-v0", runner, "lqr", episodes=np.int64(2), noise=np.float32(0.125), seed=np.uint8(3), root=None)
+    expected = minari.load_dataset("python-v0")
+    actual = minari.load_dataset("numpy-v0")
+    np.testing.assert_array_equal(actual[1].actions, expected[1].actions)
+    assert actual.recover_environment().spec.kwargs["gravity"] == 9.5
