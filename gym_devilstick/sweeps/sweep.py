@@ -7,7 +7,6 @@ from concurrent.futures import as_completed
 from contextlib import contextmanager
 from pathlib import Path
 
-from gym_devilstick.envs.reset_arguments import check_seed
 from gym_devilstick.evaluation.episodes import episode_seeds, run_episodes
 from gym_devilstick.factory.env_ids import short_name
 from gym_devilstick.policies.load import load_policy
@@ -46,7 +45,6 @@ def run_sweep(
 
     If every run fails, an earlier summary in `out` is kept.
     """
-    evaluation_seed = check_seed(evaluation_seed)
     seeds = episode_seeds(evaluation_seed, episodes)
     out = user_path(out)
     summary_file = _check_summary_file(out / SUMMARY)
@@ -64,7 +62,7 @@ def run_sweep(
 
     groups = runs.evaluate(seeds)
     errors = {folder.relative_to(out).as_posix(): message for folder, message in runs.errors.items()}
-    summary = Summary(len(seeds), evaluation_seed, groups, errors)
+    summary = Summary(len(seeds), int(evaluation_seed), groups, errors)
     if groups or not summary_file.exists():
         summary.save(summary_file)
     else:
