@@ -8,7 +8,7 @@ from typer import CallbackParam, Option
 
 from gym_devilstick.baselines.registry import BASELINES
 from gym_devilstick.cli.parsing import parse_value
-from gym_devilstick.policies.load import ALGORITHMS
+from gym_devilstick.policies.load import AGENTS
 from gym_devilstick.registration import SHORT_NAMES
 from gym_devilstick.utils.validation import check_integer
 
@@ -36,7 +36,7 @@ ENV_HELP = (
     f"The environment: {', '.join(SHORT_NAMES.values())}, or a Gymnasium id. Give your own environment as module:Id."
 )
 _POLICY_HELP = (
-    f"A baseline ({', '.join(BASELINES)}), a pretrained agent ({', '.join(ALGORITHMS)}), a run folder, or a "
+    f"A baseline ({', '.join(BASELINES)}), a pretrained agent ({', '.join(AGENTS)}), a run folder, or a "
     "Stable-Baselines3 zip. A zip can run code, so load only one that you trust."
 )
 
@@ -72,6 +72,14 @@ Steps = Annotated[
 Residual = Annotated[
     str | None,
     Option(metavar="BASELINE", help="Learn a correction that is added to the actions of this baseline, such as lqr."),
+]
+Observation = Annotated[
+    str | None,
+    Option(
+        metavar="raw|error|estimate",
+        help="The input of a PPO or SAC agent: the raw observation, its error from the orbit, or a Kalman filter's "
+        "estimate of that error. The default is error, or raw with --residual.",
+    ),
 ]
 Hyper = Annotated[
     list[str] | None, Option(metavar="NAME=VALUE", help=f"Set a hyperparameter, such as gamma=0.9. {REPEATABLE}")

@@ -15,6 +15,7 @@ from gym_devilstick.cli import options, parsing
 from gym_devilstick.registration import PROPELLER
 from gym_devilstick.sweeps.sweep import run_sweep
 from gym_devilstick.training.config import RunConfig
+from gym_devilstick.training.hyperparameters import with_observation
 from gym_devilstick.utils.escaping import printable
 from gym_devilstick.utils.validation import check_integer
 
@@ -42,6 +43,7 @@ def sweep(
     seeds: Annotated[int, options.integer_option("The number of seeds for each environment and algorithm.")] = 5,
     steps: options.Steps = None,
     residual: options.Residual = None,
+    observation: options.Observation = None,
     hyper: options.Hyper = None,
     workers: Annotated[
         int | None,
@@ -62,7 +64,7 @@ def sweep(
     the seeds. If one run fails, the others continue. If you run the same command again, it skips the finished runs.
     """
     env_kwargs = parsing.parse_assignments(settings)
-    hyperparameters = parsing.parse_assignments(hyper)
+    hyperparameters = with_observation(parsing.parse_assignments(hyper), observation)
     training_seeds = range(seed, seed + check_integer("seeds", seeds, 1, 1000))
     configs = []
     for env, algo, training_seed in product(envs or [PROPELLER], algos or ["ppo"], training_seeds):

@@ -43,6 +43,7 @@ def train(
         Option("--overwrite", help="Replace the run in --out. The old run is kept until the new one has a checkpoint."),
     ] = False,
     residual: options.Residual = None,
+    observation: options.Observation = None,
     hyper: options.Hyper = None,
     config: Annotated[
         Path | None,
@@ -81,6 +82,7 @@ def train(
             resume=resume,
             overwrite=overwrite,
             start_from=start_from,
+            observation=observation,
         )
     except KeyboardInterrupt:
         if resume or _config_identity(out) != old_config:

@@ -182,6 +182,8 @@ def test_basin_and_sensitivity(cli, tmp_path):
         ("train --out run --hyper gravity=5", "with --set"),
         ("basin --policy lqr --plot a.png --x speed", "Unknown state component"),
         ("train --out run --algo dqn", "Unknown algo"),
+        ("train --out run --observation estimat", "Did you mean 'estimate'"),
+        ("sweep --out sweep --observation error --residual lqr", "Leave out --residual or --observation"),
         ("train --out run --steps many", "steps must be"),
         ("train --out run --resume", "no run to resume"),
         ("train --out run --config missing.json", "missing.json"),
