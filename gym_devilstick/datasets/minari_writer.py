@@ -37,7 +37,7 @@ def _episodes(runner: PolicyRunner, seeds: list[int], noise: float) -> Iterator[
 
     for at in range(0, len(seeds), _BATCH):
         batch = seeds[at : at + _BATCH]
-        env = factory.vector(len(batch))
+        env = factory.vector(len(batch), first_episode=at)
         first, info = env.reset(seed=batch)  # type: ignore[arg-type]
         live, actions, observations, rewards, terminated, truncated, infos, _ = zip(
             *play_batch(env, runner, first, disturb), strict=True

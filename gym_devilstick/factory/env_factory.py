@@ -1,151 +1,197 @@
-"""A checked way to make an env again and again, for the evaluation and for training."""
+"""Makes the same env as often as it is needed, for evaluation and for training."""
 
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
-from typing import Any, SupportsFloat
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
+from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, RecordVideo, RenderCollection, TimeLimit
 
-from gym_devilstick.envs.single import recorders_of
 from gym_devilstick.envs.task import definition_of, task_of
 from gym_devilstick.envs.types import Arguments, Env, VectorEnv
-from gym_devilstick.envs.unwrapping import wrapper_chain
+from gym_devilstick.envs.unwrapping import get_env_attr, wrapper_chain
 from gym_devilstick.factory.env_ids import describe_env, nearest_task_id, strip_module
+from gym_devilstick.factory.env_pool import EnvPool
 from gym_devilstick.factory.make_env import (
-    MAX_LIMIT,
+    MAX_TIME_LIMIT,
     EnvSource,
     has_compiled_vector_env,
+    is_plain_id,
     make_single_env,
     make_sync_vector_env,
     merge_arguments,
     resolve_source,
     time_limit,
+    without_window,
 )
+from gym_devilstick.factory.own_wrappers import Wrap, wrap_keeping_reward
 from gym_devilstick.mdp.arguments import TaskArguments
 from gym_devilstick.registration import MAX_EPISODE_STEPS, SHORT_NAMES
 from gym_devilstick.utils.validation import check_integer
 
-Wrap = Callable[[Env], Env]
 STANDARD_WRAPPERS = (TimeLimit, OrderEnforcing, PassiveEnvChecker)
+"""The wrappers that `gym.make` adds."""
+SAMPLES = 16
+"""How many envs a user's function or id makes at first, to show whether they differ."""
 
 
 class EnvFactory:
-    """An env's source with the arguments that change it, among which `max_episode_steps` and `world` may be.
+    """Makes envs from a source and from arguments, which may include `max_episode_steps` and `world`.
 
     Attributes:
         source: The id, function or env.
-        env_id: The id, or for a function or an env, that of the env inside its wrappers.
-        arguments: Those that were given, and all of the world that differs from the task's, as JSON takes them.
-        given: Those that were given, alone.
-        own_world: What the env itself sets of the world. A value that a function draws anew is "varies".
-        own_env: None for one of our tasks, or else a description of the user's env.
-        nearest_task: The id of the task that it most resembles.
+        env_id: The id. For a function or an env, it is the id or the class of the env inside the wrappers.
+        task: The env's `Task`.
+        definition: That task's definition.
+        nearest_task_id: The id of the task that the env is most similar to.
         horizon: The time limit.
+        max_return: The highest possible return, or None if a user's wrapper or subclass may change the reward.
+        keeps_frames: Whether a wrapper keeps every rendered frame, so that each env needs much memory.
+        own_env: A description of the user's own env, or None for one of our tasks.
+        given: The arguments that were given, as JSON values.
+        own_world: The world parameters that the source itself changes. One that it draws at random is "varies".
+        arguments: `given`, with the constant values of `own_world` added to its world.
     """
 
     def __init__(self, source: EnvSource, arguments: Arguments | None = None) -> None:
-        self.source, self._given = resolve_source(source), merge_arguments(arguments)
+        self.source = resolve_source(source)
+        self._given = merge_arguments(arguments)
+        _check_arguments(self._given)
+        if callable(self.source):
+            self.source = _function_or_its_only_env(self.source, self._given)
         self._wrap: Wrap | None = None
-        if "max_episode_steps" in self._given:
-            check_integer("max_episode_steps", self._given["max_episode_steps"], 1, MAX_LIMIT)
-        if "render_mode" in self._given:
-            raise ValueError("render_mode has no use here, since nothing is drawn while policies play. Leave it out.")
-        varies: set[str] = set()
-        if callable(self.source):  # `lambda: env` is a way to give an env, which must be left untouched
-            own = {name: value for name, value in self._given.items() if name not in ("world", "max_episode_steps")}
-            first, second = (make_single_env(self.source, own) for _ in range(2))
-            self.source = first if first.unwrapped is second.unwrapped else self.source
-            worlds = [each.unwrapped.get_wrapper_attr("world") for each in (first, second)]
-            varies = {name for name in worlds[0] if worlds[0][name] != worlds[1][name]}
-        env = make_single_env(self.source, self._given)
-        self.task, self.horizon, self.nearest_task_id = task_of(env), time_limit(env) or 0, nearest_task_id(env)
+
+        make_env = partial(make_single_env, self.source, self._given)
+        is_one_of_our_tasks = isinstance(self.source, str) and self.source in SHORT_NAMES
+        self._pool: EnvPool | None = None
+        if is_one_of_our_tasks or is_plain_id(self.source) or isinstance(self.source, gym.Env):
+            samples = [make_env()]
+        else:
+            samples = [make_env() for _ in range(SAMPLES)]
+            self._pool = EnvPool(make_env, samples)
+
+        env = samples[0]
+        self.env_id = self.source if isinstance(self.source, str) else _id_or_class_name(env)
+        self.task = task_of(env)
         self.definition = definition_of(self.task)
-        self._native = has_compiled_vector_env(self.source)
+        self.nearest_task_id = nearest_task_id(env)
+        self.horizon = time_limit(env) or 0
+        self.max_return = self.horizon if is_one_of_our_tasks or _has_only_our_code(env) else None
+        self.keeps_frames = any(isinstance(layer, RenderCollection | RecordVideo) for layer in wrapper_chain(env))
+        self.own_env = None if is_one_of_our_tasks else self._describe(env)
 
-        inner: Any = env.unwrapped
-        made_as = inner.spec.id if inner.spec else type(inner).__name__
-        self.env_id = self.source if isinstance(self.source, str) else made_as
-        self.own_env = None if self.source in tuple(SHORT_NAMES) else self._described(env)
-        # The task's copies are plain Python numbers.
-        plain = {**self.task.arguments, "max_episode_steps": self.horizon}
-        self.given = {name: plain.get(name, _plain(value)) for name, value in self._given.items() if name != "world"}
-        told, asked = (
-            self.definition.world._asdict(),
-            {name: inner.world[name] for name in self._given.get("world") or {}},
-        )
-        own = {name: value for name, value in inner.world.items() if value != told[name] and name not in asked}
-        self.own_world = own | dict.fromkeys(sorted(varies - asked.keys()), "varies")
-        steady = {name: value for name, value in own.items() if name not in varies} | asked
-        self.arguments = self.given | ({"world": steady} if steady else {})
-        self.given |= {"world": asked} if asked else {}
+        self.given = self._given_as_json(env)
+        self.own_world = self._find_own_world(samples)
+        constant_world = {name: value for name, value in self.own_world.items() if value != "varies"}
+        self.arguments = merge_arguments(self.given)
+        if constant_world:
+            self.arguments["world"] = constant_world | self.given.get("world", {})
 
-    def _described(self, env: Env) -> str:
-        """Name the wrappers, the class, and the arguments which neither our ids nor `arguments` account for."""
+    def _checked_arguments(self) -> dict[str, Any]:
+        """Return the value that the env has for each argument of the task, and its time limit."""
+        return {**self.task.arguments, "max_episode_steps": self.horizon}
+
+    def _given_as_json(self, env: Env) -> dict[str, Any]:
+        checked = self._checked_arguments()
+        given = {}
+        for name, value in self._given.items():
+            if name in checked:
+                given[name] = checked[name]
+            elif name != "world":  # an argument of the user's own function or class
+                given[name] = value.tolist() if isinstance(value, np.ndarray) else value
+        if self._given.get("world"):
+            world = get_env_attr(env, "world")
+            given["world"] = {name: world[name] for name in self._given["world"]}
+        return given
+
+    def _find_own_world(self, samples: Sequence[Env]) -> dict[str, Any]:
+        worlds = [get_env_attr(env, "world") for env in samples]
+        first = worlds[0]
+        nominal = self.definition.world._asdict()
+        names = [name for name in first if name not in self.given.get("world", {})]
+        changed = {name: first[name] for name in names if first[name] != nominal[name]}
+        varying = [name for name in sorted(names) if any(world[name] != first[name] for world in worlds)]
+        return changed | dict.fromkeys(varying, "varies")
+
+    def _describe(self, env: Env) -> str:
+        """Name the env's wrappers, its class, and the arguments that neither its id nor `given` explains."""
         *wrappers, inner = wrapper_chain(env)
-        usual = gym.spec(inner.spec.id).kwargs if inner.spec and inner.spec.id in SHORT_NAMES else {}
-        others = {
-            name: value
-            for name, value in {**self.task.arguments, "max_episode_steps": self.horizon}.items()
-            if name not in self._given and value != usual.get(name, getattr(TaskArguments, name, MAX_EPISODE_STEPS))
-        }
-        text = describe_env(type(inner).__name__, others)
+        presets = {}
+        if inner.spec and inner.spec.id in SHORT_NAMES:
+            presets = gym.spec(inner.spec.id).kwargs
+        unusual = {}
+        for name, value in self._checked_arguments().items():
+            default = MAX_EPISODE_STEPS if name == "max_episode_steps" else getattr(TaskArguments, name)
+            if name not in self._given and value != presets.get(name, default):
+                unusual[name] = value
+        text = describe_env(type(inner).__name__, unusual)
         for wrapper in reversed(wrappers):
-            text = text if isinstance(wrapper, STANDARD_WRAPPERS) else f"{type(wrapper).__name__}({text})"
+            if not isinstance(wrapper, STANDARD_WRAPPERS):
+                text = f"{type(wrapper).__name__}({text})"
         return text
 
     def changed(self, **arguments: object) -> EnvFactory:
+        """Return a factory with the same source, and with these arguments added or replaced."""
         return EnvFactory(self.source, merge_arguments(self._given, arguments))
 
     def wrapped(self, wrap: Wrap) -> EnvFactory:
-        """Return the same env behind wrappers of one policy's own, which cannot change its reward."""
+        """Return a factory of the same envs behind one policy's own wrappers, which cannot change the reward."""
         other = copy.copy(self)
-        vars(other).update(_wrap=wrap, _native=False)
+        other._wrap = wrap  # noqa: SLF001 (the copy is of this class)
         return other
 
     def single(self) -> Env:
-        env = make_single_env(self.source, self._given)
-        recorders_of(env).clear()  # a thousand copies of an env with a window must not open a thousand
-        if self._wrap is None:
-            return env
-        meter = _Meter(env)
-        outer = self._wrap(meter)
-        if not isinstance(outer, gym.Env) or meter not in wrapper_chain(outer):
-            raise TypeError(f"The function must return the env that it is given, in wrappers, not {outer!r}.")
-        return _Metered(outer, meter)
+        """Return a new env, which is that of the first episode."""
+        (env,) = self._make_envs(range(1))
+        return env
 
-    def vector(self, num_envs: int) -> VectorEnv:
-        """Return a next-step batch with full info."""
-        if self._native:
-            arguments = merge_arguments(
-                gym.spec(strip_module(self.env_id)).kwargs, self._given, {"max_episode_steps": self.horizon}
-            )
-            return gym.make_vec(strip_module(self.env_id), num_envs, full_info=True, **arguments)
-        return make_sync_vector_env([self.single() for _ in range(num_envs)])
+    def vector(self, num_envs: int, first_episode: int = 0) -> VectorEnv:
+        """Return a vector env with next-step autoreset and full info, for the episodes from `first_episode` on."""
+        if self._wrap is None and has_compiled_vector_env(self.source):
+            env_id = strip_module(self.env_id)
+            arguments = merge_arguments(gym.spec(env_id).kwargs, self._given, {"max_episode_steps": self.horizon})
+            return gym.make_vec(env_id, num_envs, full_info=True, **arguments)
+        return make_sync_vector_env(self._make_envs(range(first_episode, first_episode + num_envs)))
 
-
-def _plain(value: object) -> object:
-    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+    def _make_envs(self, episodes: range) -> list[Env]:
+        if self._pool is None:
+            envs = [make_single_env(self.source, self._given) for _ in episodes]
+        else:
+            envs = self._pool.take(episodes)
+        if self._wrap is not None:
+            envs = [wrap_keeping_reward(env, self._wrap) for env in envs]
+        return [without_window(env) for env in envs]
 
 
-class _Meter(gym.RewardWrapper[Any, Any]):
-    total = 0.0
+def _check_arguments(arguments: Arguments) -> None:
+    if "max_episode_steps" in arguments:
+        check_integer("max_episode_steps", arguments["max_episode_steps"], 1, MAX_TIME_LIMIT)
+    if "render_mode" in arguments:
+        raise ValueError(
+            "render_mode has no use here, since nothing is shown while policies play. Leave it out. If a wrapper "
+            "needs frames, give a function that makes the env with render_mode='rgb_array'."
+        )
 
-    def reward(self, reward: SupportsFloat) -> SupportsFloat:
-        self.total += float(reward)
-        return reward
+
+def _function_or_its_only_env(function: EnvSource, arguments: Arguments) -> EnvSource:
+    """Return the env of a function such as `lambda: env`, so that it is copied and not changed. Keep any other."""
+    own_arguments = {name: value for name, value in arguments.items() if name not in ("world", "max_episode_steps")}
+    first = make_single_env(function, own_arguments)
+    second = make_single_env(function, own_arguments)
+    return first if first.unwrapped is second.unwrapped else function
 
 
-class _Metered(gym.RewardWrapper[Any, Any]):
-    """Gives the reward that `meter` has seen since the last step, whatever the wrappers between made of it."""
+def _id_or_class_name(env: Env) -> str:
+    inner = env.unwrapped
+    return inner.spec.id if inner.spec else type(inner).__name__
 
-    def __init__(self, env: Env, meter: _Meter) -> None:
-        super().__init__(env)
-        self._meter = meter
 
-    def reward(self, reward: SupportsFloat) -> SupportsFloat:
-        total, self._meter.total = self._meter.total, 0.0
-        return total
+def _has_only_our_code(env: Env) -> bool:
+    """Whether the env is of one of our classes, and has no wrappers but those that `gym.make` adds."""
+    *wrappers, inner = wrapper_chain(env)
+    is_our_class = type(inner).__module__.startswith("gym_devilstick.")
+    return is_our_class and all(isinstance(wrapper, STANDARD_WRAPPERS) for wrapper in wrappers)

@@ -22,19 +22,21 @@ def strip_module(env_id: str) -> str:
 
 
 def short_name(env_id: str) -> str:
+    """Return a task's short name, or any other id without its module."""
     return SHORT_NAMES.get(env_id, strip_module(env_id))
 
 
 def describe_env(env_id: str, arguments: Arguments) -> str:
     """Return an id with its arguments, named as --set takes them."""
-    flat = {name: value for name, value in arguments.items() if name != "world"}
-    if isinstance(world := arguments.get("world"), Mapping):
-        flat |= {f"world.{name}": value for name, value in world.items()}
-    return env_id + "".join(f", {name}={value}" for name, value in flat.items())
+    settings = [f"{name}={value}" for name, value in arguments.items() if name != "world"]
+    world = arguments.get("world")
+    if isinstance(world, Mapping):
+        settings += [f"world.{name}={value}" for name, value in world.items()]
+    return ", ".join([env_id, *settings])
 
 
-def _import(module: str) -> None:
-    """The working folder counts too, as it does for `python -m`."""
+def _import_user_module(module: str) -> None:
+    """Import a module that is installed or, as with `python -m`, in the working folder."""
     sys.path.append(str(Path.cwd()))
     try:
         importlib.import_module(module)
@@ -50,21 +52,31 @@ def _import(module: str) -> None:
 def resolve_id(name: str) -> str:
     """Return the registered id for a short name or an id in any letter case. A user's own keeps its `module:`."""
     module, _, typed = name.strip().rpartition(":")
-    module = "" if module.lower() == "gym_devilstick" else module
+    if module.lower() == "gym_devilstick":
+        module = ""
     if module:
-        _import(module)
-    known = {env_id.lower(): env_id for env_id in gym.registry} | {short: at for at, short in SHORT_NAMES.items()}
-    found = typed if typed in gym.registry else known.get(typed.lower())
-    if found is None:
-        others = [
-            at
-            for at, spec in gym.registry.items()
-            if not str(spec.entry_point).startswith(("gymnasium.", "<function _raise"))
-        ]
-        raise ValueError(
-            f"{unknown_name_message('env', name, [*others, *SHORT_NAMES.values()])} For your own, write module:Id."
-        )
-    return f"{module}:{found}" if module and found not in SHORT_NAMES else found
+        _import_user_module(module)
+    env_id = _find_registered_id(typed)
+    if env_id is None:
+        choices = [*_ids_outside_gymnasium(), *SHORT_NAMES.values()]
+        raise ValueError(f"{unknown_name_message('env', name, choices)} For your own, write module:Id.")
+    if module and env_id not in SHORT_NAMES:
+        return f"{module}:{env_id}"
+    return env_id
+
+
+def _find_registered_id(name: str) -> str | None:
+    if name in gym.registry:
+        return name
+    by_lower_case = {env_id.lower(): env_id for env_id in gym.registry}
+    by_short_name = {short: env_id for env_id, short in SHORT_NAMES.items()}
+    return by_short_name.get(name.lower()) or by_lower_case.get(name.lower())
+
+
+def _ids_outside_gymnasium() -> list[str]:
+    # The entry point of an env that Gymnasium has removed is a function that raises an error.
+    of_gymnasium = ("gymnasium.", "<function _raise")
+    return [env_id for env_id, spec in gym.registry.items() if not str(spec.entry_point).startswith(of_gymnasium)]
 
 
 def nearest_task_id(env: AnyEnv) -> str:

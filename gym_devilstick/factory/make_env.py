@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-import copy
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import gymnasium as gym
+import numpy as np
 from gymnasium.vector import AutoresetMode, SyncVectorEnv
-from gymnasium.wrappers import TimeLimit
+from gymnasium.wrappers import HumanRendering, TimeLimit
 
-from gym_devilstick.envs.single import DevilStickEnv
-from gym_devilstick.envs.task import definition_of
+from gym_devilstick.envs.single import DevilStickEnv, recorders_of
+from gym_devilstick.envs.task import definition_of, task_of
 from gym_devilstick.envs.types import Arguments, Env, Info, VectorEnv
 from gym_devilstick.envs.unwrapping import wrapper_chain
 from gym_devilstick.envs.vector import jit_is_disabled
+from gym_devilstick.factory.copying import CopyError, copy_envs
 from gym_devilstick.factory.env_ids import resolve_id, strip_module
 from gym_devilstick.mdp.definition import TaskDefinition
 from gym_devilstick.mdp.world import update_world
@@ -24,10 +25,12 @@ from gym_devilstick.utils.validation import check_integer
 
 EnvMaker: TypeAlias = "str | Callable[..., Env]"
 EnvSource: TypeAlias = "EnvMaker | Env"
-MAX_LIMIT = 10**7
+MAX_TIME_LIMIT = 10**7
+NO_TIME_LIMIT = -1  # as in `gym.make`
 
 
 def resolve_source(source: EnvSource) -> EnvSource:
+    """Check a source, and replace a short name by its id."""
     if isinstance(source, str):
         return resolve_id(source)
     if not (isinstance(source, gym.Env) or callable(source)):
@@ -38,101 +41,158 @@ def resolve_source(source: EnvSource) -> EnvSource:
     return source
 
 
-def merge_arguments(*changes: Arguments | None) -> dict[str, Any]:
-    """Join arguments, the later winning. Worlds are joined too, and `world.NAME` is one parameter of the world."""
-    joined: dict[str, Any] = {}
-    for arguments in changes:
-        if not isinstance(arguments, Mapping | None):
+def merge_arguments(*argument_sets: Arguments | None) -> dict[str, Any]:
+    """Merge dicts of env arguments, in which later values replace earlier ones.
+
+    Their worlds are merged too, and `world.NAME` stands for one world parameter. NumPy scalars become Python's.
+    """
+    merged: dict[str, Any] = {}
+    for arguments in argument_sets:
+        if arguments is None:
+            continue
+        if not isinstance(arguments, Mapping):
             raise TypeError(f"env_kwargs must be a dict, such as {{'gravity': 5}}, not {arguments!r}.")
-        for name, value in (arguments or {}).items():
+        for name, value in arguments.items():
             if str(name).startswith("world."):
-                name, value = "world", {name.removeprefix("world."): value}
-            both = name == "world" and isinstance(value, Mapping) and isinstance(joined.get(name), Mapping)
-            joined[name] = {**joined[name], **value} if both else value  # type: ignore[dict-item]
-    return joined
+                _merge_world(merged, {name.removeprefix("world."): value})
+            elif name == "world" and isinstance(value, Mapping):
+                _merge_world(merged, value)
+            else:
+                merged[name] = _to_python_scalar(value)
+    return merged
+
+
+def _merge_world(arguments: dict[str, Any], changes: Arguments) -> None:
+    if not isinstance(arguments.get("world"), Mapping):
+        arguments["world"] = {}
+    for name, value in changes.items():
+        arguments["world"][name] = _to_python_scalar(value)
+
+
+def _to_python_scalar(value: object) -> object:
+    if isinstance(value, np.generic | np.ndarray) and value.ndim == 0:
+        return float(value) if value.dtype.kind == "f" else value.item()
+    return value
 
 
 def is_plain_id(source: EnvSource) -> bool:
-    """Whether it is an id of our own class, without wrappers, so that every engine can play it."""
+    """Whether it is an id of our own class without wrappers, so that every engine can run it."""
     if not isinstance(source, str):
         return False
     spec = gym.spec(strip_module(source))
-    return spec.entry_point in (gym.spec(PROPELLER).entry_point, DevilStickEnv) and not spec.additional_wrappers
+    is_our_class = spec.entry_point in (gym.spec(PROPELLER).entry_point, DevilStickEnv)
+    return is_our_class and not spec.additional_wrappers
 
 
 def has_compiled_vector_env(source: EnvSource) -> bool:
-    """Whether the compiled vector env is all there is to it."""
-    return (
-        is_plain_id(source) and bool(gym.spec(strip_module(str(source))).vector_entry_point) and not jit_is_disabled()
-    )
+    """Whether the compiled vector env can take the place of a batch of the source's single envs."""
+    if not is_plain_id(source) or jit_is_disabled():
+        return False
+    return bool(gym.spec(strip_module(str(source))).vector_entry_point)
 
 
 def time_limit(env: Env) -> int | None:
-    return min(
-        (vars(each)["_max_episode_steps"] for each in wrapper_chain(env) if isinstance(each, TimeLimit)), default=None
-    )
+    """Return the shortest time limit among an env's wrappers, or None if there is none."""
+    wrappers = [layer for layer in wrapper_chain(env) if isinstance(layer, TimeLimit)]
+    # The spec is the public way to read it, but an env that was not made from an id has no spec.
+    return min((wrapper._max_episode_steps for wrapper in wrappers), default=None)  # noqa: SLF001
 
 
-def _from_id(env_id: str, arguments: dict[str, Any]) -> Env:
+def make_single_env(source: EnvSource, arguments: Arguments) -> Env:
+    """Return a new env from a resolved source. An env without a time limit gets that of our tasks."""
+    arguments = merge_arguments(arguments)
+    limit = arguments.get("max_episode_steps")
+    if limit not in (None, NO_TIME_LIMIT):
+        limit = check_integer("max_episode_steps", limit, 1, MAX_TIME_LIMIT)
+        arguments["max_episode_steps"] = limit
+
+    if isinstance(source, str):
+        env = _check_env(_make_from_id(source, arguments))
+    else:
+        # These two can be applied to an env that exists, so a function does not have to accept them.
+        world = arguments.pop("world", None)
+        arguments.pop("max_episode_steps", None)
+        env = _check_env(_make_from_function_or_env(source, arguments))
+        if world is not None:
+            _set_world(env, world)
+    return _with_time_limit(env, limit)
+
+
+def _make_from_id(env_id: str, arguments: Arguments) -> Env:
     spec = gym.spec(strip_module(env_id))
-    arguments = merge_arguments(spec.kwargs, arguments)
+    merged = merge_arguments(spec.kwargs, arguments)
     try:
-        return gym.make(spec.id, **arguments)
+        return gym.make(spec.id, **merged)
     except TypeError:
-        if spec.entry_point == gym.spec(PROPELLER).entry_point:  # say it without Gymnasium's list of every argument
-            TaskDefinition(
-                {k: v for k, v in arguments.items() if k not in ("world", "max_episode_steps", "render_mode")}
-            )
+        if spec.entry_point == gym.spec(PROPELLER).entry_point:
+            # This raises the same error, but without the list of all arguments that Gymnasium adds to it.
+            not_of_the_task = ("world", "max_episode_steps", "render_mode")
+            TaskDefinition({name: value for name, value in merged.items() if name not in not_of_the_task})
         raise
     except (gym.error.Error, AttributeError) as error:
         raise ValueError(f"The env {env_id} cannot be made ({error}). Check its registration.") from error
 
 
-def _from_object(source: Callable[..., Env] | Env, arguments: dict[str, Any]) -> Env:
+def _make_from_function_or_env(source: Callable[..., Env] | Env, arguments: Arguments) -> Env:
+    signature = inspect.Signature() if isinstance(source, gym.Env) else inspect.signature(source)
     try:
-        inspect.signature((lambda: None) if isinstance(source, gym.Env) else source).bind(**arguments)
+        signature.bind(**arguments)
     except TypeError as error:
         raise TypeError(
             f"The env cannot be made with the arguments {list(arguments)} ({error}). An env takes only world and "
-            "max_episode_steps, and a function also those that it names. Give others where you make the env."
+            "max_episode_steps, and a function also takes its own parameters. Give others where you make the env."
         ) from None
     if not isinstance(source, gym.Env):
         return source(**arguments)
     try:
-        return copy.deepcopy(source)
-    except Exception as error:  # whatever a wrapper holds, such as an open file
+        return copy_envs(source, wrapper_chain(source))
+    except CopyError as error:
         raise TypeError(f"The env cannot be copied ({error}). Give a function that makes it instead.") from error
 
 
-def make_single_env(source: EnvSource, arguments: Arguments) -> Env:
-    """Return a new env from a resolved source. One without a time limit gets the tasks' own."""
-    given = merge_arguments(arguments)
-    limit = given.get("max_episode_steps")
-    if limit not in (None, -1):
-        limit = given["max_episode_steps"] = check_integer("max_episode_steps", limit, 1, MAX_LIMIT)
-    if isinstance(source, str):
-        env, world = _from_id(source, given), None
-    else:
-        world, _ = given.pop("world", None), given.pop("max_episode_steps", None)
-        env = _from_object(source, given)
-    if not (isinstance(env, gym.Env) and isinstance(inner := env.unwrapped, DevilStickEnv)):
+def _check_env(env: object) -> Env:
+    if not isinstance(env, gym.Env) or not isinstance(env.unwrapped, DevilStickEnv):
         raise TypeError(f"{env} is not a single devil-stick env. Give one, or a subclass or a wrapper of one.")
-    if world is not None:
-        update_world(definition_of(inner.task), definition_of(inner.task).world, world)
-        for name, value in world.items():
-            setattr(inner, name, value)
-    own = time_limit(env)
-    if own is not None and limit is not None and not 0 < limit <= own:
+    return env
+
+
+def _set_world(env: Env, world: Arguments) -> None:
+    definition = definition_of(task_of(env))
+    update_world(definition, definition.world, world)  # raises if a name or a value is invalid
+    for name, value in world.items():
+        setattr(env.unwrapped, name, value)
+
+
+def _with_time_limit(env: Env, limit: int | None) -> Env:
+    """Return the env with the requested time limit. None requests the env's own, or else that of our tasks."""
+    own_limit = time_limit(env)
+    if own_limit is None:
+        if limit == NO_TIME_LIMIT:
+            return env
+        return TimeLimit(env, limit or MAX_EPISODE_STEPS)
+    if limit is None or limit == own_limit:
+        return env
+    if limit == NO_TIME_LIMIT or limit > own_limit:
         raise ValueError(
-            f"max_episode_steps={limit} is more than the env's own, {own}. Raise it where you make the env."
+            f"max_episode_steps={limit} is more than the env's own, {own_limit}. Raise it where you make the env."
         )
-    return (
-        env if limit == -1 or (own is not None and limit in (None, own)) else TimeLimit(env, limit or MAX_EPISODE_STEPS)
-    )
+    return TimeLimit(env, limit)
 
 
-class OwnStart(gym.Wrapper[Any, Any, Any, Any]):
-    """Takes its own row where a reset has a start for each env, as the compiled vector env does."""
+def without_window(env: Env) -> Env:
+    """Stop an env from opening a window, since there may be a thousand copies of it. It can still render frames."""
+    if env.unwrapped.render_mode == "human":
+        recorders_of(env).clear()
+    while isinstance(env, HumanRendering):
+        env = env.env
+    for layer in wrapper_chain(env):
+        while isinstance(layer, gym.Wrapper) and isinstance(layer.env, HumanRendering):
+            layer.env = layer.env.env
+    return env
+
+
+class SelectStart(gym.Wrapper[Any, Any, Any, Any]):
+    """If a reset has a start for each env of a batch, passes on this env's. The compiled vector env does the same."""
 
     def __init__(self, env: Env, index: int) -> None:
         super().__init__(env)
@@ -148,6 +208,7 @@ def make_sync_vector_env(envs: Sequence[Env], mode: AutoresetMode = AutoresetMod
     """Return single envs as one of Gymnasium's `SyncVectorEnv`s."""
     if len({id(env.unwrapped) for env in envs}) < len(envs):
         raise ValueError("The function returns the same env each time. Let it make a new one, or give the env itself.")
-    rows = [OwnStart(env, index) for index, env in enumerate(envs)]
-    rows[0].metadata = dict(rows[0].metadata)  # Gymnasium 1.2 writes the mode into it, and it is the class's
-    return SyncVectorEnv([lambda row=row: row for row in rows], autoreset_mode=mode)
+    # Gymnasium 1.2 writes the mode into the first env's metadata, which is shared by the whole class.
+    wrapped = [SelectStart(env, index) for index, env in enumerate(envs)]
+    wrapped[0].metadata = dict(wrapped[0].metadata)
+    return SyncVectorEnv([lambda env=env: env for env in wrapped], autoreset_mode=mode)

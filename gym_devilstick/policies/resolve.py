@@ -8,7 +8,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import TypeAlias, cast
 
+from gym_devilstick.envs.inspection import check_statistics
 from gym_devilstick.envs.interface import TaskInterface
+from gym_devilstick.envs.unwrapping import wrapper_chain
 from gym_devilstick.factory.env_factory import EnvFactory
 from gym_devilstick.mdp.arguments import TaskArguments
 from gym_devilstick.policies import sb3_guesses
@@ -74,6 +76,8 @@ def _make_runner(label: str, entry: Entry, factory: EnvFactory, seed: int, warn_
     if isinstance(entry, Wrapped):
         entry, wrap, env_normalizes = parts_of(entry)
         factory = factory.wrapped(wrap)
+        for layer in wrapper_chain(factory.single()):
+            check_statistics(layer)
     env = factory.single()
     for base in base_policies(env):
         check_designs({f"The base policy of {label}": base}, factory)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,14 +16,16 @@ from gym_devilstick.envs.inspection import check_statistics, normalizes_observat
 from gym_devilstick.envs.task import task_of
 from gym_devilstick.envs.types import AnyEnv, Env
 from gym_devilstick.envs.unwrapping import wrapper_chain
-from gym_devilstick.factory.env_factory import STANDARD_WRAPPERS, Wrap
-from gym_devilstick.factory.make_env import OwnStart
+from gym_devilstick.factory.copying import CopyError, copy_envs, refers_to
+from gym_devilstick.factory.env_factory import STANDARD_WRAPPERS
+from gym_devilstick.factory.make_env import SelectStart
+from gym_devilstick.factory.own_wrappers import Wrap
 from gym_devilstick.policies.requirements import INTERFACE_WRAPPERS, training_env_of
 from gym_devilstick.policies.runner import PolicySource
 from gym_devilstick.wrappers.adapters import VectorTransformWrapper, single_wrapper_like
 
 # These change nothing that an agent sees or does. Other libraries' classes are named, so that we need not import them.
-PASSIVE_WRAPPERS = (*STANDARD_WRAPPERS, gym.RewardWrapper, OwnStart, EnvAttributes)
+PASSIVE_WRAPPERS = (*STANDARD_WRAPPERS, gym.RewardWrapper, SelectStart, EnvAttributes)
 PASSIVE_WRAPPER_NAMES = {
     "Autoreset",
     "DummyVecEnv",
@@ -37,6 +40,10 @@ PASSIVE_WRAPPER_NAMES = {
     "VecMonitor",
     "VecVideoRecorder",
 }
+_GIVE_A_FUNCTION = (
+    "In place of the env, give a function that puts a single env in the wrappers which the policy needs, such as "
+    "lambda env: History(env, 2)."
+)
 
 
 class WrappedParts(NamedTuple):
@@ -58,11 +65,12 @@ class Wrapped:
     def __init__(self, policy: PolicySource, env: AnyEnv | Wrap | None = None) -> None:
         if isinstance(policy, Wrapped):
             raise TypeError("This policy is wrapped already. Give all of its wrappers at once.")
-        env = env or training_env_of(policy)
+        if env is None:
+            env = training_env_of(policy)
         if env is None:
             raise ValueError("Wrapped needs the env that the policy was trained in, or a function that wraps an env.")
         if callable(env):
-            self._parts = WrappedParts(policy, env, False)
+            self._parts = WrappedParts(policy, env, env_normalizes=False)
         else:
             self._parts = WrappedParts(policy, _WrapperStack(env), normalizes_observations(env))
 
@@ -76,7 +84,8 @@ class _WrapperStack:
 
     def __init__(self, training_env: AnyEnv) -> None:
         self._action_units = task_of(training_env).arguments["action_units"]
-        wraps = [copy_wrapper(layer) for layer in wrapper_chain(training_env) if not _is_passive(layer)]
+        layers = list(wrapper_chain(training_env))
+        wraps = [copy_wrapper(layer, layers) for layer in layers if not _is_passive(layer)]
         self._innermost_first = wraps[::-1]
 
     def __call__(self, env: Env) -> Env:
@@ -94,12 +103,15 @@ def _is_passive(layer: object) -> bool:
     return getattr(type(layer), "is_passive", False)
 
 
-def copy_wrapper(layer: Any) -> Wrap:
-    """Return a function that puts a single env in a wrapper which acts as `layer` does."""
+def copy_wrapper(layer: Any, all_layers: Sequence[object]) -> Wrap:
+    """Return a function that puts a single env in a wrapper which acts as `layer`, one of `all_layers`, does."""
     if isinstance(layer, gym.Wrapper):
         changes_spaces = spaces_of(layer) != spaces_of(layer.env)
         if isinstance(layer, INTERFACE_WRAPPERS) or changes_spaces:
-            return partial(_copy_around, _copy_around(layer, None))
+            check_statistics(layer)
+            # This first copy keeps the statistics as they are now, even if the training goes on.
+            snapshot = _copy_around(layer, all_layers, layer.env)
+            return partial(_copy_around, snapshot, [snapshot, *wrapper_chain(layer.env)])
     if isinstance(layer, VectorTransformWrapper):
         return single_wrapper_like(layer)
     if "norm_obs" in vars(layer):
@@ -108,20 +120,25 @@ def copy_wrapper(layer: Any) -> Wrap:
     name = type(layer).__name__
     if name == "VecFrameStack" and len(layer.observation_space.shape) == 1:
         return partial(_stack_frames, count=layer.stacked_obs.n_stack, space=layer.observation_space)
-    raise ValueError(
-        f"Wrapped cannot tell what {name} does to observations and actions. In place of the env, give a function "
-        "that puts a single env in the wrappers which the policy needs, such as lambda env: History(env, 2)."
-    )
+    raise ValueError(f"Wrapped cannot tell what {name} does to observations and actions. {_GIVE_A_FUNCTION}")
 
 
-def _copy_around(layer: Any, env: Env | None) -> Any:
-    twin = copy.copy(layer)
-    twin.env = None
-    twin = copy.deepcopy(twin)
-    twin.env = env
-    if hasattr(twin, "update_running_mean"):
-        twin.update_running_mean = False
-    return twin
+def _copy_around(wrapper: Any, all_layers: Sequence[object], env: Env) -> Any:
+    """Return a copy of a wrapper, with frozen statistics, which wraps and reads `env` in place of its own env."""
+    name = type(wrapper).__name__
+    replacements = [(wrapper.env, env), (wrapper.unwrapped, env.unwrapped)]
+    # The wrappers between those two have no counterpart in the new env.
+    wrappers_between = list(wrapper_chain(wrapper.env))[1:-1]
+    if refers_to(wrapper, wrappers_between, without_entering=[wrapper.env, wrapper.unwrapped]):
+        raise ValueError(f"Wrapped cannot copy {name}, which reads a wrapper further inside. {_GIVE_A_FUNCTION}")
+    try:
+        copied = copy_envs(wrapper, all_layers, replacements)
+    except CopyError as error:
+        raise ValueError(f"Wrapped cannot copy {name} ({error}). {_GIVE_A_FUNCTION}") from error
+    copied.env = env
+    if hasattr(copied, "update_running_mean"):
+        copied.update_running_mean = False
+    return copied
 
 
 def _normalize(env: Env, normalizer: Any) -> Env:

@@ -1,0 +1,43 @@
+"""The same envs for every policy, from a function that may return a different env each time."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+
+from gym_devilstick.envs.types import Env
+from gym_devilstick.envs.unwrapping import wrapper_chain
+from gym_devilstick.factory.copying import CopyError, are_alike, copy_envs
+
+
+class EnvPool:
+    """Gives out a new env for each episode number.
+
+    While all of the function's envs are alike, they are given out as they are. Once they differ, as they do if the
+    function draws a random world, the pool keeps each episode's env and gives out copies of it.
+
+    Args:
+        make_env: The function.
+        samples: Some unused envs that it has made, which show whether its envs differ.
+    """
+
+    def __init__(self, make_env: Callable[[], Env], samples: Sequence[Env]) -> None:
+        self._make_env = make_env
+        self._reference = samples[-1]  # never given out, so that it stays unused
+        self._envs_differ = self._any_differs(samples)
+        self._env_of_episode = dict(enumerate(samples[:-1]))
+
+    def take(self, episodes: range) -> list[Env]:
+        for episode in episodes:
+            if episode not in self._env_of_episode:
+                self._env_of_episode[episode] = self._make_env()
+        envs = [self._env_of_episode[episode] for episode in episodes]
+        self._envs_differ = self._envs_differ or self._any_differs(envs)
+        if self._envs_differ:
+            # Envs that cannot be copied are made again. The evaluation warns if their episodes then differ.
+            with suppress(CopyError):
+                return copy_envs(envs, [layer for env in envs for layer in wrapper_chain(env)])
+        return [self._env_of_episode.pop(episode) for episode in episodes]
+
+    def _any_differs(self, envs: Sequence[Env]) -> bool:
+        return not all(are_alike(self._reference, env) for env in envs)

@@ -1,0 +1,64 @@
+"""`Wrapped` gives a function the right score behind a training env's wrappers, or refuses."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium.wrappers import NormalizeObservation, TransformObservation
+from helpers import PROPELLER, SHORT
+
+from gym_devilstick import evaluate
+from gym_devilstick.baselines import LQR
+from gym_devilstick.evaluation import Wrapped
+
+pytestmark = pytest.mark.filterwarnings("error")
+STATE_SPACE = gym.spaces.Box(-np.inf, np.inf, (6,), np.float64)
+
+
+@pytest.fixture
+def lqr_on_state(env):
+    lqr = LQR(env)
+
+    def policy(state):
+        hx, hy, theta, vx, vy, spin = state
+        return lqr.predict([hx, hy, np.cos(theta), np.sin(theta), vx, vy, spin])[0]
+
+    return policy
+
+
+def reads_inner_env():
+    inner = gym.make(PROPELLER)
+    return TransformObservation(inner, lambda _: np.array(inner.unwrapped.state), STATE_SPACE)
+
+
+def reads_unwrapped_env():
+    inner = gym.make(PROPELLER)
+    unwrapped = inner.unwrapped
+    return TransformObservation(inner, lambda _: np.array(unwrapped.state), STATE_SPACE)
+
+
+def reads_outermost_env():
+    env = gym.make(PROPELLER)
+    env = TransformObservation(env, lambda _: np.array(env.unwrapped.state), STATE_SPACE)
+    env = gym.wrappers.RecordEpisodeStatistics(env)
+    return env
+
+
+@pytest.mark.parametrize("make_env", [reads_inner_env, reads_unwrapped_env, reads_outermost_env])
+def test_a_wrappers_function_reads_the_env_that_is_played(make_env, lqr_on_state):
+    training_env = make_env()
+    training_env.reset(seed=0)
+    report = evaluate({"mine": Wrapped(lqr_on_state, training_env), "lqr": "lqr"}, episodes=3, env_kwargs=SHORT)
+    np.testing.assert_allclose(report.returns["mine"], report.returns["lqr"], atol=1e-4)
+
+
+def test_a_function_that_reads_a_wrapper_further_inside_is_refused(lqr_on_state):
+    counted = gym.wrappers.RecordEpisodeStatistics(gym.make(PROPELLER))
+    env = TransformObservation(gym.Wrapper(counted), lambda _: np.full(6, counted.episode_lengths), STATE_SPACE)
+    with pytest.raises(ValueError, match=r"cannot copy TransformObservation.*give a function"):
+        Wrapped(lqr_on_state, env)
+
+
+@pytest.mark.parametrize("wrappers", [NormalizeObservation(gym.make(PROPELLER)), NormalizeObservation])
+def test_a_function_is_refused_behind_unused_statistics(wrappers):
+    with pytest.raises(ValueError, match="NormalizeObservation is new, and lacks the statistics"):
+        evaluate(Wrapped(lambda _: [0, 0], wrappers), episodes=1)
