@@ -34,6 +34,7 @@ class Policy(ABC):
     _act: ClassVar[Callable[..., tuple[Actions, Memory]]]
     _wrapped_observations = False  # Whether a wrapper of the env changes its observations.
     _privilege: str | None = None  # See `privilege_of`.
+    _inputs: str | None = None  # See `inputs_of`.
     _assumptions: tuple[str, ...] = ()  # See `assumptions_of`.
 
     def __init_subclass__(cls, **options: object) -> None:
@@ -138,6 +139,13 @@ def privilege_of(policy: object) -> str | None:
     """Return what a policy had access to that others do not have: "truth", "gradients" or None."""
     if isinstance(policy, Policy):
         return policy._privilege  # noqa: SLF001
+    return None
+
+
+def inputs_of(policy: object) -> str | None:
+    """Return what a learned agent was given, such as "orbit error, history of 4". A controller has None."""
+    if isinstance(policy, Policy):
+        return policy._inputs  # noqa: SLF001
     return None
 
 

@@ -9,6 +9,7 @@ from typer import Exit, Option
 
 from gym_devilstick._api import make_report, plot_basin, plot_sensitivity
 from gym_devilstick.cli import options, parsing
+from gym_devilstick.evaluation.statistics import decimals_for
 from gym_devilstick.evaluation.tables import label_with_note, markdown_table
 from gym_devilstick.factory.env_factory import EnvFactory
 from gym_devilstick.registration import PROPELLER
@@ -87,6 +88,8 @@ def sensitivity(
         seed=seed,
         env_kwargs=arguments,
     )
-    rows = ([f"{size:g}", *(curve[at].text() for curve in curves.values())] for at, size in enumerate(sizes))
-    print(markdown_table([argument, *(label_with_note(name, curves.privileges) for name in curves)], rows))
+    decimals = decimals_for(point for curve in curves.values() for point in curve)
+    rows = ([f"{size:g}", *(curve[at].text(decimals) for curve in curves.values())] for at, size in enumerate(sizes))
+    labels = [label_with_note(name, curves.privileges, curves.inputs) for name in curves]
+    print(markdown_table([argument, *labels], rows))
     print(f"Wrote {plot}")

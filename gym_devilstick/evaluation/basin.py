@@ -7,11 +7,12 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import NDArray
 
-from gym_devilstick.evaluation.comparison import each_policy
-from gym_devilstick.evaluation.episodes import episode_seeds, run_episodes
-from gym_devilstick.evaluation.plot_result import PlotResult, env_title, raise_failures
-from gym_devilstick.evaluation.tables import label_with_note
+from gym_devilstick.evaluation.comparison import try_each_policy, warn_if_episodes_differ
+from gym_devilstick.evaluation.episodes import EpisodeResults, episode_seeds, run_episodes
+from gym_devilstick.evaluation.plot_result import PlotResult, env_title, raise_policy_errors
+from gym_devilstick.evaluation.tables import policy_note
 from gym_devilstick.factory.env_factory import EnvFactory
 from gym_devilstick.mdp.params import MAX_SPIN, MIN_SPIN
 from gym_devilstick.model.parameters import STATE
@@ -25,77 +26,107 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-_LABELS = ("$h_x$ (m)", "$h_y$ (m)", "θ (rad)", "$v_x$ (m/s)", "$v_y$ (m/s)", "ω (rad/s)")
-
-
-def _grid(factory: EnvFactory, axes: Sequence[int], resolution: int) -> tuple[list[Array], Array]:
-    """Return the two axes' values, and the starts that differ from the orbit's first point in those alone."""
-    c, centre = factory.definition.params, factory.task.orbit.states[0]
-    reach = np.array([1.5 * c.radius] * 2 + [math.pi] + [c.radius * c.peak_spin] * 2 + [0])
-    low, high = centre - reach, centre + reach
-    low[5], high[5] = MIN_SPIN * c.peak_spin, MAX_SPIN / 2 * c.peak_spin
-    values = [np.linspace(low[axis], high[axis], resolution) for axis in axes]
-    starts = np.tile(centre, (resolution, resolution, 1))
-    starts[..., axes[0]], starts[..., axes[1]] = np.meshgrid(*values)
-    return values, starts
+# A grid holds the impulses to settle, which are at least 1, or one of these codes.
+OUTSIDE_LIMITS = -2
+DROPPED = -1
+OFF_ORBIT = 0
+_CODE_COLOURS = {OUTSIDE_LIMITS: "white", DROPPED: "#f3c7c2", OFF_ORBIT: "#cfd6df"}
+_AXIS_LABELS = ("$h_x$ (m)", "$h_y$ (m)", "θ (rad)", "$v_x$ (m/s)", "$v_y$ (m/s)", "ω (rad/s)")
 
 
 def compute_basins(
     factory: EnvFactory,
-    policies: Mapping[str, PolicyRunner],
+    runners: Mapping[str, PolicyRunner],
     path: PathLike | None,
     x: str,
     y: str,
     resolution: int,
     seed: int,
 ) -> PlotResult[Array]:
-    axes = [STATE.index(check_choice("state component", name, STATE)) for name in (x, y)]
-    if axes[0] == axes[1]:
+    """Play each policy from a grid of starts over the state components `x` and `y`, and draw the results."""
+    components = [STATE.index(check_choice("state component", name, STATE)) for name in (x, y)]
+    if components[0] == components[1]:
         raise ValueError(f"x and y are both {x!r}. Choose two different state components.")
-    values, starts = _grid(factory, axes, check_integer("resolution", resolution, 2, 1000))
-    valid = factory.definition.within_limits(starts)
-    seeds = episode_seeds(seed, int(valid.sum()))
+    resolution = check_integer("resolution", resolution, 2, 1000)
+    axis_values = [np.linspace(*_component_range(factory, component), resolution) for component in components]
+    starts = np.tile(factory.task.orbit.states[0], (resolution, resolution, 1))
+    starts[..., components] = np.stack(np.meshgrid(*axis_values), axis=-1)
+    is_valid = factory.definition.within_limits(starts)
+    seeds = episode_seeds(seed, int(is_valid.sum()))
     check_plot(path)
 
-    def settling(policy: PolicyRunner) -> Array:
-        played, grid = run_episodes(policy, seeds, starts[valid]), np.full(valid.shape, -2.0)
-        grid[valid] = np.where(played.successes, played.settling, np.where(played.failures, -1, 0))
-        return grid
-
-    grids, errors = each_policy(policies, settling)
-    result = PlotResult(grids, policies)
+    results, errors = try_each_policy(runners, lambda runner: run_episodes(runner, seeds, starts[is_valid]))
+    warn_if_episodes_differ(results)
+    grids = PlotResult({label: _to_grid(result, is_valid) for label, result in results.items()}, runners)
     if grids:
-        result.figure = _draw_basins(factory, result, axes, values, path)
-    raise_failures(errors)
-    return result
+        grids.figure = _draw_basins(factory, grids, components, axis_values, path)
+    raise_policy_errors(errors)
+    return grids
+
+
+def _component_range(factory: EnvFactory, component: int) -> tuple[float, float]:
+    """Return the lowest and the highest start for one state component."""
+    params = factory.definition.params
+    name = STATE[component]
+    if name == "omega":
+        return MIN_SPIN * params.peak_spin, MAX_SPIN / 2 * params.peak_spin
+    if name == "theta":
+        half_width = math.pi
+    elif name in ("hx", "hy"):
+        half_width = 1.5 * params.radius
+    else:
+        half_width = params.radius * params.peak_spin
+    centre = factory.task.orbit.states[0, component]
+    return centre - half_width, centre + half_width
+
+
+def _to_grid(results: EpisodeResults, is_valid: NDArray[np.bool_]) -> Array:
+    codes = np.where(results.failures, DROPPED, OFF_ORBIT)
+    grid = np.full(is_valid.shape, float(OUTSIDE_LIMITS))
+    grid[is_valid] = np.where(results.successes, results.settling, codes)
+    return grid
+
+
+def _panel_title(label: str, grids: PlotResult[Array]) -> str:
+    grid = grids[label]
+    success_rate = np.sum(grid > OFF_ORBIT) / np.sum(grid != OUTSIDE_LIMITS)
+    title = f"{for_plot(label)}: {success_rate:.0%} succeed"
+    note = policy_note(label, grids.privileges, grids.inputs)
+    return f"{title}\n({for_plot(note)})" if note else title
 
 
 def _draw_basins(
-    factory: EnvFactory, grids: PlotResult[Array], axes: Sequence[int], values: Sequence[Array], path: PathLike | None
+    factory: EnvFactory,
+    grids: PlotResult[Array],
+    components: Sequence[int],
+    axis_values: Sequence[Array],
+    path: PathLike | None,
 ) -> Figure:
     from matplotlib.colors import ListedColormap
     from matplotlib.patches import Patch
 
-    endings = {"outside the limits": "white", "dropped": "#f3c7c2", "up, but off the orbit": "#cfd6df"}
     columns = 2 if len(grids) == 4 else min(len(grids), 3)
     rows = math.ceil(len(grids) / columns)
+    code_colours = ListedColormap(list(_CODE_COLOURS.values()))
     slowest = max(2, *(grid.max() for grid in grids.values()))
+    orbit_point = factory.task.orbit.states[0, components]
     with figure(path, max(6.5, 1.4 + 3.1 * columns), 1.1 + 3.1 * rows) as drawing:
         panels = drawing.subplots(rows, columns, squeeze=False).ravel()
-        for panel, (name, grid) in zip(panels, grids.items(), strict=False):
-            panel.pcolormesh(*values, grid, cmap=ListedColormap(list(endings.values())), vmin=-2.5, vmax=0.5)
-            mesh = panel.pcolormesh(*values, np.ma.masked_less(grid, 1), cmap="viridis_r", vmin=1, vmax=slowest)
-            (mark,) = panel.plot(*factory.task.orbit.states[0, axes], "k+", markersize=9, label="the orbit")
-            share = np.sum(grid > 0) / np.sum(grid > -2)
-            panel.set(
-                title=f"{for_plot(label_with_note(name, grids.privileges))}: {share:.0%} succeed",
-                xlabel=_LABELS[axes[0]],
-                ylabel=_LABELS[axes[1]],
-            )
-        for panel in panels[len(grids) :]:
-            panel.set_visible(False)
+        for panel, (label, grid) in zip(panels, grids.items(), strict=False):
+            panel.pcolormesh(*axis_values, grid, cmap=code_colours, vmin=OUTSIDE_LIMITS - 0.5, vmax=OFF_ORBIT + 0.5)
+            successes = np.ma.masked_less(grid, 1)
+            mesh = panel.pcolormesh(*axis_values, successes, cmap="viridis_r", vmin=1, vmax=slowest)
+            (orbit_marker,) = panel.plot(*orbit_point, "k+", markersize=9, label="the orbit")
+            panel.set_title(_panel_title(label, grids))
+            panel.set(xlabel=_AXIS_LABELS[components[0]], ylabel=_AXIS_LABELS[components[1]])
+        for unused_panel in panels[len(grids) :]:
+            unused_panel.set_visible(False)
         drawing.colorbar(mesh, ax=panels, label="impulses to settle")
-        patches = [Patch(color=colour, label=label) for label, colour in list(endings.items())[1:]]
-        drawing.legend(handles=[*patches, mark], loc="outside lower center", ncols=3)
+        legend_entries = [
+            Patch(color=_CODE_COLOURS[DROPPED], label="dropped"),
+            Patch(color=_CODE_COLOURS[OFF_ORBIT], label="up, but off the orbit"),
+            orbit_marker,
+        ]
+        drawing.legend(handles=legend_entries, loc="outside lower center", ncols=3)
         drawing.suptitle(f"{env_title(factory)}: basin of attraction", wrap=True)
     return drawing

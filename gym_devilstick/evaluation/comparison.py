@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import traceback
+import warnings
 from collections.abc import Callable, Mapping
-from contextlib import suppress
+from itertools import pairwise
 from pathlib import Path
 from typing import TypeVar
 
@@ -20,64 +21,109 @@ from gym_devilstick.factory.env_factory import EnvFactory
 from gym_devilstick.policies.runner import PolicyRunner
 from gym_devilstick.utils.validation import Array
 
-Given = TypeVar("Given")
+Entry = TypeVar("Entry")
 Result = TypeVar("Result")
 
 
-def each_policy(
-    policies: Mapping[str, Given], work: Callable[[Given], Result]
-) -> tuple[dict[str, Result], dict[str, str]]:
-    """Return what `work` gives for each policy, and the errors of those it fails on."""
-    results, errors = {}, {}
-    for name, policy in policies.items():
-        try:
-            results[name] = work(policy)
-        except Exception as error:  # a user's policy may raise anything, and must not cost the others' results
-            errors[name] = f"{type(error).__name__}: {error}{_place(error)}"
-    return results, errors
-
-
-def _place(error: Exception) -> str:
-    """Name the last line that ran in the first file outside this package, which is the policy's own."""
-    ours = Path(__file__).parents[1]
-    frames = [frame for frame in traceback.extract_tb(error.__traceback__) if ours not in Path(frame.filename).parents]
-    own = [frame for frame in frames if frame.filename == frames[0].filename]
-    return f" (at {Path(own[-1].filename).name}:{own[-1].lineno})" if own else ""
-
-
-def _metrics(played: EpisodeResults, horizon: int, reference: Array | None) -> dict[str, Estimate | None]:
-    settled = played.settling[played.successes > 0]
-    return {
-        "return": estimate(played.returns),
-        "lost_reward": estimate(horizon - played.returns),
-        "difference_from_icpm": None if reference is None else estimate(played.returns - reference),
-        "success_rate": rate_estimate(played.successes),
-        "drop_rate": rate_estimate(played.failures != Failure.NONE),
-        **{f"{cause.name.lower()}_rate": rate_estimate(played.failures == cause) for cause in Failure if cause},
-        "impulses_to_settle": estimate(settled) if len(settled) else None,
-        "control_effort": estimate(played.efforts),
-        "seconds_per_action": estimate(np.asarray(played.seconds)),
-    }
-
-
 def compare(
-    factory: EnvFactory, players: Mapping[str, PolicyRunner], episodes: int, seed: int, reference: str | None = None
+    factory: EnvFactory, runners: Mapping[str, PolicyRunner], episodes: int, seed: int, reference: str | None = None
 ) -> Report:
-    seeds, env, icpm = episode_seeds(seed, episodes), factory.single(), None
-    if not (inspection.changes_observations(env) or inspection.changes_actions(env)):
-        with suppress(ValueError):  # a task for which the ICPM has no design has no difference from it
-            icpm = run_episodes(PolicyRunner(ICPM(env), factory), seeds).returns
-    played, errors = each_policy(players, lambda runner: run_episodes(runner, seeds))
+    """Play every policy on the same episodes, and return the report."""
+    seeds = episode_seeds(seed, episodes)
+    icpm_returns = _icpm_returns(factory, seeds)
+    results, errors = try_each_policy(runners, lambda runner: run_episodes(runner, seeds))
+    warn_if_episodes_differ(results)
+    played = {label: runners[label] for label in results}
     return Report(
         env_id=factory.env_id,
         env_kwargs=factory.arguments,
         seed=int(seed),
         episode_seeds=seeds,
-        metrics={name: _metrics(result, factory.horizon, icpm) for name, result in played.items()},
-        returns={name: result.returns for name, result in played.items()},
+        metrics={label: _metrics(result, factory.max_return, icpm_returns) for label, result in results.items()},
+        returns={label: result.returns for label, result in results.items()},
         errors=errors,
         package_version=__version__,
         own_env=factory.own_env,
         reference=reference,
-        privileges={name: kind for name in played if (kind := players[name].privilege)},
+        privileges=privileges_by_label(played),
+        inputs=inputs_by_label(played),
     )
+
+
+def _icpm_returns(factory: EnvFactory, seeds: list[int]) -> Array | None:
+    """Return the ICPM's returns, or None if it cannot play in this env."""
+    env = factory.single()
+    if inspection.changes_observations(env) or inspection.changes_actions(env):
+        return None
+    try:
+        return run_episodes(PolicyRunner(ICPM(env), factory), seeds).returns
+    except ValueError:  # the ICPM has no design for some tasks
+        return None
+
+
+def _metrics(results: EpisodeResults, max_return: int | None, icpm_returns: Array | None) -> dict[str, Estimate | None]:
+    metrics: dict[str, Estimate | None] = {
+        "return": estimate(results.returns),
+        "lost_reward": None if max_return is None else estimate(max_return - results.returns),
+        "difference_from_icpm": None if icpm_returns is None else estimate(results.returns - icpm_returns),
+        "success_rate": rate_estimate(results.successes),
+        "drop_rate": rate_estimate(results.failures != Failure.NONE),
+    }
+    for cause in Failure:
+        if cause != Failure.NONE:
+            metrics[f"{cause.name.lower()}_rate"] = rate_estimate(results.failures == cause)
+    settling = results.settling[results.successes > 0]
+    metrics["impulses_to_settle"] = estimate(settling) if len(settling) else None
+    metrics["control_effort"] = estimate(results.efforts)
+    metrics["seconds_per_action"] = estimate(results.seconds)
+    return metrics
+
+
+def privileges_by_label(runners: Mapping[str, PolicyRunner]) -> dict[str, str]:
+    """Return the privilege of each policy that has one."""
+    privileges = {label: runner.privilege for label, runner in runners.items()}
+    return {label: privilege for label, privilege in privileges.items() if privilege}
+
+
+def inputs_by_label(runners: Mapping[str, PolicyRunner]) -> dict[str, str]:
+    """Return what each learned agent was given."""
+    return {label: runner.inputs for label, runner in runners.items() if runner.inputs}
+
+
+def warn_if_episodes_differ(results: Mapping[str, EpisodeResults]) -> None:
+    """Warn if the same seeds gave two policies different starts, worlds or hidden values."""
+    for (label, result), (next_label, next_result) in pairwise(results.items()):
+        if not np.allclose(result.initial_conditions, next_result.initial_conditions, rtol=1e-6, atol=1e-6):
+            warnings.warn(
+                f"{label} and {next_label} did not meet the same episodes, so their scores differ by chance too. "
+                "Your env draws random numbers that the seed does not control. Draw them in a wrapper's reset, "
+                "from self.np_random, after the inner env's reset.",
+                stacklevel=2,
+            )
+            return
+
+
+def try_each_policy(
+    policies: Mapping[str, Entry], play: Callable[[Entry], Result]
+) -> tuple[dict[str, Result], dict[str, str]]:
+    """Return the result of `play` for each policy, and the error message for each policy on which it fails."""
+    results = {}
+    errors = {}
+    for label, policy in policies.items():
+        try:
+            results[label] = play(policy)
+        except Exception as error:  # a user's policy may raise anything, and the others must still play
+            errors[label] = f"{type(error).__name__}: {error}{_error_location(error)}"
+    return results, errors
+
+
+def _error_location(error: Exception) -> str:
+    """Name the last line that ran in the policy's own file, which is the first file outside this package."""
+    package = Path(__file__).parents[1]
+    frames = traceback.extract_tb(error.__traceback__)
+    outside = [frame for frame in frames if package not in Path(frame.filename).parents]
+    if not outside:
+        return ""
+    in_policy_file = [frame for frame in outside if frame.filename == outside[0].filename]
+    last = in_policy_file[-1]
+    return f" (at {Path(last.filename).name}:{last.lineno})"

@@ -1,39 +1,48 @@
-"""Playing episodes: many at once, for statistics and datasets."""
+"""Playing many episodes at once, for statistics and datasets."""
 
 from __future__ import annotations
 
 import time
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
 from typing import NamedTuple
 
 import numpy as np
+from gymnasium.vector import SyncVectorEnv
 from numpy.typing import NDArray
 
 from gym_devilstick.envs.reset_arguments import check_seed
 from gym_devilstick.envs.types import Info, VectorEnv
+from gym_devilstick.envs.unwrapping import get_env_attr
+from gym_devilstick.factory.env_factory import EnvFactory
+from gym_devilstick.factory.make_env import has_compiled_vector_env
+from gym_devilstick.mdp.definition import TaskDefinition
 from gym_devilstick.model.dynamics import stack
+from gym_devilstick.model.parameters import THETA
 from gym_devilstick.policies.runner import PolicyRunner, check_actions, warn_if_stateful
 from gym_devilstick.utils.validation import Array, check_integer
 from gym_devilstick.wrappers.transform import Batch
 
 MAX_EPISODES = 1_000_000
-BATCH = 4096
+BATCH_SIZE = 4096
+BATCH_SIZE_WITH_FRAMES = 4
+"""For envs that keep their rendered frames, which take about 100 MB an episode."""
+_HIDDEN_NAMES = ("mass", "inertia", "friction", "offset_bias")
 
 
 def episode_seeds(seed: int, episodes: int) -> list[int]:
     """Return a `reset` seed for each episode.
 
-    Hashing keeps the episodes of neighbouring seeds apart, and away from the seeds that training counts up from.
-    53 bits survive any JSON reader.
+    The seeds are hashed, so that neighbouring values of `seed` give unrelated episodes, which also differ from those of
+    training. They have 53 bits, which every JSON reader keeps exactly.
     """
-    words = np.random.SeedSequence(check_seed(seed)).generate_state(
-        check_integer("episodes", episodes, 1, MAX_EPISODES), np.uint64
-    )
+    sequence = np.random.SeedSequence(check_seed(seed))
+    words = sequence.generate_state(check_integer("episodes", episodes, 1, MAX_EPISODES), np.uint64)
     return [int(word) >> 11 for word in words]
 
 
 class Step(NamedTuple):
-    """One step of a batch of episodes. Only the rows in `live` belong to them."""
+    """One step of a batch of episodes. Only the rows in `live` count, since the others' episodes have ended."""
 
     live: NDArray[np.bool_]
     actions: Batch
@@ -43,73 +52,137 @@ class Step(NamedTuple):
     truncated: NDArray[np.bool_]
     info: Info
     seconds: float
-    """What the policy took for each action."""
+    """The policy's time for the batch, divided by the batch's size."""
 
 
 def play_batch(
-    env: VectorEnv, runner: PolicyRunner, first: Batch, disturb: Callable[[Array], Batch] | None = None
+    env: VectorEnv, runner: PolicyRunner, first_observations: Batch, disturb: Callable[[Array], Batch] | None = None
 ) -> Iterator[Step]:
-    """Play one episode in each env of a next-step vector env, whose reset has just returned `first`."""
-    predict, size = runner.predictor(env), len(first)
-    observations, state, opening = first, None, None
-    live, starts = np.ones(size, bool), np.ones(size, bool)
+    """Play one episode in each env of a vector env that has just been reset, and has next-step autoreset.
+
+    `disturb` changes the policy's actions before they are applied.
+    """
+    predict = runner.predictor(env)
+    size = len(first_observations)
+    observations = first_observations
+    policy_state = None
+    first_actions = None
+    live = np.ones(size, bool)
+    episode_starts = np.ones(size, bool)
     while live.any():
-        # Rows whose episode is over show their start again: a policy is never asked about a dropped stick.
-        shown = np.where(live, observations.T, first.T).T.copy()
-        began = time.perf_counter()
-        answer, state = predict(shown, state, starts)
-        seconds = (time.perf_counter() - began) / size
+        # A row whose episode has ended shows its start again, so that a policy is never asked about a dropped stick.
+        shown = observations.copy()
+        shown[~live] = first_observations[~live]
+        start_time = time.perf_counter()
+        answer, policy_state = predict(shown, policy_state, episode_starts)
+        seconds = (time.perf_counter() - start_time) / size
+
         actions = check_actions(answer, shown, env.single_action_space)
-        opening = actions.copy() if opening is None else opening
-        actions = actions if disturb is None else disturb(actions)
+        if first_actions is None:
+            first_actions = actions.copy()
+        if disturb is not None:
+            actions = disturb(actions)
         observations, rewards, terminated, truncated, info = env.step(actions)
         yield Step(live, actions, observations, rewards, terminated, truncated, info, seconds)
         live = live & ~(terminated | truncated)
-        starts = ~live
-    assert opening is not None
-    warn_if_stateful(runner.policy, first, opening)
+        episode_starts = ~live
+    assert first_actions is not None
+    warn_if_stateful(runner.policy, first_observations, first_actions)
 
 
 class EpisodeResults(NamedTuple):
-    """A value for each episode, except `seconds`, which has one for each call of the policy."""
+    """The results of some episodes, with a row for each.
+
+    Attributes:
+        returns: The sum of the rewards.
+        successes: 1 for an episode that ended in success, and 0 for any other.
+        failures: The `Failure` code.
+        settling: The impulse from which on d stayed below the success distance.
+        efforts: The root mean square of the applied (I, r) minus the orbit's, in normalised units.
+        initial_conditions: Numbers that are equal in two episodes if these began in the same way.
+        seconds: `Step.seconds`, with a row for each call of the policy instead.
+    """
 
     returns: Array
     successes: Array
     failures: Array
     settling: Array
-    """The impulse from which on d stayed below the success distance."""
     efforts: Array
+    initial_conditions: Array
     seconds: Array
 
 
 def run_episodes(runner: PolicyRunner, seeds: Sequence[int], starts: Array | None = None) -> EpisodeResults:
     """Play an episode for each seed, from `starts` if they are given."""
-    batches = [
-        _batch(runner, seeds[at : at + BATCH], None if starts is None else starts[at : at + BATCH])
-        for at in range(0, len(seeds), BATCH)
-    ]
-    return EpisodeResults(*(np.concatenate(parts) for parts in zip(*batches, strict=True)))
+    batch_size = BATCH_SIZE_WITH_FRAMES if runner.factory.keeps_frames else BATCH_SIZE
+    batches = []
+    for first in range(0, len(seeds), batch_size):
+        rows = slice(first, first + batch_size)
+        options = None if starts is None else {"state": starts[rows]}
+        with closing(runner.factory.vector(len(seeds[rows]), first_episode=first)) as env:
+            batches.append(_run_batch(env, runner, seeds[rows], options))
+    return join_results(batches)
 
 
-def _batch(runner: PolicyRunner, seeds: Sequence[int], starts: Array | None) -> EpisodeResults:
-    task, env = runner.factory.definition, runner.factory.vector(len(seeds))
-    orbit, scales, near = task.orbit, task.input_scales, task.arguments.success_distance
-    first, before = env.reset(seed=list(seeds), options=None if starts is None else {"state": starts})  # type: ignore[arg-type]
-    if not isinstance(first, np.ndarray) or {"state", "orbit_distance"} - before.keys():
+def join_results(parts: Sequence[EpisodeResults]) -> EpisodeResults:
+    return EpisodeResults._make(np.concatenate(field) for field in zip(*parts, strict=True))
+
+
+def _run_batch(env: VectorEnv, runner: PolicyRunner, seeds: Sequence[int], options: Info | None) -> EpisodeResults:
+    definition = runner.factory.definition
+    observations, info = env.reset(seed=list(seeds), options=options)  # type: ignore[arg-type]
+    if not isinstance(observations, np.ndarray) or "state" not in info or "orbit_distance" not in info:
         raise ValueError("The env's wrappers must give arrays as observations, and pass the env's info on.")
-    returns, successes, failures, unsettled, squares, lengths = np.zeros((6, len(seeds)))
+    initial_conditions = _initial_conditions(env, runner.factory, info["state"])
+
+    returns = np.zeros(len(seeds))
+    lengths = np.zeros(len(seeds))
+    successes = np.zeros(len(seeds))
+    failures = np.zeros(len(seeds))
+    last_step_off_orbit = np.zeros(len(seeds))
+    squared_corrections = np.zeros(len(seeds))
     seconds = []
-    for step in play_batch(env, runner, first):
-        live, info, rows = step.live, step.info, orbit.nearest(before["state"][:, 2])
-        correction = stack(info["impulse"] - orbit.impulses[rows], info["offset"] - orbit.offsets[rows])
-        lengths += live
-        returns += np.where(live, step.rewards, 0)
-        squares += live * np.sum((correction / scales) ** 2, axis=1)
-        successes[live], failures[live] = info["is_success"][live], info["failure"][live]
-        unsettled = np.where(live & (info["orbit_distance"] >= near), lengths, unsettled)
+    states = info["state"]
+    for step in play_batch(env, runner, observations):
+        live = step.live
+        returns[live] += step.rewards[live]
+        lengths[live] += 1
+        successes[live] = step.info["is_success"][live]
+        failures[live] = step.info["failure"][live]
+        is_off_orbit = live & (step.info["orbit_distance"] >= definition.arguments.success_distance)
+        last_step_off_orbit[is_off_orbit] = lengths[is_off_orbit]
+        squared_corrections[live] += _squared_correction(definition, states, step.info)[live]
         seconds.append(step.seconds)
-        before = info
-    env.close()
+        states = step.info["state"]
+
     if not np.isfinite(returns).all():
         raise ValueError("The env gave a reward that is not finite. Check what changes its reward.")
-    return EpisodeResults(returns, successes, failures, unsettled + 1, np.sqrt(squares / lengths), np.array(seconds))
+    return EpisodeResults(
+        returns=returns,
+        successes=successes,
+        failures=failures,
+        settling=last_step_off_orbit + 1,
+        efforts=np.sqrt(squared_corrections / lengths),
+        initial_conditions=initial_conditions,
+        seconds=np.array(seconds),
+    )
+
+
+def _initial_conditions(env: VectorEnv, factory: EnvFactory, states: Array) -> Array:
+    """Return each env's start. If a user's code may have drawn its world and its hidden values, add those."""
+    if has_compiled_vector_env(factory.source) or not isinstance(env, SyncVectorEnv):
+        return np.array(states)
+    rows = []
+    for state, single in zip(states, env.envs, strict=True):
+        world = get_env_attr(single, "world")
+        hidden = get_env_attr(single, "hidden") or {}  # there are none if a wrapper has reset another env instead
+        rows.append([*state, *world.values(), *(hidden.get(name, 0.0) for name in _HIDDEN_NAMES)])
+    return np.array(rows)
+
+
+def _squared_correction(definition: TaskDefinition, states: Array, info: Info) -> Array:
+    """Return how far the (I, r) in `info`, applied in `states`, is from the orbit's: squared, in normalised units."""
+    orbit = definition.orbit
+    rows = orbit.nearest(states[:, THETA])
+    correction = stack(info["impulse"] - orbit.impulses[rows], info["offset"] - orbit.offsets[rows])
+    return np.asarray(np.sum((correction / definition.input_scales) ** 2, axis=1))

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import html
 import sys
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, field, fields
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from gym_devilstick.evaluation.report_plot import plot_metrics
-from gym_devilstick.evaluation.statistics import Estimate, estimate
+from gym_devilstick.evaluation.statistics import Estimate, decimals_for, estimate
 from gym_devilstick.evaluation.tables import PRIVILEGES, Table, html_table, label_with_note, markdown_table, sort_labels
 from gym_devilstick.factory.env_ids import describe_env
 from gym_devilstick.utils.escaping import for_stream, printable
@@ -19,21 +19,33 @@ from gym_devilstick.utils.validation import Array, check_choice, unknown_name_me
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-FORMAT = Format("report", 2, added=("own_env", "reference", "privileges"))
+FORMAT = Format("report", 3, added={"own_env": 2, "reference": 2, "privileges": 2, "inputs": 3})
 
-# For each metric: its heading, in ASCII for any console, and its decimals, scale and sign.
-_COLUMNS: dict[str, tuple[str, int, float, str]] = {
-    "return": ("return", 2, 1, ""),
-    "lost_reward": ("lost reward", 2, 1, ""),
-    "difference_from_icpm": ("return - ICPM's", 2, 1, "+"),
-    "success_rate": ("success, %", 1, 100, ""),
-    "drop_rate": ("dropped, %", 1, 100, ""),
-    "stalled_rate": ("stalled, %", 1, 100, ""),
-    "overspun_rate": ("overspun, %", 1, 100, ""),
-    "out_of_reach_rate": ("out of reach, %", 1, 100, ""),
-    "impulses_to_settle": ("impulses to settle, if it does", 1, 1, ""),
-    "control_effort": ("control effort", 3, 1, ""),
-    "seconds_per_action": ("microseconds per action", 2, 1e6, ""),
+
+class _Column(NamedTuple):
+    """How a table shows a metric. The heading is in ASCII, which every console can print."""
+
+    heading: str
+    decimals: int
+    scale: float = 1
+    sign: str = ""
+
+    def cell(self, value: Estimate | None) -> str:
+        return "-" if value is None else value.text(self.decimals, self.scale, self.sign)
+
+
+_COLUMNS = {
+    "return": _Column("return", 2),
+    "lost_reward": _Column("lost reward", 2),
+    "difference_from_icpm": _Column("return - ICPM's", 2, sign="+"),
+    "success_rate": _Column("success, %", 1, scale=100),
+    "drop_rate": _Column("dropped, %", 1, scale=100),
+    "stalled_rate": _Column("stalled, %", 1, scale=100),
+    "overspun_rate": _Column("overspun, %", 1, scale=100),
+    "out_of_reach_rate": _Column("out of reach, %", 1, scale=100),
+    "impulses_to_settle": _Column("impulses to settle, if it does", 1),
+    "control_effort": _Column("control effort", 3),
+    "seconds_per_action": _Column("microseconds per action", 2, scale=1e6),
 }
 _TABLES = (
     ("return", "success_rate", "drop_rate", "difference_from_icpm"),
@@ -52,13 +64,15 @@ class Report:
         seed: The seed of the evaluation.
         episode_seeds: For each episode, the seed with which `env.reset` replays it.
         metrics: For each policy, an `Estimate` of each metric (see docs/evaluation.md), or None if it has none.
+            `lost_reward` is None if your own env may have changed the reward, whose maximum is then unknown.
         returns: For each policy, the return of each episode.
         errors: For each policy that failed, what went wrong.
         package_version: The release that made the report.
         own_env: None for one of the package's tasks, or else the user's env with its wrappers.
         reference: The policy from which the tables give the paired difference; None for the ICPM.
-        privileges: "truth" for a policy that is told the true state, and "gradients" for one that learnt from
+        privileges: "truth" for a policy that sees the true state, and "gradients" for one that learnt from
             the simulator's gradients.
+        inputs: For each learned agent, what it was given, such as "orbit error, history of 4".
     """
 
     env_id: str
@@ -72,6 +86,7 @@ class Report:
     own_env: str | None = None
     reference: str | None = None
     privileges: dict[str, str] = field(default_factory=dict)
+    inputs: dict[str, str] = field(default_factory=dict)
 
     def difference(self, a: str, b: str) -> Estimate:
         """Return the mean of `a`'s return minus `b`'s, with its interval, paired episode by episode."""
@@ -85,102 +100,137 @@ class Report:
     def records(self) -> list[dict[str, str | float | None]]:
         """Return a row for each policy, as `pandas.DataFrame` takes them.
 
-        The columns are `policy`, and for each metric its mean, then `<metric>_low` and `<metric>_high`.
+        The columns are `policy`, then `inputs` if some policy has them, and for each metric its mean,
+        `<metric>_low` and `<metric>_high`.
         """
-        return [
-            {"policy": label}
-            | {
-                metric + suffix: number
-                for metric, value in self.metrics[label].items()
-                for suffix, number in zip(("", "_low", "_high"), value or (None,) * 3, strict=True)
-            }
-            for label in sort_labels(self.metrics, self.privileges)
-        ]
+        records = []
+        for label in sort_labels(self.metrics, self.privileges):
+            record: dict[str, str | float | None] = {"policy": label}
+            if self.inputs:
+                record["inputs"] = self.inputs.get(label)
+            for metric, value in self.metrics[label].items():
+                if metric == "lost_reward" and not _has_lost_reward(self):
+                    continue
+                mean, low, high = value or (None, None, None)
+                record |= {metric: mean, f"{metric}_low": low, f"{metric}_high": high}
+            records.append(record)
+        return records
 
     def __repr__(self) -> str:
-        heading, *notes = _paragraphs(self)
-        return "\n\n".join([heading, *(markdown_table(*each) for each in tables_of(self)), *notes])
+        tables = [markdown_table(*table) for table in tables_of(self)]
+        return "\n\n".join([_heading(self), *tables, *_error_lines(self)])
 
     def __str__(self) -> str:
         return for_stream(repr(self), sys.stdout)
 
     def _repr_html_(self) -> str:
-        heading, *notes = (
-            f'<p class="tex2jax_ignore mathjax_ignore">{html.escape(text)}</p>' for text in _paragraphs(self)
-        )
-        return "\n".join([heading, *(html_table(*each) for each in tables_of(self)), *notes])
+        tables = [html_table(*table) for table in tables_of(self)]
+        errors = [_html_paragraph(line) for line in _error_lines(self)]
+        return "\n".join([_html_paragraph(_heading(self)), *tables, *errors])
 
     def save(self, path: PathLike) -> None:
         """Write the report as versioned JSON."""
-        metrics = {
-            name: {metric: value and value._asdict() for metric, value in values.items()}
-            for name, values in self.metrics.items()
+        content = {each.name: getattr(self, each.name) for each in fields(self)}
+        content["metrics"] = {
+            label: {metric: None if value is None else value._asdict() for metric, value in values.items()}
+            for label, values in self.metrics.items()
         }
-        returns = {name: values.tolist() for name, values in self.returns.items()}
-        content = {**vars(self), "metrics": metrics, "returns": returns}
-        for long in ("episode_seeds", "returns"):  # last, so that the file's top is readable
-            content[long] = content.pop(long)
+        # The long lists go last, so that a reader finds the rest at the top of the file.
+        for name in ("episode_seeds", "returns"):
+            content[name] = content.pop(name)
         FORMAT.write(writable_file(path), content)
 
     @classmethod
     def load(cls, path: PathLike) -> Report:
         """Read what `save` wrote, in this release or an earlier one."""
-        report = FORMAT.read(user_path(path), cls)
-        with report_damage(user_path(path)):
+        file = user_path(path)
+        report = FORMAT.read(file, cls)
+        with report_damage(file):
             for label, values in report.metrics.items():
-                for metric in _COLUMNS.keys() - values:
-                    raise KeyError(f"metrics.{label}.{metric}")
+                for metric in _COLUMNS:
+                    if metric not in values:
+                        raise KeyError(f"metrics.{label}.{metric}")
                 if len(report.returns[label]) != len(report.episode_seeds):
                     raise ValueError(f"returns.{label} does not have a number for each of the episode_seeds")
-            for kind in report.privileges.values():
-                check_choice("privilege", kind, PRIVILEGES)
+            for privilege in report.privileges.values():
+                check_choice("privilege", privilege, PRIVILEGES)
         return report
 
     def plot(self, path: PathLike | None = None) -> Figure:
-        """Draw each policy's lost reward, and how its episodes ended. Needs the `render` extra."""
-        shown = {
-            label_with_note(label, self.privileges): {
-                name: value for name, value in self.metrics[label].items() if value
-            }
-            for label in sort_labels(self.metrics, self.privileges)
-        }
-        return plot_metrics(_title(self), shown, list(self.privileges.values()).count("truth"), path)
+        """Draw each policy's lost reward, and how its episodes ended. Needs the `render` extra.
+
+        If the return has no known maximum, it is drawn in place of the lost reward.
+        """
+        rows = []
+        for label in sort_labels(self.metrics, self.privileges):
+            metrics = {metric: value for metric, value in self.metrics[label].items() if value is not None}
+            rows.append((label_with_note(label, self.privileges, self.inputs), metrics))
+        rows_below_line = list(self.privileges.values()).count("truth")
+        return plot_metrics(_title(self), rows, rows_below_line, _has_lost_reward(self), path)
+
+
+def _has_lost_reward(report: Report) -> bool:
+    """Whether the return has a known maximum. Earlier releases assumed one, even if a return was above it."""
+    losses = [values["lost_reward"] for values in report.metrics.values()]
+    return all(loss is not None and loss.mean >= 0 for loss in losses)
 
 
 def _title(report: Report) -> str:
-    own = f" (your own env: {report.own_env})" if report.own_env else ""
-    episodes = f"{len(report.episode_seeds)} shared episodes, seed {report.seed}"
-    return printable(f"{describe_env(report.env_id, report.env_kwargs)}{own}: {episodes}")
+    env = describe_env(report.env_id, report.env_kwargs)
+    if report.own_env:
+        env += f" (your own env: {report.own_env})"
+    return printable(f"{env}: {len(report.episode_seeds)} shared episodes, seed {report.seed}")
 
 
-def _paragraphs(report: Report) -> list[str]:
-    """Return what stands above the tables, and then what stands below them."""
+def _heading(report: Report) -> str:
     heading = f"{_title(report)}. Means [95 % intervals]."
     if len(report.episode_seeds) < 100:
         heading += "\nSo few episodes can miss a policy's drops, and the return's interval is then too narrow."
-    return [heading, *(printable(f"{name} failed: {error}") for name, error in report.errors.items())]
+    return heading
+
+
+def _error_lines(report: Report) -> list[str]:
+    return [printable(f"{label} failed: {error}") for label, error in report.errors.items()]
+
+
+def _html_paragraph(text: str) -> str:
+    return f'<p class="tex2jax_ignore mathjax_ignore">{html.escape(text)}</p>'
+
+
+def _columns_of(report: Report) -> dict[str, _Column]:
+    """Return the columns that this report's tables have."""
+    columns = dict(_COLUMNS)
+    if report.reference is not None:
+        heading = f"return - {report.reference}'s"
+        columns["difference_from_icpm"] = columns["difference_from_icpm"]._replace(heading=heading)
+    if not _has_lost_reward(report):
+        del columns["lost_reward"]
+        decimals = decimals_for(values["return"] for values in report.metrics.values() if values["return"])
+        for metric in ("return", "difference_from_icpm"):
+            columns[metric] = columns[metric]._replace(decimals=decimals)
+    return columns
+
+
+def _shown_value(report: Report, label: str, metric: str) -> Estimate | None:
+    """Return a policy's metric. If the report has a reference, the difference is from that and not from the ICPM."""
+    if metric != "difference_from_icpm" or report.reference is None:
+        return report.metrics[label][metric]
+    if report.reference in report.returns:
+        return report.difference(label, report.reference)
+    return None  # the reference failed
 
 
 def tables_of(report: Report) -> list[Table]:
-    headings = {metric: column[0] for metric, column in _COLUMNS.items()}
-    metrics = {label: dict(values) for label, values in report.metrics.items()}
-    if report.reference is not None:
-        headings["difference_from_icpm"] = f"return - {report.reference}'s"
-        for label, values in metrics.items():
-            known = report.reference in report.returns
-            values["difference_from_icpm"] = report.difference(label, report.reference) if known else None
-
-    def cell(value: Estimate | None, metric: str) -> str:
-        return "-" if value is None else value.text(*_COLUMNS[metric][1:])
-
-    return [
-        Table(
-            ["policy", *(headings[metric] for metric in shown)],
-            [
-                [label_with_note(label, report.privileges), *(cell(metrics[label][metric], metric) for metric in shown)]
-                for label in sort_labels(metrics, report.privileges)
-            ],
-        )
-        for shown in _TABLES
-        if metrics
-    ]
+    """Return the tables that a report prints. There are none if every policy failed."""
+    if not report.metrics:
+        return []
+    columns = _columns_of(report)
+    tables = []
+    for table_metrics in _TABLES:
+        metrics = [metric for metric in table_metrics if metric in columns]
+        rows = []
+        for label in sort_labels(report.metrics, report.privileges):
+            cells = [columns[metric].cell(_shown_value(report, label, metric)) for metric in metrics]
+            rows.append([label_with_note(label, report.privileges, report.inputs), *cells])
+        tables.append(Table(["policy", *(columns[metric].heading for metric in metrics)], rows))
+    return tables

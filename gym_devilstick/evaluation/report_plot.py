@@ -1,8 +1,8 @@
-"""Pictures of a comparison."""
+"""The plot of a report."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,48 +11,88 @@ from gym_devilstick.evaluation.statistics import Estimate
 from gym_devilstick.rendering.plot_style import figure
 from gym_devilstick.utils.escaping import for_plot
 from gym_devilstick.utils.files import PathLike
+from gym_devilstick.utils.validation import Array
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _INK = "#212936"
-_ENDINGS = {
+_ENDING_COLOURS = {
     "success": "#009e73",
     "up, but off the orbit": "#cfd6df",
     "stalled": "#e69f00",
     "overspun": "#7b3fa0",
     "out of reach": "#d62828",
 }
+Metrics = Mapping[str, Estimate]
 
 
 def plot_metrics(
-    title: str, by_label: Mapping[str, Mapping[str, Estimate]], apart: int, path: PathLike | None
+    title: str,
+    rows: Sequence[tuple[str, Metrics]],
+    rows_below_line: int,
+    shows_lost_reward: bool,
+    path: PathLike | None,
 ) -> Figure:
-    """Draw each policy's lost reward and how its episodes ended, with the last `apart` of them below a line."""
-    if not by_label:
-        raise ValueError("There is nothing to plot: every policy failed.")
-    names, metrics = [for_plot(label) for label in by_label], list(by_label.values())
-    with figure(path, 10, 1.9 + 0.38 * len(names)) as drawing:
-        losses, endings = drawing.subplots(1, 2, sharey=True)
-        for row in range(len(names)):
-            mean, low, high = metrics[row]["lost_reward"]
-            losses.plot([low or mean, high or mean], [row, row], color=_INK, linewidth=2)
-            losses.plot(mean, row, "o", color=_INK)
-            losses.annotate(f"{mean:.3g}", (high or mean, row), (7, 0), textcoords="offset points", va="center")
-        losses.set_xscale("symlog", linthresh=0.1)
-        losses.xaxis.set_major_formatter("{x:g}")
-        losses.margins(x=0.16)
-        losses.set(yticks=range(len(names)), yticklabels=names, ylim=(len(names) - 0.4, -0.6))
-        losses.set_xlabel("lost reward, with 95 % interval (less is better)")
+    """Draw each policy's lost reward or return, and how its episodes ended.
 
-        keys = ("success_rate", "drop_rate", "stalled_rate", "overspun_rate", "out_of_reach_rate")
-        shares = 100 * np.array([[each[key].mean for each in metrics] for key in keys])
-        shares[1] = 100 - shares[0] - shares[1]
-        for (label, colour), share, end in zip(_ENDINGS.items(), shares, shares.cumsum(axis=0), strict=True):
-            endings.barh(range(len(names)), share, 0.65, end - share, color=colour, label=label)
-        endings.set(xlabel="episodes (%)", xlim=(0, 100))
-        drawing.legend(loc="outside lower right", ncols=len(_ENDINGS))
-        for axes in (losses, endings) if 0 < apart < len(names) else ():
-            axes.axhline(len(names) - apart - 0.5, color=_INK, linewidth=0.8, linestyle="--")
+    Args:
+        title: The plot's title.
+        rows: Each policy's label and metrics.
+        rows_below_line: How many of the last policies are set apart by a line.
+        shows_lost_reward: Whether to draw the lost reward, and not the return.
+        path: Where to save the plot, if anywhere.
+    """
+    if not rows:
+        raise ValueError("There is nothing to plot: every policy failed.")
+    labels = [for_plot(label) for label, _ in rows]
+    metrics = [values for _, values in rows]
+    width = 10 + 0.07 * max(0, *(len(label) - 20 for label in labels))
+    with figure(path, width, 1.9 + 0.38 * len(rows)) as drawing:
+        score_axes, ending_axes = drawing.subplots(1, 2, sharey=True)
+        if shows_lost_reward:
+            _draw_estimates(score_axes, [values["lost_reward"] for values in metrics], "{:.3g}")
+            score_axes.set_xscale("symlog", linthresh=0.1)
+            score_axes.xaxis.set_major_formatter("{x:g}")
+            score_axes.set_xlabel("lost reward, with 95 % interval (less is better)")
+        else:
+            _draw_estimates(score_axes, [values["return"] for values in metrics], "{:.5g}")
+            score_axes.locator_params(axis="x", nbins=5)
+            score_axes.set_xlabel("return, with 95 % interval (more is better)")
+        score_axes.margins(x=0.16 if shows_lost_reward else 0.25)
+        score_axes.set(yticks=range(len(rows)), yticklabels=labels, ylim=(len(rows) - 0.4, -0.6))
+        _draw_endings(ending_axes, metrics)
+        if 0 < rows_below_line < len(rows):
+            for axes in (score_axes, ending_axes):
+                axes.axhline(len(rows) - rows_below_line - 0.5, color=_INK, linewidth=0.8, linestyle="--")
+        drawing.legend(loc="outside lower right", ncols=len(_ENDING_COLOURS))
         drawing.suptitle(for_plot(title), wrap=True)
     return drawing
+
+
+def _draw_estimates(axes: Axes, estimates: Sequence[Estimate], number_format: str) -> None:
+    for row, (mean, low, high) in enumerate(estimates):
+        if low is None or high is None:
+            low = high = mean
+        axes.plot([low, high], [row, row], color=_INK, linewidth=2)
+        axes.plot(mean, row, "o", color=_INK)
+        axes.annotate(number_format.format(mean), (high, row), (7, 0), textcoords="offset points", va="center")
+
+
+def _draw_endings(axes: Axes, metrics: Sequence[Metrics]) -> None:
+    def percent(metric: str) -> Array:
+        return 100 * np.array([values[metric].mean for values in metrics])
+
+    shares = {
+        "success": percent("success_rate"),
+        "up, but off the orbit": 100 - percent("success_rate") - percent("drop_rate"),
+        "stalled": percent("stalled_rate"),
+        "overspun": percent("overspun_rate"),
+        "out of reach": percent("out_of_reach_rate"),
+    }
+    left = np.zeros(len(metrics))
+    for ending, share in shares.items():
+        axes.barh(range(len(metrics)), share, height=0.65, left=left, color=_ENDING_COLOURS[ending], label=ending)
+        left = left + share
+    axes.set(xlabel="episodes (%)", xlim=(0, 100))

@@ -1,4 +1,4 @@
-"""One episode of the single env, kept whole."""
+"""Playing one episode of a single env, and recording its trajectory."""
 
 from __future__ import annotations
 
@@ -11,8 +11,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gym_devilstick.baselines.policy import Memory, replace_last_action
-from gym_devilstick.envs.recorder import Recorder
+from gym_devilstick.envs.recorder import RecordedStep, Recorder
+from gym_devilstick.envs.reset_arguments import check_seed
 from gym_devilstick.envs.single import recorders_of
+from gym_devilstick.envs.task import Task, task_of
 from gym_devilstick.model import Trajectory
 from gym_devilstick.model.parameters import STATE
 from gym_devilstick.policies.runner import PolicyRunner, check_actions
@@ -28,38 +30,80 @@ class Rollout(NamedTuple):
     success: bool
 
     def summary(self) -> str:
-        stop = self.trajectory.stop
-        ending = f"dropped ({stop})" if stop else "on the orbit" if self.success else "up, but off the orbit"
-        return (
-            f"return {self.rewards.sum():.2f} in {len(self.rewards)} impulse{'s' * (len(self.rewards) != 1)} and "
-            f"{self.trajectory.duration:.2f} s; {ending}"
-        )
+        """Return one line that gives the return, the length and the ending."""
+        if self.trajectory.stop:
+            ending = f"dropped ({self.trajectory.stop})"
+        elif self.success:
+            ending = "on the orbit"
+        else:
+            ending = "up, but off the orbit"
+        steps = len(self.rewards)
+        impulses = "1 impulse" if steps == 1 else f"{steps} impulses"
+        return f"return {self.rewards.sum():.2f} in {impulses} and {self.trajectory.duration:.2f} s; {ending}"
+
+
+class _CountingRecorder(Recorder):
+    """Also counts the resets of its env, and the states that it has recorded."""
+
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        self.resets = 0
+        self.states = 0
+
+    def start(self, moment: RecordedStep) -> None:
+        self.resets += 1
+        super().start(moment)
+
+    def add(self, moment: RecordedStep) -> None:
+        self.states += 1
+        super().add(moment)
 
 
 class EpisodeStepper:
-    """An episode under way, in which a policy is asked at every step, whether or not its advice is taken."""
+    """Plays an episode one step at a time. The policy is asked at every step, even if another action is applied.
+
+    Attributes:
+        env: The env.
+        observation: Its latest observation.
+        rewards: The rewards so far.
+        over: Whether the episode has ended.
+    """
 
     def __init__(self, runner: PolicyRunner, seed: int, start: ArrayLike | None = None) -> None:
-        self.env, self._recorder = runner.factory.single(), Recorder(runner.factory.task)
+        self.env = runner.factory.single()
+        self._recorder = _CountingRecorder(task_of(self.env))
         recorders_of(self.env).append(self._recorder)
-        self.observation, self._info = self.env.reset(seed=seed, options=None if start is None else {"state": start})
-        self._predict, self._memory = runner.predictor(self.env), cast(object, None)
+        options = None if start is None else {"state": start}
+        self.observation, self._info = self.env.reset(seed=check_seed(seed), options=options)
+        if self._recorder.resets == 0:
+            raise _cannot_record("starts the episode in a second env")
         self._policy = runner.policy
-        self._advised: Batch = np.empty(0)
+        self._predict = runner.predictor(self.env)
+        self._policy_state: object = None
+        self._policy_action: Batch = np.empty(0)
         self.rewards: list[float] = []
         self.over = False
 
     def advice(self) -> Batch:
-        """Return the policy's action. Ask once for each step."""
-        seen = np.asarray(self.observation)[None]
-        answer, self._memory = self._predict(seen, self._memory, np.array([not self.rewards]))
-        self._advised = np.asarray(check_actions(answer, seen, self.env.action_space)[0])
-        return self._advised
+        """Return the policy's action. Call this once for each step."""
+        observations = np.asarray(self.observation)[None]
+        episode_starts = np.array([not self.rewards])
+        answer, self._policy_state = self._predict(observations, self._policy_state, episode_starts)
+        self._policy_action = np.asarray(check_actions(answer, observations, self.env.action_space)[0])
+        return self._policy_action
 
     def step(self, action: ArrayLike) -> None:
-        if action is not self._advised:
-            self._memory = replace_last_action(self._policy, cast(Memory, self._memory), np.asarray(action)[None])
+        if action is not self._policy_action:
+            applied = np.asarray(action)[None]
+            self._policy_state = replace_last_action(self._policy, cast(Memory, self._policy_state), applied)
+        resets_before = self._recorder.resets
+        states_before = self._recorder.states
+        time_before = self._info.get("time")
         self.observation, reward, terminated, truncated, self._info = self.env.step(action)
+        if self._recorder.resets > resets_before:
+            raise _cannot_record(f"resets its env at step {len(self.rewards) + 1}")
+        if self._recorder.states == states_before and self._info.get("time") != time_before:
+            raise _cannot_record(f"continues in a second env at step {len(self.rewards) + 1}")
         self.rewards.append(float(reward))
         self.over = bool(terminated or truncated)
 
@@ -67,24 +111,37 @@ class EpisodeStepper:
         return Rollout(self._recorder.trajectory(), np.array(self.rewards), bool(self._info.get("is_success")))
 
 
+def _cannot_record(what_wrapper_does: str) -> ValueError:
+    return ValueError(
+        f"A wrapper {what_wrapper_does}, but a trajectory is one episode of one env. Let the wrapper assign "
+        "the env's state or world parameters instead, or use evaluate, which needs no trajectory."
+    )
+
+
 def rollout(runner: PolicyRunner, seed: int, start: ArrayLike | None = None) -> Rollout:
-    game = EpisodeStepper(runner, seed, start)
-    while not game.over:
-        game.step(game.advice())
-    game.env.close()
-    return game.so_far()
+    """Play one whole episode with a policy."""
+    stepper = EpisodeStepper(runner, seed, start)
+    with stepper.env:
+        while not stepper.over:
+            stepper.step(stepper.advice())
+    return stepper.so_far()
 
 
 def write_csv(episodes: Mapping[str, Rollout], path: Path) -> None:
-    """Write a row for each state, with the impulse and the reward that led to it (zeros at the start)."""
-    with atomic_write(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as file:
+    """Write a row for each state, with the impulse and the reward that led to it. They are zero for the start."""
+    with atomic_write(path) as temporary_file, temporary_file.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
         writer.writerow(["policy", "step", "time", *STATE, "impulse", "offset", "reward", "orbit_distance"])
-        for name, (t, rewards, _) in episodes.items():
-            if len(rewards) != len(t.impulses):
-                raise ValueError(
-                    "A wrapper makes several impulses of one step, so the rewards fit no row. Leave it out."
-                )
-            causes = [np.append(0.0, column) for column in (t.impulses, t.offsets, rewards)]
-            rows = np.column_stack([t.times, t.states, *causes, np.asarray(t.distances)])
-            writer.writerows([for_sheet(name), step, *row] for step, row in enumerate(rows.tolist()))
+        for label, episode in episodes.items():
+            for step, row in enumerate(_csv_rows(episode).tolist()):
+                writer.writerow([for_sheet(label), step, *row])
+
+
+def _csv_rows(episode: Rollout) -> Array:
+    trajectory = episode.trajectory
+    if len(episode.rewards) != len(trajectory.impulses):
+        raise ValueError(
+            "A wrapper applies several impulses in one step, so there is no reward for each row. Leave it out."
+        )
+    step_columns = [np.append(0.0, column) for column in (trajectory.impulses, trajectory.offsets, episode.rewards)]
+    return np.column_stack([trajectory.times, trajectory.states, *step_columns, np.asarray(trajectory.distances)])

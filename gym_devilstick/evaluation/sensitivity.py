@@ -3,59 +3,91 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gym_devilstick.evaluation.comparison import each_policy
-from gym_devilstick.evaluation.episodes import episode_seeds, run_episodes
-from gym_devilstick.evaluation.plot_result import PlotResult, env_title, raise_failures
+from gym_devilstick.evaluation.comparison import try_each_policy, warn_if_episodes_differ
+from gym_devilstick.evaluation.episodes import episode_seeds, join_results, run_episodes
+from gym_devilstick.evaluation.plot_result import PlotResult, env_title, raise_policy_errors
 from gym_devilstick.evaluation.statistics import Estimate, estimate
-from gym_devilstick.evaluation.tables import label_with_note
+from gym_devilstick.evaluation.tables import policy_note
 from gym_devilstick.factory.env_factory import EnvFactory
 from gym_devilstick.mdp.arguments import QUANTITIES
 from gym_devilstick.policies.runner import PolicyRunner
 from gym_devilstick.rendering.plot_style import check_plot, colours, figure
 from gym_devilstick.utils.escaping import for_plot
 from gym_devilstick.utils.files import PathLike
-from gym_devilstick.utils.validation import as_finite_array
+from gym_devilstick.utils.validation import Array, as_finite_array
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 def compute_sensitivity(
     factory: EnvFactory,
-    policies_for: Callable[[EnvFactory], Mapping[str, PolicyRunner]],
+    make_runners: Callable[[EnvFactory], Mapping[str, PolicyRunner]],
     path: PathLike | None,
     argument: str,
     values: Sequence[float],
     episodes: int,
     seed: int,
 ) -> PlotResult[list[Estimate]]:
-    sizes = as_finite_array("values", values)
-    if sizes.ndim != 1 or not len(sizes):
+    """Play each policy at each value of an env argument, and draw its mean returns."""
+    value_array = as_finite_array("values", values)
+    if value_array.ndim != 1 or len(value_array) == 0:
         raise ValueError(f"values must be a list of numbers, not {values!r}.")
-    variants = [factory.changed(**{argument: size}) for size in values]
-    made, seeds = [policies_for(variant) for variant in variants], episode_seeds(seed, episodes)
+    factories = [factory.changed(**{argument: value}) for value in values]
+    runners_at_value = [make_runners(changed) for changed in factories]
+    seeds = episode_seeds(seed, episodes)
     check_plot(path)
-    found, errors = each_policy(
-        {name: [each[name] for each in made] for name in made[0]},
-        lambda players: [estimate(run_episodes(runner, seeds).returns) for runner in players],
+
+    runners_of_policy = {label: [runners[label] for runners in runners_at_value] for label in runners_at_value[0]}
+    results, errors = try_each_policy(
+        runners_of_policy, lambda runners: [run_episodes(runner, seeds) for runner in runners]
     )
-    curves = PlotResult(found, made[0])
+    warn_if_episodes_differ({label: join_results(at_values) for label, at_values in results.items()})
+    estimates = {label: [estimate(result.returns) for result in at_values] for label, at_values in results.items()}
+    curves = PlotResult(estimates, runners_at_value[0])
     if curves:
-        with figure(path, 7.5, 4.2) as drawing:
-            axes, order = drawing.subplots(), sizes.argsort()
-            for name, colour in colours(curves).items():
-                mean, low, high = np.array(curves[name], float)[order].T
-                line, label = (
-                    "o--" if curves.privileges.get(name) == "truth" else "o-",
-                    label_with_note(name, curves.privileges),
-                )
-                axes.plot(sizes[order], mean, line, color=colour, markersize=4, label=for_plot(label))
-                axes.fill_between(sizes[order], low, high, color=colour, alpha=0.2, linewidth=0)
-            unit = getattr(QUANTITIES.get(argument.removeprefix("world.")), "unit", "")
-            axes.set_xlabel(for_plot(argument) + (unit and f" ({unit})"))
-            axes.set(ylabel="mean return, with 95 % interval", ylim=(0, None))
-            axes.set_title(f"{env_title(factory)}: {len(seeds)} shared episodes a point", wrap=True)
-            drawing.legend(loc="outside right center")
-        curves.figure = drawing
-    raise_failures(errors)
+        curves.figure = _draw_curves(factory, curves, argument, value_array, len(seeds), path)
+    raise_policy_errors(errors)
     return curves
+
+
+def _draw_curves(
+    factory: EnvFactory,
+    curves: PlotResult[list[Estimate]],
+    argument: str,
+    values: Array,
+    episodes: int,
+    path: PathLike | None,
+) -> Figure:
+    order = values.argsort()
+    width = 9.0 if curves.inputs else 7.5
+    with figure(path, width, 4.2) as drawing:
+        axes = drawing.subplots()
+        for label, colour in colours(curves).items():
+            mean, low, high = np.array(curves[label], float)[order].T
+            style = "o--" if curves.privileges.get(label) == "truth" else "o-"
+            axes.plot(values[order], mean, style, color=colour, markersize=4, label=_legend_text(label, curves))
+            axes.fill_between(values[order], low, high, color=colour, alpha=0.2, linewidth=0)
+        axes.set_xlabel(_axis_label(argument))
+        axes.set_ylabel("mean return, with 95 % interval")
+        if factory.max_return is not None:  # a user's own reward may be negative
+            axes.set_ylim(bottom=0)
+        axes.set_title(f"{env_title(factory)}: {episodes} shared episodes a point", wrap=True)
+        drawing.legend(loc="outside right center")
+    return drawing
+
+
+def _legend_text(label: str, curves: PlotResult[list[Estimate]]) -> str:
+    note = policy_note(label, curves.privileges, curves.inputs)
+    return f"{for_plot(label)}\n({for_plot(note)})" if note else for_plot(label)
+
+
+def _axis_label(argument: str) -> str:
+    quantity = QUANTITIES.get(argument.removeprefix("world."))
+    if quantity is not None and quantity.unit:
+        return f"{for_plot(argument)} ({quantity.unit})"
+    return for_plot(argument)

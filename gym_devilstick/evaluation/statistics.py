@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,8 @@ from numpy.typing import NDArray
 from gym_devilstick.utils.validation import Array
 
 RESAMPLES = 2000
-FEW = 30
+BOOTSTRAP_SAMPLES = 30
+"""The fewest samples for which the interval of a mean comes from the bootstrap."""
 INTERQUARTILE_SEEDS = 10
 """The fewest samples from which the interquartile mean and its interval are worth showing."""
 
@@ -24,27 +26,44 @@ class Estimate(NamedTuple):
     high: float | None
 
     def text(self, digits: int = 2, scale: float = 1.0, sign: str = "") -> str:
-        mean, low, high = (None if value is None else f"{value * scale:{sign}.{digits}f}" for value in self)
-        return f"{mean}" if low is None else f"{mean} [{low}, {high}]"
+        """Return "mean [low, high]", each multiplied by `scale`. With `sign="+"`, positive numbers have a sign too."""
+
+        def format_number(value: float) -> str:
+            return f"{value * scale:{sign}.{digits}f}"
+
+        if self.low is None or self.high is None:
+            return format_number(self.mean)
+        return f"{format_number(self.mean)} [{format_number(self.low)}, {format_number(self.high)}]"
+
+
+def decimals_for(returns: Iterable[Estimate]) -> int:
+    """Return how many decimals these returns need, when they may have any scale: two, or more if all are small."""
+    largest = max((abs(value.mean) for value in returns), default=0.0)
+    if 0 < largest < 1:
+        return 2 - math.floor(math.log10(largest))
+    return 2
 
 
 def estimate(samples: Array) -> Estimate:
-    """Return the mean. Its interval is the bootstrap's, which follows a skew, or for few samples Student's."""
-    return student_estimate(samples) if len(samples) < FEW else _bootstrapped(samples, np.mean)
+    """Return the mean with the bootstrap's interval, which suits skewed samples. A few samples get Student's."""
+    if len(samples) < BOOTSTRAP_SAMPLES:
+        return student_estimate(samples)
+    return _bootstrap_estimate(samples, np.mean)
 
 
 def student_estimate(samples: Array) -> Estimate:
     """Return the mean with Student's interval, which is exact for normal samples, however few."""
     from scipy.stats import t
 
-    mean, size = float(np.mean(samples)), len(samples)
+    mean = float(np.mean(samples))
+    size = len(samples)
     if size < 2:
         return Estimate(mean, None, None)
-    half = float(t.ppf(0.975, size - 1) * np.std(samples, ddof=1) / size**0.5)
-    return Estimate(mean, mean - half, mean + half)
+    half_width = float(t.ppf(0.975, size - 1) * np.std(samples, ddof=1) / size**0.5)
+    return Estimate(mean, mean - half_width, mean + half_width)
 
 
-def _bootstrapped(samples: Array, statistic: Callable[..., float]) -> Estimate:
+def _bootstrap_estimate(samples: Array, statistic: Callable[..., float]) -> Estimate:
     """Return a statistic with its percentile interval. The same samples give the same interval."""
     from scipy.stats import bootstrap
 
@@ -71,13 +90,14 @@ def rate_estimate(events: Array | NDArray[np.bool_]) -> Estimate:
     """
     from scipy.stats import binomtest
 
-    count, size = int(np.sum(events)), len(events)
+    count = int(np.sum(events))
+    size = len(events)
     low, high = binomtest(count, size).proportion_ci()
     return Estimate(count / size, float(low), float(high))
 
 
 def interquartile_mean(samples: Array) -> Estimate:
-    """Return the mean of the middle half, which one stray seed cannot move far."""
+    """Return the mean of the middle half, which one outlier cannot move far."""
     from scipy.stats import trim_mean
 
-    return _bootstrapped(samples, lambda values, axis: trim_mean(values, 0.25, axis=axis))
+    return _bootstrap_estimate(samples, lambda values, axis: trim_mean(values, 0.25, axis=axis))

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 from gym_devilstick.utils.escaping import printable
 
-PRIVILEGES = {"truth": "yardstick: told the truth", "gradients": "simulator's gradients"}
+PRIVILEGES = {"truth": "sees the true state", "gradients": "simulator's gradients"}
+"""The note that follows the label of a policy with each privilege."""
 
 
 class Table(NamedTuple):
@@ -17,36 +18,55 @@ class Table(NamedTuple):
 
 
 def sort_labels(labels: Iterable[str], privileges: Mapping[str, str]) -> list[str]:
-    """Return the labels as they were given, but with the yardsticks last."""
+    """Return the labels in their given order, but with the policies that see the true state last."""
     return sorted(labels, key=lambda label: privileges.get(label) == "truth")
 
 
-def label_with_note(label: str, privileges: Mapping[str, str]) -> str:
-    return f"{label} ({PRIVILEGES[privileges[label]]})" if label in privileges else label
+def policy_note(label: str, privileges: Mapping[str, str], inputs: Mapping[str, str] | None = None) -> str:
+    """Return what a policy was given and what privilege it had, or an empty string if there is nothing to say."""
+    notes = []
+    given = (inputs or {}).get(label, "")
+    if given:
+        notes.append(given)
+    privilege = privileges.get(label)
+    is_already_said = privilege == "gradients" and "gradients" in given
+    if privilege and not is_already_said:
+        notes.append(PRIVILEGES[privilege])
+    return "; ".join(notes)
+
+
+def label_with_note(label: str, privileges: Mapping[str, str], inputs: Mapping[str, str] | None = None) -> str:
+    """Return text such as "ppo (orbit error, history of 4)", or the label alone if it has no note."""
+    note = policy_note(label, privileges, inputs)
+    return f"{label} ({note})" if note else label
 
 
 def html_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    def line(tag: str, cells: Sequence[str]) -> str:
-        sides = ["left", *["right"] * (len(cells) - 1)]
-        return "".join(
-            f'<{tag} style="text-align: {side}">{html.escape(printable(cell))}</{tag}>'
-            for side, cell in zip(sides, cells, strict=True)
-        )
-
-    body = "".join(f"<tr>{line('td', row)}</tr>" for row in rows)
+    head = _html_row("th", header)
+    body = "".join(_html_row("td", row) for row in rows)
     # The classes keep a notebook from reading $…$ in a label as a formula.
-    head = f"<thead><tr>{line('th', header)}</tr></thead>"
-    return f'<table class="tex2jax_ignore mathjax_ignore">{head}<tbody>{body}</tbody></table>'
+    return f'<table class="tex2jax_ignore mathjax_ignore"><thead>{head}</thead><tbody>{body}</tbody></table>'
+
+
+def _html_row(tag: str, cells: Sequence[str]) -> str:
+    elements = []
+    for column, cell in enumerate(cells):
+        side = "left" if column == 0 else "right"
+        elements.append(f'<{tag} style="text-align: {side}">{html.escape(printable(cell))}</{tag}>')
+    return f"<tr>{''.join(elements)}</tr>"
 
 
 def markdown_table(header: Sequence[str], rows: Iterable[Sequence[str]], left: int = 1) -> str:
-    """Return a Markdown table with padded cells, of which the first `left` columns are aligned left."""
-    cells = [[printable(cell).replace("|", r"\|") for cell in row] for row in (header, *rows)]
-    widths = [max(3, *map(len, column)) for column in zip(*cells, strict=True)]
-    rule = ["-" * width if at < left else "-" * (width - 1) + ":" for at, width in enumerate(widths)]
-    return "\n".join(
-        "| "
-        + " | ".join(cell.ljust(widths[at]) if at < left else cell.rjust(widths[at]) for at, cell in enumerate(row))
-        + " |"
-        for row in (cells[0], rule, *cells[1:])
-    )
+    """Return a Markdown table with padded cells. The first `left` columns are aligned left, and the others right."""
+    escaped = [[printable(cell).replace("|", r"\|") for cell in row] for row in (header, *rows)]
+    columns = []
+    for index, cells in enumerate(zip(*escaped, strict=True)):
+        width = max(3, *(len(cell) for cell in cells))
+        if index < left:
+            padded = [cell.ljust(width) for cell in cells]
+            rule = "-" * width
+        else:
+            padded = [cell.rjust(width) for cell in cells]
+            rule = "-" * (width - 1) + ":"
+        columns.append([padded[0], rule, *padded[1:]])
+    return "\n".join(f"| {' | '.join(row)} |" for row in zip(*columns, strict=True))

@@ -12,7 +12,7 @@ import numpy as np
 from gymnasium import Space
 from numpy.typing import ArrayLike
 
-from gym_devilstick.baselines.policy import bind_to_env, privilege_of
+from gym_devilstick.baselines.policy import bind_to_env, inputs_of, privilege_of
 from gym_devilstick.envs.types import AnyEnv, Flags
 from gym_devilstick.factory.env_factory import EnvFactory
 from gym_devilstick.utils.files import PathLike
@@ -46,6 +46,11 @@ class PolicyRunner(NamedTuple):
             if privilege in privileges:
                 return privilege
         return None
+
+    @property
+    def inputs(self) -> str | None:
+        """What it was given, if it is a learned agent and that is known."""
+        return inputs_of(self.policy)
 
     def predictor(self, env: AnyEnv) -> Predict:
         """Return the policy as a function for batches from `env`."""

@@ -83,7 +83,7 @@ def test_the_oracle_reads_the_env_that_it_plays_in_and_is_set_apart():
     np.testing.assert_allclose(report.returns["told"], expected, atol=1e-3)
     assert len(rollout(oracle, env).impulses) == 10
     assert [line[:30] for line in str(report).splitlines() if line.startswith(("| told", "| lqr"))][1].startswith(
-        "| told (yardstick"
+        "| told (sees the true state)"
     )
     with pytest.raises(ValueError, match="these observations come from another env"):
         play(gym.make(ROUGH), oracle)

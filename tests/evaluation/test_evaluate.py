@@ -17,7 +17,7 @@ from gym_devilstick.evaluation import Report, episodes, statistics
 
 @pytest.mark.parametrize(("make", "env_id"), [(ICPM, ROBUST), (AdaptiveLQR, ROBUST), (ICPM, PROPELLER)])
 def test_every_metric_is_what_replaying_the_episodes_gives(make, env_id, monkeypatch):
-    monkeypatch.setattr(episodes, "BATCH", 16)
+    monkeypatch.setattr(episodes, "BATCH_SIZE", 16)
     env = gym.make(env_id, max_episode_steps=40)
     policy, orbit = make(env), env.unwrapped.task.orbit
     report = evaluate({"it": policy, "icpm": "icpm"}, env_id, episodes=40, seed=5, env_kwargs={"max_episode_steps": 40})
