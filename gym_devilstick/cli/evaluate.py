@@ -11,6 +11,7 @@ from typer import Exit, Option
 from gym_devilstick._api import make_report, plot_basin, plot_sensitivity
 from gym_devilstick.cli import options, parsing
 from gym_devilstick.cli.outputs import check_outputs
+from gym_devilstick.evaluation.statistics import decimals_for
 from gym_devilstick.evaluation.tables import label_with_note, markdown_table
 from gym_devilstick.factory.env_factory import EnvFactory
 from gym_devilstick.registration import PROPELLER
@@ -124,10 +125,11 @@ def sensitivity(
         seed=seed,
         env_kwargs=env_kwargs,
     )
-    header = [argument, *(label_with_note(label, curves.privileges) for label in curves)]
+    header = [argument, *(label_with_note(label, curves.privileges, curves.inputs) for label in curves)]
+    decimals = decimals_for(point for curve in curves.values() for point in curve)
     rows = []
     for index, number in enumerate(numbers):
-        returns = [curve[index].text() for curve in curves.values()]
+        returns = [curve[index].text(decimals) for curve in curves.values()]
         rows.append([f"{number:g}", *returns])
     print(markdown_table(header, rows))
     print(f"Wrote {plot}")

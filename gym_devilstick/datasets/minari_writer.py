@@ -113,11 +113,11 @@ def _record_episodes(runner: PolicyRunner, seeds: list[int], noise: float) -> It
     """Yield an `EpisodeBuffer` for each seed. The single env can replay each from its seed and its actions."""
     generator = np.random.default_rng(seeds[0])
     for start in range(0, len(seeds), _BATCH_SIZE):
-        yield from _record_batch(runner, seeds[start : start + _BATCH_SIZE], noise, generator)
+        yield from _record_batch(runner, seeds[start : start + _BATCH_SIZE], start, noise, generator)
 
 
 def _record_batch(
-    runner: PolicyRunner, seeds: list[int], noise: float, generator: np.random.Generator
+    runner: PolicyRunner, seeds: list[int], first_episode: int, noise: float, generator: np.random.Generator
 ) -> Iterator[object]:
     from minari.data_collector import EpisodeBuffer
 
@@ -128,7 +128,7 @@ def _record_batch(
         noisy_actions = actions + generator.normal(0, standard_deviation, actions.shape)
         return np.clip(noisy_actions, space.low, space.high).astype(np.float32)
 
-    with closing(runner.factory.vector(len(seeds))) as env:
+    with closing(runner.factory.vector(len(seeds), first_episode=first_episode)) as env:
         first_observations, first_info = env.reset(seed=seeds)  # type: ignore[arg-type]
         steps = list(play_batch(env, runner, first_observations, add_noise))
 
