@@ -13,7 +13,7 @@ from typer import Exit, Option
 
 from gym_devilstick.cli import options, parsing
 from gym_devilstick.registration import PROPELLER
-from gym_devilstick.sweeps.sweep import run_sweep
+from gym_devilstick.sweeps.sweep import run_sweep, with_stored_recipe
 from gym_devilstick.training.config import RunConfig
 from gym_devilstick.training.hyperparameters import with_observation
 from gym_devilstick.utils.escaping import printable
@@ -77,7 +77,7 @@ def sweep(
             env_kwargs=env_kwargs,
             hyperparameters=hyperparameters,
         )
-        configs.append(config)
+        configs.append(with_stored_recipe(out, config, steps, hyperparameters))
     for config in configs:
         config.check_new(hyperparameters)
     if scheduler is not None and workers is not None:

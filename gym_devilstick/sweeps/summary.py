@@ -8,27 +8,33 @@ from pathlib import Path
 import numpy as np
 
 from gym_devilstick.evaluation.statistics import INTERQUARTILE_SEEDS, Estimate, interquartile_mean, student_estimate
-from gym_devilstick.evaluation.tables import label_with_note, markdown_table
+from gym_devilstick.evaluation.tables import markdown_table
 from gym_devilstick.utils.file_formats import Format, parse_record, report_damage
 
-FORMAT = Format("sweep", 2)
+FORMAT = Format("sweep", 3)
 SUMMARY = "sweep.json"
 
 
 @dataclass
 class Group:
-    """The runs of one algorithm on one task. `returns` has each seed's mean return."""
+    """The runs of one algorithm on one task.
+
+    Attributes:
+        returns: The mean return of each seed.
+        inputs: What the agents were given, in words.
+    """
 
     env_id: str
     algo: str
     returns: dict[str, float]
     mean: Estimate
     interquartile_mean: Estimate
+    inputs: str | None = None
 
     @classmethod
-    def of(cls, env_id: str, algo: str, returns: dict[str, float]) -> Group:
+    def of(cls, env_id: str, algo: str, returns: dict[str, float], inputs: str | None = None) -> Group:
         scores = np.array(list(returns.values()))
-        return cls(env_id, algo, returns, student_estimate(scores), interquartile_mean(scores))
+        return cls(env_id, algo, returns, student_estimate(scores), interquartile_mean(scores), inputs)
 
     @property
     def has_many_seeds(self) -> bool:
@@ -57,6 +63,8 @@ class Summary:
         content = FORMAT.parse(path.read_bytes(), path)
         with report_damage(path):
             for group in content["groups"]:
+                if "inputs" not in group:  # before version 3, only apg saw the error from the orbit
+                    group["inputs"] = "orbit error, gradients" if group["algo"] == "apg" else "raw observations"
                 if "mean" not in group:  # version 1 does not store it
                     returns = np.array(list(group["returns"].values()), float)
                     group["mean"] = student_estimate(returns)._asdict()
@@ -64,18 +72,17 @@ class Summary:
 
     def __str__(self) -> str:
         show_interquartile_mean = any(group.has_many_seeds for group in self.groups)
-        header = ["task", "algorithm", "seeds", "mean [95 %]"]
+        header = ["task", "algorithm", "given", "seeds", "mean [95 %]"]
         if show_interquartile_mean:
             header.append("interquartile mean [95 %]")
         header += ["worst seed", "best seed"]
 
         rows = []
         for group in self.groups:
-            algorithm = label_with_note(group.algo, {"apg": "gradients"})
-            row = [group.env_id, algorithm, str(len(group.returns)), group.mean.text()]
+            row = [group.env_id, group.algo, group.inputs or "-", str(len(group.returns)), group.mean.text()]
             if show_interquartile_mean:
                 row.append(group.interquartile_mean.text() if group.has_many_seeds else "-")
             row.append(f"{min(group.returns.values()):.2f}")
             row.append(f"{max(group.returns.values()):.2f}")
             rows.append(row)
-        return markdown_table(header, rows, left=2)
+        return markdown_table(header, rows, left=3)

@@ -7,6 +7,8 @@ from concurrent.futures import as_completed
 from contextlib import contextmanager
 from pathlib import Path
 
+from gym_devilstick._version import __version__
+from gym_devilstick.envs.types import Arguments
 from gym_devilstick.evaluation.episodes import episode_seeds, run_episodes
 from gym_devilstick.factory.env_ids import short_name
 from gym_devilstick.policies.load import load_policy
@@ -21,7 +23,9 @@ from gym_devilstick.utils.run_files import CONFIG
 
 
 def algorithm_label(config: RunConfig) -> str:
-    """Return a name such as ppo, or ppo+lqr for an agent that corrects a baseline."""
+    """Return a name such as ppo, ekf-ppo for an agent with a filter, or ppo+lqr for one that corrects a baseline."""
+    if config.observation == "estimate":
+        return f"ekf-{config.algo}"
     if config.residual:
         return f"{config.algo}+{config.residual}"
     return config.algo
@@ -29,6 +33,22 @@ def algorithm_label(config: RunConfig) -> str:
 
 def run_path(out: Path, config: RunConfig) -> Path:
     return out / short_name(config.env_id) / algorithm_label(config) / f"seed-{config.seed}"
+
+
+def with_stored_recipe(out: Path, config: RunConfig, steps: int | None, hyperparameters: Arguments) -> RunConfig:
+    """If another release started this sweep, use the recipe that its runs have, and not today's.
+
+    `steps` and `hyperparameters` are those that the user gave.
+    """
+    for path in sorted(run_path(user_path(out), config).parent.glob(f"seed-*/{CONFIG}")):
+        try:
+            stored = RunConfig.load(path)
+        except (OSError, ValueError):  # `run_sweep` reports a damaged run
+            continue
+        if stored.versions.get("gym-devilstick") != __version__ and stored.env_kwargs == config.env_kwargs:
+            fields = {"seed": config.seed, "steps": stored.steps if steps is None else steps}
+            return stored.with_changes(config.factory().source, None, hyperparameters, fields)
+    return config
 
 
 def run_sweep(
@@ -134,12 +154,12 @@ class _Runs:
 
     def evaluate(self, seeds: list[int]) -> list[Group]:
         """Return the mean return of each run, grouped by env and algorithm."""
-        returns: dict[tuple[str, str], dict[str, float]] = {}
+        returns: dict[tuple[str, str, str], dict[str, float]] = {}
         for folder, config in self._remaining().items():
             with self._record_failure(folder):
                 factory = config.factory()
                 runner = PolicyRunner(load_policy(folder, factory.single()), factory)
                 mean_return = float(run_episodes(runner, seeds).returns.mean())
-                returns_by_seed = returns.setdefault((config.env_id, algorithm_label(config)), {})
+                returns_by_seed = returns.setdefault((config.env_id, algorithm_label(config), config.inputs), {})
                 returns_by_seed[str(config.seed)] = mean_return
-        return [Group.of(env_id, algo, by_seed) for (env_id, algo), by_seed in returns.items()]
+        return [Group.of(env_id, algo, by_seed, inputs) for (env_id, algo, inputs), by_seed in returns.items()]
