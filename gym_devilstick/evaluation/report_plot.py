@@ -52,15 +52,12 @@ def plot_metrics(
     with figure(path, width, 1.9 + 0.38 * len(rows)) as drawing:
         score_axes, ending_axes = drawing.subplots(1, 2, sharey=True)
         if shows_lost_reward:
-            _draw_estimates(score_axes, [values["lost_reward"] for values in metrics], "{:.3g}")
-            score_axes.set_xscale("symlog", linthresh=0.1)
-            score_axes.xaxis.set_major_formatter("{x:g}")
-            score_axes.set_xlabel("lost reward, with 95 % interval (less is better)")
+            _draw_lost_rewards(score_axes, [values["lost_reward"] for values in metrics])
         else:
             _draw_estimates(score_axes, [values["return"] for values in metrics], "{:.5g}")
             score_axes.locator_params(axis="x", nbins=5)
+            score_axes.margins(x=0.25)
             score_axes.set_xlabel("return, with 95 % interval (more is better)")
-        score_axes.margins(x=0.16 if shows_lost_reward else 0.25)
         score_axes.set(yticks=range(len(rows)), yticklabels=labels, ylim=(len(rows) - 0.4, -0.6))
         _draw_endings(ending_axes, metrics)
         if 0 < rows_below_line < len(rows):
@@ -69,6 +66,16 @@ def plot_metrics(
         drawing.legend(loc="outside lower right", ncols=len(_ENDING_COLOURS))
         drawing.suptitle(for_plot(title), wrap=True)
     return drawing
+
+
+def _draw_lost_rewards(axes: Axes, losses: Sequence[Estimate]) -> None:
+    _draw_estimates(axes, losses, "{:.3g}")
+    means = [loss.mean for loss in losses]
+    if max(means) > 10 * min(means):  # over a narrower range, a logarithmic axis has too few ticks
+        axes.set_xscale("symlog", linthresh=0.1)
+        axes.xaxis.set_major_formatter("{x:g}")
+    axes.margins(x=0.16)
+    axes.set_xlabel("lost reward, with 95 % interval (less is better)")
 
 
 def _draw_estimates(axes: Axes, estimates: Sequence[Estimate], number_format: str) -> None:
