@@ -47,11 +47,16 @@ class Restarts(gym.Wrapper):
         return self.current.step(action)
 
 
-class StartsInSecondEnv(Restarts):
+class StartsInSecondEnv(gym.Wrapper):
+    def __init__(self, second):
+        super().__init__(gym.make(PROPELLER))
+        self.second = second
+
     def reset(self, **arguments):
-        self.steps = 0
-        self.current = self.second
         return self.second.reset(**arguments)
+
+    def step(self, action):
+        return self.second.step(action)
 
 
 @pytest.mark.parametrize(

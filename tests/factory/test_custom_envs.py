@@ -1,4 +1,4 @@
-"""Wherever an id is taken, a user's own env is too."""
+"""A user's own env is accepted wherever an id is."""
 
 import copy
 import json
@@ -15,6 +15,14 @@ from gym_devilstick.envs import Residual
 from gym_devilstick.evaluation import Report
 
 
+def new_env(source):
+    if isinstance(source, str):
+        return gym.make(source)
+    if callable(source):
+        return source()
+    return copy.deepcopy(source)
+
+
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     ("source", "described"),
@@ -25,8 +33,8 @@ from gym_devilstick.evaluation import Report
         (gym.wrappers.TimeLimit(Windy(0.5, world={"gravity": 9}), 8), "Windy"),
     ],
 )
-def test_an_own_env_is_scored_filmed_and_named(source, described, tmp_path):
-    env = gym.make(source) if isinstance(source, str) else source() if callable(source) else copy.deepcopy(source)
+def test_an_own_env_is_scored_recorded_and_described(source, described, tmp_path):
+    env = new_env(source)
     report = evaluate(["adaptive-lqr", "icpm"], source, episodes=4)
     runs = [play(env, AdaptiveLQR(env), seed=seed) for seed in report.episode_seeds]
     np.testing.assert_allclose(
@@ -39,36 +47,42 @@ def test_an_own_env_is_scored_filmed_and_named(source, described, tmp_path):
     assert plot_basin("lqr", env_id=source, resolution=3)["lqr"].shape == (3, 3)
 
 
-def test_an_env_itself_is_left_untouched():
+@pytest.mark.slow
+def test_an_env_object_is_not_changed():
     env = gym.make(ROBUST, **SHORT)
     env.reset(seed=5)
     env.unwrapped.mass = 0.11
     twin = copy.deepcopy(env)
     assert evaluate("lqr", env, episodes=3).env_kwargs == {"world": {"mass": 0.11}}
-    rollout("lqr", env), evaluate("lqr", lambda: env, episodes=3)
+    rollout("lqr", env)
+    evaluate("lqr", lambda: env, episodes=3)
     plot_sensitivity("lqr", env_id=env, argument="world.gravity", values=[9], episodes=2)
     np.testing.assert_equal([env.step([0, 0]), env.reset()], [twin.step([0, 0]), twin.reset()])
 
 
 def test_the_same_task_gives_the_same_episodes_in_either_engine():
-    native, own = (evaluate("lqr", source, episodes=10) for source in (ROBUST, lambda: gym.make(ROBUST)))
-    np.testing.assert_allclose(native.returns["lqr"], own.returns["lqr"], atol=1e-4)
-    assert native.own_env is None
+    compiled = evaluate("lqr", ROBUST, episodes=10)
+    own = evaluate("lqr", lambda: gym.make(ROBUST), episodes=10)
+    np.testing.assert_allclose(compiled.returns["lqr"], own.returns["lqr"], atol=1e-4)
+    assert compiled.own_env is None
 
 
-def test_the_world_can_be_typed_and_is_recorded(cli, tmp_path):
+@pytest.mark.slow
+def test_the_command_takes_world_parameters_and_records_them(cli, tmp_path):
     cli("evaluate", "--policy", "lqr", "--episodes", 5, "--set", "world.mass=0.11", "--json", tmp_path / "r.json")
     report = Report.load(tmp_path / "r.json")
     assert report.env_kwargs == {"world": {"mass": 0.11}}
     assert report.returns["lqr"].mean() < 110
     flags = ["--argument", "world.mass", "--values", "0.1,0.11", "--episodes", 5, "--plot", tmp_path / "a.png"]
     assert report.metrics["lqr"]["return"].text() in cli("sensitivity", "--policy", "lqr", *flags)
-    assert "your own env: Windy" in cli(
-        "evaluate", "--policy", "lqr", "--env", "custom_envs:Windy-v0", "--set", "wind=0", "--episodes", 2
-    )
 
 
-def test_what_is_no_devil_stick_is_refused():
+def test_the_command_takes_an_own_id_and_its_arguments(cli):
+    printed = cli("evaluate", "--policy", "lqr", "--env", "custom_envs:Windy-v0", "--set", "wind=0", "--episodes", 2)
+    assert "your own env: Windy" in printed
+
+
+def test_anything_but_a_devil_stick_env_is_refused():
     for source, message in (
         ("CartPole-v1", "not a single devil-stick env"),
         ("nowhere:Env-v0", "cannot be imported"),

@@ -17,7 +17,6 @@ def rendering_env(render_mode="rgb_array"):
     return gym.make(PROPELLER, render_mode=render_mode, max_episode_steps=STEPS)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("as_function", [True, False])
 def test_a_policy_sees_the_frames_of_its_own_episode(as_function):
     def make_env():
@@ -39,7 +38,6 @@ def test_a_policy_sees_the_frames_of_its_own_episode(as_function):
     np.testing.assert_array_equal(seen, 2 * expected)
 
 
-@pytest.mark.slow
 def test_frames_can_be_collected():
     report = evaluate("lqr", lambda: RenderCollection(rendering_env()), episodes=5)
     np.testing.assert_allclose(report.returns["lqr"], evaluate("lqr", rendering_env(None), episodes=5).returns["lqr"])
