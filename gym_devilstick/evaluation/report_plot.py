@@ -89,7 +89,7 @@ def _draw_estimates(axes: Axes, estimates: Sequence[Estimate], number_format: st
 
 def _draw_endings(axes: Axes, metrics: Sequence[Metrics]) -> None:
     def percent(metric: str) -> Array:
-        return 100 * np.array([values[metric].mean for values in metrics])
+        return np.array([100 * values[metric].mean for values in metrics])
 
     shares = {
         "success": percent("success_rate"),

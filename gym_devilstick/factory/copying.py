@@ -8,6 +8,8 @@ from __future__ import annotations
 
 import copy
 import dis
+import io
+import logging
 from collections import deque
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
@@ -22,6 +24,8 @@ from gym_devilstick.mdp.definition import TaskDefinition
 
 Value = TypeVar("Value")
 _SCALARS = (int, float, str, bytes, type(None), np.generic)
+_NOT_ENTERED = (ModuleType, EnvSpec, logging.Logger, io.IOBase)
+"""These belong to the whole program, and almost any of its objects can be reached through them."""
 
 
 class CopyError(Exception):
@@ -109,7 +113,7 @@ def _reachable(value: object, without_entering: Collection[object]) -> Iterator[
 
 def _parts(value: object) -> list[object]:
     """Return the objects that `value` refers to directly."""
-    if isinstance(value, (*_SCALARS, np.ndarray, ModuleType, EnvSpec)):
+    if isinstance(value, (*_SCALARS, np.ndarray, *_NOT_ENTERED)):
         return []
     if isinstance(value, dict):
         return list(value.values())

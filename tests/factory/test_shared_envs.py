@@ -1,5 +1,6 @@
 """Every policy meets the same envs, also if a user's function makes a different one each time."""
 
+import logging
 import threading
 
 import gymnasium as gym
@@ -180,3 +181,13 @@ def test_envs_that_cannot_be_copied_give_no_warning_if_their_episodes_agree():
         return env
 
     assert_twins_agree(make_env)
+
+
+def test_a_logger_does_not_prevent_copying(monkeypatch):
+    env = gym.Wrapper(gym.make(PROPELLER, **SHORT))
+    env.logger = logging.getLogger("my wrapper")
+    # In a notebook, a logger's stream refers to the kernel, and so to all of the user's variables.
+    handler = logging.NullHandler()
+    handler.user_variables = {"env": env}
+    monkeypatch.setattr(env.logger, "handlers", [handler])
+    assert not evaluate("lqr", env, episodes=1).errors
