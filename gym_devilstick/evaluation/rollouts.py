@@ -79,7 +79,7 @@ class EpisodeStepper:
             raise _cannot_record("starts the episode in a second env")
         self._policy = runner.policy
         self._predict = runner.predictor(self.env)
-        self._policy_state: object = None
+        self._memory: object = None
         self._policy_action: Batch = np.empty(0)
         self.rewards: list[float] = []
         self.over = False
@@ -88,14 +88,14 @@ class EpisodeStepper:
         """Return the policy's action. Call this once for each step."""
         observations = np.asarray(self.observation)[None]
         episode_starts = np.array([not self.rewards])
-        answer, self._policy_state = self._predict(observations, self._policy_state, episode_starts)
+        answer, self._memory = self._predict(observations, self._memory, episode_starts)
         self._policy_action = np.asarray(check_actions(answer, observations, self.env.action_space)[0])
         return self._policy_action
 
     def step(self, action: ArrayLike) -> None:
         if action is not self._policy_action:
             applied = np.asarray(action)[None]
-            self._policy_state = replace_last_action(self._policy, cast(Memory, self._policy_state), applied)
+            self._memory = replace_last_action(self._policy, cast(Memory, self._memory), applied)
         resets_before = self._recorder.resets
         states_before = self._recorder.states
         time_before = self._info.get("time")
