@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple, cast
 
@@ -50,13 +51,13 @@ class _CountingRecorder(Recorder):
         self.resets = 0
         self.states = 0
 
-    def start(self, moment: RecordedStep) -> None:
+    def start(self, step: RecordedStep) -> None:
         self.resets += 1
-        super().start(moment)
+        super().start(step)
 
-    def add(self, moment: RecordedStep) -> None:
+    def add(self, step: RecordedStep) -> None:
         self.states += 1
-        super().add(moment)
+        super().add(step)
 
 
 class EpisodeStepper:
@@ -77,6 +78,7 @@ class EpisodeStepper:
         self.observation, self._info = self.env.reset(seed=check_seed(seed), options=options)
         if self._recorder.resets == 0:
             raise _cannot_record("starts the episode in a second env")
+        self._recorder.finish_reset()
         self._policy = runner.policy
         self._predict = runner.predictor(self.env)
         self._memory: object = None
@@ -108,7 +110,9 @@ class EpisodeStepper:
         self.over = bool(terminated or truncated)
 
     def so_far(self) -> Rollout:
-        return Rollout(self._recorder.trajectory(), np.array(self.rewards), bool(self._info.get("is_success")))
+        success = bool(self._info.get("is_success"))
+        trajectory = replace(self._recorder.trajectory(), success=success if self.over else None)
+        return Rollout(trajectory, np.array(self.rewards), success)
 
 
 def _cannot_record(what_wrapper_does: str) -> ValueError:
