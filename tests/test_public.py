@@ -8,6 +8,7 @@ import pkgutil
 
 import gymnasium as gym
 import typer
+import yaml
 from helpers import IDS, ROOT, python
 
 import gym_devilstick
@@ -84,3 +85,9 @@ print({"numba", "scipy", "gym_devilstick.envs.vector", "gym_devilstick._api"} & 
 print("evaluate" in dir(gym_devilstick), "linearize" in dir(gym_devilstick.model))
 """
     assert python(code) == "set()\nTrue True\n"
+
+
+def test_the_version_is_not_that_of_an_earlier_release_and_the_citation_has_it():
+    earlier = json.loads((ROOT / "tests" / "frozen" / "v2" / "run-ppo" / "config.json").read_bytes())
+    assert gym_devilstick.__version__ != earlier["versions"]["gym-devilstick"]
+    assert yaml.safe_load((ROOT / "CITATION.cff").read_text("utf-8"))["version"] == gym_devilstick.__version__

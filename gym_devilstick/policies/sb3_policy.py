@@ -17,7 +17,6 @@ from gym_devilstick.envs.task import task_of
 from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.policies import sb3_guesses
 from gym_devilstick.policies.compatibility import check_compatibility
-from gym_devilstick.policies.inputs import inputs_of_model
 from gym_devilstick.policies.rebuilt_wrappers import PolicyBehindWrappers, rebuild_wrappers
 from gym_devilstick.policies.requirements import Requirements, requirements_of
 from gym_devilstick.utils.extras import require_extra
@@ -98,7 +97,6 @@ class SB3Policy(Policy):
         self.ep_info_buffer = attributes.get("ep_info_buffer")
         self._network = network
         self._normalizer = normalizer
-        self._inputs = inputs_of_model(network)
         self._could_normalize_twice = (
             normalizer is not None and normalizer.norm_obs and inspection.normalizes_observations(env)
         )

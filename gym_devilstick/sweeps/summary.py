@@ -21,7 +21,7 @@ class Group:
 
     Attributes:
         returns: The mean return of each seed.
-        inputs: What the agents were given, in words.
+        inputs: What the agents were given, in words. A file before version 3 does not have it.
     """
 
     env_id: str
@@ -56,15 +56,18 @@ class Summary:
         for group in content["groups"]:
             group["mean"] = group["mean"]._asdict()
             group["interquartile_mean"] = group["interquartile_mean"]._asdict()
-        FORMAT.write(path, content)
+        if any(group.inputs for group in self.groups):
+            FORMAT.write(path, content)
+            return
+        for group in content["groups"]:
+            del group["inputs"]
+        FORMAT._replace(version=2).write(path, content)
 
     @classmethod
     def load(cls, path: Path) -> Summary:
         content = FORMAT.parse(path.read_bytes(), path)
         with report_damage(path):
             for group in content["groups"]:
-                if "inputs" not in group:  # before version 3, only apg saw the error from the orbit
-                    group["inputs"] = "orbit error, gradients" if group["algo"] == "apg" else "raw observations"
                 if "mean" not in group:  # version 1 does not store it
                     returns = np.array(list(group["returns"].values()), float)
                     group["mean"] = student_estimate(returns)._asdict()

@@ -269,8 +269,7 @@ class RunConfig:
     @property
     def max_return(self) -> int | None:
         """The highest possible return. It is None if a user's wrapper or subclass may have changed the reward."""
-        factory = self.factory()
-        return factory.horizon if is_plain_id(factory.source) else None
+        return self.factory().max_return
 
     def settings(self) -> Document:
         """Return everything that determines the result, as one flat dict of JSON values. Checkpoints store it."""

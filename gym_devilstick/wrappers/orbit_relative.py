@@ -165,7 +165,7 @@ class OrbitRelative(TransformWrapper, RecordConstructorArgs):
 
     def __init__(self, env: Env, action_scale: float = ACTION_SCALE, estimate: bool = False) -> None:
         transform = orbit_transform(env, action_scale, estimate)
-        RecordConstructorArgs.__init__(self, **transform.arguments)
+        RecordConstructorArgs.__init__(self, action_scale=float(action_scale), estimate=bool(estimate))
         TransformWrapper.__init__(self, env, transform)
 
 

@@ -58,11 +58,17 @@ CASES = {
     "normalised SAC": (PROPELLER, SAC, lambda: VecNormalize(single(OrbitRelative))),
     "vector": (ROUGH, PPO, lambda: make_vec_env(ROUGH, 1, env_kwargs=SHORT, wrapper=history_of_estimates)),
 }
+INPUTS = {
+    "recurrent": "filter estimate",
+    "normalised PPO": "orbit error, history of 2",
+    "vector": "filter estimate, history of 3",
+}
 
 
 @pytest.mark.parametrize("case", CASES)
 def test_a_model_is_scored_live_from_its_zip_and_wrapped(tmp_path, case):
     env_id, algorithm, make_env = CASES[case]
+    inputs = INPUTS.get(case, "orbit error")
     model = trained(make_env(), algorithm)
     path = tmp_path / "model.zip"
     model.save(path)
@@ -72,6 +78,7 @@ def test_a_model_is_scored_live_from_its_zip_and_wrapped(tmp_path, case):
         model.get_vec_normalize_env().save(tmp_path / "vecnormalize.pkl")
 
     report = evaluate({"live": model, "zip": path, "wrapped": Wrapped(model)}, env_id, episodes=3, env_kwargs=SHORT)
+    assert report.inputs == dict.fromkeys(report.returns, inputs)
     expected = scores_in_own_env(model, report.episode_seeds)
     for returns in report.returns.values():
         np.testing.assert_allclose(returns, expected, atol=1e-4)

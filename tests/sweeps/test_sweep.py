@@ -77,6 +77,22 @@ def test_each_env_is_a_group_and_numpy_scalars_equal_python_numbers(cli, tmp_pat
     assert (tmp_path / "sweep.json").read_text() == with_numpy
 
 
+@pytest.mark.slow
+def test_a_sweep_of_an_earlier_release_resumes_and_grows_with_its_own_recipe(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr(jobs, "run_locally", train_in_this_process)
+    old_run = FROZEN.parent / "v1" / "run-ppo"
+    stored = RunConfig.load(old_run / "config.json")
+    folder = tmp_path / "robust" / "ppo"
+    shutil.copytree(old_run, folder / f"seed-{stored.seed}")
+    settings = [f"--set={name}={value}" for name, value in stored.env_kwargs.items()]
+    flags = ["--env", "robust", "--seed", stored.seed, "--seeds", 2, "--workers", 1, "--episodes", 5, *settings]
+    assert "raw observations" in cli("sweep", "--out", tmp_path, *flags)
+
+    added = RunConfig.load(folder / f"seed-{stored.seed + 1}" / "config.json")
+    assert added.settings() == stored.settings() | {"seed": stored.seed + 1}
+    assert "has --observation raw" in cli("sweep", "--out", tmp_path, *flags, "--observation", "error", status=1)
+
+
 @pytest.fixture
 def no_training(monkeypatch):
     def fail(*_):
