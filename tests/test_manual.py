@@ -13,14 +13,14 @@ import numpy as np
 import pytest
 import typer
 import yaml
-from helpers import ROOT, TINY
+from helpers import ROOT, SHORT, TINY
 from nbclient import NotebookClient
 from stable_baselines3 import PPO, SAC
 
 from gym_devilstick.cli import app
 from gym_devilstick.envs import DevilStickEnv
 from gym_devilstick.rendering import video, window
-from gym_devilstick.sweeps import sweep
+from gym_devilstick.sweeps import executors, jobs
 from gym_devilstick.training import config
 from gym_devilstick.training import monitor as monitoring
 from gym_devilstick.training.recipes import recipe
@@ -58,10 +58,8 @@ def hurried(tmp_path, monkeypatch):
     monkeypatch.setattr(video._Film, "frames", lambda self, _: frames(self, 1))
     monkeypatch.setattr(window.time, "sleep", lambda _: None)
     monkeypatch.setattr(monitoring, "draw_curve", lambda *_: None)
-    monkeypatch.setattr(
-        sweep.jobs, "run_in_place", lambda folder: sweep.jobs.train(folder, resume=True, progress_bar=False) and {}
-    )
-    monkeypatch.setattr(sweep, "ThreadPoolExecutor", lambda _, pool=sweep.ThreadPoolExecutor: pool(1))
+    monkeypatch.setattr(jobs, "run_locally", lambda folder: jobs.train(folder, resume=True, progress_bar=False) and {})
+    monkeypatch.setattr(executors, "ThreadPoolExecutor", lambda _, pool=executors.ThreadPoolExecutor: pool(1))
 
 
 @pytest.mark.usefixtures("hurried")
@@ -117,10 +115,14 @@ def test_the_tutorial_is_stored_with_its_outputs_and_runs_in_a_kernel(tmp_path):
     assert [cell.execution_count for cell in code] == list(range(1, len(code) + 1))
     for cell in code:
         cell.source = re.sub(r"\b(total_timesteps|episodes)=[\d_]+", lambda found: f"{found[1]}=4", cell.source)
+    # A notebook also shows the progress of `train`.
+    training = f"gym_devilstick.agents.train('run', steps=32, env_kwargs={SHORT}, hyperparameters={TINY['ppo']})"
+    code.append(nbformat.v4.new_code_cell(training))
+    notebook.cells.append(code[-1])
     NotebookClient(notebook, timeout=250, resources={"metadata": {"path": tmp_path}}).execute()
     outputs = [output for cell in code for output in cell.outputs]
     shown = "".join(output.get("data", {}).get("text/html", "") for output in outputs)
-    assert all(tag in shown for tag in ("<video", "<table"))
+    assert all(tag in shown for tag in ("<video", "<table", "<progress"))
     assert any("image/png" in output.get("data", {}) for output in outputs)
     assert [output.text for output in outputs if output.get("name") == "stderr"] == []
 

@@ -53,11 +53,6 @@ def check_residual(name: object) -> str:
     return check_choice("residual baseline", canonical_name(str(name)), known)
 
 
-def _has_only_our_rules(factory: EnvFactory) -> bool:
-    """Whether no wrapper or subclass of the user's can have changed the env's reward or its episodes."""
-    return factory.own_env is None or is_plain_id(factory.source)
-
-
 @dataclass
 class RunConfig:
     """Everything that is needed to repeat a run. It holds a copy of the recipe, since a later release may change that.
@@ -133,11 +128,12 @@ class RunConfig:
         if history := tuned.hyperparameters.get("history"):
             # The agent must see every action whose effect is not in the delayed observation yet.
             tuned.hyperparameters["history"] = max(history, factory.definition.arguments.observation_delay + 1)
+        is_our_env = factory.own_env is None or is_plain_id(factory.source)
         config = cls(
             env_id=factory.env_id,
             env_kwargs=factory.given,
             # A user's wrappers may depend on the length of an episode, or on its initial state.
-            curriculum=curriculum(factory, tuned) if _has_only_our_rules(factory) else {},
+            curriculum=curriculum(factory, tuned) if is_our_env else {},
             algo=algo,
             residual=residual,
             seed=seed,
@@ -275,8 +271,7 @@ class RunConfig:
     @property
     def max_return(self) -> int | None:
         """The highest possible return. It is None if a user's wrapper or subclass may have changed the reward."""
-        factory = self.factory()
-        return factory.horizon if _has_only_our_rules(factory) else None
+        return self.factory().max_return
 
     def settings(self) -> Document:
         """Return everything that determines the result, as one flat dict of JSON values. Checkpoints store it."""

@@ -104,7 +104,7 @@ def test_the_oracle_reads_the_env_that_it_plays_in_and_is_listed_last():
     np.testing.assert_allclose(report.returns["told"], expected, atol=1e-3)
     assert len(rollout(oracle, env).impulses) == 10
     table_rows = [line for line in str(report).splitlines() if line.startswith(("| told", "| lqr"))]
-    assert table_rows[1].startswith("| told (yardstick")
+    assert table_rows[1].startswith("| told (sees the true state)")
     with pytest.raises(ValueError, match="these observations come from another env"):
         play(gym.make(ROUGH), oracle)
 
