@@ -178,7 +178,7 @@ def test_apg_refuses_it(cli, tmp_path, flag):
 
 
 def test_a_stored_trajectory_replays():
-    """MuJoCo's releases differ slightly, and errors grow without feedback. So each step starts as it was stored."""
+    """MuJoCo's releases differ slightly, and such errors grow. So each step starts from the stored state."""
     env = gym.make(CONTACT)
     for episode in json.loads((ROOT / "tests" / "frozen" / "trajectories" / f"{CONTACT}.json").read_bytes()):
         np.testing.assert_allclose(env.reset(seed=episode["seed"])[0], episode["first"], atol=1e-6)
