@@ -72,9 +72,9 @@ devilstick evaluate --env contact --episodes {episodes} --seed {seed} --policy p
 {fine_tuning}
 ## Each imperfection alone
 
-Each panel starts from a nearly ideal blow, which lasts 0.1 ms and has no other imperfection. Friction and lag are shown
-together with each other, because friction acts only when the hand slips along the stick. The dotted line is the task's
-default. Each point is the mean of the first {picture_episodes} episodes.
+Each panel starts from a nearly ideal blow, which lasts 0.1 ms and has no other imperfection. Friction and lag are
+shown together, because friction acts only when the hand slips along the stick. The dotted line is the task's default.
+Each point is the mean of the first {picture_episodes} episodes.
 
 ![The return against each imperfection alone](transfer.png)
 """

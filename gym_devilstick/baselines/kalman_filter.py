@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import dataclasses
+import copy
 import math
 from typing import NamedTuple
 
@@ -256,9 +256,10 @@ def _push_log_likelihood_ratio(innovation: Array, precision: Array, push_effect:
 
 def _assumed_arguments(definition: TaskDefinition) -> TaskArguments:
     """Return the task's arguments, with each disturbance at least as large as the task tells a filter to expect."""
-    arguments = definition.arguments
-    sizes = {name: max(size, getattr(arguments, name)) for name, size in definition.expected_disturbances.items()}
-    return dataclasses.replace(arguments, **sizes)
+    arguments = copy.copy(definition.arguments)
+    for name, size in definition.expected_disturbances.items():
+        setattr(arguments, name, max(size, getattr(arguments, name)))
+    return arguments
 
 
 def _prior(definition: TaskDefinition, sensor_covariance: Array) -> Gaussian:
