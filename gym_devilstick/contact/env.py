@@ -9,7 +9,6 @@ from typing import Any, cast
 
 from gym_devilstick.contact.arguments import CONTACT_ARGUMENTS, ContactArguments
 from gym_devilstick.contact.impact import ContactImpact
-from gym_devilstick.envs.recorder import RecordedStep
 from gym_devilstick.envs.single import DevilStickEnv
 from gym_devilstick.envs.types import Arguments, Info, Observations
 from gym_devilstick.envs.write_through import ReadOnlyDict
@@ -51,6 +50,7 @@ class DevilStickContactEnv(DevilStickEnv):
         self._contact_arguments.check_contact_time(self._definition)
         for name, value in self.contact_arguments.items():
             object.__setattr__(self, name, value)
+        self._definition.hand_radius = self._contact_arguments.hand_radius
         if self.contact_friction > 0 and self.max_hand_lag > 0:  # friction acts only where the hand slips
             self._definition.expected_disturbances = CONTACT_DISTURBANCES
 
@@ -64,9 +64,6 @@ class DevilStickContactEnv(DevilStickEnv):
         # The engine has its own random stream, so a seed gives the same starts and noise as in the other tasks.
         self._impact.sample_hidden_params(self.np_random)
         return observation, info
-
-    def _recorded_step(self) -> RecordedStep:
-        return super()._recorded_step()._replace(hand_radius=self._contact_arguments.hand_radius)
 
     @property
     def contact_arguments(self) -> dict[str, float]:

@@ -23,7 +23,6 @@ class RecordedStep(NamedTuple):
     time: Real
     gravity: Real
     result: StepResult
-    hand_radius: float | None = None  # None if the impulse is ideal
 
 
 class Recorder:
@@ -83,7 +82,7 @@ class Recorder:
             distances=np.sqrt(np.array([result.distance_squared for result in results], float)),
             gravities=np.array([step.gravity for step in self._steps]),
             pushes=pushes.reshape(-1, 2),
-            hand_radius=self._steps[-1].hand_radius,
+            hand_radius=definition_of(self._task).hand_radius,
         )
 
 

@@ -42,6 +42,7 @@ class TaskDefinition:
         world: The world as the arguments describe it.
         expected_disturbances: Sizes of disturbances that a filter should assume at least. An env whose impact is not
             the ideal one sets them, to stand for what the filter's model leaves out.
+        hand_radius: The radius in m of the hand stick that such an env strikes with, for drawing. Otherwise None.
     """
 
     def __init__(self, arguments: Mapping[str, object]) -> None:
@@ -53,6 +54,7 @@ class TaskDefinition:
         self.world = WorldParams._make(values[name] for name in WorldParams._fields)
         check_start_spread(self.world, self.orbit)
         self.expected_disturbances: Mapping[str, float] = {}
+        self.hand_radius: float | None = None
 
         _, _, theta, _, _, spins = unstack(self.orbit.states)
         self.orbit_table = stack(np.cos(theta), np.sin(theta), spins)
