@@ -138,6 +138,7 @@ def test_play_shows_the_hand_and_strikes_with_it(cli, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Installed gym-devilstick version")  # an editable install keeps its old version
 def test_a_dataset_recovers_the_env_and_replays(cli, tmp_path, monkeypatch):
     import minari
 
