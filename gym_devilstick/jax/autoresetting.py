@@ -1,4 +1,4 @@
-"""The JAX env in gymnax's older interface, without depending on gymnax."""
+"""The JAX env with the interface of gymnax 0.0.9. It does not depend on gymnax."""
 
 from __future__ import annotations
 
@@ -14,16 +14,25 @@ from gym_devilstick.mdp.params import WorldParams
 from gym_devilstick.model.array_ops import Value, where
 from gym_devilstick.utils.validation import check_integer
 
+NO_LIMIT = 2**31 - 1
+"""The time limit of an env that has none: the largest value of its int32 step counter."""
+
 
 class Params(NamedTuple):
+    """What gymnax calls `EnvParams`: the values that may change without a new compilation."""
+
     world: WorldParams
     max_steps_in_episode: int
 
 
 class Box:
+    """A box space whose methods are JAX functions."""
+
     def __init__(self, space: gym.spaces.Box) -> None:
-        self.low, self.high = space.low, space.high
-        self.shape, self.dtype = space.shape, space.dtype
+        self.low = space.low
+        self.high = space.high
+        self.shape = space.shape
+        self.dtype = space.dtype
 
     def sample(self, key: jax.Array) -> jax.Array:
         return jax.random.uniform(key, self.shape, self.dtype, self.low, self.high)
@@ -33,52 +42,57 @@ class Box:
 
 
 class Autoresetting:
-    """What `Env.autoresetting` returns. An episode that ends is followed, in the same step, by one drawn afresh.
+    """The env that `Env.autoresetting` returns. When an episode ends, the same step starts a new, random one.
 
     Attributes:
-        default_params: A named tuple of `world` and `max_steps_in_episode`, either of which may be replaced.
+        default_params: A named tuple of `world` and `max_steps_in_episode`. Both can be replaced.
     """
 
     def __init__(
         self, reset: Callable[..., Any], step: Callable[..., Any], params: Params, *spaces: gym.spaces.Box
     ) -> None:
-        self._reset, self._step, self.default_params = reset, step, params
-        self._observations, self._actions = map(Box, spaces)
-
-    def _unpacked(self, params: Params | None) -> Params:
-        if not isinstance(params, Params | None):
-            raise TypeError("params must be env.default_params, or default_params._replace(world=...) of it.")
-        if params and not isinstance(params.max_steps_in_episode, jax.Array):
-            check_integer("max_steps_in_episode", params.max_steps_in_episode, 1, 2**31 - 1)
-        return params or self.default_params
+        self._reset = reset
+        self._step = step
+        self.default_params = params
+        self._observation_space, self._action_space = spaces
 
     def reset(self, key: jax.Array, params: Params | None = None) -> tuple[jax.Array, Any]:
-        """Return an observation and a state."""
-        observation, state = self._reset(key, self._unpacked(params).world)
+        """Return the first observation and state of an episode."""
+        params = self._check_params(params)
+        observation, state = self._reset(key, params.world)
         return observation, state
 
     def step(
         self, key: jax.Array, state: Value, action: ArrayLike, params: Params | None = None
     ) -> tuple[jax.Array, Value, jax.Array, jax.Array, dict[str, jax.Array]]:
-        """Return the observation, the state, the reward, done and info, which tells how an episode ended."""
+        """Return the observation, the state, the reward, done and info.
+
+        If done is true, the observation and the state belong to the new episode. Info has `terminated`, `truncated`
+        and `final_obs`, which is the observation before the reset.
+        """
+        params = self._check_params(params)
         step_key, reset_key = jax.random.split(key)
-        reached, state, reward, terminated, truncated, info = self._step(
-            step_key, state, action, *self._unpacked(params)
+        final_observation, state, reward, terminated, truncated, info = self._step(
+            step_key, state, action, params.world, params.max_steps_in_episode
         )
         done = terminated | truncated
-        observation, state = where(done, self.reset(reset_key, params), (reached, state))
-        return (
-            observation,
-            state,
-            reward,
-            done,
-            info | {"terminated": terminated, "truncated": truncated, "final_obs": reached},
-        )
+        observation, state = where(done, self.reset(reset_key, params), (final_observation, state))
+        info |= {"terminated": terminated, "truncated": truncated, "final_obs": final_observation}
+        return observation, state, reward, done, info
 
     def observation_space(self, params: Params | None = None) -> Box:
         """Return a box with `low`, `high`, `shape`, `sample` and `contains`."""
-        return self._observations
+        return Box(self._observation_space)
 
     def action_space(self, params: Params | None = None) -> Box:
         """Return a box, as `observation_space` does."""
-        return self._actions
+        return Box(self._action_space)
+
+    def _check_params(self, params: Params | None) -> Params:
+        if params is None:
+            return self.default_params
+        if not isinstance(params, Params):
+            raise TypeError("params must be env.default_params, or default_params._replace(world=...) of it.")
+        if not isinstance(params.max_steps_in_episode, jax.Array):
+            check_integer("max_steps_in_episode", params.max_steps_in_episode, 1, NO_LIMIT)
+        return params

@@ -1,4 +1,7 @@
-"""The JAX engine against the single env, finite differences and JAX's own transformations."""
+"""The JAX env against the single env, finite differences and JAX's own transformations."""
+
+from functools import partial
+from typing import NamedTuple
 
 import gymnasium as gym
 import jax
@@ -6,18 +9,29 @@ import jax.flatten_util
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import IDS, PAPER_START, PROPELLER, ROBUST, ROUGH, play, python
+from helpers import IDS, PAPER_START, PROPELLER, ROBUST, ROUGH, SPIN_UP, play, python
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
 from gym_devilstick.baselines import EKFLQR
 from gym_devilstick.jax import make
+from gym_devilstick.mdp.params import HiddenParams
 
 KEY = jax.random.key(0)
 NOISES = ("impulse_noise", "offset_noise", "position_noise", "velocity_noise", "spin_noise", "push_probability")
-QUIET = dict.fromkeys(NOISES, 0)
-OTHER = {"phase": -1.571, "impulses_per_cycle": 7, "turns_per_cycle": 2, "target_speed": 12, "action_units": "si"}
+NO_NOISE = dict.fromkeys(NOISES, 0)
+UNUSUAL_TASK = {
+    "phase": -1.571,
+    "impulses_per_cycle": 7,
+    "turns_per_cycle": 2,
+    "target_speed": 12,
+    "action_units": "si",
+    "world": {"gravity": 9},
+}
+
+# These tests spend their time compiling, which is faster without optimisation.
+quick_jit = partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
 
 
 @pytest.fixture
@@ -27,180 +41,241 @@ def float64():
     jax.config.update("jax_enable_x64", False)
 
 
-def episode(env, key, actions, world=None, start=None):
-    def step(state, given):
-        obs, state, *rest = env.step(given[0], state, given[1], world)
-        return state, (obs, *rest)
+class Episode(NamedTuple):
+    """What `step` returned, with a row for each step."""
 
-    keys = jax.random.split(key, len(actions) + 1)
-    return jax.lax.scan(step, env.reset(keys[0], world, start)[1], (keys[1:], actions))[1]
+    observations: jax.Array
+    rewards: jax.Array
+    terminated: jax.Array
+    truncated: jax.Array
+    info: dict
+
+
+def run_episode(env, actions, world=None, start=None):
+    def step(state, key_and_action):
+        key, action = key_and_action
+        obs, state, reward, terminated, truncated, info = env.step(key, state, action, world)
+        return state, Episode(obs, reward, terminated, truncated, info)
+
+    keys = jax.random.split(KEY, len(actions) + 1)
+    _, state = env.reset(keys[0], world, start)
+    _, episode = jax.lax.scan(step, state, (keys[1:], actions))
+    return episode
+
+
+def hidden_params_of(single_env):
+    hidden = single_env.unwrapped.hidden
+    mass_scale = hidden["mass"] / single_env.unwrapped.mass
+    inertia_scale = hidden["inertia"] / single_env.unwrapped.inertia / mass_scale
+    values = (mass_scale, inertia_scale, hidden["friction"], hidden["offset_bias"])
+    return HiddenParams._make(np.float64(value) for value in values)
 
 
 @pytest.mark.usefixtures("float64")
-@pytest.mark.parametrize(
-    ("env_id", "arguments"), [*((each, {}) for each in IDS), (ROUGH, OTHER | {"world": {"gravity": 9}})]
-)
-def test_in_float64_a_step_is_the_single_envs(env_id, arguments):
-    single, env = (build(env_id, max_episode_steps=20, **QUIET, **arguments) for build in (gym.make, make))
-    step, policy, endings = jax.jit(env.step), EKFLQR(single), set()
-    for seed, wild in enumerate([0, 0, 0, 0.3, 1, 3]):
-        obs, info = single.reset(seed=seed)
-        obs, info = single.reset(seed=seed, options={"state": info["state"] + [0, 0, 0.05 * seed, 0, 0, 0]})
-        hidden, world, memory, over = single.unwrapped.hidden, env.world, None, False
-        state = env.reset(KEY, start=info["state"])[1]
-        scale = hidden["mass"] / world.mass  # keys draw other sticks than seeds do
-        stick = scale, hidden["inertia"] / world.inertia / scale, hidden["friction"], hidden["offset_bias"]
-        state = state._replace(hidden=state.hidden._make(map(jnp.float64, stick)))
-        while not over:
+@pytest.mark.parametrize(("env_id", "arguments"), [*((env_id, {}) for env_id in IDS), (ROUGH, UNUSUAL_TASK)])
+def test_in_float64_a_step_equals_the_single_envs(env_id, arguments):
+    single = gym.make(env_id, max_episode_steps=20, **NO_NOISE, **arguments)
+    env = make(env_id, max_episode_steps=20, **NO_NOISE, **arguments)
+    reset = quick_jit(env.reset)
+    step = quick_jit(env.step)
+    policy = EKFLQR(single)
+    endings = set()
+    for seed, action_noise in enumerate([0, 0, 0, 0.3, 1, 3]):
+        _, info = single.reset(seed=seed)
+        start = info["state"] + [0, 0, 0.05 * seed, 0, 0, 0]
+        obs, info = single.reset(seed=seed, options={"state": start})
+        _, state = reset(KEY, start=info["state"])
+        # A key and a seed draw different hidden values.
+        state = state._replace(hidden=jax.device_put(hidden_params_of(single)))
+
+        memory = None
+        terminated = truncated = False
+        while not (terminated or truncated):
             action, memory = policy.predict(obs, memory)
-            action = action + wild * single.action_space.high * np.sin(obs[:2] * 1e3)
-            (obs, *expected, info), (seen, state, *got, told) = single.step(action), step(KEY, state, action)
-            np.testing.assert_allclose(seen, obs, rtol=1e-6, atol=1e-7)
-            np.testing.assert_allclose(got, expected, rtol=0, atol=1e-9)
-            assert told.keys() == info.keys()
+            action = action + action_noise * single.action_space.high * np.sin(obs[:2] * 1e3)
+            obs, reward, terminated, truncated, info = single.step(action)
+            jax_obs, state, *jax_outcome, jax_info = step(KEY, state, action)
+            np.testing.assert_allclose(jax_obs, obs, rtol=1e-6, atol=1e-7)
+            np.testing.assert_allclose(jax_outcome, [reward, terminated, truncated], rtol=0, atol=1e-9)
+            assert jax_info.keys() == info.keys()
             for name in info:
-                np.testing.assert_allclose(told[name], info[name], rtol=0, atol=1e-9)
-            over = any(expected[1:])
-        endings.add(expected[1])
+                np.testing.assert_allclose(jax_info[name], info[name], rtol=0, atol=1e-9)
+        endings.add(terminated)
     assert endings == {True, False}
 
 
-@pytest.mark.parametrize("env_id", [ROBUST, IDS[2], ROUGH])
-def test_starts_sticks_and_noise_agree_in_distribution(env_id):
-    n, arguments = 4000, {"push_probability": 0.3, "observation_delay": 0} if env_id == ROUGH else {}
-    env, vector, action = make(env_id, **arguments), gym.make_vec(env_id, n, full_info=True, **arguments), [-0.2, 0.1]
+def random_columns(first_obs, hidden, obs, info):
+    """Return each random quantity of a batch of resets and steps, rounded so that float32 does not matter."""
+    sensor_errors = obs[:, [0, 1, 4, 5, 6]] - np.delete(info["state"], 2, axis=1)
+    hidden_columns = [hidden[name] for name in sorted(hidden)]
+    table = np.column_stack([first_obs, *hidden_columns, sensor_errors, info["state"], info["impulse"], info["offset"]])
+    return table.astype(float).round(4).T
 
-    @jax.jit
-    @jax.vmap
-    def sample(keys):
-        (first, drawn), placed = env.reset(keys[0]), env.reset(keys[0], start=PAPER_START)[1]
-        obs, *_, info = env.step(keys[1], placed, action)
-        return first, env.hidden(drawn), obs, info
 
-    def columns(first, hidden, obs, info):
-        errors = obs[:, [0, 1, 4, 5, 6]] - np.delete(info["state"], 2, axis=1)
-        parts = [
-            first,
-            *(hidden[name] for name in sorted(hidden)),
-            errors,
-            info["state"],
-            info["impulse"],
-            info["offset"],
-        ]
-        return np.column_stack(parts).astype(float).round(4).T + 0.0
+@pytest.mark.parametrize(
+    ("env_id", "arguments"), [(ROBUST, {}), (SPIN_UP, {}), (ROUGH, {"push_probability": 0.3, "observation_delay": 0})]
+)
+def test_starts_hidden_values_and_noise_have_the_vector_envs_distributions(env_id, arguments):
+    count = 4000
+    action = [-0.2, 0.1]
+    env = make(env_id, **arguments)
 
-    first, hidden = vector.reset(seed=0)[0], vector.hidden
+    @quick_jit
+    def sample():
+        return jax.vmap(sample_one)(jax.random.split(KEY, (count, 2)))
+
+    def sample_one(keys):
+        first_obs, random_state = env.reset(keys[0])
+        _, given_state = env.reset(keys[0], start=PAPER_START)
+        obs, *_, info = env.step(keys[1], given_state, action)
+        return first_obs, env.hidden(random_state), obs, info
+
+    vector = gym.make_vec(env_id, count, full_info=True, **arguments)
+    first_obs, _ = vector.reset(seed=0)
+    hidden = vector.hidden
     vector.reset(options={"state": PAPER_START})
-    obs, *_, info = vector.step(np.tile(action, (n, 1)))
-    for ours, theirs in zip(
-        columns(*sample(jax.random.split(KEY, (n, 2)))), columns(first, hidden, obs, info), strict=True
-    ):
-        assert np.allclose(ours, theirs, atol=2e-4) or stats.ks_2samp(ours, theirs, method="asymp").pvalue > 1e-4
+    obs, *_, info = vector.step(np.tile(action, (count, 1)))
+
+    jax_columns = random_columns(*jax.device_get(sample()))
+    for actual, expected in zip(jax_columns, random_columns(first_obs, hidden, obs, info), strict=True):
+        assert (
+            np.allclose(actual, expected, atol=2e-4) or stats.ks_2samp(actual, expected, method="asymp").pvalue > 1e-4
+        )
 
 
-def test_no_draw_is_infinite(monkeypatch):
+def test_the_lowest_uniform_number_gives_finite_noise(monkeypatch):
     monkeypatch.setattr(jax.random, "uniform", lambda key, shape, minval: jnp.full(shape, minval))
     env = make(ROUGH)
-    assert np.isfinite(env.step(KEY, env.reset(KEY)[1], [0.0, 0.0])[5]["state"]).all()
+
+    @quick_jit
+    def first_info():
+        _, state = env.reset(KEY)
+        *_, info = env.step(KEY, state, [0.0, 0.0])
+        return info
+
+    assert np.isfinite(first_info()["state"]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("float64")
-def test_gradients_by_action_start_and_world_are_finite_differences():
-    env, single = make(ROUGH, push_probability=0.5, push_size=0.1), gym.make(PROPELLER)
-    actions = np.array([info["action"] for info in play(single, EKFLQR(single), 3, state=PAPER_START)[1:]], float)
-    flat, unravel = jax.flatten_util.ravel_pytree(
-        (actions, np.array(PAPER_START), env.world._replace(rest_start_probability=0.1))
-    )
+def test_gradients_through_several_steps_equal_finite_differences():
+    env = make(ROUGH, push_probability=0.5, push_size=0.1)
+    single = gym.make(PROPELLER)
+    infos = play(single, EKFLQR(single), 3, state=PAPER_START)
+    actions = np.array([info["action"] for info in infos[1:]], float)
+    world = env.world._replace(rest_start_probability=0.1)
+    inputs, unravel = jax.flatten_util.ravel_pytree((actions, np.array(PAPER_START), world))
+    inputs = np.asarray(inputs)
 
-    @jax.jit
-    def value(flat):
-        actions, start, world = unravel(flat)
-        obs, rewards, *_, info = episode(env, KEY, actions, world, start)
-        drawn = env.reset(KEY, world)[0]
-        return rewards.sum() + 0.01 * (obs.sum() + drawn.sum()) + info["orbit_distance"].sum()
+    @quick_jit
+    @jax.value_and_grad
+    def value_and_gradient(inputs):
+        actions, start, world = unravel(inputs)
+        episode = run_episode(env, actions, world, start)
+        random_start, _ = env.reset(KEY, world)
+        observed = episode.observations.sum() + random_start.sum()
+        return episode.rewards.sum() + 0.01 * observed + episode.info["orbit_distance"].sum()
 
-    steps = 1e-6 * np.maximum(np.abs(flat), 1e-3)
-    expected = [(value(flat + shift) - value(flat - shift)) / (2 * shift.sum()) for shift in np.diag(steps)]
-    np.testing.assert_allclose(jax.jit(jax.grad(value))(flat), expected, rtol=1e-4, atol=1e-5)
-    assert np.count_nonzero(expected) >= len(flat) - 2  # the two probabilities have none
+    expected = []
+    for shift in np.diag(1e-6 * np.maximum(np.abs(inputs), 1e-3)):
+        above, _ = value_and_gradient(inputs + shift)
+        below, _ = value_and_gradient(inputs - shift)
+        expected.append((float(above) - float(below)) / (2 * shift.sum()))
+    _, gradient = value_and_gradient(inputs)
+    np.testing.assert_allclose(gradient, expected, rtol=1e-4, atol=1e-5)
+    assert np.count_nonzero(expected) >= len(inputs) - 2  # the two probabilities have no gradient
 
 
+@pytest.mark.slow
 def test_every_gradient_is_finite_at_a_stall_on_the_orbit_and_after_an_end():
     env = make(ROUGH, max_episode_steps=4, action_units="si")
-    orbit, quiet = env.task.orbit, make(PROPELLER).world
+    orbit = env.task.orbit
+    undisturbed = make(PROPELLER).world
 
-    @jax.jit
-    @jax.grad
-    def gradient(given):
-        results = jax.tree.leaves(episode(env, KEY, *given))
-        return sum(each.sum() for each in results if each.dtype == jnp.float32)
+    def sum_of_all_outputs(actions, world, start):
+        outputs = jax.tree.leaves(run_episode(env, actions, world, start))
+        return sum(output.sum() for output in outputs if output.dtype == jnp.float32)
 
-    starts = st.sampled_from(
-        [tuple(orbit.states[0]), (0.0, 0.0, 0.0, 0.0, 0.0, 1.0), (3.0, 0.0, 1.0, 200.0, 0.0, 40.0)]
-    )
-    halt = (1.0, -8 * quiet.inertia)  # leaves ω = 0
-    moves = st.sampled_from([halt, (0.0, 0.0), (2.0, 0.025), (orbit.impulses[0], 0.0)]) | st.tuples(
-        st.floats(-1, 3), st.floats(-0.03, 0.03)
-    )
+    gradients = quick_jit(jax.grad(sum_of_all_outputs, argnums=(0, 1, 2)))
+    on_the_orbit = tuple(orbit.states[0])
+    at_the_lower_limits = (0.0, 0.0, 0.0, 0.0, 0.0, 1.0)
+    at_the_upper_limits = (3.0, 0.0, 1.0, 200.0, 0.0, 40.0)
+    stop_spinning = (1.0, -8 * undisturbed.inertia)
+    special_actions = st.sampled_from([stop_spinning, (0.0, 0.0), (2.0, 0.025), (orbit.impulses[0], 0.0)])
+    any_actions = st.tuples(st.floats(-1, 3), st.floats(-0.03, 0.03))
 
     @given(
-        starts,
-        st.lists(moves, min_size=6, max_size=6),
-        st.sampled_from([env.world, quiet, quiet._replace(gravity=0.0)]),
+        start=st.sampled_from([on_the_orbit, at_the_lower_limits, at_the_upper_limits]),
+        actions=st.lists(special_actions | any_actions, min_size=6, max_size=6),
+        world=st.sampled_from([env.world, undisturbed, undisturbed._replace(gravity=0.0)]),
     )
     def check(start, actions, world):
-        assert all(
-            np.isfinite(each).all() for each in jax.tree.leaves(gradient((np.array(actions), world, np.array(start))))
-        )
+        for gradient in jax.tree.leaves(gradients(np.array(actions), world, np.array(start))):
+            assert np.isfinite(gradient).all()
 
     check()
 
 
-def test_an_ended_episode_is_frozen():
+def test_an_ended_episode_does_not_change():
     env = make(PROPELLER, max_episode_steps=2)
-    for action, last, flag in (([1.0, -1.0], 0, 2), ([-0.2, 0.0], 1, 3)):
-        results = episode(env, KEY, np.array([action] * 4), start=PAPER_START)
-        assert results[flag].tolist() == [at >= last for at in range(4)]
-        assert not results[1][last + 1 :].any()
-        for column in (results[0], results[4]["state"], results[4]["time"]):
-            assert (column[last:] == column[last]).all()
+    run = quick_jit(partial(run_episode, env, start=PAPER_START))
+    dropped = jax.device_get(run(np.array([[1.0, -1.0]] * 4)))
+    timed_out = jax.device_get(run(np.array([[-0.2, 0.0]] * 4)))
+    assert dropped.terminated.tolist() == [True, True, True, True]
+    assert timed_out.truncated.tolist() == [False, True, True, True]
+    for episode, last_step in ((dropped, 0), (timed_out, 1)):
+        assert not episode.rewards[last_step + 1 :].any()
+        for column in (episode.observations, episode.info["state"], episode.info["time"]):
+            assert (column[last_step:] == column[last_step]).all()
 
 
-def test_a_new_world_compiles_nothing_and_worlds_can_be_batched():
-    env, traces = make(PROPELLER), []
+def test_a_new_world_needs_no_new_compilation_and_worlds_can_be_batched():
+    env = make(PROPELLER)
+    traces = []
 
-    def spin(world):
+    def final_spin(world):
         traces.append(None)
-        return env.step(KEY, env.reset(KEY, world, PAPER_START)[1], [0.0, 0.1], world)[5]["state"][5]
+        _, state = env.reset(KEY, world, PAPER_START)
+        *_, info = env.step(KEY, state, [0.0, 0.1], world)
+        return info["state"][5]
 
-    compiled = jax.jit(spin)
+    compiled = quick_jit(final_spin)
     assert compiled(env.world) == pytest.approx(10.2)
     assert compiled(env.world._replace(inertia=0.0025)) == pytest.approx(10.0)
     assert compiled(env.world._replace(offset_noise=0.001)) != compiled(env.world)
     assert len(traces) == 1
     assert "callback" not in compiled.lower(env.world).as_text()
-    batched = jax.vmap(lambda inertia: spin(env.world._replace(inertia=inertia)))(jnp.array([0.0025, 0.005]))
-    np.testing.assert_allclose(batched, [10.0, 9.5], rtol=1e-6)
+
+    batched = quick_jit(jax.vmap(lambda inertia: final_spin(env.world._replace(inertia=inertia))))
+    np.testing.assert_allclose(batched(np.array([0.0025, 0.005])), [10.0, 9.5], rtol=1e-6)
 
 
-def test_autoresetting_draws_each_start_afresh_and_keeps_the_end():
-    env = make(PROPELLER).autoresetting()
-    params, step, starts = env.default_params._replace(max_steps_in_episode=1), jax.jit(env.step), set()
+@pytest.mark.slow
+def test_autoresetting_draws_a_new_start_each_time_and_keeps_the_final_observation():
+    plain = make(PROPELLER)
+    env = plain.autoresetting()
+    params = env.default_params._replace(max_steps_in_episode=1)
+    plain_step = quick_jit(plain.step)
+    step = quick_jit(env.step)
+    action = np.array([-0.4, 0.0])
+
+    starts = set()
     obs, state = env.reset(KEY, params)
     for key in jax.random.split(KEY, 5):
-        reached = make(PROPELLER).step(key, state, [-0.4, 0.0])[0]
-        obs, state, _, done, info = step(key, state, np.array([-0.4, 0.0]), params)
+        final_obs, *_ = plain_step(key, state, action)
+        obs, state, _, done, info = step(key, state, action, params)
         assert (done, info["truncated"], info["terminated"]) == (True, True, False)
-        np.testing.assert_allclose(info["final_obs"], reached, atol=1e-5)
+        np.testing.assert_allclose(info["final_obs"], final_obs, atol=1e-5)
         starts.add(float(obs[0]))
     assert len(starts) == 5
     assert env.observation_space(params).contains(obs)
     assert env.action_space(params).sample(KEY).shape == (2,)
 
 
-def test_bad_input_is_named():
+def test_an_error_names_the_bad_input():
     env = make(PROPELLER)
-    state = env.reset(KEY)[1]
+    _, state = quick_jit(env.reset)(KEY)
+    step = quick_jit(env.step)
     for call, message in (
         (lambda: make(PROPELLER, mas=2), "Did you mean 'mass'"),
         (lambda: make(PROPELLER, render_mode="human"), "does not draw"),
@@ -210,14 +285,16 @@ def test_bad_input_is_named():
         (lambda: env.reset(KEY, env.world._replace(mass=jnp.ones(3))), "vmap"),
         (lambda: env.reset(KEY, start=[9, 9, 0, 0, 0, 8]), "outside the task's limits"),
         (lambda: env.step(KEY, state, [np.nan, 0]), "finite"),
-        (lambda: jax.jit(env.step)(KEY, state, jnp.zeros((4, 2))), "vmap"),
+        (lambda: step(KEY, state, np.zeros((4, 2))), "vmap"),
         (lambda: setattr(env, "gravity", 5), "never changes"),
     ):
         with pytest.raises((ValueError, TypeError, AttributeError), match=message):
             call()
-    assert np.isnan(jax.jit(env.step)(KEY, state, jnp.array([np.nan, 0]))[2])
+    _, _, reward, *_ = step(KEY, state, np.array([np.nan, 0]))
+    assert np.isnan(reward)
 
 
+@pytest.mark.slow
 def test_jax_is_imported_only_when_used_and_no_setting_changes():
     code = """
 import gym_devilstick.cli
@@ -225,8 +302,12 @@ assert "jax" not in sys.modules
 import jax
 before = dict(jax.config.values)
 from gym_devilstick.jax import make
-print(make().reset(jax.random.key(0))[0].dtype, before == jax.config.values)
+obs, state = jax.eval_shape(make().reset, jax.random.key(0))
+print(obs.dtype, before == jax.config.values)
 """
     assert python(code) == "float32 True\n"
+
+
+def test_without_jax_the_error_names_the_extra():
     code = "try:\n import gym_devilstick.jax\nexcept ImportError as error:\n print(error)"
     assert 'pip install "gym-devilstick[jax]"' in python(code, without=["jax"])

@@ -113,6 +113,7 @@ def test_a_bad_size_is_refused_with_its_range(make, argument):
         make(ROUGH, **argument)
 
 
+@pytest.mark.slow
 def test_the_compiled_normal_numbers_are_the_librarys():
     """The observed position is 0 plus noise, but float32. The applied offset shows a draw in full."""
     n, arguments = 20_000, {"offset_noise": 1.0, "impulse_noise": 1.0, "action_units": "si"}

@@ -4,6 +4,7 @@ import math
 
 import gymnasium as gym
 import numpy as np
+import pytest
 from helpers import IDS
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -63,6 +64,7 @@ def check_episodes(env_id, arguments, moves, state=None):
             np.testing.assert_array_equal(np.delete(obs, [2, 3]), np.float32(np.delete(info["state"], 2)))
 
 
+@pytest.mark.slow
 @settings(max_examples=300)
 @given(st.sampled_from(IDS), plausible, st.dictionaries(st.sampled_from(list(DEFAULTS)), wild, max_size=1), actions)
 def test_any_arguments(env_id, arguments, odd, moves):
