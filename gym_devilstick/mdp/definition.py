@@ -78,6 +78,7 @@ class TaskDefinition:
             position_weight=radius**-2,
             velocity_weight=(radius * peak_spin) ** -2,
             spin_weight=peak_spin**-2,
+            impulse_sign=math.copysign(1.0, self.parameters.phase),
             **self._action_params(),
             # The margins hold the Robust task's sensor noise, so that all registered tasks share one space.
             position_bound=MAX_DISTANCE * radius + max(radius, NORMAL_BOUND * arguments.position_noise),

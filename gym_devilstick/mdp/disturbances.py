@@ -5,7 +5,7 @@ from __future__ import annotations
 from gym_devilstick.mdp.noise import RandomNumbers, ResetNoise, StepNoise
 from gym_devilstick.mdp.params import HiddenParams, WorldParams
 from gym_devilstick.mdp.state import Motion
-from gym_devilstick.model.array_ops import Real, clip
+from gym_devilstick.model.array_ops import Real, clip_magnitude
 
 
 def sample_hidden_params(world: WorldParams, noise: ResetNoise) -> HiddenParams:
@@ -35,7 +35,7 @@ def apply_friction(
     """Return v after Coulomb friction against a hand stick that does not move along the stick."""
     sliding_speed = vx * cos + vy * sin
     max_loss: Real = coefficient * abs(impulse) / mass  # type: ignore[operator]
-    loss = clip(sliding_speed, -max_loss, max_loss)
+    loss = clip_magnitude(sliding_speed, max_loss)
     return vx - loss * cos, vy - loss * sin
 
 

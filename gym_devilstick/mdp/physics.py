@@ -65,7 +65,9 @@ def simulate_impulse(
 
     push: tuple[Real, Real] = (0.0, 0.0)
     if noise is not None:
-        vx, vy = apply_friction(motion.vx, motion.vy, cos, sin, impulse, mass, hidden.friction)
+        # Friction depends on |I|. At I = 0, JAX differentiates that from the positive side.
+        normal_impulse = params.impulse_sign * impulse
+        vx, vy = apply_friction(motion.vx, motion.vy, cos, sin, normal_impulse, mass, hidden.friction)
         push = sample_push(world, noise)
         motion = Motion(motion.hx, motion.hy, vx + push[0], vy + push[1], motion.spin)
 

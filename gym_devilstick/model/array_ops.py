@@ -45,6 +45,7 @@ def where(condition: Boolean, if_true: Value, if_false: Value) -> Value:
 
 
 def clip(value: Real, low: Real, high: Real) -> Real:
+    """Like `numpy.clip`. At a bound, the gradient is the one-sided derivative from inside the range."""
     # NumPy takes a hundred times as long for one float.
     if type(value) is float and type(high) is float:
         if value < low:
@@ -52,8 +53,25 @@ def clip(value: Real, low: Real, high: Real) -> Real:
         if value > high:
             return high
         return value
-    clipped: Real = array_namespace(value).clip(value, low, high)
-    return clipped
+    if array_namespace(value) is np:
+        return np.clip(value, low, high)
+    # JAX's own `clip` halves the gradient at a bound.
+    value = where(value < low, low, value)
+    return where(value > high, high, value)
+
+
+def clip_magnitude(value: Real, limit: Real) -> Real:
+    """Clip a value to ±limit. Unlike those of `clip`, the gradients are also right where the limit is 0."""
+    if type(value) is float and type(limit) is float:
+        if value < -limit:
+            return -limit
+        if value > limit:
+            return limit
+        return value
+    xp = array_namespace(value)
+    if xp is np:
+        return np.clip(value, -limit, limit)
+    return where(xp.abs(value) < limit, value, xp.sign(value) * limit)
 
 
 def sqrt(value: Real) -> Real:

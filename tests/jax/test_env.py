@@ -10,15 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import IDS, PAPER_START, PROPELLER, ROBUST, ROUGH, SPIN_UP, play, python
-from hypothesis import given
+from hypothesis import assume, example, given
 from hypothesis import strategies as st
 from scipy import stats
 
 from gym_devilstick.baselines import EKFLQR
 from gym_devilstick.jax import make
-from gym_devilstick.mdp.params import HiddenParams
+from gym_devilstick.mdp.params import HiddenParams, WorldParams
 
 KEY = jax.random.key(0)
+DEFAULT_WORLD = make(PROPELLER).world
 NOISES = ("impulse_noise", "offset_noise", "position_noise", "velocity_noise", "spin_noise", "push_probability")
 NO_NOISE = dict.fromkeys(NOISES, 0)
 UNUSUAL_TASK = {
@@ -186,11 +187,163 @@ def test_gradients_through_several_steps_equal_finite_differences():
     assert np.count_nonzero(expected) >= len(inputs) - 2  # the two probabilities have no gradient
 
 
+def first_vx(env, start, action, world):
+    _, state = env.reset(KEY, world, start)
+    *_, info = env.step(KEY, state, action, world)
+    return info["state"][3]
+
+
+def test_without_friction_the_gradient_of_vx_by_itself_is_1_at_rest_too():
+    env = make(SPIN_UP)
+    gradient = quick_jit(jax.grad(lambda vx: first_vx(env, [0, -1, 0, vx, 0, 2], [0.0, 0.0], env.world)))
+    assert [gradient(vx) for vx in (-1.0, 0.0, 1.0)] == [1, 1, 1]
+
+
+def test_the_gradient_by_max_friction_at_0_is_the_one_sided_derivative():
+    env = make(SPIN_UP)
+
+    @quick_jit
+    @jax.value_and_grad
+    def vx_and_gradient(max_friction, vx):
+        return first_vx(env, [0, -1, 0, vx, 0, 2], [0.0, 0.0], env.world._replace(max_friction=max_friction))
+
+    for vx in (-1.0, 0.0, 1.0):
+        with_friction, _ = vx_and_gradient(0.01, vx)
+        _, gradient = vx_and_gradient(0.0, vx)
+        np.testing.assert_allclose(gradient, (with_friction - vx) / 0.01, rtol=1e-3)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_with_friction_the_gradient_at_zero_impulse_is_that_from_inside(sign):
+    env = make(SPIN_UP, phase=sign * np.pi / 2, action_units="si", max_friction=0.5)
+
+    @quick_jit
+    @jax.value_and_grad
+    def vx_and_gradient(impulse):
+        return first_vx(env, [0, -1, 0, 1, 0, 2], [impulse, 0.0], env.world)
+
+    with_impulse, _ = vx_and_gradient(sign * 0.01)
+    _, gradient = vx_and_gradient(0.0)
+    assert with_impulse < 1
+    np.testing.assert_allclose(gradient, (with_impulse - 1) / (sign * 0.01), rtol=1e-3)
+
+
+def test_the_gradient_of_an_action_at_its_limit_is_that_from_inside():
+    env = make(PROPELLER)
+
+    def applied(action):
+        _, state = env.reset(KEY, start=PAPER_START)
+        *_, info = env.step(KEY, state, action)
+        return info["impulse"] + info["offset"]
+
+    gradient = quick_jit(jax.grad(applied))
+    for limit in (-1.0, 1.0):
+        np.testing.assert_allclose(gradient(np.full(2, limit)), [1, 0.025])
+        np.testing.assert_array_equal(gradient(np.full(2, 1.1 * limit)), [0, 0])
+
+
+def special_or_between(special, low, high):
+    """One of the special values, or a point of a grid. Values very near a kink would spoil a finite difference."""
+    grid = st.integers(0, 97).map(lambda index: low + (high - low) * index / 97)
+    return st.sampled_from(special) | grid
+
+
+def world_parameter(name, highest):
+    default = getattr(DEFAULT_WORLD, name)
+    if name in ("mass", "inertia"):
+        return special_or_between([default], default / 2, highest)
+    return special_or_between([default, 0.0], 0.0, highest)
+
+
+HIGHEST_WORLD = WorldParams(
+    mass=0.2,
+    inertia=0.004,
+    gravity=12.0,
+    start_spread=2.0,
+    rest_start_probability=1.0,
+    mass_spread=0.3,
+    inertia_spread=0.3,
+    impulse_noise=0.1,
+    offset_noise=0.002,
+    position_noise=0.1,
+    velocity_noise=0.1,
+    spin_noise=0.1,
+    max_friction=1.0,
+    offset_bias=0.005,
+    push_probability=1.0,
+    push_size=2.0,
+)
+WORLDS = st.tuples(*map(world_parameter, WorldParams._fields, HIGHEST_WORLD))
+STARTS = st.tuples(
+    special_or_between([0.0], -1, 1),  # hx
+    special_or_between([0.0], -1, 1),  # hy
+    special_or_between([0.0], -7, 7),  # θ
+    special_or_between([0.0], -6, 6),  # vx
+    special_or_between([0.0], -6, 6),  # vy
+    special_or_between([2.0, 8.0], 2, 12),  # ω
+)
+ACTIONS = st.tuples(*[special_or_between([-1.0, 0.0, 1.0], -1.2, 1.2)] * 2)
+INPUT_NAMES = ("hx", "hy", "theta", "vx", "vy", "omega", "impulse", "offset", *WorldParams._fields)
+
+
+def sides_to_compare(name, value):
+    """Return the directions of the one-sided derivatives that a gradient may equal: at a limit, the inner one."""
+    if name in WorldParams._fields and value == 0:
+        return [1]
+    if name in ("impulse", "offset") and abs(value) == 1:
+        return [-value]
+    return [1, -1]
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("float64")
+@pytest.mark.parametrize("phase", [np.pi / 2, -np.pi / 2])
+def test_every_gradient_equals_a_finite_difference_at_zeros_defaults_and_limits_too(phase):
+    env = make(PROPELLER, phase=phase)
+
+    def outputs(inputs, key):
+        start = inputs[:6]
+        action = inputs[6:8]
+        world = WorldParams(*inputs[8:])
+        reset_key, step_key = jax.random.split(key)
+        random_obs, _ = env.reset(reset_key, world)
+        _, state = env.reset(reset_key, world, start)
+        obs, state, reward, _, _, info = env.step(step_key, state, action, world)
+        hidden = env.hidden(state, world)
+        return jnp.hstack([random_obs, obs, reward, info["state"], info["time"], *hidden.values()])
+
+    compute_outputs = quick_jit(outputs)
+    compute_jacobian = quick_jit(jax.jacrev(outputs))
+
+    def one_sided_difference(inputs, key, shift):
+        """It is of second order."""
+        here, near, far = (np.asarray(compute_outputs(inputs + count * shift, key)) for count in range(3))
+        return (4 * near - 3 * here - far) / (2 * shift.sum())
+
+    @example(start=(0.0, -1.0, 0.0, 0.0, 0.0, 2.0), action=(0.0, 0.0), world=DEFAULT_WORLD, seed=0)
+    @example(start=(0.0, -1.0, 0.0, -1.0, 0.0, 2.0), action=(0.0, 0.0), world=DEFAULT_WORLD, seed=0)
+    @given(start=STARTS, action=ACTIONS, world=WORLDS, seed=st.integers(0, 99))
+    def check(start, action, world, seed):
+        _, _, theta, vx, vy, _ = start
+        # A sliding speed of 0 becomes a rounding error, of either sign, unless the stick is level.
+        assume(theta == 0 or abs(vx * np.cos(theta) + vy * np.sin(theta)) > 1e-3)
+        inputs = np.array([*start, *action, *world])
+        key = jax.random.key(seed)
+        jacobian = np.asarray(compute_jacobian(inputs, key))
+        for index, name in enumerate(INPUT_NAMES):
+            shift = np.zeros_like(inputs)
+            shift[index] = 1e-8 if name in ("inertia", "offset_noise", "offset_bias") else 1e-6
+            sides = sides_to_compare(name, inputs[index])
+            differences = [one_sided_difference(inputs, key, side * shift) for side in sides]
+            assert any(np.allclose(jacobian[:, index], each, rtol=1e-4, atol=1e-5) for each in differences), name
+
+    check()
+
+
 @pytest.mark.slow
 def test_every_gradient_is_finite_at_a_stall_on_the_orbit_and_after_an_end():
     env = make(ROUGH, max_episode_steps=4, action_units="si")
     orbit = env.task.orbit
-    undisturbed = make(PROPELLER).world
 
     def sum_of_all_outputs(actions, world, start):
         outputs = jax.tree.leaves(run_episode(env, actions, world, start))
@@ -200,14 +353,14 @@ def test_every_gradient_is_finite_at_a_stall_on_the_orbit_and_after_an_end():
     on_the_orbit = tuple(orbit.states[0])
     at_the_lower_limits = (0.0, 0.0, 0.0, 0.0, 0.0, 1.0)
     at_the_upper_limits = (3.0, 0.0, 1.0, 200.0, 0.0, 40.0)
-    stop_spinning = (1.0, -8 * undisturbed.inertia)
+    stop_spinning = (1.0, -8 * DEFAULT_WORLD.inertia)
     special_actions = st.sampled_from([stop_spinning, (0.0, 0.0), (2.0, 0.025), (orbit.impulses[0], 0.0)])
     any_actions = st.tuples(st.floats(-1, 3), st.floats(-0.03, 0.03))
 
     @given(
         start=st.sampled_from([on_the_orbit, at_the_lower_limits, at_the_upper_limits]),
         actions=st.lists(special_actions | any_actions, min_size=6, max_size=6),
-        world=st.sampled_from([env.world, undisturbed, undisturbed._replace(gravity=0.0)]),
+        world=st.sampled_from([env.world, DEFAULT_WORLD, DEFAULT_WORLD._replace(gravity=0.0)]),
     )
     def check(start, actions, world):
         for gradient in jax.tree.leaves(gradients(np.array(actions), world, np.array(start))):
