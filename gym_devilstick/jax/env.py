@@ -119,13 +119,16 @@ class Env:
 
         It does not reset. An episode that has ended stays as it is, with a reward of 0.
         """
-        if not isinstance(state, State):
-            raise TypeError("step takes (key, state, action), with the state that reset or step returned.")
         return self._step(key, state, action, world, self._time_limit)
 
     def _step(
         self, key: jax.Array, state: State, action: ArrayLike, world: WorldParams | None, time_limit: int
     ) -> tuple[jax.Array, State, jax.Array, jax.Array, jax.Array, Info]:
+        if not isinstance(state, State):
+            raise TypeError(
+                "step takes (key, state, action), with the state that reset or step returned. "
+                "reset returns two values: obs, state = env.reset(key)."
+            )
         params = self._definition.params
         world = self._check_world(world)
         checked_action: Any = as_vector("action", action, ACTION)

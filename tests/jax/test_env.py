@@ -1,6 +1,9 @@
 """The JAX env against the single env, finite differences and JAX's own transformations."""
 
+import copy
+import sys
 from functools import partial
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import gymnasium as gym
@@ -73,7 +76,10 @@ def hidden_params_of(single_env):
 
 
 @pytest.mark.usefixtures("float64")
-@pytest.mark.parametrize(("env_id", "arguments"), [*((env_id, {}) for env_id in IDS), (ROUGH, UNUSUAL_TASK)])
+@pytest.mark.parametrize(
+    ("env_id", "arguments"),
+    [(ROUGH, UNUSUAL_TASK), *(pytest.param(env_id, {}, marks=pytest.mark.slow) for env_id in IDS)],
+)
 def test_in_float64_a_step_equals_the_single_envs(env_id, arguments):
     single = gym.make(env_id, max_episode_steps=20, **NO_NOISE, **arguments)
     env = make(env_id, max_episode_steps=20, **NO_NOISE, **arguments)
@@ -113,6 +119,7 @@ def random_columns(first_obs, hidden, obs, info):
     return table.astype(float).round(4).T
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("env_id", "arguments"), [(ROBUST, {}), (SPIN_UP, {}), (ROUGH, {"push_probability": 0.3, "observation_delay": 0})]
 )
@@ -369,6 +376,7 @@ def test_every_gradient_is_finite_at_a_stall_on_the_orbit_and_after_an_end():
     check()
 
 
+@pytest.mark.slow
 def test_an_ended_episode_does_not_change():
     env = make(PROPELLER, max_episode_steps=2)
     run = quick_jit(partial(run_episode, env, start=PAPER_START))
@@ -413,7 +421,7 @@ def test_autoresetting_draws_a_new_start_each_time_and_keeps_the_final_observati
     action = np.array([-0.4, 0.0])
 
     starts = set()
-    obs, state = env.reset(KEY, params)
+    obs, state = quick_jit(env.reset)(KEY, params)
     for key in jax.random.split(KEY, 5):
         final_obs, *_ = plain_step(key, state, action)
         obs, state, _, done, info = step(key, state, action, params)
@@ -425,6 +433,56 @@ def test_autoresetting_draws_a_new_start_each_time_and_keeps_the_final_observati
     assert env.action_space(params).sample(KEY).shape == (2,)
 
 
+def test_autoresetting_has_gymnaxs_name_and_replace():
+    env = make(PROPELLER).autoresetting()
+    assert env.name == "DevilStick"
+    params = env.default_params.replace(max_steps_in_episode=30, gravity=9.0)
+    assert params == (DEFAULT_WORLD._replace(gravity=9.0), 30)
+    params = params.replace(world=HIGHEST_WORLD, mass=0.11)
+    assert params == (HIGHEST_WORLD._replace(mass=0.11), 30)
+    with pytest.raises(TypeError, match="Did you mean 'gravity'"):
+        params.replace(gravty=9.0)
+
+
+def test_the_spaces_are_gymnaxs_own_once_it_is_imported(monkeypatch):
+    """Its wrappers check their class."""
+
+    class GymnaxBox(NamedTuple):
+        low: np.ndarray
+        high: np.ndarray
+        shape: tuple
+        dtype: np.dtype
+
+    env = make(PROPELLER).autoresetting()
+    monkeypatch.setitem(sys.modules, "gymnax.environments.spaces", SimpleNamespace(Box=GymnaxBox))
+    single = gym.make(PROPELLER)
+    for space, expected in (
+        (env.observation_space(), single.observation_space),
+        (env.action_space(), single.action_space),
+    ):
+        assert isinstance(space, GymnaxBox)
+        assert gym.spaces.Box(*space) == expected
+
+
+def test_autoresetting_works_with_its_methods_replaced_by_batched_ones():
+    """gymnax's vector wrapper does this to its copy of an env."""
+    env = copy.deepcopy(make(PROPELLER).autoresetting())
+    env.reset = jax.vmap(env.reset)
+    env.step = jax.vmap(env.step)
+    keys = jax.random.split(KEY, 3)
+    _, state = jax.eval_shape(env.reset, keys)
+    obs, *_ = jax.eval_shape(env.step, keys, state, np.zeros((3, 2)))
+    assert obs.shape == (3, 7)
+
+
+@pytest.mark.parametrize("env", [make(PROPELLER), make(PROPELLER).autoresetting()], ids=["plain", "autoresetting"])
+def test_step_explains_its_arguments_when_given_all_that_reset_returned(env):
+    obs_and_state = jax.eval_shape(env.reset, KEY)
+    with pytest.raises(TypeError, match=r"step takes \(key, state, action\)"):
+        env.step(KEY, obs_and_state, [0.0, 0.0])
+
+
+@pytest.mark.slow
 def test_an_error_names_the_bad_input():
     env = make(PROPELLER)
     _, state = quick_jit(env.reset)(KEY)
