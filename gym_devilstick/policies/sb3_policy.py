@@ -27,6 +27,8 @@ def _read_zip(path: Path) -> tuple[Any, sb3_guesses.Attributes]:
     try:
         attributes: Any
         attributes, parameters, _ = load_from_zip_file(path, custom_objects=_UNUSED, device="cpu")
+        if "policy" in attributes:  # SBX pickles its whole policy, which has no torch weights
+            return attributes["policy"], attributes
         options = dict(attributes["policy_kwargs"])
         if attributes.get("use_sde"):
             options["use_sde"] = True
@@ -42,7 +44,7 @@ def _read_zip(path: Path) -> tuple[Any, sb3_guesses.Attributes]:
 
 
 class SB3Policy(Policy):
-    """Runs the deterministic policy in a zip of any algorithm of Stable-Baselines3 or sb3-contrib.
+    """Runs the deterministic policy in a zip of any algorithm of Stable-Baselines3, sb3-contrib or SBX.
 
     Like a live model, it has `observation_space`, `action_space` and `ep_info_buffer`.
     """
