@@ -273,6 +273,28 @@ class DevilStickVectorEnv(EnvAttributes, VectorEnv[Observations, ArrayLike, Any]
             if moved:
                 viewer.move(state)
 
+    def call(self, name: str, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
+        """Call a method of each env, or read an attribute of each, as Gymnasium's own vector envs do.
+
+        The methods are `render`, `close`, `get_wrapper_attr`, `set_wrapper_attr` and `has_wrapper_attr`.
+        """
+        member = getattr(self, name)
+        if not callable(member):
+            return self.get_attr(name)
+        if name == "get_wrapper_attr":
+            return self.get_attr(*args, **kwargs)
+        if name == "set_wrapper_attr":
+            self.set_wrapper_attr(*args, **kwargs)
+            return (True,) * self.num_envs
+        if name in ("close", "has_wrapper_attr"):
+            return (member(*args, **kwargs),) * self.num_envs
+        if name == "render":
+            return member(*args, **kwargs) or (None,) * self.num_envs
+        raise AttributeError(
+            f"These envs share one engine, so {name!r} cannot be called on each. Call it on the vector env itself, "
+            "or give gym.make_vec vectorization_mode='sync'."
+        )
+
     def get_attr(self, name: str) -> tuple[Any, ...]:
         """Return an attribute of each env, as Gymnasium's own vector envs do."""
         if name in ("observation_space", "action_space"):
@@ -290,6 +312,10 @@ class DevilStickVectorEnv(EnvAttributes, VectorEnv[Observations, ArrayLike, Any]
         if name not in (*ASSIGNABLE, *self._fixed_names, "hidden"):
             raise AttributeError(unknown_name_message("attribute", name, ASSIGNABLE))
         setattr(self, name, values)
+
+    def has_wrapper_attr(self, name: str) -> bool:
+        """Return whether the batch has this attribute."""
+        return hasattr(self, name)
 
     def get_wrapper_attr(self, name: str) -> Any:
         """Return an attribute of the whole batch."""

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from gym_devilstick.model import Parameters
 from gym_devilstick.model.orbits import MAX_PERIOD, MAX_SPEED
 from gym_devilstick.model.parameters import RANGES
-from gym_devilstick.utils.validation import check_choice, check_integer, check_number, unknown_name_message
+from gym_devilstick.utils.validation import check_choice, check_integer, check_number, suggest_names
 
 MAX_DELAY = 10
 
@@ -63,7 +63,9 @@ class TaskArguments:
     def from_mapping(cls, arguments: Mapping[str, Any]) -> TaskArguments:
         for name in arguments:
             if name not in ARGUMENTS:
-                raise TypeError(unknown_name_message("argument", name, (*ARGUMENTS, "world")))
+                # These are Python's own words. TorchRL offers `frameskip`, and leaves it out if it finds them.
+                advice = suggest_names(name, (*ARGUMENTS, "world"))
+                raise TypeError(f"The env got an unexpected keyword argument {name!r}. {advice}")
         return cls(**arguments)
 
     def __post_init__(self) -> None:

@@ -98,10 +98,15 @@ def closest_name(name: object, known: Iterable[str], cutoff: float = 0.6) -> lis
 
 def unknown_name_message(kind: str, name: object, known: Iterable[str]) -> str:
     """Return a message that `name` is not in `known`, with a suggestion if there is a similar name."""
+    return f"Unknown {kind} {name!r}. {suggest_names(name, known)}"
+
+
+def suggest_names(name: object, known: Iterable[str]) -> str:
+    """Return the advice for an unknown name: the most similar one in `known`, if there is one, and then all."""
     known = list(dict.fromkeys(known))
     similar = closest_name(name, known)
-    hint = f" Did you mean {similar[0]!r}?" if similar else ""
-    return f"Unknown {kind} {name!r}.{hint} Choose from: {', '.join(known)}."
+    hint = f"Did you mean {similar[0]!r}? " if similar else ""
+    return f"{hint}Choose from: {', '.join(known)}."
 
 
 def check_choice(kind: str, value: object, known: Iterable[str]) -> str:

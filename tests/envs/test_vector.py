@@ -246,3 +246,46 @@ def test_a_masked_reset_repeats_the_others_observations_when_noise_is_switched_o
         env.set_attr("position_noise", 0.1)
     for mask in np.eye(3, dtype=bool)[:2]:
         assert_same(native.reset(options={"reset_mask": mask}), sync.reset(options={"reset_mask": mask}))
+
+
+@pytest.mark.parametrize("name", ["gravity", "state", "render_mode", "action_space", "target_speed"])
+def test_call_reads_an_attribute_as_the_sync_env_does(name):
+    native, sync = pair(PROPELLER, 3)
+    for env in (native, sync):
+        env.reset(seed=0)
+        assert env.call("set_wrapper_attr", "gravity", value=9.0) == (True, True, True)
+    for arguments in ((name,), ("get_wrapper_attr", name), ("has_wrapper_attr", name), ("has_wrapper_attr", "no")):
+        actual = native.call(*arguments)
+        expected = sync.call(*arguments)
+        assert type(actual) is tuple
+        if arguments[-1] == "state":
+            np.testing.assert_allclose(actual, expected)
+        else:
+            assert actual == expected
+
+
+def test_call_renders_and_closes_as_the_sync_env_does():
+    native, sync = pair(PROPELLER, 2, render_mode="rgb_array")
+    native.reset(seed=0)
+    sync.reset(seed=0)
+    np.testing.assert_array_equal(native.call("render"), sync.call("render"))
+    assert native.call("close") == sync.call("close")
+
+    without_mode = gym.make_vec(PROPELLER, 2)
+    with pytest.warns(UserWarning, match="without a render mode"):
+        assert without_mode.call("render") == (None, None)
+
+
+def test_call_refuses_what_cannot_be_done_for_each_env():
+    env = gym.make_vec(PROPELLER, 2)
+    with pytest.raises(AttributeError, match=r"'reset' cannot be called on each.*vectorization_mode='sync'"):
+        env.call("reset")
+    with pytest.raises(AttributeError, match="no_such_name"):
+        env.call("no_such_name")
+
+
+@pytest.mark.parametrize("make", [gym.make, gym.make_vec])
+def test_an_unknown_argument_is_refused_in_pythons_own_words(make):
+    """TorchRL offers `frameskip`, and tries again without it if it finds these words."""
+    with pytest.raises(TypeError, match=r"unexpected keyword argument 'frameskip'.*Choose from: mass"):
+        make(PROPELLER, frameskip=1)
