@@ -1,6 +1,7 @@
 PYTHON ?= python3
-# The release that trained the published agents. `make demo TORCH=torch` takes the newest.
-TORCH ?= torch==2.13.0
+# The release that trained the published agents. It has no wheels for Python 3.15 and later, where pip takes the
+# newest release instead. `make demo TORCH=torch` takes the newest on any Python.
+TORCH ?= torch==2.13.0; python_version < '3.15'
 BIN := .venv/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 RUN := runs/demo
 
