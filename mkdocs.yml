@@ -33,6 +33,7 @@ nav:
       - docs/evaluation.md
       - docs/training.md
       - docs/jax.md
+      - docs/other-libraries.md
       - docs/rendering.md
       - docs/command.md
       - docs/performance.md

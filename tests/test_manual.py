@@ -26,6 +26,8 @@ from gym_devilstick.training import monitor as monitoring
 PAGES = sorted(
     path for pattern in ("*.md", "docs/*.md", "agents/*.md", "baselines/**/*.md") for path in ROOT.glob(pattern)
 )
+# Its code needs libraries that are not installed here. scripts/check_other_libraries.py runs it.
+OTHER_LIBRARIES = ROOT / "docs" / "other-libraries.md"
 
 
 def blocks(page, language):
@@ -53,7 +55,9 @@ def hurried(tmp_path, monkeypatch):
 
 @pytest.mark.usefixtures("hurried")
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page, "(?:python|sh)")], ids=lambda page: str(page.relative_to(ROOT))
+    "page",
+    [page for page in PAGES if blocks(page, "(?:python|sh)") and page != OTHER_LIBRARIES],
+    ids=lambda page: str(page.relative_to(ROOT)),
 )
 def test_the_code_on_a_page_runs(page, cli, capsys):
     scope = {}
@@ -109,7 +113,7 @@ def test_the_tutorial_runs_in_a_kernel_and_is_stored_without_outputs(tmp_path):
 
 
 def test_mypy_accepts_the_manuals_examples_and_rejects_nonsense(tmp_path):
-    for index, page in enumerate(PAGES):
+    for index, page in enumerate(sorted(set(PAGES) - {OTHER_LIBRARIES})):
         (tmp_path / f"page_{index}.py").write_text("".join(blocks(page, "python")), "utf-8")
     (tmp_path / "wrong.py").write_text(
         "import gym_devilstick as d\nd.evaluate(42)\nd.rollout('lqr', 3)\nd.load_policy('lqr', 1)\n"
