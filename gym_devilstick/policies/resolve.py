@@ -8,14 +8,18 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import TypeAlias, cast
 
+from gym_devilstick.envs.inspection import check_statistics
 from gym_devilstick.envs.interface import TaskInterface
+from gym_devilstick.envs.unwrapping import wrapper_chain
 from gym_devilstick.factory.env_factory import EnvFactory
 from gym_devilstick.mdp.arguments import TaskArguments
 from gym_devilstick.policies import sb3_guesses
 from gym_devilstick.policies.compatibility import check_compatibility, has_arguments
 from gym_devilstick.policies.load import known_name, load
+from gym_devilstick.policies.rebuilt_wrappers import rebuild_wrappers
 from gym_devilstick.policies.requirements import Requirements, requirements_of
 from gym_devilstick.policies.runner import PolicyRunner, PolicySource
+from gym_devilstick.policies.sb3_policy import policy_of_model
 from gym_devilstick.policies.wrapped import Wrapped, parts_of
 from gym_devilstick.wrappers.residual import base_policies
 
@@ -74,6 +78,8 @@ def _make_runner(label: str, entry: Entry, factory: EnvFactory, seed: int, warn_
     if isinstance(entry, Wrapped):
         entry, wrap, env_normalizes = parts_of(entry)
         factory = factory.wrapped(wrap)
+        for layer in wrapper_chain(factory.single()):
+            check_statistics(layer)
     env = factory.single()
     for base in base_policies(env):
         check_designs({f"The base policy of {label}": base}, factory)
@@ -91,6 +97,9 @@ def _make_runner(label: str, entry: Entry, factory: EnvFactory, seed: int, warn_
             f"{entry!r} is not a policy. Give a name, a path, an object with predict, such as ICPM(env), "
             "or a function from one observation to one action."
         )
+    elif rebuild_wrappers(getattr(entry, "observation_space", None), env) is not None:
+        entry = policy_of_model(label, entry, env)
+        needs = requirements_of(entry)
     else:
         needs = requirements_of(entry)
     check_compatibility(label, needs, env, warn_of_task=warn_of_task, env_is_default=_is_default_task(factory))
