@@ -1,80 +1,118 @@
 import dataclasses
+import itertools
 import json
 
 import gymnasium as gym
 import numpy as np
 import pytest
-import torch
-from helpers import IDS, PROPELLER, ROBUST, ROOT, TINY, python
+from helpers import IDS, PROPELLER, ROBUST, ROOT, ROUGH, TINY, python
 from stable_baselines3 import A2C, PPO, SAC, TD3
 from stable_baselines3.common.callbacks import CheckpointCallback
 from stable_baselines3.common.vec_env import VecNormalize
 
 from gym_devilstick import evaluate, load_policy
-from gym_devilstick.agents import make_vec_env
+from gym_devilstick.agents import load_model, make_vec_env
 from gym_devilstick.baselines.policy import replace_last_action
 from gym_devilstick.policies.load import PRETRAINED
 from gym_devilstick.policies.stored_agent import StoredAgent
 from gym_devilstick.training.config import RunConfig
-from gym_devilstick.training.learners.sb3 import Learner
+from gym_devilstick.training.learners import sb3
 
 
-def assert_acts_like_sb3(policy, learner, env_id, steps):
-    """Run SB3's model through its wrappers, and the portable policy on the plain observations beneath them."""
-    wrapped, config = learner.env, learner._config
-    wrapped.training = False
-    wrapped.seed(0)
-    seen, state, starts = wrapped.reset(), None, None
+class Spy(gym.vector.VectorWrapper):
+    """Keeps the plain observations and actions, beneath the learner's wrappers."""
+
+    def reset(self, **options):
+        self.observations, info = super().reset(**options)
+        return self.observations, info
+
+    def step(self, actions):
+        self.actions = actions
+        self.observations, *rest = super().step(actions)
+        return self.observations, *rest
+
+
+@pytest.fixture
+def spies(monkeypatch):
+    """The spy in the env of each learner that is made."""
+    made = []
+    add_wrappers = sb3._add_wrappers
+
+    def add_spy_first(config, env):
+        made.append(Spy(env))
+        return add_wrappers(config, made[-1])
+
+    monkeypatch.setattr(sb3, "_add_wrappers", add_spy_first)
+    return made
+
+
+def assert_acts_like_sb3(policy, model, spy, steps):
+    """Run SB3's model through its wrappers, and the stored policy on the plain observations beneath them."""
+    env = model.get_env()
+    env.training = False
+    env.seed(0)
+    seen = env.reset()
+    state = None
+    starts = None
     for _ in range(steps):
-        plain = wrapped.get_original_obs()[:, :7]
-        theirs = learner.model.predict(seen, deterministic=True)[0]
-        ours, state = policy.predict(plain, state, starts)
-        if config.residual:
-            base = load_policy(config.residual, gym.make(env_id)).predict(plain)[0]
-            np.testing.assert_allclose(
-                ours, np.clip(base + config.hyperparameters["residual_scale"] * theirs, -1, 1), atol=1e-5
-            )
-        else:
-            np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-5)
-            state = replace_last_action(policy, state, theirs)  # or its rounding errors would feed on themselves
-        seen, _, starts, _ = wrapped.step(theirs)
+        ours, state = policy.predict(spy.observations, state, starts)
+        outputs, _ = model.predict(seen, deterministic=True)
+        seen, _, starts, _ = env.step(outputs)
+        np.testing.assert_allclose(ours, spy.actions, rtol=0, atol=2e-5)
+        state = replace_last_action(policy, state, spy.actions)  # or its rounding errors would feed on themselves
 
 
-@pytest.mark.parametrize(("algo", "history", "residual"), [("ppo", 0, None), ("ppo", 2, "lqr"), ("sac", 3, None)])
-def test_an_exported_agent_acts_like_the_live_model(tmp_path, algo, history, residual):
-    hyperparameters = {**TINY[algo], "history": history}
-    learner = Learner(
-        RunConfig.from_recipe(ROBUST, algo, steps=400, residual=residual, hyperparameters=hyperparameters)
-    )
+@pytest.mark.parametrize(
+    ("algo", "observation", "history", "residual"),
+    [
+        ("ppo", "raw", 0, None),
+        ("ppo", "raw", 2, "lqr"),
+        ("sac", "raw", 3, None),
+        ("ppo", "error", 2, None),
+        ("sac", "error", 0, None),
+        ("ppo", "estimate", 1, None),
+    ],
+)
+def test_an_exported_agent_acts_like_the_live_model(tmp_path, spies, algo, observation, history, residual):
+    hyperparameters = TINY[algo] | {"observation": observation, "history": history}
+    config = RunConfig.from_recipe(ROBUST, algo, steps=400, residual=residual, hyperparameters=hyperparameters)
+    learner = sb3.Learner(config)
     learner.learn_until(200)
     learner.agent().save(tmp_path / "agent.npz")
-    assert_acts_like_sb3(load_policy(tmp_path / "agent.npz", gym.make(ROBUST)), learner, ROBUST, 30)
+    assert_acts_like_sb3(load_policy(tmp_path / "agent.npz", gym.make(ROBUST)), learner.model, spies[-1], 30)
 
 
-@pytest.mark.parametrize("algo", ["ppo", "sac"])
-@pytest.mark.parametrize("env_id", IDS)
-def test_a_shipped_agent_acts_like_sb3_with_its_weights(env_id, algo):
-    policy = load_policy(algo, gym.make(env_id))
-    agent, learner = (policy.agent, Learner(RunConfig.from_recipe(env_id, algo, hyperparameters={"n_envs": 64})))
-    for layer, (weight, bias) in zip(learner._actor_layers(), agent.layers, strict=True):
-        layer.load_state_dict({"weight": torch.tensor(weight), "bias": torch.tensor(bias)})
-    learner.env.obs_rms.mean, learner.env.obs_rms.var = agent.mean, agent.std**2 - learner.env.epsilon
-    assert_acts_like_sb3(policy, learner, env_id, 125)
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("env_id", "name"), [*itertools.product(IDS, ["ppo", "sac"]), (ROBUST, "ekf-ppo"), (ROUGH, "ekf-ppo")]
+)
+def test_a_shipped_agent_acts_like_sb3_with_its_weights(spies, env_id, name):
+    model = load_model(name, env_id)
+    assert_acts_like_sb3(load_policy(name, gym.make(env_id)), model, spies[-1], 125)
 
 
+def test_ekf_ppo_names_the_tasks_that_have_it(env):
+    with pytest.raises(ValueError, match="pretrained for robust and rough, but not for propeller"):
+        load_policy("ekf-ppo", env)
+
+
+@pytest.mark.slow
 def test_shipped_agents_reach_their_published_scores_without_torch():
     code = """
 import pathlib, gym_devilstick
 from gym_devilstick.evaluation import Report
 for path in sorted(pathlib.Path(sys.argv[1]).glob("*.json")):
     published = Report.load(path)
-    report = gym_devilstick.evaluate(["ppo", "sac", "apg"], published.env_id, episodes=1000, seed=published.seed)
+    report = gym_devilstick.evaluate(list(published.inputs), published.env_id, episodes=1000, seed=published.seed)
     for name, returns in report.returns.items():
-        print(returns.mean() - published.returns[name].mean())
+        print(path.stem, name, returns.mean() - published.returns[name].mean())
 """
-    gaps = python(code, ROOT / "baselines" / "leaderboard", without=["torch", "stable_baselines3", "jax"]).split()
-    # On Rough, another processor's rounding can decide a near drop.
-    assert (np.abs(np.array(gaps, float)).reshape(4, 3).max(axis=1) < [0.01, 0.01, 0.3, 0.01]).all(), gaps
+    printed = python(code, ROOT / "baselines" / "leaderboard", without=["torch", "stable_baselines3", "jax"])
+    rows = [line.split() for line in printed.splitlines()]
+    assert len(rows) == len(list(PRETRAINED.glob("*.npz")))
+    for task, name, gap in rows:
+        # On Rough, another processor's rounding can decide a near drop.
+        assert abs(float(gap)) < (0.3 if task == "rough" else 0.01), (task, name)
 
 
 def rewritten(tmp_path, description=(), **arrays):

@@ -80,12 +80,26 @@ def test_each_env_is_a_group_and_numpy_scalars_equal_python_numbers(cli, tmp_pat
 @pytest.mark.slow
 def test_a_sweep_of_an_earlier_release_resumes_and_grows_with_its_own_recipe(cli, tmp_path, monkeypatch):
     monkeypatch.setattr(jobs, "run_locally", train_in_this_process)
-    old_run = FROZEN.parent / "v1" / "run-ppo"
+    old_run = FROZEN.parent / "v1" / "run-sac"
     stored = RunConfig.load(old_run / "config.json")
-    folder = tmp_path / "robust" / "ppo"
+    folder = tmp_path / "robust" / "sac"
     shutil.copytree(old_run, folder / f"seed-{stored.seed}")
     settings = [f"--set={name}={value}" for name, value in stored.env_kwargs.items()]
-    flags = ["--env", "robust", "--seed", stored.seed, "--seeds", 2, "--workers", 1, "--episodes", 5, *settings]
+    flags = [
+        "--env",
+        "robust",
+        "--algo",
+        "sac",
+        "--seed",
+        stored.seed,
+        "--seeds",
+        2,
+        "--workers",
+        1,
+        "--episodes",
+        5,
+        *settings,
+    ]
     assert "raw observations" in cli("sweep", "--out", tmp_path, *flags)
 
     added = RunConfig.load(folder / f"seed-{stored.seed + 1}" / "config.json")

@@ -42,6 +42,7 @@ def test_a_given_value_applies_even_if_the_recipe_has_the_same(tmp_path, parent,
     assert log_std(repeated) == pytest.approx(value)
 
 
+@pytest.mark.slow
 def test_the_recipes_value_does_not_apply(tmp_path, parent, monkeypatch):
     spec = gym.spec("DevilStickPropeller-v0")
     delayed = gym.envs.registration.EnvSpec(

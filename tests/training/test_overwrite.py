@@ -97,7 +97,7 @@ def test_a_crash_before_the_first_trained_checkpoint_leaves_the_old_run_unchange
     before = read_files(finished_run)
     monkeypatch.setattr(crashing_function, crash)
     with pytest.raises(MemoryError):
-        train_tiny(finished_run, overwrite=True, start_from=start_from, hyperparameters={"n_envs": 4})
+        train_tiny(finished_run, overwrite=True, start_from=start_from, hyperparameters={"n_envs": 4, "batch_size": 64})
     assert read_files(finished_run) == before
 
 
@@ -107,7 +107,7 @@ def test_divergence_in_the_first_stage_says_that_the_old_run_is_unchanged(finish
 
     monkeypatch.setattr(Learner, "learn_until", diverge)
     with pytest.raises(ValueError, match=r"diverged.*old run .* is unchanged"):
-        train_tiny(finished_run, overwrite=True, start_from="ppo", hyperparameters={"n_envs": 4})
+        train_tiny(finished_run, overwrite=True, start_from="ppo", hyperparameters={"n_envs": 4, "batch_size": 64})
 
 
 @pytest.mark.parametrize("refused_move", [1, 4, 8])

@@ -26,7 +26,8 @@ def new_config(source, algo, **env_kwargs):
 )
 def test_the_recipe_follows_the_arguments_of_the_env(env_id, env_kwargs, task_of_recipe, algo):
     config = new_config(env_id, algo, **env_kwargs)
-    assert (config.steps, config.hyperparameters) == recipes.recipe(task_of_recipe, algo)
+    tuned = recipes.recipe(task_of_recipe, algo, config.observation)
+    assert (config.steps, config.hyperparameters) == (tuned.steps, tuned.hyperparameters)
 
 
 @pytest.mark.parametrize("algo", ["ppo", "sac"])
@@ -39,13 +40,16 @@ def test_the_history_covers_a_long_delay_unless_it_is_given(algo):
 def test_spin_up_with_a_delay_gets_a_history_and_keeps_its_easier_starts():
     config = new_config(SPIN_UP, "ppo", observation_delay=1)
     assert config.hyperparameters["history"] > 0
-    assert config.curriculum["rest_start_probability"] == 0.5
+    raw = RunConfig.from_recipe(
+        SPIN_UP, "ppo", env_kwargs={"observation_delay": 1}, hyperparameters={"observation": "raw"}
+    )
+    assert raw.curriculum["rest_start_probability"] == 0.5
 
 
 def test_an_own_id_with_a_delay_gets_the_recipe_for_delays(monkeypatch):
     spec = gym.envs.registration.EnvSpec("Delayed-v0", gym.spec(PROPELLER).entry_point, kwargs={"observation_delay": 1})
     monkeypatch.setitem(gym.registry, "Delayed-v0", spec)
-    assert new_config("Delayed-v0", "ppo").hyperparameters == recipes.recipe(ROUGH, "ppo")[1]
+    assert new_config("Delayed-v0", "ppo").hyperparameters == recipes.recipe(ROUGH, "ppo", "error").hyperparameters
 
 
 @pytest.mark.usefixtures("no_curves")

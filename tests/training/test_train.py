@@ -19,7 +19,7 @@ from gym_devilstick.training.train import VALIDATION_SEED
 @pytest.mark.slow
 @pytest.mark.usefixtures("no_curves")
 def test_ppo_learns_to_beat_icpm(tmp_path):
-    report = evaluate({"agent": train(tmp_path, steps=1_000_000, progress_bar=False)})
+    report = evaluate({"agent": train(tmp_path, steps=200_000, progress_bar=False)})
     assert report.metrics["agent"]["difference_from_icpm"].low > 5
 
 

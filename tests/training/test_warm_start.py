@@ -28,7 +28,7 @@ def test_a_new_run_starts_from_the_actor_and_the_critic_of_its_parent(cli, tmp_p
 
     config = json.loads((tmp_path / "config.json").read_bytes())
     assert (config["env_id"], config["env_kwargs"], config["algo"]) == (ROBUST, SHORT, algo)
-    assert config["version"] == {"ppo": 3, "sac": 2}[algo]
+    assert config["version"] == 3
     first_evaluation = Progress.load(tmp_path).evaluations[0]
     assert first_evaluation["steps"] == 0
     assert first_evaluation["return"] == pytest.approx(Progress.load(parent).best["return"])
