@@ -16,7 +16,7 @@ from gym_devilstick.mdp.arguments import ARGUMENTS
 from gym_devilstick.mdp.physics import ImpactModel
 from gym_devilstick.model.array_ops import Real
 from gym_devilstick.registration import CONTACT_DISTURBANCES
-from gym_devilstick.utils.validation import unknown_name_message
+from gym_devilstick.utils.validation import suggest_names
 
 TIME_STEPS_PER_CONTACT = 50
 
@@ -88,7 +88,8 @@ def _check_names(arguments: Arguments, world: object) -> None:
     known = (*ARGUMENTS, *CONTACT_ARGUMENTS, "world")
     for name in arguments:
         if name not in known:
-            raise TypeError(unknown_name_message("argument", name, known))
+            # The words are those of `TaskArguments`, which TorchRL looks for.
+            raise TypeError(f"The env got an unexpected keyword argument {name!r}. {suggest_names(name, known)}")
     _refuse_ideal_friction(arguments.get("max_friction", 0))
 
     if isinstance(world, Mapping):  # the base class refuses other types

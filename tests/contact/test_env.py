@@ -120,7 +120,7 @@ def test_the_arguments_can_be_read_but_not_assigned():
             setattr(env, name, 0.5)
         with pytest.raises(ValueError, match=f"{name} is not a world parameter"):
             DevilStickContactEnv(world={name: 0.5})
-    with pytest.raises(TypeError, match="Did you mean 'contact_time'"):
+    with pytest.raises(TypeError, match=r"unexpected keyword argument 'contact_tme'\. Did you mean 'contact_time'"):
         DevilStickContactEnv(contact_tme=0.001)
 
 
@@ -184,7 +184,7 @@ def test_it_has_a_short_name_and_borrows_robusts_agents():
 def test_jax_refuses_it():
     from gym_devilstick.jax import make
 
-    with pytest.raises(ValueError, match=f"JAX cannot .*{CONTACT}"):
+    with pytest.raises(ValueError, match=f"JAX cannot trace {CONTACT}, whose blows MuJoCo simulates"):
         make("contact")
 
 
