@@ -4,6 +4,7 @@ import json
 import math
 import runpy
 import sys
+import warnings
 
 import gymnasium as gym
 import numpy as np
@@ -138,14 +139,15 @@ def test_play_shows_the_hand_and_strikes_with_it(cli, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:Installed gym-devilstick version")  # an editable install keeps its old version
 def test_a_dataset_recovers_the_env_and_replays(cli, tmp_path, monkeypatch):
     import minari
 
     cli("dataset", *ON_CONTACT, "--set=hand_mass=2", "--policy=ppo@robust", "--episodes=1", "--out", tmp_path)
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
     dataset = minari.load_dataset("devilstick/contact/ppo-robust-v0")
-    env = dataset.recover_environment()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Installed gym-devilstick")  # an editable install keeps its old version
+        env = dataset.recover_environment()
     (episode,) = dataset
     (metadata,) = dataset.storage.get_episode_metadata([0])
     observations = [env.reset(seed=int(metadata["seed"]))[0]]
