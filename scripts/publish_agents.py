@@ -21,8 +21,8 @@ from gym_devilstick.policies.load import PRETRAINED
 from gym_devilstick.registration import SHORT_NAMES
 from gym_devilstick.sweeps.summary import SUMMARY, Summary
 from gym_devilstick.training.config import RunConfig
-from gym_devilstick.training.monitor import draw_curve, run_title
 from gym_devilstick.training.recipes import recipe
+from gym_devilstick.training.reporter import draw_curve, run_title
 from gym_devilstick.training.run_folder import Progress
 from gym_devilstick.training.warm_start import ParentAgent
 from gym_devilstick.utils.run_files import CONFIG, POLICY

@@ -21,8 +21,7 @@ from gym_devilstick.cli import app
 from gym_devilstick.envs import DevilStickEnv
 from gym_devilstick.rendering import video, window
 from gym_devilstick.sweeps import executors, jobs
-from gym_devilstick.training import config
-from gym_devilstick.training import monitor as monitoring
+from gym_devilstick.training import config, reporter
 from gym_devilstick.training.recipes import recipe
 
 PAGES = sorted(
@@ -59,7 +58,7 @@ def hurried(tmp_path, monkeypatch):
         monkeypatch.setattr(algorithm, "learn", shortened_learn(algorithm.learn))
     monkeypatch.setattr(video._Film, "frames", lambda self, _: frames(self, 1))
     monkeypatch.setattr(window.time, "sleep", lambda _: None)
-    monkeypatch.setattr(monitoring, "draw_curve", lambda *_: None)
+    monkeypatch.setattr(reporter, "draw_curve", lambda *_: None)
     monkeypatch.setattr(jobs, "run_locally", lambda folder: jobs.train(folder, resume=True, progress_bar=False) and {})
     monkeypatch.setattr(executors, "ThreadPoolExecutor", lambda _, pool=executors.ThreadPoolExecutor: pool(1))
 

@@ -211,7 +211,7 @@ class KalmanFilter:
         mean, covariance = predicted
         innovation = (measured - mean[:, _MOTION])[..., None]
         precision = self._innovation_precision(covariance)
-        was_pushed = _push_log_likelihood_ratio(innovation, precision, push_effect) + self._push_log_odds > 0
+        was_pushed = _log_likelihood_ratio_of_push(innovation, precision, push_effect) + self._push_log_odds > 0
         if was_pushed.any():
             effect = push_effect[was_pushed]
             covariance[was_pushed, _MOTION, _MOTION] += effect @ _transpose(effect)
@@ -231,13 +231,13 @@ class KalmanFilter:
         return np.linalg.inv(covariance[:, _MOTION, _MOTION] + self._sensor_covariance)
 
 
-def hidden_deviations(definition: TaskDefinition, mean: Array) -> Array:
+def hidden_params_relative_to_nominal(definition: TaskDefinition, mean: Array) -> Array:
     """Return an estimate's (m₀/m − 1, J₀/J − 1, μ, bias / the limit on |r|). All are 0 for the nominal stick."""
     mass_ratio, inertia_ratio, friction, offset_bias = unstack(mean[:, _HIDDEN])
     return stack(mass_ratio - 1, inertia_ratio - 1, friction, offset_bias / definition.max_offset)
 
 
-def _push_log_likelihood_ratio(innovation: Array, precision: Array, push_effect: Array) -> Array:
+def _log_likelihood_ratio_of_push(innovation: Array, precision: Array, push_effect: Array) -> Array:
     """Return the log of the innovation's likelihood with a push, divided by that without one.
 
     A push changes the covariance of the innovation y from S to S + GGᵀ. By the Woodbury identity and the matrix

@@ -10,7 +10,7 @@ from typing import ClassVar
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from gym_devilstick.envs import inspection
+from gym_devilstick.envs import wrapper_checks
 from gym_devilstick.envs.task import OBSERVATION, definition_of, task_of
 from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.utils.validation import Array, as_vectors
@@ -59,8 +59,8 @@ class Policy(ABC):
     def __init__(self, env: AnyEnv) -> None:
         self.task = task_of(env)
         self._definition = definition_of(self.task)
-        self._wrapped_observations = inspection.changes_observations(env)
-        wrapper_warning = inspection.wrapper_warning(env)
+        self._wrapped_observations = wrapper_checks.changes_observations(env)
+        wrapper_warning = wrapper_checks.wrapper_warning(env)
         if wrapper_warning:
             warnings.warn(wrapper_warning, stacklevel=3)
 
@@ -83,7 +83,7 @@ class Policy(ABC):
             The action or actions, and the state for the next call (None without memory).
         """
         if self._wrapped_observations:
-            inspection.check_plain(obs)
+            wrapper_checks.check_plain(obs)
         observations = as_vectors("observation", obs, OBSERVATION)
         batch = observations.reshape(-1, len(OBSERVATION))
         memory = self._memory_for_batch(len(batch), state, episode_start)

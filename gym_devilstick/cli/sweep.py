@@ -15,7 +15,7 @@ from gym_devilstick.cli import options, parsing
 from gym_devilstick.registration import PROPELLER
 from gym_devilstick.sweeps.sweep import run_sweep, with_stored_recipe
 from gym_devilstick.training.config import RunConfig
-from gym_devilstick.training.hyperparameters import with_observation
+from gym_devilstick.training.hyperparameters import add_observation_choice
 from gym_devilstick.utils.escaping import printable
 from gym_devilstick.utils.validation import check_integer
 
@@ -64,7 +64,7 @@ def sweep(
     the seeds. If one run fails, the others continue. If you run the same command again, it skips the finished runs.
     """
     env_kwargs = parsing.parse_assignments(settings)
-    hyperparameters = with_observation(parsing.parse_assignments(hyper), observation)
+    hyperparameters = add_observation_choice(parsing.parse_assignments(hyper), observation)
     training_seeds = range(seed, seed + check_integer("seeds", seeds, 1, 1000))
     configs = []
     for env, algo, training_seed in product(envs or [PROPELLER], algos or ["ppo"], training_seeds):

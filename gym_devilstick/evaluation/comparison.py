@@ -13,7 +13,7 @@ import numpy as np
 
 from gym_devilstick._version import __version__
 from gym_devilstick.baselines import ICPM
-from gym_devilstick.envs import Failure, inspection
+from gym_devilstick.envs import Failure, wrapper_checks
 from gym_devilstick.evaluation.episodes import EpisodeResults, episode_seeds, run_episodes
 from gym_devilstick.evaluation.report import Report
 from gym_devilstick.evaluation.statistics import Estimate, estimate, rate_estimate
@@ -53,7 +53,7 @@ def compare(
 def _icpm_returns(factory: EnvFactory, seeds: list[int]) -> Array | None:
     """Return the ICPM's returns, or None if it cannot play in this env."""
     env = factory.single()
-    if inspection.changes_observations(env) or inspection.changes_actions(env):
+    if wrapper_checks.changes_observations(env) or wrapper_checks.changes_actions(env):
         return None
     try:
         return run_episodes(PolicyRunner(ICPM(env), factory), seeds).returns

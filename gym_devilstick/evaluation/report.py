@@ -109,7 +109,7 @@ class Report:
             if self.inputs:
                 record["inputs"] = self.inputs.get(label)
             for metric, value in self.metrics[label].items():
-                if metric == "lost_reward" and not _has_lost_reward(self):
+                if metric == "lost_reward" and not _has_known_max_return(self):
                     continue
                 mean, low, high = value or (None, None, None)
                 record |= {metric: mean, f"{metric}_low": low, f"{metric}_high": high}
@@ -166,10 +166,10 @@ class Report:
             metrics = {metric: value for metric, value in self.metrics[label].items() if value is not None}
             rows.append((label_with_note(label, self.privileges, self.inputs), metrics))
         rows_below_line = list(self.privileges.values()).count("truth")
-        return plot_metrics(_title(self), rows, rows_below_line, _has_lost_reward(self), path)
+        return plot_metrics(_title(self), rows, rows_below_line, _has_known_max_return(self), path)
 
 
-def _has_lost_reward(report: Report) -> bool:
+def _has_known_max_return(report: Report) -> bool:
     """Whether the return has a known maximum. Earlier releases assumed one, even if a return was above it."""
     losses = [values["lost_reward"] for values in report.metrics.values()]
     return all(loss is not None and loss.mean >= 0 for loss in losses)
@@ -203,7 +203,7 @@ def _columns_of(report: Report) -> dict[str, _Column]:
     if report.reference is not None:
         heading = f"return - {report.reference}'s"
         columns["difference_from_icpm"] = columns["difference_from_icpm"]._replace(heading=heading)
-    if not _has_lost_reward(report):
+    if not _has_known_max_return(report):
         del columns["lost_reward"]
         decimals = decimals_for(values["return"] for values in report.metrics.values() if values["return"])
         for metric in ("return", "difference_from_icpm"):

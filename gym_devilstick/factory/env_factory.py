@@ -16,6 +16,7 @@ from gym_devilstick.envs.types import Arguments, Env, VectorEnv
 from gym_devilstick.envs.unwrapping import get_env_attr, wrapper_chain
 from gym_devilstick.factory.env_ids import describe_env, nearest_task_id, strip_module
 from gym_devilstick.factory.env_pool import EnvPool
+from gym_devilstick.factory.keep_reward import Wrap, wrap_keeping_reward
 from gym_devilstick.factory.make_env import (
     MAX_TIME_LIMIT,
     EnvSource,
@@ -28,7 +29,6 @@ from gym_devilstick.factory.make_env import (
     time_limit,
     without_window,
 )
-from gym_devilstick.factory.own_wrappers import Wrap, wrap_keeping_reward
 from gym_devilstick.mdp.arguments import TaskArguments
 from gym_devilstick.registration import MAX_EPISODE_STEPS, SHORT_NAMES
 from gym_devilstick.utils.validation import check_integer

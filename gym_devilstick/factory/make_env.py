@@ -191,7 +191,7 @@ def without_window(env: Env) -> Env:
     return env
 
 
-class SelectStart(gym.Wrapper[Any, Any, Any, Any]):
+class InitialStateSelector(gym.Wrapper[Any, Any, Any, Any]):
     """If a reset has a start for each env of a batch, passes on this env's. The compiled vector env does the same."""
 
     def __init__(self, env: Env, index: int) -> None:
@@ -209,6 +209,6 @@ def make_sync_vector_env(envs: Sequence[Env], mode: AutoresetMode = AutoresetMod
     if len({id(env.unwrapped) for env in envs}) < len(envs):
         raise ValueError("The function returns the same env each time. Let it make a new one, or give the env itself.")
     # Gymnasium 1.2 writes the mode into the first env's metadata, which is shared by the whole class.
-    wrapped = [SelectStart(env, index) for index, env in enumerate(envs)]
+    wrapped = [InitialStateSelector(env, index) for index, env in enumerate(envs)]
     wrapped[0].metadata = dict(wrapped[0].metadata)
     return SyncVectorEnv([lambda env=env: env for env in wrapped], autoreset_mode=mode)

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 import numpy as np
 from gymnasium.spaces import Box
 
-from gym_devilstick.envs import inspection, spaces
+from gym_devilstick.envs import spaces, wrapper_checks
 from gym_devilstick.envs.task import Task, definition_of, task_of
 from gym_devilstick.envs.types import AnyEnv, Arguments
 from gym_devilstick.envs.unwrapping import wrapper_chain
@@ -79,20 +79,20 @@ def _check_action_units(label: str, units: str, env: AnyEnv) -> None:
 
 
 def _check_env_is_plain(label: str, env: AnyEnv) -> None:
-    if inspection.changes_observations(env):
+    if wrapper_checks.changes_observations(env):
         changed = "observations"
-    elif inspection.changes_actions(env):
+    elif wrapper_checks.changes_actions(env):
         changed = "actions"
     else:
         return
     raise ValueError(
-        f"A wrapper changes this env's {changed}, and {label} needs the task's own. {inspection.LEAVE_WRAPPER_OUT}"
+        f"A wrapper changes this env's {changed}, and {label} needs the task's own. {wrapper_checks.LEAVE_WRAPPER_OUT}"
     )
 
 
 def _has_interface_wrapper(env: AnyEnv) -> bool:
     layers = wrapper_chain(env)
-    return inspection.normalizes_observations(env) or any(isinstance(layer, INTERFACE_WRAPPERS) for layer in layers)
+    return wrapper_checks.normalizes_observations(env) or any(isinstance(layer, INTERFACE_WRAPPERS) for layer in layers)
 
 
 def _check_signature(label: str, signature: Mapping[str, float], trained_on: str, env: AnyEnv) -> None:
@@ -114,7 +114,7 @@ def signature_difference(signature: Mapping[str, float], definition: TaskDefinit
 
 
 def _check_action_space(label: str, space: object, env: AnyEnv) -> None:
-    _, env_space = inspection.spaces_of(env)
+    _, env_space = wrapper_checks.spaces_of(env)
     base = getattr(space, spaces.CORRECTS, None)
     if base and base != getattr(env_space, spaces.CORRECTS, None):
         raise ValueError(f"{label} was trained to correct {base}, and its actions mean nothing alone. {USE_WRAPPED}")
@@ -122,7 +122,7 @@ def _check_action_space(label: str, space: object, env: AnyEnv) -> None:
     plain_space = spaces.action_space(definition_of(task))
     if space == env_space:
         return
-    if space == plain_space and not inspection.changes_actions(env):
+    if space == plain_space and not wrapper_checks.changes_actions(env):
         return
     if env_space == plain_space:
         for units in ("normalized", "si"):
@@ -136,8 +136,8 @@ def _check_action_space(label: str, space: object, env: AnyEnv) -> None:
 
 def _check_observation_space(label: str, space: object, env: AnyEnv) -> None:
     for layer in wrapper_chain(env):
-        inspection.check_statistics(layer)
-    env_space, _ = inspection.spaces_of(env)
+        wrapper_checks.check_statistics(layer)
+    env_space, _ = wrapper_checks.spaces_of(env)
     model_wrappers = _noted_wrappers(space)
     env_wrappers = _noted_wrappers(env_space)
     if model_wrappers != env_wrappers:

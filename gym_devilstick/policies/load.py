@@ -9,11 +9,11 @@ from gym_devilstick.baselines import Policy, Random
 from gym_devilstick.baselines.registry import BASELINES, canonical_name
 from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.factory.env_ids import nearest_task_id
-from gym_devilstick.policies.agent_policy import StoredAgentPolicy
 from gym_devilstick.policies.compatibility import check_compatibility
 from gym_devilstick.policies.requirements import requirements_of_agent
 from gym_devilstick.policies.sb3_policy import load_zip, policy_of_model
 from gym_devilstick.policies.stored_agent import StoredAgent
+from gym_devilstick.policies.stored_agent_policy import StoredAgentPolicy
 from gym_devilstick.registration import SHORT_NAMES
 from gym_devilstick.utils.files import PathLike, user_path
 from gym_devilstick.utils.run_files import CONFIG, FILES, POLICY

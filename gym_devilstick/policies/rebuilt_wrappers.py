@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gym_devilstick.baselines.policy import Actions, Memory, Policy
-from gym_devilstick.envs import inspection
-from gym_devilstick.envs.interface import TaskInterface
+from gym_devilstick.envs import wrapper_checks
 from gym_devilstick.envs.task import OBSERVATION, task_of
+from gym_devilstick.envs.task_with_spaces import TaskWithSpaces
 from gym_devilstick.envs.types import AnyEnv
-from gym_devilstick.policies.inputs import inputs_of_model
+from gym_devilstick.policies.input_descriptions import inputs_of_model
 from gym_devilstick.utils.validation import Array, as_vectors
 from gym_devilstick.wrappers.history import HistoryTransform
 from gym_devilstick.wrappers.orbit_relative import orbit_transform
@@ -28,7 +28,7 @@ class RebuiltWrappers(TransformChain):
 
     def __init__(self, env: AnyEnv, wrappers: list[tuple[str, dict[str, Any]]]) -> None:
         self.task = task_of(env)
-        layers: list[Any] = [TaskInterface(self.task)]
+        layers: list[Any] = [TaskWithSpaces(self.task)]
         for name, arguments in wrappers:
             layers.append(_TRANSFORMS[name](layers[-1], **arguments))
         super().__init__(layers[1:])
@@ -37,7 +37,7 @@ class RebuiltWrappers(TransformChain):
 def rebuild_wrappers(observation_space: object, env: AnyEnv) -> RebuiltWrappers | None:
     """Return the wrappers that a model's space names, unless there are none or the env has wrappers of its own."""
     note = read_note(observation_space)
-    if note is None or inspection.changes_observations(env) or inspection.changes_actions(env):
+    if note is None or wrapper_checks.changes_observations(env) or wrapper_checks.changes_actions(env):
         return None
     return RebuiltWrappers(env, note.wrappers)
 

@@ -12,11 +12,11 @@ from gymnasium.wrappers import FrameStackObservation
 from gym_devilstick.baselines.policy import assumptions_of
 from gym_devilstick.envs.task import Task
 from gym_devilstick.envs.unwrapping import wrapper_chain
-from gym_devilstick.policies.agent_policy import StoredAgentPolicy
 from gym_devilstick.policies.stored_agent import AgentDescription
+from gym_devilstick.policies.stored_agent_policy import StoredAgentPolicy
 from gym_devilstick.registration import TASK_ARGUMENTS
-from gym_devilstick.wrappers.adapters import TransformWrapper
 from gym_devilstick.wrappers.space_notes import read_note
+from gym_devilstick.wrappers.transform_wrappers import TransformWrapper
 
 INTERFACE_WRAPPERS = (gym.ObservationWrapper, gym.ActionWrapper, FrameStackObservation, TransformWrapper)
 """The wrappers that change what an agent sees, or what its actions mean."""

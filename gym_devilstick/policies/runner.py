@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from gym_devilstick.baselines.policy import bind_to_env, inputs_of, privilege_of
 from gym_devilstick.envs.types import AnyEnv, Flags
 from gym_devilstick.factory.env_factory import EnvFactory
-from gym_devilstick.policies.inputs import inputs_of_model
+from gym_devilstick.policies.input_descriptions import inputs_of_model
 from gym_devilstick.utils.files import PathLike
 from gym_devilstick.utils.validation import as_real_array
 from gym_devilstick.wrappers.residual import Predictor, base_policies

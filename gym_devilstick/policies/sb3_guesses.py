@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from gym_devilstick.envs import inspection
+from gym_devilstick.envs import wrapper_checks
 from gym_devilstick.policies.compatibility import USE_WRAPPED
 from gym_devilstick.utils.validation import Array
 from gym_devilstick.wrappers.orbit_relative import ANGLE_COLUMNS
@@ -61,7 +61,7 @@ def _is_cos_and_sin(pairs: Batch, tolerance: float) -> bool:
     return pairs.shape[-1] == 2 and np.allclose(np.linalg.norm(pairs, axis=-1), 1, atol=tolerance)
 
 
-def look_changed(observations: Batch, space: object, tolerance: float = 0.01) -> bool:
+def observations_look_changed(observations: Batch, space: object, tolerance: float = 0.01) -> bool:
     """Whether observations lack the cosine and the sine that their space should have, as far as that is known."""
     if read_note(space) is not None:
         return not _is_cos_and_sin(observations[..., ANGLE_COLUMNS], tolerance)
@@ -73,15 +73,15 @@ def saw_changed_observations(attributes: Attributes) -> bool:
     last = attributes.get("_last_obs")
     if not isinstance(last, np.ndarray) or last.ndim != 2:
         return False
-    return look_changed(last, attributes.get("observation_space"), tolerance=0.2)
+    return observations_look_changed(last, attributes.get("observation_space"), tolerance=0.2)
 
 
 def normalizer_of_model(label: str, model: Any) -> Any:
     """Return the `VecNormalize` that a live model needs, or None if it needs none."""
     normalizer = model.get_vec_normalize_env()
     if normalizer is not None:
-        if getattr(model, "num_timesteps", 0) >= inspection.MIN_SAMPLES:
-            inspection.check_statistics(normalizer)
+        if getattr(model, "num_timesteps", 0) >= wrapper_checks.MIN_SAMPLES:
+            wrapper_checks.check_statistics(normalizer)
         return normalizer
     attributes = vars(model)
     if not used_vec_normalize(attributes):

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gym_devilstick.baselines.policy import Actions, Memory, Policy
-from gym_devilstick.envs import inspection
+from gym_devilstick.envs import wrapper_checks
 from gym_devilstick.envs.task import task_of
 from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.policies import sb3_guesses
@@ -100,7 +100,7 @@ class SB3Policy(Policy):
         self._network = network
         self._normalizer = normalizer
         self._could_normalize_twice = (
-            normalizer is not None and normalizer.norm_obs and inspection.normalizes_observations(env)
+            normalizer is not None and normalizer.norm_obs and wrapper_checks.normalizes_observations(env)
         )
 
     def predict(
@@ -112,8 +112,8 @@ class SB3Policy(Policy):
     ) -> tuple[Actions, Memory | None]:
         """As `Policy.predict`, but for the model's own spaces and memory."""
         observations = as_finite_array("observation", obs).astype(np.float32)
-        if self._could_normalize_twice and sb3_guesses.look_changed(observations, self.observation_space):
-            raise ValueError(inspection.CHANGED_OBSERVATION)
+        if self._could_normalize_twice and sb3_guesses.observations_look_changed(observations, self.observation_space):
+            raise ValueError(wrapper_checks.CHANGED_OBSERVATION)
         if self._normalizer is not None:
             observations = self._normalizer.normalize_obs(observations)
         starts = None if episode_start is None else np.atleast_1d(episode_start)

@@ -12,20 +12,20 @@ import numpy as np
 from gymnasium.wrappers import FrameStackObservation, TransformObservation
 
 from gym_devilstick.envs.attributes import EnvAttributes
-from gym_devilstick.envs.inspection import check_statistics, normalizes_observations, spaces_of
 from gym_devilstick.envs.task import task_of
 from gym_devilstick.envs.types import AnyEnv, Env
 from gym_devilstick.envs.unwrapping import wrapper_chain
+from gym_devilstick.envs.wrapper_checks import check_statistics, normalizes_observations, spaces_of
 from gym_devilstick.factory.copying import CopyError, copy_envs, refers_to
 from gym_devilstick.factory.env_factory import STANDARD_WRAPPERS
-from gym_devilstick.factory.make_env import SelectStart
-from gym_devilstick.factory.own_wrappers import Wrap
+from gym_devilstick.factory.keep_reward import Wrap
+from gym_devilstick.factory.make_env import InitialStateSelector
 from gym_devilstick.policies.requirements import INTERFACE_WRAPPERS, training_env_of
 from gym_devilstick.policies.runner import PolicySource
-from gym_devilstick.wrappers.adapters import VectorTransformWrapper, single_wrapper_like
+from gym_devilstick.wrappers.transform_wrappers import VectorTransformWrapper, single_wrapper_like
 
 # These change nothing that an agent sees or does. Other libraries' classes are named, so that we need not import them.
-PASSIVE_WRAPPERS = (*STANDARD_WRAPPERS, gym.RewardWrapper, SelectStart, EnvAttributes)
+PASSIVE_WRAPPERS = (*STANDARD_WRAPPERS, gym.RewardWrapper, InitialStateSelector, EnvAttributes)
 PASSIVE_WRAPPER_NAMES = {
     "Autoreset",
     "DummyVecEnv",

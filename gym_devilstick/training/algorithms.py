@@ -67,7 +67,7 @@ class Algorithm:
     """One row of the table.
 
     Attributes:
-        learner: The module in `training.learners` whose `Learner` class trains with it.
+        learner: The class in `training.learners` that trains with it, as `module:Class`.
         extra: The extra of this package that installs its libraries.
         libraries: The distributions that it needs. Their versions are stored with each run.
         hyperparameters: The domain of each hyperparameter that a run may set.
@@ -118,7 +118,7 @@ _APG_HYPERPARAMETERS: dict[str, Domain] = {
 
 ALGORITHMS = {
     "ppo": Algorithm(
-        learner="sb3",
+        learner="sb3:SB3Learner",
         extra="train",
         libraries=("stable-baselines3", "torch"),
         hyperparameters={
@@ -149,7 +149,7 @@ ALGORITHMS = {
         ),
     ),
     "sac": Algorithm(
-        learner="sb3",
+        learner="sb3:SB3Learner",
         extra="train",
         libraries=("stable-baselines3", "torch"),
         hyperparameters={
@@ -178,7 +178,7 @@ ALGORITHMS = {
         ),
     ),
     "apg": Algorithm(
-        learner="apg",
+        learner="apg:APGLearner",
         extra="jax",
         libraries=("jax", "optax"),
         hyperparameters=_APG_HYPERPARAMETERS,

@@ -11,18 +11,18 @@ from pathlib import Path
 
 from gym_devilstick._version import __version__
 from gym_devilstick.baselines.registry import BASELINES, canonical_name
-from gym_devilstick.envs import inspection
+from gym_devilstick.envs import wrapper_checks
 from gym_devilstick.envs.types import Arguments
 from gym_devilstick.factory.env_factory import EnvFactory
 from gym_devilstick.factory.env_ids import describe_env, strip_module
 from gym_devilstick.factory.make_env import EnvSource, is_plain_id, merge_arguments
-from gym_devilstick.policies.inputs import describe_inputs
+from gym_devilstick.policies.input_descriptions import describe_inputs
 from gym_devilstick.registration import ROUGH, SHORT_NAMES
 from gym_devilstick.training.algorithms import ALGORITHMS, Algorithm, check_algorithm
 from gym_devilstick.training.hyperparameters import (
     check_given_hyperparameters,
     check_hyperparameters,
-    check_not_swapped,
+    check_not_given_to_wrong_option,
     check_size,
 )
 from gym_devilstick.training.recipes import curriculum, default_observation, recipe, recipe_task_id
@@ -119,7 +119,7 @@ class RunConfig:
         hyperparameters: Arguments | None = None,
     ) -> RunConfig:
         """Return the configuration of a new run: the task's recipe, with the given changes."""
-        check_not_swapped(merge_arguments(env_kwargs), hyperparameters or {})
+        check_not_given_to_wrong_option(merge_arguments(env_kwargs), hyperparameters or {})
         factory = EnvFactory(source, env_kwargs)
         algo = check_algorithm(algo)
         given = check_given_hyperparameters(algo, hyperparameters or {})
@@ -150,7 +150,7 @@ class RunConfig:
         fields: Document,
     ) -> RunConfig:
         """Return a copy with the given changes. `fields` has new values for other fields, such as `seed`."""
-        check_not_swapped(merge_arguments(env_kwargs), hyperparameters or {})
+        check_not_given_to_wrong_option(merge_arguments(env_kwargs), hyperparameters or {})
         factory = self.factory() if source is None else EnvFactory(source, self.env_kwargs)
         same_env = strip_module(factory.env_id) == strip_module(self.env_id)
         same_algorithm = check_algorithm(fields.get("algo", self.algo)) == self.algo
@@ -173,7 +173,7 @@ class RunConfig:
     def bind_env(self, factory: EnvFactory) -> None:
         """Check that the run can train in the factory's env, and record that env."""
         env = factory.single()
-        if inspection.changes_observations(env) or inspection.changes_actions(env):
+        if wrapper_checks.changes_observations(env) or wrapper_checks.changes_actions(env):
             raise ValueError(
                 f"A wrapper in {factory.own_env} changes observations or actions, but a run's policy must use the "
                 "task's own. Use --observation, --hyper history=N or --residual, "

@@ -17,7 +17,7 @@ MAX_NUMBERS_IN_MEMORY = 500_000_000
 _ACTION_SIZE = 2
 
 
-def check_not_swapped(env_kwargs: Iterable[str], hyperparameters: Iterable[str]) -> None:
+def check_not_given_to_wrong_option(env_kwargs: Iterable[str], hyperparameters: Iterable[str]) -> None:
     """Refuse a hyperparameter that was given as an env argument, and the reverse."""
     for name in env_kwargs:
         if name in NAMES:
@@ -39,7 +39,7 @@ def check_given_hyperparameters(algo: str, hyperparameters: Mapping[str, object]
     return checked
 
 
-def with_observation(hyperparameters: Mapping[str, object] | None, observation: str | None) -> Document:
+def add_observation_choice(hyperparameters: Mapping[str, object] | None, observation: str | None) -> Document:
     """Add the choice of --observation, which is stored among the hyperparameters."""
     given = dict(hyperparameters or {})
     if observation is not None and given.setdefault("observation", observation) != observation:

@@ -28,7 +28,7 @@ def load_model(run: PathLike, env_id: EnvSource | None = None) -> PPO | SAC:
         env_id: Another task than the agent's own, or the function that made the run's env.
     """
     require_extra("load_model", "stable_baselines3")
-    from gym_devilstick.training.learners.sb3 import Learner
+    from gym_devilstick.training.learners.sb3 import SB3Learner
 
     parent = ParentAgent.load(run, env_id)
     algo = check_algorithm(parent.agent.description.algo)
@@ -39,7 +39,7 @@ def load_model(run: PathLike, env_id: EnvSource | None = None) -> PPO | SAC:
     if stored is not None:
         config.hyperparameters = stored.hyperparameters  # without any that the current recipe adds
     config.curriculum = {}
-    learner = Learner(config, training=False)
+    learner = SB3Learner(config, training=False)
     learner.start_from(parent)
     learner.env.training = False
     model: PPO | SAC = learner.model

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
+import pkgutil
 import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from importlib import import_module
 from pathlib import Path
 from typing import Protocol
 
@@ -15,15 +15,15 @@ from gym_devilstick.envs.types import Arguments
 from gym_devilstick.evaluation.episodes import EpisodeResults, episode_seeds, run_episodes
 from gym_devilstick.factory.env_factory import EnvFactory
 from gym_devilstick.factory.make_env import EnvSource
-from gym_devilstick.policies.agent_policy import StoredAgentPolicy
 from gym_devilstick.policies.runner import PolicyLike, PolicyRunner
 from gym_devilstick.policies.stored_agent import StoredAgent
+from gym_devilstick.policies.stored_agent_policy import StoredAgentPolicy
 from gym_devilstick.registration import PROPELLER
 from gym_devilstick.training import run_folder
 from gym_devilstick.training.algorithms import ALGORITHMS
 from gym_devilstick.training.config import RunConfig
-from gym_devilstick.training.hyperparameters import with_observation
-from gym_devilstick.training.monitor import Monitor, open_monitor
+from gym_devilstick.training.hyperparameters import add_observation_choice
+from gym_devilstick.training.reporter import Reporter, open_reporter
 from gym_devilstick.training.run_folder import CheckpointHeader, Progress
 from gym_devilstick.training.warm_start import ParentAgent
 from gym_devilstick.utils.extras import require_extra
@@ -49,7 +49,7 @@ class Learner(Protocol):
     def start_from(self, parent: ParentAgent) -> None:
         """Take the weights of a trained agent."""
 
-    def learn_until(self, end: int, monitor: Monitor) -> None:
+    def learn_until(self, end: int, reporter: Reporter) -> None:
         """Train until `steps` reaches `end`. If training diverges, raise a FloatingPointError that gives the cause."""
 
     def agent(self) -> StoredAgent:
@@ -112,7 +112,7 @@ def train(
     if resume and not (folder / CONFIG).exists():
         raise FileNotFoundError(f"'{folder}' holds no run to resume. Check the path, or leave out --resume.")
 
-    hyperparameters = with_observation(hyperparameters, observation)
+    hyperparameters = add_observation_choice(hyperparameters, observation)
     stored = RunConfig.load(folder / CONFIG) if resume else None
     base = stored if config is None else RunConfig.load(user_path(config))
     fields: Document = {"algo": algo, "steps": steps, "seed": seed, "residual": residual}
@@ -176,7 +176,8 @@ def _train_in_folder(folder: Path, config: RunConfig, resume: bool, overwrite: b
             f"'{folder}' already holds a run. Continue it with --resume, replace it with --overwrite, "
             "or choose another folder."
         )
-    learner: Learner = import_module(f"gym_devilstick.training.learners.{config.algorithm.learner}").Learner(config)
+    learner_class = pkgutil.resolve_name(f"gym_devilstick.training.learners.{config.algorithm.learner}")
+    learner: Learner = learner_class(config)
     if resume and (folder / learner.checkpoint_name).exists():
         progress = _load_checkpoint(folder, config, learner)
     else:
@@ -186,9 +187,9 @@ def _train_in_folder(folder: Path, config: RunConfig, resume: bool, overwrite: b
             config.save(folder / CONFIG)
         progress = Progress(_evaluate_baselines(config.factory()))
 
-    with open_monitor(folder, config, learner.steps, show_progress) as monitor:
-        monitor.print_baselines(progress)
-        trainer = _Trainer(config, learner, progress, monitor)
+    with open_reporter(folder, config, learner.steps, show_progress) as reporter:
+        reporter.print_baselines(progress)
+        trainer = _Trainer(config, learner, progress, reporter)
         if replaces_run:
             # The old run is deleted only when the new one has shown that it can train and write a checkpoint.
             with run_folder.staging_folder(folder) as staging:
@@ -246,11 +247,11 @@ def _evaluate_baselines(factory: EnvFactory) -> dict[str, float]:
 class _Trainer:
     """Runs the stages: it trains, evaluates, keeps the best policy and writes checkpoints."""
 
-    def __init__(self, config: RunConfig, learner: Learner, progress: Progress, monitor: Monitor) -> None:
+    def __init__(self, config: RunConfig, learner: Learner, progress: Progress, reporter: Reporter) -> None:
         self._config = config
         self._learner = learner
         self._progress = progress
-        self._monitor = monitor
+        self._reporter = reporter
         earlier_seconds = progress.evaluations[-1]["seconds"] if progress.evaluations else 0
         self._start_time = time.perf_counter() - earlier_seconds
 
@@ -259,7 +260,7 @@ class _Trainer:
 
         `old_run` is the run that `folder` will replace if these stages succeed.
         """
-        self._monitor.folder = folder
+        self._reporter.folder = folder
         if self._config.parent is not None and not self._progress.evaluations:
             self._evaluate_and_save(folder)  # so the run never keeps a policy that is worse than its parent
         for end in run_folder.stage_ends(self._config):
@@ -268,7 +269,7 @@ class _Trainer:
             if end <= self._learner.steps:
                 continue
             try:
-                self._learner.learn_until(end, self._monitor)
+                self._learner.learn_until(end, self._reporter)
             except FloatingPointError as error:
                 kept = f"The old run in '{old_run}' is unchanged. " if old_run else _kept_policy(folder, self._progress)
                 raise ValueError(f"Training diverged before step {end:,}: {error}. {kept}{_LOWER_THE_RATE}") from error
@@ -290,7 +291,7 @@ class _Trainer:
         # A stage is complete when its checkpoint is written. If the run stops earlier, the stage is repeated.
         if self._progress.best is evaluation:
             agent.save(folder / POLICY)
-        self._monitor.record_evaluation(self._progress)
+        self._reporter.record_evaluation(self._progress)
         self._learner.save(folder / self._learner.checkpoint_name, self._progress)
         self._progress.save(folder)
 

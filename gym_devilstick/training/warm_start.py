@@ -19,7 +19,7 @@ from gym_devilstick.policies.stored_agent import StoredAgent
 from gym_devilstick.registration import PROPELLER
 from gym_devilstick.training.algorithms import ALGORITHMS, check_algorithm
 from gym_devilstick.training.config import RunConfig, check_residual, describe_differences
-from gym_devilstick.training.hyperparameters import check_given_hyperparameters, check_not_swapped
+from gym_devilstick.training.hyperparameters import check_given_hyperparameters, check_not_given_to_wrong_option
 from gym_devilstick.training.recipes import recipe, recipe_task_id
 from gym_devilstick.utils.file_formats import Document
 from gym_devilstick.utils.files import PathLike
@@ -98,7 +98,7 @@ class ParentAgent(NamedTuple):
         fields: Document,
     ) -> RunConfig:
         """Return the configuration of a new run with this agent's network. By default it is on the agent's task."""
-        check_not_swapped(merge_arguments(env_kwargs), hyperparameters or {})
+        check_not_given_to_wrong_option(merge_arguments(env_kwargs), hyperparameters or {})
         description = self.agent.description
         if source is None:
             run_config = self.run_config()

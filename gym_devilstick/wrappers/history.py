@@ -10,9 +10,9 @@ from gym_devilstick.baselines.policy import Memory
 from gym_devilstick.envs.spaces import require_box
 from gym_devilstick.envs.types import AnyEnv, Env, VectorEnv
 from gym_devilstick.utils.validation import check_integer
-from gym_devilstick.wrappers.adapters import TransformWrapper, VectorTransformWrapper
 from gym_devilstick.wrappers.space_notes import note_further_wrapper
 from gym_devilstick.wrappers.transform import Batch, Transform
+from gym_devilstick.wrappers.transform_wrappers import TransformWrapper, VectorTransformWrapper
 
 MAX_HISTORY = 64
 

@@ -9,9 +9,9 @@ import numpy as np
 from gymnasium.spaces import Box
 from gymnasium.utils import RecordConstructorArgs
 
-from gym_devilstick.baselines.kalman_filter import FilterMemory, KalmanFilter, hidden_deviations
+from gym_devilstick.baselines.kalman_filter import FilterMemory, KalmanFilter, hidden_params_relative_to_nominal
 from gym_devilstick.baselines.policy import Memory
-from gym_devilstick.envs import inspection, spaces
+from gym_devilstick.envs import spaces, wrapper_checks
 from gym_devilstick.envs.task import definition_of, task_of
 from gym_devilstick.envs.types import AnyEnv, Env, VectorEnv
 from gym_devilstick.mdp.orbit_error import orbit_error_features
@@ -19,10 +19,10 @@ from gym_devilstick.mdp.state import Motion
 from gym_devilstick.model.dynamics import stack, unstack
 from gym_devilstick.model.parameters import THETA
 from gym_devilstick.utils.validation import Array, check_flag, check_number
-from gym_devilstick.wrappers.adapters import TransformWrapper, VectorTransformWrapper
 from gym_devilstick.wrappers.normalized_action import MAX_SCALE, MIN_SCALE, add_correction, correction_between, unit_box
 from gym_devilstick.wrappers.space_notes import note_first_wrapper
 from gym_devilstick.wrappers.transform import Batch, Transform
+from gym_devilstick.wrappers.transform_wrappers import TransformWrapper, VectorTransformWrapper
 
 ACTION_SCALE = 0.15
 """Stable-Baselines3's PPO starts with noise as wide as the action space. At this scale, the stick survives that."""
@@ -81,7 +81,7 @@ class OrbitErrorTransform(Transform):
 
     def _states_of(self, observations: Batch) -> Array:
         # The tolerance is wide, because a user's wrapper may add noise to cos θ and sin θ.
-        if not inspection.looks_plain(observations, tolerance=0.4):
+        if not wrapper_checks.looks_plain(observations, tolerance=0.4):
             raise ValueError(_ALREADY_CHANGED.format("observations"))
         return self.task.state_of(observations)
 
@@ -113,7 +113,7 @@ class OrbitEstimateTransform(OrbitErrorTransform):
         estimate = self._filter.update(observed_states, filter_memory)
         states = self._filter.present(estimate, observed_states, filter_memory)
 
-        hidden = _HIDDEN_GAINS * hidden_deviations(self._definition, estimate.mean)
+        hidden = _HIDDEN_GAINS * hidden_params_relative_to_nominal(self._definition, estimate.mean)
         uncertainty = 2 / (1 + filter_memory.impulse_count)
         features = np.hstack([self._errors(states), hidden, uncertainty])
         filter_memory = self._filter.remember_estimate(estimate, filter_memory)
@@ -136,9 +136,9 @@ def orbit_transform(inner: AnyEnv, action_scale: float, estimate: bool) -> Orbit
 
 
 def _check_env_is_plain(env: AnyEnv) -> None:
-    if inspection.changes_observations(env):
+    if wrapper_checks.changes_observations(env):
         changed = "observations"
-    elif inspection.changes_actions(env):
+    elif wrapper_checks.changes_actions(env):
         changed = "actions"
     else:
         return

@@ -13,15 +13,15 @@ from gymnasium.utils import RecordConstructorArgs
 
 from gym_devilstick.baselines.policy import Memory, Policy, replace_last_action
 from gym_devilstick.baselines.random import Random
-from gym_devilstick.envs.interface import TaskInterface
 from gym_devilstick.envs.spaces import CORRECTS, require_box
+from gym_devilstick.envs.task_with_spaces import TaskWithSpaces
 from gym_devilstick.envs.types import AnyEnv, Env, VectorEnv
 from gym_devilstick.envs.unwrapping import wrapper_chain
 from gym_devilstick.utils.files import PathLike
 from gym_devilstick.utils.validation import check_number
-from gym_devilstick.wrappers.adapters import TransformWrapper, VectorTransformWrapper, transform_of
 from gym_devilstick.wrappers.normalized_action import MAX_SCALE, MIN_SCALE, add_correction, unit_box
 from gym_devilstick.wrappers.transform import Batch, Transform
+from gym_devilstick.wrappers.transform_wrappers import TransformWrapper, VectorTransformWrapper, transform_of
 
 SCALE = 0.5
 
@@ -79,7 +79,7 @@ class ResidualTransform(Transform):
 
     def seed(self, seed: int) -> None:
         if isinstance(self.policy, Random):
-            self.policy = Random(TaskInterface(self.policy.task), seed)
+            self.policy = Random(TaskWithSpaces(self.policy.task), seed)
 
     def replace_last_action(self, applied: Batch, memory: Memory) -> tuple[Batch | None, Memory]:
         flat_observations, has_stepped, *state = memory

@@ -1,6 +1,6 @@
 """What a wrapper does to observations and actions, written once: for a batch, and with explicit memory.
 
-The adapters in `adapters.py` make a single or a vector wrapper of a transform. A stored agent applies the same
+The adapters in `transform_wrappers.py` make a single or a vector wrapper of a transform. A stored agent applies the same
 transforms itself, so that it can play in a bare env.
 """
 
@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gym_devilstick.baselines.policy import Memory
-from gym_devilstick.envs.inspection import spaces_of
 from gym_devilstick.envs.types import AnyEnv
+from gym_devilstick.envs.wrapper_checks import spaces_of
 
 Batch = NDArray[Any]
 """Observations or actions, with a row for each env."""

@@ -76,7 +76,7 @@ def assert_acts_like_sb3(policy, model, spy, steps):
 def test_an_exported_agent_acts_like_the_live_model(tmp_path, spies, algo, observation, history, residual):
     hyperparameters = TINY[algo] | {"observation": observation, "history": history}
     config = RunConfig.from_recipe(ROBUST, algo, steps=400, residual=residual, hyperparameters=hyperparameters)
-    learner = sb3.Learner(config)
+    learner = sb3.SB3Learner(config)
     learner.learn_until(200)
     learner.agent().save(tmp_path / "agent.npz")
     assert_acts_like_sb3(load_policy(tmp_path / "agent.npz", gym.make(ROBUST)), learner.model, spies[-1], 30)

@@ -4,13 +4,13 @@ import pytest
 from helpers import ROBUST, SHORT, TINY
 
 from gym_devilstick.agents import train
-from gym_devilstick.training import monitor
+from gym_devilstick.training import reporter
 
 
 @pytest.fixture
 def no_curves(monkeypatch):
     """Drawing the learning curve takes longer than training a tiny run."""
-    monkeypatch.setattr(monitor, "draw_curve", lambda *_: None)
+    monkeypatch.setattr(reporter, "draw_curve", lambda *_: None)
 
 
 @pytest.fixture(scope="session")
@@ -32,7 +32,7 @@ def shared_run(tmp_path_factory, train_tiny):
     def get(algo="ppo"):
         if not (root / algo).exists():
             with pytest.MonkeyPatch.context() as patch:
-                patch.setattr(monitor, "draw_curve", lambda *_: None)
+                patch.setattr(reporter, "draw_curve", lambda *_: None)
                 train_tiny(root / algo, algo)
         return root / algo
 

@@ -25,10 +25,10 @@ pytestmark = pytest.mark.usefixtures("no_curves")
 DIE_IN_SECOND_STAGE = """
 import os, sys
 from gym_devilstick.cli import main
-from gym_devilstick.training import monitor
+from gym_devilstick.training import reporter
 
-monitor.Monitor.record_scalars = lambda self, scalars, step: os._exit(9) if step > 32 else None
-monitor.draw_curve = lambda *_: None
+reporter.Reporter.record_scalars = lambda self, scalars, step: os._exit(9) if step > 32 else None
+reporter.draw_curve = lambda *_: None
 main(sys.argv[1:])
 """
 

@@ -28,7 +28,7 @@ def log_std(run):
 def parent(tmp_path_factory):
     hyperparameters = NO_LEARNING | {"log_std_init": PARENT_LOG_STD, "history": 1}
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("gym_devilstick.training.monitor.draw_curve", lambda *_: None)
+        patch.setattr("gym_devilstick.training.reporter.draw_curve", lambda *_: None)
         folder = tmp_path_factory.mktemp("parent")
         return train(folder, steps=32, env_kwargs=SHORT, hyperparameters=hyperparameters, progress_bar=False)
 

@@ -87,7 +87,7 @@ def test_choices_that_do_not_go_together_are_refused(tmp_path, options, message)
 def test_the_batched_bootstrap_gives_the_same_rewards_as_ppos_own(monkeypatch):
     def rewards_of_one_rollout():
         config = RunConfig.from_recipe(ROBUST, "ppo", env_kwargs={"max_episode_steps": 3}, hyperparameters=TINY["ppo"])
-        learner = sb3.Learner(config)
+        learner = sb3.SB3Learner(config)
         torch.nn.init.constant_(learner.model.policy.value_net.bias, 100)
         learner.learn_until(32)
         return learner.model.rollout_buffer.rewards

@@ -10,7 +10,7 @@ from helpers import TINY, same_arrays, tiny_flags
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from gym_devilstick.training.config import RunConfig
-from gym_devilstick.training.learners.sb3 import Learner
+from gym_devilstick.training.learners.sb3 import SB3Learner
 from gym_devilstick.training.run_folder import Progress
 
 pytestmark = pytest.mark.usefixtures("no_curves")
@@ -84,8 +84,8 @@ def test_numpy_scalars_work_wherever_python_numbers_do(finished_run, train_tiny)
     [
         "gym_devilstick.training.config.RunConfig.save",
         "gym_devilstick.training.train._evaluate_baselines",
-        "gym_devilstick.training.learners.sb3.Learner.learn_until",
-        "gym_devilstick.training.learners.sb3.Learner.save",
+        "gym_devilstick.training.learners.sb3.SB3Learner.learn_until",
+        "gym_devilstick.training.learners.sb3.SB3Learner.save",
     ],
 )
 def test_a_crash_before_the_first_trained_checkpoint_leaves_the_old_run_unchanged(
@@ -105,7 +105,7 @@ def test_divergence_in_the_first_stage_says_that_the_old_run_is_unchanged(finish
     def diverge(*_):
         raise FloatingPointError("the weights are no longer finite")
 
-    monkeypatch.setattr(Learner, "learn_until", diverge)
+    monkeypatch.setattr(SB3Learner, "learn_until", diverge)
     with pytest.raises(ValueError, match=r"diverged.*old run .* is unchanged"):
         train_tiny(finished_run, overwrite=True, start_from="ppo", hyperparameters={"n_envs": 4, "batch_size": 64})
 
@@ -145,7 +145,7 @@ def test_ctrl_c_does_not_advise_resuming_the_run_that_was_to_be_replaced(cli, fi
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(Learner, "learn_until", interrupt)
+    monkeypatch.setattr(SB3Learner, "learn_until", interrupt)
     printed = cli("train", "--out", finished_run, "--overwrite", *tiny_flags(), status=130)
     assert "--resume" not in printed
     assert "old run" in printed

@@ -18,7 +18,7 @@ from helpers import PROPELLER, ROOT, SHORT, TINY, same_arrays, tiny_flags
 from gym_devilstick import evaluate
 from gym_devilstick.agents import train
 from gym_devilstick.training import train as train_module
-from gym_devilstick.training.monitor import Monitor
+from gym_devilstick.training.reporter import Reporter
 from gym_devilstick.training.run_folder import Progress
 
 pytestmark = pytest.mark.usefixtures("no_curves")
@@ -27,15 +27,15 @@ pytestmark = pytest.mark.usefixtures("no_curves")
 SIGNAL_IN_SECOND_STAGE = """
 import os, signal, sys
 from gym_devilstick.cli import main
-from gym_devilstick.training import monitor
+from gym_devilstick.training import reporter
 
 def send_signal(self, scalars, step):
     if step > 32:
         os.kill(os.getpid(), getattr(signal, sys.argv[1]))
 
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits a setting that ignores it
-monitor.Monitor.record_scalars = send_signal
-monitor.draw_curve = lambda *_: None
+reporter.Reporter.record_scalars = send_signal
+reporter.draw_curve = lambda *_: None
 main(sys.argv[2:])
 """
 
@@ -47,12 +47,12 @@ def learning_curve(folder):
 def train_one_stage_of_three(*arguments, **options):
     """Interrupt a run just before it writes its second checkpoint."""
 
-    def interrupt(_monitor, progress):
+    def interrupt(_reporter, progress):
         if len(progress.evaluations) == 2:
             raise KeyboardInterrupt
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Monitor, "record_evaluation", interrupt)
+        patch.setattr(Reporter, "record_evaluation", interrupt)
         with pytest.raises(KeyboardInterrupt):
             train(*arguments, steps=96, hyperparameters=TINY["ppo"], progress_bar=False, **options)
 

@@ -20,7 +20,7 @@ from gym_devilstick.model.array_ops import Value
 from gym_devilstick.policies.networks import ErrorFeedback, Layers, error_inputs, perceptron
 from gym_devilstick.policies.stored_agent import AgentDescription, StoredAgent, layers_from, named_arrays
 from gym_devilstick.training.config import RunConfig
-from gym_devilstick.training.monitor import Monitor
+from gym_devilstick.training.reporter import Reporter
 from gym_devilstick.training.run_folder import RESTART_ADVICE, CheckpointHeader, Progress, divide_rounding_up
 from gym_devilstick.training.warm_start import ParentAgent
 from gym_devilstick.utils.file_formats import read_arrays, report_damage, write_arrays
@@ -94,7 +94,7 @@ def _initial_layers(config: RunConfig) -> Layers:
     return layers
 
 
-class Learner:
+class APGLearner:
     """Each stage starts with a new optimiser state and new episodes, so a checkpoint needs only the weights."""
 
     checkpoint_name = JAX_CHECKPOINT
@@ -121,7 +121,7 @@ class Learner:
     def start_from(self, parent: ParentAgent) -> None:
         self._layers = parent.agent.layers
 
-    def learn_until(self, end: int, monitor: Monitor) -> None:
+    def learn_until(self, end: int, reporter: Reporter) -> None:
         rollout_size = self._config.rollout_size
         stage_start = self.steps // rollout_size
         stage_stop = end // rollout_size
@@ -134,8 +134,8 @@ class Learner:
                 raise FloatingPointError("the gradient is no longer finite")
             if gradient_norm < 1e-9:
                 raise FloatingPointError("the gradient has vanished, because every action is at its limit")
-            monitor.record_scalars({"train/loss": loss, "train/gradient_norm": gradient_norm}, stop * rollout_size)
-            monitor.set_steps(stop * rollout_size)
+            reporter.record_scalars({"train/loss": loss, "train/gradient_norm": gradient_norm}, stop * rollout_size)
+            reporter.set_steps(stop * rollout_size)
         self._layers = jax.tree.map(np.asarray, state.layers)
         self.steps = end
 

@@ -21,17 +21,17 @@ from gym_devilstick.factory.make_env import has_compiled_vector_env
 from gym_devilstick.policies.stored_agent import AgentDescription, StoredAgent
 from gym_devilstick.sb3.vec_env import make_vec_env
 from gym_devilstick.training.config import RunConfig
-from gym_devilstick.training.learners.sb3_callbacks import BatchedBootstrapCallback, MonitorCallback
-from gym_devilstick.training.monitor import Monitor
+from gym_devilstick.training.learners.sb3_callbacks import BatchedBootstrapCallback, ReporterCallback
+from gym_devilstick.training.reporter import Reporter
 from gym_devilstick.training.run_folder import RESTART_ADVICE, CheckpointHeader, Progress
 from gym_devilstick.training.warm_start import ParentAgent
 from gym_devilstick.utils.file_formats import Document
 from gym_devilstick.utils.files import write_bytes
 from gym_devilstick.utils.run_files import CHECKPOINT
 from gym_devilstick.wrappers import VectorHistory, VectorOrbitRelative, VectorResidual
-from gym_devilstick.wrappers.adapters import VectorTransformWrapper
 from gym_devilstick.wrappers.normalized_action import NormalizedActionTransform, unit_box
 from gym_devilstick.wrappers.orbit_relative import ERROR_LIMIT
+from gym_devilstick.wrappers.transform_wrappers import VectorTransformWrapper
 
 _ENV_AND_NETWORK_HYPERPARAMETERS = (
     "n_envs",
@@ -82,7 +82,7 @@ def _add_wrappers(config: RunConfig, env: VectorEnv) -> VectorEnv:
     return env
 
 
-class Learner:
+class SB3Learner:
     """A Stable-Baselines3 model with its envs. With `training=False`, it leaves the global random seeds unchanged."""
 
     checkpoint_name = CHECKPOINT
@@ -144,15 +144,15 @@ class Learner:
             statistics.var = np.maximum(agent.std**2 - self.env.epsilon, 0)
             statistics.count = max(statistics.count, agent.description.steps)
 
-    def learn_until(self, end: int, monitor: Monitor | None = None) -> None:
+    def learn_until(self, end: int, reporter: Reporter | None = None) -> None:
         """Train on new episodes, with a seed that depends only on the run's seed and its current step."""
         model = self.model
         model.lr_schedule = lambda _: self._learning_rate()
         model.set_env(self.env, force_reset=True)
         model.set_random_seed(int(np.random.SeedSequence([self._config.seed, self.steps]).generate_state(1)[0]))
-        monitors = [] if monitor is None else [MonitorCallback(monitor)]
-        model.set_logger(Logger(None, [*monitors]))
-        callbacks = monitors if self._sb3.off_policy else [*monitors, BatchedBootstrapCallback()]
+        reporters = [] if reporter is None else [ReporterCallback(reporter)]
+        model.set_logger(Logger(None, [*reporters]))
+        callbacks = reporters if self._sb3.off_policy else [*reporters, BatchedBootstrapCallback()]
         try:
             with _one_thread():
                 model.learn(end - self.steps, callbacks, log_interval=self._sb3.log_interval, reset_num_timesteps=False)

@@ -10,20 +10,20 @@ import torch
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import KVWriter
 
-from gym_devilstick.training.monitor import Monitor
+from gym_devilstick.training.reporter import Reporter
 from gym_devilstick.utils.file_formats import Document
 
 
-class MonitorCallback(BaseCallback, KVWriter):
-    """Passes the model's step count and its logged values on to our monitor."""
+class ReporterCallback(BaseCallback, KVWriter):
+    """Passes the model's step count and its logged values on to our reporter."""
 
-    def __init__(self, monitor: Monitor) -> None:
+    def __init__(self, reporter: Reporter) -> None:
         super().__init__()
-        self._monitor = monitor
+        self._reporter = reporter
 
     def _on_step(self) -> bool:
         if self.n_calls % 32 == 0:
-            self._monitor.set_steps(self.num_timesteps)
+            self._reporter.set_steps(self.num_timesteps)
         return True
 
     def write(self, key_values: Document, key_excluded: dict[str, tuple[str, ...]], step: int = 0) -> None:
@@ -32,7 +32,7 @@ class MonitorCallback(BaseCallback, KVWriter):
             for key, value in key_values.items()
             if isinstance(value, numbers.Real) and "tensorboard" not in key_excluded[key]
         }
-        self._monitor.record_scalars(scalars, step)
+        self._reporter.record_scalars(scalars, step)
 
 
 class BatchedBootstrapCallback(BaseCallback):

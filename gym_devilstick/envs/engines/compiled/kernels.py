@@ -16,7 +16,7 @@ from gym_devilstick.envs.engines.compiled import memory_layout, templates
 from gym_devilstick.envs.engines.compiled.compilation import compile_kernel, source_digest
 from gym_devilstick.envs.engines.compiled.random_numbers import draw_noise
 from gym_devilstick.envs.engines.compiled.simd import LANES, Typed, inline, load, store
-from gym_devilstick.envs.engines.compiled.templates import (
+from gym_devilstick.envs.engines.compiled.state_templates import (
     ACTION,
     HIDDEN,
     OBSERVATION,

@@ -9,7 +9,7 @@ import pytest
 from helpers import PROPELLER, SHORT, TINY
 
 from gym_devilstick.agents import train
-from gym_devilstick.training import monitor
+from gym_devilstick.training import reporter
 from gym_devilstick.training import train as train_module
 from gym_devilstick.training.run_folder import Progress
 
@@ -40,7 +40,7 @@ def few_validation_episodes(monkeypatch):
 def figures(monkeypatch):
     """The figures that are drawn, in order."""
     drawn = []
-    figure = monitor.figure
+    figure = reporter.figure
 
     @contextmanager
     def record_figure(*arguments):
@@ -48,7 +48,7 @@ def figures(monkeypatch):
             drawn.append(drawing)
             yield drawing
 
-    monkeypatch.setattr(monitor, "figure", record_figure)
+    monkeypatch.setattr(reporter, "figure", record_figure)
     return drawn
 
 
@@ -79,10 +79,10 @@ def test_with_the_tasks_reward_the_curve_shows_the_lost_reward_too(tmp_path, fig
 def test_a_collapse_is_measured_on_the_scale_of_the_reward(tmp_path, monkeypatch, scale, fractions_of_lqr, collapses):
     fractions = iter(fractions_of_lqr)
 
-    def replace_return(_monitor, progress):
+    def replace_return(_reporter, progress):
         progress.evaluations[-1]["return"] = next(fractions) * progress.baselines["lqr"]
 
-    monkeypatch.setattr(monitor.Monitor, "record_evaluation", replace_return)
+    monkeypatch.setattr(reporter.Reporter, "record_evaluation", replace_return)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         train_with_own_reward(tmp_path, scale, steps=64)

@@ -7,9 +7,9 @@ import numpy as np
 from gym_devilstick.baselines.kalman_filter import FILTER_ASSUMPTIONS
 from gym_devilstick.baselines.policy import Actions, Memory, Policy, assumptions_of
 from gym_devilstick.baselines.registry import BASELINES
-from gym_devilstick.envs.interface import TaskInterface
+from gym_devilstick.envs.task_with_spaces import TaskWithSpaces
 from gym_devilstick.envs.types import AnyEnv
-from gym_devilstick.policies.inputs import describe_inputs
+from gym_devilstick.policies.input_descriptions import describe_inputs
 from gym_devilstick.policies.networks import ErrorFeedback
 from gym_devilstick.policies.stored_agent import StoredAgent
 from gym_devilstick.utils.validation import Array
@@ -31,7 +31,7 @@ class StoredAgentPolicy(Policy):
         self._privilege = "gradients" if description.algo == "apg" else None
         self._inputs = describe_inputs(description.observation, description.history, description.algo == "apg")
 
-        plain = TaskInterface(self.task)
+        plain = TaskWithSpaces(self.task)
         transforms: list[Transform] = []
         if description.residual:
             base = BASELINES[description.residual](env)

@@ -6,7 +6,7 @@ from gym_devilstick.envs import spaces
 from gym_devilstick.envs.task import Task, definition_of
 
 
-class TaskInterface:
+class TaskWithSpaces:
     """What a policy or a transform is built on, when it must not depend on an env's wrappers."""
 
     def __init__(self, task: Task) -> None:

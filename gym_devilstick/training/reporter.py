@@ -71,7 +71,7 @@ def run_title(config: RunConfig) -> str:
     return f"{config.algo.upper()}{residual} ({config.inputs}) on {config.env_id}{own_env}"
 
 
-class Monitor:
+class Reporter:
     """Receives the step count and the metrics of a run, shows them, and writes them into `folder`."""
 
     def __init__(self, folder: Path, config: RunConfig, bar: ProgressBar) -> None:
@@ -133,7 +133,7 @@ class Monitor:
 
 
 @contextmanager
-def open_monitor(folder: Path, config: RunConfig, steps: int, visible: bool) -> Iterator[Monitor]:
+def open_reporter(folder: Path, config: RunConfig, steps: int, visible: bool) -> Iterator[Reporter]:
     title = f"Training {run_title(config)}. Scores are on validation episodes."
     with open_progress_bar(title, config.algo.upper(), steps, config.steps, visible) as bar:
-        yield Monitor(folder, config, bar)
+        yield Reporter(folder, config, bar)
