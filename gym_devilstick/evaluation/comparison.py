@@ -13,10 +13,10 @@ import numpy as np
 
 from gym_devilstick._version import __version__
 from gym_devilstick.baselines import ICPM
-from gym_devilstick.envs import Failure, wrapper_checks
+from gym_devilstick.envs import wrapper_checks
 from gym_devilstick.evaluation.episodes import EpisodeResults, episode_seeds, run_episodes
+from gym_devilstick.evaluation.metrics import compute_metrics
 from gym_devilstick.evaluation.report import Report
-from gym_devilstick.evaluation.statistics import Estimate, estimate, rate_estimate
 from gym_devilstick.factory.env_factory import EnvFactory
 from gym_devilstick.policies.runner import PolicyRunner
 from gym_devilstick.utils.validation import Array
@@ -39,7 +39,7 @@ def compare(
         env_kwargs=factory.arguments,
         seed=int(seed),
         episode_seeds=seeds,
-        metrics={label: _metrics(result, factory.max_return, icpm_returns) for label, result in results.items()},
+        metrics={label: compute_metrics(result, factory.max_return, icpm_returns) for label, result in results.items()},
         returns={label: result.returns for label, result in results.items()},
         errors=errors,
         package_version=__version__,
@@ -59,24 +59,6 @@ def _icpm_returns(factory: EnvFactory, seeds: list[int]) -> Array | None:
         return run_episodes(PolicyRunner(ICPM(env), factory), seeds).returns
     except ValueError:  # the ICPM has no design for some tasks
         return None
-
-
-def _metrics(results: EpisodeResults, max_return: int | None, icpm_returns: Array | None) -> dict[str, Estimate | None]:
-    metrics: dict[str, Estimate | None] = {
-        "return": estimate(results.returns),
-        "lost_reward": None if max_return is None else estimate(max_return - results.returns),
-        "difference_from_icpm": None if icpm_returns is None else estimate(results.returns - icpm_returns),
-        "success_rate": rate_estimate(results.successes),
-        "drop_rate": rate_estimate(results.failures != Failure.NONE),
-    }
-    for cause in Failure:
-        if cause != Failure.NONE:
-            metrics[f"{cause.name.lower()}_rate"] = rate_estimate(results.failures == cause)
-    settling = results.settling[results.successes > 0]
-    metrics["impulses_to_settle"] = estimate(settling) if len(settling) else None
-    metrics["control_effort"] = estimate(results.efforts)
-    metrics["seconds_per_action"] = estimate(results.seconds)
-    return metrics
 
 
 def privileges_by_label(runners: Mapping[str, PolicyRunner]) -> dict[str, str]:
