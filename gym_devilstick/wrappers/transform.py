@@ -1,6 +1,6 @@
 """What a wrapper does to observations and actions, written once: for a batch, and with explicit memory.
 
-The adapters in `transform_wrappers.py` make a single or a vector wrapper of a transform. A stored agent applies the same
+`transform_wrappers.py` makes a single or a vector wrapper of a transform. A stored agent applies the same
 transforms itself, so that it can play in a bare env.
 """
 

@@ -11,7 +11,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from gym_devilstick import evaluate
 from gym_devilstick.agents import train
 from gym_devilstick.training.config import RunConfig
-from gym_devilstick.training.learners.sb3 import Learner
+from gym_devilstick.training.learners.sb3 import SB3Learner
 from gym_devilstick.training.run_folder import Progress
 from gym_devilstick.training.train import VALIDATION_SEED
 
@@ -55,13 +55,13 @@ def test_a_config_repeats_an_agent_and_another_seed_does_not(tmp_path, train_tin
 @pytest.mark.usefixtures("no_curves")
 def test_the_learning_rate_decays_over_the_whole_run_but_not_to_zero_in_a_short_one(tmp_path, monkeypatch, train_tiny):
     rates = []
-    learn_until = Learner.learn_until
+    learn_until = SB3Learner.learn_until
 
     def learn_and_record_rate(self, *arguments):
         learn_until(self, *arguments)
         rates.append(self.model.policy.optimizer.param_groups[0]["lr"])
 
-    monkeypatch.setattr(Learner, "learn_until", learn_and_record_rate)
+    monkeypatch.setattr(SB3Learner, "learn_until", learn_and_record_rate)
     train_tiny(tmp_path, hyperparameters=TINY["ppo"] | {"learning_rate": 0.004})
     assert rates == pytest.approx([0.003, 0.002, 0.001, 0.001])
 
@@ -87,7 +87,7 @@ def test_a_function_that_randomises_its_world_still_does_so_in_training():
 
     config = RunConfig.from_recipe(make_env, "ppo", hyperparameters=TINY["ppo"])
     assert config.own_env.endswith("world.mass=varies")
-    assert len(set(Learner(config).env.get_attr("mass"))) == 4
+    assert len(set(SB3Learner(config).env.get_attr("mass"))) == 4
 
 
 def test_an_env_that_changes_observations_is_refused(tmp_path):

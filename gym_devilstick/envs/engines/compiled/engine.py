@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from gym_devilstick.envs.engines.compiled import kernels, memory_layout, templates
+from gym_devilstick.envs.engines.compiled import kernels, memory_layout, state_templates
 from gym_devilstick.envs.engines.compiled.simd import LANES
 from gym_devilstick.envs.types import Flags, Observations
 from gym_devilstick.mdp.definition import TaskDefinition
@@ -51,7 +51,7 @@ class NumbaEngine:
         self._scratch = memory_layout.aligned_zeros(1, memory_layout.SCRATCH)
         self._flat_params = np.array(tree_leaves(definition.params))
         self._orbit_table = definition.orbit_table.reshape(-1)
-        self._results = np.zeros((num_envs if keeps_results else 0, len(tree_leaves(templates.RESULT))))
+        self._results = np.zeros((num_envs if keeps_results else 0, len(tree_leaves(state_templates.RESULT))))
         self._is_disturbed = False
         self._observations_are_stale = False
         self.set_world(world)
@@ -93,7 +93,7 @@ class NumbaEngine:
             self._choose_kernel(False)
         all_starts = _EMPTY64
         if starts is not None:
-            all_starts = np.zeros((self._num_envs, len(tree_leaves(templates.STICK_STATE))))
+            all_starts = np.zeros((self._num_envs, len(tree_leaves(state_templates.STICK_STATE))))
             all_starts[mask] = stack(*tree_leaves(self._definition.to_stick_state(starts)))
         observations = np.empty((self._num_envs, 7), _FLOAT32)
         kernel = kernels.reset_kernel(self._delay, starts is not None)
@@ -161,19 +161,19 @@ class NumbaEngine:
 
     @property
     def hidden(self) -> HiddenParams:
-        return self._read("hidden", templates.HIDDEN)
+        return self._read("hidden", state_templates.HIDDEN)
 
     @property
     def env_states(self) -> EnvState:
-        return self._read("env_state", templates.env_state(self._delay))
+        return self._read("env_state", state_templates.env_state(self._delay))
 
     @property
     def _origins(self) -> AngleOrigin:
-        return self._read("origin", templates.ORIGIN)
+        return self._read("origin", state_templates.ORIGIN)
 
     @property
     def results(self) -> StepResult:
-        return tree_unflatten(templates.RESULT, iter(unstack(self._results)))
+        return tree_unflatten(state_templates.RESULT, iter(unstack(self._results)))
 
     def true_states(self, env_states: EnvState) -> Array:
         """Return (hx, hy, θ, vx, vy, ω) for each env."""

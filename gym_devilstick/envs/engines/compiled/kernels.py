@@ -12,7 +12,7 @@ from functools import cache
 
 import numpy as np
 
-from gym_devilstick.envs.engines.compiled import memory_layout, templates
+from gym_devilstick.envs.engines.compiled import memory_layout, state_templates
 from gym_devilstick.envs.engines.compiled.compilation import compile_kernel, source_digest
 from gym_devilstick.envs.engines.compiled.random_numbers import draw_noise
 from gym_devilstick.envs.engines.compiled.simd import LANES, Typed, inline, load, store
@@ -38,7 +38,7 @@ from gym_devilstick.mdp.step import step
 TERMINATED, TRUNCATED, SUCCESS, SUCCESS_MASK, FAILURE_MASK = range(5)
 _RESET_PAIR_IS_NORMAL = tuple(source.is_normal for source in memory_layout.RESET_PAIRS)
 _STEP_PAIR_IS_NORMAL = tuple(source.is_normal for source in memory_layout.STEP_PAIRS)
-_STICK_STATE = templates.STICK_STATE._replace(row=np.int32(0))
+_STICK_STATE = state_templates.STICK_STATE._replace(row=np.int32(0))
 
 
 @inline
@@ -200,7 +200,7 @@ def _write_rewards_and_flags(
 @cache
 def step_kernel(delay: int, is_disturbed: bool) -> Callable[..., int]:
     digest = source_digest()
-    template = templates.env_state(delay)
+    template = state_templates.env_state(delay)
 
     def step_all(
         blocks: Typed,
@@ -285,7 +285,7 @@ def step_kernel(delay: int, is_disturbed: bool) -> Callable[..., int]:
 @cache
 def reset_kernel(delay: int, starts_are_given: bool) -> Callable[..., int]:
     digest = source_digest()
-    template = templates.env_state(delay)
+    template = state_templates.env_state(delay)
 
     def reset_masked(
         blocks: Typed,

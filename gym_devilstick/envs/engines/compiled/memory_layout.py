@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
-from gym_devilstick.envs.engines.compiled import templates
+from gym_devilstick.envs.engines.compiled import state_templates
 from gym_devilstick.envs.engines.compiled.simd import LANES, STRIDE, table_type
 from gym_devilstick.mdp.noise import NoiseSource, ResetNoise, StepNoise, noise_sources
 
@@ -22,7 +22,7 @@ STEP_PAIRS = _source_of_each_pair(StepNoise)
 
 WORLD_BLOCK = np.dtype(
     [
-        ("world", *table_type(templates.WORLD)),
+        ("world", *table_type(state_templates.WORLD)),
         ("random_start_mask", np.uint32, STRIDE),
         ("given_start_mask", np.uint32, STRIDE),
         ("step_mask", np.uint32, STRIDE),
@@ -32,13 +32,13 @@ WORLD_BLOCK = np.dtype(
 
 SCRATCH = np.dtype(
     [
-        ("result", *table_type(templates.RESULT)),
-        ("observation", *table_type(templates.OBSERVATION, np.float32)),
+        ("result", *table_type(state_templates.RESULT)),
+        ("observation", *table_type(state_templates.OBSERVATION, np.float32)),
         ("reward", *table_type(0.0)),
         ("failure_and_success", *table_type((0, 0), np.int32)),
-        ("action", *table_type(templates.ACTION)),
-        ("step_noise", *table_type(templates.STEP_NOISE)),
-        ("reset_noise", *table_type(templates.RESET_NOISE)),
+        ("action", *table_type(state_templates.ACTION)),
+        ("step_noise", *table_type(state_templates.STEP_NOISE)),
+        ("reset_noise", *table_type(state_templates.RESET_NOISE)),
         ("stream", np.uint64, STRIDE),
         ("noise_mask", np.uint32, STRIDE),
         ("lanes_to_reset", np.uint32, STRIDE),
@@ -52,12 +52,12 @@ def env_block(observation_delay: int) -> np.dtype[np.void]:
     """Return the type that holds the episodes of `LANES` envs."""
     return np.dtype(
         [
-            ("env_state", *table_type(templates.env_state(observation_delay))),
-            ("observation", *table_type(templates.OBSERVATION, np.float32)),
+            ("env_state", *table_type(state_templates.env_state(observation_delay))),
+            ("observation", *table_type(state_templates.OBSERVATION, np.float32)),
             ("steps", np.int32, STRIDE),
             ("ended", np.uint8, LANES),
-            ("origin", *table_type(templates.ORIGIN)),
-            ("hidden", *table_type(templates.HIDDEN)),
+            ("origin", *table_type(state_templates.ORIGIN)),
+            ("hidden", *table_type(state_templates.HIDDEN)),
             ("stream", np.uint64, STRIDE),
         ]
     )
