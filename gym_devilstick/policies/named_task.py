@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from gym_devilstick.envs import inspection
-from gym_devilstick.envs.interface import TaskInterface
+from gym_devilstick.envs import wrapper_checks
 from gym_devilstick.envs.task import Task, definition_of, task_of
+from gym_devilstick.envs.task_with_spaces import TaskWithSpaces
 from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.mdp.arguments import TaskArguments
 from gym_devilstick.mdp.params import DISTURBANCES
@@ -27,13 +27,13 @@ class NamedTask(Task):
             definition_of(self).expected_disturbances = CONTACT_DISTURBANCES
 
 
-class EnvWithNamedTask(TaskInterface):
+class EnvWithNamedTask(TaskWithSpaces):
     """Stands in for `env` while a policy is built. The policy still notices wrappers that change the env's spaces."""
 
     def __init__(self, env: AnyEnv, task_id: str) -> None:
         super().__init__(NamedTask(env, task_id))
         self.env = env
-        observation_space, action_space = inspection.spaces_of(env)
+        observation_space, action_space = wrapper_checks.spaces_of(env)
         self.action_space = action_space  # type: ignore[assignment]
-        if inspection.changes_observations(env):
+        if wrapper_checks.changes_observations(env):
             self.observation_space = observation_space  # type: ignore[assignment]
