@@ -50,7 +50,7 @@ def policy_file(given: PathLike) -> Path:
 
 def _advice_for_folder(folder: Path) -> str:
     if (folder / CONFIG).exists():
-        return "Carry its training on with --resume."
+        return "Continue its training with --resume."
     runs = sorted([*folder.glob(f"*/{POLICY}"), *folder.glob(f"*/*/*/{POLICY}")])
     if runs:
         return f"Name one of the runs in it, such as '{runs[0].parent}'."

@@ -21,9 +21,9 @@ from gym_devilstick.envs.unwrapping import wrapper_chain
 from gym_devilstick.utils.validation import as_real_array, unknown_name_message
 
 
-def _split_info(info: Info, indices: NDArray[np.intp] | slice = slice(None)) -> list[Info]:
+def _split_info(info: Info, indices: NDArray[np.intp]) -> list[Info]:
     """Split a vector env's info into one dict for each chosen env. An env gets a key only where its mask is true."""
-    infos: list[Info] = []
+    infos: list[Info] = [{} for _ in range(len(indices))]
     for key, column in info.items():
         if key.startswith(("_", "final_")):
             continue
@@ -33,8 +33,6 @@ def _split_info(info: Info, indices: NDArray[np.intp] | slice = slice(None)) -> 
             values = column[indices].tolist()  # Python's numbers, as a single env gives them
         else:
             values = list(column[indices])
-        if not infos:
-            infos = [{} for _ in values]
         pairs: Iterable[tuple[Info, Any]] = zip(infos, values, strict=True)
         mask = info.get(f"_{key}")
         if mask is not None:
@@ -84,7 +82,7 @@ class VecEnvAdapter(VecEnv):
         seeds: Any = self._seeds
         if not has_state.all():
             observations, info = self.env.reset(seed=seeds)
-            self.reset_infos = _split_info(info)
+            self.reset_infos = _split_info(info, np.arange(self.num_envs))
         if options is not None:
             observations, info = self.env.reset(seed=seeds, options=options)
             self._store_reset_infos(info, np.flatnonzero(has_state))
@@ -102,7 +100,7 @@ class VecEnvAdapter(VecEnv):
     def step_wait(self) -> VecEnvStepReturn:
         observations, rewards, terminated, truncated, info = self.env.step(self._actions)
         dones = terminated | truncated
-        infos = _split_info({**info, "TimeLimit.truncated": truncated & ~terminated})
+        infos = _split_info({**info, "TimeLimit.truncated": truncated & ~terminated}, np.arange(self.num_envs))
         if "final_obs" in info:
             ended = np.flatnonzero(dones)
             self._store_reset_infos(info, ended)

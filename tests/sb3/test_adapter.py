@@ -122,3 +122,16 @@ def test_a_torch_action_with_a_gradient_is_explained(env):
     env.reset(seed=0)
     with pytest.raises(ValueError, match="detach"):
         env.step(torch.zeros(2, requires_grad=True))
+
+
+def test_a_wrapper_may_return_an_empty_info_at_a_reset():
+    class EmptyResetInfo(gym.vector.VectorWrapper):
+        def reset(self, **options):
+            observations, _ = super().reset(**options)
+            return observations, {}
+
+    env = make_vec_env(PROPELLER, 2, env_kwargs={"max_episode_steps": 1}, wrapper=EmptyResetInfo)
+    env.reset()
+    _, _, dones, infos = env.step(np.zeros((2, 2)))
+    assert dones.all()
+    assert all(info["terminal_observation"].shape == (7,) for info in infos)
