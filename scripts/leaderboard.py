@@ -9,15 +9,15 @@ import gym_devilstick
 from gym_devilstick.baselines.registry import BASELINES
 from gym_devilstick.evaluation.report import tables_of
 from gym_devilstick.evaluation.tables import label_with_note, markdown_table, sort_labels
-from gym_devilstick.policies.load import ALGORITHMS, NAMES
+from gym_devilstick.policies.load import AGENTS, NAMES, PRETRAINED
 from gym_devilstick.registration import IDEAL_TASKS, PROPELLER, ROBUST, ROUGH, SHORT_NAMES
 from gym_devilstick.rendering.plot_style import figure
 
 OUT = Path(__file__).parent.parent / "baselines" / "leaderboard"
 SEED = 20250821
 """Reserved for published scores. Tune nothing on it."""
-INGREDIENTS = {
-    "hidden mass\nand inertia": ("mass_spread", "inertia_spread"),
+DISTURBANCES = {
+    "random mass\nand inertia": ("mass_spread", "inertia_spread"),
     "actuator\nnoise": ("impulse_noise", "offset_noise"),
     "sensor\nnoise": ("position_noise", "velocity_noise", "spin_noise"),
     "friction": ("max_friction",),
@@ -25,129 +25,155 @@ INGREDIENTS = {
     "pushes": ("push_probability",),
     "delay": ("observation_delay",),
 }
-EPISODES_AN_INGREDIENT = 300
+EPISODES_FOR_EACH_DISTURBANCE = 300
+# Some agents also have a history. Each task's own table says so.
+GIVEN = {"ppo": "orbit error", "sac": "orbit error", "ekf-ppo": "filter estimate", "apg": "orbit error, gradients"}
 
 PAGE = """\
 # Leaderboard
 
-Mean return out of 120, with its 95 % interval, over 1000 episodes that every policy shares. `scripts/leaderboard.py`
-writes this folder, on a seed that no tuning or training has used. Any part of it can be repeated:
+Each number is a mean return out of 120, with its 95 % confidence interval. Every policy plays the same 1000 episodes,
+which were not used for any tuning or training. The note after an agent's name says what the agent was given.
+
+{summary}
+
+- The manual describes [the policies](../../docs/controllers.md) and [the metrics](../../docs/evaluation.md#metrics).
+- Each agent comes from one training seed. The [model cards](../../agents/cards/README.md) give the scores of the other seeds.
+- On SpinUp, the paper's control law has no usable solution at the start. So the scores of `dvhc` and `icpm` there depend on
+  [our fallback](../../docs/model.md#the-dvhc).
+- The scores on the Contact task have [their own page](transfer.md).
+
+`scripts/leaderboard.py` writes this page. You can repeat any part of it:
 
 ```sh
 devilstick evaluate --env robust --seed {seed} --policy apg --reference ekf-mpc
 ```
 
-{summary}
-
-On SpinUp, `dvhc` and `icpm` start where the paper's law has no usable solution, so their scores there rest on
-[our fallback](../../docs/model.md#the-dvhc). [The metrics](../../docs/evaluation.md#metrics) and
-[the policies](../../docs/evaluation.md#policies) are defined in the manual. Each agent is one seed's; the
-[model cards](../../agents/cards/README.md) give the spread over seeds.
-
 ## Learned against classical
 
-Each [shipped agent](../../agents/README.md)'s return minus that of the task's best classical controller, paired
-episode by episode. `apg` learnt from the simulator's gradients, which `ppo` and `sac` did not have.
+Each number is the return of a [trained agent](../../agents/README.md) minus that of the task's best classical controller, on the
+same episode. If the interval includes 0, the two are equally good as far as these episodes can tell.
 
-{duels}
+{differences}
 
-## What each ingredient costs
+## What each disturbance costs
 
-Rough with one ingredient at a time, on the first {episodes} episodes. Controllers are told which it is. Rough's
-agents are left out: they have learnt to expect the delay, and do worse without it.
+This is Rough with only one of its disturbances at a time, on the first {episodes} episodes. The controllers are told which one it
+is. The agents are left out, because they have learnt to expect the delay, and do worse without it.
 
-![The return that each ingredient alone costs each controller](ingredients.png)
+![The return that each disturbance alone costs each controller](disturbances.png)
 
 ## Where they fail
 
 ![Basins of attraction](basin.png)
 
-![Return against the spread of the hidden mass](sensitivity.png)
+![Return against the spread of the random mass](sensitivity.png)
 
 {details}
 """
 
 
-def duel(task, report):
-    classical = [name for name in BASELINES if name not in report.privileges]
-    best = max(classical, key=lambda name: report.metrics[name]["return"].mean)
-    differences = {name: report.difference(name, best) for name in ALGORITHMS}
-    _, low, high = differences["apg"]
-    verdict = "ahead" if low > 0 else "behind" if high < 0 else "level"
-    return [task, best, *(each.text(3, sign="+") for each in differences.values()), verdict]
+def policies_for(env_id):
+    task = SHORT_NAMES[env_id]
+    return [name for name in NAMES if name in BASELINES or (PRETRAINED / f"{task}-{name}.npz").exists()]
 
 
-def draw_ingredients(whole):
-    off = {name: 0 for names in INGREDIENTS.values() for name in names}
-    policies, sizes = [name for name in BASELINES if name != "random"], gym.spec(ROUGH).kwargs
+def summary_table(reports):
+    privileges = reports["rough"].privileges
+    rows = []
+    for policy in sort_labels(NAMES, privileges):
+        row = [label_with_note(policy, privileges, GIVEN)]
+        for report in reports.values():
+            row.append(report.metrics[policy]["return"].text() if policy in report.metrics else "-")
+            if policy in report.inputs:
+                assert report.inputs[policy].startswith(GIVEN[policy]), report.inputs
+        rows.append(row)
+    return markdown_table(["policy", *reports], rows)
 
-    def scores(names):
-        arguments = off | {name: sizes[name] for name in names}
+
+def difference_table(reports):
+    rows = []
+    for task, report in reports.items():
+        classical = [name for name in BASELINES if name not in report.privileges]
+        best = max(classical, key=lambda name: report.metrics[name]["return"].mean)
+        row = [task, best]
+        for agent in AGENTS:
+            row.append(report.difference(agent, best).text(3, sign="+") if agent in report.returns else "-")
+        rows.append(row)
+    agents = [label_with_note(agent, {}, GIVEN) for agent in AGENTS]
+    return markdown_table(["task", "best classical", *agents], rows, left=2)
+
+
+def draw_disturbances(rough_report):
+    policies = [name for name in BASELINES if name != "random"]
+    all_off = {name: 0 for names in DISTURBANCES.values() for name in names}
+    sizes = gym.spec(ROUGH).kwargs
+
+    def scores_with(names):
+        arguments = all_off | {name: sizes[name] for name in names}
         report = gym_devilstick.evaluate(
-            policies, ROUGH, episodes=EPISODES_AN_INGREDIENT, seed=SEED, env_kwargs=arguments
+            policies, ROUGH, episodes=EPISODES_FOR_EACH_DISTURBANCE, seed=SEED, env_kwargs=arguments
         )
         return [report.returns[name].mean() for name in policies]
 
-    plain, together = scores(()), [whole.returns[name][:EPISODES_AN_INGREDIENT].mean() for name in policies]
-    costs = (plain - np.array([*map(scores, INGREDIENTS.values()), together])).T
-    with figure(OUT / "ingredients.png", 10.5, 4.6) as drawing:
+    undisturbed = scores_with(())
+    disturbed = [scores_with(names) for names in DISTURBANCES.values()]
+    disturbed.append([rough_report.returns[name][:EPISODES_FOR_EACH_DISTURBANCE].mean() for name in policies])
+    costs = (undisturbed - np.array(disturbed)).T
+
+    with figure(OUT / "disturbances.png", 10.5, 4.6) as drawing:
         axes = drawing.subplots()
         axes.imshow(np.sqrt(costs.clip(0)), cmap="Reds", vmin=0, vmax=12, aspect="auto")
         for (row, column), cost in np.ndenumerate(costs):
-            axes.text(
-                column,
-                row,
-                f"{round(cost, 1) + 0:.1f}",
-                ha="center",
-                va="center",
-                color="white" if cost > 55 else "black",
-            )
+            rounded = round(cost, 1) + 0  # adding 0 turns −0.0 into 0.0
+            axes.text(column, row, f"{rounded:.1f}", ha="center", va="center", color="white" if cost > 55 else "black")
         labels = [
-            f"{label_with_note(name, whole.privileges)}: {score:.1f}"
-            for name, score in zip(policies, plain, strict=True)
+            f"{label_with_note(name, rough_report.privileges)}: {score:.1f}"
+            for name, score in zip(policies, undisturbed, strict=True)
         ]
-        axes.set(
-            xticks=range(costs.shape[1]),
-            xticklabels=[*INGREDIENTS, "all:\nRough"],
-            yticks=range(len(labels)),
-            yticklabels=labels,
-        )
-        axes.set(title="Return lost to each ingredient alone", ylabel="controller, and its return without any")
+        axes.set_xticks(range(costs.shape[1]), [*DISTURBANCES, "all:\nRough"])
+        axes.set_yticks(range(len(labels)), labels)
+        axes.set(title="Return lost to each disturbance alone", ylabel="controller, and its return without any")
         axes.axhline(len(policies) - 1.5, color="black", linestyle="--", linewidth=0.8)
         axes.grid(False)
 
 
+def task_section(task, report):
+    paragraphs = [
+        f"## {task}",
+        f"These are the results on `{report.env_id}`.",
+        f"![{task}]({task}.png)",
+        markdown_table(*tables_of(report)[0]),
+        f"[{task}.json]({task}.json) has every metric and every episode. Open it with `Report.load`.",
+    ]
+    return "\n\n".join(paragraphs)
+
+
 def main():
-    reports = {SHORT_NAMES[env_id]: gym_devilstick.evaluate(NAMES, env_id, seed=SEED) for env_id in IDEAL_TASKS}
-    details = []
-    for name, report in reports.items():
-        report.save(OUT / f"{name}.json")
-        report.plot(OUT / f"{name}.png")
-        details += [f"## {report.env_id}", f"![{name}]({name}.png)", markdown_table(*tables_of(report)[0])]
-        details += [f"Every metric and episode: [{name}.json]({name}.json), which `Report.load` opens."]
-    privileges = reports["rough"].privileges
-    rows = (
-        [label_with_note(policy, privileges), *(report.metrics[policy]["return"].text() for report in reports.values())]
-        for policy in sort_labels(NAMES, privileges)
-    )
+    reports = {}
+    for env_id in IDEAL_TASKS:
+        task = SHORT_NAMES[env_id]
+        reports[task] = gym_devilstick.evaluate(policies_for(env_id), env_id, seed=SEED)
+        reports[task].save(OUT / f"{task}.json")
+        reports[task].plot(OUT / f"{task}.png")
     page = PAGE.format(
         seed=SEED,
-        summary=markdown_table(["policy", *reports], rows),
-        duels=markdown_table(
-            ["task", "best classical", *ALGORITHMS, "apg is"], map(duel, reports, reports.values()), left=2
-        ),
-        episodes=EPISODES_AN_INGREDIENT,
-        details="\n\n".join(details),
+        summary=summary_table(reports),
+        differences=difference_table(reports),
+        episodes=EPISODES_FOR_EACH_DISTURBANCE,
+        details="\n\n".join(task_section(task, report) for task, report in reports.items()),
     )
     (OUT / "README.md").write_text(page, encoding="utf-8")
-    draw_ingredients(reports["rough"])
+
+    draw_disturbances(reports["rough"])
     gym_devilstick.plot_basin(["dvhc", "icpm", "lqr", "mpc", "ppo", "apg"], OUT / "basin.png", PROPELLER, seed=SEED)
-    shown, spreads = (
-        ["icpm", "lqr", "adaptive-lqr", "ekf-lqr", "ppo", "sac", "apg"],
-        [0, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5],
-    )
     gym_devilstick.plot_sensitivity(
-        shown, OUT / "sensitivity.png", ROBUST, argument="mass_spread", values=spreads, seed=SEED
+        ["icpm", "lqr", "adaptive-lqr", "ekf-lqr", "ppo", "sac", "ekf-ppo", "apg"],
+        OUT / "sensitivity.png",
+        ROBUST,
+        argument="mass_spread",
+        values=[0, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5],
+        seed=SEED,
     )
 
 

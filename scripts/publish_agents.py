@@ -1,8 +1,8 @@
 """Ship the agents of finished sweeps, and write their cards: python scripts/publish_agents.py PROCESSOR [FOLDER ...]
 
-agents/README.md gives the sweeps. Of each task and algorithm, the seed with the best validation return is shipped,
-so the published episodes choose nothing. Residual agents get a card, but are not shipped. Other cards stay as they are.
-A run that was started from a shipped agent is shipped in its place.
+agents/README.md gives the sweeps. For each task and algorithm, the seed with the best validation return is shipped, so
+the published episodes choose nothing. An agent that corrects a controller gets a card, but is not shipped, and the same
+holds for an agent on raw observations. A run that was started from a shipped agent replaces it. Other cards are kept.
 """
 
 import json
@@ -15,13 +15,14 @@ import numpy as np
 
 from gym_devilstick import evaluate
 from gym_devilstick.evaluation.statistics import student_estimate
-from gym_devilstick.evaluation.tables import label_with_note, markdown_table
+from gym_devilstick.evaluation.tables import markdown_table
 from gym_devilstick.factory.env_ids import short_name
 from gym_devilstick.policies.load import PRETRAINED
 from gym_devilstick.registration import IDEAL_TASKS, SHORT_NAMES
 from gym_devilstick.sweeps.summary import SUMMARY, Summary
+from gym_devilstick.sweeps.sweep import algorithm_label
 from gym_devilstick.training.config import RunConfig
-from gym_devilstick.training.recipes import recipe
+from gym_devilstick.training.recipes import default_observation, recipe
 from gym_devilstick.training.reporter import draw_curve, run_title
 from gym_devilstick.training.run_folder import Progress
 from gym_devilstick.training.warm_start import ParentAgent
@@ -29,121 +30,161 @@ from gym_devilstick.utils.run_files import CONFIG, POLICY
 
 CARDS = Path(__file__).parent.parent / "agents" / "cards"
 SEED = 20250821
+OBSERVATION_CARDS = ("rough-ppo-raw", "rough-ppo", "rough-ekf-ppo")
 
 PAGE = """\
 # Model cards
 
-`scripts/publish_agents.py` writes this folder. A score is the mean return, out of 120, on the
-[leaderboard](../../baselines/leaderboard/README.md)'s 1000 episodes, which no run has seen. The interval is Student's,
-over seeds. Minutes are the median for one seed on one core, evaluations included, while other work ran too. Each
-card names its processor, and [cards.json](cards.json) has its hyperparameters and library versions.
+Each card says how one agent was trained, and what it scored. `scripts/publish_agents.py` writes this page.
+
+A score is the mean return, out of 120, on the 1000 episodes of [the leaderboard](../../baselines/leaderboard/README.md).
+No run has seen those episodes. The 95 % interval is over the seeds, from Student's t-distribution. The minutes are the
+median for one seed on one core, with validation included, while the other core was busy.
+[cards.json](cards.json) has all hyperparameters and library versions.
 
 {summary}
+
+## What the observation is worth
+
+This is PPO on Rough with [each kind of observation](../../docs/training.md#choose-what-the-agent-sees), trained for the
+same number of steps. The first row is the open challenge: a method that needs no knowledge of the orbit or of the model.
+
+{observations}
 
 {cards}"""
 
 CARD = """\
-## {title}
+## {task}: {agent} ({inputs})
 
 ```sh
-devilstick train --env {task} {flags} --seed {seed} --out runs/{name}{further_command}
+{commands}
 ```
 
-Seed {seed} had the best validation return, and {role}. Scores from seed 0 on: {listed}. Trained on {processor}.
+The seeds scored {scores}. Seed {seed} had the best validation return. {role} It was trained on {processor}.
 
 ![Learning curves]({name}.png)
 """
 
 
-def changes(config):
+def hyperparameter_flags(config):
     """Return the flags by which a run differs from its recipe."""
-    steps, usual = recipe(config.env_id, config.algo)
-    flags = [f' --hyper "{key}={value}"' for key, value in config.hyperparameters.items() if value != usual.get(key)]
-    return f" --steps {config.steps}" * (config.steps != steps) + "".join(flags)
+    usual = recipe(config.env_id, config.algo, config.observation)
+    flags = []
+    if config.steps != usual.steps:
+        flags.append(f" --steps {config.steps}")
+    for name, value in config.hyperparameters.items():
+        if value != usual.hyperparameters.get(name):
+            flags.append(f' --hyper "{name}={value}"')
+    return "".join(flags)
 
 
-def publish_further(run, cards):
+def training_flags(config):
+    flags = f"--algo {config.algo}"
+    if config.residual:
+        flags += f" --residual {config.residual}"
+    if config.observation != default_observation(config.algo, config.residual):
+        flags += f" --observation {config.observation}"
+    return flags + hyperparameter_flags(config)
+
+
+def card_name(config):
+    name = f"{short_name(config.env_id)}-{algorithm_label(config).replace('+', '-')}"
+    if config.observation == "raw" and not config.residual:
+        return f"{name}-raw"
+    return name
+
+
+def publish_fine_tuned(run, cards):
     config = RunConfig.load(run / CONFIG)
-    name = f"{short_name(config.env_id)}-{config.algo}"
+    name = card_name(config)
     if config.parent_digest != ParentAgent.load(PRETRAINED / f"{name}.npz", None).digest:
         sys.exit(f"{run} was not started from the shipped {name}. Name that agent's sweep before it.")
     shutil.copyfile(run / POLICY, PRETRAINED / f"{name}.npz")
     score = evaluate({name: run}, config.env_id, seed=SEED).returns[name].mean()
     minutes = Progress.load(run).evaluations[-1]["seconds"] / 60
-    cards[name]["further"] = {"flags": changes(config), "minutes": round(minutes, 1), "score": round(score, 3)}
+    flags = hyperparameter_flags(config)
+    cards[name]["further"] = {"flags": flags, "minutes": round(minutes, 1), "score": round(score, 3)}
 
 
-def publish(root, group, processor):
-    """Write one group's curve, and ship its agent. Return its name and the facts of its card."""
+def publish_group(root, group, processor, cards):
+    """Write the learning curves and the card of one task and algorithm, and ship its best agent."""
     task = short_name(group.env_id)
     folders = {seed: root / task / group.algo / f"seed-{seed}" for seed in group.returns}
-    progress = {seed: Progress.load(folder) for seed, folder in folders.items()}
-    seed = max(progress, key=lambda seed: progress[seed].best["return"])
-    config, name = RunConfig.load(folders[seed] / CONFIG), f"{task}-{group.algo.replace('+', '-')}"
-    if not config.residual:
-        shutil.copyfile(folders[seed] / POLICY, PRETRAINED / f"{name}.npz")
-    draw_curve(CARDS / f"{name}.png", run_title(config), list(progress.values()), config.factory().horizon)
-    return name, {
-        "title": run_title(config),
+    runs = {seed: Progress.load(folder) for seed, folder in folders.items()}
+    best_seed = max(runs, key=lambda seed: runs[seed].best["return"])
+    config = RunConfig.load(folders[best_seed] / CONFIG)
+    name = card_name(config)
+    if config.observation != "raw":
+        shutil.copyfile(folders[best_seed] / POLICY, PRETRAINED / f"{name}.npz")
+    draw_curve(CARDS / f"{name}.png", run_title(config), list(runs.values()), config.max_return)
+    seconds = statistics.median(run.evaluations[-1]["seconds"] for run in runs.values())
+    cards[name] = {
         "task": task,
         "agent": group.algo,
-        "flags": f"--algo {config.algo}" + f" --residual {config.residual}" * bool(config.residual) + changes(config),
+        "inputs": config.inputs,
+        "flags": training_flags(config),
         "steps": config.steps,
-        "minutes": round(statistics.median(each.evaluations[-1]["seconds"] for each in progress.values()) / 60, 1),
+        "minutes": round(seconds / 60, 1),
         "processor": processor,
-        "seed": seed,
+        "seed": best_seed,
         "scores": {seed: round(score, 3) for seed, score in group.returns.items()},
         "settings": config.hyperparameters | config.curriculum,
         "versions": config.versions,
     }
 
 
-def row(card):
-    scores = card["scores"]
-    counts = [f"{card['steps']:,}", f"{card['minutes']:.1f}", str(len(scores))]
-    spread = [
-        student_estimate(np.array([*scores.values()])).text(),
-        f"{min(scores.values()):.2f}",
-        f"{scores[card['seed']]:.2f}",
-    ]
-    return [card["task"], label_with_note(card["agent"], {"apg": "gradients"}), *counts, *spread]
+def table(cards):
+    header = ["task", "agent", "given", "steps", "minutes", "seeds", "mean [95 %]", "chosen seed"]
+    rows = []
+    for card in cards:
+        scores = card["scores"]
+        mean = student_estimate(np.array(list(scores.values())))
+        effort = [f"{card['steps']:,}", f"{card['minutes']:.1f}", str(len(scores))]
+        rows.append([card["task"], card["agent"], card["inputs"], *effort, mean.text(), f"{scores[card['seed']]:.2f}"])
+    return markdown_table(header, rows, left=3)
 
 
 def section(name, card):
-    role = "is not shipped" if "+" in card["agent"] else f"is shipped as `{card['agent']}`"
-    command = ""
-    if further := card.get("further"):
-        command = f"\ndevilstick train --from runs/{name}{further['flags']} --out runs/{name}-further"
-        role += f" after {further['minutes']} more minutes, with a score of {further['score']:.2f}"
-    return CARD.format(
-        **card,
-        further_command=command,
-        name=name,
-        role=role,
-        listed=", ".join(f"{score:.2f}" for score in card["scores"].values()),
-    )
+    commands = f"devilstick train --env {card['task']} {card['flags']} --seed {card['seed']} --out runs/{name}"
+    further = card.get("further")
+    if further:
+        commands += f"\ndevilstick train --from runs/{name}{further['flags']} --out runs/{name}-further"
+        role = (
+            f"The second command trained it for {further['minutes']} more minutes. "
+            f"The result scores {further['score']:.2f}, and is shipped as `{card['agent']}`."
+        )
+    elif (PRETRAINED / f"{name}.npz").exists():
+        role = f"It is shipped as `{card['agent']}`."
+    else:
+        role = "It is not shipped."
+    scores = ", ".join(f"{score:.2f}" for score in card["scores"].values())
+    return CARD.format(**card | {"name": name, "commands": commands, "role": role, "scores": scores})
 
 
 def main(processor, *folders):
     cards = json.loads((CARDS / "cards.json").read_bytes())
     for root in map(Path, folders):
         if (root / CONFIG).exists():
-            publish_further(root, cards)
+            publish_fine_tuned(root, cards)
             continue
         summary = Summary.load(root / SUMMARY)
         if (summary.evaluation_seed, summary.episodes) != (SEED, 1000):
-            sys.exit(
-                f"{root} was scored on other episodes than the leaderboard's. Run it again with --eval-seed {SEED}."
-            )
-        cards.update(publish(root, group, processor) for group in summary.groups)
+            sys.exit(f"{root} was not scored on the leaderboard's episodes. Run it again with --eval-seed {SEED}.")
+        for group in summary.groups:
+            publish_group(root, group, processor, cards)
+
+    compared = [cards[name] for name in OBSERVATION_CARDS]
+    if len({card["steps"] for card in compared}) > 1:
+        sys.exit(f"The cards {', '.join(OBSERVATION_CARDS)} are compared, so they need the same number of steps.")
+
     tasks = [SHORT_NAMES[env_id] for env_id in IDEAL_TASKS]
-    cards = dict(sorted(cards.items(), key=lambda item: (tasks.index(item[1]["task"]), item[1]["agent"])))
-    lines = (f"{json.dumps(name)}: {json.dumps(card)}" for name, card in cards.items())
+    names = sorted(cards, key=lambda name: (tasks.index(cards[name]["task"]), name))
+    lines = [f"{json.dumps(name)}: {json.dumps(cards[name])}" for name in names]
     (CARDS / "cards.json").write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
-    header = ["task", "agent", "steps", "minutes", "seeds", "mean [95 %]", "worst seed", "chosen seed"]
     page = PAGE.format(
-        summary=markdown_table(header, map(row, cards.values()), left=2),
-        cards="\n".join(map(section, cards, cards.values())),
+        summary=table(cards[name] for name in names),
+        observations=table(compared),
+        cards="\n".join(section(name, cards[name]) for name in names),
     )
     (CARDS / "README.md").write_text(page, encoding="utf-8")
 

@@ -18,7 +18,7 @@ import gym_devilstick
 from gym_devilstick.baselines.registry import BASELINES
 from gym_devilstick.contact import DevilStickContactEnv
 from gym_devilstick.contact import env as env_module
-from gym_devilstick.evaluation.tables import markdown_table
+from gym_devilstick.evaluation.tables import label_with_note, markdown_table
 from gym_devilstick.policies.load import PRETRAINED
 from gym_devilstick.registration import CONTACT, PROPELLER
 from gym_devilstick.rendering.plot_style import GREY, colours, figure
@@ -65,7 +65,7 @@ devilstick evaluate --env contact --episodes {episodes} --seed {seed} --policy p
   [told to expect friction](../../docs/contact.md#policies), and this is also what its bare name means on Contact.
 - "Ideal impulse" is the same policy on Propeller, from the same starts.
 - `{best}` is the best classical controller here. The differences from it are paired episode by episode.
-- The `apg` agents learnt from the ideal simulator's gradients. Each agent is that of one training seed.
+- The note after an agent's name says what it was given. Each agent comes from one training seed.
 - The oracle is left out, because its model has no restitution and no lag to be told about.
 
 {halving}
@@ -136,7 +136,7 @@ def transfer_table(ideal, contact, finer):
         difference = "-" if label == best else contact.difference(label, best).text(1, sign="+")
         rows.append(
             [
-                label,
+                label_with_note(label, contact.privileges, contact.inputs),
                 f"{mean_return(ideal, label):.1f}",
                 metrics["return"].text(1),
                 f"{100 * metrics['drop_rate'].mean:.1f}",

@@ -123,8 +123,8 @@ class RunConfig:
         factory = EnvFactory(source, env_kwargs)
         algo = check_algorithm(algo)
         given = check_given_hyperparameters(algo, hyperparameters or {})
-        task_id = recipe_task_id(factory)
-        tuned = recipe(task_id, algo, given.get("observation") or default_observation(task_id, algo, residual))
+        observation = given.get("observation") or default_observation(algo, residual)
+        tuned = recipe(recipe_task_id(factory), algo, observation)
         if history := tuned.hyperparameters.get("history"):
             # The agent must see every action whose effect is not in the delayed observation yet.
             tuned.hyperparameters["history"] = max(history, factory.definition.arguments.observation_delay + 1)

@@ -127,7 +127,7 @@ def recipe(env_id: str, algo: str, observation: str) -> Recipe:
     return tuned._replace(hyperparameters=hyperparameters | tuned.hyperparameters)
 
 
-def default_observation(env_id: str, algo: str, residual: str | None) -> str:
+def default_observation(algo: str, residual: str | None) -> str:
     """Return what the agent sees, unless the user chooses. A baseline that it corrects needs raw observations."""
     return "raw" if residual and not ALGORITHMS[algo].uses_env_gradients else "error"
 
