@@ -38,9 +38,10 @@ which were not used for any tuning or training. The note after an agent's name s
 {summary}
 
 - The manual describes [the policies](../../docs/controllers.md) and [the metrics](../../docs/evaluation.md#metrics).
-- Each agent comes from one training seed. The [model cards](../../agents/cards/README.md) give the scores of the other seeds.
-- On SpinUp, the paper's control law has no usable solution at the start. So the scores of `dvhc` and `icpm` there depend on
-  [our fallback](../../docs/model.md#the-dvhc).
+- Each agent comes from one training seed. The [model cards](../../agents/cards/README.md) give the scores of the other
+  seeds.
+- On SpinUp, the paper's control law has no usable solution at the start. So the scores of `dvhc` and `icpm` there
+  depend on [our fallback](../../docs/model.md#the-dvhc).
 - The scores on the Contact task have [their own page](transfer.md).
 
 `scripts/leaderboard.py` writes this page. You can repeat any part of it:
@@ -51,15 +52,15 @@ devilstick evaluate --env robust --seed {seed} --policy apg --reference ekf-mpc
 
 ## Learned against classical
 
-Each number is the return of a [trained agent](../../agents/README.md) minus that of the task's best classical controller, on the
-same episode. If the interval includes 0, the two are equally good as far as these episodes can tell.
+Each number is the return of a [trained agent](../../agents/README.md) minus that of the task's best classical
+controller, on the same episode. If the interval includes 0, the two are equally good as far as these episodes can tell.
 
 {differences}
 
 ## What each disturbance costs
 
-This is Rough with only one of its disturbances at a time, on the first {episodes} episodes. The controllers are told which one it
-is. The agents are left out, because they have learnt to expect the delay, and do worse without it.
+This is Rough with only one of its disturbances at a time, on the first {episodes} episodes. The controllers are told
+which one it is. The agents are left out, because they have learnt to expect the delay, and do worse without it.
 
 ![The return that each disturbance alone costs each controller](disturbances.png)
 

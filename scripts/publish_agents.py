@@ -37,9 +37,10 @@ PAGE = """\
 
 Each card says how one agent was trained, and what it scored. `scripts/publish_agents.py` writes this page.
 
-A score is the mean return, out of 120, on the 1000 episodes of [the leaderboard](../../baselines/leaderboard/README.md).
-No run has seen those episodes. The 95 % interval is over the seeds, from Student's t-distribution. The minutes are the
-median for one seed on one core, with validation included, while the other core was busy.
+A score is the mean return, out of 120, on the 1000 episodes of [the
+leaderboard](../../baselines/leaderboard/README.md). No run has seen those episodes. The 95 % interval is over the
+seeds, from Student's t-distribution. The minutes are the median for one seed on one core, with validation included,
+while the other core was busy.
 [cards.json](cards.json) has all hyperparameters and library versions.
 
 {summary}
@@ -47,7 +48,8 @@ median for one seed on one core, with validation included, while the other core 
 ## What the observation is worth
 
 This is PPO on Rough with [each kind of observation](../../docs/training.md#choose-what-the-agent-sees), trained for the
-same number of steps. The first row is the open challenge: a method that needs no knowledge of the orbit or of the model.
+same number of steps. The first row is the open challenge: a method that needs no knowledge of the orbit or of the
+model.
 
 {observations}
 
