@@ -1,8 +1,12 @@
-"""Measure our speed against Gymnasium's own envs, and our memory: python scripts/benchmark.py [learners|contact]
+"""Measure our speed against Gymnasium's own envs, and our memory.
 
-Each pair is timed in turns, in one process on one core, through the public `step`. A ratio is the median over
-the turns. It needs the `render`, `train` and `jax` extras, takes about five minutes, and wants an idle machine.
-With `learners`, it times training instead. With `contact`, it measures the contact task, and needs the `mujoco` extra.
+    python scripts/benchmark.py                  the envs. It takes about five minutes
+    python scripts/benchmark.py learners         the time to train each algorithm
+    python scripts/benchmark.py release FOLDER   this checkout against another release, which is checked out in FOLDER
+    python scripts/benchmark.py contact          the contact task. It needs the `mujoco` extra
+
+We and the peer are timed in turns, on one core, through the public `step`. A ratio is the median over the turns. The
+script needs the `render`, `train` and `jax` extras. Run it on an idle machine.
 """
 
 import os
@@ -94,8 +98,13 @@ def kept_up(env, name="lqr"):
         action, memory = policy.predict(observation, memory, starts)
         actions.append(action)
         observation, *rest = step(action)
-        if memory is not None:  # a vector env, which begins the next episode one step after an end
-            starts, ended = ended, rest[1] | rest[2]
+        if memory is None:
+            continue
+        if isinstance(env, gym.Env):  # `drive` has reset it if its episode has ended
+            starts = len(rest) == 1
+        else:  # a vector env begins the next episode one step after an end
+            starts = ended
+            ended = rest[1] | rest[2]
     return actions
 
 
@@ -113,6 +122,9 @@ def step_rows():
     ):
         runs = timer(ours, workload(ours)), timer(peer, at_random(peer))
         yield compare(f"single env, {name}", "Pendulum-v1", *runs, "ns a step")
+    rough = gym.make(ROUGH)
+    runs = stepping_alone(rough, kept_up(rough, "ekf-lqr")), stepping_alone(peer, at_random(peer))
+    yield compare("Rough, single env, kept up", "Pendulum-v1", *runs, "ns a step")
     for name, workload in (("kept up", kept_up), ("random", at_random)):
         for n in (16, 256, 4096, 65536):
             ours, peer = gym.make_vec(ID, n), gym.make_vec("CartPole-v1", n)
@@ -166,7 +178,7 @@ def jax_rows():
 def learner_rows():
     """Time `devilstick train` on Propeller, each run in a new process."""
     ppo = None
-    for algo, seed in (("ppo", 0), *(("apg", seed) for seed in range(5)), ("sac", 0)):
+    for algo, seed in (("ppo", 0), ("apg", 0), ("sac", 0)):
         with tempfile.TemporaryDirectory() as folder:
             began, flags = time.perf_counter(), ["--algo", algo, "--seed", str(seed), "--out", folder]
             subprocess.run([sys.executable, "-m", "gym_devilstick", "train", *flags], capture_output=True, check=True)
@@ -182,6 +194,52 @@ def learner_rows():
             f"{seconds / ppo:.2f}",
             f"{score:.2f}",
         ]
+
+
+VECTOR_RATIO = """
+import statistics, time, gymnasium, numpy, gym_devilstick
+def seconds(env, actions):
+    began = time.perf_counter()
+    for action in actions:
+        env.step(action)
+    return time.perf_counter() - began
+for env_id, size in {cases}:
+    runs = []
+    for env in gymnasium.make_vec("CartPole-v1", size), gymnasium.make_vec(env_id, size):
+        env.reset(seed=0)
+        env.action_space.seed(0)
+        runs.append((env, [env.action_space.sample() for _ in range(200)]))
+    print(statistics.median(seconds(*runs[0]) / seconds(*runs[1]) for _ in range(15)))
+"""
+
+
+def run_in(checkout, *arguments, **variables):
+    """Run Python with the package in `checkout`, and return what it prints."""
+    environment = os.environ | {"PYTHONPATH": str(checkout)} | variables
+    command = [sys.executable, *arguments]
+    return subprocess.run(command, cwd=checkout, env=environment, capture_output=True, text=True, check=True).stdout
+
+
+def cold_training_seconds(checkout):
+    """Time the whole default `devilstick train`, in a new process that has no compiled code in its cache."""
+    with tempfile.TemporaryDirectory() as folder:
+        began = time.perf_counter()
+        run_in(checkout, "-m", "gym_devilstick", "train", "--out", f"{folder}/run", NUMBA_CACHE_DIR=f"{folder}/cache")
+        return time.perf_counter() - began
+
+
+def release_rows(other):
+    checkouts = [Path(__file__).resolve().parent.parent, Path(other).resolve()]
+    ours, theirs = (cold_training_seconds(checkout) for checkout in checkouts)
+    yield ["`devilstick train` from a cold start, in s", f"{ours:.0f}", f"{theirs:.0f}", f"{ours / theirs:.2f}"]
+
+    cases = [(env_id, size) for env_id in (ID, ROUGH) for size in (16, 256, 4096)]
+    code = VECTOR_RATIO.format(cases=cases)
+    turns = [[run_in(checkout, "-c", code).split() for checkout in checkouts] for _ in range(3)]
+    ratios = np.median(np.array(turns, float), axis=0)
+    for (env_id, size), ours, theirs in zip(cases, *ratios, strict=True):
+        what = f"{SHORT_NAMES[env_id].title()}, {size} envs, random: speed over vector CartPole's"
+        yield [what, f"{ours:.2f}", f"{theirs:.2f}", f"{ours / theirs:.2f}"]
 
 
 def drawing(env, actions):
@@ -279,6 +337,9 @@ def main():
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     libraries = ", ".join(f"{name} {version(name)}" for name in ("gymnasium", "numpy", "numba"))
     print(f"{platform.machine()}, Python {platform.python_version()}, {libraries}\n")
+    if sys.argv[1:2] == ["release"]:
+        print(markdown_table(["what", "this release", "the other", "quotient"], release_rows(sys.argv[2])))
+        return
     if sys.argv[1:] == ["contact"]:
         print_contact_tables()
         return
