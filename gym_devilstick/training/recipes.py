@@ -60,6 +60,12 @@ _SHARED: dict[str, Document] = {
     },
 }
 
+# With noise in the task, PPO's exploration shrinks too early. It then never learns to recover from rare large errors,
+# and drops more sticks. An entropy bonus prevents that.
+_PPO_ON_NOISY_TASKS = {"n_epochs": 3, "log_std_init": -2.5, "learning_rate": 1.5e-3}
+_PPO_ON_ROBUST = _PPO_ON_NOISY_TASKS | {"gamma": 0.85, "gae_lambda": 0.5, "ent_coef": 0.05}
+_PPO_ON_ROUGH = _PPO_ON_NOISY_TASKS | {"gamma": 0.95, "gae_lambda": 0.6, "ent_coef": 0.12}
+
 # The hyperparameters here are those that differ from the shared ones.
 _RAW: dict[tuple[str, str], Recipe] = {
     (PROPELLER, "ppo"): Recipe(4_000_000, 30, {}),
@@ -75,13 +81,9 @@ _RAW: dict[tuple[str, str], Recipe] = {
 }
 _ERROR: dict[tuple[str, str], Recipe] = {
     (PROPELLER, "ppo"): Recipe(1_000_000, 12, {"gamma": 0.8, "gae_lambda": 0.5, "learning_rate": 2e-3}),
-    (ROBUST, "ppo"): Recipe(4_000_000, 30, {"history": 6, "gamma": 0.85, "gae_lambda": 0.5, "learning_rate": 1e-3}),
+    (ROBUST, "ppo"): Recipe(4_000_000, 30, _PPO_ON_ROBUST | {"history": 8}),
     (SPIN_UP, "ppo"): Recipe(1_500_000, 16, {"learning_rate": 1e-3, "log_std_init": -1.5}),
-    (ROUGH, "ppo"): Recipe(
-        6_000_000,
-        60,
-        {"history": 12, "net_arch": [128, 128], "gamma": 0.92, "learning_rate": 7e-4, "log_std_init": -2.5},
-    ),
+    (ROUGH, "ppo"): Recipe(8_000_000, 60, _PPO_ON_ROUGH | {"history": 10, "net_arch": [128, 128]}),
     (PROPELLER, "sac"): Recipe(100_000, 30, {}),
     (ROBUST, "sac"): Recipe(400_000, 30, {"history": 4, "n_envs": 16, "buffer_size": 100_000, "ent_coef": 0.01}),
     (SPIN_UP, "sac"): Recipe(100_000, 30, {"gamma": 0.95}),
@@ -95,10 +97,10 @@ _ERROR: dict[tuple[str, str], Recipe] = {
 }
 # Where this table has no recipe, that for the error applies, without its history: the filter is the memory.
 _ESTIMATE: dict[tuple[str, str], Recipe] = {
-    (ROBUST, "ppo"): Recipe(
-        2_000_000, 30, {"gamma": 0.85, "gae_lambda": 0.5, "learning_rate": 1e-3, "log_std_init": -2.5}
+    (ROBUST, "ppo"): Recipe(4_000_000, 30, _PPO_ON_ROBUST),
+    (ROUGH, "ppo"): Recipe(
+        8_000_000, 60, _PPO_ON_ROUGH | {"gamma": 0.97, "ent_coef": 0.15, "batch_size": 2048, "n_steps": 32}
     ),
-    (ROUGH, "ppo"): Recipe(2_000_000, 60, {"gamma": 0.92, "learning_rate": 1e-3, "log_std_init": -2.5}),
 }
 _TUNED = {"raw": _RAW, "error": _ERROR, "estimate": _ESTIMATE}
 
