@@ -140,9 +140,9 @@ def table(cards):
     rows = []
     for card in cards:
         scores = card["scores"]
-        mean = student_estimate(np.array(list(scores.values())))
+        mean = student_estimate(np.array(list(scores.values()))).text() if len(scores) > 1 else "-"
         effort = [f"{card['steps']:,}", f"{card['minutes']:.1f}", str(len(scores))]
-        rows.append([card["task"], card["agent"], card["inputs"], *effort, mean.text(), f"{scores[card['seed']]:.2f}"])
+        rows.append([card["task"], card["agent"], card["inputs"], *effort, mean, f"{scores[card['seed']]:.2f}"])
     return markdown_table(header, rows, left=3)
 
 

@@ -17,11 +17,14 @@ class Recipe(NamedTuple):
     Attributes:
         episode_steps: The length of a training episode. Most reward is lost, and most sticks are dropped, in the first
             few steps, so short episodes teach more. None keeps the task's own length.
+        easier_starts: Whether at most half of the training episodes start from rest. Without that, most agents learn to
+            keep the stick up, but find the orbit late or never.
     """
 
     steps: int
     episode_steps: int | None
     hyperparameters: Document
+    easier_starts: bool = True
 
 
 _NETWORK = {"history": 0, "net_arch": [64, 64], "activation": "relu", "residual_scale": SCALE}
@@ -72,7 +75,7 @@ _RAW: dict[tuple[str, str], Recipe] = {
     (ROBUST, "ppo"): Recipe(10_000_000, 30, {"history": 3}),
     (SPIN_UP, "ppo"): Recipe(4_000_000, 30, {"gamma": 0.95}),
     (ROUGH, "ppo"): Recipe(
-        8_000_000, 30, {"history": 4, "net_arch": [128, 128], "gamma": 0.95, "gae_lambda": 0.8, "log_std_init": -2.5}
+        8_000_000, 60, _PPO_ON_ROUGH | {"history": 10, "net_arch": [128, 128], "learning_rate": 1e-3}
     ),
     (PROPELLER, "sac"): Recipe(100_000, 30, {}),
     (ROBUST, "sac"): Recipe(400_000, 30, {"history": 4, "n_envs": 16, "buffer_size": 100_000, "ent_coef": 0.01}),
@@ -82,7 +85,7 @@ _RAW: dict[tuple[str, str], Recipe] = {
 _ERROR: dict[tuple[str, str], Recipe] = {
     (PROPELLER, "ppo"): Recipe(1_000_000, 12, {"gamma": 0.8, "gae_lambda": 0.5, "learning_rate": 2e-3}),
     (ROBUST, "ppo"): Recipe(4_000_000, 30, _PPO_ON_ROBUST | {"history": 8}),
-    (SPIN_UP, "ppo"): Recipe(1_500_000, 16, {"learning_rate": 1e-3, "log_std_init": -1.5}),
+    (SPIN_UP, "ppo"): Recipe(1_500_000, 16, {"learning_rate": 1e-3, "log_std_init": -1.5}, easier_starts=False),
     (ROUGH, "ppo"): Recipe(8_000_000, 60, _PPO_ON_ROUGH | {"history": 10, "net_arch": [128, 128]}),
     (PROPELLER, "sac"): Recipe(100_000, 30, {}),
     (ROBUST, "sac"): Recipe(400_000, 30, {"history": 4, "n_envs": 16, "buffer_size": 100_000, "ent_coef": 0.01}),
@@ -139,8 +142,6 @@ def curriculum(factory: EnvFactory, tuned: Recipe) -> Document:
     if tuned.episode_steps is None:
         return {}
     arguments: Document = {"max_episode_steps": tuned.episode_steps}
-    # On raw observations, an agent that always starts from rest learns to keep the stick up, but never finds the orbit.
-    sees_raw = "observation" not in tuned.hyperparameters
-    if sees_raw and factory.definition.arguments.rest_start_probability > 0.5:
+    if tuned.easier_starts and factory.definition.arguments.rest_start_probability > 0.5:
         arguments["rest_start_probability"] = 0.5
     return arguments

@@ -40,10 +40,7 @@ def test_the_history_covers_a_long_delay_unless_it_is_given(algo):
 def test_spin_up_with_a_delay_gets_a_history_and_keeps_its_easier_starts():
     config = new_config(SPIN_UP, "ppo", observation_delay=1)
     assert config.hyperparameters["history"] > 0
-    raw = RunConfig.from_recipe(
-        SPIN_UP, "ppo", env_kwargs={"observation_delay": 1}, hyperparameters={"observation": "raw"}
-    )
-    assert raw.curriculum["rest_start_probability"] == 0.5
+    assert config.curriculum["rest_start_probability"] == 0.5
 
 
 def test_an_own_id_with_a_delay_gets_the_recipe_for_delays(monkeypatch):
