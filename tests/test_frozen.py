@@ -41,13 +41,14 @@ def test_a_stored_trajectory_replays_in_the_single_and_the_vector_env(env_id):
                 assert pick(terminated) == bool(step["outcome"][-2])
 
 
-@pytest.mark.parametrize(("version", "algo"), [("v1", "ppo"), ("v1", "sac"), ("v2", "ppo"), ("v2", "apg")])
+@pytest.mark.parametrize(
+    ("version", "algo"),
+    [("v1", "ppo"), ("v1", "sac"), ("v2", "ppo"), pytest.param("v2", "apg", marks=pytest.mark.slow), ("v3", "ppo")],
+)
 def test_a_stored_run_opens_acts_and_resumes(tmp_path, version, algo):
     folder = shutil.copytree(FROZEN / version / f"run-{algo}", tmp_path / "run")
-    env, stored = (
-        gym.make(ROBUST if version == "v1" else ROUGH),
-        json.loads((FROZEN / version / "actions.json").read_bytes())[algo],
-    )
+    env = gym.make(ROBUST if version == "v1" else ROUGH)
+    stored = json.loads((FROZEN / version / "actions.json").read_bytes())[algo]
     np.testing.assert_allclose(
         [info["action"] for info in play(env, load_policy(folder, env), 4)[1:]], stored, atol=1e-5
     )
@@ -69,8 +70,10 @@ def test_a_version_1_report_opens_whole_and_its_episodes_are_the_same(tmp_path):
         np.testing.assert_allclose(returns, report.returns[name], atol=1e-3)
 
 
-@pytest.mark.parametrize(("name", "kind"), [("v2/report.json", Report), ("v2/sweep.json", Summary)])
-def test_a_version_2_file_opens_whole(tmp_path, name, kind):
+@pytest.mark.parametrize(
+    ("name", "kind"), [("v2/report.json", Report), ("v2/sweep.json", Summary), ("v3/sweep.json", Summary)]
+)
+def test_a_report_or_a_sweep_opens_whole(tmp_path, name, kind):
     kind.load(FROZEN / name).save(tmp_path / "again.json")
     assert json.loads((tmp_path / "again.json").read_bytes()) == json.loads((FROZEN / name).read_bytes())
 
@@ -93,10 +96,10 @@ OTHER_LIBRARIES_FILES = FROZEN / "ee4fe88"
 EXPECTED = json.loads((OTHER_LIBRARIES_FILES / "expected.json").read_bytes())
 
 
-def test_a_stored_env_spec_with_our_wrappers_replays():
-    spec = gym.envs.registration.EnvSpec.from_json((OTHER_LIBRARIES_FILES / "env_spec.json").read_text())
-    env = gym.make(spec)
-    episode = EXPECTED["spec"]
+@pytest.mark.parametrize("folder", [OTHER_LIBRARIES_FILES, FROZEN / "v3"], ids=["Residual", "OrbitRelative"])
+def test_a_stored_env_spec_with_our_wrappers_replays(folder):
+    env = gym.make(gym.envs.registration.EnvSpec.from_json((folder / "env_spec.json").read_text()))
+    episode = json.loads((folder / "expected.json").read_bytes())["spec"]
     observations = [env.reset(seed=episode["seed"])[0]]
     observations += [env.step(action)[0] for action in episode["actions"]]
     np.testing.assert_allclose(observations, episode["observations"], atol=1e-5)
@@ -125,6 +128,13 @@ def test_stored_stable_baselines3_zips_keep_their_scores_and_their_refusals():
         evaluate(residual)
     with pytest.raises(ValueError, match="its radius is 1"):
         evaluate(plain, env_kwargs={"radius": 2})
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_stored_zip_from_behind_orbit_relative_keeps_its_score():
+    expected = json.loads((FROZEN / "v3" / "expected.json").read_bytes())["orbit_relative"]
+    report = evaluate({"zip": FROZEN / "v3" / "orbit_relative.zip"}, episodes=4, env_kwargs={"max_episode_steps": 6})
+    np.testing.assert_allclose(report.returns["zip"], expected, atol=1e-4)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"])

@@ -76,7 +76,7 @@ def test_only_a_report_with_inputs_needs_version_3(report, tmp_path):
 
 
 def test_a_stored_version_3_report_opens_whole(tmp_path):
-    path = ROOT / "tests" / "frozen" / "report-v3" / "report.json"
+    path = ROOT / "tests" / "frozen" / "v3" / "report.json"
     report = Report.load(path)
     report.save(tmp_path / "again.json")
     assert json.loads((tmp_path / "again.json").read_bytes()) == json.loads(path.read_bytes())
