@@ -42,17 +42,17 @@ class Imperfection(NamedTuple):
 
 
 IMPERFECTIONS = [
-    Imperfection("A blow takes time", "contact_time", [1e-4, 0.001, 0.002, 0.003], {}),
+    Imperfection("A hit takes time", "contact_time", [1e-4, 0.001, 0.002, 0.003], {}),
     Imperfection("The bounce is uncertain", "restitution_spread", [0.0, 0.075, 0.15, 0.225], {}),
     Imperfection("The hand lags (friction 0.8)", "max_hand_lag", [0.0, 0.1, 0.2, 0.3], {"contact_friction": 0.8}),
     Imperfection("Friction (lag up to 0.2)", "contact_friction", [0.0, 0.05, 0.2, 0.8], {"max_hand_lag": 0.2}),
 ]
 
 PAGE = """\
-# Transfer to real blows
+# Transfer to real hits
 
 Each policy was built or trained for the paper's ideal impulse. Here it plays [the contact task](../../docs/contact.md),
-in which MuJoCo simulates each blow. The numbers are mean returns out of 120, with 95 % intervals, over {episodes}
+in which MuJoCo simulates each hit. The numbers are mean returns out of 120, with 95 % intervals, over {episodes}
 episodes that every policy shares. `scripts/transfer.py` writes this page, on a seed that no tuning has used.
 
 ```sh
@@ -72,7 +72,7 @@ devilstick evaluate --env contact --episodes {episodes} --seed {seed} --policy p
 {fine_tuning}
 ## Each imperfection alone
 
-Each panel starts from a nearly ideal blow, which lasts 0.1 ms and has no other imperfection. Friction and lag are
+Each panel starts from a nearly ideal hit, which lasts 0.1 ms and has no other imperfection. Friction and lag are
 shown together, because friction acts only when the hand slips along the stick. The dotted line is the task's default.
 Each point is the mean of the first {picture_episodes} episodes.
 
@@ -83,7 +83,7 @@ FINE_TUNING = """
 ## Fine-tuning
 
 `{label}` is `ppo@robust` after {steps:,} more steps on Contact, which took {minutes:.0f} minutes. It is the only policy
-here that has met a real blow in training. The training changed its return by {gain}.
+here that has met a real hit in training. The training changed its return by {gain}.
 """
 
 

@@ -99,7 +99,7 @@ def _check_signature(label: str, signature: Mapping[str, float], trained_on: str
     difference = signature_difference(signature, definition_of(task_of(env)))
     if difference:
         raise ValueError(
-            f"{label} was trained for other spaces, on {trained_on}: {difference}. "
+            f"{label} was trained for another orbit or other action limits, on {trained_on}: {difference}. "
             "Give the env the same arguments (--set NAME=VALUE), or train an agent for this one."
         )
 
@@ -109,7 +109,7 @@ def signature_difference(signature: Mapping[str, float], definition: TaskDefinit
     for name, value in definition.signature.items():
         trained = signature.get(name, math.nan)
         if not math.isclose(value, trained, rel_tol=1e-6):
-            return f"its {name} is {trained:.6g}, and this env's {value:.6g}"
+            return f"its {name} is {trained:.6g}, and this env's is {value:.6g}"
     return None
 
 

@@ -151,7 +151,7 @@ def test_a_cut_or_altered_file_is_damaged(env, tmp_path):
     "arguments", [{"radius": 2}, {"impulses_per_cycle": 8}, {"max_impulse": 3}, {"target_speed": 9}]
 )
 def test_an_agent_for_other_spaces_is_refused(arguments):
-    with pytest.raises(ValueError, match=f"other spaces.*{next(iter(arguments))}"):
+    with pytest.raises(ValueError, match=f"another orbit or other action limits.*{next(iter(arguments))}"):
         load_policy("ppo", gym.make(PROPELLER, **arguments))
 
 
