@@ -9,6 +9,7 @@ from packaging.requirements import Requirement
 
 
 @pytest.mark.skipif(sys.platform == "win32" or not shutil.which("make"), reason="it needs make and a POSIX shell")
+@pytest.mark.slow
 def test_a_venv_that_failed_once_is_made_afresh(tmp_path):
     def make(python):
         return subprocess.run(

@@ -19,9 +19,12 @@ from stable_baselines3 import PPO, SAC
 
 from gym_devilstick.cli import app
 from gym_devilstick.envs import DevilStickEnv
+from gym_devilstick.evaluation import comparison
+from gym_devilstick.evaluation.episodes import episode_seeds
 from gym_devilstick.rendering import video, window
 from gym_devilstick.sweeps import executors, jobs
 from gym_devilstick.training import config, reporter
+from gym_devilstick.training import train as train_module
 from gym_devilstick.training.recipes import recipe
 
 PAGES = sorted(
@@ -49,11 +52,13 @@ def shortened_learn(learn):
 
 @pytest.fixture
 def hurried(tmp_path, monkeypatch):
-    """Cut training and films short. All else runs as it is written."""
+    """Cut training, evaluations and videos short. All else runs as it is written."""
     frames = video._Film.frames
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(os, "environ", os.environ.copy())
     monkeypatch.setattr(config, "recipe", tiny_recipe)
+    monkeypatch.setattr(train_module, "VALIDATION_EPISODES", 20)
+    monkeypatch.setattr(comparison, "episode_seeds", lambda seed, episodes: episode_seeds(seed, min(episodes, 20)))
     for algorithm in (PPO, SAC):
         monkeypatch.setattr(algorithm, "learn", shortened_learn(algorithm.learn))
     monkeypatch.setattr(video._Film, "frames", lambda self, _: frames(self, 1))
@@ -63,6 +68,7 @@ def hurried(tmp_path, monkeypatch):
     monkeypatch.setattr(executors, "ThreadPoolExecutor", lambda _, pool=executors.ThreadPoolExecutor: pool(1))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("hurried")
 @pytest.mark.parametrize(
     "page",
@@ -96,6 +102,7 @@ def test_the_code_on_a_page_runs(page, cli, capsys):
                     cli(name, *arguments)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("hurried")
 @pytest.mark.parametrize("script", sorted((ROOT / "agents" / "examples").glob("*.py")), ids=lambda path: path.name)
 def test_an_example_runs(script, monkeypatch, capsys):
@@ -130,6 +137,7 @@ def test_the_tutorial_is_stored_with_its_outputs_and_runs_in_a_kernel(tmp_path):
     assert [output.text for output in outputs if output.get("name") == "stderr"] == []
 
 
+@pytest.mark.slow
 def test_mypy_accepts_the_manuals_examples_and_rejects_nonsense(tmp_path):
     for index, page in enumerate(sorted(set(PAGES) - {OTHER_LIBRARIES})):
         (tmp_path / f"page_{index}.py").write_text("".join(blocks(page, "python")), "utf-8")

@@ -208,6 +208,7 @@ def test_subprocess_workers_find_the_id_and_the_task():
     env.close()
 
 
+@pytest.mark.slow
 def test_compiled_code_is_cached_follows_the_physics_and_needs_no_writable_folder(tmp_path):
     package = shutil.copytree(
         ROOT / "gym_devilstick", tmp_path / "gym_devilstick", ignore=shutil.ignore_patterns("__pycache__")
