@@ -39,6 +39,13 @@ def on_page_markdown(markdown, **_):
     return _with_plain_stars(markdown)
 
 
+def on_page_content(html, **_):
+    """Mark each env id, so that the style can keep it on one line."""
+    parts = re.split(r"(<[^>]*>)", html)
+    parts[::2] = [re.sub(r"DevilStick\w+(-v\d+)?", r'<span class="env-id">\g<0></span>', text) for text in parts[::2]]
+    return "".join(parts)
+
+
 def _with_plain_stars(markdown):
     """The paper's stars, as in Δθ*, are no emphasis."""
     parts = re.split(r"(```.*?```|`[^`]*`|<math.*?</math>)", markdown, flags=re.DOTALL)
