@@ -49,7 +49,7 @@ IMPERFECTIONS = [
 ]
 
 PAGE = """\
-# Transfer to real hits
+# Transfer to real collisions
 
 Each policy was built or trained for the paper's ideal impulse. Here it plays [the contact task](../../docs/contact.md),
 in which MuJoCo simulates each hit. The numbers are mean returns out of 120, with 95 % intervals, over {episodes}
