@@ -37,10 +37,10 @@ PAGE = """\
 
 Each card says how one agent was trained, and what it scored. `scripts/publish_agents.py` writes this page.
 
-A score is the mean return, out of 120, on the 1000 episodes of [the
-leaderboard](../../baselines/leaderboard/README.md). No run has seen those episodes. The 95 % interval is over the
-seeds, from Student's t-distribution. The minutes are the median for one seed on one core, with validation included,
-while the other core was busy.
+A score is the mean return, out of 120, on the 1000 episodes of
+[the leaderboard](../../baselines/leaderboard/README.md). No run has seen those episodes. The 95 % interval is over the
+seeds, from Student's t-distribution. The minutes are the median for one seed, with validation included. Other work
+shared the processor, so an idle core can be up to twice as fast.
 [cards.json](cards.json) has all hyperparameters and library versions.
 
 {summary}
@@ -48,8 +48,7 @@ while the other core was busy.
 ## What the observation is worth
 
 This is PPO on Rough with [each kind of observation](../../docs/training.md#choose-what-the-agent-sees), trained for the
-same number of steps. The first row is the open challenge: a method that needs no knowledge of the orbit or of the
-model.
+same number of steps. The first row is the open challenge, because that agent is told nothing about the orbit.
 
 {observations}
 
