@@ -116,12 +116,25 @@ def test_an_estimator_learns_from_the_players_impulse_and_not_from_its_own_advic
     np.testing.assert_allclose(match.advice, expected, atol=0.04)
 
 
-@pytest.mark.parametrize("name", ["ppo", "apg"])
-def test_an_agents_history_holds_the_players_action(name):
-    match = make_match(name, ROUGH)
+def test_apgs_memory_holds_the_players_action():
+    match = make_match("apg", ROUGH)
     match.choice = np.array([-0.125, 0.0625])
     match.strike()
     assert np.isin([-0.125, 0.0625], np.hstack(match._stepper._memory)).all()
+
+
+def test_ppos_history_holds_the_players_action_as_a_correction_to_the_orbits():
+    task = gym.make(ROUGH).unwrapped.task
+    match = make_match("ppo", ROUGH)
+    theta = task.state_of(match._stepper.observation)[2]
+    nearest = task.orbit.nearest(theta)
+    orbit_action = task.action_for(task.orbit.impulses[nearest], task.orbit.offsets[nearest])
+    correction = np.array([-0.125, 0.0625])
+    match.choice = orbit_action + correction
+    match.strike()
+    remembered = np.hstack(match._stepper._memory).ravel()
+    for value in correction:
+        assert np.isclose(remembered, value, rtol=0, atol=1e-6).any()
 
 
 def test_without_a_display_the_command_fails_with_a_message(cli, monkeypatch):

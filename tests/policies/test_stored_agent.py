@@ -46,6 +46,16 @@ def spies(monkeypatch):
     return made
 
 
+def remember_actions(policy, state, actions):
+    """Put the model's actions in the policy's memory, or the policy's rounding errors would feed on themselves.
+
+    An action at a limit no longer tells what the model asked for, so there the policy keeps its own memory.
+    """
+    is_at_limit = (np.abs(actions) == 1).any(axis=1, keepdims=True)
+    replaced = replace_last_action(policy, state, actions)
+    return tuple(np.where(is_at_limit, own, models) for own, models in zip(state, replaced, strict=True))
+
+
 def assert_acts_like_sb3(policy, model, spy, steps):
     """Run SB3's model through its wrappers, and the stored policy on the plain observations beneath them."""
     env = model.get_env()
@@ -59,7 +69,8 @@ def assert_acts_like_sb3(policy, model, spy, steps):
         outputs, _ = model.predict(seen, deterministic=True)
         seen, _, starts, _ = env.step(outputs)
         np.testing.assert_allclose(ours, spy.actions, rtol=0, atol=2e-5)
-        state = replace_last_action(policy, state, spy.actions)  # or its rounding errors would feed on themselves
+        if state is not None:
+            state = remember_actions(policy, state, spy.actions)
 
 
 @pytest.mark.parametrize(

@@ -58,7 +58,7 @@ def test_a_killed_run_resumes_to_the_agent_that_a_sweep_gives(cli, tmp_path):
     assert not Progress.load(killed).finished
     cli("train", "--out", killed, "--resume")
 
-    assert "apg (simulator's gradients)" in cli("sweep", "--out", tmp_path, "--seeds", 1, "--episodes", 5, *flags)
+    assert "orbit error, gradients" in cli("sweep", "--out", tmp_path, "--seeds", 1, "--episodes", 5, *flags)
     for name in ("policy.npz", "checkpoint.npz"):
         assert same_arrays(killed / name, tmp_path / "propeller" / "apg" / "seed-0" / name, but="description")
 

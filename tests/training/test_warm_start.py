@@ -63,7 +63,7 @@ def test_a_pretrained_agent_can_be_fine_tuned_on_another_task(tmp_path):
 
 
 def test_a_parent_without_the_history_that_the_task_needs_gives_a_warning(tmp_path):
-    with pytest.warns(UserWarning, match="recipe has history=3, and .* has none"):
+    with pytest.warns(UserWarning, match="recipe has history=8, and .* has none"):
         train(tmp_path, ROBUST, start_from=PRETRAINED_PPO, steps=1, env_kwargs=SHORT, progress_bar=False)
 
 
