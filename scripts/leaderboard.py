@@ -9,7 +9,8 @@ import gym_devilstick
 from gym_devilstick.baselines.registry import BASELINES
 from gym_devilstick.evaluation.report import tables_of
 from gym_devilstick.evaluation.tables import label_with_note, markdown_table, sort_labels
-from gym_devilstick.policies.load import AGENTS, NAMES, PRETRAINED
+from gym_devilstick.policies.load import AGENTS, NAMES
+from gym_devilstick.policies.stored_agent import PRETRAINED
 from gym_devilstick.registration import IDEAL_TASKS, PROPELLER, ROBUST, ROUGH, SHORT_NAMES
 from gym_devilstick.rendering.plot_style import figure
 

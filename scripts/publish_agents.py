@@ -17,7 +17,7 @@ from gym_devilstick import evaluate
 from gym_devilstick.evaluation.statistics import student_estimate
 from gym_devilstick.evaluation.tables import markdown_table
 from gym_devilstick.factory.env_ids import short_name
-from gym_devilstick.policies.load import PRETRAINED
+from gym_devilstick.policies.stored_agent import PRETRAINED
 from gym_devilstick.registration import IDEAL_TASKS, SHORT_NAMES
 from gym_devilstick.sweeps.summary import SUMMARY, Summary
 from gym_devilstick.sweeps.sweep import algorithm_label

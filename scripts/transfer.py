@@ -19,7 +19,7 @@ from gym_devilstick.baselines.registry import BASELINES
 from gym_devilstick.contact import DevilStickContactEnv
 from gym_devilstick.contact import env as env_module
 from gym_devilstick.evaluation.tables import label_with_note, markdown_table
-from gym_devilstick.policies.load import PRETRAINED
+from gym_devilstick.policies.stored_agent import PRETRAINED
 from gym_devilstick.registration import CONTACT, PROPELLER
 from gym_devilstick.rendering.plot_style import GREY, colours, figure
 from gym_devilstick.training.run_folder import Progress

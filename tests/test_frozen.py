@@ -16,6 +16,7 @@ from gym_devilstick.evaluation import Report, Wrapped
 from gym_devilstick.paper.experiments import Experiments
 from gym_devilstick.paper.reproduction import FORMAT as PAPER
 from gym_devilstick.paper.values import compared_values
+from gym_devilstick.policies.stored_agent import PRETRAINED
 from gym_devilstick.sweeps.summary import Summary
 from gym_devilstick.training.config import RunConfig
 from gym_devilstick.training.run_folder import Progress
@@ -128,6 +129,25 @@ def test_stored_stable_baselines3_zips_keep_their_scores_and_their_refusals():
         evaluate(residual)
     with pytest.raises(ValueError, match="its radius is 1"):
         evaluate(plain, env_kwargs={"radius": 2})
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_zip_that_corrects_a_replaced_agent_keeps_its_score_by_the_errors_advice():
+    def score(base_policy):
+        wrapped = Wrapped(OTHER_LIBRARIES_FILES / "corrects_ppo.zip", lambda env: Residual(env, base_policy, 0.1))
+        return evaluate({"zip": wrapped}, episodes=4, env_kwargs={"max_episode_steps": 6}).returns["zip"]
+
+    with pytest.raises(ValueError, match="pretrained agent of an earlier release") as refusal:
+        score("ppo")
+    assert str(PRETRAINED) in str(refusal.value)
+    expected = json.loads((OTHER_LIBRARIES_FILES / "corrects_ppo.json").read_bytes())
+    np.testing.assert_allclose(score(PRETRAINED / "1.0.0" / "propeller-ppo.npz"), expected, atol=1e-4)
+
+
+def test_a_run_that_started_from_a_replaced_agent_can_be_repeated(tmp_path):
+    run = train(tmp_path, config=OTHER_LIBRARIES_FILES / "from_ppo.json", progress_bar=False)
+    before_training = Progress.load(run).evaluations[0]
+    assert before_training["return"] > 5  # of 6; an untrained agent drops the stick
 
 
 @pytest.mark.filterwarnings("error")

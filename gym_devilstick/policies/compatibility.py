@@ -16,6 +16,7 @@ from gym_devilstick.envs.unwrapping import wrapper_chain
 from gym_devilstick.factory.env_ids import describe_env
 from gym_devilstick.mdp.definition import TaskDefinition, velocity_limit
 from gym_devilstick.policies.requirements import INTERFACE_WRAPPERS, Requirements
+from gym_devilstick.policies.stored_agent import PRETRAINED
 from gym_devilstick.registration import PROPELLER
 from gym_devilstick.wrappers.space_notes import read_note
 
@@ -113,11 +114,23 @@ def signature_difference(signature: Mapping[str, float], definition: TaskDefinit
     return None
 
 
+def _check_base_policy(label: str, space: object, env_space: object) -> None:
+    base = getattr(space, spaces.CORRECTS, None)
+    env_base = getattr(env_space, spaces.CORRECTS, None)
+    if base is None or base == env_base:
+        return
+    if env_base is None:
+        raise ValueError(f"{label} was trained to correct {base}, and its actions mean nothing alone. {USE_WRAPPED}")
+    raise ValueError(
+        f"{label} was trained to correct {base}, but this env's wrapper corrects {env_base}. Use the wrapper and the "
+        "arguments that it was trained with. If it corrects a pretrained agent of an earlier release, give Residual "
+        f"the path of that agent's file. Such files are in the subfolders of '{PRETRAINED}'."
+    )
+
+
 def _check_action_space(label: str, space: object, env: AnyEnv) -> None:
     _, env_space = wrapper_checks.spaces_of(env)
-    base = getattr(space, spaces.CORRECTS, None)
-    if base and base != getattr(env_space, spaces.CORRECTS, None):
-        raise ValueError(f"{label} was trained to correct {base}, and its actions mean nothing alone. {USE_WRAPPED}")
+    _check_base_policy(label, space, env_space)
     task = task_of(env)
     plain_space = spaces.action_space(definition_of(task))
     if space == env_space:

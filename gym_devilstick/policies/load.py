@@ -14,7 +14,7 @@ from gym_devilstick.policies.compatibility import check_compatibility
 from gym_devilstick.policies.named_task import EnvWithNamedTask
 from gym_devilstick.policies.requirements import requirements_of_agent
 from gym_devilstick.policies.sb3_policy import load_zip, policy_of_model
-from gym_devilstick.policies.stored_agent import StoredAgent
+from gym_devilstick.policies.stored_agent import PRETRAINED, StoredAgent
 from gym_devilstick.policies.stored_agent_policy import StoredAgentPolicy
 from gym_devilstick.registration import CONTACT, ROBUST, SHORT_NAMES
 from gym_devilstick.utils.files import PathLike, user_path
@@ -22,7 +22,6 @@ from gym_devilstick.utils.run_files import CONFIG, FILES, POLICY
 from gym_devilstick.utils.validation import unknown_name_message
 from gym_devilstick.wrappers.residual import Predictor
 
-PRETRAINED = Path(__file__).with_name("pretrained")
 AGENTS = ("ppo", "sac", "ekf-ppo", "apg")
 NAMES = (*BASELINES, *AGENTS)
 

@@ -18,6 +18,8 @@ from gym_devilstick.wrappers.normalized_action import MAX_SCALE, MIN_SCALE
 from gym_devilstick.wrappers.orbit_relative import ERROR_SIZE, ESTIMATE_SIZE
 
 FORMAT = Format("agent", 3, added={"errors": 2, "memory": 2, "action_scale": 3, "estimate": 3})
+# The agents of this release. Those that it has replaced are kept in subfolders, which are named after their release.
+PRETRAINED = Path(__file__).with_name("pretrained")
 OBSERVATION_SIZES = {"raw": len(OBSERVATION), "error": ERROR_SIZE, "estimate": ESTIMATE_SIZE}
 
 

@@ -223,11 +223,13 @@ def _load_checkpoint(folder: Path, config: RunConfig, learner: Learner) -> Progr
 def _load_parent(name: str, config: RunConfig, folder: Path) -> ParentAgent:
     if Path(name).parent == folder.resolve():
         raise ValueError(f"A run cannot replace the one that it starts from, '{folder}'. Choose another --out.")
-    parent = ParentAgent.load(name, config.factory().source)
-    if config.parent_digest not in (None, parent.digest):
-        raise ValueError(f"'{name}' is no longer the agent that this run started from. Name an agent with --from.")
-    parent.check_fits(config)
-    return parent
+    source = config.factory().source
+    named = ParentAgent.load(name, source)
+    for parent in [named, *named.earlier_versions(source)]:
+        if config.parent_digest in (None, parent.digest):
+            parent.check_fits(config)
+            return parent
+    raise ValueError(f"'{name}' is no longer the agent that this run started from. Name an agent with --from.")
 
 
 def _validate(policy: PolicyLike, factory: EnvFactory) -> EpisodeResults:

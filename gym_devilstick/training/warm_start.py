@@ -15,7 +15,7 @@ from gym_devilstick.factory.make_env import EnvSource, merge_arguments
 from gym_devilstick.policies.compatibility import check_compatibility
 from gym_devilstick.policies.load import agent_file, parse_name
 from gym_devilstick.policies.requirements import requirements_of_agent
-from gym_devilstick.policies.stored_agent import StoredAgent
+from gym_devilstick.policies.stored_agent import PRETRAINED, StoredAgent
 from gym_devilstick.registration import PROPELLER
 from gym_devilstick.training.algorithms import ALGORITHMS, check_algorithm
 from gym_devilstick.training.config import RunConfig, check_residual, describe_differences
@@ -64,6 +64,13 @@ class ParentAgent(NamedTuple):
         """A hash of the weights."""
         weights = b"".join(array.tobytes() for layer in self.agent.layers for array in layer)
         return hashlib.sha256(weights).hexdigest()[:16]
+
+    def earlier_versions(self, source: EnvSource) -> list[ParentAgent]:
+        """Return the pretrained agents that had this agent's name in earlier releases."""
+        if parse_name(self.name) is None:
+            return []
+        file_name = agent_file(self.name, EnvFactory(source).single()).name
+        return [ParentAgent.load(path, None) for path in sorted(PRETRAINED.glob(f"*/{file_name}"))]
 
     def run_config(self) -> RunConfig | None:
         """Return the configuration of the run that trained this agent, if the agent is in a run folder."""

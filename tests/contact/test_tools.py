@@ -15,7 +15,7 @@ import gym_devilstick
 from gym_devilstick import evaluate, load_policy
 from gym_devilstick.play import panel
 from gym_devilstick.play.screen import Screen
-from gym_devilstick.policies.load import PRETRAINED
+from gym_devilstick.policies.stored_agent import PRETRAINED
 from gym_devilstick.registration import CONTACT
 from gym_devilstick.rendering import scene, window
 from gym_devilstick.rendering.pygame_import import pygame

@@ -8,7 +8,7 @@ import pytest
 from helpers import PROPELLER, ROBUST, ROUGH, SHORT, play
 
 from gym_devilstick import evaluate, load_policy
-from gym_devilstick.policies.load import PRETRAINED
+from gym_devilstick.policies.stored_agent import PRETRAINED
 from gym_devilstick.wrappers import History
 
 pytestmark = pytest.mark.filterwarnings("error")

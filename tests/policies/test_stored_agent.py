@@ -13,8 +13,7 @@ from stable_baselines3.common.vec_env import VecNormalize
 from gym_devilstick import evaluate, load_policy
 from gym_devilstick.agents import load_model, make_vec_env
 from gym_devilstick.baselines.policy import replace_last_action
-from gym_devilstick.policies.load import PRETRAINED
-from gym_devilstick.policies.stored_agent import StoredAgent
+from gym_devilstick.policies.stored_agent import PRETRAINED, StoredAgent
 from gym_devilstick.training.config import RunConfig
 from gym_devilstick.training.learners import sb3
 
