@@ -1,4 +1,4 @@
-# PPO for RL Baselines3 Zoo. The command is in README.md, beside this file.
+# PPO for RL Baselines3 Zoo. The command is in docs/other-libraries.md.
 DevilStickPropeller-v0:
   env_wrapper:
     - gym_devilstick.wrappers.OrbitRelative:
