@@ -254,6 +254,12 @@ def _log_likelihood_ratio_of_push(innovation: Array, precision: Array, push_effe
     return np.asarray((quadratic_form - np.log(determinant)) / 2)
 
 
+def assumed_disturbances(definition: TaskDefinition) -> dict[str, float]:
+    """Return the size of each disturbance that a filter for this task expects."""
+    arguments = _assumed_arguments(definition)
+    return {name: float(getattr(arguments, name)) for name in DISTURBANCES}
+
+
 def _assumed_arguments(definition: TaskDefinition) -> TaskArguments:
     """Return the task's arguments, with each disturbance at least as large as the task tells a filter to expect."""
     arguments = copy.copy(definition.arguments)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 from gym_devilstick.envs import wrapper_checks
 from gym_devilstick.envs.task import Task, definition_of, task_of
 from gym_devilstick.envs.task_with_spaces import TaskWithSpaces
@@ -37,3 +39,14 @@ class EnvWithNamedTask(TaskWithSpaces):
         self.action_space = action_space  # type: ignore[assignment]
         if wrapper_checks.changes_observations(env):
             self.observation_space = observation_space  # type: ignore[assignment]
+
+
+def task_for_transforms(task: Task, filter_disturbances: Mapping[str, float] | None) -> TaskWithSpaces:
+    """Return the task for which to build a trained agent's transforms, when it plays `task`.
+
+    A network can use only the kind of estimate that it has learnt from. So its Kalman filter expects the disturbances
+    that it expected in training, unless the user has named a task.
+    """
+    if filter_disturbances is None or isinstance(task, NamedTask):
+        return TaskWithSpaces(task)
+    return TaskWithSpaces(Task({**task.arguments, **filter_disturbances}))

@@ -11,13 +11,13 @@ from numpy.typing import ArrayLike
 from gym_devilstick.baselines.policy import Actions, Memory, Policy
 from gym_devilstick.envs import wrapper_checks
 from gym_devilstick.envs.task import OBSERVATION, task_of
-from gym_devilstick.envs.task_with_spaces import TaskWithSpaces
 from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.policies.input_descriptions import inputs_of_model
+from gym_devilstick.policies.named_task import task_for_transforms
 from gym_devilstick.utils.validation import Array, as_vectors
 from gym_devilstick.wrappers.history import HistoryTransform
 from gym_devilstick.wrappers.orbit_relative import orbit_transform
-from gym_devilstick.wrappers.space_notes import read_note
+from gym_devilstick.wrappers.space_notes import WrapperNote, read_note
 from gym_devilstick.wrappers.transform import Transform, TransformChain
 
 _TRANSFORMS: dict[str, Callable[..., Transform]] = {"OrbitRelative": orbit_transform, "History": HistoryTransform}
@@ -26,10 +26,10 @@ _TRANSFORMS: dict[str, Callable[..., Transform]] = {"OrbitRelative": orbit_trans
 class RebuiltWrappers(TransformChain):
     """The transforms that a model was trained behind, built for a task. It stands in for the wrapped env."""
 
-    def __init__(self, env: AnyEnv, wrappers: list[tuple[str, dict[str, Any]]]) -> None:
+    def __init__(self, env: AnyEnv, note: WrapperNote) -> None:
         self.task = task_of(env)
-        layers: list[Any] = [TaskWithSpaces(self.task)]
-        for name, arguments in wrappers:
+        layers: list[Any] = [task_for_transforms(self.task, note.filter_disturbances)]
+        for name, arguments in note.wrappers:
             layers.append(_TRANSFORMS[name](layers[-1], **arguments))
         super().__init__(layers[1:])
 
@@ -39,7 +39,7 @@ def rebuild_wrappers(observation_space: object, env: AnyEnv) -> RebuiltWrappers 
     note = read_note(observation_space)
     if note is None or wrapper_checks.changes_observations(env) or wrapper_checks.changes_actions(env):
         return None
-    return RebuiltWrappers(env, note.wrappers)
+    return RebuiltWrappers(env, note)
 
 
 class PolicyBehindWrappers(Policy):

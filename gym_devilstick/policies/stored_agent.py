@@ -10,6 +10,7 @@ import numpy as np
 
 from gym_devilstick.baselines.registry import BASELINES
 from gym_devilstick.envs.task import ACTION, OBSERVATION
+from gym_devilstick.mdp.params import DISTURBANCES
 from gym_devilstick.policies.networks import ACTIVATIONS, Layers, error_inputs, perceptron
 from gym_devilstick.utils.file_formats import Arrays, Format, parse_record, read_arrays, report_damage, write_arrays
 from gym_devilstick.utils.validation import Array, as_finite_array, check_choice, check_integer, check_number
@@ -17,7 +18,9 @@ from gym_devilstick.wrappers.history import MAX_HISTORY
 from gym_devilstick.wrappers.normalized_action import MAX_SCALE, MIN_SCALE
 from gym_devilstick.wrappers.orbit_relative import ERROR_SIZE, ESTIMATE_SIZE
 
-FORMAT = Format("agent", 3, added={"errors": 2, "memory": 2, "action_scale": 3, "estimate": 3})
+FORMAT = Format(
+    "agent", 3, added={"errors": 2, "memory": 2, "action_scale": 3, "estimate": 3, "filter_disturbances": 3}
+)
 # The agents of this release. Those that it has replaced are kept in subfolders, which are named after their release.
 PRETRAINED = Path(__file__).with_name("pretrained")
 OBSERVATION_SIZES = {"raw": len(OBSERVATION), "error": ERROR_SIZE, "estimate": ESTIMATE_SIZE}
@@ -38,6 +41,7 @@ class AgentDescription:
         memory: The size of `ErrorFeedback`'s recurrent state.
         action_scale: That argument of `OrbitRelative`, or None if the agent was not trained behind that wrapper.
         estimate: That argument of `OrbitRelative`.
+        filter_disturbances: With `estimate`, the disturbances that the Kalman filter expected in training.
     """
 
     env_id: str
@@ -55,6 +59,7 @@ class AgentDescription:
     memory: int = 0
     action_scale: float | None = None
     estimate: bool = False
+    filter_disturbances: dict[str, float] | None = None
 
     def __post_init__(self) -> None:
         check_choice("activation", self.activation, ACTIVATIONS)
@@ -71,6 +76,8 @@ class AgentDescription:
                 raise ValueError("action_scale does not go with residual or errors")
         elif self.estimate:
             raise ValueError("estimate needs an action_scale")
+        for name in self.filter_disturbances or ():
+            check_choice("disturbance", name, DISTURBANCES)
 
     @property
     def observation(self) -> str:

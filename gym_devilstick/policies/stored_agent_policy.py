@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from gym_devilstick.baselines.kalman_filter import FILTER_ASSUMPTIONS
 from gym_devilstick.baselines.policy import Actions, Memory, Policy, assumptions_of
 from gym_devilstick.baselines.registry import BASELINES
-from gym_devilstick.envs.task_with_spaces import TaskWithSpaces
 from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.policies.input_descriptions import describe_inputs
+from gym_devilstick.policies.named_task import task_for_transforms
 from gym_devilstick.policies.networks import ErrorFeedback
 from gym_devilstick.policies.stored_agent import StoredAgent
 from gym_devilstick.utils.validation import Array
@@ -31,7 +30,7 @@ class StoredAgentPolicy(Policy):
         self._privilege = "gradients" if description.algo == "apg" else None
         self._inputs = describe_inputs(description.observation, description.history, description.algo == "apg")
 
-        plain = TaskWithSpaces(self.task)
+        plain = task_for_transforms(self.task, description.filter_disturbances)
         transforms: list[Transform] = []
         if description.residual:
             base = BASELINES[description.residual](env)
@@ -39,7 +38,7 @@ class StoredAgentPolicy(Policy):
             self._assumptions = assumptions_of(base)
         elif description.action_scale is not None:
             transforms.append(orbit_transform(plain, description.action_scale, description.estimate))
-            self._assumptions = FILTER_ASSUMPTIONS if description.estimate else ("observation_delay",)
+            self._assumptions = ("observation_delay",)
         else:
             transforms.append(NormalizedActionTransform(plain))
         if description.history:

@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from gym_devilstick.baselines.kalman_filter import assumed_disturbances
 from gym_devilstick.envs.spaces import SIGNATURE, WRAPPERS
 from gym_devilstick.mdp.definition import TaskDefinition
 
@@ -15,10 +16,17 @@ VERSION = 1
 
 
 class WrapperNote(NamedTuple):
-    """The name and the arguments of each wrapper, the innermost first, and the delay of the env inside them."""
+    """What is needed to build the wrappers again.
+
+    Attributes:
+        wrappers: The name and the arguments of each wrapper, the innermost first.
+        observation_delay: The delay of the env inside them.
+        filter_disturbances: The disturbances that their Kalman filter expects, or None if they have no filter.
+    """
 
     wrappers: list[tuple[str, dict[str, Any]]]
     observation_delay: int
+    filter_disturbances: dict[str, float] | None
 
 
 def read_note(space: object) -> WrapperNote | None:
@@ -27,11 +35,12 @@ def read_note(space: object) -> WrapperNote | None:
         return None
     if note["version"] > VERSION:
         raise ValueError("This model was trained with a newer gym-devilstick. Upgrade the package to use it.")
-    return WrapperNote(note["wrappers"], note["observation_delay"])
+    return WrapperNote(note["wrappers"], note["observation_delay"], note.get("filter_disturbances"))
 
 
 def note_first_wrapper(space: object, definition: TaskDefinition, name: str, arguments: Mapping[str, object]) -> None:
-    note = WrapperNote([(name, dict(arguments))], definition.arguments.observation_delay)
+    disturbances = assumed_disturbances(definition) if arguments.get("estimate") else None
+    note = WrapperNote([(name, dict(arguments))], definition.arguments.observation_delay, disturbances)
     _write_note(space, note, definition.signature)
 
 

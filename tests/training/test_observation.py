@@ -2,13 +2,15 @@
 
 import json
 
+import gymnasium as gym
 import numpy as np
 import pytest
 import torch
 from helpers import PROPELLER, ROBUST, ROUGH, SHORT, TINY
 
-from gym_devilstick import evaluate
+from gym_devilstick import evaluate, load_policy
 from gym_devilstick.agents import load_model, train
+from gym_devilstick.registration import CONTACT
 from gym_devilstick.training.config import RunConfig
 from gym_devilstick.training.learners import sb3
 
@@ -109,3 +111,23 @@ def test_a_loaded_model_that_is_saved_again_keeps_its_score(tmp_path, observatio
     model.get_vec_normalize_env().save(tmp_path / "m_vecnormalize.pkl")
     returns = evaluate({"run": run, "zip": tmp_path / "m.zip"}, episodes=5, env_kwargs=SHORT).returns
     np.testing.assert_allclose(returns["zip"], returns["run"], rtol=1e-4)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("trained_on", "played_on"), [(PROPELLER, CONTACT), (CONTACT, ROBUST)])
+def test_an_agent_keeps_its_own_filter_on_another_task(tmp_path, trained_on, played_on):
+    run = train_once(tmp_path / "run", env_id=trained_on, observation="estimate")
+    model = load_model(run)
+    model.save(tmp_path / "m.zip")
+
+    # The untrained network hardly reacts, so the actions are compared closely, on the same observations.
+    env = gym.make(played_on)
+    expected = load_policy(run, gym.make(trained_on))
+    policies = [expected, *(load_policy(source, env) for source in (run, tmp_path / "m.zip", model))]
+    states = [None] * len(policies)
+    observation, _ = env.reset(seed=0)
+    for _ in range(3):
+        results = [policy.predict(observation, state) for policy, state in zip(policies, states, strict=True)]
+        actions, states = zip(*results, strict=True)
+        np.testing.assert_allclose(actions[1:], [actions[0]] * 3, rtol=0, atol=1e-6)
+        observation, *_ = env.step(actions[0])

@@ -31,6 +31,7 @@ from gym_devilstick.utils.run_files import CHECKPOINT
 from gym_devilstick.wrappers import VectorHistory, VectorOrbitRelative, VectorResidual
 from gym_devilstick.wrappers.normalized_action import NormalizedActionTransform, unit_box
 from gym_devilstick.wrappers.orbit_relative import ERROR_LIMIT
+from gym_devilstick.wrappers.space_notes import read_note
 from gym_devilstick.wrappers.transform_wrappers import VectorTransformWrapper
 
 _ENV_AND_NETWORK_HYPERPARAMETERS = (
@@ -183,6 +184,7 @@ class SB3Learner:
     def agent(self) -> StoredAgent:
         """Return the current deterministic policy as plain arrays."""
         config = self._config
+        note = read_note(self.env.observation_space)
         description = AgentDescription(
             env_id=config.env_id,
             env_kwargs=config.env_kwargs,
@@ -197,6 +199,7 @@ class SB3Learner:
             residual_scale=config.hyperparameters["residual_scale"],
             action_scale=config.hyperparameters.get("action_scale"),
             estimate=config.observation == "estimate",
+            filter_disturbances=None if note is None else note.filter_disturbances,
         )
         layers = [
             (layer.weight.detach().numpy().copy(), layer.bias.detach().numpy().copy()) for layer in self._actor_layers()
