@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 from gym_devilstick.baselines.policy import Memory
 from gym_devilstick.envs.reset_arguments import check_seeds
 from gym_devilstick.envs.types import Env, Flags, Info, Observations, Seeds, VectorEnv
+from gym_devilstick.envs.unwrapping import wrapper_chain
 from gym_devilstick.envs.vector import final_observations
 from gym_devilstick.utils.validation import Array, as_real_array
 from gym_devilstick.wrappers.transform import Batch, Transform, zero_memory
@@ -45,6 +46,10 @@ def _with_rows(array: Batch, mask: Flags, rows: Batch) -> Batch:
     return changed
 
 
+def _resets_itself(env: Env) -> bool:
+    return any(isinstance(layer, gym.wrappers.Autoreset) for layer in wrapper_chain(env))
+
+
 class TransformWrapper(gym.Wrapper[Observations, ArrayLike, Observations, ArrayLike]):
     """Applies a transform to a single env, as to a batch of one."""
 
@@ -58,6 +63,7 @@ class TransformWrapper(gym.Wrapper[Observations, ArrayLike, Observations, ArrayL
         gym.Wrapper.__init__(self, env)
         self._transform = transform
         self._memory: Memory | None = None
+        self._next_step_resets = False
         self.observation_space = transform.observation_space
         self.action_space = transform.action_space
 
@@ -65,6 +71,7 @@ class TransformWrapper(gym.Wrapper[Observations, ArrayLike, Observations, ArrayL
         observation, info = self.env.reset(seed=seed, options=options)
         if seed is not None:
             self._transform.seed(seed)
+        self._next_step_resets = False
         return self._observe(observation, zero_memory(self._transform, 1)), info
 
     def step(self, action: ArrayLike) -> tuple[Observations, SupportsFloat, bool, bool, Info]:
@@ -72,6 +79,9 @@ class TransformWrapper(gym.Wrapper[Observations, ArrayLike, Observations, ArrayL
         # The new memory is kept only once the env has accepted the action.
         inner_actions, memory = _act(self._transform, checked[None], self._memory)
         observation, reward, terminated, truncated, info = self.env.step(inner_actions[0])
+        if self._next_step_resets:
+            memory = zero_memory(self._transform, 1)
+        self._next_step_resets = bool(terminated or truncated) and _resets_itself(self.env)
         return self._observe(observation, memory), reward, terminated, truncated, info
 
     def _observe(self, observation: Observations, memory: Memory) -> Observations:

@@ -222,3 +222,17 @@ def test_each_wrapper_names_the_other_for_the_wrong_kind_of_env(env):
         OrbitRelative(gym.make_vec(PROPELLER, 2))
     with pytest.raises(TypeError, match="use OrbitRelative"):
         VectorOrbitRelative(env)
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [OrbitRelative, lambda env: OrbitRelative(env, estimate=True), lambda env: History(Residual(env, "ekf-lqr"), 2)],
+    ids=["error", "estimate", "history and residual"],
+)
+def test_gymnasiums_autoreset_may_be_inside_or_outside(wrap):
+    inside = wrap(gym.wrappers.Autoreset(gym.make(ROUGH, max_episode_steps=4)))
+    outside = gym.wrappers.Autoreset(wrap(gym.make(ROUGH, max_episode_steps=4)))
+    inside.reset(seed=0)
+    outside.reset(seed=0)
+    for _ in range(12):
+        np.testing.assert_array_equal(inside.step([0.1, 0.0])[0], outside.step([0.1, 0.0])[0])
