@@ -106,7 +106,7 @@ def simulate_collision(bodies: Bodies, contact: Contact, approach: Approach) -> 
     """Integrate the motion until no force acts between the two bodies.
 
     Raises:
-        RuntimeError: MuJoCo reported an unstable step.
+        ValueError: MuJoCo reported an unstable step, because the values are too extreme.
     """
     distance = (bodies.stick_radius + bodies.hand_radius) * (1 - _INITIAL_OVERLAP)
     with _LOCK, _silence_warnings():
@@ -125,7 +125,7 @@ def simulate_collision(bodies: Bodies, contact: Contact, approach: Approach) -> 
 
         # After an unstable step, MuJoCo counts a warning and continues from its reset state.
         if data.warning.number.any():
-            raise RuntimeError(
+            raise ValueError(
                 f"MuJoCo reported an unstable step in the collision of {bodies} with {contact} and {approach}. "
                 "Use less extreme masses and sizes, or a longer contact_time."
             )

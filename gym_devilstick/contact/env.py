@@ -9,6 +9,7 @@ from typing import Any, cast
 
 from gym_devilstick.contact.arguments import CONTACT_ARGUMENTS, ContactArguments
 from gym_devilstick.contact.impact import ContactImpact
+from gym_devilstick.envs.attributes import ASSIGNABLE
 from gym_devilstick.envs.single import DevilStickEnv
 from gym_devilstick.envs.types import Arguments, Info, Observations
 from gym_devilstick.envs.write_through import ReadOnlyDict
@@ -41,6 +42,7 @@ class DevilStickContactEnv(DevilStickEnv):
     """
 
     _fixed_names = DevilStickEnv._fixed_names | {*CONTACT_ARGUMENTS}  # noqa: SLF001
+    _often_misspelt = (*ASSIGNABLE, *CONTACT_ARGUMENTS)
 
     def __init__(self, *, render_mode: str | None = None, world: Arguments | None = None, **arguments: Any) -> None:
         _check_names(arguments, world)

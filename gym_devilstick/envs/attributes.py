@@ -39,6 +39,7 @@ class EnvAttributes(ABC):
 
     task: Task
     _fixed_names = _FIXED
+    _often_misspelt: tuple[str, ...] = ASSIGNABLE
     _batch_size: int | None = None  # None in a single env
 
     def _init_attributes(self, arguments: Arguments, world: Arguments | None, **other_arguments: object) -> None:
@@ -107,7 +108,7 @@ class EnvAttributes(ABC):
     def _warn_if_misspelt(self, name: str) -> None:
         if hasattr(self, name):
             return
-        for meant in closest_name(name, ASSIGNABLE, cutoff=0.8):
+        for meant in closest_name(name, self._often_misspelt, cutoff=0.8):
             warnings.warn(f"The env does not use {name!r}. Did you mean {meant!r}?", stacklevel=3)
 
     if TYPE_CHECKING:

@@ -88,7 +88,7 @@ def test_an_unstable_step_raises_and_leaves_no_trace(tmp_path, monkeypatch, capf
     usual = Approach(8.0, 0.01, 1.0, 1.0, 5.0)
     expected = simulate_collision(BODIES["paper"], contact, usual)
     for _ in range(2):
-        with pytest.raises(RuntimeError, match="unstable step"):
+        with pytest.raises(ValueError, match="unstable step"):
             simulate_collision(BODIES["paper"], contact, usual._replace(hand_vy=1e9))
     assert simulate_collision(BODIES["paper"], contact, usual) == expected
     assert list(tmp_path.iterdir()) == []

@@ -169,7 +169,7 @@ def test_an_unstable_step_raises_and_leaves_the_state():
     env = DevilStickContactEnv(hand_mass=0.001, max_impulse=20.0, contact_time=1e-6)
     env.reset(seed=0)
     before = env.state
-    with pytest.raises(RuntimeError, match="unstable step"):
+    with pytest.raises(ValueError, match="unstable step"):
         env.step([1.0, 0.0])
     np.testing.assert_array_equal(env.state, before)
 
@@ -205,3 +205,11 @@ except ImportError as error:
 def test_every_argument_is_documented():
     for text in ((ROOT / "docs" / "contact.md").read_text("utf-8"), DevilStickContactEnv.__doc__):
         assert [name for name in CONTACT_ARGUMENTS if f"`{name}`" not in text] == []
+
+
+def test_assigning_a_name_that_the_contact_does_not_use_is_not_silent():
+    env = gym.make(CONTACT)
+    with pytest.warns(UserWarning, match="Did you mean 'max_hand_lag'"):
+        env.set_wrapper_attr("hand_lag", 0.1)
+    with pytest.warns(UserWarning, match="Did you mean 'contact_friction'"):
+        env.set_wrapper_attr("contact_frictio", 0.1)

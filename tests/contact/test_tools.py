@@ -204,3 +204,10 @@ def test_the_transfer_script_publishes_the_scores_that_evaluate_gives(tmp_path, 
     assert evaluate("ppo", "contact", episodes=3, seed=20250821).metrics["ppo"]["return"].text(1) in page
     assert "No score leaves its interval" in page
     assert (tmp_path / "transfer.png").exists()
+
+
+def test_the_command_reports_an_unstable_step_without_a_traceback(cli):
+    extreme = ["--set", "world.mass=1e6", "--set", "world.inertia=1e-12"]
+    assert "unstable step" in cli(
+        "evaluate", "--env", "contact", "--policy", "lqr", "--episodes", 2, *extreme, status=1
+    )
