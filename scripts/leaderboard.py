@@ -43,6 +43,8 @@ which were not used for any tuning or training. The note after an agent's name s
   seeds.
 - On SpinUp, the paper's control law has no usable solution at the start. So the scores of `dvhc` and `icpm` there
   depend on [our fallback](../../docs/model.md#the-dvhc).
+- On Rough, rounding can decide whether a stick is dropped. So a score there may differ by about 0.1 on another
+  processor.
 - The scores on the Contact task have [their own page](transfer.md).
 
 `scripts/leaderboard.py` writes this page. You can repeat any part of it:
