@@ -157,6 +157,13 @@ def test_a_stored_zip_from_behind_orbit_relative_keeps_its_score():
     np.testing.assert_allclose(report.returns["zip"], expected, atol=1e-4)
 
 
+def test_a_stored_agent_keeps_its_filter_and_its_score_on_another_task():
+    expected = json.loads((FROZEN / "v3" / "own_filter.json").read_bytes())
+    agent = FROZEN / "v3" / "own_filter.npz"
+    report = evaluate({"agent": agent}, "contact", episodes=4, env_kwargs={"max_episode_steps": 6})
+    np.testing.assert_allclose(report.returns["agent"], expected, atol=1e-2)
+
+
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"])
 def test_a_configuration_saved_by_a_windows_editor_reads_the_same(tmp_path, encoding):
     original = FROZEN / "v1" / "run-ppo" / "config.json"
