@@ -13,6 +13,10 @@ def wrapper_chain(env: object) -> Iterator[Any]:
         env = _wrapped_env(env)
 
 
+def has_wrapper(env: object, wrapper_class: type | tuple[type, ...]) -> bool:
+    return any(isinstance(layer, wrapper_class) for layer in wrapper_chain(env))
+
+
 def _wrapped_env(env: object) -> object | None:
     # `getattr` would not do: wrappers pass unknown names on to the env inside.
     attributes = getattr(env, "__dict__", {})

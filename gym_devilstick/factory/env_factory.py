@@ -13,7 +13,7 @@ from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, RecordVideo, R
 
 from gym_devilstick.envs.task import definition_of, task_of
 from gym_devilstick.envs.types import Arguments, Env, VectorEnv
-from gym_devilstick.envs.unwrapping import get_env_attr, wrapper_chain
+from gym_devilstick.envs.unwrapping import get_env_attr, has_wrapper, wrapper_chain
 from gym_devilstick.factory.env_ids import describe_env, nearest_task_id, strip_module
 from gym_devilstick.factory.env_pool import EnvPool
 from gym_devilstick.factory.keep_reward import Wrap, wrap_keeping_reward
@@ -81,7 +81,7 @@ class EnvFactory:
         self.nearest_task_id = nearest_task_id(env)
         self.horizon = time_limit(env) or 0
         self.max_return = self.horizon if is_one_of_our_tasks or _has_only_our_code(env) else None
-        self.keeps_frames = any(isinstance(layer, RenderCollection | RecordVideo) for layer in wrapper_chain(env))
+        self.keeps_frames = has_wrapper(env, (RenderCollection, RecordVideo))
         self.own_env = None if is_one_of_our_tasks else self._describe(env)
 
         self.given = self._given_as_json(env)

@@ -12,7 +12,7 @@ from gymnasium.spaces import Box
 from gym_devilstick.envs import spaces, wrapper_checks
 from gym_devilstick.envs.task import Task, definition_of, task_of
 from gym_devilstick.envs.types import AnyEnv, Arguments
-from gym_devilstick.envs.unwrapping import wrapper_chain
+from gym_devilstick.envs.unwrapping import has_wrapper, wrapper_chain
 from gym_devilstick.factory.env_ids import describe_env
 from gym_devilstick.mdp.definition import TaskDefinition, velocity_limit
 from gym_devilstick.policies.requirements import INTERFACE_WRAPPERS, Requirements
@@ -92,8 +92,7 @@ def _check_env_is_plain(label: str, env: AnyEnv) -> None:
 
 
 def _has_interface_wrapper(env: AnyEnv) -> bool:
-    layers = wrapper_chain(env)
-    return wrapper_checks.normalizes_observations(env) or any(isinstance(layer, INTERFACE_WRAPPERS) for layer in layers)
+    return wrapper_checks.normalizes_observations(env) or has_wrapper(env, INTERFACE_WRAPPERS)
 
 
 def _check_signature(label: str, signature: Mapping[str, float], trained_on: str, env: AnyEnv) -> None:

@@ -17,7 +17,7 @@ from gym_devilstick.envs.attributes import ASSIGNABLE
 from gym_devilstick.envs.reset_arguments import check_options
 from gym_devilstick.envs.task import definition_of, task_of
 from gym_devilstick.envs.types import Env, Info, VectorEnv
-from gym_devilstick.envs.unwrapping import wrapper_chain
+from gym_devilstick.envs.unwrapping import has_wrapper
 from gym_devilstick.utils.validation import as_real_array, unknown_name_message
 
 
@@ -175,11 +175,7 @@ class VecEnvAdapter(VecEnv):
         single_envs = self._single_envs(indices)
         if single_envs is None:
             return [False for _ in self._get_indices(indices)]
-        return [_has_wrapper(env, wrapper_class) for env in single_envs]
-
-
-def _has_wrapper(env: Env, wrapper_class: type) -> bool:
-    return any(isinstance(layer, wrapper_class) for layer in wrapper_chain(env))
+        return [has_wrapper(env, wrapper_class) for env in single_envs]
 
 
 def _set_in_each_env(envs: list[Env], name: str, values: list[object]) -> None:

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from gym_devilstick.baselines.policy import Memory
 from gym_devilstick.envs.reset_arguments import check_seeds
 from gym_devilstick.envs.types import Env, Flags, Info, Observations, Seeds, VectorEnv
-from gym_devilstick.envs.unwrapping import wrapper_chain
+from gym_devilstick.envs.unwrapping import has_wrapper
 from gym_devilstick.envs.vector import final_observations
 from gym_devilstick.utils.validation import Array, as_real_array
 from gym_devilstick.wrappers.transform import Batch, Transform, zero_memory
@@ -44,10 +44,6 @@ def _with_rows(array: Batch, mask: Flags, rows: Batch) -> Batch:
     changed = array.copy()
     changed[mask] = rows
     return changed
-
-
-def _resets_itself(env: Env) -> bool:
-    return any(isinstance(layer, gym.wrappers.Autoreset) for layer in wrapper_chain(env))
 
 
 class TransformWrapper(gym.Wrapper[Observations, ArrayLike, Observations, ArrayLike]):
@@ -81,7 +77,7 @@ class TransformWrapper(gym.Wrapper[Observations, ArrayLike, Observations, ArrayL
         observation, reward, terminated, truncated, info = self.env.step(inner_actions[0])
         if self._next_step_resets:
             memory = zero_memory(self._transform, 1)
-        self._next_step_resets = bool(terminated or truncated) and _resets_itself(self.env)
+        self._next_step_resets = bool(terminated or truncated) and has_wrapper(self.env, gym.wrappers.Autoreset)
         return self._observe(observation, memory), reward, terminated, truncated, info
 
     def _observe(self, observation: Observations, memory: Memory) -> Observations:
