@@ -11,7 +11,7 @@ import numpy as np
 from gym_devilstick.baselines.policy import Actions, Memory
 from gym_devilstick.baselines.prediction_model import ModelParams, predict_flight, prediction_jacobians
 from gym_devilstick.mdp.arguments import TaskArguments
-from gym_devilstick.mdp.definition import TaskDefinition
+from gym_devilstick.mdp.make_params import TaskDefinition
 from gym_devilstick.mdp.params import DISTURBANCES
 from gym_devilstick.mdp.state import Motion
 from gym_devilstick.model.dynamics import stack, unstack

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gym_devilstick.baselines.prediction_model import ModelParams, predict_flight, prediction_jacobians
-from gym_devilstick.mdp.definition import TaskDefinition
+from gym_devilstick.mdp.make_params import TaskDefinition
 from gym_devilstick.mdp.state import Motion
 from gym_devilstick.model import linearize
 from gym_devilstick.model.dynamics import unstack

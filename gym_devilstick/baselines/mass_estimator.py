@@ -8,7 +8,7 @@ import numpy as np
 
 from gym_devilstick.baselines.policy import Actions
 from gym_devilstick.baselines.prediction_model import ModelParams
-from gym_devilstick.mdp.definition import TaskDefinition
+from gym_devilstick.mdp.make_params import TaskDefinition
 from gym_devilstick.model.dynamics import apply_impulse, free_flight, stack, unstack
 from gym_devilstick.utils.validation import Array
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from gym_devilstick.baselines.lqr_design import PeriodicLQR
 from gym_devilstick.baselines.prediction_model import ModelParams, predict_flight, prediction_jacobians
-from gym_devilstick.mdp.definition import TaskDefinition
+from gym_devilstick.mdp.make_params import TaskDefinition
 from gym_devilstick.mdp.reward import REWARD_WIDTH, distance_squared, reward
 from gym_devilstick.mdp.target import crossing_at
 from gym_devilstick.model.dynamics import stack, unstack

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gym_devilstick.mdp.definition import TaskDefinition
+from gym_devilstick.mdp.make_params import TaskDefinition
 from gym_devilstick.mdp.noise import StepNoise
 from gym_devilstick.mdp.params import HiddenParams
 from gym_devilstick.mdp.physics import Flight, simulate_impulse

@@ -9,7 +9,7 @@ import numpy as np
 from gym_devilstick.contact.arguments import ContactArguments
 from gym_devilstick.contact.collision import Approach, Bodies, Contact, Separation, simulate_collision
 from gym_devilstick.contact.restitution import damping_ratio_for
-from gym_devilstick.mdp.definition import TaskDefinition
+from gym_devilstick.mdp.make_params import TaskDefinition
 from gym_devilstick.mdp.state import Motion
 
 

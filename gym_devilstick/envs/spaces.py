@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 from gymnasium.spaces import Box
 
-from gym_devilstick.mdp.definition import TaskDefinition
+from gym_devilstick.mdp.make_params import TaskDefinition
 
 SIGNATURE = "devilstick_signature"
 """On an observation space: the task's `TaskDefinition.signature`."""

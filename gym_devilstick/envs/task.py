@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from gym_devilstick.envs.types import AnyEnv, Arguments
 from gym_devilstick.envs.unwrapping import get_env_attr
-from gym_devilstick.mdp.definition import TaskDefinition
+from gym_devilstick.mdp.make_params import TaskDefinition
 from gym_devilstick.model import Orbit, Parameters
 from gym_devilstick.model.array_ops import Real
 from gym_devilstick.model.dynamics import stack, unstack

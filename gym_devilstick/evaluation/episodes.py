@@ -16,7 +16,7 @@ from gym_devilstick.envs.types import Info, VectorEnv
 from gym_devilstick.envs.unwrapping import get_env_attr
 from gym_devilstick.factory.env_factory import EnvFactory
 from gym_devilstick.factory.make_env import has_compiled_vector_env
-from gym_devilstick.mdp.definition import TaskDefinition
+from gym_devilstick.mdp.make_params import TaskDefinition
 from gym_devilstick.model.dynamics import stack
 from gym_devilstick.model.parameters import THETA
 from gym_devilstick.policies.runner import PolicyRunner, check_actions, warn_if_stateful

@@ -20,7 +20,7 @@ from typing import Any, TypeVar
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
-from gym_devilstick.mdp.definition import TaskDefinition
+from gym_devilstick.mdp.make_params import TaskDefinition
 
 Value = TypeVar("Value")
 _SCALARS = (int, float, str, bytes, type(None), np.generic)

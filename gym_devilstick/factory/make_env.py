@@ -18,7 +18,7 @@ from gym_devilstick.envs.unwrapping import wrapper_chain
 from gym_devilstick.envs.vector import jit_is_disabled
 from gym_devilstick.factory.copying import CopyError, copy_envs
 from gym_devilstick.factory.env_ids import resolve_id, strip_module
-from gym_devilstick.mdp.definition import TaskDefinition
+from gym_devilstick.mdp.make_params import TaskDefinition
 from gym_devilstick.mdp.world import update_world
 from gym_devilstick.registration import MAX_EPISODE_STEPS, PROPELLER
 from gym_devilstick.utils.validation import check_integer

@@ -7,8 +7,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from gym_devilstick.mdp.arguments import ARGUMENTS, QUANTITIES, TaskArguments
-from gym_devilstick.mdp.definition import TaskDefinition
 from gym_devilstick.mdp.feasibility import check_start_spread
+from gym_devilstick.mdp.make_params import TaskDefinition
 from gym_devilstick.mdp.params import DISTURBANCES, WorldParams
 from gym_devilstick.model.array_ops import Real
 from gym_devilstick.utils.validation import as_real_array, check_number, unknown_name_message

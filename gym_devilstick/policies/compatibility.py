@@ -14,7 +14,7 @@ from gym_devilstick.envs.task import Task, definition_of, task_of
 from gym_devilstick.envs.types import AnyEnv, Arguments
 from gym_devilstick.envs.unwrapping import has_wrapper, wrapper_chain
 from gym_devilstick.factory.env_ids import describe_env
-from gym_devilstick.mdp.definition import TaskDefinition, velocity_limit
+from gym_devilstick.mdp.make_params import TaskDefinition, velocity_limit
 from gym_devilstick.policies.requirements import INTERFACE_WRAPPERS, Requirements
 from gym_devilstick.policies.stored_agent import PRETRAINED
 from gym_devilstick.registration import PROPELLER

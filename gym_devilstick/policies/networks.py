@@ -11,8 +11,7 @@ from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
 
-from gym_devilstick.mdp.definition import TaskDefinition
-from gym_devilstick.mdp.orbit_error import difference_in_stick_frame, orbit_error_features
+from gym_devilstick.mdp.make_params import TaskDefinition
 from gym_devilstick.mdp.params import HiddenParams
 from gym_devilstick.mdp.physics import simulate_impulse
 from gym_devilstick.mdp.state import Motion
@@ -20,6 +19,7 @@ from gym_devilstick.model.array_ops import Real, array_namespace, where
 from gym_devilstick.model.constraint import rotate
 from gym_devilstick.model.dynamics import unstack
 from gym_devilstick.utils.validation import Array
+from gym_devilstick.wrappers.orbit_error import difference_in_stick_frame, orbit_error_features
 
 Layers = Sequence[tuple[NDArray[Any], NDArray[Any]]]
 """The weights and the bias of each layer."""

@@ -14,12 +14,12 @@ from gym_devilstick.baselines.policy import Memory
 from gym_devilstick.envs import spaces, wrapper_checks
 from gym_devilstick.envs.task import definition_of, task_of
 from gym_devilstick.envs.types import AnyEnv, Env, VectorEnv
-from gym_devilstick.mdp.orbit_error import orbit_error_features
 from gym_devilstick.mdp.state import Motion
 from gym_devilstick.model.dynamics import stack, unstack
 from gym_devilstick.model.parameters import THETA
 from gym_devilstick.utils.validation import Array, check_flag, check_number
 from gym_devilstick.wrappers.normalized_action import MAX_SCALE, MIN_SCALE, add_correction, correction_between, unit_box
+from gym_devilstick.wrappers.orbit_error import orbit_error_features
 from gym_devilstick.wrappers.space_notes import note_first_wrapper
 from gym_devilstick.wrappers.transform import Batch, Transform
 from gym_devilstick.wrappers.transform_wrappers import TransformWrapper, VectorTransformWrapper

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from gym_devilstick.baselines.kalman_filter import assumed_disturbances
 from gym_devilstick.envs.spaces import SIGNATURE, WRAPPERS
-from gym_devilstick.mdp.definition import TaskDefinition
+from gym_devilstick.mdp.make_params import TaskDefinition
 
 VERSION = 1
 

@@ -9,7 +9,7 @@ from scipy.optimize import approx_fprime
 from gym_devilstick import evaluate, load_policy, rollout
 from gym_devilstick.baselines import EKFLQR, LQR, Policy, prediction_model
 from gym_devilstick.baselines.kalman_filter import FilterMemory
-from gym_devilstick.mdp.definition import TaskDefinition
+from gym_devilstick.mdp.make_params import TaskDefinition
 from gym_devilstick.mdp.state import Motion
 from gym_devilstick.model.parameters import REDUCED, VELOCITY
 

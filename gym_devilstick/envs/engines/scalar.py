@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gym_devilstick.mdp.definition import TaskDefinition
+from gym_devilstick.mdp.make_params import TaskDefinition
 from gym_devilstick.mdp.noise import ResetNoise, StepNoise, noise_sources
 from gym_devilstick.mdp.params import HiddenParams, WorldParams
 from gym_devilstick.mdp.physics import ImpactModel

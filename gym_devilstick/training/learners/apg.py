@@ -14,7 +14,7 @@ import numpy as np
 import optax
 
 from gym_devilstick.jax.env import Env, State
-from gym_devilstick.mdp.definition import TaskDefinition
+from gym_devilstick.mdp.make_params import TaskDefinition
 from gym_devilstick.mdp.reward import REWARD_WIDTH
 from gym_devilstick.model.array_ops import Value
 from gym_devilstick.policies.networks import ErrorFeedback, Layers, error_inputs, perceptron

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from gym_devilstick.envs.engines.compiled import kernels, memory_layout, state_templates
 from gym_devilstick.envs.engines.compiled.simd import LANES
 from gym_devilstick.envs.types import Flags, Observations
-from gym_devilstick.mdp.definition import TaskDefinition
+from gym_devilstick.mdp.make_params import TaskDefinition
 from gym_devilstick.mdp.noise import NoiseSource
 from gym_devilstick.mdp.params import HiddenParams, WorldParams
 from gym_devilstick.mdp.random_stream import mix_bits

@@ -5,7 +5,7 @@ Stored agents depend on every number here.
 
 from __future__ import annotations
 
-from gym_devilstick.mdp.definition import TaskDefinition
+from gym_devilstick.mdp.make_params import TaskDefinition
 from gym_devilstick.mdp.state import Motion
 from gym_devilstick.model.array_ops import Real, array_namespace
 from gym_devilstick.model.constraint import constraint_motion, rotate
