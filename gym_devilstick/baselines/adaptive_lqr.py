@@ -20,10 +20,10 @@ class AdaptiveLQR(LQR):
     def act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:
         estimator_memory, *_ = memory
         states = self.task.state_of(observations)
-        model_params, sums = mass_estimator.estimate(self._definition, states, estimator_memory)
+        model_params, sums = mass_estimator.estimate(self.task, states, estimator_memory)
         actions = self._lqr_actions(states, model_params)
-        return actions, (mass_estimator.make_memory(self._definition, states, actions, sums),)
+        return actions, (mass_estimator.make_memory(self.task, states, actions, sums),)
 
     def _replace_last_action(self, memory: Memory, actions: Actions) -> Memory:
         estimator_memory, *_ = memory
-        return (mass_estimator.replace_last_action(self._definition, estimator_memory, actions),)
+        return (mass_estimator.replace_last_action(self.task, estimator_memory, actions),)

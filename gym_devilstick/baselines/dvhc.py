@@ -37,7 +37,7 @@ class DVHC(Policy):
 
     def _solve(self, states: Array) -> DVHCSolution:
         orbit = self.task.orbit
-        params = self._definition.params
+        params = self.task.params
 
         def fallback(flight_time: Array, status: NDArray[np.int64]) -> Array:
             stalls = flight_time > params.step_angle / params.min_spin

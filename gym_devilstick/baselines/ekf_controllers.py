@@ -28,7 +28,7 @@ class EKFLQR(LQR):
 
     def __init__(self, env: AnyEnv, input_weight: float = 0.05) -> None:
         super().__init__(env, input_weight)
-        self._filter = KalmanFilter(self._definition)
+        self._filter = KalmanFilter(self.task)
         self.memory_widths = self._filter.memory_widths
 
     def act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:
@@ -53,8 +53,8 @@ class EKFMPC(Policy):
 
     def __init__(self, env: AnyEnv, horizon: int = 5, iterations: int = 20) -> None:
         super().__init__(env)
-        self._filter = KalmanFilter(self._definition)
-        self._planner = MPCPlanner(self._definition, horizon, iterations, CAUTIOUS)
+        self._filter = KalmanFilter(self.task)
+        self._planner = MPCPlanner(self.task, horizon, iterations, CAUTIOUS)
         self.memory_widths = (*self._filter.memory_widths, self._planner.plan_width)
 
     def act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:

@@ -10,8 +10,8 @@ import numpy as np
 
 from gym_devilstick.baselines.policy import Actions, Memory
 from gym_devilstick.baselines.prediction_model import ModelParams, predict_flight, prediction_jacobians
+from gym_devilstick.envs.task import Task, inputs_of_action
 from gym_devilstick.mdp.arguments import TaskArguments
-from gym_devilstick.mdp.make_params import TaskDefinition
 from gym_devilstick.mdp.params import DISTURBANCES
 from gym_devilstick.mdp.state import Motion
 from gym_devilstick.model.dynamics import stack, unstack
@@ -83,30 +83,30 @@ class KalmanFilter:
         memory_widths: The number of columns of each array of `FilterMemory`.
     """
 
-    def __init__(self, definition: TaskDefinition) -> None:
-        arguments = _assumed_arguments(definition)
-        self._definition = definition
+    def __init__(self, task: Task) -> None:
+        arguments = _assumed_arguments(task)
+        self._task = task
         self._delay = arguments.observation_delay
         self.memory_widths = (_STATE_SIZE, _STATE_SIZE**2, _INPUT_SIZE * (self._delay + 1), 1)
 
         sensor_noise = [arguments.position_noise] * 2 + [arguments.velocity_noise] * 2 + [arguments.spin_noise]
-        sensor_std = np.maximum(sensor_noise, _MIN_SENSOR_NOISE * definition.error_scales)
+        sensor_std = np.maximum(sensor_noise, _MIN_SENSOR_NOISE * task.error_scales)
         self._sensor_covariance = np.diag(sensor_std**2)
 
         actuator_noise = [arguments.impulse_noise, arguments.offset_noise]
-        self._actuator_std = np.maximum(actuator_noise, _MIN_ACTUATOR_NOISE * np.array([1, definition.max_offset]))
+        self._actuator_std = np.maximum(actuator_noise, _MIN_ACTUATOR_NOISE * np.array([1, task.max_offset]))
 
         push_probability = arguments.push_probability if arguments.push_size > 0 else 0.0
         push_probability = min(max(push_probability, _MIN_PUSH_PROBABILITY), 1 - 1e-9)
         self._push_log_odds = math.log(push_probability / (1 - push_probability))
-        velocity_scale = Motion(*definition.error_scales).vx
+        velocity_scale = Motion(*task.error_scales).vx
         self._push_std = max(arguments.push_size, _MIN_PUSH_SIZE * velocity_scale)
 
-        self._prior = _prior(definition, self._sensor_covariance)
+        self._prior = _prior(task, self._sensor_covariance)
 
     def belief(self, mean: Array) -> ModelParams:
         """Return the model parameters, in SI units, that the mean of an estimate stands for."""
-        nominal = self._definition.parameters
+        nominal = self._task.parameters
         mass_ratio, inertia_ratio, friction, offset_bias = unstack(mean[:, _HIDDEN])
         return ModelParams(
             nominal.mass / mass_ratio, nominal.inertia / inertia_ratio, nominal.gravity, friction, offset_bias
@@ -126,7 +126,7 @@ class KalmanFilter:
         is_new = last.impulse_count[:, 0] > self._delay
         if is_new.any():
             previous = Gaussian(last.mean[is_new], last.covariance[is_new].reshape(-1, _STATE_SIZE, _STATE_SIZE))
-            previous_theta = seen[is_new, THETA] - self._definition.params.step_angle
+            previous_theta = seen[is_new, THETA] - self._task.params.step_angle
             oldest_inputs = last.inputs[is_new, :_INPUT_SIZE]
             predicted, push_effect = self._predict(previous, previous_theta, oldest_inputs)
             mean[is_new], covariance[is_new] = self._correct(predicted, push_effect, measured[is_new])
@@ -142,11 +142,9 @@ class KalmanFilter:
             theta = states[:, THETA]
             motion = Motion(*unstack(states[:, REDUCED]))
             impulse, offset = unstack(past_inputs[:, -age])
-            flight = predict_flight(
-                self._definition, model_params, motion, np.cos(theta), np.sin(theta), impulse, offset
-            )
+            flight = predict_flight(self._task, model_params, motion, np.cos(theta), np.sin(theta), impulse, offset)
             hx, hy, vx, vy, spin = flight.motion
-            next_states = stack(hx, hy, theta + self._definition.params.step_angle, vx, vy, spin)
+            next_states = stack(hx, hy, theta + self._task.params.step_angle, vx, vy, spin)
             was_applied = last.impulse_count >= age
             states = np.where(was_applied, next_states, states)
         return states
@@ -164,24 +162,24 @@ class KalmanFilter:
     def remember_actions(self, actions: Actions, memory: Memory) -> FilterMemory:
         """The second half of `remember`."""
         last, _ = _split_memory(memory)
-        inputs = np.hstack([last.inputs[:, _INPUT_SIZE:], self._definition.inputs_of(actions)])
+        inputs = np.hstack([last.inputs[:, _INPUT_SIZE:], inputs_of_action(self._task, actions)])
         return last._replace(inputs=inputs, impulse_count=last.impulse_count + 1)
 
     def replace_last_action(self, memory: Memory, actions: Actions) -> Memory:
         """Return a policy's whole memory, with `actions` in place of the actions last given to `remember`."""
         last, others = _split_memory(memory)
-        inputs = np.hstack([last.inputs[:, :-_INPUT_SIZE], self._definition.inputs_of(actions)])
+        inputs = np.hstack([last.inputs[:, :-_INPUT_SIZE], inputs_of_action(self._task, actions)])
         return *last._replace(inputs=inputs), *others
 
     def _predict(self, estimate: Gaussian, theta: Array, inputs: Array) -> tuple[Gaussian, Array]:
         """The prediction step. Return the estimate one impulse later, and the effect that a push would have."""
-        nominal = self._definition.parameters
+        nominal = self._task.parameters
         model_params = self.belief(estimate.mean)
         motion = Motion(*unstack(estimate.mean[:, _MOTION]))
         cos, sin = np.cos(theta), np.sin(theta)
         impulse, offset = unstack(inputs)
-        flight = predict_flight(self._definition, model_params, motion, cos, sin, impulse, offset)
-        jacobians = prediction_jacobians(self._definition, model_params, motion, cos, sin, flight)
+        flight = predict_flight(self._task, model_params, motion, cos, sin, impulse, offset)
+        jacobians = prediction_jacobians(self._task, model_params, motion, cos, sin, flight)
         mean = np.hstack([stack(*flight.motion), estimate.mean[:, _HIDDEN]])
 
         # This is F·P·Fᵀ. The hidden parameters never change, so only the rows of F for the motion are needed.
@@ -233,10 +231,10 @@ class KalmanFilter:
         return np.linalg.inv(covariance[:, _MOTION, _MOTION] + self._sensor_covariance)
 
 
-def hidden_params_relative_to_nominal(definition: TaskDefinition, mean: Array) -> Array:
+def hidden_params_relative_to_nominal(task: Task, mean: Array) -> Array:
     """Return an estimate's (m₀/m − 1, J₀/J − 1, μ, bias / the limit on |r|). All are 0 for the nominal stick."""
     mass_ratio, inertia_ratio, friction, offset_bias = unstack(mean[:, _HIDDEN])
-    return stack(mass_ratio - 1, inertia_ratio - 1, friction, offset_bias / definition.max_offset)
+    return stack(mass_ratio - 1, inertia_ratio - 1, friction, offset_bias / task.max_offset)
 
 
 def _log_likelihood_ratio_of_push(innovation: Array, precision: Array, push_effect: Array) -> Array:
@@ -254,23 +252,23 @@ def _log_likelihood_ratio_of_push(innovation: Array, precision: Array, push_effe
     return np.asarray((quadratic_form - np.log(determinant)) / 2)
 
 
-def assumed_disturbances(definition: TaskDefinition) -> dict[str, float]:
+def assumed_disturbances(task: Task) -> dict[str, float]:
     """Return the size of each disturbance that a filter for this task expects."""
-    arguments = _assumed_arguments(definition)
+    arguments = _assumed_arguments(task)
     return {name: float(getattr(arguments, name)) for name in DISTURBANCES}
 
 
-def _assumed_arguments(definition: TaskDefinition) -> TaskArguments:
+def _assumed_arguments(task: Task) -> TaskArguments:
     """Return the task's arguments, with each disturbance at least as large as the task tells a filter to expect."""
-    arguments = copy.copy(definition.arguments)
-    for name, size in definition.expected_disturbances.items():
+    arguments = copy.copy(task.settings)
+    for name, size in task.expected_disturbances.items():
         setattr(arguments, name, max(size, getattr(arguments, name)))
     return arguments
 
 
-def _prior(definition: TaskDefinition, sensor_covariance: Array) -> Gaussian:
+def _prior(task: Task, sensor_covariance: Array) -> Gaussian:
     """Return the estimate for one env at the start of an episode. The first measurement fills in its motion."""
-    arguments = _assumed_arguments(definition)
+    arguments = _assumed_arguments(task)
 
     # m₀/m = 1/x and J₀/J = 1/(x·y), because the mass scales the inertia too. x and y are uniform in 1 ± spread.
     spreads = np.maximum([arguments.mass_spread, arguments.inertia_spread], _MIN_SPREAD)
@@ -278,7 +276,7 @@ def _prior(definition: TaskDefinition, sensor_covariance: Array) -> Gaussian:
     mean_square_x, mean_square_y = 1 / (1 - spreads**2)  # the means of 1/x² and 1/y²
     second_moments = mean_square_x * np.array([[1, mean_y], [mean_y, mean_square_y]])
     products_of_means = mean_x**2 * np.outer([1, mean_y], [1, mean_y])
-    if definition.varies_stick:
+    if task.varies_stick:
         mass_ratio, inertia_ratio = mean_x, mean_x * mean_y
     else:
         mass_ratio, inertia_ratio = 1.0, 1.0

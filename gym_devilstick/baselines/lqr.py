@@ -21,7 +21,7 @@ class LQR(Policy):
 
     def __init__(self, env: AnyEnv, input_weight: float = INPUT_WEIGHT) -> None:
         super().__init__(env)
-        self._lqr = PeriodicLQR(self._definition, check_number("input_weight", input_weight, 1e-6, 1e6))
+        self._lqr = PeriodicLQR(self.task, check_number("input_weight", input_weight, 1e-6, 1e6))
 
     @property
     def K(self) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gym_devilstick.baselines.prediction_model import ModelParams, predict_flight, prediction_jacobians
-from gym_devilstick.mdp.make_params import TaskDefinition
+from gym_devilstick.envs.task import Task
 from gym_devilstick.mdp.state import Motion
 from gym_devilstick.model import linearize
 from gym_devilstick.model.dynamics import unstack
@@ -30,12 +30,12 @@ class PeriodicLQR:
         costs: For each row, the matrix of the cost to go, for (z − z*, μ) in the units of the distance d.
     """
 
-    def __init__(self, definition: TaskDefinition, input_weight: float = INPUT_WEIGHT) -> None:
-        self._definition = definition
-        a, b = _linearize_with_friction(definition)
+    def __init__(self, task: Task, input_weight: float = INPUT_WEIGHT) -> None:
+        self._task = task
+        a, b = _linearize_with_friction(task)
         # In these units the state cost is the identity, and any stick is as well conditioned as the default one.
-        state_scales = np.append(definition.error_scales, 1.0)
-        input_scales = definition.input_scales
+        state_scales = np.append(task.error_scales, 1.0)
+        input_scales = task.input_scales
         scaled_a = a * state_scales / state_scales[:, None]
         scaled_b = b * input_scales / state_scales[:, None]
         scaled_gains, self.costs = _solve_periodic_riccati(scaled_a, scaled_b, input_weight * np.eye(2))
@@ -56,8 +56,8 @@ class PeriodicLQR:
 
         If `min_spin_fraction` is not zero, the inputs leave ω at least that fraction of the orbit's next ω.
         """
-        orbit = self._definition.orbit
-        nominal = self._definition.parameters
+        orbit = self._task.orbit
+        nominal = self._task.parameters
         orbit_impulse = orbit.impulses[rows]
         orbit_offset = orbit.offsets[rows]
 
@@ -77,22 +77,22 @@ class PeriodicLQR:
 
         # I has the sign of the phase. It is kept away from zero, because r is the moment divided by I.
         sign = np.sign(nominal.phase)
-        max_impulse = self._definition.max_impulse
+        max_impulse = self._task.max_impulse
         magnitude = sign * (orbit_impulse + extra_impulse) * model_params.mass / nominal.mass
         impulse = sign * np.clip(magnitude, 1e-6 * max_impulse, max_impulse)
         return impulse, moment / impulse - model_params.offset_bias
 
 
-def _linearize_with_friction(definition: TaskDefinition) -> tuple[Array, Array]:
+def _linearize_with_friction(task: Task) -> tuple[Array, Array]:
     """Return A and B at each row of the orbit, for the state (z − z*, μ) and the input (ΔI, Δr)."""
-    orbit = definition.orbit
-    by_state, by_inputs = linearize(definition.parameters, orbit.states, orbit.impulses, orbit.offsets)
+    orbit = task.orbit
+    by_state, by_inputs = linearize(task.parameters, orbit.states, orbit.impulses, orbit.offsets)
 
-    nominal = ModelParams.nominal(definition.parameters)
-    cos, sin, _ = unstack(definition.orbit_table)
+    nominal = ModelParams.nominal(task.parameters)
+    cos, sin, _ = unstack(task.orbit_table)
     motion = Motion(*unstack(orbit.states[:, REDUCED]))
-    flight = predict_flight(definition, nominal, motion, cos, sin, orbit.impulses, orbit.offsets)
-    _, _, by_friction, _ = unstack(prediction_jacobians(definition, nominal, motion, cos, sin, flight).hidden)
+    flight = predict_flight(task, nominal, motion, cos, sin, orbit.impulses, orbit.offsets)
+    _, _, by_friction, _ = unstack(prediction_jacobians(task, nominal, motion, cos, sin, flight).hidden)
 
     a = np.tile(np.eye(_STATE_SIZE), (len(orbit), 1, 1))
     a[:, _ERROR, _ERROR] = by_state[:, np.c_[REDUCED], REDUCED]

@@ -8,7 +8,7 @@ import numpy as np
 
 from gym_devilstick.baselines.policy import Actions
 from gym_devilstick.baselines.prediction_model import ModelParams
-from gym_devilstick.mdp.make_params import TaskDefinition
+from gym_devilstick.envs.task import Task, inputs_of_action
 from gym_devilstick.model.dynamics import apply_impulse, free_flight, stack, unstack
 from gym_devilstick.utils.validation import Array
 
@@ -36,14 +36,14 @@ def _split_memory(memory: Array) -> _EstimatorMemory:
     return _EstimatorMemory(states=memory[:, :6], inputs=memory[:, 6:8], sums=memory[:, 8:])
 
 
-def estimate(definition: TaskDefinition, states: Array, memory: Array) -> tuple[ModelParams, Array]:
+def estimate(task: Task, states: Array, memory: Array) -> tuple[ModelParams, Array]:
     """Learn from the flight that led to `states`. Return the estimated parameters and the new regression sums.
 
     Each observed jump y, in velocity and in ω, is regressed on the jump x that the nominal stick would have made. At
     the start of an episode the memory holds a zero impulse, which adds nothing to the sums.
     """
     last = _split_memory(memory)
-    sums = last.sums + _regression_terms(definition, last, states)
+    sums = last.sums + _regression_terms(task, last, states)
     velocity_xx, velocity_xy, spin_xx, spin_xy = unstack(sums)
 
     # The two slopes are m₀/m and J₀/J, where m₀ and J₀ are the nominal values.
@@ -51,14 +51,14 @@ def estimate(definition: TaskDefinition, states: Array, memory: Array) -> tuple[
     mass_ratio = np.clip((velocity_xy + prior_weight) / (velocity_xx + prior_weight), 0.2, 20)
     # Inertia grows with mass, and the mass is known better. So the mass ratio is the prior for the inertia ratio.
     inertia_ratio = np.clip((spin_xy + prior_weight * mass_ratio) / (spin_xx + prior_weight), 0.2, 200)
-    nominal = definition.parameters
+    nominal = task.parameters
     return ModelParams(nominal.mass / mass_ratio, nominal.inertia / inertia_ratio, nominal.gravity), sums
 
 
-def _regression_terms(definition: TaskDefinition, last: _EstimatorMemory, states: Array) -> Array:
+def _regression_terms(task: Task, last: _EstimatorMemory, states: Array) -> Array:
     """Return what the last impulse adds to each of the four sums."""
-    params = definition.params
-    nominal = definition.parameters
+    params = task.params
+    nominal = task.parameters
     _, _, last_theta, last_vx, last_vy, last_spin = unstack(last.states)
     impulse, offset = unstack(last.inputs)
     nominal_jump_vx, nominal_jump_vy, nominal_jump_spin = apply_impulse(
@@ -81,11 +81,11 @@ def _regression_terms(definition: TaskDefinition, last: _EstimatorMemory, states
     )
 
 
-def make_memory(definition: TaskDefinition, states: Array, actions: Actions, sums: Array) -> Array:
+def make_memory(task: Task, states: Array, actions: Actions, sums: Array) -> Array:
     """Return the memory for the next step, given the actions that are about to be applied."""
-    return np.hstack(_EstimatorMemory(states, definition.inputs_of(actions), sums))
+    return np.hstack(_EstimatorMemory(states, inputs_of_action(task, actions), sums))
 
 
-def replace_last_action(definition: TaskDefinition, memory: Array, actions: Actions) -> Array:
+def replace_last_action(task: Task, memory: Array, actions: Actions) -> Array:
     last = _split_memory(memory)
-    return make_memory(definition, last.states, actions, last.sums)
+    return make_memory(task, last.states, actions, last.sums)

@@ -20,17 +20,17 @@ class MPC(Policy):
 
     def __init__(self, env: AnyEnv, horizon: int = 6, iterations: int = 20) -> None:
         super().__init__(env)
-        self._planner = MPCPlanner(self._definition, horizon, iterations, GREEDY)
+        self._planner = MPCPlanner(self.task, horizon, iterations, GREEDY)
         self.memory_widths = (mass_estimator.MEMORY_WIDTH, self._planner.plan_width)
 
     def act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:
         estimator_memory, previous_plans, *_ = memory
         states = self.task.state_of(observations)
-        model_params, sums = mass_estimator.estimate(self._definition, states, estimator_memory)
+        model_params, sums = mass_estimator.estimate(self.task, states, estimator_memory)
         impulse, offset, plans = self._planner.plan(states, model_params, previous_plans)
         actions = self.task.action_for(impulse, offset)
-        return actions, (mass_estimator.make_memory(self._definition, states, actions, sums), plans)
+        return actions, (mass_estimator.make_memory(self.task, states, actions, sums), plans)
 
     def _replace_last_action(self, memory: Memory, actions: Actions) -> Memory:
         estimator_memory, plans, *_ = memory
-        return mass_estimator.replace_last_action(self._definition, estimator_memory, actions), plans
+        return mass_estimator.replace_last_action(self.task, estimator_memory, actions), plans

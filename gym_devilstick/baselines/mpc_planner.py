@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 
 from gym_devilstick.baselines.lqr_design import PeriodicLQR
 from gym_devilstick.baselines.prediction_model import ModelParams, predict_flight, prediction_jacobians
-from gym_devilstick.mdp.make_params import TaskDefinition
+from gym_devilstick.envs.task import Task
 from gym_devilstick.mdp.reward import REWARD_WIDTH, distance_squared, reward
+from gym_devilstick.mdp.state_access import to_stick_state
 from gym_devilstick.mdp.target import crossing_at
 from gym_devilstick.model.dynamics import stack, unstack
 from gym_devilstick.utils.validation import Array, check_integer
@@ -78,14 +79,14 @@ class MPCPlanner:
         plan_width: How many numbers a flattened plan has.
     """
 
-    def __init__(self, definition: TaskDefinition, horizon: int, iterations: int, settings: PlannerSettings) -> None:
-        self._definition = definition
-        self._lqr = PeriodicLQR(definition)
+    def __init__(self, task: Task, horizon: int, iterations: int, settings: PlannerSettings) -> None:
+        self._task = task
+        self._lqr = PeriodicLQR(task)
         self._settings = settings
         self._horizon = check_integer("horizon", horizon, 2, 50)
         self._iterations = check_integer("iterations", iterations, 0, 1000)
-        self._input_scales = definition.input_scales
-        self._input_centre = definition.input_centre
+        self._input_scales = task.input_scales
+        self._input_centre = task.input_centre
         self.plan_width = 2 * self._horizon
 
     def plan(self, states: Array, model_params: ModelParams, previous_plans: Array) -> tuple[Array, Array, Array]:
@@ -143,8 +144,8 @@ class MPCPlanner:
 
         The axes of `first_inputs` are the problem, the candidate plan, the step and the input.
         """
-        definition = self._definition
-        params = definition.params
+        task = self._task
+        params = task.params
         batch_shape = first_inputs.shape[:2]
         given_steps = first_inputs.shape[2]
         slowness_scale = self._settings.slow_flight_weight**0.5 * params.peak_spin / params.step_angle
@@ -157,31 +158,31 @@ class MPCPlanner:
         jacobians = []
         motion_by_plan = np.zeros((*batch_shape, 5, self.plan_width if with_jacobians else 0))
 
-        motion, row, origin = definition.to_stick_state(problems.states[:, None])
-        cos, sin, target = crossing_at(params, definition.orbit_table, row, origin)
+        motion, row, origin = to_stick_state(task.orbit, problems.states[:, None])
+        cos, sin, target = crossing_at(params, task.orbit_table, row, origin)
         for step in range(self._horizon):
             if step < given_steps:
                 plans[:, :, step] = first_inputs[:, :, step]
             else:
                 plans[:, :, step] = self._normalised_lqr_inputs(row, stack(*motion) - stack(*target), model_params)
             impulse, offset = self._to_si_units(plans[:, :, step])
-            flight = predict_flight(definition, model_params, motion, cos, sin, impulse, offset)
+            flight = predict_flight(task, model_params, motion, cos, sin, impulse, offset)
             if with_jacobians:
-                step_jacobians = prediction_jacobians(definition, model_params, motion, cos, sin, flight)
+                step_jacobians = prediction_jacobians(task, model_params, motion, cos, sin, flight)
                 motion_by_plan = step_jacobians.state @ motion_by_plan
                 motion_by_plan[..., 2 * step : 2 * step + 2] = step_jacobians.inputs * self._input_scales
-            slowness = slowness_scale * np.maximum(flight.flight_time - definition.orbit.flight_times[row], 0)
+            slowness = slowness_scale * np.maximum(flight.flight_time - task.orbit.flight_times[row], 0)
 
             motion = flight.motion
-            row = (row + 1) % len(definition.orbit)
-            cos, sin, target = crossing_at(params, definition.orbit_table, row, origin)
+            row = (row + 1) % len(task.orbit)
+            cos, sin, target = crossing_at(params, task.orbit_table, row, origin)
             dropped |= flight.failure != 0
             squared_distance = distance_squared(params, motion, target)
             loss += 1 - reward(squared_distance, ~dropped) + slowness**2
 
             if with_jacobians:
                 # The derivative of the lost reward with respect to d² gives the weights of a least-squares problem.
-                weights = stack(reward(squared_distance, True)) / (REWARD_WIDTH * definition.error_scales)
+                weights = stack(reward(squared_distance, True)) / (REWARD_WIDTH * task.error_scales)
                 residuals.append(weights * (stack(*motion) - stack(*target)))
                 jacobians.append(weights[..., None] * motion_by_plan)
 

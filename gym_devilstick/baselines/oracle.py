@@ -28,7 +28,7 @@ class Oracle(Policy):
     def __init__(self, env: AnyEnv, horizon: int = 5, iterations: int = 20) -> None:
         super().__init__(env)
         self._env = env
-        self._planner = MPCPlanner(self._definition, horizon, iterations, CAUTIOUS)
+        self._planner = MPCPlanner(self.task, horizon, iterations, CAUTIOUS)
         self.memory_widths = (self._planner.plan_width, len(OBSERVATION), len(STATE))
 
     def _bind_to_env(self, env: AnyEnv) -> Oracle:

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from gym_devilstick.envs import wrapper_checks
-from gym_devilstick.envs.task import OBSERVATION, definition_of, task_of
+from gym_devilstick.envs.task import OBSERVATION, task_of
 from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.utils.validation import Array, as_vectors
 
@@ -58,11 +58,7 @@ class Policy(ABC):
 
     def __init__(self, env: AnyEnv) -> None:
         self.task = task_of(env)
-        self._definition = definition_of(self.task)
-        self._wrapped_observations = wrapper_checks.changes_observations(env)
-        wrapper_warning = wrapper_checks.wrapper_warning(env)
-        if wrapper_warning:
-            warnings.warn(wrapper_warning, stacklevel=3)
+        notice_wrappers(self, env)
 
     def predict(
         self,
@@ -133,6 +129,14 @@ class Policy(ABC):
 
 # The rest of this package reaches a policy's private members only through the functions below. They accept any
 # policy, also one that is not a `Policy`.
+
+
+def notice_wrappers(policy: Policy, env: AnyEnv) -> None:
+    """Let a policy guard against the wrappers of the env that it is to play in."""
+    policy._wrapped_observations = wrapper_checks.changes_observations(env)  # noqa: SLF001
+    wrapper_warning = wrapper_checks.wrapper_warning(env)
+    if wrapper_warning:
+        warnings.warn(wrapper_warning, stacklevel=4)
 
 
 def privilege_of(policy: object) -> str | None:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gym_devilstick.mdp.make_params import TaskDefinition
+from gym_devilstick.envs.task import Task
 from gym_devilstick.mdp.noise import StepNoise
 from gym_devilstick.mdp.params import HiddenParams
 from gym_devilstick.mdp.physics import Flight, simulate_impulse
@@ -48,7 +48,7 @@ class Jacobians(NamedTuple):
 
 
 def predict_flight(
-    definition: TaskDefinition,
+    task: Task,
     model_params: ModelParams,
     motion: Motion,
     cos: Real,
@@ -57,18 +57,16 @@ def predict_flight(
     offset: Real,
 ) -> Flight:
     """Predict one impulse and the flight that follows it, without noise."""
-    world = definition.world._replace(
-        mass=model_params.mass, inertia=model_params.inertia, gravity=model_params.gravity
-    )
+    world = task.world._replace(mass=model_params.mass, inertia=model_params.inertia, gravity=model_params.gravity)
     hidden = HiddenParams(friction=model_params.friction, offset_bias=model_params.offset_bias)
     # With no `StepNoise` at all, the step skips every disturbance. So friction and bias need one whose noise is zero.
     is_disturbed = np.any(model_params.friction) or np.any(model_params.offset_bias)
     noise = StepNoise() if is_disturbed else None
-    return simulate_impulse(definition.params, world, hidden, motion, cos, sin, impulse, offset, noise)
+    return simulate_impulse(task.params, world, hidden, motion, cos, sin, impulse, offset, noise)
 
 
 def prediction_jacobians(
-    definition: TaskDefinition, model_params: ModelParams, motion: Motion, cos: Real, sin: Real, flight: Flight
+    task: Task, model_params: ModelParams, motion: Motion, cos: Real, sin: Real, flight: Flight
 ) -> Jacobians:
     """Return the Jacobians of the call of `predict_flight` that started from `motion` and returned `flight`."""
     mass, inertia, gravity, friction, _ = model_params
@@ -98,5 +96,5 @@ def prediction_jacobians(
 
     # So far, these are the Jacobians of z just after the impulse. The chain rule takes them through the flight.
     end = flight.motion
-    through_flight = flight_jacobian(end.vx, end.vy, flight.flight_time, definition.params.step_angle, gravity)
+    through_flight = flight_jacobian(end.vx, end.vy, flight.flight_time, task.params.step_angle, gravity)
     return Jacobians(through_flight @ by_state, through_flight @ by_inputs, through_flight @ by_hidden)

@@ -6,7 +6,6 @@ import numpy as np
 
 from gym_devilstick.baselines.policy import Actions, Memory, Policy
 from gym_devilstick.envs.reset_arguments import check_seed
-from gym_devilstick.envs.spaces import action_space
 from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.utils.validation import Array
 
@@ -17,8 +16,8 @@ class Random(Policy):
     def __init__(self, env: AnyEnv, seed: int | None = 0) -> None:
         super().__init__(env)
         self._generator = np.random.default_rng(check_seed(seed))
-        self._space = action_space(self._definition)
 
     def act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:
-        actions = self._generator.uniform(self._space.low, self._space.high, (len(observations), 2))
+        space = self.task.action_space
+        actions = self._generator.uniform(space.low, space.high, (len(observations), 2))
         return actions.astype(np.float32), memory

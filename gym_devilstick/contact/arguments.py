@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, fields
 
-from gym_devilstick.mdp.make_params import TaskDefinition
+from gym_devilstick.envs.task import Task
 from gym_devilstick.utils.validation import check_number
 
 MIN_RESTITUTION = 0.2
@@ -46,10 +46,10 @@ class ContactArguments:
         )
         self.restitution_spread = check_number(name, self.restitution_spread, 0, round(room, 12))
 
-    def check_contact_time(self, definition: TaskDefinition) -> None:
+    def check_contact_time(self, task: Task) -> None:
         """Refuse a `contact_time` that is too long for this task's hardest blow or for its shortest flight."""
-        top_speed = self.closing_speed(definition, definition.max_impulse, definition.max_offset)
-        shortest_flight = definition.params.step_angle / definition.params.max_spin
+        top_speed = self.closing_speed(task, task.max_impulse, task.max_offset)
+        shortest_flight = task.params.step_angle / task.params.max_spin
         limit, reason = min(
             (
                 self.longest_contact(top_speed),
@@ -65,9 +65,9 @@ class ContactArguments:
             f"contact_time ({reason})", self.contact_time, MIN_CONTACT_TIME, _round_down(limit)
         )
 
-    def closing_speed(self, definition: TaskDefinition, impulse: float, offset: float) -> float:
+    def closing_speed(self, task: Task, impulse: float, offset: float) -> float:
         """Return the speed at which a rigid impact delivers this impulse, for the nominal stick and restitution."""
-        nominal = definition.parameters
+        nominal = task.parameters
         inverse_mass = 1 / nominal.mass + offset**2 / nominal.inertia + 1 / self.hand_mass
         return abs(impulse) * inverse_mass / (1 + self.restitution)
 

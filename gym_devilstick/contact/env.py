@@ -49,15 +49,15 @@ class DevilStickContactEnv(DevilStickEnv):
         own_arguments = {name: arguments.pop(name) for name in CONTACT_ARGUMENTS if name in arguments}
         self._contact_arguments = ContactArguments(**own_arguments)
         super().__init__(render_mode=render_mode, world=world, **arguments)
-        self._contact_arguments.check_contact_time(self._definition)
+        self._contact_arguments.check_contact_time(self.task)
         for name, value in self.contact_arguments.items():
             object.__setattr__(self, name, value)
-        self._definition.hand_radius = self._contact_arguments.hand_radius
+        self.task.hand_radius = self._contact_arguments.hand_radius
         if self.contact_friction > 0 and self.max_hand_lag > 0:  # friction acts only where the hand slips
-            self._definition.expected_disturbances = CONTACT_DISTURBANCES
+            self.task.expected_disturbances = CONTACT_DISTURBANCES
 
     def _make_impact_model(self) -> ImpactModel:
-        self._impact = ContactImpact(self._definition, self._contact_arguments, TIME_STEPS_PER_CONTACT)
+        self._impact = ContactImpact(self.task, self._contact_arguments, TIME_STEPS_PER_CONTACT)
         return cast(ImpactModel, self._impact)  # it takes only floats, as the single env has them
 
     def reset(self, *, seed: int | None = None, options: Arguments | None = None) -> tuple[Observations, Info]:

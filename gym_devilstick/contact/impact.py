@@ -9,7 +9,7 @@ import numpy as np
 from gym_devilstick.contact.arguments import ContactArguments
 from gym_devilstick.contact.collision import Approach, Bodies, Contact, Separation, simulate_collision
 from gym_devilstick.contact.restitution import damping_ratio_for
-from gym_devilstick.mdp.make_params import TaskDefinition
+from gym_devilstick.envs.task import Task
 from gym_devilstick.mdp.state import Motion
 
 
@@ -21,8 +21,8 @@ class ContactImpact:
         hand_lag: The share of the stick's speed along itself that the hand fails to match in this episode.
     """
 
-    def __init__(self, definition: TaskDefinition, arguments: ContactArguments, time_steps: int) -> None:
-        self._definition = definition
+    def __init__(self, task: Task, arguments: ContactArguments, time_steps: int) -> None:
+        self._task = task
         self._arguments = arguments
         self._time_steps = time_steps
         self.restitution = arguments.restitution
@@ -37,14 +37,14 @@ class ContactImpact:
         self, motion: Motion, cos: float, sin: float, impulse: float, offset: float, mass: float, inertia: float
     ) -> tuple[Motion, float, float]:
         arguments = self._arguments
-        closing_speed = arguments.closing_speed(self._definition, impulse, offset)
+        closing_speed = arguments.closing_speed(self._task, impulse, offset)
         if closing_speed == 0:
             return motion, 0.0, 0.0
 
         bodies = Bodies(
             mass=mass,
             inertia=inertia,
-            length=self._definition.parameters.length,
+            length=self._task.parameters.length,
             stick_radius=arguments.stick_radius,
             hand_mass=arguments.hand_mass,
             hand_radius=arguments.hand_radius,

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gym_devilstick.envs.task import Task, definition_of
+from gym_devilstick.envs.task import Task
 from gym_devilstick.envs.types import Arguments
 from gym_devilstick.envs.write_through import ReadOnlyDict, write_through
 from gym_devilstick.mdp.arguments import ARGUMENTS
@@ -45,12 +45,11 @@ class EnvAttributes(ABC):
     def _init_attributes(self, arguments: Arguments, world: Arguments | None, **other_arguments: object) -> None:
         """Check the arguments, and make each an attribute. `other_arguments` are fixed, and not part of the task."""
         task = Task(arguments)
-        self._definition = definition_of(task)
         fixed = {name: value for name, value in task.arguments.items() if name in _FIXED}
         fixed |= {"max_impulse": task.max_impulse, "max_offset": task.max_offset, "task": task}
         for name, value in (fixed | other_arguments).items():
             object.__setattr__(self, name, value)
-        self._world = update_world(self._definition, self._definition.world, world, self._batch_size)
+        self._world = update_world(task.orbit, task.world, world, self._batch_size)
 
     @abstractmethod
     def _on_world_change(self) -> None: ...
@@ -90,7 +89,7 @@ class EnvAttributes(ABC):
 
     def __setattr__(self, name: str, value: object) -> None:
         if name in WorldParams._fields:
-            self._world = update_world(self._definition, self._world, {name: value}, self._batch_size)
+            self._world = update_world(self.task.orbit, self._world, {name: value}, self._batch_size)
             self._on_world_change()
         elif name in self._fixed_names:
             is_array = getattr(value, "ndim", 0) > 0

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gym_devilstick.envs.task import Task, definition_of
+from gym_devilstick.envs.task import Task
 from gym_devilstick.mdp.reward import distance_squared
 from gym_devilstick.mdp.state import Failure, Motion, StepResult
 from gym_devilstick.model import Trajectory
@@ -59,7 +59,7 @@ class Recorder:
         has_stepped = len(self._steps) > 1
         if state is None or has_stepped:
             return
-        params = definition_of(self._task).params
+        params = self._task.params
         target = self._task.orbit.target(state[THETA])
         squared_distance = distance_squared(params, Motion(*state[REDUCED]), Motion(*target[REDUCED]))
         old_start = self._steps[0]
@@ -82,7 +82,7 @@ class Recorder:
             distances=np.sqrt(np.array([result.distance_squared for result in results], float)),
             gravities=np.array([step.gravity for step in self._steps]),
             pushes=pushes.reshape(-1, 2),
-            hand_radius=definition_of(self._task).hand_radius,
+            hand_radius=self._task.hand_radius,
         )
 
 

@@ -20,7 +20,7 @@ from gym_devilstick.envs.types import Arguments, Env, Info, Observations
 from gym_devilstick.mdp.params import HiddenParams
 from gym_devilstick.mdp.physics import ImpactModel, ideal_impact
 from gym_devilstick.mdp.random_stream import RandomStream
-from gym_devilstick.mdp.state_access import make_info
+from gym_devilstick.mdp.state_access import check_states, make_info
 from gym_devilstick.utils.validation import Array, as_vectors
 
 if TYPE_CHECKING:
@@ -99,11 +99,12 @@ class DevilStickEnv(EnvAttributes, gym.Env[Observations, ArrayLike]):
 
     def __init__(self, *, render_mode: str | None = None, world: Arguments | None = None, **arguments: object) -> None:
         self._init_attributes(arguments, world, render_mode=render_mode)
-        self.action_space = spaces.action_space(self._definition)
-        self.observation_space = cast("gym.Space[Observations]", spaces.observation_space(self._definition))
+        self.action_space = spaces.action_space(self.task.params)
+        observation_space = spaces.observation_space(self.task.params, self.task.signature)
+        self.observation_space = cast("gym.Space[Observations]", observation_space)
         self._viewer = make_viewer(self.task, render_mode)
         self._recorders: list[Recorder] = [self._viewer] if self._viewer else []
-        self._engine = ScalarEngine(self._definition, self._world, self._make_impact_model())
+        self._engine = ScalarEngine(self.task, self._world, self._make_impact_model())
         self._seeded_from: np.random.Generator | None = None
 
     def _make_impact_model(self) -> ImpactModel:
@@ -140,7 +141,7 @@ class DevilStickEnv(EnvAttributes, gym.Env[Observations, ArrayLike]):
 
     def _check_start(self, options: Arguments | None) -> Array | None:
         state = check_options(options, ("state",)).get("state")
-        return None if state is None else self._definition.check_states(state)
+        return None if state is None else check_states(self.task.params, state)
 
     def _seed(self, seed: int | None) -> None:
         """Give the engine a new stream if `np_random` is new: just seeded, never used, or replaced by the user."""
@@ -178,7 +179,7 @@ class DevilStickEnv(EnvAttributes, gym.Env[Observations, ArrayLike]):
     def _set_state(self, value: ArrayLike) -> None:
         if not self._engine.is_running:
             raise ResetNeeded("No episode is under way. Call reset(), which takes options={'state': ...}.")
-        state = self._definition.check_states(value, "The state")
+        state = check_states(self.task.params, value, "The state")
         self._engine.set_state(state)
         for recorder in self._recorders:
             recorder.move(state)

@@ -9,10 +9,10 @@ from __future__ import annotations
 import numpy as np
 from gymnasium.spaces import Box
 
-from gym_devilstick.mdp.make_params import TaskDefinition
+from gym_devilstick.mdp.params import TaskParams
 
 SIGNATURE = "devilstick_signature"
-"""On an observation space: the task's `TaskDefinition.signature`."""
+"""On an observation space: the task's `signature`."""
 WRAPPERS = "devilstick_wrappers"
 """On an observation space: the wrappers that made it. See `wrappers/space_notes.py`."""
 CORRECTS = "devilstick_corrects"
@@ -25,19 +25,17 @@ def require_box(space: object) -> Box:
     return space
 
 
-def action_space(definition: TaskDefinition) -> Box:
-    params = definition.params
+def action_space(params: TaskParams) -> Box:
     low = np.array([params.impulse_action_low, -params.offset_action_limit], np.float32)
     high = np.array([params.impulse_action_high, params.offset_action_limit], np.float32)
     return Box(low, high, dtype=np.float32)
 
 
-def observation_space(definition: TaskDefinition) -> Box:
-    params = definition.params
+def observation_space(params: TaskParams, signature: dict[str, float]) -> Box:
     position = params.position_bound
     velocity = params.velocity_bound
     low = np.array([-position, -position, -1, -1, -velocity, -velocity, params.spin_low], np.float32)
     high = np.array([position, position, 1, 1, velocity, velocity, params.spin_high], np.float32)
     space = Box(low, high, dtype=np.float32)
-    setattr(space, SIGNATURE, definition.signature)
+    setattr(space, SIGNATURE, dict(signature))
     return space

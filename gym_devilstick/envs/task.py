@@ -2,18 +2,25 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from gym_devilstick.envs import spaces
 from gym_devilstick.envs.types import AnyEnv, Arguments
 from gym_devilstick.envs.unwrapping import get_env_attr
-from gym_devilstick.mdp.make_params import TaskDefinition
+from gym_devilstick.mdp.arguments import TaskArguments
+from gym_devilstick.mdp.feasibility import check_start_spread, find_orbit_and_limits
+from gym_devilstick.mdp.make_params import make_params
+from gym_devilstick.mdp.params import WorldParams
 from gym_devilstick.model import Orbit, Parameters
 from gym_devilstick.model.array_ops import Real
 from gym_devilstick.model.dynamics import stack, unstack
+from gym_devilstick.model.parameters import OMEGA
 from gym_devilstick.utils.validation import Array, as_vectors
 
 OBSERVATION = ("hx", "hy", "cos theta", "sin theta", "vx", "vy", "omega")
@@ -23,38 +30,67 @@ ACTION = ("impulse", "offset")
 class Task:
     """What a controller may know of an env: everything nominal, and nothing of the episode or of a changed world.
 
-    An env holds it as `task`; `task_of` finds it through any wrappers.
+    An env holds it as `task`; `task_of` finds it through any wrappers. Its properties and methods are public. Its
+    other attributes are for this package's own use, and may change in any release.
     """
 
-    __slots__ = ("_definition",)
-
     def __init__(self, arguments: Arguments) -> None:
-        self._definition = TaskDefinition(arguments)
+        settings = TaskArguments.from_mapping(arguments)
+        self.settings = settings
+        self._orbit, self._max_impulse, self._max_offset = find_orbit_and_limits(settings)
+
+        values = vars(settings) | vars(self.parameters)  # the model has worked out the default inertia
+        self.world = WorldParams._make(values[name] for name in WorldParams._fields)
+        check_start_spread(self.world, self.orbit)
+        self.varies_stick = settings.mass_spread > 0 or settings.inertia_spread > 0
+
+        # What `reset` and `step` take.
+        self.params = make_params(settings, self.orbit, self.max_impulse, self.max_offset)
+        _, _, theta, _, _, spins = unstack(self.orbit.states)
+        self.orbit_table = stack(np.cos(theta), np.sin(theta), spins)
+
+        # The units of (hx, hy, vx, vy, ω) in the distance d. Then half the range of (I, r), and its middle.
+        radius, spin = self.params.radius, self.params.peak_spin
+        self.error_scales = np.array([radius, radius, radius * spin, radius * spin, spin])
+        self.input_scales = np.array([self.max_impulse / 2, self.max_offset])
+        self.input_centre = np.array([self.params.impulse_sign * self.max_impulse / 2, 0.0])
+
+        # With its spaces, a task can stand in for an env without wrappers.
+        self.signature = _signature(self)
+        self.observation_space = spaces.observation_space(self.params, self.signature)
+        self.action_space = spaces.action_space(self.params)
+
+        # An env whose impact is not the ideal one sets these: the radius of its hand stick in m, and the sizes of the
+        # disturbances that stand for what a filter's model leaves out.
+        self.hand_radius: float | None = None
+        self.expected_disturbances: Mapping[str, float] = {}
+        # Whether the user chose its disturbances for a policy, by `NAME@TASK`.
+        self.is_named = False
 
     @property
     def parameters(self) -> Parameters:
         """The nominal model."""
-        return self._definition.parameters
+        return self._orbit.parameters
 
     @property
     def orbit(self) -> Orbit:
         """The target orbit."""
-        return self._definition.orbit
+        return self._orbit
 
     @property
     def max_impulse(self) -> float:
         """The limit on |I|, in N·s."""
-        return self._definition.max_impulse
+        return self._max_impulse
 
     @property
     def max_offset(self) -> float:
         """The limit on |r|, in m."""
-        return self._definition.max_offset
+        return self._max_offset
 
     @property
     def arguments(self) -> dict[str, Any]:
         """A copy of every argument of the task, defaults included."""
-        return asdict(self._definition.arguments)
+        return asdict(self.settings)
 
     def state_of(self, observation: ArrayLike) -> Array:
         """Return (hx, hy, θ, vx, vy, ω), with θ in (−π, π], for one observation or a batch."""
@@ -63,7 +99,7 @@ class Task:
 
     def action_for(self, impulse: Real, offset: Real) -> NDArray[np.float32]:
         """Return the action, in the env's units and within its limits, for I in N·s and r in m."""
-        params = self._definition.params
+        params = self.params
         impulse_action = (impulse - params.impulse_centre) / params.impulse_scale
         offset_action = offset / params.offset_scale
         low = (params.impulse_action_low, -params.offset_action_limit)
@@ -71,13 +107,30 @@ class Task:
         return np.minimum(np.maximum(stack(impulse_action, offset_action), low), high).astype(np.float32)
 
 
-def definition_of(task: Task) -> TaskDefinition:
-    """Return the private definition behind a task, for this package's own use."""
-    return task._definition  # noqa: SLF001
+def _signature(task: Task) -> dict[str, float]:
+    """Return the values that give an agent's observations and normalised actions their meaning. Files store it."""
+    parameters = task.parameters
+    return {
+        "radius": parameters.radius,
+        "phase": parameters.phase,
+        "turns_per_cycle / impulses_per_cycle": parameters.step_angle / math.tau,
+        "target_speed": float(task.orbit.states[0, OMEGA]),
+        "max_impulse / mass": task.max_impulse / parameters.mass,
+        "max_offset * mass / inertia": task.max_offset * parameters.mass / parameters.inertia,
+    }
+
+
+def inputs_of_action(task: Task, action: NDArray[np.floating]) -> Array:
+    """Return (I, r) in SI units, for actions that are within their limits."""
+    params = task.params
+    scales = np.array([params.impulse_scale, params.offset_scale])
+    return np.asarray(action * scales + (params.impulse_centre, 0.0))
 
 
 def task_of(env: AnyEnv) -> Task:
     """Return the `Task` of a single, Gymnasium vector or Stable-Baselines3 env, wrapped or not."""
+    if isinstance(env, Task):
+        return env
     inner = getattr(env, "unwrapped", env)
     task = getattr(inner, "task", None)
     if task is None and inner is not None:

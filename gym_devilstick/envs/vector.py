@@ -22,7 +22,7 @@ from gym_devilstick.envs.types import Arguments, Flags, Info, Observations, Seed
 from gym_devilstick.envs.viewer import Viewer
 from gym_devilstick.envs.write_through import ReadOnlyDict
 from gym_devilstick.mdp.params import HiddenParams
-from gym_devilstick.mdp.state_access import make_info
+from gym_devilstick.mdp.state_access import check_states, make_info, within_limits
 from gym_devilstick.model.array_ops import tree_leaves, tree_unflatten
 from gym_devilstick.registration import MAX_EPISODE_STEPS
 from gym_devilstick.utils.validation import Array, as_finite_array, as_real_array, check_integer, unknown_name_message
@@ -104,8 +104,8 @@ class DevilStickVectorEnv(EnvAttributes, VectorEnv[Observations, ArrayLike, Any]
         viewers = [make_viewer(self.task, render_mode) for _ in range(shown)]
         self._viewers = [viewer for viewer in viewers if viewer is not None]
 
-        self.single_action_space = spaces.action_space(self._definition)
-        self.single_observation_space = spaces.observation_space(self._definition)
+        self.single_action_space = spaces.action_space(self.task.params)
+        self.single_observation_space = spaces.observation_space(self.task.params, self.task.signature)
         self.action_space = batch_space(self.single_action_space, num_envs)
         self.observation_space = batch_space(self.single_observation_space, num_envs)
 
@@ -118,7 +118,7 @@ class DevilStickVectorEnv(EnvAttributes, VectorEnv[Observations, ArrayLike, Any]
         from gym_devilstick.envs.engines.compiled.engine import NumbaEngine
 
         keeps_results = self.full_info or bool(self._viewers)
-        self._engine = NumbaEngine(self._definition, self._world, num_envs, time_limit, keeps_results=keeps_results)
+        self._engine = NumbaEngine(self.task, self._world, num_envs, time_limit, keeps_results=keeps_results)
         self._action_shape = (num_envs, 2)
         self._seeded_from: np.random.Generator | None = None
         self._needs_reset = True
@@ -141,7 +141,7 @@ class DevilStickVectorEnv(EnvAttributes, VectorEnv[Observations, ArrayLike, Any]
         starts = None
         if options.get("state") is not None:
             given = self._broadcast_states("The start state", options["state"])
-            starts = self._definition.check_states(given[mask], batch=True)
+            starts = check_states(self.task.params, given[mask], batch=True)
         self._seed(seed, mask)
 
         observations = self._reset_envs(mask, starts)
@@ -266,8 +266,8 @@ class DevilStickVectorEnv(EnvAttributes, VectorEnv[Observations, ArrayLike, Any]
         states = as_finite_array("The state", self._broadcast_states("The state", value))
         is_moved = (states != before).any(axis=1)
         # A dropped stick lies outside the limits, and must not stop a push to all the others.
-        is_dropped = self._engine.ended & ~self._definition.within_limits(before)
-        self._definition.check_states(states[is_moved & ~is_dropped], "The state", batch=True)
+        is_dropped = self._engine.ended & ~within_limits(self.task.params, before)
+        check_states(self.task.params, states[is_moved & ~is_dropped], "The state", batch=True)
         self._engine.set_states(states)
         for viewer, state, moved in zip(self._viewers, states, is_moved, strict=False):
             if moved:

@@ -7,7 +7,7 @@ from gymnasium.spaces import Box
 from numpy.typing import ArrayLike
 
 from gym_devilstick.envs import spaces
-from gym_devilstick.envs.task import definition_of, task_of
+from gym_devilstick.envs.task import task_of
 from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.envs.unwrapping import wrapper_chain
 from gym_devilstick.utils.validation import as_real_array
@@ -38,7 +38,7 @@ def normalizes_observations(env: AnyEnv) -> bool:
 def changes_observations(env: AnyEnv) -> bool:
     """Whether they are no longer (hx, hy, cos θ, sin θ, vx, vy, ω). If the space stays, they count as noisy only."""
     space, _ = spaces_of(env)
-    return normalizes_observations(env) or space != spaces.observation_space(definition_of(task_of(env)))
+    return normalizes_observations(env) or space != task_of(env).observation_space
 
 
 def changes_actions(env: AnyEnv) -> bool:
@@ -47,7 +47,7 @@ def changes_actions(env: AnyEnv) -> bool:
     if hasattr(space, spaces.CORRECTS):
         return True
     is_only_clipped = isinstance(space, Box) and space.shape == (2,) and not space.is_bounded()
-    return not is_only_clipped and space != spaces.action_space(definition_of(task_of(env)))
+    return not is_only_clipped and space != task_of(env).action_space
 
 
 def looks_plain(observations: object, tolerance: float = 1e-4) -> bool:
@@ -81,6 +81,6 @@ def wrapper_warning(env: AnyEnv) -> str | None:
     if not isinstance(observation_space, Box) or observation_space.shape != (7,):
         return None
     keeps_cos_and_sin = np.all(observation_space.high[2:4] == 1) and np.all(observation_space.low[2:4] == -1)
-    if keeps_cos_and_sin and observation_space != spaces.observation_space(definition_of(task_of(env))):
+    if keeps_cos_and_sin and observation_space != task_of(env).observation_space:
         return "A wrapper changes this env's observations, but policies take the task's plain ones."
     return None

@@ -15,6 +15,7 @@ from gym_devilstick.evaluation.plot_result import PlotResult, env_title, raise_p
 from gym_devilstick.evaluation.tables import policy_note
 from gym_devilstick.factory.env_factory import EnvFactory
 from gym_devilstick.mdp.params import MAX_SPIN, MIN_SPIN
+from gym_devilstick.mdp.state_access import within_limits
 from gym_devilstick.model.parameters import STATE
 from gym_devilstick.policies.runner import PolicyRunner
 from gym_devilstick.rendering.plot_style import check_plot, figure
@@ -51,7 +52,7 @@ def compute_basins(
     axis_values = [np.linspace(*_component_range(factory, component), resolution) for component in components]
     starts = np.tile(factory.task.orbit.states[0], (resolution, resolution, 1))
     starts[..., components] = np.stack(np.meshgrid(*axis_values), axis=-1)
-    is_valid = factory.definition.within_limits(starts)
+    is_valid = within_limits(factory.task.params, starts)
     seeds = episode_seeds(seed, int(is_valid.sum()))
     check_plot(path)
 
@@ -66,7 +67,7 @@ def compute_basins(
 
 def _component_range(factory: EnvFactory, component: int) -> tuple[float, float]:
     """Return the lowest and the highest start for one state component."""
-    params = factory.definition.params
+    params = factory.task.params
     name = STATE[component]
     if name == "omega":
         return MIN_SPIN * params.peak_spin, MAX_SPIN / 2 * params.peak_spin

@@ -12,11 +12,11 @@ from gymnasium.vector import SyncVectorEnv
 from numpy.typing import NDArray
 
 from gym_devilstick.envs.reset_arguments import check_seed
+from gym_devilstick.envs.task import Task
 from gym_devilstick.envs.types import Info, VectorEnv
 from gym_devilstick.envs.unwrapping import get_env_attr
 from gym_devilstick.factory.env_factory import EnvFactory
 from gym_devilstick.factory.make_env import has_compiled_vector_env
-from gym_devilstick.mdp.make_params import TaskDefinition
 from gym_devilstick.model.dynamics import stack
 from gym_devilstick.model.parameters import THETA
 from gym_devilstick.policies.runner import PolicyRunner, check_actions, warn_if_stateful
@@ -129,7 +129,7 @@ def join_results(parts: Sequence[EpisodeResults]) -> EpisodeResults:
 
 
 def _run_batch(env: VectorEnv, runner: PolicyRunner, seeds: Sequence[int], options: Info | None) -> EpisodeResults:
-    definition = runner.factory.definition
+    task = runner.factory.task
     observations, info = env.reset(seed=list(seeds), options=options)  # type: ignore[arg-type]
     if not isinstance(observations, np.ndarray) or "state" not in info or "orbit_distance" not in info:
         raise ValueError("The env's wrappers must give arrays as observations, and pass the env's info on.")
@@ -149,9 +149,9 @@ def _run_batch(env: VectorEnv, runner: PolicyRunner, seeds: Sequence[int], optio
         lengths[live] += 1
         successes[live] = step.info["is_success"][live]
         failures[live] = step.info["failure"][live]
-        is_off_orbit = live & (step.info["orbit_distance"] >= definition.arguments.success_distance)
+        is_off_orbit = live & (step.info["orbit_distance"] >= task.settings.success_distance)
         last_step_off_orbit[is_off_orbit] = lengths[is_off_orbit]
-        squared_corrections[live] += _squared_correction(definition, states, step.info)[live]
+        squared_corrections[live] += _squared_correction(task, states, step.info)[live]
         seconds.append(step.seconds)
         states = step.info["state"]
 
@@ -180,9 +180,9 @@ def _initial_conditions(env: VectorEnv, factory: EnvFactory, states: Array) -> A
     return np.array(rows)
 
 
-def _squared_correction(definition: TaskDefinition, states: Array, info: Info) -> Array:
+def _squared_correction(task: Task, states: Array, info: Info) -> Array:
     """Return how far the (I, r) in `info`, applied in `states`, is from the orbit's: squared, in normalised units."""
-    orbit = definition.orbit
+    orbit = task.orbit
     rows = orbit.nearest(states[:, THETA])
     correction = stack(info["impulse"] - orbit.impulses[rows], info["offset"] - orbit.offsets[rows])
-    return np.asarray(np.sum((correction / definition.input_scales) ** 2, axis=1))
+    return np.asarray(np.sum((correction / task.input_scales) ** 2, axis=1))

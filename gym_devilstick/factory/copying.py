@@ -20,7 +20,7 @@ from typing import Any, TypeVar
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
-from gym_devilstick.mdp.make_params import TaskDefinition
+from gym_devilstick.envs.task import Task
 
 Value = TypeVar("Value")
 _SCALARS = (int, float, str, bytes, type(None), np.generic)
@@ -131,8 +131,8 @@ def _parts(value: object) -> list[object]:
         return [value.func, value.args, value.keywords]
     if isinstance(value, np.random.Generator):
         return [value.bit_generator.state]
-    if isinstance(value, TaskDefinition):  # all the rest of it follows from its arguments
-        return [value.arguments]
+    if isinstance(value, Task):  # all the rest of it follows from its arguments
+        return [value.settings]
     if isinstance(value, type):
         # Only a class that a script or a function defines is likely to use the variables around it.
         is_local = value.__module__ == "__main__" or "<locals>" in value.__qualname__

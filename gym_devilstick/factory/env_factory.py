@@ -11,7 +11,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, RecordVideo, RenderCollection, TimeLimit
 
-from gym_devilstick.envs.task import definition_of, task_of
+from gym_devilstick.envs.task import task_of
 from gym_devilstick.envs.types import Arguments, Env, VectorEnv
 from gym_devilstick.envs.unwrapping import get_env_attr, has_wrapper, wrapper_chain
 from gym_devilstick.factory.env_ids import describe_env, nearest_task_id, strip_module
@@ -46,7 +46,6 @@ class EnvFactory:
         source: The id, function or env.
         env_id: The id. For a function or an env, it is the id or the class of the env inside the wrappers.
         task: The env's `Task`.
-        definition: That task's definition.
         nearest_task_id: The id of the task that the env is most similar to.
         horizon: The time limit.
         max_return: The highest possible return, or None if a user's wrapper or subclass may change the reward.
@@ -77,7 +76,6 @@ class EnvFactory:
         env = samples[0]
         self.env_id = self.source if isinstance(self.source, str) else _id_or_class_name(env)
         self.task = task_of(env)
-        self.definition = definition_of(self.task)
         self.nearest_task_id = nearest_task_id(env)
         self.horizon = time_limit(env) or 0
         self.max_return = self.horizon if is_one_of_our_tasks or _has_only_our_code(env) else None
@@ -111,7 +109,7 @@ class EnvFactory:
     def _find_own_world(self, samples: Sequence[Env]) -> dict[str, Any]:
         worlds = [get_env_attr(env, "world") for env in samples]
         first = worlds[0]
-        nominal = self.definition.world._asdict()
+        nominal = self.task.world._asdict()
         names = [name for name in first if name not in self.given.get("world", {})]
         changed = {name: first[name] for name in names if first[name] != nominal[name]}
         varying = [name for name in sorted(names) if any(world[name] != first[name] for world in worlds)]

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import gymnasium as gym
 
-from gym_devilstick.envs.task import definition_of, task_of
+from gym_devilstick.envs.task import task_of
 from gym_devilstick.envs.types import AnyEnv, Arguments
 from gym_devilstick.envs.unwrapping import get_env_attr
 from gym_devilstick.registration import IDEAL_TASKS, PROPELLER, ROBUST, ROUGH, SHORT_NAMES, SPIN_UP
@@ -81,11 +81,11 @@ def _ids_outside_gymnasium() -> list[str]:
 
 def nearest_task_id(env: AnyEnv) -> str:
     """Return the env's id if it is one of the ideal tasks, or else that of the ideal task it most resembles."""
-    definition, spec = definition_of(task_of(env)), get_env_attr(env, "spec")
+    task, spec = task_of(env), get_env_attr(env, "spec")
     if spec is not None and spec.id in IDEAL_TASKS:
         return str(spec.id)
     if get_env_attr(env, "contact_arguments") is not None:
         return ROBUST  # agents trained with domain randomisation transfer best to the contact task
-    if definition.arguments.observation_delay:
+    if task.settings.observation_delay:
         return ROUGH
-    return SPIN_UP if definition.arguments.rest_start_probability else ROBUST if definition.varies_stick else PROPELLER
+    return SPIN_UP if task.settings.rest_start_probability else ROBUST if task.varies_stick else PROPELLER

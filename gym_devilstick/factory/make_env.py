@@ -12,13 +12,12 @@ from gymnasium.vector import AutoresetMode, SyncVectorEnv
 from gymnasium.wrappers import HumanRendering, TimeLimit
 
 from gym_devilstick.envs.single import DevilStickEnv, recorders_of
-from gym_devilstick.envs.task import definition_of, task_of
+from gym_devilstick.envs.task import Task, task_of
 from gym_devilstick.envs.types import Arguments, Env, Info, VectorEnv
 from gym_devilstick.envs.unwrapping import wrapper_chain
 from gym_devilstick.envs.vector import jit_is_disabled
 from gym_devilstick.factory.copying import CopyError, copy_envs
 from gym_devilstick.factory.env_ids import resolve_id, strip_module
-from gym_devilstick.mdp.make_params import TaskDefinition
 from gym_devilstick.mdp.world import update_world
 from gym_devilstick.registration import MAX_EPISODE_STEPS, PROPELLER
 from gym_devilstick.utils.validation import check_integer
@@ -127,7 +126,7 @@ def _make_from_id(env_id: str, arguments: Arguments) -> Env:
         if spec.entry_point == gym.spec(PROPELLER).entry_point:
             # This raises the same error, but without the list of all arguments that Gymnasium adds to it.
             not_of_the_task = ("world", "max_episode_steps", "render_mode")
-            TaskDefinition({name: value for name, value in merged.items() if name not in not_of_the_task})
+            Task({name: value for name, value in merged.items() if name not in not_of_the_task})
         raise
     except (gym.error.Error, AttributeError) as error:
         raise ValueError(f"The env {env_id} cannot be made ({error}). Check its registration.") from error
@@ -157,8 +156,8 @@ def _check_env(env: object) -> Env:
 
 
 def _set_world(env: Env, world: Arguments) -> None:
-    definition = definition_of(task_of(env))
-    update_world(definition, definition.world, world)  # raises if a name or a value is invalid
+    task = task_of(env)
+    update_world(task.orbit, task.world, world)  # raises if a name or a value is invalid
     for name, value in world.items():
         setattr(env.unwrapped, name, value)
 

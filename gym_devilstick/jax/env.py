@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gym_devilstick.envs import spaces
-from gym_devilstick.envs.task import ACTION, Task, definition_of
+from gym_devilstick.envs.task import ACTION, Task
 from gym_devilstick.factory.env_ids import resolve_id, strip_module
 from gym_devilstick.factory.make_env import is_plain_id, merge_arguments
 from gym_devilstick.jax.autoresetting import NO_LIMIT, Autoresetting, Params
@@ -22,7 +22,7 @@ from gym_devilstick.mdp.params import HiddenParams, WorldParams
 from gym_devilstick.mdp.physics import ideal_impact
 from gym_devilstick.mdp.reset import reset
 from gym_devilstick.mdp.state import AngleOrigin, EnvState, Observation, StepResult, StickState
-from gym_devilstick.mdp.state_access import hidden_values, make_info, true_state
+from gym_devilstick.mdp.state_access import check_states, hidden_values, make_info, to_stick_state, true_state
 from gym_devilstick.mdp.step import step
 from gym_devilstick.mdp.world import update_world
 from gym_devilstick.model.array_ops import where
@@ -70,7 +70,6 @@ class Env:
         self, *, max_episode_steps: int | None = MAX_EPISODE_STEPS, world: object = None, **arguments: object
     ) -> None:
         self.task = Task(arguments)
-        self._definition = definition_of(self.task)
 
         if max_episode_steps in (None, -1):
             self.max_episode_steps = None
@@ -80,10 +79,10 @@ class Env:
 
         if isinstance(world, WorldParams):
             world = world._asdict()
-        self.world = update_world(self._definition, self._definition.world, world)
+        self.world = update_world(self.task.orbit, self.task.world, world)
 
-        self.observation_space = spaces.observation_space(self._definition)
-        self.action_space = spaces.action_space(self._definition)
+        self.observation_space = spaces.observation_space(self.task.params, self.task.signature)
+        self.action_space = spaces.action_space(self.task.params)
         self._is_frozen = True
 
     def __setattr__(self, name: str, value: object) -> None:
@@ -99,15 +98,15 @@ class Env:
         self, key: jax.Array, world: WorldParams | None = None, start: ArrayLike | None = None
     ) -> tuple[jax.Array, State]:
         """Return the first observation and state of an episode, from `start` = (hx, hy, θ, vx, vy, ω) if given."""
-        definition = self._definition
+        task = self.task
         world = self._check_world(world)
         given_start = None if start is None else self._check_start(start)
         noise = sample_noise(ResetNoise, key, world, start_is_given=start is not None)
-        orbit_table = jnp.asarray(definition.orbit_table)
-        delay = definition.arguments.observation_delay
+        orbit_table = jnp.asarray(task.orbit_table)
+        delay = task.settings.observation_delay
 
         hidden, origin, env_state, observation, result = reset(
-            definition.params, world, orbit_table, delay, given_start, noise
+            task.params, world, orbit_table, delay, given_start, noise
         )
         state = with_fixed_dtypes(State(hidden, origin, env_state, observation, result, steps=jnp.asarray(0)))
         return jnp.stack(state.observation), state
@@ -129,10 +128,10 @@ class Env:
                 "step takes (key, state, action), with the state that reset or step returned. "
                 "reset returns two values: obs, state = env.reset(key)."
             )
-        params = self._definition.params
+        params = self.task.params
         world = self._check_world(world)
         checked_action: Any = as_vector("action", action, ACTION)
-        orbit_table = jnp.asarray(self._definition.orbit_table)
+        orbit_table = jnp.asarray(self.task.orbit_table)
         noise = sample_noise(StepNoise, key, world)
         stepped = step(
             params, world, orbit_table, state.hidden, state.origin, state.env_state, checked_action, noise, ideal_impact
@@ -154,7 +153,7 @@ class Env:
 
     def true_state(self, state: State) -> jax.Array:
         """Return (hx, hy, θ, vx, vy, ω), for one state or a batch."""
-        return jnp.stack(true_state(self._definition.params, state.origin, state.env_state), axis=-1)
+        return jnp.stack(true_state(self.task.params, state.origin, state.env_state), axis=-1)
 
     def hidden(self, state: State, world: WorldParams | None = None) -> Info:
         """Return the episode's true mass, inertia, friction and offset bias."""
@@ -180,14 +179,14 @@ class Env:
                 )
             if not is_traced(value):
                 concrete_values[name] = np.asarray(value)
-        update_world(self._definition, self.world, concrete_values)  # raises an error for a bad value
+        update_world(self.task.orbit, self.world, concrete_values)  # raises an error for a bad value
         return world
 
     def _check_start(self, start: ArrayLike) -> StickState:
         if not is_traced(start):
-            start = self._definition.check_states(start)
+            start = check_states(self.task.params, start)
         vector: Any = as_vector("start", start, STATE)
-        return self._definition.to_stick_state(vector)
+        return to_stick_state(self.task.orbit, vector)
 
 
 def make(env_id: str = PROPELLER, **arguments: object) -> Env:

@@ -14,7 +14,7 @@ MAX_SPIN = 5.0
 
 
 class TaskParams(NamedTuple):
-    """The constants of a task, which never change in an env's life. `TaskDefinition` computes them."""
+    """The constants of a task, which never change in an env's life. `make_params` computes them."""
 
     # The target orbit.
     step_angle: float  # Δθ*
@@ -27,6 +27,7 @@ class TaskParams(NamedTuple):
     # Termination and success.
     min_spin: float
     max_spin: float
+    max_velocity: float  # the most that each component of v can be within these limits
     max_distance_squared: float
     success_distance_squared: float
     success_steps: float  # how many steps in a row must end near the orbit

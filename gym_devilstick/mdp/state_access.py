@@ -4,11 +4,18 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 from gym_devilstick.mdp.disturbances import true_mass_and_inertia
-from gym_devilstick.mdp.params import HiddenParams, TaskParams, WorldParams
-from gym_devilstick.mdp.state import AngleOrigin, EnvState, StepResult, StickState
+from gym_devilstick.mdp.params import MAX_DISTANCE, HiddenParams, TaskParams, WorldParams
+from gym_devilstick.mdp.state import AngleOrigin, EnvState, Motion, StepResult, StickState
 from gym_devilstick.mdp.target import OrbitTable, angle_at_row
-from gym_devilstick.model.array_ops import Real, sqrt, where
+from gym_devilstick.model import Orbit
+from gym_devilstick.model.array_ops import Real, array_namespace, sqrt, to_index, where
+from gym_devilstick.model.dynamics import unstack
+from gym_devilstick.model.parameters import STATE
+from gym_devilstick.utils.validation import Array, as_vectors
 
 
 def true_state(params: TaskParams, origin: AngleOrigin, state: EnvState) -> tuple[Real, ...]:
@@ -48,3 +55,38 @@ def make_info(true_state_array: object, state: EnvState, result: StepResult) -> 
         "is_success": result.success,
         "failure": result.failure,
     }
+
+
+def within_limits(params: TaskParams, states: Array) -> NDArray[np.bool_]:
+    """Return for each state whether an episode may be in it."""
+    hx, hy, theta, vx, vy, spin = unstack(states)
+    return np.asarray(
+        (np.hypot(hx, hy) <= MAX_DISTANCE * params.radius)
+        & (np.abs(theta) <= 1e9)
+        & (np.maximum(np.abs(vx), np.abs(vy)) <= params.max_velocity)
+        & (params.min_spin <= spin)
+        & (spin <= params.max_spin)
+    )
+
+
+def check_states(params: TaskParams, value: object, name: str = "The start state", *, batch: bool = False) -> Array:
+    states = as_vectors(name, value, STATE, batch=batch)
+    outside = ~within_limits(params, states)
+    if outside.any():
+        raise ValueError(
+            f"{name} {states[outside][0].tolist()} is outside the task's limits. Choose one with "
+            f"|h| ≤ {MAX_DISTANCE * params.radius:g} m, "
+            f"omega from {params.min_spin:g} to {params.max_spin:g} rad/s, "
+            f"|vx| and |vy| ≤ {params.max_velocity:.4g} m/s, and |theta| ≤ 1e9 rad."
+        )
+    return states
+
+
+def to_stick_state(orbit: Orbit, states: Array) -> StickState:
+    """Convert (hx, hy, θ, vx, vy, ω), in NumPy or JAX arrays: θ becomes the nearest row and a lead over it."""
+    xp = array_namespace(states)
+    hx, hy, theta, vx, vy, spin = unstack(states)
+    row = orbit.nearest(theta)
+    lead = theta - row * orbit.parameters.step_angle
+    origin = AngleOrigin(theta, xp.cos(lead), xp.sin(lead))
+    return StickState(Motion(hx, hy, vx, vy, spin), to_index(row), origin)

@@ -8,15 +8,13 @@ import numpy as np
 
 from gym_devilstick.mdp.arguments import ARGUMENTS, QUANTITIES, TaskArguments
 from gym_devilstick.mdp.feasibility import check_start_spread
-from gym_devilstick.mdp.make_params import TaskDefinition
 from gym_devilstick.mdp.params import DISTURBANCES, WorldParams
+from gym_devilstick.model import Orbit
 from gym_devilstick.model.array_ops import Real
 from gym_devilstick.utils.validation import as_real_array, check_number, unknown_name_message
 
 
-def update_world(
-    definition: TaskDefinition, world: WorldParams, changes: object, num_envs: int | None = None
-) -> WorldParams:
+def update_world(orbit: Orbit, world: WorldParams, changes: object, num_envs: int | None = None) -> WorldParams:
     """Return `world` with the `changes`. Each is one number, or in a vector env one number for each env."""
     if changes is None:
         return world
@@ -24,7 +22,7 @@ def update_world(
         raise TypeError(f"world must be a dict, such as {{'mass': 0.11}}, not {changes!r}.")
     checked = {name: _check_world_parameter(name, value, num_envs) for name, value in changes.items()}
     world = world._replace(**checked)
-    check_start_spread(world, definition.orbit)
+    check_start_spread(world, orbit)
     return world
 
 

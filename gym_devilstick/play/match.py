@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gym_devilstick.baselines.prediction_model import ModelParams, predict_flight
+from gym_devilstick.envs.task import inputs_of_action
 from gym_devilstick.envs.unwrapping import get_env_attrs
 from gym_devilstick.evaluation.rollouts import EpisodeStepper, rollout
 from gym_devilstick.mdp.reward import distance_squared, reward
@@ -42,7 +43,7 @@ class Match:
 
     def __init__(self, runner: PolicyRunner, seed: int, start: ArrayLike | None = None) -> None:
         self.seed = seed
-        self.definition = runner.factory.definition
+        self.task = runner.factory.task
         self.rival = rollout(runner, seed, start)
         self.helped = 0
         self._task = runner.factory.task
@@ -66,7 +67,7 @@ class Match:
 
     def inputs(self, choices: Array) -> tuple[Array, ...]:
         """Return I and r in SI units."""
-        return unstack(choices * self.definition.input_scales + self.definition.input_centre)
+        return unstack(choices * self.task.input_scales + self.task.input_centre)
 
     def strike(self, *, by_policy: bool = False) -> None:
         """Apply the player's choice, or the policy's."""
@@ -79,13 +80,13 @@ class Match:
 
     def predict_outcome(self, choices: Array) -> PredictedOutcome:
         """Predict the next impulse and flight with the stick's true parameters, but without noise."""
-        params = self.definition.params
+        params = self.task.params
         state = self.state
         motion = Motion(*state[REDUCED])
         theta = state[THETA]
         impulse, offset = self.inputs(choices)
         flight = predict_flight(
-            self.definition, self._true_model_params(), motion, np.cos(theta), np.sin(theta), impulse, offset
+            self.task, self._true_model_params(), motion, np.cos(theta), np.sin(theta), impulse, offset
         )
 
         squared_distance = distance_squared(params, flight.motion, Motion(*self.target[REDUCED]))
@@ -128,10 +129,10 @@ class Match:
         self.choice = self._normalise(stack(orbit.impulses[row], orbit.offsets[row]))
         if not self.over:
             self._policy_action = self._stepper.advice()
-            self.advice = np.clip(self._normalise(self.definition.inputs_of(self._policy_action)), -1, 1)
+            self.advice = np.clip(self._normalise(inputs_of_action(self.task, self._policy_action)), -1, 1)
 
     def _normalise(self, inputs: Array) -> Array:
-        return np.asarray((inputs - self.definition.input_centre) / self.definition.input_scales)
+        return np.asarray((inputs - self.task.input_centre) / self.task.input_scales)
 
     def _true_model_params(self) -> ModelParams:
         (hidden,) = get_env_attrs(self._stepper.env, "hidden")

@@ -53,7 +53,7 @@ def draw_instructions(match: Match) -> Frame:
     canvas = Canvas(frame, extent=1.0)  # It scales all sizes by two, because the strip is twice as wide as a panel.
     canvas.fill_rectangle(0, 0, WIDTH, INSTRUCTIONS_HEIGHT / 2, DARK)
     # With a phase of −π/2 the impulses are negative, and so an offset has the opposite effect.
-    spin_change = "faster" if match.definition.parameters.phase > 0 else "slower"
+    spin_change = "faster" if match.task.parameters.phase > 0 else "slower"
     for line, (term, explanation) in enumerate(_INSTRUCTIONS):
         y = 5 + 12 * line
         canvas.draw_text(term, 48, y, HEAD, 8, align=1)

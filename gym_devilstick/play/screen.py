@@ -34,7 +34,7 @@ class Screen:
         self._policy_name = policy_name
         self._hint = False
         self._start_match(seed)
-        self._scene = Scene(self.match.definition.parameters, self.match.definition.orbit, panel.WIDTH)
+        self._scene = Scene(self.match.task.parameters, self.match.task.orbit, panel.WIDTH)
         self._instructions = panel.draw_instructions(self.match)
 
     def run(self) -> None:

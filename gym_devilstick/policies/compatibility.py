@@ -10,11 +10,11 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from gym_devilstick.envs import spaces, wrapper_checks
-from gym_devilstick.envs.task import Task, definition_of, task_of
+from gym_devilstick.envs.task import Task, task_of
 from gym_devilstick.envs.types import AnyEnv, Arguments
 from gym_devilstick.envs.unwrapping import has_wrapper, wrapper_chain
 from gym_devilstick.factory.env_ids import describe_env
-from gym_devilstick.mdp.make_params import TaskDefinition, velocity_limit
+from gym_devilstick.mdp.make_params import velocity_limit
 from gym_devilstick.policies.requirements import INTERFACE_WRAPPERS, Requirements
 from gym_devilstick.policies.stored_agent import PRETRAINED
 from gym_devilstick.registration import PROPELLER
@@ -96,7 +96,7 @@ def _has_interface_wrapper(env: AnyEnv) -> bool:
 
 
 def _check_signature(label: str, signature: Mapping[str, float], trained_on: str, env: AnyEnv) -> None:
-    difference = signature_difference(signature, definition_of(task_of(env)))
+    difference = signature_difference(signature, task_of(env))
     if difference:
         raise ValueError(
             f"{label} was trained for another orbit or other action limits, on {trained_on}: {difference}. "
@@ -104,9 +104,9 @@ def _check_signature(label: str, signature: Mapping[str, float], trained_on: str
         )
 
 
-def signature_difference(signature: Mapping[str, float], definition: TaskDefinition) -> str | None:
+def signature_difference(signature: Mapping[str, float], task: Task) -> str | None:
     """Name the first way in which a task gives observations or actions another meaning than `signature` does."""
-    for name, value in definition.signature.items():
+    for name, value in task.signature.items():
         trained = signature.get(name, math.nan)
         if not math.isclose(value, trained, rel_tol=1e-6):
             return f"its {name} is {trained:.6g}, and this env's is {value:.6g}"
@@ -131,14 +131,14 @@ def _check_action_space(label: str, space: object, env: AnyEnv) -> None:
     _, env_space = wrapper_checks.spaces_of(env)
     _check_base_policy(label, space, env_space)
     task = task_of(env)
-    plain_space = spaces.action_space(definition_of(task))
+    plain_space = task.action_space
     if space == env_space:
         return
     if space == plain_space and not wrapper_checks.changes_actions(env):
         return
     if env_space == plain_space:
         for units in ("normalized", "si"):
-            if space == spaces.action_space(TaskDefinition({**task.arguments, "action_units": units})):
+            if space == Task({**task.arguments, "action_units": units}).action_space:
                 _check_action_units(label, units, env)
     raise ValueError(
         f"{label} was trained for other spaces: its action space, {space}, is not the task's here, {env_space}. "
@@ -157,9 +157,9 @@ def _check_observation_space(label: str, space: object, env: AnyEnv) -> None:
             f"{label} was trained on the observations of {model_wrappers}, and this env gives those of {env_wrappers}. "
             f"Give the env without wrappers: OrbitRelative is rebuilt for a model that needs it. {USE_WRAPPED}"
         )
-    definition = definition_of(task_of(env))
+    task = task_of(env)
     signature = getattr(space, spaces.SIGNATURE, None)
-    difference = signature_difference(signature, definition) if signature else None
+    difference = signature_difference(signature, task) if signature else None
     if space == env_space:
         if difference:
             _warn(f"{label} was trained for another task: {difference}.")
@@ -169,7 +169,7 @@ def _check_observation_space(label: str, space: object, env: AnyEnv) -> None:
     if signature:
         means_the_same = difference is None and hasattr(env_space, spaces.SIGNATURE)
     else:
-        means_the_same = _differs_only_by_gravity(space, env_space, definition)
+        means_the_same = _differs_only_by_gravity(space, env_space, task)
     if means_the_same:
         return
     if difference is None:
@@ -190,16 +190,16 @@ def _noted_wrappers(space: object) -> str:
     return " inside ".join(f"{name} with {arguments}" for name, arguments in note.wrappers)
 
 
-def _differs_only_by_gravity(space: object, env_space: object, definition: TaskDefinition) -> bool:
+def _differs_only_by_gravity(space: object, env_space: object, task: Task) -> bool:
     """Whether two spaces differ only in their bound on v, and by no more than some value of gravity explains."""
     if not (isinstance(space, Box) and isinstance(env_space, Box) and space.shape == env_space.shape):
         return False
     no_noise = {"position_noise": 0, "velocity_noise": 0, "spin_noise": 0}
-    noiseless = TaskDefinition(vars(definition.arguments) | no_noise)
-    if env_space == spaces.observation_space(definition):
-        env_space = spaces.observation_space(noiseless)
+    noiseless = Task(task.arguments | no_noise)
+    if env_space == task.observation_space:
+        env_space = noiseless.observation_space
 
-    params = definition.params
+    params = task.params
     is_velocity = np.isclose(env_space.high, params.velocity_bound)
     is_velocity |= np.isclose(env_space.high, noiseless.params.velocity_bound)
     if not np.allclose(space.low[~is_velocity], env_space.low[~is_velocity]):
@@ -233,8 +233,8 @@ def _warn_of_other_design(label: str, built_for: Task, assumptions: tuple[str, .
 
 def _differing_limits(built_for: Task, task: Task) -> dict[str, float]:
     """Return the limits of `built_for` at which a normalised action has another effect in `task`."""
-    built = definition_of(built_for).signature
-    played = definition_of(task).signature
+    built = built_for.signature
+    played = task.signature
     limits = {}
     if not math.isclose(built["max_impulse / mass"], played["max_impulse / mass"]):
         limits["max_impulse"] = built_for.max_impulse

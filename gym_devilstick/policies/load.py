@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import os
 from pathlib import Path
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 from gym_devilstick.baselines import Policy, Random
+from gym_devilstick.baselines.policy import notice_wrappers
 from gym_devilstick.baselines.registry import BASELINES, canonical_name
 from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.factory.env_ids import nearest_task_id
 from gym_devilstick.policies.compatibility import check_compatibility
-from gym_devilstick.policies.named_task import EnvWithNamedTask
+from gym_devilstick.policies.named_task import named_task
 from gym_devilstick.policies.requirements import requirements_of_agent
 from gym_devilstick.policies.sb3_policy import load_zip, policy_of_model
 from gym_devilstick.policies.stored_agent import PRETRAINED, StoredAgent
@@ -134,7 +135,13 @@ def load(name_or_path: PathLike, env: AnyEnv, *, seed: int = 0, env_normalizes: 
     if name == "random":
         return Random(env, seed)
     if task_id is not None and name != "oracle":  # the oracle reads the truth from the env itself
-        env = cast(AnyEnv, EnvWithNamedTask(env, task_id))
+        policy = _load_for(name_or_path, name, named_task(env, task_id), env_normalizes)
+        notice_wrappers(policy, env)
+        return policy
+    return _load_for(name_or_path, name, env, env_normalizes)
+
+
+def _load_for(name_or_path: PathLike, name: str | None, env: AnyEnv, env_normalizes: bool) -> Policy:
     if name in BASELINES:
         return BASELINES[name](env)
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
 
-from gym_devilstick.mdp.make_params import TaskDefinition
+from gym_devilstick.envs.task import Task
 from gym_devilstick.mdp.params import HiddenParams
 from gym_devilstick.mdp.physics import simulate_impulse
 from gym_devilstick.mdp.state import Motion
@@ -66,9 +66,9 @@ class ErrorFeedback:
             impulses.
     """
 
-    def __init__(self, definition: TaskDefinition, memory: int) -> None:
-        self._definition = definition
-        self._delay = definition.arguments.observation_delay
+    def __init__(self, task: Task, memory: int) -> None:
+        self._task = task
+        self._delay = task.settings.observation_delay
         self.memory_widths = (memory, 7, 2 * (self._delay + 1), 1) if memory else ()
 
     def __call__(
@@ -78,7 +78,7 @@ class ErrorFeedback:
         xp = array_namespace(observations)
         observed = _pose_of(observations)
         if not self.memory_widths:
-            errors = orbit_error_features(self._definition, *observed)
+            errors = orbit_error_features(self._task, *observed)
             return xp.tanh(network(xp.stack(errors, axis=-1))), ()
 
         recurrent, last_observations, recent_actions, impulse_count = memory
@@ -90,7 +90,7 @@ class ErrorFeedback:
         is_new = impulse_count[:, 0] > self._delay
         innovation = self._innovation_features(_pose_of(last_observations), recent_actions[:, :2], observed.motion)
         inputs = [
-            *orbit_error_features(self._definition, *present),
+            *orbit_error_features(self._task, *present),
             *unstack(recent_actions[:, -2:]),
             *(is_new * feature for feature in innovation),
         ]
@@ -112,19 +112,19 @@ class ErrorFeedback:
 
     def _innovation_features(self, before: _Pose, actions: Array, observed: Motion) -> list[Real]:
         """Return the innovation, and what explains it: the sliding speed, the action, cos θ and a constant."""
-        definition = self._definition
+        task = self._task
         motion, cos, sin = before
         predicted = self._predict(before, actions).motion
-        innovation = difference_in_stick_frame(definition, observed, predicted, cos, sin)
+        innovation = difference_in_stick_frame(task, observed, predicted, cos, sin)
         sliding_speed = motion.vx * cos + motion.vy * sin
-        sliding = array_namespace(cos).tanh(sliding_speed * _INNOVATION_GAIN / definition.error_scales[2].item())
+        sliding = array_namespace(cos).tanh(sliding_speed * _INNOVATION_GAIN / task.error_scales[2].item())
         return [*(_INNOVATION_GAIN * part for part in innovation), sliding, *unstack(actions), cos, 1.0]
 
     def _predict(self, pose: _Pose, actions: Array) -> _Pose:
         """Return the nominal stick's next crossing, for the normalised action in the first two columns."""
-        definition = self._definition
-        params = definition.params
-        impulse = (actions[:, 0] + math.copysign(1, definition.parameters.phase)) * (definition.max_impulse / 2)
-        offset = actions[:, 1] * definition.max_offset
-        flight = simulate_impulse(params, definition.world, HiddenParams(), *pose, impulse, offset, None)
+        task = self._task
+        params = task.params
+        impulse = (actions[:, 0] + math.copysign(1, task.parameters.phase)) * (task.max_impulse / 2)
+        offset = actions[:, 1] * task.max_offset
+        flight = simulate_impulse(params, task.world, HiddenParams(), *pose, impulse, offset, None)
         return _Pose(flight.motion, *rotate(pose.cos, pose.sin, params.step_cos, params.step_sin))

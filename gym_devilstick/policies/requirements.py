@@ -12,7 +12,6 @@ from gymnasium.wrappers import FrameStackObservation
 from gym_devilstick.baselines.policy import assumptions_of
 from gym_devilstick.envs.task import Task
 from gym_devilstick.envs.unwrapping import wrapper_chain
-from gym_devilstick.policies.named_task import NamedTask
 from gym_devilstick.policies.stored_agent import AgentDescription
 from gym_devilstick.policies.stored_agent_policy import StoredAgentPolicy
 from gym_devilstick.registration import TASK_ARGUMENTS
@@ -31,7 +30,7 @@ class Requirements:
         task: The task that the policy was built for. It takes that task's plain observations, and acts in its units.
         assumptions: The arguments of that task on which its design relies, besides the orbit and the limits.
         trained_on: The id and the arguments of the env that a stored agent was trained on.
-        signature: What gives that agent's observations and actions their meaning: `TaskDefinition.signature`.
+        signature: What gives that agent's observations and actions their meaning: `Task.signature`.
         observation_delay: The delay that it was trained with.
         observation_space: The space that a model was trained on.
         action_space: The same for its actions.
@@ -64,7 +63,7 @@ def requirements_of_agent(description: AgentDescription) -> Requirements:
 def requirements_of(policy: object) -> Requirements:
     """Return what a policy object requires. It tells by its spaces, as Stable-Baselines3's do, or by its `task`."""
     task = getattr(policy, "task", None)
-    if isinstance(task, NamedTask):  # the user has chosen the task that it was made for
+    if isinstance(task, Task) and task.is_named:  # the user has chosen the task that it was made for
         return Requirements(task=task)
     if isinstance(task, Task) and not hasattr(policy, "observation_space"):
         trained_on = None

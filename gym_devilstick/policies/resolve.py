@@ -8,7 +8,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import TypeAlias, cast
 
-from gym_devilstick.envs.task_with_spaces import TaskWithSpaces
 from gym_devilstick.envs.unwrapping import wrapper_chain
 from gym_devilstick.envs.wrapper_checks import check_statistics
 from gym_devilstick.factory.env_factory import EnvFactory
@@ -71,7 +70,7 @@ def check_designs(entries: Mapping[str, object], factory: EnvFactory) -> None:
     for label, policy in entries.items():
         needs = requirements_of(policy)
         if needs.task is not None:
-            check_compatibility(label, needs, TaskWithSpaces(factory.task))
+            check_compatibility(label, needs, factory.task)
 
 
 def _make_runner(label: str, entry: Entry, factory: EnvFactory, seed: int, warn_of_task: bool) -> PolicyRunner:

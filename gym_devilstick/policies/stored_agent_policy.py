@@ -45,7 +45,7 @@ class StoredAgentPolicy(Policy):
             transforms.append(HistoryTransform(transforms[-1], description.history))
         self._transforms = TransformChain(transforms)
 
-        self._feedback = ErrorFeedback(self._definition, description.memory)
+        self._feedback = ErrorFeedback(self.task, description.memory)
         if description.memory:
             self._assumptions = ("observation_delay",)
         self.memory_widths = self._transforms.memory_widths + self._feedback.memory_widths

@@ -15,9 +15,10 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvO
 
 from gym_devilstick.envs.attributes import ASSIGNABLE
 from gym_devilstick.envs.reset_arguments import check_options
-from gym_devilstick.envs.task import definition_of, task_of
+from gym_devilstick.envs.task import task_of
 from gym_devilstick.envs.types import Env, Info, VectorEnv
 from gym_devilstick.envs.unwrapping import has_wrapper
+from gym_devilstick.mdp.state_access import check_states
 from gym_devilstick.utils.validation import as_real_array, unknown_name_message
 
 
@@ -74,9 +75,9 @@ class VecEnvAdapter(VecEnv):
         has_state = np.array([state is not None for state in states])
         options = None
         if has_state.any():
-            task = definition_of(task_of(self.env))
+            task = task_of(self.env)
             all_states = np.zeros((self.num_envs, 6))
-            all_states[has_state] = [task.check_states(state) for state in states if state is not None]
+            all_states[has_state] = [check_states(task.params, state) for state in states if state is not None]
             options = {"state": all_states, "reset_mask": has_state}
 
         seeds: Any = self._seeds

@@ -127,7 +127,7 @@ class RunConfig:
         tuned = recipe(recipe_task_id(factory), algo, observation)
         if history := tuned.hyperparameters.get("history"):
             # The agent must see every action whose effect is not in the delayed observation yet.
-            tuned.hyperparameters["history"] = max(history, factory.definition.arguments.observation_delay + 1)
+            tuned.hyperparameters["history"] = max(history, factory.task.settings.observation_delay + 1)
         is_our_env = factory.own_env is None or is_plain_id(factory.source)
         config = cls(
             env_id=factory.env_id,

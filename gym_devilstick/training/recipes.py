@@ -110,14 +110,14 @@ _TUNED = {"raw": _RAW, "error": _ERROR, "estimate": _ESTIMATE}
 
 def recipe_task_id(factory: EnvFactory) -> str:
     """Return the task whose recipe suits this env. A delay or a randomised stick needs a recipe with memory."""
-    definition = factory.definition
-    if definition.arguments.observation_delay:
+    task = factory.task
+    if task.settings.observation_delay:
         return ROUGH
     if factory.nearest_task_id != PROPELLER:
         return factory.nearest_task_id
-    if definition.arguments.rest_start_probability:
+    if task.settings.rest_start_probability:
         return SPIN_UP
-    return ROBUST if definition.varies_stick else PROPELLER
+    return ROBUST if task.varies_stick else PROPELLER
 
 
 def recipe(env_id: str, algo: str, observation: str) -> Recipe:
@@ -142,6 +142,6 @@ def curriculum(factory: EnvFactory, tuned: Recipe) -> Document:
     if tuned.episode_steps is None:
         return {}
     arguments: Document = {"max_episode_steps": tuned.episode_steps}
-    if tuned.easier_starts and factory.definition.arguments.rest_start_probability > 0.5:
+    if tuned.easier_starts and factory.task.settings.rest_start_probability > 0.5:
         arguments["rest_start_probability"] = 0.5
     return arguments

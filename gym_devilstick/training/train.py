@@ -239,7 +239,7 @@ def _validate(policy: PolicyLike, factory: EnvFactory) -> EpisodeResults:
 
 def _evaluate_baselines(factory: EnvFactory) -> dict[str, float]:
     names = ["icpm", "lqr"]
-    if factory.definition.varies_stick:
+    if factory.task.varies_stick:
         names.append("ekf-lqr")
     returns = {}
     for name in names:

@@ -5,7 +5,7 @@ Stored agents depend on every number here.
 
 from __future__ import annotations
 
-from gym_devilstick.mdp.make_params import TaskDefinition
+from gym_devilstick.envs.task import Task
 from gym_devilstick.mdp.state import Motion
 from gym_devilstick.model.array_ops import Real, array_namespace
 from gym_devilstick.model.constraint import constraint_motion, rotate
@@ -14,20 +14,18 @@ ERROR_GAIN = 4.0
 """An error of size 1 then halves the reward."""
 
 
-def difference_in_stick_frame(
-    definition: TaskDefinition, motion: Motion, other: Motion, cos: Real, sin: Real
-) -> tuple[Real, ...]:
+def difference_in_stick_frame(task: Task, motion: Motion, other: Motion, cos: Real, sin: Real) -> tuple[Real, ...]:
     """Return `motion` − `other` in the units of the distance d: h and v along and across the stick, then ω."""
-    scales = definition.error_scales.tolist()
+    scales = task.error_scales.tolist()
     hx, hy, vx, vy, spin = ((own - its) / scale for own, its, scale in zip(motion, other, scales, strict=True))
     return *rotate(hx, hy, cos, -sin), *rotate(vx, vy, cos, -sin), spin
 
 
-def orbit_error_features(definition: TaskDefinition, motion: Motion, cos: Real, sin: Real) -> tuple[Real, ...]:
+def orbit_error_features(task: Task, motion: Motion, cos: Real, sin: Real) -> tuple[Real, ...]:
     """Return the five errors from the orbit's point at this angle, then cos θ and sin θ."""
     xp = array_namespace(cos)
-    row = definition.orbit.nearest(xp.arctan2(sin, cos))
-    spin = xp.asarray(definition.orbit_table[:, 2])[row]
-    target = Motion(*constraint_motion(cos, sin, spin, definition.params.constraint), spin)
-    errors = difference_in_stick_frame(definition, motion, target, cos, sin)
+    row = task.orbit.nearest(xp.arctan2(sin, cos))
+    spin = xp.asarray(task.orbit_table[:, 2])[row]
+    target = Motion(*constraint_motion(cos, sin, spin, task.params.constraint), spin)
+    errors = difference_in_stick_frame(task, motion, target, cos, sin)
     return *(ERROR_GAIN * error for error in errors), cos, sin

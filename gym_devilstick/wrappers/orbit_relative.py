@@ -12,7 +12,7 @@ from gymnasium.utils import RecordConstructorArgs
 from gym_devilstick.baselines.kalman_filter import FilterMemory, KalmanFilter, hidden_params_relative_to_nominal
 from gym_devilstick.baselines.policy import Memory
 from gym_devilstick.envs import spaces, wrapper_checks
-from gym_devilstick.envs.task import definition_of, task_of
+from gym_devilstick.envs.task import task_of
 from gym_devilstick.envs.types import AnyEnv, Env, VectorEnv
 from gym_devilstick.mdp.state import Motion
 from gym_devilstick.model.dynamics import stack, unstack
@@ -50,15 +50,14 @@ class OrbitErrorTransform(Transform):
         super().__init__(inner, action_scale=self._scale, estimate=isinstance(self, OrbitEstimateTransform))
         self.task = task_of(inner)
         _check_env_is_plain(inner)
-        self._definition = definition_of(self.task)
-        self._inner_space = spaces.action_space(self._definition)
+        self._inner_space = self.task.action_space
         self._orbit_actions = self.task.action_for(self.task.orbit.impulses, self.task.orbit.offsets)
         self.memory_widths = (2, 1)
 
         high = np.full(self._size, ERROR_LIMIT, np.float32)
         high[ANGLE_COLUMNS] = 1
         self.observation_space = Box(-high, high, dtype=np.float32)
-        note_first_wrapper(self.observation_space, self._definition, "OrbitRelative", self.arguments)
+        note_first_wrapper(self.observation_space, self.task, "OrbitRelative", self.arguments)
         self.action_space = unit_box()
         setattr(self.action_space, spaces.CORRECTS, f"the orbit's own action with action_scale={self._scale:g}")
 
@@ -66,8 +65,8 @@ class OrbitErrorTransform(Transform):
         _, impulse_count = memory
         states = self._states_of(observations)
         # With a delay, the stick has turned further than the observation shows.
-        unseen_impulses = np.minimum(impulse_count[:, 0], self._definition.arguments.observation_delay)
-        theta = states[:, THETA] + unseen_impulses * self._definition.params.step_angle
+        unseen_impulses = np.minimum(impulse_count[:, 0], self.task.settings.observation_delay)
+        theta = states[:, THETA] + unseen_impulses * self.task.params.step_angle
         return self._to_observations(self._errors(states)), (self._orbit_action_at(theta), impulse_count)
 
     def act(self, actions: Batch, memory: Memory) -> tuple[Batch, Memory]:
@@ -88,7 +87,7 @@ class OrbitErrorTransform(Transform):
     def _errors(self, states: Array) -> Array:
         hx, hy, theta, vx, vy, spin = unstack(states)
         motion = Motion(hx, hy, vx, vy, spin)
-        return stack(*orbit_error_features(self._definition, motion, np.cos(theta), np.sin(theta)))
+        return stack(*orbit_error_features(self.task, motion, np.cos(theta), np.sin(theta)))
 
     def _orbit_action_at(self, theta: Array) -> Array:
         return np.asarray(self._orbit_actions[self.task.orbit.nearest(theta)], float)
@@ -104,7 +103,7 @@ class OrbitEstimateTransform(OrbitErrorTransform):
 
     def __init__(self, inner: AnyEnv, action_scale: float) -> None:
         super().__init__(inner, action_scale)
-        self._filter = KalmanFilter(self._definition)
+        self._filter = KalmanFilter(self.task)
         self.memory_widths = (2, *self._filter.memory_widths)
 
     def observe(self, observations: Batch, memory: Memory) -> tuple[Batch, Memory]:
@@ -113,7 +112,7 @@ class OrbitEstimateTransform(OrbitErrorTransform):
         estimate = self._filter.update(observed_states, filter_memory)
         states = self._filter.present(estimate, observed_states, filter_memory)
 
-        hidden = _HIDDEN_GAINS * hidden_params_relative_to_nominal(self._definition, estimate.mean)
+        hidden = _HIDDEN_GAINS * hidden_params_relative_to_nominal(self.task, estimate.mean)
         uncertainty = 2 / (1 + filter_memory.impulse_count)
         features = np.hstack([self._errors(states), hidden, uncertainty])
         filter_memory = self._filter.remember_estimate(estimate, filter_memory)

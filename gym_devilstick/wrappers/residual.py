@@ -14,7 +14,6 @@ from gymnasium.utils import RecordConstructorArgs
 from gym_devilstick.baselines.policy import Memory, Policy, replace_last_action
 from gym_devilstick.baselines.random import Random
 from gym_devilstick.envs.spaces import CORRECTS, require_box
-from gym_devilstick.envs.task_with_spaces import TaskWithSpaces
 from gym_devilstick.envs.types import AnyEnv, Env, VectorEnv
 from gym_devilstick.envs.unwrapping import wrapper_chain
 from gym_devilstick.utils.files import PathLike
@@ -79,7 +78,7 @@ class ResidualTransform(Transform):
 
     def seed(self, seed: int) -> None:
         if isinstance(self.policy, Random):
-            self.policy = Random(TaskWithSpaces(self.policy.task), seed)
+            self.policy = Random(self.policy.task, seed)
 
     def replace_last_action(self, applied: Batch, memory: Memory) -> tuple[Batch | None, Memory]:
         flat_observations, has_stepped, *state = memory

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from gym_devilstick.baselines.kalman_filter import assumed_disturbances
 from gym_devilstick.envs.spaces import SIGNATURE, WRAPPERS
-from gym_devilstick.mdp.make_params import TaskDefinition
+from gym_devilstick.envs.task import Task
 
 VERSION = 1
 
@@ -38,10 +38,10 @@ def read_note(space: object) -> WrapperNote | None:
     return WrapperNote(note["wrappers"], note["observation_delay"], note.get("filter_disturbances"))
 
 
-def note_first_wrapper(space: object, definition: TaskDefinition, name: str, arguments: Mapping[str, object]) -> None:
-    disturbances = assumed_disturbances(definition) if arguments.get("estimate") else None
-    note = WrapperNote([(name, dict(arguments))], definition.arguments.observation_delay, disturbances)
-    _write_note(space, note, definition.signature)
+def note_first_wrapper(space: object, task: Task, name: str, arguments: Mapping[str, object]) -> None:
+    disturbances = assumed_disturbances(task) if arguments.get("estimate") else None
+    note = WrapperNote([(name, dict(arguments))], task.settings.observation_delay, disturbances)
+    _write_note(space, note, task.signature)
 
 
 def note_further_wrapper(space: object, inner_space: object, name: str, arguments: Mapping[str, object]) -> None:

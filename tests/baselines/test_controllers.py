@@ -126,7 +126,7 @@ def test_the_adaptive_lqr_estimates_the_hidden_mass_and_inertia():
         previous_state = info["state"]
         action, memory = policy.predict(obs, memory)
         obs, *_, info = env.step(action)
-    estimate, _ = mass_estimator.estimate(policy._definition, policy.task.state_of([obs]), *memory)
+    estimate, _ = mass_estimator.estimate(policy.task, policy.task.state_of([obs]), *memory)
 
     vx_change, vy_change = (info["state"] - previous_state)[VELOCITY]
     true_mass = info["impulse"] / math.hypot(vx_change, vy_change + 9.81 * info["flight_time"])

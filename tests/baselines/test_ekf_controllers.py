@@ -9,7 +9,7 @@ from scipy.optimize import approx_fprime
 from gym_devilstick import evaluate, load_policy, rollout
 from gym_devilstick.baselines import EKFLQR, LQR, Policy, prediction_model
 from gym_devilstick.baselines.kalman_filter import FilterMemory
-from gym_devilstick.mdp.make_params import TaskDefinition
+from gym_devilstick.envs.task import Task
 from gym_devilstick.mdp.state import Motion
 from gym_devilstick.model.parameters import REDUCED, VELOCITY
 
@@ -62,7 +62,7 @@ def test_a_push_changes_the_estimated_velocity_but_not_the_estimated_mass():
 @pytest.mark.parametrize("phase", [1.571, -1.571])
 @pytest.mark.parametrize("friction", [0.08, 3.0])  # With the first the stick slides, and with the second it does not.
 def test_the_prediction_jacobians_match_finite_differences(friction, phase):
-    definition = TaskDefinition({"phase": phase})
+    task = Task({"phase": phase})
     cos, sin = np.cos(0.4), np.sin(0.4)
 
     def unpack(variables):
@@ -72,11 +72,11 @@ def test_the_prediction_jacobians_match_finite_differences(friction, phase):
 
     def predict(variables):
         model_params, motion, impulse, offset = unpack(variables)
-        return prediction_model.predict_flight(definition, model_params, motion, cos, sin, impulse, offset)
+        return prediction_model.predict_flight(task, model_params, motion, cos, sin, impulse, offset)
 
     point = np.array([0.2, -1, 6, -4, 8, 0.9 * np.sign(phase), 0.002, 11, 500, friction, 0.001])
     model_params, motion, *_ = unpack(point)
-    exact = prediction_model.prediction_jacobians(definition, model_params, motion, cos, sin, predict(point))
+    exact = prediction_model.prediction_jacobians(task, model_params, motion, cos, sin, predict(point))
     approximate = approx_fprime(point, lambda variables: predict(variables).motion, 1e-8)
     np.testing.assert_allclose(np.hstack(exact), approximate, rtol=1e-4, atol=1e-5)
 

@@ -15,7 +15,6 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from gym_devilstick import evaluate, load_policy
 from gym_devilstick.agents import load_model, train
 from gym_devilstick.envs import task_of
-from gym_devilstick.envs.task import definition_of
 from gym_devilstick.policies.networks import ErrorFeedback, perceptron
 from gym_devilstick.training.run_folder import Progress
 
@@ -76,7 +75,7 @@ def test_divergence_stops_with_the_cause_and_keeps_the_best_policy(tmp_path):
 def test_an_agent_gives_the_same_actions_in_numpy_and_in_jax():
     env = gym.make(ROUGH)
     policy = load_policy("apg", env)
-    feedback = ErrorFeedback(definition_of(task_of(env)), policy.agent.description.memory)
+    feedback = ErrorFeedback(task_of(env), policy.agent.description.memory)
 
     def network(inputs):
         return perceptron(policy.agent.layers, "silu", inputs.clip(-10, 10))

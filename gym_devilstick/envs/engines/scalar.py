@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gym_devilstick.mdp.make_params import TaskDefinition
+from gym_devilstick.envs.task import Task
 from gym_devilstick.mdp.noise import ResetNoise, StepNoise, noise_sources
 from gym_devilstick.mdp.params import HiddenParams, WorldParams
 from gym_devilstick.mdp.physics import ImpactModel
 from gym_devilstick.mdp.random_stream import RandomStream
 from gym_devilstick.mdp.reset import reset
 from gym_devilstick.mdp.state import AngleOrigin, EnvState, Observation, StepResult, StickState
-from gym_devilstick.mdp.state_access import set_state, true_state
+from gym_devilstick.mdp.state_access import set_state, to_stick_state, true_state
 from gym_devilstick.mdp.step import step
 from gym_devilstick.mdp.world import is_disturbed
 from gym_devilstick.model.array_ops import Value, tree_leaves, tree_unflatten
@@ -63,10 +63,10 @@ class ScalarEngine:
     result: StepResult
     _origin: AngleOrigin
 
-    def __init__(self, definition: TaskDefinition, world: WorldParams, impact_model: ImpactModel) -> None:
-        self._definition = definition
-        self._params = definition.params
-        self._orbit_table = definition.orbit_table.tolist()
+    def __init__(self, task: Task, world: WorldParams, impact_model: ImpactModel) -> None:
+        self._task = task
+        self._params = task.params
+        self._orbit_table = task.orbit_table.tolist()
         self._impact_model = impact_model
         self.hidden = HiddenParams()
         self.has_started = False
@@ -89,7 +89,7 @@ class ScalarEngine:
         else:
             given_start = self._to_stick_state(start)
             noise = ResetNoise._make(self._draw(self._given_start_plan))
-        delay = self._definition.arguments.observation_delay
+        delay = self._task.settings.observation_delay
         self.hidden, self._origin, self.state, self.observation, self.result = reset(
             self._params, self._world, self._orbit_table, delay, given_start, noise
         )
@@ -122,7 +122,7 @@ class ScalarEngine:
         self.state, self._origin = _to_python_numbers(changed)
 
     def _to_stick_state(self, state: Array) -> StickState:
-        return _to_python_numbers(self._definition.to_stick_state(state))
+        return _to_python_numbers(to_stick_state(self._task.orbit, state))
 
     def _draw(self, plan: list[_NoiseField]) -> list[Sequence[float]]:
         return [zeros if draw is None else draw(self.stream, len(zeros)) for draw, zeros in plan]

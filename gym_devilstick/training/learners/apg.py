@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from gym_devilstick.envs.task import Task
 from gym_devilstick.jax.env import Env, State
-from gym_devilstick.mdp.make_params import TaskDefinition
 from gym_devilstick.mdp.reward import REWARD_WIDTH
 from gym_devilstick.model.array_ops import Value
 from gym_devilstick.policies.networks import ErrorFeedback, Layers, error_inputs, perceptron
@@ -110,7 +110,7 @@ class APGLearner:
         factory = config.factory()
         arguments = factory.task.arguments | {"action_units": "normalized"}
         self._env = Env(max_episode_steps=None, world=factory.arguments.get("world"), **arguments)
-        self._feedback = ErrorFeedback(TaskDefinition(arguments), self._memory_size)
+        self._feedback = ErrorFeedback(Task(arguments), self._memory_size)
 
         # Muon reaches the same precision as Adam in several times fewer updates. `_update` applies the learning rate.
         muon = optax.contrib.muon(1.0, beta=0.9, consistent_rms=0.2)
@@ -215,7 +215,7 @@ class APGLearner:
         description = AgentDescription(
             env_id=config.env_id,
             env_kwargs=config.env_kwargs,
-            signature=config.factory().definition.signature,
+            signature=config.factory().task.signature,
             algo=config.algo,
             steps=self.steps,
             activation=_ACTIVATION,

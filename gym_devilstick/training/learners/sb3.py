@@ -188,7 +188,7 @@ class SB3Learner:
         description = AgentDescription(
             env_id=config.env_id,
             env_kwargs=config.env_kwargs,
-            signature=config.factory().definition.signature,
+            signature=config.factory().task.signature,
             algo=config.algo,
             steps=self.steps,
             activation=config.hyperparameters["activation"],

@@ -10,13 +10,13 @@ from numpy.typing import NDArray
 
 from gym_devilstick.envs.engines.compiled import kernels, memory_layout, state_templates
 from gym_devilstick.envs.engines.compiled.simd import LANES
+from gym_devilstick.envs.task import Task
 from gym_devilstick.envs.types import Flags, Observations
-from gym_devilstick.mdp.make_params import TaskDefinition
 from gym_devilstick.mdp.noise import NoiseSource
 from gym_devilstick.mdp.params import HiddenParams, WorldParams
 from gym_devilstick.mdp.random_stream import mix_bits
 from gym_devilstick.mdp.state import AngleOrigin, EnvState, StepResult
-from gym_devilstick.mdp.state_access import set_state, true_state
+from gym_devilstick.mdp.state_access import set_state, to_stick_state, true_state
 from gym_devilstick.mdp.world import is_disturbed
 from gym_devilstick.model.array_ops import Real, Value, tree_leaves, tree_unflatten
 from gym_devilstick.model.dynamics import stack, unstack
@@ -40,17 +40,15 @@ class NumbaEngine:
     With `keeps_results`, it stores each env's last `StepResult`, which slows a step.
     """
 
-    def __init__(
-        self, definition: TaskDefinition, world: WorldParams, num_envs: int, time_limit: int, *, keeps_results: bool
-    ) -> None:
-        self._definition = definition
+    def __init__(self, task: Task, world: WorldParams, num_envs: int, time_limit: int, *, keeps_results: bool) -> None:
+        self._task = task
         self._num_envs = num_envs
         self._time_limit = time_limit
-        self._delay = definition.arguments.observation_delay
+        self._delay = task.settings.observation_delay
         self._blocks = memory_layout.aligned_zeros(math.ceil(num_envs / LANES), memory_layout.env_block(self._delay))
         self._scratch = memory_layout.aligned_zeros(1, memory_layout.SCRATCH)
-        self._flat_params = np.array(tree_leaves(definition.params))
-        self._orbit_table = definition.orbit_table.reshape(-1)
+        self._flat_params = np.array(tree_leaves(task.params))
+        self._orbit_table = task.orbit_table.reshape(-1)
         self._results = np.zeros((num_envs if keeps_results else 0, len(tree_leaves(state_templates.RESULT))))
         self._is_disturbed = False
         self._observations_are_stale = False
@@ -94,7 +92,7 @@ class NumbaEngine:
         all_starts = _EMPTY64
         if starts is not None:
             all_starts = np.zeros((self._num_envs, len(tree_leaves(state_templates.STICK_STATE))))
-            all_starts[mask] = stack(*tree_leaves(self._definition.to_stick_state(starts)))
+            all_starts[mask] = stack(*tree_leaves(to_stick_state(self._task.orbit, starts)))
         observations = np.empty((self._num_envs, 7), _FLOAT32)
         kernel = kernels.reset_kernel(self._delay, starts is not None)
         kernel(
@@ -177,12 +175,12 @@ class NumbaEngine:
 
     def true_states(self, env_states: EnvState) -> Array:
         """Return (hx, hy, θ, vx, vy, ω) for each env."""
-        return stack(*true_state(self._definition.params, self._origins, env_states))
+        return stack(*true_state(self._task.params, self._origins, env_states))
 
     def set_states(self, states: Array) -> None:
         """Move the sticks, and leave the rest of their episodes as it is."""
-        definition = self._definition
-        new = definition.to_stick_state(states)
-        env_states, origins = set_state(definition.params, definition.orbit_table, self._origins, self.env_states, new)
+        task = self._task
+        new = to_stick_state(task.orbit, states)
+        env_states, origins = set_state(task.params, task.orbit_table, self._origins, self.env_states, new)
         self._write("env_state", env_states)
         self._write("origin", origins)
