@@ -1,71 +1,184 @@
-"""The tasks: their Gymnasium ids, their short names, and the arguments that make each what it is."""
+"""The tasks. Each is one `TaskRecord`, and every tool reads this table: to add a task, add a record to `TASKS`."""
 
 from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 PROPELLER = "DevilStickPropeller-v0"
 ROBUST = "DevilStickPropellerRobust-v0"
 SPIN_UP = "DevilStickSpinUp-v0"
 ROUGH = "DevilStickPropellerRough-v0"
 CONTACT = "DevilStickPropellerContact-v0"
-SHORT_NAMES = {PROPELLER: "propeller", ROBUST: "robust", SPIN_UP: "spinup", ROUGH: "rough", CONTACT: "contact"}
-IDEAL_TASKS = (PROPELLER, ROBUST, SPIN_UP, ROUGH)
-"""The tasks with the paper's ideal impulse. Only they have a compiled vector env, a JAX env, recipes and agents."""
 
 MAX_EPISODE_STEPS = 120
 ENTRY_POINT = "gym_devilstick.envs:DevilStickEnv"
 VECTOR_ENTRY_POINT = "gym_devilstick.envs:DevilStickVectorEnv"
-CONTACT_ENTRY_POINT = "gym_devilstick.contact:DevilStickContactEnv"
 
-_ROBUST_ARGUMENTS = {
-    "mass_spread": 0.15,
-    "inertia_spread": 0.15,
-    "impulse_noise": 0.01,
-    "offset_noise": 0.00025,
-    "position_noise": 0.005,
-    "velocity_noise": 0.05,
-    "spin_noise": 0.05,
-}
-TASK_ARGUMENTS: dict[str, dict[str, float]] = {
-    PROPELLER: {},
-    ROBUST: _ROBUST_ARGUMENTS,
-    SPIN_UP: {"rest_start_probability": 1.0},
-    ROUGH: {
-        **_ROBUST_ARGUMENTS,
+
+class Recipe(NamedTuple):
+    """How to train one algorithm on one task, with one kind of observation.
+
+    Attributes:
+        steps: The number of env steps.
+        episode_steps: The length of a training episode. Most reward is lost, and most sticks are dropped, in the first
+            few steps, so short episodes teach more. None keeps the task's own length.
+        hyperparameters: Those that differ from the algorithm's shared ones, which are in `training/recipes.py`.
+        easier_starts: Whether at most half of the training episodes start from rest. Without that, most agents learn to
+            keep the stick up, but find the orbit late or never.
+    """
+
+    steps: int
+    episode_steps: int | None
+    hyperparameters: dict[str, Any]
+    easier_starts: bool = True
+
+
+@dataclass(frozen=True)
+class TaskRecord:
+    """All that the package knows of one task. `factory.env_ids.find_task` finds the record for an env.
+
+    Attributes:
+        id: The Gymnasium id.
+        short_name: The name on the command line, and at the start of its pretrained agents' file names.
+        arguments: The env's arguments that differ from their defaults.
+        recipes: By algorithm and observation ("error", "estimate" or "raw"). Where there is none for the estimate,
+            that for the error applies, without its history. Where there is no other, Propeller's applies.
+        agents_of: The short name of the task whose pretrained agents play this one, if it has none of its own.
+        expected_disturbances: What a Kalman filter is told to expect, besides the disturbances in the arguments.
+        entry_point: The single env's class.
+    """
+
+    id: str
+    short_name: str
+    arguments: Mapping[str, Any] = field(default_factory=dict)
+    recipes: Mapping[tuple[str, str], Recipe] = field(default_factory=dict)
+    agents_of: str | None = None
+    expected_disturbances: Mapping[str, float] = field(default_factory=dict)
+    entry_point: str = ENTRY_POINT
+
+    @property
+    def is_ideal(self) -> bool:
+        """Whether it has the paper's ideal impulse. Only then does it have a compiled vector env and a JAX env."""
+        return self.entry_point == ENTRY_POINT
+
+
+# With noise in the task, PPO's exploration shrinks too early. It then never learns to recover from rare large errors,
+# and drops more sticks. An entropy bonus prevents that.
+_PPO_ON_NOISY_TASKS = {"n_epochs": 3, "log_std_init": -2.5, "learning_rate": 1.5e-3}
+_PPO_ON_ROBUST = _PPO_ON_NOISY_TASKS | {"gamma": 0.85, "gae_lambda": 0.5, "ent_coef": 0.05}
+_PPO_ON_ROUGH = _PPO_ON_NOISY_TASKS | {"gamma": 0.95, "gae_lambda": 0.6, "ent_coef": 0.12}
+_SAC_ON_NOISY_TASKS = {"history": 4, "n_envs": 16, "ent_coef": 0.01}
+
+_PROPELLER = TaskRecord(
+    PROPELLER,
+    "propeller",
+    recipes={
+        ("ppo", "error"): Recipe(1_000_000, 12, {"gamma": 0.8, "gae_lambda": 0.5, "learning_rate": 2e-3}),
+        ("ppo", "raw"): Recipe(4_000_000, 30, {}),
+        ("sac", "error"): Recipe(100_000, 30, {}),
+        ("sac", "raw"): Recipe(100_000, 30, {}),
+        ("apg", "error"): Recipe(3_000_000, None, {}),
+    },
+)
+
+_ROBUST = TaskRecord(
+    ROBUST,
+    "robust",
+    arguments={
+        "mass_spread": 0.15,
+        "inertia_spread": 0.15,
+        "impulse_noise": 0.01,
+        "offset_noise": 0.00025,
+        "position_noise": 0.005,
+        "velocity_noise": 0.05,
+        "spin_noise": 0.05,
+    },
+    recipes={
+        ("ppo", "error"): Recipe(4_000_000, 30, _PPO_ON_ROBUST | {"history": 8}),
+        ("ppo", "estimate"): Recipe(4_000_000, 30, _PPO_ON_ROBUST),
+        ("ppo", "raw"): Recipe(10_000_000, 30, {"history": 3}),
+        ("sac", "error"): Recipe(400_000, 30, _SAC_ON_NOISY_TASKS | {"buffer_size": 100_000}),
+        ("sac", "raw"): Recipe(400_000, 30, _SAC_ON_NOISY_TASKS | {"buffer_size": 100_000}),
+        ("apg", "error"): Recipe(25_000_000, None, {"net_arch": [96, 96], "memory": 32, "n_steps": 60, "n_envs": 64}),
+    },
+)
+
+_SPIN_UP = TaskRecord(
+    SPIN_UP,
+    "spinup",
+    arguments={"rest_start_probability": 1.0},
+    recipes={
+        ("ppo", "error"): Recipe(1_500_000, 16, {"learning_rate": 1e-3, "log_std_init": -1.5}, easier_starts=False),
+        ("ppo", "raw"): Recipe(4_000_000, 30, {"gamma": 0.95}),
+        ("sac", "error"): Recipe(100_000, 30, {"gamma": 0.95}),
+        ("sac", "raw"): Recipe(100_000, 30, {"gamma": 0.95}),
+        ("apg", "error"): Recipe(25_000_000, None, {"net_arch": [64, 64, 64]}),
+    },
+)
+
+_ROUGH = TaskRecord(
+    ROUGH,
+    "rough",
+    arguments={
+        **_ROBUST.arguments,
         "max_friction": 0.1,
         "offset_bias": 0.003,
         "push_probability": 0.03,
         "observation_delay": 1,
         "success_distance": 0.25,
     },
-    CONTACT: {},
-}
+    recipes={
+        ("ppo", "error"): Recipe(8_000_000, 60, _PPO_ON_ROUGH | {"history": 10, "net_arch": [128, 128]}),
+        ("ppo", "estimate"): Recipe(
+            8_000_000, 60, _PPO_ON_ROUGH | {"gamma": 0.97, "ent_coef": 0.15, "batch_size": 2048, "n_steps": 32}
+        ),
+        ("ppo", "raw"): Recipe(
+            8_000_000, 60, _PPO_ON_ROUGH | {"history": 10, "net_arch": [128, 128], "learning_rate": 1e-3}
+        ),
+        ("sac", "error"): Recipe(500_000, 30, _SAC_ON_NOISY_TASKS | {"buffer_size": 200_000}),
+        ("sac", "raw"): Recipe(500_000, 30, _SAC_ON_NOISY_TASKS | {"buffer_size": 200_000}),
+        ("apg", "error"): Recipe(
+            40_000_000, None, {"net_arch": [96, 96], "memory": 32, "n_steps": MAX_EPISODE_STEPS, "n_envs": 48}
+        ),
+    },
+)
 
-CONTACT_DISTURBANCES = {
-    "max_friction": 0.15,
-    "offset_bias": 0.002,
-    "impulse_noise": 0.015,
-    "velocity_noise": 0.2,
-    "spin_noise": 0.1,
-}
-"""What a Kalman filter is told to expect on the contact task. The values were tuned for `ekf-mpc`'s return.
+_CONTACT = TaskRecord(
+    CONTACT,
+    "contact",
+    # Agents that are trained with domain randomisation transfer best.
+    recipes=_ROBUST.recipes,
+    agents_of=_ROBUST.short_name,
+    # These were tuned for `ekf-mpc`'s return. Friction acts on the stick's surface, so it also has a torque. The bias
+    # of r stands for that torque, and friction without it is worse than no advice. The noise stands for what the
+    # filter's model still lacks.
+    expected_disturbances={
+        "max_friction": 0.15,
+        "offset_bias": 0.002,
+        "impulse_noise": 0.015,
+        "velocity_noise": 0.2,
+        "spin_noise": 0.1,
+    },
+    entry_point="gym_devilstick.contact:DevilStickContactEnv",
+)
 
-Friction acts on the stick's surface, so it also has a torque. The bias of r stands for that torque, and friction
-without it is worse than no advice. The noise stands for what the filter's model still lacks.
-"""
+TASKS = {record.id: record for record in (_PROPELLER, _ROBUST, _SPIN_UP, _ROUGH, _CONTACT)}
+SHORT_NAMES = {record.id: record.short_name for record in TASKS.values()}
 
 
 def register_envs() -> None:
     import gymnasium
 
-    for env_id, arguments in TASK_ARGUMENTS.items():
-        is_ideal = env_id in IDEAL_TASKS
+    for record in TASKS.values():
         gymnasium.register(
-            env_id,
-            entry_point=ENTRY_POINT if is_ideal else CONTACT_ENTRY_POINT,
-            vector_entry_point=VECTOR_ENTRY_POINT if is_ideal else None,
+            record.id,
+            entry_point=record.entry_point,
+            vector_entry_point=VECTOR_ENTRY_POINT if record.is_ideal else None,
             max_episode_steps=MAX_EPISODE_STEPS,
             # Its wrapper breaks for good if the first reset is refused. The tests run the full checker.
             disable_env_checker=True,
             order_enforce=False,  # the env does that itself
-            kwargs=arguments,
+            kwargs=dict(record.arguments),
         )

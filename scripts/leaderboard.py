@@ -11,7 +11,7 @@ from gym_devilstick.evaluation.report import tables_of
 from gym_devilstick.evaluation.tables import label_with_note, markdown_table, sort_labels
 from gym_devilstick.policies.load import AGENTS, NAMES
 from gym_devilstick.policies.stored_agent import PRETRAINED
-from gym_devilstick.registration import IDEAL_TASKS, PROPELLER, ROBUST, ROUGH, SHORT_NAMES
+from gym_devilstick.registration import PROPELLER, ROBUST, ROUGH, SHORT_NAMES, TASKS
 from gym_devilstick.rendering.plot_style import figure
 
 OUT = Path(__file__).parent.parent / "baselines" / "leaderboard"
@@ -155,7 +155,7 @@ def task_section(task, report):
 
 def main():
     reports = {}
-    for env_id in IDEAL_TASKS:
+    for env_id in [record.id for record in TASKS.values() if record.is_ideal]:
         task = SHORT_NAMES[env_id]
         reports[task] = gym_devilstick.evaluate(policies_for(env_id), env_id, seed=SEED)
         reports[task].save(OUT / f"{task}.json")

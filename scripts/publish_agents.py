@@ -18,7 +18,7 @@ from gym_devilstick.evaluation.statistics import student_estimate
 from gym_devilstick.evaluation.tables import markdown_table
 from gym_devilstick.factory.env_ids import short_name
 from gym_devilstick.policies.stored_agent import PRETRAINED
-from gym_devilstick.registration import IDEAL_TASKS, SHORT_NAMES
+from gym_devilstick.registration import SHORT_NAMES
 from gym_devilstick.sweeps.summary import SUMMARY, Summary
 from gym_devilstick.sweeps.sweep import algorithm_label
 from gym_devilstick.training.config import RunConfig
@@ -178,7 +178,7 @@ def main(processor, *folders):
     if len({card["steps"] for card in compared}) > 1:
         sys.exit(f"The cards {', '.join(OBSERVATION_CARDS)} are compared, so they need the same number of steps.")
 
-    tasks = [SHORT_NAMES[env_id] for env_id in IDEAL_TASKS]
+    tasks = list(SHORT_NAMES.values())
     names = sorted(cards, key=lambda name: (tasks.index(cards[name]["task"]), name))
     lines = [f"{json.dumps(name)}: {json.dumps(cards[name])}" for name in names]
     (CARDS / "cards.json").write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")

@@ -16,7 +16,7 @@ from gym_devilstick.envs.write_through import ReadOnlyDict
 from gym_devilstick.mdp.arguments import ARGUMENTS
 from gym_devilstick.mdp.physics import ImpactModel
 from gym_devilstick.model.array_ops import Real
-from gym_devilstick.registration import CONTACT_DISTURBANCES
+from gym_devilstick.registration import CONTACT, TASKS
 from gym_devilstick.utils.validation import suggest_names
 
 TIME_STEPS_PER_CONTACT = 50
@@ -54,7 +54,7 @@ class DevilStickContactEnv(DevilStickEnv):
             object.__setattr__(self, name, value)
         self.task.hand_radius = self._contact_arguments.hand_radius
         if self.contact_friction > 0 and self.max_hand_lag > 0:  # friction acts only where the hand slips
-            self.task.expected_disturbances = CONTACT_DISTURBANCES
+            self.task.expected_disturbances = TASKS[CONTACT].expected_disturbances
 
     def _make_impact_model(self) -> ImpactModel:
         self._impact = ContactImpact(self.task, self._contact_arguments, TIME_STEPS_PER_CONTACT)

@@ -14,7 +14,7 @@ from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, RecordVideo, R
 from gym_devilstick.envs.task import task_of
 from gym_devilstick.envs.types import Arguments, Env, VectorEnv
 from gym_devilstick.envs.unwrapping import get_env_attr, has_wrapper, wrapper_chain
-from gym_devilstick.factory.env_ids import describe_env, nearest_task_id, strip_module
+from gym_devilstick.factory.env_ids import describe_env, find_task, strip_module
 from gym_devilstick.factory.env_pool import EnvPool
 from gym_devilstick.factory.keep_reward import Wrap, wrap_keeping_reward
 from gym_devilstick.factory.make_env import (
@@ -46,7 +46,7 @@ class EnvFactory:
         source: The id, function or env.
         env_id: The id. For a function or an env, it is the id or the class of the env inside the wrappers.
         task: The env's `Task`.
-        nearest_task_id: The id of the task that the env is most similar to.
+        record: The record of the env's task, or of the most similar one.
         horizon: The time limit.
         max_return: The highest possible return, or None if a user's wrapper or subclass may change the reward.
         keeps_frames: Whether a wrapper keeps every rendered frame, so that each env needs much memory.
@@ -76,7 +76,7 @@ class EnvFactory:
         env = samples[0]
         self.env_id = self.source if isinstance(self.source, str) else _id_or_class_name(env)
         self.task = task_of(env)
-        self.nearest_task_id = nearest_task_id(env)
+        self.record = find_task(env)
         self.horizon = time_limit(env) or 0
         self.max_return = self.horizon if is_one_of_our_tasks or _has_only_our_code(env) else None
         self.keeps_frames = has_wrapper(env, (RenderCollection, RecordVideo))

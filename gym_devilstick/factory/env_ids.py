@@ -1,4 +1,4 @@
-"""The tasks' ids and short names, and finding a user's own."""
+"""Finding a task: its id from a name, and its record from an env."""
 
 from __future__ import annotations
 
@@ -6,13 +6,14 @@ import importlib
 import sys
 from collections.abc import Mapping
 from pathlib import Path
+from typing import NamedTuple
 
 import gymnasium as gym
 
 from gym_devilstick.envs.task import task_of
 from gym_devilstick.envs.types import AnyEnv, Arguments
 from gym_devilstick.envs.unwrapping import get_env_attr
-from gym_devilstick.registration import IDEAL_TASKS, PROPELLER, ROBUST, ROUGH, SHORT_NAMES, SPIN_UP
+from gym_devilstick.registration import SHORT_NAMES, TASKS, TaskRecord
 from gym_devilstick.utils.validation import unknown_name_message
 
 
@@ -79,13 +80,42 @@ def _ids_outside_gymnasium() -> list[str]:
     return [env_id for env_id, spec in gym.registry.items() if not str(spec.entry_point).startswith(of_gymnasium)]
 
 
-def nearest_task_id(env: AnyEnv) -> str:
-    """Return the env's id if it is one of the ideal tasks, or else that of the ideal task it most resembles."""
+class _Traits(NamedTuple):
+    """What decides which agents and recipes suit a task. The earlier ones matter more."""
+
+    has_contact: bool
+    has_delay: bool
+    starts_at_rest: bool
+    varies_stick: bool
+
+
+def _traits(arguments: Arguments, is_ideal: bool) -> _Traits:
+    return _Traits(
+        has_contact=not is_ideal,
+        has_delay=bool(arguments.get("observation_delay")),
+        starts_at_rest=bool(arguments.get("rest_start_probability")),
+        varies_stick=bool(arguments.get("mass_spread") or arguments.get("inertia_spread")),
+    )
+
+
+def find_task(env: AnyEnv, *, to_train: bool = False) -> TaskRecord:
+    """Return the record of the env's id, or else that of the most similar task.
+
+    With `to_train`, the record must have recipes that suit the env. So the arguments count for more than an id that
+    has no traits of its own, and a delay needs the recipes for a delay.
+    """
     task, spec = task_of(env), get_env_attr(env, "spec")
-    if spec is not None and spec.id in IDEAL_TASKS:
-        return str(spec.id)
-    if get_env_attr(env, "contact_arguments") is not None:
-        return ROBUST  # agents trained with domain randomisation transfer best to the contact task
-    if task.settings.observation_delay:
-        return ROUGH
-    return SPIN_UP if task.settings.rest_start_probability else ROBUST if task.varies_stick else PROPELLER
+    own_record = None if spec is None else TASKS.get(spec.id)
+    wanted = _traits(task.arguments, is_ideal=task.hand_radius is None)
+    traits = {record.id: _traits(record.arguments, record.is_ideal) for record in TASKS.values()}
+
+    candidates = list(TASKS.values())
+    if to_train and wanted.has_delay:
+        candidates = [record for record in candidates if traits[record.id].has_delay]
+    if own_record is not None and own_record in candidates and (not to_train or any(traits[own_record.id])):
+        return own_record
+
+    def similarity(record: TaskRecord) -> list[bool]:
+        return [*(its == ours for its, ours in zip(traits[record.id], wanted, strict=True)), record is own_record]
+
+    return max(candidates, key=similarity)

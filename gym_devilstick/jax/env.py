@@ -27,7 +27,7 @@ from gym_devilstick.mdp.step import step
 from gym_devilstick.mdp.world import update_world
 from gym_devilstick.model.array_ops import where
 from gym_devilstick.model.parameters import STATE
-from gym_devilstick.registration import CONTACT, MAX_EPISODE_STEPS, PROPELLER
+from gym_devilstick.registration import MAX_EPISODE_STEPS, PROPELLER, TASKS
 from gym_devilstick.utils.validation import check_integer
 
 Info = dict[str, jax.Array]
@@ -193,7 +193,7 @@ def make(env_id: str = PROPELLER, **arguments: object) -> Env:
     """Return the JAX env of a task, by its id or short name. It takes the arguments of `gym.make`."""
     if isinstance(env_id, str):
         env_id = resolve_id(env_id)
-    if env_id == CONTACT:
+    if isinstance(env_id, str) and env_id in TASKS and not TASKS[env_id].is_ideal:
         raise ValueError(f"JAX cannot trace {env_id}, whose blows MuJoCo simulates. Use gym.make, or another task.")
     if not is_plain_id(env_id):
         raise ValueError(f"JAX cannot trace {env_id}. Give a task's id, or one that only presets its arguments.")

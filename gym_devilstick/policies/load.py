@@ -10,14 +10,14 @@ from gym_devilstick.baselines import Policy, Random
 from gym_devilstick.baselines.policy import notice_wrappers
 from gym_devilstick.baselines.registry import BASELINES, canonical_name
 from gym_devilstick.envs.types import AnyEnv
-from gym_devilstick.factory.env_ids import nearest_task_id
+from gym_devilstick.factory.env_ids import find_task
 from gym_devilstick.policies.compatibility import check_compatibility
 from gym_devilstick.policies.named_task import named_task
 from gym_devilstick.policies.requirements import requirements_of_agent
 from gym_devilstick.policies.sb3_policy import load_zip, policy_of_model
 from gym_devilstick.policies.stored_agent import PRETRAINED, StoredAgent
 from gym_devilstick.policies.stored_agent_policy import StoredAgentPolicy
-from gym_devilstick.registration import CONTACT, ROBUST, SHORT_NAMES
+from gym_devilstick.registration import SHORT_NAMES, TASKS
 from gym_devilstick.utils.files import PathLike, user_path
 from gym_devilstick.utils.run_files import CONFIG, FILES, POLICY
 from gym_devilstick.utils.validation import unknown_name_message
@@ -115,10 +115,8 @@ def agent_file(name_or_path: PathLike, env: AnyEnv) -> Path:
     if parsed is None or parsed.name not in AGENTS:
         return policy_file(name_or_path)
     name = parsed.name
-    task_id = parsed.task_id or nearest_task_id(env)
-    if task_id == CONTACT:  # it has no agents of its own
-        task_id = ROBUST
-    task = SHORT_NAMES[task_id]
+    record = find_task(env) if parsed.task_id is None else TASKS[parsed.task_id]
+    task = record.agents_of or record.short_name
     path = PRETRAINED / f"{task}-{name}.npz"
     if not path.exists():
         tasks = [other for other in SHORT_NAMES.values() if (PRETRAINED / f"{other}-{name}.npz").exists()]

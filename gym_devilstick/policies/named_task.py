@@ -8,7 +8,7 @@ from gym_devilstick.envs.task import Task, task_of
 from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.mdp.arguments import TaskArguments
 from gym_devilstick.mdp.params import DISTURBANCES
-from gym_devilstick.registration import CONTACT, CONTACT_DISTURBANCES, TASK_ARGUMENTS
+from gym_devilstick.registration import TASKS
 
 
 def named_task(env: AnyEnv, task_id: str) -> Task:
@@ -16,12 +16,12 @@ def named_task(env: AnyEnv, task_id: str) -> Task:
 
     A policy that is built for it gets no warning when it plays with other disturbances, since the user chose that.
     """
-    named = TaskArguments.from_mapping(TASK_ARGUMENTS[task_id])
+    record = TASKS[task_id]
+    named = TaskArguments.from_mapping(record.arguments)
     changes = {name: getattr(named, name) for name in (*DISTURBANCES, "observation_delay")}
     task = Task(task_of(env).arguments | changes)
     task.is_named = True
-    if task_id == CONTACT:
-        task.expected_disturbances = CONTACT_DISTURBANCES
+    task.expected_disturbances = record.expected_disturbances
     return task
 
 

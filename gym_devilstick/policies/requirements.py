@@ -14,7 +14,7 @@ from gym_devilstick.envs.task import Task
 from gym_devilstick.envs.unwrapping import wrapper_chain
 from gym_devilstick.policies.stored_agent import AgentDescription
 from gym_devilstick.policies.stored_agent_policy import StoredAgentPolicy
-from gym_devilstick.registration import TASK_ARGUMENTS
+from gym_devilstick.registration import TASKS
 from gym_devilstick.wrappers.space_notes import read_note
 from gym_devilstick.wrappers.transform_wrappers import TransformWrapper
 
@@ -53,8 +53,8 @@ class Requirements:
 def requirements_of_agent(description: AgentDescription) -> Requirements:
     """Return what a stored agent's file requires of the env that it is loaded for."""
     delay = None
-    if description.env_id in TASK_ARGUMENTS:  # of a user's own env, the file does not tell the delay
-        arguments = {**TASK_ARGUMENTS[description.env_id], **description.env_kwargs}
+    if description.env_id in TASKS:  # of a user's own env, the file does not tell the delay
+        arguments = {**TASKS[description.env_id].arguments, **description.env_kwargs}
         delay = arguments.get("observation_delay", 0)
     trained_on = (description.env_id, description.env_kwargs)
     return Requirements(trained_on=trained_on, signature=description.signature, observation_delay=delay)

@@ -20,7 +20,6 @@ from gym_devilstick.policies.requirements import Requirements, requirements_of
 from gym_devilstick.policies.runner import PolicyRunner, PolicySource
 from gym_devilstick.policies.sb3_policy import policy_of_model
 from gym_devilstick.policies.wrapped import Wrapped, parts_of
-from gym_devilstick.registration import CONTACT
 from gym_devilstick.wrappers.residual import base_policies
 
 Entry: TypeAlias = PolicySource | Wrapped
@@ -112,6 +111,6 @@ def _make_runner(label: str, entry: Entry, factory: EnvFactory, seed: int, warn_
 
 
 def _is_default_task(factory: EnvFactory) -> bool:
-    if factory.own_env or factory.env_id == CONTACT or "world" in factory.arguments:
+    if factory.own_env or not factory.record.is_ideal or "world" in factory.arguments:
         return False
     return has_arguments(factory.task, asdict(TaskArguments()))

@@ -14,7 +14,7 @@ from gym_devilstick.baselines.registry import BASELINES, canonical_name
 from gym_devilstick.envs import wrapper_checks
 from gym_devilstick.envs.types import Arguments
 from gym_devilstick.factory.env_factory import EnvFactory
-from gym_devilstick.factory.env_ids import describe_env, strip_module
+from gym_devilstick.factory.env_ids import describe_env, find_task, strip_module
 from gym_devilstick.factory.make_env import EnvSource, is_plain_id, merge_arguments
 from gym_devilstick.policies.input_descriptions import describe_inputs
 from gym_devilstick.registration import ROUGH, SHORT_NAMES
@@ -25,7 +25,7 @@ from gym_devilstick.training.hyperparameters import (
     check_not_given_to_wrong_option,
     check_size,
 )
-from gym_devilstick.training.recipes import curriculum, default_observation, recipe, recipe_task_id
+from gym_devilstick.training.recipes import curriculum, default_observation, recipe
 from gym_devilstick.utils.file_formats import Document, Format, report_damage, to_json_values
 from gym_devilstick.utils.validation import check_choice, check_integer
 
@@ -124,7 +124,7 @@ class RunConfig:
         algo = check_algorithm(algo)
         given = check_given_hyperparameters(algo, hyperparameters or {})
         observation = given.get("observation") or default_observation(algo, residual)
-        tuned = recipe(recipe_task_id(factory), algo, observation)
+        tuned = recipe(find_task(factory.single(), to_train=True).id, algo, observation)
         if history := tuned.hyperparameters.get("history"):
             # The agent must see every action whose effect is not in the delayed observation yet.
             tuned.hyperparameters["history"] = max(history, factory.task.settings.observation_delay + 1)
@@ -209,7 +209,7 @@ class RunConfig:
         if self.log_std_source is not None:
             return self.log_std_source == "given"
         # A file of version 2 means that the value applies if it differs from that of the recipes of release 1.0.
-        value_in_release_1 = -2.5 if self.factory().nearest_task_id == ROUGH else -2.0
+        value_in_release_1 = -2.5 if self.factory().record.id == ROUGH else -2.0
         return bool(self.hyperparameters["log_std_init"] != value_in_release_1)
 
     def check_new(self, given_hyperparameters: Arguments | None) -> None:

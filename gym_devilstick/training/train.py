@@ -18,7 +18,7 @@ from gym_devilstick.factory.make_env import EnvSource
 from gym_devilstick.policies.runner import PolicyLike, PolicyRunner
 from gym_devilstick.policies.stored_agent import StoredAgent
 from gym_devilstick.policies.stored_agent_policy import StoredAgentPolicy
-from gym_devilstick.registration import CONTACT, PROPELLER
+from gym_devilstick.registration import PROPELLER
 from gym_devilstick.training import run_folder
 from gym_devilstick.training.algorithms import ALGORITHMS
 from gym_devilstick.training.config import RunConfig
@@ -233,7 +233,7 @@ def _load_parent(name: str, config: RunConfig, folder: Path) -> ParentAgent:
 
 
 def _validate(policy: PolicyLike, factory: EnvFactory) -> EpisodeResults:
-    episodes = CONTACT_VALIDATION_EPISODES if factory.env_id == CONTACT else VALIDATION_EPISODES
+    episodes = VALIDATION_EPISODES if factory.record.is_ideal else CONTACT_VALIDATION_EPISODES
     return run_episodes(PolicyRunner(policy, factory), episode_seeds(VALIDATION_SEED, episodes))
 
 

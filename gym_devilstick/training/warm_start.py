@@ -10,7 +10,7 @@ from typing import NamedTuple
 from gym_devilstick.baselines.registry import BASELINES
 from gym_devilstick.envs.types import Arguments
 from gym_devilstick.factory.env_factory import EnvFactory
-from gym_devilstick.factory.env_ids import strip_module
+from gym_devilstick.factory.env_ids import find_task, strip_module
 from gym_devilstick.factory.make_env import EnvSource, merge_arguments
 from gym_devilstick.policies.compatibility import check_compatibility
 from gym_devilstick.policies.load import agent_file, parse_name
@@ -20,7 +20,7 @@ from gym_devilstick.registration import PROPELLER
 from gym_devilstick.training.algorithms import ALGORITHMS, check_algorithm
 from gym_devilstick.training.config import RunConfig, check_residual, describe_differences
 from gym_devilstick.training.hyperparameters import check_given_hyperparameters, check_not_given_to_wrong_option
-from gym_devilstick.training.recipes import recipe, recipe_task_id
+from gym_devilstick.training.recipes import recipe
 from gym_devilstick.utils.file_formats import Document
 from gym_devilstick.utils.files import PathLike
 from gym_devilstick.utils.run_files import CHECKPOINT, CONFIG, POLICY
@@ -146,7 +146,8 @@ class ParentAgent(NamedTuple):
 
     def warn_if_memory_is_missing(self, config: RunConfig) -> None:
         """Warn if the task's recipe uses past observations and this agent does not."""
-        tuned = recipe(recipe_task_id(config.factory()), config.algo, config.observation).hyperparameters
+        record = find_task(config.factory().single(), to_train=True)
+        tuned = recipe(record.id, config.algo, config.observation).hyperparameters
         architecture = self.architecture()
         for name in ("history", "memory"):
             if tuned.get(name) and not architecture[name]:

@@ -9,12 +9,12 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
-from helpers import PROPELLER, ROBUST, ROOT, python
+from helpers import PROPELLER, ROOT, python
 
 from gym_devilstick.contact import DevilStickContactEnv
 from gym_devilstick.contact.arguments import CONTACT_ARGUMENTS
-from gym_devilstick.factory.env_ids import nearest_task_id, resolve_id
-from gym_devilstick.registration import CONTACT, ROUGH, TASK_ARGUMENTS
+from gym_devilstick.factory.env_ids import find_task, resolve_id
+from gym_devilstick.registration import CONTACT, ROUGH, TASKS
 
 ACTION = np.array([-0.4, 0.1], np.float32)
 
@@ -35,7 +35,7 @@ def test_stable_baselines3s_checker_passes_without_a_warning():
 
 
 def test_a_seed_gives_propellers_spaces_starts_and_noise():
-    arguments = TASK_ARGUMENTS[ROUGH] | {"max_friction": 0.0}
+    arguments = TASKS[ROUGH].arguments | {"max_friction": 0.0}
     contact = gym.make(CONTACT, **arguments)
     ideal = gym.make(PROPELLER, **arguments)
     assert contact.observation_space == ideal.observation_space
@@ -176,8 +176,8 @@ def test_an_unstable_step_raises_and_leaves_the_state():
 
 def test_it_has_a_short_name_and_borrows_robusts_agents():
     assert resolve_id("contact") == CONTACT
-    assert nearest_task_id(gym.make(CONTACT)) == ROBUST
-    assert nearest_task_id(DevilStickContactEnv()) == ROBUST
+    assert find_task(gym.make(CONTACT)).agents_of == "robust"
+    assert find_task(DevilStickContactEnv()).id == CONTACT
 
 
 @pytest.mark.slow

@@ -54,7 +54,7 @@ def test_a_stored_run_resumes_and_repeats_without_reading_any_recipe(tmp_path, s
     run = train(tmp_path / "run", start_from=shared_run(), steps=32, hyperparameters=TINY["ppo"], progress_bar=False)
     policy = (run / "policy.npz").rename(tmp_path / "policy.npz")
     (run / "checkpoint.pt").unlink()
-    monkeypatch.setattr(recipes, "_TUNED", {})
+    monkeypatch.setattr(recipes, "TASKS", {})
     train(run, resume=True, progress_bar=False)
     repeated = train(tmp_path / "repeated", config=run / "config.json", progress_bar=False)
     assert same_arrays(run / "policy.npz", policy)
