@@ -7,7 +7,7 @@ from contextlib import suppress
 
 from gym_devilstick.envs.types import Env
 from gym_devilstick.envs.unwrapping import wrapper_chain
-from gym_devilstick.factory.copying import CopyError, are_alike, copy_envs
+from gym_devilstick.factory.copying import CopyError, common_parts, copy_envs, fingerprint
 
 
 class EnvPool:
@@ -23,9 +23,13 @@ class EnvPool:
 
     def __init__(self, make_env: Callable[[], Env], samples: Sequence[Env]) -> None:
         self._make_env = make_env
-        self._reference = samples[-1]  # never given out, so that it stays unused
-        self._envs_differ = self._any_differs(samples)
-        self._env_of_episode = dict(enumerate(samples[:-1]))
+        self._env_of_episode = dict(enumerate(samples))
+        self._envs_differ = True
+        with suppress(CopyError):
+            # What all envs share, such as the user's log, may be large, and may change while they play.
+            self._common = common_parts(samples[0], samples[1])
+            self._reference = fingerprint(samples[0], self._common)
+            self._envs_differ = self._any_differs(samples)
 
     def take(self, episodes: range) -> list[Env]:
         for episode in episodes:
@@ -40,4 +44,4 @@ class EnvPool:
         return [self._env_of_episode.pop(episode) for episode in episodes]
 
     def _any_differs(self, envs: Sequence[Env]) -> bool:
-        return not all(are_alike(self._reference, env) for env in envs)
+        return any(fingerprint(env, self._common) != self._reference for env in envs)

@@ -70,6 +70,16 @@ def read_through_global(inner):
     return TransformObservation(inner, lambda _: true_observation(global_env), inner.observation_space)
 
 
+def observe_global_env(_):
+    return true_observation(global_env)
+
+
+def read_through_named_function(inner):
+    global global_env
+    global_env = inner
+    return TransformObservation(inner, observe_global_env, inner.observation_space)
+
+
 def read_through_class(inner):
     class TrueObservation(gym.ObservationWrapper):
         def observation(self, _):
@@ -127,7 +137,10 @@ def test_side_by_side_rollouts_share_their_env(cli, random_id, tmp_path):
     assert first == second
 
 
-@pytest.mark.parametrize("wrap", [read_through_closure, read_through_default, read_through_global])
+@pytest.mark.parametrize(
+    "wrap",
+    [read_through_closure, read_through_default, read_through_global, read_through_named_function, read_through_class],
+)
 def test_a_function_in_a_copied_env_reads_the_copy(wrap):
     expected = evaluate("lqr", episodes=3, env_kwargs=SHORT).returns["lqr"]
     env = wrap(gym.make(PROPELLER, **SHORT))
@@ -135,30 +148,49 @@ def test_a_function_in_a_copied_env_reads_the_copy(wrap):
     state = env.unwrapped.state.copy()
     np.testing.assert_allclose(evaluate("lqr", env, episodes=3).returns["lqr"], expected, atol=1e-4)
     np.testing.assert_array_equal(env.unwrapped.state, state)
+    observation, _ = env.reset(seed=2)
+    np.testing.assert_array_equal(observation, true_observation(env))
 
 
 def test_random_envs_with_closures_are_shared():
     assert_twins_agree(lambda: read_through_closure(random_world()))
 
 
-def test_an_env_whose_class_reads_the_original_is_refused_and_its_function_works():
-    with pytest.raises(TypeError, match=r"cannot be copied .*self\.env.*Give a function"):
-        evaluate("lqr", read_through_class(gym.make(PROPELLER)), episodes=1)
-    assert_twins_agree(lambda: read_through_class(gym.make(PROPELLER)))
+@pytest.mark.parametrize("reads_env", [False, True])
+def test_a_function_in_a_copied_env_goes_on_appending_to_the_users_list(reads_env):
+    inner = gym.make(PROPELLER, **SHORT)
+    log = []
+
+    def only_logs(reward):
+        log.append(reward)
+        return reward
+
+    def logs_and_reads(reward):
+        log.append(reward)
+        return reward * (inner.unwrapped.state is not None)
+
+    env = gym.wrappers.TransformReward(inner, logs_and_reads if reads_env else only_logs)
+    (episode_return,) = evaluate("lqr", env, episodes=1).returns["lqr"]
+    assert episode_return > 1
+    assert sum(log[-8:]) == pytest.approx(episode_return)
 
 
 def test_envs_that_are_alike_are_not_copied():
-    class Logged(gym.RewardWrapper):
-        def __init__(self, env, log):
-            super().__init__(env)
-            self.log = log
-
-        def reward(self, reward):
-            self.log.append(reward)
-            return reward
-
     log = []
-    report = evaluate("lqr", lambda: Logged(gym.make(PROPELLER, **SHORT), log), episodes=1)
+
+    def make_env():
+        class Logged(gym.RewardWrapper):
+            def __init__(self, env, log):
+                super().__init__(env)
+                self.log = log
+
+            def reward(self, reward):
+                self.log.append(reward)
+                return reward
+
+        return Logged(gym.make(PROPELLER, **SHORT), log)
+
+    report = evaluate("lqr", make_env, episodes=1)
     assert sum(log[-8:]) == pytest.approx(report.returns["lqr"][0])
 
 
