@@ -147,9 +147,8 @@ class Report:
         report = FORMAT.read(file, cls)
         with report_damage(file):
             for label, values in report.metrics.items():
-                for metric in _COLUMNS:
-                    if metric not in values:
-                        raise KeyError(f"metrics.{label}.{metric}")
+                for metric in _COLUMNS:  # an earlier release may not have had it
+                    values.setdefault(metric, None)
                 if len(report.returns[label]) != len(report.episode_seeds):
                     raise ValueError(f"returns.{label} does not have a number for each of the episode_seeds")
             for privilege in report.privileges.values():

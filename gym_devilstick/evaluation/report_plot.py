@@ -54,7 +54,7 @@ def plot_metrics(
         if shows_lost_reward:
             _draw_lost_rewards(score_axes, [values["lost_reward"] for values in metrics])
         else:
-            _draw_estimates(score_axes, [values["return"] for values in metrics], "{:.5g}")
+            _draw_estimates(score_axes, [values.get("return") for values in metrics], "{:.5g}")
             score_axes.locator_params(axis="x", nbins=5)
             score_axes.margins(x=0.25)
             score_axes.set_xlabel("return, with 95 % interval (more is better)")
@@ -78,8 +78,11 @@ def _draw_lost_rewards(axes: Axes, losses: Sequence[Estimate]) -> None:
     axes.set_xlabel("lost reward, with 95 % interval (less is better)")
 
 
-def _draw_estimates(axes: Axes, estimates: Sequence[Estimate], number_format: str) -> None:
-    for row, (mean, low, high) in enumerate(estimates):
+def _draw_estimates(axes: Axes, estimates: Sequence[Estimate | None], number_format: str) -> None:
+    for row, value in enumerate(estimates):
+        if value is None:
+            continue
+        mean, low, high = value
         if low is None or high is None:
             low = high = mean
         axes.plot([low, high], [row, row], color=_INK, linewidth=2)
@@ -89,7 +92,7 @@ def _draw_estimates(axes: Axes, estimates: Sequence[Estimate], number_format: st
 
 def _draw_endings(axes: Axes, metrics: Sequence[Metrics]) -> None:
     def percent(metric: str) -> Array:
-        return np.array([100 * values[metric].mean for values in metrics])
+        return np.array([100 * values[metric].mean if metric in values else np.nan for values in metrics])
 
     shares = {
         "success": percent("success_rate"),
@@ -100,6 +103,7 @@ def _draw_endings(axes: Axes, metrics: Sequence[Metrics]) -> None:
     }
     left = np.zeros(len(metrics))
     for ending, share in shares.items():
+        share = np.nan_to_num(share)  # a metric that a stored report lacks leaves a gap
         axes.barh(range(len(metrics)), share, height=0.65, left=left, color=_ENDING_COLOURS[ending], label=ending)
         left = left + share
     axes.set(xlabel="episodes (%)", xlim=(0, 100))
