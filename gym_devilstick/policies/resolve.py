@@ -12,13 +12,11 @@ from gym_devilstick.envs.unwrapping import wrapper_chain
 from gym_devilstick.envs.wrapper_checks import check_statistics
 from gym_devilstick.factory.env_factory import EnvFactory
 from gym_devilstick.mdp.arguments import TaskArguments
-from gym_devilstick.policies import sb3_guesses
 from gym_devilstick.policies.compatibility import check_compatibility, has_arguments
 from gym_devilstick.policies.load import known_name, load
-from gym_devilstick.policies.rebuilt_wrappers import rebuild_wrappers
-from gym_devilstick.policies.requirements import Requirements, requirements_of
-from gym_devilstick.policies.runner import PolicyRunner, PolicySource
-from gym_devilstick.policies.sb3_policy import policy_of_model
+from gym_devilstick.policies.requirements import requirements_of
+from gym_devilstick.policies.runner import PolicyLike, PolicyRunner, PolicySource
+from gym_devilstick.policies.sb3_policy import SB3Policy, is_model, policy_of_model
 from gym_devilstick.policies.wrapped import Wrapped, parts_of
 from gym_devilstick.wrappers.residual import base_policies
 
@@ -83,31 +81,24 @@ def _make_runner(label: str, entry: Entry, factory: EnvFactory, seed: int, warn_
     for base in base_policies(env):
         check_designs({f"The base policy of {label}": base}, factory)
 
-    normalizer = None
+    policy: PolicyLike
     if isinstance(entry, str | os.PathLike):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "A wrapper changes")  # it is refused below
-            entry = load(entry, env, seed=seed, env_normalizes=env_normalizes)
-        needs = requirements_of(entry)
-        if needs.task is None:  # a zip, whose spaces `load` has checked
-            needs = Requirements()
+            policy = load(entry, env, seed=seed, env_normalizes=env_normalizes)
     elif isinstance(entry, type) or not (hasattr(entry, "predict") or callable(entry)):
         raise TypeError(
             f"{entry!r} is not a policy. Give a name, a path, an object with predict, such as ICPM(env), "
             "or a function from one observation to one action."
         )
-    elif rebuild_wrappers(getattr(entry, "observation_space", None), env) is not None:
-        entry = policy_of_model(label, entry, env)
-        needs = requirements_of(entry)
     else:
-        needs = requirements_of(entry)
-    check_compatibility(label, needs, env, warn_of_task=warn_of_task, env_is_default=_is_default_task(factory))
+        policy = policy_of_model(label, entry, env, env_normalizes) if is_model(entry, env) else entry
 
-    if hasattr(entry, "get_vec_normalize_env") and not env_normalizes:
-        normalizer = sb3_guesses.normalizer_of_model(label, entry)
-        if normalizer is None and sb3_guesses.saw_changed_observations(vars(entry)):
-            check_compatibility(label, Requirements(needs_changed_observations=True), env)
-    return PolicyRunner(entry, factory, normalizer)
+    was_checked_when_made = isinstance(policy, SB3Policy) and policy is not entry
+    if not was_checked_when_made:
+        needs = requirements_of(policy)
+        check_compatibility(label, needs, env, warn_of_task=warn_of_task, env_is_default=_is_default_task(factory))
+    return PolicyRunner(policy, factory)
 
 
 def _is_default_task(factory: EnvFactory) -> bool:

@@ -28,15 +28,10 @@ Predict = Callable[[Batch, object, Flags], tuple[object, object]]
 
 
 class PolicyRunner(NamedTuple):
-    """A policy that is ready to play, and the factory of the envs that it plays in.
-
-    Attributes:
-        normalizer: The `VecNormalize` whose statistics must be applied to its observations first, if any.
-    """
+    """A policy that is ready to play, and the factory of the envs that it plays in."""
 
     policy: PolicyLike
     factory: EnvFactory
-    normalizer: Any = None
 
     @property
     def privilege(self) -> str | None:
@@ -62,8 +57,6 @@ class PolicyRunner(NamedTuple):
         accepts_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in accepted.values())
 
         def predict(observations: Batch, state: object, episode_start: Flags) -> tuple[object, object]:
-            if self.normalizer is not None:
-                observations = self.normalizer.normalize_obs(observations)
             offered = {"state": state, "episode_start": episode_start, "deterministic": True}
             options = {name: value for name, value in offered.items() if accepts_any or name in accepted}
             result = policy.predict(observations, **options)

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from gymnasium.spaces import Box
 from numpy.typing import ArrayLike
 
 from gym_devilstick.baselines.policy import Actions, Memory, Policy
@@ -58,10 +59,16 @@ def load_zip(path: Path, env: AnyEnv, env_normalizes: bool) -> Policy:
     return _checked_policy(f"'{path}'", network, attributes, env, find_normalizer)
 
 
-def policy_of_model(label: str, model: Any, env: AnyEnv) -> Policy:
+def is_model(policy: object, env: AnyEnv) -> bool:
+    """Whether it is a live model of Stable-Baselines3, or any other whose space names wrappers that `env` lacks."""
+    space = getattr(policy, "observation_space", None)
+    return hasattr(policy, "get_vec_normalize_env") or rebuild_wrappers(space, env) is not None
+
+
+def policy_of_model(label: str, model: Any, env: AnyEnv, env_normalizes: bool = False) -> Policy:
     """Return a live model's policy for `env`."""
-    has_env = hasattr(model, "get_vec_normalize_env")
-    find_normalizer = partial(sb3_guesses.normalizer_of_model, label, model) if has_env else None
+    may_need_statistics = hasattr(model, "get_vec_normalize_env") and not env_normalizes
+    find_normalizer = partial(sb3_guesses.normalizer_of_model, label, model) if may_need_statistics else None
     return _checked_policy(label, model, vars(model), env, find_normalizer)
 
 
@@ -111,7 +118,9 @@ class SB3Policy(Policy):
         deterministic: bool = True,
     ) -> tuple[Actions, Memory | None]:
         """As `Policy.predict`, but for the model's own spaces and memory."""
-        observations = as_finite_array("observation", obs).astype(np.float32)
+        observations: Any = obs
+        if isinstance(self.observation_space, Box):
+            observations = as_finite_array("observation", obs).astype(np.float32)
         if self._could_normalize_twice and sb3_guesses.observations_look_changed(observations, self.observation_space):
             raise ValueError(wrapper_checks.CHANGED_OBSERVATION)
         if self._normalizer is not None:
