@@ -5,6 +5,7 @@ from __future__ import annotations
 from gym_devilstick.baselines import mass_estimator
 from gym_devilstick.baselines.lqr import LQR
 from gym_devilstick.baselines.policy import Actions, Memory
+from gym_devilstick.envs.task import rows_of
 from gym_devilstick.utils.validation import Array
 
 
@@ -20,9 +21,10 @@ class AdaptiveLQR(LQR):
     def act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:
         estimator_memory, *_ = memory
         states = self.task.state_of(observations)
+        rows = rows_of(self.task, observations)
         model_params, sums = mass_estimator.estimate(self.task, states, estimator_memory)
-        actions = self._lqr_actions(states, model_params)
-        return actions, (mass_estimator.make_memory(self.task, states, actions, sums),)
+        actions = self._lqr_actions(states, rows, model_params)
+        return actions, (mass_estimator.make_memory(self.task, states, rows, actions, sums),)
 
     def _replace_last_action(self, memory: Memory, actions: Actions) -> Memory:
         estimator_memory, *_ = memory

@@ -8,12 +8,13 @@ from numpy.typing import ArrayLike, NDArray
 from gym_devilstick.baselines.policy import Actions, Memory, Policy
 from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.model.dvhc import DVHCSolution, check_contraction, solve_dvhc_unchecked
+from gym_devilstick.model.orbits import throw_at
 from gym_devilstick.model.parameters import THETA
 from gym_devilstick.utils.validation import Array
 
 
 class DVHC(Policy):
-    """Enforces the discrete virtual holonomic constraint. It reaches the circle, but at no particular speed.
+    """Enforces the discrete virtual holonomic constraint. It reaches the orbit's positions, but at no particular speed.
 
     If the constraint cannot be met, it still corrects the position across the stick, with another flight time:
 
@@ -37,10 +38,10 @@ class DVHC(Policy):
 
     def _solve(self, states: Array) -> DVHCSolution:
         orbit = self.task.orbit
-        params = self.task.params
+        throw = throw_at(orbit, states[:, THETA])
 
         def fallback(flight_time: Array, status: NDArray[np.int64]) -> Array:
-            stalls = flight_time > params.step_angle / params.min_spin
+            stalls = flight_time > np.abs(throw.turn) / self.task.params.min_spin
             infeasible = status != 0
             if not (stalls.any() or infeasible.any()):
                 return flight_time
@@ -48,4 +49,4 @@ class DVHC(Policy):
             flight_time = np.where(infeasible, np.minimum(flight_time, 1.5 * orbit_flight_time), flight_time)
             return np.where(stalls, orbit_flight_time, flight_time)
 
-        return solve_dvhc_unchecked(orbit.parameters, states, self._contraction, fallback)
+        return solve_dvhc_unchecked(orbit.parameters, states, throw, self._contraction, fallback)

@@ -32,11 +32,10 @@ class EKFLQR(LQR):
         self.memory_widths = self._filter.memory_widths
 
     def act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:
-        observed_states = self.task.state_of(observations)
-        estimate = self._filter.update(observed_states, memory)
-        states = self._filter.present(estimate, observed_states, memory)
+        estimate = self._filter.update(observations, memory)
+        states, rows = self._filter.present(estimate, memory)
         model_params = self._filter.belief(estimate.mean)
-        actions = self._lqr_actions(states, model_params, MIN_SPIN_FRACTION)
+        actions = self._lqr_actions(states, rows, model_params, MIN_SPIN_FRACTION)
         return actions, self._filter.remember(estimate, actions, memory)
 
     def _replace_last_action(self, memory: Memory, actions: Actions) -> Memory:
@@ -59,11 +58,10 @@ class EKFMPC(Policy):
 
     def act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:
         *_, previous_plans = memory
-        observed_states = self.task.state_of(observations)
-        estimate = self._filter.update(observed_states, memory)
-        states = self._filter.present(estimate, observed_states, memory)
+        estimate = self._filter.update(observations, memory)
+        states, rows = self._filter.present(estimate, memory)
         model_params = self._filter.belief(estimate.mean)
-        impulse, offset, plans = self._planner.plan(states, model_params, previous_plans)
+        impulse, offset, plans = self._planner.plan(states, rows, model_params, previous_plans)
         actions = self.task.action_for(impulse, offset)
         filter_memory = self._filter.remember(estimate, actions, memory)
         return actions, (*filter_memory, plans)

@@ -10,10 +10,12 @@ import numpy as np
 
 from gym_devilstick.baselines.policy import Actions, Memory
 from gym_devilstick.baselines.prediction_model import ModelParams, predict_flight, prediction_jacobians
-from gym_devilstick.envs.task import Task, inputs_of_action
+from gym_devilstick.envs.task import Task, inputs_of_action, rows_of
 from gym_devilstick.mdp.arguments import TaskArguments
 from gym_devilstick.mdp.params import DISTURBANCES
 from gym_devilstick.mdp.state import Motion
+from gym_devilstick.mdp.target import row_at
+from gym_devilstick.model.array_ops import Index, to_index
 from gym_devilstick.model.dynamics import stack, unstack
 from gym_devilstick.model.parameters import REDUCED, THETA
 from gym_devilstick.utils.validation import Array
@@ -50,26 +52,37 @@ class Gaussian(NamedTuple):
     covariance: Array
 
 
+class Estimate(NamedTuple):
+    """A `Gaussian`, with the angle θ of its crossing and the row of the orbit's table. Those two are known."""
+
+    mean: Array
+    covariance: Array
+    theta: Array
+    rows: Index
+
+
 class FilterMemory(NamedTuple):
     """The arrays that the filter keeps at the start of a policy's memory. Each has a row for each env.
 
     Attributes:
         mean: The mean of the estimate at the last observation.
         covariance: The covariance of that estimate, flattened.
+        crossing: Its θ and its row.
         inputs: The (I, r) of each impulse since the state that the last observation showed, oldest first.
         impulse_count: The number of impulses in the episode so far.
     """
 
     mean: Array
     covariance: Array
+    crossing: Array
     inputs: Array
     impulse_count: Array
 
 
 def _split_memory(memory: Memory) -> tuple[FilterMemory, Memory]:
     """Return the filter's part of a policy's memory, and the arrays that follow it."""
-    mean, covariance, inputs, impulse_count, *others = memory
-    return FilterMemory(mean, covariance, inputs, impulse_count), tuple(others)
+    mean, covariance, crossing, inputs, impulse_count, *others = memory
+    return FilterMemory(mean, covariance, crossing, inputs, impulse_count), tuple(others)
 
 
 class KalmanFilter:
@@ -87,7 +100,7 @@ class KalmanFilter:
         arguments = _assumed_arguments(task)
         self._task = task
         self._delay = arguments.observation_delay
-        self.memory_widths = (_STATE_SIZE, _STATE_SIZE**2, _INPUT_SIZE * (self._delay + 1), 1)
+        self.memory_widths = (_STATE_SIZE, _STATE_SIZE**2, 2, _INPUT_SIZE * (self._delay + 1), 1)
 
         sensor_noise = [arguments.position_noise] * 2 + [arguments.velocity_noise] * 2 + [arguments.spin_noise]
         sensor_std = np.maximum(sensor_noise, _MIN_SENSOR_NOISE * task.error_scales)
@@ -112,9 +125,10 @@ class KalmanFilter:
             nominal.mass / mass_ratio, nominal.inertia / inertia_ratio, nominal.gravity, friction, offset_bias
         )
 
-    def update(self, seen: Array, memory: Memory) -> Gaussian:
-        """Return the estimate for the crossing at which the states `seen` were measured."""
+    def update(self, observations: Array, memory: Memory) -> Estimate:
+        """Return the estimate for the crossing at which the observations were measured."""
         last, _ = _split_memory(memory)
+        seen = self._task.state_of(observations)
         measured = seen[:, REDUCED]
 
         # At the start of an episode, the estimate is the prior with the measured motion.
@@ -126,38 +140,42 @@ class KalmanFilter:
         is_new = last.impulse_count[:, 0] > self._delay
         if is_new.any():
             previous = Gaussian(last.mean[is_new], last.covariance[is_new].reshape(-1, _STATE_SIZE, _STATE_SIZE))
-            previous_theta = seen[is_new, THETA] - self._task.params.step_angle
             oldest_inputs = last.inputs[is_new, :_INPUT_SIZE]
-            predicted, push_effect = self._predict(previous, previous_theta, oldest_inputs)
+            predicted, push_effect = self._predict(previous, last.crossing[is_new], oldest_inputs)
             mean[is_new], covariance[is_new] = self._correct(predicted, push_effect, measured[is_new])
-        return Gaussian(mean, covariance)
+        return Estimate(mean, covariance, seen[:, THETA], rows_of(self._task, observations))
 
-    def present(self, estimate: Gaussian, seen: Array, memory: Memory) -> Array:
-        """Return the present states: the estimate, predicted across the impulses that no observation shows yet."""
+    def present(self, estimate: Estimate, memory: Memory) -> tuple[Array, Index]:
+        """Return the present states and rows: the estimate, predicted across the impulses that are not observed yet."""
         last, _ = _split_memory(memory)
-        past_inputs = last.inputs.reshape(len(seen), -1, _INPUT_SIZE)
+        past_inputs = last.inputs.reshape(len(estimate.mean), -1, _INPUT_SIZE)
         model_params = self.belief(estimate.mean)
-        states = np.insert(estimate.mean[:, _MOTION], THETA, seen[:, THETA], axis=1)
+        states = np.insert(estimate.mean[:, _MOTION], THETA, estimate.theta, axis=1)
+        rows = estimate.rows
         for age in range(self._delay, 0, -1):
             theta = states[:, THETA]
+            row = row_at(self._task.table, rows)
             motion = Motion(*unstack(states[:, REDUCED]))
             impulse, offset = unstack(past_inputs[:, -age])
-            flight = predict_flight(self._task, model_params, motion, np.cos(theta), np.sin(theta), impulse, offset)
+            cos, sin = np.cos(theta), np.sin(theta)
+            flight = predict_flight(self._task, model_params, motion, cos, sin, row.turn, impulse, offset)
             hx, hy, vx, vy, spin = flight.motion
-            next_states = stack(hx, hy, theta + self._task.params.step_angle, vx, vy, spin)
             was_applied = last.impulse_count >= age
-            states = np.where(was_applied, next_states, states)
-        return states
+            states = np.where(was_applied, stack(hx, hy, theta + row.turn, vx, vy, spin), states)
+            rows = np.where(was_applied[:, 0], to_index(row.next_row), rows)
+        return states, rows
 
-    def remember(self, estimate: Gaussian, actions: Actions, memory: Memory) -> Memory:
+    def remember(self, estimate: Estimate, actions: Actions, memory: Memory) -> Memory:
         """Return the filter's memory for the next step, given the actions that are about to be applied."""
         return self.remember_actions(actions, self.remember_estimate(estimate, memory))
 
-    def remember_estimate(self, estimate: Gaussian, memory: Memory) -> FilterMemory:
+    def remember_estimate(self, estimate: Estimate, memory: Memory) -> FilterMemory:
         """The first half of `remember`, for a caller that does not know the actions yet."""
         last, _ = _split_memory(memory)
         flat_covariance = estimate.covariance.reshape(len(estimate.mean), -1)
-        return last._replace(mean=estimate.mean, covariance=flat_covariance)
+        return last._replace(
+            mean=estimate.mean, covariance=flat_covariance, crossing=stack(estimate.theta, estimate.rows)
+        )
 
     def remember_actions(self, actions: Actions, memory: Memory) -> FilterMemory:
         """The second half of `remember`."""
@@ -171,15 +189,16 @@ class KalmanFilter:
         inputs = np.hstack([last.inputs[:, :-_INPUT_SIZE], inputs_of_action(self._task, actions)])
         return *last._replace(inputs=inputs), *others
 
-    def _predict(self, estimate: Gaussian, theta: Array, inputs: Array) -> tuple[Gaussian, Array]:
+    def _predict(self, estimate: Gaussian, crossing: Array, inputs: Array) -> tuple[Gaussian, Array]:
         """The prediction step. Return the estimate one impulse later, and the effect that a push would have."""
         nominal = self._task.parameters
         model_params = self.belief(estimate.mean)
         motion = Motion(*unstack(estimate.mean[:, _MOTION]))
-        cos, sin = np.cos(theta), np.sin(theta)
+        theta, rows = unstack(crossing)
+        cos, sin, turn = np.cos(theta), np.sin(theta), row_at(self._task.table, rows).turn
         impulse, offset = unstack(inputs)
-        flight = predict_flight(self._task, model_params, motion, cos, sin, impulse, offset)
-        jacobians = prediction_jacobians(self._task, model_params, motion, cos, sin, flight)
+        flight = predict_flight(self._task, model_params, motion, cos, sin, turn, impulse, offset)
+        jacobians = prediction_jacobians(model_params, motion, cos, sin, turn, flight)
         mean = np.hstack([stack(*flight.motion), estimate.mean[:, _HIDDEN]])
 
         # This is F·P·Fᵀ. The hidden parameters never change, so only the rows of F for the motion are needed.

@@ -2,10 +2,16 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from gym_devilstick.baselines.lqr_design import INPUT_WEIGHT, PeriodicLQR
 from gym_devilstick.baselines.policy import Actions, Memory, Policy
 from gym_devilstick.baselines.prediction_model import ModelParams
+from gym_devilstick.envs.task import rows_of
 from gym_devilstick.envs.types import AnyEnv
+from gym_devilstick.mdp.target import crossing_at, row_at
+from gym_devilstick.model.array_ops import Index
+from gym_devilstick.model.dynamics import stack
 from gym_devilstick.model.parameters import REDUCED, THETA
 from gym_devilstick.utils.validation import Array, check_number
 
@@ -33,11 +39,14 @@ class LQR(Policy):
 
     def act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:
         nominal = ModelParams.nominal(self.task.parameters)
-        return self._lqr_actions(self.task.state_of(observations), nominal), memory
+        return self._lqr_actions(self.task.state_of(observations), rows_of(self.task, observations), nominal), memory
 
-    def _lqr_actions(self, states: Array, model_params: ModelParams, min_spin_fraction: float = 0.0) -> Actions:
-        orbit = self.task.orbit
-        theta = states[:, THETA]
-        errors = (states - orbit.target(theta))[:, REDUCED]
-        impulse, offset = self._lqr.inputs(orbit.nearest(theta), errors, model_params, min_spin_fraction)
+    def _lqr_actions(
+        self, states: Array, rows: Index, model_params: ModelParams, min_spin_fraction: float = 0.0
+    ) -> Actions:
+        row = row_at(self.task.table, rows)
+        lead = states[:, THETA] - row.angle
+        _, _, target = crossing_at(row, np.cos(lead), np.sin(lead))
+        errors = states[:, REDUCED] - stack(*target)
+        impulse, offset = self._lqr.inputs(rows, errors, model_params, min_spin_fraction)
         return self.task.action_for(impulse, offset)

@@ -8,10 +8,9 @@ from numpy.typing import NDArray
 from gym_devilstick.baselines.prediction_model import ModelParams, predict_flight, prediction_jacobians
 from gym_devilstick.envs.task import Task
 from gym_devilstick.mdp.state import Motion
-from gym_devilstick.model import linearize
+from gym_devilstick.mdp.target import Row, row_at
 from gym_devilstick.model.dynamics import unstack
 from gym_devilstick.model.linear_control import lqr_gain
-from gym_devilstick.model.parameters import OMEGA, REDUCED
 from gym_devilstick.utils.validation import Array
 
 INPUT_WEIGHT = 0.3
@@ -54,51 +53,46 @@ class PeriodicLQR:
         The stick responds linearly to I and to the moment I·r, but not to r. So the gain corrects the moment, and r
         follows from the I that the limits allow. To first order this is the same law, and it drops far fewer sticks.
 
-        If `min_spin_fraction` is not zero, the inputs leave ω at least that fraction of the orbit's next ω.
+        If `min_spin_fraction` is not zero, the inputs leave at least that fraction of the orbit's next ω.
         """
-        orbit = self._task.orbit
+        row = row_at(self._task.table, rows)
         nominal = self._task.parameters
-        orbit_impulse = orbit.impulses[rows]
-        orbit_offset = orbit.offsets[rows]
 
         gains = self.gains[rows]
         feedback = np.einsum("...ij,...j->...i", gains[..., _ERROR], errors)
         feedforward = gains[..., _FRICTION] * np.expand_dims(model_params.friction, -1)
         extra_impulse, extra_offset = unstack(feedback + feedforward)
 
-        nominal_moment = orbit_impulse * (orbit_offset + extra_offset) + extra_impulse * orbit_offset
+        nominal_moment = row.impulse * (row.offset + extra_offset) + extra_impulse * row.offset
         moment = nominal_moment * model_params.inertia / nominal.inertia
         if min_spin_fraction:
-            orbit_spins = orbit.states[:, OMEGA]
-            min_next_spin = min_spin_fraction * np.roll(orbit_spins, -1)[rows]
-            spin_error = Motion(*unstack(errors)).spin
-            min_moment = model_params.inertia * (min_next_spin - orbit_spins[rows] - spin_error)
-            moment = np.maximum(moment, min_moment)
+            slowest_next_spin = min_spin_fraction * row_at(self._task.table, row.next_row).spin
+            spin = row.spin + Motion(*unstack(errors)).spin
+            slowest_moment = model_params.inertia * (slowest_next_spin - spin)
+            moment = np.where(row.turn * (moment - slowest_moment) < 0, slowest_moment, moment)
 
-        # I has the sign of the phase. It is kept away from zero, because r is the moment divided by I.
-        sign = np.sign(nominal.phase)
+        # I has the sign of the orbit's. It is kept away from zero, because r is the moment divided by I.
+        sign = np.copysign(1.0, row.impulse)
         max_impulse = self._task.max_impulse
-        magnitude = sign * (orbit_impulse + extra_impulse) * model_params.mass / nominal.mass
+        magnitude = sign * (row.impulse + extra_impulse) * model_params.mass / nominal.mass
         impulse = sign * np.clip(magnitude, 1e-6 * max_impulse, max_impulse)
         return impulse, moment / impulse - model_params.offset_bias
 
 
 def _linearize_with_friction(task: Task) -> tuple[Array, Array]:
     """Return A and B at each row of the orbit, for the state (z − z*, μ) and the input (ΔI, Δr)."""
-    orbit = task.orbit
-    by_state, by_inputs = linearize(task.parameters, orbit.states, orbit.impulses, orbit.offsets)
-
+    row = Row(*unstack(task.table))
+    motion = Motion(row.hx, row.hy, row.vx, row.vy, row.spin)
     nominal = ModelParams.nominal(task.parameters)
-    cos, sin, _ = unstack(task.orbit_table)
-    motion = Motion(*unstack(orbit.states[:, REDUCED]))
-    flight = predict_flight(task, nominal, motion, cos, sin, orbit.impulses, orbit.offsets)
-    _, _, by_friction, _ = unstack(prediction_jacobians(task, nominal, motion, cos, sin, flight).hidden)
+    flight = predict_flight(task, nominal, motion, row.cos, row.sin, row.turn, row.impulse, row.offset)
+    jacobians = prediction_jacobians(nominal, motion, row.cos, row.sin, row.turn, flight)
+    _, _, by_friction, _ = unstack(jacobians.hidden)
 
-    a = np.tile(np.eye(_STATE_SIZE), (len(orbit), 1, 1))
-    a[:, _ERROR, _ERROR] = by_state[:, np.c_[REDUCED], REDUCED]
+    a = np.tile(np.eye(_STATE_SIZE), (len(task.table), 1, 1))
+    a[:, _ERROR, _ERROR] = jacobians.state
     a[:, _ERROR, _FRICTION] = by_friction
-    b = np.zeros((len(orbit), _STATE_SIZE, 2))
-    b[:, _ERROR] = by_inputs[:, REDUCED]
+    b = np.zeros((len(task.table), _STATE_SIZE, 2))
+    b[:, _ERROR] = jacobians.inputs
     return a, b
 
 

@@ -9,10 +9,12 @@ import numpy as np
 from gym_devilstick.baselines.policy import Actions
 from gym_devilstick.baselines.prediction_model import ModelParams
 from gym_devilstick.envs.task import Task, inputs_of_action
+from gym_devilstick.mdp.target import row_at
+from gym_devilstick.model.array_ops import Index
 from gym_devilstick.model.dynamics import apply_impulse, free_flight, stack, unstack
 from gym_devilstick.utils.validation import Array
 
-MEMORY_WIDTH = 12
+MEMORY_WIDTH = 13
 
 _PRIOR_JUMP = 0.1
 """The prior: the nominal stick counts as one observed jump of this size, in units of Rω̂ or ω̂."""
@@ -23,17 +25,19 @@ class _EstimatorMemory(NamedTuple):
 
     Attributes:
         states: The last state (6 columns).
+        rows: Its row of the orbit's table (1 column).
         inputs: The last (I, r).
         sums: Σx² and Σxy of the regression for the velocity, and then the same for ω.
     """
 
     states: Array
+    rows: Array
     inputs: Array
     sums: Array
 
 
 def _split_memory(memory: Array) -> _EstimatorMemory:
-    return _EstimatorMemory(states=memory[:, :6], inputs=memory[:, 6:8], sums=memory[:, 8:])
+    return _EstimatorMemory(states=memory[:, :6], rows=memory[:, 6], inputs=memory[:, 7:9], sums=memory[:, 9:])
 
 
 def estimate(task: Task, states: Array, memory: Array) -> tuple[ModelParams, Array]:
@@ -67,7 +71,8 @@ def _regression_terms(task: Task, last: _EstimatorMemory, states: Array) -> Arra
 
     # Gravity has changed vy since the impulse, so the flight is undone first.
     _, _, _, vx, vy, spin = unstack(states)
-    flight_time = params.step_angle / np.maximum(spin, params.min_spin)
+    turn = row_at(task.table, last.rows).turn
+    flight_time = np.abs(turn) / np.maximum(np.sign(turn) * spin, params.min_spin)
     _, _, vy_after_impulse = free_flight(0, 0, 0, vy, -flight_time, nominal.gravity)
     jump_vx = vx - last_vx
     jump_vy = vy_after_impulse - last_vy
@@ -81,11 +86,11 @@ def _regression_terms(task: Task, last: _EstimatorMemory, states: Array) -> Arra
     )
 
 
-def make_memory(task: Task, states: Array, actions: Actions, sums: Array) -> Array:
+def make_memory(task: Task, states: Array, rows: Index, actions: Actions, sums: Array) -> Array:
     """Return the memory for the next step, given the actions that are about to be applied."""
-    return np.hstack(_EstimatorMemory(states, inputs_of_action(task, actions), sums))
+    return np.column_stack(_EstimatorMemory(states, rows, inputs_of_action(task, actions), sums))
 
 
 def replace_last_action(task: Task, memory: Array, actions: Actions) -> Array:
     last = _split_memory(memory)
-    return make_memory(task, last.states, actions, last.sums)
+    return make_memory(task, last.states, last.rows, actions, last.sums)

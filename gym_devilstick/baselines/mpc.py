@@ -5,6 +5,7 @@ from __future__ import annotations
 from gym_devilstick.baselines import mass_estimator
 from gym_devilstick.baselines.mpc_planner import GREEDY, MPCPlanner
 from gym_devilstick.baselines.policy import Actions, Memory, Policy
+from gym_devilstick.envs.task import rows_of
 from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.utils.validation import Array
 
@@ -26,10 +27,11 @@ class MPC(Policy):
     def act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:
         estimator_memory, previous_plans, *_ = memory
         states = self.task.state_of(observations)
+        rows = rows_of(self.task, observations)
         model_params, sums = mass_estimator.estimate(self.task, states, estimator_memory)
-        impulse, offset, plans = self._planner.plan(states, model_params, previous_plans)
+        impulse, offset, plans = self._planner.plan(states, rows, model_params, previous_plans)
         actions = self.task.action_for(impulse, offset)
-        return actions, (mass_estimator.make_memory(self.task, states, actions, sums), plans)
+        return actions, (mass_estimator.make_memory(self.task, states, rows, actions, sums), plans)
 
     def _replace_last_action(self, memory: Memory, actions: Actions) -> Memory:
         estimator_memory, plans, *_ = memory

@@ -12,7 +12,8 @@ from gym_devilstick.baselines.prediction_model import ModelParams, predict_fligh
 from gym_devilstick.envs.task import Task
 from gym_devilstick.mdp.reward import REWARD_WIDTH, distance_squared, reward
 from gym_devilstick.mdp.state_access import to_stick_state
-from gym_devilstick.mdp.target import crossing_at
+from gym_devilstick.mdp.target import crossing_at, row_at
+from gym_devilstick.model.array_ops import Index, to_index
 from gym_devilstick.model.dynamics import stack, unstack
 from gym_devilstick.utils.validation import Array, check_integer
 
@@ -50,13 +51,14 @@ CAUTIOUS = PlannerSettings(restart_loss=3.0, tolerance=1e-3, slow_flight_weight=
 
 
 class _PlanningProblems(NamedTuple):
-    """The initial state and the stacked `ModelParams` of each problem, one problem in each row."""
+    """The initial state, its row of the orbit's table, and the stacked `ModelParams` of each problem."""
 
     states: Array
+    rows: Index
     model_params: Array
 
-    def select(self, rows: NDArray[np.int64] | slice) -> _PlanningProblems:
-        return _PlanningProblems(self.states[rows], self.model_params[rows])
+    def select(self, chosen: NDArray[np.int64] | slice) -> _PlanningProblems:
+        return _PlanningProblems(self.states[chosen], self.rows[chosen], self.model_params[chosen])
 
 
 class _PlanRollout(NamedTuple):
@@ -89,15 +91,17 @@ class MPCPlanner:
         self._input_centre = task.input_centre
         self.plan_width = 2 * self._horizon
 
-    def plan(self, states: Array, model_params: ModelParams, previous_plans: Array) -> tuple[Array, Array, Array]:
+    def plan(
+        self, states: Array, rows: Index, model_params: ModelParams, previous_plans: Array
+    ) -> tuple[Array, Array, Array]:
         """Return the first I and r of each plan in SI units, and the flattened plans to pass to the next call."""
         stacked_params = np.broadcast_to(stack(*model_params), (len(states), len(model_params)))
-        problems = _PlanningProblems(states, stacked_params)
+        problems = _PlanningProblems(states, rows, stacked_params)
         previous = previous_plans.reshape(-1, self._horizon, 2)
         plans = np.empty_like(previous)
         for first in range(0, len(states), _CHUNK_SIZE):
-            rows = slice(first, first + _CHUNK_SIZE)
-            plans[rows] = self._best_plans(problems.select(rows), previous[rows])
+            chunk = slice(first, first + _CHUNK_SIZE)
+            plans[chunk] = self._best_plans(problems.select(chunk), previous[chunk])
         impulse, offset = self._to_si_units(plans[:, 0])
         return impulse, offset, plans.reshape(previous_plans.shape)
 
@@ -148,7 +152,6 @@ class MPCPlanner:
         params = task.params
         batch_shape = first_inputs.shape[:2]
         given_steps = first_inputs.shape[2]
-        slowness_scale = self._settings.slow_flight_weight**0.5 * params.peak_spin / params.step_angle
         model_params = ModelParams(*unstack(problems.model_params[:, None]))
 
         plans = np.empty((*batch_shape, self._horizon, 2))
@@ -158,24 +161,28 @@ class MPCPlanner:
         jacobians = []
         motion_by_plan = np.zeros((*batch_shape, 5, self.plan_width if with_jacobians else 0))
 
-        motion, row, origin = to_stick_state(task.orbit, problems.states[:, None])
-        cos, sin, target = crossing_at(params, task.orbit_table, row, origin)
+        motion, rows, origin = to_stick_state(task.table, problems.rows[:, None], problems.states[:, None])
+        row = row_at(task.table, rows)
+        cos, sin, target = crossing_at(row, origin.lead_cos, origin.lead_sin)
         for step in range(self._horizon):
             if step < given_steps:
                 plans[:, :, step] = first_inputs[:, :, step]
             else:
-                plans[:, :, step] = self._normalised_lqr_inputs(row, stack(*motion) - stack(*target), model_params)
+                plans[:, :, step] = self._normalised_lqr_inputs(rows, stack(*motion) - stack(*target), model_params)
             impulse, offset = self._to_si_units(plans[:, :, step])
-            flight = predict_flight(task, model_params, motion, cos, sin, impulse, offset)
+            turn = row.turn
+            flight = predict_flight(task, model_params, motion, cos, sin, turn, impulse, offset)
             if with_jacobians:
-                step_jacobians = prediction_jacobians(task, model_params, motion, cos, sin, flight)
+                step_jacobians = prediction_jacobians(model_params, motion, cos, sin, turn, flight)
                 motion_by_plan = step_jacobians.state @ motion_by_plan
                 motion_by_plan[..., 2 * step : 2 * step + 2] = step_jacobians.inputs * self._input_scales
-            slowness = slowness_scale * np.maximum(flight.flight_time - task.orbit.flight_times[row], 0)
+            slowness_scale = self._settings.slow_flight_weight**0.5 * params.peak_spin / np.abs(turn)
+            slowness = slowness_scale * np.maximum(flight.flight_time - row.flight_time, 0)
 
             motion = flight.motion
-            row = (row + 1) % len(task.orbit)
-            cos, sin, target = crossing_at(params, task.orbit_table, row, origin)
+            rows = to_index(row.next_row)
+            row = row_at(task.table, rows)
+            cos, sin, target = crossing_at(row, origin.lead_cos, origin.lead_sin)
             dropped |= flight.failure != 0
             squared_distance = distance_squared(params, motion, target)
             loss += 1 - reward(squared_distance, ~dropped) + slowness**2
@@ -186,7 +193,7 @@ class MPCPlanner:
                 residuals.append(weights * (stack(*motion) - stack(*target)))
                 jacobians.append(weights[..., None] * motion_by_plan)
 
-                slowness_by_spin = stack(-slowness_scale * (slowness > 0) * flight.flight_time**2 / params.step_angle)
+                slowness_by_spin = stack(-slowness_scale * (slowness > 0) * flight.flight_time**2 / turn)
                 spin_by_plan = motion_by_plan[..., -1:, :]
                 residuals.append(slowness[..., None])
                 jacobians.append(slowness_by_spin[..., None] * spin_by_plan)

@@ -9,10 +9,9 @@ import numpy as np
 from gym_devilstick.baselines.mpc_planner import CAUTIOUS, MPCPlanner
 from gym_devilstick.baselines.policy import Actions, Memory, Policy
 from gym_devilstick.baselines.prediction_model import ModelParams
-from gym_devilstick.envs.task import OBSERVATION
 from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.envs.unwrapping import get_env_attrs
-from gym_devilstick.model.parameters import STATE
+from gym_devilstick.model.parameters import STATE, THETA
 from gym_devilstick.utils.validation import Array
 
 
@@ -29,7 +28,7 @@ class Oracle(Policy):
         super().__init__(env)
         self._env = env
         self._planner = MPCPlanner(self.task, horizon, iterations, CAUTIOUS)
-        self.memory_widths = (self._planner.plan_width, len(OBSERVATION), len(STATE))
+        self.memory_widths = (self._planner.plan_width, len(self.task.observation_names), len(STATE))
 
     def _bind_to_env(self, env: AnyEnv) -> Oracle:
         bound = copy.copy(self)
@@ -51,7 +50,8 @@ class Oracle(Policy):
             )
 
         states = np.array(env_states)
-        impulse, offset, plans = self._planner.plan(states, self._true_model_params(), previous_plans)
+        rows = self.task.orbit.nearest(states[:, THETA])
+        impulse, offset, plans = self._planner.plan(states, rows, self._true_model_params(), previous_plans)
         return self.task.action_for(impulse, offset), (plans, observations.copy(), states)
 
     def _true_model_params(self) -> ModelParams:

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from gym_devilstick.envs import wrapper_checks
-from gym_devilstick.envs.task import OBSERVATION, task_of
+from gym_devilstick.envs.task import task_of
 from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.utils.validation import Array, as_vectors
 
@@ -79,9 +79,9 @@ class Policy(ABC):
             The action or actions, and the state for the next call (None without memory).
         """
         if self._wrapped_observations:
-            wrapper_checks.check_plain(obs)
-        observations = as_vectors("observation", obs, OBSERVATION)
-        batch = observations.reshape(-1, len(OBSERVATION))
+            wrapper_checks.check_plain(self.task, obs)
+        observations = as_vectors("observation", obs, self.task.observation_names)
+        batch = observations.reshape(-1, observations.shape[-1])
         memory = self._memory_for_batch(len(batch), state, episode_start)
         actions, memory = self._act(batch, memory)
         actions = np.asarray(actions)

@@ -53,6 +53,7 @@ def predict_flight(
     motion: Motion,
     cos: Real,
     sin: Real,
+    turn: Real,
     impulse: Real,
     offset: Real,
 ) -> Flight:
@@ -62,11 +63,11 @@ def predict_flight(
     # With no `StepNoise` at all, the step skips every disturbance. So friction and bias need one whose noise is zero.
     is_disturbed = np.any(model_params.friction) or np.any(model_params.offset_bias)
     noise = StepNoise() if is_disturbed else None
-    return simulate_impulse(task.params, world, hidden, motion, cos, sin, impulse, offset, noise)
+    return simulate_impulse(task.params, world, hidden, motion, cos, sin, turn, impulse, offset, noise)
 
 
 def prediction_jacobians(
-    task: Task, model_params: ModelParams, motion: Motion, cos: Real, sin: Real, flight: Flight
+    model_params: ModelParams, motion: Motion, cos: Real, sin: Real, turn: Real, flight: Flight
 ) -> Jacobians:
     """Return the Jacobians of the call of `predict_flight` that started from `motion` and returned `flight`."""
     mass, inertia, gravity, friction, _ = model_params
@@ -96,5 +97,5 @@ def prediction_jacobians(
 
     # So far, these are the Jacobians of z just after the impulse. The chain rule takes them through the flight.
     end = flight.motion
-    through_flight = flight_jacobian(end.vx, end.vy, flight.flight_time, task.params.step_angle, gravity)
+    through_flight = flight_jacobian(end.vx, end.vy, flight.flight_time, turn, gravity)
     return Jacobians(through_flight @ by_state, through_flight @ by_inputs, through_flight @ by_hidden)

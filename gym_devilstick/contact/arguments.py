@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, fields
 
+import numpy as np
+
 from gym_devilstick.envs.task import Task
 from gym_devilstick.utils.validation import check_number
 
@@ -49,7 +51,7 @@ class ContactArguments:
     def check_contact_time(self, task: Task) -> None:
         """Refuse a `contact_time` that is too long for this task's hardest blow or for its shortest flight."""
         top_speed = self.closing_speed(task, task.max_impulse, task.max_offset)
-        shortest_flight = task.params.step_angle / task.params.max_spin
+        shortest_flight = float(np.abs(task.orbit.step_angles).min()) / task.params.max_spin
         limit, reason = min(
             (
                 self.longest_contact(top_speed),

@@ -17,8 +17,9 @@ from gym_devilstick.mdp.arguments import TaskArguments
 from gym_devilstick.mdp.feasibility import check_start_spread, find_orbit_and_limits
 from gym_devilstick.mdp.make_params import make_params
 from gym_devilstick.mdp.params import WorldParams
+from gym_devilstick.mdp.target import make_table
 from gym_devilstick.model import Orbit, Parameters
-from gym_devilstick.model.array_ops import Real
+from gym_devilstick.model.array_ops import Index, Real, array_namespace
 from gym_devilstick.model.dynamics import stack, unstack
 from gym_devilstick.model.parameters import OMEGA
 from gym_devilstick.utils.validation import Array, as_vectors
@@ -46,8 +47,8 @@ class Task:
 
         # What `reset` and `step` take.
         self.params = make_params(settings, self.orbit, self.max_impulse, self.max_offset)
-        _, _, theta, _, _, spins = unstack(self.orbit.states)
-        self.orbit_table = stack(np.cos(theta), np.sin(theta), spins)
+        self.table = make_table(self.orbit)
+        self.observation_names = OBSERVATION
 
         # The units of (hx, hy, vx, vy, ω) in the distance d. Then half the range of (I, r), and its middle.
         radius, spin = self.params.radius, self.params.peak_spin
@@ -94,7 +95,7 @@ class Task:
 
     def state_of(self, observation: ArrayLike) -> Array:
         """Return (hx, hy, θ, vx, vy, ω), with θ in (−π, π], for one observation or a batch."""
-        hx, hy, cos, sin, vx, vy, spin = unstack(as_vectors("observation", observation, OBSERVATION))
+        hx, hy, cos, sin, vx, vy, spin = unstack(as_vectors("observation", observation, self.observation_names))
         return stack(hx, hy, np.arctan2(sin, cos), vx, vy, spin)
 
     def action_for(self, impulse: Real, offset: Real) -> NDArray[np.float32]:
@@ -118,6 +119,12 @@ def _signature(task: Task) -> dict[str, float]:
         "max_impulse / mass": task.max_impulse / parameters.mass,
         "max_offset * mass / inertia": task.max_offset * parameters.mass / parameters.inertia,
     }
+
+
+def rows_of(task: Task, observations: Array) -> Index:
+    """Return the row of the task's table that each plain observation is nearest to. It may be JAX's."""
+    cos, sin = observations[..., 2], observations[..., 3]
+    return task.orbit.nearest(array_namespace(cos).arctan2(sin, cos))
 
 
 def inputs_of_action(task: Task, action: NDArray[np.floating]) -> Array:

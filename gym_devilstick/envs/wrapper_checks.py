@@ -7,7 +7,7 @@ from gymnasium.spaces import Box
 from numpy.typing import ArrayLike
 
 from gym_devilstick.envs import spaces
-from gym_devilstick.envs.task import task_of
+from gym_devilstick.envs.task import Task, task_of
 from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.envs.unwrapping import wrapper_chain
 from gym_devilstick.utils.validation import as_real_array
@@ -50,14 +50,15 @@ def changes_actions(env: AnyEnv) -> bool:
     return not is_only_clipped and space != task_of(env).action_space
 
 
-def looks_plain(observations: object, tolerance: float = 1e-4) -> bool:
+def looks_plain(task: Task, observations: object, tolerance: float) -> bool:
     """Whether the third and fourth numbers of each observation could be a cosine and a sine."""
     array = np.asarray(observations)
-    return array.shape[-1:] == (7,) and np.allclose(np.hypot(array[..., 2], array[..., 3]), 1, atol=tolerance)
+    has_plain_size = array.shape[-1:] == task.observation_space.shape
+    return has_plain_size and np.allclose(np.hypot(array[..., 2], array[..., 3]), 1, atol=tolerance)
 
 
-def check_plain(observations: ArrayLike) -> None:
-    if not looks_plain(as_real_array("observation", observations), tolerance=0.01):
+def check_plain(task: Task, observations: ArrayLike) -> None:
+    if not looks_plain(task, as_real_array("observation", observations), tolerance=0.01):
         raise ValueError(CHANGED_OBSERVATION)
 
 
@@ -78,9 +79,10 @@ def wrapper_warning(env: AnyEnv) -> str | None:
     observation_space, action_space = spaces_of(env)
     if changes_actions(env) and not hasattr(action_space, spaces.CORRECTS):
         return "A wrapper changes this env's actions, but policies act in the task's own units."
-    if not isinstance(observation_space, Box) or observation_space.shape != (7,):
+    plain_space = task_of(env).observation_space
+    if not isinstance(observation_space, Box) or observation_space.shape != plain_space.shape:
         return None
     keeps_cos_and_sin = np.all(observation_space.high[2:4] == 1) and np.all(observation_space.low[2:4] == -1)
-    if keeps_cos_and_sin and observation_space != task_of(env).observation_space:
+    if keeps_cos_and_sin and observation_space != plain_space:
         return "A wrapper changes this env's observations, but policies take the task's plain ones."
     return None

@@ -26,7 +26,7 @@ from gym_devilstick.mdp.state_access import check_states, hidden_values, make_in
 from gym_devilstick.mdp.step import step
 from gym_devilstick.mdp.world import update_world
 from gym_devilstick.model.array_ops import where
-from gym_devilstick.model.parameters import STATE
+from gym_devilstick.model.parameters import STATE, THETA
 from gym_devilstick.registration import MAX_EPISODE_STEPS, PROPELLER, TASKS
 from gym_devilstick.utils.validation import check_integer
 
@@ -102,7 +102,7 @@ class Env:
         world = self._check_world(world)
         given_start = None if start is None else self._check_start(start)
         noise = sample_noise(ResetNoise, key, world, start_is_given=start is not None)
-        orbit_table = jnp.asarray(task.orbit_table)
+        orbit_table = jnp.asarray(task.table)
         delay = task.settings.observation_delay
 
         hidden, origin, env_state, observation, result = reset(
@@ -131,7 +131,7 @@ class Env:
         params = self.task.params
         world = self._check_world(world)
         checked_action: Any = as_vector("action", action, ACTION)
-        orbit_table = jnp.asarray(self.task.orbit_table)
+        orbit_table = jnp.asarray(self.task.table)
         noise = sample_noise(StepNoise, key, world)
         stepped = step(
             params, world, orbit_table, state.hidden, state.origin, state.env_state, checked_action, noise, ideal_impact
@@ -153,7 +153,7 @@ class Env:
 
     def true_state(self, state: State) -> jax.Array:
         """Return (hx, hy, θ, vx, vy, ω), for one state or a batch."""
-        return jnp.stack(true_state(self.task.params, state.origin, state.env_state), axis=-1)
+        return jnp.stack(true_state(jnp.asarray(self.task.table), state.origin, state.env_state), axis=-1)
 
     def hidden(self, state: State, world: WorldParams | None = None) -> Info:
         """Return the episode's true mass, inertia, friction and offset bias."""
@@ -186,7 +186,7 @@ class Env:
         if not is_traced(start):
             start = check_states(self.task.params, start)
         vector: Any = as_vector("start", start, STATE)
-        return to_stick_state(self.task.orbit, vector)
+        return to_stick_state(jnp.asarray(self.task.table), self.task.orbit.nearest(vector[THETA]), vector)
 
 
 def make(env_id: str = PROPELLER, **arguments: object) -> Env:

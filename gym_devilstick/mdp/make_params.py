@@ -4,37 +4,33 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from gym_devilstick.mdp.arguments import TaskArguments
 from gym_devilstick.mdp.params import MAX_DISTANCE, MAX_SPIN, MIN_SPIN, TaskParams
 from gym_devilstick.mdp.random_stream import NORMAL_BOUND
-from gym_devilstick.model import Orbit
-from gym_devilstick.model.constraint import constraint_coefficients
-from gym_devilstick.model.parameters import OMEGA
+from gym_devilstick.model.orbits import Orbit, orbit_scales
 
 
-def velocity_limit(radius: float, peak_spin: float, step_angle: float, gravity: float) -> float:
+def velocity_limit(orbit: Orbit, gravity: float) -> float:
     """Return a bound on each component of v, for a flight that starts and ends within the task's limits."""
+    radius, peak_spin = orbit_scales(orbit)
+    turns = np.abs(orbit.step_angles)
     longest_path = 2 * MAX_DISTANCE * radius
-    mean_speed = longest_path * MAX_SPIN * peak_spin / step_angle
-    gain_by_falling = gravity * step_angle / (2 * MIN_SPIN * peak_spin)
-    return mean_speed + gain_by_falling
+    mean_speed = longest_path * MAX_SPIN * peak_spin / turns.min()
+    gain_by_falling = gravity * turns.max() / (2 * MIN_SPIN * peak_spin)
+    return float(mean_speed + gain_by_falling)
 
 
 def make_params(arguments: TaskArguments, orbit: Orbit, max_impulse: float, max_offset: float) -> TaskParams:
     parameters = orbit.parameters
-    radius = parameters.radius
-    step_angle = parameters.step_angle
-    peak_spin = float(orbit.states[:, OMEGA].max())
-    max_velocity = velocity_limit(radius, peak_spin, step_angle, parameters.gravity)
+    radius, peak_spin = orbit_scales(orbit)
+    max_velocity = velocity_limit(orbit, parameters.gravity)
     low, high = sorted((0.0, math.copysign(max_impulse, parameters.phase)))
     return TaskParams(
-        step_angle=step_angle,
-        step_cos=math.cos(step_angle),
-        step_sin=math.sin(step_angle),
         radius=radius,
         peak_spin=peak_spin,
         period=float(len(orbit)),
-        constraint=constraint_coefficients(parameters),
         min_spin=MIN_SPIN * peak_spin,
         max_spin=MAX_SPIN * peak_spin,
         max_velocity=max_velocity,

@@ -6,9 +6,9 @@ from gym_devilstick.model.array_ops import Real
 
 # The limits at which an episode terminates.
 MAX_DISTANCE = 3.0
-"""Of the stick from the centre of the circle, in units of the radius R."""
+"""Of the stick from the origin, in units of R, the greatest |h| on the target orbit."""
 MIN_SPIN = 1 / 8
-"""In units of ω̂, the greatest ω on the target orbit."""
+"""In units of ω̂, the greatest |ω| on the target orbit."""
 MAX_SPIN = 5.0
 """In units of ω̂."""
 
@@ -17,13 +17,9 @@ class TaskParams(NamedTuple):
     """The constants of a task, which never change in an env's life. `make_params` computes them."""
 
     # The target orbit.
-    step_angle: float  # Δθ*
-    step_cos: float
-    step_sin: float
-    radius: float
+    radius: float  # R
     peak_spin: float  # ω̂
     period: float  # the number of rows in the orbit table
-    constraint: tuple[float, float, float, float, float]  # from `constraint_coefficients`
     # Termination and success.
     min_spin: float
     max_spin: float

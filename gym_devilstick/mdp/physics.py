@@ -49,12 +49,13 @@ def simulate_impulse(
     motion: Motion,
     cos: Real,
     sin: Real,
+    turn: Real,
     impulse: Real,
     offset: Real,
     noise: StepNoise | None,
     impact_model: ImpactModel = ideal_impact,
 ) -> Flight:
-    """Strike the stick and let it fly. If `noise` is None, there are no disturbances and `hidden` is not used."""
+    """Hit the stick, and let it fly until it has turned. If `noise` is None, there are no disturbances."""
     mass = world.mass
     inertia = world.inertia
     if noise is not None:
@@ -71,23 +72,24 @@ def simulate_impulse(
         push = sample_push(world, noise)
         motion = Motion(motion.hx, motion.hy, vx + push[0], vy + push[1], motion.spin)
 
-    motion, flight_time, failure = fly_to_next_crossing(params, world.gravity, motion, extra_time)
+    motion, flight_time, failure = fly_to_next_crossing(params, world.gravity, motion, turn, extra_time)
     return Flight(motion, flight_time, failure, impulse, offset, push)
 
 
 def fly_to_next_crossing(
-    params: TaskParams, gravity: Real, motion: Motion, extra_time: Real
+    params: TaskParams, gravity: Real, motion: Motion, turn: Real, extra_time: Real
 ) -> tuple[Motion, Real, Real]:
-    """Fly until θ has advanced by Δθ*, unless the stick stalls. Return the motion, the time and the failure code."""
+    """Fly until θ has changed by `turn`, unless the stick stalls. Return the motion, the time and the failure code."""
     hx, hy, vx, vy, spin = motion
-    stalled = spin < params.min_spin
+    forward_spin = where(turn < 0, -spin, spin)
+    stalled = forward_spin < params.min_spin
     # The quotient must be finite where it is not used too, or it would make the gradient NaN.
     safe_spin = where(stalled, 1.0, spin)
-    flight_time = where(stalled, 0.0, params.step_angle / safe_spin + extra_time)
+    flight_time = where(stalled, 0.0, turn / safe_spin + extra_time)
     hx, hy, vy = free_flight(hx, hy, vx, vy, flight_time, gravity)
 
     # Each cause overrides those before it.
     failure = where(hx * hx + hy * hy > params.max_distance_squared, OUT_OF_REACH, 0)
-    failure = where(spin > params.max_spin, OVERSPUN, failure)
+    failure = where(forward_spin > params.max_spin, OVERSPUN, failure)
     failure = where(stalled, STALLED, failure)
     return Motion(hx, hy, vx, vy, spin), flight_time, failure

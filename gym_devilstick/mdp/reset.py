@@ -8,9 +8,8 @@ from gym_devilstick.mdp.observation import observe
 from gym_devilstick.mdp.params import HiddenParams, TaskParams, WorldParams
 from gym_devilstick.mdp.reward import distance_squared
 from gym_devilstick.mdp.state import AngleOrigin, EnvState, Motion, Observation, StepResult, StickState
-from gym_devilstick.mdp.target import OrbitTable, angle_at_row, target_motion
-from gym_devilstick.model.array_ops import Real, clip, repeat_tuple, table_row, to_index, where
-from gym_devilstick.model.constraint import constraint_motion
+from gym_devilstick.mdp.target import OrbitTable, crossing_at, row_at
+from gym_devilstick.model.array_ops import Real, clip, repeat_tuple, to_index, where
 
 # Half-widths of the uniform noise on the initial h, v and ω, in units of R, Rω̂ and ω̂.
 ORBIT_START_NOISE = (0.4, 0.2, 1 / 8)
@@ -34,12 +33,12 @@ def reset(
     else:
         motion, row, origin = given_start
 
-    cos, sin = angle_at_row(orbit_table, row, origin)
-    squared_distance = distance_squared(params, motion, target_motion(params, orbit_table, row, cos, sin))
+    cos, sin, target = crossing_at(row_at(orbit_table, row), origin.lead_cos, origin.lead_sin)
+    squared_distance = distance_squared(params, motion, target)
     observation = observe(params, add_sensor_noise(world, motion, noise.sensors), cos, sin)
 
     # With a delay, the first observation is repeated until the second arrives.
-    state = EnvState(motion, cos, sin, row, 0, 0.0, 0, repeat_tuple(observation, observation_delay))
+    state = EnvState(motion, cos, sin, row, 0.0, 0.0, 0, repeat_tuple(observation, observation_delay))
     result = StepResult(0.0, 0, False, squared_distance, 0.0, 0.0, 0.0, (0.0, 0.0))
     return hidden, origin, state, observation, result
 
@@ -56,20 +55,20 @@ def sample_initial_state(
     remaining_range = where(at_rest, 1.0, 1.0 - rest_probability)
     row = to_index(clip((lot - rest_probability) / remaining_range * params.period, 0.0, params.period - 1.0))
 
-    cos, sin, spin = table_row(orbit_table, row)
-    hx, hy, vx, vy = constraint_motion(cos, sin, spin, params.constraint)
-    resting: tuple[Real, Real, Real] = (0.0, 0.0, REST_SPIN * params.peak_spin)
-    vx, vy, spin = where(at_rest, resting, (vx, vy, spin))
+    hit = row_at(orbit_table, row)
+    rest_spin = REST_SPIN * params.peak_spin
+    resting: tuple[Real, Real, Real] = (0.0, 0.0, where(hit.spin < 0, -rest_spin, rest_spin))
+    vx, vy, spin = where(at_rest, resting, (hit.vx, hit.vy, hit.spin))
 
     widths = where(at_rest, REST_START_NOISE, ORBIT_START_NOISE)
     position_width = world.start_spread * widths[0] * params.radius
     velocity_width = world.start_spread * widths[1] * params.radius * params.peak_spin
     spin_width = world.start_spread * widths[2] * params.peak_spin
     motion = Motion(
-        hx + position_width * uniform[1],
-        hy + position_width * uniform[2],
+        hit.hx + position_width * uniform[1],
+        hit.hy + position_width * uniform[2],
         vx + velocity_width * uniform[3],
         vy + velocity_width * uniform[4],
         spin + spin_width * uniform[5],
     )
-    return StickState(motion, row, AngleOrigin(row * params.step_angle, 1.0, 0.0))
+    return StickState(motion, row, AngleOrigin(hit.angle, hit.angle, 1.0, 0.0))

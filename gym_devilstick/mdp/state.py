@@ -35,13 +35,13 @@ class Motion(NamedTuple):
 
 
 class AngleOrigin(NamedTuple):
-    """The angle θ at the last reset or assignment, and the constant angle by which θ leads the orbit table's rows.
+    """θ at the last reset or assignment, the angle of its row, and the constant angle by which θ leads every row.
 
-    A step rotates (cos θ, sin θ) without trigonometry. Each period starts again from the lead, so rounding errors do
-    not add up.
+    A step takes (cos θ, sin θ) from its row and this lead, so it needs no trigonometry, and errors do not add up.
     """
 
     angle: Real
+    row_angle: Real
     lead_cos: Real
     lead_sin: Real
 
@@ -65,7 +65,7 @@ class EnvState(NamedTuple):
     cos: Real
     sin: Real
     row: Index  # of the orbit table
-    flights: Real  # since the angle's origin
+    turned: Real  # the sum of the turns since the angle's origin
     time: Real
     success_streak: Real  # how many steps in a row have ended near the orbit
     delayed_observations: tuple[Observation, ...]  # measured but not yet shown, oldest first

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -10,29 +11,30 @@ from numpy.typing import NDArray
 from gym_devilstick.mdp.disturbances import true_mass_and_inertia
 from gym_devilstick.mdp.params import MAX_DISTANCE, HiddenParams, TaskParams, WorldParams
 from gym_devilstick.mdp.state import AngleOrigin, EnvState, Motion, StepResult, StickState
-from gym_devilstick.mdp.target import OrbitTable, angle_at_row
-from gym_devilstick.model import Orbit
-from gym_devilstick.model.array_ops import Real, array_namespace, sqrt, to_index, where
+from gym_devilstick.mdp.target import OrbitTable, crossing_at, row_at
+from gym_devilstick.model.array_ops import Index, Real, array_namespace, sqrt, to_index, where
 from gym_devilstick.model.dynamics import unstack
 from gym_devilstick.model.parameters import STATE
 from gym_devilstick.utils.validation import Array, as_vectors
 
 
-def true_state(params: TaskParams, origin: AngleOrigin, state: EnvState) -> tuple[Real, ...]:
+def true_state(orbit_table: OrbitTable, origin: AngleOrigin, state: EnvState) -> tuple[Real, ...]:
     """Return (hx, hy, θ, vx, vy, ω). θ is not wrapped."""
     hx, hy, vx, vy, spin = state.motion
-    theta = origin.angle + state.flights * params.step_angle
-    return hx, hy, theta, vx, vy, spin
+    # The sum of the turns collects rounding errors. So it only tells the whole turns, and the rows tell the rest.
+    between_rows = row_at(orbit_table, state.row).angle - origin.row_angle
+    whole_turns = ((state.turned - between_rows) / math.tau + 0.5) // 1
+    return hx, hy, origin.angle + (between_rows + math.tau * whole_turns), vx, vy, spin
 
 
 def set_state(
-    params: TaskParams, orbit_table: OrbitTable, origin: AngleOrigin, state: EnvState, new: StickState
+    orbit_table: OrbitTable, origin: AngleOrigin, state: EnvState, new: StickState
 ) -> tuple[EnvState, AngleOrigin]:
     """Put the stick in a new state, and leave the rest of its episode as it is."""
-    cos, sin = angle_at_row(orbit_table, new.row, new.origin)
-    with_new_angle = state._replace(motion=new.motion, cos=cos, sin=sin, row=new.row, flights=0)
+    cos, sin, _ = crossing_at(row_at(orbit_table, new.row), new.origin.lead_cos, new.origin.lead_sin)
+    with_new_angle = state._replace(motion=new.motion, cos=cos, sin=sin, row=new.row, turned=0.0)
     with_old_angle = state._replace(motion=new.motion)
-    _, _, theta, _, _, _ = true_state(params, origin, state)
+    _, _, theta, _, _, _ = true_state(orbit_table, origin, state)
     return where(new.origin.angle != theta, (with_new_angle, new.origin), (with_old_angle, origin))
 
 
@@ -82,11 +84,10 @@ def check_states(params: TaskParams, value: object, name: str = "The start state
     return states
 
 
-def to_stick_state(orbit: Orbit, states: Array) -> StickState:
-    """Convert (hx, hy, θ, vx, vy, ω), in NumPy or JAX arrays: θ becomes the nearest row and a lead over it."""
+def to_stick_state(orbit_table: OrbitTable, row: Index, states: Array) -> StickState:
+    """Convert (hx, hy, θ, vx, vy, ω), in NumPy or JAX arrays: θ becomes a lead over its nearest row, `row`."""
     xp = array_namespace(states)
     hx, hy, theta, vx, vy, spin = unstack(states)
-    row = orbit.nearest(theta)
-    lead = theta - row * orbit.parameters.step_angle
-    origin = AngleOrigin(theta, xp.cos(lead), xp.sin(lead))
+    row_angle = row_at(orbit_table, row).angle
+    origin = AngleOrigin(theta, row_angle, xp.cos(theta - row_angle), xp.sin(theta - row_angle))
     return StickState(Motion(hx, hy, vx, vy, spin), to_index(row), origin)

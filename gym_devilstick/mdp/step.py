@@ -14,7 +14,7 @@ from gym_devilstick.mdp.params import HiddenParams, TaskParams, WorldParams
 from gym_devilstick.mdp.physics import ImpactModel, simulate_impulse
 from gym_devilstick.mdp.reward import distance_squared, reward
 from gym_devilstick.mdp.state import STALLED, AngleOrigin, EnvState, Observation, StepResult
-from gym_devilstick.mdp.target import OrbitTable, advance_angle, target_motion
+from gym_devilstick.mdp.target import OrbitTable, crossing_at, row_at
 from gym_devilstick.model.array_ops import Real, clip, where
 
 
@@ -33,17 +33,17 @@ def step(
 
     In a world without disturbances, `noise` may be None. That only skips work which would change nothing.
     """
-    motion, cos, sin, row, flights, time, streak, delayed = state
+    motion, cos, sin, row, turned, time, streak, delayed = state
 
     # The physics: one impulse, then free flight.
     impulse, offset = decode_action(params, action)
-    flight = simulate_impulse(params, world, hidden, motion, cos, sin, impulse, offset, noise, impact_model)
+    hit = row_at(orbit_table, row)
+    flight = simulate_impulse(params, world, hidden, motion, cos, sin, hit.turn, impulse, offset, noise, impact_model)
     motion, flight_time, failure, impulse, offset, push = flight
-    has_flown = failure != STALLED
-    row, cos, sin = where(has_flown, advance_angle(params, origin, row, cos, sin), (row, cos, sin))
+    row, turned = where(failure == STALLED, (row, turned), (hit.next_row, turned + hit.turn))
+    cos, sin, target = crossing_at(row_at(orbit_table, row), origin.lead_cos, origin.lead_sin)
 
     # The reward, and success.
-    target = target_motion(params, orbit_table, row, cos, sin)
     squared_distance = distance_squared(params, motion, target)
     is_up = failure == 0
     is_near_orbit = squared_distance < params.success_distance_squared
@@ -54,7 +54,7 @@ def step(
     measured = motion if noise is None else add_sensor_noise(world, motion, noise.sensors)
     queue = delayed + (observe(params, measured, cos, sin),)  # noqa: RUF005 (numba cannot unpack an empty tuple)
 
-    next_state = EnvState(motion, cos, sin, row, flights + has_flown, time + flight_time, streak, queue[1:])
+    next_state = EnvState(motion, cos, sin, row, turned, time + flight_time, streak, queue[1:])
     result = StepResult(
         reward(squared_distance, is_up), failure, success, squared_distance, flight_time, impulse, offset, push
     )

@@ -90,12 +90,16 @@ def to_index(value: Real | NDArray[np.int64]) -> Index:
     return value.astype(np.int32)
 
 
-def table_row(table: Any, row: Index) -> tuple[Real, Real, Real]:
-    """Return the three columns of a table at one row, or at an array of rows."""
-    if isinstance(table, np.ndarray):
-        return table[row, 0], table[row, 1], table[row, 2]
-    found = table[row]
-    return found[0], found[1], found[2]
+def table_row(like: Value, table: Any, row: Index) -> Value:
+    """Return a table at one row, or at an array of rows, as a named tuple of the same type as `like`.
+
+    The table is an array, or a list of such tuples.
+    """
+    if type(table) is list:
+        found: Value = table[row]
+        return found
+    rows = table[to_index(row)]
+    return tree_unflatten(like, (rows[..., column] for column in range(table.shape[-1])))
 
 
 def repeat_tuple(value: Value, count: int) -> tuple[Value, ...]:

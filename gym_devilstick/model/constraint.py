@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gym_devilstick.model.array_ops import Real
-from gym_devilstick.model.dynamics import stack
+from gym_devilstick.model.dynamics import stack, unstack
 from gym_devilstick.model.parameters import OMEGA, POSITION, STATE, THETA, VELOCITY, Parameters
 from gym_devilstick.utils.validation import Array, as_finite_array, as_vectors
 
@@ -18,30 +18,22 @@ def rotate(x: Real, y: Real, cos: Real, sin: Real) -> tuple[Real, Real]:
     return x * cos - y * sin, x * sin + y * cos
 
 
-def constraint_coefficients(parameters: Parameters) -> tuple[float, float, float, float, float]:
-    """Return the five constants that Φ and Ψ need.
-
-    They are the two components of Φ(0), the two components of the chord (Φ(0) − Φ(−Δθ*))/Δθ*, and gΔθ*/2.
-    """
-    half_step = parameters.step_angle / 2
-    chord_length = parameters.radius * math.sin(half_step) / half_step
-    return (
-        parameters.radius * math.cos(parameters.phase),
-        -parameters.radius * math.sin(parameters.phase),
-        chord_length * math.sin(parameters.phase + half_step),
-        chord_length * math.cos(parameters.phase + half_step),
-        parameters.gravity * half_step,
-    )
-
-
-def constraint_motion(
-    cos: Real, sin: Real, spin: Real, shape: tuple[float, float, float, float, float]
+def rotate_motion(
+    hx: Real, hy: Real, vx: Real, vy: Real, fall: Real, cos: Real, sin: Real
 ) -> tuple[Real, Real, Real, Real]:
-    """Return (hx, hy) = Φ(θ) and (vx, vy) = Ψ(θ, ω). `shape` is the result of `constraint_coefficients`."""
-    hx_at_zero, hy_at_zero, chord_x_at_zero, chord_y_at_zero, gravity_term = shape
-    hx, hy = rotate(hx_at_zero, hy_at_zero, cos, sin)
-    chord_x, chord_y = rotate(chord_x_at_zero, chord_y_at_zero, cos, sin)
-    return hx, hy, spin * chord_x, spin * chord_y - gravity_term / spin
+    """Return (hx, hy, vx, vy) at the end of a flight, if both of its ends are rotated about the origin.
+
+    The flight's mean velocity rotates with them. `fall` is how much less vy is at the end: gδ/2.
+    """
+    hx, hy = rotate(hx, hy, cos, sin)
+    vx, mean_vy = rotate(vx, vy + fall, cos, sin)
+    return hx, hy, vx, mean_vy - fall
+
+
+def circle_position(parameters: Parameters, theta: Real) -> Array:
+    """Return Φ(θ), the point of the paper's circle at which the stick has the angle θ."""
+    cos, sin = np.cos(theta - parameters.phase), np.sin(theta - parameters.phase)
+    return parameters.radius * stack(cos, sin)
 
 
 def check_omega(omega: ArrayLike) -> Array:
@@ -55,8 +47,13 @@ def constraint_state(parameters: Parameters, theta: ArrayLike, omega: ArrayLike)
     """Return the state (Φ(θ), θ, Ψ(θ, ω), ω) that satisfies the constraint, for any φ."""
     angle = as_finite_array("theta", theta)
     spin = check_omega(omega)
-    hx, hy, vx, vy = constraint_motion(np.cos(angle), np.sin(angle), spin, constraint_coefficients(parameters))
-    return stack(hx, hy, angle, vx, vy, spin)
+    hx, hy = unstack(circle_position(parameters, angle))
+    # Ψ is the mean velocity along the chord from the last point, less what gravity takes in half a flight.
+    half_step = parameters.step_angle / 2
+    chord_speed = spin * parameters.radius * math.sin(half_step) / half_step
+    direction = angle - parameters.phase - half_step
+    vx, mean_vy = -chord_speed * np.sin(direction), chord_speed * np.cos(direction)
+    return stack(hx, hy, angle, vx, mean_vy - parameters.gravity * half_step / spin, spin)
 
 
 def constraint_errors(parameters: Parameters, state: ArrayLike) -> tuple[Array, Array]:

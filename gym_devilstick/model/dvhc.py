@@ -12,9 +12,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from gym_devilstick.model.constraint import constraint_coefficients, rotate
+from gym_devilstick.model.array_ops import Real
+from gym_devilstick.model.constraint import circle_position
 from gym_devilstick.model.dynamics import free_flight, unstack
-from gym_devilstick.model.parameters import STATE, Parameters
+from gym_devilstick.model.parameters import POSITION, STATE, THETA, Parameters
 from gym_devilstick.utils.validation import Array, as_finite_array, as_vectors
 
 
@@ -41,6 +42,14 @@ class DVHCSolution(NamedTuple):
     status: NDArray[np.int64]
 
 
+class Throw(NamedTuple):
+    """What the constraint asks of one flight: the positions (hx, hy) at its two ends, and its signed turn."""
+
+    start: Array
+    end: Array
+    turn: Real
+
+
 def check_contraction(contraction: ArrayLike) -> tuple[float, float]:
     """Return (λx, λy) from one number or a pair."""
     rates = as_finite_array("contraction", contraction)
@@ -64,32 +73,36 @@ def solve_dvhc(parameters: Parameters, state: ArrayLike, contraction: ArrayLike 
         state: (hx, hy, θ, vx, vy, ω), or an array of such states.
         contraction: λ in [0, 1), or the pair (λx, λy).
     """
-    return solve_dvhc_unchecked(parameters, as_vectors("state", state, STATE), check_contraction(contraction))
+    states = as_vectors("state", state, STATE)
+    theta, turn = states[..., THETA], parameters.step_angle
+    throw = Throw(circle_position(parameters, theta), circle_position(parameters, theta + turn), turn)
+    return solve_dvhc_unchecked(parameters, states, throw, check_contraction(contraction))
 
 
 def solve_dvhc_unchecked(
     parameters: Parameters,
     state: Array,
+    throw: Throw,
     contraction: tuple[float, float],
     fallback: Callable[[Array, NDArray[np.int64]], Array] | None = None,
 ) -> DVHCSolution:
-    """Do the work of `solve_dvhc`, for arguments that have been checked already.
+    """Do the work of `solve_dvhc` for any constraint, and for arguments that have been checked already.
 
     If `fallback(flight_time, status)` is given, it returns the flight times to use. It receives infinity for a
     state that has no positive flight time.
     """
     hx, hy, theta, vx, vy, spin = unstack(state)
     cos, sin = np.cos(theta), np.sin(theta)
-    goal_x, goal_y = _goal_position(parameters, hx, hy, cos, sin, contraction)
+    goal_x, goal_y = unstack(throw.end + np.multiply(contraction, state[..., POSITION] - throw.start))
 
     # a·δ² − b·δ + c = 0 is the paper's quadratic times sin θ, which removes its singular case.
     a = 0.5 * parameters.gravity * sin
     b = vx * cos + vy * sin
     c = (goal_x - hx) * cos + (goal_y - hy) * sin
     with np.errstate(all="ignore"):
-        flight_time, status = _solve_flight_time(a, b, c, shortest=1e-12 * parameters.step_angle)
+        flight_time, status = _solve_flight_time(a, b, c, shortest=1e-12 * np.abs(throw.turn))
         if fallback is None:
-            time_at_present_spin = parameters.step_angle / np.maximum(spin, 1e-9)
+            time_at_present_spin = 1 / np.maximum(spin / throw.turn, 1e-9)
             flight_time = np.where(np.isfinite(flight_time), flight_time, time_at_present_spin)
         else:
             flight_time = fallback(flight_time, status)
@@ -97,7 +110,7 @@ def solve_dvhc_unchecked(
         # The impulse makes up the gap, across the stick, between the goal and the end of a flight without impulse.
         drift_x, drift_y, _ = free_flight(hx, hy, vx, vy, flight_time, parameters.gravity)
         impulse = parameters.mass * ((goal_y - drift_y) * cos - (goal_x - drift_x) * sin) / flight_time
-        moment = parameters.inertia * (parameters.step_angle / flight_time - spin)
+        moment = parameters.inertia * (throw.turn / flight_time - spin)
         offset, contact_status = _solve_offset(impulse, moment, parameters.length)
 
     status = np.where(status == Feasibility.FEASIBLE.value, contact_status, status)
@@ -106,18 +119,7 @@ def solve_dvhc_unchecked(
     return DVHCSolution(impulse, offset, flight_time, status)
 
 
-def _goal_position(
-    parameters: Parameters, hx: Array, hy: Array, cos: Array, sin: Array, contraction: tuple[float, float]
-) -> tuple[Array, Array]:
-    """Return Φ(θ + Δθ*) + λ·ρ, the position that the stick must have at the next impulse."""
-    hx_at_zero, hy_at_zero, *_ = constraint_coefficients(parameters)
-    present_x, present_y = rotate(hx_at_zero, hy_at_zero, cos, sin)
-    next_x, next_y = rotate(present_x, present_y, np.cos(parameters.step_angle), np.sin(parameters.step_angle))
-    lambda_x, lambda_y = contraction
-    return next_x + lambda_x * (hx - present_x), next_y + lambda_y * (hy - present_y)
-
-
-def _solve_flight_time(a: Array, b: Array, c: Array, shortest: float) -> tuple[Array, NDArray[np.int64]]:
+def _solve_flight_time(a: Array, b: Array, c: Array, shortest: Real) -> tuple[Array, NDArray[np.int64]]:
     """Return the smallest positive root δ of a·δ² − b·δ + c = 0, and a `Feasibility` code.
 
     Without a real root, δ is the vertex. If δ would not be positive, it is infinity.

@@ -41,21 +41,32 @@ def stack(*parts: Real) -> Array:
     return joined
 
 
-def hybrid_map(parameters: Parameters, state: ArrayLike, impulse: ArrayLike, offset: ArrayLike) -> tuple[Array, Array]:
-    """Apply one impulse and fly until θ has advanced by Δθ*.
+def check_step_angle(parameters: Parameters, step_angle: ArrayLike | None) -> Array:
+    turn = as_finite_array("step_angle", parameters.step_angle if step_angle is None else step_angle)
+    if np.any(turn == 0):
+        raise ValueError("step_angle must not be 0. It is negative for a clockwise turn.")
+    return turn
+
+
+def hybrid_map(
+    parameters: Parameters, state: ArrayLike, impulse: ArrayLike, offset: ArrayLike, step_angle: ArrayLike | None = None
+) -> tuple[Array, Array]:
+    """Apply one impulse and fly until θ has changed by Δθ*.
 
     Args:
         parameters: The model.
         state: (hx, hy, θ, vx, vy, ω) just before the impulse, or an array of such states.
         impulse: I, in N·s.
         offset: r, the point of contact measured from the centre of mass, in m.
+        step_angle: The turn of this flight in rad, in place of the model's Δθ*. It is negative if it is clockwise.
 
     Returns:
         The state just before the next impulse, and the flight time δ in s.
 
     Raises:
-        ValueError: The impulse leaves ω ≤ 0, so the stick never turns by Δθ*.
+        ValueError: After the impulse, the stick does not spin in the direction of the turn.
     """
+    turn = check_step_angle(parameters, step_angle)
     hx, hy, theta, vx, vy, spin = unstack(as_vectors("state", state, STATE))
     impulse = as_finite_array("impulse", impulse)
     offset = as_finite_array("offset", offset)
@@ -63,13 +74,15 @@ def hybrid_map(parameters: Parameters, state: ArrayLike, impulse: ArrayLike, off
     vx_after, vy_after, spin_after = apply_impulse(
         vx, vy, spin, np.cos(theta), np.sin(theta), impulse, offset, parameters.mass, parameters.inertia
     )
-    if np.any(spin_after <= 0):
+    spin_after, turn = np.broadcast_arrays(spin_after, turn)
+    never_arrives = spin_after * turn <= 0
+    if never_arrives.any():
         raise ValueError(
-            f"The impulse leaves ω = {np.min(spin_after):.4g} rad/s, so the stick never reaches the next angle. "
-            "Keep ω + impulse·offset/inertia above 0."
+            f"The impulse leaves ω = {spin_after[never_arrives][0]:.4g} rad/s, so the stick never reaches the next "
+            f"angle. Keep ω + impulse·offset/inertia {'above' if turn[never_arrives][0] > 0 else 'below'} 0."
         )
 
-    flight_time = parameters.step_angle / np.asarray(spin_after)
+    flight_time = turn / spin_after
     next_hx, next_hy, next_vy = free_flight(hx, hy, vx_after, vy_after, flight_time, parameters.gravity)
-    next_state = stack(next_hx, next_hy, theta + parameters.step_angle, vx_after, next_vy, spin_after)
+    next_state = stack(next_hx, next_hy, theta + turn, vx_after, next_vy, spin_after)
     return next_state, flight_time

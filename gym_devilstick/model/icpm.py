@@ -11,11 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gym_devilstick.model.dvhc import DVHCSolution, check_contraction, solve_dvhc_unchecked
+from gym_devilstick.model.dvhc import DVHCSolution, check_contraction
 from gym_devilstick.model.dynamics import hybrid_map, stack, unstack
 from gym_devilstick.model.jacobians import linearize
 from gym_devilstick.model.linear_control import finite_difference_jacobian, lqr_gain, typical_error_sizes, weight_matrix
-from gym_devilstick.model.orbits import Orbit
+from gym_devilstick.model.orbits import Orbit, solve_dvhc_for
 from gym_devilstick.model.parameters import OMEGA, REDUCED, STATE, THETA, Parameters
 from gym_devilstick.utils.validation import Array, as_vectors, check_number
 
@@ -50,7 +50,7 @@ class ICPMDesign:
     def __call__(self, state: ArrayLike) -> DVHCSolution:
         """Return the corrected I and r. `flight_time` and `status` are those of the DVHC before the correction."""
         states = as_vectors("state", state, STATE)
-        solution = solve_dvhc_unchecked(self.orbit.parameters, states, self.contraction)
+        solution = solve_dvhc_for(self.orbit, states, self.contraction)
         return add_icpm_correction(self, states, solution)
 
 
@@ -103,10 +103,10 @@ def _exact_poincare_jacobian(orbit: Orbit, row: int, contraction: tuple[float, f
     def dvhc_inputs(shifts: Array) -> Array:
         states = np.repeat(orbit.states[:, None], len(shifts), axis=1)
         states[..., REDUCED] += shifts
-        solution = solve_dvhc_unchecked(orbit.parameters, states, contraction)
+        solution = solve_dvhc_for(orbit, states, contraction)
         return stack(solution.impulse, solution.offset)
 
-    a, b = linearize(orbit.parameters, orbit.states, orbit.impulses, orbit.offsets)
+    a, b = linearize(orbit.parameters, orbit.states, orbit.impulses, orbit.offsets, orbit.step_angles)
     dvhc_jacobians = finite_difference_jacobian(dvhc_inputs, 2e-5 * typical_error_sizes(orbit))
     closed_loop = a[:, np.c_[REDUCED], REDUCED] + b[:, REDUCED] @ dvhc_jacobians
     jacobian = np.hstack([closed_loop[row], b[row, REDUCED]])
@@ -125,11 +125,11 @@ def _forward_difference_poincare_jacobian(
         states = np.tile(orbit.states[row], (len(shifts), 1))
         states[:, REDUCED] += state_shifts
         # The first input is that of the DVHC at the shifted state, plus u. It is not held at (I*, r*).
-        for _ in range(len(orbit)):
-            solution = solve_dvhc_unchecked(orbit.parameters, states, contraction)
+        for turn in np.roll(orbit.step_angles, -row):
+            solution = solve_dvhc_for(orbit, states, contraction)
             extra_impulse, extra_offset = unstack(corrections)
             states, _ = hybrid_map(
-                orbit.parameters, states, solution.impulse + extra_impulse, solution.offset + extra_offset
+                orbit.parameters, states, solution.impulse + extra_impulse, solution.offset + extra_offset, turn
             )
             corrections = np.zeros_like(corrections)
         return states[:, REDUCED]

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gym_devilstick.model.array_ops import Real
-from gym_devilstick.model.dynamics import apply_impulse, hybrid_map, stack, unstack
+from gym_devilstick.model.dynamics import apply_impulse, check_step_angle, hybrid_map, stack, unstack
 from gym_devilstick.model.parameters import REDUCED, STATE, THETA, Parameters
 from gym_devilstick.utils.validation import Array, as_finite_array, as_vectors
 
@@ -20,13 +20,13 @@ def impulse_jacobian(cos: Real, sin: Real, impulse: Real, offset: Real, mass: Re
     return np.stack(np.broadcast_arrays(by_impulse, by_offset), axis=-1)
 
 
-def flight_jacobian(vx: Real, vy: Real, time: Real, step_angle: float, gravity: Real) -> Array:
+def flight_jacobian(vx: Real, vy: Real, time: Real, turn: Real, gravity: Real) -> Array:
     """Return the 5×5 Jacobian of z at the end of a flight, with respect to z at its start.
 
     (vx, vy) is the velocity at the end of the flight.
     """
     # ω sets the flight time δ = Δθ*/ω, and through it the whole state at the end.
-    time_by_spin = -time * time / step_angle
+    time_by_spin = -time * time / turn
     by_spin = stack(vx, vy, 0.0, -gravity, 0.0) * np.expand_dims(time_by_spin, -1)
     jacobian = np.tile(np.eye(5), (*by_spin.shape[:-1], 1, 1))
     jacobian[..., 0, 2] = time  # ∂hx/∂vx
@@ -35,7 +35,9 @@ def flight_jacobian(vx: Real, vy: Real, time: Real, step_angle: float, gravity: 
     return jacobian
 
 
-def linearize(parameters: Parameters, state: ArrayLike, impulse: ArrayLike, offset: ArrayLike) -> tuple[Array, Array]:
+def linearize(
+    parameters: Parameters, state: ArrayLike, impulse: ArrayLike, offset: ArrayLike, step_angle: ArrayLike | None = None
+) -> tuple[Array, Array]:
     """Return the exact Jacobians of `hybrid_map`'s next state, for one state or an array of them.
 
     Args:
@@ -43,21 +45,23 @@ def linearize(parameters: Parameters, state: ArrayLike, impulse: ArrayLike, offs
         state: (hx, hy, θ, vx, vy, ω) just before the impulse, or an array of such states.
         impulse: I, in N·s.
         offset: r, in m.
+        step_angle: The signed turn of this flight in rad, in place of the model's Δθ*.
 
     Returns:
         A, the 6×6 Jacobian with respect to the state, and B, the 6×2 Jacobian with respect to (I, r).
 
     Raises:
-        ValueError: The impulse leaves ω ≤ 0, so the stick never turns by Δθ*.
+        ValueError: After the impulse, the stick does not spin in the direction of the turn.
     """
-    next_state, flight_time = hybrid_map(parameters, state, impulse, offset)
+    turn = check_step_angle(parameters, step_angle)
+    next_state, flight_time = hybrid_map(parameters, state, impulse, offset, turn)
     _, _, _, next_vx, next_vy, _ = unstack(next_state)
     theta = as_vectors("state", state, STATE)[..., THETA]
     cos, sin = np.cos(theta), np.sin(theta)
     impulse = as_finite_array("impulse", impulse)
     offset = as_finite_array("offset", offset)
 
-    flight = flight_jacobian(next_vx, next_vy, flight_time, parameters.step_angle, parameters.gravity)
+    flight = flight_jacobian(next_vx, next_vy, flight_time, turn, parameters.gravity)
     # θ sets the direction of the impulse.
     by_theta = stack(0.0, 0.0, -impulse * cos / parameters.mass, -impulse * sin / parameters.mass, 0.0)
     by_inputs = impulse_jacobian(cos, sin, impulse, offset, parameters.mass, parameters.inertia)

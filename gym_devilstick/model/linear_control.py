@@ -7,17 +7,15 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gym_devilstick.model.orbits import Orbit
-from gym_devilstick.model.parameters import OMEGA
+from gym_devilstick.model.orbits import Orbit, orbit_scales
 from gym_devilstick.utils.validation import Array, as_finite_array
 
 
 def typical_error_sizes(orbit: Orbit) -> Array:
     """Return the sizes of (hx, hy, vx, vy, ω) that matter over one flight of this orbit."""
-    parameters = orbit.parameters
-    peak_spin = float(orbit.states[:, OMEGA].max())
-    position = parameters.radius * parameters.step_angle
-    velocity = parameters.radius * peak_spin
+    radius, peak_spin = orbit_scales(orbit)
+    position = radius * np.abs(orbit.step_angles).min()
+    velocity = radius * peak_spin
     return np.array([position, position, velocity, velocity, peak_spin])
 
 

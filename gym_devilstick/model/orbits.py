@@ -1,20 +1,22 @@
-"""Periodic orbits of the zero dynamics."""
+"""A periodic orbit as a table, and the orbits that the paper's circle has."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gym_devilstick.model.array_ops import array_namespace
-from gym_devilstick.model.constraint import constraint_state
-from gym_devilstick.model.dvhc import solve_dvhc
-from gym_devilstick.model.parameters import OMEGA, THETA, Parameters
+from gym_devilstick.model.constraint import circle_position, constraint_state, rotate, rotate_motion
+from gym_devilstick.model.dvhc import DVHCSolution, Throw, solve_dvhc, solve_dvhc_unchecked
+from gym_devilstick.model.dynamics import stack, unstack
+from gym_devilstick.model.parameters import OMEGA, POSITION, THETA, Parameters
 from gym_devilstick.model.zero_dynamics import simulate_zero_dynamics, zero_dynamics_coefficients
-from gym_devilstick.utils.validation import Array, check_number
+from gym_devilstick.utils.validation import Array, as_finite_array, check_number
 
 MAX_PERIOD = 10_000
 MAX_SPEED = 1e6
@@ -26,7 +28,7 @@ class Orbit:
 
     Attributes:
         parameters: The model.
-        turns: Full turns in one period.
+        turns: Full turns in one period. Clockwise ones count as negative.
         states: (hx, hy, θ, vx, vy, ω) just before each impulse.
         impulses: I* in N·s.
         offsets: r* in m.
@@ -43,39 +45,110 @@ class Orbit:
     def __len__(self) -> int:
         return len(self.states)
 
+    @cached_property
+    def step_angles(self) -> Array:
+        """The signed turn in rad of the flight that follows each impulse. It is negative if it is clockwise."""
+        angles = self.states[:, THETA]
+        differences = np.roll(angles, -1) - angles
+        flown = self.flight_times * np.roll(self.states[:, OMEGA], -1)
+        # The angles are exact, and the flights tell how many whole turns lie between them.
+        return np.asarray(differences + math.tau * np.round((flown - differences) / math.tau))
+
+    @cached_property
+    def _sectors(self) -> tuple[Array, NDArray[np.int64]]:
+        """The angles in [0, 2π) at which the nearest row changes, and the row before, between and after them."""
+        angles = self.states[:, THETA] % math.tau
+        order = np.argsort(angles)
+        rows = np.concatenate([order[-1:], order, order[:1]])
+        around = np.concatenate([angles[order[-1:]] - math.tau, angles[order], angles[order[:1]] + math.tau])
+        return (around[:-1] + around[1:]) / 2, rows
+
     def nearest(self, theta: Array | float) -> NDArray[np.int64]:
         """Return the row whose angle is nearest to θ, modulo 2π."""
         xp = array_namespace(theta)
-        count = len(self)
-        # The orbit's angles are `count` equally spaced points on the circle. Find the nearest of them.
-        angle_from_first = theta - float(self.states[0, THETA])
-        point = (xp.floor(angle_from_first * (count / math.tau) + 0.5) % count).astype(int)
-        # Each impulse moves on by `turns` points, so the row is the point divided by `turns`, modulo `count`.
-        row: NDArray[np.int64] = xp.asarray(point * pow(self.turns, -1, count) % count)
+        boundaries, rows = (xp.asarray(part) for part in self._sectors)
+        row: NDArray[np.int64] = xp.asarray(rows[xp.searchsorted(boundaries, theta % math.tau, side="right")])
         return row
 
     def target(self, theta: Array | float) -> Array:
-        """Return the orbit's state at θ: (Φ(θ), θ, Ψ(θ, ωₖ), ωₖ), with k the nearest row."""
-        return constraint_state(self.parameters, theta, self.states[self.nearest(theta), OMEGA])
+        """Return the orbit's state at θ.
+
+        Between the orbit's angles, it is the state of the nearest row, with all positions rotated about the origin by
+        the difference. On the paper's circle, that is (Φ(θ), θ, Ψ(θ, ωₖ), ωₖ).
+        """
+        angle = as_finite_array("theta", theta)
+        row = self.nearest(angle)
+        hx, hy, row_angle, vx, vy, spin = unstack(self.states[row])
+        lead = angle - row_angle
+        rotated = rotate_motion(hx, hy, vx, vy, falls(self)[row], np.cos(lead), np.sin(lead))
+        return stack(*rotated[:2], angle, *rotated[2:], spin)
 
     @property
     def satisfies_assumption_1(self) -> bool:
-        """Whether min ω² > |P|, under which the paper proves that the orbit is periodic."""
+        """Whether min ω² > |P|, under which the paper proves that an orbit on its circle is periodic."""
+        if not follows_circle(self):
+            raise ValueError("The paper's Assumption 1 is about its circle, and this orbit does not follow that.")
         s_minus, _, k = zero_dynamics_coefficients(self.parameters)
-        return bool(self.states[:, OMEGA].min() ** 2 > abs(k / s_minus))
+        return bool(np.min(self.states[:, OMEGA] ** 2) > abs(k / s_minus))
 
     @property
     def floquet_matrix(self) -> Array:
-        """The Jacobian of (θ, ω) over one period of the zero dynamics, by implicit differentiation."""
-        s_minus, s_plus, k = zero_dynamics_coefficients(self.parameters)
+        """The Jacobian of (θ, ω) over one period of the zero dynamics, by implicit differentiation.
+
+        A change of θ rotates the positions with it, as in `target`.
+        """
+        # An impulse does not change the velocity along the stick. So at each row, that velocity is the same at the
+        # end of the last flight and at the start of the next. Both follow from the positions, θ and each flight's ω.
+        half_gravity = self.parameters.gravity / 2
         spins = self.states[:, OMEGA]
+        turns = self.step_angles
+        positions = self.states[:, POSITION]
+        chords = (np.roll(positions, -1, axis=0) - positions) / turns[:, None]
         matrix = np.eye(2)
-        for theta, spin, next_spin in zip(self.states[:, THETA], spins, np.roll(spins, -1), strict=True):
-            denominator = s_minus - k * math.sin(theta) / next_spin**2
-            by_theta = -k * math.cos(theta) * (1 / spin + 1 / next_spin) / denominator
-            by_spin = (s_plus + k * math.sin(theta) / spin**2) / denominator
-            matrix = np.array([[1.0, 0.0], [by_theta, by_spin]]) @ matrix
+        for row, theta in enumerate(self.states[:, THETA]):
+            along_stick = np.array([math.cos(theta), math.sin(theta)])
+            spin, next_spin = spins[row], spins[(row + 1) % len(self)]
+            by_theta = half_gravity * math.cos(theta) * (turns[row - 1] / spin + turns[row] / next_spin)
+            by_spin = -along_stick @ chords[row - 1] - half_gravity * math.sin(theta) * turns[row - 1] / spin**2
+            by_next_spin = along_stick @ chords[row] - half_gravity * math.sin(theta) * turns[row] / next_spin**2
+            matrix = np.array([[1.0, 0.0], [-by_theta / by_next_spin, -by_spin / by_next_spin]]) @ matrix
         return matrix
+
+
+def falls(orbit: Orbit) -> Array:
+    """Return gδ/2 for the flight that ends at each row. `rotate_motion` takes it."""
+    return np.asarray(orbit.parameters.gravity / 2 * np.roll(orbit.step_angles, 1) / orbit.states[:, OMEGA])
+
+
+def throw_at(orbit: Orbit, theta: Array) -> Throw:
+    """Return what the orbit asks of the flight that begins at θ."""
+    row = orbit.nearest(theta)
+    lead = theta - orbit.states[row, THETA]
+    cos, sin = np.cos(lead), np.sin(lead)
+    start_x, start_y = unstack(orbit.states[row, POSITION])
+    end_x, end_y = unstack(orbit.states[(row + 1) % len(orbit), POSITION])
+    start = stack(*rotate(start_x, start_y, cos, sin))
+    end = stack(*rotate(end_x, end_y, cos, sin))
+    return Throw(start, end, orbit.step_angles[row])
+
+
+def solve_dvhc_for(orbit: Orbit, states: Array, contraction: tuple[float, float]) -> DVHCSolution:
+    """Return the DVHC's inputs for the orbit's own constraint."""
+    return solve_dvhc_unchecked(orbit.parameters, states, throw_at(orbit, states[..., THETA]), contraction)
+
+
+def orbit_scales(*orbits: Orbit) -> tuple[float, float]:
+    """Return R and ω̂: the greatest |h| and the greatest |ω| at an impulse."""
+    states = np.vstack([orbit.states for orbit in orbits])
+    return float(np.hypot(*states[:, POSITION].T).max()), float(np.abs(states[:, OMEGA]).max())
+
+
+def follows_circle(orbit: Orbit) -> bool:
+    """Whether the orbit goes round the circle of its parameters, in steps of their Δθ*, in either direction."""
+    parameters = orbit.parameters
+    errors = orbit.states[:, POSITION] - circle_position(parameters, orbit.states[:, THETA])
+    steps = orbit.step_angles * np.sign(orbit.turns)
+    return bool(np.abs(errors).max() < 1e-6 * parameters.radius and np.allclose(steps, parameters.step_angle))
 
 
 def _turns_and_impulses_per_period(parameters: Parameters) -> tuple[int, int]:

@@ -14,6 +14,7 @@ from gym_devilstick.envs.unwrapping import get_env_attrs
 from gym_devilstick.evaluation.rollouts import EpisodeStepper, rollout
 from gym_devilstick.mdp.reward import distance_squared, reward
 from gym_devilstick.mdp.state import STALLED, Motion
+from gym_devilstick.mdp.target import Row, row_at
 from gym_devilstick.model import Trajectory
 from gym_devilstick.model.dynamics import stack, unstack
 from gym_devilstick.model.parameters import REDUCED, THETA
@@ -46,7 +47,6 @@ class Match:
         self.task = runner.factory.task
         self.rival = rollout(runner, seed, start)
         self.helped = 0
-        self._task = runner.factory.task
         self._stepper = EpisodeStepper(runner, seed, start)
         self._prepare_next_choice()
 
@@ -61,9 +61,13 @@ class Match:
         return np.array(state)
 
     @property
+    def _row(self) -> Row:
+        return row_at(self.task.table, self.task.orbit.nearest(self.state[THETA]))
+
+    @property
     def target(self) -> Array:
         """The orbit's state at the next crossing."""
-        return self._task.orbit.target(self.state[THETA] + self._task.parameters.step_angle)
+        return self.task.orbit.target(self.state[THETA] + self._row.turn)
 
     def inputs(self, choices: Array) -> tuple[Array, ...]:
         """Return I and r in SI units."""
@@ -75,7 +79,7 @@ class Match:
             self._stepper.step(self._policy_action)
             self.helped += 1
         else:
-            self._stepper.step(self._task.action_for(*self.inputs(self.choice)))
+            self._stepper.step(self.task.action_for(*self.inputs(self.choice)))
         self._prepare_next_choice()
 
     def predict_outcome(self, choices: Array) -> PredictedOutcome:
@@ -86,11 +90,11 @@ class Match:
         theta = state[THETA]
         impulse, offset = self.inputs(choices)
         flight = predict_flight(
-            self.task, self._true_model_params(), motion, np.cos(theta), np.sin(theta), impulse, offset
+            self.task, self._true_model_params(), motion, np.cos(theta), np.sin(theta), self._row.turn, impulse, offset
         )
 
         squared_distance = distance_squared(params, flight.motion, Motion(*self.target[REDUCED]))
-        next_theta = np.where(flight.failure == STALLED, theta, theta + params.step_angle)
+        next_theta = np.where(flight.failure == STALLED, theta, theta + self._row.turn)
         hx, hy, vx, vy, spin = flight.motion
         return PredictedOutcome(
             state=stack(hx, hy, next_theta, vx, vy, spin),
@@ -124,9 +128,7 @@ class Match:
 
     def _prepare_next_choice(self) -> None:
         self.played = self._stepper.so_far()
-        orbit = self._task.orbit
-        row = orbit.nearest(self.state[THETA])
-        self.choice = self._normalise(stack(orbit.impulses[row], orbit.offsets[row]))
+        self.choice = self._normalise(stack(self._row.impulse, self._row.offset))
         if not self.over:
             self._policy_action = self._stepper.advice()
             self.advice = np.clip(self._normalise(inputs_of_action(self.task, self._policy_action)), -1, 1)

@@ -209,8 +209,8 @@ def _differs_only_by_gravity(space: object, env_space: object, task: Task) -> bo
 
     margin = params.radius * params.peak_spin
     greatest_gravity = params.radius * params.peak_spin**2
-    lowest = velocity_limit(params.radius, params.peak_spin, params.step_angle, 0.0) + margin
-    highest = velocity_limit(params.radius, params.peak_spin, params.step_angle, greatest_gravity) + margin
+    lowest = velocity_limit(task.orbit, 0.0) + margin
+    highest = velocity_limit(task.orbit, greatest_gravity) + margin
     bounds = np.append(space.high[is_velocity], -space.low[is_velocity])
     return bool(np.all((0.999 * lowest <= bounds) & (bounds <= highest)))
 

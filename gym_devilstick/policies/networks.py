@@ -5,18 +5,17 @@ Stored agents depend on every number here.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
 
-from gym_devilstick.envs.task import Task
+from gym_devilstick.envs.task import Task, rows_of
 from gym_devilstick.mdp.params import HiddenParams
 from gym_devilstick.mdp.physics import simulate_impulse
 from gym_devilstick.mdp.state import Motion
-from gym_devilstick.model.array_ops import Real, array_namespace, where
-from gym_devilstick.model.constraint import rotate
+from gym_devilstick.mdp.target import crossing_at, lead_over, row_at
+from gym_devilstick.model.array_ops import Index, Real, array_namespace, to_index, where
 from gym_devilstick.model.dynamics import unstack
 from gym_devilstick.utils.validation import Array
 from gym_devilstick.wrappers.orbit_error import difference_in_stick_frame, orbit_error_features
@@ -47,11 +46,12 @@ class _Pose(NamedTuple):
     motion: Motion
     cos: Real
     sin: Real
+    rows: Index
 
 
-def _pose_of(observations: Array) -> _Pose:
+def _pose_of(task: Task, observations: Array) -> _Pose:
     hx, hy, cos, sin, vx, vy, spin = unstack(observations)
-    return _Pose(Motion(hx, hy, vx, vy, spin), cos, sin)
+    return _Pose(Motion(hx, hy, vx, vy, spin), cos, sin, to_index(rows_of(task, observations)))
 
 
 class ErrorFeedback:
@@ -69,14 +69,14 @@ class ErrorFeedback:
     def __init__(self, task: Task, memory: int) -> None:
         self._task = task
         self._delay = task.settings.observation_delay
-        self.memory_widths = (memory, 7, 2 * (self._delay + 1), 1) if memory else ()
+        self.memory_widths = (memory, len(task.observation_names), 2 * (self._delay + 1), 1) if memory else ()
 
     def __call__(
         self, network: Callable[[Array], Array], observations: Array, memory: tuple[Array, ...]
     ) -> tuple[Array, tuple[Array, ...]]:
         """Return normalised actions for a batch, and the new memory."""
         xp = array_namespace(observations)
-        observed = _pose_of(observations)
+        observed = _pose_of(self._task, observations)
         if not self.memory_widths:
             errors = orbit_error_features(self._task, *observed)
             return xp.tanh(network(xp.stack(errors, axis=-1))), ()
@@ -88,7 +88,8 @@ class ErrorFeedback:
             present = where(was_applied, self._predict(present, recent_actions[:, -2 * age :]), present)
         # Until the delay has passed, the env only repeats its first observation.
         is_new = impulse_count[:, 0] > self._delay
-        innovation = self._innovation_features(_pose_of(last_observations), recent_actions[:, :2], observed.motion)
+        before = _pose_of(self._task, last_observations)
+        innovation = self._innovation_features(before, recent_actions[:, :2], observed.motion)
         inputs = [
             *orbit_error_features(self._task, *present),
             *unstack(recent_actions[:, -2:]),
@@ -113,7 +114,7 @@ class ErrorFeedback:
     def _innovation_features(self, before: _Pose, actions: Array, observed: Motion) -> list[Real]:
         """Return the innovation, and what explains it: the sliding speed, the action, cos θ and a constant."""
         task = self._task
-        motion, cos, sin = before
+        motion, cos, sin, _ = before
         predicted = self._predict(before, actions).motion
         innovation = difference_in_stick_frame(task, observed, predicted, cos, sin)
         sliding_speed = motion.vx * cos + motion.vy * sin
@@ -123,8 +124,13 @@ class ErrorFeedback:
     def _predict(self, pose: _Pose, actions: Array) -> _Pose:
         """Return the nominal stick's next crossing, for the normalised action in the first two columns."""
         task = self._task
-        params = task.params
-        impulse = (actions[:, 0] + math.copysign(1, task.parameters.phase)) * (task.max_impulse / 2)
-        offset = actions[:, 1] * task.max_offset
-        flight = simulate_impulse(params, task.world, HiddenParams(), *pose, impulse, offset, None)
-        return _Pose(flight.motion, *rotate(pose.cos, pose.sin, params.step_cos, params.step_sin))
+        xp = array_namespace(actions)
+        table = xp.asarray(task.table)
+        impulse, offset = unstack(actions[:, :2] * xp.asarray(task.input_scales) + xp.asarray(task.input_centre))
+        motion, cos, sin, rows = pose
+        row = row_at(table, rows)
+        flight = simulate_impulse(
+            task.params, task.world, HiddenParams(), motion, cos, sin, row.turn, impulse, offset, None
+        )
+        next_cos, next_sin, _ = crossing_at(row_at(table, row.next_row), *lead_over(row, cos, sin))
+        return _Pose(flight.motion, next_cos, next_sin, to_index(row.next_row))

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from gym_devilstick.baselines.policy import Actions, Memory, Policy
 from gym_devilstick.envs import wrapper_checks
-from gym_devilstick.envs.task import OBSERVATION, task_of
+from gym_devilstick.envs.task import task_of
 from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.policies.input_descriptions import inputs_of_model
 from gym_devilstick.policies.named_task import task_for_transforms
@@ -60,8 +60,8 @@ class PolicyBehindWrappers(Policy):
         episode_start: ArrayLike | None = None,
         deterministic: bool = True,
     ) -> tuple[Actions, Memory | None]:
-        observations = as_vectors("observation", obs, OBSERVATION)
-        batch = observations.reshape(-1, len(OBSERVATION))
+        observations = as_vectors("observation", obs, self.task.observation_names)
+        batch = observations.reshape(-1, observations.shape[-1])
         memory = self._memory_for_batch(len(batch), state[:-1] if state else None, episode_start)
         model_state = state[-1] if state else None
         starts = None if episode_start is None else np.atleast_1d(episode_start)

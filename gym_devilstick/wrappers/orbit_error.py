@@ -7,8 +7,9 @@ from __future__ import annotations
 
 from gym_devilstick.envs.task import Task
 from gym_devilstick.mdp.state import Motion
-from gym_devilstick.model.array_ops import Real, array_namespace
-from gym_devilstick.model.constraint import constraint_motion, rotate
+from gym_devilstick.mdp.target import crossing_at, lead_over, row_at
+from gym_devilstick.model.array_ops import Index, Real, array_namespace
+from gym_devilstick.model.constraint import rotate
 
 ERROR_GAIN = 4.0
 """An error of size 1 then halves the reward."""
@@ -21,11 +22,9 @@ def difference_in_stick_frame(task: Task, motion: Motion, other: Motion, cos: Re
     return *rotate(hx, hy, cos, -sin), *rotate(vx, vy, cos, -sin), spin
 
 
-def orbit_error_features(task: Task, motion: Motion, cos: Real, sin: Real) -> tuple[Real, ...]:
-    """Return the five errors from the orbit's point at this angle, then cos θ and sin θ."""
-    xp = array_namespace(cos)
-    row = task.orbit.nearest(xp.arctan2(sin, cos))
-    spin = xp.asarray(task.orbit_table[:, 2])[row]
-    target = Motion(*constraint_motion(cos, sin, spin, task.params.constraint), spin)
+def orbit_error_features(task: Task, motion: Motion, cos: Real, sin: Real, rows: Index) -> tuple[Real, ...]:
+    """Return the five errors from these rows of the orbit's table, then cos θ and sin θ."""
+    row = row_at(array_namespace(cos).asarray(task.table), rows)
+    _, _, target = crossing_at(row, *lead_over(row, cos, sin))
     errors = difference_in_stick_frame(task, motion, target, cos, sin)
     return *(ERROR_GAIN * error for error in errors), cos, sin

@@ -12,11 +12,12 @@ from gymnasium.utils import RecordConstructorArgs
 from gym_devilstick.baselines.kalman_filter import FilterMemory, KalmanFilter, hidden_params_relative_to_nominal
 from gym_devilstick.baselines.policy import Memory
 from gym_devilstick.envs import spaces, wrapper_checks
-from gym_devilstick.envs.task import task_of
+from gym_devilstick.envs.task import rows_of, task_of
 from gym_devilstick.envs.types import AnyEnv, Env, VectorEnv
 from gym_devilstick.mdp.state import Motion
+from gym_devilstick.mdp.target import Row, row_at
+from gym_devilstick.model.array_ops import Index, to_index
 from gym_devilstick.model.dynamics import stack, unstack
-from gym_devilstick.model.parameters import THETA
 from gym_devilstick.utils.validation import Array, check_flag, check_number
 from gym_devilstick.wrappers.normalized_action import MAX_SCALE, MIN_SCALE, add_correction, correction_between, unit_box
 from gym_devilstick.wrappers.orbit_error import orbit_error_features
@@ -51,7 +52,8 @@ class OrbitErrorTransform(Transform):
         self.task = task_of(inner)
         _check_env_is_plain(inner)
         self._inner_space = self.task.action_space
-        self._orbit_actions = self.task.action_for(self.task.orbit.impulses, self.task.orbit.offsets)
+        hits = Row(*unstack(self.task.table))
+        self._orbit_actions = self.task.action_for(hits.impulse, hits.offset).astype(float)
         self.memory_widths = (2, 1)
 
         high = np.full(self._size, ERROR_LIMIT, np.float32)
@@ -63,11 +65,13 @@ class OrbitErrorTransform(Transform):
 
     def observe(self, observations: Batch, memory: Memory) -> tuple[Batch, Memory]:
         _, impulse_count = memory
-        states = self._states_of(observations)
+        self._check_plain(observations)
+        rows = rows_of(self.task, np.asarray(observations))
+        errors = self._errors(self.task.state_of(observations), rows)
         # With a delay, the stick has turned further than the observation shows.
-        unseen_impulses = np.minimum(impulse_count[:, 0], self.task.settings.observation_delay)
-        theta = states[:, THETA] + unseen_impulses * self.task.params.step_angle
-        return self._to_observations(self._errors(states)), (self._orbit_action_at(theta), impulse_count)
+        for age in range(self.task.settings.observation_delay):
+            rows = np.where(impulse_count[:, 0] > age, to_index(row_at(self.task.table, rows).next_row), rows)
+        return self._to_observations(errors), (self._orbit_actions[rows], impulse_count)
 
     def act(self, actions: Batch, memory: Memory) -> tuple[Batch, Memory]:
         orbit_actions, impulse_count = memory
@@ -78,19 +82,15 @@ class OrbitErrorTransform(Transform):
         orbit_actions = memory[0]
         return correction_between(orbit_actions, applied, self._scale, self._inner_space), memory
 
-    def _states_of(self, observations: Batch) -> Array:
+    def _check_plain(self, observations: Batch) -> None:
         # The tolerance is wide, because a user's wrapper may add noise to cos θ and sin θ.
-        if not wrapper_checks.looks_plain(observations, tolerance=0.4):
+        if not wrapper_checks.looks_plain(self.task, observations, tolerance=0.4):
             raise ValueError(_ALREADY_CHANGED.format("observations"))
-        return self.task.state_of(observations)
 
-    def _errors(self, states: Array) -> Array:
+    def _errors(self, states: Array, rows: Index) -> Array:
         hx, hy, theta, vx, vy, spin = unstack(states)
         motion = Motion(hx, hy, vx, vy, spin)
-        return stack(*orbit_error_features(self.task, motion, np.cos(theta), np.sin(theta)))
-
-    def _orbit_action_at(self, theta: Array) -> Array:
-        return np.asarray(self._orbit_actions[self.task.orbit.nearest(theta)], float)
+        return stack(*orbit_error_features(self.task, motion, np.cos(theta), np.sin(theta), rows))
 
     def _to_observations(self, features: Array) -> Batch:
         return np.clip(features, -ERROR_LIMIT, ERROR_LIMIT).astype(np.float32)
@@ -108,15 +108,15 @@ class OrbitEstimateTransform(OrbitErrorTransform):
 
     def observe(self, observations: Batch, memory: Memory) -> tuple[Batch, Memory]:
         filter_memory = FilterMemory(*memory[1:])
-        observed_states = self._states_of(observations)
-        estimate = self._filter.update(observed_states, filter_memory)
-        states = self._filter.present(estimate, observed_states, filter_memory)
+        self._check_plain(observations)
+        estimate = self._filter.update(np.asarray(observations), filter_memory)
+        states, rows = self._filter.present(estimate, filter_memory)
 
         hidden = _HIDDEN_GAINS * hidden_params_relative_to_nominal(self.task, estimate.mean)
         uncertainty = 2 / (1 + filter_memory.impulse_count)
-        features = np.hstack([self._errors(states), hidden, uncertainty])
+        features = np.hstack([self._errors(states, rows), hidden, uncertainty])
         filter_memory = self._filter.remember_estimate(estimate, filter_memory)
-        return self._to_observations(features), (self._orbit_action_at(states[:, THETA]), *filter_memory)
+        return self._to_observations(features), (self._orbit_actions[rows], *filter_memory)
 
     def act(self, actions: Batch, memory: Memory) -> tuple[Batch, Memory]:
         orbit_actions = memory[0]

@@ -72,11 +72,11 @@ def test_the_prediction_jacobians_match_finite_differences(friction, phase):
 
     def predict(variables):
         model_params, motion, impulse, offset = unpack(variables)
-        return prediction_model.predict_flight(task, model_params, motion, cos, sin, impulse, offset)
+        return prediction_model.predict_flight(task, model_params, motion, cos, sin, np.pi / 3, impulse, offset)
 
     point = np.array([0.2, -1, 6, -4, 8, 0.9 * np.sign(phase), 0.002, 11, 500, friction, 0.001])
     model_params, motion, *_ = unpack(point)
-    exact = prediction_model.prediction_jacobians(task, model_params, motion, cos, sin, predict(point))
+    exact = prediction_model.prediction_jacobians(model_params, motion, cos, sin, np.pi / 3, predict(point))
     approximate = approx_fprime(point, lambda variables: predict(variables).motion, 1e-8)
     np.testing.assert_allclose(np.hstack(exact), approximate, rtol=1e-4, atol=1e-5)
 

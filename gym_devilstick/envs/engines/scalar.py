@@ -16,8 +16,10 @@ from gym_devilstick.mdp.reset import reset
 from gym_devilstick.mdp.state import AngleOrigin, EnvState, Observation, StepResult, StickState
 from gym_devilstick.mdp.state_access import set_state, to_stick_state, true_state
 from gym_devilstick.mdp.step import step
+from gym_devilstick.mdp.target import Row
 from gym_devilstick.mdp.world import is_disturbed
 from gym_devilstick.model.array_ops import Value, tree_leaves, tree_unflatten
+from gym_devilstick.model.parameters import THETA
 from gym_devilstick.utils.validation import Array
 
 
@@ -66,7 +68,7 @@ class ScalarEngine:
     def __init__(self, task: Task, world: WorldParams, impact_model: ImpactModel) -> None:
         self._task = task
         self._params = task.params
-        self._orbit_table = task.orbit_table.tolist()
+        self._orbit_table = [row._replace(next_row=int(row.next_row)) for row in map(Row._make, task.table.tolist())]
         self._impact_model = impact_model
         self.hidden = HiddenParams()
         self.has_started = False
@@ -114,15 +116,16 @@ class ScalarEngine:
 
     def true_state(self) -> Array:
         """Return (hx, hy, θ, vx, vy, ω)."""
-        return np.array(true_state(self._params, self._origin, self.state))
+        return np.array(true_state(self._orbit_table, self._origin, self.state))
 
     def set_state(self, state: Array) -> None:
         """Move the stick, and leave the rest of its episode as it is."""
-        changed = set_state(self._params, self._orbit_table, self._origin, self.state, self._to_stick_state(state))
+        changed = set_state(self._orbit_table, self._origin, self.state, self._to_stick_state(state))
         self.state, self._origin = _to_python_numbers(changed)
 
     def _to_stick_state(self, state: Array) -> StickState:
-        return _to_python_numbers(to_stick_state(self._task.orbit, state))
+        row = self._task.orbit.nearest(state[THETA])
+        return _to_python_numbers(to_stick_state(self._task.table, row, state))
 
     def _draw(self, plan: list[_NoiseField]) -> list[Sequence[float]]:
         return [zeros if draw is None else draw(self.stream, len(zeros)) for draw, zeros in plan]

@@ -15,11 +15,12 @@ from gym_devilstick.envs.types import Flags, Observations
 from gym_devilstick.mdp.noise import NoiseSource
 from gym_devilstick.mdp.params import HiddenParams, WorldParams
 from gym_devilstick.mdp.random_stream import mix_bits
-from gym_devilstick.mdp.state import AngleOrigin, EnvState, StepResult
+from gym_devilstick.mdp.state import AngleOrigin, EnvState, StepResult, StickState
 from gym_devilstick.mdp.state_access import set_state, to_stick_state, true_state
 from gym_devilstick.mdp.world import is_disturbed
 from gym_devilstick.model.array_ops import Real, Value, tree_leaves, tree_unflatten
 from gym_devilstick.model.dynamics import stack, unstack
+from gym_devilstick.model.parameters import THETA
 from gym_devilstick.utils.validation import Array
 
 _FLOAT32 = np.dtype(np.float32)
@@ -48,7 +49,8 @@ class NumbaEngine:
         self._blocks = memory_layout.aligned_zeros(math.ceil(num_envs / LANES), memory_layout.env_block(self._delay))
         self._scratch = memory_layout.aligned_zeros(1, memory_layout.SCRATCH)
         self._flat_params = np.array(tree_leaves(task.params))
-        self._orbit_table = task.orbit_table.reshape(-1)
+        self._orbit_table = task.table.reshape(-1)
+        self._observations_shape = (num_envs, len(task.observation_names))
         self._results = np.zeros((num_envs if keeps_results else 0, len(tree_leaves(state_templates.RESULT))))
         self._is_disturbed = False
         self._observations_are_stale = False
@@ -92,8 +94,8 @@ class NumbaEngine:
         all_starts = _EMPTY64
         if starts is not None:
             all_starts = np.zeros((self._num_envs, len(tree_leaves(state_templates.STICK_STATE))))
-            all_starts[mask] = stack(*tree_leaves(to_stick_state(self._task.orbit, starts)))
-        observations = np.empty((self._num_envs, 7), _FLOAT32)
+            all_starts[mask] = stack(*tree_leaves(self._to_stick_states(starts)))
+        observations = np.empty(self._observations_shape, _FLOAT32)
         kernel = kernels.reset_kernel(self._delay, starts is not None)
         kernel(
             self._blocks,
@@ -114,7 +116,7 @@ class NumbaEngine:
         """Return how many episodes end, the observations, the rewards, the kernel's flags and the failure codes."""
         num_envs = self._num_envs
         is_float32 = actions.dtype is _FLOAT32
-        observations = np.empty((num_envs, 7), _FLOAT32)
+        observations = np.empty(self._observations_shape, _FLOAT32)
         rewards = np.empty(num_envs)
         flags = np.empty((5, num_envs), _BOOL)
         failures = np.empty(num_envs, _INT8)
@@ -175,12 +177,13 @@ class NumbaEngine:
 
     def true_states(self, env_states: EnvState) -> Array:
         """Return (hx, hy, θ, vx, vy, ω) for each env."""
-        return stack(*true_state(self._task.params, self._origins, env_states))
+        return stack(*true_state(self._task.table, self._origins, env_states))
 
     def set_states(self, states: Array) -> None:
         """Move the sticks, and leave the rest of their episodes as it is."""
-        task = self._task
-        new = to_stick_state(task.orbit, states)
-        env_states, origins = set_state(task.params, task.orbit_table, self._origins, self.env_states, new)
+        env_states, origins = set_state(self._task.table, self._origins, self.env_states, self._to_stick_states(states))
         self._write("env_state", env_states)
         self._write("origin", origins)
+
+    def _to_stick_states(self, states: Array) -> StickState:
+        return to_stick_state(self._task.table, self._task.orbit.nearest(states[:, THETA]), states)

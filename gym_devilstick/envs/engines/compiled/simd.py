@@ -109,7 +109,7 @@ _implement(array_ops.where, lambda condition, chosen, other: chosen if condition
 _implement(array_ops.clip, lambda value, low, high: min(max(value, low), high))
 _implement(array_ops.clip_magnitude, lambda value, limit: min(max(value, -limit), limit))
 _implement(array_ops.to_index, lambda value: np.int32(value))
-_implement(array_ops.table_row, lambda rows, row: load((0.0, 0.0, 0.0), rows, np.uint32(np.int32(3 * row))))
+_implement(array_ops.table_row, lambda like, rows, row: load(like, rows, np.uint32(np.int32(len(like) * row))))
 
 
 def _repeated(_: Typed, value: Typed, times: Typed) -> Typed:

@@ -10,6 +10,7 @@ from gym_devilstick.mdp.noise import ResetNoise, StepNoise
 from gym_devilstick.mdp.params import TaskParams, WorldParams
 from gym_devilstick.mdp.reset import reset
 from gym_devilstick.mdp.state import EnvState, StickState
+from gym_devilstick.mdp.target import Row
 from gym_devilstick.model.array_ops import Value, tree_unflatten
 
 
@@ -17,14 +18,14 @@ def _zeros_like(tree: Value) -> Value:
     return tree_unflatten(tree, repeat(0.0))
 
 
-PARAMS = TaskParams._make(repeat(0.0, len(TaskParams._fields)))._replace(constraint=(0.0,) * 5)
+PARAMS = TaskParams._make(repeat(0.0, len(TaskParams._fields)))
 WORLD = WorldParams._make(repeat(0.0, len(WorldParams._fields)))
 RESET_NOISE = _zeros_like(ResetNoise())
 STEP_NOISE = _zeros_like(StepNoise())
 ACTION = (0.0, 0.0)
 
 # One reset shows the structure of everything that an episode consists of.
-_ANY_EPISODE = reset(PARAMS._replace(period=1.0), WORLD, np.ones((1, 3)), 0, None, ResetNoise())
+_ANY_EPISODE = reset(PARAMS._replace(period=1.0), WORLD, np.ones((1, len(Row._fields))), 0, None, ResetNoise())
 HIDDEN, ORIGIN, _ENV_STATE, OBSERVATION, RESULT = _zeros_like(_ANY_EPISODE)
 STICK_STATE = StickState(_ENV_STATE.motion, 0.0, ORIGIN)
 
