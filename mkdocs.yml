@@ -33,6 +33,7 @@ nav:
       - docs/training.md
       - docs/stable-baselines3.md
       - docs/evaluation.md
+      - docs/patterns.md
       - docs/own-reward.md
       - docs/target-speed.md
       - docs/real-stick.md

@@ -10,10 +10,10 @@ from gym_devilstick.registration import register_envs
 from gym_devilstick.utils.lazy_import import lazy_attributes
 
 if TYPE_CHECKING:
-    from gym_devilstick._api import evaluate, plot_basin, plot_sensitivity, rollout
+    from gym_devilstick._api import evaluate, floquet_multipliers, plot_basin, plot_sensitivity, rollout
     from gym_devilstick.policies.load import load_policy
 
-__all__ = ["__version__", "evaluate", "load_policy", "plot_basin", "plot_sensitivity", "rollout"]
+__all__ = ["__version__", "evaluate", "floquet_multipliers", "load_policy", "plot_basin", "plot_sensitivity", "rollout"]
 
 if find_spec("gymnasium"):  # gym_devilstick.model works without it
     register_envs()

@@ -6,11 +6,12 @@ import os
 import warnings
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from gym_devilstick.envs.types import Arguments
-from gym_devilstick.evaluation import Estimate, Report, basin, rollouts, sensitivity
+from gym_devilstick.evaluation import Estimate, Report, basin, floquet, rollouts, sensitivity
 from gym_devilstick.evaluation.comparison import compare
 from gym_devilstick.evaluation.plot_result import PlotResult
 from gym_devilstick.factory.env_factory import EnvFactory
@@ -31,7 +32,7 @@ from gym_devilstick.registration import PROPELLER
 from gym_devilstick.utils.files import PathLike
 from gym_devilstick.utils.validation import Array
 
-__all__ = ["evaluate", "load_policy", "plot_basin", "plot_sensitivity", "rollout"]
+__all__ = ["evaluate", "floquet_multipliers", "load_policy", "plot_basin", "plot_sensitivity", "rollout"]
 
 
 def evaluate(
@@ -100,6 +101,23 @@ def rollout(
     return rollouts.rollout(runner, seed, start).trajectory
 
 
+def floquet_multipliers(
+    policy: Entry, env_id: EnvSource = PROPELLER, *, env_kwargs: Arguments | None = None
+) -> NDArray[Any]:
+    """Return the five Floquet multipliers of the closed loop over one cycle, with the largest magnitude first.
+
+    They are the factors by which small errors in (hx, hy, vx, vy, ω) change in each cycle, and they may be complex. The
+    loop is stable if all have a magnitude below 1. It is linearised about the motion into which the policy settles,
+    without any disturbance. The arguments are as in `evaluate`.
+
+    Raises:
+        ValueError: The policy has a memory or does not settle, or the task has a delay.
+    """
+    factory = floquet.without_noise(EnvFactory(env_id, env_kwargs))
+    ((label, runner),) = resolve_policies([policy], factory, seed=0).items()
+    return floquet.compute_multipliers(label, runner)
+
+
 def plot_basin(
     policies: Entries,
     path: PathLike | None = None,
@@ -114,8 +132,8 @@ def plot_basin(
     """Plot each policy's basin of attraction: the initial states from which it reaches the orbit.
 
     Two state variables, `x` and `y`, vary on a grid. Choose them from hx, hy, theta, vx, vy and omega. The others have
-    the orbit's values at θ = 0. The other arguments are as in `evaluate`. If a policy fails, the others are plotted,
-    and then a ValueError names it.
+    the orbit's values at its first hit. The other arguments are as in `evaluate`. If a policy fails, the others are
+    plotted, and then a ValueError names it.
 
     Returns:
         A dict with a grid for each policy, which has a row for each y. A positive entry is the number of impulses

@@ -11,6 +11,7 @@ ROBUST = "DevilStickPropellerRobust-v0"
 SPIN_UP = "DevilStickSpinUp-v0"
 ROUGH = "DevilStickPropellerRough-v0"
 CONTACT = "DevilStickPropellerContact-v0"
+BACK_AND_FORTH = "DevilStickBackAndForth-v0"
 
 MAX_EPISODE_STEPS = 120
 ENTRY_POINT = "gym_devilstick.envs:DevilStickEnv"
@@ -164,7 +165,9 @@ _CONTACT = TaskRecord(
     entry_point="gym_devilstick.contact:DevilStickContactEnv",
 )
 
-TASKS = {record.id: record for record in (_PROPELLER, _ROBUST, _SPIN_UP, _ROUGH, _CONTACT)}
+_BACK_AND_FORTH = TaskRecord(BACK_AND_FORTH, "back-and-forth", arguments={"pattern": "back-and-forth"})
+
+TASKS = {record.id: record for record in (_PROPELLER, _ROBUST, _SPIN_UP, _ROUGH, _CONTACT, _BACK_AND_FORTH)}
 SHORT_NAMES = {record.id: record.short_name for record in TASKS.values()}
 
 

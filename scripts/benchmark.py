@@ -26,7 +26,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 from gym_devilstick import evaluate, load_policy
 from gym_devilstick.agents import make_vec_env
 from gym_devilstick.evaluation.tables import markdown_table
-from gym_devilstick.registration import CONTACT, ROBUST, ROUGH, SHORT_NAMES
+from gym_devilstick.registration import BACK_AND_FORTH, CONTACT, ROBUST, ROUGH, SHORT_NAMES
 from gym_devilstick.training.run_folder import Progress
 
 ID, TURNS = "DevilStickPropeller-v0", 15
@@ -135,6 +135,10 @@ def step_rows():
             ours, peer = gym.make_vec(env_id, n), gym.make_vec("CartPole-v1", n)
             runs = stepping(ours, kept_up(ours, "ekf-lqr")), stepping(peer, at_random(peer))
             yield compare(f"{SHORT_NAMES[env_id].title()}, {n} envs, kept up", "vector CartPole-v1", *runs, "ns a step")
+    for env_id in (BACK_AND_FORTH,):
+        ours, peer = gym.make_vec(env_id, 4096), gym.make_vec(ID, 4096)
+        runs = stepping(ours, kept_up(ours)), stepping(peer, kept_up(peer))
+        yield compare(f"{SHORT_NAMES[env_id].capitalize()}, 4096 envs, kept up", "Propeller", *runs, "ns a step")
     monitored, peer = make_vec_env(ID, 64), DummyVecEnv([lambda: gym.make(ID)] * 64)
     for name, actions in (("kept up", kept_up(monitored)), ("random", at_random(gym.make_vec(ID, 64)))):
         for what, ours in (("SB3 adapter", monitored.unwrapped), ("the same in VecMonitor", monitored)):

@@ -5,6 +5,8 @@ from pathlib import Path
 import numpy as np
 from scipy.integrate import solve_ivp
 
+from gym_devilstick.registration import TASKS
+
 ROOT = Path(__file__).parent.parent
 PROPELLER, ROBUST, SPIN_UP, ROUGH = IDS = (
     "DevilStickPropeller-v0",
@@ -12,6 +14,14 @@ PROPELLER, ROBUST, SPIN_UP, ROUGH = IDS = (
     "DevilStickSpinUp-v0",
     "DevilStickPropellerRough-v0",
 )
+BACK_AND_FORTH = "DevilStickBackAndForth-v0"
+ALL_IDEAL_IDS = tuple(record.id for record in TASKS.values() if record.is_ideal)
+PATTERNS = ("back-and-forth", "flip", "propeller", "fast-propeller", "reverse-propeller")
+ELLIPSE = {
+    "angles": np.radians(np.arange(0, 361, 60)).round(4).tolist(),
+    "positions": [[1.3 * np.sin(theta), -0.7 * np.cos(theta)] for theta in np.radians(np.arange(0, 360, 60))],
+    "speed": 9,
+}
 PAPER_START = [0.4, -1.2, 0.0, 6.1, -6.0, 9.0]
 
 # Hyperparameters with which all twenty stages of a run take a few seconds.
@@ -40,13 +50,13 @@ def play(env, policy, steps=120, seed=0, state=None):
     return infos
 
 
-def flown(state, impulse, offset, mass=0.1, inertia=0.1 * 0.25 / 12, gravity=9.81):
-    """Return the state 60° later, by Newton's laws and an ODE solver."""
+def flown(state, impulse, offset, mass=0.1, inertia=0.1 * 0.25 / 12, gravity=9.81, turn=np.pi / 3):
+    """Return the state after a turn, by Newton's laws and an ODE solver."""
     normal = np.array([-np.sin(state[2]), np.cos(state[2])])
     struck = np.add(state, [0, 0, 0, *(impulse * normal / mass), impulse * offset / inertia])
 
     def turned(_, y):
-        return y[2] - state[2] - np.pi / 3
+        return y[2] - state[2] - turn
 
     return solve_ivp(lambda _, y: [*y[3:], 0, -gravity, 0], (0, 2), struck, events=turned, rtol=1e-11).y_events[0][0]
 

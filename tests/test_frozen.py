@@ -7,7 +7,7 @@ import gymnasium as gym
 import minari
 import numpy as np
 import pytest
-from helpers import IDS, PROPELLER, ROBUST, ROOT, ROUGH, play
+from helpers import ALL_IDEAL_IDS, PROPELLER, ROBUST, ROOT, ROUGH, play
 
 from gym_devilstick import evaluate, load_policy
 from gym_devilstick.agents import train
@@ -24,7 +24,7 @@ from gym_devilstick.training.run_folder import Progress
 FROZEN = ROOT / "tests" / "frozen"
 
 
-@pytest.mark.parametrize("env_id", IDS)
+@pytest.mark.parametrize("env_id", ALL_IDEAL_IDS)
 def test_a_stored_trajectory_replays_in_the_single_and_the_vector_env(env_id):
     single, vector = gym.make(env_id), gym.make_vec(env_id, 1, full_info=True)
     for episode in json.loads((FROZEN / "trajectories" / f"{env_id}.json").read_bytes()):

@@ -9,7 +9,7 @@ import pkgutil
 import gymnasium as gym
 import typer
 import yaml
-from helpers import IDS, ROOT, python
+from helpers import ALL_IDEAL_IDS, ROOT, python
 
 import gym_devilstick
 from gym_devilstick.cli import app
@@ -49,7 +49,7 @@ def surface():
             found.update(members(f"{module.__name__}.{name}", getattr(module, name)))
     for name, command in typer.main.get_command(app).commands.items():
         found |= {f"devilstick {name} {flag}": [] for option in command.params for flag in option.opts}
-    for env_id in IDS:
+    for env_id in ALL_IDEAL_IDS:
         found |= {f"{env_id} {name}": [repr(value)] for name, value in task_of(gym.make(env_id)).arguments.items()}
     return found
 

@@ -8,6 +8,8 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from gym_devilstick.envs.task import Task
+from gym_devilstick.mdp.target import Row
+from gym_devilstick.model.dynamics import unstack
 from gym_devilstick.utils.validation import check_number
 
 MIN_RESTITUTION = 0.2
@@ -50,7 +52,11 @@ class ContactArguments:
 
     def check_contact_time(self, task: Task) -> None:
         """Refuse a `contact_time` that is too long for this task's hardest blow or for its shortest flight."""
-        top_speed = self.closing_speed(task, task.max_impulse, task.max_offset)
+        impulse, offset = task.max_impulse, task.max_offset
+        if task.settings.has_patterns:  # their limits are far from what they need, and a harder hit is made shorter
+            hits = Row(*unstack(task.table))
+            impulse, offset = np.abs(hits.impulse).max(), np.abs(hits.offset).max()
+        top_speed = self.closing_speed(task, impulse, offset)
         shortest_flight = float(np.abs(task.orbit.step_angles).min()) / task.params.max_spin
         limit, reason = min(
             (

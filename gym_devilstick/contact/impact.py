@@ -93,6 +93,6 @@ def _trace_back(before: Motion, cos: float, sin: float, after: Separation) -> Mo
 
 def _extra_time(after: Separation) -> float:
     """Return how much longer the blow took than turning by its angle takes at the final ω."""
-    if after.spin <= 0:  # the stick has stalled, and there is no flight
+    if after.spin == 0:  # the stick has stalled, and there is no flight
         return 0.0
     return after.time - after.angle / after.spin

@@ -15,12 +15,13 @@ from gym_devilstick.envs.attributes import EnvAttributes, refuse_assignment
 from gym_devilstick.envs.engines.scalar import ScalarEngine
 from gym_devilstick.envs.render_modes import METADATA, make_viewer, warn_no_render_mode
 from gym_devilstick.envs.reset_arguments import check_options, check_seed
+from gym_devilstick.envs.states import check_states
 from gym_devilstick.envs.task import ACTION
 from gym_devilstick.envs.types import Arguments, Env, Info, Observations
 from gym_devilstick.mdp.params import HiddenParams
 from gym_devilstick.mdp.physics import ImpactModel, ideal_impact
 from gym_devilstick.mdp.random_stream import RandomStream
-from gym_devilstick.mdp.state_access import check_states, make_info
+from gym_devilstick.mdp.state_access import make_info
 from gym_devilstick.utils.validation import Array, as_vectors
 
 if TYPE_CHECKING:
@@ -42,7 +43,7 @@ class DevilStickEnv(EnvAttributes, gym.Env[Observations, ArrayLike]):
     | 0 | impulse I | 0 | `max_impulse` (2 N·s) |
     | 1 | offset r from the centre of mass | −`max_offset` | `max_offset` (0.025 m) |
 
-    With a phase of −π/2, I runs from −`max_impulse` to 0.
+    With a phase of −π/2, I runs from −`max_impulse` to 0. With a pattern, it runs from −`max_impulse` to `max_impulse`.
 
     ## Observation Space
 
@@ -74,6 +75,9 @@ class DevilStickEnv(EnvAttributes, gym.Env[Observations, ArrayLike]):
     - `radius` (1 m), `phase` (π/2, or −π/2): the constraint circle.
     - `impulses_per_cycle` (6), `turns_per_cycle` (1): Δθ* = 2π·turns/impulses, below π.
     - `target_speed` (8 rad/s): the orbit's ω just before the impulse at θ = 0.
+    - `pattern` (None): another motion, in place of the circle and its five arguments. It is "back-and-forth", "flip",
+      "propeller", "fast-propeller", "reverse-propeller", or a dict with `angles`, `positions` and `speed`. R is then
+      the greatest |h| on the orbit, and ω counts in the direction of each flight's turn.
     - `action_units` ("normalized", or "si"), `max_impulse`, `max_offset`: the action's units and limits.
     - `start_spread` (1): scales the start noise.
     - `rest_start_probability` (0): the share of episodes that start almost at rest.
@@ -141,7 +145,7 @@ class DevilStickEnv(EnvAttributes, gym.Env[Observations, ArrayLike]):
 
     def _check_start(self, options: Arguments | None) -> Array | None:
         state = check_options(options, ("state",)).get("state")
-        return None if state is None else check_states(self.task.params, state)
+        return None if state is None else check_states(self.task, state)
 
     def _seed(self, seed: int | None) -> None:
         """Give the engine a new stream if `np_random` is new: just seeded, never used, or replaced by the user."""
@@ -179,7 +183,7 @@ class DevilStickEnv(EnvAttributes, gym.Env[Observations, ArrayLike]):
     def _set_state(self, value: ArrayLike) -> None:
         if not self._engine.is_running:
             raise ResetNeeded("No episode is under way. Call reset(), which takes options={'state': ...}.")
-        state = check_states(self.task.params, value, "The state")
+        state = check_states(self.task, value, "The state")
         self._engine.set_state(state)
         for recorder in self._recorders:
             recorder.move(state)

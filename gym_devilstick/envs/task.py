@@ -17,7 +17,7 @@ from gym_devilstick.mdp.arguments import TaskArguments
 from gym_devilstick.mdp.feasibility import check_start_spread, find_orbit_and_limits
 from gym_devilstick.mdp.make_params import make_params
 from gym_devilstick.mdp.params import WorldParams
-from gym_devilstick.mdp.target import make_table
+from gym_devilstick.mdp.target import Row, make_table
 from gym_devilstick.model import Orbit, Parameters
 from gym_devilstick.model.array_ops import Index, Real, array_namespace
 from gym_devilstick.model.dynamics import stack, unstack
@@ -53,8 +53,9 @@ class Task:
         # The units of (hx, hy, vx, vy, ω) in the distance d. Then half the range of (I, r), and its middle.
         radius, spin = self.params.radius, self.params.peak_spin
         self.error_scales = np.array([radius, radius, radius * spin, radius * spin, spin])
-        self.input_scales = np.array([self.max_impulse / 2, self.max_offset])
-        self.input_centre = np.array([self.params.impulse_sign * self.max_impulse / 2, 0.0])
+        centre = 0.0 if settings.has_patterns else self.params.impulse_sign * self.max_impulse / 2
+        self.input_scales = np.array([self.max_impulse - abs(centre), self.max_offset])
+        self.input_centre = np.array([centre, 0.0])
 
         # With its spaces, a task can stand in for an env without wrappers.
         self.signature = _signature(self)
@@ -70,7 +71,7 @@ class Task:
 
     @property
     def parameters(self) -> Parameters:
-        """The nominal model."""
+        """The nominal model. With a pattern, its `radius`, `phase` and `step_angle` play no part."""
         return self._orbit.parameters
 
     @property
@@ -91,7 +92,8 @@ class Task:
     @property
     def arguments(self) -> dict[str, Any]:
         """A copy of every argument of the task, defaults included."""
-        return asdict(self.settings)
+        unused = self.settings.unused_names()
+        return {name: value for name, value in asdict(self.settings).items() if name not in unused}
 
     def state_of(self, observation: ArrayLike) -> Array:
         """Return (hx, hy, θ, vx, vy, ω), with θ in (−π, π], for one observation or a batch."""
@@ -111,11 +113,19 @@ class Task:
 def _signature(task: Task) -> dict[str, float]:
     """Return the values that give an agent's observations and normalised actions their meaning. Files store it."""
     parameters = task.parameters
-    return {
-        "radius": parameters.radius,
-        "phase": parameters.phase,
-        "turns_per_cycle / impulses_per_cycle": parameters.step_angle / math.tau,
-        "target_speed": float(task.orbit.states[0, OMEGA]),
+    if task.settings.has_patterns:
+        hits = Row(*unstack(task.table))
+        orbit = {"number of hits in a pattern": float(len(task.table))}
+        for name in ("angle", "turn", "hx", "hy", "spin"):
+            orbit |= {f"{name} at hit {row + 1}": value for row, value in enumerate(getattr(hits, name).tolist())}
+    else:
+        orbit = {
+            "radius": parameters.radius,
+            "phase": parameters.phase,
+            "turns_per_cycle / impulses_per_cycle": parameters.step_angle / math.tau,
+            "target_speed": float(task.orbit.states[0, OMEGA]),
+        }
+    return orbit | {
         "max_impulse / mass": task.max_impulse / parameters.mass,
         "max_offset * mass / inertia": task.max_offset * parameters.mass / parameters.inertia,
     }

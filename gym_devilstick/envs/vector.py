@@ -18,11 +18,12 @@ from gym_devilstick.envs.attributes import ASSIGNABLE, EnvAttributes
 from gym_devilstick.envs.recorder import RecordedStep
 from gym_devilstick.envs.render_modes import METADATA, make_viewer, warn_no_render_mode
 from gym_devilstick.envs.reset_arguments import check_options, check_reset_mask, check_seeds
+from gym_devilstick.envs.states import check_states, within_limits
 from gym_devilstick.envs.types import Arguments, Flags, Info, Observations, Seeds
 from gym_devilstick.envs.viewer import Viewer
 from gym_devilstick.envs.write_through import ReadOnlyDict
 from gym_devilstick.mdp.params import HiddenParams
-from gym_devilstick.mdp.state_access import check_states, make_info, within_limits
+from gym_devilstick.mdp.state_access import make_info
 from gym_devilstick.model.array_ops import tree_leaves, tree_unflatten
 from gym_devilstick.registration import MAX_EPISODE_STEPS
 from gym_devilstick.utils.validation import Array, as_finite_array, as_real_array, check_integer, unknown_name_message
@@ -141,7 +142,7 @@ class DevilStickVectorEnv(EnvAttributes, VectorEnv[Observations, ArrayLike, Any]
         starts = None
         if options.get("state") is not None:
             given = self._broadcast_states("The start state", options["state"])
-            starts = check_states(self.task.params, given[mask], batch=True)
+            starts = check_states(self.task, given[mask], batch=True)
         self._seed(seed, mask)
 
         observations = self._reset_envs(mask, starts)
@@ -266,8 +267,8 @@ class DevilStickVectorEnv(EnvAttributes, VectorEnv[Observations, ArrayLike, Any]
         states = as_finite_array("The state", self._broadcast_states("The state", value))
         is_moved = (states != before).any(axis=1)
         # A dropped stick lies outside the limits, and must not stop a push to all the others.
-        is_dropped = self._engine.ended & ~within_limits(self.task.params, before)
-        check_states(self.task.params, states[is_moved & ~is_dropped], "The state", batch=True)
+        is_dropped = self._engine.ended & ~within_limits(self.task, before)
+        check_states(self.task, states[is_moved & ~is_dropped], "The state", batch=True)
         self._engine.set_states(states)
         for viewer, state, moved in zip(self._viewers, states, is_moved, strict=False):
             if moved:

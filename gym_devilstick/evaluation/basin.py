@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
+from gym_devilstick.envs.states import within_limits
 from gym_devilstick.evaluation.comparison import try_each_policy, warn_if_episodes_differ
 from gym_devilstick.evaluation.episodes import EpisodeResults, episode_seeds, run_episodes
 from gym_devilstick.evaluation.plot_result import PlotResult, env_title, raise_policy_errors
 from gym_devilstick.evaluation.tables import policy_note
 from gym_devilstick.factory.env_factory import EnvFactory
 from gym_devilstick.mdp.params import MAX_SPIN, MIN_SPIN
-from gym_devilstick.mdp.state_access import within_limits
 from gym_devilstick.model.parameters import STATE
 from gym_devilstick.policies.runner import PolicyRunner
 from gym_devilstick.rendering.plot_style import check_plot, figure
@@ -52,7 +52,7 @@ def compute_basins(
     axis_values = [np.linspace(*_component_range(factory, component), resolution) for component in components]
     starts = np.tile(factory.task.orbit.states[0], (resolution, resolution, 1))
     starts[..., components] = np.stack(np.meshgrid(*axis_values), axis=-1)
-    is_valid = within_limits(factory.task.params, starts)
+    is_valid = within_limits(factory.task, starts)
     seeds = episode_seeds(seed, int(is_valid.sum()))
     check_plot(path)
 
@@ -70,8 +70,12 @@ def _component_range(factory: EnvFactory, component: int) -> tuple[float, float]
     params = factory.task.params
     name = STATE[component]
     if name == "omega":
-        return MIN_SPIN * params.peak_spin, MAX_SPIN / 2 * params.peak_spin
+        peak_spin = math.copysign(params.peak_spin, factory.task.orbit.states[0, component])
+        low, high = sorted((MIN_SPIN * peak_spin, MAX_SPIN / 2 * peak_spin))
+        return low, high
     if name == "theta":
+        if factory.task.settings.has_patterns:
+            raise ValueError("A pattern can start only at its own angles. Choose another component than theta.")
         half_width = math.pi
     elif name in ("hx", "hy"):
         half_width = 1.5 * params.radius

@@ -13,6 +13,7 @@ import gymnasium as gym
 from gym_devilstick.envs.task import task_of
 from gym_devilstick.envs.types import AnyEnv, Arguments
 from gym_devilstick.envs.unwrapping import get_env_attr
+from gym_devilstick.mdp.arguments import TaskArguments
 from gym_devilstick.registration import SHORT_NAMES, TASKS, TaskRecord
 from gym_devilstick.utils.validation import unknown_name_message
 
@@ -29,11 +30,18 @@ def short_name(env_id: str) -> str:
 
 def describe_env(env_id: str, arguments: Arguments) -> str:
     """Return an id with its arguments, named as --set takes them."""
-    settings = [f"{name}={value}" for name, value in arguments.items() if name != "world"]
+    settings = [f"{name}={_shortened(value)}" for name, value in arguments.items() if name != "world"]
     world = arguments.get("world")
     if isinstance(world, Mapping):
         settings += [f"world.{name}={value}" for name, value in world.items()]
     return ", ".join([env_id, *settings])
+
+
+def _shortened(value: object) -> object:
+    """Leave out the numbers of a pattern's points, which would fill a title."""
+    if isinstance(value, Mapping) and "positions" in value:
+        return f"{value.get('name', 'own')} ({len(value['positions'])} hits)"
+    return value
 
 
 def _import_user_module(module: str) -> None:
@@ -101,21 +109,27 @@ def _traits(arguments: Arguments, is_ideal: bool) -> _Traits:
 def find_task(env: AnyEnv, *, to_train: bool = False) -> TaskRecord:
     """Return the record of the env's id, or else that of the most similar task.
 
-    With `to_train`, the record must have recipes that suit the env. So the arguments count for more than an id that
-    has no traits of its own, and a delay needs the recipes for a delay.
+    Its agents must suit the env, so the pattern counts most. With `to_train`, its recipes must. Then the arguments
+    count for more than an id that has no traits of its own, and a delay needs the recipes for a delay.
     """
     task, spec = task_of(env), get_env_attr(env, "spec")
     own_record = None if spec is None else TASKS.get(spec.id)
     wanted = _traits(task.arguments, is_ideal=task.hand_radius is None)
     traits = {record.id: _traits(record.arguments, record.is_ideal) for record in TASKS.values()}
 
+    def has_same_pattern(record: TaskRecord) -> bool:
+        return TaskArguments.from_mapping(record.arguments).pattern == task.settings.pattern
+
     candidates = list(TASKS.values())
-    if to_train and wanted.has_delay:
+    if not to_train:
+        candidates = [record for record in candidates if has_same_pattern(record)] or candidates
+    elif wanted.has_delay:
         candidates = [record for record in candidates if traits[record.id].has_delay]
     if own_record is not None and own_record in candidates and (not to_train or any(traits[own_record.id])):
         return own_record
 
     def similarity(record: TaskRecord) -> list[bool]:
-        return [*(its == ours for its, ours in zip(traits[record.id], wanted, strict=True)), record is own_record]
+        shared_traits = [its == ours for its, ours in zip(traits[record.id], wanted, strict=True)]
+        return [*shared_traits, has_same_pattern(record), record is own_record]
 
     return max(candidates, key=similarity)

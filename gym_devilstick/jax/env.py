@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gym_devilstick.envs import spaces
+from gym_devilstick.envs.states import check_states
 from gym_devilstick.envs.task import ACTION, Task
 from gym_devilstick.factory.env_ids import resolve_id, strip_module
 from gym_devilstick.factory.make_env import is_plain_id, merge_arguments
@@ -22,7 +23,7 @@ from gym_devilstick.mdp.params import HiddenParams, WorldParams
 from gym_devilstick.mdp.physics import ideal_impact
 from gym_devilstick.mdp.reset import reset
 from gym_devilstick.mdp.state import AngleOrigin, EnvState, Observation, StepResult, StickState
-from gym_devilstick.mdp.state_access import check_states, hidden_values, make_info, to_stick_state, true_state
+from gym_devilstick.mdp.state_access import hidden_values, make_info, to_stick_state, true_state
 from gym_devilstick.mdp.step import step
 from gym_devilstick.mdp.world import update_world
 from gym_devilstick.model.array_ops import where
@@ -184,7 +185,7 @@ class Env:
 
     def _check_start(self, start: ArrayLike) -> StickState:
         if not is_traced(start):
-            start = check_states(self.task.params, start)
+            start = check_states(self.task, start)
         vector: Any = as_vector("start", start, STATE)
         return to_stick_state(jnp.asarray(self.task.table), self.task.orbit.nearest(vector[THETA]), vector)
 

@@ -7,12 +7,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple
 
+from gym_devilstick.mdp.patterns import Pattern, check_pattern
 from gym_devilstick.model import Parameters
 from gym_devilstick.model.orbits import MAX_PERIOD, MAX_SPEED
 from gym_devilstick.model.parameters import RANGES
 from gym_devilstick.utils.validation import check_choice, check_integer, check_number, suggest_names
 
 MAX_DELAY = 10
+CIRCLE_ARGUMENTS = ("radius", "phase", "impulses_per_cycle", "turns_per_cycle", "target_speed")
+"""These describe the paper's orbit. A pattern takes their place."""
 
 
 class Quantity(NamedTuple):
@@ -58,6 +61,7 @@ class TaskArguments:
     push_size: float = _quantity(1.0, 0, 1e3, "m/s")
     observation_delay: int = 0
     success_distance: float = _quantity(0.05, 1e-9, 100)
+    pattern: Pattern | None = None
 
     @classmethod
     def from_mapping(cls, arguments: Mapping[str, Any]) -> TaskArguments:
@@ -66,7 +70,23 @@ class TaskArguments:
                 # These are Python's own words. TorchRL offers `frameskip`, and leaves it out if it finds them.
                 advice = suggest_names(name, (*ARGUMENTS, "world"))
                 raise TypeError(f"The env got an unexpected keyword argument {name!r}. {advice}")
-        return cls(**arguments)
+        settings = cls(**arguments)
+        for name in settings.unused_names():
+            if name in arguments:
+                raise ValueError(
+                    f"{name} describes the paper's circle, and a pattern takes the place of that. Leave one of them "
+                    "out. To change a pattern, give a dict such as {'name': 'propeller', 'speed': 10}."
+                )
+        return settings
+
+    def unused_names(self) -> tuple[str, ...]:
+        """Return the arguments that this kind of task does not have."""
+        return CIRCLE_ARGUMENTS if self.has_patterns else ()
+
+    @property
+    def has_patterns(self) -> bool:
+        """Whether the target is not the paper's circle. The stick can then be hit from both sides."""
+        return self.pattern is not None
 
     def __post_init__(self) -> None:
         for name, (low, high, _) in _DECLARED_QUANTITIES.items():
@@ -75,6 +95,8 @@ class TaskArguments:
         self.action_units = check_choice("action_units", self.action_units, ("normalized", "si"))
         self._check_phase()
         self._check_cycle()
+        if self.pattern is not None:
+            self.pattern = check_pattern(self.pattern)
 
     def _check_phase(self) -> None:
         phase = check_number("phase", self.phase, -math.pi, math.pi)

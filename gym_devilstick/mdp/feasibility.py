@@ -8,24 +8,39 @@ import numpy as np
 
 from gym_devilstick.mdp.arguments import TaskArguments
 from gym_devilstick.mdp.params import MAX_DISTANCE, MIN_SPIN, WorldParams
+from gym_devilstick.mdp.patterns import Pattern, orbit_of_pattern
 from gym_devilstick.mdp.reset import ORBIT_START_NOISE, REST_SPIN, REST_START_NOISE
 from gym_devilstick.model import Orbit, slowest_orbit
 from gym_devilstick.model.orbits import find_orbit
 from gym_devilstick.model.parameters import OMEGA
+from gym_devilstick.model.patterns import pattern_limits
 from gym_devilstick.utils.validation import check_number
 
 
 def find_orbit_and_limits(arguments: TaskArguments) -> tuple[Orbit, float, float]:
     """Return the target orbit, `max_impulse` and `max_offset`, or raise an error that says what to change."""
+    if arguments.pattern is not None:
+        return _pattern_and_limits(arguments, arguments.pattern)
     orbit = find_orbit(arguments.parameters(), arguments.target_speed)
     if orbit is None:
         raise _infeasible_orbit_error(
             "the stick is too slow to get over the top, so no periodic orbit exists", orbit, arguments
         )
-    max_impulse, max_offset = _action_limits(orbit, arguments)
-    problem = _why_infeasible(orbit, max_impulse, max_offset)
+    max_impulse, max_offset = _action_limits(_default_action_limits(orbit), arguments)
+    problem = _why_infeasible_on_circle(orbit, max_impulse, max_offset)
     if problem is not None:
         raise _infeasible_orbit_error(problem, orbit, arguments)
+    return orbit, max_impulse, max_offset
+
+
+def _pattern_and_limits(arguments: TaskArguments, pattern: Pattern) -> tuple[Orbit, float, float]:
+    orbit = orbit_of_pattern(arguments.parameters(), pattern)
+    max_impulse, max_offset = _action_limits(pattern_limits(orbit), arguments)
+    if arguments.max_offset is None and max_offset < 1e-9 * arguments.length:
+        raise ValueError("This pattern always hits the stick's centre, so r has no default limit. Give max_offset.")
+    problem = _why_infeasible(orbit, max_impulse, max_offset)
+    if problem is not None:
+        raise ValueError(f"The task cannot follow this pattern: {problem}. Change that limit, or the pattern's speed.")
     return orbit, max_impulse, max_offset
 
 
@@ -43,27 +58,30 @@ def _default_action_limits(orbit: Orbit) -> tuple[float, float]:
     return max_impulse, max_offset
 
 
-def _action_limits(orbit: Orbit, arguments: TaskArguments) -> tuple[float, float]:
+def _action_limits(defaults: tuple[float, float], arguments: TaskArguments) -> tuple[float, float]:
     """Return `max_impulse` and `max_offset`: the checked arguments if they are given, or else the defaults."""
-    max_impulse, max_offset = _default_action_limits(orbit)
+    max_impulse, max_offset = defaults
     if arguments.max_impulse is not None:
         max_impulse = check_number("max_impulse", arguments.max_impulse, 1e-30, 1e6 * max_impulse)
     if arguments.max_offset is not None:
-        half_length = orbit.parameters.length / 2
+        half_length = arguments.length / 2
         max_offset = check_number("max_offset (at most half the length)", arguments.max_offset, 1e-30, half_length)
     return max_impulse, max_offset
 
 
+def _why_infeasible_on_circle(orbit: Orbit, max_impulse: float, max_offset: float) -> str | None:
+    if np.min(orbit.parameters.phase * orbit.impulses) <= 0:
+        return "near the top it needs an impulse of the opposite sign"
+    return _why_infeasible(orbit, max_impulse, max_offset)
+
+
 def _why_infeasible(orbit: Orbit, max_impulse: float, max_offset: float) -> str | None:
     """Say why the task cannot follow `orbit` within these limits, or return None if it can."""
-    allowed_sign = math.copysign(1, orbit.parameters.phase)
-    impulses = allowed_sign * orbit.impulses
+    largest_impulse = np.abs(orbit.impulses).max()
     largest_offset = np.abs(orbit.offsets).max()
-    spins = orbit.states[:, OMEGA]
-    if impulses.min() <= 0:
-        return "near the top it needs an impulse of the opposite sign"
-    if impulses.max() > max_impulse:
-        return f"it needs an impulse of {impulses.max():.4g} N·s, and max_impulse is {max_impulse:.4g}"
+    spins = np.abs(orbit.states[:, OMEGA])
+    if largest_impulse > max_impulse:
+        return f"it needs an impulse of {largest_impulse:.4g} N·s, and max_impulse is {max_impulse:.4g}"
     if largest_offset > max_offset:
         return f"it needs an offset of {largest_offset:.4g} m, and max_offset is {max_offset:.4g}"
     if spins.min() <= MIN_SPIN * spins.max():
@@ -73,7 +91,7 @@ def _why_infeasible(orbit: Orbit, max_impulse: float, max_offset: float) -> str 
 
 def _is_feasible_by_default(orbit: Orbit) -> bool:
     max_impulse, max_offset = _default_action_limits(orbit)
-    return _why_infeasible(orbit, max_impulse, max_offset) is None
+    return _why_infeasible_on_circle(orbit, max_impulse, max_offset) is None
 
 
 def _suggest_remedy(orbit: Orbit | None, arguments: TaskArguments) -> str:
@@ -89,7 +107,7 @@ def _suggest_remedy(orbit: Orbit | None, arguments: TaskArguments) -> str:
 
 def check_start_spread(world: WorldParams, orbit: Orbit) -> None:
     """Refuse a `start_spread` with which an episode could begin in a failure."""
-    spins = orbit.states[:, OMEGA]
+    spins = np.abs(orbit.states[:, OMEGA])
     limit_near_orbit = _max_start_spread(ORBIT_START_NOISE, spins.min() / spins.max())
     limit_at_rest = _max_start_spread(REST_START_NOISE, REST_SPIN)
 

@@ -26,7 +26,15 @@ def make_params(arguments: TaskArguments, orbit: Orbit, max_impulse: float, max_
     parameters = orbit.parameters
     radius, peak_spin = orbit_scales(orbit)
     max_velocity = velocity_limit(orbit, parameters.gravity)
-    low, high = sorted((0.0, math.copysign(max_impulse, parameters.phase)))
+    spin_high = MAX_SPIN * peak_spin + max(peak_spin, NORMAL_BOUND * arguments.spin_noise)
+    if arguments.has_patterns:
+        low, high = -max_impulse, max_impulse
+        spin_low = -spin_high
+        success_steps = len(orbit)
+    else:
+        low, high = sorted((0.0, math.copysign(max_impulse, parameters.phase)))
+        spin_low = min(0.0, MIN_SPIN * peak_spin - NORMAL_BOUND * arguments.spin_noise)
+        success_steps = arguments.impulses_per_cycle
     return TaskParams(
         radius=radius,
         peak_spin=peak_spin,
@@ -36,7 +44,7 @@ def make_params(arguments: TaskArguments, orbit: Orbit, max_impulse: float, max_
         max_velocity=max_velocity,
         max_distance_squared=(MAX_DISTANCE * radius) ** 2,
         success_distance_squared=arguments.success_distance**2,
-        success_steps=float(arguments.impulses_per_cycle),
+        success_steps=float(success_steps),
         position_weight=radius**-2,
         velocity_weight=(radius * peak_spin) ** -2,
         spin_weight=peak_spin**-2,
@@ -45,8 +53,8 @@ def make_params(arguments: TaskArguments, orbit: Orbit, max_impulse: float, max_
         # The margins hold the Robust task's sensor noise, so that all registered tasks share one space.
         position_bound=MAX_DISTANCE * radius + max(radius, NORMAL_BOUND * arguments.position_noise),
         velocity_bound=max_velocity + max(radius * peak_spin, NORMAL_BOUND * arguments.velocity_noise),
-        spin_low=min(0.0, MIN_SPIN * peak_spin - NORMAL_BOUND * arguments.spin_noise),
-        spin_high=MAX_SPIN * peak_spin + max(peak_spin, NORMAL_BOUND * arguments.spin_noise),
+        spin_low=spin_low,
+        spin_high=spin_high,
     )
 
 

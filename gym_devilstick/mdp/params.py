@@ -32,7 +32,7 @@ class TaskParams(NamedTuple):
     velocity_weight: float
     spin_weight: float
     # The action's limits, and its conversion to SI units.
-    impulse_sign: float  # +1 if I is never negative, and −1 if it is never positive
+    impulse_sign: float  # −1 if I is never positive, and otherwise +1
     impulse_action_low: float
     impulse_action_high: float
     offset_action_limit: float

@@ -5,17 +5,13 @@ from __future__ import annotations
 import math
 from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
 from gym_devilstick.mdp.disturbances import true_mass_and_inertia
-from gym_devilstick.mdp.params import MAX_DISTANCE, HiddenParams, TaskParams, WorldParams
+from gym_devilstick.mdp.params import HiddenParams, WorldParams
 from gym_devilstick.mdp.state import AngleOrigin, EnvState, Motion, StepResult, StickState
 from gym_devilstick.mdp.target import OrbitTable, crossing_at, row_at
 from gym_devilstick.model.array_ops import Index, Real, array_namespace, sqrt, to_index, where
 from gym_devilstick.model.dynamics import unstack
-from gym_devilstick.model.parameters import STATE
-from gym_devilstick.utils.validation import Array, as_vectors
+from gym_devilstick.utils.validation import Array
 
 
 def true_state(orbit_table: OrbitTable, origin: AngleOrigin, state: EnvState) -> tuple[Real, ...]:
@@ -57,31 +53,6 @@ def make_info(true_state_array: object, state: EnvState, result: StepResult) -> 
         "is_success": result.success,
         "failure": result.failure,
     }
-
-
-def within_limits(params: TaskParams, states: Array) -> NDArray[np.bool_]:
-    """Return for each state whether an episode may be in it."""
-    hx, hy, theta, vx, vy, spin = unstack(states)
-    return np.asarray(
-        (np.hypot(hx, hy) <= MAX_DISTANCE * params.radius)
-        & (np.abs(theta) <= 1e9)
-        & (np.maximum(np.abs(vx), np.abs(vy)) <= params.max_velocity)
-        & (params.min_spin <= spin)
-        & (spin <= params.max_spin)
-    )
-
-
-def check_states(params: TaskParams, value: object, name: str = "The start state", *, batch: bool = False) -> Array:
-    states = as_vectors(name, value, STATE, batch=batch)
-    outside = ~within_limits(params, states)
-    if outside.any():
-        raise ValueError(
-            f"{name} {states[outside][0].tolist()} is outside the task's limits. Choose one with "
-            f"|h| ≤ {MAX_DISTANCE * params.radius:g} m, "
-            f"omega from {params.min_spin:g} to {params.max_spin:g} rad/s, "
-            f"|vx| and |vy| ≤ {params.max_velocity:.4g} m/s, and |theta| ≤ 1e9 rad."
-        )
-    return states
 
 
 def to_stick_state(orbit_table: OrbitTable, row: Index, states: Array) -> StickState:

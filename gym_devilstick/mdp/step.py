@@ -15,7 +15,7 @@ from gym_devilstick.mdp.physics import ImpactModel, simulate_impulse
 from gym_devilstick.mdp.reward import distance_squared, reward
 from gym_devilstick.mdp.state import STALLED, AngleOrigin, EnvState, Observation, StepResult
 from gym_devilstick.mdp.target import OrbitTable, crossing_at, row_at
-from gym_devilstick.model.array_ops import Real, clip, where
+from gym_devilstick.model.array_ops import Real, clip, to_index, where
 
 
 def step(
@@ -40,7 +40,7 @@ def step(
     hit = row_at(orbit_table, row)
     flight = simulate_impulse(params, world, hidden, motion, cos, sin, hit.turn, impulse, offset, noise, impact_model)
     motion, flight_time, failure, impulse, offset, push = flight
-    row, turned = where(failure == STALLED, (row, turned), (hit.next_row, turned + hit.turn))
+    row, turned = where(failure == STALLED, (row, turned), (to_index(hit.next_row), turned + hit.turn))
     cos, sin, target = crossing_at(row_at(orbit_table, row), origin.lead_cos, origin.lead_sin)
 
     # The reward, and success.

@@ -10,6 +10,7 @@ from gym_devilstick.model.dvhc import DVHCSolution, Feasibility, solve_dvhc
 from gym_devilstick.model.dynamics import hybrid_map
 from gym_devilstick.model.orbits import Orbit, periodic_orbit, slowest_orbit
 from gym_devilstick.model.parameters import Parameters
+from gym_devilstick.model.patterns import orbit_through
 from gym_devilstick.model.zero_dynamics import (
     ZeroDynamics,
     approximate_invariant,
@@ -53,6 +54,7 @@ __all__ = [
     "is_controllable",
     "is_stabilisable",
     "linearize",
+    "orbit_through",
     "periodic_orbit",
     "simulate",
     "simulate_zero_dynamics",

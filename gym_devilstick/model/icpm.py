@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,8 +16,9 @@ from gym_devilstick.model.dvhc import DVHCSolution, check_contraction
 from gym_devilstick.model.dynamics import hybrid_map, stack, unstack
 from gym_devilstick.model.jacobians import linearize
 from gym_devilstick.model.linear_control import finite_difference_jacobian, lqr_gain, typical_error_sizes, weight_matrix
-from gym_devilstick.model.orbits import Orbit, solve_dvhc_for
+from gym_devilstick.model.orbits import Orbit, follows_circle, orbit_scales, solve_dvhc_for
 from gym_devilstick.model.parameters import OMEGA, REDUCED, STATE, THETA, Parameters
+from gym_devilstick.model.patterns import pattern_limits
 from gym_devilstick.utils.validation import Array, as_vectors, check_number
 
 
@@ -42,6 +44,11 @@ class ICPMDesign:
     B: Array
     K: Array
 
+    @cached_property
+    def _state_units(self) -> Array:
+        state_units, _ = _weight_units(self.orbit)
+        return state_units
+
     @property
     def fixed_point(self) -> Array:
         """z*, the orbit's (hx, hy, vx, vy, ω) on the section."""
@@ -61,22 +68,29 @@ def add_icpm_correction(design: ICPMDesign, states: Array, solution: DVHCSolutio
     if not on_section.any():
         return solution
     error = (states - design.orbit.target(theta))[..., REDUCED]
-    state_units, _ = _paper_units(design.orbit)
+    state_units = design._state_units  # noqa: SLF001 (of this module)
     outside_dead_zone = np.linalg.norm(error / state_units, axis=-1) > design.dead_zone
     is_corrected = on_section & outside_dead_zone
     extra_impulse, extra_offset = unstack(is_corrected[..., None] * (error @ design.K.T))
     return solution._replace(impulse=solution.impulse + extra_impulse, offset=solution.offset + extra_offset)
 
 
-def _paper_units(orbit: Orbit) -> tuple[Array, Array]:
-    """Return the units of z and of (I, r) in which this stick and orbit have the size of the paper's.
+def _weight_units(orbit: Orbit) -> tuple[Array, Array]:
+    """Return the units of z and of (I, r) in which the weights and the dead zone apply.
 
-    The paper's weights are in SI units. Without this scaling, they would drop a stick of 3 kg most of the time.
+    On a circle, they give this stick and orbit the size of the paper's, whose weights are in SI units. Without this
+    scaling, those would drop a stick of 3 kg most of the time.
     """
     parameters = orbit.parameters
+    if not follows_circle(orbit):
+        radius, spin = orbit_scales(orbit)
+        max_impulse, max_offset = pattern_limits(orbit)
+        max_offset = max(max_offset, 1e-3 * parameters.length)  # the orbit's own offsets may all be 0
+        return np.array([radius, radius, radius * spin, radius * spin, spin]), np.array([max_impulse, max_offset])
+
     paper = Parameters()
     length = parameters.radius / paper.radius
-    rate = orbit.states[0, OMEGA] / 8.0
+    rate = abs(orbit.states[0, OMEGA]) / 8.0
     mass = parameters.mass / paper.mass
     state_units = np.array([length, length, length * rate, length * rate, rate])
     input_units = np.array([mass * length * rate, parameters.inertia / paper.inertia / (mass * length)])
@@ -141,10 +155,10 @@ def _forward_difference_poincare_jacobian(
 
 
 def _stabilising_gain(orbit: Orbit, a: Array, b: Array, state_cost: Array, input_cost: Array) -> Array | None:
-    """Return the LQR gain in SI units, or None if no stabilising gain is found. The costs are in the paper's units."""
+    """Return the LQR gain in SI units, or None if no stabilising gain is found. The costs have `_weight_units`."""
     from scipy.linalg import solve_discrete_are
 
-    state_units, input_units = _paper_units(orbit)
+    state_units, input_units = _weight_units(orbit)
     scaled_a = a * state_units / state_units[:, None]
     scaled_b = b * input_units / state_units[:, None]
     try:
@@ -169,7 +183,8 @@ def design_icpm(
     """Linearise the Poincaré map of `orbit` under the DVHC, and find the LQR gain that stabilises it.
 
     The weights and the dead zone are in SI units for the paper's stick and orbit (R = 1 m, 8 rad/s). Any other
-    stick and orbit are first scaled to that size, so that similar tasks get similar controllers.
+    stick and orbit are first scaled to that size, so that similar tasks get similar controllers. For a pattern that
+    is no circle, they are in the units of the task's distance d and of its default limits on I and r.
 
     Args:
         orbit: The orbit to stabilise.

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from gym_devilstick.model.array_ops import array_namespace
 from gym_devilstick.model.constraint import circle_position, constraint_state, rotate, rotate_motion
 from gym_devilstick.model.dvhc import DVHCSolution, Throw, solve_dvhc, solve_dvhc_unchecked
-from gym_devilstick.model.dynamics import stack, unstack
+from gym_devilstick.model.dynamics import free_flight, stack, unstack
 from gym_devilstick.model.parameters import OMEGA, POSITION, THETA, Parameters
 from gym_devilstick.model.zero_dynamics import simulate_zero_dynamics, zero_dynamics_coefficients
 from gym_devilstick.utils.validation import Array, as_finite_array, check_number
@@ -141,6 +141,14 @@ def orbit_scales(*orbits: Orbit) -> tuple[float, float]:
     """Return R and ω̂: the greatest |h| and the greatest |ω| at an impulse."""
     states = np.vstack([orbit.states for orbit in orbits])
     return float(np.hypot(*states[:, POSITION].T).max()), float(np.abs(states[:, OMEGA]).max())
+
+
+def orbit_path(orbit: Orbit, points_per_flight: int) -> Array:
+    """Return the positions (hx, hy) that the centre of mass passes in one period, in order."""
+    hx, hy, _, vx, vy, _ = unstack(orbit.states[:, None])
+    times_before_impulse = np.roll(orbit.flight_times, 1)[:, None] * np.linspace(1, 0, points_per_flight)
+    path_x, path_y, _ = free_flight(hx, hy, vx, vy, -times_before_impulse, orbit.parameters.gravity)
+    return stack(path_x, path_y).reshape(-1, 2)
 
 
 def follows_circle(orbit: Orbit) -> bool:

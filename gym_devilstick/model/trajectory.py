@@ -10,10 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gym_devilstick.model.constraint import circle_position
 from gym_devilstick.model.dvhc import DVHCSolution, Feasibility, solve_dvhc
 from gym_devilstick.model.dynamics import free_flight, hybrid_map, stack, unstack
 from gym_devilstick.model.orbits import Orbit
-from gym_devilstick.model.parameters import STATE, Parameters
+from gym_devilstick.model.parameters import POSITION, STATE, THETA, Parameters
 from gym_devilstick.model.zero_dynamics import MAX_STEPS
 from gym_devilstick.utils.validation import Array, as_finite_array, as_vectors, check_integer
 
@@ -82,6 +83,16 @@ class Trajectory:
         return stack(hx, hy, end_theta + spin * time_from_end, vx, vy, spin)
 
 
+def position_errors(trajectory: Trajectory, states: Array) -> Array:
+    """Return |ρ|: how far each of these states of a trajectory is from the position that its angle should have."""
+    theta = states[..., THETA]
+    if trajectory.orbit is None:
+        wanted = circle_position(trajectory.parameters, theta)
+    else:
+        wanted = trajectory.orbit.target(theta)[..., POSITION]
+    return np.asarray(np.linalg.norm(states[..., POSITION] - wanted, axis=-1))
+
+
 def simulate(
     parameters: Parameters, start: ArrayLike, steps: int, controller: Callable[[Array], ArrayLike] | None = None
 ) -> Trajectory:
@@ -91,7 +102,8 @@ def simulate(
         parameters: The model.
         start: (hx, hy, θ, vx, vy, ω) just before the first impulse.
         steps: How many impulses to apply.
-        controller: Maps a state to (I, r) or to a `DVHCSolution`. The default is the DVHC with λ = 0.5.
+        controller: Maps a state to (I, r) or to a `DVHCSolution`. The default is the DVHC with λ = 0.5. If it has
+            an `orbit` that is a pattern, as an `ICPMDesign` may, the flights have the turns of that orbit.
 
     Returns:
         The trajectory. It ends early if a `DVHCSolution` is infeasible or an impulse stops the spin, and `stop`
@@ -102,6 +114,8 @@ def simulate(
     times = [0.0]
     inputs = []
     stop = None
+    orbit = getattr(controller, "orbit", None)
+    has_own_turns = isinstance(orbit, Orbit) and not np.allclose(orbit.step_angles, orbit.parameters.step_angle)
     for step in range(1, steps + 1):
         command = solve_dvhc(parameters, states[-1]) if controller is None else controller(states[-1].copy())
         if isinstance(command, DVHCSolution):
@@ -110,8 +124,9 @@ def simulate(
                 break
             command = (command.impulse, command.offset)
         impulse, offset = as_vectors(f"The controller's output {step}", command, ("I", "r"), batch=False)
+        turn = orbit.step_angles[orbit.nearest(states[-1][THETA])] if orbit and has_own_turns else None
         try:
-            state, flight_time = hybrid_map(parameters, states[-1], impulse, offset)
+            state, flight_time = hybrid_map(parameters, states[-1], impulse, offset, turn)
         except ValueError as error:
             stop = f"Impulse {step}: {error}"
             break
@@ -119,5 +134,4 @@ def simulate(
         times.append(times[-1] + float(flight_time))
         inputs.append((impulse, offset))
     impulses, offsets = np.reshape(inputs, (-1, 2)).T
-    orbit = getattr(controller, "orbit", None)
     return Trajectory(parameters, np.array(times), np.array(states), impulses, offsets, stop, orbit)

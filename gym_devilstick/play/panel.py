@@ -28,8 +28,10 @@ _PAD_CENTRE_X = PAD_LEFT + PAD_SIZE / 2
 _INSTRUCTIONS = (
     ("Goal", "Strike the stick so that it reaches the blue target with the target spin ω. Each strike earns up to 1."),
     ("Impulse I", "How hard you strike, at a right angle to the stick. It changes the path of the flight."),
-    ("Offset r", "How far from the centre you strike. Toward the orange head (r > 0), the spin gets {}."),
+    ("Offset r", "How far from the centre you strike. Toward the orange head (r > 0), {}."),
 )
+# By the sign of the impulses. It is 0 if they can have either.
+_EFFECT_OF_OFFSET = {1: "the spin gets faster", -1: "the spin gets slower", 0: "I > 0 raises ω, and I < 0 lowers it"}
 _KEYS = (
     ("mouse, or arrows", "choose I and r (Shift: finely)"),
     ("click, or Space", "strike"),
@@ -52,8 +54,7 @@ def draw_instructions(match: Match) -> Frame:
     frame = np.empty((INSTRUCTIONS_HEIGHT, 2 * WIDTH, 3), np.uint8)
     canvas = Canvas(frame, extent=1.0)  # It scales all sizes by two, because the strip is twice as wide as a panel.
     canvas.fill_rectangle(0, 0, WIDTH, INSTRUCTIONS_HEIGHT / 2, DARK)
-    # With a phase of −π/2 the impulses are negative, and so an offset has the opposite effect.
-    spin_change = "faster" if match.task.parameters.phase > 0 else "slower"
+    spin_change = _EFFECT_OF_OFFSET[int(np.sign(match.task.input_centre[0]))]
     for line, (term, explanation) in enumerate(_INSTRUCTIONS):
         y = 5 + 12 * line
         canvas.draw_text(term, 48, y, HEAD, 8, align=1)

@@ -14,13 +14,14 @@ from gym_devilstick.envs.task import Task, task_of
 from gym_devilstick.envs.types import AnyEnv, Arguments
 from gym_devilstick.envs.unwrapping import has_wrapper, wrapper_chain
 from gym_devilstick.factory.env_ids import describe_env
+from gym_devilstick.mdp.arguments import CIRCLE_ARGUMENTS
 from gym_devilstick.mdp.make_params import velocity_limit
 from gym_devilstick.policies.requirements import INTERFACE_WRAPPERS, Requirements
 from gym_devilstick.policies.stored_agent import PRETRAINED
 from gym_devilstick.registration import PROPELLER
 from gym_devilstick.wrappers.space_notes import read_note
 
-_ORBIT_ARGUMENTS = ("radius", "phase", "impulses_per_cycle", "turns_per_cycle", "target_speed", "gravity")
+_ORBIT_ARGUMENTS = (*CIRCLE_ARGUMENTS, "pattern", "gravity")
 USE_WRAPPED = (
     "To score it behind its wrappers, beside other policies, enter it as "
     "gym_devilstick.evaluation.Wrapped(model, training_env)."
@@ -107,8 +108,10 @@ def _check_signature(label: str, signature: Mapping[str, float], trained_on: str
 def signature_difference(signature: Mapping[str, float], task: Task) -> str | None:
     """Name the first way in which a task gives observations or actions another meaning than `signature` does."""
     for name, value in task.signature.items():
-        trained = signature.get(name, math.nan)
-        if not math.isclose(value, trained, rel_tol=1e-6):
+        if name not in signature:
+            return f"only {'this env' if task.settings.has_patterns else 'it'} has a pattern"
+        trained = signature[name]
+        if not math.isclose(value, trained, rel_tol=1e-6, abs_tol=1e-12):
             return f"its {name} is {trained:.6g}, and this env's is {value:.6g}"
     return None
 
@@ -219,7 +222,8 @@ def _warn_of_other_design(label: str, built_for: Task, assumptions: tuple[str, .
     """Name the arguments that a policy was built for, and depends on, which differ where it plays."""
     built = built_for.arguments
     played = task.arguments
-    differing = {name: built[name] for name in _ORBIT_ARGUMENTS if not math.isclose(built[name], played[name])}
+    shared = [name for name in _ORBIT_ARGUMENTS if name in built and name in played]
+    differing = {name: built[name] for name in shared if not _are_close(built[name], played[name])}
     what = "orbit" if differing else "task"
     if not differing and played["action_units"] == "normalized":
         differing = _differing_limits(built_for, task)
@@ -229,6 +233,12 @@ def _warn_of_other_design(label: str, built_for: Task, assumptions: tuple[str, .
             f"{label} was made for another {what} than the one it plays on. If that is not meant, make it for this "
             f"one, or add env_kwargs={differing}."
         )
+
+
+def _are_close(first: object, second: object) -> bool:
+    if isinstance(first, float) and isinstance(second, float):
+        return math.isclose(first, second)
+    return first == second
 
 
 def _differing_limits(built_for: Task, task: Task) -> dict[str, float]:

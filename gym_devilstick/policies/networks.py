@@ -8,15 +8,16 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 from numpy.typing import NDArray
 
 from gym_devilstick.envs.task import Task, rows_of
 from gym_devilstick.mdp.params import HiddenParams
 from gym_devilstick.mdp.physics import simulate_impulse
 from gym_devilstick.mdp.state import Motion
-from gym_devilstick.mdp.target import crossing_at, lead_over, row_at
+from gym_devilstick.mdp.target import Row, crossing_at, lead_over, row_at
 from gym_devilstick.model.array_ops import Index, Real, array_namespace, to_index, where
-from gym_devilstick.model.dynamics import unstack
+from gym_devilstick.model.dynamics import stack, unstack
 from gym_devilstick.utils.validation import Array
 from gym_devilstick.wrappers.orbit_error import difference_in_stick_frame, orbit_error_features
 
@@ -69,6 +70,10 @@ class ErrorFeedback:
     def __init__(self, task: Task, memory: int) -> None:
         self._task = task
         self._delay = task.settings.observation_delay
+        # A pattern's hits differ too much for one initial guess. So an output of 0 gives the orbit's own action there.
+        hits = Row(*unstack(task.table))
+        orbit_actions = stack(hits.impulse, hits.offset) / task.input_scales
+        self._output_offsets = np.arctanh(orbit_actions.clip(-0.99, 0.99)) * task.settings.has_patterns
         self.memory_widths = (memory, len(task.observation_names), 2 * (self._delay + 1), 1) if memory else ()
 
     def __call__(
@@ -79,7 +84,7 @@ class ErrorFeedback:
         observed = _pose_of(self._task, observations)
         if not self.memory_widths:
             errors = orbit_error_features(self._task, *observed)
-            return xp.tanh(network(xp.stack(errors, axis=-1))), ()
+            return self._actions(network(xp.stack(errors, axis=-1)), observed), ()
 
         recurrent, last_observations, recent_actions, impulse_count = memory
         present = observed
@@ -97,11 +102,16 @@ class ErrorFeedback:
         ]
 
         output = network(xp.concatenate([xp.stack(inputs, axis=-1), recurrent], axis=-1))
-        actions = xp.tanh(output[:, :2])
+        actions = self._actions(output[:, :2], present)
         gate, candidate = xp.split(xp.tanh(output[:, 2:]), 2, axis=-1)
         recurrent = recurrent + 0.5 * (1 + gate) * (candidate - recurrent)
         recent_actions = xp.concatenate([recent_actions[:, 2:], actions], axis=-1)
         return actions, (recurrent, observations, recent_actions, impulse_count + 1)
+
+    def _actions(self, outputs: Array, pose: _Pose) -> Array:
+        xp = array_namespace(outputs)
+        actions: Array = xp.tanh(outputs + xp.asarray(self._output_offsets, outputs.dtype)[pose.rows])
+        return actions
 
     def replace_last_action(self, actions: Array, memory: tuple[Array, ...]) -> tuple[Array, ...]:
         """Correct the memory that a call has just returned, when these normalised actions are applied instead."""

@@ -10,9 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gym_devilstick.model import Orbit, Parameters, Trajectory, constraint_state
-from gym_devilstick.model.dynamics import free_flight, unstack
+from gym_devilstick.model import Orbit, Parameters, Trajectory
+from gym_devilstick.model.dynamics import unstack
+from gym_devilstick.model.orbits import follows_circle, orbit_path, orbit_scales
 from gym_devilstick.model.parameters import OMEGA, POSITION, THETA
+from gym_devilstick.model.trajectory import position_errors
 from gym_devilstick.rendering.canvas import LAYOUT_WIDTH, Canvas, Colour, Frame, Point, blend
 from gym_devilstick.utils.frame_rate import FPS, TRAIL_SECONDS
 from gym_devilstick.utils.validation import Array
@@ -78,14 +80,6 @@ def _state_after_impulse(trajectory: Trajectory, index: int) -> Array:
     return np.asarray(trajectory.states[index + 1])  # The stick stalled, so there was no flight.
 
 
-def _orbit_extent(orbit: Orbit, gravity: float) -> float:
-    """Return the largest |hx| or |hy| that the centre of mass reaches in the orbit's flights."""
-    hx, hy, _, vx, vy, _ = unstack(orbit.states)
-    times_before_impulse = np.linspace(0, 1, 9)[:, None] * np.roll(orbit.flight_times, 1)
-    path_x, path_y, _ = free_flight(hx, hy, vx, vy, -times_before_impulse, gravity)
-    return float(np.abs(np.array([path_x, path_y])).max())
-
-
 def _contact_and_direction(canvas: Canvas, trajectory: Trajectory, index: int, state: Array) -> tuple[Point, Point]:
     """Return the point at which an impulse struck, and a vector of one pixel in the impulse's direction."""
     along_stick = cmath.rect(1, state[THETA])
@@ -149,7 +143,8 @@ class Scene:
         centre_extent = 1.4 * parameters.radius
         self._typical_impulse = 0.0
         if orbit is not None:
-            centre_extent = max(centre_extent, _orbit_extent(orbit, parameters.gravity))
+            radius, _ = orbit_scales(orbit)
+            centre_extent = max(1.4 * radius, float(np.abs(orbit_path(orbit, 9)).max()))
             self._typical_impulse = float(np.abs(orbit.impulses).max())
         self._extent = 1.08 * (centre_extent + parameters.length / 2)
         self._background = self._draw_background(self._extent)
@@ -221,7 +216,7 @@ class Scene:
         return self._extent * (0.9 + excess)
 
     def _draw_background(self, extent: float) -> Frame:
-        """Return a frame with the grid, its scale, the constraint circle and the poses of the target orbit."""
+        """Return a frame with the grid, its scale, and the path and the poses of the target orbit."""
         width, height = self.size
         frame = np.empty((height, width, 3), np.uint8)
         canvas = Canvas(frame, extent)
@@ -236,7 +231,11 @@ class Scene:
         canvas.fill_rectangle(14, 498, grid_spacing / canvas.pixel, 2, GREY)
         canvas.draw_text(f"{grid_spacing:g} m", 14, 483, GREY, 11, align=0)
 
-        canvas.draw_circle(self._parameters.radius, CIRCLE, 2)
+        if self._orbit is None or follows_circle(self._orbit):
+            canvas.draw_circle(self._parameters.radius, CIRCLE, 2)
+        else:
+            for start, end in pairwise(_centres_of(orbit_path(self._orbit, 16))):
+                canvas.draw_line(start, end, CIRCLE, 2)
         if self._orbit is not None:
             stride = math.ceil(len(self._orbit) / _MAX_ORBIT_POSES)
             for state in self._orbit.states[::stride]:
@@ -386,16 +385,14 @@ class Scene:
         if self._orbit is None:
             return [_Column("ω (rad/s)", f"{spin:.2f}")]
         target_spin = self._orbit.target(crossing_state[THETA])[OMEGA]
-        is_off_target = abs(spin - target_spin) > _SPIN_TOLERANCE * target_spin
+        is_off_target = abs(spin - target_spin) > _SPIN_TOLERANCE * abs(target_spin)
         return [
             _Column("ω (rad/s)", f"{spin:.2f}", OFF_TARGET if is_off_target else DARK),
             _Column("target ω", f"{target_spin:.2f}"),
         ]
 
     def _distance_column(self, trajectory: Trajectory, crossing: int) -> _Column:
-        """Return the task's distance d or, without a task, the distance from the constraint."""
+        """Return the task's distance d or, without a task, how far the centre is from its place at this angle."""
         if trajectory.distances is not None:
             return _Column("to orbit", f"{trajectory.distances[crossing]:.3f}")
-        state = trajectory.states[crossing]
-        on_circle = constraint_state(self._parameters, state[THETA], omega=1.0)  # The position does not depend on ω.
-        return _Column("to circle (m)", f"{math.dist(state[POSITION], on_circle[POSITION]):.3f}")
+        return _Column("off target (m)", f"{position_errors(trajectory, trajectory.states[crossing]):.3f}")

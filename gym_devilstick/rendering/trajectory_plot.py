@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gym_devilstick.model import Trajectory, constraint_state
-from gym_devilstick.model.parameters import OMEGA, POSITION, THETA
+from gym_devilstick.model import Trajectory
+from gym_devilstick.model.orbits import follows_circle, orbit_path
+from gym_devilstick.model.parameters import OMEGA, POSITION
+from gym_devilstick.model.trajectory import position_errors
 from gym_devilstick.rendering.plot_style import GREY, RED, colours, figure
 from gym_devilstick.rendering.video import Trajectories, trajectories_by_title
 from gym_devilstick.utils.escaping import for_plot
 from gym_devilstick.utils.files import PathLike
-from gym_devilstick.utils.validation import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,11 +41,12 @@ def draw_circle(axes: Axes, radius: float, colour: str) -> None:
     axes.plot(radius * np.cos(angles), radius * np.sin(angles), "--", color=colour, linewidth=1.2, label="constraint")
 
 
-def _position_errors(trajectory: Trajectory) -> Array:
-    """Return |ρ|, the distance from the constraint's position, at each crossing."""
-    # The position on the circle does not depend on ω.
-    on_circle = constraint_state(trajectory.parameters, trajectory.states[:, THETA], omega=1.0)
-    return np.asarray(np.linalg.norm(trajectory.states[:, POSITION] - on_circle[:, POSITION], axis=1))
+def _draw_target(axes: Axes, trajectory: Trajectory) -> None:
+    orbit = trajectory.orbit
+    if orbit is None or follows_circle(orbit):
+        draw_circle(axes, trajectory.parameters.radius, GREY)
+    else:
+        axes.plot(*orbit_path(orbit, 16).T, "--", color=GREY, linewidth=1.2, label="target")
 
 
 def plot_trajectory(trajectories: Trajectories, path: PathLike | None = None) -> Figure:
@@ -63,11 +65,13 @@ def plot_trajectory(trajectories: Trajectories, path: PathLike | None = None) ->
         path_axes = left.subplots()
         time_axes = right.subplots(4, sharex=True)
 
-        draw_circle(path_axes, first_trajectory.parameters.radius, GREY)
+        _draw_target(path_axes, first_trajectory)
         for title, trajectory in by_title.items():
             colour = colour_of[title]
             draw_path(path_axes, trajectory, colour, for_plot(title) or "centre of mass")
-            errors = np.asarray(trajectory.distances) if have_distances else _position_errors(trajectory)
+            errors = (
+                np.asarray(trajectory.distances) if have_distances else position_errors(trajectory, trajectory.states)
+            )
             positive_errors = np.maximum(errors, 1e-9)  # for the logarithmic axis
             series = (positive_errors, trajectory.states[:, OMEGA], trajectory.impulses, 1e3 * trajectory.offsets)
             for axes, values in zip(time_axes, series, strict=True):

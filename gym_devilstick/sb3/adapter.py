@@ -15,10 +15,10 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvO
 
 from gym_devilstick.envs.attributes import ASSIGNABLE
 from gym_devilstick.envs.reset_arguments import check_options
+from gym_devilstick.envs.states import check_states
 from gym_devilstick.envs.task import task_of
 from gym_devilstick.envs.types import Env, Info, VectorEnv
 from gym_devilstick.envs.unwrapping import has_wrapper
-from gym_devilstick.mdp.state_access import check_states
 from gym_devilstick.utils.validation import as_real_array, unknown_name_message
 
 
@@ -77,7 +77,7 @@ class VecEnvAdapter(VecEnv):
         if has_state.any():
             task = task_of(self.env)
             all_states = np.zeros((self.num_envs, 6))
-            all_states[has_state] = [check_states(task.params, state) for state in states if state is not None]
+            all_states[has_state] = [check_states(task, state) for state in states if state is not None]
             options = {"state": all_states, "reset_mask": has_state}
 
         seeds: Any = self._seeds

@@ -11,19 +11,19 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env, data_equivalence
-from helpers import IDS, PAPER_START, PROPELLER, ROBUST, play, python
+from helpers import ALL_IDEAL_IDS, PAPER_START, PROPELLER, ROBUST, play, python
 
 from gym_devilstick.baselines import LQR
 from gym_devilstick.model.dynamics import apply_impulse
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("env_id", IDS)
+@pytest.mark.parametrize("env_id", ALL_IDEAL_IDS)
 def test_gymnasium_check_env(env_id):
     assert check_env(gym.make(env_id).unwrapped) is None
 
 
-@pytest.mark.parametrize("env_id", IDS)
+@pytest.mark.parametrize("env_id", ALL_IDEAL_IDS)
 def test_types_and_info_keys_never_change(env_id):
     env, infos = gym.make(env_id), []
     env.action_space.seed(0)

@@ -6,7 +6,7 @@ from collections import namedtuple
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import IDS, PAPER_START, PROPELLER, ROUGH, flown, play
+from helpers import ALL_IDEAL_IDS, PAPER_START, PROPELLER, ROUGH, flown, play
 
 from gym_devilstick import load_policy
 from gym_devilstick.factory.env_factory import EnvFactory
@@ -81,7 +81,7 @@ def test_the_mouse_and_the_keys_choose_and_strike(run_play):
     assert "you: return 0.00 in 0 impulses" in printed
 
 
-@pytest.mark.parametrize("env_id", IDS)
+@pytest.mark.parametrize("env_id", ALL_IDEAL_IDS)
 def test_a_policy_that_takes_over_gets_its_own_score(run_play, env_id):
     printed, _ = run_play([key(pygame.K_a)], "--env", env_id, "--set", "max_episode_steps=3", "--seed", 4)
     env = gym.make(env_id)

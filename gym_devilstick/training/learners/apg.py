@@ -86,9 +86,9 @@ def _initial_layers(config: RunConfig) -> Layers:
         layers.append((weight, np.zeros(fan_out, np.float32)))
 
     weight, bias = layers[-1]
-    # The first actions are close to the orbit's mean impulse, at the centre of the stick.
+    # The first actions are close to a pattern's own, or to the circle's mean impulse at the centre of the stick.
     weight[:2] *= 0.01
-    bias[0] = -math.copysign(0.35, config.factory().task.parameters.phase)
+    bias[0] = -0.35 * np.sign(config.factory().task.input_centre[0])
     # The gates start with a range of time constants.
     bias[2 : 2 + memory_size] = np.linspace(-1.5, 0.5, memory_size)
     return layers
