@@ -21,10 +21,15 @@ import mujoco
 # only the normal force. The NoSlip solver then adds Coulomb friction, within the limit that the normal force sets.
 # It needs both directions of slip to be free, so the stick has a joint along z. No force acts along that.
 # For one contact, the PGS solver gives the same result as the default solver, and is faster.
+#
+# MuJoCo's callbacks apply to every model of the process. The flags turn off the two stages that would call one here:
+# `mjcb_control` and `mjcb_passive`. The others need actuators, sensors, or contacts that are not listed as a pair.
 _MODEL_XML = """
 <mujoco>
   <size memory="64K"/>
-  <option gravity="0 0 0" solver="PGS" cone="elliptic" impratio="1e-12" noslip_iterations="1"/>
+  <option gravity="0 0 0" solver="PGS" cone="elliptic" impratio="1e-12" noslip_iterations="1">
+    <flag actuation="disable" spring="disable" damper="disable"/>
+  </option>
   <worldbody>
     <body name="stick">
       <joint type="slide" axis="1 0 0"/>

@@ -7,7 +7,14 @@ import numpy as np
 import pytest
 
 from gym_devilstick.contact.arguments import MAX_RESTITUTION, MIN_RESTITUTION
-from gym_devilstick.contact.collision import _INITIAL_OVERLAP, Approach, Bodies, Contact, simulate_collision
+from gym_devilstick.contact.collision import (
+    _INITIAL_OVERLAP,
+    Approach,
+    Bodies,
+    Contact,
+    _shared_simulator,
+    simulate_collision,
+)
 from gym_devilstick.contact.restitution import damping_ratio_for
 
 BODIES = {
@@ -110,3 +117,31 @@ def test_the_shared_model_remembers_nothing_and_serves_threads():
     with ThreadPoolExecutor(4) as pool:
         in_reverse = list(pool.map(lambda blow: simulate_collision(*blow), blows[::-1]))
     assert in_reverse[::-1] == expected
+
+
+CALLBACKS = [name.removeprefix("set_") for name in dir(mujoco) if name.startswith("set_mjcb_")]
+
+
+@pytest.mark.parametrize("name", [name for name in CALLBACKS if name != "mjcb_time"])  # a clock is given no model
+def test_a_callback_for_another_model_is_neither_called_nor_removed(name, monkeypatch):
+    blow = (BODIES["paper"], Contact(0.002, 0.1, 0.8, 50), Approach(8.0, 0.01, 1.0, 1.0, 5.0))
+    expected = simulate_collision(*blow)
+    get_callback, set_callback, step = getattr(mujoco, f"get_{name}"), getattr(mujoco, f"set_{name}"), mujoco.mj_step
+    calls = []
+
+    def callback(*arguments):
+        calls.append(arguments)
+
+    def step_while_another_thread_needs_the_callback(*arguments):
+        assert get_callback() is callback
+        step(*arguments)
+
+    monkeypatch.setattr(mujoco, "mj_step", step_while_another_thread_needs_the_callback)
+    _shared_simulator.cache_clear()  # compiling a model takes a step too
+    set_callback(callback)
+    try:
+        assert simulate_collision(*blow) == expected
+        assert get_callback() is callback
+    finally:
+        set_callback(None)
+    assert calls == []
