@@ -8,7 +8,7 @@ from itertools import compress
 from typing import Any
 
 import numpy as np
-from gymnasium.vector import AutoresetMode, SyncVectorEnv
+from gymnasium.vector import AutoresetMode
 from numpy.typing import NDArray
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvObs, VecEnvStepReturn
@@ -19,21 +19,20 @@ from gym_devilstick.envs.states import check_states
 from gym_devilstick.envs.task import task_of
 from gym_devilstick.envs.types import Env, Info, VectorEnv
 from gym_devilstick.envs.unwrapping import has_wrapper
+from gym_devilstick.sb3.single_envs import FOR_EACH_ENV, SingleEnvs, rows_of
 from gym_devilstick.utils.validation import as_real_array, unknown_name_message
+
+_FINAL_KEYS = ("final_obs", "_final_obs", "final_info", "_final_info")
 
 
 def _split_info(info: Info, indices: NDArray[np.intp]) -> list[Info]:
     """Split a vector env's info into one dict for each chosen env. An env gets a key only where its mask is true."""
     infos: list[Info] = [{} for _ in range(len(indices))]
+    mask_keys = {f"_{key}" for key in info}
     for key, column in info.items():
-        if key.startswith(("_", "final_")):
+        if key in mask_keys:
             continue
-        if isinstance(column, dict):
-            values = _split_info(column, indices)
-        elif column.ndim == 1:
-            values = column[indices].tolist()  # Python's numbers, as a single env gives them
-        else:
-            values = list(column[indices])
+        values = _split_info(column, indices) if isinstance(column, dict) else rows_of(column[indices])
         pairs: Iterable[tuple[Info, Any]] = zip(infos, values, strict=True)
         mask = info.get(f"_{key}")
         if mask is not None:
@@ -65,35 +64,42 @@ class VecEnvAdapter(VecEnv):
         if env.metadata.get("autoreset_mode") is not AutoresetMode.SAME_STEP:
             raise ValueError("Stable-Baselines3 resets in the same step. Use autoreset_mode='SameStep'.")
         self.env = env
+        self._has_started = False
         super().__init__(env.num_envs, env.single_observation_space, env.single_action_space)
         self.metadata["render_fps"] = env.metadata["render_fps"]
 
     def reset(self) -> VecEnvObs:
         if len(self._options) != self.num_envs:
             raise ValueError(f"set_options needs one dict, or one for each of the {self.num_envs} envs.")
-        states = [check_options(options, ("state",)).get("state") for options in self._options]
-        has_state = np.array([state is not None for state in states])
-        options = None
-        if has_state.any():
-            task = task_of(self.env)
-            all_states = np.zeros((self.num_envs, 6))
-            all_states[has_state] = [check_states(task, state) for state in states if state is not None]
-            options = {"state": all_states, "reset_mask": has_state}
-
         seeds: Any = self._seeds
-        if not has_state.all():
-            observations, info = self.env.reset(seed=seeds)
-            self.reset_infos = _split_info(info, np.arange(self.num_envs))
-        if options is not None:
+        for options in self._options_of_resets():
+            indices = np.flatnonzero((options or {}).get("reset_mask", np.ones(self.num_envs, bool)))
+            observations: VecEnvObs
             observations, info = self.env.reset(seed=seeds, options=options)
-            self._store_reset_infos(info, np.flatnonzero(has_state))
+            for index, env_info in zip(indices.tolist(), _split_info(info, indices), strict=True):
+                self.reset_infos[index] = env_info
+        self._has_started = True
         self._reset_seeds()
         self._reset_options()
-        return np.asarray(observations)
+        return observations
 
-    def _store_reset_infos(self, info: Info, indices: NDArray[np.intp]) -> None:
-        for index, env_info in zip(indices.tolist(), _split_info(info, indices), strict=True):
-            self.reset_infos[index] = env_info
+    def _options_of_resets(self) -> list[Info | None]:
+        """Return the options for each call of the vector env's `reset`. Together, the calls reset every env."""
+        if not any(self._options):
+            return [None]
+        if isinstance(self.env.unwrapped, SingleEnvs):
+            return [{FOR_EACH_ENV: self._options}]
+        states = [check_options(options, ("state",)).get("state") for options in self._options]
+        has_state = np.array([state is not None for state in states])
+        if not has_state.any():
+            return [None]
+        task = task_of(self.env)
+        all_states = np.zeros((self.num_envs, 6))
+        all_states[has_state] = [check_states(task, state) for state in states if state is not None]
+        with_state = {"state": all_states, "reset_mask": has_state}
+        if has_state.all():
+            return [with_state]
+        return [{"reset_mask": ~has_state} if self._has_started else None, with_state]  # a first reset takes no mask
 
     def step_async(self, actions: NDArray[np.floating]) -> None:
         self._actions = actions
@@ -101,13 +107,19 @@ class VecEnvAdapter(VecEnv):
     def step_wait(self) -> VecEnvStepReturn:
         observations, rewards, terminated, truncated, info = self.env.step(self._actions)
         dones = terminated | truncated
-        infos = _split_info({**info, "TimeLimit.truncated": truncated & ~terminated}, np.arange(self.num_envs))
+        latest = {key: column for key, column in info.items() if key not in _FINAL_KEYS}
+        latest["TimeLimit.truncated"] = truncated & ~terminated
+        infos = _split_info(latest, np.arange(self.num_envs))
         if "final_obs" in info:
+            # For an env that has ended, its own keys describe the reset. Those of vector wrappers describe the step.
+            unwrapped = self.env.unwrapped
+            own_keys = unwrapped.info_keys if isinstance(unwrapped, SingleEnvs) else info["final_info"].keys()
             ended = np.flatnonzero(dones)
-            self._store_reset_infos(info, ended)
             final_infos = _split_info({**info["final_info"], "terminal_observation": info["final_obs"]}, ended)
             for index, final_info in zip(ended.tolist(), final_infos, strict=True):
-                infos[index].update(final_info)
+                env_info = infos[index]
+                self.reset_infos[index] = {key: env_info.pop(key) for key in list(env_info) if key in own_keys}
+                env_info.update(final_info)
         return observations, rewards.astype(np.float32), dones, infos
 
     def close(self) -> None:
@@ -123,15 +135,18 @@ class VecEnvAdapter(VecEnv):
         return super()._get_indices(indices)
 
     def _single_envs(self, indices: VecEnvIndices) -> list[Env] | None:
-        """Return the chosen envs of a `SyncVectorEnv`. The compiled vector env has no single envs, and gives None."""
+        """Return the chosen single envs. The compiled vector env has none, and gives None."""
         unwrapped = self.env.unwrapped
-        if not isinstance(unwrapped, SyncVectorEnv):
+        if not isinstance(unwrapped, SingleEnvs):
             return None
         return [unwrapped.envs[index] for index in self._get_indices(indices)]
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
         if attr_name in ("observation_space", "action_space"):
             return [getattr(self, attr_name) for _ in self._get_indices(indices)]
+        single_envs = self._single_envs(indices)
+        if single_envs is not None:  # Gymnasium's own `get_attr` would call a method
+            return [env.get_wrapper_attr(attr_name) for env in single_envs]
         values = self.env.unwrapped.get_attr(attr_name)  # type: ignore[attr-defined]
         return [values[index] for index in self._get_indices(indices)]
 
@@ -165,6 +180,8 @@ class VecEnvAdapter(VecEnv):
             return [env.get_wrapper_attr(method_name)(*arguments, **options) for env in single_envs]
         if method_name == "get_wrapper_attr":
             return self.get_attr(named_arguments["name"], chosen)
+        if method_name == "has_wrapper_attr":
+            return [self.has_attr(named_arguments["name"])] * len(chosen)
         if method_name != "render":
             raise AttributeError(f"These envs share one engine, so {method_name!r} cannot be called on each.")
         frames = self.env.render()

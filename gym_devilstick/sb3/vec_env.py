@@ -16,10 +16,10 @@ from gym_devilstick.factory.make_env import (
     EnvMaker,
     has_compiled_vector_env,
     make_single_env,
-    make_sync_vector_env,
     merge_arguments,
     resolve_source,
 )
+from gym_devilstick.sb3.single_envs import SingleEnvs
 from gym_devilstick.utils.extras import require_extra
 from gym_devilstick.utils.validation import check_integer
 
@@ -67,5 +67,4 @@ def _make_gymnasium_vector_env(env_id: EnvMaker, n_envs: int, env_kwargs: Argume
     arguments = merge_arguments(env_kwargs)
     arguments.pop("full_info", None)  # a single env always gives the full info
     n_envs = check_integer("n_envs", n_envs, 1, MAX_ENVS)
-    envs = [make_single_env(source, arguments) for _ in range(n_envs)]
-    return make_sync_vector_env(envs, AutoresetMode.SAME_STEP)
+    return SingleEnvs([make_single_env(source, arguments) for _ in range(n_envs)])
