@@ -78,3 +78,7 @@ PathFinder.find_spec = lambda name, *rest: None if name in {list(without)!r} els
 def same_arrays(first, second, but=None):
     with np.load(first) as a, np.load(second) as b:
         return set(a) == set(b) and all(np.array_equal(a[key], b[key]) for key in a if key != but)
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}

@@ -5,19 +5,14 @@ import shutil
 from pathlib import Path
 
 import pytest
-from helpers import ROOT
+from helpers import ROOT, contents
 
 from gym_devilstick.baselines import LQR
 from gym_devilstick.cli import evaluate as evaluate_command
 from gym_devilstick.paper import figures, reproduction
 from gym_devilstick.rendering import video
-from gym_devilstick.utils.files import write_files
 
 FROZEN = ROOT / "tests" / "frozen"
-
-
-def contents(folder):
-    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
 def fill_the_disk(*_):
@@ -113,14 +108,3 @@ def test_paper_keeps_its_old_table_if_a_figure_fails(cli, tmp_path, monkeypatch)
     monkeypatch.setattr(figures, "draw_all_figures", fill_the_disk)
     cli("paper", "--out", tmp_path, status=1)
     assert contents(tmp_path) == {tmp_path / "values.md": b"old"}
-
-
-@pytest.mark.parametrize("obstacle", ["b", ".partial-b"])
-def test_no_file_of_a_set_is_replaced_if_one_cannot_be_written(tmp_path, obstacle):
-    Path("a").write_text("old")
-    Path("c").write_text("old")
-    Path(obstacle).mkdir()
-    before = contents(tmp_path)
-    with pytest.raises(OSError, match=obstacle):
-        write_files(tmp_path, {"a": b"new", "b": b"new", "c": b"new"})
-    assert contents(tmp_path) == before

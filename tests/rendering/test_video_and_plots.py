@@ -7,7 +7,6 @@ import math
 import re
 import subprocess
 import weakref
-from pathlib import Path
 
 import gymnasium as gym
 import imageio_ffmpeg
@@ -19,7 +18,6 @@ from PIL import Image
 from gym_devilstick import rollout
 from gym_devilstick.model import Parameters, simulate
 from gym_devilstick.rendering import plot_trajectory, save_video, scene, video
-from gym_devilstick.utils import files
 
 
 @pytest.fixture(scope="module")
@@ -167,20 +165,6 @@ sys.stderr, sys.exit = sys.stdout, print
 main(["rollout", "--policy", "lqr"])
 """
     assert "--force-reinstall pygame-ce" in python(code)
-
-
-def test_a_file_that_windows_locks_for_a_moment_is_replaced(tmp_path, monkeypatch):
-    replace = Path.replace
-    refusals = [PermissionError(errno.EACCES, "in use")] * 2
-
-    def replace_if_unlocked(source, target):
-        if refusals:
-            raise refusals.pop()
-        return replace(source, target)
-
-    monkeypatch.setattr(Path, "replace", replace_if_unlocked)
-    files.write_bytes(tmp_path / "a", b"new")
-    assert (tmp_path / "a").read_bytes() == b"new"
 
 
 @pytest.mark.parametrize("code", [errno.EPIPE, errno.EINVAL])

@@ -2,7 +2,6 @@
 
 import json
 
-import numpy as np
 import pytest
 from helpers import ROOT
 
@@ -10,7 +9,6 @@ from gym_devilstick.evaluation import Report
 from gym_devilstick.sweeps.summary import Summary
 from gym_devilstick.training.config import RunConfig
 from gym_devilstick.training.run_folder import Progress, holds_run
-from gym_devilstick.utils.file_formats import Format
 
 FROZEN = ROOT / "tests" / "frozen" / "v2"
 LOADERS = {
@@ -63,9 +61,3 @@ def test_a_folder_whose_config_cannot_be_read_gives_the_cause(tmp_path):
     save_edited(tmp_path, "run-ppo/config.json", version="one")
     with pytest.raises(FileExistsError, match="not 'one'"):
         holds_run(tmp_path)
-
-
-def test_numpy_values_are_written_as_plain_json():
-    content = {"numbers": [np.int64(9), np.float32(0.5), np.longdouble(2), np.True_], "array": np.arange(2)}
-    text = Format("test").text(content)
-    assert text == Format("test").text({"numbers": [9, 0.5, 2.0, True], "array": [0, 1]})
