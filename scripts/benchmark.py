@@ -235,7 +235,7 @@ def cold_training_seconds(checkout):
 def release_rows(other):
     checkouts = [Path(__file__).resolve().parent.parent, Path(other).resolve()]
     ours, theirs = (cold_training_seconds(checkout) for checkout in checkouts)
-    yield ["`devilstick train` from a cold start, in s", f"{ours:.0f}", f"{theirs:.0f}", f"{ours / theirs:.2f}"]
+    yield ["devilstick train from a cold start, in s", f"{ours:.0f}", f"{theirs:.0f}", f"{ours / theirs:.2f}"]
 
     cases = [(env_id, size) for env_id in (ID, ROUGH) for size in (16, 256, 4096)]
     code = VECTOR_RATIO.format(cases=cases)

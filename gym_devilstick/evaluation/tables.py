@@ -6,7 +6,7 @@ import html
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
-from gym_devilstick.utils.escaping import printable
+from gym_devilstick.utils.escaping import for_markdown_cell, printable
 
 PRIVILEGES = {"truth": "sees the true state", "gradients": "simulator's gradients"}
 """The note that follows the label of a policy with each privilege."""
@@ -58,7 +58,7 @@ def _html_row(tag: str, cells: Sequence[str]) -> str:
 
 def markdown_table(header: Sequence[str], rows: Iterable[Sequence[str]], left: int = 1) -> str:
     """Return a Markdown table with padded cells. The first `left` columns are aligned left, and the others right."""
-    escaped = [[printable(cell).replace("|", r"\|") for cell in row] for row in (header, *rows)]
+    escaped = [[for_markdown_cell(cell) for cell in row] for row in (header, *rows)]
     columns = []
     for index, cells in enumerate(zip(*escaped, strict=True)):
         width = max(3, *(len(cell) for cell in cells))

@@ -1,8 +1,9 @@
-"""Escaping a user's text, such as a policy's label, for a terminal, a plot or a spreadsheet."""
+"""Escaping a user's text, such as a policy's label, for a terminal, a table, a plot or a spreadsheet."""
 
 from __future__ import annotations
 
 import codecs
+import re
 import unicodedata
 
 ASCII_FALLBACK = "gym_devilstick.ascii_fallback"
@@ -29,6 +30,18 @@ _ASCII_SYMBOLS = {
     "’": "'",
 }
 _CONTROL_AND_SURROGATE_CATEGORIES = ("Cc", "Cs")
+_MARKUP = re.compile(
+    r"""
+    \\[!-/:-@\[-`{-~]           # an escape
+    | `.*` | \*.*\* | ~.*~      # code, emphasis, strikethrough
+    | (?<![^\W_])_.*_(?![^\W_]) # emphasis, which an underscore inside a word does not start or end
+    | \$.*\$                    # a formula
+    | <\S.*>                    # HTML
+    | \]\(                      # a link
+    | &\#?\w+;                  # an entity
+    """,
+    re.VERBOSE,
+)
 
 
 def _backslash_escape(character: str) -> str:
@@ -74,6 +87,17 @@ def for_plot(text: object) -> str:
     if escaped.startswith("_"):
         return "\N{ZERO WIDTH SPACE}" + escaped
     return escaped
+
+
+def for_markdown_cell(text: object) -> str:
+    """Escape `text` for a Markdown table. What could be markup goes in backticks, which keep it easy to read."""
+    escaped = printable(text)
+    if _MARKUP.search(escaped):
+        longest_run = max(map(len, re.findall("`+", escaped)), default=0)
+        fence = "`" * (longest_run + 1)
+        padding = " " if longest_run else ""
+        escaped = f"{fence}{padding}{escaped}{padding}{fence}"
+    return escaped.replace("|", r"\|")
 
 
 def for_sheet(text: object) -> str:
