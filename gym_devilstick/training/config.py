@@ -14,7 +14,7 @@ from gym_devilstick.baselines.registry import BASELINES, canonical_name
 from gym_devilstick.envs import wrapper_checks
 from gym_devilstick.envs.types import Arguments
 from gym_devilstick.factory.env_factory import EnvFactory
-from gym_devilstick.factory.env_ids import describe_env, find_task, strip_module
+from gym_devilstick.factory.env_ids import describe_env, find_task, resolve_id, strip_module
 from gym_devilstick.factory.make_env import EnvSource, is_plain_id, merge_arguments
 from gym_devilstick.policies.input_descriptions import describe_inputs
 from gym_devilstick.registration import ROUGH, SHORT_NAMES
@@ -153,7 +153,7 @@ class RunConfig:
         """Return a copy with the given changes. `fields` has new values for other fields, such as `seed`."""
         check_not_given_to_wrong_option(merge_arguments(env_kwargs), hyperparameters or {})
         factory = self.factory() if source is None else EnvFactory(source, self.env_kwargs)
-        same_env = strip_module(factory.env_id) == strip_module(self.env_id)
+        same_env = source is None or strip_module(factory.env_id) == strip_module(self.env_id)
         same_algorithm = check_algorithm(fields.get("algo", self.algo)) == self.algo
         if not (same_env and same_algorithm):
             raise ValueError(
@@ -300,6 +300,10 @@ class RunConfig:
     @classmethod
     def load(cls, path: Path) -> RunConfig:
         config = FORMAT.read(path, cls)
+        needs_no_import = ":" not in config.env_id.removeprefix("gym_devilstick:")
+        if config.own_env is None and needs_no_import:
+            with suppress(ValueError):  # `factory` reports an unknown id
+                config.env_id = resolve_id(config.env_id)  # an edited file may have any name that --env takes
         if config.env_id in SHORT_NAMES and not config.by_function:
             with report_damage(path):
                 config.factory().changed(**config.curriculum)  # raises if an env argument is invalid

@@ -93,3 +93,15 @@ def test_a_function_that_randomises_its_world_still_does_so_in_training():
 def test_an_env_that_changes_observations_is_refused(tmp_path):
     with pytest.raises(ValueError, match="changes observations or actions"):
         train(tmp_path, lambda: gym.wrappers.NormalizeObservation(gym.make(PROPELLER)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["propeller", "devilstickpropeller-v0", "gym_devilstick:Propeller"])
+def test_a_config_may_name_its_task_as_the_command_does(cli, tmp_path, name):
+    path = tmp_path / "config.json"
+    config = RunConfig.from_recipe(PROPELLER, "ppo", steps=32, env_kwargs=SHORT, hyperparameters=TINY["ppo"])
+    config.save(path)
+    path.write_text(json.dumps(json.loads(path.read_bytes()) | {"env_id": name}))
+    cli("train", "--config", path, "--out", tmp_path / "run")
+    assert RunConfig.load(tmp_path / "run" / "config.json") == config
+    cli("train", "--config", path, "--env", "propeller", "--out", tmp_path / "run", "--resume")
