@@ -18,8 +18,9 @@ from gym_devilstick.sweeps.summary import FORMAT, SUMMARY, Group, Summary
 from gym_devilstick.training import run_folder
 from gym_devilstick.training.config import RunConfig
 from gym_devilstick.training.train import require_training
+from gym_devilstick.utils.file_formats import Document
 from gym_devilstick.utils.files import user_path, writable_file, writable_folder, write_files
-from gym_devilstick.utils.run_files import CONFIG
+from gym_devilstick.utils.run_files import CONFIG, PROGRESS
 
 
 def algorithm_label(config: RunConfig) -> str:
@@ -29,6 +30,27 @@ def algorithm_label(config: RunConfig) -> str:
     if config.residual:
         return f"{config.algo}+{config.residual}"
     return config.algo
+
+
+def _shared_settings(config: RunConfig) -> Document:
+    """Return the settings that the seeds of one group have in common, apart from the env's arguments."""
+    return {name: value for name, value in config.settings().items() if name not in ("seed", "env_kwargs")}
+
+
+def _group_label(config: RunConfig, groups: Sequence[RunConfig]) -> str:
+    """Return the algorithm's label. If its task has groups with other settings, add how it differs from them."""
+    label = algorithm_label(config)
+    same_task = [other for other in groups if other.env_id == config.env_id]
+    same_algorithm = [other for other in same_task if algorithm_label(other) == label]
+    differences = [
+        *_differences(config.env_kwargs, [other.env_kwargs for other in same_task]),
+        *_differences(_shared_settings(config), [_shared_settings(other) for other in same_algorithm]),
+    ]
+    return f"{label} ({', '.join(differences)})" if differences else label
+
+
+def _differences(own: Document, others: list[Document]) -> list[str]:
+    return [f"{name}={value}" for name, value in own.items() if any(other.get(name) != value for other in others)]
 
 
 def run_path(out: Path, config: RunConfig) -> Path:
@@ -63,7 +85,8 @@ def run_sweep(
 ) -> Summary:
     """Finish every run, evaluate all on the same episodes, and write and return the summary.
 
-    If every run fails, an earlier summary in `out` is kept.
+    The finished runs of earlier sweeps in `out` are evaluated too.
+    If every run fails, an earlier summary is kept.
     """
     seeds = episode_seeds(evaluation_seed, episodes)
     out = user_path(out)
@@ -80,6 +103,7 @@ def run_sweep(
     with executor as submit:
         runs.train(submit)
 
+    runs.add_finished_runs(out)
     groups = runs.evaluate(seeds)
     errors = {folder.relative_to(out).as_posix(): message for folder, message in runs.errors.items()}
     summary = Summary(len(seeds), int(evaluation_seed), groups, errors)
@@ -152,14 +176,34 @@ class _Runs:
                 write_files(folder, future.result())
                 self._log(f"finished  {folder}")
 
+    def add_finished_runs(self, out: Path) -> None:
+        """Add the runs that earlier sweeps have finished in `out`."""
+        # The id of a user's env may have a namespace, which is one more folder.
+        for path in sorted([*out.glob(f"*/*/seed-*/{PROGRESS}"), *out.glob(f"*/*/*/seed-*/{PROGRESS}")]):
+            folder = path.parent
+            if folder not in self._configs:
+                with self._record_failure(folder):
+                    config = RunConfig.load(folder / CONFIG)
+                    if folder == run_path(out, config) and run_folder.is_finished(folder, config):
+                        self._configs[folder] = config
+
     def evaluate(self, seeds: list[int]) -> list[Group]:
-        """Return the mean return of each run, grouped by env and algorithm."""
-        returns: dict[tuple[str, str, str], dict[str, float]] = {}
+        """Return the mean return of each run. Runs that differ only in their seed form a group."""
+        settings: list[Document] = []
+        configs: list[RunConfig] = []
+        returns: dict[int, dict[int, float]] = {}  # by the index of the group, and the seed
         for folder, config in self._remaining().items():
             with self._record_failure(folder):
                 factory = config.factory()
                 runner = PolicyRunner(load_policy(folder, factory.single()), factory)
                 mean_return = float(run_episodes(runner, seeds).returns.mean())
-                returns_by_seed = returns.setdefault((config.env_id, algorithm_label(config), config.inputs), {})
-                returns_by_seed[str(config.seed)] = mean_return
-        return [Group.of(env_id, algo, by_seed, inputs) for (env_id, algo, inputs), by_seed in returns.items()]
+                shared = config.settings() | {"seed": None}
+                if shared not in settings:
+                    settings.append(shared)
+                    configs.append(config)
+                returns.setdefault(settings.index(shared), {})[config.seed] = mean_return
+        groups = []
+        for index, config in enumerate(configs):
+            by_seed = {str(seed): score for seed, score in sorted(returns[index].items())}
+            groups.append(Group.of(config.env_id, _group_label(config, configs), by_seed, config.inputs))
+        return groups

@@ -161,3 +161,34 @@ def test_an_interrupted_copy_from_a_cluster_leaves_no_checkpoint_without_its_pol
     assert len(names) == copied
     assert "progress.json" not in names
     assert "policy.npz" in names or "checkpoint.pt" not in names
+
+
+@pytest.mark.slow
+def test_a_later_sweep_keeps_every_finished_run_of_the_folder(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr(jobs, "run_locally", train_in_this_process)
+    flags = ["sweep", "--out", tmp_path, "--workers", 1, "--steps", 32, "--episodes", 20]
+
+    def seeds_by_row():
+        return {group["algo"]: list(group["returns"]) for group in summary(tmp_path)["groups"]}
+
+    cli(*flags, *tiny_flags(), "--seeds", 2)
+    first = summary(tmp_path)
+    shutil.copytree(tmp_path / "propeller/ppo/seed-0", tmp_path / "propeller/ppo/seed-0-copy")
+    unfinished = RunConfig.from_recipe("spinup", "ppo")
+    unfinished.save(files.writable_folder(tmp_path / "spinup/ppo/seed-0") / "config.json")
+    assert "Training 0 of 1 runs" in cli(*flags, *tiny_flags(), "--seeds", 1, "--seed", 1)
+    assert summary(tmp_path) == first
+
+    cli(*flags, *tiny_flags("sac"), "--seeds", 1, "--algo", "sac")
+    assert seeds_by_row() == {"ppo": ["0", "1"], "sac": ["0"]}
+    assert first["groups"][0] in summary(tmp_path)["groups"]
+
+    # Seeds with other settings are not averaged, and the table says how they differ.
+    cli(*flags, *tiny_flags(), "--seeds", 1, "--seed", 2, "--steps", 64)
+    assert seeds_by_row() == {"ppo (steps=32)": ["0", "1"], "ppo (steps=64)": ["2"], "sac": ["0"]}
+    shutil.rmtree(tmp_path / "propeller/ppo/seed-2")
+    cli(*flags, *tiny_flags(), "--seeds", 1, "--residual", "lqr", "--set", "gravity=9")
+    assert seeds_by_row() == {"ppo": ["0", "1"], "sac": ["0"], "ppo+lqr (gravity=9)": ["0"]}
+
+    (tmp_path / "propeller/sac/seed-0/policy.npz").write_text("damaged")
+    assert "Failed: propeller/sac/seed-0" in cli(*flags, *tiny_flags(), "--seeds", 1, status=1)
