@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import errno
 import io
 import os
 import sys
@@ -14,6 +13,7 @@ import typer
 from gym_devilstick._version import __version__
 from gym_devilstick.cli import dataset, evaluate, paper, parsing, play, rollout, sweep, train
 from gym_devilstick.utils.escaping import ASCII_FALLBACK, printable
+from gym_devilstick.utils.files import NO_SPACE_ADVICE
 
 __all__: list[str] = []
 
@@ -53,8 +53,8 @@ def _print_warning(message: Warning | str, *_details: object, **_named_details: 
 
 def _print_error(error: Exception) -> None:
     message = printable(error)
-    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EFBIG):
-        message += ". Free some space and run the command again. To continue a training run, add --resume."
+    if isinstance(error, OSError) and error.errno in NO_SPACE_ADVICE:
+        message += f". {NO_SPACE_ADVICE[error.errno]}, and run the command again."
     print(f"Error: {message}", file=sys.stderr)
 
 

@@ -16,7 +16,7 @@ from gym_devilstick.evaluation.tables import label_with_note, markdown_table
 from gym_devilstick.factory.env_factory import EnvFactory
 from gym_devilstick.registration import PROPELLER
 from gym_devilstick.rendering.plot_style import check_plot
-from gym_devilstick.utils.files import writable_file
+from gym_devilstick.utils.files import writable_file, write_together
 
 # The paper's two controllers and two that improve on them. All are fast, and none needs a particular env.
 DEFAULT_POLICIES = ["dvhc", "icpm", "lqr", "ekf-lqr"]
@@ -54,17 +54,15 @@ def evaluate(
 
     report = make_report(policies, factory, episodes, seed, reference)
     print(report)
-    if json is not None or plot is not None:
+    writers = {path: write for path, write in ((json, report.save), (plot, report.plot)) if path is not None}
+    if writers:
         print()
         if not report.metrics:
             print("No file was written, because every policy failed.", file=sys.stderr)
             raise Exit(1)
-    if json is not None:
-        report.save(json)
-        print(f"Wrote {json}")
-    if plot is not None:
-        report.plot(plot)
-        print(f"Wrote {plot}")
+    write_together(writers)
+    for path in writers:
+        print(f"Wrote {path}")
     if report.errors:
         raise Exit(1)
 

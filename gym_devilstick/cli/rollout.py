@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -17,7 +19,7 @@ from gym_devilstick.rendering import plot_trajectory, save_video, show
 from gym_devilstick.rendering.plot_style import check_plot
 from gym_devilstick.rendering.video import check_display, check_video
 from gym_devilstick.utils.escaping import printable
-from gym_devilstick.utils.files import writable_file
+from gym_devilstick.utils.files import writable_file, write_together
 
 DEFAULT_POLICIES = ["ekf-mpc"]
 
@@ -70,11 +72,13 @@ def rollout(
     if not outputs:
         show(trajectories)
         return
+    writers: dict[Path, Callable[[Path], object]] = {}
     if csv is not None:
-        rollouts.write_csv(episodes, csv)
+        writers[csv] = partial(rollouts.write_csv, episodes)
     if plot is not None:
-        plot_trajectory(trajectories, plot)
+        writers[plot] = partial(plot_trajectory, trajectories)
     if video is not None:
         print(f"Rendering {video} ...", flush=True)
-        save_video(trajectories, video)
+        writers[video] = partial(save_video, trajectories)
+    write_together(writers)
     print("Wrote", ", ".join(str(path) for path in outputs))

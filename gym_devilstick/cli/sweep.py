@@ -17,6 +17,7 @@ from gym_devilstick.sweeps.sweep import run_sweep, with_stored_recipe
 from gym_devilstick.training.config import RunConfig
 from gym_devilstick.training.hyperparameters import add_observation_choice
 from gym_devilstick.utils.escaping import printable
+from gym_devilstick.utils.files import raise_if_no_space
 from gym_devilstick.utils.validation import check_integer
 
 
@@ -94,5 +95,6 @@ def sweep(
     )
     print(f"\n{summary}")
     if summary.errors:
+        raise_if_no_space(" ".join(summary.errors.values()))
         print(f"\nFailed: {', '.join(summary.errors)}. Run the same command to try them again.", file=sys.stderr)
         raise Exit(1)

@@ -11,7 +11,7 @@ from typer import Option
 from gym_devilstick import agents
 from gym_devilstick.cli import options, parsing
 from gym_devilstick.training.run_folder import Progress
-from gym_devilstick.utils.files import user_path
+from gym_devilstick.utils.files import NO_SPACE_ADVICE, user_path
 from gym_devilstick.utils.run_files import CONFIG, CURVE
 
 
@@ -68,6 +68,11 @@ def train(
     policy is kept. To use that policy, give the run folder as --policy to another command.
     """
     old_config = _config_identity(out)
+    resume_command = f'devilstick train --out "{out}" --resume'
+
+    def has_begun() -> bool:
+        return resume or _config_identity(out) != old_config
+
     try:
         folder = agents.train(
             out,
@@ -84,9 +89,13 @@ def train(
             start_from=start_from,
             observation=observation,
         )
+    except OSError as error:
+        if error.errno in NO_SPACE_ADVICE and has_begun():
+            raise OSError(f"{error}. {NO_SPACE_ADVICE[error.errno]}, and continue with: {resume_command}") from error
+        raise
     except KeyboardInterrupt:
-        if resume or _config_identity(out) != old_config:
-            print(f'Interrupted. Continue with: devilstick train --out "{out}" --resume', file=sys.stderr)
+        if has_begun():
+            print(f"Interrupted. Continue with: {resume_command}", file=sys.stderr)
         elif old_config is not None:
             print(f"Interrupted. The old run in {out} is unchanged.", file=sys.stderr)
         else:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import os
+import pickle
+import sys
 import tempfile
 import warnings
 from collections.abc import Iterator
@@ -12,13 +14,15 @@ from pathlib import Path
 import numpy as np
 
 from gym_devilstick._version import __version__
+from gym_devilstick.datasets import episode_writer
 from gym_devilstick.envs.spaces import require_box
 from gym_devilstick.envs.types import Env, Info
 from gym_devilstick.evaluation.episodes import episode_seeds, play_batch
 from gym_devilstick.factory.env_ids import describe_env
 from gym_devilstick.policies.runner import PolicyRunner
 from gym_devilstick.utils.extras import require_extra
-from gym_devilstick.utils.files import writable_folder
+from gym_devilstick.utils.files import name_file_in_errors, writable_folder
+from gym_devilstick.utils.processes import pipe_into
 from gym_devilstick.utils.validation import Array, check_number
 from gym_devilstick.wrappers.transform import Batch
 
@@ -38,47 +42,61 @@ def write_dataset(
     """Write the dataset, with Gaussian `noise` in normalised action units. Return its folder and its step count."""
     require_extra("Writing a dataset", "minari", "h5py")
     import minari
-    from minari.namespace import create_namespace, list_local_namespaces
     from minari.storage import get_dataset_path
 
     noise = check_number("noise", noise, 0, 10)
     seeds = episode_seeds(seed, episodes)
-    namespace = _namespace_of(dataset_id)
+    _check_id(dataset_id)
     env_name = describe_env(runner.factory.env_id, runner.factory.arguments)
     env_metadata = _env_metadata(runner.factory.single())
     with _minari_root(root):
-        folder = Path(get_dataset_path(dataset_id))
-        if folder.exists():
-            raise FileExistsError(f"The dataset {dataset_id} is already in '{folder}'. Choose another --id.")
-        # Minari would load half a dataset as if it were complete. So it is written in a hidden folder, and then moved.
-        with tempfile.TemporaryDirectory(prefix=".partial-", dir=get_dataset_path()) as staging:
-            with _minari_root(Path(staging)), warnings.catch_warnings():
-                warnings.filterwarnings("ignore", r"`(code_permalink|author|author_email|eval_env)` is set to None")
-                warnings.filterwarnings("ignore", "env_spec is None")
-                dataset = minari.create_dataset_from_buffers(
-                    dataset_id,
-                    _record_episodes(runner, seeds, noise),
-                    **env_metadata,
-                    algorithm_name=name,
-                    description=f"{name} on {env_name}, with action noise {noise:g} and seed {seed}.",
-                    data_format="hdf5",
-                    requirements=[f"gym-devilstick>={__version__}"],
-                )
-                steps = int(dataset.total_steps)
-            if namespace is not None and namespace not in list_local_namespaces():
-                create_namespace(namespace)
-            Path(staging, dataset_id).rename(folder)
-    return folder, steps
+        root = Path(get_dataset_path())
+    folder = root / dataset_id
+    if folder.exists():
+        raise FileExistsError(f"The dataset {dataset_id} is already in '{folder}'. Choose another --id.")
+    with _staging_root(root, dataset_id), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"`(code_permalink|author|author_email|eval_env)` is set to None")
+        warnings.filterwarnings("ignore", "env_spec is None")
+        storage = minari.create_dataset_from_buffers(
+            dataset_id,
+            [],
+            **env_metadata,
+            algorithm_name=name,
+            description=f"{name} on {env_name}, with action noise {noise:g} and seed {seed}.",
+            data_format="hdf5",
+            requirements=[f"gym-devilstick>={__version__}"],
+        ).storage
+        command = [sys.executable, episode_writer.__file__, str(storage.data_path)]
+        pipe_into(command, map(pickle.dumps, _record_episodes(runner, seeds, noise)), f"Cannot write '{folder}'")
+        return folder, int(storage.total_steps)
 
 
-def _namespace_of(dataset_id: str) -> str | None:
+@contextmanager
+def _staging_root(root: Path, dataset_id: str) -> Iterator[None]:
+    """Let Minari write in a hidden folder, and move the dataset into `root` if the block succeeds.
+
+    Minari would load half a dataset as if it were complete.
+    """
+    folder = root / dataset_id
+    with tempfile.TemporaryDirectory(prefix=".partial-", dir=root) as name:
+        staging = Path(name)
+        with name_file_in_errors(folder, staging / dataset_id), _minari_root(staging):
+            yield
+        folder.parent.mkdir(parents=True, exist_ok=True)
+        (staging / dataset_id).rename(folder)
+        for description in list(staging.rglob("*.json")):  # each namespace has one
+            target = root / description.relative_to(staging)
+            if not target.exists():
+                description.rename(target)
+
+
+def _check_id(dataset_id: str) -> None:
     from minari.dataset.minari_dataset import parse_dataset_id
 
     try:
-        namespace: str | None = parse_dataset_id(dataset_id)[0]
+        parse_dataset_id(dataset_id)
     except (ValueError, TypeError):
         raise ValueError(f"{dataset_id!r} is not a Minari id. Use one such as devilstick/expert-v0.") from None
-    return namespace
 
 
 def _env_metadata(env: Env) -> dict[str, object]:

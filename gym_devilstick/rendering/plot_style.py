@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import io
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from gym_devilstick.utils.extras import require_extra
-from gym_devilstick.utils.files import PathLike, atomic_write, writable_file
+from gym_devilstick.utils.files import PathLike, writable_file, write_bytes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -81,5 +82,6 @@ def figure(path: PathLike | None, width: float, height: float) -> Iterator[Figur
             # matplotlib creates the ticks when it first draws, so that must happen while the style applies.
             drawing.draw_without_rendering()
             return
-        with atomic_write(file) as temporary_file:
-            drawing.savefig(temporary_file, dpi=120)
+        content = io.BytesIO()  # matplotlib's PDF writer hides a failed write behind an error of its own
+        drawing.savefig(content, format=file.suffix[1:].lower(), dpi=120)
+        write_bytes(file, content.getvalue())

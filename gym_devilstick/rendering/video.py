@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import base64
-import errno
 import html
 import math
-import subprocess
 import sys
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping
@@ -19,8 +17,9 @@ import numpy as np
 from gym_devilstick.model import Trajectory
 from gym_devilstick.utils.escaping import printable
 from gym_devilstick.utils.extras import require_extra
-from gym_devilstick.utils.files import PathLike, atomic_write, writable_file
+from gym_devilstick.utils.files import PathLike, atomic_write, name_file_in_errors, writable_file
 from gym_devilstick.utils.frame_rate import FPS
+from gym_devilstick.utils.processes import pipe_into
 from gym_devilstick.utils.validation import check_integer
 
 if TYPE_CHECKING:
@@ -95,20 +94,8 @@ def _encode(frames: Iterable[Frame], size: tuple[int, int], fps: int, options: l
     width, height = size
     source = ["-f", "rawvideo", "-pix_fmt", "rgb24", "-s", f"{width}x{height}", "-r", str(fps), "-i", "pipe:"]
     command = [get_ffmpeg_exe(), "-y", "-v", "error", "-xerror", *source, *options, f"file:{path}"]
-    with tempfile.TemporaryFile() as log, subprocess.Popen(command, stdin=subprocess.PIPE, stderr=log) as ffmpeg:
-        assert ffmpeg.stdin is not None
-        try:
-            with ffmpeg.stdin:
-                for frame in frames:
-                    ffmpeg.stdin.write(frame.data)
-        except OSError as error:
-            ffmpeg_has_quit = error.errno in (errno.EPIPE, errno.EINVAL)  # on POSIX and on Windows
-            if not ffmpeg_has_quit:
-                raise
-        if ffmpeg.wait() != 0:
-            log.seek(0)
-            message = log.read().decode(errors="replace").strip()
-            raise OSError(f"ffmpeg could not write a video in '{path.parent}': {message}")
+    with name_file_in_errors(path):
+        pipe_into(command, (frame.data for frame in frames), f"ffmpeg could not write a video in '{path.parent}'")
 
 
 def _encode_gif(film: _Film, path: Path) -> None:

@@ -38,16 +38,15 @@ def run_locally(folder: Path) -> Files:
     """Finish the run that is configured in `folder`. No files need to be copied, so none are returned."""
     command = [sys.executable, "-c", f"import {__name__} as jobs; jobs._child_main()", str(folder)]
     environment = {**os.environ, **_ONE_THREAD}
-    with (
-        tempfile.TemporaryFile() as log,
-        subprocess.Popen(command, stdin=subprocess.PIPE, stdout=log, stderr=log, env=environment) as process,
-    ):
+    pipe = subprocess.PIPE  # also for the output, since the disk may be full
+    with subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=subprocess.STDOUT, env=environment) as process:
+        assert process.stdout is not None
         _running_processes.add(process)
+        output = process.stdout.read()
         status = process.wait()
         _running_processes.discard(process)
-        if status != 0:
-            log.seek(0)
-            raise RuntimeError(_failure_message(status, log.read()))
+    if status != 0:
+        raise RuntimeError(_failure_message(status, output))
     return {}
 
 

@@ -14,7 +14,7 @@ from gym_devilstick.training.config import RunConfig
 from gym_devilstick.training.progress_bar import ProgressBar, open_progress_bar
 from gym_devilstick.training.run_folder import Progress
 from gym_devilstick.utils.escaping import for_plot
-from gym_devilstick.utils.files import name_file_in_errors
+from gym_devilstick.utils.files import atomic_append
 from gym_devilstick.utils.run_files import CURVE, TENSORBOARD
 
 if TYPE_CHECKING:
@@ -96,13 +96,12 @@ class Reporter:
         values = [{"tag": tag, "simple_value": value} for tag, value in scalars.items()]
         event = Event(wall_time=time.time(), step=step, summary=Summary(value=values))
         path = self.folder / TENSORBOARD / self._event_file_name
-        with name_file_in_errors(path):
-            path.parent.mkdir(exist_ok=True)
-            with path.open("ab") as file:
-                writer = RecordWriter(file)
-                if file.tell() == 0:
-                    writer.write(Event(wall_time=time.time(), file_version="brain.Event:2").SerializeToString())
-                writer.write(event.SerializeToString())
+        path.parent.mkdir(exist_ok=True)
+        with atomic_append(path) as file:
+            writer = RecordWriter(file)
+            if file.tell() == 0:
+                writer.write(Event(wall_time=time.time(), file_version="brain.Event:2").SerializeToString())
+            writer.write(event.SerializeToString())
 
     def print_baselines(self, progress: Progress) -> None:
         if progress.baselines:

@@ -15,7 +15,7 @@ from gym_devilstick.policies.stored_agent import AgentDescription, StoredAgent
 from gym_devilstick.training.config import FORMAT as CONFIG_FORMAT
 from gym_devilstick.training.config import RunConfig, describe_differences
 from gym_devilstick.utils.file_formats import Document, Format, parse_record, report_damage
-from gym_devilstick.utils.files import replace_path
+from gym_devilstick.utils.files import name_file_in_errors, replace_path
 from gym_devilstick.utils.run_files import CONFIG, FILES, POLICY, PROGRESS
 
 PROGRESS_FORMAT = Format("progress")
@@ -167,7 +167,8 @@ def staging_folder(folder: Path) -> Iterator[Path]:
     shutil.rmtree(staging, ignore_errors=True)  # a killed process may have left one
     staging.mkdir()
     try:
-        yield staging
+        with name_file_in_errors(folder, staging):
+            yield staging
         _replace_run(folder, staging)
     finally:
         shutil.rmtree(staging, ignore_errors=True)

@@ -2,16 +2,26 @@
 
 from __future__ import annotations
 
+import errno
 import os
 import tempfile
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from pathlib import Path
+from typing import BinaryIO
 
 from gym_devilstick.utils.validation import unknown_name_message
 
 PathLike = str | os.PathLike[str]
+
+NO_SPACE_ADVICE: dict[int | None, str] = {
+    errno.ENOSPC: "Free some space",
+    errno.EDQUOT: "Free some space",
+    errno.EFBIG: "Raise the limit on a file's size (ulimit -f)",
+}
+"""The remedy for each error number which means that a file does not fit."""
 
 
 def user_path(path: PathLike) -> Path:
@@ -49,14 +59,23 @@ def check_distinct(*outputs: Path | None) -> None:
         raise ValueError("Two outputs have the same file, and one would replace the other. Give each its own file.")
 
 
+def raise_if_no_space(message: str) -> None:
+    """If another process's message says that a file did not fit, raise that error as if it had happened here."""
+    for code in NO_SPACE_ADVICE:
+        if code and os.strerror(code) in message:
+            raise OSError(code, os.strerror(code))
+
+
 @contextmanager
-def name_file_in_errors(path: Path) -> Iterator[None]:
-    """Add `path` to an OSError that has no file name, such as the error for a full disk."""
+def name_file_in_errors(path: Path, temporary: Path | None = None) -> Iterator[None]:
+    """Name `path` in an OSError that names no file, such as that for a full disk, or that names its `temporary`."""
     try:
         yield
     except OSError as error:
         if error.errno and error.filename is None:
             error.filename = str(path)
+        elif error.errno in NO_SPACE_ADVICE and temporary and Path(error.filename).is_relative_to(temporary):
+            error.filename = str(path / Path(error.filename).relative_to(temporary))
         raise
 
 
@@ -80,7 +99,7 @@ def atomic_write(path: Path) -> Iterator[Path]:
     """Yield a temporary path, which replaces `path` if the block succeeds. No reader ever sees a partial file."""
     temporary = path.with_name(f".partial-{path.name}")
     try:
-        with name_file_in_errors(path):
+        with name_file_in_errors(path, temporary):
             yield temporary
             with temporary.open("rb+") as file:
                 os.fsync(file.fileno())
@@ -95,14 +114,33 @@ def write_bytes(path: Path, data: bytes) -> None:
         temporary.write_bytes(data)
 
 
-def write_files(folder: Path, files: Mapping[str, bytes]) -> None:
-    """Write several files, given by their paths in `folder`.
+@contextmanager
+def atomic_append(path: Path) -> Iterator[BinaryIO]:
+    """Open a file to append to it. If the block fails, what it has appended is removed."""
+    with name_file_in_errors(path):
+        path.touch()
+        size = path.stat().st_size
+        try:
+            with path.open("ab") as file:
+                yield file
+        except BaseException:
+            os.truncate(path, size)
+            raise
+
+
+def write_together(writers: Mapping[Path, Callable[[Path], object]]) -> None:
+    """Write several files, each with a function that takes a path.
 
     No old file is replaced until all the new ones are written. Then they are replaced in the given order.
     """
-    for name in files:
-        writable_file(folder / name)
     with ExitStack() as replacements:
-        for name in reversed(list(files)):  # the stack unwinds in the opposite order
-            temporary = replacements.enter_context(atomic_write(folder / name))
-            temporary.write_bytes(files[name])
+        # The stack unwinds in the opposite order.
+        temporaries = {path: replacements.enter_context(atomic_write(path)) for path in reversed(list(writers))}
+        for path, write in writers.items():
+            with name_file_in_errors(path):
+                write(temporaries[path])
+
+
+def write_files(folder: Path, files: Mapping[str, bytes]) -> None:
+    """Write several files together, given by their paths in `folder`."""
+    write_together({writable_file(folder / name): partial(Path.write_bytes, data=data) for name, data in files.items()})

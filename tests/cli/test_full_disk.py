@@ -1,0 +1,111 @@
+"""When a file cannot be written in full, a command says why in one line, and leaves no file half written."""
+
+import json
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from helpers import TINY, contents, tiny_flags
+from tensorboard.backend.event_processing.event_file_loader import RawEventFileLoader
+
+from gym_devilstick.training.config import RunConfig
+from gym_devilstick.training.reporter import Reporter
+
+resource = pytest.importorskip("resource")
+PLAY = "--policy lqr --set max_episode_steps=8"
+TRAIN = ["--steps", "32", *tiny_flags()]
+
+
+@pytest.fixture(autouse=True)
+def in_tmp_path(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def error_with_limit(size, *arguments):
+    """Run the command in a process that can write no file of more than `size` bytes. Return its one line of error."""
+    code = (
+        f"import resource; resource.setrlimit(resource.RLIMIT_FSIZE, ({size}, {size}));"
+        "from gym_devilstick.cli import main; main()"
+    )
+    done = subprocess.run([sys.executable, "-B", "-c", code, *arguments], capture_output=True, text=True, timeout=280)
+    assert done.returncode == 1, done.stderr[-2000:]
+    assert re.fullmatch(r"Error: .*File too large.*ulimit -f.*\n", done.stderr), done.stderr[-2000:]
+    assert ".partial" not in done.stderr
+    return done.stderr
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("line", "size", "name"),
+    [
+        (f"evaluate {PLAY} --episodes 2 --json a.json", 500, "a.json"),
+        (f"evaluate {PLAY} --episodes 2 --json a.json --plot a.pdf", 4000, "a.pdf"),
+        (f"rollout {PLAY} --csv a.csv --plot a.png", 4000, "a.png"),
+        (f"rollout {PLAY} --csv a.csv --video a.mp4", 4000, "a.mp4"),
+        (f"rollout {PLAY} --video a.gif", 4000, "a.gif"),
+        (f"rollout {PLAY} --video a.gif", 100, "a.gif"),  # too small even for the palette
+    ],
+)
+def test_all_old_outputs_are_kept(cli, tmp_path, line, size, name):
+    cli(*line.split())
+    before = contents(tmp_path)
+    error = error_with_limit(size, *line.split(), "--seed", "1")
+    assert name in error or size == 100
+    assert "--resume" not in error
+    assert contents(tmp_path) == before
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [500, 20_000, 300_000])
+def test_a_dataset_leaves_nothing_behind(cli, tmp_path, size):
+    line = f"dataset {PLAY} --episodes 20 --out ."
+    cli(*line.split(), "--id", "old-v0")
+    before = contents(tmp_path)
+    assert "lqr-v0" in error_with_limit(size, *line.split())
+    assert contents(tmp_path) == before
+    assert [path.name for path in tmp_path.iterdir()] == ["old-v0"]
+
+
+@pytest.mark.slow
+def test_train_advises_to_resume_only_a_run_that_has_begun(cli, tmp_path):
+    cli("train", "--out", "old", *TRAIN)
+    before = contents(tmp_path)
+    assert "--resume" not in error_with_limit(4000, "train", "--out", "old", "--overwrite", "--seed", "1", *TRAIN)
+    assert contents(tmp_path) == before
+
+    assert 'devilstick train --out "new" --resume' in error_with_limit(4000, "train", "--out", "new", *TRAIN)
+    cli("train", "--out", "new", "--resume")
+
+
+@pytest.mark.slow
+def test_a_sweep_names_the_cause_and_keeps_its_results(cli):
+    flags = ["sweep", "--out", ".", "--episodes", "2", *TRAIN]
+    cli(*flags, "--seeds", 1)
+    before = json.loads(Path("sweep.json").read_bytes())
+    error_with_limit(4000, *flags, "--seeds", "2")
+    assert json.loads(Path("sweep.json").read_bytes())["groups"] == before["groups"]
+    assert not list(Path().rglob(".partial*"))
+
+
+def test_no_tensorboard_event_is_half_written(tmp_path):
+    reporter = Reporter(tmp_path, RunConfig.from_recipe("propeller", "ppo", hyperparameters=TINY["ppo"]), bar=None)
+
+    def record_with_limit(size):
+        limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+        resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
+        try:
+            with pytest.raises(OSError, match="too large"):
+                reporter.record_scalars({"a": 1.0}, 1)
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+
+    record_with_limit(10)
+    assert not any(contents(tmp_path).values())
+    reporter.record_scalars({"a": 1.0}, 1)
+    before = contents(tmp_path)
+    [(path, events)] = before.items()
+    record_with_limit(len(events) + 10)
+    assert contents(tmp_path) == before
+    assert len(list(RawEventFileLoader(str(path)).Load())) == 2  # the version, and the scalar
