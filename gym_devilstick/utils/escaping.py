@@ -33,7 +33,7 @@ _CONTROL_AND_SURROGATE_CATEGORIES = ("Cc", "Cs")
 _MARKUP = re.compile(
     r"""
     \\[!-/:-@\[-`{-~]           # an escape
-    | `.*` | \*.*\* | ~.*~      # code, emphasis, strikethrough
+    | `.*` | \*\S.*\* | ~.*~    # code, emphasis, strikethrough
     | (?<![^\W_])_.*_(?![^\W_]) # emphasis, which an underscore inside a word does not start or end
     | \$.*\$                    # a formula
     | <\S.*>                    # HTML
