@@ -55,6 +55,11 @@ def _print_error(error: Exception) -> None:
     message = printable(error)
     if isinstance(error, OSError) and error.errno in NO_SPACE_ADVICE:
         message += f". {NO_SPACE_ADVICE[error.errno]}, and run the command again."
+    elif "No usable temporary directory" in message:  # Python has tried each folder, and dropped the causes
+        message = (
+            "No temporary file can be written, because the disk is full or read-only, or ulimit -f is 0. "
+            "Free some space, or set TMPDIR to a folder on another disk."
+        )
     print(f"Error: {message}", file=sys.stderr)
 
 

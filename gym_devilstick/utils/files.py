@@ -74,6 +74,8 @@ def name_file_in_errors(path: Path, temporary: Path | None = None) -> Iterator[N
     except OSError as error:
         if error.errno and error.filename is None:
             error.filename = str(path)
+            if error.errno in NO_SPACE_ADVICE:
+                error.strerror = os.strerror(error.errno)  # HDF5 gives a long report in its place
         elif error.errno in NO_SPACE_ADVICE and temporary and Path(error.filename).is_relative_to(temporary):
             error.filename = str(path / Path(error.filename).relative_to(temporary))
         raise

@@ -4,6 +4,8 @@ import json
 import re
 import subprocess
 import sys
+import tempfile
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
@@ -21,6 +23,16 @@ TRAIN = ["--steps", "32", *tiny_flags()]
 @pytest.fixture(autouse=True)
 def in_tmp_path(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@contextmanager
+def file_size_limit(size):
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
 
 
 def error_with_limit(size, *arguments):
@@ -89,17 +101,21 @@ def test_a_sweep_names_the_cause_and_keeps_its_results(cli):
     assert not list(Path().rglob(".partial*"))
 
 
+def test_a_disk_without_room_for_temporary_files_is_named_as_the_cause(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr(tempfile, "tempdir", None)  # so that Python searches for a folder again
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    with file_size_limit(0):
+        printed = cli("rollout", *PLAY.split(), "--video", "a.gif", status=1)
+    assert "disk is full" in printed
+    assert contents(tmp_path) == {}
+
+
 def test_no_tensorboard_event_is_half_written(tmp_path):
     reporter = Reporter(tmp_path, RunConfig.from_recipe("propeller", "ppo", hyperparameters=TINY["ppo"]), bar=None)
 
     def record_with_limit(size):
-        limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-        resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
-        try:
-            with pytest.raises(OSError, match="too large"):
-                reporter.record_scalars({"a": 1.0}, 1)
-        finally:
-            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+        with file_size_limit(size), pytest.raises(OSError, match="too large"):
+            reporter.record_scalars({"a": 1.0}, 1)
 
     record_with_limit(10)
     assert not any(contents(tmp_path).values())

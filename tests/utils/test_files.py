@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 from helpers import contents
 
-from gym_devilstick.utils.files import write_bytes, write_files
+from gym_devilstick.utils.files import name_file_in_errors, write_bytes, write_files
 
 
 @pytest.mark.parametrize("obstacle", ["b", ".partial-b"])
@@ -32,3 +32,8 @@ def test_a_file_that_windows_locks_for_a_moment_is_replaced(tmp_path, monkeypatc
     monkeypatch.setattr(Path, "replace", replace_if_unlocked)
     write_bytes(tmp_path / "a", b"new")
     assert (tmp_path / "a").read_bytes() == b"new"
+
+
+def test_a_librarys_long_message_for_a_full_disk_becomes_the_cause_and_the_file():
+    with pytest.raises(OSError, match=r"^\[Errno \d+\] No space left on device: 'a'$"), name_file_in_errors(Path("a")):
+        raise OSError(errno.ENOSPC, "Unable to synchronously open file (file descriptor = 3, buf = 0x55d6)")
