@@ -1,11 +1,14 @@
 """The manual is true: its code runs, its links lead somewhere, and it names every option."""
 
+import ast
+import io
 import os
 import re
 import runpy
 import shlex
 import subprocess
 import sys
+from collections import defaultdict
 from pathlib import Path
 
 import nbformat
@@ -14,6 +17,7 @@ import pytest
 import typer
 import yaml
 from helpers import ROOT, SHORT, TINY
+from markdown_it import MarkdownIt
 from nbclient import NotebookClient
 from stable_baselines3 import PPO, SAC
 
@@ -32,10 +36,55 @@ PAGES = sorted(
 )
 # Its code needs libraries that are not installed here. scripts/check_other_libraries.py runs it.
 OTHER_LIBRARIES = ROOT / "docs" / "other-libraries.md"
+RUN_LANGUAGES = ("python", "sh")
+TEXT_LANGUAGES = ("math", "bibtex", "text")
+# Shell commands that install, measure or start these tests. Every other line of a block must be a devilstick command.
+NOT_RUN = ("make ", "pip install ", "git worktree ", ".venv/bin/python scripts/", "python -m rl_zoo3.")
 
 
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL)
+def blocks(page, *languages):
+    """Return the language and the code of each block, also in a list or a quote. No languages means all."""
+    tokens = MarkdownIt().parse(page.read_text("utf-8"))
+    found = [(token.info, token.content) for token in tokens if token.type in ("fence", "code_block")]
+    return [(language, code) for language, code in found if language in languages or not languages]
+
+
+def commands(code):
+    lines = (line.strip() for line in code.replace("\\\n", " ").splitlines())
+    return [line for line in lines if line and not line.startswith("#")]
+
+
+def run_and_check_claims(code, scope, name="<manual>"):
+    """Run Python code. A comment after a call of `print` must be what that call prints, or all of it before a colon."""
+    printed = defaultdict(io.StringIO)
+
+    def print_by_line(*values, **options):
+        print(*values, **{"file": printed[sys._getframe(1).f_lineno], **options})
+
+    scope["print"] = print_by_line
+    exec(compile(code, name, "exec"), scope)
+    lines = code.encode().splitlines()  # `ast` counts columns in bytes
+    for node in ast.walk(ast.parse(code)):
+        if isinstance(node, ast.Call) and getattr(node.func, "id", None) == "print":
+            _, has_claim, claim = lines[node.end_lineno - 1][node.end_col_offset :].decode().partition("# ")
+            if has_claim:
+                assert re.fullmatch(f"{re.escape(claim)}(: .*)?\n", printed[node.lineno].getvalue()), ast.unparse(node)
+
+
+@pytest.mark.parametrize(
+    "code",
+    ["print(1)  # 2\nprint(2)  # 1", "print(0.115)  # 0.11", "if True:\n    print(1)  # 2", "print(\n    1\n)  # 2"],
+)
+def test_a_false_claim_is_noticed(code):
+    with pytest.raises(AssertionError):
+        run_and_check_claims(code, {})
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_no_block_or_command_is_skipped_by_accident(page):
+    assert {language for language, _ in blocks(page)} <= {*RUN_LANGUAGES, *TEXT_LANGUAGES}
+    lines = [line for _, code in blocks(page, "sh") for line in commands(code)]
+    assert [line for line in lines if not line.startswith(("devilstick ", *NOT_RUN))] == []
 
 
 def tiny_recipe(env_id, algo, observation):
@@ -72,22 +121,19 @@ def hurried(tmp_path, monkeypatch):
 @pytest.mark.usefixtures("hurried")
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if blocks(page, "(?:python|sh)") and page != OTHER_LIBRARIES],
+    [page for page in PAGES if blocks(page, *RUN_LANGUAGES) and page != OTHER_LIBRARIES],
     ids=lambda page: str(page.relative_to(ROOT)),
 )
-def test_the_code_on_a_page_runs(page, cli, capsys):
+def test_the_code_on_a_page_runs(page, cli):
     scope = {}
-    for language, code in re.findall(r"^```(python|sh)\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL):
+    for language, code in blocks(page, *RUN_LANGUAGES):
         if file_name := re.match(r"# (\w+\.py)\n", code):  # the page says to save this block as a file
             Path(file_name[1]).write_text(code, "utf-8")
             continue
         if language == "python":
-            exec(compile(code, str(page), "exec"), scope)
-            printed = capsys.readouterr().out
-            for claim in re.findall(r"^print\(.*\)  # (.*)$", code, re.MULTILINE):
-                assert claim in printed
+            run_and_check_claims(code, scope, str(page))
             continue
-        for line in code.replace("\\\n", " ").splitlines():
+        for line in commands(code):
             if line.startswith("devilstick "):
                 # Commands that need a cluster or a person, or that make the published results, are parsed but not run.
                 parse_only = (
@@ -99,7 +145,7 @@ def test_the_code_on_a_page_runs(page, cli, capsys):
                 if parse_only:
                     typer.main.get_command(app).commands[name].make_context(name, arguments)
                 else:
-                    cli(name, *arguments)
+                    cli(name, *arguments, *(["--steps", 32] if "--steps" in arguments else []))
 
 
 @pytest.mark.slow
@@ -140,7 +186,7 @@ def test_the_tutorial_is_stored_with_its_outputs_and_runs_in_a_kernel(tmp_path):
 @pytest.mark.slow
 def test_mypy_accepts_the_manuals_examples_and_rejects_nonsense(tmp_path):
     for index, page in enumerate(sorted(set(PAGES) - {OTHER_LIBRARIES})):
-        (tmp_path / f"page_{index}.py").write_text("".join(blocks(page, "python")), "utf-8")
+        (tmp_path / f"page_{index}.py").write_text("".join(code for _, code in blocks(page, "python")), "utf-8")
     (tmp_path / "wrong.py").write_text(
         "import gym_devilstick as d\nd.evaluate(42)\nd.rollout('lqr', 3)\nd.load_policy('lqr', 1)\n"
     )
