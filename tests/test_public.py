@@ -10,6 +10,7 @@ import gymnasium as gym
 import typer
 import yaml
 from helpers import ALL_IDEAL_IDS, ROOT, python
+from packaging.version import Version
 
 import gym_devilstick
 from gym_devilstick.cli import app
@@ -87,7 +88,7 @@ print("evaluate" in dir(gym_devilstick), "linearize" in dir(gym_devilstick.model
     assert python(code) == "set()\nTrue True\n"
 
 
-def test_the_version_is_not_that_of_an_earlier_release_and_the_citation_has_it():
-    earlier = json.loads((ROOT / "tests" / "frozen" / "v2" / "run-ppo" / "config.json").read_bytes())
-    assert gym_devilstick.__version__ != earlier["versions"]["gym-devilstick"]
+def test_the_version_is_above_every_earlier_release_and_the_citation_has_it():
+    releases = {"809021c": "1.0.0", "ee4fe88": "1.0.0", "04b6f6d": "1.1.0"}  # by commit. Add each new release.
     assert yaml.safe_load((ROOT / "CITATION.cff").read_text("utf-8"))["version"] == gym_devilstick.__version__
+    assert Version(gym_devilstick.__version__) > max(map(Version, releases.values()))
