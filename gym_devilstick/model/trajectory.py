@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import html
 import pkgutil
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from gym_devilstick.model.constraint import circle_position
 from gym_devilstick.model.dvhc import DVHCSolution, Feasibility, solve_dvhc
@@ -36,6 +36,9 @@ class Trajectory:
         pushes: For each impulse, any other change of (vx, vy) that came with it, in m/s.
         success: Whether a finished episode of an env ended on the target orbit. For any other run, it is None.
         hand_radius: The radius in m of the hand stick that struck, or None if the impulses were ideal.
+        patterns: On a routine, the name and the orbit of each pattern. `orbit` is then that of the first command.
+        commands: On a routine, the command that each state's observation shows, as an index into `patterns`. The next
+            flight follows that pattern.
     """
 
     parameters: Parameters
@@ -50,6 +53,8 @@ class Trajectory:
     pushes: Array | None = None
     success: bool | None = None
     hand_radius: float | None = None
+    patterns: Mapping[str, Orbit] | None = None
+    commands: NDArray[np.int64] | None = None
 
     def __repr__(self) -> str:
         count = len(self.impulses)
