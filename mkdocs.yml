@@ -35,7 +35,7 @@ nav:
       - docs/evaluation.md
       - docs/patterns.md
       - docs/own-reward.md
-      - docs/target-speed.md
+      - docs/commands.md
       - docs/real-stick.md
       - docs/contact.md
       - docs/changing.md
