@@ -12,6 +12,7 @@ SPIN_UP = "DevilStickSpinUp-v0"
 ROUGH = "DevilStickPropellerRough-v0"
 CONTACT = "DevilStickPropellerContact-v0"
 BACK_AND_FORTH = "DevilStickBackAndForth-v0"
+ROUTINE = "DevilStickRoutine-v0"
 
 MAX_EPISODE_STEPS = 120
 ENTRY_POINT = "gym_devilstick.envs:DevilStickEnv"
@@ -28,12 +29,14 @@ class Recipe(NamedTuple):
         hyperparameters: Those that differ from the algorithm's shared ones, which are in `training/recipes.py`.
         easier_starts: Whether at most half of the training episodes start from rest. Without that, most agents learn to
             keep the stick up, but find the orbit late or never.
+        hits_per_command: On a routine, the length of a command in training. Short ones give more changes to learn from.
     """
 
     steps: int
     episode_steps: int | None
     hyperparameters: dict[str, Any]
     easier_starts: bool = True
+    hits_per_command: int | None = None
 
 
 @dataclass(frozen=True)
@@ -45,7 +48,8 @@ class TaskRecord:
         short_name: The name on the command line, and at the start of its pretrained agents' file names.
         arguments: The env's arguments that differ from their defaults.
         recipes: By algorithm and observation ("error", "estimate" or "raw"). Where there is none for the estimate,
-            that for the error applies, without its history. Where there is no other, Propeller's applies.
+            that for the error applies, without its history. Where there is no other, BackAndForth's applies to a
+            pattern, and else Propeller's.
         agents_of: The short name of the task whose pretrained agents play this one, if it has none of its own.
         expected_disturbances: What a Kalman filter is told to expect, besides the disturbances in the arguments.
         entry_point: The single env's class.
@@ -165,9 +169,35 @@ _CONTACT = TaskRecord(
     entry_point="gym_devilstick.contact:DevilStickContactEnv",
 )
 
-_BACK_AND_FORTH = TaskRecord(BACK_AND_FORTH, "back-and-forth", arguments={"pattern": "back-and-forth"})
+# These serve every pattern. Its limit on r may be far above what a correction needs, so the agent asks for the spin.
+_ON_PATTERNS = {"spin_action": True, "action_scale": 0.4}
+_PPO_ON_PATTERNS = _ON_PATTERNS | {"gamma": 0.8, "gae_lambda": 0.5, "learning_rate": 2e-3, "log_std_init": -1.5}
+_BACK_AND_FORTH = TaskRecord(
+    BACK_AND_FORTH,
+    "back-and-forth",
+    arguments={"pattern": "back-and-forth"},
+    recipes={
+        ("ppo", "error"): Recipe(500_000, 12, _PPO_ON_PATTERNS),
+        ("sac", "error"): Recipe(40_000, 12, _ON_PATTERNS | {"gamma": 0.8, "ent_coef": 0.01}),
+    },
+)
 
-TASKS = {record.id: record for record in (_PROPELLER, _ROBUST, _SPIN_UP, _ROUGH, _CONTACT, _BACK_AND_FORTH)}
+_SPIN_ACTION = {"spin_action": True, "action_scale": 0.65}
+_PPO_ON_ROUTINE = {"net_arch": [128, 128], "gamma": 0.9, "learning_rate": 1.5e-3, "log_std_init": -1.5, "n_epochs": 4}
+_SAC_ON_ROUTINE = {"net_arch": [128, 128], "n_envs": 16, "buffer_size": 200_000}
+_ROUTINE = TaskRecord(
+    ROUTINE,
+    "routine",
+    arguments={"patterns": ["back-and-forth", "flip", "propeller", "fast-propeller", "reverse-propeller"]},
+    recipes={
+        ("ppo", "error"): Recipe(3_000_000, 30, _PPO_ON_ROUTINE | _SPIN_ACTION, hits_per_command=6),
+        ("ppo", "raw"): Recipe(3_000_000, 30, _PPO_ON_ROUTINE, hits_per_command=6),
+        ("sac", "error"): Recipe(300_000, 30, _SAC_ON_ROUTINE | _SPIN_ACTION, hits_per_command=6),
+        ("apg", "error"): Recipe(3_000_000, None, {"net_arch": [96, 96], "spin_action": True}, hits_per_command=4),
+    },
+)
+
+TASKS = {record.id: record for record in (_PROPELLER, _ROBUST, _SPIN_UP, _ROUGH, _CONTACT, _BACK_AND_FORTH, _ROUTINE)}
 SHORT_NAMES = {record.id: record.short_name for record in TASKS.values()}
 
 

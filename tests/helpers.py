@@ -15,6 +15,7 @@ PROPELLER, ROBUST, SPIN_UP, ROUGH = IDS = (
     "DevilStickPropellerRough-v0",
 )
 BACK_AND_FORTH = "DevilStickBackAndForth-v0"
+ROUTINE = "DevilStickRoutine-v0"
 ALL_IDEAL_IDS = tuple(record.id for record in TASKS.values() if record.is_ideal)
 PATTERNS = ("back-and-forth", "flip", "propeller", "fast-propeller", "reverse-propeller")
 ELLIPSE = {

@@ -70,7 +70,8 @@ def test_nothing_public_is_lost():
 
 
 def test_nothing_is_public_by_accident():
-    assert surface() == {name: value for release in promised() for name, value in release.items()}
+    frozen = {name: value for release in promised() for name, value in release.items()}
+    assert surface() == frozen, "If the new names are meant to be public, run scripts/freeze.py."
 
 
 def test_the_model_needs_no_gymnasium():

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from gym_devilstick.baselines.policy import Actions, Memory, Policy
+from gym_devilstick.envs.task import commands_of
 from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.model.dvhc import DVHCSolution, check_contraction, solve_dvhc_unchecked
 from gym_devilstick.model.orbits import throw_at
@@ -33,11 +34,17 @@ class DVHC(Policy):
         self._contraction = check_contraction(contraction)
 
     def act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:
-        solution = self._solve(self.task.state_of(observations))
-        return self.task.action_for(solution.impulse, solution.offset), memory
+        states = self.task.state_of(observations)
+        commands = np.broadcast_to(commands_of(self.task, observations), len(states))
+        actions = np.empty((len(states), 2), np.float32)
+        for command in np.unique(commands):
+            chosen = commands == command
+            solution = self._solve(states[chosen], command)
+            actions[chosen] = self.task.action_for(solution.impulse, solution.offset)
+        return actions, memory
 
-    def _solve(self, states: Array) -> DVHCSolution:
-        orbit = self.task.orbit
+    def _solve(self, states: Array, command: int) -> DVHCSolution:
+        orbit = self.task.orbits[command]
         throw = throw_at(orbit, states[:, THETA])
 
         def fallback(flight_time: Array, status: NDArray[np.int64]) -> Array:

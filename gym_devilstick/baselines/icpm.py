@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 from numpy.typing import ArrayLike
 
 from gym_devilstick.baselines.dvhc import DVHC
@@ -18,7 +20,7 @@ class ICPM(DVHC):
     `gym_devilstick.model.design_icpm`; `fd_steps=(1e-3, 2e-3)` gives the paper's matrices.
 
     Attributes:
-        design: The `ICPMDesign`.
+        design: The `ICPMDesign` for the task's `orbit`. On a routine, each other pattern has one too.
         A: 𝒜, the linearised Poincaré map, in SI units.
         B: ℬ, its response to (ΔI, Δr).
         K: 𝒦, the gain in u = 𝒦·e.
@@ -36,18 +38,21 @@ class ICPM(DVHC):
         dead_zone: float = 1e-3,
     ) -> None:
         super().__init__(env, contraction)
-        self.design = design_icpm(
-            self.task.orbit,
-            contraction,
-            fd_steps,
+        design_for = partial(
+            design_icpm,
+            contraction=contraction,
+            fd_steps=fd_steps,
             section=section,
             state_weights=state_weights,
             input_weights=input_weights,
             dead_zone=dead_zone,
         )
+        self._designs = [design_for(orbit) for orbit in self.task.orbits]
+        self.design = self._designs[self.task.first_command]
         self.A = self.design.A
         self.B = self.design.B
         self.K = self.design.K
 
-    def _solve(self, states: Array) -> DVHCSolution:
-        return add_icpm_correction(self.design, states, super()._solve(states))
+    def _solve(self, states: Array, command: int) -> DVHCSolution:
+        design = self.design if command == self.task.first_command else self._designs[command]  # a user may assign it
+        return add_icpm_correction(design, states, super()._solve(states, command))

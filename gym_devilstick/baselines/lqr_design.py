@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
+
 import numpy as np
 from numpy.typing import NDArray
 
 from gym_devilstick.baselines.prediction_model import ModelParams, predict_flight, prediction_jacobians
 from gym_devilstick.envs.task import Task
 from gym_devilstick.mdp.state import Motion
-from gym_devilstick.mdp.target import Row, row_at
+from gym_devilstick.mdp.target import Row, first_rows, row_at
 from gym_devilstick.model.dynamics import unstack
 from gym_devilstick.model.linear_control import lqr_gain
 from gym_devilstick.utils.validation import Array
@@ -26,7 +28,6 @@ class PeriodicLQR:
 
     Attributes:
         gains: For each row of the orbit, the 2×6 matrix from (z − z*, μ) to (ΔI, Δr), in SI units.
-        costs: For each row, the matrix of the cost to go, for (z − z*, μ) in the units of the distance d.
     """
 
     def __init__(self, task: Task, input_weight: float = INPUT_WEIGHT) -> None:
@@ -37,7 +38,11 @@ class PeriodicLQR:
         input_scales = task.input_scales
         scaled_a = a * state_scales / state_scales[:, None]
         scaled_b = b * input_scales / state_scales[:, None]
-        scaled_gains, self.costs = _solve_periodic_riccati(scaled_a, scaled_b, input_weight * np.eye(2))
+        cycles = [slice(*ends) for ends in pairwise(first_rows(task.orbits))]
+        input_cost = input_weight * np.eye(2)
+        scaled_gains = np.vstack(
+            [_solve_periodic_riccati(scaled_a[rows], scaled_b[rows], input_cost) for rows in cycles]
+        )
         self.gains: Array = scaled_gains * input_scales[:, None] / state_scales
 
     @property
@@ -96,11 +101,10 @@ def _linearize_with_friction(task: Task) -> tuple[Array, Array]:
     return a, b
 
 
-def _solve_periodic_riccati(a: Array, b: Array, input_cost: Array) -> tuple[Array, Array]:
-    """Return the gain and the cost to go at each row, by iterating backwards through the period until they settle."""
+def _solve_periodic_riccati(a: Array, b: Array, input_cost: Array) -> Array:
+    """Return the gain at each row, by iterating backwards through the period until the cost to go settles."""
     state_cost = np.eye(_STATE_SIZE)
     gains = np.zeros((len(a), 2, _STATE_SIZE))
-    costs = np.zeros((len(a), _STATE_SIZE, _STATE_SIZE))
     cost = state_cost
     for _ in range(1000):
         previous_cost = cost
@@ -109,9 +113,8 @@ def _solve_periodic_riccati(a: Array, b: Array, input_cost: Array) -> tuple[Arra
             closed_loop = a[row] + b[row] @ gain
             cost = state_cost + gain.T @ input_cost @ gain + closed_loop.T @ cost @ closed_loop
             gains[row] = gain
-            costs[row] = cost
         # The friction never decays, so its own cost grows without limit. The test leaves it out.
         change = np.abs(cost - previous_cost)[_ERROR].max()
         if change <= 1e-9 * np.abs(cost[_ERROR]).max():
-            return gains, costs
+            return gains
     raise ValueError("The periodic LQR does not converge for this task. Lower input_weight, or widen the limits.")

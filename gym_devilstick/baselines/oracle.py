@@ -9,6 +9,7 @@ import numpy as np
 from gym_devilstick.baselines.mpc_planner import CAUTIOUS, MPCPlanner
 from gym_devilstick.baselines.policy import Actions, Memory, Policy
 from gym_devilstick.baselines.prediction_model import ModelParams
+from gym_devilstick.envs.task import commands_of, nearest_rows
 from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.envs.unwrapping import get_env_attrs
 from gym_devilstick.model.parameters import STATE, THETA
@@ -50,7 +51,7 @@ class Oracle(Policy):
             )
 
         states = np.array(env_states)
-        rows = self.task.orbit.nearest(states[:, THETA])
+        rows = nearest_rows(self.task, states[:, THETA], commands_of(self.task, observations))
         impulse, offset, plans = self._planner.plan(states, rows, self._true_model_params(), previous_plans)
         return self.task.action_for(impulse, offset), (plans, observations.copy(), states)
 

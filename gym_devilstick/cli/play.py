@@ -24,6 +24,8 @@ def play(
     earns up to 1. You choose the impulse I (how hard you strike) and the offset r (how far from the stick's centre).
 
     For a first game, start near the orbit: --set start_spread=0.1 --set max_episode_steps=24
+
+    On the routine, the number keys give commands. Press A to let the policy juggle them.
     """
     factory = EnvFactory(env, parsing.parse_assignments(settings))
     state = None if start is None else parsing.parse_numbers("--start", start)

@@ -52,12 +52,12 @@ class ContactArguments:
 
     def check_contact_time(self, task: Task) -> None:
         """Refuse a `contact_time` that is too long for this task's hardest blow or for its shortest flight."""
+        hits = Row(*unstack(task.table))
         impulse, offset = task.max_impulse, task.max_offset
         if task.settings.has_patterns:  # their limits are far from what they need, and a harder hit is made shorter
-            hits = Row(*unstack(task.table))
             impulse, offset = np.abs(hits.impulse).max(), np.abs(hits.offset).max()
         top_speed = self.closing_speed(task, impulse, offset)
-        shortest_flight = float(np.abs(task.orbit.step_angles).min()) / task.params.max_spin
+        shortest_flight = float(np.abs(hits.turn).min()) / task.params.max_spin
         limit, reason = min(
             (
                 self.longest_contact(top_speed),

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import warnings
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn, cast
 
 import numpy as np
+from gymnasium.error import ResetNeeded
 from numpy.typing import ArrayLike
 
 from gym_devilstick.envs.task import Task
@@ -14,13 +15,15 @@ from gym_devilstick.envs.types import Arguments
 from gym_devilstick.envs.write_through import ReadOnlyDict, write_through
 from gym_devilstick.mdp.arguments import ARGUMENTS
 from gym_devilstick.mdp.params import HiddenParams, WorldParams
+from gym_devilstick.mdp.patterns import command_index
 from gym_devilstick.mdp.state_access import hidden_values
 from gym_devilstick.mdp.world import update_world
-from gym_devilstick.model.array_ops import Real
+from gym_devilstick.model.array_ops import Index, Real
 from gym_devilstick.utils.validation import Array, closest_name
 
-ASSIGNABLE = ("state", *WorldParams._fields)
+ASSIGNABLE = ("state", "command", *WorldParams._fields)
 _FIXED = frozenset({*ARGUMENTS, "task", "world", "render_mode", "max_episode_steps"} - {*WorldParams._fields})
+_NO_COMMANDS = "Only a routine follows a command. Use DevilStickRoutine-v0, or give patterns."
 
 
 def refuse_assignment(name: str) -> NoReturn:
@@ -49,7 +52,7 @@ class EnvAttributes(ABC):
         fixed |= {"max_impulse": task.max_impulse, "max_offset": task.max_offset, "task": task}
         for name, value in (fixed | other_arguments).items():
             object.__setattr__(self, name, value)
-        self._world = update_world(task.orbit, task.world, world, self._batch_size)
+        self._world = update_world(task.orbits, task.world, world, self._batch_size)
 
     @abstractmethod
     def _on_world_change(self) -> None: ...
@@ -62,6 +65,12 @@ class EnvAttributes(ABC):
 
     @abstractmethod
     def _set_state(self, value: ArrayLike) -> None: ...
+
+    @abstractmethod
+    def _get_command(self) -> Index | None: ...
+
+    @abstractmethod
+    def _request_command(self, commands: Index) -> None: ...
 
     def _per_env(self, value: Real) -> Real:
         return value if self._batch_size is None else np.full(self._batch_size, value)
@@ -77,6 +86,43 @@ class EnvAttributes(ABC):
         self._set_state(value)
 
     @property
+    def command(self) -> Index | None:
+        """On a routine, the index of the present pattern, for each env of a batch; None before the first reset.
+
+        Assign a name or an index to change it. The change comes when the stick next arrives at a common angle.
+        """
+        if self.task.routine is not None:
+            return self._get_command()
+        if "command" not in vars(self):
+            raise AttributeError(_NO_COMMANDS)
+        return vars(self)["command"]
+
+    @command.setter
+    def command(self, value: object) -> None:
+        if self.task.routine is None:  # it is then an attribute like any other, which a user's subclass may have
+            if self._is_our_class:
+                warnings.warn(_NO_COMMANDS, stacklevel=3)
+            vars(self)["command"] = value
+            return
+        names = self.task.command_names
+        commands: Index
+        if self._batch_size is None or np.ndim(value) == 0:  # type: ignore[arg-type]
+            commands = command_index(value, names)
+        else:
+            commands = np.array([command_index(each, names) for each in cast("list[object]", value)])
+            if len(commands) != self._batch_size:
+                raise ValueError(
+                    f"Give one command, or one for each of the {self._batch_size} envs, not {len(commands)}."
+                )
+        if self._get_command() is None:
+            raise ResetNeeded("Call reset() before you give a command. To choose the first one, give a sequence.")
+        self._request_command(commands)
+
+    @property
+    def _is_our_class(self) -> bool:
+        return type(self).__module__.startswith("gym_devilstick.")
+
+    @property
     def hidden(self) -> dict[str, Real] | None:
         """This episode's true mass, inertia, friction and offset bias; None before the first reset."""
         hidden = self._get_hidden_params()
@@ -89,7 +135,7 @@ class EnvAttributes(ABC):
 
     def __setattr__(self, name: str, value: object) -> None:
         if name in WorldParams._fields:
-            self._world = update_world(self.task.orbit, self._world, {name: value}, self._batch_size)
+            self._world = update_world(self.task.orbits, self._world, {name: value}, self._batch_size)
             self._on_world_change()
         elif name in self._fixed_names:
             is_array = getattr(value, "ndim", 0) > 0
@@ -99,8 +145,7 @@ class EnvAttributes(ABC):
             raise AttributeError("hidden is drawn at each reset. Assign mass, inertia or a spread instead.")
         else:
             # A user's subclass has attributes of its own, with any names.
-            is_our_class = type(self).__module__.startswith("gym_devilstick.")
-            if is_our_class and not name.startswith("_"):
+            if self._is_our_class and not name.startswith("_") and name != "command":
                 self._warn_if_misspelt(name)
             super().__setattr__(name, value)
 

@@ -11,7 +11,7 @@ from gym_devilstick.envs.task import Task
 from gym_devilstick.mdp.reward import distance_squared
 from gym_devilstick.mdp.state import Failure, Motion, StepResult
 from gym_devilstick.model import Trajectory
-from gym_devilstick.model.array_ops import Real
+from gym_devilstick.model.array_ops import Index, Real
 from gym_devilstick.model.parameters import REDUCED, THETA, VELOCITY
 from gym_devilstick.utils.validation import Array
 
@@ -23,6 +23,7 @@ class RecordedStep(NamedTuple):
     time: Real
     gravity: Real
     result: StepResult
+    command: Index
 
 
 class Recorder:
@@ -60,9 +61,9 @@ class Recorder:
         if state is None or has_stepped:
             return
         params = self._task.params
-        target = self._task.orbit.target(state[THETA])
-        squared_distance = distance_squared(params, Motion(*state[REDUCED]), Motion(*target[REDUCED]))
         old_start = self._steps[0]
+        target = self._task.orbits[old_start.command].target(state[THETA])
+        squared_distance = distance_squared(params, Motion(*state[REDUCED]), Motion(*target[REDUCED]))
         result = old_start.result._replace(distance_squared=squared_distance)
         self.start(old_start._replace(state=state, result=result))
 
@@ -71,6 +72,8 @@ class Recorder:
         results = [step.result for step in self._steps]
         impulse_results = results[1:]  # No impulse that is on record led to the first state.
         pushes = np.array([result.push for result in impulse_results], float)
+        commands = np.array([step.command for step in self._steps], np.int64)
+        patterns = dict(zip(self._task.command_names, self._task.orbits, strict=False))
         return Trajectory(
             self._task.parameters,
             times=np.array([step.time for step in self._steps]),
@@ -78,11 +81,13 @@ class Recorder:
             impulses=np.array([result.impulse for result in impulse_results], float),
             offsets=np.array([result.offset for result in impulse_results], float),
             stop=_describe_failure(int(results[-1].failure)),
-            orbit=self._task.orbit,
+            orbit=self._task.orbits[commands[0]],
             distances=np.sqrt(np.array([result.distance_squared for result in results], float)),
             gravities=np.array([step.gravity for step in self._steps]),
             pushes=pushes.reshape(-1, 2),
             hand_radius=self._task.hand_radius,
+            patterns=patterns or None,
+            commands=commands if patterns else None,
         )
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from typing import TYPE_CHECKING, Any, cast
 
@@ -10,7 +11,6 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 from numpy.typing import ArrayLike
 
-from gym_devilstick.envs import spaces
 from gym_devilstick.envs.attributes import EnvAttributes, refuse_assignment
 from gym_devilstick.envs.engines.scalar import ScalarEngine
 from gym_devilstick.envs.render_modes import METADATA, make_viewer, warn_no_render_mode
@@ -21,7 +21,7 @@ from gym_devilstick.envs.types import Arguments, Env, Info, Observations
 from gym_devilstick.mdp.params import HiddenParams
 from gym_devilstick.mdp.physics import ImpactModel, ideal_impact
 from gym_devilstick.mdp.random_stream import RandomStream
-from gym_devilstick.mdp.state_access import make_info
+from gym_devilstick.mdp.state_access import command_of, make_info, request_command
 from gym_devilstick.utils.validation import Array, as_vectors
 
 if TYPE_CHECKING:
@@ -78,6 +78,10 @@ class DevilStickEnv(EnvAttributes, gym.Env[Observations, ArrayLike]):
     - `pattern` (None): another motion, in place of the circle and its five arguments. It is "back-and-forth", "flip",
       "propeller", "fast-propeller", "reverse-propeller", or a dict with `angles`, `positions` and `speed`. R is then
       the greatest |h| on the orbit, and ω counts in the direction of each flight's turn.
+    - `patterns` (None): a list of such patterns, which makes the task a routine. The observation then ends with the
+      command as a one-hot vector, and `info["command"]` is its index. A command lasts for at least `hits_per_command`
+      (18) hits, and ends at an angle that all patterns share. `sequence` (None) lists the commands, which are otherwise
+      random. Success is d < `success_distance` at the end of every completed command.
     - `action_units` ("normalized", or "si"), `max_impulse`, `max_offset`: the action's units and limits.
     - `start_spread` (1): scales the start noise.
     - `rest_start_probability` (0): the share of episodes that start almost at rest.
@@ -96,15 +100,16 @@ class DevilStickEnv(EnvAttributes, gym.Env[Observations, ArrayLike]):
     ## Attributes
 
     `state` and the world parameters (`mass`, `inertia`, `gravity`, `start_spread`, `rest_start_probability` and the
-    disturbances) can be read and assigned. `hidden` and every other argument can be read.
+    disturbances) can be read and assigned, and so can a routine's `command`.
+    `hidden` and every other argument can be read.
     """
 
     metadata = METADATA
 
     def __init__(self, *, render_mode: str | None = None, world: Arguments | None = None, **arguments: object) -> None:
         self._init_attributes(arguments, world, render_mode=render_mode)
-        self.action_space = spaces.action_space(self.task.params)
-        observation_space = spaces.observation_space(self.task.params, self.task.signature)
+        self.action_space = copy.deepcopy(self.task.action_space)
+        observation_space = copy.deepcopy(self.task.observation_space)
         self.observation_space = cast("gym.Space[Observations]", observation_space)
         self._viewer = make_viewer(self.task, render_mode)
         self._recorders: list[Recorder] = [self._viewer] if self._viewer else []
@@ -163,13 +168,15 @@ class DevilStickEnv(EnvAttributes, gym.Env[Observations, ArrayLike]):
 
     def _info(self) -> Info:
         engine = self._engine
-        return make_info(engine.true_state(), engine.state, engine.result)
+        return make_info(self.task.params, engine.true_state(), engine.state, engine.result)
 
     def _recorded_step(self) -> RecordedStep:
         from gym_devilstick.envs.recorder import RecordedStep
 
         engine = self._engine
-        return RecordedStep(engine.true_state(), engine.state.time, self._world.gravity, engine.result)
+        return RecordedStep(
+            engine.true_state(), engine.state.time, self._world.gravity, engine.result, command_of(engine.state)
+        )
 
     def _on_world_change(self) -> None:
         self._engine.set_world(self._world)
@@ -183,10 +190,16 @@ class DevilStickEnv(EnvAttributes, gym.Env[Observations, ArrayLike]):
     def _set_state(self, value: ArrayLike) -> None:
         if not self._engine.is_running:
             raise ResetNeeded("No episode is under way. Call reset(), which takes options={'state': ...}.")
-        state = check_states(self.task, value, "The state")
+        state = check_states(self.task, value, "The state", commands=command_of(self._engine.state))
         self._engine.set_state(state)
         for recorder in self._recorders:
             recorder.move(state)
+
+    def _get_command(self) -> int | None:
+        return command_of(self._engine.state) if self._engine.has_started else None
+
+    def _request_command(self, commands: int) -> None:
+        self._engine.state = request_command(self._engine.state, commands)
 
     def set_wrapper_attr(self, name: str, value: object, *, force: bool = True) -> bool:
         """As in Gymnasium, except that it refuses the time limit, which a wrapper would take and ignore."""

@@ -34,8 +34,11 @@ def action_space(params: TaskParams) -> Box:
 def observation_space(params: TaskParams, signature: dict[str, float]) -> Box:
     position = params.position_bound
     velocity = params.velocity_bound
-    low = np.array([-position, -position, -1, -1, -velocity, -velocity, params.spin_low], np.float32)
-    high = np.array([position, position, 1, 1, velocity, velocity, params.spin_high], np.float32)
+    command_count = len(params.commands)
+    low = np.array(
+        [-position, -position, -1, -1, -velocity, -velocity, params.spin_low, *[0] * command_count], np.float32
+    )
+    high = np.array([position, position, 1, 1, velocity, velocity, params.spin_high, *[1] * command_count], np.float32)
     space = Box(low, high, dtype=np.float32)
     setattr(space, SIGNATURE, dict(signature))
     return space

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from gym_devilstick.envs.task import Task
+from gym_devilstick.envs.task import Task, nearest_rows
 from gym_devilstick.envs.types import Flags
 from gym_devilstick.mdp.params import MAX_DISTANCE
+from gym_devilstick.mdp.target import row_at
+from gym_devilstick.model.array_ops import Index
 from gym_devilstick.model.dynamics import unstack
 from gym_devilstick.model.parameters import STATE, THETA
 from gym_devilstick.model.patterns import ANGLE_TOLERANCE, angle_between
@@ -28,7 +30,10 @@ def within_limits(task: Task, states: Array) -> Flags:
     )
 
 
-def check_states(task: Task, value: object, name: str = "The start state", *, batch: bool = False) -> Array:
+def check_states(
+    task: Task, value: object, name: str = "The start state", *, batch: bool = False, commands: Index | None = None
+) -> Array:
+    """Return the states, or raise an error. `commands` are those of the episodes, if these are under way."""
     states = as_vectors(name, value, STATE, batch=batch)
     outside = ~within_limits(task, states)
     if outside.any():
@@ -40,16 +45,21 @@ def check_states(task: Task, value: object, name: str = "The start state", *, ba
             f"{spin} from {params.min_spin:g} to {params.max_spin:g} rad/s, "
             f"|vx| and |vy| ≤ {params.max_velocity:.4g} m/s, and |theta| ≤ 1e9 rad."
         )
-    if task.settings.has_patterns:
-        _check_angles(task, states[..., THETA], name)
+    if commands is None and task.routine and task.settings.sequence is None:
+        for command in range(len(task.orbits)):
+            _check_angles(
+                task, states[..., THETA], command, name, " Any pattern may come first, unless you give a sequence."
+            )
+    elif task.settings.has_patterns:
+        _check_angles(task, states[..., THETA], task.first_command if commands is None else commands, name)
     return states
 
 
-def _check_angles(task: Task, theta: Array, name: str) -> None:
-    nearest = task.orbit.states[task.orbit.nearest(theta), THETA]
+def _check_angles(task: Task, theta: Array, commands: Index, name: str, advice: str = "") -> None:
+    nearest = row_at(task.table, nearest_rows(task, theta, commands)).angle
     is_between = angle_between(theta, nearest) > ANGLE_TOLERANCE
     if is_between.any():
         raise ValueError(
             f"{name} has theta = {theta[is_between][0]:g}, which is none of the pattern's angles. "
-            f"The nearest is {np.asarray(nearest)[is_between][0]:.4f} rad."
+            f"The nearest is {np.asarray(nearest)[is_between][0]:.4f} rad.{advice}"
         )

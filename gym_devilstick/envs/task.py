@@ -14,10 +14,11 @@ from gym_devilstick.envs import spaces
 from gym_devilstick.envs.types import AnyEnv, Arguments
 from gym_devilstick.envs.unwrapping import get_env_attr
 from gym_devilstick.mdp.arguments import TaskArguments
-from gym_devilstick.mdp.feasibility import check_start_spread, find_orbit_and_limits
-from gym_devilstick.mdp.make_params import make_params
+from gym_devilstick.mdp.feasibility import check_start_spread, find_orbits_and_limits
+from gym_devilstick.mdp.make_params import make_params, make_routine
 from gym_devilstick.mdp.params import WorldParams
-from gym_devilstick.mdp.target import Row, make_table
+from gym_devilstick.mdp.patterns import command_index, pattern_names
+from gym_devilstick.mdp.target import Row, first_rows, make_table
 from gym_devilstick.model import Orbit, Parameters
 from gym_devilstick.model.array_ops import Index, Real, array_namespace
 from gym_devilstick.model.dynamics import stack, unstack
@@ -38,17 +39,23 @@ class Task:
     def __init__(self, arguments: Arguments) -> None:
         settings = TaskArguments.from_mapping(arguments)
         self.settings = settings
-        self._orbit, self._max_impulse, self._max_offset = find_orbit_and_limits(settings)
+        self.orbits, self._max_impulse, self._max_offset = find_orbits_and_limits(settings)
+
+        # Only a routine has commands. If its first one is random, the first pattern stands for it.
+        self.command_names = pattern_names(settings.patterns or ())
+        sequence = [command_index(command, self.command_names) for command in settings.sequence or ()]
+        self.routine = make_routine(self.orbits, sequence) if self.command_names else None
+        self.first_command = sequence[0] if sequence else 0
 
         values = vars(settings) | vars(self.parameters)  # the model has worked out the default inertia
         self.world = WorldParams._make(values[name] for name in WorldParams._fields)
-        check_start_spread(self.world, self.orbit)
+        check_start_spread(self.world, self.orbits)
         self.varies_stick = settings.mass_spread > 0 or settings.inertia_spread > 0
 
         # What `reset` and `step` take.
-        self.params = make_params(settings, self.orbit, self.max_impulse, self.max_offset)
-        self.table = make_table(self.orbit)
-        self.observation_names = OBSERVATION
+        self.params = make_params(settings, self.orbits, self.max_impulse, self.max_offset)
+        self.table = make_table(self.orbits)
+        self.observation_names = (*OBSERVATION, *self.command_names)
 
         # The units of (hx, hy, vx, vy, ω) in the distance d. Then half the range of (I, r), and its middle.
         radius, spin = self.params.radius, self.params.peak_spin
@@ -72,12 +79,12 @@ class Task:
     @property
     def parameters(self) -> Parameters:
         """The nominal model. With a pattern, its `radius`, `phase` and `step_angle` play no part."""
-        return self._orbit.parameters
+        return self.orbit.parameters
 
     @property
     def orbit(self) -> Orbit:
-        """The target orbit."""
-        return self._orbit
+        """The target orbit. On a routine, it is that of the first pattern in `sequence`, or else in `patterns`."""
+        return self.orbits[self.first_command]
 
     @property
     def max_impulse(self) -> float:
@@ -97,7 +104,7 @@ class Task:
 
     def state_of(self, observation: ArrayLike) -> Array:
         """Return (hx, hy, θ, vx, vy, ω), with θ in (−π, π], for one observation or a batch."""
-        hx, hy, cos, sin, vx, vy, spin = unstack(as_vectors("observation", observation, self.observation_names))
+        hx, hy, cos, sin, vx, vy, spin, *_ = unstack(as_vectors("observation", observation, self.observation_names))
         return stack(hx, hy, np.arctan2(sin, cos), vx, vy, spin)
 
     def action_for(self, impulse: Real, offset: Real) -> NDArray[np.float32]:
@@ -115,7 +122,7 @@ def _signature(task: Task) -> dict[str, float]:
     parameters = task.parameters
     if task.settings.has_patterns:
         hits = Row(*unstack(task.table))
-        orbit = {"number of hits in a pattern": float(len(task.table))}
+        orbit = {"number of hits in its patterns": float(len(task.table))}
         for name in ("angle", "turn", "hx", "hy", "spin"):
             orbit |= {f"{name} at hit {row + 1}": value for row, value in enumerate(getattr(hits, name).tolist())}
     else:
@@ -131,10 +138,23 @@ def _signature(task: Task) -> dict[str, float]:
     }
 
 
+def nearest_rows(task: Task, theta: Array, commands: Index) -> Index:
+    """Return the row of the task's table that is nearest to θ, among those of the commanded pattern."""
+    rows = task.orbits[0].nearest(theta)
+    for command, first_row in enumerate(first_rows(task.orbits)[1:-1], start=1):
+        rows = array_namespace(rows).where(commands == command, first_row + task.orbits[command].nearest(theta), rows)
+    return rows
+
+
+def commands_of(task: Task, observations: Array) -> Index:
+    """Return the command in each plain observation. It is 0 if the task has only one pattern."""
+    return observations[..., len(OBSERVATION) :].argmax(axis=-1) if task.routine else 0
+
+
 def rows_of(task: Task, observations: Array) -> Index:
-    """Return the row of the task's table that each plain observation is nearest to. It may be JAX's."""
+    """Return the row of the task's table for each plain observation. The arrays may be NumPy's or JAX's."""
     cos, sin = observations[..., 2], observations[..., 3]
-    return task.orbit.nearest(array_namespace(cos).arctan2(sin, cos))
+    return nearest_rows(task, array_namespace(cos).arctan2(sin, cos), commands_of(task, observations))
 
 
 def inputs_of_action(task: Task, action: NDArray[np.floating]) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import os
 from collections.abc import Sequence
 from typing import Any
@@ -13,7 +14,6 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike, NDArray
 
-from gym_devilstick.envs import spaces
 from gym_devilstick.envs.attributes import ASSIGNABLE, EnvAttributes
 from gym_devilstick.envs.recorder import RecordedStep
 from gym_devilstick.envs.render_modes import METADATA, make_viewer, warn_no_render_mode
@@ -30,6 +30,7 @@ from gym_devilstick.utils.validation import Array, as_finite_array, as_real_arra
 
 MAX_ENVS = 10_000_000
 MAX_RENDERED_ENVS = 1024
+MAX_THREADS = 1024
 _NO_LIMIT = 2**31  # above any int32 step counter
 _FLOAT32 = np.dtype(np.float32)
 _FLOAT64 = np.dtype(np.float64)
@@ -57,15 +58,16 @@ class DevilStickVectorEnv(EnvAttributes, VectorEnv[Observations, ArrayLike, Any]
         num_envs: How many envs, up to 10 million (1024 with a render mode).
         max_episode_steps: The time limit; None or −1 for none.
         autoreset_mode: An `AutoresetMode`, or its value: "NextStep", "SameStep" or "Disabled".
-        full_info: Give all of the single env's info, not only `is_success` and `failure`.
+        full_info: Give all of the single env's info, not only `is_success`, `failure` and a routine's `command`.
         render_mode: As in the single env. `render` returns a tuple, and "human" shows the first env.
         world: As in the single env. A parameter may also have a value for each env.
+        num_threads: The most threads that a step may use. A small batch uses fewer. The results are the same.
         **arguments: Those of `DevilStickEnv`.
     """
 
     metadata: Info = {**METADATA, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
     _viewers: Sequence[Viewer] = ()  # Gymnasium 1.2 closes an env whose arguments were refused, too
-    _fixed_names = EnvAttributes._fixed_names | {"num_envs", "autoreset_mode", "full_info"}  # noqa: SLF001
+    _fixed_names = EnvAttributes._fixed_names | {"num_envs", "autoreset_mode", "full_info", "num_threads"}  # noqa: SLF001
 
     def __init__(
         self,
@@ -76,6 +78,7 @@ class DevilStickVectorEnv(EnvAttributes, VectorEnv[Observations, ArrayLike, Any]
         full_info: bool = False,
         render_mode: str | None = None,
         world: Arguments | None = None,
+        num_threads: int = 1,
         **arguments: object,
     ) -> None:
         if render_mode:
@@ -87,6 +90,7 @@ class DevilStickVectorEnv(EnvAttributes, VectorEnv[Observations, ArrayLike, Any]
             time_limit = check_integer("max_episode_steps", max_episode_steps, 1, _NO_LIMIT - 1)
         if not isinstance(full_info, bool | np.bool_):
             raise ValueError(f"full_info must be True or False, not {full_info!r}.")
+        num_threads = check_integer("num_threads", num_threads, 1, MAX_THREADS)
         mode = _parse_autoreset_mode(autoreset_mode)
         self.metadata = {**self.metadata, "autoreset_mode": mode}
         self._resets_in_same_step = mode is AutoresetMode.SAME_STEP
@@ -100,13 +104,14 @@ class DevilStickVectorEnv(EnvAttributes, VectorEnv[Observations, ArrayLike, Any]
             max_episode_steps=max_episode_steps,
             autoreset_mode=mode,
             full_info=bool(full_info),
+            num_threads=num_threads,
         )
         shown = 1 if render_mode in (None, "human") else num_envs
         viewers = [make_viewer(self.task, render_mode) for _ in range(shown)]
         self._viewers = [viewer for viewer in viewers if viewer is not None]
 
-        self.single_action_space = spaces.action_space(self.task.params)
-        self.single_observation_space = spaces.observation_space(self.task.params, self.task.signature)
+        self.single_action_space = copy.deepcopy(self.task.action_space)
+        self.single_observation_space = copy.deepcopy(self.task.observation_space)
         self.action_space = batch_space(self.single_action_space, num_envs)
         self.observation_space = batch_space(self.single_observation_space, num_envs)
 
@@ -119,7 +124,10 @@ class DevilStickVectorEnv(EnvAttributes, VectorEnv[Observations, ArrayLike, Any]
         from gym_devilstick.envs.engines.compiled.engine import NumbaEngine
 
         keeps_results = self.full_info or bool(self._viewers)
-        self._engine = NumbaEngine(self.task, self._world, num_envs, time_limit, keeps_results=keeps_results)
+        self._engine = NumbaEngine(
+            self.task, self._world, num_envs, time_limit, keeps_results=keeps_results, num_threads=num_threads
+        )
+        self._has_commands = self.task.routine is not None
         self._action_shape = (num_envs, 2)
         self._seeded_from: np.random.Generator | None = None
         self._needs_reset = True
@@ -201,7 +209,7 @@ class DevilStickVectorEnv(EnvAttributes, VectorEnv[Observations, ArrayLike, Any]
         success = flags[2]
         if ended_count and self._resets_in_same_step:
             observations, info = self._reset_in_same_step(terminated | truncated, observations, success, failures)
-        elif self.full_info:
+        elif self.full_info or self._has_commands:
             info = self._info(success, failures, flags[3])
         else:
             info = {"is_success": success, "_is_success": flags[3], "failure": failures, "_failure": flags[4]}
@@ -243,8 +251,10 @@ class DevilStickVectorEnv(EnvAttributes, VectorEnv[Observations, ArrayLike, Any]
         values: Info = {}
         if self.full_info:
             env_states = self._engine.env_states
-            values = make_info(self._engine.true_states(env_states), env_states, self._engine.results)
+            values = make_info(self.task.params, self._engine.true_states(env_states), env_states, self._engine.results)
         values |= {"is_success": success, "failure": failures}
+        if self._has_commands:
+            values["command"] = self._engine.commands
         info = {}
         for key, column in values.items():
             info[key] = (column.T * mask).T
@@ -268,11 +278,22 @@ class DevilStickVectorEnv(EnvAttributes, VectorEnv[Observations, ArrayLike, Any]
         is_moved = (states != before).any(axis=1)
         # A dropped stick lies outside the limits, and must not stop a push to all the others.
         is_dropped = self._engine.ended & ~within_limits(self.task, before)
-        check_states(self.task, states[is_moved & ~is_dropped], "The state", batch=True)
+        checked = is_moved & ~is_dropped
+        check_states(self.task, states[checked], "The state", batch=True, commands=self._engine.commands[checked])
         self._engine.set_states(states)
         for viewer, state, moved in zip(self._viewers, states, is_moved, strict=False):
             if moved:
                 viewer.move(state)
+
+    def _get_command(self) -> NDArray[np.int64] | None:
+        if not self._has_started:
+            return None
+        commands = self._engine.commands
+        commands.flags.writeable = False  # an edit could not reach the envs
+        return commands
+
+    def _request_command(self, commands: NDArray[np.int64] | int) -> None:
+        self._engine.request_commands(commands)
 
     def call(self, name: str, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
         """Call a method of each env, or read an attribute of each, as Gymnasium's own vector envs do.
@@ -309,7 +330,7 @@ class DevilStickVectorEnv(EnvAttributes, VectorEnv[Observations, ArrayLike, Any]
         return (value,) * self.num_envs
 
     def set_attr(self, name: str, values: object) -> None:
-        """Assign `state` or a world parameter: one value for all envs, or one for each."""
+        """Assign `state`, `command` or a world parameter: one value for all envs, or one for each."""
         if name not in (*ASSIGNABLE, *self._fixed_names, "hidden"):
             raise AttributeError(unknown_name_message("attribute", name, ASSIGNABLE))
         setattr(self, name, values)
@@ -329,7 +350,9 @@ class DevilStickVectorEnv(EnvAttributes, VectorEnv[Observations, ArrayLike, Any]
     def _update_viewers(self, mask: Flags) -> None:
         engine = self._engine
         env_states = engine.env_states
-        batch = RecordedStep(engine.true_states(env_states), env_states.time, self.gravity, engine.results)
+        batch = RecordedStep(
+            engine.true_states(env_states), env_states.time, self.gravity, engine.results, engine.commands
+        )
         columns = [np.array(column) for column in tree_leaves(batch)]
         step_counts = engine.step_counts
         for index, viewer in enumerate(self._viewers):

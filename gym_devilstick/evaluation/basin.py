@@ -17,6 +17,7 @@ from gym_devilstick.evaluation.tables import policy_note
 from gym_devilstick.factory.env_factory import EnvFactory
 from gym_devilstick.mdp.params import MAX_SPIN, MIN_SPIN
 from gym_devilstick.model.parameters import STATE
+from gym_devilstick.model.patterns import common_rows
 from gym_devilstick.policies.runner import PolicyRunner
 from gym_devilstick.rendering.plot_style import check_plot, figure
 from gym_devilstick.utils.escaping import for_plot
@@ -50,7 +51,7 @@ def compute_basins(
         raise ValueError(f"x and y are both {x!r}. Choose two different state components.")
     resolution = check_integer("resolution", resolution, 2, 1000)
     axis_values = [np.linspace(*_component_range(factory, component), resolution) for component in components]
-    starts = np.tile(factory.task.orbit.states[0], (resolution, resolution, 1))
+    starts = np.tile(_orbit_point(factory), (resolution, resolution, 1))
     starts[..., components] = np.stack(np.meshgrid(*axis_values), axis=-1)
     is_valid = within_limits(factory.task, starts)
     seeds = episode_seeds(seed, int(is_valid.sum()))
@@ -65,12 +66,18 @@ def compute_basins(
     return grids
 
 
+def _orbit_point(factory: EnvFactory) -> Array:
+    """Return the orbit's state at its first hit. On a routine, take the first that all patterns share."""
+    task = factory.task
+    return np.asarray(task.orbit.states[common_rows(task.orbits)[0, task.first_command]])
+
+
 def _component_range(factory: EnvFactory, component: int) -> tuple[float, float]:
     """Return the lowest and the highest start for one state component."""
     params = factory.task.params
     name = STATE[component]
     if name == "omega":
-        peak_spin = math.copysign(params.peak_spin, factory.task.orbit.states[0, component])
+        peak_spin = math.copysign(params.peak_spin, _orbit_point(factory)[component])
         low, high = sorted((MIN_SPIN * peak_spin, MAX_SPIN / 2 * peak_spin))
         return low, high
     if name == "theta":
@@ -81,7 +88,7 @@ def _component_range(factory: EnvFactory, component: int) -> tuple[float, float]
         half_width = 1.5 * params.radius
     else:
         half_width = params.radius * params.peak_spin
-    centre = factory.task.orbit.states[0, component]
+    centre = _orbit_point(factory)[component]
     return centre - half_width, centre + half_width
 
 
@@ -114,7 +121,7 @@ def _draw_basins(
     rows = math.ceil(len(grids) / columns)
     code_colours = ListedColormap(list(_CODE_COLOURS.values()))
     slowest = max(2, *(grid.max() for grid in grids.values()))
-    orbit_point = factory.task.orbit.states[0, components]
+    orbit_point = _orbit_point(factory)[components]
     with figure(path, max(6.5, 1.4 + 3.1 * columns), 1.1 + 3.1 * rows) as drawing:
         panels = drawing.subplots(rows, columns, squeeze=False).ravel()
         for panel, (label, grid) in zip(panels, grids.items(), strict=False):

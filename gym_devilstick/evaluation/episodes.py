@@ -12,11 +12,12 @@ from gymnasium.vector import SyncVectorEnv
 from numpy.typing import NDArray
 
 from gym_devilstick.envs.reset_arguments import check_seed
-from gym_devilstick.envs.task import Task
+from gym_devilstick.envs.task import Task, nearest_rows
 from gym_devilstick.envs.types import Info, VectorEnv
 from gym_devilstick.envs.unwrapping import get_env_attr
 from gym_devilstick.factory.env_factory import EnvFactory
 from gym_devilstick.factory.make_env import has_compiled_vector_env
+from gym_devilstick.mdp.target import row_at
 from gym_devilstick.model.dynamics import stack
 from gym_devilstick.model.parameters import THETA
 from gym_devilstick.policies.runner import PolicyRunner, check_actions, warn_if_stateful
@@ -142,7 +143,6 @@ def _run_batch(env: VectorEnv, runner: PolicyRunner, seeds: Sequence[int], optio
     last_step_off_orbit = np.zeros(len(seeds))
     squared_corrections = np.zeros(len(seeds))
     seconds = []
-    states = info["state"]
     for step in play_batch(env, runner, observations):
         live = step.live
         returns[live] += step.rewards[live]
@@ -151,9 +151,9 @@ def _run_batch(env: VectorEnv, runner: PolicyRunner, seeds: Sequence[int], optio
         failures[live] = step.info["failure"][live]
         is_off_orbit = live & (step.info["orbit_distance"] >= task.settings.success_distance)
         last_step_off_orbit[is_off_orbit] = lengths[is_off_orbit]
-        squared_corrections[live] += _squared_correction(task, states, step.info)[live]
+        squared_corrections[live] += _squared_correction(task, info, step.info)[live]
         seconds.append(step.seconds)
-        states = step.info["state"]
+        info = step.info
 
     if not np.isfinite(returns).all():
         raise ValueError("The env gave a reward that is not finite. Check what changes its reward.")
@@ -180,9 +180,8 @@ def _initial_conditions(env: VectorEnv, factory: EnvFactory, states: Array) -> A
     return np.array(rows)
 
 
-def _squared_correction(task: Task, states: Array, info: Info) -> Array:
-    """Return how far the (I, r) in `info`, applied in `states`, is from the orbit's: squared, in normalised units."""
-    orbit = task.orbit
-    rows = orbit.nearest(states[:, THETA])
-    correction = stack(info["impulse"] - orbit.impulses[rows], info["offset"] - orbit.offsets[rows])
+def _squared_correction(task: Task, before: Info, after: Info) -> Array:
+    """Return how far the (I, r) between two infos is from the orbit's: squared, in normalised units."""
+    row = row_at(task.table, nearest_rows(task, before["state"][:, THETA], before.get("command", 0)))
+    correction = stack(after["impulse"] - row.impulse, after["offset"] - row.offset)
     return np.asarray(np.sum((correction / task.input_scales) ** 2, axis=1))

@@ -33,6 +33,8 @@ _HITS_TO_SHOW_MEMORY = 3
 
 def without_noise(factory: EnvFactory) -> EnvFactory:
     """Return a factory of the same task, in a world without disturbances. Its episodes are long enough for a cycle."""
+    if factory.task.routine:
+        raise ValueError("A routine has no one cycle. Analyse a policy on a task with a single pattern.")
     if factory.task.settings.observation_delay:
         raise ValueError(
             "With a delay, the closed loop has a memory, and more than five multipliers. "

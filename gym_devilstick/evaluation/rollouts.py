@@ -135,10 +135,19 @@ def write_csv(episodes: Mapping[str, Rollout], path: Path) -> None:
     """Write a row for each state, with the impulse and the reward that led to it. They are zero for the start."""
     with atomic_write(path) as temporary_file, temporary_file.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
-        writer.writerow(["policy", "step", "time", *STATE, "impulse", "offset", "reward", "orbit_distance"])
+        header = ["policy", "step", "time", *STATE, "impulse", "offset", "reward", "orbit_distance"]
+        is_routine = any(episode.trajectory.patterns for episode in episodes.values())
+        writer.writerow([*header, "command", "pattern"] if is_routine else header)
         for label, episode in episodes.items():
             for step, row in enumerate(_csv_rows(episode).tolist()):
-                writer.writerow([for_sheet(label), step, *row])
+                writer.writerow([for_sheet(label), step, *row, *_command_cells(episode.trajectory, step)])
+
+
+def _command_cells(trajectory: Trajectory, step: int) -> list[object]:
+    if trajectory.patterns is None or trajectory.commands is None:
+        return []
+    command = int(trajectory.commands[step])
+    return [command, for_sheet(list(trajectory.patterns)[command])]
 
 
 def _csv_rows(episode: Rollout) -> Array:

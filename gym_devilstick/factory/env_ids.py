@@ -39,6 +39,8 @@ def describe_env(env_id: str, arguments: Arguments) -> str:
 
 def _shortened(value: object) -> object:
     """Leave out the numbers of a pattern's points, which would fill a title."""
+    if isinstance(value, list):
+        return [_shortened(item) for item in value]
     if isinstance(value, Mapping) and "positions" in value:
         return f"{value.get('name', 'own')} ({len(value['positions'])} hits)"
     return value
@@ -91,6 +93,7 @@ def _ids_outside_gymnasium() -> list[str]:
 class _Traits(NamedTuple):
     """What decides which agents and recipes suit a task. The earlier ones matter more."""
 
+    has_commands: bool
     has_contact: bool
     has_delay: bool
     starts_at_rest: bool
@@ -99,6 +102,7 @@ class _Traits(NamedTuple):
 
 def _traits(arguments: Arguments, is_ideal: bool) -> _Traits:
     return _Traits(
+        has_commands=bool(arguments.get("patterns")),
         has_contact=not is_ideal,
         has_delay=bool(arguments.get("observation_delay")),
         starts_at_rest=bool(arguments.get("rest_start_probability")),
@@ -118,7 +122,8 @@ def find_task(env: AnyEnv, *, to_train: bool = False) -> TaskRecord:
     traits = {record.id: _traits(record.arguments, record.is_ideal) for record in TASKS.values()}
 
     def has_same_pattern(record: TaskRecord) -> bool:
-        return TaskArguments.from_mapping(record.arguments).pattern == task.settings.pattern
+        its = TaskArguments.from_mapping(record.arguments)
+        return (its.pattern, its.patterns) == (task.settings.pattern, task.settings.patterns)
 
     candidates = list(TASKS.values())
     if not to_train:
@@ -130,6 +135,7 @@ def find_task(env: AnyEnv, *, to_train: bool = False) -> TaskRecord:
 
     def similarity(record: TaskRecord) -> list[bool]:
         shared_traits = [its == ours for its, ours in zip(traits[record.id], wanted, strict=True)]
-        return [*shared_traits, has_same_pattern(record), record is own_record]
+        same_kind = ("pattern" in record.arguments) == task.settings.has_patterns
+        return [*shared_traits, has_same_pattern(record), same_kind, record is own_record]
 
     return max(candidates, key=similarity)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -10,9 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gym_devilstick.envs import spaces
 from gym_devilstick.envs.states import check_states
-from gym_devilstick.envs.task import ACTION, Task
+from gym_devilstick.envs.task import ACTION, Task, nearest_rows
 from gym_devilstick.factory.env_ids import resolve_id, strip_module
 from gym_devilstick.factory.make_env import is_plain_id, merge_arguments
 from gym_devilstick.jax.autoresetting import NO_LIMIT, Autoresetting, Params
@@ -22,6 +22,7 @@ from gym_devilstick.mdp.noise import ResetNoise, StepNoise
 from gym_devilstick.mdp.params import HiddenParams, WorldParams
 from gym_devilstick.mdp.physics import ideal_impact
 from gym_devilstick.mdp.reset import reset
+from gym_devilstick.mdp.routine import Routine
 from gym_devilstick.mdp.state import AngleOrigin, EnvState, Observation, StepResult, StickState
 from gym_devilstick.mdp.state_access import hidden_values, make_info, to_stick_state, true_state
 from gym_devilstick.mdp.step import step
@@ -80,10 +81,10 @@ class Env:
 
         if isinstance(world, WorldParams):
             world = world._asdict()
-        self.world = update_world(self.task.orbit, self.task.world, world)
+        self.world = update_world(self.task.orbits, self.task.world, world)
 
-        self.observation_space = spaces.observation_space(self.task.params, self.task.signature)
-        self.action_space = spaces.action_space(self.task.params)
+        self.observation_space = copy.deepcopy(self.task.observation_space)
+        self.action_space = copy.deepcopy(self.task.action_space)
         self._is_frozen = True
 
     def __setattr__(self, name: str, value: object) -> None:
@@ -107,7 +108,7 @@ class Env:
         delay = task.settings.observation_delay
 
         hidden, origin, env_state, observation, result = reset(
-            task.params, world, orbit_table, delay, given_start, noise
+            task.params, world, orbit_table, self._routine(), delay, given_start, noise, self._lot(key)
         )
         state = with_fixed_dtypes(State(hidden, origin, env_state, observation, result, steps=jnp.asarray(0)))
         return jnp.stack(state.observation), state
@@ -135,7 +136,17 @@ class Env:
         orbit_table = jnp.asarray(self.task.table)
         noise = sample_noise(StepNoise, key, world)
         stepped = step(
-            params, world, orbit_table, state.hidden, state.origin, state.env_state, checked_action, noise, ideal_impact
+            params,
+            world,
+            orbit_table,
+            self._routine(),
+            state.hidden,
+            state.origin,
+            state.env_state,
+            checked_action,
+            noise,
+            self._lot(key),
+            ideal_impact,
         )
 
         # Compiled code cannot skip the step of an episode that has ended, so its outcome is discarded.
@@ -146,7 +157,7 @@ class Env:
         steps = state.steps + ~had_ended
         state = with_fixed_dtypes(State(state.hidden, state.origin, env_state, observation, result, steps))
 
-        info = make_info(self.true_state(state), state.env_state, state.result)
+        info = make_info(self.task.params, self.true_state(state), state.env_state, state.result)
         reward = jnp.asarray(state.result.reward)
         terminated = info["failure"] != 0
         truncated = state.steps >= time_limit
@@ -166,6 +177,13 @@ class Env:
         params = Params(self.world, self._time_limit)
         return Autoresetting(self.reset, self._step, params, self.observation_space, self.action_space)
 
+    def _routine(self) -> Routine | None:
+        return self.task.routine and Routine._make(map(jnp.asarray, self.task.routine))
+
+    def _lot(self, key: jax.Array) -> Any:
+        """Return the number that chooses a routine's next command."""
+        return jax.random.uniform(jax.random.fold_in(key, 1), minval=-1.0) if self.task.routine else 0.0
+
     def _check_world(self, world: WorldParams | None) -> WorldParams:
         """Return the world to use. The range of a parameter is checked unless it is traced."""
         if world is None or world is self.world:
@@ -180,14 +198,15 @@ class Env:
                 )
             if not is_traced(value):
                 concrete_values[name] = np.asarray(value)
-        update_world(self.task.orbit, self.world, concrete_values)  # raises an error for a bad value
+        update_world(self.task.orbits, self.world, concrete_values)  # raises an error for a bad value
         return world
 
     def _check_start(self, start: ArrayLike) -> StickState:
         if not is_traced(start):
             start = check_states(self.task, start)
         vector: Any = as_vector("start", start, STATE)
-        return to_stick_state(jnp.asarray(self.task.table), self.task.orbit.nearest(vector[THETA]), vector)
+        row = nearest_rows(self.task, vector[THETA], self.task.first_command)
+        return to_stick_state(jnp.asarray(self.task.table), row, vector)
 
 
 def make(env_id: str = PROPELLER, **arguments: object) -> Env:

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple
 
-from gym_devilstick.mdp.patterns import Pattern, check_pattern
+from gym_devilstick.mdp.patterns import Pattern, check_pattern, check_patterns, check_sequence
 from gym_devilstick.model import Parameters
 from gym_devilstick.model.orbits import MAX_PERIOD, MAX_SPEED
 from gym_devilstick.model.parameters import RANGES
@@ -16,6 +16,7 @@ from gym_devilstick.utils.validation import check_choice, check_integer, check_n
 MAX_DELAY = 10
 CIRCLE_ARGUMENTS = ("radius", "phase", "impulses_per_cycle", "turns_per_cycle", "target_speed")
 """These describe the paper's orbit. A pattern takes their place."""
+_ROUTINE_ARGUMENTS = ("hits_per_command", "sequence")
 
 
 class Quantity(NamedTuple):
@@ -62,6 +63,9 @@ class TaskArguments:
     observation_delay: int = 0
     success_distance: float = _quantity(0.05, 1e-9, 100)
     pattern: Pattern | None = None
+    patterns: list[Pattern] | None = None
+    hits_per_command: int = 18
+    sequence: list[str | int] | None = None
 
     @classmethod
     def from_mapping(cls, arguments: Mapping[str, Any]) -> TaskArguments:
@@ -72,6 +76,8 @@ class TaskArguments:
                 raise TypeError(f"The env got an unexpected keyword argument {name!r}. {advice}")
         settings = cls(**arguments)
         for name in settings.unused_names():
+            if name in arguments and name in _ROUTINE_ARGUMENTS:
+                raise ValueError(f"{name} is an argument of a routine. Give patterns too, or use DevilStickRoutine-v0.")
             if name in arguments:
                 raise ValueError(
                     f"{name} describes the paper's circle, and a pattern takes the place of that. Leave one of them "
@@ -81,12 +87,14 @@ class TaskArguments:
 
     def unused_names(self) -> tuple[str, ...]:
         """Return the arguments that this kind of task does not have."""
-        return CIRCLE_ARGUMENTS if self.has_patterns else ()
+        if self.patterns is not None:
+            return CIRCLE_ARGUMENTS
+        return _ROUTINE_ARGUMENTS + (CIRCLE_ARGUMENTS if self.has_patterns else ())
 
     @property
     def has_patterns(self) -> bool:
         """Whether the target is not the paper's circle. The stick can then be hit from both sides."""
-        return self.pattern is not None
+        return self.pattern is not None or self.patterns is not None
 
     def __post_init__(self) -> None:
         for name, (low, high, _) in _DECLARED_QUANTITIES.items():
@@ -97,6 +105,23 @@ class TaskArguments:
         self._check_cycle()
         if self.pattern is not None:
             self.pattern = check_pattern(self.pattern)
+        if self.patterns is not None:
+            self._check_routine()
+
+    def _check_routine(self) -> None:
+        if self.pattern is not None:
+            raise ValueError(
+                "A task has one pattern, or a routine of several patterns, but not both. Set the other to None. "
+                "To keep a routine on one of its patterns, give sequence=[NAME]."
+            )
+        if self.observation_delay:
+            raise ValueError(
+                "A routine cannot have a delay, which would also hide the command. Set observation_delay=0."
+            )
+        self.patterns = check_patterns(self.patterns)
+        self.hits_per_command = check_integer("hits_per_command", self.hits_per_command, 1, 10**9)
+        if self.sequence is not None:
+            self.sequence = check_sequence(self.sequence, self.patterns)
 
     def _check_phase(self) -> None:
         phase = check_number("phase", self.phase, -math.pi, math.pi)

@@ -3,24 +3,27 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from gym_devilstick.mdp.arguments import TaskArguments
 from gym_devilstick.mdp.params import MAX_DISTANCE, MIN_SPIN, WorldParams
-from gym_devilstick.mdp.patterns import Pattern, orbit_of_pattern
+from gym_devilstick.mdp.patterns import Pattern, orbit_of_pattern, pattern_names
 from gym_devilstick.mdp.reset import ORBIT_START_NOISE, REST_SPIN, REST_START_NOISE
 from gym_devilstick.model import Orbit, slowest_orbit
 from gym_devilstick.model.orbits import find_orbit
 from gym_devilstick.model.parameters import OMEGA
-from gym_devilstick.model.patterns import pattern_limits
+from gym_devilstick.model.patterns import common_rows, pattern_limits
 from gym_devilstick.utils.validation import check_number
 
 
-def find_orbit_and_limits(arguments: TaskArguments) -> tuple[Orbit, float, float]:
-    """Return the target orbit, `max_impulse` and `max_offset`, or raise an error that says what to change."""
+def find_orbits_and_limits(arguments: TaskArguments) -> tuple[list[Orbit], float, float]:
+    """Return the orbit of each pattern, `max_impulse` and `max_offset`, or raise an error that says what to change."""
     if arguments.pattern is not None:
-        return _pattern_and_limits(arguments, arguments.pattern)
+        return _with_limits([orbit_of_pattern(arguments.parameters(), arguments.pattern)], arguments)
+    if arguments.patterns is not None:
+        return _with_limits(_orbits_of_routine(arguments, arguments.patterns), arguments)
     orbit = find_orbit(arguments.parameters(), arguments.target_speed)
     if orbit is None:
         raise _infeasible_orbit_error(
@@ -30,18 +33,32 @@ def find_orbit_and_limits(arguments: TaskArguments) -> tuple[Orbit, float, float
     problem = _why_infeasible_on_circle(orbit, max_impulse, max_offset)
     if problem is not None:
         raise _infeasible_orbit_error(problem, orbit, arguments)
-    return orbit, max_impulse, max_offset
+    return [orbit], max_impulse, max_offset
 
 
-def _pattern_and_limits(arguments: TaskArguments, pattern: Pattern) -> tuple[Orbit, float, float]:
-    orbit = orbit_of_pattern(arguments.parameters(), pattern)
-    max_impulse, max_offset = _action_limits(pattern_limits(orbit), arguments)
+def _orbits_of_routine(arguments: TaskArguments, patterns: list[Pattern]) -> list[Orbit]:
+    orbits = []
+    for name, pattern in zip(pattern_names(patterns), patterns, strict=True):
+        try:
+            orbits.append(orbit_of_pattern(arguments.parameters(), pattern))
+        except ValueError as error:
+            raise ValueError(f"{name!r} in patterns: {error}") from error
+        if not len(common_rows(orbits)):
+            raise ValueError(
+                f"The patterns of a routine need an angle in common, at which the command can change. {name!r} shares "
+                "none with all those before it. Add a hit at such an angle, or leave it out."
+            )
+    return orbits
+
+
+def _with_limits(orbits: list[Orbit], arguments: TaskArguments) -> tuple[list[Orbit], float, float]:
+    max_impulse, max_offset = _action_limits(pattern_limits(*orbits), arguments)
     if arguments.max_offset is None and max_offset < 1e-9 * arguments.length:
         raise ValueError("This pattern always hits the stick's centre, so r has no default limit. Give max_offset.")
-    problem = _why_infeasible(orbit, max_impulse, max_offset)
+    problem = _why_infeasible(orbits, max_impulse, max_offset)
     if problem is not None:
-        raise ValueError(f"The task cannot follow this pattern: {problem}. Change that limit, or the pattern's speed.")
-    return orbit, max_impulse, max_offset
+        raise ValueError(f"The task cannot follow a pattern: {problem}. Change that limit, or the pattern's speed.")
+    return orbits, max_impulse, max_offset
 
 
 def _infeasible_orbit_error(problem: str, orbit: Orbit | None, arguments: TaskArguments) -> ValueError:
@@ -72,21 +89,26 @@ def _action_limits(defaults: tuple[float, float], arguments: TaskArguments) -> t
 def _why_infeasible_on_circle(orbit: Orbit, max_impulse: float, max_offset: float) -> str | None:
     if np.min(orbit.parameters.phase * orbit.impulses) <= 0:
         return "near the top it needs an impulse of the opposite sign"
-    return _why_infeasible(orbit, max_impulse, max_offset)
+    return _why_infeasible([orbit], max_impulse, max_offset)
 
 
-def _why_infeasible(orbit: Orbit, max_impulse: float, max_offset: float) -> str | None:
-    """Say why the task cannot follow `orbit` within these limits, or return None if it can."""
-    largest_impulse = np.abs(orbit.impulses).max()
-    largest_offset = np.abs(orbit.offsets).max()
-    spins = np.abs(orbit.states[:, OMEGA])
+def _why_infeasible(orbits: Sequence[Orbit], max_impulse: float, max_offset: float) -> str | None:
+    """Say why the task cannot follow the orbits within these limits, or return None if it can."""
+    largest_impulse = max(np.abs(orbit.impulses).max() for orbit in orbits)
+    largest_offset = max(np.abs(orbit.offsets).max() for orbit in orbits)
     if largest_impulse > max_impulse:
         return f"it needs an impulse of {largest_impulse:.4g} N·s, and max_impulse is {max_impulse:.4g}"
     if largest_offset > max_offset:
         return f"it needs an offset of {largest_offset:.4g} m, and max_offset is {max_offset:.4g}"
-    if spins.min() <= MIN_SPIN * spins.max():
+    if _lowest_spin(orbits) <= MIN_SPIN:
         return "its slowest point counts as a stall"
     return None
+
+
+def _lowest_spin(orbits: Sequence[Orbit]) -> float:
+    """Return the lowest |ω| at a hit, in units of ω̂."""
+    spins = np.abs(np.concatenate([orbit.states[:, OMEGA] for orbit in orbits]))
+    return float(spins.min() / spins.max())
 
 
 def _is_feasible_by_default(orbit: Orbit) -> bool:
@@ -105,10 +127,9 @@ def _suggest_remedy(orbit: Orbit | None, arguments: TaskArguments) -> str:
     return remedy
 
 
-def check_start_spread(world: WorldParams, orbit: Orbit) -> None:
+def check_start_spread(world: WorldParams, orbits: Sequence[Orbit]) -> None:
     """Refuse a `start_spread` with which an episode could begin in a failure."""
-    spins = np.abs(orbit.states[:, OMEGA])
-    limit_near_orbit = _max_start_spread(ORBIT_START_NOISE, spins.min() / spins.max())
+    limit_near_orbit = _max_start_spread(ORBIT_START_NOISE, _lowest_spin(orbits))
     limit_at_rest = _max_start_spread(REST_START_NOISE, REST_SPIN)
 
     # In a vector env, each env may have its own values. A limit applies only if that kind of start can occur.

@@ -1,36 +1,41 @@
-"""Computing the parameters of a step from a task's arguments, its orbit and its limits."""
+"""Computing the parameters of a step from a task's arguments, its orbits and its limits."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from gym_devilstick.mdp.arguments import TaskArguments
 from gym_devilstick.mdp.params import MAX_DISTANCE, MAX_SPIN, MIN_SPIN, TaskParams
 from gym_devilstick.mdp.random_stream import NORMAL_BOUND
+from gym_devilstick.mdp.routine import Routine
+from gym_devilstick.mdp.target import first_rows
 from gym_devilstick.model.orbits import Orbit, orbit_scales
+from gym_devilstick.model.patterns import common_rows
 
 
-def velocity_limit(orbit: Orbit, gravity: float) -> float:
+def velocity_limit(orbits: Sequence[Orbit], gravity: float) -> float:
     """Return a bound on each component of v, for a flight that starts and ends within the task's limits."""
-    radius, peak_spin = orbit_scales(orbit)
-    turns = np.abs(orbit.step_angles)
+    radius, peak_spin = orbit_scales(*orbits)
+    turns = np.abs(np.concatenate([orbit.step_angles for orbit in orbits]))
     longest_path = 2 * MAX_DISTANCE * radius
     mean_speed = longest_path * MAX_SPIN * peak_spin / turns.min()
     gain_by_falling = gravity * turns.max() / (2 * MIN_SPIN * peak_spin)
     return float(mean_speed + gain_by_falling)
 
 
-def make_params(arguments: TaskArguments, orbit: Orbit, max_impulse: float, max_offset: float) -> TaskParams:
-    parameters = orbit.parameters
-    radius, peak_spin = orbit_scales(orbit)
-    max_velocity = velocity_limit(orbit, parameters.gravity)
+def make_params(arguments: TaskArguments, orbits: Sequence[Orbit], max_impulse: float, max_offset: float) -> TaskParams:
+    parameters = orbits[0].parameters
+    row_count = first_rows(orbits)[-1]
+    radius, peak_spin = orbit_scales(*orbits)
+    max_velocity = velocity_limit(orbits, parameters.gravity)
     spin_high = MAX_SPIN * peak_spin + max(peak_spin, NORMAL_BOUND * arguments.spin_noise)
     if arguments.has_patterns:
         low, high = -max_impulse, max_impulse
         spin_low = -spin_high
-        success_steps = len(orbit)
+        success_steps = row_count
     else:
         low, high = sorted((0.0, math.copysign(max_impulse, parameters.phase)))
         spin_low = min(0.0, MIN_SPIN * peak_spin - NORMAL_BOUND * arguments.spin_noise)
@@ -38,13 +43,16 @@ def make_params(arguments: TaskArguments, orbit: Orbit, max_impulse: float, max_
     return TaskParams(
         radius=radius,
         peak_spin=peak_spin,
-        period=float(len(orbit)),
+        period=float(row_count),
         min_spin=MIN_SPIN * peak_spin,
         max_spin=MAX_SPIN * peak_spin,
         max_velocity=max_velocity,
         max_distance_squared=(MAX_DISTANCE * radius) ** 2,
         success_distance_squared=arguments.success_distance**2,
         success_steps=float(success_steps),
+        commands=tuple(map(float, range(len(arguments.patterns or ())))),
+        hits_per_command=float(arguments.hits_per_command),
+        sequence_length=float(len(arguments.sequence or ())),
         position_weight=radius**-2,
         velocity_weight=(radius * peak_spin) ** -2,
         spin_weight=peak_spin**-2,
@@ -76,3 +84,9 @@ def _action_params(units: str, lowest_impulse: float, highest_impulse: float, ma
         "impulse_centre": (highest_impulse + lowest_impulse) / 2,
         "offset_scale": max_offset,
     }
+
+
+def make_routine(orbits: Sequence[Orbit], sequence: Sequence[int]) -> Routine:
+    starts = first_rows(orbits)
+    tables = (sequence or [0], starts, common_rows(orbits) + starts[:-1])
+    return Routine._make(np.reshape(table, (-1, 1)).astype(float) for table in tables)

@@ -19,7 +19,7 @@ class TaskParams(NamedTuple):
     # The target orbit.
     radius: float  # R
     peak_spin: float  # ω̂
-    period: float  # the number of rows in the orbit table
+    period: float  # the number of rows in the orbit's table
     # Termination and success.
     min_spin: float
     max_spin: float
@@ -27,6 +27,10 @@ class TaskParams(NamedTuple):
     max_distance_squared: float
     success_distance_squared: float
     success_steps: float  # how many steps in a row must end near the orbit
+    # A routine's commands.
+    commands: tuple[float, ...]  # 0, 1, 2 and so on, one for each pattern. Other tasks have none
+    hits_per_command: float
+    sequence_length: float  # 0 if they are random
     # The weights of the squared errors in the distance from the orbit.
     position_weight: float
     velocity_weight: float

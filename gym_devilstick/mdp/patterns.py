@@ -1,9 +1,11 @@
-"""The argument `pattern`: a name, or a dict of the arguments of `orbit_through`."""
+"""Patterns as a user gives them: a name, or a dict of the arguments of `orbit_through`. A routine has a list."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
+
+import numpy as np
 
 from gym_devilstick.model.orbits import MAX_SPEED, Orbit
 from gym_devilstick.model.parameters import Parameters
@@ -11,6 +13,7 @@ from gym_devilstick.model.patterns import built_in_patterns, orbit_through
 from gym_devilstick.utils.validation import (
     as_finite_array,
     check_choice,
+    check_integer,
     check_number,
     show_value,
     suggest_names,
@@ -19,6 +22,7 @@ from gym_devilstick.utils.validation import (
 
 Pattern: TypeAlias = str | dict[str, Any]
 NAMES = tuple(built_in_patterns(gravity=0.0))
+MAX_PATTERNS = 32
 _KEYS = ("angles", "positions", "speed")
 
 
@@ -50,8 +54,8 @@ def check_pattern(value: object) -> Pattern:
     missing = [key for key in _KEYS if key not in pattern]
     if missing and pattern.get("name") not in NAMES:
         raise ValueError(
-            f"The pattern lacks {' and '.join(missing)}. Add that, or take it from a built-in pattern by giving its "
-            f"name. {suggest_names(pattern.get('name', ''), NAMES)}"
+            f"The pattern lacks {' and '.join(missing)}. Add what is missing, or give the name of a built-in "
+            f"pattern to take it from. {suggest_names(pattern.get('name', ''), NAMES)}"
         )
     return pattern
 
@@ -63,3 +67,48 @@ def orbit_of_pattern(parameters: Parameters, pattern: Pattern) -> Orbit:
         raise ValueError(f"The size of the pattern {name!r} is proportional to gravity. Make gravity more than 0.")
     arguments = built_in_patterns(parameters.gravity).get(name, {}) | given
     return orbit_through(parameters, arguments["angles"], arguments["positions"], arguments["speed"])
+
+
+def _as_list(name: str, value: object, example: str) -> list[object]:
+    if not isinstance(value, list | tuple | range | np.ndarray) or not np.iterable(value) or len(value) == 0:
+        raise TypeError(f"{name} must be a list that is not empty, such as {example}, not {show_value(value)}.")
+    return list(value)
+
+
+def check_patterns(value: object) -> list[Pattern]:
+    patterns = [check_pattern(each) for each in _as_list("patterns", value, "['flip', 'propeller']")]
+    check_integer("The number of patterns in a routine", len(patterns), 2, MAX_PATTERNS)
+    names = pattern_names(patterns)
+    for name in names:
+        if names.count(name) > 1:
+            raise ValueError(f"Two patterns are called {name!r}. Leave one out, or give it another name.")
+    return patterns
+
+
+def pattern_names(patterns: Sequence[Pattern]) -> tuple[str, ...]:
+    """Return the name of each pattern of a routine. Patterns of the same name are told apart by their speed."""
+    dicts: list[dict[str, Any]] = [{"name": each} if isinstance(each, str) else each for each in patterns]
+    names = [each.get("name", f"pattern {index}") for index, each in enumerate(dicts)]
+    return tuple(
+        f"{name} at {each['speed']:g} rad/s" if names.count(name) > 1 and "speed" in each else name
+        for name, each in zip(names, dicts, strict=True)
+    )
+
+
+def command_index(value: object, names: Sequence[str]) -> int:
+    """Return the index of the pattern that a user means by a name or an index."""
+    if not isinstance(value, str):
+        return check_integer("A command's index", value, 0, len(names) - 1)
+    for spelling in (value, _canonical(value)):
+        if spelling in names:
+            return names.index(spelling)
+    raise ValueError(unknown_name_message("command", value, names))
+
+
+def check_sequence(value: object, patterns: Sequence[Pattern]) -> list[str | int]:
+    names = pattern_names(patterns)
+    sequence: list[str | int] = []
+    for command in _as_list("sequence", value, "['flip', 'propeller'] or [1, 2]"):
+        index = command_index(command, names)
+        sequence.append(names[index] if isinstance(command, str) else index)
+    return sequence

@@ -54,8 +54,18 @@ class StickState(NamedTuple):
     origin: AngleOrigin
 
 
-Observation = tuple[Real, Real, Real, Real, Real, Real, Real]
-"""(hx, hy, cos θ, sin θ, vx, vy, ω)"""
+Observation = tuple[Real, ...]
+"""(hx, hy, cos θ, sin θ, vx, vy, ω). On a routine, the command follows as a one-hot vector."""
+
+
+class CommandState(NamedTuple):
+    """The state of a routine. In any other task it never changes, and the command is 0."""
+
+    command: Index
+    hits: Index  # since it began
+    position: Index  # in the sequence
+    request: Index  # a command that the user has assigned, and that waits for a common angle
+    misses: Index  # how many completed commands have ended off their orbit
 
 
 class EnvState(NamedTuple):
@@ -69,6 +79,7 @@ class EnvState(NamedTuple):
     time: Real
     success_streak: Real  # how many steps in a row have ended near the orbit
     delayed_observations: tuple[Observation, ...]  # measured but not yet shown, oldest first
+    routine: CommandState
 
 
 class StepResult(NamedTuple):

@@ -6,7 +6,7 @@ import math
 from typing import Any
 
 from gym_devilstick.mdp.disturbances import true_mass_and_inertia
-from gym_devilstick.mdp.params import HiddenParams, WorldParams
+from gym_devilstick.mdp.params import HiddenParams, TaskParams, WorldParams
 from gym_devilstick.mdp.state import AngleOrigin, EnvState, Motion, StepResult, StickState
 from gym_devilstick.mdp.target import OrbitTable, crossing_at, row_at
 from gym_devilstick.model.array_ops import Index, Real, array_namespace, sqrt, to_index, where
@@ -42,8 +42,8 @@ def hidden_values(world: WorldParams, hidden: HiddenParams) -> dict[str, Real]:
     return {"mass": mass, "inertia": inertia, **others}
 
 
-def make_info(true_state_array: object, state: EnvState, result: StepResult) -> dict[str, Any]:
-    return {
+def make_info(params: TaskParams, true_state_array: object, state: EnvState, result: StepResult) -> dict[str, Any]:
+    info = {
         "state": true_state_array,
         "time": state.time,
         "flight_time": result.flight_time,
@@ -53,6 +53,19 @@ def make_info(true_state_array: object, state: EnvState, result: StepResult) -> 
         "is_success": result.success,
         "failure": result.failure,
     }
+    if params.commands:
+        info["command"] = command_of(state)
+    return info
+
+
+def command_of(state: EnvState) -> Index:
+    """Return the index of the pattern that the stick is to follow. It is 0 if there is only one."""
+    return to_index(state.routine.command)
+
+
+def request_command(state: EnvState, command: Index) -> EnvState:
+    """Let a routine change to this command at the next common angle."""
+    return state._replace(routine=state.routine._replace(request=command))
 
 
 def to_stick_state(orbit_table: OrbitTable, row: Index, states: Array) -> StickState:

@@ -13,6 +13,7 @@ from gym_devilstick.mdp.observation import observe
 from gym_devilstick.mdp.params import HiddenParams, TaskParams, WorldParams
 from gym_devilstick.mdp.physics import ImpactModel, simulate_impulse
 from gym_devilstick.mdp.reward import distance_squared, reward
+from gym_devilstick.mdp.routine import Routine, advance_command, row_for_command
 from gym_devilstick.mdp.state import STALLED, AngleOrigin, EnvState, Observation, StepResult
 from gym_devilstick.mdp.target import OrbitTable, crossing_at, row_at
 from gym_devilstick.model.array_ops import Real, clip, to_index, where
@@ -22,18 +23,21 @@ def step(
     params: TaskParams,
     world: WorldParams,
     orbit_table: OrbitTable,
+    routine: Routine | None,
     hidden: HiddenParams,
     origin: AngleOrigin,
     state: EnvState,
     action: Sequence[Real],
     noise: StepNoise | None,
+    lot: Real,
     impact_model: ImpactModel,
 ) -> tuple[EnvState, Observation, StepResult]:
     """Apply one action, and return the next state, its observation and the reward.
 
-    In a world without disturbances, `noise` may be None. That only skips work which would change nothing.
+    In a world without disturbances, `noise` may be None. That only skips work which would change nothing. `lot` is
+    uniform in [−1, 1), and chooses a routine's next command.
     """
-    motion, cos, sin, row, turned, time, streak, delayed = state
+    motion, cos, sin, row, turned, time, streak, delayed, commands = state
 
     # The physics: one impulse, then free flight.
     impulse, offset = decode_action(params, action)
@@ -41,7 +45,8 @@ def step(
     flight = simulate_impulse(params, world, hidden, motion, cos, sin, hit.turn, impulse, offset, noise, impact_model)
     motion, flight_time, failure, impulse, offset, push = flight
     row, turned = where(failure == STALLED, (row, turned), (to_index(hit.next_row), turned + hit.turn))
-    cos, sin, target = crossing_at(row_at(orbit_table, row), origin.lead_cos, origin.lead_sin)
+    arrival = row_at(orbit_table, row)
+    cos, sin, target = crossing_at(arrival, origin.lead_cos, origin.lead_sin)
 
     # The reward, and success.
     squared_distance = distance_squared(params, motion, target)
@@ -50,11 +55,18 @@ def step(
     streak = where(is_up & is_near_orbit, streak + 1, 0)
     success = streak >= params.success_steps
 
+    # The reward was for the old command. The observation and the next flight are for the new one.
+    if routine is not None:
+        commands = advance_command(params, routine, commands, arrival, is_up, is_near_orbit, lot)
+        row = row_for_command(params, routine, commands.command, arrival, row)
+        success = is_up & (commands.misses == 0)
+
     # The observation joins the queue of delayed ones, and the oldest is shown.
     measured = motion if noise is None else add_sensor_noise(world, motion, noise.sensors)
-    queue = delayed + (observe(params, measured, cos, sin),)  # noqa: RUF005 (numba cannot unpack an empty tuple)
+    observation = observe(params, measured, cos, sin, commands.command)
+    queue = delayed + (observation,)  # noqa: RUF005 (numba cannot unpack an empty tuple)
 
-    next_state = EnvState(motion, cos, sin, row, turned, time + flight_time, streak, queue[1:])
+    next_state = EnvState(motion, cos, sin, row, turned, time + flight_time, streak, queue[1:], commands)
     result = StepResult(
         reward(squared_distance, is_up), failure, success, squared_distance, flight_time, impulse, offset, push
     )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -14,7 +14,9 @@ from gym_devilstick.model.array_ops import Real
 from gym_devilstick.utils.validation import as_real_array, check_number, unknown_name_message
 
 
-def update_world(orbit: Orbit, world: WorldParams, changes: object, num_envs: int | None = None) -> WorldParams:
+def update_world(
+    orbits: Sequence[Orbit], world: WorldParams, changes: object, num_envs: int | None = None
+) -> WorldParams:
     """Return `world` with the `changes`. Each is one number, or in a vector env one number for each env."""
     if changes is None:
         return world
@@ -22,7 +24,7 @@ def update_world(orbit: Orbit, world: WorldParams, changes: object, num_envs: in
         raise TypeError(f"world must be a dict, such as {{'mass': 0.11}}, not {changes!r}.")
     checked = {name: _check_world_parameter(name, value, num_envs) for name, value in changes.items()}
     world = world._replace(**checked)
-    check_start_spread(world, orbit)
+    check_start_spread(world, orbits)
     return world
 
 

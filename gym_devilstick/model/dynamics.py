@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gym_devilstick.model.array_ops import Real
+from gym_devilstick.model.array_ops import Real, where
 from gym_devilstick.model.parameters import STATE, Parameters
 from gym_devilstick.utils.validation import Array, as_finite_array, as_vectors
 
@@ -20,6 +20,11 @@ def apply_impulse(
     """Return (vx, vy, ω) just after the impulse I at the offset r. `cos` and `sin` are those of the angle θ."""
     speed_change = impulse / mass
     return vx - speed_change * sin, vy + speed_change * cos, spin + impulse * offset / inertia
+
+
+def offset_for_spin(impulse: Real, spin: Real, next_spin: Real, inertia: Real) -> Real:
+    """Return the r at which the impulse I changes ω to `next_spin`. It is huge, but finite, if I is 0."""
+    return inertia * (next_spin - spin) / where(impulse * impulse < 1e-24, 1e-12, impulse)
 
 
 def free_flight(hx: Real, hy: Real, vx: Real, vy: Real, time: Real, gravity: Real) -> tuple[Real, Real, Real]:

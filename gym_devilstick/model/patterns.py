@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from gym_devilstick.model.constraint import circle_position
 from gym_devilstick.model.dvhc import Feasibility, Throw, solve_dvhc_unchecked
 from gym_devilstick.model.orbits import MAX_PERIOD, MAX_SPEED, Orbit
-from gym_devilstick.model.parameters import Parameters
+from gym_devilstick.model.parameters import THETA, Parameters
 from gym_devilstick.utils.validation import Array, as_finite_array, check_number
 
 ANGLE_TOLERANCE = 2e-4
@@ -20,9 +21,11 @@ _CLOSING_TOLERANCE = 1e-3
 """By what share of the speed a cycle may miss its own start."""
 _LIMIT_FACTOR = 2.5
 _WHY_INFEASIBLE = {
-    Feasibility.NO_REAL_ROOT: "the stick is too slow to reach the next position. Raise speed, or move that position",
+    Feasibility.NO_REAL_ROOT: (
+        "the stick is too slow to reach the next position. Raise speed, perhaps by a lot, or move that position"
+    ),
     Feasibility.NO_POSITIVE_ROOT: (
-        "the stick moves along itself away from the next position, and a hit cannot change that motion. "
+        "the stick slides along its own axis away from the next position, and a hit cannot change that motion. "
         "Change the angle of this hit, or the positions"
     ),
     Feasibility.ZERO_IMPULSE: "the spin must change, but the path needs no impulse. Move the next position",
@@ -89,7 +92,10 @@ def orbit_through(parameters: Parameters, angles: ArrayLike, positions: ArrayLik
         impulse, offset, flight_time, status = solve_dvhc_unchecked(parameters, state, throw, (0.0, 0.0))
         if status:
             reason = _WHY_INFEASIBLE[Feasibility(int(status))]
-            raise ValueError(f"No orbit has this pattern: at hit {row + 1} (θ = {thetas[row]:.4f} rad), {reason}.")
+            hint = " The angles must be in rad, not in degrees." if np.abs(turns).max() > 2 * math.tau else ""
+            raise ValueError(
+                f"No orbit has this pattern: at hit {row + 1} (θ = {thetas[row]:.4f} rad), {reason}.{hint}"
+            )
         time = float(flight_time)
         states.append(state)
         hits.append((impulse, offset, flight_time))
@@ -146,3 +152,12 @@ def pattern_limits(*orbits: Orbit) -> tuple[float, float]:
     max_impulse = _LIMIT_FACTOR * max(np.abs(orbit.impulses).max() for orbit in orbits)
     max_offset = _LIMIT_FACTOR * max(np.abs(orbit.offsets).max() for orbit in orbits)
     return float(max_impulse), float(min(max_offset, orbits[0].parameters.length / 2))
+
+
+def common_rows(orbits: Sequence[Orbit]) -> NDArray[np.int64]:
+    """Return a row for each angle at which all orbits have a hit. Its columns are the rows of those hits."""
+    angles = orbits[0].states[:, THETA]
+    rows = [orbit.nearest(angles) for orbit in orbits]
+    gaps = [angle_between(orbit.states[row, THETA], angles) for orbit, row in zip(orbits, rows, strict=True)]
+    is_common = np.max(gaps, axis=0) <= ANGLE_TOLERANCE
+    return np.asarray(np.transpose(rows)[is_common])

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gym_devilstick.baselines.prediction_model import ModelParams, predict_flight
-from gym_devilstick.envs.task import inputs_of_action
+from gym_devilstick.envs.task import inputs_of_action, nearest_rows
 from gym_devilstick.envs.unwrapping import get_env_attrs
 from gym_devilstick.evaluation.rollouts import EpisodeStepper, rollout
 from gym_devilstick.mdp.reward import distance_squared, reward
@@ -40,6 +40,8 @@ class Match:
         rival: The policy's own episode.
         played: The player's episode so far.
         helped: How many impulses of the player's episode the policy has chosen.
+        requested: A command of the player's that waits for a common angle.
+        has_own_commands: Whether the player has given a command. The rival's episode then has other ones.
     """
 
     def __init__(self, runner: PolicyRunner, seed: int, start: ArrayLike | None = None) -> None:
@@ -47,6 +49,8 @@ class Match:
         self.task = runner.factory.task
         self.rival = rollout(runner, seed, start)
         self.helped = 0
+        self.requested: int | None = None
+        self.has_own_commands = False
         self._stepper = EpisodeStepper(runner, seed, start)
         self._prepare_next_choice()
 
@@ -61,13 +65,24 @@ class Match:
         return np.array(state)
 
     @property
+    def command(self) -> int:
+        """The index of the present pattern."""
+        return int(get_env_attrs(self._stepper.env, "command")[0]) if self.task.routine else 0
+
+    def give_command(self, command: int) -> None:
+        """Let the player's routine change to this pattern at the next common angle."""
+        self._stepper.env.unwrapped.command = command  # type: ignore[attr-defined]
+        self.requested = command
+        self.has_own_commands = True
+
+    @property
     def _row(self) -> Row:
-        return row_at(self.task.table, self.task.orbit.nearest(self.state[THETA]))
+        return row_at(self.task.table, nearest_rows(self.task, self.state[THETA], self.command))
 
     @property
     def target(self) -> Array:
         """The orbit's state at the next crossing."""
-        return self.task.orbit.target(self.state[THETA] + self._row.turn)
+        return self.task.orbits[self.command].target(self.state[THETA] + self._row.turn)
 
     def inputs(self, choices: Array) -> tuple[Array, ...]:
         """Return I and r in SI units."""
@@ -117,6 +132,7 @@ class Match:
             distances=None,
             gravities=np.full(2, self._true_model_params().gravity),
             pushes=None,
+            commands=np.full(2, self.command) if self.task.routine else None,
         )
 
     def scores(self) -> tuple[float, float]:
@@ -128,6 +144,8 @@ class Match:
 
     def _prepare_next_choice(self) -> None:
         self.played = self._stepper.so_far()
+        if self.requested == self.command:
+            self.requested = None
         self.choice = self._normalise(stack(self._row.impulse, self._row.offset))
         if not self.over:
             self._policy_action = self._stepper.advice()

@@ -91,6 +91,7 @@ def draw_panel(match: Match, reward_map: Frame | None, policy_name: str, *, hint
     _draw_scores(canvas, match, policy_name)
     _draw_empty_pad(canvas, match)
     _draw_keys(canvas)
+    _draw_commands(canvas, match)
 
     status = ""
     if reward_map is not None:
@@ -124,6 +125,8 @@ def _draw_scores(canvas: Canvas, match: Match, policy_name: str) -> None:
     player_name = f"you ({match.helped} by the policy)" if match.helped else "you"
     canvas.draw_text(player_name, 140, 14, ARROW, 15)
     canvas.draw_text(f"{player_score:.2f}", 140, 36, DARK, 30)
+    if match.has_own_commands:
+        policy_name = f"{policy_name} (other commands)"
     canvas.draw_text(policy_name, 372, 14, ADVICE, 15)
     canvas.draw_text(f"{policy_score:.2f}", 372, 36, DARK, 30)
 
@@ -164,3 +167,15 @@ def _draw_keys(canvas: Canvas) -> None:
         y = 474 + 24 * line
         canvas.draw_text(keys, PAD_LEFT + 10, y, DARK, 13, align=1)
         canvas.draw_text(effect, PAD_LEFT + 26, y, GREY, 13, align=0)
+
+
+def _draw_commands(canvas: Canvas, match: Match) -> None:
+    """List a routine's patterns with their keys, beside the pad. Mark the present one, and one that is waiting."""
+    names = match.task.command_names[:9]
+    if not names:
+        return
+    canvas.draw_text("keys: commands", 8, PAD_TOP + 18, DARK, 12, align=0)
+    colours = {match.command: ARROW, match.requested: ADVICE}
+    for index, name in enumerate(names):
+        y = PAD_TOP + 36 + 90 / max(len(names), 6) * index
+        canvas.draw_text(f"{index + 1}  {shorten(name, 20)}", 8, y, colours.get(index, GREY), 12, align=0)

@@ -130,6 +130,7 @@ def test_an_orbit_that_is_made_by_hand_answers_for_its_own_points():
         ({"positions": [[0, 0], [0, 0]]}, "largest coordinate"),
         ({"positions": [[-0.38, 0], [0.38, 0]]}, "at hit 1"),
         ({"positions": [[0.001, 0], [-0.001, 0]]}, "beyond the end of the stick"),
+        ({"angles": [-50, 50, -50]}, "not in degrees"),
         ({"speed": -3}, "speed must be a number"),
     ],
 )

@@ -242,3 +242,12 @@ def test_near_the_orbit_a_player_who_clicks_on_the_darkest_blue_scores_well():
         match.strike()
     player_score, _ = match.scores()
     assert player_score > 20
+
+
+def test_the_number_keys_give_commands_while_a_policy_juggles(run_play, drawn_text):
+    flags = ["--env", "routine", "--policy", "apg", "--set", "sequence=[flip]", "--set", "max_episode_steps=4"]
+    _, snapshots = run_play([key(pygame.K_9), key(pygame.K_5), key(pygame.K_a)], *flags)
+    commands = snapshots[-1].played.trajectory.commands
+    assert (commands[0], commands[-1]) == (1, 4)
+    assert ("5  reverse-propeller", panel.ADVICE) in drawn_text
+    assert ("5  reverse-propeller", scene.ARROW) in drawn_text

@@ -7,14 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gym_devilstick.envs.task import Task
+from gym_devilstick.envs.task import Task, nearest_rows
 from gym_devilstick.mdp.noise import ResetNoise, StepNoise, noise_sources
 from gym_devilstick.mdp.params import HiddenParams, WorldParams
 from gym_devilstick.mdp.physics import ImpactModel
 from gym_devilstick.mdp.random_stream import RandomStream
 from gym_devilstick.mdp.reset import reset
+from gym_devilstick.mdp.routine import Routine
 from gym_devilstick.mdp.state import AngleOrigin, EnvState, Observation, StepResult, StickState
-from gym_devilstick.mdp.state_access import set_state, to_stick_state, true_state
+from gym_devilstick.mdp.state_access import command_of, set_state, to_stick_state, true_state
 from gym_devilstick.mdp.step import step
 from gym_devilstick.mdp.target import Row
 from gym_devilstick.mdp.world import is_disturbed
@@ -69,6 +70,7 @@ class ScalarEngine:
         self._task = task
         self._params = task.params
         self._orbit_table = [row._replace(next_row=int(row.next_row)) for row in map(Row._make, task.table.tolist())]
+        self._routine = task.routine and Routine._make(table.tolist() for table in task.routine)
         self._impact_model = impact_model
         self.hidden = HiddenParams()
         self.has_started = False
@@ -89,11 +91,11 @@ class ScalarEngine:
             given_start = None
             noise = ResetNoise._make(self._draw(self._random_start_plan))
         else:
-            given_start = self._to_stick_state(start)
+            given_start = self._to_stick_state(start, self._task.first_command)
             noise = ResetNoise._make(self._draw(self._given_start_plan))
         delay = self._task.settings.observation_delay
         self.hidden, self._origin, self.state, self.observation, self.result = reset(
-            self._params, self._world, self._orbit_table, delay, given_start, noise
+            self._params, self._world, self._orbit_table, self._routine, delay, given_start, noise, self._draw_lot()
         )
         self._is_disturbed = self._world_is_disturbed
         self.has_started = True
@@ -105,11 +107,13 @@ class ScalarEngine:
             self._params,
             self._world,
             self._orbit_table,
+            self._routine,
             self.hidden,
             self._origin,
             self.state,
             action,
             noise,
+            self._draw_lot(),
             self._impact_model,
         )
         self.is_running = self.result.failure == 0
@@ -120,12 +124,17 @@ class ScalarEngine:
 
     def set_state(self, state: Array) -> None:
         """Move the stick, and leave the rest of its episode as it is."""
-        changed = set_state(self._orbit_table, self._origin, self.state, self._to_stick_state(state))
+        new = self._to_stick_state(state, command_of(self.state))
+        changed = set_state(self._orbit_table, self._origin, self.state, new)
         self.state, self._origin = _to_python_numbers(changed)
 
-    def _to_stick_state(self, state: Array) -> StickState:
-        row = self._task.orbit.nearest(state[THETA])
+    def _to_stick_state(self, state: Array, command: int) -> StickState:
+        row = nearest_rows(self._task, state[THETA], command)
         return _to_python_numbers(to_stick_state(self._task.table, row, state))
 
     def _draw(self, plan: list[_NoiseField]) -> list[Sequence[float]]:
         return [zeros if draw is None else draw(self.stream, len(zeros)) for draw, zeros in plan]
+
+    def _draw_lot(self) -> float:
+        """Return the number that chooses a routine's next command. Random numbers come in pairs."""
+        return 0.0 if self._routine is None else self.stream.uniform(2)[0]

@@ -11,10 +11,10 @@ from pathlib import Path
 import numba
 
 from gym_devilstick.envs.engines.compiled.simd import OPTIONS, inline
-from gym_devilstick.mdp import disturbances, observation, physics, reset, reward, step, target
+from gym_devilstick.mdp import disturbances, observation, physics, reset, reward, routine, step, target
 from gym_devilstick.model import array_ops, constraint, dynamics
 
-for _module in (dynamics, constraint, disturbances, observation, physics, reset, reward, step, target):
+for _module in (dynamics, constraint, disturbances, observation, physics, reset, reward, routine, step, target):
     for _member in vars(_module).values():
         if inspect.isfunction(_member) and _member.__module__ == _module.__name__:
             # Fused multiply-adds shorten a step. Angles go without, or a cosine of 0 would differ between engines.
@@ -25,9 +25,9 @@ def compile_kernel(function: Callable[..., int], variant: str) -> Callable[..., 
     # A name of its own gives each variant its own cache files, which processes may write at the same time.
     function.__qualname__ = f"{function.__name__}_{variant}"
     try:
-        compiled: Callable[..., int] = numba.njit(cache=True, **OPTIONS)(function)
+        compiled: Callable[..., int] = numba.njit(cache=True, nogil=True, **OPTIONS)(function)
     except RuntimeError:  # neither the installation nor the home folder is writable
-        compiled = numba.njit(**OPTIONS)(function)
+        compiled = numba.njit(nogil=True, **OPTIONS)(function)
     return compiled
 
 

@@ -10,15 +10,17 @@ from numpy.typing import NDArray
 
 from gym_devilstick.envs.engines.compiled import kernels, memory_layout, state_templates
 from gym_devilstick.envs.engines.compiled.simd import LANES
-from gym_devilstick.envs.task import Task
+from gym_devilstick.envs.engines.compiled.threads import run_in_threads, share_blocks
+from gym_devilstick.envs.task import Task, nearest_rows
 from gym_devilstick.envs.types import Flags, Observations
 from gym_devilstick.mdp.noise import NoiseSource
 from gym_devilstick.mdp.params import HiddenParams, WorldParams
 from gym_devilstick.mdp.random_stream import mix_bits
-from gym_devilstick.mdp.state import AngleOrigin, EnvState, StepResult, StickState
-from gym_devilstick.mdp.state_access import set_state, to_stick_state, true_state
+from gym_devilstick.mdp.routine import Routine
+from gym_devilstick.mdp.state import AngleOrigin, CommandState, EnvState, StepResult, StickState
+from gym_devilstick.mdp.state_access import request_command, set_state, to_stick_state, true_state
 from gym_devilstick.mdp.world import is_disturbed
-from gym_devilstick.model.array_ops import Real, Value, tree_leaves, tree_unflatten
+from gym_devilstick.model.array_ops import Index, Real, Value, tree_leaves, tree_unflatten
 from gym_devilstick.model.dynamics import stack, unstack
 from gym_devilstick.model.parameters import THETA
 from gym_devilstick.utils.validation import Array
@@ -35,21 +37,33 @@ def _noise_mask(pairs: Sequence[NoiseSource], world: WorldParams, *, start_is_gi
     return sum(source.is_needed(world, start_is_given=start_is_given) * 2**bit for bit, source in enumerate(pairs))
 
 
+def _routine_tables(routine: Routine | None) -> Array:
+    """Return a routine's three tables as the rows of one array, which a kernel takes faster than a tuple."""
+    if routine is None:
+        return _EMPTY64
+    length = max(map(len, routine))
+    return np.array([np.resize(table, length) for table in routine])
+
+
 class NumbaEngine:
     """Runs a batch of episodes. The env has checked all values before they come here.
 
-    With `keeps_results`, it stores each env's last `StepResult`, which slows a step.
+    With `keeps_results`, it stores each env's last `StepResult`, which slows a step. Each of the `num_threads` threads
+    has its own scratch memory, and steps its own share of the blocks.
     """
 
-    def __init__(self, task: Task, world: WorldParams, num_envs: int, time_limit: int, *, keeps_results: bool) -> None:
+    def __init__(
+        self, task: Task, world: WorldParams, num_envs: int, time_limit: int, *, keeps_results: bool, num_threads: int
+    ) -> None:
         self._task = task
         self._num_envs = num_envs
         self._time_limit = time_limit
-        self._delay = task.settings.observation_delay
-        self._blocks = memory_layout.aligned_zeros(math.ceil(num_envs / LANES), memory_layout.env_block(self._delay))
-        self._scratch = memory_layout.aligned_zeros(1, memory_layout.SCRATCH)
+        self._variant = state_templates.Variant(task.settings.observation_delay, len(task.command_names))
+        self._blocks = memory_layout.aligned_zeros(math.ceil(num_envs / LANES), memory_layout.env_block(self._variant))
+        self._scratch = memory_layout.aligned_zeros(min(num_threads, len(self._blocks)), memory_layout.SCRATCH)
         self._flat_params = np.array(tree_leaves(task.params))
         self._orbit_table = task.table.reshape(-1)
+        self._routine_tables = _routine_tables(task.routine)
         self._observations_shape = (num_envs, len(task.observation_names))
         self._results = np.zeros((num_envs if keeps_results else 0, len(tree_leaves(state_templates.RESULT))))
         self._is_disturbed = False
@@ -65,8 +79,9 @@ class NumbaEngine:
 
     def _choose_kernel(self, disturbed: bool) -> None:
         self._is_disturbed = disturbed
-        self._step_kernel = kernels.step_kernel(self._delay, disturbed)
-        self._kernel_stores_observations = disturbed or self._delay > 0
+        self._step_kernel = kernels.step_kernel(self._variant, disturbed)
+        self._shares = share_blocks(len(self._blocks), len(self._scratch), disturbed)
+        self._kernel_stores_observations = kernels.keeps_observations(self._variant, disturbed)
 
     def set_world(self, world: WorldParams) -> None:
         # While all envs share their world, one block of it serves every block of envs.
@@ -94,15 +109,16 @@ class NumbaEngine:
         all_starts = _EMPTY64
         if starts is not None:
             all_starts = np.zeros((self._num_envs, len(tree_leaves(state_templates.STICK_STATE))))
-            all_starts[mask] = stack(*tree_leaves(self._to_stick_states(starts)))
+            all_starts[mask] = stack(*tree_leaves(self._to_stick_states(starts, self._task.first_command)))
         observations = np.empty(self._observations_shape, _FLOAT32)
-        kernel = kernels.reset_kernel(self._delay, starts is not None)
+        kernel = kernels.reset_kernel(self._variant, starts is not None)
         kernel(
             self._blocks,
             self._worlds,
             self._scratch,
             self._flat_params,
             self._orbit_table,
+            self._routine_tables,
             mask,
             all_starts,
             self._observations_are_stale,
@@ -120,12 +136,13 @@ class NumbaEngine:
         rewards = np.empty(num_envs)
         flags = np.empty((5, num_envs), _BOOL)
         failures = np.empty(num_envs, _INT8)
-        ended_count = self._step_kernel(
+        arguments = (
             self._blocks,
             self._worlds,
             self._scratch,
             self._flat_params,
             self._orbit_table,
+            self._routine_tables,
             self._time_limit,
             actions if is_float32 else _EMPTY32,
             _EMPTY64 if is_float32 else actions,
@@ -135,6 +152,11 @@ class NumbaEngine:
             failures,
             self._results,
         )
+        # A bad action must stop all envs before any has stepped, and only a single call can ensure that.
+        if len(self._shares) == 1 or not np.isfinite(actions).all():
+            ended_count = self._step_kernel(0, 0, len(self._blocks), *arguments)
+        else:
+            ended_count = sum(run_in_threads(self._step_kernel, self._shares, arguments))
         if ended_count < 0:
             bad_env = -1 - ended_count
             raise ValueError(f"The action for env {bad_env} must be finite, not {actions[bad_env].tolist()}.")
@@ -165,7 +187,7 @@ class NumbaEngine:
 
     @property
     def env_states(self) -> EnvState:
-        return self._read("env_state", state_templates.env_state(self._delay))
+        return self._read("env_state", self._variant.env_state)
 
     @property
     def _origins(self) -> AngleOrigin:
@@ -181,9 +203,19 @@ class NumbaEngine:
 
     def set_states(self, states: Array) -> None:
         """Move the sticks, and leave the rest of their episodes as it is."""
-        env_states, origins = set_state(self._task.table, self._origins, self.env_states, self._to_stick_states(states))
+        new = self._to_stick_states(states, self.commands)
+        env_states, origins = set_state(self._task.table, self._origins, self.env_states, new)
         self._write("env_state", env_states)
         self._write("origin", origins)
 
-    def _to_stick_states(self, states: Array) -> StickState:
-        return to_stick_state(self._task.table, self._task.orbit.nearest(states[:, THETA]), states)
+    @property
+    def commands(self) -> NDArray[np.int64]:
+        """Each env's command, which is 0 if the task has only one pattern."""
+        row = CommandState._fields.index("command") - len(CommandState._fields)  # it is the last part of the state
+        return self._blocks["env_state"][:, row, :LANES].astype(np.int64).reshape(-1)[: self._num_envs]
+
+    def request_commands(self, commands: Index) -> None:
+        self._write("env_state", request_command(self.env_states, commands))
+
+    def _to_stick_states(self, states: Array, commands: Index) -> StickState:
+        return to_stick_state(self._task.table, nearest_rows(self._task, states[:, THETA], commands), states)

@@ -19,25 +19,26 @@ from gym_devilstick.envs.engines.compiled.simd import LANES, Typed, inline, load
 from gym_devilstick.envs.engines.compiled.state_templates import (
     ACTION,
     HIDDEN,
-    OBSERVATION,
     ORIGIN,
-    PARAMS,
     RESET_NOISE,
     RESULT,
     STEP_NOISE,
     WORLD,
+    Variant,
 )
 from gym_devilstick.mdp.observation import observe
 from gym_devilstick.mdp.params import TaskParams
 from gym_devilstick.mdp.physics import ideal_impact
 from gym_devilstick.mdp.reset import reset
-from gym_devilstick.mdp.state import EnvState, StepResult
+from gym_devilstick.mdp.routine import Routine
+from gym_devilstick.mdp.state import EnvState, Observation, StepResult
 from gym_devilstick.mdp.step import step
 
 # The rows of the flags that a step returns. The last two are the masks of Gymnasium's info, and always true.
 TERMINATED, TRUNCATED, SUCCESS, SUCCESS_MASK, FAILURE_MASK = range(5)
 _RESET_PAIR_IS_NORMAL = tuple(source.is_normal for source in memory_layout.RESET_PAIRS)
 _STEP_PAIR_IS_NORMAL = tuple(source.is_normal for source in memory_layout.STEP_PAIRS)
+_ONE_UNIFORM_PAIR = (False,)
 _STICK_STATE = state_templates.STICK_STATE._replace(row=np.int32(0))
 
 
@@ -93,6 +94,7 @@ def _store_result(scratch: Typed, lane: int, result: StepResult, keeps_results: 
 def _reset_lanes(
     params: TaskParams,
     orbit_table: Typed,
+    routine: Routine | None,
     template: EnvState,
     block: Typed,
     worlds: Typed,
@@ -110,17 +112,21 @@ def _reset_lanes(
         scratch.stream[index] = block.stream[lane]
         scratch.noise_mask[index] = noise_masks[lane]
     draw_noise(_RESET_PAIR_IS_NORMAL, scratch.noise_mask, scratch.stream, count, scratch.reset_noise)
+    if routine is not None:
+        for index in range(count):
+            scratch.noise_mask[index] = 1
+        draw_noise(_ONE_UNIFORM_PAIR, scratch.noise_mask, scratch.stream, count, scratch.lots)
 
     delay: Typed = template.delayed_observations  # see `repeat_tuple` in simd.py
     for index in range(count):
         lane = scratch.lanes_to_reset[index]
         noise = load(RESET_NOISE, scratch.reset_noise, index)
         world = load(WORLD, worlds.world, lane)
-        if starts is None:
-            hidden, origin, state, observation, result = reset(params, world, orbit_table, delay, None, noise)
-        else:
-            start = load(_STICK_STATE, starts[lane], 0)
-            hidden, origin, state, observation, result = reset(params, world, orbit_table, delay, start, noise)
+        start = None if starts is None else load(_STICK_STATE, starts[lane], 0)
+        lot = load(0.0, scratch.lots, index)
+        hidden, origin, state, observation, result = reset(
+            params, world, orbit_table, routine, delay, start, noise, lot
+        )
         if is_disturbed:  # otherwise they never change
             store(block.hidden, lane, hidden)
         store(block.origin, lane, origin)
@@ -136,6 +142,7 @@ def _reset_lanes(
 def _step_lanes(
     params: TaskParams,
     orbit_table: Typed,
+    routine: Routine | None,
     template: EnvState,
     block: Typed,
     worlds: Typed,
@@ -150,6 +157,10 @@ def _step_lanes(
         for lane in range(size):
             scratch.noise_mask[lane] = 0 if block.ended[lane] else worlds.step_mask[lane]
         draw_noise(_STEP_PAIR_IS_NORMAL, scratch.noise_mask, block.stream, size, noise_table)
+    if routine is not None:
+        for lane in range(size):
+            scratch.noise_mask[lane] = 0 if block.ended[lane] else 1
+        draw_noise(_ONE_UNIFORM_PAIR, scratch.noise_mask, block.stream, size, scratch.lots)
     for lane in range(size):
         world = load(WORLD, worlds.world, lane)
         hidden = load(HIDDEN, block.hidden, lane)
@@ -157,18 +168,22 @@ def _step_lanes(
         state = load(template, block.env_state, lane)
         action = load(ACTION, scratch.action, lane)
         noise = None if noise_table is None else load(STEP_NOISE, noise_table, lane)
+        lot = load(0.0, scratch.lots, lane)
         next_state, observation, result = step(
-            params, world, orbit_table, hidden, origin, state, action, noise, ideal_impact
+            params, world, orbit_table, routine, hidden, origin, state, action, noise, lot, ideal_impact
         )
-        store(block.env_state, lane, next_state)
+        if routine is None:  # the last part, the routine's state, never changes
+            store(block.env_state, lane, next_state[:-1])
+        else:
+            store(block.env_state, lane, next_state)
         store(observations, lane, observation)
         _store_result(scratch, lane, result, keeps_results)
 
 
 @inline
-def _write_observations(table: Typed, size: int, observations: Typed) -> None:
+def _write_observations(like: Observation, table: Typed, size: int, observations: Typed) -> None:
     for lane in range(size):
-        store(observations, len(OBSERVATION) * lane, load(OBSERVATION, table, lane))
+        store(observations, len(like) * lane, load(like, table, lane))
 
 
 @inline
@@ -193,21 +208,38 @@ def _write_rewards_and_flags(
     for lane in range(size):
         truncated[lane] = block.steps[lane] > last_step
         success[lane] = successes[lane] != 0
+    for info_mask in (flags[SUCCESS_MASK, first:], flags[FAILURE_MASK, first:]):
+        for lane in range(size):
+            info_mask[lane] = True
     for lane in range(size):
         block.ended[lane] = terminated[lane] | truncated[lane]
 
 
+def keeps_observations(variant: Variant, is_disturbed: bool) -> bool:
+    """Large batches are bound by memory, so the plainest kernel keeps no observations. They follow from the state."""
+    return is_disturbed or variant != Variant(observation_delay=0, command_count=0)
+
+
 @cache
-def step_kernel(delay: int, is_disturbed: bool) -> Callable[..., int]:
+def step_kernel(variant: Variant, is_disturbed: bool) -> Callable[..., int]:
     digest = source_digest()
-    template = state_templates.env_state(delay)
+    template = variant.env_state
+    observation_template = variant.observation
+    params_template = variant.params
+    is_routine = variant.command_count > 0
+
+    stores_observations = keeps_observations(variant, is_disturbed)
 
     def step_all(
+        thread: int,
+        first_block: int,
+        stop_block: int,
         blocks: Typed,
         world_blocks: Typed,
         scratches: Typed,
         flat_params: Typed,
         orbit_table: Typed,
+        routine_tables: Typed,
         time_limit: int,
         actions32: Typed,
         actions64: Typed,
@@ -217,23 +249,25 @@ def step_kernel(delay: int, is_disturbed: bool) -> Callable[..., int]:
         failures: Typed,
         results: Typed,
     ) -> int:
-        """Step every env, or reset it if it ended last time.
+        """Step every env of one thread's blocks, or reset it if it ended last time.
 
         One of the two arrays of actions is empty, so that float32 and float64 share a compilation. Return how many
         episodes end, or −1 − i if the action of env i is not finite.
         """
         _ = digest
-        params = load(PARAMS, flat_params, 0)
-        scratch = scratches[0]
+        params = load(params_template, flat_params, 0)
+        routine = Routine(routine_tables[0], routine_tables[1], routine_tables[2]) if is_routine else None
+        scratch = scratches[thread]
         actions32 = actions32.reshape(-1)
         actions64 = actions64.reshape(-1)
-        bad_env = max(_first_bad_action(blocks, actions32), _first_bad_action(blocks, actions64))
-        if bad_env >= 0:
-            return -1 - bad_env
+        if stop_block - first_block == len(blocks):  # with several threads, the engine has checked the actions
+            bad_env = max(_first_bad_action(blocks, actions32), _first_bad_action(blocks, actions64))
+            if bad_env >= 0:
+                return -1 - bad_env
 
         keeps_results = len(results) > 0
         ended_count = 0
-        for index in range(len(blocks)):
+        for index in range(first_block, stop_block):
             block = blocks[index]
             worlds = world_blocks[min(index, len(world_blocks) - 1)]
             first = index * LANES
@@ -244,19 +278,19 @@ def step_kernel(delay: int, is_disturbed: bool) -> Callable[..., int]:
                 _read_actions(actions64[2 * first :], scratch, size)
             count = _list_lanes_to_reset(block.ended, scratch, size)
 
-            # Large batches are bound by memory, so an observation is kept only if it does not follow from the state.
-            table = block.observation if is_disturbed or delay else scratch.observation
+            table = block.observation if stores_observations else scratch.observation
             noise = scratch.step_noise if is_disturbed else None
             if keeps_results:  # with a constant as its last argument, each loop is compiled without a branch
-                _step_lanes(params, orbit_table, template, block, worlds, scratch, size, noise, table, True)
+                _step_lanes(params, orbit_table, routine, template, block, worlds, scratch, size, noise, table, True)
             else:
-                _step_lanes(params, orbit_table, template, block, worlds, scratch, size, noise, table, False)
+                _step_lanes(params, orbit_table, routine, template, block, worlds, scratch, size, noise, table, False)
             for lane in range(size):
                 block.steps[lane] += 1
             if count:
                 _reset_lanes(
                     params,
                     orbit_table,
+                    routine,
                     template,
                     block,
                     worlds,
@@ -268,24 +302,27 @@ def step_kernel(delay: int, is_disturbed: bool) -> Callable[..., int]:
                     is_disturbed,
                 )
 
-            _write_observations(table, size, observations[first:].reshape(-1))
+            _write_observations(observation_template, table, size, observations[first:].reshape(-1))
             _write_rewards_and_flags(block, scratch, first, size, time_limit, rewards, flags, failures)
             ended_count += _count_true(block.ended, size)
             if keeps_results:
                 for lane in range(size):
                     store(results[first + lane], 0, load(RESULT, scratch.result, lane))
-        info_masks = flags[SUCCESS_MASK:].reshape(-1)
-        for index in range(len(info_masks)):
-            info_masks[index] = True
         return ended_count
 
-    return compile_kernel(step_all, f"{delay}_{'disturbed' if is_disturbed else 'undisturbed'}")
+    return compile_kernel(
+        step_all,
+        f"{variant.observation_delay}_{variant.command_count}_{'disturbed' if is_disturbed else 'undisturbed'}",
+    )
 
 
 @cache
-def reset_kernel(delay: int, starts_are_given: bool) -> Callable[..., int]:
+def reset_kernel(variant: Variant, starts_are_given: bool) -> Callable[..., int]:
     digest = source_digest()
-    template = state_templates.env_state(delay)
+    template = variant.env_state
+    observation_template = variant.observation
+    params_template = variant.params
+    is_routine = variant.command_count > 0
 
     def reset_masked(
         blocks: Typed,
@@ -293,6 +330,7 @@ def reset_kernel(delay: int, starts_are_given: bool) -> Callable[..., int]:
         scratches: Typed,
         flat_params: Typed,
         orbit_table: Typed,
+        routine_tables: Typed,
         mask: Typed,
         all_starts: Typed,
         observations_are_stale: bool,
@@ -301,7 +339,8 @@ def reset_kernel(delay: int, starts_are_given: bool) -> Callable[..., int]:
     ) -> int:
         """Begin an episode in each env of the mask, and write the latest observation of every env."""
         _ = digest
-        params = load(PARAMS, flat_params, 0)
+        params = load(params_template, flat_params, 0)
+        routine = Routine(routine_tables[0], routine_tables[1], routine_tables[2]) if is_routine else None
         scratch = scratches[0]
         for index in range(len(blocks)):
             block = blocks[index]
@@ -312,16 +351,20 @@ def reset_kernel(delay: int, starts_are_given: bool) -> Callable[..., int]:
             if observations_are_stale:
                 for lane in range(size):
                     state = load(template, block.env_state, lane)
-                    store(table, lane, observe(params, state.motion, state.cos, state.sin))
+                    store(table, lane, observe(params, state.motion, state.cos, state.sin, state.routine.command))
 
             count = _list_lanes_to_reset(mask[first:], scratch, size)
             starts = all_starts[first:] if starts_are_given else None
-            _reset_lanes(params, orbit_table, template, block, worlds, scratch, count, starts, table, True, True)
+            _reset_lanes(
+                params, orbit_table, routine, template, block, worlds, scratch, count, starts, table, True, True
+            )
 
-            _write_observations(table, size, observations[first:].reshape(-1))
+            _write_observations(observation_template, table, size, observations[first:].reshape(-1))
             if len(results):
                 for lane in scratch.lanes_to_reset[:count]:
                     store(results[first + lane], 0, load(RESULT, scratch.result, lane))
         return 0
 
-    return compile_kernel(reset_masked, f"{delay}_{'given' if starts_are_given else 'random'}")
+    return compile_kernel(
+        reset_masked, f"{variant.observation_delay}_{variant.command_count}_{'given' if starts_are_given else 'random'}"
+    )

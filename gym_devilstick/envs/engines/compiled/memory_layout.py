@@ -39,6 +39,7 @@ SCRATCH = np.dtype(
         ("action", *table_type(state_templates.ACTION)),
         ("step_noise", *table_type(state_templates.STEP_NOISE)),
         ("reset_noise", *table_type(state_templates.RESET_NOISE)),
+        ("lots", *table_type((0.0, 0.0))),
         ("stream", np.uint64, STRIDE),
         ("noise_mask", np.uint32, STRIDE),
         ("lanes_to_reset", np.uint32, STRIDE),
@@ -48,12 +49,12 @@ SCRATCH = np.dtype(
 
 
 @cache
-def env_block(observation_delay: int) -> np.dtype[np.void]:
+def env_block(variant: state_templates.Variant) -> np.dtype[np.void]:
     """Return the type that holds the episodes of `LANES` envs."""
     return np.dtype(
         [
-            ("env_state", *table_type(state_templates.env_state(observation_delay))),
-            ("observation", *table_type(state_templates.OBSERVATION, np.float32)),
+            ("env_state", *table_type(variant.env_state)),
+            ("observation", *table_type(variant.observation, np.float32)),
             ("steps", np.int32, STRIDE),
             ("ended", np.uint8, LANES),
             ("origin", *table_type(state_templates.ORIGIN)),

@@ -112,6 +112,16 @@ _implement(array_ops.to_index, lambda value: np.int32(value))
 _implement(array_ops.table_row, lambda like, rows, row: load(like, rows, np.uint32(np.int32(len(like) * row))))
 
 
+def _one_hot(index: Typed, choices: Typed) -> Callable[..., object]:
+    """A compiled loop cannot build a tuple, so this recurses on the tuple's length."""
+    if len(choices) == 0:
+        return lambda index, choices: ()
+    return lambda index, choices: (1.0 * (index == choices[0]),) + array_ops.one_hot(index, choices[1:])  # noqa: RUF005
+
+
+overload(array_ops.one_hot, jit_options=_INLINE, strict=False)(_one_hot)
+
+
 def _repeated(_: Typed, value: Typed, times: Typed) -> Typed:
     """A tuple's length is part of its type, so compiled code gives `times` as a tuple of that length."""
     kind = types.Tuple([value] * len(times))
