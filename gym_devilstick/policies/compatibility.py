@@ -21,7 +21,7 @@ from gym_devilstick.policies.stored_agent import PRETRAINED
 from gym_devilstick.registration import PROPELLER
 from gym_devilstick.wrappers.space_notes import read_note
 
-_ORBIT_ARGUMENTS = (*CIRCLE_ARGUMENTS, "pattern", "gravity")
+_ORBIT_ARGUMENTS = (*CIRCLE_ARGUMENTS, "pattern", "patterns", "gravity")
 USE_WRAPPED = (
     "To score it behind its wrappers, beside other policies, enter it as "
     "gym_devilstick.evaluation.Wrapped(model, training_env)."
@@ -212,8 +212,8 @@ def _differs_only_by_gravity(space: object, env_space: object, task: Task) -> bo
 
     margin = params.radius * params.peak_spin
     greatest_gravity = params.radius * params.peak_spin**2
-    lowest = velocity_limit(task.orbit, 0.0) + margin
-    highest = velocity_limit(task.orbit, greatest_gravity) + margin
+    lowest = velocity_limit(task.orbits, 0.0) + margin
+    highest = velocity_limit(task.orbits, greatest_gravity) + margin
     bounds = np.append(space.high[is_velocity], -space.low[is_velocity])
     return bool(np.all((0.999 * lowest <= bounds) & (bounds <= highest)))
 

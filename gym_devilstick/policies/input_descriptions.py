@@ -8,10 +8,12 @@ from gym_devilstick.wrappers.space_notes import read_note
 _OBSERVATION_NAMES = {"raw": "raw observations", "error": "orbit error", "estimate": "filter estimate"}
 
 
-def describe_inputs(observation: str, history: int, gradients: bool = False) -> str:
+def describe_inputs(observation: str, history: int, gradients: bool = False, spin_action: bool = False) -> str:
     parts = [_OBSERVATION_NAMES[observation]]
     if history:
         parts.append(f"history of {history}")
+    if spin_action:
+        parts.append("spin action")
     if gradients:
         parts.append("gradients")
     return ", ".join(parts)
@@ -25,4 +27,5 @@ def inputs_of_model(model: object) -> str | None:
         return describe_inputs("raw", 0) if hasattr(space, SIGNATURE) else None
     arguments = dict(note.wrappers)
     observation = "estimate" if arguments["OrbitRelative"]["estimate"] else "error"
-    return describe_inputs(observation, arguments.get("History", {}).get("length", 0))
+    history = arguments.get("History", {}).get("length", 0)
+    return describe_inputs(observation, history, spin_action="spin_action" in arguments["OrbitRelative"])

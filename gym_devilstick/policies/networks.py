@@ -6,18 +6,18 @@ Stored agents depend on every number here.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gym_devilstick.envs.task import Task, rows_of
+from gym_devilstick.envs.task import OBSERVATION, Task, rows_of
 from gym_devilstick.mdp.params import HiddenParams
 from gym_devilstick.mdp.physics import simulate_impulse
 from gym_devilstick.mdp.state import Motion
 from gym_devilstick.mdp.target import Row, crossing_at, lead_over, row_at
 from gym_devilstick.model.array_ops import Index, Real, array_namespace, to_index, where
-from gym_devilstick.model.dynamics import stack, unstack
+from gym_devilstick.model.dynamics import offset_for_spin, stack, unstack
 from gym_devilstick.utils.validation import Array
 from gym_devilstick.wrappers.orbit_error import difference_in_stick_frame, orbit_error_features
 
@@ -29,6 +29,8 @@ ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
     "silu": lambda x: 0.5 * x * (1 + array_namespace(x).tanh(0.5 * x)),
 }
 _INNOVATION_GAIN = 8.0
+_SPIN_RANGE = 1.5
+"""With `spin_action`, a network can ask for between exp(−this) and exp(this) times the orbit's ω."""
 
 
 def perceptron(layers: Layers, activation: str, signal: NDArray[Any]) -> Array:
@@ -38,9 +40,9 @@ def perceptron(layers: Layers, activation: str, signal: NDArray[Any]) -> Array:
     return output
 
 
-def error_inputs(memory: int) -> int:
+def error_inputs(memory: int, commands: int) -> int:
     """Return how many inputs an `ErrorFeedback`'s network has."""
-    return 19 + memory if memory else 7
+    return commands + (19 + memory if memory else 7)
 
 
 class _Pose(NamedTuple):
@@ -51,7 +53,7 @@ class _Pose(NamedTuple):
 
 
 def _pose_of(task: Task, observations: Array) -> _Pose:
-    hx, hy, cos, sin, vx, vy, spin = unstack(observations)
+    hx, hy, cos, sin, vx, vy, spin, *_ = unstack(observations)
     return _Pose(Motion(hx, hy, vx, vy, spin), cos, sin, to_index(rows_of(task, observations)))
 
 
@@ -67,8 +69,11 @@ class ErrorFeedback:
             impulses.
     """
 
-    def __init__(self, task: Task, memory: int) -> None:
+    def __init__(self, task: Task, memory: int, spin_action: bool = False) -> None:
+        if spin_action and task.settings.observation_delay and not memory:
+            raise ValueError("spin_action needs the present ω, and this task has a delay. Give the agent a memory.")
         self._task = task
+        self._asks_for_spin = spin_action
         self._delay = task.settings.observation_delay
         # A pattern's hits differ too much for one initial guess. So an output of 0 gives the orbit's own action there.
         hits = Row(*unstack(task.table))
@@ -77,14 +82,15 @@ class ErrorFeedback:
         self.memory_widths = (memory, len(task.observation_names), 2 * (self._delay + 1), 1) if memory else ()
 
     def __call__(
-        self, network: Callable[[Array], Array], observations: Array, memory: tuple[Array, ...]
+        self, network: Callable[[Array], Array], observations: Array, memory: tuple[Array, ...], inertia_scale: Real = 1.0
     ) -> tuple[Array, tuple[Array, ...]]:
-        """Return normalised actions for a batch, and the new memory."""
+        """Return normalised actions for a batch, and the new memory. Only training scales the nominal J."""
         xp = array_namespace(observations)
         observed = _pose_of(self._task, observations)
+        commands = unstack(observations[:, len(OBSERVATION) :])
         if not self.memory_widths:
             errors = orbit_error_features(self._task, *observed)
-            return self._actions(network(xp.stack(errors, axis=-1)), observed), ()
+            return self._actions(network(xp.stack([*errors, *commands], axis=-1)), observed, inertia_scale), ()
 
         recurrent, last_observations, recent_actions, impulse_count = memory
         present = observed
@@ -99,19 +105,28 @@ class ErrorFeedback:
             *orbit_error_features(self._task, *present),
             *unstack(recent_actions[:, -2:]),
             *(is_new * feature for feature in innovation),
+            *commands,
         ]
 
         output = network(xp.concatenate([xp.stack(inputs, axis=-1), recurrent], axis=-1))
-        actions = self._actions(output[:, :2], present)
+        actions = self._actions(output[:, :2], present, inertia_scale)
         gate, candidate = xp.split(xp.tanh(output[:, 2:]), 2, axis=-1)
         recurrent = recurrent + 0.5 * (1 + gate) * (candidate - recurrent)
         recent_actions = xp.concatenate([recent_actions[:, 2:], actions], axis=-1)
         return actions, (recurrent, observations, recent_actions, impulse_count + 1)
 
-    def _actions(self, outputs: Array, pose: _Pose) -> Array:
+    def _actions(self, outputs: Array, pose: _Pose, inertia_scale: Real) -> Array:
         xp = array_namespace(outputs)
         actions: Array = xp.tanh(outputs + xp.asarray(self._output_offsets, outputs.dtype)[pose.rows])
-        return actions
+        if not self._asks_for_spin:
+            return actions
+        task = self._task
+        table = xp.asarray(task.table)
+        orbit_next_spin = row_at(table, row_at(table, pose.rows).next_row).spin
+        next_spin = orbit_next_spin * xp.exp(_SPIN_RANGE * xp.tanh(outputs[:, 1]))
+        impulse = actions[:, 0] * task.input_scales[0].item() + task.input_centre[0].item()
+        offset = offset_for_spin(impulse, pose.motion.spin, next_spin, task.parameters.inertia * inertia_scale)
+        return cast(Array, xp.stack([actions[:, 0], xp.clip(offset / task.max_offset, -1, 1)], axis=-1))
 
     def replace_last_action(self, actions: Array, memory: tuple[Array, ...]) -> tuple[Array, ...]:
         """Correct the memory that a call has just returned, when these normalised actions are applied instead."""

@@ -11,6 +11,7 @@ import numpy as np
 from gym_devilstick.baselines.registry import BASELINES
 from gym_devilstick.envs.task import ACTION, OBSERVATION
 from gym_devilstick.mdp.params import DISTURBANCES
+from gym_devilstick.mdp.patterns import MAX_PATTERNS
 from gym_devilstick.policies.networks import ACTIVATIONS, Layers, error_inputs, perceptron
 from gym_devilstick.utils.file_formats import Arrays, Format, parse_record, read_arrays, report_damage, write_arrays
 from gym_devilstick.utils.validation import Array, as_finite_array, check_choice, check_integer, check_number
@@ -18,17 +19,16 @@ from gym_devilstick.wrappers.history import MAX_HISTORY
 from gym_devilstick.wrappers.normalized_action import MAX_SCALE, MIN_SCALE
 from gym_devilstick.wrappers.orbit_relative import ERROR_SIZE, ESTIMATE_SIZE
 
-FORMAT = Format(
-    "agent", 3, added={"errors": 2, "memory": 2, "action_scale": 3, "estimate": 3, "filter_disturbances": 3}
-)
+_ADDED = {"errors": 2, "memory": 2, "action_scale": 3, "estimate": 3, "filter_disturbances": 3}
+FORMAT = Format("agent", 4, added=_ADDED | {"spin_action": 4, "commands": 4})
 # The agents of this release. Those that it has replaced are kept in subfolders, which are named after their release.
 PRETRAINED = Path(__file__).with_name("pretrained")
 OBSERVATION_SIZES = {"raw": len(OBSERVATION), "error": ERROR_SIZE, "estimate": ESTIMATE_SIZE}
 
 
-def input_size(observation: str, history: int) -> int:
+def input_size(observation: str, history: int, commands: int = 0) -> int:
     """Return the number of inputs of a PPO or SAC agent."""
-    size = OBSERVATION_SIZES[observation]
+    size = OBSERVATION_SIZES[observation] + commands
     return size + (size + len(ACTION)) * history
 
 
@@ -42,6 +42,8 @@ class AgentDescription:
         action_scale: That argument of `OrbitRelative`, or None if the agent was not trained behind that wrapper.
         estimate: That argument of `OrbitRelative`.
         filter_disturbances: With `estimate`, the disturbances that the Kalman filter expected in training.
+        spin_action: Whether its second output asks for the next ω, as with that argument of `OrbitRelative`.
+        commands: The number of patterns, if it was trained on a routine.
     """
 
     env_id: str
@@ -60,6 +62,8 @@ class AgentDescription:
     action_scale: float | None = None
     estimate: bool = False
     filter_disturbances: dict[str, float] | None = None
+    spin_action: bool = False
+    commands: int = 0
 
     def __post_init__(self) -> None:
         check_choice("activation", self.activation, ACTIVATIONS)
@@ -76,6 +80,9 @@ class AgentDescription:
                 raise ValueError("action_scale does not go with residual or errors")
         elif self.estimate:
             raise ValueError("estimate needs an action_scale")
+        check_integer("commands", self.commands, 0, MAX_PATTERNS)
+        if self.spin_action and self.observation == "raw":
+            raise ValueError("spin_action needs an action_scale, or errors")
         for name in self.filter_disturbances or ():
             check_choice("disturbance", name, DISTURBANCES)
 
@@ -91,8 +98,8 @@ class AgentDescription:
     @property
     def input_size(self) -> int:
         if self.errors:
-            return error_inputs(self.memory)
-        return input_size(self.observation, self.history)
+            return error_inputs(self.memory, self.commands)
+        return input_size(self.observation, self.history, self.commands)
 
 
 @dataclass(frozen=True, eq=False)

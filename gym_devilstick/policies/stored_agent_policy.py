@@ -28,7 +28,9 @@ class StoredAgentPolicy(Policy):
         description = agent.description
         self.kind = f"{description.algo} after {description.steps:,} steps"
         self._privilege = "gradients" if description.algo == "apg" else None
-        self._inputs = describe_inputs(description.observation, description.history, description.algo == "apg")
+        self._inputs = describe_inputs(
+            description.observation, description.history, description.algo == "apg", description.spin_action
+        )
 
         plain = task_for_transforms(self.task, description.filter_disturbances)
         transforms: list[Transform] = []
@@ -37,7 +39,9 @@ class StoredAgentPolicy(Policy):
             transforms.append(ResidualTransform(plain, base, description.residual_scale))
             self._assumptions = assumptions_of(base)
         elif description.action_scale is not None:
-            transforms.append(orbit_transform(plain, description.action_scale, description.estimate))
+            transforms.append(
+                orbit_transform(plain, description.action_scale, description.estimate, description.spin_action)
+            )
             self._assumptions = ("observation_delay",)
         else:
             transforms.append(NormalizedActionTransform(plain))
@@ -45,7 +49,7 @@ class StoredAgentPolicy(Policy):
             transforms.append(HistoryTransform(transforms[-1], description.history))
         self._transforms = TransformChain(transforms)
 
-        self._feedback = ErrorFeedback(self.task, description.memory)
+        self._feedback = ErrorFeedback(self.task, description.memory, description.errors and description.spin_action)
         if description.memory:
             self._assumptions = ("observation_delay",)
         self.memory_widths = self._transforms.memory_widths + self._feedback.memory_widths

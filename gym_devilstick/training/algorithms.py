@@ -35,7 +35,7 @@ class Choice(NamedTuple):
     options: tuple[str, ...]
 
 
-Domain: TypeAlias = Integer | Number | LayerWidths | Choice
+Domain: TypeAlias = Integer | Number | LayerWidths | Choice | type[bool]
 """The values that a hyperparameter may take."""
 
 
@@ -104,10 +104,11 @@ _SB3_COMMON: dict[str, Domain] = {
     "gamma": Number(0, 1),
     "batch_size": Integer(2, 1_000_000),
 }
-# A run with raw observations has neither of these.
+# A run with raw observations has none of these.
 _ORBIT_RELATIVE: dict[str, Domain] = {
     "observation": Choice(tuple(OBSERVATION_SIZES)),
     "action_scale": Number(MIN_SCALE, MAX_SCALE),
+    "spin_action": bool,
 }
 _APG_HYPERPARAMETERS: dict[str, Domain] = {
     **_COMMON,
@@ -181,7 +182,7 @@ ALGORITHMS = {
         learner="apg:APGLearner",
         extra="jax",
         libraries=("jax", "optax"),
-        hyperparameters=_APG_HYPERPARAMETERS,
+        hyperparameters={**_APG_HYPERPARAMETERS, "spin_action": bool},
         required=tuple(_APG_HYPERPARAMETERS),
         defaults={},
         rollout_length="n_steps",

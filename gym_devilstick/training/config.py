@@ -29,7 +29,8 @@ from gym_devilstick.training.recipes import curriculum, default_observation, rec
 from gym_devilstick.utils.file_formats import Document, Format, report_damage, to_json_values
 from gym_devilstick.utils.validation import check_choice, check_integer
 
-FORMAT = Format("run", 3, added={"own_env": 2, "by_function": 2, "parent": 2, "parent_digest": 2, "log_std_source": 3})
+FORMAT = Format("run", 4, added={"own_env": 2, "by_function": 2, "parent": 2, "parent_digest": 2, "log_std_source": 3})
+_VERSION_OF_HYPERPARAMETER = {"observation": 3, "spin_action": 4}
 
 
 def library_versions(algorithm: Algorithm) -> dict[str, str]:
@@ -257,10 +258,14 @@ class RunConfig:
         return str(self.hyperparameters.get("observation", "raw"))
 
     @property
+    def spin_action(self) -> bool:
+        return bool(self.hyperparameters.get("spin_action"))
+
+    @property
     def inputs(self) -> str:
         """What the agent is given, in words."""
         history = self.hyperparameters.get("history", 0)
-        return describe_inputs(self.observation, history, self.algorithm.uses_env_gradients)
+        return describe_inputs(self.observation, history, self.algorithm.uses_env_gradients, self.spin_action)
 
     @property
     def rollout_size(self) -> int:
@@ -294,7 +299,7 @@ class RunConfig:
             )
 
     def save(self, path: Path) -> None:
-        version = 3 if "observation" in self.hyperparameters else 1
+        version = max(_VERSION_OF_HYPERPARAMETER.get(name, 1) for name in self.hyperparameters)
         FORMAT.write(path, asdict(self), min_version=version)
 
     @classmethod

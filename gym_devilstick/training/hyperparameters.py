@@ -9,7 +9,7 @@ from gym_devilstick.mdp.arguments import ARGUMENTS
 from gym_devilstick.policies.stored_agent import input_size
 from gym_devilstick.training.algorithms import ALGORITHMS, MAX_SAMPLES, Choice, Domain, Integer, LayerWidths
 from gym_devilstick.utils.file_formats import Document
-from gym_devilstick.utils.validation import check_choice, check_integer, check_number, show_value
+from gym_devilstick.utils.validation import check_choice, check_flag, check_integer, check_number, show_value
 
 NAMES = frozenset(name for algorithm in ALGORITHMS.values() for name in algorithm.hyperparameters)
 MAX_WEIGHTS = 20_000_000
@@ -51,12 +51,13 @@ def check_hyperparameters(algo: str, hyperparameters: Mapping[str, object]) -> D
     """Return the hyperparameters as plain Python values, under their canonical names."""
     algorithm = ALGORITHMS[algo]
     checked = check_given_hyperparameters(algo, hyperparameters)
+    if not checked.get("spin_action"):
+        checked.pop("spin_action", None)  # so a run without it is stored as it always was
     if checked.get("observation", "raw") == "raw":
         checked.pop("observation", None)  # so a run on raw observations is stored as it always was
-        if "action_scale" in checked:
-            raise ValueError(
-                "action_scale has no effect on raw observations. Leave it out, or use --observation error."
-            )
+        for name in ("action_scale", "spin_action"):
+            if name in checked and not algorithm.uses_env_gradients:
+                raise ValueError(f"{name} has no effect on raw observations. Leave it out, or use --observation error.")
     elif "action_scale" not in checked:
         raise ValueError("The hyperparameter 'action_scale' is missing.")
     for name in algorithm.required:
@@ -67,6 +68,8 @@ def check_hyperparameters(algo: str, hyperparameters: Mapping[str, object]) -> D
 
 
 def _check_value(name: str, value: object, domain: Domain) -> object:
+    if isinstance(domain, type):
+        return check_flag(name, value)
     if isinstance(domain, Choice):
         return check_choice(name, value, domain.options)
     if isinstance(domain, Integer):

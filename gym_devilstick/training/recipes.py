@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from gym_devilstick.factory.env_factory import EnvFactory
-from gym_devilstick.registration import PROPELLER, TASKS, Recipe, TaskRecord
+from gym_devilstick.registration import BACK_AND_FORTH, PROPELLER, TASKS, Recipe, TaskRecord
 from gym_devilstick.training.algorithms import ALGORITHMS
 from gym_devilstick.utils.file_formats import Document
 from gym_devilstick.wrappers.residual import SCALE
@@ -51,6 +51,8 @@ def _tuned(record: TaskRecord, algo: str, observation: str) -> Recipe:
     if observation == "estimate":  # the filter is the memory
         tuned = _tuned(record, algo, "error")
         return tuned._replace(hyperparameters=tuned.hyperparameters | {"history": 0})
+    if "pattern" in record.arguments and record.id != BACK_AND_FORTH:
+        return _tuned(TASKS[BACK_AND_FORTH], algo, observation)
     return TASKS[PROPELLER].recipes[algo, observation]
 
 
@@ -70,9 +72,12 @@ def default_observation(algo: str, residual: str | None) -> str:
 
 def curriculum(factory: EnvFactory, tuned: Recipe) -> Document:
     """Return the env arguments that apply in training, but not in evaluation."""
+    arguments: Document = {}
+    if tuned.hits_per_command is not None:
+        arguments["hits_per_command"] = tuned.hits_per_command
     if tuned.episode_steps is None:
-        return {}
-    arguments: Document = {"max_episode_steps": tuned.episode_steps}
+        return arguments
+    arguments["max_episode_steps"] = tuned.episode_steps
     if tuned.easier_starts and factory.task.settings.rest_start_probability > 0.5:
         arguments["rest_start_probability"] = 0.5
     return arguments

@@ -91,6 +91,8 @@ class ParentAgent(NamedTuple):
         }
         algorithm = ALGORITHMS[check_algorithm(description.algo)]
         architecture: Document = {name: values[name] for name in algorithm.architecture}
+        if description.observation != "raw":
+            architecture["spin_action"] = description.spin_action
         if description.residual:
             architecture["residual_scale"] = description.residual_scale
         if description.action_scale is not None:
@@ -131,7 +133,7 @@ class ParentAgent(NamedTuple):
         """Refuse a run whose network or spaces differ from this agent's."""
         description = self.agent.description
         self._check_equal({"algo": description.algo}, config.settings())
-        settings = config.settings() | {"observation": config.observation}
+        settings = config.settings() | {"observation": config.observation, "spin_action": config.spin_action}
         self._check_equal({"residual": description.residual, **self.architecture()}, settings)
         needs = requirements_of_agent(description)
         check_compatibility(f"'{self.name}'", needs, config.factory().single(), warn_of_task=False)

@@ -5,6 +5,8 @@ Stored agents and users' models depend on every number here.
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 from gymnasium.spaces import Box
 from gymnasium.utils import RecordConstructorArgs
@@ -12,12 +14,13 @@ from gymnasium.utils import RecordConstructorArgs
 from gym_devilstick.baselines.kalman_filter import FilterMemory, KalmanFilter, hidden_params_relative_to_nominal
 from gym_devilstick.baselines.policy import Memory
 from gym_devilstick.envs import spaces, wrapper_checks
-from gym_devilstick.envs.task import rows_of, task_of
+from gym_devilstick.envs.task import OBSERVATION, inputs_of_action, rows_of, task_of
 from gym_devilstick.envs.types import AnyEnv, Env, VectorEnv
 from gym_devilstick.mdp.state import Motion
 from gym_devilstick.mdp.target import Row, row_at
 from gym_devilstick.model.array_ops import Index, to_index
-from gym_devilstick.model.dynamics import stack, unstack
+from gym_devilstick.model.dynamics import offset_for_spin, stack, unstack
+from gym_devilstick.model.parameters import OMEGA
 from gym_devilstick.utils.validation import Array, check_flag, check_number
 from gym_devilstick.wrappers.normalized_action import MAX_SCALE, MIN_SCALE, add_correction, correction_between, unit_box
 from gym_devilstick.wrappers.orbit_error import orbit_error_features
@@ -27,6 +30,8 @@ from gym_devilstick.wrappers.transform_wrappers import TransformWrapper, VectorT
 
 ACTION_SCALE = 0.15
 """Stable-Baselines3's PPO starts with noise as wide as the action space. At this scale, the stick survives that."""
+SPIN_GAIN = 2.0
+"""With `spin_action`, the action a asks for exp(SPIN_GAIN · action_scale · a) times the orbit's ω."""
 ERROR_LIMIT = 50.0
 """Observations are clipped to this size. Only a stick that is about to fall reaches it."""
 ERROR_SIZE = 7
@@ -41,46 +46,88 @@ _ALREADY_CHANGED = (
 )
 
 
+class _NextHit(NamedTuple):
+    """What turns an agent's next action into the env's: the orbit's action, the stick's ω, and the orbit's next ω."""
+
+    impulse_action: Array
+    offset_action: Array
+    spin: Array
+    orbit_next_spin: Array
+
+
 class OrbitErrorTransform(Transform):
-    """The memory holds the orbit's action for the next impulse, and the count of impulses."""
+    """The memory holds the `_NextHit`, and the count of impulses."""
 
     _size = ERROR_SIZE
 
-    def __init__(self, inner: AnyEnv, action_scale: float) -> None:
+    def __init__(self, inner: AnyEnv, action_scale: float, spin_action: bool) -> None:
         self._scale = check_number("action_scale", action_scale, MIN_SCALE, MAX_SCALE)
-        super().__init__(inner, action_scale=self._scale, estimate=isinstance(self, OrbitEstimateTransform))
+        self._asks_for_spin = check_flag("spin_action", spin_action)
+        estimate = isinstance(self, OrbitEstimateTransform)
+        # Without `spin_action`, the arguments are those that earlier releases have stored.
+        newer_arguments = {"spin_action": True} if self._asks_for_spin else {}
+        super().__init__(inner, action_scale=self._scale, estimate=estimate, **newer_arguments)
         self.task = task_of(inner)
         _check_env_is_plain(inner)
+        if self._asks_for_spin and self.task.settings.observation_delay and not estimate:
+            raise ValueError("spin_action needs the present ω, and this task has a delay. Add estimate=True.")
         self._inner_space = self.task.action_space
         hits = Row(*unstack(self.task.table))
         self._orbit_actions = self.task.action_for(hits.impulse, hits.offset).astype(float)
-        self.memory_widths = (2, 1)
+        self._next_spins = np.asarray(row_at(self.task.table, hits.next_row).spin)
+        self.memory_widths = (len(_NextHit._fields), 1)
 
         high = np.full(self._size, ERROR_LIMIT, np.float32)
         high[ANGLE_COLUMNS] = 1
-        self.observation_space = Box(-high, high, dtype=np.float32)
+        commands = np.ones(len(self.task.command_names), np.float32)
+        self.observation_space = Box(np.append(-high, 0 * commands), np.append(high, commands), dtype=np.float32)
         note_first_wrapper(self.observation_space, self.task, "OrbitRelative", self.arguments)
         self.action_space = unit_box()
-        setattr(self.action_space, spaces.CORRECTS, f"the orbit's own action with action_scale={self._scale:g}")
+        corrected = "impulse and spin" if self._asks_for_spin else "action"
+        setattr(self.action_space, spaces.CORRECTS, f"the orbit's own {corrected} with action_scale={self._scale:g}")
 
     def observe(self, observations: Batch, memory: Memory) -> tuple[Batch, Memory]:
         _, impulse_count = memory
         self._check_plain(observations)
-        rows = rows_of(self.task, np.asarray(observations))
-        errors = self._errors(self.task.state_of(observations), rows)
+        states = self.task.state_of(observations)
+        rows = rows_of(self.task, observations)
+        errors = self._errors(states, rows)
         # With a delay, the stick has turned further than the observation shows.
         for age in range(self.task.settings.observation_delay):
             rows = np.where(impulse_count[:, 0] > age, to_index(row_at(self.task.table, rows).next_row), rows)
-        return self._to_observations(errors), (self._orbit_actions[rows], impulse_count)
+        return self._to_observations(errors, observations), (self._next_hits(states, rows), impulse_count)
 
     def act(self, actions: Batch, memory: Memory) -> tuple[Batch, Memory]:
-        orbit_actions, impulse_count = memory
-        inner_actions = add_correction(orbit_actions, actions, self._scale, self._inner_space)
-        return inner_actions, (orbit_actions, impulse_count + 1)
+        next_hits, impulse_count = memory
+        return self._inner_actions(actions, next_hits), (next_hits, impulse_count + 1)
 
     def replace_last_action(self, applied: Batch, memory: Memory) -> tuple[Batch | None, Memory]:
-        orbit_actions = memory[0]
-        return correction_between(orbit_actions, applied, self._scale, self._inner_space), memory
+        hit = _NextHit(*unstack(memory[0]))
+        actions = correction_between(
+            stack(hit.impulse_action, hit.offset_action), applied, self._scale, self._inner_space
+        )
+        if self._asks_for_spin:
+            impulse, offset = unstack(inputs_of_action(self.task, applied))
+            factor = (hit.spin + impulse * offset / self.task.parameters.inertia) / hit.orbit_next_spin
+            actions[:, 1] = np.log(np.maximum(factor, 1e-9)) / (SPIN_GAIN * self._scale)
+        return actions, memory
+
+    def _next_hits(self, states: Array, rows: Index) -> Array:
+        impulse_action, offset_action = unstack(self._orbit_actions[rows])
+        return stack(*_NextHit(impulse_action, offset_action, states[:, OMEGA], self._next_spins[rows]))
+
+    def _inner_actions(self, actions: Batch, next_hits: Array) -> Batch:
+        hit = _NextHit(*unstack(next_hits))
+        corrected = add_correction(
+            stack(hit.impulse_action, hit.offset_action), actions, self._scale, self._inner_space
+        )
+        if not self._asks_for_spin:
+            return corrected
+        impulse, _ = unstack(inputs_of_action(self.task, corrected))
+        next_spin = hit.orbit_next_spin * np.exp(SPIN_GAIN * self._scale * np.clip(actions[:, 1], -1, 1))
+        return self.task.action_for(
+            impulse, offset_for_spin(impulse, hit.spin, next_spin, self.task.parameters.inertia)
+        )
 
     def _check_plain(self, observations: Batch) -> None:
         # The tolerance is wide, because a user's wrapper may add noise to cos θ and sin θ.
@@ -92,46 +139,48 @@ class OrbitErrorTransform(Transform):
         motion = Motion(hx, hy, vx, vy, spin)
         return stack(*orbit_error_features(self.task, motion, np.cos(theta), np.sin(theta), rows))
 
-    def _to_observations(self, features: Array) -> Batch:
-        return np.clip(features, -ERROR_LIMIT, ERROR_LIMIT).astype(np.float32)
+    def _to_observations(self, features: Array, plain_observations: Batch) -> Batch:
+        commands = plain_observations[:, len(OBSERVATION) :]
+        return np.hstack([np.clip(features, -ERROR_LIMIT, ERROR_LIMIT), commands], dtype=np.float32)
 
 
 class OrbitEstimateTransform(OrbitErrorTransform):
-    """The memory holds the orbit's action for the next impulse, and then the Kalman filter's memory."""
+    """The memory holds the `_NextHit`, and then the Kalman filter's memory."""
 
     _size = ESTIMATE_SIZE
 
-    def __init__(self, inner: AnyEnv, action_scale: float) -> None:
-        super().__init__(inner, action_scale)
+    def __init__(self, inner: AnyEnv, action_scale: float, spin_action: bool) -> None:
+        super().__init__(inner, action_scale, spin_action)
         self._filter = KalmanFilter(self.task)
-        self.memory_widths = (2, *self._filter.memory_widths)
+        self.memory_widths = (len(_NextHit._fields), *self._filter.memory_widths)
 
     def observe(self, observations: Batch, memory: Memory) -> tuple[Batch, Memory]:
         filter_memory = FilterMemory(*memory[1:])
         self._check_plain(observations)
-        estimate = self._filter.update(np.asarray(observations), filter_memory)
+        estimate = self._filter.update(observations, filter_memory)
         states, rows = self._filter.present(estimate, filter_memory)
 
         hidden = _HIDDEN_GAINS * hidden_params_relative_to_nominal(self.task, estimate.mean)
         uncertainty = 2 / (1 + filter_memory.impulse_count)
         features = np.hstack([self._errors(states, rows), hidden, uncertainty])
         filter_memory = self._filter.remember_estimate(estimate, filter_memory)
-        return self._to_observations(features), (self._orbit_actions[rows], *filter_memory)
+        return self._to_observations(features, observations), (self._next_hits(states, rows), *filter_memory)
 
     def act(self, actions: Batch, memory: Memory) -> tuple[Batch, Memory]:
-        orbit_actions = memory[0]
-        inner_actions = add_correction(orbit_actions, actions, self._scale, self._inner_space)
-        return inner_actions, (orbit_actions, *self._filter.remember_actions(inner_actions, memory[1:]))
+        inner_actions = self._inner_actions(actions, memory[0])
+        return inner_actions, (memory[0], *self._filter.remember_actions(inner_actions, memory[1:]))
 
     def replace_last_action(self, applied: Batch, memory: Memory) -> tuple[Batch | None, Memory]:
         actions, _ = super().replace_last_action(applied, memory)
         return actions, (memory[0], *self._filter.replace_last_action(memory[1:], applied))
 
 
-def orbit_transform(inner: AnyEnv, action_scale: float, estimate: bool) -> OrbitErrorTransform:
+def orbit_transform(
+    inner: AnyEnv, action_scale: float, estimate: bool, spin_action: bool = False
+) -> OrbitErrorTransform:
     if check_flag("estimate", estimate):
-        return OrbitEstimateTransform(inner, action_scale)
-    return OrbitErrorTransform(inner, action_scale)
+        return OrbitEstimateTransform(inner, action_scale, spin_action)
+    return OrbitErrorTransform(inner, action_scale, spin_action)
 
 
 def _check_env_is_plain(env: AnyEnv) -> None:
@@ -148,7 +197,7 @@ class OrbitRelative(TransformWrapper, RecordConstructorArgs):
     """Shows the agent its error from the target orbit, and lets its action correct the orbit's own action.
 
     The observation has seven numbers: the errors in h and in v, along and across the stick; the error in ω; cos θ;
-    and sin θ. The errors are scaled so that a total error of 1 halves the reward.
+    and sin θ. The errors are scaled so that a total error of 1 halves the reward. A routine's command comes last.
 
     The action is in [−1, 1]². Zero is the orbit's own (I, r) for this impulse, which has no feedback in it.
 
@@ -160,11 +209,16 @@ class OrbitRelative(TransformWrapper, RecordConstructorArgs):
             observation. Five more numbers follow: the filter's estimates of the mass, the inertia, the friction and
             the offset's bias, and 2/(1 + steps), which falls as the filter learns. The filter uses only the
             observations, the actions and the task's nominal values.
+        spin_action: Let the second number, a, ask for the next flight's ω: exp(2·action_scale·a) times the orbit's.
+            The wrapper computes r from that, with the observed ω and the nominal J. Use this where ω must change a
+            lot, as on a routine.
     """
 
-    def __init__(self, env: Env, action_scale: float = ACTION_SCALE, estimate: bool = False) -> None:
-        transform = orbit_transform(env, action_scale, estimate)
-        RecordConstructorArgs.__init__(self, action_scale=float(action_scale), estimate=bool(estimate))
+    def __init__(
+        self, env: Env, action_scale: float = ACTION_SCALE, estimate: bool = False, spin_action: bool = False
+    ) -> None:
+        transform = orbit_transform(env, action_scale, estimate, spin_action)
+        RecordConstructorArgs.__init__(self, **transform.arguments)
         TransformWrapper.__init__(self, env, transform)
 
 
@@ -173,5 +227,7 @@ class VectorOrbitRelative(VectorTransformWrapper):
 
     _single_wrapper = OrbitRelative
 
-    def __init__(self, env: VectorEnv, action_scale: float = ACTION_SCALE, estimate: bool = False) -> None:
-        super().__init__(env, orbit_transform(env, action_scale, estimate))
+    def __init__(
+        self, env: VectorEnv, action_scale: float = ACTION_SCALE, estimate: bool = False, spin_action: bool = False
+    ) -> None:
+        super().__init__(env, orbit_transform(env, action_scale, estimate, spin_action))

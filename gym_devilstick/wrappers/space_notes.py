@@ -12,7 +12,8 @@ from gym_devilstick.baselines.kalman_filter import assumed_disturbances
 from gym_devilstick.envs.spaces import SIGNATURE, WRAPPERS
 from gym_devilstick.envs.task import Task
 
-VERSION = 1
+VERSION = 2
+"""It adds the argument `spin_action`. A note without that has version 1, which earlier releases can read."""
 
 
 class WrapperNote(NamedTuple):
@@ -53,5 +54,6 @@ def note_further_wrapper(space: object, inner_space: object, name: str, argument
 
 
 def _write_note(space: object, note: WrapperNote, signature: Mapping[str, float]) -> None:
-    setattr(space, WRAPPERS, {"version": VERSION, **note._asdict()})
+    version = VERSION if any("spin_action" in arguments for _, arguments in note.wrappers) else 1
+    setattr(space, WRAPPERS, {"version": version, **note._asdict()})
     setattr(space, SIGNATURE, signature)

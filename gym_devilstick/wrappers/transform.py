@@ -39,7 +39,7 @@ class Transform:
         self.observation_space: Any
         self.action_space: Any
         self.observation_space, self.action_space = spaces_of(inner)
-        self.arguments = arguments
+        self.arguments: dict[str, Any] = arguments
 
     def observe(self, observations: Batch, memory: Memory) -> tuple[Batch, Memory]:
         """Return what the agent sees of the env's observations, and the new memory. The old one is not modified."""

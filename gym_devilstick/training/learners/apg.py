@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from gym_devilstick.envs.task import Task
 from gym_devilstick.jax.env import Env, State
 from gym_devilstick.mdp.reward import REWARD_WIDTH
 from gym_devilstick.model.array_ops import Value
@@ -30,6 +29,7 @@ _ACTIVATION = "silu"
 _INPUT_CLIP = 10.0
 _CONTINUE_PROBABILITY = 0.5
 """The chance that an episode continues into the next update. A memory trained only on first steps drifts later."""
+_FIRST_INERTIA_SCALE = 0.02
 _WARM_UP_UPDATES = 20
 _UPDATES_PER_CALL = 100
 _MAX_RELATIVE_NORM = 4.0
@@ -79,7 +79,8 @@ def _initial_layers(config: RunConfig) -> Layers:
     generator = np.random.default_rng(config.seed)
     memory_size = config.hyperparameters["memory"]
     # The outputs are the action, the memory's gates and its candidate values.
-    widths = [error_inputs(memory_size), *config.hyperparameters["net_arch"], 2 + 2 * memory_size]
+    input_size = error_inputs(memory_size, len(config.factory().task.command_names))
+    widths = [input_size, *config.hyperparameters["net_arch"], 2 + 2 * memory_size]
     layers = []
     for fan_in, fan_out in pairwise(widths):
         weight = generator.normal(0, fan_in**-0.5, (fan_out, fan_in)).astype(np.float32)
@@ -108,9 +109,10 @@ class APGLearner:
         self._layers = _initial_layers(config)
 
         factory = config.factory()
-        arguments = factory.task.arguments | {"action_units": "normalized"}
+        arguments = factory.task.arguments | config.curriculum | {"action_units": "normalized"}
+        arguments.pop("max_episode_steps", None)
         self._env = Env(max_episode_steps=None, world=factory.arguments.get("world"), **arguments)
-        self._feedback = ErrorFeedback(Task(arguments), self._memory_size)
+        self._feedback = ErrorFeedback(self._env.task, self._memory_size, config.spin_action)
 
         # Muon reaches the same precision as Adam in several times fewer updates. `_update` applies the learning rate.
         muon = optax.contrib.muon(1.0, beta=0.9, consistent_rms=0.2)
@@ -191,12 +193,15 @@ class APGLearner:
         log_weight = jnp.maximum(0.05, 1 - progress / 0.4)
         discount = jnp.minimum(1, 0.8 + 2 * progress)
 
+        inertia_scale = self._inertia_scale(progress)
+        world = self._env.world._replace(inertia=self._env.world.inertia * inertia_scale)
+
         def network(inputs: Any) -> Any:
             return perceptron(layers, _ACTIVATION, inputs.clip(-_INPUT_CLIP, _INPUT_CLIP))
 
         def step(batch: _Batch, keys: jax.Array) -> tuple[_Batch, jax.Array]:
-            actions, memory = self._feedback(network, batch.observations, batch.memory)  # type: ignore[arg-type]
-            observations, states, *_ = jax.vmap(self._env.step)(keys, batch.states, actions)
+            actions, memory = self._feedback(network, batch.observations, batch.memory, inertia_scale)  # type: ignore[arg-type]
+            observations, states, *_ = jax.vmap(partial(self._env.step, world=world))(keys, batch.states, actions)
             motion, observations, memory = _damp_gradient((states.env_state.motion, observations, memory), discount)
             states = states._replace(env_state=states.env_state._replace(motion=motion))
             # A dropped stick stays where it fell. Its distance still counts in the loss, and still has a gradient.
@@ -209,9 +214,18 @@ class APGLearner:
         lost_reward_term = (1 - log_weight) * squared_errors / (1 + squared_errors)
         return jnp.mean(log_term + lost_reward_term), batch
 
+    def _inertia_scale(self, progress: jax.Array) -> Any:
+        """Return the factor on J in training. With `spin_action` it starts small, so that r reaches its limit rarely.
+
+        Some changes of pattern need a hit from the other side. On the way there, I passes through 0, where no r within
+        the limit gives the spin that is asked for. With the true J, the gradient cannot lead across that gap.
+        """
+        if not self._config.spin_action:
+            return 1.0
+        return _FIRST_INERTIA_SCALE ** jnp.clip(2 - progress / 0.2, 0, 1)
+
     def agent(self) -> StoredAgent:
         config = self._config
-        input_size = error_inputs(self._memory_size)
         description = AgentDescription(
             env_id=config.env_id,
             env_kwargs=config.env_kwargs,
@@ -226,7 +240,10 @@ class APGLearner:
             residual_scale=0.0,
             errors=True,
             memory=self._memory_size,
+            spin_action=config.spin_action,
+            commands=len(self._env.task.command_names),
         )
+        input_size = description.input_size
         return StoredAgent(description, np.zeros(input_size), np.ones(input_size), self._layers)
 
     def save(self, path: Path, progress: Progress) -> None:

@@ -38,6 +38,7 @@ _ENV_AND_NETWORK_HYPERPARAMETERS = (
     "n_envs",
     "observation",
     "action_scale",
+    "spin_action",
     "history",
     "residual_scale",
     "net_arch",
@@ -75,7 +76,8 @@ def _add_wrappers(config: RunConfig, env: VectorEnv) -> VectorEnv:
     if config.residual:
         env = VectorResidual(env, config.residual, config.hyperparameters["residual_scale"])
     elif config.observation != "raw":
-        env = VectorOrbitRelative(env, config.hyperparameters["action_scale"], config.observation == "estimate")
+        scale = config.hyperparameters["action_scale"]
+        env = VectorOrbitRelative(env, scale, config.observation == "estimate", config.spin_action)
     elif env.single_action_space != unit_box():
         env = VectorTransformWrapper(env, NormalizedActionTransform(env))
     if config.hyperparameters["history"]:
@@ -200,6 +202,8 @@ class SB3Learner:
             action_scale=config.hyperparameters.get("action_scale"),
             estimate=config.observation == "estimate",
             filter_disturbances=None if note is None else note.filter_disturbances,
+            spin_action=config.spin_action,
+            commands=len(config.factory().task.command_names),
         )
         layers = [
             (layer.weight.detach().numpy().copy(), layer.bias.detach().numpy().copy()) for layer in self._actor_layers()
