@@ -26,7 +26,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 from gym_devilstick import evaluate, load_policy
 from gym_devilstick.agents import make_vec_env
 from gym_devilstick.evaluation.tables import markdown_table
-from gym_devilstick.registration import BACK_AND_FORTH, CONTACT, ROBUST, ROUGH, SHORT_NAMES
+from gym_devilstick.registration import BACK_AND_FORTH, CONTACT, ROBUST, ROUGH, ROUTINE, SHORT_NAMES
 from gym_devilstick.training.run_folder import Progress
 
 ID, TURNS = "DevilStickPropeller-v0", 15
@@ -135,9 +135,9 @@ def step_rows():
             ours, peer = gym.make_vec(env_id, n), gym.make_vec("CartPole-v1", n)
             runs = stepping(ours, kept_up(ours, "ekf-lqr")), stepping(peer, at_random(peer))
             yield compare(f"{SHORT_NAMES[env_id].title()}, {n} envs, kept up", "vector CartPole-v1", *runs, "ns a step")
-    for env_id in (BACK_AND_FORTH,):
+    for env_id, policy in ((BACK_AND_FORTH, "lqr"), (ROUTINE, "apg")):
         ours, peer = gym.make_vec(env_id, 4096), gym.make_vec(ID, 4096)
-        runs = stepping(ours, kept_up(ours)), stepping(peer, kept_up(peer))
+        runs = stepping(ours, kept_up(ours, policy)), stepping(peer, kept_up(peer))
         yield compare(f"{SHORT_NAMES[env_id].capitalize()}, 4096 envs, kept up", "Propeller", *runs, "ns a step")
     monitored, peer = make_vec_env(ID, 64), DummyVecEnv([lambda: gym.make(ID)] * 64)
     for name, actions in (("kept up", kept_up(monitored)), ("random", at_random(gym.make_vec(ID, 64)))):
@@ -215,6 +215,17 @@ for env_id, size in {cases}:
         runs.append((env, [env.action_space.sample() for _ in range(200)]))
     print(statistics.median(seconds(*runs[0]) / seconds(*runs[1]) for _ in range(15)))
 """
+
+
+def thread_rows():
+    for env_id, n in ((ROUGH, 1024), (ROUGH, 4096), (ROUGH, 65536), (ID, 4096), (ID, 16384), (ID, 65536)):
+        one, two = (gym.make_vec(env_id, n, num_threads=threads) for threads in (1, 2))
+        peer = gym.make_vec("CartPole-v1", n)
+        actions = at_random(one)[:20]
+        runs = stepping(one, actions), stepping(two, actions), stepping(peer, at_random(peer)[:20])
+        one_core, two_cores, peers = np.array([[run() for run in runs] for _ in range(TURNS + 1)])[1:].T
+        ratios = [np.median(ratio) for ratio in (peers / one_core, peers / two_cores, one_core / two_cores)]
+        yield [SHORT_NAMES[env_id].title(), f"{n:,}", *(f"{ratio:.2f}×" for ratio in ratios)]
 
 
 def run_in(checkout, *arguments, **variables):
@@ -337,6 +348,10 @@ def print_contact_tables():
 
 def main():
     os.environ["SDL_VIDEODRIVER"] = os.environ["SDL_AUDIODRIVER"] = "dummy"
+    if sys.argv[1:] == ["threads"]:
+        header = ["task", "envs", "one core, to CartPole", "two cores, to CartPole", "two cores, to one"]
+        print(markdown_table(header, thread_rows()))
+        return
     if sys.platform == "linux":
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     libraries = ", ".join(f"{name} {version(name)}" for name in ("gymnasium", "numpy", "numba"))

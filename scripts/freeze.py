@@ -27,6 +27,7 @@ def freeze_interface(folder):
     lines = [f"{json.dumps(name)}: {json.dumps(value)}" for name, value in own.items()]
     folder.mkdir(exist_ok=True)
     path.write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
+    print("Wrote", path)
 
 
 def episode(env_id, policy_name, seed):
@@ -45,10 +46,11 @@ def freeze_trajectories():
         if not path.exists():
             episodes = [episode(env_id, "mpc", seed=0), episode(env_id, "random", seed=1)]
             path.write_text(json.dumps(episodes).replace('{"action"', '\n{"action"') + "\n", encoding="utf-8")
+            print("Wrote", path)
 
 
 if __name__ == "__main__":
-    if len(sys.argv) != 2:
+    if len(sys.argv) != 2 or sys.argv[1].startswith("-"):
         sys.exit(__doc__)
     freeze_interface(FROZEN / Path(sys.argv[1]).name)
     freeze_trajectories()

@@ -1,5 +1,10 @@
-"""Regenerate baselines/leaderboard: python scripts/leaderboard.py (about five minutes; needs the `render` extra)."""
+"""Regenerate baselines/leaderboard: python scripts/leaderboard.py [TASK ...]
 
+It needs the `render` extra, and about half an hour for all tasks. If you name some, the others keep their reports.
+"""
+
+import math
+import sys
 from pathlib import Path
 
 import gymnasium as gym
@@ -7,11 +12,14 @@ import numpy as np
 
 import gym_devilstick
 from gym_devilstick.baselines.registry import BASELINES
-from gym_devilstick.evaluation.report import tables_of
+from gym_devilstick.evaluation.episodes import episode_seeds, play_batch
+from gym_devilstick.evaluation.report import Report, tables_of
 from gym_devilstick.evaluation.tables import label_with_note, markdown_table, sort_labels
+from gym_devilstick.factory.env_factory import EnvFactory
 from gym_devilstick.policies.load import AGENTS, NAMES
+from gym_devilstick.policies.resolve import resolve_policies
 from gym_devilstick.policies.stored_agent import PRETRAINED
-from gym_devilstick.registration import PROPELLER, ROBUST, ROUGH, SHORT_NAMES, TASKS
+from gym_devilstick.registration import PROPELLER, ROBUST, ROUGH, ROUTINE, SHORT_NAMES, TASKS
 from gym_devilstick.rendering.plot_style import figure
 
 OUT = Path(__file__).parent.parent / "baselines" / "leaderboard"
@@ -27,7 +35,9 @@ DISTURBANCES = {
     "delay": ("observation_delay",),
 }
 EPISODES_FOR_EACH_DISTURBANCE = 300
-# Some agents also have a history. Each task's own table says so.
+NOT_SHIPPED = Path(__file__).parent.parent / "agents" / "not-shipped"
+EPISODES_FOR_CHANGES = {"dvhc": 1000, "icpm": 1000, "lqr": 1000, "mpc": 100}
+# Some agents also have a history, or ask for the spin. Each task's own table says so.
 GIVEN = {"ppo": "orbit error", "sac": "orbit error", "ekf-ppo": "filter estimate", "apg": "orbit error, gradients"}
 
 PAGE = """\
@@ -76,10 +86,18 @@ which one it is. The agents are left out, because they have learnt to expect the
 {details}
 """
 
+ABOUT_THE_ROUTINE = """\
+`ppo-no-spin-action` corrects r in place of [asking for the spin](../../docs/wrappers.md#orbitrelative), and `ppo-raw` has
+no wrapper at all. Both have the steps and the other settings of `ppo`. They are in `agents/not-shipped/`.
+
+The picture shows how often the stick is dropped between one change and the next. For `mpc`, which is slow, it uses only
+the first 100 episodes."""
+
 
 def policies_for(env_id):
     task = SHORT_NAMES[env_id]
-    return [name for name in NAMES if name in BASELINES or (PRETRAINED / f"{task}-{name}.npz").exists()]
+    policies = {name: name for name in NAMES if name in BASELINES or (PRETRAINED / f"{task}-{name}.npz").exists()}
+    return policies | {path.stem.removeprefix(f"{task}-"): path for path in sorted(NOT_SHIPPED.glob(f"{task}-*.npz"))}
 
 
 def summary_table(reports):
@@ -90,7 +108,7 @@ def summary_table(reports):
         for report in reports.values():
             row.append(report.metrics[policy]["return"].text() if policy in report.metrics else "-")
             if policy in report.inputs:
-                assert report.inputs[policy].startswith(GIVEN[policy]), report.inputs
+                assert all(part in report.inputs[policy] for part in GIVEN[policy].split(", ")), report.inputs
         rows.append(row)
     return markdown_table(["policy", *reports], rows)
 
@@ -142,6 +160,51 @@ def draw_disturbances(rough_report):
         axes.grid(False)
 
 
+def drops_at_changes(policy, episodes):
+    """Return the share of changes, from the row's pattern to the column's, after which the stick is dropped."""
+    factory = EnvFactory(ROUTINE)
+    (runner,) = resolve_policies([policy], factory, SEED).values()
+    envs = factory.vector(episodes)
+    observations, info = envs.reset(seed=episode_seeds(SEED, episodes))
+    count = len(factory.task.command_names)
+    changes, drops = np.zeros((2, count, count))
+    previous, present = np.full(episodes, -1), info["command"]
+    for step in play_batch(envs, runner, observations):
+        dropped = step.live & step.terminated & (previous >= 0)
+        np.add.at(drops, (previous[dropped], present[dropped]), 1)
+        changed = step.live & ~step.truncated & (step.info["command"] != present)
+        previous, present = np.where(changed, present, previous), step.info["command"]
+        np.add.at(changes, (previous[changed], present[changed]), 1)
+    return drops / np.where(changes > 0, changes, np.nan)
+
+
+def draw_changes():
+    policies = {
+        name: policy
+        for name, policy in policies_for(ROUTINE).items()
+        if name in EPISODES_FOR_CHANGES or name not in BASELINES
+    }
+    names = TASKS[ROUTINE].arguments["patterns"]
+    rows = math.ceil(len(policies) / 3)
+    with figure(OUT / "changes.png", 10.5, 1.2 + 2.9 * rows) as drawing:
+        panels = drawing.subplots(rows, 3, sharey=True).ravel()
+        for axes, (name, policy) in zip(panels, policies.items(), strict=False):
+            shares = 100 * drops_at_changes(policy, EPISODES_FOR_CHANGES.get(name, 1000))
+            axes.imshow(shares, cmap="Reds", vmin=0, vmax=110, aspect="auto")
+            for (row, column), share in np.ndenumerate(shares):
+                text = "-" if np.isnan(share) else f"{share:.0f}" if share == 0 or share >= 1 else "<1"
+                axes.text(column, row, text, ha="center", va="center", color="white" if share > 60 else "black")
+            axes.set_xticks(range(len(names)), names, rotation=25, ha="right", fontsize=8)
+            axes.set_yticks(range(len(names)), names)
+            axes.set_title(name)
+            axes.grid(False)
+        for unused in panels[len(policies) :]:
+            unused.set_visible(False)
+        drawing.suptitle("Dropped after a change of pattern, in % of those changes")
+        drawing.supylabel("from")
+        drawing.supxlabel("to")
+
+
 def task_section(task, report):
     paragraphs = [
         f"## {task}",
@@ -150,13 +213,18 @@ def task_section(task, report):
         markdown_table(*tables_of(report)[0]),
         f"[{task}.json]({task}.json) has every metric and every episode. Open it with `Report.load`.",
     ]
+    if report.env_id == ROUTINE:
+        paragraphs += [ABOUT_THE_ROUTINE, "![How often each policy drops the stick at each change](changes.png)"]
     return "\n\n".join(paragraphs)
 
 
-def main():
+def main(*chosen):
     reports = {}
     for env_id in [record.id for record in TASKS.values() if record.is_ideal]:
         task = SHORT_NAMES[env_id]
+        if chosen and task not in chosen:
+            reports[task] = Report.load(OUT / f"{task}.json")
+            continue
         reports[task] = gym_devilstick.evaluate(policies_for(env_id), env_id, seed=SEED)
         reports[task].save(OUT / f"{task}.json")
         reports[task].plot(OUT / f"{task}.png")
@@ -169,6 +237,10 @@ def main():
     )
     (OUT / "README.md").write_text(page, encoding="utf-8")
 
+    if not chosen or "routine" in chosen:
+        draw_changes()
+    if chosen:
+        return
     draw_disturbances(reports["rough"])
     gym_devilstick.plot_basin(["dvhc", "icpm", "lqr", "mpc", "ppo", "apg"], OUT / "basin.png", PROPELLER, seed=SEED)
     gym_devilstick.plot_sensitivity(
@@ -182,4 +254,4 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:])

@@ -31,6 +31,7 @@ from gym_devilstick.utils.run_files import CONFIG, POLICY
 CARDS = Path(__file__).parent.parent / "agents" / "cards"
 SEED = 20250821
 OBSERVATION_CARDS = ("rough-ppo-raw", "rough-ppo", "rough-ekf-ppo")
+ON_THE_LEADERBOARD_ONLY = ("routine-ppo-raw", "routine-ppo-no-spin-action")
 
 PAGE = """\
 # Model cards
@@ -76,6 +77,8 @@ def hyperparameter_flags(config):
     for name, value in config.hyperparameters.items():
         if value != usual.hyperparameters.get(name):
             flags.append(f' --hyper "{name}={value}"')
+    if usual.hyperparameters.get("spin_action") and not config.spin_action:
+        flags.append(" --hyper spin_action=false")
     return "".join(flags)
 
 
@@ -92,6 +95,11 @@ def card_name(config):
     name = f"{short_name(config.env_id)}-{algorithm_label(config).replace('+', '-')}"
     if config.observation == "raw" and not config.residual:
         return f"{name}-raw"
+    if (
+        recipe(config.env_id, config.algo, config.observation).hyperparameters.get("spin_action")
+        and not config.spin_action
+    ):
+        return f"{name}-no-spin-action"
     return name
 
 
@@ -115,7 +123,9 @@ def publish_group(root, group, processor, cards):
     best_seed = max(runs, key=lambda seed: runs[seed].best["return"])
     config = RunConfig.load(folders[best_seed] / CONFIG)
     name = card_name(config)
-    if config.observation != "raw":
+    if name in ON_THE_LEADERBOARD_ONLY:
+        shutil.copyfile(folders[best_seed] / POLICY, CARDS.parent / "not-shipped" / f"{name}.npz")
+    elif config.observation != "raw":
         shutil.copyfile(folders[best_seed] / POLICY, PRETRAINED / f"{name}.npz")
     draw_curve(CARDS / f"{name}.png", run_title(config), list(runs.values()), config.max_return)
     seconds = statistics.median(run.evaluations[-1]["seconds"] for run in runs.values())
