@@ -8,10 +8,12 @@ from gym_devilstick.wrappers.space_notes import read_note
 _OBSERVATION_NAMES = {"raw": "raw observations", "error": "orbit error", "estimate": "filter estimate"}
 
 
-def describe_inputs(observation: str, history: int, gradients: bool = False, spin_action: bool = False) -> str:
+def describe_inputs(observation: str, history: int, gradients: bool = False, spin_action: bool = False, memory: int = 0) -> str:
     parts = [_OBSERVATION_NAMES[observation]]
     if history:
         parts.append(f"history of {history}")
+    if memory:  # apg's, which comes with the predictions of the model
+        parts.append(f"memory of {memory}, nominal model")
     if spin_action:
         parts.append("spin action")
     if gradients:

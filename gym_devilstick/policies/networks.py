@@ -82,7 +82,11 @@ class ErrorFeedback:
         self.memory_widths = (memory, len(task.observation_names), 2 * (self._delay + 1), 1) if memory else ()
 
     def __call__(
-        self, network: Callable[[Array], Array], observations: Array, memory: tuple[Array, ...], inertia_scale: Real = 1.0
+        self,
+        network: Callable[[Array], Array],
+        observations: Array,
+        memory: tuple[Array, ...],
+        inertia_scale: Real = 1.0,
     ) -> tuple[Array, tuple[Array, ...]]:
         """Return normalised actions for a batch, and the new memory. Only training scales the nominal J."""
         xp = array_namespace(observations)

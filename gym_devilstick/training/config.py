@@ -265,7 +265,8 @@ class RunConfig:
     def inputs(self) -> str:
         """What the agent is given, in words."""
         history = self.hyperparameters.get("history", 0)
-        return describe_inputs(self.observation, history, self.algorithm.uses_env_gradients, self.spin_action)
+        memory = self.hyperparameters.get("memory", 0)
+        return describe_inputs(self.observation, history, self.algorithm.uses_env_gradients, self.spin_action, memory)
 
     @property
     def rollout_size(self) -> int:
