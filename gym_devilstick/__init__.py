@@ -12,11 +12,23 @@ from gym_devilstick.utils.lazy_import import lazy_attributes
 if TYPE_CHECKING:
     from gym_devilstick._api import evaluate, floquet_multipliers, plot_basin, plot_sensitivity, rollout
     from gym_devilstick.policies.load import load_policy
+    from gym_devilstick.sweeps.learners import compare_learners
 
-__all__ = ["__version__", "evaluate", "floquet_multipliers", "load_policy", "plot_basin", "plot_sensitivity", "rollout"]
+__all__ = [
+    "__version__",
+    "compare_learners",
+    "evaluate",
+    "floquet_multipliers",
+    "load_policy",
+    "plot_basin",
+    "plot_sensitivity",
+    "rollout",
+]
 
 if find_spec("gymnasium"):  # gym_devilstick.model works without it
     register_envs()
 
 if not TYPE_CHECKING:
-    __getattr__, __dir__ = lazy_attributes(__name__, _api=tuple(__all__[1:]))
+    __getattr__, __dir__ = lazy_attributes(
+        __name__, _api=tuple(__all__[2:]), **{"sweeps.learners": ("compare_learners",)}
+    )

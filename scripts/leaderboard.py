@@ -87,8 +87,8 @@ which one it is. The agents are left out, because they have learnt to expect the
 """
 
 ABOUT_THE_ROUTINE = """\
-`ppo-no-spin-action` corrects r in place of [asking for the spin](../../docs/wrappers.md#orbitrelative), and `ppo-raw` has
-no wrapper at all. Both have the steps and the other settings of `ppo`. They are in `agents/not-shipped/`.
+`ppo-no-spin-action` corrects r in place of [asking for the spin](../../docs/wrappers.md#orbitrelative), and `ppo-raw`
+has no wrapper at all. Both have the steps and the other settings of `ppo`. They are in `agents/not-shipped/`.
 
 The picture shows how often the stick is dropped between one change and the next. For `mpc`, which is slow, it uses only
 the first 100 episodes."""

@@ -62,7 +62,8 @@ CARD = """\
 {commands}
 ```
 
-After {steps:,} steps, the seeds scored {scores}. Seed {seed} had the best validation return. {role} It was trained on {processor}.
+After {steps:,} steps, the seeds scored {scores}. Seed {seed} had the best validation return.
+{role} It was trained on {processor}.
 
 ![Learning curves]({name}.png)
 """
@@ -112,7 +113,12 @@ def publish_fine_tuned(run, cards):
     score = evaluate({name: run}, config.env_id, seed=SEED).returns[name].mean()
     minutes = Progress.load(run).evaluations[-1]["seconds"] / 60
     flags = hyperparameter_flags(config)
-    cards[name]["further"] = {"flags": flags, "minutes": round(minutes, 1), "score": round(score, 3), "steps": config.steps}
+    cards[name]["further"] = {
+        "flags": flags,
+        "minutes": round(minutes, 1),
+        "score": round(score, 3),
+        "steps": config.steps,
+    }
 
 
 def publish_group(root, group, processor, cards):
@@ -162,7 +168,8 @@ def section(name, card):
         commands += f"\ndevilstick train --from runs/{name}{further['flags']} --out runs/{name}-further"
         role = (
             f"The second command trained it for {further['minutes']} more minutes. "
-            f"After {card['steps'] + further['steps']:,} steps in all, it scores {further['score']:.2f}, and is shipped as `{card['agent']}`."
+            f"After {card['steps'] + further['steps']:,} steps in all, it scores {further['score']:.2f}, "
+            f"and is shipped as `{card['agent']}`."
         )
     elif (PRETRAINED / f"{name}.npz").exists():
         role = f"It is shipped as `{card['agent']}`."

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 import sys
 import warnings
 from itertools import product
@@ -12,8 +13,11 @@ from typing import Annotated
 from typer import Exit, Option
 
 from gym_devilstick.cli import options, parsing
+from gym_devilstick.factory.env_factory import EnvFactory
 from gym_devilstick.registration import PROPELLER
+from gym_devilstick.sweeps.learners import plan_runs, sweep_learners
 from gym_devilstick.sweeps.sweep import run_sweep, with_stored_recipe
+from gym_devilstick.training.algorithms import check_algorithm
 from gym_devilstick.training.config import RunConfig
 from gym_devilstick.training.hyperparameters import add_observation_choice
 from gym_devilstick.utils.escaping import printable
@@ -39,7 +43,11 @@ def sweep(
     ] = None,
     algos: Annotated[
         list[str] | None,
-        Option("--algo", metavar="ppo|sac|apg", help=f"The algorithm. {options.REPEATABLE}  [default: ppo]"),
+        Option(
+            "--algo",
+            metavar="NAME",
+            help=f"ppo, sac, apg, or your own learner as MODULE:FUNCTION. {options.REPEATABLE}  [default: ppo]",
+        ),
     ] = None,
     seeds: Annotated[int, options.integer_option("The number of seeds for each environment and algorithm.")] = 5,
     steps: options.Steps = None,
@@ -63,12 +71,38 @@ def sweep(
 
     One agent is trained for each combination of environment, algorithm and seed. The table gives the mean return over
     the seeds. If one run fails, the others continue. If you run the same command again, it skips the finished runs.
+
+    If one algorithm is your own, the sweep compares learning curves: each run has the same number of steps, and is
+    scored as it learns.
     """
     env_kwargs = parsing.parse_assignments(settings)
     hyperparameters = add_observation_choice(parsing.parse_assignments(hyper), observation)
     training_seeds = range(seed, seed + check_integer("seeds", seeds, 1, 1000))
+    if scheduler is not None and workers is not None:
+        warnings.warn("--workers has no effect with --scheduler: the cluster's own workers do the runs.", stacklevel=1)
+    workers = _available_cores() if workers is None else workers
+    envs, algos = envs or [PROPELLER], algos or ["ppo"]
+
+    if any(":" in algo for algo in algos):
+        if steps is None:
+            raise ValueError("Your own learner has no recipe that says when to stop. Add --steps.")
+        if (hyperparameters or residual) and all(":" in algo for algo in algos):
+            raise ValueError("--hyper, --observation and --residual apply only to ppo, sac and apg. Leave them out.")
+        runs = []
+        for env, (label, algo) in product(envs, _label_learners(algos).items()):
+            factory = EnvFactory(env, env_kwargs)
+            runs += plan_runs(
+                label, algo, factory, steps, training_seeds, episodes, eval_seed, hyperparameters, residual
+            )
+        results = sweep_learners(out, runs, workers=workers, scheduler=scheduler, log=_print_line)
+        for path, curves in results.items():
+            print(f"\n{curves}\n")
+            _print_line(f"Wrote {path}")
+        _exit_if_any_failed({name: error for curves in results.values() for name, error in curves.errors.items()})
+        return
+
     configs = []
-    for env, algo, training_seed in product(envs or [PROPELLER], algos or ["ppo"], training_seeds):
+    for env, algo, training_seed in product(envs, algos, training_seeds):
         config = RunConfig.from_recipe(
             env,
             algo,
@@ -81,20 +115,29 @@ def sweep(
         configs.append(with_stored_recipe(out, config, steps, hyperparameters))
     for config in configs:
         config.check_new(hyperparameters)
-    if scheduler is not None and workers is not None:
-        warnings.warn("--workers has no effect with --scheduler: the cluster's own workers do the runs.", stacklevel=1)
-
     summary = run_sweep(
         out,
         configs,
-        workers=_available_cores() if workers is None else workers,
+        workers=workers,
         scheduler=scheduler,
         episodes=episodes,
         evaluation_seed=eval_seed,
         log=_print_line,
     )
     print(f"\n{summary}")
-    if summary.errors:
-        raise_if_no_space(" ".join(summary.errors.values()))
-        print(f"\nFailed: {', '.join(summary.errors)}. Run the same command to try them again.", file=sys.stderr)
+    _exit_if_any_failed(summary.errors)
+
+
+def _label_learners(algos: list[str]) -> dict[str, str]:
+    """Label each of the user's learners as MODULE.FUNCTION, which can also name a folder."""
+    for algo in algos:
+        if ":" in algo and not re.fullmatch(r"\w[\w.-]*:\w+", algo):
+            raise ValueError(f"Write a learner as MODULE:FUNCTION, such as mine:learn for mine.py, not {algo!r}.")
+    return {algo.replace(":", ".") if ":" in algo else check_algorithm(algo): algo for algo in algos}
+
+
+def _exit_if_any_failed(errors: dict[str, str]) -> None:
+    if errors:
+        raise_if_no_space(" ".join(errors.values()))
+        print(f"\nFailed: {', '.join(errors)}. Run the same command to try them again.", file=sys.stderr)
         raise Exit(1)

@@ -40,7 +40,7 @@ def jit_is_disabled() -> bool:
     return os.environ.get("NUMBA_DISABLE_JIT", "").strip() not in ("", "0")
 
 
-def _parse_autoreset_mode(mode: object) -> AutoresetMode:
+def parse_autoreset_mode(mode: object) -> AutoresetMode:
     spelling = str(mode).lower().replace("_", "").replace("-", "")
     for known in AutoresetMode:
         if mode is known or spelling == known.value.lower():
@@ -91,7 +91,7 @@ class DevilStickVectorEnv(EnvAttributes, VectorEnv[Observations, ArrayLike, Any]
         if not isinstance(full_info, bool | np.bool_):
             raise ValueError(f"full_info must be True or False, not {full_info!r}.")
         num_threads = check_integer("num_threads", num_threads, 1, MAX_THREADS)
-        mode = _parse_autoreset_mode(autoreset_mode)
+        mode = parse_autoreset_mode(autoreset_mode)
         self.metadata = {**self.metadata, "autoreset_mode": mode}
         self._resets_in_same_step = mode is AutoresetMode.SAME_STEP
         self._user_resets = mode is AutoresetMode.DISABLED

@@ -5,6 +5,7 @@ from __future__ import annotations
 import traceback
 import warnings
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from itertools import pairwise
 from pathlib import Path
 from typing import TypeVar
@@ -13,6 +14,7 @@ import numpy as np
 
 from gym_devilstick._version import __version__
 from gym_devilstick.baselines import ICPM
+from gym_devilstick.baselines.registry import BASELINES
 from gym_devilstick.envs import wrapper_checks
 from gym_devilstick.evaluation.episodes import EpisodeResults, episode_seeds, run_episodes
 from gym_devilstick.evaluation.metrics import compute_metrics
@@ -61,6 +63,19 @@ def _icpm_returns(factory: EnvFactory, seeds: list[int]) -> Array | None:
         return None
 
 
+def baseline_returns(factory: EnvFactory, seeds: list[int], *more_names: str) -> dict[str, float]:
+    """Return the mean return of the quick controllers that a learner is measured against, and of those named."""
+    names = ["icpm", "lqr"]
+    if factory.task.varies_stick:
+        names.append("ekf-lqr")
+    returns = {}
+    for name in dict.fromkeys([*names, *more_names]):
+        with suppress(ValueError):  # for an unusual task, the design of a controller may fail
+            runner = PolicyRunner(BASELINES[name](factory.single()), factory)
+            returns[name] = float(run_episodes(runner, seeds).returns.mean())
+    return returns
+
+
 def privileges_by_label(runners: Mapping[str, PolicyRunner]) -> dict[str, str]:
     """Return the privilege of each policy that has one."""
     privileges = {label: runner.privilege for label, runner in runners.items()}
@@ -95,8 +110,12 @@ def try_each_policy(
         try:
             results[label] = play(policy)
         except Exception as error:  # a user's policy may raise anything, and the others must still play
-            errors[label] = f"{type(error).__name__}: {error}{_error_location(error)}"
+            errors[label] = describe_error(error)
     return results, errors
+
+
+def describe_error(error: Exception) -> str:
+    return f"{type(error).__name__}: {error}{_error_location(error)}"
 
 
 def _error_location(error: Exception) -> str:

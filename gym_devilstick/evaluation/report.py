@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import html
 import sys
 from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from gym_devilstick.evaluation.report_plot import plot_metrics
 from gym_devilstick.evaluation.statistics import Estimate, decimals_for, estimate
-from gym_devilstick.evaluation.tables import PRIVILEGES, Table, html_table, label_with_note, markdown_table, sort_labels
+from gym_devilstick.evaluation.tables import PRIVILEGES, Table, html_page, label_with_note, markdown_page, sort_labels
 from gym_devilstick.factory.env_ids import describe_env
 from gym_devilstick.utils.escaping import for_stream, printable
 from gym_devilstick.utils.file_formats import Format, report_damage
@@ -117,16 +116,13 @@ class Report:
         return records
 
     def __repr__(self) -> str:
-        tables = [markdown_table(*table) for table in tables_of(self)]
-        return "\n\n".join([_heading(self), *tables, *_error_lines(self)])
+        return markdown_page(_heading(self), tables_of(self), self.errors)
 
     def __str__(self) -> str:
         return for_stream(repr(self), sys.stdout)
 
     def _repr_html_(self) -> str:
-        tables = [html_table(*table) for table in tables_of(self)]
-        errors = [_html_paragraph(line) for line in _error_lines(self)]
-        return "\n".join([_html_paragraph(_heading(self)), *tables, *errors])
+        return html_page(_heading(self), tables_of(self), self.errors)
 
     def save(self, path: PathLike) -> None:
         """Write the report as versioned JSON."""
@@ -181,19 +177,11 @@ def _title(report: Report) -> str:
     return printable(f"{env}: {len(report.episode_seeds)} shared episodes, seed {report.seed}")
 
 
-def _heading(report: Report) -> str:
-    heading = f"{_title(report)}. Means [95 % intervals]."
+def _heading(report: Report) -> list[str]:
+    lines = [f"{_title(report)}. Means [95 % intervals]."]
     if len(report.episode_seeds) < 100:
-        heading += "\nSo few episodes can miss a policy's drops, and the return's interval is then too narrow."
-    return heading
-
-
-def _error_lines(report: Report) -> list[str]:
-    return [printable(f"{label} failed: {error}") for label, error in report.errors.items()]
-
-
-def _html_paragraph(text: str) -> str:
-    return f'<p class="tex2jax_ignore mathjax_ignore">{html.escape(text)}</p>'
+        lines.append("So few episodes can miss a policy's drops, and the return's interval is then too narrow.")
+    return lines
 
 
 def _columns_of(report: Report) -> dict[str, _Column]:

@@ -6,7 +6,7 @@ import html
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
-from gym_devilstick.utils.escaping import for_markdown_cell, printable
+from gym_devilstick.utils.escaping import for_markdown_cell, for_markdown_line, printable
 
 PRIVILEGES = {"truth": "sees the true state", "gradients": "simulator's gradients"}
 """The note that follows the label of a policy with each privilege."""
@@ -39,6 +39,30 @@ def label_with_note(label: str, privileges: Mapping[str, str], inputs: Mapping[s
     """Return text such as "ppo (orbit error, history of 4)", or the label alone if it has no note."""
     note = policy_note(label, privileges, inputs)
     return f"{label} ({note})" if note else label
+
+
+def markdown_page(heading: Sequence[str], tables: Iterable[Table], errors: Mapping[str, str]) -> str:
+    """Return the lines of a heading, the tables, and a line for each label that failed."""
+    parts = ["\n".join(map(for_markdown_line, heading))]
+    parts += [markdown_table(*table) for table in tables]
+    parts += map(for_markdown_line, _error_lines(errors))
+    return "\n\n".join(parts)
+
+
+def html_page(heading: Sequence[str], tables: Iterable[Table], errors: Mapping[str, str]) -> str:
+    """Return the same as `markdown_page`, for a notebook."""
+    parts = [_html_paragraph(" ".join(heading))]
+    parts += [html_table(*table) for table in tables]
+    parts += map(_html_paragraph, _error_lines(errors))
+    return "\n".join(parts)
+
+
+def _error_lines(errors: Mapping[str, str]) -> list[str]:
+    return [f"{label} failed: {error}" for label, error in errors.items()]
+
+
+def _html_paragraph(text: str) -> str:
+    return f'<p class="tex2jax_ignore mathjax_ignore">{html.escape(printable(text))}</p>'
 
 
 def html_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:

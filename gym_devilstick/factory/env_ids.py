@@ -6,6 +6,7 @@ import importlib
 import sys
 from collections.abc import Mapping
 from pathlib import Path
+from types import ModuleType
 from typing import NamedTuple
 
 import gymnasium as gym
@@ -46,14 +47,14 @@ def _shortened(value: object) -> object:
     return value
 
 
-def _import_user_module(module: str) -> None:
+def import_user_module(module: str) -> ModuleType:
     """Import a module that is installed or, as with `python -m`, in the working folder."""
     sys.path.append(str(Path.cwd()))
     try:
-        importlib.import_module(module)
+        return importlib.import_module(module)
     except Exception as error:  # a user's module may raise anything
         raise ValueError(
-            f"The env's module {module!r} cannot be imported ({type(error).__name__}: {error}). "
+            f"The module {module!r} cannot be imported ({type(error).__name__}: {error}). "
             "It must be installed, or be a file in the working folder."
         ) from error
     finally:
@@ -66,7 +67,7 @@ def resolve_id(name: str) -> str:
     if module.lower() == "gym_devilstick":
         module = ""
     if module:
-        _import_user_module(module)
+        import_user_module(module)
     env_id = _find_registered_id(typed)
     if env_id is None:
         choices = [*_ids_outside_gymnasium(), *SHORT_NAMES.values()]

@@ -8,7 +8,9 @@ from gym_devilstick.wrappers.space_notes import read_note
 _OBSERVATION_NAMES = {"raw": "raw observations", "error": "orbit error", "estimate": "filter estimate"}
 
 
-def describe_inputs(observation: str, history: int, gradients: bool = False, spin_action: bool = False, memory: int = 0) -> str:
+def describe_inputs(
+    observation: str, history: int, gradients: bool = False, spin_action: bool = False, memory: int = 0
+) -> str:
     parts = [_OBSERVATION_NAMES[observation]]
     if history:
         parts.append(f"history of {history}")

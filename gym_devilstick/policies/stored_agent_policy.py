@@ -29,7 +29,11 @@ class StoredAgentPolicy(Policy):
         self.kind = f"{description.algo} after {description.steps:,} steps"
         self._privilege = "gradients" if description.algo == "apg" else None
         self._inputs = describe_inputs(
-            description.observation, description.history, description.algo == "apg", description.spin_action, description.memory
+            description.observation,
+            description.history,
+            description.algo == "apg",
+            description.spin_action,
+            description.memory,
         )
 
         plain = task_for_transforms(self.task, description.filter_disturbances)

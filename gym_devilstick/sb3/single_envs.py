@@ -16,7 +16,7 @@ FOR_EACH_ENV = "for_each_env"
 
 
 class SingleEnvs(SyncVectorEnv):  # type: ignore[type-arg,unused-ignore]
-    """A `SyncVectorEnv` that resets in the same step, and loses nothing that `DummyVecEnv` passes on.
+    """A `SyncVectorEnv` that loses nothing that `DummyVecEnv` passes on.
 
     Attributes:
         info_keys: The keys of the last step's info, before a vector wrapper added its own.
@@ -24,12 +24,12 @@ class SingleEnvs(SyncVectorEnv):  # type: ignore[type-arg,unused-ignore]
 
     is_passive = True  # `Wrapped` need not copy it
 
-    def __init__(self, envs: Sequence[Env]) -> None:
+    def __init__(self, envs: Sequence[Env], mode: AutoresetMode) -> None:
         if len({id(env.unwrapped) for env in envs}) < len(envs):
             raise ValueError("The function returns the same env each time. Let it make a new one.")
         # Gymnasium 1.2 writes the mode into the first env's metadata, which is shared by the whole class.
         envs[0].metadata = dict(envs[0].metadata)
-        super().__init__([lambda env=env: env for env in envs], autoreset_mode=AutoresetMode.SAME_STEP)
+        super().__init__([lambda env=env: env for env in envs], autoreset_mode=mode)
         self.info_keys: set[str] = set()
 
     def reset(self, *, seed: Any = None, options: Info | None = None) -> tuple[Any, Info]:

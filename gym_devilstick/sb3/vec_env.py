@@ -14,6 +14,7 @@ from gym_devilstick.envs.vector import MAX_ENVS
 from gym_devilstick.factory.env_ids import strip_module
 from gym_devilstick.factory.make_env import (
     EnvMaker,
+    EnvSource,
     has_compiled_vector_env,
     make_single_env,
     merge_arguments,
@@ -49,7 +50,7 @@ def make_vec_env(
 
     from gym_devilstick.sb3.adapter import VecEnvAdapter
 
-    env = _make_gymnasium_vector_env(env_id, n_envs, env_kwargs)
+    env = make_gymnasium_vector_env(env_id, n_envs, env_kwargs, AutoresetMode.SAME_STEP)
     if wrapper is not None:
         env = wrapper(env)
     adapter = VecEnvAdapter(env)
@@ -58,13 +59,16 @@ def make_vec_env(
     return VecMonitor(adapter)
 
 
-def _make_gymnasium_vector_env(env_id: EnvMaker, n_envs: int, env_kwargs: Arguments | None) -> VectorEnv:
+def make_gymnasium_vector_env(
+    env_id: EnvSource, n_envs: int, env_kwargs: Arguments | None, mode: AutoresetMode
+) -> VectorEnv:
+    """Return the compiled vector env if the source has one, and else a batch of its single envs."""
     source = resolve_source(env_id)
     if isinstance(source, str) and has_compiled_vector_env(source):
         registered_id = strip_module(source)
         arguments = merge_arguments(gym.spec(registered_id).kwargs, env_kwargs)
-        return gym.make_vec(registered_id, n_envs, autoreset_mode=AutoresetMode.SAME_STEP, **arguments)
+        return gym.make_vec(registered_id, n_envs, autoreset_mode=mode, **arguments)
     arguments = merge_arguments(env_kwargs)
     arguments.pop("full_info", None)  # a single env always gives the full info
     n_envs = check_integer("n_envs", n_envs, 1, MAX_ENVS)
-    return SingleEnvs([make_single_env(source, arguments) for _ in range(n_envs)])
+    return SingleEnvs([make_single_env(source, arguments) for _ in range(n_envs)], mode)

@@ -13,6 +13,8 @@ import tempfile
 import threading
 from pathlib import Path
 
+from gym_devilstick.evaluation.comparison import describe_error
+from gym_devilstick.sweeps.learner_run import LEARNER, learn_in_folder
 from gym_devilstick.training.train import train
 from gym_devilstick.utils.files import write_files
 from gym_devilstick.utils.run_files import FILES
@@ -28,7 +30,7 @@ _running_processes: set[subprocess.Popen[bytes]] = set()
 def read_run(folder: Path) -> Files:
     """Return the files of a run, in the order in which they must be written."""
     paths = []
-    for name in FILES:
+    for name in (*FILES, LEARNER):
         paths.append(folder / name)
         paths.extend(sorted(folder.glob(f"{name}/*")))
     return {path.relative_to(folder).as_posix(): path.read_bytes() for path in paths if path.is_file()}
@@ -81,7 +83,12 @@ def _child_main() -> None:
     if os.name == "posix":  # on Windows, a pending read of standard input blocks the loading of DLLs
         threading.Thread(target=_exit_with_parent, daemon=True).start()
     try:
-        train(sys.argv[1], resume=True, progress_bar=False)
+        folder = Path(sys.argv[1])
+        if (folder / LEARNER).exists():
+            learn_in_folder(folder)
+        else:
+            train(folder, resume=True, progress_bar=False)
     except Exception as error:
-        message = f"{type(error).__name__}: {error}"
+        message = describe_error(error)
+        sys.stdout.flush()  # what a learner has printed must come before the error
         sys.exit(" ".join(message.split()))  # on one line, since the parent reads only the last line

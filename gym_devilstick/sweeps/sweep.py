@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from concurrent.futures import as_completed
-from contextlib import contextmanager
+from collections.abc import Sequence
 from pathlib import Path
 
 from gym_devilstick._version import __version__
@@ -13,13 +11,14 @@ from gym_devilstick.evaluation.episodes import episode_seeds, run_episodes
 from gym_devilstick.factory.env_ids import short_name
 from gym_devilstick.policies.load import load_policy
 from gym_devilstick.policies.runner import PolicyRunner
-from gym_devilstick.sweeps.executors import Log, Submit, dask_executor, local_executor
+from gym_devilstick.sweeps.executors import Log
+from gym_devilstick.sweeps.runs import Runs, check_summary_file
 from gym_devilstick.sweeps.summary import FORMAT, SUMMARY, Group, Summary
 from gym_devilstick.training import run_folder
 from gym_devilstick.training.config import RunConfig
 from gym_devilstick.training.train import require_training
 from gym_devilstick.utils.file_formats import Document
-from gym_devilstick.utils.files import user_path, writable_file, writable_folder, write_files
+from gym_devilstick.utils.files import user_path
 from gym_devilstick.utils.run_files import CONFIG, PROGRESS
 
 
@@ -90,19 +89,9 @@ def run_sweep(
     """
     seeds = episode_seeds(evaluation_seed, episodes)
     out = user_path(out)
-    summary_file = _check_summary_file(out / SUMMARY)
-    runs = _Runs({run_path(out, config): config for config in configs}, log)
-    runs.check_stored_configs()
-
-    if scheduler is None:
-        for config in configs:
-            require_training(config.algo)
-        executor = local_executor(workers)
-    else:
-        executor = dask_executor(scheduler, log)
-    with executor as submit:
-        runs.train(submit)
-
+    summary_file = check_summary_file(out / SUMMARY, FORMAT)
+    runs = _TrainingRuns({run_path(out, config): config for config in configs}, log)
+    runs.finish(workers, scheduler)
     runs.add_finished_runs(out)
     groups = runs.evaluate(seeds)
     errors = {folder.relative_to(out).as_posix(): message for folder, message in runs.errors.items()}
@@ -114,67 +103,17 @@ def run_sweep(
     return summary
 
 
-def _check_summary_file(path: Path) -> Path:
-    """Check that the summary can be written, and that it would replace nothing but an earlier summary."""
-    writable_file(path)
-    if path.exists():
-        try:
-            FORMAT.parse(path.read_bytes(), path)
-        except ValueError as error:
-            raise FileExistsError(
-                f"The sweep would replace '{path}', which it cannot read. Move that file, or choose another folder. "
-                f"({error})"
-            ) from error
-    return path
+class _TrainingRuns(Runs[RunConfig]):
+    _config_file = CONFIG
 
+    def _stored_config(self, folder: Path) -> RunConfig | None:
+        return RunConfig.load(folder / CONFIG) if run_folder.holds_run(folder) else None
 
-class _Runs:
-    """The runs of a sweep, by folder. If one run fails, its error is recorded and the others continue."""
+    def _is_finished(self, folder: Path, config: RunConfig) -> bool:
+        return run_folder.is_finished(folder, config)
 
-    def __init__(self, configs: dict[Path, RunConfig], log: Log) -> None:
-        self.errors: dict[Path, str] = {}
-        self._configs = configs
-        self._log = log
-
-    @contextmanager
-    def _record_failure(self, folder: Path) -> Iterator[None]:
-        try:
-            yield
-        except Exception as error:
-            self.errors[folder] = str(error) or type(error).__name__
-            self._log(f"failed    {folder}: {self.errors[folder]}")
-
-    def _remaining(self) -> dict[Path, RunConfig]:
-        """Return the runs that have not failed."""
-        return {folder: config for folder, config in self._configs.items() if folder not in self.errors}
-
-    def check_stored_configs(self) -> None:
-        """Refuse the whole sweep if a folder holds a run with other settings."""
-        stored_configs = {}
-        for folder in self._configs:
-            with self._record_failure(folder):
-                if run_folder.holds_run(folder):
-                    stored_configs[folder] = RunConfig.load(folder / CONFIG)
-        for folder, stored in stored_configs.items():
-            stored.check_same(self._configs[folder], folder)
-
-    def train(self, submit: Submit) -> None:
-        """Train the runs that are not finished, and wait for them."""
-        folder_of = {}
-        for folder, config in self._remaining().items():
-            with self._record_failure(folder):
-                if not (folder / CONFIG).exists():
-                    config.save(writable_folder(folder) / CONFIG)
-                if run_folder.is_finished(folder, config):
-                    self._log(f"skipped   {folder}: already finished")
-                else:
-                    folder_of[submit(folder)] = folder
-        self._log(f"Training {len(folder_of)} of {len(self._configs)} runs.")
-        for future in as_completed(folder_of):
-            folder = folder_of.pop(future)  # this frees the memory of the run's files
-            with self._record_failure(folder):
-                write_files(folder, future.result())
-                self._log(f"finished  {folder}")
+    def _check_can_run_here(self, config: RunConfig) -> None:
+        require_training(config.algo)
 
     def add_finished_runs(self, out: Path) -> None:
         """Add the runs that earlier sweeps have finished in `out`."""

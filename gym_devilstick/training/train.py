@@ -6,22 +6,23 @@ import pkgutil
 import time
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Protocol
 
-from gym_devilstick.baselines.registry import BASELINES
 from gym_devilstick.envs.types import Arguments
-from gym_devilstick.evaluation.episodes import EpisodeResults, episode_seeds, run_episodes
+from gym_devilstick.evaluation.comparison import baseline_returns
+from gym_devilstick.evaluation.episodes import episode_seeds, run_episodes
 from gym_devilstick.factory.env_factory import EnvFactory
 from gym_devilstick.factory.make_env import EnvSource
-from gym_devilstick.policies.runner import PolicyLike, PolicyRunner
+from gym_devilstick.policies.runner import PolicyRunner
 from gym_devilstick.policies.stored_agent import StoredAgent
 from gym_devilstick.policies.stored_agent_policy import StoredAgentPolicy
 from gym_devilstick.registration import PROPELLER
 from gym_devilstick.training import run_folder
 from gym_devilstick.training.algorithms import ALGORITHMS
 from gym_devilstick.training.config import RunConfig
+from gym_devilstick.training.counting import StepCounter
 from gym_devilstick.training.hyperparameters import add_observation_choice
 from gym_devilstick.training.reporter import Reporter, open_reporter
 from gym_devilstick.training.run_folder import CheckpointHeader, Progress
@@ -51,7 +52,7 @@ class Learner(Protocol):
     def start_from(self, parent: ParentAgent) -> None:
         """Take the weights of a trained agent."""
 
-    def learn_until(self, end: int, reporter: Reporter) -> None:
+    def learn_until(self, end: int, reporter: Reporter | None) -> None:
         """Train until `steps` reaches `end`. If training diverges, raise a FloatingPointError that gives the cause."""
 
     def agent(self) -> StoredAgent:
@@ -62,6 +63,13 @@ class Learner(Protocol):
 
     def load(self, path: Path) -> CheckpointHeader:
         """Restore the state in a checkpoint."""
+
+
+def make_learner(config: RunConfig, counter: StepCounter | None = None) -> Learner:
+    """Return the untrained learner of a run. A `counter` is told of its steps and drops."""
+    learner_class = pkgutil.resolve_name(f"gym_devilstick.training.learners.{config.algorithm.learner}")
+    learner: Learner = learner_class(config, counter)
+    return learner
 
 
 def require_training(algo: str) -> None:
@@ -178,8 +186,7 @@ def _train_in_folder(folder: Path, config: RunConfig, resume: bool, overwrite: b
             f"'{folder}' already holds a run. Continue it with --resume, replace it with --overwrite, "
             "or choose another folder."
         )
-    learner_class = pkgutil.resolve_name(f"gym_devilstick.training.learners.{config.algorithm.learner}")
-    learner: Learner = learner_class(config)
+    learner = make_learner(config)
     if resume and (folder / learner.checkpoint_name).exists():
         progress = _load_checkpoint(folder, config, learner)
     else:
@@ -232,21 +239,13 @@ def _load_parent(name: str, config: RunConfig, folder: Path) -> ParentAgent:
     raise ValueError(f"'{name}' is no longer the agent that this run started from. Name an agent with --from.")
 
 
-def _validate(policy: PolicyLike, factory: EnvFactory) -> EpisodeResults:
+def _validation_seeds(factory: EnvFactory) -> list[int]:
     episodes = VALIDATION_EPISODES if factory.record.is_ideal else CONTACT_VALIDATION_EPISODES
-    return run_episodes(PolicyRunner(policy, factory), episode_seeds(VALIDATION_SEED, episodes))
+    return episode_seeds(VALIDATION_SEED, episodes)
 
 
 def _evaluate_baselines(factory: EnvFactory) -> dict[str, float]:
-    names = ["icpm", "lqr"]
-    if factory.task.varies_stick:
-        names.append("ekf-lqr")
-    returns = {}
-    for name in names:
-        with suppress(ValueError):  # for an unusual task, the design of a controller may fail
-            policy = BASELINES[name](factory.single())
-            returns[name] = float(_validate(policy, factory).returns.mean())
-    return returns
+    return baseline_returns(factory, _validation_seeds(factory))
 
 
 class _Trainer:
@@ -283,7 +282,8 @@ class _Trainer:
     def _evaluate_and_save(self, folder: Path) -> None:
         factory = self._config.factory()
         agent = self._learner.agent()
-        results = _validate(StoredAgentPolicy(factory.single(), agent), factory)
+        runner = PolicyRunner(StoredAgentPolicy(factory.single(), agent), factory)
+        results = run_episodes(runner, _validation_seeds(factory))
         evaluation = {
             "steps": self._learner.steps,
             "return": float(results.returns.mean()),

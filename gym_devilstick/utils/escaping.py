@@ -42,6 +42,7 @@ _MARKUP = re.compile(
     """,
     re.VERBOSE,
 )
+_BLOCK_START = re.compile(r"[\s#>*+<-]|\d+[.)]\s")
 
 
 def _backslash_escape(character: str) -> str:
@@ -89,15 +90,25 @@ def for_plot(text: object) -> str:
     return escaped
 
 
+def _as_code(text: str) -> str:
+    longest_run = max(map(len, re.findall("`+", text)), default=0)
+    fence = "`" * (longest_run + 1)
+    padding = " " if longest_run else ""
+    return f"{fence}{padding}{text}{padding}{fence}"
+
+
 def for_markdown_cell(text: object) -> str:
     """Escape `text` for a Markdown table. What could be markup goes in backticks, which keep it easy to read."""
     escaped = printable(text)
     if _MARKUP.search(escaped):
-        longest_run = max(map(len, re.findall("`+", escaped)), default=0)
-        fence = "`" * (longest_run + 1)
-        padding = " " if longest_run else ""
-        escaped = f"{fence}{padding}{escaped}{padding}{fence}"
+        escaped = _as_code(escaped)
     return escaped.replace("|", r"\|")
+
+
+def for_markdown_line(text: object) -> str:
+    """Escape `text` for a line of its own, whose start could also make it a heading, a list or a quote."""
+    escaped = printable(text)
+    return _as_code(escaped) if _MARKUP.search(escaped) or _BLOCK_START.match(escaped) else escaped
 
 
 def for_sheet(text: object) -> str:

@@ -15,6 +15,7 @@ from helpers import SHORT, TINY, same_arrays, tiny_flags
 
 from gym_devilstick import evaluate
 from gym_devilstick.agents import train
+from gym_devilstick.evaluation import LearningCurves
 from gym_devilstick.training.run_folder import Progress
 
 pytestmark = pytest.mark.slow
@@ -122,6 +123,17 @@ def test_a_dask_sweep_survives_a_lost_worker(cli, tmp_path, cluster, monkeypatch
         "untrained", "spinup", steps=32, env_kwargs=SHORT, hyperparameters=no_learning, progress_bar=False
     )
     assert not same_arrays(untrained / "policy.npz", remote / "policy.npz")
+
+
+def test_a_users_learner_runs_on_a_worker_that_can_import_it(cli, tmp_path, cluster):
+    cluster.start(workers=1)
+    learner = "def learn(envs, seed):\n env = envs.make()\n env.reset()\n env.step([1, -1])\n yield 'lqr'"
+    (tmp_path / "worker-0" / "remote.py").write_text(learner)
+    flags = ["--algo", "remote:learn", "--seeds", 1, "--steps", 9, "--episodes", 4, "--scheduler", cluster.address]
+    cli("sweep", "--out", tmp_path / "out", *flags)
+    result = LearningCurves.load(tmp_path / "out" / "curves" / "propeller.json")
+    score = pytest.approx(result.controllers["lqr"])
+    assert result.records() == [{"learner": "remote.learn", "seed": 0, "steps": 1, "drops": 1, "return": score}]
 
 
 def test_a_lost_scheduler_gives_one_line_and_finished_runs_are_kept(tmp_path, cluster):

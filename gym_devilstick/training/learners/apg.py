@@ -19,6 +19,7 @@ from gym_devilstick.model.array_ops import Value
 from gym_devilstick.policies.networks import ErrorFeedback, Layers, error_inputs, perceptron
 from gym_devilstick.policies.stored_agent import AgentDescription, StoredAgent, layers_from, named_arrays
 from gym_devilstick.training.config import RunConfig
+from gym_devilstick.training.counting import StepCounter
 from gym_devilstick.training.reporter import Reporter
 from gym_devilstick.training.run_folder import RESTART_ADVICE, CheckpointHeader, Progress, divide_rounding_up
 from gym_devilstick.training.warm_start import ParentAgent
@@ -50,6 +51,7 @@ class _TrainState(NamedTuple):
     batch: _Batch
     metric_sums: jax.Array
     """The sums over updates of the loss and of the gradient's norm."""
+    drops: jax.Array
 
 
 @jax.custom_vjp
@@ -100,8 +102,9 @@ class APGLearner:
 
     checkpoint_name = JAX_CHECKPOINT
 
-    def __init__(self, config: RunConfig) -> None:
+    def __init__(self, config: RunConfig, counter: StepCounter | None = None) -> None:
         self.steps = 0
+        self._counter = counter
         self._config = config
         self._hyperparameters = config.hyperparameters
         self._memory_size = config.hyperparameters["memory"]
@@ -123,7 +126,7 @@ class APGLearner:
     def start_from(self, parent: ParentAgent) -> None:
         self._layers = parent.agent.layers
 
-    def learn_until(self, end: int, reporter: Reporter) -> None:
+    def learn_until(self, end: int, reporter: Reporter | None) -> None:
         rollout_size = self._config.rollout_size
         stage_start = self.steps // rollout_size
         stage_stop = end // rollout_size
@@ -136,15 +139,18 @@ class APGLearner:
                 raise FloatingPointError("the gradient is no longer finite")
             if gradient_norm < 1e-9:
                 raise FloatingPointError("the gradient has vanished, because every action is at its limit")
-            reporter.record_scalars({"train/loss": loss, "train/gradient_norm": gradient_norm}, stop * rollout_size)
-            reporter.set_steps(stop * rollout_size)
+            if reporter is not None:
+                reporter.record_scalars({"train/loss": loss, "train/gradient_norm": gradient_norm}, stop * rollout_size)
+                reporter.set_steps(stop * rollout_size)
+            if self._counter is not None:
+                self._counter.add((stop - start) * rollout_size, int(state.drops))
         self._layers = jax.tree.map(np.asarray, state.layers)
         self.steps = end
 
     def _initial_state(self, layers: Layers) -> _TrainState:
         # The first update of a stage resets every env, so this batch only needs the right shapes.
         empty_batch = jax.tree.map(jnp.zeros_like, jax.eval_shape(self._reset_batch, self._random_key(0)))
-        return _TrainState(layers, self._optimiser.init(layers), empty_batch, jnp.zeros(2))
+        return _TrainState(layers, self._optimiser.init(layers), empty_batch, jnp.zeros(2), jnp.zeros((), int))
 
     def _random_key(self, update: int | jax.Array) -> jax.Array:
         # This generator compiles to much less code than the default one.
@@ -157,7 +163,7 @@ class APGLearner:
         return _Batch(observations, states, memory)
 
     def _run_updates(self, state: _TrainState, stage_start: int, start: int, stop: int) -> _TrainState:
-        state = state._replace(metric_sums=jnp.zeros(2))
+        state = state._replace(metric_sums=jnp.zeros(2), drops=jnp.zeros((), int))
         new_state: _TrainState = jax.lax.fori_loop(start, stop, partial(self._update, stage_start), state)
         return new_state
 
@@ -185,7 +191,8 @@ class APGLearner:
         directions, optimiser_state = self._optimiser.update(gradient, state.optimiser_state, state.layers)
         layers = optax.apply_updates(state.layers, jax.tree.map(lambda leaf: learning_rate * leaf, directions))
         metric_sums = state.metric_sums + jnp.stack([loss, optax.tree.norm(gradient)])
-        return _TrainState(layers, optimiser_state, batch, metric_sums)
+        drops = state.drops + jnp.count_nonzero(batch.states.result.failure)
+        return _TrainState(layers, optimiser_state, batch, metric_sums, drops)
 
     def _loss(self, layers: Layers, batch: _Batch, key: jax.Array, progress: jax.Array) -> tuple[jax.Array, _Batch]:
         """Run `n_steps` steps in each env. Return the mean loss and the new batch. `progress` goes from 0 to 1."""

@@ -21,6 +21,7 @@ from gym_devilstick.factory.make_env import has_compiled_vector_env
 from gym_devilstick.policies.stored_agent import AgentDescription, StoredAgent
 from gym_devilstick.sb3.vec_env import make_vec_env
 from gym_devilstick.training.config import RunConfig
+from gym_devilstick.training.counting import StepCounter, VectorCountSteps
 from gym_devilstick.training.learners.sb3_callbacks import BatchedBootstrapCallback, ReporterCallback
 from gym_devilstick.training.reporter import Reporter
 from gym_devilstick.training.run_folder import RESTART_ADVICE, CheckpointHeader, Progress
@@ -62,17 +63,19 @@ def _one_thread() -> Iterator[None]:
         torch.set_num_threads(threads)
 
 
-def _make_training_env(config: RunConfig) -> VecEnv:
+def _make_training_env(config: RunConfig, counter: StepCounter | None) -> VecEnv:
     source: Any = config.factory().source
     env_kwargs = config.env_kwargs | config.curriculum
     if has_compiled_vector_env(source):
         env_kwargs["action_units"] = "normalized"
     n_envs = config.hyperparameters["n_envs"]
-    return make_vec_env(source, n_envs, env_kwargs=env_kwargs, wrapper=partial(_add_wrappers, config))
+    return make_vec_env(source, n_envs, env_kwargs=env_kwargs, wrapper=partial(_add_wrappers, config, counter))
 
 
-def _add_wrappers(config: RunConfig, env: VectorEnv) -> VectorEnv:
+def _add_wrappers(config: RunConfig, counter: StepCounter | None, env: VectorEnv) -> VectorEnv:
     """An agent always learns with actions in [-1, 1]. When it is loaded, they are converted to the env's units."""
+    if counter is not None:
+        env = VectorCountSteps(env, counter)
     if config.residual:
         env = VectorResidual(env, config.residual, config.hyperparameters["residual_scale"])
     elif config.observation != "raw":
@@ -90,14 +93,14 @@ class SB3Learner:
 
     checkpoint_name = CHECKPOINT
 
-    def __init__(self, config: RunConfig, *, training: bool = True) -> None:
+    def __init__(self, config: RunConfig, counter: StepCounter | None = None, *, training: bool = True) -> None:
         assert config.algorithm.sb3 is not None
         self._config = config
         self._sb3 = config.algorithm.sb3
         self._training = training
         hyperparameters = config.hyperparameters
         self.env = VecNormalize(
-            _make_training_env(config),
+            _make_training_env(config, counter),
             norm_obs=config.observation == "raw",  # `OrbitRelative` has scaled its observations already
             norm_reward=self._sb3.normalize_reward,
             gamma=hyperparameters["gamma"],

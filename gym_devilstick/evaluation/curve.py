@@ -1,0 +1,53 @@
+"""The scores of one learner with one seed."""
+
+from __future__ import annotations
+
+import math
+from bisect import bisect_right
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+
+@dataclass
+class Curve:
+    """The three lists have an entry for each policy that was scored, in order.
+
+    Attributes:
+        learner: Its label.
+        budget: The steps that it was allowed to take.
+        given: What its policy says that it was given, such as "orbit error". It may be empty.
+        steps: The steps that it had taken before that policy.
+        drops: The sticks that it had dropped in those steps.
+        returns: The policy's mean return.
+    """
+
+    learner: str
+    seed: int
+    budget: int
+    given: str = ""
+    steps: list[int] = field(default_factory=list)
+    drops: list[int] = field(default_factory=list)
+    returns: list[float] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        if not len(self.steps) == len(self.drops) == len(self.returns) or self.steps != sorted(self.steps):
+            raise ValueError("a curve needs steps that rise, and as many drops and returns")
+
+    def return_at(self, steps: int) -> float:
+        """Return the score of the latest policy after `steps`. It is NaN before the first, and beyond the budget."""
+        count = bisect_right(self.steps, steps)
+        return self.returns[count - 1] if count and steps <= self.budget else math.nan
+
+    def cost_of_reaching(self, target: float) -> tuple[float, float]:
+        """Return the steps and the drops before the first score of at least `target`, or infinity for both."""
+        for steps, drops, score in zip(self.steps, self.drops, self.returns, strict=True):
+            if score >= target:
+                return steps, drops
+        return math.inf, math.inf
+
+
+def by_learner(curves: Iterable[Curve]) -> dict[str, list[Curve]]:
+    groups: dict[str, list[Curve]] = {}
+    for curve in curves:
+        groups.setdefault(curve.learner, []).append(curve)
+    return groups

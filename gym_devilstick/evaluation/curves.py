@@ -1,0 +1,147 @@
+"""Learning curves: the result of comparing learning methods, as tables, a plot and a file."""
+
+from __future__ import annotations
+
+import sys
+from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from gym_devilstick.evaluation.curve import Curve
+from gym_devilstick.evaluation.curve_views import plot_curves, reaching_table, return_table
+from gym_devilstick.evaluation.tables import Table, html_page, markdown_page
+from gym_devilstick.factory.env_ids import describe_env, resolve_id, short_name
+from gym_devilstick.utils.escaping import for_stream
+from gym_devilstick.utils.file_formats import Format, report_damage
+from gym_devilstick.utils.files import PathLike, user_path, writable_file
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FORMAT = Format("curves")
+PUBLISHED = Path(__file__).parent / "published_curves"
+_SAME_FOR_ALL = ("env_id", "env_kwargs", "own_env", "episodes", "eval_seed")
+
+
+@dataclass(frozen=True, repr=False)
+class LearningCurves:
+    """How the return of some learners grew with their steps. Printing it gives the tables, and `+` combines two.
+
+    Attributes:
+        env_id: The task.
+        env_kwargs: The arguments that changed it, and its `world`.
+        own_env: None for one of the package's tasks, or else the user's env with its wrappers.
+        episodes: The number of episodes on which each policy was scored.
+        eval_seed: The seed of those episodes.
+        controllers: The mean return of some classical controllers on the same episodes.
+        reference: The controller whose return the learners should reach, or None if none can play.
+        curves: The scores of each run. `records` gives them as rows.
+        errors: What went wrong in each run that failed.
+    """
+
+    env_id: str
+    env_kwargs: dict[str, Any]
+    own_env: str | None
+    episodes: int
+    eval_seed: int
+    controllers: dict[str, float]
+    reference: str | None
+    curves: list[Curve]
+    errors: dict[str, str] = field(default_factory=dict)
+
+    def records(self) -> list[dict[str, str | float]]:
+        """Return a row for each score, with `learner`, `seed`, `steps`, `drops` and `return`."""
+        return [
+            {"learner": curve.learner, "seed": curve.seed, "steps": steps, "drops": drops, "return": score}
+            for curve in self.curves
+            for steps, drops, score in zip(curve.steps, curve.drops, curve.returns, strict=True)
+        ]
+
+    def __add__(self, other: LearningCurves) -> LearningCurves:
+        """Return the curves of both. Those with the same label are further seeds of one learner."""
+        if not isinstance(other, LearningCurves):
+            return NotImplemented
+        for name in _SAME_FOR_ALL:
+            if getattr(self, name) != getattr(other, name):
+                raise ValueError(
+                    f"These results cannot be compared: one has {name}={getattr(self, name)!r}, and the other has "
+                    f"{getattr(other, name)!r}. Run yours again with the same {name}."
+                )
+        for own in self.curves:
+            for curve in other.curves:
+                if own.learner == curve.learner and (own.seed == curve.seed or own.budget != curve.budget):
+                    raise ValueError(
+                        f"Both results have the learner {own.learner!r}, with the same seed or with different steps. "
+                        "Give it another label in one of them, or run it with other seeds for the same steps."
+                    )
+        return replace(
+            self,
+            controllers=other.controllers | self.controllers,
+            curves=self.curves + other.curves,
+            errors=self.errors | other.errors,
+        )
+
+    @classmethod
+    def published(cls, env_id: str) -> LearningCurves:
+        """Return the curves that ship with the package, for a task's id or short name."""
+        path = PUBLISHED / f"{short_name(resolve_id(env_id))}.json"
+        if not path.is_file():
+            tasks = ", ".join(sorted(each.stem for each in PUBLISHED.glob("*.json")))
+            raise ValueError(f"There are published curves only for {tasks}. For {env_id}, add 'ppo' to your learners.")
+        return cls.load(path)
+
+    def with_published(self) -> LearningCurves:
+        """Return these curves and the published ones. A label that is taken gets the word "published"."""
+        published = self.published(self.env_id)
+        taken = {curve.learner for curve in self.curves}
+        curves = [
+            replace(curve, learner=f"{curve.learner}, published") if curve.learner in taken else curve
+            for curve in published.curves
+        ]
+        return self + replace(published, curves=curves)
+
+    def save(self, path: PathLike) -> None:
+        """Write the results as versioned JSON."""
+        FORMAT.write(writable_file(path), asdict(self))
+
+    @classmethod
+    def load(cls, path: PathLike) -> LearningCurves:
+        """Read what `save` wrote."""
+        file = user_path(path)
+        result = FORMAT.read(file, cls)
+        with report_damage(file):
+            if not all(curve.steps for curve in result.curves):
+                raise ValueError("a curve has no score")
+            if result.reference is not None and result.reference not in result.controllers:
+                raise KeyError(f"controllers.{result.reference}")
+        return result
+
+    def plot(self, path: PathLike | None = None) -> Figure:
+        """Draw the return against the steps, with the controllers as horizontal lines. Needs the `render` extra."""
+        return plot_curves(self._title(), self.curves, self.controllers, path)
+
+    def __repr__(self) -> str:
+        return markdown_page([self._heading()], self._tables(), self.errors)
+
+    def __str__(self) -> str:
+        return for_stream(repr(self), sys.stdout)
+
+    def _repr_html_(self) -> str:
+        return html_page([self._heading()], self._tables(), self.errors)
+
+    def _title(self) -> str:
+        env = describe_env(self.env_id, self.env_kwargs)
+        if self.own_env:
+            env += f" (your own env: {self.own_env})"
+        return f"{env}: {self.episodes} shared episodes, seed {self.eval_seed}"
+
+    def _heading(self) -> str:
+        return f"{self._title()}. The return of the latest policy: means over the seeds [95 % intervals]."
+
+    def _tables(self) -> list[Table]:
+        if not self.curves:
+            return []
+        tables = [return_table(self.curves)]
+        if self.reference is not None:
+            tables.append(reaching_table(self.curves, self.reference, self.controllers[self.reference]))
+        return tables

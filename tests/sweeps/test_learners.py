@@ -1,0 +1,398 @@
+"""Comparing learning methods. The counts are checked against tallies that the learners keep themselves."""
+
+import copy
+import json
+import multiprocessing
+import shutil
+from xml.etree import ElementTree
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from helpers import ROOT, SHORT
+from matplotlib import rc_context
+from scipy import stats
+
+from gym_devilstick import compare_learners, evaluate
+from gym_devilstick.envs import DevilStickVectorEnv
+from gym_devilstick.evaluation import LearningCurves
+from gym_devilstick.evaluation.curve import Curve
+from gym_devilstick.sweeps import jobs, learner_run
+from gym_devilstick.wrappers import OrbitRelative, VectorOrbitRelative
+
+DROP = np.array([1, -1], np.float32)  # the hardest hit, at the end that stops the spin
+FEW = {"episodes": 4, "env_kwargs": SHORT, "progress_bar": False}
+
+
+def compare(learners, steps=100, seeds=1, **arguments):
+    return compare_learners(learners, steps=steps, seeds=seeds, **FEW | arguments)
+
+
+def counts(result):
+    return [(row["steps"], row["drops"]) for row in result.records()]
+
+
+def drop(env, times):
+    for _ in range(times):
+        env.reset(seed=0)
+        assert env.step(DROP)[2]
+
+
+def dropper(envs, seed):
+    """Drops the stick in each of its steps, and has a better policy after every ten."""
+    env = envs.make()
+    for policy in ("dvhc", "icpm", "lqr"):
+        drop(env, 10)
+        yield policy
+
+
+def test_the_steps_and_drops_of_all_envs_are_counted_and_a_call_that_only_resets_is_no_step():
+    def learner(envs, seed):
+        drop(envs.make(), 3)
+        yield "lqr"
+
+        batch = envs.make_vec(4)
+        assert type(batch.unwrapped) is DevilStickVectorEnv
+        batch.reset(seed=seed)
+        for _ in range(4):  # two of these calls only reset
+            batch.step(np.tile(DROP, (4, 1)))
+        yield "lqr"
+
+        batch.step(np.tile(DROP, (4, 1)))
+        batch.reset(options={"reset_mask": np.array([True, False, False, False])})
+        batch.step(np.tile(DROP, (4, 1)))  # only the first env steps
+        yield "lqr"
+
+        same_step = envs.make_vec(2, autoreset_mode="SameStep")
+        same_step.reset(seed=seed)
+        for _ in range(3):
+            same_step.step(np.tile(DROP, (2, 1)))
+        yield "lqr"
+
+        on_orbit = VectorOrbitRelative(envs.make_vec(5, start_spread=0, max_episode_steps=2))
+        on_orbit.reset(seed=seed)
+        for _ in range(3):  # a time limit is no drop
+            on_orbit.step(np.zeros((5, 2)))
+        drop(copy.deepcopy(envs.make()), 2)
+        yield "lqr"
+
+    assert counts(compare(learner)) == [(3, 3), (11, 11), (16, 16), (22, 22), (34, 24)]
+
+
+def test_a_users_own_env_is_counted_in_the_same_way():
+    def learner(envs, seed):
+        batch = envs.make_vec(3)
+        batch.reset(seed=seed)
+        for _ in range(3):
+            batch.step(np.tile(DROP, (3, 1)))
+        yield "lqr"
+
+    result = compare(learner, env_id=lambda: gym.wrappers.ClipReward(gym.make("DevilStickPropeller-v0"), 0, 0.5))
+    assert counts(result) == [(6, 6)]
+    assert 0 < result.records()[0]["return"] <= 0.5 * SHORT["max_episode_steps"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("batched", [False, True])
+def test_a_live_model_is_scored_behind_its_wrappers_and_its_steps_are_its_own_count(batched):
+    from stable_baselines3 import PPO
+
+    models = []
+
+    def learner(envs, seed):
+        env = envs.make_vec_env(2, wrapper=VectorOrbitRelative) if batched else OrbitRelative(envs.make())
+        models.append(PPO("MlpPolicy", env, n_steps=16, batch_size=16, n_epochs=1, seed=seed))
+        while True:
+            yield models[0].learn(32, reset_num_timesteps=False)
+
+    result = compare(learner, steps=64)
+    assert [steps for steps, _ in counts(result)] == [32, 64] == [32, models[0].num_timesteps]
+    (returns,) = evaluate(models[0], episodes=4, env_kwargs=SHORT).returns.values()
+    assert result.records()[-1]["return"] == pytest.approx(returns.mean())
+    assert "learner (orbit error)" in str(result)
+
+
+def test_each_policy_is_scored_as_evaluate_scores_it_and_the_latest_counts():
+    def learner(envs, seed):
+        yield from dropper(envs, seed)
+        drop(envs.make(), 90)
+        yield "dvhc"
+
+    result = compare(learner, steps=1000, eval_seed=3, reference="lqr")
+    report = evaluate(["dvhc", "icpm", "lqr"], episodes=4, seed=3, env_kwargs=SHORT)
+    dvhc, icpm, lqr = (returns.mean() for returns in report.returns.values())
+    assert [row["return"] for row in result.records()] == [dvhc, icpm, lqr, dvhc]
+    assert result.controllers == {"icpm": icpm, "lqr": lqr}
+    lines = [[cell.strip() for cell in line.split("|")[1:-1]] for line in str(result).splitlines()]
+    assert ["learner", "1", f"{lqr:.1f}", f"{dvhc:.1f}", "120"] in lines
+    assert ["learner", "1 of 1", "30", "30"] in lines
+
+
+def test_a_learner_is_stopped_at_its_budget_even_if_it_catches_errors():
+    taken = []
+
+    def learner(envs, seed):
+        env = envs.make()
+        assert envs.budget == 103
+        while True:
+            try:
+                drop(env, 1)
+            except Exception:
+                continue
+            taken.append(envs.steps)
+            if len(taken) % 2 == 0:
+                yield "lqr"
+
+    steps = [steps for steps, _ in counts(compare(learner, steps=103))]
+    assert taken == list(range(1, 104))
+    assert steps[:5] == [2, 4, 6, 8, 10]
+    # The policy of step 102 came too soon after that of step 100. It is scored last, and may have learnt since.
+    assert steps[-3:] == [90, 100, 103]
+
+
+def test_a_batch_does_not_go_over_the_budget():
+    def learner(envs, seed):
+        batch = envs.make_vec(8, autoreset_mode="SameStep")
+        batch.reset(seed=seed)
+        while True:
+            batch.step(np.tile(DROP, (8, 1)))
+            yield "lqr"
+
+    assert counts(compare(learner, steps=30))[-1] == (24, 24)
+
+
+def raises(envs, seed):
+    yield from dropper(envs, seed)
+    raise RuntimeError("out of ideas")
+
+
+def returns_a_policy(envs, seed):
+    drop(envs.make(), 1)
+    return "lqr"
+
+
+def trains_for_ever(envs, seed):
+    drop(envs.make(), 10**9)
+    yield "lqr"
+
+
+def uses_its_own_env(envs, seed):
+    while True:
+        drop(gym.make("DevilStickPropeller-v0"), 1)
+        yield "lqr"
+
+
+def yields_nan(envs, seed):
+    drop(envs.make(), 1)
+    yield lambda observation: [np.nan, 0]
+
+
+@pytest.mark.parametrize(
+    ("learner", "cause"),
+    [
+        (raises, "out of ideas .at test_learners.py"),
+        (returns_a_policy, "never yields. Write `yield"),
+        (trains_for_ever, "never yields in its 100 steps"),
+        (uses_its_own_env, "takes no steps"),
+        (lambda envs, seed: iter(["lqr"]), "takes no steps"),
+        (yields_nan, "must be finite"),
+    ],
+)
+def test_a_learner_that_fails_is_reported_and_the_others_are_kept(learner, cause):
+    with pytest.warns(UserWarning, match=f"bad, seed 0 failed: .*{cause}"):
+        result = compare({"bad": learner, "good": dropper})
+    assert list(result.errors) == ["bad, seed 0"]
+    assert {row["learner"] for row in result.records()} == {"good"}
+    assert "bad, seed 0 failed" in str(result)
+
+
+def test_a_learner_that_only_yields_on_is_ended_with_its_latest_policy():
+    def learner(envs, seed):
+        drop(envs.make(), 5)
+        yield "dvhc"
+        while True:
+            yield "lqr"
+
+    result = compare(learner)
+    assert counts(result) == [(5, 5), (5, 5)]
+    assert result.records()[-1]["return"] == result.controllers["lqr"]
+
+
+@pytest.mark.slow
+def test_steps_in_another_process_are_refused_because_they_would_not_count():
+    def learner(envs, seed):
+        with multiprocessing.get_context("spawn").Pool(1) as pool:
+            pool.apply(envs.make().step, [DROP])
+        yield "lqr"
+
+    with pytest.warns(UserWarning, match="another process cannot be counted"):
+        compare(learner)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ({"learners": []}, "at least one learner"),
+        ({"learners": "ppx"}, "Did you mean 'ppo'"),
+        ({"learners": {"a": 3}}, "3 is not a learner"),
+        ({"learners": "ppo", "steps": 3}, "at least 16 steps"),
+        ({"steps": 0}, "steps must"),
+        ({"seeds": [1, 1]}, "different seeds"),
+        ({"reference": "ppo"}, "Unknown reference"),
+    ],
+)
+def test_bad_arguments_are_refused_before_any_training(arguments, cause):
+    with pytest.raises((ValueError, TypeError), match=cause):
+        compare(**{"learners": pytest.fail} | arguments)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:SAC learns nothing")
+@pytest.mark.parametrize("algo", ["ppo", "sac", "apg"])
+def test_our_algorithms_are_learners_even_for_fewer_steps_than_their_usual_rollout(algo):
+    result = compare(algo, steps=500, env_kwargs={})
+    steps, drops = np.array(counts(result)).T
+    assert 480 <= steps[-1] <= 500
+    assert len(steps) > 3
+    assert 0 < drops[0] < drops[-1] < steps[-1] / 2  # an untrained agent drops the stick after a few hits
+
+
+def with_curves(*curves):
+    return LearningCurves("DevilStickPropeller-v0", {}, None, 1000, 0, {"icpm": 100.0}, "icpm", list(curves))
+
+
+def test_the_tables_give_students_interval_and_count_a_seed_that_never_reaches_the_reference():
+    finals = [110.0, 101.0, 90.0]
+    result = with_curves(
+        *(Curve("a", seed, 5000, "", [200, 2000 + seed], [7, 9 + seed], [50, end]) for seed, end in enumerate(finals))
+    )
+    low, high = stats.ttest_1samp(finals, 0).confidence_interval()
+    rows = [[cell.strip() for cell in line.split("|")[1:-1]] for line in str(result).splitlines()]
+    assert ["a", "3", "-", "50.0 [50.0, 50.0]", f"100.3 [{low:.1f}, {high:.1f}]", "2,002"] in rows
+    assert ["a", "2 of 3", "2,001", "10"] in rows
+
+
+def test_results_are_saved_loaded_and_combined_only_if_they_are_comparable(tmp_path):
+    first, second = compare(dropper, seeds=[0]), compare(dropper, seeds=[1])
+    first.save(tmp_path / "first.json")
+    both = LearningCurves.load(tmp_path / "first.json") + second
+    assert both == compare(dropper, seeds=2)
+    with pytest.raises(ValueError, match="same seed"):
+        both + second
+    with pytest.raises(ValueError, match="same eval_seed"):
+        first + compare(dropper, seeds=[1], eval_seed=1)
+
+    content = json.loads((tmp_path / "first.json").read_bytes())
+    content["curves"][0]["returns"].pop()
+    (tmp_path / "first.json").write_text(json.dumps(content))
+    with pytest.raises(ValueError, match="is damaged"):
+        LearningCurves.load(tmp_path / "first.json")
+
+
+def test_a_label_stays_text_in_the_plot_and_in_a_notebook(tmp_path):
+    result = with_curves(Curve("_<b>$x$", 0, 100, "", [0, 10], [0, 1], [1.0, 2.0]))
+    assert "<b>" not in result._repr_html_()
+    drawing = result.plot()
+    assert drawing.axes[0].get_xscale() == "log"
+    with rc_context({"svg.fonttype": "none"}):
+        drawing.savefig(tmp_path / "plot.svg")
+    assert "_<b>$x$" in "".join(ElementTree.parse(tmp_path / "plot.svg").getroot().itertext())
+
+
+@pytest.mark.parametrize("task", ["propeller", "rough", "routine"])
+def test_the_published_curves_join_a_result_with_the_default_episodes(task):
+    own = compare_learners({"ppo": dropper_of_zeros}, task, steps=1, seeds=1, progress_bar=False)
+    published = LearningCurves.published(task)
+    assert published.controllers["lqr"] == pytest.approx(own.controllers["lqr"], abs=0.1)
+    seeds = {}
+    for row in own.with_published().records():
+        seeds.setdefault(row["learner"], set()).add(row["seed"])
+    assert seeds.pop("ppo") == {0}
+    assert set(seeds) == {"ppo, published", "sac", "apg", "ppo-raw", "local-lqr"}
+    assert all(len(each) >= 3 for each in seeds.values())
+
+
+def dropper_of_zeros(envs, seed):
+    env = envs.make()
+    env.reset(seed=seed)
+    env.step([0, 0])
+    yield "random"
+
+
+def test_a_task_without_published_curves_says_which_have_them():
+    with pytest.raises(ValueError, match="only for propeller, rough, routine"):
+        LearningCurves.published("spinup")
+
+
+MINE = """
+def learn(envs, seed):
+    env = envs.make()
+    for policy in ("dvhc", "icpm", "lqr"):
+        for _ in range(10 + seed):
+            env.reset()
+            env.step([1, -1])
+        yield policy
+
+def fail(envs, seed):
+    print("thinking")
+    raise RuntimeError("out of ideas")
+"""
+FLAGS = [
+    "sweep",
+    "--out",
+    "out",
+    "--steps",
+    100,
+    "--episodes",
+    4,
+    "--set",
+    f"max_episode_steps={SHORT['max_episode_steps']}",
+]
+
+
+@pytest.fixture
+def mine(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "my_learners.py").write_text(MINE)
+    functions = {}
+    exec(MINE, functions)
+    return functions
+
+
+@pytest.mark.slow
+def test_a_sweep_gives_the_same_curves_reports_a_failure_and_does_only_what_is_left(cli, mine, monkeypatch):
+    printed = cli(*FLAGS, "--algo", "my_learners:learn", "--algo", "my_learners:fail", "--seeds", 1, status=1)
+    assert "RuntimeError: out of ideas (at my_learners.py:12)" in printed
+
+    monkeypatch.setattr(jobs, "run_locally", lambda folder: learner_run.learn_in_folder(folder) or {})
+    assert "Training 1 of 2 runs" in cli(*FLAGS, "--algo", "my_learners:learn", "--seeds", 2, "--workers", 1)
+    expected = compare({"my_learners.learn": mine["learn"]}, seeds=2)
+    assert LearningCurves.load("out/curves/propeller.json") == expected
+
+    cli(*FLAGS, "--algo", "my_learners:learn", "--seeds", 1)
+    assert LearningCurves.load("out/curves/propeller.json") == expected
+    assert "steps 100, not 50" in cli(*FLAGS, "--algo", "my_learners:learn", "--seed", 7, "--steps", 50, status=1)
+    assert "episodes 4, not 5" in cli(*FLAGS, "--algo", "my_learners:fail", "--episodes", 5, status=1)
+
+
+@pytest.mark.usefixtures("mine")
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        (["--algo", "my_learners:learn"], "Add --steps"),
+        (["--algo", "my_learners:lean", "--steps", 9], "has no function 'lean'"),
+        (["--algo", "nowhere:learn", "--steps", 9], "'nowhere' cannot be imported"),
+        (["--algo", "../my_learners.py:learn", "--steps", 9], "MODULE:FUNCTION"),
+        (["--algo", "my_learners:learn", "--steps", 9, "--hyper", "gamma=0.5"], "apply only to ppo"),
+    ],
+)
+def test_a_sweep_refuses_a_learner_that_it_cannot_run(cli, flags, cause):
+    assert cause in cli("sweep", "--out", "out", *flags, status=1)
+
+
+def test_the_frozen_curves_open_and_a_sweep_keeps_the_frozen_run(cli, mine, tmp_path):
+    shutil.copytree(ROOT / "tests" / "frozen" / "v4" / "curves", tmp_path / "out" / "curves")
+    stored = LearningCurves.load("out/curves/propeller.json")
+    assert counts(stored) == [(10, 10), (20, 20), (30, 30)]
+    assert "Training 0 of 1 runs" in cli(*FLAGS, "--algo", "my_learners:learn", "--seeds", 1)
+    assert LearningCurves.load("out/curves/propeller.json").records() == stored.records()
