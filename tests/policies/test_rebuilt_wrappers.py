@@ -140,6 +140,6 @@ def test_another_delay_or_orbit_gives_a_warning(model):
 
 def test_a_note_of_a_later_release_is_refused(tmp_path):
     model = trained(single(OrbitRelative))
-    model.observation_space.devilstick_wrappers["version"] = 2
+    model.observation_space.devilstick_wrappers["version"] = 99
     with pytest.raises(ValueError, match="Upgrade"):
         evaluate(model)
