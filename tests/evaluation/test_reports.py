@@ -1,6 +1,7 @@
 """Reports as tables, plots and files. A user's labels reach every output as they were typed."""
 
 import csv
+import html
 import io
 import json
 import re
@@ -10,6 +11,7 @@ import sys
 import pandas as pd
 import pytest
 from helpers import ROOT, SHORT
+from markdown_it import MarkdownIt
 from matplotlib.text import Text
 from scipy import stats
 
@@ -136,3 +138,11 @@ def test_a_stored_report_that_lacks_a_metric_shows_it_as_missing(tmp_path, repor
     if metric != "lost_reward":  # without a known maximum, its column is left out
         assert str(loaded).count(" - |") == str(report).count(" - |") + len(LABELS)
     assert "_mine" in text_of(loaded.plot())
+
+
+@pytest.mark.parametrize("label", ["<lambda>", "*a*", "# a", "1. a", "> a", "- a", "a|b", r"runs\_old\ppo"])
+def test_the_heading_and_the_errors_stay_text_in_markdown(label):
+    report = Report("Own-v0", {"tag": "<b>x</b>"}, 0, [0] * 100, {}, {}, {label: "ValueError: no"}, "1.0.0")
+    heading = "Own-v0, tag=<b>x</b>: 100 shared episodes, seed 0. Means [95 % intervals]."
+    rendered = re.sub("</?code>", "", MarkdownIt().render(str(report)))
+    assert rendered == f"<p>{html.escape(heading)}</p>\n<p>{html.escape(label)} failed: ValueError: no</p>\n"
