@@ -114,6 +114,12 @@ def simulate(
         The trajectory. It ends early if a `DVHCSolution` is infeasible or an impulse stops the spin, and `stop`
         then gives the reason.
     """
+    if controller is not None and not callable(controller):
+        raise TypeError(
+            "controller must be a function from a state (hx, hy, theta, vx, vy, omega) to (I, r), such as "
+            f"design_icpm(orbit), not {type(controller).__name__}. A policy maps an env's observation to an action: "
+            "give it to gym_devilstick.rollout(policy, start=start)."
+        )
     states = [as_vectors("start", start, STATE, batch=False)]
     steps = check_integer("steps", steps, 0, MAX_STEPS)
     times = [0.0]
