@@ -10,7 +10,7 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 from numpy.typing import ArrayLike
 
-from gym_devilstick.envs.task import Task
+from gym_devilstick.envs.task import Task, nearest_rows
 from gym_devilstick.envs.types import Arguments
 from gym_devilstick.envs.write_through import ReadOnlyDict, write_through
 from gym_devilstick.mdp.arguments import ARGUMENTS
@@ -19,6 +19,7 @@ from gym_devilstick.mdp.patterns import command_index
 from gym_devilstick.mdp.state_access import hidden_values
 from gym_devilstick.mdp.world import update_world
 from gym_devilstick.model.array_ops import Index, Real
+from gym_devilstick.model.parameters import THETA
 from gym_devilstick.utils.validation import Array, closest_name
 
 ASSIGNABLE = ("state", "command", *WorldParams._fields)
@@ -44,6 +45,7 @@ class EnvAttributes(ABC):
     _fixed_names = _FIXED
     _often_misspelt: tuple[str, ...] = ASSIGNABLE
     _batch_size: int | None = None  # None in a single env
+    _angle_jumps = 0  # how often an assigned state has moved a stick to another hit of the orbit
 
     def _init_attributes(self, arguments: Arguments, world: Arguments | None, **other_arguments: object) -> None:
         """Check the arguments, and make each an attribute. `other_arguments` are fixed, and not part of the task."""
@@ -83,7 +85,17 @@ class EnvAttributes(ABC):
 
     @state.setter
     def state(self, value: ArrayLike) -> None:
+        rows = self._nearest_rows()
         self._set_state(value)
+        if not np.array_equal(rows, self._nearest_rows()):
+            self._angle_jumps += 1
+
+    def _nearest_rows(self) -> Index:
+        state = self._get_state()
+        commands = self._get_command()
+        if state is None or commands is None:
+            return 0
+        return nearest_rows(self.task, state[..., THETA], commands)
 
     @property
     def command(self) -> Index | None:
@@ -158,6 +170,11 @@ class EnvAttributes(ABC):
     if TYPE_CHECKING:
 
         def __getattr__(self, name: str) -> Any: ...
+
+
+def angle_jumps_of(env: object) -> int:
+    """Return how often an assigned state has moved an env's stick to another hit. It is 0 for other classes."""
+    return env._angle_jumps if isinstance(env, EnvAttributes) else 0  # noqa: SLF001
 
 
 def _world_property(name: str) -> property:

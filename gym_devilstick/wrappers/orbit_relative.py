@@ -58,6 +58,8 @@ class _NextHit(NamedTuple):
 class OrbitErrorTransform(Transform):
     """The memory holds the `_NextHit`, and the count of impulses."""
 
+    corrects_an_action = True
+    reads_task = True
     _size = ERROR_SIZE
 
     def __init__(self, inner: AnyEnv, action_scale: float, spin_action: bool) -> None:

@@ -31,9 +31,15 @@ class Transform:
         memory_widths: The number of columns of each array of the memory. The arrays have a row for each env, and are
             zero at the start of an episode. After them, `act` may append values that have no rows.
         arguments: The wrapper's own arguments, with which it can be built again around another env.
+        suits_any_batch: Whether it can serve a batch of other envs of the same task, as it would serve each alone.
+        corrects_an_action: Whether it chooses an action from the last observation, which the agent's action corrects.
+        reads_task: Whether it uses the task's orbit, so that all envs of a batch must have the same.
     """
 
     memory_widths: tuple[int, ...] = ()
+    suits_any_batch = True
+    corrects_an_action = False
+    reads_task = False
 
     def __init__(self, inner: AnyEnv, **arguments: object) -> None:
         self.observation_space: Any

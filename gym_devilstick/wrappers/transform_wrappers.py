@@ -14,11 +14,13 @@ from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike
 
 from gym_devilstick.baselines.policy import Memory
+from gym_devilstick.envs.batch_tasks import check_one_task
 from gym_devilstick.envs.reset_arguments import check_seeds
 from gym_devilstick.envs.types import Env, Flags, Info, Observations, Seeds, VectorEnv
 from gym_devilstick.envs.unwrapping import has_wrapper
 from gym_devilstick.envs.vector import final_observations
 from gym_devilstick.utils.validation import Array, as_real_array
+from gym_devilstick.wrappers.angle_watch import AngleWatch
 from gym_devilstick.wrappers.transform import Batch, Transform, zero_memory
 
 
@@ -58,6 +60,7 @@ class TransformWrapper(gym.Wrapper[Observations, ArrayLike, Observations, ArrayL
             )
         gym.Wrapper.__init__(self, env)
         self._transform = transform
+        self._angle_watch = AngleWatch(transform.corrects_an_action)
         self._memory: Memory | None = None
         self._next_step_resets = False
         self.observation_space = transform.observation_space
@@ -72,6 +75,7 @@ class TransformWrapper(gym.Wrapper[Observations, ArrayLike, Observations, ArrayL
 
     def step(self, action: ArrayLike) -> tuple[Observations, SupportsFloat, bool, bool, Info]:
         checked = _check_shape("action", action, self._transform.action_space.shape)
+        self._angle_watch.warn_of_jump(self.env)
         # The new memory is kept only once the env has accepted the action.
         inner_actions, memory = _act(self._transform, checked[None], self._memory)
         observation, reward, terminated, truncated, info = self.env.step(inner_actions[0])
@@ -82,6 +86,7 @@ class TransformWrapper(gym.Wrapper[Observations, ArrayLike, Observations, ArrayL
 
     def _observe(self, observation: Observations, memory: Memory) -> Observations:
         observations, self._memory = self._transform.observe(np.asarray(observation)[None], memory)
+        self._angle_watch.note_observation(self.env)
         transformed: Observations = observations[0]
         return transformed
 
@@ -98,8 +103,12 @@ class VectorTransformWrapper(VectorWrapper):  # type: ignore[type-arg,unused-ign
                 f"{name} wraps a Gymnasium vector env. For a single env, use {name.removeprefix('Vector')}. "
                 f"For Stable-Baselines3, use gym_devilstick.agents.make_vec_env(wrapper={name})."
             )
+        if transform.reads_task:
+            name = type(self).__name__.removeprefix("Vector")
+            check_one_task(env, f"put each env in {name}, and make the batch of those")
         super().__init__(env)
         self._transform = transform
+        self._angle_watch = AngleWatch(transform.corrects_an_action)
         self._resets_in_same_step = env.metadata.get("autoreset_mode") is AutoresetMode.SAME_STEP
         self._ended = np.zeros(env.num_envs, bool)
         self._memory: Memory | None = None
@@ -113,19 +122,28 @@ class VectorTransformWrapper(VectorWrapper):  # type: ignore[type-arg,unused-ign
         # Some wrappers take the mask out of the options, so it is read first.
         given_mask = options.get("reset_mask") if isinstance(options, dict) else None
         observations, info = self.env.reset(seed=seed, options=options)  # type: ignore[arg-type]
+        if self._resets_in_same_step and not isinstance(info, dict):
+            name = type(self).__name__
+            raise TypeError(
+                f"{name} must transform final_obs, so it needs the info as a dict, not as a list. "
+                f"Apply it first, as in DictInfoToList({name}(envs))."
+            )
         mask = np.ones(self.num_envs, bool) if given_mask is None else np.asarray(given_mask)
         seeds, has_seed = check_seeds(seed, self.num_envs)
         if has_seed.any():
             self._transform.seed(int(seeds[has_seed][0]))
+        self._angle_watch.note_observation(self.env)
         self._ended = self._ended & ~mask
         self._start_episodes(mask, observations)
         return self._observations.copy(), info
 
     def step(self, actions: ArrayLike) -> tuple[Observations, Array, Flags, Flags, Info]:
         checked = _check_shape("actions", actions, (self.num_envs, *self._transform.action_space.shape))
+        self._angle_watch.warn_of_jump(self.env)
         # The new memory is kept only once the env has accepted the actions.
         inner_actions, memory = _act(self._transform, checked, self._memory)
         observations, rewards, terminated, truncated, info = self.env.step(inner_actions)
+        self._angle_watch.note_observation(self.env)
 
         ended = terminated | truncated
         starting = ended if self._resets_in_same_step else self._ended
