@@ -132,8 +132,8 @@ def join_results(parts: Sequence[EpisodeResults]) -> EpisodeResults:
 def _run_batch(env: VectorEnv, runner: PolicyRunner, seeds: Sequence[int], options: Info | None) -> EpisodeResults:
     task = runner.factory.task
     observations, info = env.reset(seed=list(seeds), options=options)  # type: ignore[arg-type]
-    if not isinstance(observations, np.ndarray) or "state" not in info or "orbit_distance" not in info:
-        raise ValueError("The env's wrappers must give arrays as observations, and pass the env's info on.")
+    if "state" not in info or "orbit_distance" not in info:
+        raise ValueError("The env's wrappers must pass the env's info on.")
     initial_conditions = _initial_conditions(env, runner.factory, info["state"])
 
     returns = np.zeros(len(seeds))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -37,6 +37,7 @@ STANDARD_WRAPPERS = (TimeLimit, OrderEnforcing, PassiveEnvChecker)
 """The wrappers that `gym.make` adds."""
 SAMPLES = 16
 """How many envs a user's function or id makes at first, to show whether they differ."""
+WrapBatch = Callable[[VectorEnv], VectorEnv]
 
 
 class EnvFactory:
@@ -63,6 +64,7 @@ class EnvFactory:
         if callable(self.source):
             self.source = _function_or_its_only_env(self.source, self._given)
         self._wrap: Wrap | None = None
+        self._wrap_batch: WrapBatch | None = None
 
         make_env = partial(make_single_env, self.source, self._given)
         is_one_of_our_tasks = isinstance(self.source, str) and self.source in SHORT_NAMES
@@ -136,10 +138,13 @@ class EnvFactory:
         """Return a factory with the same source, and with these arguments added or replaced."""
         return EnvFactory(self.source, merge_arguments(self._given, arguments))
 
-    def wrapped(self, wrap: Wrap) -> EnvFactory:
-        """Return a factory of the same envs behind one policy's own wrappers, which cannot change the reward."""
+    def wrapped(self, wrap: Wrap, wrap_batch: WrapBatch | None) -> EnvFactory:
+        """Return a factory of the same envs behind one policy's own wrappers, which cannot change the reward.
+
+        `wrap_batch` does to the compiled vector env what `wrap` does to a single env. Without it, batches are slow.
+        """
         other = copy.copy(self)
-        other._wrap = wrap  # noqa: SLF001 (the copy is of this class)
+        other._wrap, other._wrap_batch = wrap, wrap_batch  # noqa: SLF001 (the copy is of this class)
         return other
 
     def single(self) -> Env:
@@ -149,10 +154,11 @@ class EnvFactory:
 
     def vector(self, num_envs: int, first_episode: int = 0) -> VectorEnv:
         """Return a vector env with next-step autoreset and full info, for the episodes from `first_episode` on."""
-        if self._wrap is None and has_compiled_vector_env(self.source):
+        if (self._wrap is None or self._wrap_batch is not None) and has_compiled_vector_env(self.source):
             env_id = strip_module(self.env_id)
             arguments = merge_arguments(gym.spec(env_id).kwargs, self._given, {"max_episode_steps": self.horizon})
-            return gym.make_vec(env_id, num_envs, full_info=True, **arguments)
+            envs = gym.make_vec(env_id, num_envs, full_info=True, **arguments)
+            return envs if self._wrap_batch is None else self._wrap_batch(envs)
         return make_sync_vector_env(self._make_envs(range(first_episode, first_episode + num_envs)))
 
     def _make_envs(self, episodes: range) -> list[Env]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 import warnings
 from collections.abc import Mapping
 
@@ -22,6 +23,7 @@ from gym_devilstick.registration import PROPELLER
 from gym_devilstick.wrappers.space_notes import read_note
 
 _ORBIT_ARGUMENTS = (*CIRCLE_ARGUMENTS, "pattern", "patterns", "gravity")
+_STORED_AGENT = re.compile(r"\w+ after [\d,]+ steps")  # `StoredAgentPolicy.kind`
 USE_WRAPPED = (
     "To score it behind its wrappers, beside other policies, enter it as "
     "gym_devilstick.evaluation.Wrapped(model, training_env)."
@@ -46,29 +48,49 @@ def check_compatibility(
     if needs.signature is not None and needs.trained_on is not None:
         _check_signature(label, needs.signature, describe_env(*needs.trained_on), env)
     if needs.action_space is not None:
-        _check_action_space(label, needs.action_space, env)
+        _check_action_space(label, needs.action_space, env, needs.wrappers_are_given)
     if needs.observation_space is not None:
-        _check_observation_space(label, needs.observation_space, env)
-    if needs.needs_changed_observations and not _has_interface_wrapper(env):
-        raise ValueError(f"{label} was trained on observations that a wrapper had changed. {USE_WRAPPED}")
-
-    present = {type(layer) for layer in wrapper_chain(env)}
-    for wrapper in needs.wrappers:
-        if wrapper not in present:
-            _warn(f"{label} was trained behind {wrapper.__name__}, but plays without it. {USE_WRAPPED}")
+        _check_observation_space(label, needs.observation_space, env, needs.wrappers_are_given)
+    if not needs.wrappers_are_given:
+        _check_wrappers(label, needs, env)
     if not warn_of_task:
         return
     task = task_of(env)
     if needs.task is not None:
         _warn_of_other_design(label, needs.task, needs.assumptions, task)
     if needs.observation_delay not in (None, task.arguments["observation_delay"]):
-        _warn(f"{label} was trained with observation_delay={needs.observation_delay}, and may fail with another.")
+        is_trained = needs.trained_on is not None or needs.observation_space is not None
+        _warn(
+            f"{label} {'was trained with' if is_trained else 'expects'} observation_delay={needs.observation_delay}, "
+            "and may fail with another. Give the env that delay, or use a policy for this env's."
+        )
+    if needs.gravity not in (None, task.arguments["gravity"]):
+        _warn(
+            f"{label} has learnt the orbit's actions for gravity={needs.gravity}, and may fail with another. Train it "
+            "for this gravity, or use an agent that corrects the orbit's own action, such as ppo."
+        )
     if needs.trained_on is not None and env_is_default:
         _warn_of_default_task(label, *needs.trained_on, task)
 
 
 def _warn(message: str) -> None:
     warnings.warn(message, stacklevel=3)
+
+
+def _check_wrappers(label: str, needs: Requirements, env: AnyEnv) -> None:
+    has_wrappers = wrapper_checks.normalizes_observations(env) or has_wrapper(env, INTERFACE_WRAPPERS)
+    if needs.needs_changed_observations and not has_wrappers:
+        raise ValueError(f"{label} was trained on observations that a wrapper had changed. {USE_WRAPPED}")
+    present = {type(layer) for layer in wrapper_chain(env)}
+    for wrapper in needs.wrappers:
+        if wrapper not in present:
+            _warn(f"{label} was trained behind {wrapper.__name__}, but plays without it. {USE_WRAPPED}")
+
+
+def _advice(wrappers_are_given: bool) -> str:
+    if wrappers_are_given:
+        return "Use the env arguments that it was trained with, and give Wrapped the same wrappers as in training."
+    return f"Use the env arguments that it was trained with. {USE_WRAPPED}"
 
 
 def _check_action_units(label: str, units: str, env: AnyEnv) -> None:
@@ -92,10 +114,6 @@ def _check_env_is_plain(label: str, env: AnyEnv) -> None:
     )
 
 
-def _has_interface_wrapper(env: AnyEnv) -> bool:
-    return wrapper_checks.normalizes_observations(env) or has_wrapper(env, INTERFACE_WRAPPERS)
-
-
 def _check_signature(label: str, signature: Mapping[str, float], trained_on: str, env: AnyEnv) -> None:
     difference = signature_difference(signature, task_of(env))
     if difference:
@@ -116,10 +134,13 @@ def signature_difference(signature: Mapping[str, float], task: Task) -> str | No
     return None
 
 
-def _check_base_policy(label: str, space: object, env_space: object) -> None:
+def _check_base_policy(label: str, space: object, env_space: object, wrappers_are_given: bool) -> None:
     base = getattr(space, spaces.CORRECTS, None)
     env_base = getattr(env_space, spaces.CORRECTS, None)
     if base is None or base == env_base:
+        return
+    # The user's wrappers are believed. But the agent that a name such as "ppo" means can change with a release.
+    if wrappers_are_given and not _name_different_agents(base, env_base or ""):
         return
     if env_base is None:
         raise ValueError(f"{label} was trained to correct {base}, and its actions mean nothing alone. {USE_WRAPPED}")
@@ -130,9 +151,15 @@ def _check_base_policy(label: str, space: object, env_space: object) -> None:
     )
 
 
-def _check_action_space(label: str, space: object, env: AnyEnv) -> None:
+def _name_different_agents(first_note: str, second_note: str) -> bool:
+    first = _STORED_AGENT.match(first_note)
+    second = _STORED_AGENT.match(second_note)
+    return first is not None and second is not None and first[0] != second[0]
+
+
+def _check_action_space(label: str, space: object, env: AnyEnv, wrappers_are_given: bool) -> None:
     _, env_space = wrapper_checks.spaces_of(env)
-    _check_base_policy(label, space, env_space)
+    _check_base_policy(label, space, env_space, wrappers_are_given)
     task = task_of(env)
     plain_space = task.action_space
     if space == env_space:
@@ -145,17 +172,17 @@ def _check_action_space(label: str, space: object, env: AnyEnv) -> None:
                 _check_action_units(label, units, env)
     raise ValueError(
         f"{label} was trained for other spaces: its action space, {space}, is not the task's here, {env_space}. "
-        f"Use the env arguments that it was trained with. {USE_WRAPPED}"
+        f"{_advice(wrappers_are_given)}"
     )
 
 
-def _check_observation_space(label: str, space: object, env: AnyEnv) -> None:
+def _check_observation_space(label: str, space: object, env: AnyEnv, wrappers_are_given: bool) -> None:
     for layer in wrapper_chain(env):
         wrapper_checks.check_statistics(layer)
     env_space, _ = wrapper_checks.spaces_of(env)
     model_wrappers = _noted_wrappers(space)
     env_wrappers = _noted_wrappers(env_space)
-    if model_wrappers != env_wrappers:
+    if model_wrappers != env_wrappers and not wrappers_are_given:
         raise ValueError(
             f"{label} was trained on the observations of {model_wrappers}, and this env gives those of {env_wrappers}. "
             f"Give the env without wrappers: OrbitRelative is rebuilt for a model that needs it. {USE_WRAPPED}"
@@ -169,20 +196,21 @@ def _check_observation_space(label: str, space: object, env: AnyEnv) -> None:
         return
 
     # The bounds also depend on gravity and on sensor noise, which do not change what an observation means.
-    if signature:
+    shape = getattr(space, "shape", None)
+    env_shape = getattr(env_space, "shape", None)
+    if wrappers_are_given:
+        means_the_same = difference is None and shape == env_shape
+    elif signature:
         means_the_same = difference is None and hasattr(env_space, spaces.SIGNATURE)
     else:
         means_the_same = _differs_only_by_gravity(space, env_space, task)
     if means_the_same:
         return
     if difference is None:
-        shape = getattr(space, "shape", None)
-        env_shape = getattr(env_space, "shape", None)
         what = "other bounds" if shape == env_shape else f"shape {shape}, not {env_shape}"
         difference = f"its observations have {what}"
     raise ValueError(
-        f"{label} was trained for other spaces than this env's: {difference}. "
-        f"Use the env arguments that it was trained with. {USE_WRAPPED}"
+        f"{label} was trained for other spaces than this env's: {difference}. {_advice(wrappers_are_given)}"
     )
 
 

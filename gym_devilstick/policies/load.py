@@ -1,27 +1,30 @@
-"""Loading a policy by its name or its path."""
+"""Loading a policy from whatever a user gives for one. Every place that takes a policy calls `load`."""
 
 from __future__ import annotations
 
 import os
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 from gym_devilstick.baselines import Policy, Random
 from gym_devilstick.baselines.policy import notice_wrappers
 from gym_devilstick.baselines.registry import BASELINES, canonical_name
+from gym_devilstick.envs.batch_tasks import check_one_task
 from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.factory.env_ids import find_task
+from gym_devilstick.model.icpm import ICPMDesign
 from gym_devilstick.policies.compatibility import check_compatibility
 from gym_devilstick.policies.named_task import named_task
-from gym_devilstick.policies.requirements import requirements_of_agent
-from gym_devilstick.policies.sb3_policy import load_zip, policy_of_model
+from gym_devilstick.policies.requirements import GivenWrappers, Requirements, requirements_of, requirements_of_agent
+from gym_devilstick.policies.runner import reads_task
+from gym_devilstick.policies.sb3_policy import is_model, load_zip, policy_of_model
 from gym_devilstick.policies.stored_agent import PRETRAINED, StoredAgent
 from gym_devilstick.policies.stored_agent_policy import StoredAgentPolicy
 from gym_devilstick.registration import SHORT_NAMES, TASKS
 from gym_devilstick.utils.files import PathLike, user_path
 from gym_devilstick.utils.run_files import CONFIG, FILES, POLICY
 from gym_devilstick.utils.validation import unknown_name_message
-from gym_devilstick.wrappers.residual import Predictor
+from gym_devilstick.wrappers.predictors import PolicyLike, Predictor
 
 AGENTS = ("ppo", "sac", "ekf-ppo", "apg")
 NAMES = (*BASELINES, *AGENTS)
@@ -68,11 +71,13 @@ def load_policy(name_or_path: PathLike | Predictor, env: AnyEnv) -> Policy:
             `NAME@TASK`, such as `ppo@robust`, is the policy that was trained or built for that task, on any env.
         env: A single, vector or Stable-Baselines3 env.
     """
-    if isinstance(name_or_path, str | os.PathLike):
-        return load(name_or_path, env)
-    if hasattr(name_or_path, "predict") and hasattr(name_or_path, "observation_space"):
-        return policy_of_model(type(name_or_path).__name__, name_or_path, env)
-    raise TypeError(f"load_policy takes a name, a path or a model first, then the env; got {name_or_path!r}.")
+    is_any_model = hasattr(name_or_path, "predict") and hasattr(name_or_path, "observation_space")
+    if not (is_any_model or isinstance(name_or_path, str | os.PathLike | ICPMDesign)):
+        raise TypeError(f"load_policy takes a name, a path or a model first, then the env; got {name_or_path!r}.")
+    policy = load(name_or_path, env)
+    if policy is name_or_path:  # a model of another library needs no loading, but must still become a `Policy`
+        return policy_of_model(type(policy).__name__, policy, env)
+    return cast(Policy, policy)
 
 
 class PolicyName(NamedTuple):
@@ -119,34 +124,83 @@ def agent_file(name_or_path: PathLike, env: AnyEnv) -> Path:
     task = record.agents_of or record.short_name
     path = PRETRAINED / f"{task}-{name}.npz"
     if not path.exists():
-        tasks = [other for other in SHORT_NAMES.values() if (PRETRAINED / f"{other}-{name}.npz").exists()]
-        raise ValueError(
-            f"{name} is pretrained for {' and '.join(tasks)}, but not for {task}. "
-            f"Choose one of those envs, or name one as in {name}@robust."
-        )
+        raise ValueError(_no_agent_message(name, task))
     return path
 
 
-def load(name_or_path: PathLike, env: AnyEnv, *, seed: int = 0, env_normalizes: bool = False) -> Policy:
-    """`load_policy`, with a seed for the random policy. With `env_normalizes`, the env applies a zip's statistics."""
+def _no_agent_message(name: str, task: str) -> str:
+    tasks = [other for other in SHORT_NAMES.values() if (PRETRAINED / f"{other}-{name}.npz").exists()]
+    algorithm = "ppo --observation estimate" if name == "ekf-ppo" else name
+    return (
+        f"{name} is not pretrained for {task}, only for {', '.join(tasks)}. To train one, run "
+        f"'devilstick train --algo {algorithm} --env {task} --out runs/mine', with the same --set options if you have "
+        f"any, and give that folder as the policy. On the same orbit, you can also name another, as in {name}@robust."
+    )
+
+
+def load(
+    source: Any,
+    env: AnyEnv,
+    *,
+    label: str | None = None,
+    seed: int = 0,
+    given: GivenWrappers | None = None,
+    warn_of_task: bool = True,
+) -> PolicyLike:
+    """Return the policy of a name, a path or a model, for `env`. Any other policy is returned as it is.
+
+    Args:
+        source: What the user has given.
+        env: The env in which it is to play.
+        label: How messages call a live model.
+        seed: For the random policy.
+        given: What `Wrapped` says of the env's wrappers.
+        warn_of_task: As in `check_compatibility`.
+    """
+    if isinstance(source, ICPMDesign):
+        raise TypeError(
+            "An ICPMDesign maps a state to (I, r), as model.simulate needs. A policy maps an observation to an action. "
+            "Give 'icpm', or gym_devilstick.baselines.ICPM(env), which takes the arguments of design_icpm."
+        )
+    if isinstance(source, str | os.PathLike):
+        policy = _load_name_or_path(source, env, seed, given, warn_of_task)
+    elif isinstance(source, type) or not (hasattr(source, "predict") or callable(source)):
+        raise TypeError(
+            f"{source!r} is not a policy. Give a name, a path, an object with predict, such as ICPM(env), "
+            "or a function from one observation to one action."
+        )
+    elif is_model(source, env):
+        policy = policy_of_model(label or type(source).__name__, source, env, given)
+    else:
+        return cast(PolicyLike, source)
+    if reads_task(policy):
+        check_one_task(env, "load a policy for each env, or put each env in its own Residual")
+    return policy
+
+
+def _load_name_or_path(
+    name_or_path: PathLike, env: AnyEnv, seed: int, given: GivenWrappers | None, warn_of_task: bool
+) -> Policy:
     name, task_id = parse_name(name_or_path) or (None, None)
     if name == "random":
         return Random(env, seed)
-    if task_id is not None and name != "oracle":  # the oracle reads the truth from the env itself
-        policy = _load_for(name_or_path, name, named_task(env, task_id), env_normalizes)
-        notice_wrappers(policy, env)
-        return policy
-    return _load_for(name_or_path, name, env, env_normalizes)
+    # The oracle reads the truth from the env itself.
+    made_for = env if task_id is None or name == "oracle" else named_task(env, task_id)
 
-
-def _load_for(name_or_path: PathLike, name: str | None, env: AnyEnv, env_normalizes: bool) -> Policy:
+    policy: Policy
     if name in BASELINES:
-        return BASELINES[name](env)
+        policy = BASELINES[name](made_for)
+    else:
+        path = agent_file(name_or_path, made_for)
+        if path.suffix.lower() == ".zip":
+            return load_zip(path, env, given)
+        agent = StoredAgent.load(path)
+        label = f"The pretrained {name}" if name else f"'{os.fspath(name_or_path)}'"
+        check_compatibility(label, requirements_of_agent(agent.description), made_for, warn_of_task=warn_of_task)
+        policy = StoredAgentPolicy(made_for, agent)
 
-    path = agent_file(name_or_path, env)
-    if path.suffix.lower() == ".zip":
-        return load_zip(path, env, env_normalizes)
-    agent = StoredAgent.load(path)
-    label = f"The pretrained {name}" if name else f"'{os.fspath(name_or_path)}'"
-    check_compatibility(label, requirements_of_agent(agent.description), env)
-    return StoredAgentPolicy(env, agent)
+    if made_for is not env:
+        notice_wrappers(policy, env)
+        delay = Requirements(observation_delay=requirements_of(policy).observation_delay)
+        check_compatibility(str(known_name(name_or_path)), delay, env, warn_of_task=warn_of_task)
+    return policy

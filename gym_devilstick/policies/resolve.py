@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import TypeAlias, cast
 
 from gym_devilstick.envs.unwrapping import wrapper_chain
@@ -13,11 +13,13 @@ from gym_devilstick.envs.wrapper_checks import check_statistics
 from gym_devilstick.factory.env_factory import EnvFactory
 from gym_devilstick.mdp.arguments import TaskArguments
 from gym_devilstick.policies.compatibility import check_compatibility, has_arguments
-from gym_devilstick.policies.load import known_name, load
-from gym_devilstick.policies.requirements import requirements_of
-from gym_devilstick.policies.runner import PolicyLike, PolicyRunner, PolicySource
-from gym_devilstick.policies.sb3_policy import SB3Policy, is_model, policy_of_model
-from gym_devilstick.policies.wrapped import Wrapped, parts_of
+from gym_devilstick.policies.load import AGENTS, known_name, load
+from gym_devilstick.policies.requirements import Requirements, requirements_of
+from gym_devilstick.policies.runner import PolicyRunner, PolicySource
+from gym_devilstick.policies.sb3_policy import SB3Policy
+from gym_devilstick.policies.stored_agent_policy import StoredAgentPolicy
+from gym_devilstick.policies.wrapped import Wrapped, parts_of, wrapped_factory
+from gym_devilstick.registration import PROPELLER, TASKS
 from gym_devilstick.wrappers.residual import base_policies
 
 Entry: TypeAlias = PolicySource | Wrapped
@@ -71,37 +73,38 @@ def check_designs(entries: Mapping[str, object], factory: EnvFactory) -> None:
 
 
 def _make_runner(label: str, entry: Entry, factory: EnvFactory, seed: int, warn_of_task: bool) -> PolicyRunner:
-    env_normalizes = False
+    given = None
     if isinstance(entry, Wrapped):
-        entry, wrap, env_normalizes = parts_of(entry)
-        factory = factory.wrapped(wrap)
+        entry, wrap, given = parts_of(entry)
+        factory = wrapped_factory(factory, wrap)
         for layer in wrapper_chain(factory.single()):
             check_statistics(layer)
     env = factory.single()
     for base in base_policies(env):
         check_designs({f"The base policy of {label}": base}, factory)
 
-    policy: PolicyLike
-    if isinstance(entry, str | os.PathLike):
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "A wrapper changes")  # it is refused below
-            policy = load(entry, env, seed=seed, env_normalizes=env_normalizes)
-    elif isinstance(entry, type) or not (hasattr(entry, "predict") or callable(entry)):
-        raise TypeError(
-            f"{entry!r} is not a policy. Give a name, a path, an object with predict, such as ICPM(env), "
-            "or a function from one observation to one action."
-        )
-    else:
-        policy = policy_of_model(label, entry, env, env_normalizes) if is_model(entry, env) else entry
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "A wrapper changes")  # it is refused below
+        policy = load(entry, env, label=label, seed=seed, given=given, warn_of_task=warn_of_task)
 
-    was_checked_when_made = isinstance(policy, SB3Policy) and policy is not entry
-    if not was_checked_when_made:
-        needs = requirements_of(policy)
-        check_compatibility(label, needs, env, warn_of_task=warn_of_task, env_is_default=_is_default_task(factory))
-    return PolicyRunner(policy, factory)
+    # What `load` has made, it has checked already: a model in full, and any other policy for its delay.
+    needs = requirements_of(policy, given)
+    if policy is not entry:
+        needs = Requirements() if isinstance(policy, SB3Policy) else replace(needs, observation_delay=None)
+    env_is_default = not factory.own_env and "world" not in factory.arguments and _is_task(factory, PROPELLER)
+    check_compatibility(label, needs, env, warn_of_task=warn_of_task, env_is_default=env_is_default)
+    return PolicyRunner(policy, factory, _task_of_chosen_agent(entry, policy, factory))
 
 
-def _is_default_task(factory: EnvFactory) -> bool:
-    if factory.own_env or not factory.record.is_ideal or "world" in factory.arguments:
-        return False
-    return has_arguments(factory.task, asdict(TaskArguments()))
+def _task_of_chosen_agent(entry: object, policy: object, factory: EnvFactory) -> str | None:
+    """Name the task of the agent that a bare name has chosen, unless it plays exactly that task."""
+    if not (isinstance(entry, str) and known_name(entry) in AGENTS and isinstance(policy, StoredAgentPolicy)):
+        return None
+    record = TASKS[policy.agent.description.env_id]
+    return None if factory.record is record and _is_task(factory, record.id) else record.short_name
+
+
+def _is_task(factory: EnvFactory, task_id: str) -> bool:
+    """Whether the factory's env has the arguments of this task, and the ideal impact."""
+    arguments = asdict(TaskArguments.from_mapping(TASKS[task_id].arguments))
+    return factory.record.is_ideal and has_arguments(factory.task, arguments)

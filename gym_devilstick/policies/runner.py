@@ -2,36 +2,40 @@
 
 from __future__ import annotations
 
-import inspect
 import math
 import warnings
-from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from gymnasium import Space
-from numpy.typing import ArrayLike
 
-from gym_devilstick.baselines.policy import bind_to_env, inputs_of, privilege_of
-from gym_devilstick.envs.types import AnyEnv, Flags
+from gym_devilstick.baselines.policy import Policy, bind_to_env, inputs_of, privilege_of
+from gym_devilstick.baselines.random import Random
+from gym_devilstick.envs.batch_tasks import describe_different_tasks
+from gym_devilstick.envs.types import AnyEnv
+from gym_devilstick.envs.wrapper_checks import spaces_of
 from gym_devilstick.factory.env_factory import EnvFactory
 from gym_devilstick.policies.input_descriptions import inputs_of_model
+from gym_devilstick.policies.sb3_policy import SB3Policy
+from gym_devilstick.policies.stored_agent_policy import StoredAgentPolicy
 from gym_devilstick.utils.files import PathLike
 from gym_devilstick.utils.validation import as_real_array
-from gym_devilstick.wrappers.residual import Predictor, base_policies
+from gym_devilstick.wrappers.predictors import PolicyLike, Predict, full_predict
+from gym_devilstick.wrappers.residual import base_policies
 from gym_devilstick.wrappers.transform import Batch
 
-PolicyLike: TypeAlias = Predictor | Callable[[Batch], ArrayLike]
 PolicySource: TypeAlias = PolicyLike | PathLike
-Predict = Callable[[Batch, object, Flags], tuple[object, object]]
-"""(observations, state, episode_start) -> (actions, state)"""
 
 
 class PolicyRunner(NamedTuple):
-    """A policy that is ready to play, and the factory of the envs that it plays in."""
+    """A policy that is ready to play, and the factory of the envs that it plays in.
+
+    If a bare name such as "ppo" has chosen an agent of another task, `trained_on` is the short name of that task.
+    """
 
     policy: PolicyLike
     factory: EnvFactory
+    trained_on: str | None = None
 
     @property
     def privilege(self) -> str | None:
@@ -46,25 +50,31 @@ class PolicyRunner(NamedTuple):
     @property
     def inputs(self) -> str | None:
         """What it was given, if it is a learned agent and that is known."""
-        return inputs_of(self.policy) or inputs_of_model(self.policy)
+        inputs = inputs_of(self.policy) or inputs_of_model(self.policy)
+        return f"{inputs}, trained on {self.trained_on}" if self.trained_on else inputs
 
     def predictor(self, env: AnyEnv) -> Predict:
         """Return the policy as a function for batches from `env`."""
+        space, _ = spaces_of(env)
+        if getattr(space, "shape", None) is None:
+            raise ValueError(
+                f"This env's observations are a {type(space).__name__}, but policies can be played only on arrays. "
+                "Put FlattenObservation around the env, or leave the wrapper out and give a function that builds "
+                "what the model needs from a plain observation."
+            )
+        difference = describe_different_tasks(env) if reads_task(self.policy) else None
+        if difference is not None:
+            warnings.warn(f"{difference} The policy knows only one task, and plays all of them as that.", stacklevel=2)
         policy: Any = bind_to_env(self.policy, env)
-        if not hasattr(policy, "predict"):
-            return lambda observations, *_: ([policy(row) for row in observations], None)
-        accepted = inspect.signature(policy.predict).parameters
-        accepts_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in accepted.values())
+        return full_predict(policy)
 
-        def predict(observations: Batch, state: object, episode_start: Flags) -> tuple[object, object]:
-            offered = {"state": state, "episode_start": episode_start, "deterministic": True}
-            options = {name: value for name, value in offered.items() if accepts_any or name in accepted}
-            result = policy.predict(observations, **options)
-            if isinstance(result, tuple):
-                return result[0], result[1]
-            return result, None
 
-        return predict
+def reads_task(policy: object) -> bool:
+    """Whether a policy computes its actions from the orbit of the task that it was made for."""
+    if isinstance(policy, StoredAgentPolicy):
+        description = policy.agent.description
+        return description.observation != "raw" or description.residual is not None
+    return isinstance(policy, Policy) and not isinstance(policy, Random | SB3Policy)
 
 
 def check_actions(answer: object, observations: Batch, space: Space[Any]) -> Batch:

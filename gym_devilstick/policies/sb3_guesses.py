@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from gym_devilstick.envs import wrapper_checks
+from gym_devilstick.envs.task import Task
 from gym_devilstick.policies.compatibility import USE_WRAPPED
 from gym_devilstick.utils.validation import Array
 from gym_devilstick.wrappers.orbit_relative import ANGLE_COLUMNS
@@ -27,7 +28,7 @@ NEEDS_STATISTICS = "devilstick_needs_statistics"
 """An attribute that `load_model` gives to a model, which its zip keeps: whether it takes normalised observations."""
 
 
-def used_vec_normalize(attributes: Attributes) -> bool | None:
+def used_vec_normalize(attributes: Attributes, task: Task) -> bool | None:
     """Whether a model was trained on observations from `VecNormalize`; None if that cannot be known.
 
     A model keeps its last observation, and with `VecNormalize` the original one too. But off-policy algorithms keep an
@@ -40,16 +41,17 @@ def used_vec_normalize(attributes: Attributes) -> bool | None:
         return marked
     if not isinstance(original, np.ndarray):
         return False
-    if last is not None and _looks_unnormalized(original):
-        return not _looks_unnormalized(last)
+    if last is not None and _looks_unnormalized(original, task):
+        return not _looks_unnormalized(last, task)
     is_off_policy = "learning_starts" in attributes
     return None if is_off_policy else True
 
 
-def _looks_unnormalized(observations: Array) -> bool:
+def _looks_unnormalized(observations: Array, task: Task) -> bool:
+    size = len(task.observation_names)
     rows = observations.reshape(len(observations), -1)
     # A history has its newest observation first, and a frame stack has it last.
-    candidates = [_plain_angle(rows[:, :7]), _plain_angle(rows[:, -7:]), rows[:, ANGLE_COLUMNS]]
+    candidates = [_plain_angle(rows[:, :size]), _plain_angle(rows[:, -size:]), rows[:, ANGLE_COLUMNS]]
     return any(_is_cos_and_sin(pairs, tolerance=1e-4) for pairs in candidates)
 
 
@@ -61,30 +63,33 @@ def _is_cos_and_sin(pairs: Batch, tolerance: float) -> bool:
     return pairs.shape[-1] == 2 and np.allclose(np.linalg.norm(pairs, axis=-1), 1, atol=tolerance)
 
 
-def observations_look_changed(observations: Batch, space: object, tolerance: float = 0.01) -> bool:
+def observations_look_changed(observations: Batch, space: object, task: Task, tolerance: float = 0.01) -> bool:
     """Whether observations lack the cosine and the sine that their space should have, as far as that is known."""
     if read_note(space) is not None:
         return not _is_cos_and_sin(observations[..., ANGLE_COLUMNS], tolerance)
-    return observations.shape[-1:] == (7,) and not _is_cos_and_sin(_plain_angle(observations), tolerance)
+    has_plain_size = observations.shape[-1:] == task.observation_space.shape
+    return has_plain_size and not _is_cos_and_sin(_plain_angle(observations), tolerance)
 
 
-def saw_changed_observations(attributes: Attributes) -> bool:
+def saw_changed_observations(attributes: Attributes, task: Task) -> bool:
     """Whether a wrapper changed the observations and kept their space. The model's last observation shows it."""
     last = attributes.get("_last_obs")
     if not isinstance(last, np.ndarray) or last.ndim != 2:
         return False
-    return observations_look_changed(last, attributes.get("observation_space"), tolerance=0.2)
+    return observations_look_changed(last, attributes.get("observation_space"), task, tolerance=0.2)
 
 
-def normalizer_of_model(label: str, model: Any) -> Any:
+def normalizer_of_model(label: str, model: Any, task: Task) -> Any:
     """Return the `VecNormalize` that a live model needs, or None if it needs none."""
+    if not hasattr(model, "get_vec_normalize_env"):
+        return None
     normalizer = model.get_vec_normalize_env()
     if normalizer is not None:
         if getattr(model, "num_timesteps", 0) >= wrapper_checks.MIN_SAMPLES:
             wrapper_checks.check_statistics(normalizer)
         return normalizer
     attributes = vars(model)
-    if not used_vec_normalize(attributes):
+    if not used_vec_normalize(attributes, task):
         return None
     if attributes.get("_last_obs") is not None or attributes.get(NEEDS_STATISTICS):
         raise ValueError(
@@ -99,34 +104,40 @@ def normalizer_of_model(label: str, model: Any) -> Any:
     return None
 
 
-def normalizer_of_zip(path: Path, attributes: Attributes) -> Any:
-    """Return the `VecNormalize` that a zip needs, from where users and RL Zoo save it, or None if it needs none."""
-    is_needed = used_vec_normalize(attributes)
-    if is_needed is False:
-        return None
+def normalizer_of_zip(path: Path, attributes: Attributes, task: Task) -> Any:
+    """Return the `VecNormalize` that a zip needs, or None if it needs none. Warn of statistics that are left unused."""
+    is_needed = used_vec_normalize(attributes, task)
     # CheckpointCallback pairs model_100_steps.zip with model_vecnormalize_100_steps.pkl.
     own_file = path.with_name(re.sub(r"(_\d+_steps)?$", r"_vecnormalize\1.pkl", path.stem, count=1))
-    if own_file.is_file():
-        return _read_normalizer(own_file)
-
+    hub_file = path.with_name("vec_normalize.pkl")  # a folder of the Hugging Face Hub holds one model
     shared_files = [path.with_name("vecnormalize.pkl"), *sorted(path.parent.glob("*-v[0-9]*/vecnormalize.pkl"))]
-    for file in filter(Path.is_file, shared_files):
-        if is_needed:
-            return _read_normalizer(file)
-        # The file may be another model's. It is this model's if both saw the same last observation.
-        with suppress(ValueError):
-            normalizer = _read_normalizer(file)
-            if np.array_equal(normalizer.old_obs, attributes.get("_last_original_obs", ())):
-                return normalizer
-    if is_needed:
+    files = [file for file in (own_file, hub_file, *shared_files) if file.is_file()]
+    if is_needed and not files:
         raise FileNotFoundError(
             f"'{path}' was trained with VecNormalize, and would score badly without its statistics. "
             f"Save them as '{own_file}' or '{shared_files[0]}'."
         )
-    if attributes.get("num_timesteps") == 0 and shared_files[0].is_file():
+
+    unused = []
+    for file in files:
+        if is_needed or (is_needed is None and file in (own_file, hub_file)):
+            return _read_normalizer(file)
+        with suppress(ValueError):
+            normalizer = _read_normalizer(file)
+            if not getattr(normalizer, "norm_obs", False):
+                continue
+            # The file may be another model's. It is this model's if both saw the same last observation.
+            if is_needed is None and np.array_equal(normalizer.old_obs, attributes.get("_last_original_obs", ())):
+                return normalizer
+        unused.append(file)
+    if unused:
+        if is_needed is None:
+            reason = f"does not show whether they are its own. If they are, save them as '{own_file}'"
+        else:
+            reason = "was trained without them. If it does need them, give Wrapped(model, training_env)"
         warnings.warn(
-            f"'{path}' has never learnt, so it does not show whether it needs '{shared_files[0]}'. It plays without "
-            f"those statistics. If it needs them, save them as '{own_file}'.",
+            f"'{path}' plays without the statistics in '{unused[0]}', because it {reason}. "
+            "If they are those of another model, OTHER.zip, rename them to OTHER_vecnormalize.pkl.",
             stacklevel=2,
         )
     return None

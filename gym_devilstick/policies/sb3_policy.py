@@ -19,7 +19,7 @@ from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.policies import sb3_guesses
 from gym_devilstick.policies.compatibility import check_compatibility
 from gym_devilstick.policies.rebuilt_wrappers import PolicyBehindWrappers, rebuild_wrappers
-from gym_devilstick.policies.requirements import Requirements, requirements_of
+from gym_devilstick.policies.requirements import GivenWrappers, Requirements, requirements_of
 from gym_devilstick.utils.extras import require_extra
 from gym_devilstick.utils.validation import Array, as_finite_array
 from gym_devilstick.wrappers import History, OrbitRelative
@@ -41,8 +41,11 @@ def _read_zip(path: Path) -> tuple[Any, sb3_guesses.Attributes]:
         options = dict(attributes["policy_kwargs"])
         if attributes.get("use_sde"):
             options["use_sde"] = True
-        spaces = attributes["observation_space"], attributes["action_space"]
-        network = attributes["policy_class"](*spaces, lambda _: 0.0, **options)
+        policy_class = attributes["policy_class"]
+        arguments = [attributes["observation_space"], attributes["action_space"]]
+        if "ARSPolicy" not in [base.__name__ for base in policy_class.__mro__]:
+            arguments.append(lambda _: 0.0)  # the optimiser's learning rate. ARS has no optimiser
+        network = policy_class(*arguments, **options)
         network.load_state_dict(parameters["policy"])
     except Exception as error:  # unpickling can raise anything
         raise ValueError(
@@ -52,11 +55,11 @@ def _read_zip(path: Path) -> tuple[Any, sb3_guesses.Attributes]:
     return network, attributes
 
 
-def load_zip(path: Path, env: AnyEnv, env_normalizes: bool) -> Policy:
-    """Return a zip's policy for `env`. With `env_normalizes`, the env applies the model's statistics."""
+def load_zip(path: Path, env: AnyEnv, given: GivenWrappers | None) -> Policy:
+    """Return a zip's policy for `env`."""
     network, attributes = _read_zip(path)
-    find_normalizer = None if env_normalizes else partial(sb3_guesses.normalizer_of_zip, path, attributes)
-    return _checked_policy(f"'{path}'", network, attributes, env, find_normalizer)
+    find_normalizer = partial(sb3_guesses.normalizer_of_zip, path, attributes, task_of(env))
+    return _checked_policy(f"'{path}'", network, attributes, env, given, find_normalizer)
 
 
 def is_model(policy: object, env: AnyEnv) -> bool:
@@ -65,18 +68,22 @@ def is_model(policy: object, env: AnyEnv) -> bool:
     return hasattr(policy, "get_vec_normalize_env") or rebuild_wrappers(space, env) is not None
 
 
-def policy_of_model(label: str, model: Any, env: AnyEnv, env_normalizes: bool = False) -> Policy:
+def policy_of_model(label: str, model: Any, env: AnyEnv, given: GivenWrappers | None = None) -> Policy:
     """Return a live model's policy for `env`."""
-    may_need_statistics = hasattr(model, "get_vec_normalize_env") and not env_normalizes
-    find_normalizer = partial(sb3_guesses.normalizer_of_model, label, model) if may_need_statistics else None
-    return _checked_policy(label, model, vars(model), env, find_normalizer)
+    find_normalizer = partial(sb3_guesses.normalizer_of_model, label, model, task_of(env))
+    return _checked_policy(label, model, vars(model), env, given, find_normalizer)
 
 
 def _checked_policy(
-    label: str, network: Any, attributes: sb3_guesses.Attributes, env: AnyEnv, find_normalizer: Callable[[], Any] | None
+    label: str,
+    network: Any,
+    attributes: sb3_guesses.Attributes,
+    env: AnyEnv,
+    given: GivenWrappers | None,
+    find_normalizer: Callable[[], Any],
 ) -> Policy:
-    needs = requirements_of(network)
-    wrappers = rebuild_wrappers(network.observation_space, env)
+    needs = requirements_of(network, given)
+    wrappers = rebuild_wrappers(needs.observation_space, env)
     if wrappers is None:
         model_env = env
     else:
@@ -86,10 +93,10 @@ def _checked_policy(
 
     # Wrong spaces are reported before missing statistics, which may not be the real fault.
     check_compatibility(label, needs, model_env)
-    normalizer = find_normalizer() if find_normalizer else None
-    if normalizer is None and sb3_guesses.saw_changed_observations(attributes):
+    normalizer = None if given is not None and given.normalize else find_normalizer()
+    if given is None and normalizer is None and sb3_guesses.saw_changed_observations(attributes, task_of(env)):
         check_compatibility(label, Requirements(needs_changed_observations=True), model_env)
-    policy = SB3Policy(model_env, network, attributes, normalizer)
+    policy = SB3Policy(model_env, network, needs, attributes, normalizer)
     return policy if wrappers is None else PolicyBehindWrappers(env, wrappers, policy)
 
 
@@ -99,10 +106,12 @@ class SB3Policy(Policy):
     Like a live model, it has `observation_space`, `action_space` and `ep_info_buffer`.
     """
 
-    def __init__(self, env: AnyEnv, network: Any, attributes: sb3_guesses.Attributes, normalizer: Any) -> None:
+    def __init__(
+        self, env: AnyEnv, network: Any, needs: Requirements, attributes: sb3_guesses.Attributes, normalizer: Any
+    ) -> None:
         self.task = task_of(env)
-        self.observation_space = network.observation_space
-        self.action_space = network.action_space
+        self.observation_space = needs.observation_space
+        self.action_space = needs.action_space
         self.ep_info_buffer = attributes.get("ep_info_buffer")
         self._network = network
         self._normalizer = normalizer
@@ -121,13 +130,16 @@ class SB3Policy(Policy):
         observations: Any = obs
         if isinstance(self.observation_space, Box):
             observations = as_finite_array("observation", obs).astype(np.float32)
-        if self._could_normalize_twice and sb3_guesses.observations_look_changed(observations, self.observation_space):
+        if self._could_normalize_twice and self._look_changed(observations):
             raise ValueError(wrapper_checks.CHANGED_OBSERVATION)
         if self._normalizer is not None:
             observations = self._normalizer.normalize_obs(observations)
         starts = None if episode_start is None else np.atleast_1d(episode_start)
         actions, state = self._network.predict(observations, state, starts, deterministic=True)
         return actions, state
+
+    def _look_changed(self, observations: Array) -> bool:
+        return sb3_guesses.observations_look_changed(observations, self.observation_space, self.task)
 
     def act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:
         actions, state = self.predict(observations, memory or None)

@@ -13,16 +13,18 @@ from gymnasium.wrappers import FrameStackObservation, TransformObservation
 
 from gym_devilstick.envs.attributes import EnvAttributes
 from gym_devilstick.envs.task import task_of
-from gym_devilstick.envs.types import AnyEnv, Env
-from gym_devilstick.envs.unwrapping import wrapper_chain
+from gym_devilstick.envs.types import AnyEnv, Env, VectorEnv
+from gym_devilstick.envs.unwrapping import get_env_attr, wrapper_chain
 from gym_devilstick.envs.wrapper_checks import check_statistics, normalizes_observations, spaces_of
 from gym_devilstick.factory.copying import CopyError, copy_envs, refers_to
-from gym_devilstick.factory.env_factory import STANDARD_WRAPPERS
+from gym_devilstick.factory.env_factory import STANDARD_WRAPPERS, EnvFactory
 from gym_devilstick.factory.keep_reward import Wrap
-from gym_devilstick.factory.make_env import InitialStateSelector
-from gym_devilstick.policies.requirements import INTERFACE_WRAPPERS, training_env_of
+from gym_devilstick.factory.make_env import InitialStateSelector, has_compiled_vector_env
+from gym_devilstick.policies.requirements import INTERFACE_WRAPPERS, GivenWrappers, current_spaces, training_env_of
 from gym_devilstick.policies.runner import PolicySource
-from gym_devilstick.wrappers.transform_wrappers import VectorTransformWrapper, single_wrapper_like
+from gym_devilstick.wrappers import History, OrbitRelative, Residual
+from gym_devilstick.wrappers.transform import Transform
+from gym_devilstick.wrappers.transform_wrappers import VectorTransformWrapper, single_wrapper_like, transform_of
 
 # These change nothing that an agent sees or does. Other libraries' classes are named, so that we need not import them.
 PASSIVE_WRAPPERS = (*STANDARD_WRAPPERS, gym.RewardWrapper, InitialStateSelector, EnvAttributes)
@@ -49,7 +51,7 @@ _GIVE_A_FUNCTION = (
 class WrappedParts(NamedTuple):
     policy: PolicySource
     wrap: Wrap
-    env_normalizes: bool  # whether `VecNormalize` is among the wrappers
+    given: GivenWrappers
 
 
 class Wrapped:
@@ -70,13 +72,41 @@ class Wrapped:
         if env is None:
             raise ValueError("Wrapped needs the env that the policy was trained in, or a function that wraps an env.")
         if callable(env):
-            self._parts = WrappedParts(policy, env, env_normalizes=False)
+            self._parts = WrappedParts(policy, env, GivenWrappers())
         else:
-            self._parts = WrappedParts(policy, _WrapperStack(env), normalizes_observations(env))
+            wrap = _WrapperStack(env)
+            observation_space, _ = current_spaces(env)
+            self._parts = WrappedParts(policy, wrap, GivenWrappers(normalizes_observations(env), observation_space))
 
 
 def parts_of(wrapped: Wrapped) -> WrappedParts:
     return wrapped._parts  # noqa: SLF001
+
+
+def wrapped_factory(factory: EnvFactory, wrap: Wrap) -> EnvFactory:
+    """Return a factory of the same envs behind `wrap`. If that adds only our wrappers, a batch can stay compiled."""
+    transforms = _transforms_added(factory.single(), wrap) if has_compiled_vector_env(factory.source) else None
+    return factory.wrapped(wrap, None if transforms is None else partial(_apply_transforms, transforms))
+
+
+def _transforms_added(env: Env, wrap: Wrap) -> list[Transform] | None:
+    """Return the transforms that `wrap` adds, the innermost first. Return None if it does anything else."""
+    world = get_env_attr(env, "world")
+    transforms: list[Transform] = []
+    for layer in wrapper_chain(wrap(env)):
+        if layer is env:
+            return transforms if get_env_attr(env, "world") == world else None
+        # A subclass may override `step`.
+        if type(layer) not in (OrbitRelative, History, Residual) or not transform_of(layer).suits_any_batch:
+            break
+        transforms.insert(0, transform_of(layer))
+    return None
+
+
+def _apply_transforms(transforms: Sequence[Transform], envs: VectorEnv) -> VectorEnv:
+    for transform in transforms:
+        envs = VectorTransformWrapper(envs, transform)
+    return envs
 
 
 class _WrapperStack:

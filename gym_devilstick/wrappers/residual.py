@@ -5,13 +5,12 @@ from __future__ import annotations
 import math
 import os
 import pkgutil
-from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 from gymnasium.utils import RecordConstructorArgs
 
-from gym_devilstick.baselines.policy import Memory, Policy, replace_last_action
+from gym_devilstick.baselines.policy import Memory, Policy, privilege_of, replace_last_action
 from gym_devilstick.baselines.random import Random
 from gym_devilstick.envs.spaces import CORRECTS, require_box
 from gym_devilstick.envs.types import AnyEnv, Env, VectorEnv
@@ -19,36 +18,36 @@ from gym_devilstick.envs.unwrapping import wrapper_chain
 from gym_devilstick.utils.files import PathLike
 from gym_devilstick.utils.validation import check_number
 from gym_devilstick.wrappers.normalized_action import MAX_SCALE, MIN_SCALE, add_correction, unit_box
+from gym_devilstick.wrappers.predictors import PolicyLike, full_predict
 from gym_devilstick.wrappers.transform import Batch, Transform
 from gym_devilstick.wrappers.transform_wrappers import TransformWrapper, VectorTransformWrapper, transform_of
 
 SCALE = 0.5
 
 
-class Predictor(Protocol):
-    """Anything with Stable-Baselines3's `predict`, or with one that takes fewer of its arguments."""
-
-    @property
-    def predict(self) -> Callable[..., Any]: ...
-
-
 class ResidualTransform(Transform):
     """The memory holds the observation, a 1 once the episode has had a step, and then the base policy's state."""
 
-    def __init__(self, inner: AnyEnv, policy: Predictor | PathLike, scale: float) -> None:
-        if isinstance(policy, str | os.PathLike):
-            # Stored agents are built on wrappers, so `load_policy` cannot be imported here.
-            policy = pkgutil.resolve_name("gym_devilstick:load_policy")(policy, inner)
-        if not hasattr(policy, "predict"):
-            raise TypeError(f"policy must be a name such as 'icpm', or have a predict method; got {policy!r}.")
+    corrects_an_action = True
+
+    def __init__(self, inner: AnyEnv, source: PolicyLike | PathLike, scale: float) -> None:
+        # Stored agents are built on wrappers, so `load` cannot be imported here.
+        policy: Any = pkgutil.resolve_name("gym_devilstick.policies.load:load")(source, inner)
+        # Users' zips hold the base policy's name. That of a live model is its own class's.
+        named = policy if isinstance(source, str | os.PathLike) else source
         self._scale = check_number("scale", scale, MIN_SCALE, MAX_SCALE)
-        super().__init__(inner, policy=policy, scale=self._scale)
+        super().__init__(inner, policy=named, scale=self._scale)
         self.policy = policy
-        self._is_vector_env = hasattr(inner, "num_envs")
+        self._predict = full_predict(policy)
         self._inner_space = require_box(self.action_space)
         self.action_space = unit_box()
-        base_name = getattr(policy, "kind", type(policy).__name__)
+        base_name = getattr(named, "kind", type(named).__name__)
         setattr(self.action_space, CORRECTS, f"{base_name} with scale={self._scale:g}")
+
+        # A user's policy may read its env, as the oracle does. The random policy follows the seed of one env.
+        is_ours = type(policy).__module__.startswith("gym_devilstick.")
+        self.suits_any_batch = is_ours and privilege_of(policy) != "truth" and not isinstance(policy, Random)
+        self._takes_batches = is_ours or hasattr(inner, "num_envs") or not hasattr(policy, "predict")
 
         # Our own policies' states are arrays with rows. Of any other state we know nothing.
         self._state_has_rows = isinstance(policy, Policy) and type(policy).predict is Policy.predict
@@ -66,12 +65,8 @@ class ResidualTransform(Transform):
             base_actions, new_state = self.policy.predict(observations, tuple(state))
             kept = new_state or ()
         else:
-            base_actions, new_state = self.policy.predict(
-                observations if self._is_vector_env else observations[0],
-                state=state[0] if state else None,
-                episode_start=has_stepped[:, 0] == 0,
-                deterministic=True,
-            )
+            shown = observations if self._takes_batches else observations[0]
+            base_actions, new_state = self._predict(shown, state[0] if state else None, has_stepped[:, 0] == 0)
             kept = (new_state,)
         corrected = add_correction(base_actions, actions, self._scale, self._inner_space)
         return corrected, (flat_observations, np.ones_like(has_stepped), *kept)
@@ -90,12 +85,12 @@ class Residual(TransformWrapper, RecordConstructorArgs):
 
     Args:
         env: An env with plain observations. Put `History` outside this wrapper.
-        policy: A name or path that `load_policy` takes, or anything with Stable-Baselines3's `predict`. The env's spec
+        policy: A name, a path, a model, an object with `predict` or a function, as in `evaluate`. The env's spec
             can be stored, as Minari does, only with a name or a path.
         scale: The largest correction, in normalised action units. The action space becomes [−1, 1]².
     """
 
-    def __init__(self, env: Env, policy: Predictor | PathLike, scale: float = SCALE) -> None:
+    def __init__(self, env: Env, policy: PolicyLike | PathLike, scale: float = SCALE) -> None:
         transform = ResidualTransform(env, policy, scale)
         recorded = os.fspath(policy) if isinstance(policy, os.PathLike) else policy
         RecordConstructorArgs.__init__(self, policy=recorded, scale=float(scale), _disable_deepcopy=True)
@@ -107,10 +102,10 @@ class VectorResidual(VectorTransformWrapper):
 
     _single_wrapper = Residual
 
-    def __init__(self, env: VectorEnv, policy: Predictor | PathLike, scale: float = SCALE) -> None:
+    def __init__(self, env: VectorEnv, policy: PolicyLike | PathLike, scale: float = SCALE) -> None:
         super().__init__(env, ResidualTransform(env, policy, scale))
 
 
-def base_policies(env: Env) -> list[Predictor]:
+def base_policies(env: Env) -> list[PolicyLike]:
     """Return the policies that act in an env's `Residual` wrappers."""
     return [transform_of(layer).policy for layer in wrapper_chain(env) if isinstance(layer, Residual)]

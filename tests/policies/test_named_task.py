@@ -1,6 +1,7 @@
 """`NAME@TASK`: the policy that was trained or built for one task, in the env of another."""
 
 import shutil
+from functools import partial
 
 import gymnasium as gym
 import numpy as np
@@ -34,7 +35,9 @@ def observations():
 def test_it_acts_as_the_bare_name_does_on_its_own_task(name, task, own_id, other_id, observations):
     expected = actions_for(load_policy(name, gym.make(own_id)), observations)
     other_env = gym.make(other_id)
-    np.testing.assert_array_equal(actions_for(load_policy(f"{name}@{task}", other_env), observations), expected)
+    with pytest.warns(UserWarning, match="observation_delay"):
+        named = load_policy(f"{name}@{task}", other_env)
+    np.testing.assert_array_equal(actions_for(named, observations), expected)
     assert not np.allclose(actions_for(load_policy(name, other_env), observations), expected)
 
 
@@ -48,10 +51,23 @@ def test_it_keeps_the_envs_own_stick_orbit_and_units(observations):
 def test_there_is_no_warning_about_the_task_by_name_or_as_an_object(env):
     with pytest.warns(UserWarning, match="was trained"):
         evaluate(PRETRAINED / "rough-apg.npz", episodes=2)
-    names = [" APG@Rough", f"ekf_lqr@{ROUGH}", "oracle@rough", "random@rough", "lqr@contact"]
-    report = evaluate([*names, load_policy("apg@rough", env)], episodes=2)
-    labels = ["apg@rough", "ekf-lqr@rough", "oracle@rough", "random@rough", "lqr@contact", "StoredAgentPolicy"]
+    names = [" APG@Robust", f"ekf_lqr@{ROBUST}", "oracle@rough", "random@rough", "lqr@rough"]
+    report = evaluate([*names, load_policy("apg@robust", env)], episodes=2)
+    labels = ["apg@robust", "ekf-lqr@robust", "oracle@rough", "random@rough", "lqr@rough", "StoredAgentPolicy"]
     assert list(report.returns) == labels
+
+
+@pytest.mark.parametrize(
+    ("name", "delay"), [("apg@rough", 1), ("ppo@rough", 1), ("ekf-lqr@rough", 1), ("apg@propeller", 0)]
+)
+def test_only_another_delay_gives_a_warning(name, delay):
+    right, wrong = (gym.make(ROBUST, observation_delay=each, **SHORT) for each in (delay, 1 - delay))
+    policy = load_policy(name, right)
+    evaluate([name, policy], right, episodes=1)
+    for use in (load_policy, partial(evaluate, episodes=1), lambda _, env: evaluate(policy, env, episodes=1)):
+        with pytest.warns(UserWarning, match=f"observation_delay={delay}") as warned:
+            use(name, wrong)
+        assert len(warned) == 1
 
 
 def test_spaces_that_do_not_fit_are_still_refused():

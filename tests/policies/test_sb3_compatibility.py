@@ -104,7 +104,7 @@ def test_wrappers_can_be_given_as_a_function(tmp_path):
     model.get_env().save(tmp_path / "vecnormalize.pkl")
     assert_scored(Wrapped(tmp_path / "mine.zip", lambda env: History(Residual(env, "lqr"), 2)), model)
     with pytest.raises(ValueError, match="trained to correct LQR"):
-        evaluate(Wrapped(tmp_path / "mine.zip", lambda env: History(Residual(env, "icpm"), 2)))
+        evaluate(tmp_path / "mine.zip", History(Residual(gym.make(PROPELLER), "icpm"), 2))
 
 
 def test_statistics_that_are_new_are_refused():
@@ -124,9 +124,10 @@ def test_a_loaded_model_with_another_envs_statistics_or_none_is_noticed(tmp_path
 
 def test_a_base_policy_is_not_hidden_by_its_residual():
     model = trained(alone(lambda env: Residual(env, "ppo", 0.1)))
-    for name, scale in (("sac", 0.1), ("ppo", 0.5)):
-        with pytest.raises(ValueError, match=r"trained to correct ppo .* with scale=0\.1"):
-            evaluate(Wrapped(model, partial(Residual, policy=name, scale=scale)))
+    with pytest.raises(ValueError, match=r"trained to correct ppo .* with scale=0\.1"):
+        evaluate(Wrapped(model, partial(Residual, policy="sac", scale=0.1)))
+    with pytest.raises(ValueError, match=r"trained to correct ppo .* with scale=0\.1"):
+        evaluate(model, Residual(gym.make(PROPELLER), "ppo", 0.5))
     told = Wrapped(lambda _: [0, 0], partial(Residual, policy="oracle"))
     assert evaluate({"told": told}, episodes=1, env_kwargs=SHORT).privileges == {"told": "truth"}
 
@@ -153,7 +154,9 @@ def test_sac_saved_twice_is_not_taken_for_a_normalised_model(tmp_path):
     assert_scored(tmp_path / "second.zip", model)
     trained(stray := VecNormalize(alone()))
     stray.save(tmp_path / "vecnormalize.pkl")
-    assert_scored(tmp_path / "second.zip", model)
+    with pytest.warns(UserWarning, match="does not show whether they are its own"):
+        report = evaluate({"zip": tmp_path / "second.zip", "live": model}, episodes=2, env_kwargs=SHORT)
+    np.testing.assert_array_equal(report.returns["zip"], report.returns["live"])
 
 
 @pytest.mark.filterwarnings("error")

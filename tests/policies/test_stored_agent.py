@@ -102,7 +102,7 @@ def test_a_shipped_agent_acts_like_sb3_with_its_weights(spies, env_id, name):
 
 
 def test_ekf_ppo_names_the_tasks_that_have_it(env):
-    with pytest.raises(ValueError, match="pretrained for robust and rough, but not for propeller"):
+    with pytest.raises(ValueError, match=r"only for robust, rough\. .*--observation estimate --env propeller"):
         load_policy("ekf-ppo", env)
 
 
@@ -184,9 +184,9 @@ def test_a_users_own_zip_loads(env, tmp_path, algorithm, options):
     model.learn(3).save(tmp_path / "mine")
     (tmp_path / "vecnormalize.pkl").write_text("another model's")
     obs = gym.make_vec(PROPELLER, 5).reset(seed=0)[0]
-    np.testing.assert_array_equal(
-        load_policy(tmp_path / "mine", env).predict(obs)[0], model.predict(obs, deterministic=True)[0]
-    )
+    with pytest.warns(UserWarning, match="plays without the statistics"):
+        policy = load_policy(tmp_path / "mine", env)
+    np.testing.assert_array_equal(policy.predict(obs)[0], model.predict(obs, deterministic=True)[0])
     with pytest.raises(ValueError, match="other spaces"):
         load_policy(tmp_path / "mine.zip", gym.make(PROPELLER, action_units="si"))
 

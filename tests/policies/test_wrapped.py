@@ -4,11 +4,14 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.wrappers import NormalizeObservation, TransformObservation
-from helpers import PROPELLER, SHORT
+from helpers import PROPELLER, ROUGH, ROUTINE, SHORT
 
 from gym_devilstick import evaluate
 from gym_devilstick.baselines import LQR
 from gym_devilstick.evaluation import Wrapped
+from gym_devilstick.factory.env_factory import EnvFactory
+from gym_devilstick.policies.resolve import resolve_policies
+from gym_devilstick.wrappers import History, OrbitRelative, Residual
 
 pytestmark = pytest.mark.filterwarnings("error")
 STATE_SPACE = gym.spaces.Box(-np.inf, np.inf, (6,), np.float64)
@@ -62,3 +65,55 @@ def test_a_function_that_reads_a_wrapper_further_inside_is_refused(lqr_on_state)
 def test_a_function_is_refused_behind_unused_statistics(wrappers):
     with pytest.raises(ValueError, match="NormalizeObservation is new, and lacks the statistics"):
         evaluate(Wrapped(lambda _: [0, 0], wrappers), episodes=1)
+
+
+class Own(gym.Wrapper):
+    """Changes nothing, but the package cannot know that."""
+
+
+class OwnHistory(History):
+    pass
+
+
+def moon(env):
+    env.unwrapped.gravity = 9.0
+    return OrbitRelative(env)
+
+
+def feedback(observation):
+    return np.tanh(observation[:2] + observation[-2:]) / 5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("wrap", "is_compiled"),
+    [
+        (lambda env: OrbitRelative(env, 1), True),
+        (lambda env: History(OrbitRelative(env, estimate=True), 3), True),
+        (lambda env: History(Residual(env, "ekf-lqr")), True),
+        (lambda env: Residual(env, "random"), False),
+        (lambda env: Residual(env, "oracle"), False),
+        (OwnHistory, False),
+        (moon, False),
+    ],
+)
+def test_our_own_wrappers_use_the_compiled_env_and_score_the_same(wrap, is_compiled):
+    policies = {"function": Wrapped(feedback, wrap), "single envs": Wrapped(feedback, lambda env: Own(wrap(env)))}
+    if is_compiled:
+        policies["env"] = Wrapped(feedback, wrap(gym.make(ROUGH)))
+    for label, runner in resolve_policies(policies, EnvFactory(ROUGH), 0).items():
+        is_sync = isinstance(runner.factory.vector(2).unwrapped, gym.vector.SyncVectorEnv)
+        assert is_sync == (label == "single envs" or not is_compiled)
+    report = evaluate(policies, ROUGH, episodes=4, env_kwargs=SHORT)
+    for returns in report.returns.values():
+        np.testing.assert_allclose(returns, report.returns["single envs"], atol=1e-4)
+
+
+@pytest.mark.slow
+def test_the_compiled_env_follows_a_routines_commands_as_single_envs_do():
+    def wrap(env):
+        return History(OrbitRelative(env, spin_action=True))
+
+    policies = {"compiled": Wrapped(feedback, wrap), "single": Wrapped(feedback, lambda env: Own(wrap(env)))}
+    report = evaluate(policies, ROUTINE, episodes=8, env_kwargs={"start_spread": 0, "hits_per_command": 2})
+    np.testing.assert_allclose(report.returns["compiled"], report.returns["single"], atol=1e-3)
