@@ -18,6 +18,7 @@ import tempfile
 import time
 from importlib.metadata import version
 from pathlib import Path
+from types import SimpleNamespace
 
 import gymnasium as gym
 import numpy as np
@@ -25,9 +26,11 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 
 from gym_devilstick import evaluate, load_policy
 from gym_devilstick.agents import make_vec_env
+from gym_devilstick.evaluation import Wrapped
 from gym_devilstick.evaluation.tables import markdown_table
 from gym_devilstick.registration import BACK_AND_FORTH, CONTACT, ROBUST, ROUGH, ROUTINE, SHORT_NAMES
 from gym_devilstick.training.run_folder import Progress
+from gym_devilstick.wrappers import OrbitRelative
 
 ID, TURNS = "DevilStickPropeller-v0", 15
 STEPS = 242
@@ -144,6 +147,23 @@ def step_rows():
         for what, ours in (("SB3 adapter", monitored.unwrapped), ("the same in VecMonitor", monitored)):
             runs = stepping(ours, actions[:120]), stepping(peer, actions[:120])
             yield compare(f"{what}, 64 envs, {name}", "our envs in DummyVecEnv", *runs, "ns a step")
+
+
+def wrapped_rows():
+    """Time `evaluate` for the pretrained PPO's network behind `OrbitRelative`, as another library would give it."""
+    network = load_policy("ppo", gym.make(ID)).agent
+
+    def evaluating(policy):
+        def run():
+            began = time.perf_counter()
+            evaluate(policy, ID, episodes=200)
+            return time.perf_counter() - began
+
+        return run
+
+    wrapped = Wrapped(SimpleNamespace(predict=network), lambda env: OrbitRelative(env, 1))
+    what = "evaluate with Wrapped, 200 episodes"
+    yield compare(what, "evaluate with lqr", evaluating(wrapped), evaluating("lqr"), "ms")
 
 
 def scanning(env_id, actions):
@@ -369,7 +389,7 @@ def main():
             )
         )
         return
-    rows = [*step_rows(), *jax_rows()]
+    rows = [*step_rows(), *jax_rows(), *wrapped_rows()]
     ours, peer = (gym.make(name, render_mode="rgb_array") for name in (ID, "Pendulum-v1"))
     runs = drawing(ours, kept_up(ours)), drawing(peer, at_random(peer))
     rows.append(compare("rgb_array frame", "Pendulum-v1", *runs, "ns a pixel"))
