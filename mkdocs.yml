@@ -43,6 +43,7 @@ nav:
       - docs/sweeps.md
       - docs/jax.md
       - docs/other-libraries.md
+      - docs/export.md
   - Reference:
       - docs/tasks.md
       - docs/wrappers.md
