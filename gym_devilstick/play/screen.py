@@ -9,8 +9,9 @@ import numpy as np
 from gym_devilstick.play import panel
 from gym_devilstick.play.match import Match
 from gym_devilstick.rendering.canvas import Frame
+from gym_devilstick.rendering.palette import ARROW
 from gym_devilstick.rendering.pygame_import import pygame
-from gym_devilstick.rendering.scene import ARROW, Preview, Scene
+from gym_devilstick.rendering.scene import Preview, Scene
 from gym_devilstick.rendering.window import Window
 from gym_devilstick.utils.frame_rate import FPS
 

@@ -11,37 +11,34 @@ from typing import NamedTuple
 import numpy as np
 
 from gym_devilstick.model import Orbit, Parameters, Trajectory
-from gym_devilstick.model.dynamics import unstack
 from gym_devilstick.model.orbits import follows_circle, orbit_path, orbit_scales
-from gym_devilstick.model.parameters import OMEGA, POSITION, THETA
-from gym_devilstick.model.trajectory import position_errors
+from gym_devilstick.model.parameters import POSITION, THETA
 from gym_devilstick.rendering.canvas import LAYOUT_WIDTH, Canvas, Colour, Frame, Point, blend
+from gym_devilstick.rendering.geometry import centre_of, centres_of, state_after_impulse
+from gym_devilstick.rendering.palette import (
+    ARROW,
+    BACKGROUND,
+    CIRCLE,
+    DARK,
+    DROP,
+    GREY,
+    GRID,
+    HAND,
+    HEAD,
+    LIGHT_GREY,
+    PUSH,
+    SUCCESS,
+    TAIL,
+    TRAIL,
+)
+from gym_devilstick.rendering.readout import draw_readout
 from gym_devilstick.utils.frame_rate import FPS, TRAIL_SECONDS
 from gym_devilstick.utils.validation import Array
-
-BACKGROUND = (252, 252, 250)
-PANEL = (240, 242, 244)
-GRID = (238, 239, 239)
-DARK = (33, 41, 54)
-GREY = (100, 110, 124)
-LIGHT_GREY = (196, 205, 217)
-CIRCLE = (200, 208, 218)
-TRAIL = (52, 130, 214)
-HEAD = (245, 158, 11)
-TAIL = (14, 116, 190)
-ARROW = (5, 150, 105)
-DROP = (214, 40, 40)
-HAND = (201, 138, 75)
-PUSH = (147, 51, 234)
-SUCCESS = (21, 128, 61)
-OFF_TARGET = (194, 98, 10)
 
 PUSH_SECONDS = 0.6
 """How long a push stays visible."""
 _RESULT_SECONDS = 1.0
 """How long before the end of an episode its result appears. A banner on the last frame alone could not be read."""
-_SPIN_TOLERANCE = 0.05
-"""The readout marks an ω that differs from its target by more than this fraction."""
 _CENTRE = LAYOUT_WIDTH / 2
 _MIN_HAND_RADIUS = 7.0
 """In pixels. A real hand stick is thinner than one pixel."""
@@ -63,27 +60,10 @@ def shorten(text: str, max_length: int) -> str:
     return "..." + text[-(max_length - 3) :]
 
 
-def _centre_of(state: Array) -> Point:
-    return complex(*state[POSITION])
-
-
-def _centres_of(states: Array) -> list[Point]:
-    hx, hy = unstack(states[:, POSITION])
-    return list((hx + 1j * hy).tolist())
-
-
-def _state_after_impulse(trajectory: Trajectory, index: int) -> Array:
-    """Return the state in which a flight began. If the state was assigned, the last flight ended somewhere else."""
-    start_time, end_time = trajectory.times[index : index + 2]
-    if end_time > start_time:
-        return trajectory.at(np.nextafter(start_time, end_time))
-    return np.asarray(trajectory.states[index + 1])  # The stick stalled, so there was no flight.
-
-
 def _contact_and_direction(canvas: Canvas, trajectory: Trajectory, index: int, state: Array) -> tuple[Point, Point]:
     """Return the point at which an impulse struck, and a vector of one pixel in the impulse's direction."""
     along_stick = cmath.rect(1, state[THETA])
-    contact = _centre_of(state) + trajectory.offsets[index] * along_stick
+    contact = centre_of(state) + trajectory.offsets[index] * along_stick
     forward = 1j * along_stick * math.copysign(canvas.pixel, trajectory.impulses[index])
     return contact, forward
 
@@ -117,14 +97,6 @@ def _draw_result(canvas: Canvas, trajectory: Trajectory, time: float) -> None:
             _draw_banner(canvas, "success: on the orbit", SUCCESS)
         else:
             _draw_banner(canvas, "still up, but off the orbit", GREY)
-
-
-class _Column(NamedTuple):
-    """One number of the readout."""
-
-    label: str
-    value: str
-    colour: Colour = DARK
 
 
 class Scene:
@@ -197,7 +169,7 @@ class Scene:
             self._draw_last_impulse(canvas, trajectory, step - 1, time)
         self._draw_stick(canvas, state, DROP if dropped else DARK)
         self._draw_pushes(canvas, trajectory, step, time)
-        self._draw_readout(canvas, trajectory, time, crossing_state, step, first_step)
+        draw_readout(canvas, trajectory, self._orbit, time, crossing_state, step, first_step)
         if title:
             canvas.draw_text(shorten(title, _MAX_TITLE_LENGTH), 14, 12, DARK, 18, align=0)
         if dropped:
@@ -234,7 +206,7 @@ class Scene:
         if self._orbit is None or follows_circle(self._orbit):
             canvas.draw_circle(self._parameters.radius, CIRCLE, 2)
         else:
-            for start, end in pairwise(_centres_of(orbit_path(self._orbit, 16))):
+            for start, end in pairwise(centres_of(orbit_path(self._orbit, 16))):
                 canvas.draw_line(start, end, CIRCLE, 2)
         if self._orbit is not None:
             stride = math.ceil(len(self._orbit) / _MAX_ORBIT_POSES)
@@ -244,7 +216,7 @@ class Scene:
 
     def _centre_and_half_axis(self, state: Array) -> tuple[Point, Point]:
         """Return the stick's centre, and the vector from there to its head."""
-        return _centre_of(state), cmath.rect(self._parameters.length / 2, state[THETA])
+        return centre_of(state), cmath.rect(self._parameters.length / 2, state[THETA])
 
     def _stick_width(self, canvas: Canvas) -> float:
         """Return the stick's width in pixels. It is smaller in a wider view."""
@@ -272,7 +244,7 @@ class Scene:
         # The path has a corner at each impulse, so those times are sampled too.
         impulse_times = times[np.searchsorted(times, start_time) : np.searchsorted(times, time)][-200:]
         sample_times = np.union1d(np.linspace(start_time, time, 48), impulse_times)
-        segments = pairwise(_centres_of(trajectory.at(sample_times)))
+        segments = pairwise(centres_of(trajectory.at(sample_times)))
         opacities = (1 - (time - sample_times[1:]) / TRAIL_SECONDS) ** 1.5
         for (older, newer), opacity in zip(segments, opacities.tolist(), strict=True):
             if opacity > 0.06:
@@ -283,7 +255,7 @@ class Scene:
         gravity = self._parameters.gravity if trajectory.gravities is None else trajectory.gravities[-1]
         fall_time = math.sqrt(2 * extent / gravity) if gravity else 1.0
         states = trajectory.at(time + fall_time * np.linspace(0, 1, 37)[1:])
-        for index, centre in enumerate(_centres_of(states)):
+        for index, centre in enumerate(centres_of(states)):
             colour = blend(DROP, BACKGROUND, 0.5 - 0.4 * index / len(states))
             canvas.draw_dot(centre, colour, 2)
             if index % 6 == 5:
@@ -291,7 +263,7 @@ class Scene:
 
     def _draw_last_impulse(self, canvas: Canvas, trajectory: Trajectory, index: int, time: float) -> None:
         """Draw an impulse's arrow, and the stick as it was then. Both fade during the flight."""
-        state = _state_after_impulse(trajectory, index)
+        state = state_after_impulse(trajectory, index)
         start_time, end_time = trajectory.times[index : index + 2]
         opacity = 1.0
         if end_time > start_time:
@@ -324,7 +296,7 @@ class Scene:
         _draw_arrow(canvas, contact - gap * forward, forward, length, colour)
 
     def _draw_preview(self, canvas: Canvas, preview: Preview) -> None:
-        target_centre = _centre_of(preview.target)
+        target_centre = centre_of(preview.target)
         canvas.draw_dot(target_centre, blend(TRAIL, BACKGROUND, 0.2), 17)
         self._draw_pose(canvas, preview.target, TRAIL)
         label = 1.3 * target_centre / canvas.pixel
@@ -332,7 +304,7 @@ class Scene:
 
         for colour, flight in preview.flights.items():
             start_state, end_state = flight.states
-            for point in _centres_of(flight.at(np.linspace(0, flight.duration, 16))):
+            for point in centres_of(flight.at(np.linspace(0, flight.duration, 16))):
                 canvas.draw_dot(point, colour, 1.6)
             self._draw_pose(canvas, end_state, DROP if flight.stop else colour)
             self._draw_impulse_arrow(canvas, flight, 0, start_state, colour)
@@ -348,51 +320,9 @@ class Scene:
             push = complex(*trajectory.pushes[index])
             age = time - trajectory.times[index]
             colour = blend(PUSH, BACKGROUND, 1 - 0.7 * age / PUSH_SECONDS)
-            start = _centre_of(_state_after_impulse(trajectory, index))
+            start = centre_of(state_after_impulse(trajectory, index))
             forward = cmath.rect(canvas.pixel, cmath.phase(push))
             length = 24 + min(25 * abs(push), 90)
             _draw_arrow(canvas, start + length * forward, forward, length, colour)
             if index == indices[-1]:
                 canvas.draw_text(f"push {abs(push):.2g} m/s", 498, 40, colour, 15, align=1)
-
-    def _draw_readout(
-        self, canvas: Canvas, trajectory: Trajectory, time: float, crossing_state: Array, step: int, first_step: int
-    ) -> None:
-        """Draw the row of numbers. `crossing_state` is the state in which the present flight ends."""
-        impulse = offset = "-"
-        if step > 0:
-            impulse = f"{trajectory.impulses[step - 1]:#.3g}"
-            offset = f"{round(1e3 * trajectory.offsets[step - 1], 1) + 0:.1f}"  # Adding 0 turns −0.0 into 0.0.
-        last_crossing = step if time >= trajectory.times[step] else step - 1
-        columns = [
-            _Column("step", str(first_step + step)),
-            _Column("time (s)", f"{time:.2f}"),
-            *self._spin_columns(crossing_state),
-            _Column("I (N·s)", impulse),
-            _Column("r (mm)", offset),
-            self._distance_column(trajectory, last_crossing),
-        ]
-        canvas.fill_rectangle(0, LAYOUT_WIDTH, LAYOUT_WIDTH, 88, PANEL)
-        column_width = (LAYOUT_WIDTH - 8) / len(columns)  # The last label is the longest, and needs a margin.
-        for index, column in enumerate(columns):
-            x = column_width * (index + 0.5)
-            canvas.draw_text(column.label, x, 524, GREY, 12)
-            canvas.draw_text(column.value, x, 544, column.colour, 18)
-
-    def _spin_columns(self, crossing_state: Array) -> list[_Column]:
-        """Return ω and its target. ω is constant in a flight, and the reward compares it at the end of the flight."""
-        spin = crossing_state[OMEGA]
-        if self._orbit is None:
-            return [_Column("ω (rad/s)", f"{spin:.2f}")]
-        target_spin = self._orbit.target(crossing_state[THETA])[OMEGA]
-        is_off_target = abs(spin - target_spin) > _SPIN_TOLERANCE * abs(target_spin)
-        return [
-            _Column("ω (rad/s)", f"{spin:.2f}", OFF_TARGET if is_off_target else DARK),
-            _Column("target ω", f"{target_spin:.2f}"),
-        ]
-
-    def _distance_column(self, trajectory: Trajectory, crossing: int) -> _Column:
-        """Return the task's distance d or, without a task, how far the centre is from its place at this angle."""
-        if trajectory.distances is not None:
-            return _Column("to orbit", f"{trajectory.distances[crossing]:.3f}")
-        return _Column("off target (m)", f"{position_errors(trajectory, trajectory.states[crossing]):.3f}")

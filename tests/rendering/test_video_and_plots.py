@@ -17,7 +17,7 @@ from PIL import Image
 
 from gym_devilstick import rollout
 from gym_devilstick.model import Parameters, simulate
-from gym_devilstick.rendering import plot_trajectory, save_video, scene, video
+from gym_devilstick.rendering import palette, plot_trajectory, save_video, video
 
 
 @pytest.fixture(scope="module")
@@ -91,7 +91,7 @@ def test_the_closing_banner_says_how_the_episode_ended(drawn_text, policy, banne
     def banners_at(time):
         drawn_text.clear()
         film.frame(time)
-        return [text for text, colour in drawn_text if colour == scene.BACKGROUND]
+        return [text for text, colour in drawn_text if colour == palette.BACKGROUND]
 
     assert banners_at(film.duration) == [banner]
     if trajectory.stop is None:
@@ -107,11 +107,11 @@ def test_the_readout_shows_the_target_spin_of_each_flight_beside_the_spin(drawn_
     for flight in range(24, 30):  # one cycle, which starts at θ = 0
         drawn_text.clear()
         film.frame(trajectory.times[flight : flight + 2].mean())
-        position = drawn_text.index(("ω (rad/s)", scene.GREY))
+        position = drawn_text.index(("ω (rad/s)", palette.GREY))
         (spin, spin_colour), (label, _), (target, _) = drawn_text[position + 1 : position + 4]
         assert label == "target ω"
         assert (spin == target) == is_on_target
-        assert spin_colour == (scene.DARK if is_on_target else scene.OFF_TARGET)
+        assert spin_colour == (palette.DARK if is_on_target else palette.OFF_TARGET)
         targets.append(target)
     assert targets == ["8.00", "6.50", "4.47", "4.47", "6.50", "8.00"]
 
