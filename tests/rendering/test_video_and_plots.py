@@ -116,6 +116,13 @@ def test_the_readout_shows_the_target_spin_of_each_flight_beside_the_spin(drawn_
     assert targets == ["8.00", "6.50", "4.47", "4.47", "6.50", "8.00"]
 
 
+def test_without_a_task_the_readout_shows_how_far_the_centre_is_off_target(runs, drawn_text):
+    video._Film(runs["paper"], 128).frame(0)
+    position = drawn_text.index(("off target (m)", palette.GREY))
+    value, _ = drawn_text[position + 1]
+    assert value == f"{math.dist(PAPER_START[:2], (0, -1)):.3f}"
+
+
 def test_a_model_run_can_be_plotted(runs, tmp_path):
     plot_trajectory(runs, tmp_path / "runs.png")
     assert len(np.unique(Image.open(tmp_path / "runs.png").convert("L"))) > 100
