@@ -35,7 +35,9 @@ class Screen:
         self._policy_name = policy_name
         self._hint = False
         self._start_match(seed)
-        self._scene = Scene(self.match.task.parameters, self.match.task.orbit, panel.WIDTH)
+        task = self.match.task
+        patterns = self.match.played.trajectory.patterns
+        self._scene = Scene(task.parameters, task.orbit, panel.WIDTH, patterns)
         self._instructions = panel.draw_instructions(self.match)
 
     def run(self) -> None:

@@ -14,7 +14,7 @@ from gym_devilstick.model import Orbit, Parameters, Trajectory
 from gym_devilstick.model.orbits import follows_circle, orbit_path, orbit_scales
 from gym_devilstick.model.parameters import POSITION, THETA
 from gym_devilstick.rendering.canvas import LAYOUT_WIDTH, Canvas, Colour, Frame, Point, blend
-from gym_devilstick.rendering.geometry import centre_of, centres_of, state_after_impulse
+from gym_devilstick.rendering.geometry import centre_of, centres_of, is_dropped, state_after_impulse
 from gym_devilstick.rendering.palette import (
     ARROW,
     BACKGROUND,
@@ -32,6 +32,7 @@ from gym_devilstick.rendering.palette import (
     TRAIL,
 )
 from gym_devilstick.rendering.readout import draw_readout
+from gym_devilstick.utils.escaping import printable
 from gym_devilstick.utils.frame_rate import FPS, TRAIL_SECONDS
 from gym_devilstick.utils.validation import Array
 
@@ -42,8 +43,12 @@ _RESULT_SECONDS = 1.0
 _CENTRE = LAYOUT_WIDTH / 2
 _MIN_HAND_RADIUS = 7.0
 """In pixels. A real hand stick is thinner than one pixel."""
+_LABEL_DISTANCE = 44
+"""In pixels, from the target of a preview to its label."""
 _MAX_ORBIT_POSES = 60
 _MAX_TITLE_LENGTH = 44
+_MAX_TITLE_LENGTH_BESIDE_SPEED = 30
+_MAX_COMMAND_LENGTH = 24
 
 
 class Preview(NamedTuple):
@@ -68,14 +73,7 @@ def _contact_and_direction(canvas: Canvas, trajectory: Trajectory, index: int, s
     return contact, forward
 
 
-def _hand_radius(canvas: Canvas, trajectory: Trajectory) -> float:
-    """Return the radius in pixels with which the hand stick is drawn, or 0 if the impulses were ideal."""
-    if trajectory.hand_radius is None:
-        return 0.0
-    return max(_MIN_HAND_RADIUS, trajectory.hand_radius / canvas.pixel)
-
-
-def _draw_arrow(canvas: Canvas, tip: Point, forward: Point, length: float, colour: Colour) -> None:
+def draw_arrow(canvas: Canvas, tip: Point, forward: Point, length: float, colour: Colour) -> None:
     """Draw an arrow that is `length` pixels long. `forward` is a vector of one pixel in its direction."""
     canvas.draw_rounded_line(tip - length * forward, tip - 10 * forward, colour, 4)
     canvas.draw_polygon([tip, tip - (14 + 7j) * forward, tip - (14 - 7j) * forward], colour)
@@ -93,33 +91,67 @@ def _draw_result(canvas: Canvas, trajectory: Trajectory, time: float) -> None:
         if time_left < -2 / FPS:  # Other runs are still playing beside this one.
             _draw_banner(canvas, "run over, still up", GREY)
     elif time_left < min(_RESULT_SECONDS, trajectory.duration / 4):
+        # A routine is judged at the end of each command. So it may be a success, and yet end far from an orbit.
+        is_routine = trajectory.commands is not None
         if trajectory.success:
-            _draw_banner(canvas, "success: on the orbit", SUCCESS)
+            _draw_banner(canvas, "success: every command" if is_routine else "success: on the orbit", SUCCESS)
         else:
-            _draw_banner(canvas, "still up, but off the orbit", GREY)
+            _draw_banner(canvas, "still up, missed a command" if is_routine else "still up, but off the orbit", GREY)
+
+
+def _draw_captions(canvas: Canvas, title: str, command: str | None, speed: float) -> None:
+    """Write the title and the command in the top left corner. In the top right one, say if time is not real time."""
+    if title:
+        max_length = _MAX_TITLE_LENGTH if speed == 1 else _MAX_TITLE_LENGTH_BESIDE_SPEED
+        canvas.draw_text(shorten(title, max_length), 14, 12, DARK, 18, align=0)
+    if command is not None:
+        top = 36 if title else 12
+        canvas.draw_text("command", 14, top, GREY, 12, align=0)
+        canvas.draw_text(shorten(printable(command), _MAX_COMMAND_LENGTH), 14, top + 14, TAIL, 26, align=0)
+    if speed != 1:
+        kind = "slow motion" if speed < 1 else "fast motion"
+        canvas.draw_text(f"{kind} ×{speed:g}", 498, 14, GREY, 15, align=1)
 
 
 class Scene:
     """Draws frames that are `width` pixels wide: a square view of the stick, above a readout of numbers.
 
+    Args:
+        parameters: The model.
+        orbit: The target, if there is one.
+        width: In pixels.
+        patterns: Those of a routine. The view then fits them all, and the target follows the trajectory's commands.
+
     Attributes:
         size: The width and the height of a frame, in pixels.
     """
 
-    def __init__(self, parameters: Parameters, orbit: Orbit | None, width: int = LAYOUT_WIDTH) -> None:
+    _ARROW_LENGTH = 50
+    """In pixels, for the largest impulse of the target, and without the arrow's head."""
+
+    def __init__(
+        self,
+        parameters: Parameters,
+        orbit: Orbit | None,
+        width: int = LAYOUT_WIDTH,
+        patterns: Mapping[str, Orbit] | None = None,
+    ) -> None:
         self._parameters = parameters
         self._orbit = orbit
+        self._patterns = patterns or {}
         readout_height = 2 * round(width / 16)
         self.size = (width, width + readout_height)
 
         centre_extent = 1.4 * parameters.radius
         self._typical_impulse = 0.0
         if orbit is not None:
-            radius, _ = orbit_scales(orbit)
-            centre_extent = max(1.4 * radius, float(np.abs(orbit_path(orbit, 9)).max()))
-            self._typical_impulse = float(np.abs(orbit.impulses).max())
+            orbits = [orbit, *self._patterns.values()]
+            radius, _ = orbit_scales(*orbits)
+            centre_extent = max(1.4 * radius, *(float(np.abs(orbit_path(each, 9)).max()) for each in orbits))
+            self._typical_impulse = max(float(np.abs(each.impulses).max()) for each in orbits)
         self._extent = 1.08 * (centre_extent + parameters.length / 2)
-        self._background = self._draw_background(self._extent)
+        self._floor = -math.inf
+        self._backgrounds: dict[Orbit | None, Frame] = {}
 
     def draw(
         self,
@@ -128,6 +160,7 @@ class Scene:
         *,
         first_step: int = 0,
         title: str = "",
+        speed: float = 1.0,
         pose: Array | None = None,
         preview: Preview | None = None,
     ) -> Frame:
@@ -138,6 +171,7 @@ class Scene:
             time: In s. After the end of the trajectory, the frame shows its last state.
             first_step: The number of impulses that came before this trajectory.
             title: Text for the top left corner.
+            speed: How fast the frames are played. The frame says so, unless it is 1.
             pose: A state in which to draw the stick, instead of the trajectory's.
             preview: A target and predicted flights, to draw instead of the last impulse.
         """
@@ -155,12 +189,19 @@ class Scene:
         if pose is not None:
             state = pose
             crossing_state = pose
-        dropped = trajectory.stop is not None and step == len(trajectory.impulses)
+        dropped = is_dropped(trajectory, time)
+
+        # At a crossing, the target and the command are already those of the next flight, if there will be one.
+        flight = max(step - 1, 0)
+        is_over = time == end_time and (trajectory.stop is not None or trajectory.success is not None)
+        looks_ahead = time >= trajectory.times[step] and not is_over
+        command, target = self._command(trajectory, step if looks_ahead else flight)
+        _, flight_target = self._command(trajectory, flight if pose is None else step)
 
         extent = self._extent_to_show(state)
-        frame = self._background.copy() if extent == self._extent else self._draw_background(extent)
+        frame = self._background(extent, target)
         canvas = Canvas(frame, extent)
-        self._draw_trail(canvas, trajectory, time)
+        self._draw_behind_stick(canvas, trajectory, time, state, target)
         if dropped:
             self._draw_fall(canvas, trajectory, time, extent)
         if preview is not None:
@@ -169,15 +210,20 @@ class Scene:
             self._draw_last_impulse(canvas, trajectory, step - 1, time)
         self._draw_stick(canvas, state, DROP if dropped else DARK)
         self._draw_pushes(canvas, trajectory, step, time)
-        draw_readout(canvas, trajectory, self._orbit, time, crossing_state, step, first_step)
-        if title:
-            canvas.draw_text(shorten(title, _MAX_TITLE_LENGTH), 14, 12, DARK, 18, align=0)
+        draw_readout(canvas, trajectory, flight_target, time, crossing_state, step, first_step)
+        _draw_captions(canvas, title, command, speed)
         if dropped:
             reason = str(trajectory.stop)
             _draw_banner(canvas, f"dropped: {reason}" if len(reason) < 16 else "ended early", DROP)
         elif trajectory.stop is None:
             _draw_result(canvas, trajectory, video_time)
         return frame
+
+    def _command(self, trajectory: Trajectory, index: int) -> tuple[str | None, Orbit | None]:
+        """Return the name and the target of the flight that begins at a state. Only a routine has names."""
+        if not self._patterns or trajectory.commands is None:
+            return None, self._orbit
+        return list(self._patterns.items())[int(trajectory.commands[index])]
 
     def _extent_to_show(self, state: Array) -> float:
         """Return half the width of the view, in metres. It grows smoothly when the stick comes near the edge."""
@@ -187,13 +233,21 @@ class Scene:
             return self._extent * (1 + excess**2 / 0.4)
         return self._extent * (0.9 + excess)
 
-    def _draw_background(self, extent: float) -> Frame:
-        """Return a frame with the grid, its scale, and the path and the poses of the target orbit."""
+    def _background(self, extent: float, target: Orbit | None) -> Frame:
+        """Return a new frame with all that does not move. It is drawn only once, unless the view has zoomed out."""
+        if extent == self._extent and target in self._backgrounds:
+            return self._backgrounds[target].copy()
         width, height = self.size
         frame = np.empty((height, width, 3), np.uint8)
         canvas = Canvas(frame, extent)
         canvas.fill_rectangle(0, 0, LAYOUT_WIDTH, 600, BACKGROUND)
+        self._draw_background(canvas, extent, target)
+        if extent == self._extent:
+            self._backgrounds[target] = frame.copy()
+        return frame
 
+    def _draw_background(self, canvas: Canvas, extent: float, target: Orbit | None) -> None:
+        """Draw the grid, its scale, and the path and the poses of the target orbit."""
         grid_spacing = 10.0 ** math.floor(math.log10(extent / 1.2))
         lines_each_side = int(extent / grid_spacing)
         for index in range(-lines_each_side, lines_each_side + 1):
@@ -203,16 +257,21 @@ class Scene:
         canvas.fill_rectangle(14, 498, grid_spacing / canvas.pixel, 2, GREY)
         canvas.draw_text(f"{grid_spacing:g} m", 14, 483, GREY, 11, align=0)
 
-        if self._orbit is None or follows_circle(self._orbit):
+        if target is None or follows_circle(target):
             canvas.draw_circle(self._parameters.radius, CIRCLE, 2)
         else:
-            for start, end in pairwise(centres_of(orbit_path(self._orbit, 16))):
+            for start, end in pairwise(centres_of(orbit_path(target, 16))):
                 canvas.draw_line(start, end, CIRCLE, 2)
-        if self._orbit is not None:
-            stride = math.ceil(len(self._orbit) / _MAX_ORBIT_POSES)
-            for state in self._orbit.states[::stride]:
+        if target is not None:
+            stride = math.ceil(len(target) / _MAX_ORBIT_POSES)
+            for state in target.states[::stride]:
                 self._draw_pose(canvas, state, LIGHT_GREY)
-        return frame
+
+    def _draw_behind_stick(
+        self, canvas: Canvas, trajectory: Trajectory, time: float, state: Array, target: Orbit | None
+    ) -> None:
+        """Draw what moves behind the stick, which is in `state`. In the diagram, that is only the trail."""
+        self._draw_trail(canvas, trajectory, time, min_opacity=0.06)
 
     def _centre_and_half_axis(self, state: Array) -> tuple[Point, Point]:
         """Return the stick's centre, and the vector from there to its head."""
@@ -221,6 +280,12 @@ class Scene:
     def _stick_width(self, canvas: Canvas) -> float:
         """Return the stick's width in pixels. It is smaller in a wider view."""
         return min(7.0, max(3.0, self._parameters.length / canvas.pixel / 10))
+
+    def _hand_radius(self, canvas: Canvas, trajectory: Trajectory) -> float:
+        """Return the radius in pixels with which the hand stick is drawn, or 0 if the impulses were ideal."""
+        if trajectory.hand_radius is None:
+            return 0.0
+        return max(_MIN_HAND_RADIUS, trajectory.hand_radius / canvas.pixel)
 
     def _draw_pose(self, canvas: Canvas, state: Array, colour: Colour) -> None:
         """Draw a thin stick in one colour, for a state other than the present one."""
@@ -237,7 +302,7 @@ class Scene:
         canvas.draw_dot(centre + half_axis, HEAD, width)
         canvas.draw_dot(centre, BACKGROUND, 0.25 * width)
 
-    def _draw_trail(self, canvas: Canvas, trajectory: Trajectory, time: float) -> None:
+    def _draw_trail(self, canvas: Canvas, trajectory: Trajectory, time: float, min_opacity: float) -> None:
         """Draw the recent path of the centre of mass, which fades with age."""
         times = trajectory.times
         start_time = max(time - TRAIL_SECONDS, float(times[0]))
@@ -247,7 +312,7 @@ class Scene:
         segments = pairwise(centres_of(trajectory.at(sample_times)))
         opacities = (1 - (time - sample_times[1:]) / TRAIL_SECONDS) ** 1.5
         for (older, newer), opacity in zip(segments, opacities.tolist(), strict=True):
-            if opacity > 0.06:
+            if opacity > min_opacity:
                 canvas.draw_line(older, newer, blend(TRAIL, BACKGROUND, opacity), 2)
 
     def _draw_fall(self, canvas: Canvas, trajectory: Trajectory, time: float, extent: float) -> None:
@@ -256,6 +321,8 @@ class Scene:
         fall_time = math.sqrt(2 * extent / gravity) if gravity else 1.0
         states = trajectory.at(time + fall_time * np.linspace(0, 1, 37)[1:])
         for index, centre in enumerate(centres_of(states)):
+            if centre.imag < self._floor:
+                break
             colour = blend(DROP, BACKGROUND, 0.5 - 0.4 * index / len(states))
             canvas.draw_dot(centre, colour, 2)
             if index % 6 == 5:
@@ -274,7 +341,7 @@ class Scene:
 
     def _draw_hand(self, canvas: Canvas, trajectory: Trajectory, index: int, state: Array, opacity: float) -> None:
         """Draw the hand stick where it struck, if there is one. It points out of the plane, so it looks like a disc."""
-        radius = _hand_radius(canvas, trajectory)
+        radius = self._hand_radius(canvas, trajectory)
         if radius == 0 or trajectory.impulses[index] == 0:
             return
         contact, forward = _contact_and_direction(canvas, trajectory, index, state)
@@ -290,16 +357,16 @@ class Scene:
         if impulse == 0:
             return
         contact, forward = _contact_and_direction(canvas, trajectory, index, state)
-        gap = 3 + 2 * _hand_radius(canvas, trajectory)
+        gap = 3 + 2 * self._hand_radius(canvas, trajectory)
         typical_impulse = self._typical_impulse or float(np.abs(trajectory.impulses).max())
-        length = 14 + min(50 * abs(impulse) / typical_impulse, 110)
-        _draw_arrow(canvas, contact - gap * forward, forward, length, colour)
+        length = 14 + min(self._ARROW_LENGTH * abs(impulse) / typical_impulse, 110)
+        draw_arrow(canvas, contact - gap * forward, forward, length, colour)
 
     def _draw_preview(self, canvas: Canvas, preview: Preview) -> None:
         target_centre = centre_of(preview.target)
         canvas.draw_dot(target_centre, blend(TRAIL, BACKGROUND, 0.2), 17)
         self._draw_pose(canvas, preview.target, TRAIL)
-        label = 1.3 * target_centre / canvas.pixel
+        label = target_centre / canvas.pixel + cmath.rect(_LABEL_DISTANCE, cmath.phase(target_centre))
         canvas.draw_text("target", _CENTRE + label.real, _CENTRE - 7 - label.imag, TRAIL, 13)
 
         for colour, flight in preview.flights.items():
@@ -323,6 +390,6 @@ class Scene:
             start = centre_of(state_after_impulse(trajectory, index))
             forward = cmath.rect(canvas.pixel, cmath.phase(push))
             length = 24 + min(25 * abs(push), 90)
-            _draw_arrow(canvas, start + length * forward, forward, length, colour)
+            draw_arrow(canvas, start + length * forward, forward, length, colour)
             if index == indices[-1]:
                 canvas.draw_text(f"push {abs(push):.2g} m/s", 498, 40, colour, 15, align=1)

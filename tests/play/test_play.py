@@ -251,3 +251,9 @@ def test_the_number_keys_give_commands_while_a_policy_juggles(run_play, drawn_te
     assert (commands[0], commands[-1]) == (1, 4)
     assert ("5  reverse-propeller", panel.ADVICE) in drawn_text
     assert ("5  reverse-propeller", scene.ARROW) in drawn_text
+
+
+def test_the_view_shows_a_routines_command(drawn_text):
+    match = make_match("lqr", "routine", sequence=["flip"], max_episode_steps=1)
+    Screen(lambda _: match, 1, "lqr")._draw_frame()
+    assert ("flip", scene.TAIL) in drawn_text
