@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import cache, lru_cache
 from pathlib import Path
 
@@ -43,6 +44,37 @@ def _render_text(text: str, colour: Colour, size: float) -> pygame.Surface:
     return pygame.transform.smoothscale_by(large, 1 / 3)
 
 
+def _render_line(
+    size: tuple[int, int], start: Point, vector: Point, radii: tuple[float, float], colour: Colour
+) -> pygame.Surface:
+    """Return a transparent image with a line from `start` to `start + vector`. All are in the image's own pixels."""
+    width, height = size
+    start_radius, end_radius = radii
+    length = abs(vector)
+    direction = vector / length if length else 1
+    x = np.arange(width, dtype=np.float32) - start.real
+    y = np.arange(height, dtype=np.float32)[:, None] - start.imag
+    along = x * direction.real + y * direction.imag
+    across = y * direction.real - x * direction.imag
+    nearest = along.clip(0, length)
+    distance = np.sqrt((along - nearest) ** 2 + across**2)
+    taper = (end_radius - start_radius) / length if length else 0
+    opacity = (start_radius + 0.5 + taper * nearest - distance).clip(0, 1)
+
+    image = pygame.Surface(size, pygame.SRCALPHA)
+    image.fill(colour)
+    pygame.surfarray.pixels_alpha(image).T[:] = 255 * opacity
+    return image
+
+
+@lru_cache(maxsize=256)
+def _render_dot(radius: float, shift: Point, colour: Colour) -> pygame.Surface:
+    """Return a square image with a dot, whose centre is `shift` from the middle pixel."""
+    margin = math.ceil(radius) + 1
+    size = 2 * margin + 1
+    return _render_line((size, size), complex(margin, margin) + shift, 0, (radius, radius), colour)
+
+
 class Canvas:
     """Draws directly into `frame`. The square at the top of the frame shows the world within ±`extent` metres.
 
@@ -60,12 +92,18 @@ class Canvas:
         self._zoom = width / LAYOUT_WIDTH
         self._centre = width / 2
         self._pixels_per_metre = width / (2 * extent)
-        self.pixel = self._zoom / self._pixels_per_metre
+        self.pixel: float = self._zoom / self._pixels_per_metre
 
     def _to_pixels(self, point: Point) -> tuple[float, float]:
         x = self._centre + point.real * self._pixels_per_metre
         y = self._centre - point.imag * self._pixels_per_metre
+        if abs(x) < _MAX_COORDINATE and abs(y) < _MAX_COORDINATE:
+            return x, y
         return min(max(x, -_MAX_COORDINATE), _MAX_COORDINATE), min(max(y, -_MAX_COORDINATE), _MAX_COORDINATE)
+
+    def point_at(self, x: float, y: float) -> Point:
+        """Return the point that is drawn at this position in pixels."""
+        return complex(x - LAYOUT_WIDTH / 2, LAYOUT_WIDTH / 2 - y) * self.pixel
 
     def _thickness(self, width: float) -> int:
         return max(1, round(width * self._zoom))
@@ -81,11 +119,7 @@ class Canvas:
         x0, y0 = self._to_pixels(start)
         x1, y1 = self._to_pixels(end)
         radius = width * self._zoom / 2
-        frame_height, frame_width, _ = self._frame.shape
-        left = max(0, int(min(x0, x1) - radius - 1))
-        right = min(frame_width, int(max(x0, x1) + radius + 2))
-        top = max(0, int(min(y0, y1) - radius - 1))
-        bottom = min(frame_height, int(max(y0, y1) + radius + 2))
+        left, right, top, bottom = self._bounds(x0, y0, x1, y1, radius)
         if left >= right or top >= bottom:
             return
 
@@ -101,6 +135,35 @@ class Canvas:
         covered = opacity.nonzero()
         under = patch[covered].astype(float)
         patch[covered] = under + (colour - under) * opacity[covered][:, None] + 0.5
+
+    def draw_tapered_line(self, start: Point, end: Point, colour: Colour, start_width: float, end_width: float) -> None:
+        """Draw a line with round ends whose width changes along it. It is faster than `draw_rounded_line`."""
+        x0, y0 = self._to_pixels(start)
+        x1, y1 = self._to_pixels(end)
+        radii = (start_width * self._zoom / 2, end_width * self._zoom / 2)
+        left, right, top, bottom = self._bounds(x0, y0, x1, y1, max(radii))
+        if left < right and top < bottom:
+            size = (right - left, bottom - top)
+            image = _render_line(size, complex(x0 - left, y0 - top), complex(x1 - x0, y1 - y0), radii, colour)
+            self._surface.blit(image, (left, top))
+
+    def draw_cached_dot(self, centre: Point, colour: Colour, radius: float) -> None:
+        """Draw a dot that returns in many frames. Its position is rounded to a quarter of a pixel."""
+        x, y = self._to_pixels(centre)
+        column, quarters_x = divmod(round(4 * x), 4)
+        row, quarters_y = divmod(round(4 * y), 4)
+        image = _render_dot(radius * self._zoom, complex(quarters_x, quarters_y) / 4, colour)
+        margin = image.get_width() // 2
+        self._surface.blit(image, (column - margin, row - margin))
+
+    def _bounds(self, x0: float, y0: float, x1: float, y1: float, radius: float) -> tuple[int, int, int, int]:
+        """Return the left, right, top and bottom of the part of the frame that a line with round ends may cover."""
+        frame_height, frame_width, _ = self._frame.shape
+        left = max(0, int(min(x0, x1) - radius - 1))
+        right = min(frame_width, int(max(x0, x1) + radius + 2))
+        top = max(0, int(min(y0, y1) - radius - 1))
+        bottom = min(frame_height, int(max(y0, y1) + radius + 2))
+        return left, right, top, bottom
 
     def draw_dot(self, centre: Point, colour: Colour, radius: float) -> None:
         self.draw_rounded_line(centre, centre, colour, 2 * radius)

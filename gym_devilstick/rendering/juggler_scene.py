@@ -1,0 +1,111 @@
+"""The frame with the juggler. It has fewer marks than the diagram, and a key that names them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from gym_devilstick.model import Orbit, Parameters, Trajectory
+from gym_devilstick.model.orbits import orbit_path
+from gym_devilstick.rendering.canvas import LAYOUT_WIDTH, Canvas, Colour, Point, blend
+from gym_devilstick.rendering.geometry import centre_of, centres_of, is_dropped, state_after_impulse
+from gym_devilstick.rendering.juggler import FLOOR, TIP_RADIUS, Juggler
+from gym_devilstick.rendering.palette import ARROW, BACKGROUND, GREY, TARGET, TRAIL
+from gym_devilstick.rendering.scene import Scene, draw_arrow
+from gym_devilstick.utils.validation import Array
+
+_MIN_HEIGHT = 3.2
+"""The juggler is at least this many times as tall as the stick is long."""
+_FEET = -0.8
+"""Where the feet are, if the bottom of the view is −1. The key is below them."""
+_KEY_LEVEL = 492
+_DASHES = 36
+"""A target's path has about this many dashes."""
+
+
+def _dashes(parameters: Parameters, target: Orbit | None) -> list[tuple[Point, Point]]:
+    """Return the dashes of the target's path or, without a target, of the constraint circle."""
+    if target is None:
+        points = (parameters.radius * np.exp(1j * np.linspace(0, math.tau, 2 * _DASHES, endpoint=False))).tolist()
+    else:
+        # Each flight begins and ends with a dash. So where the stick returns along the same path, the gaps stay open.
+        dashes_per_flight = min(max(_DASHES // len(target), 2), 12)
+        points = centres_of(orbit_path(target, 2 * dashes_per_flight))
+    dashes = list(zip(points[::2], points[1::2], strict=True))
+    return dashes[:: max(1, len(dashes) // (2 * _DASHES))]
+
+
+def _draw_key(canvas: Canvas) -> None:
+    def draw_line(left: float, right: float, colour: Colour) -> None:
+        canvas.draw_line(canvas.point_at(left, _KEY_LEVEL), canvas.point_at(right, _KEY_LEVEL), colour, 2)
+
+    draw_line(14, 21, TARGET)
+    draw_line(27, 34, TARGET)
+    draw_line(114, 130, TRAIL)
+    draw_arrow(canvas, canvas.point_at(235, _KEY_LEVEL), canvas.pixel, 20, ARROW)
+    for x, label in ((39, "target path"), (136, "actual path"), (240, "last hit")):
+        canvas.draw_text(label, x, _KEY_LEVEL - 6, GREY, 12, align=0)
+
+
+def _draw_scale_bar(canvas: Canvas, length: float) -> None:
+    """Draw a bar of `length` metres, above the place of the banners."""
+    pixels = length / canvas.pixel
+    left = 498 - pixels
+    canvas.fill_rectangle(left, 467, pixels, 1, GREY)
+    for end in (left, 497):
+        canvas.fill_rectangle(end, 464, 1, 7, GREY)
+    canvas.draw_text(f"{length:g} m", left + pixels / 2, 450, GREY, 11)
+
+
+class JugglerScene(Scene):
+    """A `Scene` in which a figure juggles the stick. The figure is scaled so that it can reach every pattern."""
+
+    _ARROW_LENGTH = 28
+
+    def __init__(
+        self,
+        parameters: Parameters,
+        orbit: Orbit | None,
+        width: int = LAYOUT_WIDTH,
+        patterns: Mapping[str, Orbit] | None = None,
+    ) -> None:
+        super().__init__(parameters, orbit, width, patterns)
+        height_that_fits_the_view = self._extent * _FEET / FLOOR
+        height = max(height_that_fits_the_view, _MIN_HEIGHT * parameters.length)
+        self._extent = height * FLOOR / _FEET
+        self._floor = height * FLOOR
+        self._juggler = Juggler(height)
+        targets = [orbit, *self._patterns.values()]
+        self._dashes = {target: _dashes(parameters, target) for target in targets}
+
+    def _draw_background(self, canvas: Canvas, extent: float, target: Orbit | None) -> None:
+        self._juggler.draw_feet(canvas)
+        _draw_key(canvas)
+        _draw_scale_bar(canvas, 10.0 ** math.floor(math.log10(extent / 1.5)))
+
+    def _draw_behind_stick(
+        self, canvas: Canvas, trajectory: Trajectory, time: float, state: Array, target: Orbit | None
+    ) -> None:
+        """Draw the figure. The paths lie in front of its body, and behind its hand sticks."""
+        stick_radius = self._stick_width(canvas) * canvas.pixel / 2
+        pose = self._juggler.pose(trajectory, time, stick_radius)
+        self._juggler.draw_body(canvas, pose, centre_of(state), smiles=not is_dropped(trajectory, time))
+        for start, end in self._dashes[target]:
+            canvas.draw_line(start, end, TARGET, 1)
+        self._draw_trail(canvas, trajectory, time, min_opacity=0.25)  # A paler line would look white on the body.
+        self._juggler.draw_hand_sticks(canvas, pose)
+
+    def _draw_last_impulse(self, canvas: Canvas, trajectory: Trajectory, index: int, time: float) -> None:
+        """Draw a hit's arrow behind the place where the hand stick was. It fades, and is gone before the next hit."""
+        start_time, end_time = trajectory.times[index : index + 2]
+        progress = (time - start_time) / (end_time - start_time) if end_time > start_time else 0.0
+        opacity = 1 - (progress / 0.7) ** 2
+        if opacity > 0.15:
+            state = state_after_impulse(trajectory, index)
+            self._draw_impulse_arrow(canvas, trajectory, index, state, blend(ARROW, BACKGROUND, opacity))
+
+    def _hand_radius(self, canvas: Canvas, trajectory: Trajectory) -> float:
+        """Return the radius in pixels of a hand stick's tip, with a margin. A hit's arrow ends behind it."""
+        return TIP_RADIUS * self._juggler.height / canvas.pixel + 1
