@@ -17,18 +17,22 @@ from gym_devilstick.policies.resolve import resolve_policies
 from gym_devilstick.registration import PROPELLER
 from gym_devilstick.rendering import plot_trajectory, save_video, show
 from gym_devilstick.rendering.plot_style import check_plot
-from gym_devilstick.rendering.video import check_display, check_video
+from gym_devilstick.rendering.video import check_display, check_speed, check_video
 from gym_devilstick.utils.escaping import printable
 from gym_devilstick.utils.files import writable_file, write_together
 
 DEFAULT_POLICIES = ["ekf-mpc"]
 
 
+def _refuse_video_options(speed: float | None, *, no_juggler: bool) -> None:
+    if speed is not None or no_juggler:
+        option = "--no-juggler" if speed is None else "--speed"
+        raise ValueError(f"{option} does not change a plot or a CSV file. Leave it out, or add --video FILE.mp4.")
+
+
 def rollout(
     policies: options.Policies = DEFAULT_POLICIES,
-    video: Annotated[
-        Path | None, Option(metavar="FILE", help="Save a video at real-time speed in a .mp4 or .gif file.")
-    ] = None,
+    video: Annotated[Path | None, Option(metavar="FILE", help="Save a video in a .mp4 or .gif file.")] = None,
     plot: Annotated[
         Path | None,
         Option(
@@ -43,12 +47,22 @@ def rollout(
     env: options.Env = PROPELLER,
     seed: options.Seed = 0,
     settings: options.Settings = None,
+    speed: Annotated[
+        float | None,
+        Option(metavar="FACTOR", help="The speed of the video or the window. 1 is real time, and 0.25 is slow motion."),
+    ] = None,
+    no_juggler: Annotated[
+        bool, Option("--no-juggler", help="Draw a plain diagram in the video or the window, without the figure.")
+    ] = False,
 ) -> None:
     """Watch one episode, or save it as a video.
 
     The episode is shown in a window, unless you give --video, --plot or --csv. If you give several policies, they are
     shown side by side.
     """
+    if video is None and (plot is not None or csv is not None):
+        _refuse_video_options(speed, no_juggler=no_juggler)
+    speed = 1.0 if speed is None else check_speed(speed, "--speed")
     factory = EnvFactory(env, parsing.parse_assignments(settings))
     state = None if start is None else parsing.parse_numbers("--start", start)
     runners = resolve_policies(policies, factory, seed)
@@ -70,7 +84,7 @@ def rollout(
     for label, episode in episodes.items():
         print(f"{printable(label)}: {episode.summary()}", flush=True)
     if not outputs:
-        show(trajectories)
+        show(trajectories, speed=speed, juggler=not no_juggler)
         return
     writers: dict[Path, Callable[[Path], object]] = {}
     if csv is not None:
@@ -79,6 +93,6 @@ def rollout(
         writers[plot] = partial(plot_trajectory, trajectories)
     if video is not None:
         print(f"Rendering {video} ...", flush=True)
-        writers[video] = partial(save_video, trajectories)
+        writers[video] = partial(save_video, trajectories, speed=speed, juggler=not no_juggler)
     write_together(writers)
     print("Wrote", ", ".join(str(path) for path in outputs))

@@ -1,4 +1,4 @@
-"""Videos of trajectories, side by side and in real time: in a file, a notebook or a window."""
+"""Videos of trajectories, side by side: in a file, a notebook or a window."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from gym_devilstick.utils.extras import require_extra
 from gym_devilstick.utils.files import PathLike, atomic_write, name_file_in_errors, writable_file
 from gym_devilstick.utils.frame_rate import FPS
 from gym_devilstick.utils.processes import pipe_into
-from gym_devilstick.utils.validation import check_integer
+from gym_devilstick.utils.validation import check_flag, check_integer, check_number
 
 if TYPE_CHECKING:
     from gym_devilstick.rendering.canvas import Frame
@@ -42,17 +42,31 @@ def trajectories_by_title(trajectories: Trajectories) -> Mapping[str, Trajectory
     return trajectories
 
 
-class _Film:
-    """The frames of a video: a grid with one panel, `width` pixels wide, for each trajectory."""
+def check_speed(speed: object, name: str = "speed") -> float:
+    """Return the speed of a video: the simulated time that passes in one second."""
+    return check_number(name, speed, 0.01, 100)
 
-    def __init__(self, trajectories: Trajectories, width: int) -> None:
+
+class _Film:
+    """The frames of a video: a grid with one panel, `width` pixels wide, for each trajectory.
+
+    Attributes:
+        size: The width and the height of a frame, in pixels.
+        speed: The simulated time that passes in one second of the video.
+        duration: The simulated time, in s.
+    """
+
+    def __init__(self, trajectories: Trajectories, width: int, *, speed: float = 1.0, juggler: bool = True) -> None:
+        from gym_devilstick.rendering.juggler_scene import JugglerScene
         from gym_devilstick.rendering.scene import Scene
 
         by_title = trajectories_by_title(trajectories)
         width = 2 * (check_integer("width", width, 128, 4096) // 2)  # H.264 needs even sizes.
         self._titles = [printable(title) for title in by_title]
         self._trajectories = list(by_title.values())
-        self._scenes = [Scene(trajectory.parameters, trajectory.orbit, width) for trajectory in self._trajectories]
+        self.speed = check_speed(speed)
+        scene_class = JugglerScene if check_flag("juggler", juggler) else Scene
+        self._scenes = [scene_class(each.parameters, each.orbit, width, each.patterns) for each in self._trajectories]
 
         self._panel_width, self._panel_height = self._scenes[0].size
         self._columns = 2 if len(by_title) == 4 else min(len(by_title), _MAX_COLUMNS)
@@ -62,10 +76,15 @@ class _Film:
 
     def frame(self, time: float) -> Frame:
         """Return the frame at `time`, in s from the start of each trajectory."""
+        panels = [
+            scene.draw(trajectory, trajectory.times[0] + time, title=title, speed=self.speed)
+            for scene, trajectory, title in zip(self._scenes, self._trajectories, self._titles, strict=True)
+        ]
+        if len(panels) == 1:
+            return panels[0]
         width, height = self.size
         frame = np.full((height, width, 3), 255, np.uint8)
-        for index, trajectory in enumerate(self._trajectories):
-            panel = self._scenes[index].draw(trajectory, trajectory.times[0] + time, title=self._titles[index])
+        for index, panel in enumerate(panels):
             row, column = divmod(index, self._columns)
             top = row * self._panel_height
             left = column * self._panel_width
@@ -74,9 +93,9 @@ class _Film:
         return frame
 
     def frames(self, fps: int) -> Iterator[Frame]:
-        """Yield a frame for each 1/fps s. The last one shows the end."""
-        for index in range(math.ceil(self.duration * fps) + 1):
-            yield self.frame(index / fps)
+        """Yield a frame for each 1/fps s of the video. The last one shows the end."""
+        for index in range(math.ceil(self.duration / self.speed * fps) + 1):
+            yield self.frame(min(index * self.speed / fps, self.duration + 1 / fps))
 
 
 def check_video(path: PathLike) -> Path:
@@ -108,19 +127,23 @@ def _encode_gif(film: _Film, path: Path) -> None:
         _encode(film.frames(FPS), film.size, FPS, options, path)
 
 
-def save_video(trajectories: Trajectories, path: PathLike, *, width: int | None = None) -> None:
-    """Write an MP4 or a GIF that lasts as long as the simulated time. The frames are not kept in memory.
+def save_video(
+    trajectories: Trajectories, path: PathLike, *, width: int | None = None, speed: float = 1.0, juggler: bool = True
+) -> None:
+    """Write an MP4 or a GIF. The frames are not kept in memory.
 
     Args:
         trajectories: One trajectory, or a dict from titles to trajectories, which are shown side by side.
         path: A file ending in .mp4 or .gif.
         width: The width of each panel, in pixels. The default is 640 for an MP4 and 384 for a GIF.
+        speed: From 0.01 to 100. 1 is real time, and 0.25 is slow motion that lasts four times as long.
+        juggler: Whether to draw a figure that makes the hits. Without it, the frames are a plain diagram.
     """
     file = check_video(path)
     is_gif = file.suffix.lower() == ".gif"
     if width is None:
         width = 384 if is_gif else 640
-    film = _Film(trajectories, width)
+    film = _Film(trajectories, width, speed=speed, juggler=juggler)
     with atomic_write(file) as temporary_file:
         if is_gif:
             _encode_gif(film, temporary_file)
@@ -128,13 +151,13 @@ def save_video(trajectories: Trajectories, path: PathLike, *, width: int | None 
             _encode(film.frames(FPS), film.size, FPS, list(_H264), temporary_file)
 
 
-def as_html(trajectories: Trajectories) -> str:
+def as_html(trajectories: Trajectories, *, speed: float = 1.0, juggler: bool = True) -> str:
     """Return an HTML video element with the video embedded in it."""
     require_extra("Playing in a notebook", "pygame", "imageio_ffmpeg")
-    film = _Film(trajectories, 384)
+    film = _Film(trajectories, 384, speed=speed, juggler=juggler)
     note = ""
-    if film.duration > _MAX_NOTEBOOK_SECONDS:
-        film.duration = _MAX_NOTEBOOK_SECONDS
+    if film.duration > _MAX_NOTEBOOK_SECONDS * film.speed:
+        film.duration = _MAX_NOTEBOOK_SECONDS * film.speed
         note = f"<p>This shows the first {_MAX_NOTEBOOK_SECONDS} s. save_video writes all of it.</p>"
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "video.mp4")
@@ -160,15 +183,22 @@ def _in_notebook() -> bool:
     return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
 
 
-def show(trajectories: Trajectories) -> None:
-    """Play one trajectory, or a dict from titles to trajectories, in a window. In a notebook, play it in the cell."""
+def show(trajectories: Trajectories, *, speed: float = 1.0, juggler: bool = True) -> None:
+    """Play a video in a window. In a notebook, play it in the cell.
+
+    Args:
+        trajectories: One trajectory, or a dict from titles to trajectories, which are shown side by side.
+        speed: From 0.01 to 100. 1 is real time, and 0.25 is slow motion that lasts four times as long.
+        juggler: Whether to draw a figure that makes the hits. Without it, the frames are a plain diagram.
+    """
     if _in_notebook():
-        import_module("IPython.display").display({"text/html": as_html(trajectories)}, raw=True)
+        video = as_html(trajectories, speed=speed, juggler=juggler)
+        import_module("IPython.display").display({"text/html": video}, raw=True)
         return
     check_display("Write a file with gym_devilstick.rendering.save_video(trajectories, 'video.mp4').")
     from gym_devilstick.rendering.window import Window
 
-    film = _Film(trajectories, 512)
+    film = _Film(trajectories, 512, speed=speed, juggler=juggler)
     window = Window(film.size)
     try:
         window.play(film.frames(FPS))
