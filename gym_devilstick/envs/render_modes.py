@@ -15,7 +15,7 @@ from gym_devilstick.utils.validation import unknown_name_message
 if TYPE_CHECKING:
     from gym_devilstick.envs.viewer import Viewer
 
-METADATA: Info = {"render_modes": ["human", "rgb_array", "rgb_array_list"], "render_fps": FPS}
+METADATA: Info = {"render_modes": ["human", "rgb_array", "rgb_array_list", "rgb_array_juggler"], "render_fps": FPS}
 
 
 def make_viewer(task: Task, render_mode: str | None) -> Viewer | None:

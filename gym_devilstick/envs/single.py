@@ -95,7 +95,7 @@ class DevilStickEnv(EnvAttributes, gym.Env[Observations, ArrayLike]):
     - `observation_delay` (0): the observation is that of so many impulses ago.
     - `success_distance` (0.05): the d below which a crossing counts towards success.
     - `world` (None): world parameters that differ from what policies are told, such as {"mass": 0.11}.
-    - `render_mode`: None, "human", "rgb_array" or "rgb_array_list".
+    - `render_mode`: None, "human", "rgb_array", "rgb_array_list" or "rgb_array_juggler".
 
     ## Attributes
 
@@ -210,7 +210,7 @@ class DevilStickEnv(EnvAttributes, gym.Env[Observations, ArrayLike]):
         return super().set_wrapper_attr(name, value, force=force)
 
     def render(self) -> Any:
-        """Return the present frame ("rgb_array"), or all frames since the last call ("rgb_array_list")."""
+        """Return the present frame or, in the mode "rgb_array_list", all frames since the last call."""
         if self._viewer is None:
             return warn_no_render_mode()
         return self._viewer.render()

@@ -19,6 +19,9 @@ if TYPE_CHECKING:
     from gym_devilstick.rendering.scene import Scene
     from gym_devilstick.rendering.window import Window
 
+_ONE_FRAME_MODES = ("rgb_array", "rgb_array_juggler")
+_JUGGLER_MODES = ("human", "rgb_array_juggler")
+
 
 class Viewer(Recorder):
     """Implements the render modes. It keeps only the steps that it still needs for drawing."""
@@ -51,7 +54,7 @@ class Viewer(Recorder):
         if not self._steps:
             raise ResetNeeded("Call reset() before render().")
         trajectory = self.trajectory()
-        if self._mode == "rgb_array":
+        if self._mode in _ONE_FRAME_MODES:
             return self._draw(trajectory, float(trajectory.times[-1]))
 
         frame_numbers = self._new_frame_numbers(trajectory)
@@ -71,7 +74,7 @@ class Viewer(Recorder):
 
     def _discard_old_steps(self) -> None:
         """Discard the flights that are too old to appear in the trail of the next frame."""
-        next_frame_time = self._steps[-1].time if self._mode == "rgb_array" else self._next_frame / FPS
+        next_frame_time = self._steps[-1].time if self._mode in _ONE_FRAME_MODES else self._next_frame / FPS
         trail_start_time = next_frame_time - TRAIL_SECONDS
         while len(self._steps) > 2 and self._steps[1].time < trail_start_time:
             self._steps.popleft()
@@ -92,18 +95,21 @@ class Viewer(Recorder):
         """Return the frame at `time`, or at the present time if that is earlier."""
         now = float(trajectory.times[-1])
         pose = self._assigned_state if time >= now else None
-        return self._get_scene().draw(trajectory, min(time, now), first_step=self._discarded_steps, pose=pose)
+        scene = self._get_scene(trajectory)
+        return scene.draw(trajectory, min(time, now), first_step=self._discarded_steps, pose=pose)
 
-    def _get_scene(self) -> Scene:
+    def _get_scene(self, trajectory: Trajectory) -> Scene:
         if self._scene is None:
             require_extra("Rendering", "pygame")
+            from gym_devilstick.rendering.juggler_scene import JugglerScene
             from gym_devilstick.rendering.scene import Scene
 
-            self._scene = Scene(self._task.parameters, self._task.orbit)
+            scene_class = JugglerScene if self._mode in _JUGGLER_MODES else Scene
+            self._scene = scene_class(self._task.parameters, self._task.orbit, patterns=trajectory.patterns)
         return self._scene
 
     def _show_in_window(self, trajectory: Trajectory, frame_numbers: range) -> None:
-        scene = self._get_scene()
+        scene = self._get_scene(trajectory)
         if self._window is None:
             from gym_devilstick.rendering.window import Window
 
