@@ -14,6 +14,7 @@ from gym_devilstick.model import Orbit, Parameters, Trajectory
 from gym_devilstick.model.orbits import follows_circle, orbit_path, orbit_scales
 from gym_devilstick.model.parameters import POSITION, THETA
 from gym_devilstick.rendering.canvas import LAYOUT_WIDTH, Canvas, Colour, Frame, Point, blend
+from gym_devilstick.rendering.captions import draw_captions, draw_drop, draw_result
 from gym_devilstick.rendering.geometry import centre_of, centres_of, is_dropped, state_after_impulse
 from gym_devilstick.rendering.palette import (
     ARROW,
@@ -27,28 +28,21 @@ from gym_devilstick.rendering.palette import (
     HEAD,
     LIGHT_GREY,
     PUSH,
-    SUCCESS,
     TAIL,
     TRAIL,
 )
 from gym_devilstick.rendering.readout import draw_readout
-from gym_devilstick.utils.escaping import printable
-from gym_devilstick.utils.frame_rate import FPS, TRAIL_SECONDS
+from gym_devilstick.utils.frame_rate import TRAIL_SECONDS
 from gym_devilstick.utils.validation import Array
 
 PUSH_SECONDS = 0.6
 """How long a push stays visible."""
-_RESULT_SECONDS = 1.0
-"""How long before the end of an episode its result appears. A banner on the last frame alone could not be read."""
 _CENTRE = LAYOUT_WIDTH / 2
 _MIN_HAND_RADIUS = 7.0
 """In pixels. A real hand stick is thinner than one pixel."""
 _LABEL_DISTANCE = 44
 """In pixels, from the target of a preview to its label."""
 _MAX_ORBIT_POSES = 60
-_MAX_TITLE_LENGTH = 44
-_MAX_TITLE_LENGTH_BESIDE_SPEED = 30
-_MAX_COMMAND_LENGTH = 24
 
 
 class Preview(NamedTuple):
@@ -56,13 +50,6 @@ class Preview(NamedTuple):
 
     target: Array
     flights: Mapping[Colour, Trajectory]
-
-
-def shorten(text: str, max_length: int) -> str:
-    """Return the text, or only its end if it is too long. The end of a path says the most."""
-    if len(text) <= max_length:
-        return text
-    return "..." + text[-(max_length - 3) :]
 
 
 def _contact_and_direction(canvas: Canvas, trajectory: Trajectory, index: int, state: Array) -> tuple[Point, Point]:
@@ -77,40 +64,6 @@ def draw_arrow(canvas: Canvas, tip: Point, forward: Point, length: float, colour
     """Draw an arrow that is `length` pixels long. `forward` is a vector of one pixel in its direction."""
     canvas.draw_rounded_line(tip - length * forward, tip - 10 * forward, colour, 4)
     canvas.draw_polygon([tip, tip - (14 + 7j) * forward, tip - (14 - 7j) * forward], colour)
-
-
-def _draw_banner(canvas: Canvas, text: str, colour: Colour) -> None:
-    canvas.fill_rectangle(288, 478, 210, 26, colour)
-    canvas.draw_text(text, 393, 484, BACKGROUND, 14)
-
-
-def _draw_result(canvas: Canvas, trajectory: Trajectory, time: float) -> None:
-    """Near or after the end of a run without a drop, draw a banner that says how it ended."""
-    time_left = trajectory.times[-1] - time
-    if trajectory.success is None:
-        if time_left < -2 / FPS:  # Other runs are still playing beside this one.
-            _draw_banner(canvas, "run over, still up", GREY)
-    elif time_left < min(_RESULT_SECONDS, trajectory.duration / 4):
-        # A routine is judged at the end of each command. So it may be a success, and yet end far from an orbit.
-        is_routine = trajectory.commands is not None
-        if trajectory.success:
-            _draw_banner(canvas, "success: every command" if is_routine else "success: on the orbit", SUCCESS)
-        else:
-            _draw_banner(canvas, "still up, missed a command" if is_routine else "still up, but off the orbit", GREY)
-
-
-def _draw_captions(canvas: Canvas, title: str, command: str | None, speed: float) -> None:
-    """Write the title and the command in the top left corner. In the top right one, say if time is not real time."""
-    if title:
-        max_length = _MAX_TITLE_LENGTH if speed == 1 else _MAX_TITLE_LENGTH_BESIDE_SPEED
-        canvas.draw_text(shorten(title, max_length), 14, 12, DARK, 18, align=0)
-    if command is not None:
-        top = 36 if title else 12
-        canvas.draw_text("command", 14, top, GREY, 12, align=0)
-        canvas.draw_text(shorten(printable(command), _MAX_COMMAND_LENGTH), 14, top + 14, TAIL, 26, align=0)
-    if speed != 1:
-        kind = "slow motion" if speed < 1 else "fast motion"
-        canvas.draw_text(f"{kind} ×{speed:g}", 498, 14, GREY, 15, align=1)
 
 
 class Scene:
@@ -211,12 +164,11 @@ class Scene:
         self._draw_stick(canvas, state, DROP if dropped else DARK)
         self._draw_pushes(canvas, trajectory, step, time)
         draw_readout(canvas, trajectory, flight_target, time, crossing_state, step, first_step)
-        _draw_captions(canvas, title, command, speed)
+        draw_captions(canvas, title, command, speed)
         if dropped:
-            reason = str(trajectory.stop)
-            _draw_banner(canvas, f"dropped: {reason}" if len(reason) < 16 else "ended early", DROP)
+            draw_drop(canvas, trajectory)
         elif trajectory.stop is None:
-            _draw_result(canvas, trajectory, video_time)
+            draw_result(canvas, trajectory, video_time)
         return frame
 
     def _command(self, trajectory: Trajectory, index: int) -> tuple[str | None, Orbit | None]:
