@@ -42,6 +42,8 @@ def frames_and_texts(env_id, actions):
 
 @pytest.mark.parametrize("env_id", EPISODES)
 def test_rgb_array_has_the_pixels_of_the_release_before_the_juggler(env_id):
+    if "Contact" in env_id:
+        pytest.importorskip("mujoco")
     frames, texts = frames_and_texts(env_id, EPISODES[env_id]["actions"])
     stored = np.asarray(Image.open(FOLDER / f"{env_id}.png"))
     assert texts == EPISODES[env_id]["texts"]

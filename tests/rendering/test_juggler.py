@@ -34,6 +34,8 @@ CASES = {
 
 @cache
 def run(case):
+    if case == "contact":
+        pytest.importorskip("mujoco")
     return CASES[case]()
 
 
