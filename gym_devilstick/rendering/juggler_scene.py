@@ -51,12 +51,14 @@ def _draw_key(canvas: Canvas) -> None:
 
 def _draw_scale_bar(canvas: Canvas, length: float) -> None:
     """Draw a bar of `length` metres, above the place of the banners."""
-    pixels = length / canvas.pixel
-    left = 498 - pixels
-    canvas.fill_rectangle(left, 467, pixels, 1, GREY)
-    for end in (left, 497):
-        canvas.fill_rectangle(end, 464, 1, 7, GREY)
-    canvas.draw_text(f"{length:g} m", left + pixels / 2, 450, GREY, 11)
+    right = canvas.point_at(498, 467)
+    left = right - length
+    half_tick = 3j * canvas.pixel
+    canvas.draw_line(left, right, GREY, 1)
+    for end in (left, right):
+        canvas.draw_line(end - half_tick, end + half_tick, GREY, 1)
+    middle = 498 - length / canvas.pixel / 2
+    canvas.draw_text(f"{length:g} m", middle, 450, GREY, 11)
 
 
 class JugglerScene(Scene):
