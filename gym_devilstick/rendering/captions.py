@@ -13,6 +13,11 @@ _RESULT_SECONDS = 1.0
 _MAX_TITLE_LENGTH = 44
 _MAX_TITLE_LENGTH_BESIDE_SPEED = 30
 _MAX_COMMAND_LENGTH = 24
+_DROPS_IN_WORDS = {
+    "stalled": "lost: it spins too slowly",
+    "overspun": "lost: it spins too fast",
+    "out of reach": "lost: it is out of reach",
+}
 
 
 def shorten(text: str, max_length: int) -> str:
@@ -27,10 +32,13 @@ def _draw_banner(canvas: Canvas, text: str, colour: Colour) -> None:
     canvas.draw_text(text, 393, 484, BACKGROUND, 14)
 
 
-def draw_drop(canvas: Canvas, trajectory: Trajectory) -> None:
+def draw_drop(canvas: Canvas, trajectory: Trajectory, *, in_words: bool) -> None:
     """Draw a banner that says why the run ended early."""
     reason = str(trajectory.stop)
-    _draw_banner(canvas, f"dropped: {reason}" if len(reason) < 16 else "ended early", DROP)
+    if in_words and reason in _DROPS_IN_WORDS:
+        _draw_banner(canvas, _DROPS_IN_WORDS[reason], DROP)
+    else:
+        _draw_banner(canvas, f"dropped: {reason}" if len(reason) < 16 else "ended early", DROP)
 
 
 def draw_result(canvas: Canvas, trajectory: Trajectory, time: float) -> None:
@@ -54,8 +62,8 @@ def draw_captions(canvas: Canvas, title: str, command: str | None, speed: float)
         max_length = _MAX_TITLE_LENGTH if speed == 1 else _MAX_TITLE_LENGTH_BESIDE_SPEED
         canvas.draw_text(shorten(title, max_length), 14, 12, DARK, 18, align=0)
     if command is not None:
-        top = 36 if title else 12
-        canvas.draw_text("command", 14, top, GREY, 12, align=0)
+        top = 44 if title else 12
+        canvas.draw_text("commanded trick:", 14, top, GREY, 12, align=0)
         canvas.draw_text(shorten(printable(command), _MAX_COMMAND_LENGTH), 14, top + 14, TAIL, 26, align=0)
     if speed != 1:
         kind = "slow motion" if speed < 1 else "fast motion"

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from itertools import takewhile
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from gym_devilstick.model.orbits import orbit_path
 from gym_devilstick.rendering.canvas import LAYOUT_WIDTH, Canvas, Colour, Point, blend
 from gym_devilstick.rendering.geometry import centre_of, centres_of, is_dropped, state_after_impulse
 from gym_devilstick.rendering.juggler import FLOOR, TIP_RADIUS, Juggler
-from gym_devilstick.rendering.palette import ARROW, BACKGROUND, GREY, TARGET, TRAIL
+from gym_devilstick.rendering.palette import ARROW, BACKGROUND, DARK, DROP, GREY, TRAIL
 from gym_devilstick.rendering.scene import Scene, draw_arrow
 from gym_devilstick.utils.validation import Array
 
@@ -20,7 +21,8 @@ _MIN_HEIGHT = 3.2
 """The juggler is at least this many times as tall as the stick is long."""
 _FEET = -0.8
 """Where the feet are, if the bottom of the view is −1. The key is below them."""
-_KEY_LEVEL = 492
+_KEY_LEVEL = 481
+_GOAL_LEVEL = 499
 _DASHES = 36
 """A target's path has about this many dashes."""
 
@@ -41,12 +43,19 @@ def _draw_key(canvas: Canvas) -> None:
     def draw_line(left: float, right: float, colour: Colour) -> None:
         canvas.draw_line(canvas.point_at(left, _KEY_LEVEL), canvas.point_at(right, _KEY_LEVEL), colour, 2)
 
-    draw_line(14, 21, TARGET)
-    draw_line(27, 34, TARGET)
+    draw_line(14, 21, GREY)
+    draw_line(27, 34, GREY)
     draw_line(114, 130, TRAIL)
     draw_arrow(canvas, canvas.point_at(235, _KEY_LEVEL), canvas.pixel, 20, ARROW)
-    for x, label in ((39, "target path"), (136, "actual path"), (240, "last hit")):
+    for x, label in ((39, "target path"), (136, "actual path"), (240, "hit")):
         canvas.draw_text(label, x, _KEY_LEVEL - 6, GREY, 12, align=0)
+    canvas.draw_text("Goal: juggle the stick along the target path", 14, _GOAL_LEVEL - 6, DARK, 12, align=0)
+
+
+def _round_length(most: float) -> float:
+    """Return the greatest of ..., 0.5, 1, 2, 5, ... that is at most `most`."""
+    decade = 10.0 ** math.floor(math.log10(most))
+    return max(factor * decade for factor in (1, 2, 5) if factor == 1 or factor * decade <= most)
 
 
 def _draw_scale_bar(canvas: Canvas, length: float) -> None:
@@ -65,6 +74,7 @@ class JugglerScene(Scene):
     """A `Scene` in which a figure juggles the stick. The figure is scaled so that it can reach every pattern."""
 
     _ARROW_LENGTH = 28
+    _IN_WORDS = True
 
     def __init__(
         self,
@@ -85,7 +95,7 @@ class JugglerScene(Scene):
     def _draw_background(self, canvas: Canvas, extent: float, target: Orbit | None) -> None:
         self._juggler.draw_feet(canvas)
         _draw_key(canvas)
-        _draw_scale_bar(canvas, 10.0 ** math.floor(math.log10(extent / 1.5)))
+        _draw_scale_bar(canvas, _round_length(extent / 1.5))
 
     def _draw_behind_stick(
         self, canvas: Canvas, trajectory: Trajectory, time: float, state: Array, target: Orbit | None
@@ -94,16 +104,25 @@ class JugglerScene(Scene):
         stick_radius = self._stick_width(canvas) * canvas.pixel / 2
         pose = self._juggler.pose(trajectory, time, stick_radius)
         self._juggler.draw_body(canvas, pose, centre_of(state), smiles=not is_dropped(trajectory, time))
-        for start, end in self._dashes[target]:
-            canvas.draw_line(start, end, TARGET, 1)
         self._draw_trail(canvas, trajectory, time, min_opacity=0.25)  # A paler line would look white on the body.
+        for start, end in self._dashes[target]:  # after the trail, which would hide them
+            canvas.draw_line(start, end, GREY, 1)
         self._juggler.draw_hand_sticks(canvas, pose)
 
+    def _draw_fall(self, canvas: Canvas, states: Array) -> None:
+        """Draw a dotted line down to the floor, and say what it is."""
+        centres = list(takewhile(lambda centre: centre.imag >= self._floor, centres_of(states)))
+        for centre in centres:
+            canvas.draw_dot(centre, blend(DROP, BACKGROUND, 0.6), 2)
+        canvas.draw_dot(canvas.point_at(18, 463), blend(DROP, BACKGROUND, 0.6), 2)
+        canvas.draw_dot(canvas.point_at(29, 463), blend(DROP, BACKGROUND, 0.6), 2)
+        canvas.draw_text("how it will fall", 39, 457, GREY, 12, align=0)
+
     def _draw_last_impulse(self, canvas: Canvas, trajectory: Trajectory, index: int, time: float) -> None:
-        """Draw a hit's arrow behind the place where the hand stick was. It fades, and is gone before the next hit."""
+        """Draw a hit's arrow behind the place where the hand stick was. It fades, and is soon gone."""
         start_time, end_time = trajectory.times[index : index + 2]
         progress = (time - start_time) / (end_time - start_time) if end_time > start_time else 0.0
-        opacity = 1 - (progress / 0.7) ** 2
+        opacity = 1 - (progress / 0.3) ** 2
         if opacity > 0.15:
             state = state_after_impulse(trajectory, index)
             self._draw_impulse_arrow(canvas, trajectory, index, state, blend(ARROW, BACKGROUND, opacity))

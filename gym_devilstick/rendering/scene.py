@@ -81,6 +81,8 @@ class Scene:
 
     _ARROW_LENGTH = 50
     """In pixels, for the largest impulse of the target, and without the arrow's head."""
+    _IN_WORDS = False
+    """Whether the frame uses everyday words, in place of the model's symbols and terms."""
 
     def __init__(
         self,
@@ -103,7 +105,6 @@ class Scene:
             centre_extent = max(1.4 * radius, *(float(np.abs(orbit_path(each, 9)).max()) for each in orbits))
             self._typical_impulse = max(float(np.abs(each.impulses).max()) for each in orbits)
         self._extent = 1.08 * (centre_extent + parameters.length / 2)
-        self._floor = -math.inf
         self._backgrounds: dict[Orbit | None, Frame] = {}
 
     def draw(
@@ -156,17 +157,17 @@ class Scene:
         canvas = Canvas(frame, extent)
         self._draw_behind_stick(canvas, trajectory, time, state, target)
         if dropped:
-            self._draw_fall(canvas, trajectory, time, extent)
+            self._draw_fall(canvas, self._fall(trajectory, time, extent))
         if preview is not None:
             self._draw_preview(canvas, preview)
         elif step > 0:
             self._draw_last_impulse(canvas, trajectory, step - 1, time)
         self._draw_stick(canvas, state, DROP if dropped else DARK)
         self._draw_pushes(canvas, trajectory, step, time)
-        draw_readout(canvas, trajectory, flight_target, time, crossing_state, step, first_step)
+        draw_readout(canvas, trajectory, flight_target, time, crossing_state, step, first_step, in_words=self._IN_WORDS)
         draw_captions(canvas, title, command, speed)
         if dropped:
-            draw_drop(canvas, trajectory)
+            draw_drop(canvas, trajectory, in_words=self._IN_WORDS)
         elif trajectory.stop is None:
             draw_result(canvas, trajectory, video_time)
         return frame
@@ -267,14 +268,14 @@ class Scene:
             if opacity > min_opacity:
                 canvas.draw_line(older, newer, blend(TRAIL, BACKGROUND, opacity), 2)
 
-    def _draw_fall(self, canvas: Canvas, trajectory: Trajectory, time: float, extent: float) -> None:
-        """Draw the path on which a dropped stick falls, which lies after the end of its episode."""
+    def _fall(self, trajectory: Trajectory, time: float, extent: float) -> Array:
+        """Return the states through which a dropped stick falls, after the end of its episode."""
         gravity = self._parameters.gravity if trajectory.gravities is None else trajectory.gravities[-1]
         fall_time = math.sqrt(2 * extent / gravity) if gravity else 1.0
-        states = trajectory.at(time + fall_time * np.linspace(0, 1, 37)[1:])
+        return trajectory.at(time + fall_time * np.linspace(0, 1, 37)[1:])
+
+    def _draw_fall(self, canvas: Canvas, states: Array) -> None:
         for index, centre in enumerate(centres_of(states)):
-            if centre.imag < self._floor:
-                break
             colour = blend(DROP, BACKGROUND, 0.5 - 0.4 * index / len(states))
             canvas.draw_dot(centre, colour, 2)
             if index % 6 == 5:
