@@ -17,6 +17,7 @@ from gym_devilstick.paper.experiments import Experiments
 from gym_devilstick.paper.reproduction import FORMAT as PAPER
 from gym_devilstick.paper.values import compared_values
 from gym_devilstick.policies.stored_agent import PRETRAINED
+from gym_devilstick.registration import ROUTINE
 from gym_devilstick.sweeps.summary import Summary
 from gym_devilstick.training.config import RunConfig
 from gym_devilstick.training.run_folder import Progress
@@ -44,11 +45,18 @@ def test_a_stored_trajectory_replays_in_the_single_and_the_vector_env(env_id):
 
 @pytest.mark.parametrize(
     ("version", "algo"),
-    [("v1", "ppo"), ("v1", "sac"), ("v2", "ppo"), pytest.param("v2", "apg", marks=pytest.mark.slow), ("v3", "ppo")],
+    [
+        ("v1", "ppo"),
+        ("v1", "sac"),
+        ("v2", "ppo"),
+        pytest.param("v2", "apg", marks=pytest.mark.slow),
+        ("v3", "ppo"),
+        ("v4", "ppo"),
+    ],
 )
 def test_a_stored_run_opens_acts_and_resumes(tmp_path, version, algo):
     folder = shutil.copytree(FROZEN / version / f"run-{algo}", tmp_path / "run")
-    env = gym.make(ROBUST if version == "v1" else ROUGH)
+    env = gym.make({"v1": ROBUST, "v4": ROUTINE}.get(version, ROUGH))
     stored = json.loads((FROZEN / version / "actions.json").read_bytes())[algo]
     np.testing.assert_allclose(
         [info["action"] for info in play(env, load_policy(folder, env), 4)[1:]], stored, atol=1e-5
@@ -97,7 +105,9 @@ OTHER_LIBRARIES_FILES = FROZEN / "ee4fe88"
 EXPECTED = json.loads((OTHER_LIBRARIES_FILES / "expected.json").read_bytes())
 
 
-@pytest.mark.parametrize("folder", [OTHER_LIBRARIES_FILES, FROZEN / "v3"], ids=["Residual", "OrbitRelative"])
+@pytest.mark.parametrize(
+    "folder", [OTHER_LIBRARIES_FILES, FROZEN / "v3", FROZEN / "v4"], ids=["Residual", "OrbitRelative", "spin_action"]
+)
 def test_a_stored_env_spec_with_our_wrappers_replays(folder):
     env = gym.make(gym.envs.registration.EnvSpec.from_json((folder / "env_spec.json").read_text()))
     episode = json.loads((folder / "expected.json").read_bytes())["spec"]
@@ -151,9 +161,12 @@ def test_a_run_that_started_from_a_replaced_agent_can_be_repeated(tmp_path):
 
 
 @pytest.mark.filterwarnings("error")
-def test_a_stored_zip_from_behind_orbit_relative_keeps_its_score():
-    expected = json.loads((FROZEN / "v3" / "expected.json").read_bytes())["orbit_relative"]
-    report = evaluate({"zip": FROZEN / "v3" / "orbit_relative.zip"}, episodes=4, env_kwargs={"max_episode_steps": 6})
+@pytest.mark.parametrize(
+    ("version", "name", "task"), [("v3", "orbit_relative", PROPELLER), ("v4", "spin_action", ROUTINE)]
+)
+def test_a_stored_zip_from_behind_orbit_relative_keeps_its_score(version, name, task):
+    expected = json.loads((FROZEN / version / "expected.json").read_bytes())[name]
+    report = evaluate({"zip": FROZEN / version / f"{name}.zip"}, task, episodes=4, env_kwargs={"max_episode_steps": 6})
     np.testing.assert_allclose(report.returns["zip"], expected, atol=1e-4)
 
 

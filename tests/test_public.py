@@ -65,8 +65,11 @@ def test_nothing_public_is_lost():
     found = surface()
     for release in promised():
         for name, old in release.items():
-            assert found[name][: len(old)] == old, name
-            assert all("=" in parameter for parameter in found[name][len(old) :]), name
+            new = found[name]
+            if old[-1:] == new[-1:] == ["arguments"]:  # `**arguments` stays behind any new parameter
+                old, new = old[:-1], new[:-1]
+            assert new[: len(old)] == old, name
+            assert all("=" in parameter for parameter in new[len(old) :]), name
 
 
 def test_nothing_is_public_by_accident():
