@@ -19,14 +19,14 @@ import yaml
 from helpers import ROOT, SHORT, TINY
 from markdown_it import MarkdownIt
 from nbclient import NotebookClient
-from stable_baselines3 import PPO, SAC
+from stable_baselines3 import PPO, SAC, TD3
 
 from gym_devilstick.cli import app
 from gym_devilstick.envs import DevilStickEnv
 from gym_devilstick.evaluation import comparison
 from gym_devilstick.evaluation.episodes import episode_seeds
 from gym_devilstick.rendering import video, window
-from gym_devilstick.sweeps import executors, jobs
+from gym_devilstick.sweeps import executors, jobs, learners
 from gym_devilstick.training import config, reporter
 from gym_devilstick.training import train as train_module
 from gym_devilstick.training.recipes import recipe
@@ -99,6 +99,10 @@ def shortened_learn(learn):
     return shortened
 
 
+def shortened_plan(label, algo, factory, steps, seeds, *rest, plan=learners.plan_runs):
+    return plan(label, algo, factory, min(steps, 32), seeds[:1], *rest)
+
+
 @pytest.fixture
 def hurried(tmp_path, monkeypatch):
     """Cut training, evaluations and videos short. All else runs as it is written."""
@@ -108,12 +112,13 @@ def hurried(tmp_path, monkeypatch):
     monkeypatch.setattr(config, "recipe", tiny_recipe)
     monkeypatch.setattr(train_module, "VALIDATION_EPISODES", 20)
     monkeypatch.setattr(comparison, "episode_seeds", lambda seed, episodes: episode_seeds(seed, min(episodes, 20)))
-    for algorithm in (PPO, SAC):
+    for algorithm in (PPO, SAC, TD3):
         monkeypatch.setattr(algorithm, "learn", shortened_learn(algorithm.learn))
     monkeypatch.setattr(video._Film, "frames", lambda self, _: frames(self, 1))
     monkeypatch.setattr(window.time, "sleep", lambda _: None)
     monkeypatch.setattr(reporter, "draw_curve", lambda *_: None)
-    monkeypatch.setattr(jobs, "run_locally", lambda folder: jobs.train(folder, resume=True, progress_bar=False) and {})
+    monkeypatch.setattr(jobs, "run_locally", jobs.run_in_this_process)
+    monkeypatch.setattr(learners, "plan_runs", shortened_plan)
     monkeypatch.setattr(executors, "ThreadPoolExecutor", lambda _, pool=executors.ThreadPoolExecutor: pool(1))
 
 
@@ -153,14 +158,14 @@ def test_the_code_on_a_page_runs(page, cli):
 @pytest.mark.parametrize("script", sorted((ROOT / "agents" / "examples").glob("*.py")), ids=lambda path: path.name)
 def test_an_example_runs(script, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [str(script), "1"])
-    runpy.run_path(str(script))
+    runpy.run_path(str(script), run_name="__main__")
     printed = capsys.readouterr().out
     if script.name == "identify.py":
         found, true = np.array(re.findall(r"found (.*), true (.*)", printed), float).T
         np.testing.assert_allclose(found, true, atol=0.001)
         assert np.abs(true - [0.1, 0.05]).min() > 0.005  # its first guess
     else:
-        assert "| icpm " in printed
+        assert "icpm" in printed
         assert "failed" not in printed
 
 

@@ -52,6 +52,15 @@ def run_locally(folder: Path) -> Files:
     return {}
 
 
+def run_in_this_process(folder: Path) -> Files:
+    """Do the work of `run_locally`, which is either a learner's run or a training run."""
+    if (folder / LEARNER).exists():
+        learn_in_folder(folder)
+    else:
+        train(folder, resume=True, progress_bar=False)
+    return {}
+
+
 def _failure_message(status: int, output: bytes) -> str:
     lines = output.decode(errors="replace").strip().splitlines()
     if status == 1 and lines:
@@ -83,11 +92,7 @@ def _child_main() -> None:
     if os.name == "posix":  # on Windows, a pending read of standard input blocks the loading of DLLs
         threading.Thread(target=_exit_with_parent, daemon=True).start()
     try:
-        folder = Path(sys.argv[1])
-        if (folder / LEARNER).exists():
-            learn_in_folder(folder)
-        else:
-            train(folder, resume=True, progress_bar=False)
+        run_in_this_process(Path(sys.argv[1]))
     except Exception as error:
         message = describe_error(error)
         sys.stdout.flush()  # what a learner has printed must come before the error

@@ -17,7 +17,7 @@ from gym_devilstick import compare_learners, evaluate
 from gym_devilstick.envs import DevilStickVectorEnv
 from gym_devilstick.evaluation import LearningCurves
 from gym_devilstick.evaluation.curve import Curve
-from gym_devilstick.sweeps import jobs, learner_run
+from gym_devilstick.sweeps import jobs
 from gym_devilstick.wrappers import OrbitRelative, VectorOrbitRelative
 
 DROP = np.array([1, -1], np.float32)  # the hardest hit, at the end that stops the spin
@@ -364,7 +364,7 @@ def test_a_sweep_gives_the_same_curves_reports_a_failure_and_does_only_what_is_l
     printed = cli(*FLAGS, "--algo", "my_learners:learn", "--algo", "my_learners:fail", "--seeds", 1, status=1)
     assert "RuntimeError: out of ideas (at my_learners.py:12)" in printed
 
-    monkeypatch.setattr(jobs, "run_locally", lambda folder: learner_run.learn_in_folder(folder) or {})
+    monkeypatch.setattr(jobs, "run_locally", jobs.run_in_this_process)
     assert "Training 1 of 2 runs" in cli(*FLAGS, "--algo", "my_learners:learn", "--seeds", 2, "--workers", 1)
     expected = compare({"my_learners.learn": mine["learn"]}, seeds=2)
     assert LearningCurves.load("out/curves/propeller.json") == expected
