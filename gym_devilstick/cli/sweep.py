@@ -13,6 +13,7 @@ from typing import Annotated
 from typer import Exit, Option
 
 from gym_devilstick.cli import options, parsing
+from gym_devilstick.envs.types import Arguments
 from gym_devilstick.factory.env_factory import EnvFactory
 from gym_devilstick.registration import PROPELLER
 from gym_devilstick.sweeps.learners import plan_runs, sweep_learners
@@ -89,7 +90,7 @@ def sweep(
         if (hyperparameters or residual) and all(":" in algo for algo in algos):
             raise ValueError("--hyper, --observation and --residual apply only to ppo, sac and apg. Leave them out.")
         runs = []
-        for env, (label, algo) in product(envs, _label_learners(algos).items()):
+        for env, (label, algo) in product(envs, _label_learners(algos, hyperparameters, residual).items()):
             factory = EnvFactory(env, env_kwargs)
             runs += plan_runs(
                 label, algo, factory, steps, training_seeds, episodes, eval_seed, hyperparameters, residual
@@ -128,16 +129,23 @@ def sweep(
     _exit_if_any_failed(summary.errors)
 
 
-def _label_learners(algos: list[str]) -> dict[str, str]:
-    """Label each of the user's learners as MODULE.FUNCTION, which can also name a folder."""
+def _label_learners(algos: list[str], hyperparameters: Arguments, residual: str | None) -> dict[str, str]:
+    """Label a user's learner as MODULE.FUNCTION. The label of one of ours shows how it differs from its recipe."""
+    changes = f"+{residual}" if residual else ""
+    changes += "".join(f", {name}={value}" for name, value in hyperparameters.items())
+    labelled = {}
     for algo in algos:
-        if ":" in algo and not re.fullmatch(r"\w[\w.-]*:\w+", algo):
+        if ":" not in algo:
+            labelled[check_algorithm(algo) + changes] = algo
+        elif re.fullmatch(r"\w[\w.-]*:\w+", algo):
+            labelled[algo.replace(":", ".")] = algo
+        else:
             raise ValueError(f"Write a learner as MODULE:FUNCTION, such as mine:learn for mine.py, not {algo!r}.")
-    return {algo.replace(":", ".") if ":" in algo else check_algorithm(algo): algo for algo in algos}
+    return labelled
 
 
 def _exit_if_any_failed(errors: dict[str, str]) -> None:
     if errors:
         raise_if_no_space(" ".join(errors.values()))
-        print(f"\nFailed: {', '.join(errors)}. Run the same command to try them again.", file=sys.stderr)
+        print(f"\nFailed: {'; '.join(errors)}. Run the same command to try them again.", file=sys.stderr)
         raise Exit(1)

@@ -19,6 +19,7 @@ class Curve:
         steps: The steps that it had taken before that policy.
         drops: The sticks that it had dropped in those steps.
         returns: The policy's mean return.
+        error: What went wrong, if the run failed.
     """
 
     learner: str
@@ -28,10 +29,15 @@ class Curve:
     steps: list[int] = field(default_factory=list)
     drops: list[int] = field(default_factory=list)
     returns: list[float] = field(default_factory=list)
+    error: str | None = None
 
     def __post_init__(self) -> None:
         if not len(self.steps) == len(self.drops) == len(self.returns) or self.steps != sorted(self.steps):
             raise ValueError("a curve needs steps that rise, and as many drops and returns")
+
+    @property
+    def name(self) -> str:
+        return f"{self.learner}, seed {self.seed}"
 
     def return_at(self, steps: int) -> float:
         """Return the score of the latest policy after `steps`. It is NaN before the first, and beyond the budget."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -36,7 +36,6 @@ class LearningCurves:
         controllers: The mean return of some classical controllers on the same episodes.
         reference: The controller whose return the learners should reach, or None if none can play.
         curves: The scores of each run. `records` gives them as rows.
-        errors: What went wrong in each run that failed.
     """
 
     env_id: str
@@ -47,7 +46,14 @@ class LearningCurves:
     controllers: dict[str, float]
     reference: str | None
     curves: list[Curve]
-    errors: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def errors(self) -> dict[str, str]:
+        """What went wrong in each run that failed. Its scores are in `records`, but not in the tables or the plot."""
+        return {curve.name: curve.error for curve in self.curves if curve.error is not None}
+
+    def _finished(self) -> list[Curve]:
+        return [curve for curve in self.curves if curve.error is None]
 
     def records(self) -> list[dict[str, str | float]]:
         """Return a row for each score, with `learner`, `seed`, `steps`, `drops` and `return`."""
@@ -67,19 +73,16 @@ class LearningCurves:
                     f"These results cannot be compared: one has {name}={getattr(self, name)!r}, and the other has "
                     f"{getattr(other, name)!r}. Run yours again with the same {name}."
                 )
-        for own in self.curves:
-            for curve in other.curves:
+        for own in self._finished():
+            for curve in other._finished():
                 if own.learner == curve.learner and (own.seed == curve.seed or own.budget != curve.budget):
                     raise ValueError(
                         f"Both results have the learner {own.learner!r}, with the same seed or with different steps. "
                         "Give it another label in one of them, or run it with other seeds for the same steps."
                     )
-        return replace(
-            self,
-            controllers=other.controllers | self.controllers,
-            curves=self.curves + other.curves,
-            errors=self.errors | other.errors,
-        )
+        finished = {curve.name for curve in self._finished() + other._finished()}
+        curves = [curve for curve in self.curves + other.curves if curve.error is None or curve.name not in finished]
+        return replace(self, controllers=other.controllers | self.controllers, curves=curves)
 
     @classmethod
     def published(cls, env_id: str) -> LearningCurves:
@@ -110,7 +113,7 @@ class LearningCurves:
         file = user_path(path)
         result = FORMAT.read(file, cls)
         with report_damage(file):
-            if not all(curve.steps for curve in result.curves):
+            if not all(curve.steps for curve in result.curves if curve.error is None):
                 raise ValueError("a curve has no score")
             if result.reference is not None and result.reference not in result.controllers:
                 raise KeyError(f"controllers.{result.reference}")
@@ -118,7 +121,7 @@ class LearningCurves:
 
     def plot(self, path: PathLike | None = None) -> Figure:
         """Draw the return against the steps, with the controllers as horizontal lines. Needs the `render` extra."""
-        return plot_curves(self._title(), self.curves, self.controllers, path)
+        return plot_curves(self._title(), self._finished(), self.controllers, path)
 
     def __repr__(self) -> str:
         return markdown_page([self._heading()], self._tables(), self.errors)
@@ -139,9 +142,10 @@ class LearningCurves:
         return f"{self._title()}. The return of the latest policy: means over the seeds [95 % intervals]."
 
     def _tables(self) -> list[Table]:
-        if not self.curves:
+        finished = self._finished()
+        if not finished:
             return []
-        tables = [return_table(self.curves)]
+        tables = [return_table(finished)]
         if self.reference is not None:
-            tables.append(reaching_table(self.curves, self.reference, self.controllers[self.reference]))
+            tables.append(reaching_table(finished, self.reference, self.controllers[self.reference]))
         return tables

@@ -87,7 +87,9 @@ class LearnerRun:
                 function or import_learner(self.algo), TrainingEnvs(factory, counter), self.curve.seed
             )
         for policy in _policies_to_score(policies, counter):
+            counter.is_scoring = True
             self._score(policy, factory, counter)
+            counter.is_scoring = False
             after_score(counter.steps)
         self.finished = True
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -84,34 +85,31 @@ def compare_learners(
 
     title = f"Comparing learners on {factory.env_id}."
     with open_progress_bar(title, "steps", 0, sum(run.curve.budget for run in runs), progress_bar) as bar:
-        errors = _learn_in_turn(runs, functions, factory, bar)
-    for name, message in errors.items():
+        _learn_in_turn(runs, functions, factory, bar)
+    result = replace(empty, curves=[run.curve for run in runs])
+    for name, message in result.errors.items():
         warnings.warn(f"The learner {name} failed: {message}", stacklevel=2)
-    return replace(empty, curves=[run.curve for run in runs if run.finished], errors=errors)
+    return result
 
 
 def _learn_in_turn(
     runs: Sequence[LearnerRun], functions: Mapping[str, LearnerFunction], factory: EnvFactory, bar: ProgressBar
-) -> dict[str, str]:
-    """Do the runs, and return the error of each that fails."""
-    errors = {}
+) -> None:
     earlier_steps = 0
 
     def show_steps(steps: int) -> None:
         bar.set_steps(earlier_steps + steps)
 
     for run in runs:
-        name = f"{run.curve.learner}, seed {run.curve.seed}"
         try:
             run.learn(factory, functions.get(run.curve.learner), after_score=show_steps)
+            outcome = f"{run.curve.returns[-1]:.4g} after {run.curve.steps[-1]:,} steps"
         except Exception as error:  # a user's learner may raise anything, and the others must still run
-            errors[name] = describe_error(error)
-            bar.print_line(printable(f"{name} failed: {errors[name]}"))
-        else:
-            bar.print_line(printable(f"{name}: {run.curve.returns[-1]:.4g} after {run.curve.steps[-1]:,} steps"))
+            run.curve.error = describe_error(error)
+            outcome = "failed"
+        bar.print_line(printable(f"{run.curve.name}: {outcome}"))
         earlier_steps += run.curve.budget
         bar.set_steps(earlier_steps)
-    return errors
 
 
 def _check_seeds(seeds: int | Sequence[int]) -> list[int]:
@@ -185,14 +183,8 @@ def sweep_learners(
 
     results = {}
     for task, run in run_of_task.items():
-        finished = folders.finished_curves(task)
-        errors = {
-            folder.relative_to(task).as_posix(): message
-            for folder, message in folders.errors.items()
-            if folder.is_relative_to(task)
-        }
         empty = _without_curves(EnvFactory(run.env_id, run.env_kwargs), run, None)
-        results[files[task]] = replace(empty, curves=finished, errors=errors)
+        results[files[task]] = replace(empty, curves=folders.curves(task))
         results[files[task]].save(files[task])
     return results
 
@@ -205,7 +197,9 @@ class _LearnerRuns(Runs[LearnerRun]):
     _config_file = LEARNER
 
     def _stored_config(self, folder: Path) -> LearnerRun | None:
-        return LearnerRun.load(folder / LEARNER) if (folder / LEARNER).exists() else None
+        """A run that did not finish starts again anyway, so its settings may change."""
+        stored = LearnerRun.load(folder / LEARNER) if (folder / LEARNER).exists() else None
+        return stored if stored and stored.finished else None
 
     def _is_finished(self, folder: Path, config: LearnerRun) -> bool:
         return LearnerRun.load(folder / LEARNER).finished
@@ -231,5 +225,13 @@ class _LearnerRuns(Runs[LearnerRun]):
             wanted = new_of_label.get(stored.curve.learner) or replace(stored, **scoring)  # type: ignore[arg-type]
             stored.check_same(replace(wanted, curve=replace(wanted.curve, seed=stored.curve.seed)), folder)
 
-    def finished_curves(self, task: Path) -> list[Curve]:
-        return [run.curve for run in self._finished_runs(task).values()]
+    def curves(self, task: Path) -> list[Curve]:
+        """Return the curves of a task's finished runs, and then those of this sweep's runs that failed."""
+        curves = [run.curve for run in self._finished_runs(task).values()]
+        for folder, run in self._configs.items():
+            if folder in self.errors and folder.is_relative_to(task):
+                curve = run.curve
+                with suppress(OSError, ValueError):  # the failure may be that this file cannot be read
+                    curve = LearnerRun.load(folder / LEARNER).curve
+                curves.append(replace(curve, error=self.errors[folder]))
+        return curves

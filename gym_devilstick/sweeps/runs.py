@@ -86,7 +86,7 @@ class Runs(ABC, Generic[Config]):
         folder_of = {}
         for folder, config in self._remaining().items():
             with self._record_failure(folder):
-                if not (folder / self._config_file).exists():
+                if self._stored_config(folder) is None:
                     config.save(writable_folder(folder) / self._config_file)
                 if self._is_finished(folder, config):
                     self._log(f"skipped   {folder}: already finished")

@@ -31,6 +31,7 @@ class StepCounter:
         self.budget = budget
         self.steps = 0
         self.drops = 0
+        self.is_scoring = False
         self._process = os.getpid()
 
     def __deepcopy__(self, memo: object) -> StepCounter:
@@ -40,6 +41,8 @@ class StepCounter:
         """Raise an error unless this many more steps may be taken."""
         if os.getpid() != self._process:
             raise ValueError("Steps in another process cannot be counted. Use envs.make_vec or envs.make_vec_env.")
+        if self.is_scoring:
+            raise ValueError("A policy may not step the learner's envs while it is scored. It must use its own model.")
         if self.steps + steps > self.budget:
             raise BudgetSpentError
 

@@ -31,7 +31,6 @@ from gym_devilstick.utils.extras import require_extra
 from gym_devilstick.utils.file_formats import Document
 from gym_devilstick.utils.files import PathLike, user_path, writable_folder
 from gym_devilstick.utils.run_files import CONFIG, POLICY
-from gym_devilstick.wrappers.predictors import PolicyLike
 
 # The validation episodes select the best policy of a run. No published score uses them.
 VALIDATION_SEED = 4_000_000_007

@@ -182,6 +182,11 @@ def uses_its_own_env(envs, seed):
         yield "lqr"
 
 
+def plans_in_our_envs(envs, seed):
+    drop(envs.make(), 100)
+    yield lambda observation: drop(envs.make(), 1)
+
+
 def yields_nan(envs, seed):
     drop(envs.make(), 1)
     yield lambda observation: [np.nan, 0]
@@ -195,6 +200,7 @@ def yields_nan(envs, seed):
         (trains_for_ever, "never yields in its 100 steps"),
         (uses_its_own_env, "takes no steps"),
         (lambda envs, seed: iter(["lqr"]), "takes no steps"),
+        (plans_in_our_envs, "may not step the learner's envs"),
         (yields_nan, "must be finite"),
     ],
 )
@@ -202,8 +208,17 @@ def test_a_learner_that_fails_is_reported_and_the_others_are_kept(learner, cause
     with pytest.warns(UserWarning, match=f"bad, seed 0 failed: .*{cause}"):
         result = compare({"bad": learner, "good": dropper})
     assert list(result.errors) == ["bad, seed 0"]
-    assert {row["learner"] for row in result.records()} == {"good"}
+    assert [row["steps"] for row in result.records() if row["learner"] == "good"] == [10, 20, 30]
+    assert "| good " in str(result)
+    assert "| bad " not in str(result)
     assert "bad, seed 0 failed" in str(result)
+
+
+def test_a_run_that_fails_late_keeps_its_scores_until_it_is_run_again():
+    with pytest.warns(UserWarning, match="out of ideas"):
+        failed = compare({"a": raises})
+    assert counts(failed) == [(10, 10), (20, 20), (30, 30)]
+    assert failed + compare({"a": dropper}) == compare({"a": dropper})
 
 
 def test_a_learner_that_only_yields_on_is_ended_with_its_latest_policy():
@@ -373,6 +388,10 @@ def test_a_sweep_gives_the_same_curves_reports_a_failure_and_does_only_what_is_l
     assert LearningCurves.load("out/curves/propeller.json") == expected
     assert "steps 100, not 50" in cli(*FLAGS, "--algo", "my_learners:learn", "--seed", 7, "--steps", 50, status=1)
     assert "episodes 4, not 5" in cli(*FLAGS, "--algo", "my_learners:fail", "--episodes", 5, status=1)
+    assert "out of ideas" in cli(*FLAGS, "--algo", "my_learners:fail", "--seeds", 1, "--steps", 50, status=1)
+
+    changed = ["--algo", "ppo", "--residual", "lqr", "--hyper", "gamma=0.5", "--workers", 1]
+    assert "| ppo+lqr, gamma=0.5 " in cli(*FLAGS, "--algo", "my_learners:learn", "--seeds", 1, *changed)
 
 
 @pytest.mark.usefixtures("mine")
