@@ -32,7 +32,9 @@ def test_the_command_changes_at_the_crossing_but_the_arriving_flight_keeps_its_t
         drawn_text.clear()
         film.frame(time)
         texts = [text for text, _ in drawn_text]
-        return texts[texts.index("command") + 1], texts[texts.index("target ω") + 1]
+        return texts[texts.index("commanded trick:") + 1], texts[
+            texts.index("target spin" if juggler else "target ω") + 1
+        ]
 
     assert command_and_target_spin(0) == ("back-and-forth", "-3.49")
     assert command_and_target_spin(run.times[CHANGE] - 0.01) == ("back-and-forth", "-3.49")

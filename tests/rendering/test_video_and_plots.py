@@ -80,7 +80,7 @@ def test_a_run_that_ends_before_its_neighbour_gets_a_banner(runs):
     [
         ("icpm", "success: on the orbit"),
         ("dvhc", "still up, but off the orbit"),
-        (lambda _: [1, -1], "dropped: stalled"),
+        (lambda _: [1, -1], "lost: it spins too slowly"),
     ],
     ids=["success", "still up", "dropped"],
 )
@@ -107,9 +107,10 @@ def test_the_readout_shows_the_target_spin_of_each_flight_beside_the_spin(drawn_
     for flight in range(24, 30):  # one cycle, which starts at θ = 0
         drawn_text.clear()
         film.frame(trajectory.times[flight : flight + 2].mean())
-        position = drawn_text.index(("ω (rad/s)", palette.GREY))
+        position = drawn_text.index(("spin (rad/s)", palette.GREY))
         (spin, spin_colour), (label, _), (target, _) = drawn_text[position + 1 : position + 4]
-        assert label == "target ω"
+        assert label == "target spin"
+        assert drawn_text[position + 5][0] == ("on target" if is_on_target else "off target")
         assert (spin == target) == is_on_target
         assert spin_colour == (palette.DARK if is_on_target else palette.OFF_TARGET)
         targets.append(target)
