@@ -28,11 +28,13 @@ extra_css: [docs/style.css]
 nav:
   - Getting started:
       - Home: README.md
+      - docs/installation.md
       - Tutorial: docs/tutorial.md
   - How to:
       - docs/training.md
       - docs/stable-baselines3.md
       - docs/evaluation.md
+      - docs/learners.md
       - docs/patterns.md
       - docs/own-reward.md
       - docs/commands.md
@@ -54,6 +56,7 @@ nav:
       - docs/contributing.md
   - Results:
       - baselines/leaderboard/README.md
+      - baselines/learning/README.md
       - baselines/leaderboard/transfer.md
       - agents/README.md
       - agents/cards/README.md

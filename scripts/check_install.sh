@@ -84,7 +84,7 @@ use_mujoco
 
 enter git-with-lowest-versions
 lowest | tee lowest.txt | xargs
-# This is the README's form. pip 23.2 refuses a file URL without a host.
+# This is the manual's form. pip 23.2 refuses a file URL without a host.
 "$bin/pip" install --quiet --constraint lowest.txt "$torch" "gym-devilstick[all] @ git+file://localhost$repo"
 use git
 use_jax git

@@ -1,10 +1,14 @@
-"""Regenerate baselines/leaderboard: python scripts/leaderboard.py [TASK ...]
+"""Regenerate baselines/leaderboard: python scripts/leaderboard.py PROCESSOR [TASK ...]
 
-It needs the `render` extra, and about half an hour for all tasks. If you name some, the others keep their reports.
+It needs the `render` extra, and about an hour for all tasks. If you name some, the others keep their reports.
+PROCESSOR is a name for the page, such as "an AMD EPYC of family 26".
 """
 
+import json
 import math
 import sys
+import time
+from dataclasses import replace
 from pathlib import Path
 
 import gymnasium as gym
@@ -37,14 +41,21 @@ DISTURBANCES = {
 EPISODES_FOR_EACH_DISTURBANCE = 300
 NOT_SHIPPED = Path(__file__).parent.parent / "agents" / "not-shipped"
 EPISODES_FOR_CHANGES = {"dvhc": 1000, "icpm": 1000, "lqr": 1000, "mpc": 100}
-# Some agents also have a history, or ask for the spin. Each task's own table says so.
+EPISODES_FOR_TIMING = 5
+CARDS = json.loads((Path(__file__).parent.parent / "agents" / "cards" / "cards.json").read_bytes())
+# On some tasks, an agent is given more. Each task's own table says what.
 GIVEN = {"ppo": "orbit error", "sac": "orbit error", "ekf-ppo": "filter estimate", "apg": "orbit error, gradients"}
 
 PAGE = """\
 # Leaderboard
 
-Each number is a mean return out of 120, with its 95 % confidence interval. Every policy plays the same 1000 episodes,
-which were not used for any tuning or training. The note after an agent's name says what the agent was given.
+Each score is a mean return out of 120. Every policy plays the same 1000 episodes, which were not used for any tuning or
+training. The tables of the tasks, below, have the 95 % confidence intervals.
+
+After an agent's score come its total training steps: k means thousand, and M million. **The steps differ widely**, so
+this page compares finished agents, and not learning methods. For that, see
+[the learning curves](../learning/README.md). The note after an agent's name says what it was given. On some tasks it
+was given more, such as apg's memory and nominal model on Robust and Rough, and the task's own table says so.
 
 {summary}
 
@@ -55,6 +66,8 @@ which were not used for any tuning or training. The note after an agent's name s
   depend on [our fallback](../../docs/model.md#the-dvhc).
 - On Rough, rounding can decide whether a stick is dropped. So a score there may differ by about 0.1 on another
   processor.
+- The *slowest predict* in a task's table is the longest CPU time that the policy took for one observation, in
+  {timed_episodes} episodes on {processor}. A robot must choose each hit during the flight before it.
 - The scores on the Contact task have [their own page](transfer.md).
 
 `scripts/leaderboard.py` writes this page. You can repeat any part of it:
@@ -65,7 +78,7 @@ devilstick evaluate --env robust --seed {seed} --policy apg --reference ekf-mpc
 
 ## Learned against classical
 
-Each number is the return of a [trained agent](../../agents/README.md) minus that of the task's best classical
+Each difference is the return of a [trained agent](../../agents/README.md) minus that of the task's best classical
 controller, on the same episode. If the interval includes 0, the two are equally good as far as these episodes can tell.
 
 {differences}
@@ -78,6 +91,8 @@ which one it is. The agents are left out, because they have learnt to expect the
 ![The return that each disturbance alone costs each controller](disturbances.png)
 
 ## Where they fail
+
+The agents in these pictures are those of Propeller and of Robust, with the steps that the first table gives.
 
 ![Basins of attraction](basin.png)
 
@@ -100,15 +115,29 @@ def policies_for(env_id):
     return policies | {path.stem.removeprefix(f"{task}-"): path for path in sorted(NOT_SHIPPED.glob(f"{task}-*.npz"))}
 
 
+def training_steps(task, agent):
+    """Return an agent's steps over all of its runs, as text such as 500k or 56M."""
+    card = CARDS[f"{task}-{agent}"]
+    steps = card["steps"] + card.get("further", {}).get("steps", 0)
+    return f"{steps / 1e6:g}M" if steps >= 1e6 else f"{steps / 1e3:g}k"
+
+
+def with_steps(task, report):
+    inputs = {agent: f"{given}; {training_steps(task, agent)} steps" for agent, given in report.inputs.items()}
+    return replace(report, inputs=inputs)
+
+
 def summary_table(reports):
     privileges = reports["rough"].privileges
     rows = []
     for policy in sort_labels(NAMES, privileges):
         row = [label_with_note(policy, privileges, GIVEN)]
-        for report in reports.values():
-            row.append(report.metrics[policy]["return"].text() if policy in report.metrics else "-")
+        for task, report in reports.items():
+            cell = f"{report.metrics[policy]['return'].mean:.2f}" if policy in report.metrics else "-"
             if policy in report.inputs:
                 assert all(part in report.inputs[policy] for part in GIVEN[policy].split(", ")), report.inputs
+                cell += f" ({training_steps(task, policy)})"
+            row.append(cell)
         rows.append(row)
     return markdown_table(["policy", *reports], rows)
 
@@ -118,12 +147,39 @@ def difference_table(reports):
     for task, report in reports.items():
         classical = [name for name in BASELINES if name not in report.privileges]
         best = max(classical, key=lambda name: report.metrics[name]["return"].mean)
-        row = [task, best]
         for agent in AGENTS:
-            row.append(report.difference(agent, best).text(3, sign="+") if agent in report.returns else "-")
-        rows.append(row)
-    agents = [label_with_note(agent, {}, GIVEN) for agent in AGENTS]
-    return markdown_table(["task", "best classical", *agents], rows, left=2)
+            if agent in report.returns:
+                difference = report.difference(agent, best).text(3, sign="+")
+                rows.append([task, best, agent, training_steps(task, agent), difference])
+    return markdown_table(["task", "best classical", "agent", "training steps", "difference"], rows, left=3)
+
+
+def slowest_predict(env_id, source):
+    """Return the longest CPU time of one call, in s. A first call is left out, because it imports libraries."""
+    env = gym.make(env_id)
+    policy = gym_devilstick.load_policy(source, env)
+    policy.predict(env.reset(seed=0)[0])
+    slowest = 0.0
+    for seed in episode_seeds(SEED, EPISODES_FOR_TIMING):
+        observation, _ = env.reset(seed=seed)
+        state, done = None, False
+        while not done:
+            start = time.thread_time()
+            action, state = policy.predict(observation, state)
+            slowest = max(slowest, time.thread_time() - start)
+            observation, _, terminated, truncated, _ = env.step(action)
+            done = terminated or truncated
+    return slowest
+
+
+def task_table(task, report):
+    header, rows = tables_of(with_steps(task, report))[0]
+    policies = policies_for(report.env_id)
+    shortest_flight = min(orbit.flight_times.min() for orbit in EnvFactory(report.env_id).task.orbits)
+    heading = f"slowest predict, ms (shortest flight: {1000 * shortest_flight:.0f})"
+    labels = sort_labels(report.metrics, report.privileges)
+    times = [f"{1000 * slowest_predict(report.env_id, policies[label]):.1f}" for label in labels]
+    return markdown_table([*header, heading], [[*row, each] for row, each in zip(rows, times, strict=True)])
 
 
 def draw_disturbances(rough_report):
@@ -210,7 +266,7 @@ def task_section(task, report):
         f"## {task}",
         f"These are the results on `{report.env_id}`.",
         f"![{task}]({task}.png)",
-        markdown_table(*tables_of(report)[0]),
+        task_table(task, report),
         f"[{task}.json]({task}.json) has every metric and every episode. Open it with `Report.load`.",
     ]
     if report.env_id == ROUTINE:
@@ -218,18 +274,20 @@ def task_section(task, report):
     return "\n\n".join(paragraphs)
 
 
-def main(*chosen):
+def main(processor, *chosen):
     reports = {}
     for env_id in [record.id for record in TASKS.values() if record.is_ideal]:
         task = SHORT_NAMES[env_id]
         if chosen and task not in chosen:
             reports[task] = Report.load(OUT / f"{task}.json")
-            continue
-        reports[task] = gym_devilstick.evaluate(policies_for(env_id), env_id, seed=SEED)
-        reports[task].save(OUT / f"{task}.json")
-        reports[task].plot(OUT / f"{task}.png")
+        else:
+            reports[task] = gym_devilstick.evaluate(policies_for(env_id), env_id, seed=SEED)
+            reports[task].save(OUT / f"{task}.json")
+        with_steps(task, reports[task]).plot(OUT / f"{task}.png")
     page = PAGE.format(
         seed=SEED,
+        timed_episodes=EPISODES_FOR_TIMING,
+        processor=processor,
         summary=summary_table(reports),
         differences=difference_table(reports),
         episodes=EPISODES_FOR_EACH_DISTURBANCE,
@@ -254,4 +312,6 @@ def main(*chosen):
 
 
 if __name__ == "__main__":
+    if len(sys.argv) < 2 or sys.argv[1].startswith("-") or sys.argv[1] in SHORT_NAMES.values():
+        sys.exit(__doc__)
     main(*sys.argv[1:])

@@ -37,6 +37,7 @@ def draw_path(axes: Axes, trajectory: Trajectory, colour: str, label: str) -> No
         axes.plot(*crossings[-1], "x", color=RED, markersize=10, markeredgewidth=2)
     axes.set(xlabel="$h_x$ (m)", ylabel="$h_y$ (m)")
     axes.set_aspect("equal", adjustable="datalim")
+    axes.locator_params("x", nbins=6)
 
 
 def draw_circle(axes: Axes, radius: float, colour: str) -> None:

@@ -1,0 +1,129 @@
+"""Regenerate baselines/learning and the curves that ship in the package: python scripts/learning_curves.py FOLDER
+
+Run it in the repository's root. The runs go into FOLDER, and take about an hour on two cores. Those that are finished
+there are not repeated.
+"""
+
+import os
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+from gym_devilstick.evaluation.comparison import baseline_returns
+from gym_devilstick.evaluation.curve import by_learner
+from gym_devilstick.evaluation.curve_views import reaching_table, return_table
+from gym_devilstick.evaluation.curves import PUBLISHED
+from gym_devilstick.evaluation.episodes import episode_seeds
+from gym_devilstick.evaluation.tables import markdown_table
+from gym_devilstick.factory.env_factory import EnvFactory
+from gym_devilstick.sweeps.learners import plan_runs, sweep_learners
+
+OUT = Path(__file__).parent.parent / "baselines" / "learning"
+SEEDS = range(3)
+EPISODES, EVAL_SEED = 1000, 0
+"""The defaults of `compare_learners`, so that a user's results can join these."""
+LEARNERS = {
+    "local-lqr": ("agents.examples.local_lqr:local_lqr", {}),
+    "sac": ("sac", {}),
+    "ppo": ("ppo", {}),
+    "ppo-raw": ("ppo", {"observation": "raw"}),
+    "apg": ("apg", {}),
+}
+LOCAL_LQR_IS_GIVEN = "orbit error, history of 3"
+STEPS = {
+    "propeller": {"local-lqr": 10_000, "sac": 100_000, "ppo": 1_000_000, "ppo-raw": 4_000_000, "apg": 3_000_000},
+    "rough": {"local-lqr": 30_000, "sac": 300_000, "ppo": 4_000_000, "ppo-raw": 4_000_000, "apg": 20_000_000},
+    "routine": {"local-lqr": 30_000, "sac": 100_000, "ppo": 3_000_000, "ppo-raw": 3_000_000, "apg": 3_000_000},
+}
+REFERENCES = {"propeller": "icpm", "rough": "ekf-lqr", "routine": "mpc"}
+OTHER_TASKS = {"spinup": 10_000, "robust": 10_000}
+"""Only `local-lqr` plays these."""
+
+PAGE = """\
+# Learning curves
+
+These pictures show how quickly each method learns: the return of its latest policy against its steps, for three seeds.
+[You can add your own method](../../docs/learners.md) in about 15 lines. That page also explains the tables.
+`scripts/learning_curves.py` writes this page.
+
+## What each method was given
+
+- `local-lqr` fits [local linear models, and plays their LQR](../../agents/examples/local_lqr.py). From
+  [`OrbitRelative`](../../docs/wrappers.md#orbitrelative), it gets the error from the orbit and the orbit's own action.
+- `sac` and `ppo` are Stable-Baselines3's algorithms, with [our recipes](../../docs/training.md#recipes) and the same
+  wrapper. On Routine they also have `spin_action`, which uses the nominal J.
+- `ppo-raw` is told nothing about the orbit. It sees only the task's observations, which it normalises.
+- [`apg`](../../docs/controllers.md#apg) has the error from the orbit, and the simulator's gradients.
+
+The note after a name lists what else the method had on that task. To read the curves fairly, you should also know this:
+
+- All train on episodes that are shorter than the task's. On Routine, all but `local-lqr` train with shorter commands.
+- The recipes were tuned for each task, and the steps of that tuning are not counted. `local-lqr` has one setting for
+  all tasks.
+- Each curve is one long run, whose learning rate falls to 0 at its end. A run that is planned to be short may reach a
+  given return in fewer steps.
+- The methods have different numbers of steps, because a step of SAC takes much longer than one of PPO. So compare them
+  at the same steps, and not at their ends.
+- These are not the shipped agents, and not the episodes of [the leaderboard](../leaderboard/README.md).
+
+{tasks}
+
+## `local-lqr` on other tasks
+
+{other_tasks}
+
+## What is still open
+
+OPEN
+"""
+
+
+def run(folder, task, steps_of):
+    factory = EnvFactory(task)
+    runs = []
+    for label, steps in steps_of.items():
+        algo, hyperparameters = LEARNERS[label]
+        runs += plan_runs(label, algo, factory, steps, SEEDS, EPISODES, EVAL_SEED, hyperparameters)
+    (result,) = sweep_learners(folder, runs, workers=os.cpu_count(), scheduler=None, log=print).values()
+    if result.errors:
+        sys.exit(f"Some runs failed: {result.errors}")
+    for curve in result.curves:
+        curve.returns = [round(score, 3) for score in curve.returns]
+        if curve.learner == "local-lqr":  # a user's own policy does not say what it is given
+            curve.given = LOCAL_LQR_IS_GIVEN
+    return result
+
+
+def with_reference(result, name):
+    controllers = baseline_returns(EnvFactory(result.env_id), episode_seeds(EVAL_SEED, EPISODES), name)
+    return replace(result, controllers=controllers, reference=name)
+
+
+def task_section(task, result):
+    target = result.controllers[result.reference]
+    tables = return_table(result.curves), reaching_table(result.curves, result.reference, target)
+    picture = f"![Learning curves on {task}]({task}.png)"
+    return "\n\n".join([f"## {task}", picture, *(markdown_table(*table) for table in tables)])
+
+
+def main(folder):
+    sections = []
+    for task, steps_of in STEPS.items():
+        result = with_reference(run(Path(folder), task, steps_of), REFERENCES[task])
+        result.save(PUBLISHED / f"{task}.json")
+        result.plot(OUT / f"{task}.png")
+        sections.append(task_section(task, result))
+
+    others = []
+    for task, steps in OTHER_TASKS.items():
+        (curves,) = by_learner(run(Path(folder), task, {"local-lqr": steps}).curves).values()
+        others += [replace(curve, learner=task, given="") for curve in curves]
+    header, rows = return_table(others)
+    page = PAGE.format(tasks="\n\n".join(sections), other_tasks=markdown_table(["task", *header[1:]], rows))
+    (OUT / "README.md").write_text(page, encoding="utf-8")
+
+
+if __name__ == "__main__":
+    if len(sys.argv) != 2 or sys.argv[1].startswith("-"):
+        sys.exit(__doc__)
+    main(sys.argv[1])
