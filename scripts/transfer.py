@@ -19,15 +19,20 @@ from gym_devilstick.baselines.registry import BASELINES
 from gym_devilstick.contact import DevilStickContactEnv
 from gym_devilstick.contact import env as env_module
 from gym_devilstick.evaluation.tables import label_with_note, markdown_table
-from gym_devilstick.policies.stored_agent import PRETRAINED
-from gym_devilstick.registration import CONTACT, PROPELLER
+from gym_devilstick.policies.stored_agent import PRETRAINED, StoredAgent
+from gym_devilstick.registration import CONTACT, PROPELLER, SHORT_NAMES
 from gym_devilstick.rendering.plot_style import GREY, colours, figure
 from gym_devilstick.training.run_folder import Progress
 
-OUT = Path(__file__).parent.parent / "baselines" / "leaderboard"
+ROOT = Path(__file__).parent.parent
+OUT = ROOT / "baselines" / "leaderboard"
 SEED = 20250821
 """The leaderboard's seed, which is reserved for published scores. Tune nothing on it."""
 FINE_TUNED = "ppo@robust, fine-tuned"
+FRICTION_AGENT = "friction-apg"
+FRICTION_AGENT_FILE = ROOT / "agents" / "not-shipped" / f"{FRICTION_AGENT}.npz"
+FRICTION_AGENT_STEPS = 25_000_000
+"""The length of its run. The file knows only the step at which the run had its best policy."""
 PICTURED = ["icpm", "lqr", "ekf-mpc", "ppo@propeller", "ppo@robust", "apg@robust"]
 NEARLY_IDEAL = {"contact_time": 1e-4, "restitution_spread": 0.0, "contact_friction": 0.0, "max_hand_lag": 0.0}
 
@@ -61,23 +66,42 @@ devilstick evaluate --env contact --episodes {episodes} --seed {seed} --policy p
 
 {table}
 
-- `NAME@TASK` is the policy that was trained or built for that task. The filter of a policy with `@contact` is
-  [told to expect friction](../../docs/contact.md#policies), and this is also what its bare name means on Contact.
+- `NAME@TASK` is the policy that was trained or built for that task.
+- **Compare policies that were told the same.** "Told of friction" says whether a policy was made to expect it. With
+  `@contact`, [its Kalman filter was](../../docs/contact.md#policies). "Filter only" means that the network behind that
+  filter was trained without friction. No policy is told an episode's lag or restitution.
 - "Ideal impulse" is the same policy on Propeller, from the same starts.
 - `{best}` is the best classical controller here. The differences from it are paired episode by episode.
 - The note after an agent's name says what it was given. Each agent comes from one training seed.
-- The oracle is left out, because its model has no restitution and no lag to be told about.
+- The oracle is left out, because its model has no restitution and no lag to be told about. So are Rough's agents, which
+  expect a delay.
 
 {halving}
+
+{friction_agent}
 {fine_tuning}
 ## Each imperfection alone
 
 Each panel starts from a nearly ideal hit, which lasts 0.1 ms and has no other imperfection. Friction and lag are
 shown together, because friction acts only when the hand slips along the stick. The dotted line is the task's default.
-Each point is the mean of the first {picture_episodes} episodes.
+Each point is the mean of the first {picture_episodes} episodes. Of these policies, only `ekf-mpc` is told of friction,
+at the points that have both friction and lag.
 
 ![The return against each imperfection alone](transfer.png)
 """
+
+TRAINING_WITH_FRICTION = """\
+## Training with friction
+
+`{label}` was trained on ideal impulses, with Robust's disturbances and a random friction and bias of r.
+These two have the sizes that the filters are told to expect. Its return minus that of `apg@robust`, which
+was trained without them, is {gain}.
+
+```sh
+{command}
+```
+
+It is not shipped with the package. To play it, give `--policy {path}`."""
 
 FINE_TUNING = """
 ## Fine-tuning
@@ -104,9 +128,21 @@ def policy_names():
     return names
 
 
+def told_of_friction(label):
+    if label == FINE_TUNED:
+        return "met real hits"
+    if label == FRICTION_AGENT:
+        return "yes"
+    name, _, task = label.partition("@")
+    if task == "contact":
+        return "yes" if name in BASELINES else "filter only"
+    return "no"
+
+
 def evaluate(policies, env_id, episodes):
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", f"{FINE_TUNED} was trained on")  # it plays Propeller on purpose
+        # They play Propeller on purpose.
+        warnings.filterwarnings("ignore", f"({FRICTION_AGENT}|{FINE_TUNED}) was trained on")
         report = gym_devilstick.evaluate(policies, env_id, episodes=episodes, seed=SEED)
     if report.errors:
         sys.exit(f"Some policies failed: {report.errors}")
@@ -130,13 +166,15 @@ def best_controller(report):
 
 def transfer_table(ideal, contact, finer):
     best = best_controller(contact)
-    header = ["policy", "ideal impulse", "Contact", "dropped, %", f"minus {best}", "half the time step"]
+    header = ["policy", "told of friction"]
+    header += ["ideal impulse", "Contact", "dropped, %", f"minus {best}", "half the time step"]
     rows = []
     for label, metrics in contact.metrics.items():
         difference = "-" if label == best else contact.difference(label, best).text(1, sign="+")
         rows.append(
             [
                 label_with_note(label, contact.privileges, contact.inputs),
+                told_of_friction(label),
                 f"{mean_return(ideal, label):.1f}",
                 metrics["return"].text(1),
                 f"{100 * metrics['drop_rate'].mean:.1f}",
@@ -144,7 +182,7 @@ def transfer_table(ideal, contact, finer):
                 f"{mean_return(finer, label):.1f}",
             ]
         )
-    return markdown_table(header, rows)
+    return markdown_table(header, rows, left=2)
 
 
 def moved_scores(contact, finer):
@@ -164,6 +202,21 @@ def describe_halving(contact, finer):
     return (
         "The last column plays the same episodes with half of MuJoCo's time step.\n"
         f"The largest change of a mean is {largest:.2f}. {verdict}"
+    )
+
+
+def describe_friction_agent(contact):
+    agent = StoredAgent.load(FRICTION_AGENT_FILE).description
+    settings = " ".join(f"--set {name}={value}" for name, value in agent.env_kwargs.items())
+    command = (
+        f"devilstick train --env {SHORT_NAMES[agent.env_id]} {settings} \\\n"
+        f"    --algo {agent.algo} --steps {FRICTION_AGENT_STEPS} --out runs/{FRICTION_AGENT}"
+    )
+    return TRAINING_WITH_FRICTION.format(
+        label=FRICTION_AGENT,
+        gain=contact.difference(FRICTION_AGENT, "apg@robust").text(1, sign="+"),
+        command=command,
+        path=FRICTION_AGENT_FILE.relative_to(ROOT).as_posix(),
     )
 
 
@@ -212,7 +265,8 @@ def main():
     parser.add_argument("--out", type=Path, default=OUT, help="the folder to write to")
     options = parser.parse_args()
 
-    policies = {name: name for name in policy_names()}
+    names = sorted(policy_names(), key=lambda name: told_of_friction(name) != "no")
+    policies = {name: name for name in names} | {FRICTION_AGENT: FRICTION_AGENT_FILE}
     if options.fine_tuned is not None:
         policies[FINE_TUNED] = options.fine_tuned
     ideal = evaluate(policies, PROPELLER, options.episodes)
@@ -225,6 +279,7 @@ def main():
         best=best_controller(contact),
         table=transfer_table(ideal, contact, finer),
         halving=describe_halving(contact, finer),
+        friction_agent=describe_friction_agent(contact),
         fine_tuning=describe_fine_tuning(options.fine_tuned, contact),
     )
     options.out.mkdir(parents=True, exist_ok=True)

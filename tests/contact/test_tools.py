@@ -197,7 +197,7 @@ def test_a_stored_trajectory_replays():
 def test_the_transfer_script_publishes_the_scores_that_evaluate_gives(tmp_path, monkeypatch):
     main = runpy.run_path(str(ROOT / "scripts" / "transfer.py"))["main"]
     monkeypatch.setitem(main.__globals__, "PICTURED", ["lqr"])
-    monkeypatch.setitem(main.__globals__, "policy_names", lambda: ["lqr", "ppo@robust"])
+    monkeypatch.setitem(main.__globals__, "policy_names", lambda: ["lqr", "ppo@robust", "apg@robust"])
     monkeypatch.setattr(sys, "argv", ["transfer.py", "--episodes=3", "--picture-episodes=2", f"--out={tmp_path}"])
     main()
     page = (tmp_path / "transfer.md").read_text("utf-8")
