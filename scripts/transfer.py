@@ -5,6 +5,7 @@ halving MuJoCo's time step moves a score out of its interval.
 """
 
 import argparse
+import json
 import sys
 import time
 import warnings
@@ -20,12 +21,13 @@ from gym_devilstick.contact import DevilStickContactEnv
 from gym_devilstick.contact import env as env_module
 from gym_devilstick.evaluation.tables import label_with_note, markdown_table
 from gym_devilstick.policies.stored_agent import PRETRAINED, StoredAgent
-from gym_devilstick.registration import CONTACT, PROPELLER, SHORT_NAMES
+from gym_devilstick.registration import CONTACT, PROPELLER, SHORT_NAMES, TASKS
 from gym_devilstick.rendering.plot_style import GREY, colours, figure
 from gym_devilstick.training.run_folder import Progress
 
 ROOT = Path(__file__).parent.parent
 OUT = ROOT / "baselines" / "leaderboard"
+CARDS = ROOT / "agents" / "cards" / "cards.json"
 SEED = 20250821
 """The leaderboard's seed, which is reserved for published scores. Tune nothing on it."""
 FINE_TUNED = "ppo@robust, fine-tuned"
@@ -72,7 +74,8 @@ devilstick evaluate --env contact --episodes {episodes} --seed {seed} --policy p
   filter was trained without friction. No policy is told an episode's lag or restitution.
 - "Ideal impulse" is the same policy on Propeller, from the same starts.
 - `{best}` is the best classical controller here. The differences from it are paired episode by episode.
-- The note after an agent's name says what it was given. Each agent comes from one training seed.
+- The note after an agent's name says what it was given. Each agent comes from one training seed. Its training steps
+  include those of every run that it was started from.
 - The oracle is left out, because its model has no restitution and no lag to be told about. So are Rough's agents, which
   expect a delay.
 
@@ -106,8 +109,9 @@ It is not shipped with the package. To play it, give `--policy {path}`."""
 FINE_TUNING = """
 ## Fine-tuning
 
-`{label}` is `ppo@robust` after {steps:,} more steps on Contact, which took {minutes:.0f} minutes. It is the only policy
-here that has met a real hit in training. The training changed its return by {gain}.
+`{label}` is `ppo@robust` after [{steps:,} more steps on Contact](../../docs/contact.md#policies).
+It is the only policy here that has met a real hit in training. The training changed its return by {gain}.
+It took {minutes:.0f} minutes by the clock, validation included, on one core of an AMD EPYC that other work shared.
 """
 
 
@@ -139,6 +143,21 @@ def told_of_friction(label):
     return "no"
 
 
+def training_steps(label, fine_tuned_run):
+    """Return the steps of all the runs that made an agent, or None for a controller."""
+    if label == FINE_TUNED:
+        return training_steps("ppo@robust", None) + Progress.load(fine_tuned_run).evaluations[-1]["steps"]
+    if label == FRICTION_AGENT:
+        return FRICTION_AGENT_STEPS
+    name, _, task = label.partition("@")
+    if name in BASELINES:
+        return None
+    if task == "contact":
+        task = TASKS[CONTACT].agents_of
+    card = json.loads(CARDS.read_bytes())[f"{task}-{name}"]
+    return card["steps"] + card.get("further", {}).get("steps", 0)
+
+
 def evaluate(policies, env_id, episodes):
     with warnings.catch_warnings():
         # They play Propeller on purpose.
@@ -164,17 +183,19 @@ def best_controller(report):
     return max(controllers, key=lambda label: mean_return(report, label))
 
 
-def transfer_table(ideal, contact, finer):
+def transfer_table(ideal, contact, finer, fine_tuned_run):
     best = best_controller(contact)
-    header = ["policy", "told of friction"]
+    header = ["policy", "told of friction", "training steps"]
     header += ["ideal impulse", "Contact", "dropped, %", f"minus {best}", "half the time step"]
     rows = []
     for label, metrics in contact.metrics.items():
         difference = "-" if label == best else contact.difference(label, best).text(1, sign="+")
+        steps = training_steps(label, fine_tuned_run)
         rows.append(
             [
                 label_with_note(label, contact.privileges, contact.inputs),
                 told_of_friction(label),
+                "-" if steps is None else f"{steps:,}",
                 f"{mean_return(ideal, label):.1f}",
                 metrics["return"].text(1),
                 f"{100 * metrics['drop_rate'].mean:.1f}",
@@ -277,7 +298,7 @@ def main():
         picture_episodes=options.picture_episodes,
         seed=SEED,
         best=best_controller(contact),
-        table=transfer_table(ideal, contact, finer),
+        table=transfer_table(ideal, contact, finer, options.fine_tuned),
         halving=describe_halving(contact, finer),
         friction_agent=describe_friction_agent(contact),
         fine_tuning=describe_fine_tuning(options.fine_tuned, contact),
