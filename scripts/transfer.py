@@ -14,14 +14,17 @@ from typing import NamedTuple
 from unittest import mock
 
 import numpy as np
+from periodic_limit import best_cycle
+from scipy.interpolate import CubicSpline
 
 import gym_devilstick
 from gym_devilstick.baselines.registry import BASELINES
 from gym_devilstick.contact import DevilStickContactEnv
 from gym_devilstick.contact import env as env_module
+from gym_devilstick.evaluation.statistics import estimate
 from gym_devilstick.evaluation.tables import label_with_note, markdown_table
 from gym_devilstick.policies.stored_agent import PRETRAINED, StoredAgent
-from gym_devilstick.registration import CONTACT, PROPELLER, SHORT_NAMES, TASKS
+from gym_devilstick.registration import CONTACT, MAX_EPISODE_STEPS, PROPELLER, SHORT_NAMES, TASKS
 from gym_devilstick.rendering.plot_style import GREY, colours, figure
 from gym_devilstick.training.run_folder import Progress
 
@@ -37,6 +40,8 @@ FRICTION_AGENT_STEPS = 25_000_000
 """The length of its run. The file knows only the step at which the run had its best policy."""
 PICTURED = ["icpm", "lqr", "ekf-mpc", "ppo@propeller", "ppo@robust", "apg@robust"]
 NEARLY_IDEAL = {"contact_time": 1e-4, "restitution_spread": 0.0, "contact_friction": 0.0, "max_hand_lag": 0.0}
+NEAR_THE_LIMIT = 0.95
+"""The share of the limit from which the page calls a controller near it."""
 
 
 class Imperfection(NamedTuple):
@@ -81,6 +86,8 @@ devilstick evaluate --env contact --episodes {episodes} --seed {seed} --policy p
 
 {halving}
 
+{limit}
+
 {friction_agent}
 {fine_tuning}
 ## Each imperfection alone
@@ -92,6 +99,25 @@ at the points that have both friction and lag.
 
 ![The return against each imperfection alone](transfer.png)
 """
+
+LIMIT = """\
+## How much any policy can reach
+
+A hand that lags brakes the stick at each hit, so no policy can stay on the orbit. For each lag below,
+`scripts/periodic_limit.py` searches for the best motion that repeats in every cycle. It knows the lag, and uses the
+task's own hits with the nominal restitution. The return is that of {steps} steps of this motion.
+
+{table}
+
+A spline through these returns has a mean of {mean:.1f} over all lags, and of {shared_mean:.1f} over the lags of the
+episodes above. Episode by episode, `{best}` earns {gap} less than this limit.{advice}
+
+The limit is an estimate, not a proven bound. It is a local optimum, and only among motions that repeat in every cycle.
+It also leaves out the start: a policy begins off the orbit, and must first find out the lag and the restitution."""
+
+ADVICE = """
+
+**So `{best}` is near the limit. To gain more, improve the hand, not the controller.**"""
 
 TRAINING_WITH_FRICTION = """\
 ## Training with friction
@@ -226,6 +252,36 @@ def describe_halving(contact, finer):
     )
 
 
+def episode_lags(report):
+    env = DevilStickContactEnv()
+    lags = []
+    for seed in report.episode_seeds:
+        env.reset(seed=seed)
+        lags.append(env.hidden["hand_lag"])
+    return lags
+
+
+def describe_limit(contact):
+    max_lag = DevilStickContactEnv().max_hand_lag
+    lags = np.linspace(0, max_lag, 5)
+    returns = [MAX_EPISODE_STEPS * best_cycle(lag).mean_reward for lag in lags]
+    limit_at = CubicSpline(lags, returns)
+    limits = limit_at(episode_lags(contact))
+    best = best_controller(contact)
+    is_near = mean_return(contact, best) >= NEAR_THE_LIMIT * limits.mean()
+    header = ["hand lag", *(f"{lag:g}" for lag in lags)]
+    row = ["return of the best periodic motion", *(f"{value:.1f}" for value in returns)]
+    return LIMIT.format(
+        steps=MAX_EPISODE_STEPS,
+        table=markdown_table(header, [row]),
+        mean=limit_at.integrate(0, max_lag) / max_lag,
+        shared_mean=limits.mean(),
+        best=best,
+        gap=estimate(limits - contact.returns[best]).text(1),
+        advice=ADVICE.format(best=best) if is_near else "",
+    )
+
+
 def describe_friction_agent(contact):
     agent = StoredAgent.load(FRICTION_AGENT_FILE).description
     settings = " ".join(f"--set {name}={value}" for name, value in agent.env_kwargs.items())
@@ -300,6 +356,7 @@ def main():
         best=best_controller(contact),
         table=transfer_table(ideal, contact, finer, options.fine_tuned),
         halving=describe_halving(contact, finer),
+        limit=describe_limit(contact),
         friction_agent=describe_friction_agent(contact),
         fine_tuning=describe_fine_tuning(options.fine_tuned, contact),
     )

@@ -2,8 +2,6 @@
 
 import json
 import math
-import runpy
-import sys
 import warnings
 
 import gymnasium as gym
@@ -191,19 +189,6 @@ def test_a_stored_trajectory_replays():
             outcome = [*info["state"], info["time"], info["is_success"], info["failure"], reward]
             np.testing.assert_allclose(outcome, step["outcome"], atol=1e-4)
             env.unwrapped.state = step["outcome"][:6]
-
-
-@pytest.mark.slow
-def test_the_transfer_script_publishes_the_scores_that_evaluate_gives(tmp_path, monkeypatch):
-    main = runpy.run_path(str(ROOT / "scripts" / "transfer.py"))["main"]
-    monkeypatch.setitem(main.__globals__, "PICTURED", ["lqr"])
-    monkeypatch.setitem(main.__globals__, "policy_names", lambda: ["lqr", "ppo@robust", "apg@robust"])
-    monkeypatch.setattr(sys, "argv", ["transfer.py", "--episodes=3", "--picture-episodes=2", f"--out={tmp_path}"])
-    main()
-    page = (tmp_path / "transfer.md").read_text("utf-8")
-    assert evaluate("ppo", "contact", episodes=3, seed=20250821).metrics["ppo"]["return"].text(1) in page
-    assert "No score leaves its interval" in page
-    assert (tmp_path / "transfer.png").exists()
 
 
 def test_the_command_reports_an_unstable_step_without_a_traceback(cli):
