@@ -124,7 +124,8 @@ TRAINING_WITH_FRICTION = """\
 
 `{label}` was trained on ideal impulses, with Robust's disturbances and a random friction and bias of r.
 These two have the sizes that the filters are told to expect. Its return minus that of `apg@robust`, which
-was trained without them, is {gain}.
+was trained without them, is {gain}. Like the filters' sizes, its training task was chosen by scores on
+Contact, on other episodes than these.
 
 ```sh
 {command}
