@@ -69,6 +69,8 @@ class TaskRecord:
         return self.entry_point == ENTRY_POINT
 
 
+# Without noise, an agent learns faster if it asks for the spin.
+_SPIN_ACTION = {"spin_action": True, "action_scale": 0.65}
 # With noise in the task, PPO's exploration shrinks too early. It then never learns to recover from rare large errors,
 # and drops more sticks. An entropy bonus prevents that.
 _PPO_ON_NOISY_TASKS = {"n_epochs": 3, "log_std_init": -2.5, "learning_rate": 1.5e-3}
@@ -80,9 +82,11 @@ _PROPELLER = TaskRecord(
     PROPELLER,
     "propeller",
     recipes={
-        ("ppo", "error"): Recipe(1_000_000, 12, {"gamma": 0.8, "gae_lambda": 0.5, "learning_rate": 2e-3}),
+        ("ppo", "error"): Recipe(
+            1_000_000, 12, _SPIN_ACTION | {"gamma": 0.8, "gae_lambda": 0.5, "learning_rate": 2e-3}
+        ),
         ("ppo", "raw"): Recipe(4_000_000, 30, {}),
-        ("sac", "error"): Recipe(100_000, 30, {}),
+        ("sac", "error"): Recipe(100_000, 30, _SPIN_ACTION),
         ("sac", "raw"): Recipe(100_000, 30, {}),
         ("apg", "error"): Recipe(3_000_000, None, {}),
     },
@@ -115,9 +119,11 @@ _SPIN_UP = TaskRecord(
     "spinup",
     arguments={"rest_start_probability": 1.0},
     recipes={
-        ("ppo", "error"): Recipe(1_500_000, 16, {"learning_rate": 1e-3, "log_std_init": -1.5}, easier_starts=False),
+        ("ppo", "error"): Recipe(
+            1_500_000, 16, {"spin_action": True, "learning_rate": 1e-3, "log_std_init": -1.5}, easier_starts=False
+        ),
         ("ppo", "raw"): Recipe(4_000_000, 30, {"gamma": 0.95}),
-        ("sac", "error"): Recipe(100_000, 30, {"gamma": 0.95}),
+        ("sac", "error"): Recipe(100_000, 30, _SPIN_ACTION | {"gamma": 0.95}),
         ("sac", "raw"): Recipe(100_000, 30, {"gamma": 0.95}),
         ("apg", "error"): Recipe(25_000_000, None, {"net_arch": [64, 64, 64]}),
     },
@@ -182,7 +188,6 @@ _BACK_AND_FORTH = TaskRecord(
     },
 )
 
-_SPIN_ACTION = {"spin_action": True, "action_scale": 0.65}
 _PPO_ON_ROUTINE = {"net_arch": [128, 128], "gamma": 0.9, "learning_rate": 1.5e-3, "log_std_init": -1.5, "n_epochs": 4}
 _SAC_ON_ROUTINE = {"net_arch": [128, 128], "n_envs": 16, "buffer_size": 200_000}
 _ROUTINE = TaskRecord(

@@ -96,10 +96,7 @@ def card_name(config):
     name = f"{short_name(config.env_id)}-{algorithm_label(config).replace('+', '-')}"
     if config.observation == "raw" and not config.residual:
         return f"{name}-raw"
-    if (
-        recipe(config.env_id, config.algo, config.observation).hyperparameters.get("spin_action")
-        and not config.spin_action
-    ):
+    if not config.spin_action and f"{name}-no-spin-action" in ON_THE_LEADERBOARD_ONLY:
         return f"{name}-no-spin-action"
     return name
 
