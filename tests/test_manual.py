@@ -100,7 +100,7 @@ def shortened_learn(learn):
 
 
 def shortened_plan(label, algo, factory, steps, seeds, *rest, plan=learners.plan_runs):
-    return plan(label, algo, factory, min(steps, 32), seeds[:1], *rest)
+    return plan(label, algo, factory, min(steps, 64), seeds[:1], *rest)
 
 
 @pytest.fixture
@@ -167,6 +167,17 @@ def test_an_example_runs(script, monkeypatch, capsys):
     else:
         assert "icpm" in printed
         assert "failed" not in printed
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("hurried")
+def test_the_exported_agent_also_follows_a_run_of_the_default_recipe():
+    run = train_module.train("run", progress_bar=False)
+    code = "".join(code for _, code in blocks(ROOT / "docs" / "export.md", "python"))
+    code = re.sub(r"str\(files.*npz.\)", "'run/policy.npz'", code).replace('"ppo"', '"run"')
+    scope = {}
+    run_and_check_claims(code, scope)
+    assert scope["description"]["spin_action"], run
 
 
 @pytest.mark.slow

@@ -18,7 +18,7 @@ from gym_devilstick.envs.task import OBSERVATION, inputs_of_action, rows_of, tas
 from gym_devilstick.envs.types import AnyEnv, Env, VectorEnv
 from gym_devilstick.mdp.state import Motion
 from gym_devilstick.mdp.target import Row, row_at
-from gym_devilstick.model.array_ops import Index, to_index
+from gym_devilstick.model.array_ops import Index, Real, to_index
 from gym_devilstick.model.dynamics import offset_for_spin, stack, unstack
 from gym_devilstick.model.parameters import OMEGA
 from gym_devilstick.utils.validation import Array, check_flag, check_number
@@ -71,8 +71,6 @@ class OrbitErrorTransform(Transform):
         super().__init__(inner, action_scale=self._scale, estimate=estimate, **newer_arguments)
         self.task = task_of(inner)
         _check_env_is_plain(inner)
-        if self._asks_for_spin and self.task.settings.observation_delay and not estimate:
-            raise ValueError("spin_action needs the present ω, and this task has a delay. Add estimate=True.")
         self._inner_space = self.task.action_space
         hits = Row(*unstack(self.task.table))
         self._orbit_actions = self.task.action_for(hits.impulse, hits.offset).astype(float)
@@ -97,7 +95,9 @@ class OrbitErrorTransform(Transform):
         # With a delay, the stick has turned further than the observation shows.
         for age in range(self.task.settings.observation_delay):
             rows = np.where(impulse_count[:, 0] > age, to_index(row_at(self.task.table, rows).next_row), rows)
-        return self._to_observations(errors, observations), (self._next_hits(states, rows), impulse_count)
+        is_delayed = self.task.settings.observation_delay > 0
+        spins = row_at(self.task.table, rows).spin if is_delayed else states[:, OMEGA]
+        return self._to_observations(errors, observations), (self._next_hits(spins, rows), impulse_count)
 
     def act(self, actions: Batch, memory: Memory) -> tuple[Batch, Memory]:
         next_hits, impulse_count = memory
@@ -114,9 +114,9 @@ class OrbitErrorTransform(Transform):
             actions[:, 1] = np.log(np.maximum(factor, 1e-9)) / (SPIN_GAIN * self._scale)
         return actions, memory
 
-    def _next_hits(self, states: Array, rows: Index) -> Array:
+    def _next_hits(self, spins: Real, rows: Index) -> Array:
         impulse_action, offset_action = unstack(self._orbit_actions[rows])
-        return stack(*_NextHit(impulse_action, offset_action, states[:, OMEGA], self._next_spins[rows]))
+        return stack(*_NextHit(impulse_action, offset_action, np.asarray(spins), self._next_spins[rows]))
 
     def _inner_actions(self, actions: Batch, next_hits: Array) -> Batch:
         hit = _NextHit(*unstack(next_hits))
@@ -166,7 +166,7 @@ class OrbitEstimateTransform(OrbitErrorTransform):
         uncertainty = 2 / (1 + filter_memory.impulse_count)
         features = np.hstack([self._errors(states, rows), hidden, uncertainty])
         filter_memory = self._filter.remember_estimate(estimate, filter_memory)
-        return self._to_observations(features, observations), (self._next_hits(states, rows), *filter_memory)
+        return self._to_observations(features, observations), (self._next_hits(states[:, OMEGA], rows), *filter_memory)
 
     def act(self, actions: Batch, memory: Memory) -> tuple[Batch, Memory]:
         inner_actions = self._inner_actions(actions, memory[0])
@@ -213,7 +213,7 @@ class OrbitRelative(TransformWrapper, RecordConstructorArgs):
             observations, the actions and the task's nominal values.
         spin_action: Let the second number, a, ask for the next flight's ω: exp(2·action_scale·a) times the orbit's.
             The wrapper computes r from that, with the observed ω and the nominal J. Use this where ω must change a
-            lot, as on a routine.
+            lot, as on a routine. With a delay and without `estimate`, the orbit's ω stands in for the present one.
     """
 
     def __init__(

@@ -218,7 +218,7 @@ import os, gymnasium as gym, gym_devilstick
 assert gym_devilstick.__file__.startswith(os.getcwd())
 obs, _ = gym.make_vec("DevilStickSpinUp-v0", 1, start_spread=0).reset()
 from gym_devilstick.envs.engines.compiled import kernels
-print(obs[0, 6], len(kernels.reset_kernel(0, False).stats.cache_hits))
+print(obs[0, 6], len(kernels.reset_kernel(kernels.Variant(0, 0), False).stats.cache_hits))
 """
     assert [python(code, cwd=tmp_path) for _ in range(2)] == ["2.0 0\n", "2.0 1\n"]
     rules = package / "mdp" / "reset.py"

@@ -57,7 +57,9 @@ def test_a_killed_run_resumes_to_the_agent_that_a_sweep_gives(cli, tmp_path):
     assert not Progress.load(killed).finished
     cli("train", "--out", killed, "--resume")
 
-    assert "orbit error, gradients" in cli("sweep", "--out", tmp_path, "--seeds", 1, "--episodes", 5, *flags)
+    assert "orbit error, memory of 2, nominal model, gradients" in cli(
+        "sweep", "--out", tmp_path, "--seeds", 1, "--episodes", 5, *flags
+    )
     for name in ("policy.npz", "checkpoint.npz"):
         assert same_arrays(killed / name, tmp_path / "propeller" / "apg" / "seed-0" / name, but="description")
 

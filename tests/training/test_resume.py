@@ -176,7 +176,7 @@ def test_a_run_on_an_env_from_a_function_resumes_with_that_function(tmp_path):
 
     train_one_stage_of_three(tmp_path, make_env)
     config = json.loads((tmp_path / "config.json").read_bytes())
-    assert config["version"] == 3
+    assert config["version"] == 4
     assert re.fullmatch(r"Halved\(.*\), world.mass=0.11", config["own_env"])
     with pytest.raises(ValueError, match=r"train\(out, make_env, resume=True\)"):
         train(tmp_path, resume=True)

@@ -4,7 +4,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.envs.registration import EnvSpec
-from helpers import BACK_AND_FORTH, PROPELLER, ROUGH, ROUTINE, SHORT
+from helpers import BACK_AND_FORTH, PROPELLER, ROUTINE, SHORT
 from stable_baselines3 import PPO
 
 from gym_devilstick import evaluate
@@ -51,9 +51,13 @@ def test_an_applied_action_is_turned_back_into_the_agents():
     np.testing.assert_allclose(transform.replace_last_action(applied, memory)[0], [[0.1, -0.4]], atol=1e-5)
 
 
-def test_a_delay_needs_the_estimate():
-    with pytest.raises(ValueError, match="Add estimate=True"):
-        OrbitRelative(gym.make(ROUGH), spin_action=True)
+def test_with_a_delay_an_action_of_zero_is_the_orbits_own_impulse_and_offset():
+    offsets = []
+    for spin_action in (False, True):
+        env = OrbitRelative(gym.make(PROPELLER, observation_delay=1, start_spread=0.02), spin_action=spin_action)
+        env.reset(seed=0)
+        offsets.append([env.step([0, 0])[-1]["offset"] for _ in range(4)])
+    np.testing.assert_allclose(*offsets, atol=1e-7)
 
 
 @pytest.mark.slow
