@@ -1,6 +1,7 @@
 """Measure our speed against Gymnasium's own envs, and our memory.
 
     python scripts/benchmark.py                  the envs. It takes about five minutes
+    python scripts/benchmark.py threads          the vector env with one thread and with two
     python scripts/benchmark.py learners         the time to train each algorithm
     python scripts/benchmark.py release FOLDER   this checkout against another release, which is checked out in FOLDER
     python scripts/benchmark.py contact          the contact task. It needs the `mujoco` extra
@@ -238,11 +239,11 @@ for env_id, size in {cases}:
 
 
 def thread_rows():
-    for env_id, n in ((ROUGH, 1024), (ROUGH, 4096), (ROUGH, 65536), (ID, 4096), (ID, 16384), (ID, 65536)):
+    for env_id, n in ((ROUGH, 1024), (ROUGH, 4096), (ROUGH, 65536), (ID, 4096), (ID, 32768), (ID, 65536)):
         one, two = (gym.make_vec(env_id, n, num_threads=threads) for threads in (1, 2))
         peer = gym.make_vec("CartPole-v1", n)
-        actions = at_random(one)[:20]
-        runs = stepping(one, actions), stepping(two, actions), stepping(peer, at_random(peer)[:20])
+        actions = at_random(one)[:100]
+        runs = stepping(one, actions), stepping(two, actions), stepping(peer, at_random(peer)[:100])
         one_core, two_cores, peers = np.array([[run() for run in runs] for _ in range(TURNS + 1)])[1:].T
         ratios = [np.median(ratio) for ratio in (peers / one_core, peers / two_cores, one_core / two_cores)]
         yield [SHORT_NAMES[env_id].title(), f"{n:,}", *(f"{ratio:.2f}×" for ratio in ratios)]

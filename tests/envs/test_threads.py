@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from helpers import PROPELLER, ROUGH
 
-SIZE = 5000  # three threads' worth, and not a whole number of blocks
+SIZE = 6500  # three threads' worth, and not a whole number of blocks
 
 
 def outcomes(envs, steps=6):
@@ -30,7 +30,7 @@ def started(env_id=ROUGH, size=SIZE, **arguments):
 
 @pytest.mark.parametrize(
     ("env_id", "size", "arguments"),
-    [(ROUGH, SIZE, {"full_info": True, "world": {"gravity": np.linspace(9, 10, SIZE)}}), (PROPELLER, 30_000, {})],
+    [(ROUGH, SIZE, {"full_info": True, "world": {"gravity": np.linspace(9, 10, SIZE)}}), (PROPELLER, 35_000, {})],
 )
 def test_threads_change_no_number(env_id, size, arguments):
     threaded = outcomes(started(env_id, size, num_threads=3, **arguments))

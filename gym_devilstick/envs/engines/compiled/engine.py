@@ -49,7 +49,7 @@ class NumbaEngine:
     """Runs a batch of episodes. The env has checked all values before they come here.
 
     With `keeps_results`, it stores each env's last `StepResult`, which slows a step. Each of the `num_threads` threads
-    has its own scratch memory, and steps its own share of the blocks.
+    has its own scratch memory.
     """
 
     def __init__(
@@ -156,7 +156,7 @@ class NumbaEngine:
         if len(self._shares) == 1 or not np.isfinite(actions).all():
             ended_count = self._step_kernel(0, 0, len(self._blocks), *arguments)
         else:
-            ended_count = sum(run_in_threads(self._step_kernel, self._shares, arguments))
+            ended_count = run_in_threads(self._step_kernel, self._shares, len(self._scratch), arguments)
         if ended_count < 0:
             bad_env = -1 - ended_count
             raise ValueError(f"The action for env {bad_env} must be finite, not {actions[bad_env].tolist()}.")

@@ -249,7 +249,7 @@ def step_kernel(variant: Variant, is_disturbed: bool) -> Callable[..., int]:
         failures: Typed,
         results: Typed,
     ) -> int:
-        """Step every env of one thread's blocks, or reset it if it ended last time.
+        """Step every env of these blocks, or reset it if it ended last time.
 
         One of the two arrays of actions is empty, so that float32 and float64 share a compilation. Return how many
         episodes end, or −1 − i if the action of env i is not finite.
