@@ -239,7 +239,7 @@ for env_id, size in {cases}:
 
 
 def thread_rows():
-    for env_id, n in ((ROUGH, 1024), (ROUGH, 4096), (ROUGH, 65536), (ID, 4096), (ID, 32768), (ID, 65536)):
+    for env_id, n in ((ROUGH, 4096), (ROUGH, 16384), (ROUGH, 65536), (ID, 4096), (ID, 32768), (ID, 65536)):
         one, two = (gym.make_vec(env_id, n, num_threads=threads) for threads in (1, 2))
         peer = gym.make_vec("CartPole-v1", n)
         actions = at_random(one)[:100]

@@ -192,7 +192,7 @@ class DevilStickVectorEnv(EnvAttributes, VectorEnv[Observations, ArrayLike, Any]
         kernel_takes_them = (
             type(actions) is np.ndarray
             and actions.shape == self._action_shape
-            and (actions.dtype is _FLOAT32 or actions.dtype is _FLOAT64)
+            and actions.dtype in (_FLOAT32, _FLOAT64)
             and actions.flags.carray
         )
         if not kernel_takes_them:

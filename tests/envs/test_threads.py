@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from helpers import PROPELLER, ROUGH
 
-SIZE = 6500  # three threads' worth, and not a whole number of blocks
+SIZE = 12_500  # three threads' worth, and not a whole number of blocks
 
 
 def outcomes(envs, steps=6):

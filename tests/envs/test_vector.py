@@ -290,3 +290,10 @@ def test_an_unknown_argument_is_refused_in_pythons_own_words(make):
     """TorchRL offers `frameskip`, and tries again without it if it finds these words."""
     with pytest.raises(TypeError, match=r"unexpected keyword argument 'frameskip'.*Choose from: mass"):
         make(PROPELLER, frameskip=1)
+
+
+def test_actions_from_the_envs_own_space_are_not_converted(monkeypatch):
+    envs = gym.make_vec(PROPELLER, 2)
+    envs.reset(seed=0)
+    monkeypatch.setattr(type(envs), "_convert_actions", lambda *_: pytest.fail("a copy slows every step"))
+    envs.step(envs.action_space.sample())

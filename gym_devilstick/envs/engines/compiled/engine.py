@@ -131,7 +131,7 @@ class NumbaEngine:
     def step(self, actions: Observations | Array) -> tuple[int, Observations, Array, Flags, NDArray[np.int8]]:
         """Return how many episodes end, the observations, the rewards, the kernel's flags and the failure codes."""
         num_envs = self._num_envs
-        is_float32 = actions.dtype is _FLOAT32
+        is_float32 = actions.dtype == _FLOAT32
         observations = np.empty(self._observations_shape, _FLOAT32)
         rewards = np.empty(num_envs)
         flags = np.empty((5, num_envs), _BOOL)

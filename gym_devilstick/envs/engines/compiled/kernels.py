@@ -83,6 +83,14 @@ def _list_lanes_to_reset(mask: Typed, scratch: Typed, size: int) -> int:
 
 
 @inline
+def _store_state(block: Typed, lane: int, state: EnvState, routine: Routine | None) -> None:
+    if routine is None:  # the last part, the routine's state, is never used
+        store(block.env_state, lane, state[:-1])
+    else:
+        store(block.env_state, lane, state)
+
+
+@inline
 def _store_result(scratch: Typed, lane: int, result: StepResult, keeps_results: bool) -> None:
     store(scratch.reward, lane, result.reward)
     store(scratch.failure_and_success, lane, (result.failure, result.success))
@@ -130,7 +138,7 @@ def _reset_lanes(
         if is_disturbed:  # otherwise they never change
             store(block.hidden, lane, hidden)
         store(block.origin, lane, origin)
-        store(block.env_state, lane, state)
+        _store_state(block, lane, state, routine)
         store(observations, lane, observation)
         _store_result(scratch, lane, result, keeps_results)
         block.stream[lane] = scratch.stream[index]
@@ -172,10 +180,7 @@ def _step_lanes(
         next_state, observation, result = step(
             params, world, orbit_table, routine, hidden, origin, state, action, noise, lot, ideal_impact
         )
-        if routine is None:  # the last part, the routine's state, never changes
-            store(block.env_state, lane, next_state[:-1])
-        else:
-            store(block.env_state, lane, next_state)
+        _store_state(block, lane, next_state, routine)
         store(observations, lane, observation)
         _store_result(scratch, lane, result, keeps_results)
 

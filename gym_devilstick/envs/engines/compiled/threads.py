@@ -10,7 +10,7 @@ from functools import cache
 from itertools import pairwise
 
 # With fewer blocks than this, waking a thread takes longer than its work.
-_MIN_BLOCKS_WITH_NOISE = 4
+_MIN_BLOCKS_WITH_NOISE = 8
 _MIN_BLOCKS_WITHOUT_NOISE = 32
 _SHARES_FOR_EACH_THREAD = 8
 
