@@ -44,7 +44,7 @@ def draw_readout(
     count = _Column("hits" if in_words else "step", str(first_step + step))
     clock = _Column("time (s)", f"{time:.2f}")
     spins = _spin_columns(orbit, crossing_state, "spin" if in_words else "ω")
-    distance = _distance_column(trajectory, last_crossing, in_words)
+    distance = _distance_column(trajectory, last_crossing, in_words, spin_is_off=spins[0].colour == OFF_TARGET)
     hit = [] if in_words else _hit_columns(trajectory, step)
     columns = [count, clock, *spins, *hit, distance]
 
@@ -77,7 +77,7 @@ def _spin_columns(orbit: Orbit | None, crossing_state: Array, name: str) -> list
     ]
 
 
-def _distance_column(trajectory: Trajectory, crossing: int, in_words: bool) -> _Column:
+def _distance_column(trajectory: Trajectory, crossing: int, in_words: bool, *, spin_is_off: bool) -> _Column:
     """Return the task's distance d or, without a task, how far the centre is from its place at this angle."""
     if trajectory.distances is None:
         return _Column("off target (m)", f"{position_errors(trajectory, trajectory.states[crossing]):.3f}")
@@ -85,6 +85,6 @@ def _distance_column(trajectory: Trajectory, crossing: int, in_words: bool) -> _
     if not in_words:
         return _Column("to orbit", f"{distance:.3f}")
     label = f"error {distance:.3f}"
-    if distance < _NEAR_TARGET:
+    if distance < _NEAR_TARGET and not spin_is_off:  # after a new command, d is still that of the old pattern
         return _Column(label, "on target", SUCCESS)
     return _Column(label, "off target", OFF_TARGET)
