@@ -1,6 +1,6 @@
 """Regenerate baselines/learning and the curves that ship in the package: python scripts/learning_curves.py FOLDER
 
-Run it in the repository's root. The runs go into FOLDER, and take about an hour on two cores. Those that are finished
+Run it in the repository's root. The runs go into FOLDER, and take under an hour on two cores. Those that are finished
 there are not repeated.
 """
 
@@ -74,7 +74,14 @@ The note after a name lists what else the method had on that task. To read the c
 
 ## What is still open
 
-OPEN
+Propeller is solved: a linear model needs about a hundred steps. These entries are open:
+
+- **Rough, without the simulator's gradients.** No such learner here reaches `ekf-lqr`. With more steps, only the agent
+  that has the same Kalman filter does: see `ekf-ppo` on [the leaderboard](../leaderboard/README.md).
+- **Routine, on raw observations.** `ppo-raw` stays far below `mpc`.
+- **Rough or Routine in fewer than 10,000 steps.** No learner here gets half of the highest return by then.
+- **A steady PPO on Routine.** One seed learns every change and then loses some again. `devilstick train` keeps the best
+  policy of a run, but these curves show the latest.
 """
 
 
