@@ -79,7 +79,7 @@ Propeller is solved: a linear model needs about a hundred steps. These entries a
 - **Rough, without the simulator's gradients.** No such learner here reaches `ekf-lqr`. With more steps, only the agent
   that has the same Kalman filter does: see `ekf-ppo` on [the leaderboard](../leaderboard/README.md).
 - **Routine, on raw observations.** `ppo-raw` stays far below `mpc`.
-- **Rough or Routine in fewer than 10,000 steps.** No learner here gets half of the highest return by then.
+- **Rough or Routine in fewer than 10,000 steps.** No learner here reaches a return of 60 by then.
 - **A steady PPO on Routine.** One seed learns every change and then loses some again. `devilstick train` keeps the best
   policy of a run, but these curves show the latest.
 """
