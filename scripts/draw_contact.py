@@ -1,4 +1,4 @@
-"""Draw docs/contact.png, the manual's picture of one blow: python scripts/draw_contact.py"""
+"""Draw docs/contact.png, the manual's picture of one hit: python scripts/draw_contact.py"""
 
 from pathlib import Path
 

@@ -18,10 +18,10 @@ def play(
     seed: options.Seed = 0,
     settings: options.Settings = None,
 ) -> None:
-    """Strike the stick by hand, beside a policy that can advise you or take over.
+    """Hit the stick by hand, beside a policy that can advise you or take over.
 
-    The goal is to keep the stick on the target orbit: on the circle, and spinning at the target speed ω. Each strike
-    earns up to 1. You choose the impulse I (how hard you strike) and the offset r (how far from the stick's centre).
+    The goal is to keep the stick on the target orbit: on the circle, and spinning at the target speed ω. Each hit
+    earns up to 1. You choose the impulse I (how hard you hit) and the offset r (how far from the stick's centre).
 
     For a first game, start near the orbit: --set start_spread=0.1 --set max_episode_steps=24
 

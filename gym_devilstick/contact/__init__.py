@@ -1,4 +1,4 @@
-"""The contact task, in which MuJoCo simulates each blow as a collision. See docs/contact.md."""
+"""The contact task, in which MuJoCo simulates each hit as a collision. See docs/contact.md."""
 
 from gym_devilstick.utils.extras import require_extra
 

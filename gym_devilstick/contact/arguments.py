@@ -51,7 +51,7 @@ class ContactArguments:
         self.restitution_spread = check_number(name, self.restitution_spread, 0, round(room, 12))
 
     def check_contact_time(self, task: Task) -> None:
-        """Refuse a `contact_time` that is too long for this task's hardest blow or for its shortest flight."""
+        """Refuse a `contact_time` that is too long for this task's hardest hit or for its shortest flight."""
         hits = Row(*unstack(task.table))
         impulse, offset = task.max_impulse, task.max_offset
         if task.settings.has_patterns:  # their limits are far from what they need, and a harder hit is made shorter
@@ -61,14 +61,12 @@ class ContactArguments:
         limit, reason = min(
             (
                 self.longest_contact(top_speed),
-                "in a longer blow the hand sinks through the stick, unless you raise stick_radius or hand_radius",
+                "in a longer hit the hand sinks through the stick, unless you raise stick_radius or hand_radius",
             ),
-            (shortest_flight / 2, "a blow may last half of the shortest flight"),
+            (shortest_flight / 2, "a hit may last half of the shortest flight"),
         )
         if limit < MIN_CONTACT_TIME:
-            raise ValueError(
-                f"This task's blows cannot be simulated: even {MIN_CONTACT_TIME} s is too long ({reason})."
-            )
+            raise ValueError(f"This task's hits cannot be simulated: even {MIN_CONTACT_TIME} s is too long ({reason}).")
         self.contact_time = check_number(
             f"contact_time ({reason})", self.contact_time, MIN_CONTACT_TIME, _round_down(limit)
         )

@@ -56,7 +56,7 @@ _STICK_MASS = 1e-3
 _INITIAL_OVERLAP = 1e-9
 """A share of the two radii. Without it, rounding would decide whether the first time step has a contact."""
 MAX_DURATION = 2
-"""In units of the contact's duration. Only a very weak blow still presses then, and the hand is taken away."""
+"""In units of the contact's duration. Only a very weak hit still presses then, and the hand is taken away."""
 
 _LOCK = threading.Lock()
 
@@ -86,7 +86,7 @@ class Approach(NamedTuple):
 
     spin: float
     offset: float
-    direction: float  # 1 if the hand strikes towards +y, and −1 if towards −y
+    direction: float  # 1 if the hand hits towards +y, and −1 if towards −y
     hand_vx: float
     hand_vy: float
 

@@ -23,7 +23,7 @@ TIME_STEPS_PER_CONTACT = 50
 
 
 class DevilStickContactEnv(DevilStickEnv):
-    """`DevilStickEnv`, in which each blow is a collision with a hand stick that MuJoCo simulates.
+    """`DevilStickEnv`, in which each hit is a collision with a hand stick that MuJoCo simulates.
 
     The spaces, the reward, the limits and the starting states are the same. `info["impulse"]` is the normal impulse
     that was delivered, and `hidden` also holds the episode's `restitution` and `hand_lag`.
@@ -32,7 +32,7 @@ class DevilStickContactEnv(DevilStickEnv):
 
     Those of `DevilStickEnv`, except `max_friction`, and the following. They can be read as attributes.
 
-    - `contact_time` (0.002 s): how long a blow lasts.
+    - `contact_time` (0.002 s): how long a hit lasts.
     - `restitution` (0.75): the coefficient of restitution that the hand assumes.
     - `restitution_spread` (0.15): each episode hides a true restitution, uniform within ± this.
     - `contact_friction` (0.8): the coefficient of Coulomb friction between the two sticks.

@@ -50,7 +50,7 @@ class ContactImpact:
             hand_radius=arguments.hand_radius,
         )
         contact = Contact(
-            # Actuator noise can exceed the action's limits. Such a blow is made shorter, so that it does not sink in.
+            # Actuator noise can exceed the action's limits. Such a hit is made shorter, so that it does not sink in.
             duration=min(arguments.contact_time, arguments.longest_contact(closing_speed)),
             damping_ratio=damping_ratio_for(self.restitution, self._time_steps),
             friction=arguments.contact_friction,
@@ -76,7 +76,7 @@ class ContactImpact:
 
 
 def _trace_back(before: Motion, cos: float, sin: float, after: Separation) -> Motion:
-    """Return the motion at the start of the blow from which a free stick would have reached `after`.
+    """Return the motion at the start of the hit from which a free stick would have reached `after`.
 
     Gravity accelerates both bodies alike, so the free flight from that moment adds its effect exactly.
     """
@@ -92,7 +92,7 @@ def _trace_back(before: Motion, cos: float, sin: float, after: Separation) -> Mo
 
 
 def _extra_time(after: Separation) -> float:
-    """Return how much longer the blow took than turning by its angle takes at the final ω."""
+    """Return how much longer the hit took than turning by its angle takes at the final ω."""
     if after.spin == 0:  # the stick has stalled, and there is no flight
         return 0.0
     return after.time - after.angle / after.spin

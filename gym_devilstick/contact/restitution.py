@@ -25,7 +25,7 @@ def _log_restitutions(time_steps: int) -> Array:
 
 
 def _measure_restitution(damping_ratio: float, time_steps: int) -> float:
-    """The contact is linear and MuJoCo scales it by the masses, so one blow stands for all sticks and speeds."""
+    """The contact is linear and MuJoCo scales it by the masses, so one hit stands for all sticks and speeds."""
     bodies = Bodies(mass=1.0, inertia=1.0, length=1.0, stick_radius=0.01, hand_mass=1.0, hand_radius=0.01)
     contact = Contact(duration=0.001, damping_ratio=damping_ratio, friction=0.0, time_steps=time_steps)
     approach = Approach(spin=0.0, offset=0.0, direction=1.0, hand_vx=0.0, hand_vy=1.0)

@@ -214,7 +214,7 @@ def make(env_id: str = PROPELLER, **arguments: object) -> Env:
     if isinstance(env_id, str):
         env_id = resolve_id(env_id)
     if isinstance(env_id, str) and env_id in TASKS and not TASKS[env_id].is_ideal:
-        raise ValueError(f"JAX cannot trace {env_id}, whose blows MuJoCo simulates. Use gym.make, or another task.")
+        raise ValueError(f"JAX cannot trace {env_id}, whose hits MuJoCo simulates. Use gym.make, or another task.")
     if not is_plain_id(env_id):
         raise ValueError(f"JAX cannot trace {env_id}. Give a task's id, or one that only presets its arguments.")
 

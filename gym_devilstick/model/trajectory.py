@@ -35,7 +35,7 @@ class Trajectory:
         gravities: g in the flight that led to each state, in m/s². The default is that of `parameters`.
         pushes: For each impulse, any other change of (vx, vy) that came with it, in m/s.
         success: Whether a finished episode of an env ended on the target orbit. For any other run, it is None.
-        hand_radius: The radius in m of the hand stick that struck, or None if the impulses were ideal.
+        hand_radius: The radius in m of the hand stick that hit, or None if the impulses were ideal.
         patterns: On a routine, the name and the orbit of each pattern. `orbit` is then that of the first command.
         commands: On a routine, the command that each state's observation shows, as an index into `patterns`. The next
             flight follows that pattern.

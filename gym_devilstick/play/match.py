@@ -88,7 +88,7 @@ class Match:
         """Return I and r in SI units."""
         return unstack(choices * self.task.input_scales + self.task.input_centre)
 
-    def strike(self, *, by_policy: bool = False) -> None:
+    def hit(self, *, by_policy: bool = False) -> None:
         """Apply the player's choice, or the policy's."""
         if by_policy:
             self._stepper.step(self._policy_action)

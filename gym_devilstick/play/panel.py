@@ -27,15 +27,15 @@ _PAD_BOTTOM = PAD_TOP + PAD_SIZE
 _PAD_CENTRE_X = PAD_LEFT + PAD_SIZE / 2
 
 _INSTRUCTIONS = (
-    ("Goal", "Strike the stick so that it reaches the blue target with the target spin ω. Each strike earns up to 1."),
-    ("Impulse I", "How hard you strike, at a right angle to the stick. It changes the path of the flight."),
-    ("Offset r", "How far from the centre you strike. Toward the orange head (r > 0), {}."),
+    ("Goal", "Hit the stick so that it reaches the blue target with the target spin ω. Each hit earns up to 1."),
+    ("Impulse I", "How hard you hit, at a right angle to the stick. It changes the path of the flight."),
+    ("Offset r", "How far from the centre you hit. Toward the orange head (r > 0), {}."),
 )
 # By the sign of the impulses. It is 0 if they can have either.
 _EFFECT_OF_OFFSET = {1: "the spin gets faster", -1: "the spin gets slower", 0: "I > 0 raises ω, and I < 0 lowers it"}
 _KEYS = (
     ("mouse, or arrows", "choose I and r (Shift: finely)"),
-    ("click, or Space", "strike"),
+    ("click, or Space", "hit"),
     ("H,  A", "show the policy's choice,  let it take over"),
     ("R,  N,  Esc", "again,  a new episode,  quit"),
 )
@@ -118,7 +118,7 @@ def _describe_choice(match: Match) -> str:
 
 def _describe_next_spin(match: Match) -> str:
     spin = match.predict_outcome(match.choice).state[OMEGA]
-    return f"ω after this strike: {spin:.2f} rad/s     its target: {match.target[OMEGA]:.2f}"
+    return f"ω after this hit: {spin:.2f} rad/s     its target: {match.target[OMEGA]:.2f}"
 
 
 def _draw_scores(canvas: Canvas, match: Match, policy_name: str) -> None:

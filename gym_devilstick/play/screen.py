@@ -64,8 +64,8 @@ class Screen:
     def _player_may_choose(self) -> bool:
         return not (self.match.over or self._flying or self._autoplay)
 
-    def _strike(self) -> None:
-        self.match.strike(by_policy=self._autoplay)
+    def _hit(self) -> None:
+        self.match.hit(by_policy=self._autoplay)
         self._reward_map = None
 
     def _handle_event(self, event: pygame.Event) -> None:
@@ -82,14 +82,14 @@ class Screen:
             return
         self.match.choice = choice
         if clicked:
-            self._strike()
+            self._hit()
 
     def _handle_key(self, key: int, *, shift: bool) -> None:
         if key in _ARROW_KEYS:
             step = _FINE_STEP if shift else _STEP
             self.match.choice = np.clip(self.match.choice + step * np.array(_ARROW_KEYS[key]), -1, 1)
         elif key in (pygame.K_SPACE, pygame.K_RETURN) and self._player_may_choose:
-            self._strike()
+            self._hit()
         elif 0 <= key - pygame.K_1 < min(9, len(self.match.task.command_names)):
             self.match.give_command(key - pygame.K_1)
         elif key == pygame.K_h:
@@ -105,7 +105,7 @@ class Screen:
         while True:
             self._time += 1 / FPS
             if self._autoplay and not self._flying and not self.match.over:
-                self._strike()
+                self._hit()
             # Time stands still at a crossing, until the next impulse.
             self._time = min(self._time, self.match.played.trajectory.times[-1])
             yield self._draw_frame()

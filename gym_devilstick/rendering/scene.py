@@ -53,7 +53,7 @@ class Preview(NamedTuple):
 
 
 def _contact_and_direction(canvas: Canvas, trajectory: Trajectory, index: int, state: Array) -> tuple[Point, Point]:
-    """Return the point at which an impulse struck, and a vector of one pixel in the impulse's direction."""
+    """Return the point at which an impulse hit, and a vector of one pixel in the impulse's direction."""
     along_stick = cmath.rect(1, state[THETA])
     contact = centre_of(state) + trajectory.offsets[index] * along_stick
     forward = 1j * along_stick * math.copysign(canvas.pixel, trajectory.impulses[index])
@@ -293,7 +293,7 @@ class Scene:
         self._draw_hand(canvas, trajectory, index, state, opacity)
 
     def _draw_hand(self, canvas: Canvas, trajectory: Trajectory, index: int, state: Array, opacity: float) -> None:
-        """Draw the hand stick where it struck, if there is one. It points out of the plane, so it looks like a disc."""
+        """Draw the hand stick where it hit, if there is one. It points out of the plane, so it looks like a disc."""
         radius = self._hand_radius(canvas, trajectory)
         if radius == 0 or trajectory.impulses[index] == 0:
             return

@@ -25,8 +25,8 @@ each_stick = pytest.mark.parametrize("bodies", BODIES.values(), ids=BODIES)
 each_side = pytest.mark.parametrize("direction", [1.0, -1.0])
 
 
-def random_blows(direction, max_friction=2.0, count=150):
-    """Yield contacts and approaches, from hard blows to those so weak that the stick's rotation dominates."""
+def random_hits(direction, max_friction=2.0, count=150):
+    """Yield contacts and approaches, from hard hits to those so weak that the stick's rotation dominates."""
     generator = np.random.default_rng(0)
     for _ in range(count):
         restitution = generator.choice([MIN_RESTITUTION, 0.75, MAX_RESTITUTION])
@@ -40,7 +40,7 @@ def random_blows(direction, max_friction=2.0, count=150):
 @each_stick
 @each_side
 def test_linear_momentum_is_conserved(bodies, direction):
-    for contact, before in random_blows(direction):
+    for contact, before in random_hits(direction):
         after = simulate_collision(bodies, contact, before)
         gained = bodies.mass * np.array([after.vx, after.vy])
         lost = bodies.hand_mass * np.array([before.hand_vx - after.hand_vx, before.hand_vy - after.hand_vy])
@@ -52,7 +52,7 @@ def test_linear_momentum_is_conserved(bodies, direction):
 @each_side
 def test_angular_momentum_is_conserved_without_friction(bodies, direction):
     """With friction, the grip that keeps the hand stick from rolling adds a torque."""
-    for contact, before in random_blows(direction, max_friction=0.0):
+    for contact, before in random_hits(direction, max_friction=0.0):
         after = simulate_collision(bodies, contact, before)
         hand_y = -direction * (bodies.stick_radius + bodies.hand_radius) * (1 - _INITIAL_OVERLAP)
         hand_before = bodies.hand_mass * (before.offset * before.hand_vy - hand_y * before.hand_vx)
@@ -67,7 +67,7 @@ def test_angular_momentum_is_conserved_without_friction(bodies, direction):
 @each_stick
 @each_side
 def test_energy_is_never_gained(bodies, direction):
-    for contact, before in random_blows(direction):
+    for contact, before in random_hits(direction):
         after = simulate_collision(bodies, contact, before)
         energy_before = bodies.inertia * before.spin**2 + bodies.hand_mass * (before.hand_vx**2 + before.hand_vy**2)
         energy_after = (
@@ -112,10 +112,10 @@ def test_a_users_own_warning_handler_is_kept():
 
 
 def test_the_shared_model_remembers_nothing_and_serves_threads():
-    blows = [(bodies, *blow) for blow in random_blows(1.0, count=50) for bodies in BODIES.values()]
-    expected = [simulate_collision(*blow) for blow in blows]
+    hits = [(bodies, *hit) for hit in random_hits(1.0, count=50) for bodies in BODIES.values()]
+    expected = [simulate_collision(*hit) for hit in hits]
     with ThreadPoolExecutor(4) as pool:
-        in_reverse = list(pool.map(lambda blow: simulate_collision(*blow), blows[::-1]))
+        in_reverse = list(pool.map(lambda hit: simulate_collision(*hit), hits[::-1]))
     assert in_reverse[::-1] == expected
 
 
@@ -124,8 +124,8 @@ CALLBACKS = [name.removeprefix("set_") for name in dir(mujoco) if name.startswit
 
 @pytest.mark.parametrize("name", [name for name in CALLBACKS if name != "mjcb_time"])  # a clock is given no model
 def test_a_callback_for_another_model_is_neither_called_nor_removed(name, monkeypatch):
-    blow = (BODIES["paper"], Contact(0.002, 0.1, 0.8, 50), Approach(8.0, 0.01, 1.0, 1.0, 5.0))
-    expected = simulate_collision(*blow)
+    hit = (BODIES["paper"], Contact(0.002, 0.1, 0.8, 50), Approach(8.0, 0.01, 1.0, 1.0, 5.0))
+    expected = simulate_collision(*hit)
     get_callback, set_callback, step = getattr(mujoco, f"get_{name}"), getattr(mujoco, f"set_{name}"), mujoco.mj_step
     calls = []
 
@@ -140,7 +140,7 @@ def test_a_callback_for_another_model_is_neither_called_nor_removed(name, monkey
     _shared_simulator.cache_clear()  # compiling a model takes a step too
     set_callback(callback)
     try:
-        assert simulate_collision(*blow) == expected
+        assert simulate_collision(*hit) == expected
         assert get_callback() is callback
     finally:
         set_callback(None)

@@ -184,7 +184,7 @@ def test_it_has_a_short_name_and_borrows_robusts_agents():
 def test_jax_refuses_it():
     from gym_devilstick.jax import make
 
-    with pytest.raises(ValueError, match=f"JAX cannot trace {CONTACT}, whose blows MuJoCo simulates"):
+    with pytest.raises(ValueError, match=f"JAX cannot trace {CONTACT}, whose hits MuJoCo simulates"):
         make("contact")
 
 

@@ -30,12 +30,12 @@ def make(request):
     )
 
 
-def orbit_blows(env):
+def orbit_hits(env):
     orbit = env.task.orbit
     return zip(orbit.states, orbit.impulses, orbit.offsets, strict=False)
 
 
-def strike(env, state, impulse, offset, seed=0):
+def hit(env, state, impulse, offset, seed=0):
     env.reset(seed=seed, options={"state": state})
     return env.step([impulse, offset])[-1]
 
@@ -62,8 +62,8 @@ def test_it_approaches_the_papers_map_in_proportion_to_the_contact_time(make):
     for contact_time in (1e-3, 1e-4, 1e-5):
         env = make(contact_time=contact_time, **PERFECT)
         error = 0.0
-        for state, impulse, offset in orbit_blows(env):
-            info = strike(env, state, impulse, offset)
+        for state, impulse, offset in orbit_hits(env):
+            info = hit(env, state, impulse, offset)
             expected, flight_time = hybrid_map(env.task.parameters, state, impulse, offset)
             error = max(error, *np.abs(info["state"] - expected), abs(info["flight_time"] - flight_time))
         errors.append(error)
@@ -77,8 +77,8 @@ def test_the_restitution_is_within_one_percent(make, restitution, spread):
     """The stick's true mass and inertia differ from those that the hand assumes."""
     arguments = PERFECT | {"restitution": restitution, "restitution_spread": spread}
     env = make(contact_time=0.001, mass_spread=0.3, inertia_spread=0.3, **arguments)
-    for seed, (state, impulse, offset) in enumerate(orbit_blows(env)):
-        info = strike(env, state, impulse, offset, seed)
+    for seed, (state, impulse, offset) in enumerate(orbit_hits(env)):
+        info = hit(env, state, impulse, offset, seed)
         _, normal = impulse_received(env, state, info)
         assert info["impulse"] == pytest.approx(normal)
         true = env.hidden
@@ -105,15 +105,15 @@ def test_sliding_and_sticking_match_the_rigid_impact_law(make):
     outcomes = []
     for friction in (0.01, 0.1, 0.3, 0.8, 2.0):
         env = make(contact_time=1e-5, contact_friction=friction, max_hand_lag=1.0)
-        for seed, (state, impulse, offset) in enumerate(orbit_blows(env)):
-            received = impulse_received(env, state, strike(env, state, impulse, offset, seed))
+        for seed, (state, impulse, offset) in enumerate(orbit_hits(env)):
+            received = impulse_received(env, state, hit(env, state, impulse, offset, seed))
             expected, sticks = rigid_impact(env, state, impulse, offset)
             np.testing.assert_allclose(received, expected, rtol=0.005, atol=2e-4 * abs(impulse))
             outcomes.append(sticks)
     assert 5 <= sum(outcomes) <= len(outcomes) - 5
 
 
-def integrate_blow_and_flight(env, state, impulse, offset):
+def integrate_hit_and_flight(env, state, impulse, offset):
     """Return the next crossing's state and time, from one ODE with gravity and a damped spring without friction."""
     ratio = brentq(lambda z: math.exp(-2 * z * math.acos(z) / math.sqrt(1 - z * z)) - env.restitution, 0, 0.99)
     frequency = 2 * math.acos(ratio) / math.sqrt(1 - ratio**2) / env.contact_time
@@ -142,14 +142,14 @@ def integrate_blow_and_flight(env, state, impulse, offset):
     return solution.y_events[0][0][:6], solution.t_events[0][0]
 
 
-def test_a_long_blow_and_its_flight_match_an_ode_solver(make, monkeypatch):
-    """This checks all that is in proportion to the contact time: gravity in the blow, and the time that it takes."""
+def test_a_long_hit_and_its_flight_match_an_ode_solver(make, monkeypatch):
+    """This checks all that is in proportion to the contact time: gravity in the hit, and the time that it takes."""
     monkeypatch.setattr("gym_devilstick.contact.env.TIME_STEPS_PER_CONTACT", 500)
     env = make(contact_time=0.002, **PERFECT)
-    state, impulse, offset = list(orbit_blows(env))[1]
+    state, impulse, offset = list(orbit_hits(env))[1]
     offset = math.copysign(0.3 * env.max_offset, impulse)
-    info = strike(env, state, impulse, offset)
-    expected, time = integrate_blow_and_flight(env, state, impulse, offset)
+    info = hit(env, state, impulse, offset)
+    expected, time = integrate_hit_and_flight(env, state, impulse, offset)
     ideal, ideal_time = hybrid_map(env.task.parameters, state, impulse, offset)
     for part in (slice(0, 2), slice(3, 5), slice(5, 6)):
         error = np.linalg.norm((info["state"] - expected)[part])
@@ -160,25 +160,25 @@ def test_a_long_blow_and_its_flight_match_an_ode_solver(make, monkeypatch):
 def test_without_an_impulse_the_stick_flies_on(make):
     env = make()
     state = env.task.orbit.states[1]
-    info = strike(env, state, 0.0, 0.01)
+    info = hit(env, state, 0.0, 0.01)
     assert info["impulse"] == 0
     np.testing.assert_allclose(info["state"], hybrid_map(env.task.parameters, state, 0.0, 0.01)[0])
 
 
 def test_a_hand_beyond_the_end_of_the_stick_misses():
     env = DevilStickContactEnv(offset_bias=100.0)
-    info = strike(env, env.task.orbit.states[0], 0.0, 0.0)
+    info = hit(env, env.task.orbit.states[0], 0.0, 0.0)
     assert abs(info["offset"]) > env.length
     assert info["impulse"] == 0
 
 
-def test_a_blow_that_actuator_noise_makes_very_hard_does_not_sink_through():
+def test_a_hit_that_actuator_noise_makes_very_hard_does_not_sink_through():
     arguments = {"action_units": "si", "impulse_noise": 1.0}
     env = DevilStickContactEnv(contact_time=0.003, **PERFECT, **arguments)
     ideal_env = gym.make(PROPELLER, **arguments)
     state = env.task.orbit.states[0]
-    delivered = [strike(env, state, 2.0, 0.0, seed)["impulse"] for seed in range(40)]
-    asked = [strike(ideal_env, state, 2.0, 0.0, seed)["impulse"] for seed in range(40)]
+    delivered = [hit(env, state, 2.0, 0.0, seed)["impulse"] for seed in range(40)]
+    asked = [hit(ideal_env, state, 2.0, 0.0, seed)["impulse"] for seed in range(40)]
     assert max(asked) > 5
     assert min(asked) < 0
     np.testing.assert_allclose(delivered, asked, rtol=0.01)

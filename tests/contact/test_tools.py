@@ -102,21 +102,21 @@ def hand_pixels(frame):
 
 
 @pytest.mark.parametrize("sign", [1, -1])
-def test_the_hand_is_drawn_on_the_side_that_the_blow_comes_from(sign):
-    def frame_of_blow(env_id):
+def test_the_hand_is_drawn_on_the_side_that_the_hit_comes_from(sign):
+    def frame_of_hit(env_id):
         env = gym.make(env_id, phase=sign * math.pi / 2, render_mode="rgb_array_list", action_units="si")
         env.reset(seed=0, options={"state": [0, 0, 0, 0, 0, 2]})  # level, and at the centre of the view
         env.render()
         env.step([sign * 0.2, 0.0])
         return env.render()[0]
 
-    assert len(hand_pixels(frame_of_blow(PROPELLER))) == 0
-    pixels = hand_pixels(frame_of_blow(CONTACT))
+    assert len(hand_pixels(frame_of_hit(PROPELLER))) == 0
+    pixels = hand_pixels(frame_of_hit(CONTACT))
     assert len(pixels) > 50
     np.testing.assert_allclose(pixels.mean(axis=0), [256, -256 - sign * 10], atol=2)
 
 
-def test_play_shows_the_hand_and_strikes_with_it(cli, monkeypatch):
+def test_play_shows_the_hand_and_hits_with_it(cli, monkeypatch):
     frames = Screen._frames
     keys = [pygame.K_SPACE, pygame.K_ESCAPE]
     seen = []

@@ -56,7 +56,7 @@ def run_play(cli, monkeypatch):
     return run
 
 
-def test_the_mouse_and_the_keys_choose_and_strike(run_play):
+def test_the_mouse_and_the_keys_choose_and_hit(run_play):
     pixel = (panel.WIDTH + panel.PAD_LEFT + 154, PAD_TOP + 126)  # I = 1.1 N·s, r = 2.5 mm
     events = [
         pygame.Event(pygame.MOUSEMOTION, pos=pixel),
@@ -100,7 +100,7 @@ def test_the_preview_shows_the_flight_that_follows():
     match = make_match("lqr", PROPELLER, action_units="si", **disturbances)
     preview = match.preview_flight(match.choice)
     predicted_reward = match.predict_outcome(match.choice).reward
-    match.strike()
+    match.hit()
     halfway = preview.duration / 2
     np.testing.assert_allclose(preview.at(halfway), match.played.trajectory.at(halfway), atol=1e-5)
     assert match.scores()[0] == pytest.approx(predicted_reward, abs=1e-5)
@@ -110,7 +110,7 @@ def test_the_preview_shows_the_flight_that_follows():
 def test_an_estimator_learns_from_the_players_impulse_and_not_from_its_own_advice(name):
     match = make_match(name, PROPELLER, start_spread=0)
     match.choice += [0.1, 0.02]
-    match.strike()
+    match.hit()
     nominal_policy = load_policy("mpc" if "mpc" in name else "lqr", gym.make(PROPELLER))
     expected, _ = nominal_policy.predict(match._stepper.observation)
     np.testing.assert_allclose(match.advice, expected, atol=0.04)
@@ -119,7 +119,7 @@ def test_an_estimator_learns_from_the_players_impulse_and_not_from_its_own_advic
 def test_apgs_memory_holds_the_players_action():
     match = make_match("apg", ROUGH)
     match.choice = np.array([-0.125, 0.0625])
-    match.strike()
+    match.hit()
     assert np.isin([-0.125, 0.0625], np.hstack(match._stepper._memory)).all()
 
 
@@ -131,7 +131,7 @@ def test_ppos_history_holds_the_players_action_as_a_correction_to_the_orbits():
     orbit_action = task.action_for(task.orbit.impulses[nearest], task.orbit.offsets[nearest])
     correction = np.array([-0.125, 0.0625])
     match.choice = orbit_action + correction
-    match.strike()
+    match.hit()
     remembered = np.hstack(match._stepper._memory).ravel()
     for value in correction:
         assert np.isclose(remembered, value, rtol=0, atol=1e-6).any()
@@ -184,7 +184,7 @@ def test_the_preview_follows_what_a_wrapper_assigns(wrapper):
         match.choice = match.advice
         preview = match.preview_flight(match.choice)
         predicted_reward = match.predict_outcome(match.choice).reward
-        match.strike()
+        match.hit()
         np.testing.assert_allclose(preview.states[-1], match.played.trajectory.states[-1], atol=1e-5)
         assert predicted_reward == pytest.approx(match.played.rewards[-1], abs=1e-5)
 
@@ -193,14 +193,14 @@ def test_a_state_assigned_in_reset_looks_like_the_same_state_given_as_the_start(
     assigned = Screen(lambda _: make_match("lqr", wrapped_propeller(AssignsStateInReset)), 1, "lqr")
     given = Screen(lambda _: make_match("lqr", PROPELLER, start=ASSIGNED_STATE), 1, "lqr")
     assert np.array_equal(assigned._draw_frame(), given._draw_frame())
-    assigned.match.strike()
+    assigned.match.hit()
     assert not assigned.match.played.trajectory.pushes.any()
 
 
 def test_the_waiting_stick_is_drawn_where_a_wrapper_put_it():
     def head_position(wrapper):
         screen = Screen(lambda _: make_match("lqr", wrapped_propeller(wrapper)), 1, "lqr")
-        screen.match.strike()
+        screen.match.hit()
         screen._time = screen.match.played.trajectory.duration
         view = screen._draw_frame()[panel.INSTRUCTIONS_HEIGHT :]
         _, columns = np.nonzero((view == scene.HEAD).all(axis=-1))
@@ -217,7 +217,7 @@ def test_the_instructions_state_the_goal_and_the_true_effect_of_an_offset(drawn_
     assert all(term in words for term in ("Goal", "Impulse I", "Offset r"))
 
     screen.match.choice = np.array([0.0, 0.1])
-    screen.match.strike()
+    screen.match.hit()
     spin_before, spin_after = screen.match.played.trajectory.states[:, 5]
     effect = "faster" if spin_after > spin_before else "slower"
     assert f"(r > 0), the spin gets {effect}" in words
@@ -239,7 +239,7 @@ def test_near_the_orbit_a_player_who_clicks_on_the_darkest_blue_scores_well():
         darkest_pixels = np.argwhere(red == red.min())
         row, column = darkest_pixels.mean(axis=0) + 0.5
         match.choice = panel.choice_at(panel.PAD_LEFT + column, panel.PAD_TOP + row)
-        match.strike()
+        match.hit()
     player_score, _ = match.scores()
     assert player_score > 20
 
