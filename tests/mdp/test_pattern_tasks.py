@@ -4,9 +4,6 @@ import json
 from itertools import pairwise
 
 import gymnasium as gym
-import jax
-import jax.numpy as jnp
-import minari
 import numpy as np
 import pytest
 from gymnasium.envs.registration import EnvSpec
@@ -14,7 +11,6 @@ from helpers import BACK_AND_FORTH, ELLIPSE, PATTERNS, PROPELLER, ROUGH, SHORT, 
 
 import gym_devilstick
 from gym_devilstick import evaluate, load_policy
-from gym_devilstick import jax as devilstick_jax
 from gym_devilstick.agents import train
 from gym_devilstick.baselines.registry import BASELINES
 from gym_devilstick.envs import Failure, task_of
@@ -93,6 +89,11 @@ def test_the_vector_env_gives_the_single_envs_episodes(env_id, pattern):
 @pytest.mark.slow
 @pytest.mark.parametrize("pattern", CLOCKWISE_OR_LONG)
 def test_jax_gives_the_single_envs_return_and_its_finite_differences(pattern):
+    jnp = pytest.importorskip("jax.numpy")
+    import jax
+
+    from gym_devilstick import jax as devilstick_jax
+
     single = gym.make(PROPELLER, pattern=pattern)
     infos = play(single, load_policy("lqr", single), 4)
     actions = np.array([info["action"] for info in infos[1:]], float)
@@ -119,6 +120,7 @@ def test_jax_gives_the_single_envs_return_and_its_finite_differences(pattern):
 
 @pytest.mark.parametrize("pattern", CLOCKWISE_OR_LONG)
 def test_mujoco_approaches_the_orbit_as_the_hit_gets_shorter(pattern):
+    pytest.importorskip("mujoco")
     perfect = {"restitution_spread": 0, "contact_friction": 0, "max_hand_lag": 0, "action_units": "si"}
     distances = []
     for contact_time in (1e-4, 1e-5):
@@ -219,6 +221,7 @@ def test_a_run_with_a_pattern_resumes_and_plays_only_that_pattern(tmp_path, algo
 
 @pytest.mark.slow
 def test_the_command_records_and_draws_a_pattern(cli, tmp_path, monkeypatch):
+    minari = pytest.importorskip("minari")
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
     task = ["--set", "pattern={'name': 'flip', 'speed': 9}", "--set", "max_episode_steps=4", "--policy", "lqr"]
     assert "in 4 impulses" in cli("rollout", *task, "--video", tmp_path / "a.gif", "--plot", tmp_path / "a.png")

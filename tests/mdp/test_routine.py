@@ -4,18 +4,14 @@ import csv
 from itertools import pairwise
 
 import gymnasium as gym
-import jax
-import minari
 import numpy as np
 import pytest
 from gymnasium.error import ResetNeeded
 from helpers import PATTERNS, PROPELLER, ROUGH, ROUTINE, SHORT, TINY, flown, play
 from scipy import stats
-from stable_baselines3.common import env_checker
 
 import gym_devilstick
 from gym_devilstick import evaluate, load_policy
-from gym_devilstick import jax as devilstick_jax
 from gym_devilstick.agents import train
 from gym_devilstick.baselines.registry import BASELINES
 from gym_devilstick.envs import DevilStickEnv, task_of
@@ -37,6 +33,7 @@ def juggle(env, steps=120, seed=0, **options):
 
 
 def test_stable_baselines_accepts_it():
+    env_checker = pytest.importorskip("stable_baselines3.common.env_checker")
     env_checker.check_env(gym.make(ROUTINE))
 
 
@@ -163,6 +160,11 @@ def test_the_vector_env_gives_the_single_envs_episodes(mode, arguments):
 
 @pytest.mark.slow
 def test_jax_gives_the_single_envs_episode_and_random_commands():
+    pytest.importorskip("jax.numpy")
+    import jax
+
+    from gym_devilstick import jax as devilstick_jax
+
     arguments = {"hits_per_command": 3, "sequence": [1, 4, 0]}
     single, env = gym.make(ROUTINE, **arguments), devilstick_jax.make("routine", **arguments)
     first, *infos = juggle(single, 12)
@@ -207,6 +209,7 @@ def test_a_controller_uses_its_design_for_the_commanded_pattern(name):
 
 @pytest.mark.slow
 def test_it_runs_with_collisions():
+    pytest.importorskip("mujoco")
     env = gym.make(CONTACT, patterns=["propeller", "reverse-propeller"], sequence=[0, 1], hits_per_command=6)
     infos = play(env, load_policy("ekf-mpc", env), 14)
     assert (len(infos), {info["command"] for info in infos}) == (15, {0, 1})
@@ -256,6 +259,7 @@ def test_each_algorithm_trains_on_it(tmp_path, algo):
 
 @pytest.mark.slow
 def test_the_commands_are_in_csv_files_and_datasets(cli, tmp_path, monkeypatch):
+    minari = pytest.importorskip("minari")
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
     task = ["--env", "routine", "--policy", "apg", "--set", "max_episode_steps=8", "--set", "hits_per_command=3"]
     task += ["--set", "sequence=[flip, propeller]"]

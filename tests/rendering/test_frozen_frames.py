@@ -51,4 +51,4 @@ def test_rgb_array_has_the_pixels_of_the_release_before_the_juggler(env_id):
     if pygame.version.ver == STORED_WITH:
         assert difference.max() <= 1  # for rounding on another processor
     assert (difference > 0).mean() < 0.01
-    assert (difference > 40).sum() < 50
+    assert (difference > 40).mean() < 0.002

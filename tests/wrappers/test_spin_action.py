@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 from gymnasium.envs.registration import EnvSpec
 from helpers import BACK_AND_FORTH, PROPELLER, ROUTINE, SHORT
-from stable_baselines3 import PPO
 
 from gym_devilstick import evaluate
 from gym_devilstick.envs import task_of
@@ -64,7 +63,7 @@ def test_with_a_delay_an_action_of_zero_is_the_orbits_own_impulse_and_offset():
 def test_a_spec_and_a_zip_remember_it(tmp_path):
     env = OrbitRelative(gym.make(ROUTINE, **SHORT), spin_action=True)
     again = gym.make(EnvSpec.from_json(env.spec.to_json()))
-    model = PPO("MlpPolicy", env, seed=0)
+    model = pytest.importorskip("stable_baselines3").PPO("MlpPolicy", env, seed=0)
     model.save(tmp_path / "model.zip")
     policies = {"zip": tmp_path / "model.zip", "wrapped": Wrapped(model, again)}
     report = evaluate(policies, ROUTINE, episodes=4, env_kwargs=SHORT)
