@@ -16,7 +16,7 @@ from gym_devilstick.evaluation.tables import policy_note
 from gym_devilstick.factory.env_factory import EnvFactory
 from gym_devilstick.factory.env_ids import import_user_module
 from gym_devilstick.policies.resolve import resolve_policies
-from gym_devilstick.training.config import RunConfig, describe_differences
+from gym_devilstick.training.config import RunConfig, check_same_settings
 from gym_devilstick.training.counting import BudgetSpentError, StepCounter, TrainingEnvs
 from gym_devilstick.training.recipe_learner import fit_to_budget, learn_by_recipe
 from gym_devilstick.utils.file_formats import Document, Format, to_json_values
@@ -80,7 +80,7 @@ class LearnerRun:
         """Run the learner from its start, and fill `curve`. Without a `function`, `algo` says what to run."""
         self.curve = Curve(self.curve.learner, self.curve.seed, self.curve.budget)
         counter = StepCounter(self.curve.budget)
-        if function is None and self.is_by_recipe:
+        if self.is_by_recipe:
             policies: Generator[object, None, None] = learn_by_recipe(self.recipe_config(factory), counter)
         else:
             policies = _policies_of(
@@ -109,10 +109,7 @@ class LearnerRun:
         return to_json_values(settings)
 
     def check_same(self, requested: LearnerRun, folder: Path) -> None:
-        if differences := describe_differences(self.settings(), requested.settings()):
-            raise ValueError(
-                f"The run in '{folder}' has {differences}. Give the same settings, or choose another folder."
-            )
+        check_same_settings(self.settings(), requested.settings(), folder)
 
     def save(self, path: Path) -> None:
         FORMAT.write(path, asdict(self))

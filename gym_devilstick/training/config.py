@@ -48,6 +48,12 @@ def describe_differences(actual: Document, expected: Document) -> str:
     return "; ".join(f"{name} {actual.get(name)!r}, not {expected.get(name)!r}" for name in names)
 
 
+def check_same_settings(stored: Document, requested: Document, folder: Path) -> None:
+    """Refuse to continue the run in `folder` with other settings than its own."""
+    if differences := describe_differences(stored, requested):
+        raise ValueError(f"The run in '{folder}' has {differences}. Give the same settings, or choose another folder.")
+
+
 def check_residual(name: object) -> str:
     """Return the canonical name of a baseline that an agent can learn to correct."""
     known = [baseline for baseline in BASELINES if baseline not in ("random", "oracle")]
@@ -294,10 +300,7 @@ class RunConfig:
         if self.own_env or self.env_id in SHORT_NAMES:  # a file of version 1 does not describe a user's env
             stored_settings["own_env"] = self.own_env
             requested_settings["own_env"] = requested.own_env
-        if differences := describe_differences(stored_settings, requested_settings):
-            raise ValueError(
-                f"The run in '{folder}' has {differences}. Give the same settings, or choose another folder."
-            )
+        check_same_settings(stored_settings, requested_settings, folder)
 
     def save(self, path: Path) -> None:
         version = max(_VERSION_OF_HYPERPARAMETER.get(name, 1) for name in self.hyperparameters)
