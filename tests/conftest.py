@@ -1,7 +1,16 @@
+"""Shared fixtures. A private place that several test files patch is named here, and only here.
+
+Patch with `monkeypatch.setattr`, which fails if the place no longer exists.
+"""
+
 import os
+import threading
+import time
+from contextlib import contextmanager
 
 import gymnasium as gym
 import pytest
+import typer
 from hypothesis import HealthCheck, settings
 
 os.environ["SDL_VIDEODRIVER"] = "dummy"
@@ -9,7 +18,7 @@ os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 from helpers import PROPELLER
 
-from gym_devilstick.cli import main
+from gym_devilstick.cli import app, main
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=60, suppress_health_check=list(HealthCheck)
@@ -52,3 +61,99 @@ def cli(capsys):
         return printed
 
     return run
+
+
+@pytest.fixture
+def call_command(monkeypatch):
+    """Run a command with values that cannot be typed, such as NumPy scalars or a function that makes an env.
+
+    They are given by the names of the command's parameters. `settings` (--set) and `hyper` are dicts.
+    """
+
+    def call(name, *flags, **values):
+        command = typer.main.get_command(app).commands[name]
+        context = command.make_context(name, [str(flag) for flag in flags])
+        assert set(values) <= set(context.params)
+        context.params |= {key: [*value.items()] if isinstance(value, dict) else value for key, value in values.items()}
+        with monkeypatch.context() as patch:
+            patch.setattr("gym_devilstick.cli.parsing.parse_assignments", lambda pairs: dict(pairs or ()))
+            command.invoke(context)
+
+    return call
+
+
+@pytest.fixture
+def shown(monkeypatch):
+    """Return a list that gets the frames of each thing that is played in a window. No window opens."""
+    calls = []
+    monkeypatch.setattr("gym_devilstick.rendering.window.Window.play", lambda _, frames: calls.append(list(frames)))
+    return calls
+
+
+@pytest.fixture
+def no_waiting(monkeypatch):
+    """Let a window show its frames as fast as they are drawn."""
+    monkeypatch.setattr(time, "sleep", lambda _: None)
+
+
+@pytest.fixture
+def figures(monkeypatch):
+    """Return a list of the figures that are saved, in order."""
+    from matplotlib.figure import Figure
+
+    saved = []
+    savefig = Figure.savefig
+
+    def record_and_save(figure, *arguments, **options):
+        saved.append(figure)
+        savefig(figure, *arguments, **options)
+
+    monkeypatch.setattr(Figure, "savefig", record_and_save)
+    return saved
+
+
+@pytest.fixture(scope="session")
+def without_curves():
+    """A context manager that does what `no_curves` does, for fixtures that outlive a test."""
+
+    @contextmanager
+    def patched():
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr("gym_devilstick.training.reporter.draw_curve", lambda *_: None)
+            yield
+
+    return patched
+
+
+@pytest.fixture
+def no_curves(without_curves):
+    """Drawing the learning curve takes longer than training a tiny run."""
+    with without_curves():
+        yield
+
+
+@pytest.fixture
+def few_validation_episodes(monkeypatch):
+    """Validate a run on 5 episodes, or on 3 of the contact task. Envs that are not compiled are slow."""
+    monkeypatch.setattr("gym_devilstick.training.train.VALIDATION_EPISODES", 5)
+    monkeypatch.setattr("gym_devilstick.training.train.CONTACT_VALIDATION_EPISODES", 3)
+
+
+@pytest.fixture
+def set_batch_size(monkeypatch):
+    """A function that sets how many episodes an evaluation plays at a time."""
+    return lambda size: monkeypatch.setattr("gym_devilstick.evaluation.episodes.BATCH_SIZE", size)
+
+
+@pytest.fixture
+def sweep_in_this_process(monkeypatch):
+    """Train the runs of a sweep here, so that torch is not imported again for each."""
+    from gym_devilstick.sweeps import jobs
+
+    one_at_a_time = threading.Lock()  # the runs share torch's random number generator
+
+    def run(folder):
+        with one_at_a_time:
+            return jobs.run_in_this_process(folder)
+
+    monkeypatch.setattr(jobs, "run_locally", run)

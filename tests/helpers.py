@@ -1,11 +1,17 @@
+import json
 import subprocess
 import sys
+from importlib.resources import files
 from pathlib import Path
+from unittest import mock
 
+import gymnasium as gym
 import numpy as np
+import pytest
 from scipy.integrate import solve_ivp
 
-from gym_devilstick.registration import TASKS
+import gym_devilstick
+from gym_devilstick.agents import train
 
 ROOT = Path(__file__).parent.parent
 PROPELLER, ROBUST, SPIN_UP, ROUGH = IDS = (
@@ -16,7 +22,19 @@ PROPELLER, ROBUST, SPIN_UP, ROUGH = IDS = (
 )
 BACK_AND_FORTH = "DevilStickBackAndForth-v0"
 ROUTINE = "DevilStickRoutine-v0"
-ALL_IDEAL_IDS = tuple(record.id for record in TASKS.values() if record.is_ideal)
+CONTACT = "DevilStickPropellerContact-v0"
+ALL_IDEAL_IDS = tuple(
+    name for name, spec in gym.registry.items() if name.startswith("DevilStick") and spec.vector_entry_point
+)
+CONTROLLER_NAMES = ("dvhc", "icpm", "lqr", "adaptive-lqr", "mpc", "ekf-lqr", "ekf-mpc", "oracle")
+PRETRAINED = files(gym_devilstick) / "policies" / "pretrained"
+VALIDATION_SEED = 4_000_000_007  # of the episodes that choose the best policy of a run
+
+# Indices into a state, which is (hx, hy, θ, vx, vy, ω).
+THETA = 2
+VELOCITY = slice(3, 5)
+REDUCED = [0, 1, 3, 4, 5]
+
 PATTERNS = ("back-and-forth", "flip", "propeller", "fast-propeller", "reverse-propeller")
 ELLIPSE = {
     "angles": np.radians(np.arange(0, 361, 60)).round(4).tolist(),
@@ -32,6 +50,22 @@ TINY = {
     "apg": {"n_envs": 4, "n_steps": 8, "net_arch": [8]},
 }
 SHORT = {"max_episode_steps": 8}
+
+
+class Colour:
+    """The colours by which the tests find things in a frame."""
+
+    BACKGROUND = (252, 252, 250)
+    DARK = (33, 41, 54)
+    GREY = (100, 110, 124)
+    HEAD = (245, 158, 11)
+    TAIL = (14, 116, 190)
+    ARROW = (5, 150, 105)
+    DROP = (214, 40, 40)
+    HAND = (201, 138, 75)
+    OFF_TARGET = (194, 98, 10)
+    SHIRT = (216, 225, 236)
+    HAND_STICK_TIP = (150, 92, 38)
 
 
 def tiny_flags(algo="ppo"):
@@ -83,3 +117,29 @@ def same_arrays(first, second, but=None):
 
 def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def read_config(run):
+    return json.loads((run / "config.json").read_bytes())
+
+
+def read_progress(run):
+    return json.loads((run / "progress.json").read_bytes())
+
+
+def best_evaluation(run):
+    return max(read_progress(run)["evaluations"], key=lambda evaluation: evaluation["return"])
+
+
+def start_run(out, *arguments, **options):
+    """Call `train`, interrupt it as soon as it has written config.json, and return what that holds."""
+    replace = Path.replace
+
+    def replace_and_interrupt(source, target):
+        replace(source, target)
+        if Path(target).name == "config.json":
+            raise KeyboardInterrupt
+
+    with mock.patch.object(Path, "replace", replace_and_interrupt), pytest.raises(KeyboardInterrupt):
+        train(out, *arguments, progress_bar=False, **options)
+    return read_config(out)
