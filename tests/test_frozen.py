@@ -7,7 +7,18 @@ import gymnasium as gym
 import minari
 import numpy as np
 import pytest
-from helpers import ALL_IDEAL_IDS, PROPELLER, ROBUST, ROOT, ROUGH, play
+from helpers import (
+    ALL_IDEAL_IDS,
+    PRETRAINED,
+    PROPELLER,
+    ROBUST,
+    ROOT,
+    ROUGH,
+    ROUTINE,
+    play,
+    read_progress,
+    start_run,
+)
 
 from gym_devilstick import evaluate, load_policy
 from gym_devilstick.agents import train
@@ -16,11 +27,7 @@ from gym_devilstick.evaluation import Report, Wrapped
 from gym_devilstick.paper.experiments import Experiments
 from gym_devilstick.paper.reproduction import FORMAT as PAPER
 from gym_devilstick.paper.values import compared_values
-from gym_devilstick.policies.stored_agent import PRETRAINED
-from gym_devilstick.registration import ROUTINE
 from gym_devilstick.sweeps.summary import Summary
-from gym_devilstick.training.config import RunConfig
-from gym_devilstick.training.run_folder import Progress
 
 FROZEN = ROOT / "tests" / "frozen"
 
@@ -61,11 +68,11 @@ def test_a_stored_run_opens_acts_and_resumes(tmp_path, version, algo):
     np.testing.assert_allclose(
         [info["action"] for info in play(env, load_policy(folder, env), 4)[1:]], stored, atol=1e-5
     )
-    before = Progress.load(folder)
-    assert not before.finished
-    after = Progress.load(train(folder, resume=True, progress_bar=False))
-    assert after.finished
-    assert after.evaluations[:-1] == before.evaluations
+    before = read_progress(folder)
+    assert not before["finished"]
+    after = read_progress(train(folder, resume=True, progress_bar=False))
+    assert after["finished"]
+    assert after["evaluations"][:-1] == before["evaluations"]
 
 
 def test_a_version_1_report_opens_whole_and_its_episodes_are_the_same(tmp_path):
@@ -156,7 +163,7 @@ def test_a_zip_that_corrects_a_replaced_agent_keeps_its_score_by_the_errors_advi
 
 def test_a_run_that_started_from_a_replaced_agent_can_be_repeated(tmp_path):
     run = train(tmp_path, config=OTHER_LIBRARIES_FILES / "from_ppo.json", progress_bar=False)
-    before_training = Progress.load(run).evaluations[0]
+    before_training = read_progress(run)["evaluations"][0]
     assert before_training["return"] > 5  # of 6; an untrained agent drops the stick
 
 
@@ -181,7 +188,7 @@ def test_a_stored_agent_keeps_its_filter_and_its_score_on_another_task():
 def test_a_configuration_saved_by_a_windows_editor_reads_the_same(tmp_path, encoding):
     original = FROZEN / "v1" / "run-ppo" / "config.json"
     (tmp_path / "config.json").write_text(original.read_text("utf-8"), encoding, newline="\r\n")
-    assert RunConfig.load(tmp_path / "config.json") == RunConfig.load(original)
+    assert start_run(tmp_path / "a", config=tmp_path / "config.json") == start_run(tmp_path / "b", config=original)
 
 
 @pytest.mark.parametrize(
@@ -197,4 +204,4 @@ def test_a_configuration_that_cannot_be_read_says_why(tmp_path, old, new, messag
         (FROZEN / "v1" / "run-ppo" / "config.json").read_text("utf-8").replace(old, new)
     )
     with pytest.raises(ValueError, match=message):
-        RunConfig.load(tmp_path / "config.json")
+        train(tmp_path / "run", config=tmp_path / "config.json")

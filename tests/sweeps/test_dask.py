@@ -11,12 +11,11 @@ from pathlib import Path
 
 import psutil
 import pytest
-from helpers import SHORT, TINY, same_arrays, tiny_flags
+from helpers import SHORT, TINY, read_progress, same_arrays, tiny_flags
 
 from gym_devilstick import evaluate
 from gym_devilstick.agents import train
 from gym_devilstick.evaluation import LearningCurves
-from gym_devilstick.training.run_folder import Progress
 
 pytestmark = pytest.mark.slow
 
@@ -148,7 +147,7 @@ def test_a_lost_scheduler_gives_one_line_and_finished_runs_are_kept(tmp_path, cl
     assert error.count("\n") == 1, error
     assert "scheduler" in error
     finished_run = Path(line.removeprefix("finished").strip())
-    assert Progress.load(finished_run).finished
+    assert read_progress(finished_run)["finished"]
 
 
 def test_apg_runs_on_a_dask_worker(cli, tmp_path, cluster):

@@ -16,8 +16,6 @@ from scipy import stats
 from gym_devilstick import compare_learners, evaluate
 from gym_devilstick.envs import DevilStickVectorEnv
 from gym_devilstick.evaluation import LearningCurves
-from gym_devilstick.evaluation.curve import Curve
-from gym_devilstick.sweeps import jobs
 from gym_devilstick.wrappers import OrbitRelative, VectorOrbitRelative
 
 DROP = np.array([1, -1], np.float32)  # the hardest hit, at the end that stops the spin
@@ -272,14 +270,22 @@ def test_our_algorithms_are_learners_even_for_fewer_steps_than_their_usual_rollo
     assert 0 < drops[0] < drops[-1] < steps[-1] / 2  # an untrained agent drops the stick after a few hits
 
 
-def with_curves(*curves):
-    return LearningCurves("DevilStickPropeller-v0", {}, None, 1000, 0, {"icpm": 100.0}, "icpm", list(curves))
+def with_curves(folder, *curves):
+    """Load a file with these curves, each given as (learner, seed, budget, given, steps, drops, returns)."""
+    keys = ("learner", "seed", "budget", "given", "steps", "drops", "returns")
+    empty = LearningCurves("DevilStickPropeller-v0", {}, None, 1000, 0, {"icpm": 100.0}, "icpm", [])
+    path = folder / "curves.json"
+    empty.save(path)
+    stored = [dict(zip(keys, curve, strict=True)) for curve in curves]
+    path.write_text(json.dumps(json.loads(path.read_bytes()) | {"curves": stored}))
+    return LearningCurves.load(path)
 
 
-def test_the_tables_give_students_interval_and_count_a_seed_that_never_reaches_the_reference():
+def test_the_tables_give_students_interval_and_count_a_seed_that_never_reaches_the_reference(tmp_path):
     finals = [110.0, 101.0, 90.0]
     result = with_curves(
-        *(Curve("a", seed, 5000, "", [200, 2000 + seed], [7, 9 + seed], [50, end]) for seed, end in enumerate(finals))
+        tmp_path,
+        *(("a", seed, 5000, "", [200, 2000 + seed], [7, 9 + seed], [50, end]) for seed, end in enumerate(finals)),
     )
     low, high = stats.ttest_1samp(finals, 0).confidence_interval()
     rows = [[cell.strip() for cell in line.split("|")[1:-1]] for line in str(result).splitlines()]
@@ -305,7 +311,7 @@ def test_results_are_saved_loaded_and_combined_only_if_they_are_comparable(tmp_p
 
 
 def test_a_label_stays_text_in_the_plot_and_in_a_notebook(tmp_path):
-    result = with_curves(Curve("_<b>$x$", 0, 100, "", [0, 10], [0, 1], [1.0, 2.0]))
+    result = with_curves(tmp_path, ("_<b>$x$", 0, 100, "", [0, 10], [0, 1], [1.0, 2.0]))
     assert "<b>" not in result._repr_html_()
     drawing = result.plot()
     assert drawing.axes[0].get_xscale() == "log"
@@ -375,11 +381,11 @@ def mine(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-def test_a_sweep_gives_the_same_curves_reports_a_failure_and_does_only_what_is_left(cli, mine, monkeypatch):
+def test_a_sweep_gives_the_same_curves_reports_a_failure_and_does_only_what_is_left(cli, mine, request):
     printed = cli(*FLAGS, "--algo", "my_learners:learn", "--algo", "my_learners:fail", "--seeds", 1, status=1)
     assert "RuntimeError: out of ideas (at my_learners.py:12)" in printed
 
-    monkeypatch.setattr(jobs, "run_locally", jobs.run_in_this_process)
+    request.getfixturevalue("sweep_in_this_process")
     assert "Training 1 of 2 runs" in cli(*FLAGS, "--algo", "my_learners:learn", "--seeds", 2, "--workers", 1)
     expected = compare({"my_learners.learn": mine["learn"]}, seeds=2)
     assert LearningCurves.load("out/curves/propeller.json") == expected

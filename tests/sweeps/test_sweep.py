@@ -2,18 +2,15 @@
 
 import json
 import shutil
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from helpers import ROOT, SHORT, TINY, tiny_flags
+from helpers import ROOT, SHORT, TINY, read_config, start_run, tiny_flags
 from scipy import stats
 
 from gym_devilstick import evaluate
-from gym_devilstick.agents import train
-from gym_devilstick.sweeps import executors, jobs
-from gym_devilstick.sweeps.summary import Summary
-from gym_devilstick.sweeps.sweep import run_sweep
-from gym_devilstick.training.config import RunConfig
+from gym_devilstick.sweeps import jobs
 from gym_devilstick.utils import files
 
 FLAGS = ["--steps", 32, "--episodes", 20, *tiny_flags()]
@@ -24,14 +21,8 @@ def summary(out):
     return json.loads((out / "sweep.json").read_bytes())
 
 
-def train_in_this_process(folder):
-    """Replaces `jobs.run_locally`, so that torch is not imported again for each run. It needs workers=1."""
-    train(folder, resume=True, progress_bar=False)
-    return {}
-
-
 @pytest.mark.slow
-def test_a_local_sweep_isolates_a_failure_and_a_rerun_does_only_what_is_left(cli, tmp_path, monkeypatch):
+def test_a_local_sweep_isolates_a_failure_and_a_rerun_does_only_what_is_left(cli, tmp_path, request):
     flags = ["sweep", "--out", tmp_path, "--seeds", 2, "--seed", 4, *FLAGS]
     folder = tmp_path / "propeller" / "ppo"
     (folder / "seed-4" / ".lock").mkdir(parents=True)  # makes this run's process fail
@@ -39,7 +30,7 @@ def test_a_local_sweep_isolates_a_failure_and_a_rerun_does_only_what_is_left(cli
     assert list(summary(tmp_path)["groups"][0]["returns"]) == ["5"]
 
     (folder / "seed-4" / ".lock").rmdir()
-    monkeypatch.setattr(jobs, "run_locally", train_in_this_process)
+    request.getfixturevalue("sweep_in_this_process")
     assert "Training 1 of 2 runs" in cli(*flags)
     report = evaluate(sorted(folder.iterdir()), episodes=20, env_kwargs=SHORT)
     scores = [returns.mean() for returns in report.returns.values()]
@@ -56,42 +47,37 @@ def test_a_local_sweep_isolates_a_failure_and_a_rerun_does_only_what_is_left(cli
 
 
 @pytest.mark.slow
-def test_each_env_is_a_group_and_numpy_scalars_equal_python_numbers(cli, tmp_path, monkeypatch):
-    monkeypatch.setattr(jobs, "run_locally", train_in_this_process)
+@pytest.mark.usefixtures("sweep_in_this_process")
+def test_each_env_is_a_group_and_numpy_scalars_equal_python_numbers(cli, call_command, tmp_path):
     env_kwargs = {"max_episode_steps": np.int64(8), "gravity": np.float32(9.5)}
     hyperparameters = {**TINY["ppo"], "n_envs": np.int32(4)}
-    configs = [
-        RunConfig.from_recipe(
-            env, "ppo", seed=np.int64(0), steps=np.int64(32), env_kwargs=env_kwargs, hyperparameters=hyperparameters
-        )
-        for env in ("propeller", "spinup")
-    ]
-    options = {"workers": np.int64(1), "episodes": np.float32(20), "evaluation_seed": np.uint8(3)}
-    result = run_sweep(tmp_path, configs, scheduler=None, log=print, **options)
-    assert [len(group.returns) for group in result.groups] == [1, 1]
-    assert json.dumps([result.episodes, result.evaluation_seed]) == "[20, 3]"
+    flags = ["sweep", "--out", tmp_path, "--env", "propeller", "--env", "spinup", "--seeds", 1]
+    options = {"workers": np.int64(1), "episodes": np.float32(20), "eval_seed": np.uint8(3)}
+    call_command(*flags, seed=np.int64(0), steps=np.int64(32), settings=env_kwargs, hyper=hyperparameters, **options)
+    result = summary(tmp_path)
+    assert [len(group["returns"]) for group in result["groups"]] == [1, 1]
+    assert json.dumps([result["episodes"], result["evaluation_seed"]]) == "[20, 3]"
     with_numpy = (tmp_path / "sweep.json").read_text()
 
-    flags = ["--env", "propeller", "--env", "spinup", "--seeds", 1, "--eval-seed", 3, "--set", "gravity=9.5", *FLAGS]
-    assert "Training 0 of 2 runs" in cli("sweep", "--out", tmp_path, *flags)
+    assert "Training 0 of 2 runs" in cli(*flags, "--eval-seed", 3, "--set", "gravity=9.5", *FLAGS)
     assert (tmp_path / "sweep.json").read_text() == with_numpy
 
 
 @pytest.mark.slow
-def test_a_sweep_of_an_earlier_release_resumes_and_grows_with_its_own_recipe(cli, tmp_path, monkeypatch):
-    monkeypatch.setattr(jobs, "run_locally", train_in_this_process)
+@pytest.mark.usefixtures("sweep_in_this_process")
+def test_a_sweep_of_an_earlier_release_resumes_and_grows_with_its_own_recipe(cli, tmp_path):
     old_run = FROZEN.parent / "v1" / "run-sac"
-    stored = RunConfig.load(old_run / "config.json")
+    stored = read_config(old_run)
     folder = tmp_path / "robust" / "sac"
-    shutil.copytree(old_run, folder / f"seed-{stored.seed}")
-    settings = [f"--set={name}={value}" for name, value in stored.env_kwargs.items()]
+    shutil.copytree(old_run, folder / f"seed-{stored['seed']}")
+    settings = [f"--set={name}={value}" for name, value in stored["env_kwargs"].items()]
     flags = [
         "--env",
         "robust",
         "--algo",
         "sac",
         "--seed",
-        stored.seed,
+        stored["seed"],
         "--seeds",
         2,
         "--workers",
@@ -102,8 +88,8 @@ def test_a_sweep_of_an_earlier_release_resumes_and_grows_with_its_own_recipe(cli
     ]
     assert "raw observations" in cli("sweep", "--out", tmp_path, *flags)
 
-    added = RunConfig.load(folder / f"seed-{stored.seed + 1}" / "config.json")
-    assert added.settings() == stored.settings() | {"seed": stored.seed + 1}
+    added = read_config(folder / f"seed-{stored['seed'] + 1}")
+    assert added == stored | {"seed": stored["seed"] + 1, "versions": added["versions"]}
     assert "has --observation raw" in cli("sweep", "--out", tmp_path, *flags, "--observation", "error", status=1)
 
 
@@ -112,7 +98,7 @@ def no_training(monkeypatch):
     def fail(*_):
         pytest.fail("A run was started.")
 
-    monkeypatch.setattr(executors.ThreadPoolExecutor, "submit", fail)
+    monkeypatch.setattr(ThreadPoolExecutor, "submit", fail)
 
 
 @pytest.mark.usefixtures("no_training")
@@ -139,7 +125,7 @@ def test_the_last_summary_is_kept_if_every_run_fails(cli, tmp_path):
     (run / "config.json").write_text("damaged")
     flags = ["sweep", "--out", tmp_path, "--seeds", 1, *FLAGS]
     cli(*flags, status=1)
-    assert list(Summary.load(tmp_path / "sweep.json").errors) == ["propeller/ppo/seed-0"]
+    assert list(summary(tmp_path)["errors"]) == ["propeller/ppo/seed-0"]
 
     shutil.copy(FROZEN / "sweep.json", tmp_path)
     printed = cli(*flags, status=1)
@@ -164,8 +150,8 @@ def test_an_interrupted_copy_from_a_cluster_leaves_no_checkpoint_without_its_pol
 
 
 @pytest.mark.slow
-def test_a_later_sweep_keeps_every_finished_run_of_the_folder(cli, tmp_path, monkeypatch):
-    monkeypatch.setattr(jobs, "run_locally", train_in_this_process)
+@pytest.mark.usefixtures("sweep_in_this_process")
+def test_a_later_sweep_keeps_every_finished_run_of_the_folder(cli, tmp_path):
     flags = ["sweep", "--out", tmp_path, "--workers", 1, "--steps", 32, "--episodes", 20]
 
     def seeds_by_row():
@@ -174,8 +160,7 @@ def test_a_later_sweep_keeps_every_finished_run_of_the_folder(cli, tmp_path, mon
     cli(*flags, *tiny_flags(), "--seeds", 2)
     first = summary(tmp_path)
     shutil.copytree(tmp_path / "propeller/ppo/seed-0", tmp_path / "propeller/ppo/seed-0-copy")
-    unfinished = RunConfig.from_recipe("spinup", "ppo")
-    unfinished.save(files.writable_folder(tmp_path / "spinup/ppo/seed-0") / "config.json")
+    start_run(tmp_path / "spinup/ppo/seed-0", "spinup", "ppo")
     assert "Training 0 of 1 runs" in cli(*flags, *tiny_flags(), "--seeds", 1, "--seed", 1)
     assert summary(tmp_path) == first
 

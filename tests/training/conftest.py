@@ -4,13 +4,6 @@ import pytest
 from helpers import ROBUST, SHORT, TINY
 
 from gym_devilstick.agents import train
-from gym_devilstick.training import reporter
-
-
-@pytest.fixture
-def no_curves(monkeypatch):
-    """Drawing the learning curve takes longer than training a tiny run."""
-    monkeypatch.setattr(reporter, "draw_curve", lambda *_: None)
 
 
 @pytest.fixture(scope="session")
@@ -25,14 +18,13 @@ def train_tiny():
 
 
 @pytest.fixture(scope="session")
-def shared_run(tmp_path_factory, train_tiny):
+def shared_run(tmp_path_factory, train_tiny, without_curves):
     """A function that returns an algorithm's finished tiny run. It is trained once, so tests must not change it."""
     root = tmp_path_factory.mktemp("shared")
 
     def get(algo="ppo"):
         if not (root / algo).exists():
-            with pytest.MonkeyPatch.context() as patch:
-                patch.setattr(reporter, "draw_curve", lambda *_: None)
+            with without_curves():
                 train_tiny(root / algo, algo)
         return root / algo
 

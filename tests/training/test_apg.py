@@ -9,14 +9,13 @@ import gymnasium as gym
 import jax
 import numpy as np
 import pytest
-from helpers import ROUGH, SHORT, play, python, same_arrays, tiny_flags
+from helpers import ROUGH, SHORT, play, python, read_progress, same_arrays, tiny_flags
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from gym_devilstick import evaluate, load_policy
 from gym_devilstick.agents import load_model, train
 from gym_devilstick.envs import task_of
 from gym_devilstick.policies.networks import ErrorFeedback, perceptron
-from gym_devilstick.training.run_folder import Progress
 
 pytestmark = pytest.mark.usefixtures("no_curves")
 
@@ -24,10 +23,14 @@ pytestmark = pytest.mark.usefixtures("no_curves")
 DIE_IN_SECOND_STAGE = """
 import os, sys
 from gym_devilstick.cli import main
-from gym_devilstick.training import reporter
+from tensorboard.compat.proto.event_pb2 import Event
+from tensorboard.summary.writer.record_writer import RecordWriter
 
-reporter.Reporter.record_scalars = lambda self, scalars, step: os._exit(9) if step > 32 else None
-reporter.draw_curve = lambda *_: None
+def die(_, data):
+    if Event.FromString(data).step > 32:
+        os._exit(9)
+
+RecordWriter.write = die
 main(sys.argv[1:])
 """
 
@@ -54,7 +57,7 @@ def test_a_killed_run_resumes_to_the_agent_that_a_sweep_gives(cli, tmp_path):
     flags = ["--algo", "apg", "--steps", "128", "--hyper", "memory=2", *tiny_flags("apg")]
     killed = tmp_path / "killed"
     assert subprocess.run([sys.executable, "-c", DIE_IN_SECOND_STAGE, "train", "--out", killed, *flags]).returncode == 9
-    assert not Progress.load(killed).finished
+    assert not read_progress(killed)["finished"]
     cli("train", "--out", killed, "--resume")
 
     assert "orbit error, memory of 2, nominal model, gradients" in cli(

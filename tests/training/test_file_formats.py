@@ -5,10 +5,11 @@ import json
 import pytest
 from helpers import ROOT
 
+from gym_devilstick.agents import train
 from gym_devilstick.evaluation import Report
 from gym_devilstick.sweeps.summary import Summary
 from gym_devilstick.training.config import RunConfig
-from gym_devilstick.training.run_folder import Progress, holds_run
+from gym_devilstick.training.run_folder import Progress
 
 FROZEN = ROOT / "tests" / "frozen" / "v2"
 LOADERS = {
@@ -60,4 +61,4 @@ def test_a_number_in_quotes_is_named(tmp_path, name, changes, message):
 def test_a_folder_whose_config_cannot_be_read_gives_the_cause(tmp_path):
     save_edited(tmp_path, "run-ppo/config.json", version="one")
     with pytest.raises(FileExistsError, match="not 'one'"):
-        holds_run(tmp_path)
+        train(tmp_path)

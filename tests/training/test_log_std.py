@@ -4,10 +4,9 @@ import json
 
 import gymnasium as gym
 import pytest
-from helpers import SHORT, TINY
+from helpers import SHORT, TINY, read_config, start_run
 
 from gym_devilstick.agents import load_model, train
-from gym_devilstick.training.config import RunConfig
 
 pytestmark = pytest.mark.usefixtures("no_curves")
 
@@ -25,17 +24,16 @@ def log_std(run):
 
 
 @pytest.fixture(scope="module")
-def parent(tmp_path_factory):
+def parent(tmp_path_factory, without_curves):
     hyperparameters = NO_LEARNING | {"log_std_init": PARENT_LOG_STD, "history": 1}
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("gym_devilstick.training.reporter.draw_curve", lambda *_: None)
+    with without_curves():
         folder = tmp_path_factory.mktemp("parent")
         return train(folder, steps=32, env_kwargs=SHORT, hyperparameters=hyperparameters, progress_bar=False)
 
 
 @pytest.mark.parametrize("name", ["log_std_init", "LOG_STD_INIT"])
 def test_a_given_value_applies_even_if_the_recipe_has_the_same(tmp_path, parent, name):
-    value = RunConfig.from_recipe("propeller", "ppo").hyperparameters["log_std_init"]
+    value = start_run(tmp_path / "recipe", "propeller", "ppo")["hyperparameters"]["log_std_init"]
     run = fine_tune(tmp_path / "run", parent, **{name: value})
     assert log_std(run) == pytest.approx(value)
     repeated = train(tmp_path / "repeated", config=run / "config.json", progress_bar=False)
@@ -58,7 +56,7 @@ def test_the_recipes_value_does_not_apply(tmp_path, parent, monkeypatch):
 
 def test_a_value_given_with_a_config_applies_but_cannot_change_a_resumed_run(tmp_path, parent):
     run = fine_tune(tmp_path / "run", parent)
-    given = {"log_std_init": RunConfig.load(run / "config.json").hyperparameters["log_std_init"]}
+    given = {"log_std_init": read_config(run)["hyperparameters"]["log_std_init"]}
     repeated = train(tmp_path / "repeated", config=run / "config.json", hyperparameters=given, progress_bar=False)
     assert log_std(repeated) == pytest.approx(given["log_std_init"])
     with pytest.raises(ValueError, match="log_std_source 'inherited', not 'given'"):

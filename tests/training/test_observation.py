@@ -6,13 +6,11 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import torch
-from helpers import PROPELLER, ROBUST, ROUGH, SHORT, TINY
+from helpers import CONTACT, PROPELLER, ROBUST, ROUGH, SHORT, TINY, read_config, start_run
+from stable_baselines3 import PPO
 
 from gym_devilstick import evaluate, load_policy
 from gym_devilstick.agents import load_model, train
-from gym_devilstick.registration import CONTACT
-from gym_devilstick.training.config import RunConfig
-from gym_devilstick.training.learners import sb3
 
 pytestmark = pytest.mark.usefixtures("no_curves")
 
@@ -26,6 +24,10 @@ def train_once(out, algo="ppo", hyperparameters=None, **options):
         "progress_bar": False,
     } | options
     return train(out, algo=algo, hyperparameters=TINY[algo] | (hyperparameters or {}), **options)
+
+
+def observation_in(config):
+    return config["hyperparameters"].get("observation", "raw")
 
 
 @pytest.mark.parametrize("algo", ["ppo", "sac"])
@@ -56,7 +58,7 @@ def test_a_stored_agent_acts_as_its_model_does_in_the_training_env(tmp_path, alg
 def test_fine_tuning_keeps_what_the_parent_sees(tmp_path, observation):
     parent = train_once(tmp_path / "parent", observation=observation)
     child = train_once(tmp_path / "child", start_from=parent)
-    assert RunConfig.load(child / "config.json").observation == observation
+    assert observation_in(read_config(child)) == observation
     with pytest.raises(ValueError, match=f"observation '{observation}', not 'error'"):
         train_once(tmp_path / "other", start_from=parent, observation="error")
     train(parent, resume=True, observation=observation)
@@ -64,9 +66,9 @@ def test_fine_tuning_keeps_what_the_parent_sees(tmp_path, observation):
         train(parent, resume=True, observation="error")
 
 
-def test_a_residual_is_trained_on_raw_observations():
-    assert RunConfig.from_recipe(PROPELLER, "ppo").observation == "error"
-    assert RunConfig.from_recipe(PROPELLER, "ppo", residual="lqr").observation == "raw"
+def test_a_residual_is_trained_on_raw_observations(tmp_path):
+    assert observation_in(start_run(tmp_path / "plain", PROPELLER, "ppo")) == "error"
+    assert observation_in(start_run(tmp_path / "residual", PROPELLER, "ppo", residual="lqr")) == "raw"
 
 
 @pytest.mark.parametrize(
@@ -86,18 +88,25 @@ def test_choices_that_do_not_go_together_are_refused(tmp_path, options, message)
     assert not (tmp_path / "run").exists()
 
 
-def test_the_batched_bootstrap_gives_the_same_rewards_as_ppos_own(monkeypatch):
-    def rewards_of_one_rollout():
-        config = RunConfig.from_recipe(ROBUST, "ppo", env_kwargs={"max_episode_steps": 3}, hyperparameters=TINY["ppo"])
-        learner = sb3.SB3Learner(config)
-        torch.nn.init.constant_(learner.model.policy.value_net.bias, 100)
-        learner.learn_until(32)
-        return learner.model.rollout_buffer.rewards
+def test_the_batched_bootstrap_gives_the_same_rewards_as_ppos_own(tmp_path, monkeypatch):
+    learn = PPO.learn
 
-    batched = rewards_of_one_rollout()
-    monkeypatch.setattr(sb3.BatchedBootstrapCallback, "_on_step", lambda _: True)
+    def rewards_of_one_rollout(out, with_our_callbacks):
+        models = []
+
+        def learn_with_high_values(model, steps, callbacks, **options):
+            models.append(model)
+            torch.nn.init.constant_(model.policy.value_net.bias, 100)
+            return learn(model, steps, callbacks if with_our_callbacks else None, **options)
+
+        monkeypatch.setattr(PPO, "learn", learn_with_high_values)
+        train_once(out, env_id=ROBUST, env_kwargs={"max_episode_steps": 3})
+        (model,) = models
+        return model.rollout_buffer.rewards
+
+    batched = rewards_of_one_rollout(tmp_path / "batched", True)
     assert batched.max() > 50
-    np.testing.assert_allclose(batched, rewards_of_one_rollout(), rtol=1e-5)
+    np.testing.assert_allclose(batched, rewards_of_one_rollout(tmp_path / "plain", False), rtol=1e-5)
 
 
 @pytest.mark.parametrize("observation", ["raw", "error"])

@@ -6,12 +6,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 from filelock import FileLock
-from helpers import TINY, same_arrays, tiny_flags
+from helpers import TINY, read_config, read_progress, same_arrays, tiny_flags
+from stable_baselines3 import PPO
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
-
-from gym_devilstick.training.config import RunConfig
-from gym_devilstick.training.learners.sb3 import SB3Learner
-from gym_devilstick.training.run_folder import Progress
 
 pytestmark = pytest.mark.usefixtures("no_curves")
 
@@ -72,26 +69,26 @@ def test_numpy_scalars_work_wherever_python_numbers_do(finished_run, train_tiny)
         env_kwargs={"gravity": np.int64(9), "max_episode_steps": np.int64(8), "world": {"mass": np.float32(0.125)}},
         hyperparameters=hyperparameters,
     )
-    config = RunConfig.load(finished_run / "config.json")
-    assert config.env_kwargs == {"gravity": 9, "max_episode_steps": 8, "world": {"mass": 0.125}}
-    assert (config.steps, config.seed, config.hyperparameters["gamma"]) == (32, 3, 0.5)
-    assert Progress.load(finished_run).finished
+    config = read_config(finished_run)
+    assert config["env_kwargs"] == {"gravity": 9, "max_episode_steps": 8, "world": {"mass": 0.125}}
+    assert (config["steps"], config["seed"], config["hyperparameters"]["gamma"]) == (32, 3, 0.5)
+    assert read_progress(finished_run)["finished"]
 
 
 @pytest.mark.parametrize("start_from", [None, "ppo"])
 @pytest.mark.parametrize(
     "crashing_function",
     [
-        "gym_devilstick.training.config.RunConfig.save",
-        "gym_devilstick.training.train._evaluate_baselines",
-        "gym_devilstick.training.learners.sb3.SB3Learner.learn_until",
-        "gym_devilstick.training.learners.sb3.SB3Learner.save",
+        "pathlib.Path.write_bytes",  # the first file is config.json
+        "gym_devilstick.baselines.LQR.predict",  # while the baselines are evaluated
+        "stable_baselines3.PPO.learn",
+        "torch.save",
     ],
 )
 def test_a_crash_before_the_first_trained_checkpoint_leaves_the_old_run_unchanged(
     finished_run, train_tiny, monkeypatch, crashing_function, start_from
 ):
-    def crash(*_):
+    def crash(*_, **__):
         raise MemoryError
 
     before = read_files(finished_run)
@@ -102,10 +99,10 @@ def test_a_crash_before_the_first_trained_checkpoint_leaves_the_old_run_unchange
 
 
 def test_divergence_in_the_first_stage_says_that_the_old_run_is_unchanged(finished_run, train_tiny, monkeypatch):
-    def diverge(*_):
+    def diverge(*_, **__):
         raise FloatingPointError("the weights are no longer finite")
 
-    monkeypatch.setattr(SB3Learner, "learn_until", diverge)
+    monkeypatch.setattr(PPO, "learn", diverge)
     with pytest.raises(ValueError, match=r"diverged.*old run .* is unchanged"):
         train_tiny(finished_run, overwrite=True, start_from="ppo", hyperparameters={"n_envs": 4, "batch_size": 64})
 
@@ -142,10 +139,10 @@ def test_a_run_that_replaces_another_equals_a_run_in_an_empty_folder(tmp_path, t
 
 
 def test_ctrl_c_does_not_advise_resuming_the_run_that_was_to_be_replaced(cli, finished_run, monkeypatch):
-    def interrupt(*_):
+    def interrupt(*_, **__):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(SB3Learner, "learn_until", interrupt)
+    monkeypatch.setattr(PPO, "learn", interrupt)
     printed = cli("train", "--out", finished_run, "--overwrite", *tiny_flags(), status=130)
     assert "--resume" not in printed
     assert "old run" in printed

@@ -2,15 +2,10 @@
 
 import gymnasium as gym
 import pytest
-from helpers import PROPELLER, ROBUST, ROUGH, SPIN_UP, TINY, same_arrays
+from helpers import PROPELLER, ROBUST, ROUGH, SPIN_UP, TINY, same_arrays, start_run
 
 from gym_devilstick.agents import load_model, train
 from gym_devilstick.training import recipes
-from gym_devilstick.training.config import RunConfig
-
-
-def new_config(source, algo, **env_kwargs):
-    return RunConfig.from_recipe(source, algo, env_kwargs=env_kwargs)
 
 
 @pytest.mark.parametrize("algo", ["ppo", "sac", "apg"])
@@ -24,29 +19,31 @@ def new_config(source, algo, **env_kwargs):
         (PROPELLER, {"gravity": 9}, PROPELLER),
     ],
 )
-def test_the_recipe_follows_the_arguments_of_the_env(env_id, env_kwargs, task_of_recipe, algo):
-    config = new_config(env_id, algo, **env_kwargs)
-    tuned = recipes.recipe(task_of_recipe, algo, config.observation)
-    assert (config.steps, config.hyperparameters) == (tuned.steps, tuned.hyperparameters)
+def test_the_recipe_follows_the_arguments_of_the_env(tmp_path, env_id, env_kwargs, task_of_recipe, algo):
+    config = start_run(tmp_path, env_id, algo, env_kwargs=env_kwargs)
+    tuned = recipes.recipe(task_of_recipe, algo, "error")
+    assert (config["steps"], config["hyperparameters"]) == (tuned.steps, tuned.hyperparameters)
 
 
 @pytest.mark.parametrize("algo", ["ppo", "sac"])
-def test_the_history_covers_a_long_delay_unless_it_is_given(algo):
-    assert new_config(PROPELLER, algo, observation_delay=8).hyperparameters["history"] > 8
-    config = RunConfig.from_recipe(PROPELLER, algo, env_kwargs={"observation_delay": 8}, hyperparameters={"history": 2})
-    assert config.hyperparameters["history"] == 2
+def test_the_history_covers_a_long_delay_unless_it_is_given(tmp_path, algo):
+    delay = {"observation_delay": 8}
+    assert start_run(tmp_path / "recipe", PROPELLER, algo, env_kwargs=delay)["hyperparameters"]["history"] > 8
+    config = start_run(tmp_path / "given", PROPELLER, algo, env_kwargs=delay, hyperparameters={"history": 2})
+    assert config["hyperparameters"]["history"] == 2
 
 
-def test_spin_up_with_a_delay_gets_a_history_and_keeps_its_easier_starts():
-    config = new_config(SPIN_UP, "ppo", observation_delay=1)
-    assert config.hyperparameters["history"] > 0
-    assert config.curriculum["rest_start_probability"] == 0.5
+def test_spin_up_with_a_delay_gets_a_history_and_keeps_its_easier_starts(tmp_path):
+    config = start_run(tmp_path, SPIN_UP, "ppo", env_kwargs={"observation_delay": 1})
+    assert config["hyperparameters"]["history"] > 0
+    assert config["curriculum"]["rest_start_probability"] == 0.5
 
 
-def test_an_own_id_with_a_delay_gets_the_recipe_for_delays(monkeypatch):
+def test_an_own_id_with_a_delay_gets_the_recipe_for_delays(tmp_path, monkeypatch):
     spec = gym.envs.registration.EnvSpec("Delayed-v0", gym.spec(PROPELLER).entry_point, kwargs={"observation_delay": 1})
     monkeypatch.setitem(gym.registry, "Delayed-v0", spec)
-    assert new_config("Delayed-v0", "ppo").hyperparameters == recipes.recipe(ROUGH, "ppo", "error").hyperparameters
+    config = start_run(tmp_path, "Delayed-v0", "ppo")
+    assert config["hyperparameters"] == recipes.recipe(ROUGH, "ppo", "error").hyperparameters
 
 
 @pytest.mark.usefixtures("no_curves")

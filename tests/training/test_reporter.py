@@ -2,16 +2,15 @@
 
 import re
 import warnings
-from contextlib import contextmanager
 
 import gymnasium as gym
 import pytest
-from helpers import PROPELLER, SHORT, TINY
+from helpers import PROPELLER, SHORT, TINY, read_progress
 
 from gym_devilstick.agents import train
 from gym_devilstick.training import reporter
-from gym_devilstick.training import train as train_module
-from gym_devilstick.training.run_folder import Progress
+
+pytestmark = pytest.mark.usefixtures("few_validation_episodes")
 
 
 class OwnReward(gym.Wrapper):
@@ -31,31 +30,10 @@ def train_with_own_reward(out, scale, steps=32):
     return train(out, make_env, steps=steps, hyperparameters=TINY["ppo"])
 
 
-@pytest.fixture(autouse=True)
-def few_validation_episodes(monkeypatch):
-    monkeypatch.setattr(train_module, "VALIDATION_EPISODES", 5)
-
-
-@pytest.fixture
-def figures(monkeypatch):
-    """The figures that are drawn, in order."""
-    drawn = []
-    figure = reporter.figure
-
-    @contextmanager
-    def record_figure(*arguments):
-        with figure(*arguments) as drawing:
-            drawn.append(drawing)
-            yield drawing
-
-    monkeypatch.setattr(reporter, "figure", record_figure)
-    return drawn
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("scale", [1, 1e-5])
 def test_with_an_own_reward_the_curve_and_the_output_show_the_baselines(tmp_path, capsys, figures, scale):
-    baselines = Progress.load(train_with_own_reward(tmp_path, scale)).baselines
+    baselines = read_progress(train_with_own_reward(tmp_path, scale))["baselines"]
     assert set(baselines) == {"icpm", "lqr"}
     (axes,) = figures[-1].axes  # there is no panel for the lost reward
     low, high = axes.get_ylim()

@@ -13,13 +13,20 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from custom_envs import Halved
-from helpers import PROPELLER, ROOT, SHORT, TINY, same_arrays, tiny_flags
+from helpers import (
+    PROPELLER,
+    ROOT,
+    SHORT,
+    TINY,
+    VALIDATION_SEED,
+    best_evaluation,
+    read_progress,
+    same_arrays,
+    tiny_flags,
+)
 
 from gym_devilstick import evaluate
 from gym_devilstick.agents import train
-from gym_devilstick.training import train as train_module
-from gym_devilstick.training.reporter import Reporter
-from gym_devilstick.training.run_folder import Progress
 
 pytestmark = pytest.mark.usefixtures("no_curves")
 
@@ -27,47 +34,47 @@ pytestmark = pytest.mark.usefixtures("no_curves")
 SIGNAL_IN_SECOND_STAGE = """
 import os, signal, sys
 from gym_devilstick.cli import main
-from gym_devilstick.training import reporter
+from tensorboard.compat.proto.event_pb2 import Event
+from tensorboard.summary.writer.record_writer import RecordWriter
 
-def send_signal(self, scalars, step):
-    if step > 32:
+def send_signal(_, data):
+    if Event.FromString(data).step > 32:
         os.kill(os.getpid(), getattr(signal, sys.argv[1]))
 
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits a setting that ignores it
-reporter.Reporter.record_scalars = send_signal
-reporter.draw_curve = lambda *_: None
+RecordWriter.write = send_signal
 main(sys.argv[2:])
 """
 
 
 def learning_curve(folder):
-    return [(evaluation["steps"], evaluation["return"]) for evaluation in Progress.load(folder).evaluations]
+    return [(evaluation["steps"], evaluation["return"]) for evaluation in read_progress(folder)["evaluations"]]
 
 
 def train_one_stage_of_three(*arguments, **options):
     """Interrupt a run just before it writes its second checkpoint."""
+    write_bytes = Path.write_bytes
+    checkpoints = []
 
-    def interrupt(_reporter, progress):
-        if len(progress.evaluations) == 2:
+    def write_or_interrupt(path, data):
+        if "checkpoint" in path.name:
+            checkpoints.append(path)
+        if len(checkpoints) == 2:
             raise KeyboardInterrupt
+        return write_bytes(path, data)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Reporter, "record_evaluation", interrupt)
+        patch.setattr(Path, "write_bytes", write_or_interrupt)
         with pytest.raises(KeyboardInterrupt):
             train(*arguments, steps=96, hyperparameters=TINY["ppo"], progress_bar=False, **options)
 
 
 @pytest.fixture(scope="module")
-def interrupted_run(tmp_path_factory):
+def interrupted_run(tmp_path_factory, without_curves):
     folder = tmp_path_factory.mktemp("interrupted")
-    train_one_stage_of_three(folder, env_kwargs=SHORT)
+    with without_curves():
+        train_one_stage_of_three(folder, env_kwargs=SHORT)
     return folder
-
-
-@pytest.fixture
-def few_validation_episodes(monkeypatch):
-    """A user's own env is not compiled, so its episodes are slow."""
-    monkeypatch.setattr(train_module, "VALIDATION_EPISODES", 5)
 
 
 @pytest.mark.parametrize(("algo", "failing_stage"), [("ppo", 3), pytest.param("sac", 9, marks=pytest.mark.slow)])
@@ -117,11 +124,11 @@ def test_a_killed_run_resumes_to_the_same_agent(cli, tmp_path, shared_run, signa
         assert "--resume" in process.stderr
     else:
         assert process.returncode == -signal.SIGKILL
-    before = Progress.load(tmp_path)
-    assert not before.finished
+    before = read_progress(tmp_path)
+    assert not before["finished"]
 
     cli("train", "--out", tmp_path, "--resume")
-    assert Progress.load(tmp_path).evaluations[: len(before.evaluations)] == before.evaluations
+    assert read_progress(tmp_path)["evaluations"][: len(before["evaluations"])] == before["evaluations"]
     assert learning_curve(tmp_path) == learning_curve(shared_run())
     assert same_arrays(tmp_path / "policy.npz", shared_run() / "policy.npz")
 
@@ -184,14 +191,14 @@ def test_a_run_on_an_env_from_a_function_resumes_with_that_function(tmp_path):
         train(tmp_path, lambda: make_env().env, resume=True)
 
     train(tmp_path, make_env, resume=True, progress_bar=False)
-    report = evaluate({"agent": tmp_path}, make_env, episodes=5, seed=train_module.VALIDATION_SEED)
-    assert np.mean(report.returns["agent"]) == pytest.approx(Progress.load(tmp_path).best["return"])
+    report = evaluate({"agent": tmp_path}, make_env, episodes=5, seed=VALIDATION_SEED)
+    assert np.mean(report.returns["agent"]) == pytest.approx(best_evaluation(tmp_path)["return"])
 
 
 @pytest.mark.usefixtures("few_validation_episodes")
 def test_a_run_on_an_own_id_resumes_or_asks_for_its_module(tmp_path, monkeypatch):
     train_one_stage_of_three(tmp_path / "with module", "custom_envs:Windy-v0")
-    assert Progress.load(train(tmp_path / "with module", resume=True, progress_bar=False)).finished
+    assert read_progress(train(tmp_path / "with module", resume=True, progress_bar=False))["finished"]
 
     train_one_stage_of_three(tmp_path / "without module", "Windy-v0")
     monkeypatch.delitem(gym.registry, "Windy-v0")

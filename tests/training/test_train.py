@@ -5,15 +5,22 @@ import json
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import PROPELLER, SHORT, TINY, same_arrays, tiny_flags
+from helpers import (
+    PROPELLER,
+    SHORT,
+    TINY,
+    VALIDATION_SEED,
+    read_config,
+    read_progress,
+    same_arrays,
+    start_run,
+    tiny_flags,
+)
+from stable_baselines3 import PPO
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from gym_devilstick import evaluate
 from gym_devilstick.agents import train
-from gym_devilstick.training.config import RunConfig
-from gym_devilstick.training.learners.sb3 import SB3Learner
-from gym_devilstick.training.run_folder import Progress
-from gym_devilstick.training.train import VALIDATION_SEED
 
 
 @pytest.mark.slow
@@ -33,13 +40,13 @@ def test_a_run_folder_holds_the_config_the_best_policy_and_the_curves(cli, tmp_p
     assert (config["version"], config["seed"], config["residual"], config["steps"]) == (1, 3, "icpm", 100)
     assert {"torch", "stable-baselines3", "gymnasium", "numpy"} <= set(config["versions"])
 
-    progress = Progress.load(out)
+    progress = read_progress(out)
     kept_return = evaluate(out, seed=VALIDATION_SEED, env_kwargs=SHORT).returns[str(out)].mean()
-    assert kept_return == pytest.approx(max(evaluation["return"] for evaluation in progress.evaluations))
+    assert kept_return == pytest.approx(max(evaluation["return"] for evaluation in progress["evaluations"]))
 
     events = EventAccumulator(str(out / "tensorboard")).Reload()
     assert [event.step for event in events.Scalars("eval/return")] == [32, 64, 96, 128]
-    assert events.Scalars("eval/icpm_return")[0].value == pytest.approx(progress.baselines["icpm"])
+    assert events.Scalars("eval/icpm_return")[0].value == pytest.approx(progress["baselines"]["icpm"])
     assert (out / "curve.png").stat().st_size > 10_000
 
 
@@ -55,13 +62,13 @@ def test_a_config_repeats_an_agent_and_another_seed_does_not(tmp_path, train_tin
 @pytest.mark.usefixtures("no_curves")
 def test_the_learning_rate_decays_over_the_whole_run_but_not_to_zero_in_a_short_one(tmp_path, monkeypatch, train_tiny):
     rates = []
-    learn_until = SB3Learner.learn_until
+    learn = PPO.learn
 
-    def learn_and_record_rate(self, *arguments):
-        learn_until(self, *arguments)
-        rates.append(self.model.policy.optimizer.param_groups[0]["lr"])
+    def learn_and_record_rate(model, *arguments, **options):
+        learn(model, *arguments, **options)
+        rates.append(model.policy.optimizer.param_groups[0]["lr"])
 
-    monkeypatch.setattr(SB3Learner, "learn_until", learn_and_record_rate)
+    monkeypatch.setattr(PPO, "learn", learn_and_record_rate)
     train_tiny(tmp_path, hyperparameters=TINY["ppo"] | {"learning_rate": 0.004})
     assert rates == pytest.approx([0.003, 0.002, 0.001, 0.001])
 
@@ -79,15 +86,24 @@ def test_a_sac_run_that_ends_before_learning_starts_gives_a_warning(tmp_path, tr
         train_tiny(tmp_path, "sac", steps=8)
 
 
-def test_a_function_that_randomises_its_world_still_does_so_in_training():
+@pytest.mark.usefixtures("no_curves", "few_validation_episodes")
+def test_a_function_that_randomises_its_world_still_does_so_in_training(tmp_path, monkeypatch):
     rng = np.random.default_rng(0)
 
     def make_env():
         return gym.make(PROPELLER, world={"mass": rng.uniform(0.08, 0.12)})
 
-    config = RunConfig.from_recipe(make_env, "ppo", hyperparameters=TINY["ppo"])
-    assert config.own_env.endswith("world.mass=varies")
-    assert len(set(SB3Learner(config).env.get_attr("mass"))) == 4
+    masses = []
+    learn = PPO.learn
+
+    def record_masses_and_learn(model, *arguments, **options):
+        masses.extend(model.get_env().get_attr("mass"))
+        learn(model, *arguments, **options)
+
+    monkeypatch.setattr(PPO, "learn", record_masses_and_learn)
+    train(tmp_path, make_env, steps=32, hyperparameters=TINY["ppo"], progress_bar=False)
+    assert read_config(tmp_path)["own_env"].endswith("world.mass=varies")
+    assert len(set(masses)) == 4
 
 
 def test_an_env_that_changes_observations_is_refused(tmp_path):
@@ -99,9 +115,8 @@ def test_an_env_that_changes_observations_is_refused(tmp_path):
 @pytest.mark.parametrize("name", ["propeller", "devilstickpropeller-v0", "gym_devilstick:Propeller"])
 def test_a_config_may_name_its_task_as_the_command_does(cli, tmp_path, name):
     path = tmp_path / "config.json"
-    config = RunConfig.from_recipe(PROPELLER, "ppo", steps=32, env_kwargs=SHORT, hyperparameters=TINY["ppo"])
-    config.save(path)
-    path.write_text(json.dumps(json.loads(path.read_bytes()) | {"env_id": name}))
+    config = start_run(tmp_path / "first", PROPELLER, "ppo", steps=32, env_kwargs=SHORT, hyperparameters=TINY["ppo"])
+    path.write_text(json.dumps(config | {"env_id": name}))
     cli("train", "--config", path, "--out", tmp_path / "run")
-    assert RunConfig.load(tmp_path / "run" / "config.json") == config
+    assert read_config(tmp_path / "run") == config
     cli("train", "--config", path, "--env", "propeller", "--out", tmp_path / "run", "--resume")

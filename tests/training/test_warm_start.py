@@ -6,17 +6,26 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import torch
-from helpers import PROPELLER, ROBUST, ROOT, SHORT, SPIN_UP, TINY
+from helpers import (
+    PRETRAINED,
+    PROPELLER,
+    ROBUST,
+    ROOT,
+    SHORT,
+    SPIN_UP,
+    TINY,
+    VALIDATION_SEED,
+    best_evaluation,
+    read_progress,
+)
 
 from gym_devilstick import evaluate
 from gym_devilstick.agents import load_model, train
 from gym_devilstick.evaluation import Wrapped
-from gym_devilstick.training.run_folder import Progress
-from gym_devilstick.training.train import VALIDATION_SEED
 
 pytestmark = pytest.mark.usefixtures("no_curves")
 
-PRETRAINED_PPO = ROOT / "gym_devilstick" / "policies" / "pretrained" / "propeller-ppo.npz"
+PRETRAINED_PPO = PRETRAINED / "propeller-ppo.npz"
 ONE_ROLLOUT = {"steps": 32, "progress_bar": False}
 
 
@@ -29,9 +38,9 @@ def test_a_new_run_starts_from_the_actor_and_the_critic_of_its_parent(cli, tmp_p
     config = json.loads((tmp_path / "config.json").read_bytes())
     assert (config["env_id"], config["env_kwargs"], config["algo"]) == (ROBUST, SHORT, algo)
     assert config["version"] == 3
-    first_evaluation = Progress.load(tmp_path).evaluations[0]
+    first_evaluation = read_progress(tmp_path)["evaluations"][0]
     assert first_evaluation["steps"] == 0
-    assert first_evaluation["return"] == pytest.approx(Progress.load(parent).best["return"])
+    assert first_evaluation["return"] == pytest.approx(best_evaluation(parent)["return"])
     before = load_model(parent).policy.state_dict()
     after = load_model(tmp_path).policy.state_dict()
     assert all(torch.equal(before[name], after[name]) for name in before if "target" not in name)
@@ -59,7 +68,7 @@ def test_given_settings_apply_and_a_replaced_parent_is_detected(tmp_path):
 def test_a_pretrained_agent_can_be_fine_tuned_on_another_task(tmp_path):
     train(tmp_path, SPIN_UP, start_from=PRETRAINED_PPO, steps=1, progress_bar=False)
     expected = evaluate({"parent": PRETRAINED_PPO}, SPIN_UP, seed=VALIDATION_SEED).returns["parent"].mean()
-    assert Progress.load(tmp_path).evaluations[0]["return"] == pytest.approx(expected)
+    assert read_progress(tmp_path)["evaluations"][0]["return"] == pytest.approx(expected)
 
 
 def test_a_parent_without_the_history_that_the_task_needs_gives_a_warning(tmp_path):
