@@ -14,7 +14,6 @@ from PIL import Image
 
 from gym_devilstick.cli import app, parsing
 from gym_devilstick.evaluation import Report
-from gym_devilstick.rendering import window
 
 
 def read_csv(path):
@@ -99,11 +98,9 @@ def test_rollout_writes_all_its_outputs(cli, tmp_path):
     assert Image.open(out / "a.png").width > 1000
 
 
-def test_rollout_opens_a_window_or_says_to_use_video(cli, monkeypatch):
-    shown = []
-    monkeypatch.setattr(window.Window, "play", lambda _, frames: shown.extend(frame.shape for frame in frames))
+def test_rollout_opens_a_window_or_says_to_use_video(cli, shown, monkeypatch):
     cli("rollout", "--policy", "icpm", "--policy", "random", "--set", "max_episode_steps=2")
-    assert set(shown) == {(576, 1024, 3)}
+    assert {frame.shape for frames in shown for frame in frames} == {(576, 1024, 3)}
     for name in ("SDL_VIDEODRIVER", "DISPLAY", "WAYLAND_DISPLAY"):
         monkeypatch.delenv(name, raising=False)
     assert "--video" in cli("rollout", "--policy", "icpm", status=1)

@@ -9,10 +9,9 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
-from helpers import TINY, contents, tiny_flags
+from helpers import contents, tiny_flags
 from tensorboard.backend.event_processing.event_file_loader import RawEventFileLoader
 
-from gym_devilstick.training.config import RunConfig
 from gym_devilstick.training.reporter import Reporter
 
 resource = pytest.importorskip("resource")
@@ -111,7 +110,7 @@ def test_a_disk_without_room_for_temporary_files_is_named_as_the_cause(cli, tmp_
 
 
 def test_no_tensorboard_event_is_half_written(tmp_path):
-    reporter = Reporter(tmp_path, RunConfig.from_recipe("propeller", "ppo", hyperparameters=TINY["ppo"]), bar=None)
+    reporter = Reporter(tmp_path, config=None, bar=None)
 
     def record_with_limit(size):
         with file_size_limit(size), pytest.raises(OSError, match="too large"):

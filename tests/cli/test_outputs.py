@@ -8,7 +8,7 @@ import pytest
 from helpers import ROOT, contents
 
 from gym_devilstick.baselines import LQR
-from gym_devilstick.cli import evaluate as evaluate_command
+from gym_devilstick.envs import DevilStickVectorEnv
 from gym_devilstick.paper import figures, reproduction
 from gym_devilstick.rendering import video
 
@@ -29,7 +29,7 @@ def in_tmp_path(tmp_path, monkeypatch):
     ["evaluate --policy mpc --json", "evaluate --policy mpc --plot", "train --out", "paper --out", "sweep --out"],
 )
 def test_an_unwritable_output_is_refused_before_the_work(cli, tmp_path, monkeypatch, line):
-    monkeypatch.setattr(evaluate_command, "make_report", None)
+    monkeypatch.setattr(DevilStickVectorEnv, "reset", lambda *_, **__: pytest.fail("The work has begun."))
     (tmp_path / "file").touch()
     assert "Cannot write" in cli(*line.split(), tmp_path / "file" / "out.png", status=1)
 

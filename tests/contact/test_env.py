@@ -9,14 +9,13 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
-from helpers import PROPELLER, ROOT, python
+from helpers import CONTACT, PROPELLER, ROOT, ROUGH, play, python
 
+from gym_devilstick import evaluate, load_policy
 from gym_devilstick.contact import DevilStickContactEnv
-from gym_devilstick.contact.arguments import CONTACT_ARGUMENTS
-from gym_devilstick.factory.env_ids import find_task, resolve_id
-from gym_devilstick.registration import CONTACT, ROUGH, TASKS
 
 ACTION = np.array([-0.4, 0.1], np.float32)
+CONTACT_ARGUMENTS = list(DevilStickContactEnv().contact_arguments)
 
 
 def test_gymnasiums_checker_passes_without_a_warning():
@@ -35,7 +34,7 @@ def test_stable_baselines3s_checker_passes_without_a_warning():
 
 
 def test_a_seed_gives_propellers_spaces_starts_and_noise():
-    arguments = TASKS[ROUGH].arguments | {"max_friction": 0.0}
+    arguments = gym.spec(ROUGH).kwargs | {"max_friction": 0.0}
     contact = gym.make(CONTACT, **arguments)
     ideal = gym.make(PROPELLER, **arguments)
     assert contact.observation_space == ideal.observation_space
@@ -175,9 +174,14 @@ def test_an_unstable_step_raises_and_leaves_the_state():
 
 
 def test_it_has_a_short_name_and_borrows_robusts_agents():
-    assert resolve_id("contact") == CONTACT
-    assert find_task(gym.make(CONTACT)).agents_of == "robust"
-    assert find_task(DevilStickContactEnv()).id == CONTACT
+    def last_action(name, env):
+        return play(env, load_policy(name, env), steps=3)[-1]["action"].tolist()
+
+    assert evaluate("lqr", "contact", episodes=1, env_kwargs={"max_episode_steps": 1}).env_id == CONTACT
+    for env in (gym.make(CONTACT), DevilStickContactEnv()):
+        assert last_action("ppo", env) == last_action("ppo@robust", env)
+        # Only the filter of this task expects friction.
+        assert last_action("ekf-lqr", env) == last_action("ekf-lqr@contact", env) != last_action("ekf-lqr@robust", env)
 
 
 @pytest.mark.slow

@@ -5,14 +5,13 @@ import math
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import PROPELLER, play
+from helpers import CONTACT, PROPELLER, play
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 
 from gym_devilstick import load_policy
 from gym_devilstick.contact import DevilStickContactEnv
 from gym_devilstick.model import hybrid_map
-from gym_devilstick.registration import CONTACT
 
 STICKS = {
     "paper": {},

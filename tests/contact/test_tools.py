@@ -6,20 +6,28 @@ import warnings
 
 import gymnasium as gym
 import numpy as np
+import pygame
 import pytest
-from helpers import PROPELLER, ROOT, SHORT, TINY, play
+from helpers import (
+    CONTACT,
+    PRETRAINED,
+    PROPELLER,
+    ROOT,
+    SHORT,
+    TINY,
+    VALIDATION_SEED,
+    Colour,
+    best_evaluation,
+    play,
+    read_config,
+    read_progress,
+    start_run,
+)
 
 import gym_devilstick
 from gym_devilstick import evaluate, load_policy
 from gym_devilstick.play import panel
 from gym_devilstick.play.screen import Screen
-from gym_devilstick.policies.stored_agent import PRETRAINED
-from gym_devilstick.registration import CONTACT
-from gym_devilstick.rendering import scene, window
-from gym_devilstick.rendering.pygame_import import pygame
-from gym_devilstick.training import train as train_module
-from gym_devilstick.training.config import RunConfig
-from gym_devilstick.training.run_folder import Progress
 from gym_devilstick.wrappers import History, OrbitRelative, Residual, VectorOrbitRelative
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -97,7 +105,7 @@ def test_sensitivity_varies_an_argument_of_the_contact():
 def hand_pixels(frame):
     """Return the (x, y) of the pixels that have the hand's colour, with y upwards."""
     view = frame[:512]  # without the readout
-    rows, columns = np.nonzero((np.abs(view.astype(int) - scene.HAND) <= 4).all(axis=-1))
+    rows, columns = np.nonzero((np.abs(view.astype(int) - Colour.HAND) <= 4).all(axis=-1))
     return np.column_stack([columns, -rows])
 
 
@@ -116,6 +124,7 @@ def test_the_hand_is_drawn_on_the_side_that_the_hit_comes_from(sign):
     np.testing.assert_allclose(pixels.mean(axis=0), [256, -256 - sign * 10], atol=2)
 
 
+@pytest.mark.usefixtures("no_waiting")
 def test_play_shows_the_hand_and_hits_with_it(cli, monkeypatch):
     frames = Screen._frames
     keys = [pygame.K_SPACE, pygame.K_ESCAPE]
@@ -129,7 +138,6 @@ def test_play_shows_the_hand_and_hits_with_it(cli, monkeypatch):
             yield frame
 
     monkeypatch.setattr(Screen, "_frames", press_keys)
-    monkeypatch.setattr(window.time, "sleep", lambda _: None)
     cli("play", *ON_CONTACT)
     hand_size, trajectory = seen[-1]
     assert hand_size > 20
@@ -154,22 +162,23 @@ def test_a_dataset_recovers_the_env_and_replays(cli, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-def test_train_fine_tunes_robusts_agent(cli, tmp_path, monkeypatch):
-    monkeypatch.setattr(train_module, "CONTACT_VALIDATION_EPISODES", 3)
+@pytest.mark.usefixtures("few_validation_episodes")
+def test_train_fine_tunes_robusts_agent(cli, tmp_path, figures):
     flags = [f"--hyper={name}={value}" for name, value in TINY["ppo"].items() if name != "net_arch"]
     cli("train", "--from=ppo@robust", *ON_CONTACT, *flags, "--steps=64", "--out", tmp_path)
-    config = RunConfig.load(tmp_path / "config.json")
-    assert (config.env_id, config.parent, config.max_return) == (CONTACT, "ppo@robust", 8)
+    config = read_config(tmp_path)
+    assert (config["env_id"], config["parent"]) == (CONTACT, "ppo@robust")
+    assert figures[-1].axes[-1].get_ylabel() == "lost reward (8 − return)"
 
-    report = evaluate(["ppo", tmp_path], "contact", episodes=3, seed=train_module.VALIDATION_SEED, env_kwargs=SHORT)
-    progress = Progress.load(tmp_path)
-    assert progress.finished
-    assert progress.evaluations[0]["return"] == pytest.approx(report.returns["ppo"].mean(), rel=1e-5)
-    assert progress.best["return"] == pytest.approx(report.returns[str(tmp_path)].mean(), rel=1e-5)
+    report = evaluate(["ppo", tmp_path], "contact", episodes=3, seed=VALIDATION_SEED, env_kwargs=SHORT)
+    progress = read_progress(tmp_path)
+    assert progress["finished"]
+    assert progress["evaluations"][0]["return"] == pytest.approx(report.returns["ppo"].mean(), rel=1e-5)
+    assert best_evaluation(tmp_path)["return"] == pytest.approx(report.returns[str(tmp_path)].mean(), rel=1e-5)
 
 
-def test_training_uses_the_recipes_short_episodes():
-    assert RunConfig.from_recipe("contact", algo="ppo").curriculum["max_episode_steps"] < 120
+def test_training_uses_the_recipes_short_episodes(tmp_path):
+    assert start_run(tmp_path, "contact", "ppo")["curriculum"]["max_episode_steps"] < 120
 
 
 @pytest.mark.parametrize("flag", ["--algo=apg", "--from=apg@robust"])

@@ -7,13 +7,10 @@ import sys
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import ROOT
+from helpers import CONTACT, ROBUST, ROOT, THETA
 
 from gym_devilstick import evaluate, load_policy
-from gym_devilstick.model.parameters import THETA
-from gym_devilstick.policies.stored_agent import StoredAgent
-from gym_devilstick.registration import CONTACT, ROBUST, TASKS
-from gym_devilstick.training.run_folder import Progress
+from gym_devilstick.registration import TASKS
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -40,18 +37,20 @@ def test_the_script_publishes_the_scores_that_evaluate_gives(transfer, tmp_path,
 
 
 def test_the_friction_agent_was_told_what_the_filters_are_told(transfer):
-    agent = StoredAgent.load(transfer.FRICTION_AGENT_FILE).description
+    with np.load(transfer.FRICTION_AGENT_FILE) as file:
+        agent = json.loads(str(file["description"]))
     expected = TASKS[CONTACT].expected_disturbances
-    assert agent.env_id == ROBUST
-    assert agent.env_kwargs == {name: expected[name] for name in ("max_friction", "offset_bias")}
-    assert agent.steps <= transfer.FRICTION_AGENT_STEPS
+    assert agent["env_id"] == ROBUST
+    assert agent["env_kwargs"] == {name: expected[name] for name in ("max_friction", "offset_bias")}
+    assert agent["steps"] <= transfer.FRICTION_AGENT_STEPS
 
 
 def test_the_training_steps_include_every_run(transfer, tmp_path, monkeypatch):
     cards = {"robust-ppo": {"steps": 100, "further": {"steps": 20}}, "robust-ekf-ppo": {"steps": 50}}
     (tmp_path / "cards.json").write_text(json.dumps(cards))
     monkeypatch.setattr(transfer, "CARDS", tmp_path / "cards.json")
-    Progress({}, [{"steps": 3, "return": 0, "seconds": 1}]).save(tmp_path)
+    progress = {"baselines": {}, "evaluations": [{"steps": 3, "return": 0, "seconds": 1}], "finished": False}
+    (tmp_path / "progress.json").write_text(json.dumps({"format": "gym-devilstick/progress", "version": 1} | progress))
     labels = ["ekf-lqr@contact", "ekf-ppo@contact", "ppo@robust", transfer.FINE_TUNED]
     assert [transfer.training_steps(label, tmp_path) for label in labels] == [None, 50, 120, 123]
 

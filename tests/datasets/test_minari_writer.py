@@ -5,9 +5,6 @@ import pytest
 from helpers import ROBUST
 
 from gym_devilstick.baselines import LQR
-from gym_devilstick.datasets.minari_writer import write_dataset
-from gym_devilstick.factory.env_factory import EnvFactory
-from gym_devilstick.policies.runner import PolicyRunner
 
 minari = pytest.importorskip("minari")
 
@@ -41,30 +38,27 @@ def test_a_dataset_loads_and_replays_in_its_recovered_env(cli, tmp_path, monkeyp
     assert np.std(noise, axis=0) / half_range == pytest.approx([0.12, 0.12], rel=0.15)
 
 
-def lqr_runner(**env_kwargs):
-    factory = EnvFactory(ROBUST, env_kwargs)
-    return PolicyRunner(LQR(factory.single()), factory)
+LQR_ON_ROBUST = ["dataset", "--policy", "lqr", "--env", "robust"]
 
 
-def test_a_failure_leaves_no_half_dataset(tmp_path):
-    broken = PolicyRunner(lambda _: [np.nan, 0], EnvFactory(ROBUST))
-    with pytest.raises(ValueError, match="finite"):
-        write_dataset("broken-v0", broken, "broken", episodes=3, noise=0, seed=0, root=tmp_path)
+def test_a_failure_leaves_no_half_dataset(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr(LQR, "predict", lambda _, obs, *__, **___: (np.tile([np.nan, 0], (len(obs), 1)), None))
+    assert "finite" in cli(*LQR_ON_ROBUST, "--id", "broken-v0", "--episodes", 3, "--out", tmp_path, status=1)
     assert not list(tmp_path.iterdir())
 
 
-def test_an_invalid_id_is_refused(tmp_path):
-    with pytest.raises(ValueError, match="not a Minari id"):
-        write_dataset("no version", lqr_runner(), "lqr", episodes=3, noise=0, seed=0, root=tmp_path)
+def test_an_invalid_id_is_refused(cli, tmp_path):
+    assert "not a Minari id" in cli(*LQR_ON_ROBUST, "--id", "no version", "--episodes", 3, "--out", tmp_path, status=1)
 
 
 @pytest.mark.filterwarnings("error")
-def test_numpy_scalars_give_the_same_dataset_as_python_numbers(tmp_path, monkeypatch):
+def test_numpy_scalars_give_the_same_dataset_as_python_numbers(call_command, tmp_path, monkeypatch):
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
-    runner = lqr_runner(gravity=9.5, max_episode_steps=5)
-    write_dataset("python-v0", runner, "lqr", episodes=2, noise=0.125, seed=3, root=None)
-    runner = lqr_runner(gravity=np.float32(9.5), max_episode_steps=np.int64(5))
-    write_dataset("numpy-v0", runner, "lqr", episodes=np.int64(2), noise=np.float32(0.125), seed=np.uint8(3), root=None)
+    settings = {"gravity": 9.5, "max_episode_steps": 5}
+    call_command(*LQR_ON_ROBUST, "--id", "python-v0", settings=settings, episodes=2, noise=0.125, seed=3)
+    settings = {"gravity": np.float32(9.5), "max_episode_steps": np.int64(5)}
+    options = {"episodes": np.int64(2), "noise": np.float32(0.125), "seed": np.uint8(3)}
+    call_command(*LQR_ON_ROBUST, "--id", "numpy-v0", settings=settings, **options)
     expected = minari.load_dataset("python-v0")
     actual = minari.load_dataset("numpy-v0")
     np.testing.assert_array_equal(actual[1].actions, expected[1].actions)

@@ -5,17 +5,13 @@ from collections import namedtuple
 
 import gymnasium as gym
 import numpy as np
+import pygame
 import pytest
-from helpers import ALL_IDEAL_IDS, PAPER_START, PROPELLER, ROUGH, flown, play
+from helpers import ALL_IDEAL_IDS, PAPER_START, PROPELLER, ROUGH, Colour, flown, play
 
 from gym_devilstick import load_policy
-from gym_devilstick.factory.env_factory import EnvFactory
 from gym_devilstick.play import panel
-from gym_devilstick.play.match import Match
 from gym_devilstick.play.screen import Screen
-from gym_devilstick.policies.runner import PolicyRunner
-from gym_devilstick.rendering import scene, window
-from gym_devilstick.rendering.pygame_import import pygame
 
 PAD_TOP = panel.INSTRUCTIONS_HEIGHT + panel.PAD_TOP
 Snapshot = namedtuple("Snapshot", ["frame", "choice", "played"])
@@ -31,13 +27,12 @@ def shows_advice(frame):
 
 
 @pytest.fixture
-def run_play(cli, monkeypatch):
+def run_play(cli, monkeypatch, no_waiting):
     """Run `devilstick play`, and post the next event whenever the stick waits for the player.
 
     The function returns what was printed, and a `Snapshot` from just before each event and from the end.
     """
     frames = Screen._frames
-    monkeypatch.setattr(window.time, "sleep", lambda _: None)
 
     def run(events, *flags):
         pending = [*events, key(pygame.K_ESCAPE)]
@@ -90,14 +85,23 @@ def test_a_policy_that_takes_over_gets_its_own_score(run_play, env_id):
     assert "3 of them by the policy" in printed
 
 
-def make_match(policy_name, env_id, start=None, **arguments):
-    factory = EnvFactory(env_id, arguments)
-    return Match(PolicyRunner(load_policy(policy_name, factory.single()), factory), seed=1, start=start)
+@pytest.fixture
+def make_screen(call_command, monkeypatch):
+    """A function that returns the screen of `devilstick play`, before its first frame."""
+    screens = []
+    monkeypatch.setattr(Screen, "run", lambda screen: screens.append(screen))
+
+    def make(policy_name, env_id, start=None, **arguments):
+        flags = [] if start is None else ["--start", start]
+        call_command("play", "--policy", policy_name, "--seed", 1, *flags, env=env_id, settings=arguments)
+        return screens.pop()
+
+    return make
 
 
-def test_the_preview_shows_the_flight_that_follows():
+def test_the_preview_shows_the_flight_that_follows(make_screen):
     disturbances = {"max_friction": 0.1, "mass_spread": 0.2, "offset_bias": 0.002, "world.gravity": 8}
-    match = make_match("lqr", PROPELLER, action_units="si", **disturbances)
+    match = make_screen("lqr", PROPELLER, action_units="si", **disturbances).match
     preview = match.preview_flight(match.choice)
     predicted_reward = match.predict_outcome(match.choice).reward
     match.hit()
@@ -107,8 +111,8 @@ def test_the_preview_shows_the_flight_that_follows():
 
 
 @pytest.mark.parametrize("name", ["adaptive-lqr", "mpc", "ekf-lqr", "ekf-mpc"])
-def test_an_estimator_learns_from_the_players_impulse_and_not_from_its_own_advice(name):
-    match = make_match(name, PROPELLER, start_spread=0)
+def test_an_estimator_learns_from_the_players_impulse_and_not_from_its_own_advice(make_screen, name):
+    match = make_screen(name, PROPELLER, start_spread=0).match
     match.choice += [0.1, 0.02]
     match.hit()
     nominal_policy = load_policy("mpc" if "mpc" in name else "lqr", gym.make(PROPELLER))
@@ -116,16 +120,16 @@ def test_an_estimator_learns_from_the_players_impulse_and_not_from_its_own_advic
     np.testing.assert_allclose(match.advice, expected, atol=0.04)
 
 
-def test_apgs_memory_holds_the_players_action():
-    match = make_match("apg", ROUGH)
+def test_apgs_memory_holds_the_players_action(make_screen):
+    match = make_screen("apg", ROUGH).match
     match.choice = np.array([-0.125, 0.0625])
     match.hit()
     assert np.isin([-0.125, 0.0625], np.hstack(match._stepper._memory)).all()
 
 
-def test_ppos_history_holds_the_players_action_as_a_correction_to_the_orbits():
+def test_ppos_history_holds_the_players_action_as_a_correction_to_the_orbits(make_screen):
     task = gym.make(ROUGH).unwrapped.task
-    match = make_match("ppo", ROUGH)
+    match = make_screen("ppo", ROUGH).match
     theta = task.state_of(match._stepper.observation)[2]
     nearest = task.orbit.nearest(theta)
     orbit_action = task.action_for(task.orbit.impulses[nearest], task.orbit.offsets[nearest])
@@ -178,8 +182,8 @@ def wrapped_propeller(wrapper):
 
 
 @pytest.mark.parametrize("wrapper", [AssignsStateInReset, AssignsStateAfterStep, ChangesWorld])
-def test_the_preview_follows_what_a_wrapper_assigns(wrapper):
-    match = make_match("lqr", wrapped_propeller(wrapper))
+def test_the_preview_follows_what_a_wrapper_assigns(make_screen, wrapper):
+    match = make_screen("lqr", wrapped_propeller(wrapper)).match
     while not match.over:
         match.choice = match.advice
         preview = match.preview_flight(match.choice)
@@ -189,21 +193,21 @@ def test_the_preview_follows_what_a_wrapper_assigns(wrapper):
         assert predicted_reward == pytest.approx(match.played.rewards[-1], abs=1e-5)
 
 
-def test_a_state_assigned_in_reset_looks_like_the_same_state_given_as_the_start():
-    assigned = Screen(lambda _: make_match("lqr", wrapped_propeller(AssignsStateInReset)), 1, "lqr")
-    given = Screen(lambda _: make_match("lqr", PROPELLER, start=ASSIGNED_STATE), 1, "lqr")
+def test_a_state_assigned_in_reset_looks_like_the_same_state_given_as_the_start(make_screen):
+    assigned = make_screen("lqr", wrapped_propeller(AssignsStateInReset))
+    given = make_screen("lqr", PROPELLER, start=ASSIGNED_STATE)
     assert np.array_equal(assigned._draw_frame(), given._draw_frame())
     assigned.match.hit()
     assert not assigned.match.played.trajectory.pushes.any()
 
 
-def test_the_waiting_stick_is_drawn_where_a_wrapper_put_it():
+def test_the_waiting_stick_is_drawn_where_a_wrapper_put_it(make_screen):
     def head_position(wrapper):
-        screen = Screen(lambda _: make_match("lqr", wrapped_propeller(wrapper)), 1, "lqr")
+        screen = make_screen("lqr", wrapped_propeller(wrapper))
         screen.match.hit()
         screen._time = screen.match.played.trajectory.duration
         view = screen._draw_frame()[panel.INSTRUCTIONS_HEIGHT :]
-        _, columns = np.nonzero((view == scene.HEAD).all(axis=-1))
+        _, columns = np.nonzero((view == Colour.HEAD).all(axis=-1))
         return columns.mean()
 
     # The wrapper moves the stick 0.1 m to the right, which is more than 10 pixels.
@@ -211,8 +215,8 @@ def test_the_waiting_stick_is_drawn_where_a_wrapper_put_it():
 
 
 @pytest.mark.parametrize("phase", [math.pi / 2, -math.pi / 2])
-def test_the_instructions_state_the_goal_and_the_true_effect_of_an_offset(drawn_text, phase):
-    screen = Screen(lambda _: make_match("lqr", PROPELLER, phase=phase, max_episode_steps=1), 1, "lqr")
+def test_the_instructions_state_the_goal_and_the_true_effect_of_an_offset(make_screen, drawn_text, phase):
+    screen = make_screen("lqr", PROPELLER, phase=phase, max_episode_steps=1)
     words = " ".join(text for text, _ in drawn_text)
     assert all(term in words for term in ("Goal", "Impulse I", "Offset r"))
 
@@ -225,15 +229,15 @@ def test_the_instructions_state_the_goal_and_the_true_effect_of_an_offset(drawn_
 
 def test_the_closing_banner_waits_until_the_players_episode_is_over(run_play, drawn_text):
     flags = ["--set", "start_spread=0", "--set", "max_episode_steps=6", "--policy", "lqr"]
-    banner = ("success: on the orbit", scene.BACKGROUND)
+    banner = ("success: on the orbit", Colour.BACKGROUND)
     run_play([key(pygame.K_SPACE)] * 5, *flags)
-    assert not any(colour == scene.BACKGROUND and "orbit" in text for text, colour in drawn_text)
+    assert not any(colour == Colour.BACKGROUND and "orbit" in text for text, colour in drawn_text)
     run_play([key(pygame.K_SPACE)] * 6, *flags)
     assert banner in drawn_text
 
 
-def test_near_the_orbit_a_player_who_clicks_on_the_darkest_blue_scores_well():
-    match = make_match("lqr", PROPELLER, start_spread=0.1, max_episode_steps=24)
+def test_near_the_orbit_a_player_who_clicks_on_the_darkest_blue_scores_well(make_screen):
+    match = make_screen("lqr", PROPELLER, start_spread=0.1, max_episode_steps=24).match
     while not match.over:
         red = panel.draw_reward_map(match)[..., 0]
         darkest_pixels = np.argwhere(red == red.min())
@@ -250,10 +254,9 @@ def test_the_number_keys_give_commands_while_a_policy_juggles(run_play, drawn_te
     commands = snapshots[-1].played.trajectory.commands
     assert (commands[0], commands[-1]) == (1, 4)
     assert ("5  reverse-propeller", panel.ADVICE) in drawn_text
-    assert ("5  reverse-propeller", scene.ARROW) in drawn_text
+    assert ("5  reverse-propeller", Colour.ARROW) in drawn_text
 
 
-def test_the_view_shows_a_routines_command(drawn_text):
-    match = make_match("lqr", "routine", sequence=["flip"], max_episode_steps=1)
-    Screen(lambda _: match, 1, "lqr")._draw_frame()
-    assert ("flip", scene.TAIL) in drawn_text
+def test_the_view_shows_a_routines_command(make_screen, drawn_text):
+    make_screen("lqr", "routine", sequence=["flip"], max_episode_steps=1)._draw_frame()
+    assert ("flip", Colour.TAIL) in drawn_text

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 from gymnasium.wrappers import FlattenObservation, FrameStackObservation, TransformObservation
-from helpers import PAPER_START, PROPELLER, ROBUST, ROUGH, ROUTINE, SHORT
+from helpers import PAPER_START, PRETRAINED, PROPELLER, ROBUST, ROUGH, ROUTINE, SHORT
 from sb3_contrib import ARS
 from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.evaluation import evaluate_policy
@@ -18,7 +18,6 @@ from gym_devilstick import evaluate, load_policy, model, rollout
 from gym_devilstick.agents import make_vec_env
 from gym_devilstick.envs import DevilStickEnv, task_of
 from gym_devilstick.evaluation import Wrapped
-from gym_devilstick.policies.stored_agent import PRETRAINED
 from gym_devilstick.wrappers import OrbitRelative, Residual
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -6,10 +6,9 @@ from functools import partial
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import PROPELLER, ROBUST, ROUGH, SHORT, play
+from helpers import PRETRAINED, PROPELLER, ROBUST, ROUGH, SHORT, play
 
 from gym_devilstick import evaluate, load_policy
-from gym_devilstick.policies.stored_agent import PRETRAINED
 from gym_devilstick.wrappers import History
 
 pytestmark = pytest.mark.filterwarnings("error")

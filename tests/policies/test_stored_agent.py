@@ -1,48 +1,41 @@
 import dataclasses
 import itertools
 import json
+from types import SimpleNamespace
 
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import IDS, PROPELLER, ROBUST, ROOT, ROUGH, TINY, python
+from helpers import IDS, PRETRAINED, PROPELLER, ROBUST, ROOT, ROUGH, TINY, python
 from stable_baselines3 import A2C, PPO, SAC, TD3
 from stable_baselines3.common.callbacks import CheckpointCallback
 from stable_baselines3.common.vec_env import VecNormalize
 
 from gym_devilstick import evaluate, load_policy
-from gym_devilstick.agents import load_model, make_vec_env
+from gym_devilstick.agents import load_model, make_vec_env, train
 from gym_devilstick.baselines.policy import replace_last_action
-from gym_devilstick.policies.stored_agent import PRETRAINED, StoredAgent
-from gym_devilstick.training.config import RunConfig
-from gym_devilstick.training.learners import sb3
-
-
-class Spy(gym.vector.VectorWrapper):
-    """Keeps the plain observations and actions, beneath the learner's wrappers."""
-
-    def reset(self, **options):
-        self.observations, info = super().reset(**options)
-        return self.observations, info
-
-    def step(self, actions):
-        self.actions = actions
-        self.observations, *rest = super().step(actions)
-        return self.observations, *rest
+from gym_devilstick.envs import DevilStickVectorEnv
+from gym_devilstick.policies.stored_agent import StoredAgent
 
 
 @pytest.fixture
-def spies(monkeypatch):
-    """The spy in the env of each learner that is made."""
-    made = []
-    add_wrappers = sb3._add_wrappers
+def spy(monkeypatch):
+    """Keeps the latest plain observations and actions of any vector env, beneath the learner's wrappers."""
+    latest = SimpleNamespace()
+    reset, step = DevilStickVectorEnv.reset, DevilStickVectorEnv.step
 
-    def add_spy_first(config, counter, env):
-        made.append(Spy(env))
-        return add_wrappers(config, counter, made[-1])
+    def reset_and_record(env, **options):
+        latest.observations, info = reset(env, **options)
+        return latest.observations, info
 
-    monkeypatch.setattr(sb3, "_add_wrappers", add_spy_first)
-    return made
+    def step_and_record(env, actions):
+        latest.actions = actions
+        latest.observations, *rest = step(env, actions)
+        return latest.observations, *rest
+
+    monkeypatch.setattr(DevilStickVectorEnv, "reset", reset_and_record)
+    monkeypatch.setattr(DevilStickVectorEnv, "step", step_and_record)
+    return latest
 
 
 def remember_actions(policy, state, actions):
@@ -83,22 +76,30 @@ def assert_acts_like_sb3(policy, model, spy, steps):
         ("ppo", "estimate", 1, None),
     ],
 )
-def test_an_exported_agent_acts_like_the_live_model(tmp_path, spies, algo, observation, history, residual):
+@pytest.mark.usefixtures("no_curves", "few_validation_episodes")
+def test_an_exported_agent_acts_like_the_live_model(tmp_path, monkeypatch, spy, algo, observation, history, residual):
+    algorithm = {"ppo": PPO, "sac": SAC}[algo]
+    learn = algorithm.learn
+    models = []
+
+    def learn_in_one_stage(model, _steps, *arguments, **options):
+        """With a single stage, the policy that the run keeps is the model's last."""
+        models.append(learn(model, 200, *arguments, **options))
+
+    monkeypatch.setattr(algorithm, "learn", learn_in_one_stage)
     hyperparameters = TINY[algo] | {"observation": observation, "history": history}
-    config = RunConfig.from_recipe(ROBUST, algo, steps=400, residual=residual, hyperparameters=hyperparameters)
-    learner = sb3.SB3Learner(config)
-    learner.learn_until(200)
-    learner.agent().save(tmp_path / "agent.npz")
-    assert_acts_like_sb3(load_policy(tmp_path / "agent.npz", gym.make(ROBUST)), learner.model, spies[-1], 30)
+    train(tmp_path, ROBUST, algo, steps=200, residual=residual, hyperparameters=hyperparameters, progress_bar=False)
+    (model,) = models
+    assert_acts_like_sb3(load_policy(tmp_path / "policy.npz", gym.make(ROBUST)), model, spy, 30)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("env_id", "name"), [*itertools.product(IDS, ["ppo", "sac"]), (ROBUST, "ekf-ppo"), (ROUGH, "ekf-ppo")]
 )
-def test_a_shipped_agent_acts_like_sb3_with_its_weights(spies, env_id, name):
+def test_a_shipped_agent_acts_like_sb3_with_its_weights(spy, env_id, name):
     model = load_model(name, env_id)
-    assert_acts_like_sb3(load_policy(name, gym.make(env_id)), model, spies[-1], 125)
+    assert_acts_like_sb3(load_policy(name, gym.make(env_id)), model, spy, 125)
 
 
 def test_ekf_ppo_names_the_tasks_that_have_it(env):

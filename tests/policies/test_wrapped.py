@@ -1,5 +1,7 @@
 """`Wrapped` gives a function the right score behind a training env's wrappers, or refuses."""
 
+from unittest import mock
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -8,9 +10,8 @@ from helpers import PROPELLER, ROUGH, ROUTINE, SHORT
 
 from gym_devilstick import evaluate
 from gym_devilstick.baselines import LQR
+from gym_devilstick.envs import DevilStickEnv
 from gym_devilstick.evaluation import Wrapped
-from gym_devilstick.factory.env_factory import EnvFactory
-from gym_devilstick.policies.resolve import resolve_policies
 from gym_devilstick.wrappers import History, OrbitRelative, Residual
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -101,9 +102,10 @@ def test_our_own_wrappers_use_the_compiled_env_and_score_the_same(wrap, is_compi
     policies = {"function": Wrapped(feedback, wrap), "single envs": Wrapped(feedback, lambda env: Own(wrap(env)))}
     if is_compiled:
         policies["env"] = Wrapped(feedback, wrap(gym.make(ROUGH)))
-    for label, runner in resolve_policies(policies, EnvFactory(ROUGH), 0).items():
-        is_sync = isinstance(runner.factory.vector(2).unwrapped, gym.vector.SyncVectorEnv)
-        assert is_sync == (label == "single envs" or not is_compiled)
+    for label, policy in policies.items():
+        with mock.patch.object(DevilStickEnv, "step", autospec=True, side_effect=DevilStickEnv.step) as single_step:
+            evaluate(policy, ROUGH, episodes=2, env_kwargs=SHORT)
+        assert single_step.called == (label == "single envs" or not is_compiled)
     report = evaluate(policies, ROUGH, episodes=4, env_kwargs=SHORT)
     for returns in report.returns.values():
         np.testing.assert_allclose(returns, report.returns["single envs"], atol=1e-4)

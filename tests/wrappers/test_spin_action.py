@@ -10,8 +10,6 @@ from gym_devilstick import evaluate
 from gym_devilstick.envs import task_of
 from gym_devilstick.evaluation import Wrapped
 from gym_devilstick.wrappers import OrbitRelative, VectorOrbitRelative
-from gym_devilstick.wrappers.orbit_relative import orbit_transform
-from gym_devilstick.wrappers.transform import zero_memory
 
 
 @pytest.mark.parametrize("units", ["normalized", "si"])
@@ -43,10 +41,10 @@ def test_the_command_is_passed_on():
 
 
 def test_an_applied_action_is_turned_back_into_the_agents():
-    env = gym.make(ROUTINE)
-    transform = orbit_transform(env, 0.3, estimate=False, spin_action=True)
-    _, memory = transform.observe(env.reset(seed=1)[0][None], zero_memory(transform, 1))
-    applied, memory = transform.act(np.array([[0.1, -0.4]]), memory)
+    env = OrbitRelative(gym.make(ROUTINE), 0.3, spin_action=True)
+    env.reset(seed=1)
+    transform = env._transform  # only `devilstick play` replaces an action, and it does not show the result
+    applied, memory = transform.act(np.array([[0.1, -0.4]]), env._memory)
     np.testing.assert_allclose(transform.replace_last_action(applied, memory)[0], [[0.1, -0.4]], atol=1e-5)
 
 
