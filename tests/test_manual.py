@@ -21,15 +21,13 @@ from markdown_it import MarkdownIt
 from nbclient import NotebookClient
 from stable_baselines3 import PPO, SAC, TD3
 
+import gym_devilstick
+from gym_devilstick.agents import train
 from gym_devilstick.cli import app
 from gym_devilstick.envs import DevilStickEnv
 from gym_devilstick.evaluation import comparison
-from gym_devilstick.evaluation.episodes import episode_seeds
-from gym_devilstick.rendering import video, window
-from gym_devilstick.sweeps import executors, jobs, learners
-from gym_devilstick.training import config, reporter
-from gym_devilstick.training import train as train_module
-from gym_devilstick.training.recipes import recipe
+from gym_devilstick.rendering import video
+from gym_devilstick.training import config
 
 PAGES = sorted(
     path for pattern in ("*.md", "docs/*.md", "agents/*.md", "baselines/**/*.md") for path in ROOT.glob(pattern)
@@ -87,7 +85,7 @@ def test_no_block_or_command_is_skipped_by_accident(page):
     assert [line for line in lines if not line.startswith(("devilstick ", *NOT_RUN))] == []
 
 
-def tiny_recipe(env_id, algo, observation):
+def tiny_recipe(env_id, algo, observation, recipe=config.recipe):
     tuned = recipe(env_id, algo, observation)
     return tuned._replace(steps=32, hyperparameters=tuned.hyperparameters | TINY[algo])
 
@@ -99,27 +97,22 @@ def shortened_learn(learn):
     return shortened
 
 
-def shortened_plan(label, algo, factory, steps, seeds, *rest, plan=learners.plan_runs):
-    return plan(label, algo, factory, min(steps, 64), seeds[:1], *rest)
+def shortened_comparison(*arguments, steps, seeds=1, compare=gym_devilstick.compare_learners, **options):
+    return compare(*arguments, steps=min(steps, 64), seeds=1 if isinstance(seeds, int) else seeds[:1], **options)
 
 
 @pytest.fixture
-def hurried(tmp_path, monkeypatch):
+def hurried(tmp_path, monkeypatch, few_validation_episodes, no_curves, no_waiting, sweep_in_this_process):
     """Cut training, evaluations and videos short. All else runs as it is written."""
-    frames = video._Film.frames
+    frames, episode_seeds = video._Film.frames, comparison.episode_seeds
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(os, "environ", os.environ.copy())
     monkeypatch.setattr(config, "recipe", tiny_recipe)
-    monkeypatch.setattr(train_module, "VALIDATION_EPISODES", 20)
     monkeypatch.setattr(comparison, "episode_seeds", lambda seed, episodes: episode_seeds(seed, min(episodes, 20)))
     for algorithm in (PPO, SAC, TD3):
         monkeypatch.setattr(algorithm, "learn", shortened_learn(algorithm.learn))
     monkeypatch.setattr(video._Film, "frames", lambda self, _: frames(self, 1))
-    monkeypatch.setattr(window.time, "sleep", lambda _: None)
-    monkeypatch.setattr(reporter, "draw_curve", lambda *_: None)
-    monkeypatch.setattr(jobs, "run_locally", jobs.run_in_this_process)
-    monkeypatch.setattr(learners, "plan_runs", shortened_plan)
-    monkeypatch.setattr(executors, "ThreadPoolExecutor", lambda _, pool=executors.ThreadPoolExecutor: pool(1))
+    monkeypatch.setattr(gym_devilstick, "compare_learners", shortened_comparison)
 
 
 @pytest.mark.slow
@@ -172,7 +165,7 @@ def test_an_example_runs(script, monkeypatch, capsys):
 @pytest.mark.slow
 @pytest.mark.usefixtures("hurried")
 def test_the_exported_agent_also_follows_a_run_of_the_default_recipe():
-    run = train_module.train("run", progress_bar=False)
+    run = train("run", progress_bar=False)
     code = "".join(code for _, code in blocks(ROOT / "docs" / "export.md", "python"))
     code = re.sub(r"str\(files.*npz.\)", "'run/policy.npz'", code).replace('"ppo"', '"run"')
     scope = {}

@@ -3,17 +3,16 @@ import math
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import PROPELLER, ROBUST, SPIN_UP, play
+from helpers import CONTROLLER_NAMES, PROPELLER, REDUCED, ROBUST, SPIN_UP, THETA, VELOCITY, play
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from scipy.linalg import solve_discrete_are
 from scipy.optimize import approx_fprime
 
-from gym_devilstick import evaluate, load_policy, model
+from gym_devilstick import baselines, evaluate, load_policy, model
 from gym_devilstick.baselines import LQR, MPC, AdaptiveLQR, mass_estimator
 from gym_devilstick.envs import task_of
-from gym_devilstick.model.parameters import REDUCED, THETA, VELOCITY
 
 CONTROLLERS = ["dvhc", "icpm", "lqr", "adaptive-lqr", "mpc", "ekf-lqr", "ekf-mpc"]
 
@@ -178,3 +177,8 @@ def test_passing_the_whole_result_of_predict_to_step_raises_a_helpful_error(env)
     for name in ("lqr", "adaptive-lqr"):
         with pytest.raises(ValueError, match=r"predict returns \(action, state\)"):
             env.step(load_policy(name, env).predict(obs))
+
+
+def test_the_tests_know_every_controller(env):
+    classes = {type(load_policy(name, env)).__name__ for name in CONTROLLER_NAMES}
+    assert classes == set(baselines.__all__) - {"Policy", "Random"}

@@ -3,15 +3,14 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import PROPELLER, ROBUST, ROUGH, play
+from helpers import PROPELLER, REDUCED, ROBUST, ROUGH, VELOCITY, play
 from scipy.optimize import approx_fprime
 
 from gym_devilstick import evaluate, load_policy, rollout
 from gym_devilstick.baselines import EKFLQR, LQR, Policy, prediction_model
 from gym_devilstick.baselines.kalman_filter import FilterMemory
-from gym_devilstick.envs.task import Task
+from gym_devilstick.envs import Task
 from gym_devilstick.mdp.state import Motion
-from gym_devilstick.model.parameters import REDUCED, VELOCITY
 
 
 @pytest.mark.slow

@@ -11,7 +11,17 @@ from helpers import PAPER_START, PROPELLER, play
 from gym_devilstick import model
 from gym_devilstick.baselines import DVHC, ICPM
 from gym_devilstick.envs import task_of
-from gym_devilstick.paper.values import PRINTED_A, PRINTED_B, PRINTED_K
+
+# As the paper prints them.
+PRINTED_A = [
+    [0.0156, 0, 0, 0, 0],
+    [0, 0.0156, 0, 0, 0],
+    [2.1827, 1.4297, 0.4612, 0.7989, 0],
+    [1.5525, 0.8448, 0.3111, 0.5388, 0],
+    [2.7837, 1.7288, 0.5577, 0.9660, 0],
+]
+PRINTED_B = np.transpose([[-0.0436, 0.0334, 8.7712, 5.4318, 10.2021], [0, -1.4029, -27.6739, -8.0578, -33.4632]])
+PRINTED_K = [[-0.2439, -0.1185, -0.0486, -0.0842, 0], [0.0066, 0.0153, 0.0018, 0.0030, 0]]
 
 
 @pytest.mark.parametrize("units", ["normalized", "si"])

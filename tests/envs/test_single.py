@@ -14,7 +14,6 @@ from gymnasium.utils.env_checker import check_env, data_equivalence
 from helpers import ALL_IDEAL_IDS, PAPER_START, PROPELLER, ROBUST, play, python
 
 from gym_devilstick.baselines import LQR
-from gym_devilstick.model.dynamics import apply_impulse
 
 
 @pytest.mark.filterwarnings("error")
@@ -169,6 +168,6 @@ def test_a_debugger_sees_a_step_reach_the_impulse_function():
         env.step([0.0, 0.0])
     finally:
         sys.settrace(previous)
-    assert apply_impulse.__code__ in called
+    assert "apply_impulse" in [code.co_name for code in called]
     # Generated code has no file in which a debugger could show it. The constructors of named tuples are Python's own.
     assert all(Path(code.co_filename).is_file() for code in called if code.co_name not in ("<lambda>", "__new__"))

@@ -11,7 +11,7 @@ from helpers import PROPELLER, ROBUST, SHORT, play
 from gym_devilstick import evaluate
 from gym_devilstick.baselines import EKFLQR, ICPM, LQR, AdaptiveLQR
 from gym_devilstick.envs import Failure
-from gym_devilstick.evaluation import Report, episodes
+from gym_devilstick.evaluation import Report
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -29,8 +29,8 @@ def control_effort(episode, orbit):
 
 
 @pytest.mark.parametrize(("controller", "env_id"), [(ICPM, ROBUST), (AdaptiveLQR, ROBUST), (ICPM, PROPELLER)])
-def test_every_metric_is_what_replaying_the_episodes_gives(controller, env_id, monkeypatch):
-    monkeypatch.setattr(episodes, "BATCH_SIZE", 16)
+def test_every_metric_is_what_replaying_the_episodes_gives(controller, env_id, set_batch_size):
+    set_batch_size(16)
     env = gym.make(env_id, max_episode_steps=40)
     policy = controller(env)
     report = evaluate({"it": policy, "icpm": "icpm"}, env_id, episodes=40, seed=5, env_kwargs={"max_episode_steps": 40})

@@ -10,7 +10,6 @@ from matplotlib.text import Text
 from gym_devilstick import evaluate, plot_basin, plot_sensitivity
 from gym_devilstick.baselines import LQR
 from gym_devilstick.evaluation import Report
-from gym_devilstick.evaluation.report import tables_of
 
 
 def agent(inputs, privilege=None):
@@ -46,7 +45,8 @@ LABELS = [
 
 
 def test_every_table_has_the_inputs(report):
-    assert [[row[0] for row in table.rows] for table in tables_of(report)] == 3 * [LABELS]
+    tables = [block.splitlines() for block in str(report).split("\n\n") if block.startswith("|")]
+    assert [[row.split("|")[1].strip() for row in table[2:]] for table in tables] == 3 * [LABELS]
     assert str(report).count(LABELS[1]) == report._repr_html_().count(LABELS[1]) == 3
     assert [record["inputs"] for record in report.records()][:2] == [None, "orbit error, history of 4"]
 

@@ -12,7 +12,6 @@ from helpers import PROPELLER, SHORT
 
 from gym_devilstick import evaluate, plot_basin, plot_sensitivity
 from gym_devilstick.envs import DevilStickEnv
-from gym_devilstick.evaluation import episodes
 
 pytestmark = pytest.mark.filterwarnings("error")
 TWINS = {"a": "lqr", "b": "lqr"}
@@ -112,8 +111,8 @@ def test_equal_policies_get_equal_scores_from_a_random_id(random_id):
     assert_twins_agree(random_id)
 
 
-def test_each_episode_has_its_own_world_in_every_batch(monkeypatch):
-    monkeypatch.setattr(episodes, "BATCH_SIZE", 2, raising=False)
+def test_each_episode_has_its_own_world_in_every_batch(set_batch_size):
+    set_batch_size(2)
     same_start = {"max_episode_steps": 3, "start_spread": 0}
     report = evaluate(TWINS, lambda: random_world(start_spread=0), episodes=6, env_kwargs={"max_episode_steps": 3})
     np.testing.assert_array_equal(report.returns["a"], report.returns["b"])

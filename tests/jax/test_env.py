@@ -19,10 +19,10 @@ from scipy import stats
 
 from gym_devilstick.baselines import EKFLQR
 from gym_devilstick.jax import make
-from gym_devilstick.mdp.params import HiddenParams, WorldParams
 
 KEY = jax.random.key(0)
 DEFAULT_WORLD = make(PROPELLER).world
+WorldParams = type(DEFAULT_WORLD)
 NOISES = ("impulse_noise", "offset_noise", "position_noise", "velocity_noise", "spin_noise", "push_probability")
 NO_NOISE = dict.fromkeys(NOISES, 0)
 UNUSUAL_TASK = {
@@ -72,7 +72,7 @@ def hidden_params_of(single_env):
     mass_scale = hidden["mass"] / single_env.unwrapped.mass
     inertia_scale = hidden["inertia"] / single_env.unwrapped.inertia / mass_scale
     values = (mass_scale, inertia_scale, hidden["friction"], hidden["offset_bias"])
-    return HiddenParams._make(np.float64(value) for value in values)
+    return [np.float64(value) for value in values]
 
 
 @pytest.mark.usefixtures("float64")
@@ -93,7 +93,7 @@ def test_in_float64_a_step_equals_the_single_envs(env_id, arguments):
         obs, info = single.reset(seed=seed, options={"state": start})
         _, state = reset(KEY, start=info["state"])
         # A key and a seed draw different hidden values.
-        state = state._replace(hidden=jax.device_put(hidden_params_of(single)))
+        state = state._replace(hidden=jax.device_put(state.hidden._make(hidden_params_of(single))))
 
         memory = None
         terminated = truncated = False

@@ -7,15 +7,26 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.envs.registration import EnvSpec
-from helpers import BACK_AND_FORTH, ELLIPSE, PATTERNS, PROPELLER, ROUGH, SHORT, SPIN_UP, TINY, flown, play
+from helpers import (
+    BACK_AND_FORTH,
+    CONTACT,
+    CONTROLLER_NAMES,
+    ELLIPSE,
+    PATTERNS,
+    PROPELLER,
+    ROUGH,
+    SHORT,
+    SPIN_UP,
+    TINY,
+    flown,
+    play,
+)
 
 import gym_devilstick
 from gym_devilstick import evaluate, load_policy
 from gym_devilstick.agents import train
-from gym_devilstick.baselines.registry import BASELINES
 from gym_devilstick.envs import Failure, task_of
 from gym_devilstick.evaluation import Report
-from gym_devilstick.registration import CONTACT
 from gym_devilstick.rendering import plot_trajectory
 from gym_devilstick.wrappers import OrbitRelative
 
@@ -58,7 +69,7 @@ def test_failures_use_the_spin_in_the_direction_of_the_turn(row, share, failure)
     assert info["failure"] == Failure[failure]
 
 
-@pytest.mark.parametrize("name", [name for name in BASELINES if name != "random"])
+@pytest.mark.parametrize("name", CONTROLLER_NAMES)
 def test_each_controller_plays_the_reverse_propeller_as_the_mirror_image(name):
     start = np.array([0.1, -1.1, 0, 6.3, -4.8, 8.4])
     runs = []

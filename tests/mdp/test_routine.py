@@ -7,21 +7,19 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.error import ResetNeeded
-from helpers import PATTERNS, PROPELLER, ROUGH, ROUTINE, SHORT, TINY, flown, play
+from helpers import CONTACT, CONTROLLER_NAMES, PATTERNS, PROPELLER, ROUGH, ROUTINE, SHORT, TINY, flown, play
 from scipy import stats
 
 import gym_devilstick
 from gym_devilstick import evaluate, load_policy
 from gym_devilstick.agents import train
-from gym_devilstick.baselines.registry import BASELINES
 from gym_devilstick.envs import DevilStickEnv, task_of
-from gym_devilstick.registration import CONTACT, TASKS
 
 SIXTY = np.pi / 3
 TURNS = {"back-and-forth": 60, "flip": 240, "propeller": 60, "fast-propeller": 60, "reverse-propeller": -60}
 """Of the flight that begins at 60°."""
 SPEEDS = [{"name": "propeller", "speed": speed} for speed in (8, 9, 10)]
-NOISE = TASKS[ROUGH].arguments | {"observation_delay": 0}
+NOISE = gym.spec(ROUGH).kwargs | {"observation_delay": 0}
 
 
 def is_at_sixty(info):
@@ -184,7 +182,7 @@ def test_jax_gives_the_single_envs_episode_and_random_commands():
     assert set(np.argmax(observations[:, 7:], axis=1).tolist()) == {0, 1, 2, 3, 4}
 
 
-@pytest.mark.parametrize("name", [name for name in BASELINES if name != "random"])
+@pytest.mark.parametrize("name", CONTROLLER_NAMES)
 def test_each_controller_follows_commands_of_speed(name):
     env = gym.make(ROUTINE, patterns=SPEEDS, sequence=["propeller at 8 rad/s", 1], hits_per_command=18, start_spread=0)
     infos = play(env, load_policy(name, env), 36)

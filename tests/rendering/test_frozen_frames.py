@@ -9,12 +9,12 @@ from unittest import mock
 
 import gymnasium as gym
 import numpy as np
+import pygame
 import pytest
 from helpers import ROOT
 from PIL import Image
 
 from gym_devilstick.rendering.canvas import Canvas
-from gym_devilstick.rendering.pygame_import import pygame
 
 FOLDER = ROOT / "tests" / "frozen" / "v4" / "frames"
 EPISODES = json.loads((FOLDER / "episodes.json").read_bytes())

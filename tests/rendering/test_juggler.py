@@ -7,11 +7,11 @@ from functools import cache
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import PAPER_START, PATTERNS, PROPELLER, SPIN_UP, play
+from helpers import PAPER_START, PATTERNS, PROPELLER, SPIN_UP, Colour, play
 
 from gym_devilstick import load_policy, rollout
 from gym_devilstick.model import Parameters, simulate
-from gym_devilstick.rendering import palette, video, window
+from gym_devilstick.rendering import video
 from gym_devilstick.rendering.juggler import ARM, TIP_RADIUS, Juggler, pose_for
 
 HEIGHT = 2.1
@@ -86,10 +86,10 @@ def test_the_drawn_tip_touches_the_drawn_stick(phase):
     sign = np.sign(phase)
     trajectory = rollout(lambda _: [0.05 * sign, 0.1], start=[0, 0, 0, 0, 0, 8], env_kwargs=arguments)
     frame = video._Film(trajectory, 1024).frame(0)
-    head = pixels_of(frame, palette.HEAD).mean()  # 0.25 m from the centre
-    tips = pixels_of(frame, palette.HAND_STICK_TIP)
+    head = pixels_of(frame, Colour.HEAD).mean()  # 0.25 m from the centre
+    tips = pixels_of(frame, Colour.HAND_STICK_TIP)
     tip = tips[np.abs(tips) < abs(head) * 0.7]
-    stick = pixels_of(frame, palette.DARK)
+    stick = pixels_of(frame, Colour.DARK)
     stick = stick[np.abs(stick) < abs(head) / 2]
     assert tip.mean().real == pytest.approx(head.real * 0.1 / 0.25, abs=1)
     assert (-sign * tip.imag).min() - (-sign * stick.imag).max() == pytest.approx(1.5, abs=1)
@@ -131,7 +131,7 @@ def test_a_stall_and_a_run_without_hits_can_be_drawn():
     assert stall.duration == 0
     for trajectory in (stall, simulate(Parameters(), PAPER_START, 0)):
         (frame,) = video._Film(trajectory, 512).frames(50)
-        assert len(pixels_of(frame, palette.HAND_STICK_TIP)) > 10
+        assert len(pixels_of(frame, Colour.HAND_STICK_TIP)) > 10
 
 
 def test_the_figure_stops_smiling_at_the_hit_that_drops_the_stick(monkeypatch):
@@ -159,16 +159,15 @@ def test_the_hands_are_ready_for_a_hit_that_is_not_known_yet(case):
         assert np.abs(change).max() < 0.08  # A hand moves about 0.2 m from one frame to the next.
 
 
-def test_the_window_shows_the_frames_of_a_video(monkeypatch):
-    shown = []
-    monkeypatch.setattr(window.Window, "play", lambda _, frames: shown.extend(frames))
+def test_the_window_shows_the_frames_of_a_video(shown):
     trajectory = rollout("lqr", env_kwargs={"pattern": "fast-propeller", "start_spread": 0, "max_episode_steps": 14})
     env = gym.make(PROPELLER, render_mode="human", pattern="fast-propeller", start_spread=0)
     play(env, load_policy("lqr", env), 14)
     film = video._Film(dataclasses.replace(trajectory, success=None), 512)
-    assert len(shown) > 60  # By then, the env has forgotten its first flights.
-    for index in range(0, len(shown), 5):
-        assert (np.abs(shown[index].astype(int) - film.frame(index / 50)) > 40).sum() < 30
+    frames = [frame for call in shown for frame in call]
+    assert len(frames) > 60  # By then, the env has forgotten its first flights.
+    for index in range(0, len(frames), 5):
+        assert (np.abs(frames[index].astype(int) - film.frame(index / 50)) > 40).sum() < 30
 
 
 @pytest.mark.slow
@@ -180,7 +179,7 @@ def test_one_render_mode_gives_the_juggler_in_the_single_and_the_vector_env():
         env.step(np.zeros(env.action_space.shape))
     frame = single.render()
     assert frame.shape == (576, 512, 3)
-    assert len(pixels_of(frame, palette.SHIRT)) > 1000
+    assert len(pixels_of(frame, Colour.SHIRT)) > 1000
     assert np.array_equal(vector.render(), [frame, frame])
 
 
@@ -188,4 +187,4 @@ def test_each_panel_has_a_juggler_unless_it_is_switched_off():
     runs = {name: run(name) for name in ("flip", "drop")}
     for juggler in (True, False):
         panels = np.hsplit(video._Film(runs, 256, juggler=juggler).frame(0), 2)
-        assert [len(pixels_of(panel, palette.SHIRT)) > 300 for panel in panels] == [juggler, juggler]
+        assert [len(pixels_of(panel, Colour.SHIRT)) > 300 for panel in panels] == [juggler, juggler]

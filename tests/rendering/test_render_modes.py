@@ -4,12 +4,12 @@ import math
 
 import gymnasium as gym
 import numpy as np
+import pygame
 import pytest
-from helpers import PAPER_START, PROPELLER, play, python
+from helpers import PAPER_START, PROPELLER, Colour, play, python
 
 from gym_devilstick.baselines import ICPM, Random
-from gym_devilstick.rendering import palette, window
-from gym_devilstick.rendering.pygame_import import pygame
+from gym_devilstick.rendering import window
 
 
 def centre_of_colour(frame, colour):
@@ -30,9 +30,9 @@ def test_frames_show_the_true_flight_at_equal_intervals_across_steps():
         assert len(frames) == math.floor(50 * info["time"]) + 1
     t = np.arange(len(frames)) / 50
     heads = -0.5 + 2 * t + 1j * (-0.5 + 3 * t - 9.81 / 2 * t**2) + 0.25 * np.exp(7j * t)
-    seen = np.array([centre_of_colour(frame, palette.HEAD) for frame in frames])
+    seen = np.array([centre_of_colour(frame, Colour.HEAD) for frame in frames])
     assert np.abs(seen - heads * abs(seen[0] / heads[0])).max() < 1.0
-    assert abs(centre_of_colour(frames[0], palette.TAIL) - seen[0]) > 50
+    assert abs(centre_of_colour(frames[0], Colour.TAIL) - seen[0]) > 50
 
 
 def test_the_frames_do_not_depend_on_how_often_render_is_called():
@@ -53,8 +53,8 @@ def test_the_arrow_points_at_the_contact_from_behind():
         *_, info = env.step([-side, 0.2 * side])
         assert info["flight_time"] == 0  # After a stall, the arrow does not fade.
         frame = env.render()
-        arrow = centre_of_colour(frame, palette.ARROW)
-        head = centre_of_colour(frame, palette.HEAD)
+        arrow = centre_of_colour(frame, Colour.ARROW)
+        head = centre_of_colour(frame, Colour.HEAD)
         assert arrow.real / head.real == pytest.approx(0.8 * side, abs=0.05)
         assert side * arrow.imag > 10
 
@@ -63,12 +63,12 @@ def test_a_drop_shows_and_the_stick_stays_in_view():
     env = gym.make(PROPELLER, render_mode="rgb_array_list")
     for seed in range(6):
         env.reset(seed=seed)
-        assert not (env.render()[0] == palette.DROP).all(axis=-1).any()
+        assert not (env.render()[0] == Colour.DROP).all(axis=-1).any()
         play(env, Random(env, seed), seed=seed)
         frames = env.render()
-        assert (frames[-1] == palette.DROP).all(axis=-1).sum() > 2000
+        assert (frames[-1] == Colour.DROP).all(axis=-1).sum() > 2000
         for frame in frames[::4]:
-            head = centre_of_colour(frame, palette.HEAD)
+            head = centre_of_colour(frame, Colour.HEAD)
             assert max(abs(head.real), abs(head.imag)) < 245
 
 

@@ -6,9 +6,10 @@ from itertools import groupby
 import gymnasium as gym
 import numpy as np
 import pytest
+from helpers import Colour
 
 from gym_devilstick import rollout
-from gym_devilstick.rendering import palette, plot_trajectory, video
+from gym_devilstick.rendering import plot_trajectory, video
 
 NAMES = ["back-and-forth", "propeller", "flip"]
 ROUTINE = {"patterns": NAMES, "sequence": NAMES, "hits_per_command": 6, "max_episode_steps": 18}
@@ -46,7 +47,7 @@ def test_the_command_changes_at_the_crossing_but_the_arriving_flight_keeps_its_t
 def test_a_command_that_comes_with_the_end_of_an_episode_is_not_shown(run, drawn_text):
     assert NAMES[run.commands[-1]] == "back-and-forth"
     video._Film(run, 128).frame(run.duration)
-    assert ("flip", palette.TAIL) in drawn_text
+    assert ("flip", Colour.TAIL) in drawn_text
 
 
 @pytest.mark.parametrize(
@@ -54,7 +55,7 @@ def test_a_command_that_comes_with_the_end_of_an_episode_is_not_shown(run, drawn
 )
 def test_the_banner_judges_the_commands(run, drawn_text, success, banner):
     video._Film(dataclasses.replace(run, success=success), 128).frame(run.duration)
-    assert (banner, palette.BACKGROUND) in drawn_text
+    assert (banner, Colour.BACKGROUND) in drawn_text
 
 
 @pytest.mark.parametrize("mode", ["rgb_array", "rgb_array_list", "rgb_array_juggler"])
@@ -64,7 +65,7 @@ def test_an_env_draws_its_present_command(run, drawn_text, mode):
     for action in zip(run.impulses[:13], run.offsets[:13], strict=True):
         env.step(action)
         env.render()
-    commands = [text for text, colour in drawn_text if colour == palette.TAIL]
+    commands = [text for text, colour in drawn_text if colour == Colour.TAIL]
     assert [name for name, _ in groupby(commands)] == NAMES
 
 
@@ -76,7 +77,7 @@ def test_the_target_follows_the_command_and_the_scale_does_not(run, juggler):
     for index in (5, 11, 17):
         frame = film.frame(run.times[index])
         hx, hy, theta = run.states[index, :3]
-        rows, columns = np.nonzero((frame[:512] == palette.HEAD).all(axis=-1))
+        rows, columns = np.nonzero((frame[:512] == Colour.HEAD).all(axis=-1))
         head = complex(hx, hy) + 0.25 * np.exp(1j * theta)
         scales.append(abs(complex(columns.mean() - 256, rows.mean() - 256) / head))
         has_high_target.append(frame[105:135, 200:250].min() < 220)
@@ -87,7 +88,7 @@ def test_the_target_follows_the_command_and_the_scale_does_not(run, juggler):
 def test_a_name_that_cannot_be_printed_is_drawn(run, drawn_text):
     patterns = dict(zip(["a\0b", "c", "d"], run.patterns.values(), strict=True))
     video._Film(dataclasses.replace(run, patterns=patterns), 128).frame(0)
-    (name,) = (text for text, colour in drawn_text if colour == palette.TAIL)
+    (name,) = (text for text, colour in drawn_text if colour == Colour.TAIL)
     assert name.isprintable()
 
 

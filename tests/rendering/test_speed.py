@@ -6,10 +6,10 @@ import re
 import imageio_ffmpeg
 import numpy as np
 import pytest
-from helpers import PAPER_START
+from helpers import PAPER_START, Colour
 
 from gym_devilstick.model import Parameters, simulate
-from gym_devilstick.rendering import palette, save_video, show, video, window
+from gym_devilstick.rendering import save_video, show, video
 
 ROLLOUT = ("rollout", "--policy", "lqr", "--set", "max_episode_steps=1")
 
@@ -19,16 +19,8 @@ def run():
     return simulate(Parameters(), PAPER_START, 2)
 
 
-@pytest.fixture
-def shown(monkeypatch):
-    """Return a list that gets the frames of each call of `Window.play`."""
-    calls = []
-    monkeypatch.setattr(window.Window, "play", lambda _, frames: calls.append(list(frames)))
-    return calls
-
-
 def has_juggler(frame):
-    return (frame == palette.SHIRT).all(axis=-1).sum() > 1000
+    return (frame == Colour.SHIRT).all(axis=-1).sum() > 1000
 
 
 @pytest.mark.parametrize(("name", "speed"), [("a.mp4", 0.25), ("a.gif", 0.5), ("a.mp4", 2)])

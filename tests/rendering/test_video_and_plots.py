@@ -12,12 +12,12 @@ import gymnasium as gym
 import imageio_ffmpeg
 import numpy as np
 import pytest
-from helpers import PAPER_START, PROPELLER, ROUGH, flown, python
+from helpers import PAPER_START, PROPELLER, ROUGH, Colour, flown, python
 from PIL import Image
 
 from gym_devilstick import rollout
 from gym_devilstick.model import Parameters, simulate
-from gym_devilstick.rendering import palette, plot_trajectory, save_video, video
+from gym_devilstick.rendering import plot_trajectory, save_video, video
 
 
 @pytest.fixture(scope="module")
@@ -91,7 +91,7 @@ def test_the_closing_banner_says_how_the_episode_ended(drawn_text, policy, banne
     def banners_at(time):
         drawn_text.clear()
         film.frame(time)
-        return [text for text, colour in drawn_text if colour == palette.BACKGROUND]
+        return [text for text, colour in drawn_text if colour == Colour.BACKGROUND]
 
     assert banners_at(film.duration) == [banner]
     if trajectory.stop is None:
@@ -107,19 +107,19 @@ def test_the_readout_shows_the_target_spin_of_each_flight_beside_the_spin(drawn_
     for flight in range(24, 30):  # one cycle, which starts at θ = 0
         drawn_text.clear()
         film.frame(trajectory.times[flight : flight + 2].mean())
-        position = drawn_text.index(("spin (rad/s)", palette.GREY))
+        position = drawn_text.index(("spin (rad/s)", Colour.GREY))
         (spin, spin_colour), (label, _), (target, _) = drawn_text[position + 1 : position + 4]
         assert label == "target spin"
         assert drawn_text[position + 5][0] == ("on target" if is_on_target else "off target")
         assert (spin == target) == is_on_target
-        assert spin_colour == (palette.DARK if is_on_target else palette.OFF_TARGET)
+        assert spin_colour == (Colour.DARK if is_on_target else Colour.OFF_TARGET)
         targets.append(target)
     assert targets == ["8.00", "6.50", "4.47", "4.47", "6.50", "8.00"]
 
 
 def test_without_a_task_the_readout_shows_how_far_the_centre_is_off_target(runs, drawn_text):
     video._Film(runs["paper"], 128).frame(0)
-    position = drawn_text.index(("off target (m)", palette.GREY))
+    position = drawn_text.index(("off target (m)", Colour.GREY))
     value, _ = drawn_text[position + 1]
     assert value == f"{math.dist(PAPER_START[:2], (0, -1)):.3f}"
 
