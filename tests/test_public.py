@@ -14,7 +14,7 @@ from packaging.version import Version
 
 import gym_devilstick
 from gym_devilstick.cli import app
-from gym_devilstick.envs import task_of
+from gym_devilstick.envs import DevilStickVectorEnv, task_of
 
 
 def parameters(function):
@@ -86,10 +86,11 @@ def test_making_an_env_imports_little_and_tab_completion_shows_the_rest():
     code = """
 import gymnasium, gym_devilstick
 gymnasium.make("DevilStickPropellerRough-v0").reset()
-print({"numba", "scipy", "gym_devilstick.envs.vector", "gym_devilstick._api"} & {*sys.modules})
+print({*sys.argv[1:]} & {*sys.modules})
 print("evaluate" in dir(gym_devilstick), "linearize" in dir(gym_devilstick.model))
 """
-    assert python(code) == "set()\nTrue True\n"
+    later = ["numba", "scipy", DevilStickVectorEnv.__module__, gym_devilstick.evaluate.__module__]
+    assert python(code, *later) == "set()\nTrue True\n"
 
 
 def test_the_version_is_above_every_earlier_release_and_the_citation_has_it():
