@@ -88,18 +88,19 @@ def _split_memory(memory: Memory) -> tuple[FilterMemory, Memory]:
 class KalmanFilter:
     """Estimates the motion and the hidden parameters of a batch of envs.
 
-    It takes the sizes of the noise and of the spreads from the task. It assumes that the actions that it is told of
-    are the ones applied. In each step, a policy calls `update`, then `present` and `belief` to choose its actions,
-    and then `remember`.
+    It takes the sizes of the noise and of the spreads from the task, unless `disturbances` gives them. It assumes that
+    the actions that it is told of are the ones applied. In each step, a policy calls `update`, then `present` and
+    `belief` to choose its actions, and then `remember`.
 
     Attributes:
         memory_widths: The number of columns of each array of `FilterMemory`.
     """
 
-    def __init__(self, task: Task) -> None:
-        arguments = _assumed_arguments(task)
+    def __init__(self, task: Task, disturbances: dict[str, float] | None = None) -> None:
+        arguments = copy.copy(task.settings)
+        vars(arguments).update(disturbances or assumed_disturbances(task))
         self._task = task
-        self._delay = arguments.observation_delay
+        self._delay = task.settings.observation_delay
         self.memory_widths = (_STATE_SIZE, _STATE_SIZE**2, 2, _INPUT_SIZE * (self._delay + 1), 1)
 
         sensor_noise = [arguments.position_noise] * 2 + [arguments.velocity_noise] * 2 + [arguments.spin_noise]
@@ -115,7 +116,7 @@ class KalmanFilter:
         velocity_scale = Motion(*task.error_scales).vx
         self._push_std = max(arguments.push_size, _MIN_PUSH_SIZE * velocity_scale)
 
-        self._prior = _prior(task, self._sensor_covariance)
+        self._prior = _prior(arguments, self._sensor_covariance)
 
     def belief(self, mean: Array) -> ModelParams:
         """Return the model parameters, in SI units, that the mean of an estimate stands for."""
@@ -272,30 +273,22 @@ def _log_likelihood_ratio_of_push(innovation: Array, precision: Array, push_effe
 
 
 def assumed_disturbances(task: Task) -> dict[str, float]:
-    """Return the size of each disturbance that a filter for this task expects."""
-    arguments = _assumed_arguments(task)
-    return {name: float(getattr(arguments, name)) for name in DISTURBANCES}
+    """Return the size of each disturbance that a filter for this task expects: the task's own, or its advice."""
+    return {
+        name: float(max(getattr(task.settings, name), task.expected_disturbances.get(name, 0.0)))
+        for name in DISTURBANCES
+    }
 
 
-def _assumed_arguments(task: Task) -> TaskArguments:
-    """Return the task's arguments, with each disturbance at least as large as the task tells a filter to expect."""
-    arguments = copy.copy(task.settings)
-    for name, size in task.expected_disturbances.items():
-        setattr(arguments, name, max(size, getattr(arguments, name)))
-    return arguments
-
-
-def _prior(task: Task, sensor_covariance: Array) -> Gaussian:
+def _prior(arguments: TaskArguments, sensor_covariance: Array) -> Gaussian:
     """Return the estimate for one env at the start of an episode. The first measurement fills in its motion."""
-    arguments = _assumed_arguments(task)
-
     # m₀/m = 1/x and J₀/J = 1/(x·y), because the mass scales the inertia too. x and y are uniform in 1 ± spread.
     spreads = np.maximum([arguments.mass_spread, arguments.inertia_spread], _MIN_SPREAD)
     mean_x, mean_y = np.arctanh(spreads) / spreads  # the means of 1/x and 1/y
     mean_square_x, mean_square_y = 1 / (1 - spreads**2)  # the means of 1/x² and 1/y²
     second_moments = mean_square_x * np.array([[1, mean_y], [mean_y, mean_square_y]])
     products_of_means = mean_x**2 * np.outer([1, mean_y], [1, mean_y])
-    if task.varies_stick:
+    if arguments.mass_spread > 0 or arguments.inertia_spread > 0:
         mass_ratio, inertia_ratio = mean_x, mean_x * mean_y
     else:
         mass_ratio, inertia_ratio = 1.0, 1.0

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-
 from gym_devilstick.envs.task import Task, task_of
 from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.mdp.arguments import TaskArguments
@@ -23,14 +21,3 @@ def named_task(env: AnyEnv, task_id: str) -> Task:
     task.is_named = True
     task.expected_disturbances = record.expected_disturbances
     return task
-
-
-def task_for_transforms(task: Task, filter_disturbances: Mapping[str, float] | None) -> Task:
-    """Return the task for which to build a trained agent's transforms, when it plays `task`.
-
-    A network can use only the kind of estimate that it has learnt from. So its Kalman filter expects the disturbances
-    that it expected in training, unless the user has named a task.
-    """
-    if filter_disturbances is None or task.is_named:
-        return task
-    return Task({**task.arguments, **filter_disturbances})

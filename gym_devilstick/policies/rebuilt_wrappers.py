@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,39 +12,24 @@ from gym_devilstick.envs import wrapper_checks
 from gym_devilstick.envs.task import task_of
 from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.policies.input_descriptions import inputs_of_model
-from gym_devilstick.policies.named_task import task_for_transforms
 from gym_devilstick.utils.validation import Array, as_vectors
-from gym_devilstick.wrappers.history import HistoryTransform
-from gym_devilstick.wrappers.orbit_relative import orbit_transform
-from gym_devilstick.wrappers.space_notes import WrapperNote, read_note
-from gym_devilstick.wrappers.transform import Transform, TransformChain
-
-_TRANSFORMS: dict[str, Callable[..., Transform]] = {"OrbitRelative": orbit_transform, "History": HistoryTransform}
+from gym_devilstick.wrappers.builder import add_wrappers
+from gym_devilstick.wrappers.space_notes import read_note
+from gym_devilstick.wrappers.transform import TransformChain
 
 
-class RebuiltWrappers(TransformChain):
-    """The transforms that a model was trained behind, built for a task. It stands in for the wrapped env."""
-
-    def __init__(self, env: AnyEnv, note: WrapperNote) -> None:
-        self.task = task_of(env)
-        layers: list[Any] = [task_for_transforms(self.task, note.filter_disturbances)]
-        for name, arguments in note.wrappers:
-            layers.append(_TRANSFORMS[name](layers[-1], **arguments))
-        super().__init__(layers[1:])
-
-
-def rebuild_wrappers(observation_space: object, env: AnyEnv) -> RebuiltWrappers | None:
+def rebuild_wrappers(observation_space: object, env: AnyEnv) -> TransformChain | None:
     """Return the wrappers that a model's space names, unless there are none or the env has wrappers of its own."""
     note = read_note(observation_space)
     if note is None or wrapper_checks.changes_observations(env) or wrapper_checks.changes_actions(env):
         return None
-    return RebuiltWrappers(env, note)
+    return add_wrappers(TransformChain(task_of(env)), note.wrappers_to_build())
 
 
 class PolicyBehindWrappers(Policy):
     """Takes plain observations. Its state holds the memory of the wrappers, and last the model's own state."""
 
-    def __init__(self, env: AnyEnv, wrappers: RebuiltWrappers, model: Any) -> None:
+    def __init__(self, env: AnyEnv, wrappers: TransformChain, model: Any) -> None:
         super().__init__(env)
         self.memory_widths = wrappers.memory_widths
         self.ep_info_buffer = getattr(model, "ep_info_buffer", None)

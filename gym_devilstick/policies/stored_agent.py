@@ -16,8 +16,9 @@ from gym_devilstick.policies.networks import ACTIVATIONS, Layers, error_inputs, 
 from gym_devilstick.utils.file_formats import Arrays, Format, parse_record, read_arrays, report_damage, write_arrays
 from gym_devilstick.utils.validation import Array, as_finite_array, check_choice, check_integer, check_number
 from gym_devilstick.wrappers.history import MAX_HISTORY
-from gym_devilstick.wrappers.normalized_action import MAX_SCALE, MIN_SCALE
+from gym_devilstick.wrappers.normalized_action import MAX_SCALE, MIN_SCALE, unit_box
 from gym_devilstick.wrappers.orbit_relative import ERROR_SIZE, ESTIMATE_SIZE
+from gym_devilstick.wrappers.transform import WrapperList
 
 _ADDED = {"errors": 2, "memory": 2, "action_scale": 3, "estimate": 3, "filter_disturbances": 3}
 FORMAT = Format("agent", 4, added=_ADDED | {"spin_action": 4, "commands": 4})
@@ -30,6 +31,34 @@ def input_size(observation: str, history: int, commands: int = 0) -> int:
     """Return the number of inputs of a PPO or SAC agent."""
     size = OBSERVATION_SIZES[observation] + commands
     return size + (size + len(ACTION)) * history
+
+
+def agent_wrappers(
+    action_space: object,
+    *,
+    residual: str | None,
+    residual_scale: float,
+    action_scale: float | None,
+    estimate: bool,
+    spin_action: bool,
+    history: int,
+    filter_disturbances: dict[str, float] | None = None,
+) -> WrapperList:
+    """Return the wrappers between an agent and an env with this action space, in training and in play.
+
+    An agent's own actions are always in [−1, 1]. The other arguments are as in `AgentDescription`.
+    """
+    wrappers: WrapperList = []
+    if residual:
+        wrappers.append(("Residual", {"policy": residual, "scale": residual_scale}))
+    elif action_scale is not None:
+        arguments = {"action_scale": action_scale, "estimate": estimate, "spin_action": spin_action}
+        wrappers.append(("OrbitRelative", {**arguments, "filter_disturbances": filter_disturbances}))
+    elif action_space != unit_box():
+        wrappers.append(("NormalizedAction", {}))
+    if history:
+        wrappers.append(("History", {"length": history}))
+    return wrappers
 
 
 @dataclass(frozen=True)

@@ -5,18 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from gym_devilstick.baselines.policy import Actions, Memory, Policy, assumptions_of
-from gym_devilstick.baselines.registry import BASELINES
 from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.policies.input_descriptions import describe_inputs
-from gym_devilstick.policies.named_task import task_for_transforms
 from gym_devilstick.policies.networks import ErrorFeedback
-from gym_devilstick.policies.stored_agent import StoredAgent
+from gym_devilstick.policies.stored_agent import StoredAgent, agent_wrappers
 from gym_devilstick.utils.validation import Array
-from gym_devilstick.wrappers.history import HistoryTransform
-from gym_devilstick.wrappers.normalized_action import NormalizedActionTransform
-from gym_devilstick.wrappers.orbit_relative import orbit_transform
+from gym_devilstick.wrappers.builder import add_wrappers
 from gym_devilstick.wrappers.residual import ResidualTransform
-from gym_devilstick.wrappers.transform import Transform, TransformChain
+from gym_devilstick.wrappers.transform import TransformChain
 
 
 class StoredAgentPolicy(Policy):
@@ -36,27 +32,25 @@ class StoredAgentPolicy(Policy):
             description.memory,
         )
 
-        plain = task_for_transforms(self.task, description.filter_disturbances)
-        transforms: list[Transform] = []
-        if description.residual:
-            base = BASELINES[description.residual](env)
-            transforms.append(ResidualTransform(plain, base, description.residual_scale))
-            self._assumptions = assumptions_of(base)
-        elif description.action_scale is not None:
-            transforms.append(
-                orbit_transform(plain, description.action_scale, description.estimate, description.spin_action)
-            )
-            self._assumptions = ("observation_delay",)
-        else:
-            transforms.append(NormalizedActionTransform(plain))
-        if description.history:
-            transforms.append(HistoryTransform(transforms[-1], description.history))
-        self._transforms = TransformChain(transforms)
-
+        wrappers = agent_wrappers(
+            self.task.action_space,
+            residual=description.residual,
+            residual_scale=description.residual_scale,
+            action_scale=description.action_scale,
+            estimate=description.estimate,
+            spin_action=description.spin_action,
+            history=description.history,
+            filter_disturbances=description.filter_disturbances,
+        )
+        self._transforms = add_wrappers(TransformChain(self.task), wrappers)
         self._feedback = ErrorFeedback(self.task, description.memory, description.errors and description.spin_action)
-        if description.memory:
-            self._assumptions = ("observation_delay",)
         self.memory_widths = self._transforms.memory_widths + self._feedback.memory_widths
+
+        if description.action_scale is not None or description.memory:
+            self._assumptions = ("observation_delay",)
+        for transform in self._transforms.transforms:
+            if isinstance(transform, ResidualTransform):
+                self._assumptions = assumptions_of(transform.policy)
 
     def _split(self, memory: Memory) -> tuple[Memory, Memory]:
         count = len(self._transforms.memory_widths)
@@ -73,7 +67,7 @@ class StoredAgentPolicy(Policy):
         else:
             outputs = np.clip(self.agent(inputs), -1, 1)
         actions, transform_memory = self._transforms.act(outputs, transform_memory)
-        return actions, transform_memory + network_memory
+        return np.asarray(actions, np.float32), transform_memory + network_memory
 
     def _replace_last_action(self, memory: Memory, actions: Actions) -> Memory:
         transform_memory, network_memory = self._split(memory)

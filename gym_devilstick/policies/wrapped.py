@@ -13,7 +13,7 @@ from gymnasium.wrappers import FrameStackObservation, TransformObservation
 
 from gym_devilstick.envs.attributes import EnvAttributes
 from gym_devilstick.envs.task import task_of
-from gym_devilstick.envs.types import AnyEnv, Env, VectorEnv
+from gym_devilstick.envs.types import AnyEnv, Env
 from gym_devilstick.envs.unwrapping import get_env_attr, wrapper_chain
 from gym_devilstick.envs.wrapper_checks import check_statistics, normalizes_observations, spaces_of
 from gym_devilstick.factory.copying import CopyError, copy_envs, refers_to
@@ -23,8 +23,13 @@ from gym_devilstick.factory.make_env import InitialStateSelector, has_compiled_v
 from gym_devilstick.policies.requirements import INTERFACE_WRAPPERS, GivenWrappers, current_spaces, training_env_of
 from gym_devilstick.policies.runner import PolicySource
 from gym_devilstick.wrappers import History, OrbitRelative, Residual
-from gym_devilstick.wrappers.transform import Transform
-from gym_devilstick.wrappers.transform_wrappers import VectorTransformWrapper, single_wrapper_like, transform_of
+from gym_devilstick.wrappers.builder import add_wrappers
+from gym_devilstick.wrappers.transform import WrapperList
+from gym_devilstick.wrappers.transform_wrappers import (
+    TransformWrapper,
+    VectorTransformWrapper,
+    transform_of,
+)
 
 # These change nothing that an agent sees or does. Other libraries' classes are named, so that we need not import them.
 PASSIVE_WRAPPERS = (*STANDARD_WRAPPERS, gym.RewardWrapper, InitialStateSelector, EnvAttributes)
@@ -59,9 +64,9 @@ class Wrapped:
 
     Args:
         policy: A model, the path of its zip, or anything else that `evaluate` takes.
-        env: The env that it was trained in, single or Stable-Baselines3's. Its observation and action wrappers are
-            copied, with their statistics frozen. Or a function that puts an env in those wrappers. The default is a
-            live model's own env.
+        env: The env that it was trained in, single or Stable-Baselines3's. It plays behind the same observation and
+            action wrappers, with their statistics frozen. Or a function that puts an env in those wrappers. The default
+            is a live model's own env.
     """
 
     def __init__(self, policy: PolicySource, env: AnyEnv | Wrap | None = None) -> None:
@@ -85,28 +90,32 @@ def parts_of(wrapped: Wrapped) -> WrappedParts:
 
 def wrapped_factory(factory: EnvFactory, wrap: Wrap) -> EnvFactory:
     """Return a factory of the same envs behind `wrap`. If that adds only our wrappers, a batch can stay compiled."""
-    transforms = _transforms_added(factory.single(), wrap) if has_compiled_vector_env(factory.source) else None
-    return factory.wrapped(wrap, None if transforms is None else partial(_apply_transforms, transforms))
+    wrappers = _wrappers_added(factory.single(), wrap) if has_compiled_vector_env(factory.source) else None
+    return factory.wrapped(wrap, None if wrappers is None else partial(add_wrappers, wrappers=wrappers))
 
 
-def _transforms_added(env: Env, wrap: Wrap) -> list[Transform] | None:
-    """Return the transforms that `wrap` adds, the innermost first. Return None if it does anything else."""
+def _wrappers_added(env: Env, wrap: Wrap) -> WrapperList | None:
+    """Return the wrappers that `wrap` adds. Return None if it does anything that the builder cannot repeat."""
     world = get_env_attr(env, "world")
-    transforms: list[Transform] = []
+    wrappers: WrapperList = []
     for layer in wrapper_chain(wrap(env)):
         if layer is env:
-            return transforms if get_env_attr(env, "world") == world else None
-        # A subclass may override `step`.
-        if type(layer) not in (OrbitRelative, History, Residual) or not transform_of(layer).suits_any_batch:
+            return wrappers if get_env_attr(env, "world") == world else None
+        if not _has_only_our_code(layer):
             break
-        transforms.insert(0, transform_of(layer))
+        wrappers = _as_list(layer) + wrappers
     return None
 
 
-def _apply_transforms(transforms: Sequence[Transform], envs: VectorEnv) -> VectorEnv:
-    for transform in transforms:
-        envs = VectorTransformWrapper(envs, transform)
-    return envs
+def _has_only_our_code(layer: object) -> bool:
+    # A subclass may override `step`.
+    is_our_class = type(layer) in (OrbitRelative, History, Residual, TransformWrapper)
+    return is_our_class and transform_of(layer).suits_any_batch
+
+
+def _as_list(layer: object) -> WrapperList:
+    transform = transform_of(layer)
+    return [(transform.name, transform.arguments)]
 
 
 class _WrapperStack:
@@ -115,7 +124,7 @@ class _WrapperStack:
     def __init__(self, training_env: AnyEnv) -> None:
         self._action_units = task_of(training_env).arguments["action_units"]
         layers = list(wrapper_chain(training_env))
-        wraps = [copy_wrapper(layer, layers) for layer in layers if not _is_passive(layer)]
+        wraps = [_wrap_like(layer, layers) for layer in layers if not _is_passive(layer)]
         self._innermost_first = wraps[::-1]
 
     def __call__(self, env: Env) -> Env:
@@ -133,8 +142,13 @@ def _is_passive(layer: object) -> bool:
     return getattr(type(layer), "is_passive", False)
 
 
-def copy_wrapper(layer: Any, all_layers: Sequence[object]) -> Wrap:
-    """Return a function that puts a single env in a wrapper which acts as `layer`, one of `all_layers`, does."""
+def _wrap_like(layer: Any, all_layers: Sequence[object]) -> Wrap:
+    """Return a function that puts a single env in a wrapper which acts as `layer`, one of `all_layers`, does.
+
+    Our own wrappers are built again. Those of the user are copied.
+    """
+    if isinstance(layer, VectorTransformWrapper) or _has_only_our_code(layer):
+        return partial(add_wrappers, wrappers=_as_list(layer))
     if isinstance(layer, gym.Wrapper):
         changes_spaces = spaces_of(layer) != spaces_of(layer.env)
         if isinstance(layer, INTERFACE_WRAPPERS) or changes_spaces:
@@ -142,8 +156,6 @@ def copy_wrapper(layer: Any, all_layers: Sequence[object]) -> Wrap:
             # This first copy keeps the statistics as they are now, even if the training goes on.
             snapshot = _copy_around(layer, all_layers, layer.env)
             return partial(_copy_around, snapshot, [snapshot, *wrapper_chain(layer.env)])
-    if isinstance(layer, VectorTransformWrapper):
-        return single_wrapper_like(layer)
     if "norm_obs" in vars(layer):
         check_statistics(layer)
         return partial(_normalize, normalizer=copy.deepcopy(layer))

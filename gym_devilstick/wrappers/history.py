@@ -20,6 +20,8 @@ MAX_HISTORY = 64
 class HistoryTransform(Transform):
     """The memory holds the past (a(k−1), o(k−1), a(k−2), …), and the present observation o(k)."""
 
+    name = "History"
+
     def __init__(self, inner: AnyEnv, length: int) -> None:
         length = check_integer("length", length, 1, MAX_HISTORY)
         super().__init__(inner, length=length)
@@ -31,7 +33,7 @@ class HistoryTransform(Transform):
         low = np.append(observations.low, past_low)
         high = np.append(observations.high, past_high)
         self.observation_space = Box(low.astype(np.float32), high.astype(np.float32), dtype=np.float32)
-        note_further_wrapper(self.observation_space, observations, "History", self.arguments)
+        note_further_wrapper(self.observation_space, observations, self.name, self.arguments)
         self.memory_widths = (len(past_low), observations.low.size)
 
     def observe(self, observations: Batch, memory: Memory) -> tuple[Batch, Memory]:
@@ -67,8 +69,6 @@ class History(TransformWrapper, RecordConstructorArgs):
 
 class VectorHistory(VectorTransformWrapper):
     """`History` for a vector env, in any autoreset mode."""
-
-    _single_wrapper = History
 
     def __init__(self, env: VectorEnv, length: int = 2) -> None:
         super().__init__(env, HistoryTransform(env, length))

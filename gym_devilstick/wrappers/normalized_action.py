@@ -7,7 +7,7 @@ from gymnasium.spaces import Box
 from numpy.typing import NDArray
 
 from gym_devilstick.baselines.policy import Memory
-from gym_devilstick.envs.spaces import require_box
+from gym_devilstick.envs.task import task_of
 from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.wrappers.transform import Batch, Transform
 
@@ -32,9 +32,11 @@ def correction_between(base: Batch, actions: Batch, scale: float, space: Box) ->
 
 
 class NormalizedActionTransform(Transform):
+    name = "NormalizedAction"
+
     def __init__(self, inner: AnyEnv) -> None:
         super().__init__(inner)
-        self._inner_space = require_box(self.action_space)
+        self._inner_space = task_of(inner).action_space
         self._centre = (self._inner_space.low + self._inner_space.high) / 2
         self.action_space = unit_box()
 

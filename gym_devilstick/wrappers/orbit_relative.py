@@ -5,13 +5,18 @@ Stored agents and users' models depend on every number here.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium.spaces import Box
 from gymnasium.utils import RecordConstructorArgs
 
-from gym_devilstick.baselines.kalman_filter import FilterMemory, KalmanFilter, hidden_params_relative_to_nominal
+from gym_devilstick.baselines.kalman_filter import (
+    FilterMemory,
+    KalmanFilter,
+    assumed_disturbances,
+    hidden_params_relative_to_nominal,
+)
 from gym_devilstick.baselines.policy import Memory
 from gym_devilstick.envs import spaces, wrapper_checks
 from gym_devilstick.envs.task import OBSERVATION, inputs_of_action, rows_of, task_of
@@ -56,19 +61,30 @@ class _NextHit(NamedTuple):
 
 
 class OrbitErrorTransform(Transform):
-    """The memory holds the `_NextHit`, and the count of impulses."""
+    """The memory holds the `_NextHit`, and the count of impulses.
 
+    Attributes:
+        wrapper_arguments: Those of its `arguments` that `OrbitRelative` takes. Env specs and notes store them.
+    """
+
+    name = "OrbitRelative"
     corrects_an_action = True
     reads_task = True
     _size = ERROR_SIZE
 
-    def __init__(self, inner: AnyEnv, action_scale: float, spin_action: bool) -> None:
+    def __init__(
+        self, inner: AnyEnv, action_scale: float, spin_action: bool, filter_disturbances: dict[str, float] | None = None
+    ) -> None:
         self._scale = check_number("action_scale", action_scale, MIN_SCALE, MAX_SCALE)
         self._asks_for_spin = check_flag("spin_action", spin_action)
-        estimate = isinstance(self, OrbitEstimateTransform)
         # Without `spin_action`, the arguments are those that earlier releases have stored.
-        newer_arguments = {"spin_action": True} if self._asks_for_spin else {}
-        super().__init__(inner, action_scale=self._scale, estimate=estimate, **newer_arguments)
+        self.wrapper_arguments: dict[str, Any] = {
+            "action_scale": self._scale,
+            "estimate": filter_disturbances is not None,
+        }
+        if self._asks_for_spin:
+            self.wrapper_arguments["spin_action"] = True
+        super().__init__(inner, **self.wrapper_arguments, filter_disturbances=filter_disturbances)
         self.task = task_of(inner)
         _check_env_is_plain(inner)
         self._inner_space = self.task.action_space
@@ -81,7 +97,7 @@ class OrbitErrorTransform(Transform):
         high[ANGLE_COLUMNS] = 1
         commands = np.ones(len(self.task.command_names), np.float32)
         self.observation_space = Box(np.append(-high, 0 * commands), np.append(high, commands), dtype=np.float32)
-        note_first_wrapper(self.observation_space, self.task, "OrbitRelative", self.arguments)
+        note_first_wrapper(self.observation_space, self.task, self.name, self.wrapper_arguments, filter_disturbances)
         self.action_space = unit_box()
         corrected = "impulse and spin" if self._asks_for_spin else "action"
         setattr(self.action_space, spaces.CORRECTS, f"the orbit's own {corrected} with action_scale={self._scale:g}")
@@ -151,9 +167,11 @@ class OrbitEstimateTransform(OrbitErrorTransform):
 
     _size = ESTIMATE_SIZE
 
-    def __init__(self, inner: AnyEnv, action_scale: float, spin_action: bool) -> None:
-        super().__init__(inner, action_scale, spin_action)
-        self._filter = KalmanFilter(self.task)
+    def __init__(
+        self, inner: AnyEnv, action_scale: float, spin_action: bool, filter_disturbances: dict[str, float]
+    ) -> None:
+        super().__init__(inner, action_scale, spin_action, filter_disturbances)
+        self._filter = KalmanFilter(self.task, filter_disturbances)
         self.memory_widths = (len(_NextHit._fields), *self._filter.memory_widths)
 
     def observe(self, observations: Batch, memory: Memory) -> tuple[Batch, Memory]:
@@ -178,11 +196,23 @@ class OrbitEstimateTransform(OrbitErrorTransform):
 
 
 def orbit_transform(
-    inner: AnyEnv, action_scale: float, estimate: bool, spin_action: bool = False
+    inner: AnyEnv,
+    action_scale: float,
+    estimate: bool,
+    spin_action: bool = False,
+    filter_disturbances: dict[str, float] | None = None,
 ) -> OrbitErrorTransform:
-    if check_flag("estimate", estimate):
-        return OrbitEstimateTransform(inner, action_scale, spin_action)
-    return OrbitErrorTransform(inner, action_scale, spin_action)
+    """Return the transform of `OrbitRelative`. `filter_disturbances` are those that the filter expected in training.
+
+    A network can use only the kind of estimate that it has learnt from. So its filter goes on expecting those
+    disturbances, unless the user has named a task.
+    """
+    if not check_flag("estimate", estimate):
+        return OrbitErrorTransform(inner, action_scale, spin_action)
+    task = task_of(inner)
+    if filter_disturbances is None or task.is_named:
+        filter_disturbances = {}
+    return OrbitEstimateTransform(inner, action_scale, spin_action, assumed_disturbances(task) | filter_disturbances)
 
 
 def _check_env_is_plain(env: AnyEnv) -> None:
@@ -220,14 +250,12 @@ class OrbitRelative(TransformWrapper, RecordConstructorArgs):
         self, env: Env, action_scale: float = ACTION_SCALE, estimate: bool = False, spin_action: bool = False
     ) -> None:
         transform = orbit_transform(env, action_scale, estimate, spin_action)
-        RecordConstructorArgs.__init__(self, **transform.arguments)
+        RecordConstructorArgs.__init__(self, **transform.wrapper_arguments)
         TransformWrapper.__init__(self, env, transform)
 
 
 class VectorOrbitRelative(VectorTransformWrapper):
     """`OrbitRelative` for a vector env, in any autoreset mode."""
-
-    _single_wrapper = OrbitRelative
 
     def __init__(
         self, env: VectorEnv, action_scale: float = ACTION_SCALE, estimate: bool = False, spin_action: bool = False

@@ -12,6 +12,7 @@ from gymnasium.utils import RecordConstructorArgs
 
 from gym_devilstick.baselines.policy import Memory, Policy, privilege_of, replace_last_action
 from gym_devilstick.baselines.random import Random
+from gym_devilstick.baselines.registry import BASELINES
 from gym_devilstick.envs.spaces import CORRECTS, require_box
 from gym_devilstick.envs.types import AnyEnv, Env, VectorEnv
 from gym_devilstick.envs.unwrapping import wrapper_chain
@@ -26,23 +27,29 @@ SCALE = 0.5
 
 
 class ResidualTransform(Transform):
-    """The memory holds the observation, a 1 once the episode has had a step, and then the base policy's state."""
+    """The memory holds the observation, a 1 once the episode has had a step, and then the base policy's state.
 
+    Args:
+        inner: What it goes around.
+        policy: A loaded policy, or the name of a baseline.
+        scale: As in `Residual`.
+        base_name: What the note on the action space calls the policy. The default is the name of its class.
+    """
+
+    name = "Residual"
     corrects_an_action = True
 
-    def __init__(self, inner: AnyEnv, source: PolicyLike | PathLike, scale: float) -> None:
-        # Stored agents are built on wrappers, so `load` cannot be imported here.
-        policy: Any = pkgutil.resolve_name("gym_devilstick.policies.load:load")(source, inner)
-        # Users' zips hold the base policy's name. That of a live model is its own class's.
-        named = policy if isinstance(source, str | os.PathLike) else source
+    def __init__(self, inner: AnyEnv, policy: Any, scale: float, base_name: str | None = None) -> None:
         self._scale = check_number("scale", scale, MIN_SCALE, MAX_SCALE)
-        super().__init__(inner, policy=named, scale=self._scale)
+        if isinstance(policy, str):
+            policy = BASELINES[policy](inner)
+            self.reads_task = True
+        super().__init__(inner, policy=policy, scale=self._scale, base_name=base_name)
         self.policy = policy
         self._predict = full_predict(policy)
         self._inner_space = require_box(self.action_space)
         self.action_space = unit_box()
-        base_name = getattr(named, "kind", type(named).__name__)
-        setattr(self.action_space, CORRECTS, f"{base_name} with scale={self._scale:g}")
+        setattr(self.action_space, CORRECTS, f"{base_name or type(policy).__name__} with scale={self._scale:g}")
 
         # A user's policy may read its env, as the oracle does. The random policy follows the seed of one env.
         is_ours = type(policy).__module__.startswith("gym_devilstick.")
@@ -80,6 +87,15 @@ class ResidualTransform(Transform):
         return None, (flat_observations, has_stepped, *replace_last_action(self.policy, tuple(state), applied))
 
 
+def _load_transform(env: AnyEnv, source: PolicyLike | PathLike, scale: float) -> ResidualTransform:
+    """Return the transform for whatever a user gives as the base policy."""
+    # Stored agents are built on wrappers, so `load` cannot be imported here.
+    policy: Any = pkgutil.resolve_name("gym_devilstick.policies.load:load")(source, env)
+    # Users' zips hold the base policy's name. That of a live model is its own class's.
+    named = policy if isinstance(source, str | os.PathLike) else source
+    return ResidualTransform(env, policy, scale, getattr(named, "kind", type(named).__name__))
+
+
 class Residual(TransformWrapper, RecordConstructorArgs):
     """Adds the agent's action to `policy`'s, so that an action of zero is `policy` itself.
 
@@ -91,7 +107,7 @@ class Residual(TransformWrapper, RecordConstructorArgs):
     """
 
     def __init__(self, env: Env, policy: PolicyLike | PathLike, scale: float = SCALE) -> None:
-        transform = ResidualTransform(env, policy, scale)
+        transform = _load_transform(env, policy, scale)
         recorded = os.fspath(policy) if isinstance(policy, os.PathLike) else policy
         RecordConstructorArgs.__init__(self, policy=recorded, scale=float(scale), _disable_deepcopy=True)
         TransformWrapper.__init__(self, env, transform)
@@ -100,12 +116,11 @@ class Residual(TransformWrapper, RecordConstructorArgs):
 class VectorResidual(VectorTransformWrapper):
     """`Residual` for a vector env, in any autoreset mode."""
 
-    _single_wrapper = Residual
-
     def __init__(self, env: VectorEnv, policy: PolicyLike | PathLike, scale: float = SCALE) -> None:
-        super().__init__(env, ResidualTransform(env, policy, scale))
+        super().__init__(env, _load_transform(env, policy, scale))
 
 
 def base_policies(env: Env) -> list[PolicyLike]:
     """Return the policies that act in an env's `Residual` wrappers."""
-    return [transform_of(layer).policy for layer in wrapper_chain(env) if isinstance(layer, Residual)]
+    transforms = map(transform_of, wrapper_chain(env))
+    return [transform.policy for transform in transforms if isinstance(transform, ResidualTransform)]

@@ -6,11 +6,11 @@ Users' zip files hold these notes. So a note has only plain Python values, and a
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from gym_devilstick.baselines.kalman_filter import assumed_disturbances
 from gym_devilstick.envs.spaces import SIGNATURE, WRAPPERS
 from gym_devilstick.envs.task import Task
+from gym_devilstick.wrappers.transform import WrapperList
 
 VERSION = 2
 """It adds the argument `spin_action`. A note without that has version 1, which earlier releases can read."""
@@ -25,9 +25,17 @@ class WrapperNote(NamedTuple):
         filter_disturbances: The disturbances that their Kalman filter expects, or None if they have no filter.
     """
 
-    wrappers: list[tuple[str, dict[str, Any]]]
+    wrappers: WrapperList
     observation_delay: int
     filter_disturbances: dict[str, float] | None
+
+    def wrappers_to_build(self) -> WrapperList:
+        """Return `wrappers`, with the disturbances as an argument of the one that has the filter."""
+        of_filter = {"filter_disturbances": self.filter_disturbances}
+        return [
+            (name, arguments | of_filter if arguments.get("estimate") else arguments)
+            for name, arguments in self.wrappers
+        ]
 
 
 def read_note(space: object) -> WrapperNote | None:
@@ -39,9 +47,10 @@ def read_note(space: object) -> WrapperNote | None:
     return WrapperNote(note["wrappers"], note["observation_delay"], note.get("filter_disturbances"))
 
 
-def note_first_wrapper(space: object, task: Task, name: str, arguments: Mapping[str, object]) -> None:
-    disturbances = assumed_disturbances(task) if arguments.get("estimate") else None
-    note = WrapperNote([(name, dict(arguments))], task.settings.observation_delay, disturbances)
+def note_first_wrapper(
+    space: object, task: Task, name: str, arguments: Mapping[str, object], filter_disturbances: dict[str, float] | None
+) -> None:
+    note = WrapperNote([(name, dict(arguments))], task.settings.observation_delay, filter_disturbances)
     _write_note(space, note, task.signature)
 
 

@@ -13,11 +13,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gym_devilstick.baselines.policy import Memory
+from gym_devilstick.envs.task import Task
 from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.envs.wrapper_checks import spaces_of
 
 Batch = NDArray[Any]
 """Observations or actions, with a row for each env."""
+WrapperList = list[tuple[str, dict[str, Any]]]
+"""The name and the arguments of some wrappers, the innermost first. `builder.py` builds them."""
 
 
 class Transform:
@@ -26,16 +29,18 @@ class Transform:
     A subclass takes the env, or the transform, that it goes around, and then the wrapper's own arguments.
 
     Attributes:
+        name: Its name in a `WrapperList`.
         observation_space: Of the observations that the agent gets.
         action_space: Of the actions that the agent gives.
         memory_widths: The number of columns of each array of the memory. The arrays have a row for each env, and are
             zero at the start of an episode. After them, `act` may append values that have no rows.
-        arguments: The wrapper's own arguments, with which it can be built again around another env.
+        arguments: Those with which it can be built again around another env.
         suits_any_batch: Whether it can serve a batch of other envs of the same task, as it would serve each alone.
         corrects_an_action: Whether it chooses an action from the last observation, which the agent's action corrects.
         reads_task: Whether it uses the task's orbit, so that all envs of a batch must have the same.
     """
 
+    name: str
     memory_widths: tuple[int, ...] = ()
     suits_any_batch = True
     corrects_an_action = False
@@ -67,15 +72,22 @@ class Transform:
 
 
 class TransformChain(Transform):
-    """Several transforms as one, the innermost first. Their memories are joined, so they must be arrays only."""
+    """Several transforms as one, the innermost first. It stands in for an env of the task that is in those wrappers.
 
-    def __init__(self, transforms: Sequence[Transform]) -> None:
-        super().__init__(transforms[-1])
-        self._transforms = transforms
+    Their memories are joined, so they must be arrays only.
+    """
+
+    def __init__(self, task: Task, transforms: Sequence[Transform] = ()) -> None:
+        super().__init__(transforms[-1] if transforms else task)
+        self.task = task
+        self.transforms = transforms
         self.memory_widths = tuple(width for transform in transforms for width in transform.memory_widths)
 
+    def followed_by(self, transform: Transform) -> TransformChain:
+        return TransformChain(self.task, [*self.transforms, transform])
+
     def _split(self, memory: Memory) -> Iterator[tuple[Transform, Memory]]:
-        for transform in self._transforms:
+        for transform in self.transforms:
             count = len(transform.memory_widths)
             yield transform, memory[:count]
             memory = memory[count:]

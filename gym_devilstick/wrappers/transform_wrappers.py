@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import partial
-from typing import Any, ClassVar, SupportsFloat
+from typing import Any, SupportsFloat
 
 import gymnasium as gym
 import numpy as np
@@ -94,8 +92,6 @@ class TransformWrapper(gym.Wrapper[Observations, ArrayLike, Observations, ArrayL
 class VectorTransformWrapper(VectorWrapper):  # type: ignore[type-arg,unused-ignore]
     """Applies a transform to a vector env, in any autoreset mode."""
 
-    _single_wrapper: ClassVar[Callable[..., Env]]
-
     def __init__(self, env: VectorEnv, transform: Transform) -> None:
         if not isinstance(env, gym.vector.VectorEnv):
             name = type(self).__name__
@@ -104,8 +100,7 @@ class VectorTransformWrapper(VectorWrapper):  # type: ignore[type-arg,unused-ign
                 f"For Stable-Baselines3, use gym_devilstick.agents.make_vec_env(wrapper={name})."
             )
         if transform.reads_task:
-            name = type(self).__name__.removeprefix("Vector")
-            check_one_task(env, f"put each env in {name}, and make the batch of those")
+            check_one_task(env, f"put each env in {transform.name}, and make the batch of those")
         super().__init__(env)
         self._transform = transform
         self._angle_watch = AngleWatch(transform.corrects_an_action)
@@ -174,8 +169,3 @@ def transform_of(wrapper: object) -> Any:
     """Return the transform that a wrapper applies, or None if it is not one of ours."""
     is_ours = isinstance(wrapper, TransformWrapper | VectorTransformWrapper)
     return wrapper._transform if is_ours else None  # type: ignore[attr-defined]  # noqa: SLF001
-
-
-def single_wrapper_like(wrapper: VectorTransformWrapper) -> Callable[[Env], Env]:
-    """Return a function that wraps a single env as `wrapper` wraps its batch."""
-    return partial(type(wrapper)._single_wrapper, **transform_of(wrapper).arguments)  # noqa: SLF001

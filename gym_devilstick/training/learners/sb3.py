@@ -5,7 +5,6 @@ from __future__ import annotations
 import io
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +17,7 @@ from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
 from gym_devilstick.envs.types import VectorEnv
 from gym_devilstick.factory.make_env import has_compiled_vector_env
-from gym_devilstick.policies.stored_agent import AgentDescription, StoredAgent
+from gym_devilstick.policies.stored_agent import AgentDescription, StoredAgent, agent_wrappers
 from gym_devilstick.sb3.vec_env import make_vec_env
 from gym_devilstick.training.config import RunConfig
 from gym_devilstick.training.counting import StepCounter, VectorCountSteps
@@ -29,11 +28,9 @@ from gym_devilstick.training.warm_start import ParentAgent
 from gym_devilstick.utils.file_formats import Document
 from gym_devilstick.utils.files import write_bytes
 from gym_devilstick.utils.run_files import CHECKPOINT
-from gym_devilstick.wrappers import VectorHistory, VectorOrbitRelative, VectorResidual
-from gym_devilstick.wrappers.normalized_action import NormalizedActionTransform, unit_box
+from gym_devilstick.wrappers.builder import add_wrappers
 from gym_devilstick.wrappers.orbit_relative import ERROR_LIMIT
 from gym_devilstick.wrappers.space_notes import read_note
-from gym_devilstick.wrappers.transform_wrappers import VectorTransformWrapper
 
 _ENV_AND_NETWORK_HYPERPARAMETERS = (
     "n_envs",
@@ -64,28 +61,25 @@ def _one_thread() -> Iterator[None]:
 
 
 def _make_training_env(config: RunConfig, counter: StepCounter | None) -> VecEnv:
+    hyperparameters = config.hyperparameters
+
+    def count_and_wrap(env: VectorEnv) -> VectorEnv:
+        wrappers = agent_wrappers(
+            env.single_action_space,
+            residual=config.residual,
+            residual_scale=hyperparameters["residual_scale"],
+            action_scale=hyperparameters.get("action_scale"),
+            estimate=config.observation == "estimate",
+            spin_action=config.spin_action,
+            history=hyperparameters["history"],
+        )
+        return add_wrappers(env if counter is None else VectorCountSteps(env, counter), wrappers)
+
     source: Any = config.factory().source
     env_kwargs = config.env_kwargs | config.curriculum
     if has_compiled_vector_env(source):
         env_kwargs["action_units"] = "normalized"
-    n_envs = config.hyperparameters["n_envs"]
-    return make_vec_env(source, n_envs, env_kwargs=env_kwargs, wrapper=partial(_add_wrappers, config, counter))
-
-
-def _add_wrappers(config: RunConfig, counter: StepCounter | None, env: VectorEnv) -> VectorEnv:
-    """An agent always learns with actions in [-1, 1]. When it is loaded, they are converted to the env's units."""
-    if counter is not None:
-        env = VectorCountSteps(env, counter)
-    if config.residual:
-        env = VectorResidual(env, config.residual, config.hyperparameters["residual_scale"])
-    elif config.observation != "raw":
-        scale = config.hyperparameters["action_scale"]
-        env = VectorOrbitRelative(env, scale, config.observation == "estimate", config.spin_action)
-    elif env.single_action_space != unit_box():
-        env = VectorTransformWrapper(env, NormalizedActionTransform(env))
-    if config.hyperparameters["history"]:
-        env = VectorHistory(env, config.hyperparameters["history"])
-    return env
+    return make_vec_env(source, hyperparameters["n_envs"], env_kwargs=env_kwargs, wrapper=count_and_wrap)
 
 
 class SB3Learner:
