@@ -19,7 +19,7 @@ from gym_devilstick.envs.states import check_states
 from gym_devilstick.envs.task import task_of
 from gym_devilstick.envs.types import Env, Info, VectorEnv
 from gym_devilstick.envs.unwrapping import has_wrapper
-from gym_devilstick.sb3.single_envs import FOR_EACH_ENV, SingleEnvs, rows_of
+from gym_devilstick.factory.batch import FOR_EACH_ENV, SingleEnvs, rows_of
 from gym_devilstick.utils.validation import as_real_array, unknown_name_message
 
 _FINAL_KEYS = ("final_obs", "_final_obs", "final_info", "_final_info")

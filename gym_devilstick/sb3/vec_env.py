@@ -11,6 +11,7 @@ from gymnasium.vector import AutoresetMode
 from gym_devilstick.envs.reset_arguments import check_seed
 from gym_devilstick.envs.types import Arguments, VectorEnv
 from gym_devilstick.envs.vector import MAX_ENVS
+from gym_devilstick.factory.batch import SingleEnvs
 from gym_devilstick.factory.env_ids import strip_module
 from gym_devilstick.factory.make_env import (
     EnvMaker,
@@ -20,7 +21,6 @@ from gym_devilstick.factory.make_env import (
     merge_arguments,
     resolve_source,
 )
-from gym_devilstick.sb3.single_envs import SingleEnvs
 from gym_devilstick.utils.extras import require_extra
 from gym_devilstick.utils.validation import check_integer
 
