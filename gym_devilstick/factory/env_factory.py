@@ -9,12 +9,14 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.vector import AutoresetMode
 from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, RecordVideo, RenderCollection, TimeLimit
 
 from gym_devilstick.envs.task import task_of
 from gym_devilstick.envs.types import Arguments, Env, VectorEnv
 from gym_devilstick.envs.unwrapping import get_env_attr, has_wrapper, wrapper_chain
-from gym_devilstick.factory.env_ids import describe_env, find_task, strip_module
+from gym_devilstick.factory.batch import SingleEnvs, make_batch
+from gym_devilstick.factory.env_ids import describe_env, find_task
 from gym_devilstick.factory.env_pool import EnvPool
 from gym_devilstick.factory.keep_reward import Wrap, wrap_keeping_reward
 from gym_devilstick.factory.make_env import (
@@ -23,7 +25,6 @@ from gym_devilstick.factory.make_env import (
     has_compiled_vector_env,
     is_plain_id,
     make_single_env,
-    make_sync_vector_env,
     merge_arguments,
     resolve_source,
     time_limit,
@@ -154,12 +155,13 @@ class EnvFactory:
 
     def vector(self, num_envs: int, first_episode: int = 0) -> VectorEnv:
         """Return a vector env with next-step autoreset and full info, for the episodes from `first_episode` on."""
-        if (self._wrap is None or self._wrap_batch is not None) and has_compiled_vector_env(self.source):
-            env_id = strip_module(self.env_id)
-            arguments = merge_arguments(gym.spec(env_id).kwargs, self._given, {"max_episode_steps": self.horizon})
-            envs = gym.make_vec(env_id, num_envs, full_info=True, **arguments)
-            return envs if self._wrap_batch is None else self._wrap_batch(envs)
-        return make_sync_vector_env(self._make_envs(range(first_episode, first_episode + num_envs)))
+        needs_single_envs = self._wrap is not None and self._wrap_batch is None
+        if needs_single_envs or not has_compiled_vector_env(self.source):
+            # Each policy must meet the same envs, so they come from `_make_envs`.
+            return SingleEnvs(self._make_envs(range(first_episode, first_episode + num_envs)), AutoresetMode.NEXT_STEP)
+        arguments = {**self._given, "max_episode_steps": self.horizon, "full_info": True}
+        envs = make_batch(self.source, num_envs, arguments, AutoresetMode.NEXT_STEP)
+        return envs if self._wrap_batch is None else self._wrap_batch(envs)
 
     def _make_envs(self, episodes: range) -> list[Env]:
         if self._pool is None:

@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.vector import AutoresetMode, SyncVectorEnv
 from gymnasium.wrappers import HumanRendering, TimeLimit
 
 from gym_devilstick.envs.single import DevilStickEnv, recorders_of
 from gym_devilstick.envs.task import Task, task_of
-from gym_devilstick.envs.types import Arguments, Env, Info, VectorEnv
+from gym_devilstick.envs.types import Arguments, Env
 from gym_devilstick.envs.unwrapping import wrapper_chain
 from gym_devilstick.envs.vector import jit_is_disabled
 from gym_devilstick.factory.copying import CopyError, copy_envs
@@ -188,26 +187,3 @@ def without_window(env: Env) -> Env:
         while isinstance(layer, gym.Wrapper) and isinstance(layer.env, HumanRendering):
             layer.env = layer.env.env
     return env
-
-
-class InitialStateSelector(gym.Wrapper[Any, Any, Any, Any]):
-    """If a reset has a start for each env of a batch, passes on this env's. The compiled vector env does the same."""
-
-    def __init__(self, env: Env, index: int) -> None:
-        super().__init__(env)
-        self._index = index
-
-    def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Any, Info]:
-        if options and getattr(options.get("state"), "ndim", 0) == 2:
-            options = {**options, "state": options["state"][self._index]}
-        return self.env.reset(seed=seed, options=options or None)
-
-
-def make_sync_vector_env(envs: Sequence[Env], mode: AutoresetMode = AutoresetMode.NEXT_STEP) -> VectorEnv:
-    """Return single envs as one of Gymnasium's `SyncVectorEnv`s."""
-    if len({id(env.unwrapped) for env in envs}) < len(envs):
-        raise ValueError("The function returns the same env each time. Let it make a new one, or give the env itself.")
-    # Gymnasium 1.2 writes the mode into the first env's metadata, which is shared by the whole class.
-    wrapped = [InitialStateSelector(env, index) for index, env in enumerate(envs)]
-    wrapped[0].metadata = dict(wrapped[0].metadata)
-    return SyncVectorEnv([lambda env=env: env for env in wrapped], autoreset_mode=mode)

@@ -19,7 +19,7 @@ from gym_devilstick.envs.wrapper_checks import check_statistics, normalizes_obse
 from gym_devilstick.factory.copying import CopyError, copy_envs, refers_to
 from gym_devilstick.factory.env_factory import STANDARD_WRAPPERS, EnvFactory
 from gym_devilstick.factory.keep_reward import Wrap
-from gym_devilstick.factory.make_env import InitialStateSelector, has_compiled_vector_env
+from gym_devilstick.factory.make_env import has_compiled_vector_env
 from gym_devilstick.policies.requirements import INTERFACE_WRAPPERS, GivenWrappers, current_spaces, training_env_of
 from gym_devilstick.policies.runner import PolicySource
 from gym_devilstick.wrappers import History, OrbitRelative, Residual
@@ -32,7 +32,7 @@ from gym_devilstick.wrappers.transform_wrappers import (
 )
 
 # These change nothing that an agent sees or does. Other libraries' classes are named, so that we need not import them.
-PASSIVE_WRAPPERS = (*STANDARD_WRAPPERS, gym.RewardWrapper, InitialStateSelector, EnvAttributes)
+PASSIVE_WRAPPERS = (*STANDARD_WRAPPERS, gym.RewardWrapper, EnvAttributes)
 PASSIVE_WRAPPER_NAMES = {
     "Autoreset",
     "DummyVecEnv",

@@ -5,24 +5,15 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-import gymnasium as gym
 from gymnasium.vector import AutoresetMode
 
 from gym_devilstick.envs.reset_arguments import check_seed
 from gym_devilstick.envs.types import Arguments, VectorEnv
-from gym_devilstick.envs.vector import MAX_ENVS
-from gym_devilstick.factory.batch import SingleEnvs
-from gym_devilstick.factory.env_ids import strip_module
+from gym_devilstick.factory.batch import make_batch
 from gym_devilstick.factory.make_env import (
     EnvMaker,
-    EnvSource,
-    has_compiled_vector_env,
-    make_single_env,
-    merge_arguments,
-    resolve_source,
 )
 from gym_devilstick.utils.extras import require_extra
-from gym_devilstick.utils.validation import check_integer
 
 if TYPE_CHECKING:
     from stable_baselines3.common.vec_env import VecEnv
@@ -50,25 +41,10 @@ def make_vec_env(
 
     from gym_devilstick.sb3.adapter import VecEnvAdapter
 
-    env = make_gymnasium_vector_env(env_id, n_envs, env_kwargs, AutoresetMode.SAME_STEP)
+    env = make_batch(env_id, n_envs, env_kwargs, AutoresetMode.SAME_STEP)
     if wrapper is not None:
         env = wrapper(env)
     adapter = VecEnvAdapter(env)
     if seed is not None:
         adapter.seed(check_seed(seed))
     return VecMonitor(adapter)
-
-
-def make_gymnasium_vector_env(
-    env_id: EnvSource, n_envs: int, env_kwargs: Arguments | None, mode: AutoresetMode
-) -> VectorEnv:
-    """Return the compiled vector env if the source has one, and else a batch of its single envs."""
-    source = resolve_source(env_id)
-    if isinstance(source, str) and has_compiled_vector_env(source):
-        registered_id = strip_module(source)
-        arguments = merge_arguments(gym.spec(registered_id).kwargs, env_kwargs)
-        return gym.make_vec(registered_id, n_envs, autoreset_mode=mode, **arguments)
-    arguments = merge_arguments(env_kwargs)
-    arguments.pop("full_info", None)  # a single env always gives the full info
-    n_envs = check_integer("n_envs", n_envs, 1, MAX_ENVS)
-    return SingleEnvs([make_single_env(source, arguments) for _ in range(n_envs)], mode)

@@ -12,9 +12,10 @@ from gymnasium.vector import AutoresetMode, VectorWrapper
 
 from gym_devilstick.envs.types import Env, Info, VectorEnv
 from gym_devilstick.envs.vector import parse_autoreset_mode
+from gym_devilstick.factory.batch import make_batch
 from gym_devilstick.factory.env_factory import EnvFactory
 from gym_devilstick.factory.make_env import make_single_env, merge_arguments
-from gym_devilstick.sb3.vec_env import make_gymnasium_vector_env, make_vec_env
+from gym_devilstick.sb3.vec_env import make_vec_env
 
 if TYPE_CHECKING:
     from stable_baselines3.common.vec_env import VecEnv
@@ -120,7 +121,7 @@ class TrainingEnvs:
     def make_vec(self, n: int, *, autoreset_mode: AutoresetMode | str = "NextStep", **arguments: Any) -> VectorEnv:
         """Return a Gymnasium vector env with `n` envs."""
         arguments = merge_arguments(self._factory.given, arguments)
-        env = make_gymnasium_vector_env(self._factory.source, n, arguments, parse_autoreset_mode(autoreset_mode))
+        env = make_batch(self._factory.source, n, arguments, parse_autoreset_mode(autoreset_mode))
         return VectorCountSteps(env, self._counter)
 
     def make_vec_env(
