@@ -17,10 +17,10 @@ from gym_devilstick.envs.types import Arguments
 from gym_devilstick.factory.env_factory import EnvFactory
 from gym_devilstick.registration import PROPELLER
 from gym_devilstick.sweeps.learners import plan_runs, sweep_learners
-from gym_devilstick.sweeps.sweep import run_sweep, with_stored_recipe
+from gym_devilstick.sweeps.sweep import plan_run, run_sweep
 from gym_devilstick.training.algorithms import check_algorithm
-from gym_devilstick.training.config import RunConfig
 from gym_devilstick.training.hyperparameters import add_observation_choice
+from gym_devilstick.training.settings import Settings
 from gym_devilstick.utils.escaping import printable
 from gym_devilstick.utils.files import raise_if_no_space
 from gym_devilstick.utils.validation import check_integer
@@ -104,16 +104,7 @@ def sweep(
 
     configs = []
     for env, algo, training_seed in product(envs, algos, training_seeds):
-        config = RunConfig.from_recipe(
-            env,
-            algo,
-            seed=training_seed,
-            steps=steps,
-            residual=residual,
-            env_kwargs=env_kwargs,
-            hyperparameters=hyperparameters,
-        )
-        configs.append(with_stored_recipe(out, config, steps, hyperparameters))
+        configs.append(plan_run(out, Settings(env, algo, residual, training_seed, steps, env_kwargs, hyperparameters)))
     for config in configs:
         config.check_new(hyperparameters)
     summary = run_sweep(

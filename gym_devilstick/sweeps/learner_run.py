@@ -19,6 +19,7 @@ from gym_devilstick.policies.resolve import resolve_policies
 from gym_devilstick.training.config import RunConfig, check_same_settings
 from gym_devilstick.training.counting import BudgetSpentError, StepCounter, TrainingEnvs
 from gym_devilstick.training.recipe_learner import fit_to_budget, learn_by_recipe
+from gym_devilstick.training.settings import Settings, make_config
 from gym_devilstick.utils.file_formats import Document, Format, to_json_values
 
 FORMAT = Format("learner")
@@ -65,16 +66,11 @@ class LearnerRun:
         return ":" not in self.algo
 
     def recipe_config(self, factory: EnvFactory) -> RunConfig:
-        config = RunConfig.from_recipe(
-            factory.source,
-            self.algo,
-            seed=self.curve.seed,
-            steps=self.curve.budget,
-            residual=self.residual,
-            env_kwargs=factory.given,
-            hyperparameters=self.hyperparameters,
+        curve = self.curve
+        given = Settings(
+            factory.source, self.algo, self.residual, curve.seed, curve.budget, factory.given, self.hyperparameters
         )
-        return fit_to_budget(config, self.hyperparameters)
+        return fit_to_budget(make_config(given), self.hyperparameters)
 
     def learn(self, factory: EnvFactory, function: LearnerFunction | None, after_score: Callable[[int], None]) -> None:
         """Run the learner from its start, and fill `curve`. Without a `function`, `algo` says what to run."""

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from gym_devilstick._version import __version__
-from gym_devilstick.envs.types import Arguments
 from gym_devilstick.evaluation.episodes import episode_seeds, run_episodes
 from gym_devilstick.factory.env_ids import short_name
 from gym_devilstick.policies.load import load_policy
@@ -16,6 +15,7 @@ from gym_devilstick.sweeps.runs import Runs, check_summary_file
 from gym_devilstick.sweeps.summary import FORMAT, SUMMARY, Group, Summary
 from gym_devilstick.training import run_folder
 from gym_devilstick.training.config import RunConfig
+from gym_devilstick.training.settings import Settings, make_config
 from gym_devilstick.training.train import require_training
 from gym_devilstick.utils.file_formats import Document
 from gym_devilstick.utils.files import user_path
@@ -56,19 +56,16 @@ def run_path(out: Path, config: RunConfig) -> Path:
     return out / short_name(config.env_id) / algorithm_label(config) / f"seed-{config.seed}"
 
 
-def with_stored_recipe(out: Path, config: RunConfig, steps: int | None, hyperparameters: Arguments) -> RunConfig:
-    """If another release started this sweep, use the recipe that its runs have, and not today's.
-
-    `steps` and `hyperparameters` are those that the user gave.
-    """
+def plan_run(out: Path, given: Settings) -> RunConfig:
+    """Return a run's configuration. If another release started this sweep, it has the recipe of that one's runs."""
+    config = make_config(given)
     for path in sorted(run_path(user_path(out), config).parent.glob(f"seed-*/{CONFIG}")):
         try:
             stored = RunConfig.load(path)
         except (OSError, ValueError):  # `run_sweep` reports a damaged run
             continue
         if stored.versions.get("gym-devilstick") != __version__ and stored.env_kwargs == config.env_kwargs:
-            fields = {"seed": config.seed, "steps": stored.steps if steps is None else steps}
-            return stored.with_changes(config.factory().source, None, hyperparameters, fields)
+            return make_config(given, stored)
     return config
 
 

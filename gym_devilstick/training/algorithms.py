@@ -8,6 +8,7 @@ from typing import NamedTuple, TypeAlias
 
 from gym_devilstick.baselines.registry import canonical_name
 from gym_devilstick.policies.stored_agent import OBSERVATION_SIZES
+from gym_devilstick.utils.run_files import CHECKPOINT, JAX_CHECKPOINT
 from gym_devilstick.utils.validation import check_choice
 from gym_devilstick.wrappers.history import MAX_HISTORY
 from gym_devilstick.wrappers.normalized_action import MAX_SCALE, MIN_SCALE
@@ -68,6 +69,7 @@ class Algorithm:
 
     Attributes:
         learner: The class in `training.learners` that trains with it, as `module:Class`.
+        checkpoint: The name of its checkpoint in a run folder.
         extra: The extra of this package that installs its libraries.
         libraries: The distributions that it needs. Their versions are stored with each run.
         hyperparameters: The domain of each hyperparameter that a run may set.
@@ -80,6 +82,7 @@ class Algorithm:
     """
 
     learner: str
+    checkpoint: str
     extra: str
     libraries: tuple[str, ...]
     hyperparameters: Mapping[str, Domain]
@@ -120,6 +123,7 @@ _APG_HYPERPARAMETERS: dict[str, Domain] = {
 ALGORITHMS = {
     "ppo": Algorithm(
         learner="sb3:SB3Learner",
+        checkpoint=CHECKPOINT,
         extra="train",
         libraries=("stable-baselines3", "torch"),
         hyperparameters={
@@ -151,6 +155,7 @@ ALGORITHMS = {
     ),
     "sac": Algorithm(
         learner="sb3:SB3Learner",
+        checkpoint=CHECKPOINT,
         extra="train",
         libraries=("stable-baselines3", "torch"),
         hyperparameters={
@@ -180,6 +185,7 @@ ALGORITHMS = {
     ),
     "apg": Algorithm(
         learner="apg:APGLearner",
+        checkpoint=JAX_CHECKPOINT,
         extra="jax",
         libraries=("jax", "optax"),
         hyperparameters={**_APG_HYPERPARAMETERS, "spin_action": bool},

@@ -5,7 +5,7 @@ from __future__ import annotations
 import platform
 import warnings
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field
 from importlib import metadata
 from pathlib import Path
 
@@ -14,18 +14,15 @@ from gym_devilstick.baselines.registry import BASELINES, canonical_name
 from gym_devilstick.envs import wrapper_checks
 from gym_devilstick.envs.types import Arguments
 from gym_devilstick.factory.env_factory import EnvFactory
-from gym_devilstick.factory.env_ids import describe_env, find_task, resolve_id, strip_module
-from gym_devilstick.factory.make_env import EnvSource, is_plain_id, merge_arguments
+from gym_devilstick.factory.env_ids import describe_env, resolve_id, strip_module
+from gym_devilstick.factory.make_env import is_plain_id
 from gym_devilstick.policies.input_descriptions import describe_inputs
 from gym_devilstick.registration import ROUGH, SHORT_NAMES
 from gym_devilstick.training.algorithms import ALGORITHMS, Algorithm, check_algorithm
 from gym_devilstick.training.hyperparameters import (
-    check_given_hyperparameters,
     check_hyperparameters,
-    check_not_given_to_wrong_option,
     check_size,
 )
-from gym_devilstick.training.recipes import curriculum, default_observation, recipe
 from gym_devilstick.utils.file_formats import Document, Format, report_damage, to_json_values
 from gym_devilstick.utils.validation import check_choice, check_integer
 
@@ -112,71 +109,6 @@ class RunConfig:
                 f"An agent corrects either {self.residual} or the orbit's own action, and --observation "
                 f"{self.observation} means the second. Leave out --residual or --observation."
             )
-
-    @classmethod
-    def from_recipe(
-        cls,
-        source: EnvSource,
-        algo: str,
-        *,
-        seed: int = 0,
-        steps: int | None = None,
-        residual: str | None = None,
-        env_kwargs: Arguments | None = None,
-        hyperparameters: Arguments | None = None,
-    ) -> RunConfig:
-        """Return the configuration of a new run: the task's recipe, with the given changes."""
-        check_not_given_to_wrong_option(merge_arguments(env_kwargs), hyperparameters or {})
-        factory = EnvFactory(source, env_kwargs)
-        algo = check_algorithm(algo)
-        given = check_given_hyperparameters(algo, hyperparameters or {})
-        observation = given.get("observation") or default_observation(algo, residual)
-        tuned = recipe(find_task(factory.single(), to_train=True).id, algo, observation)
-        if history := tuned.hyperparameters.get("history"):
-            # The agent must see every action whose effect is not in the delayed observation yet.
-            tuned.hyperparameters["history"] = max(history, factory.task.settings.observation_delay + 1)
-        is_our_env = factory.own_env is None or is_plain_id(factory.source)
-        config = cls(
-            env_id=factory.env_id,
-            env_kwargs=factory.given,
-            # A user's wrappers may depend on the length of an episode, or on its initial state.
-            curriculum=curriculum(factory, tuned) if is_our_env else {},
-            algo=algo,
-            residual=residual,
-            seed=seed,
-            steps=tuned.steps if steps is None else steps,
-            hyperparameters=tuned.hyperparameters | given,
-        )
-        config.bind_env(factory)
-        return config
-
-    def with_changes(
-        self,
-        source: EnvSource | None,
-        env_kwargs: Arguments | None,
-        hyperparameters: Arguments | None,
-        fields: Document,
-    ) -> RunConfig:
-        """Return a copy with the given changes. `fields` has new values for other fields, such as `seed`."""
-        check_not_given_to_wrong_option(merge_arguments(env_kwargs), hyperparameters or {})
-        factory = self.factory() if source is None else EnvFactory(source, self.env_kwargs)
-        same_env = source is None or strip_module(factory.env_id) == strip_module(self.env_id)
-        same_algorithm = check_algorithm(fields.get("algo", self.algo)) == self.algo
-        if not (same_env and same_algorithm):
-            raise ValueError(
-                f"That run is {self.algo} on {self.env_id}, and its settings do not fit another env or algorithm. "
-                "Leave out --env and --algo, or start a new run without --resume and --config."
-            )
-        factory = factory.changed(**merge_arguments(env_kwargs))
-        given = check_given_hyperparameters(self.algo, hyperparameters or {})
-        if given.get("observation", self.observation) != self.observation:
-            raise ValueError(
-                f"That run has --observation {self.observation}, and its settings do not fit another. "
-                "Leave out --observation, or start a new run without --resume and --config."
-            )
-        config = replace(self, **fields, env_kwargs=factory.given, hyperparameters=self.hyperparameters | given)
-        config.bind_env(factory)
-        return config
 
     def bind_env(self, factory: EnvFactory) -> None:
         """Check that the run can train in the factory's env, and record that env."""

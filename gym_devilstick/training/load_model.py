@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from gym_devilstick.factory.make_env import EnvSource
 from gym_devilstick.policies.sb3_guesses import NEEDS_STATISTICS
 from gym_devilstick.training.algorithms import ALGORITHMS, check_algorithm
+from gym_devilstick.training.settings import Settings, make_config
 from gym_devilstick.training.warm_start import ParentAgent
 from gym_devilstick.utils.extras import require_extra
 from gym_devilstick.utils.files import PathLike
@@ -35,7 +36,8 @@ def load_model(run: PathLike, env_id: EnvSource | None = None) -> PPO | SAC:
     if ALGORITHMS[algo].sb3 is None:
         raise ValueError(f"'{run}' is an {algo} agent, which Stable-Baselines3 has no model for. Use load_policy.")
     stored = parent.run_config() if parent.checkpoint else None
-    config = parent.make_config(env_id, None, stored.hyperparameters if stored else None, {})
+    config = make_config(Settings(env_id, hyperparameters=stored.hyperparameters if stored else {}), parent=parent)
+    parent.check_fits(config)
     if stored is not None:
         config.hyperparameters = stored.hyperparameters  # without any that the current recipe adds
     config.curriculum = {}

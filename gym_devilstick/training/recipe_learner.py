@@ -7,6 +7,7 @@ from collections.abc import Generator
 from gym_devilstick.policies.stored_agent_policy import StoredAgentPolicy
 from gym_devilstick.training.config import RunConfig
 from gym_devilstick.training.counting import StepCounter
+from gym_devilstick.training.settings import Settings, make_config
 from gym_devilstick.training.train import make_learner
 from gym_devilstick.utils.file_formats import Document
 
@@ -24,7 +25,7 @@ def fit_to_budget(config: RunConfig, given_hyperparameters: Document) -> RunConf
         changes = {"n_envs": n_envs}
         if config.algo == "ppo":
             changes["batch_size"] = max(2, n_envs * rollout_length // _MIN_MINIBATCHES)
-        config = config.with_changes(config.factory().source, None, changes | given_hyperparameters, {})
+        config = make_config(Settings(hyperparameters=changes | given_hyperparameters), stored=config)
     if budget < config.rollout_size:
         raise ValueError(f"{config.algo} needs at least {config.rollout_size} steps for one update. Give more steps.")
     config.steps = budget - budget % config.rollout_size

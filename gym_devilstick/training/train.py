@@ -18,7 +18,6 @@ from gym_devilstick.factory.make_env import EnvSource
 from gym_devilstick.policies.runner import PolicyRunner
 from gym_devilstick.policies.stored_agent import StoredAgent
 from gym_devilstick.policies.stored_agent_policy import StoredAgentPolicy
-from gym_devilstick.registration import PROPELLER
 from gym_devilstick.training import run_folder
 from gym_devilstick.training.algorithms import ALGORITHMS
 from gym_devilstick.training.config import RunConfig
@@ -26,9 +25,9 @@ from gym_devilstick.training.counting import StepCounter
 from gym_devilstick.training.hyperparameters import add_observation_choice
 from gym_devilstick.training.reporter import Reporter, open_reporter
 from gym_devilstick.training.run_folder import CheckpointHeader, Progress
+from gym_devilstick.training.settings import Settings, make_config
 from gym_devilstick.training.warm_start import ParentAgent
 from gym_devilstick.utils.extras import require_extra
-from gym_devilstick.utils.file_formats import Document
 from gym_devilstick.utils.files import PathLike, user_path, writable_folder
 from gym_devilstick.utils.run_files import CONFIG, POLICY
 
@@ -46,7 +45,6 @@ class Learner(Protocol):
     A stage must depend only on the checkpoint before it. Then a resumed run equals an uninterrupted one.
     """
 
-    checkpoint_name: str
     steps: int
 
     def start_from(self, parent: ParentAgent) -> None:
@@ -125,9 +123,10 @@ def train(
     hyperparameters = add_observation_choice(hyperparameters, observation)
     stored = RunConfig.load(folder / CONFIG) if resume else None
     base = stored if config is None else RunConfig.load(user_path(config))
-    fields: Document = {"algo": algo, "steps": steps, "seed": seed, "residual": residual}
-    fields = {name: value for name, value in fields.items() if value is not None}
-    requested = _make_config(base, start_from, env_id, env_kwargs, hyperparameters, fields)
+    source = base.env_id if env_id is None and base is not None else env_id
+    parent = None if start_from is None else ParentAgent.load(start_from, source)
+    given = Settings(env_id, algo, residual, seed, steps, env_kwargs, hyperparameters)
+    requested = make_config(given, base, parent)
     if stored is None or stored.log_std_source is not None:  # a run that was stored without it is resumed as it is
         requested.record_log_std_source(hyperparameters, parent_is_new=start_from is not None)
     require_training(requested.algo)
@@ -138,32 +137,13 @@ def train(
         if run_folder.is_finished(folder, requested):
             return folder
 
+    has_checkpoint = resume and (folder / requested.algorithm.checkpoint).exists()
+    first_weights = None if has_checkpoint else _load_parent(requested, folder)
+    if parent is not None and base is None:
+        parent.warn_if_memory_is_missing(requested)
     with _lock(folder):
-        _train_in_folder(folder, requested, resume, overwrite, progress_bar)
+        _train_in_folder(folder, requested, first_weights, resume, overwrite, progress_bar)
     return folder
-
-
-def _make_config(
-    base: RunConfig | None,
-    start_from: PathLike | None,
-    source: EnvSource | None,
-    env_kwargs: Arguments | None,
-    hyperparameters: Arguments | None,
-    fields: Document,
-) -> RunConfig:
-    """Apply the user's arguments to a stored configuration `base` if there is one, and otherwise to the recipe."""
-    if base is not None:
-        if start_from is not None:
-            parent = ParentAgent.load(start_from, source or base.env_id)
-            fields = fields | {"parent": parent.name, "parent_digest": parent.digest}
-        return base.with_changes(source, env_kwargs, hyperparameters, fields)
-    if start_from is not None:
-        parent = ParentAgent.load(start_from, source)
-        config = parent.make_config(source, env_kwargs, hyperparameters, fields)
-        parent.warn_if_memory_is_missing(config)
-        return config
-    fields = {"algo": "ppo", **fields}
-    return RunConfig.from_recipe(source or PROPELLER, **fields, env_kwargs=env_kwargs, hyperparameters=hyperparameters)
 
 
 @contextmanager
@@ -179,7 +159,9 @@ def _lock(folder: Path) -> Iterator[None]:
         yield
 
 
-def _train_in_folder(folder: Path, config: RunConfig, resume: bool, overwrite: bool, show_progress: bool) -> None:
+def _train_in_folder(
+    folder: Path, config: RunConfig, parent: ParentAgent | None, resume: bool, overwrite: bool, show_progress: bool
+) -> None:
     replaces_run = not resume and run_folder.holds_run(folder)
     if replaces_run and not overwrite:
         raise FileExistsError(
@@ -187,11 +169,11 @@ def _train_in_folder(folder: Path, config: RunConfig, resume: bool, overwrite: b
             "or choose another folder."
         )
     learner = make_learner(config)
-    if resume and (folder / learner.checkpoint_name).exists():
+    if resume and (folder / config.algorithm.checkpoint).exists():
         progress = _load_checkpoint(folder, config, learner)
     else:
-        if config.parent is not None:
-            learner.start_from(_load_parent(config.parent, config, folder))
+        if parent is not None:
+            learner.start_from(parent)
         if not resume and not replaces_run:
             config.save(folder / CONFIG)
         progress = Progress(_evaluate_baselines(config.factory()))
@@ -220,14 +202,18 @@ def _warn_if_collapsed(folder: Path, config: RunConfig, progress: Progress) -> N
 
 
 def _load_checkpoint(folder: Path, config: RunConfig, learner: Learner) -> Progress:
-    header = learner.load(folder / learner.checkpoint_name)
+    header = learner.load(folder / config.algorithm.checkpoint)
     progress = header.notes
     run_folder.check_unedited(folder, config, progress, header.config)
     progress.save(folder)  # the run may have stopped between writing the checkpoint and writing this file
     return progress
 
 
-def _load_parent(name: str, config: RunConfig, folder: Path) -> ParentAgent:
+def _load_parent(config: RunConfig, folder: Path) -> ParentAgent | None:
+    """Return the agent that the run starts from, if it has one, and check that it suits the run."""
+    name = config.parent
+    if name is None:
+        return None
     if Path(name).parent == folder.resolve():
         raise ValueError(f"A run cannot replace the one that it starts from, '{folder}'. Choose another --out.")
     source = config.factory().source
@@ -297,7 +283,7 @@ class _Trainer:
         if self._progress.best is evaluation:
             agent.save(folder / POLICY)
         self._reporter.record_evaluation(self._progress)
-        self._learner.save(folder / self._learner.checkpoint_name, self._progress)
+        self._learner.save(folder / self._config.algorithm.checkpoint, self._progress)
         self._progress.save(folder)
 
 

@@ -8,18 +8,16 @@ from pathlib import Path
 from typing import NamedTuple
 
 from gym_devilstick.baselines.registry import BASELINES
-from gym_devilstick.envs.types import Arguments
 from gym_devilstick.factory.env_factory import EnvFactory
-from gym_devilstick.factory.env_ids import find_task, strip_module
-from gym_devilstick.factory.make_env import EnvSource, merge_arguments
+from gym_devilstick.factory.env_ids import find_task
+from gym_devilstick.factory.make_env import EnvSource
 from gym_devilstick.policies.compatibility import check_compatibility
 from gym_devilstick.policies.load import agent_file, parse_name
 from gym_devilstick.policies.requirements import requirements_of_agent
 from gym_devilstick.policies.stored_agent import PRETRAINED, StoredAgent
 from gym_devilstick.registration import PROPELLER
 from gym_devilstick.training.algorithms import ALGORITHMS, check_algorithm
-from gym_devilstick.training.config import RunConfig, check_residual, describe_differences
-from gym_devilstick.training.hyperparameters import check_given_hyperparameters, check_not_given_to_wrong_option
+from gym_devilstick.training.config import RunConfig, describe_differences
 from gym_devilstick.training.recipes import recipe
 from gym_devilstick.utils.file_formats import Document
 from gym_devilstick.utils.files import PathLike
@@ -99,43 +97,18 @@ class ParentAgent(NamedTuple):
             architecture["action_scale"] = description.action_scale
         return architecture
 
-    def make_config(
-        self,
-        source: EnvSource | None,
-        env_kwargs: Arguments | None,
-        hyperparameters: Arguments | None,
-        fields: Document,
-    ) -> RunConfig:
-        """Return the configuration of a new run with this agent's network. By default it is on the agent's task."""
-        check_not_given_to_wrong_option(merge_arguments(env_kwargs), hyperparameters or {})
-        description = self.agent.description
-        if source is None:
-            run_config = self.run_config()
-            source = description.env_id if run_config is None else run_config.factory().source
-        if strip_module(EnvFactory(source).env_id) == strip_module(description.env_id):
-            env_kwargs = merge_arguments(description.env_kwargs, env_kwargs)
-        fields = {"algo": description.algo, "residual": description.residual, **fields}
-        # The algorithm is compared first, because another one may not accept this agent's hyperparameters.
-        self._check_equal({"algo": description.algo}, {"algo": check_algorithm(fields["algo"])})
-        given = check_given_hyperparameters(description.algo, hyperparameters or {})
-        fixed = {"residual": description.residual, **self.architecture()}
-        residual = fields["residual"] and check_residual(fields["residual"])
-        self._check_equal(fixed, fixed | given | {"residual": residual})
-        config = RunConfig.from_recipe(
-            source, **fields, env_kwargs=env_kwargs, hyperparameters=self.architecture() | given
-        )
-        self.check_fits(config)
-        config.parent = self.name
-        config.parent_digest = self.digest
-        return config
+    def check_algorithm(self, algo: str) -> None:
+        self._check_equal({"algo": self.agent.description.algo}, {"algo": algo})
+
+    def check_network(self, settings: Document) -> None:
+        """Refuse settings that describe another network than this agent's."""
+        self.check_algorithm(settings["algo"])
+        self._check_equal({"residual": self.agent.description.residual, **self.architecture()}, settings)
 
     def check_fits(self, config: RunConfig) -> None:
         """Refuse a run whose network or spaces differ from this agent's."""
-        description = self.agent.description
-        self._check_equal({"algo": description.algo}, config.settings())
-        settings = config.settings() | {"observation": config.observation, "spin_action": config.spin_action}
-        self._check_equal({"residual": description.residual, **self.architecture()}, settings)
-        needs = requirements_of_agent(description)
+        self.check_network(config.settings() | {"observation": config.observation, "spin_action": config.spin_action})
+        needs = requirements_of_agent(self.agent.description)
         check_compatibility(f"'{self.name}'", needs, config.factory().single(), warn_of_task=False)
 
     def _check_equal(self, own: Document, settings: Document) -> None:
@@ -157,5 +130,5 @@ class ParentAgent(NamedTuple):
                     f"This task's recipe has {name}={tuned[name]}, and '{self.name}' has none. The run keeps that "
                     "agent's network, which cannot infer hidden parameters or compensate for a delay. "
                     "To use the recipe's network, start without --from.",
-                    stacklevel=4,
+                    stacklevel=3,
                 )

@@ -24,7 +24,6 @@ from gym_devilstick.training.reporter import Reporter
 from gym_devilstick.training.run_folder import RESTART_ADVICE, CheckpointHeader, Progress, divide_rounding_up
 from gym_devilstick.training.warm_start import ParentAgent
 from gym_devilstick.utils.file_formats import read_arrays, report_damage, write_arrays
-from gym_devilstick.utils.run_files import JAX_CHECKPOINT
 
 _ACTIVATION = "silu"
 _INPUT_CLIP = 10.0
@@ -99,8 +98,6 @@ def _initial_layers(config: RunConfig) -> Layers:
 
 class APGLearner:
     """Each stage starts with a new optimiser state and new episodes, so a checkpoint needs only the weights."""
-
-    checkpoint_name = JAX_CHECKPOINT
 
     def __init__(self, config: RunConfig, counter: StepCounter | None = None) -> None:
         self.steps = 0

@@ -27,7 +27,6 @@ from gym_devilstick.training.run_folder import RESTART_ADVICE, CheckpointHeader,
 from gym_devilstick.training.warm_start import ParentAgent
 from gym_devilstick.utils.file_formats import Document
 from gym_devilstick.utils.files import write_bytes
-from gym_devilstick.utils.run_files import CHECKPOINT
 from gym_devilstick.wrappers.builder import add_wrappers
 from gym_devilstick.wrappers.orbit_relative import ERROR_LIMIT
 from gym_devilstick.wrappers.space_notes import read_note
@@ -84,8 +83,6 @@ def _make_training_env(config: RunConfig, counter: StepCounter | None) -> VecEnv
 
 class SB3Learner:
     """A Stable-Baselines3 model with its envs. With `training=False`, it leaves the global random seeds unchanged."""
-
-    checkpoint_name = CHECKPOINT
 
     def __init__(self, config: RunConfig, counter: StepCounter | None = None, *, training: bool = True) -> None:
         assert config.algorithm.sb3 is not None
