@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import html
-import pkgutil
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
@@ -63,10 +62,11 @@ class Trajectory:
         return f"<Trajectory of {count} {noun} in {self.duration:.2f} s{ending}>"
 
     def _repr_html_(self) -> str:
+        # The renderer imports the model, so it cannot be imported any earlier. See the contract in pyproject.toml.
+        from gym_devilstick.rendering.video import as_html
+
         try:
-            # The renderer imports the model, so the model must not import the renderer. It looks it up by name.
-            as_html = pkgutil.resolve_name("gym_devilstick.rendering.video:as_html")
-            return str(as_html(self))
+            return as_html(self)
         except ImportError as error:
             text = html.escape(f"{self!r} {error}")
             return f"<p>{text}</p>"

@@ -3,27 +3,30 @@
 from __future__ import annotations
 
 import math
-import re
 import warnings
 from collections.abc import Mapping
 
 import numpy as np
 from gymnasium.spaces import Box
 
+from gym_devilstick.baselines.policy import Policy, notice_wrappers
+from gym_devilstick.baselines.random import Random
 from gym_devilstick.envs import spaces, wrapper_checks
+from gym_devilstick.envs.batch_tasks import check_one_task
 from gym_devilstick.envs.task import Task, task_of
 from gym_devilstick.envs.types import AnyEnv, Arguments
 from gym_devilstick.envs.unwrapping import has_wrapper, wrapper_chain
 from gym_devilstick.factory.env_ids import describe_env
 from gym_devilstick.mdp.arguments import CIRCLE_ARGUMENTS
 from gym_devilstick.mdp.make_params import velocity_limit
-from gym_devilstick.policies.requirements import INTERFACE_WRAPPERS, Requirements
+from gym_devilstick.policies.requirements import INTERFACE_WRAPPERS, LoadedPolicy, Requirements
 from gym_devilstick.policies.stored_agent import PRETRAINED
+from gym_devilstick.policies.stored_agent_policy import StoredAgentPolicy
 from gym_devilstick.registration import PROPELLER
+from gym_devilstick.wrappers.residual import stored_agent_in_note
 from gym_devilstick.wrappers.space_notes import read_note
 
 _ORBIT_ARGUMENTS = (*CIRCLE_ARGUMENTS, "pattern", "patterns", "gravity")
-_STORED_AGENT = re.compile(r"\w+ after [\d,]+ steps")  # `StoredAgentPolicy.kind`
 USE_WRAPPED = (
     "To score it behind its wrappers, beside other policies, enter it as "
     "gym_devilstick.evaluation.Wrapped(model, training_env)."
@@ -31,31 +34,48 @@ USE_WRAPPED = (
 
 
 def check_compatibility(
-    label: str, needs: Requirements, env: AnyEnv, *, warn_of_task: bool = True, env_is_default: bool = False
+    loaded: LoadedPolicy,
+    env: AnyEnv,
+    *,
+    plays_directly: bool = True,
+    warn_of_task: bool = True,
+    env_is_default: bool = False,
 ) -> None:
     """Refuse what is sure to give a wrong score. Warn of what may be the user's experiment, or cannot be known.
 
     Args:
-        label: How the messages call the policy.
-        needs: What the policy requires.
+        loaded: The policy, and what it requires.
         env: The env in which it is to play.
+        plays_directly: False if the user's code may still change what passes between the env and the policy. A wrapper
+            that does not suit the policy is then refused only when `predict` gets one of its observations.
         warn_of_task: False if the user has said that the policy is to play a task other than its own.
         env_is_default: Whether the env is the default task, which is the only one that can be played by mistake.
     """
+    label, needs = loaded.label, loaded.needs
+    if loaded.is_new and reads_task(loaded.policy):
+        check_one_task(env, "load a policy for each env, or put each env in its own Residual")
+    env = loaded.rebuilt_wrappers or env
     if needs.task is not None:
         _check_action_units(label, needs.task.arguments["action_units"], env)
-        _check_env_is_plain(label, env)
+        if plays_directly:
+            _check_env_is_plain(label, env)
+        elif loaded.is_new:
+            notice_wrappers(loaded.policy, env)
     if needs.signature is not None and needs.trained_on is not None:
         _check_signature(label, needs.signature, describe_env(*needs.trained_on), env)
     if needs.action_space is not None:
         _check_action_space(label, needs.action_space, env, needs.wrappers_are_given)
     if needs.observation_space is not None:
         _check_observation_space(label, needs.observation_space, env, needs.wrappers_are_given)
+    if needs.missing_statistics is not None:  # after the spaces, since it may not be the real fault
+        raise needs.missing_statistics
     if not needs.wrappers_are_given:
         _check_wrappers(label, needs, env)
-    if not warn_of_task:
-        return
-    task = task_of(env)
+    if warn_of_task or needs.observation_space is not None:
+        _warn_of_other_task(label, needs, task_of(env), env_is_default)
+
+
+def _warn_of_other_task(label: str, needs: Requirements, task: Task, env_is_default: bool) -> None:
     if needs.task is not None:
         _warn_of_other_design(label, needs.task, needs.assumptions, task)
     if needs.observation_delay not in (None, task.arguments["observation_delay"]):
@@ -69,12 +89,21 @@ def check_compatibility(
             f"{label} has learnt the orbit's actions for gravity={needs.gravity}, and may fail with another. Train it "
             "for this gravity, or use an agent that corrects the orbit's own action, such as ppo."
         )
-    if needs.trained_on is not None and env_is_default:
+    is_named = needs.task is not None and needs.task.is_named
+    if needs.trained_on is not None and env_is_default and not is_named:
         _warn_of_default_task(label, *needs.trained_on, task)
 
 
 def _warn(message: str) -> None:
     warnings.warn(message, stacklevel=3)
+
+
+def reads_task(policy: object) -> bool:
+    """Whether a policy computes its actions from the orbit of the task that it was made for."""
+    if isinstance(policy, StoredAgentPolicy):
+        description = policy.agent.description
+        return description.observation != "raw" or description.residual is not None
+    return isinstance(policy, Policy) and not isinstance(policy, Random) and not hasattr(policy, "observation_space")
 
 
 def _check_wrappers(label: str, needs: Requirements, env: AnyEnv) -> None:
@@ -140,7 +169,8 @@ def _check_base_policy(label: str, space: object, env_space: object, wrappers_ar
     if base is None or base == env_base:
         return
     # The user's wrappers are believed. But the agent that a name such as "ppo" means can change with a release.
-    if wrappers_are_given and not _name_different_agents(base, env_base or ""):
+    agents = {stored_agent_in_note(base), stored_agent_in_note(env_base or "")}
+    if wrappers_are_given and (None in agents or len(agents) == 1):
         return
     if env_base is None:
         raise ValueError(f"{label} was trained to correct {base}, and its actions mean nothing alone. {USE_WRAPPED}")
@@ -149,12 +179,6 @@ def _check_base_policy(label: str, space: object, env_space: object, wrappers_ar
         "arguments that it was trained with. If it corrects a pretrained agent of an earlier release, give Residual "
         f"the path of that agent's file. Such files are in the subfolders of '{PRETRAINED}'."
     )
-
-
-def _name_different_agents(first_note: str, second_note: str) -> bool:
-    first = _STORED_AGENT.match(first_note)
-    second = _STORED_AGENT.match(second_note)
-    return first is not None and second is not None and first[0] != second[0]
 
 
 def _check_action_space(label: str, space: object, env: AnyEnv, wrappers_are_given: bool) -> None:

@@ -1,4 +1,7 @@
-"""Loading a policy from whatever a user gives for one. Every place that takes a policy calls `load`."""
+"""Loading a policy from whatever a user gives for one. Every place that takes a policy calls `load`.
+
+`load` only loads. Each public function then calls `check_compatibility` once.
+"""
 
 from __future__ import annotations
 
@@ -7,16 +10,20 @@ from pathlib import Path
 from typing import Any, NamedTuple, cast
 
 from gym_devilstick.baselines import Policy, Random
-from gym_devilstick.baselines.policy import notice_wrappers
+from gym_devilstick.baselines.policy import bind_to_env
 from gym_devilstick.baselines.registry import BASELINES, canonical_name
-from gym_devilstick.envs.batch_tasks import check_one_task
+from gym_devilstick.envs.task import task_of
 from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.factory.env_ids import find_task
 from gym_devilstick.model.icpm import ICPMDesign
 from gym_devilstick.policies.compatibility import check_compatibility
 from gym_devilstick.policies.named_task import named_task
-from gym_devilstick.policies.requirements import GivenWrappers, Requirements, requirements_of, requirements_of_agent
-from gym_devilstick.policies.runner import reads_task
+from gym_devilstick.policies.requirements import (
+    GivenWrappers,
+    LoadedPolicy,
+    requirements_of,
+    requirements_of_agent,
+)
 from gym_devilstick.policies.sb3_policy import is_model, load_zip, policy_of_model
 from gym_devilstick.policies.stored_agent import PRETRAINED, StoredAgent
 from gym_devilstick.policies.stored_agent_policy import StoredAgentPolicy
@@ -74,10 +81,14 @@ def load_policy(name_or_path: PathLike | Predictor, env: AnyEnv) -> Policy:
     is_any_model = hasattr(name_or_path, "predict") and hasattr(name_or_path, "observation_space")
     if not (is_any_model or isinstance(name_or_path, str | os.PathLike | ICPMDesign)):
         raise TypeError(f"load_policy takes a name, a path or a model first, then the env; got {name_or_path!r}.")
-    policy = load(name_or_path, env)
-    if policy is name_or_path:  # a model of another library needs no loading, but must still become a `Policy`
-        return policy_of_model(type(policy).__name__, policy, env)
-    return cast(Policy, policy)
+    return cast(Policy, load_and_check(name_or_path, env, as_model=is_any_model))
+
+
+def load_and_check(source: Any, env: AnyEnv, *, as_model: bool = False) -> PolicyLike:
+    """Return a policy for code that calls its `predict` itself. `as_model` makes a `Policy` of any library's model."""
+    loaded = policy_of_model(type(source).__name__, source, env) if as_model else load(source, env)
+    check_compatibility(loaded, env, plays_directly=False)
+    return cast(PolicyLike, loaded.policy)
 
 
 class PolicyName(NamedTuple):
@@ -139,23 +150,16 @@ def _no_agent_message(name: str, task: str) -> str:
 
 
 def load(
-    source: Any,
-    env: AnyEnv,
-    *,
-    label: str | None = None,
-    seed: int = 0,
-    given: GivenWrappers | None = None,
-    warn_of_task: bool = True,
-) -> PolicyLike:
-    """Return the policy of a name, a path or a model, for `env`. Any other policy is returned as it is.
+    source: Any, env: AnyEnv, *, label: str | None = None, seed: int = 0, given: GivenWrappers | None = None
+) -> LoadedPolicy:
+    """Make the policy of a name, a path or a model, for `env`. Any other policy is taken as it is.
 
     Args:
         source: What the user has given.
         env: The env in which it is to play.
-        label: How messages call a live model.
+        label: How messages call an object. The default is the name of its class.
         seed: For the random policy.
         given: What `Wrapped` says of the env's wrappers.
-        warn_of_task: As in `check_compatibility`.
     """
     if isinstance(source, ICPMDesign):
         raise TypeError(
@@ -163,44 +167,29 @@ def load(
             "Give 'icpm', or gym_devilstick.baselines.ICPM(env), which takes the arguments of design_icpm."
         )
     if isinstance(source, str | os.PathLike):
-        policy = _load_name_or_path(source, env, seed, given, warn_of_task)
-    elif isinstance(source, type) or not (hasattr(source, "predict") or callable(source)):
+        return _load_name_or_path(source, env, seed, given)
+    if isinstance(source, type) or not (hasattr(source, "predict") or callable(source)):
         raise TypeError(
             f"{source!r} is not a policy. Give a name, a path, an object with predict, such as ICPM(env), "
             "or a function from one observation to one action."
         )
-    elif is_model(source, env):
-        policy = policy_of_model(label or type(source).__name__, source, env, given)
-    else:
-        return cast(PolicyLike, source)
-    if reads_task(policy):
-        check_one_task(env, "load a policy for each env, or put each env in its own Residual")
-    return policy
+    label = label or type(source).__name__
+    if is_model(source, env):
+        return policy_of_model(label, source, env, given)
+    return LoadedPolicy(source, label, requirements_of(source, given), is_new=False)
 
 
-def _load_name_or_path(
-    name_or_path: PathLike, env: AnyEnv, seed: int, given: GivenWrappers | None, warn_of_task: bool
-) -> Policy:
+def _load_name_or_path(name_or_path: PathLike, env: AnyEnv, seed: int, given: GivenWrappers | None) -> LoadedPolicy:
     name, task_id = parse_name(name_or_path) or (None, None)
-    if name == "random":
-        return Random(env, seed)
-    # The oracle reads the truth from the env itself.
-    made_for = env if task_id is None or name == "oracle" else named_task(env, task_id)
-
-    policy: Policy
+    # The random policy and the oracle assume nothing of the disturbances.
+    task = task_of(env) if task_id is None or name in ("random", "oracle") else named_task(env, task_id)
     if name in BASELINES:
-        policy = BASELINES[name](made_for)
-    else:
-        path = agent_file(name_or_path, made_for)
-        if path.suffix.lower() == ".zip":
-            return load_zip(path, env, given)
-        agent = StoredAgent.load(path)
-        label = f"The pretrained {name}" if name else f"'{os.fspath(name_or_path)}'"
-        check_compatibility(label, requirements_of_agent(agent.description), made_for, warn_of_task=warn_of_task)
-        policy = StoredAgentPolicy(made_for, agent)
+        baseline = Random(task, seed) if name == "random" else bind_to_env(BASELINES[name](task), env)
+        return LoadedPolicy(baseline, str(known_name(name_or_path)), requirements_of(baseline))
 
-    if made_for is not env:
-        notice_wrappers(policy, env)
-        delay = Requirements(observation_delay=requirements_of(policy).observation_delay)
-        check_compatibility(str(known_name(name_or_path)), delay, env, warn_of_task=warn_of_task)
-    return policy
+    path = agent_file(name_or_path, env)
+    if path.suffix.lower() == ".zip":
+        return load_zip(path, env, given)
+    policy = StoredAgentPolicy(task, StoredAgent.load(path))
+    label = f"The pretrained {known_name(name_or_path)}" if name else f"'{os.fspath(name_or_path)}'"
+    return LoadedPolicy(policy, label, requirements_of_agent(policy))

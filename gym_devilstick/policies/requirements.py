@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -19,6 +19,7 @@ from gym_devilstick.policies.stored_agent import AgentDescription
 from gym_devilstick.policies.stored_agent_policy import StoredAgentPolicy
 from gym_devilstick.registration import TASKS
 from gym_devilstick.wrappers.space_notes import read_note
+from gym_devilstick.wrappers.transform import TransformChain
 from gym_devilstick.wrappers.transform_wrappers import TransformWrapper
 
 INTERFACE_WRAPPERS = (gym.ObservationWrapper, gym.ActionWrapper, FrameStackObservation, TransformWrapper)
@@ -53,6 +54,7 @@ class Requirements:
         wrappers: The classes of the observation and action wrappers that it was trained behind.
         needs_changed_observations: Whether it was trained on observations that a wrapper had changed, although their
             space was the plain one.
+        missing_statistics: The error that says which statistics of `VecNormalize` it needs, if they were not found.
         wrappers_are_given: Whether the user has named its wrappers. That counts for more than notes and guesses.
     """
 
@@ -66,18 +68,39 @@ class Requirements:
     action_space: gym.Space[Any] | None = None
     wrappers: tuple[type, ...] = ()
     needs_changed_observations: bool = False
+    missing_statistics: Exception | None = None
     wrappers_are_given: bool = False
 
 
-def requirements_of_agent(description: AgentDescription) -> Requirements:
-    """Return what a stored agent's file requires of the env that it is loaded for."""
+class LoadedPolicy(NamedTuple):
+    """What a loader returns. Nothing has been checked yet: `check_compatibility` does that.
+
+    Attributes:
+        label: How messages call it.
+        is_new: Whether the loader has made it for the env, from a name, a file or a model.
+        rebuilt_wrappers: The wrappers that it puts around the env for its model. `needs` then applies to those.
+    """
+
+    policy: Any
+    label: str
+    needs: Requirements
+    is_new: bool = True
+    rebuilt_wrappers: TransformChain | None = None
+
+
+def requirements_of_agent(policy: StoredAgentPolicy) -> Requirements:
+    """Return what a stored agent requires of the env that it has just been loaded for. Its file tells most of it."""
+    description = policy.agent.description
     delay = gravity = None
     if description.env_id in TASKS:  # of a user's own env, the file does not tell these
         arguments = {**TASKS[description.env_id].arguments, **description.env_kwargs}
         delay = arguments.get("observation_delay", 0)
         if _gives_whole_action(description):
             gravity = arguments.get("gravity", TaskArguments.gravity)
-    return Requirements(
+    if policy.task.is_named:
+        delay = policy.task.settings.observation_delay
+    return replace(
+        requirements_of(policy),
         trained_on=(description.env_id, description.env_kwargs),
         signature=description.signature,
         observation_delay=delay,

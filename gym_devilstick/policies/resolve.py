@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import os
-import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import TypeAlias, cast
 
 from gym_devilstick.envs.unwrapping import wrapper_chain
@@ -14,9 +13,8 @@ from gym_devilstick.factory.env_factory import EnvFactory
 from gym_devilstick.mdp.arguments import TaskArguments
 from gym_devilstick.policies.compatibility import check_compatibility, has_arguments
 from gym_devilstick.policies.load import AGENTS, known_name, load
-from gym_devilstick.policies.requirements import Requirements, requirements_of
+from gym_devilstick.policies.requirements import LoadedPolicy, requirements_of
 from gym_devilstick.policies.runner import PolicyRunner, PolicySource
-from gym_devilstick.policies.sb3_policy import SB3Policy
 from gym_devilstick.policies.stored_agent_policy import StoredAgentPolicy
 from gym_devilstick.policies.wrapped import Wrapped, parts_of, wrapped_factory
 from gym_devilstick.registration import PROPELLER, TASKS
@@ -69,7 +67,7 @@ def check_designs(entries: Mapping[str, object], factory: EnvFactory) -> None:
     for label, policy in entries.items():
         needs = requirements_of(policy)
         if needs.task is not None:
-            check_compatibility(label, needs, factory.task)
+            check_compatibility(LoadedPolicy(policy, label, needs, is_new=False), factory.task)
 
 
 def _make_runner(label: str, entry: Entry, factory: EnvFactory, seed: int, warn_of_task: bool) -> PolicyRunner:
@@ -83,17 +81,10 @@ def _make_runner(label: str, entry: Entry, factory: EnvFactory, seed: int, warn_
     for base in base_policies(env):
         check_designs({f"The base policy of {label}": base}, factory)
 
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "A wrapper changes")  # it is refused below
-        policy = load(entry, env, label=label, seed=seed, given=given, warn_of_task=warn_of_task)
-
-    # What `load` has made, it has checked already: a model in full, and any other policy for its delay.
-    needs = requirements_of(policy, given)
-    if policy is not entry:
-        needs = Requirements() if isinstance(policy, SB3Policy) else replace(needs, observation_delay=None)
+    loaded = load(entry, env, label=label, seed=seed, given=given)
     env_is_default = not factory.own_env and "world" not in factory.arguments and _is_task(factory, PROPELLER)
-    check_compatibility(label, needs, env, warn_of_task=warn_of_task, env_is_default=env_is_default)
-    return PolicyRunner(policy, factory, _task_of_chosen_agent(entry, policy, factory))
+    check_compatibility(loaded, env, warn_of_task=warn_of_task, env_is_default=env_is_default)
+    return PolicyRunner(loaded.policy, factory, _task_of_chosen_agent(entry, loaded.policy, factory))
 
 
 def _task_of_chosen_agent(entry: object, policy: object, factory: EnvFactory) -> str | None:

@@ -9,15 +9,13 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from gymnasium import Space
 
-from gym_devilstick.baselines.policy import Policy, bind_to_env, inputs_of, privilege_of
-from gym_devilstick.baselines.random import Random
+from gym_devilstick.baselines.policy import bind_to_env, inputs_of, privilege_of
 from gym_devilstick.envs.batch_tasks import describe_different_tasks
 from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.envs.wrapper_checks import spaces_of
 from gym_devilstick.factory.env_factory import EnvFactory
+from gym_devilstick.policies.compatibility import reads_task
 from gym_devilstick.policies.input_descriptions import inputs_of_model
-from gym_devilstick.policies.sb3_policy import SB3Policy
-from gym_devilstick.policies.stored_agent_policy import StoredAgentPolicy
 from gym_devilstick.utils.files import PathLike
 from gym_devilstick.utils.validation import as_real_array
 from gym_devilstick.wrappers.predictors import PolicyLike, Predict, full_predict
@@ -67,14 +65,6 @@ class PolicyRunner(NamedTuple):
             warnings.warn(f"{difference} The policy knows only one task, and plays all of them as that.", stacklevel=2)
         policy: Any = bind_to_env(self.policy, env)
         return full_predict(policy)
-
-
-def reads_task(policy: object) -> bool:
-    """Whether a policy computes its actions from the orbit of the task that it was made for."""
-    if isinstance(policy, StoredAgentPolicy):
-        description = policy.agent.description
-        return description.observation != "raw" or description.residual is not None
-    return isinstance(policy, Policy) and not isinstance(policy, Random | SB3Policy)
 
 
 def check_actions(answer: object, observations: Batch, space: Space[Any]) -> Batch:

@@ -17,9 +17,8 @@ from gym_devilstick.envs import wrapper_checks
 from gym_devilstick.envs.task import task_of
 from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.policies import sb3_guesses
-from gym_devilstick.policies.compatibility import check_compatibility
 from gym_devilstick.policies.rebuilt_wrappers import PolicyBehindWrappers, rebuild_wrappers
-from gym_devilstick.policies.requirements import GivenWrappers, Requirements, requirements_of
+from gym_devilstick.policies.requirements import GivenWrappers, LoadedPolicy, Requirements, requirements_of
 from gym_devilstick.utils.extras import require_extra
 from gym_devilstick.utils.validation import Array, as_finite_array
 from gym_devilstick.wrappers import History, OrbitRelative
@@ -55,11 +54,11 @@ def _read_zip(path: Path) -> tuple[Any, sb3_guesses.Attributes]:
     return network, attributes
 
 
-def load_zip(path: Path, env: AnyEnv, given: GivenWrappers | None) -> Policy:
+def load_zip(path: Path, env: AnyEnv, given: GivenWrappers | None) -> LoadedPolicy:
     """Return a zip's policy for `env`."""
     network, attributes = _read_zip(path)
     find_normalizer = partial(sb3_guesses.normalizer_of_zip, path, attributes, task_of(env))
-    return _checked_policy(f"'{path}'", network, attributes, env, given, find_normalizer)
+    return _load_network(f"'{path}'", network, attributes, env, given, find_normalizer)
 
 
 def is_model(policy: object, env: AnyEnv) -> bool:
@@ -68,36 +67,39 @@ def is_model(policy: object, env: AnyEnv) -> bool:
     return hasattr(policy, "get_vec_normalize_env") or rebuild_wrappers(space, env) is not None
 
 
-def policy_of_model(label: str, model: Any, env: AnyEnv, given: GivenWrappers | None = None) -> Policy:
+def policy_of_model(label: str, model: Any, env: AnyEnv, given: GivenWrappers | None = None) -> LoadedPolicy:
     """Return a live model's policy for `env`."""
     find_normalizer = partial(sb3_guesses.normalizer_of_model, label, model, task_of(env))
-    return _checked_policy(label, model, vars(model), env, given, find_normalizer)
+    return _load_network(label, model, vars(model), env, given, find_normalizer)
 
 
-def _checked_policy(
+def _load_network(
     label: str,
     network: Any,
     attributes: sb3_guesses.Attributes,
     env: AnyEnv,
     given: GivenWrappers | None,
     find_normalizer: Callable[[], Any],
-) -> Policy:
+) -> LoadedPolicy:
     needs = requirements_of(network, given)
     wrappers = rebuild_wrappers(needs.observation_space, env)
-    if wrappers is None:
-        model_env = env
-    else:
-        model_env = wrappers
+    if wrappers is not None:
         not_rebuilt = [wrapper for wrapper in needs.wrappers if not issubclass(wrapper, OrbitRelative | History)]
         needs = replace(needs, wrappers=tuple(not_rebuilt))
 
-    # Wrong spaces are reported before missing statistics, which may not be the real fault.
-    check_compatibility(label, needs, model_env)
-    normalizer = None if given is not None and given.normalize else find_normalizer()
+    normalizer = None
+    try:
+        if given is None or not given.normalize:
+            normalizer = find_normalizer()
+    except (ValueError, FileNotFoundError) as error:
+        needs = replace(needs, missing_statistics=error)
     if given is None and normalizer is None and sb3_guesses.saw_changed_observations(attributes, task_of(env)):
-        check_compatibility(label, Requirements(needs_changed_observations=True), model_env)
-    policy = SB3Policy(model_env, network, needs, attributes, normalizer)
-    return policy if wrappers is None else PolicyBehindWrappers(env, wrappers, policy)
+        needs = replace(needs, needs_changed_observations=True)
+
+    policy: Policy = SB3Policy(wrappers or env, network, needs, attributes, normalizer)
+    if wrappers is not None:
+        policy = PolicyBehindWrappers(env, wrappers, policy)
+    return LoadedPolicy(policy, label, needs, rebuilt_wrappers=wrappers)
 
 
 class SB3Policy(Policy):

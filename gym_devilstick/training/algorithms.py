@@ -68,7 +68,6 @@ class Algorithm:
     """One row of the table.
 
     Attributes:
-        learner: The class in `training.learners` that trains with it, as `module:Class`.
         checkpoint: The name of its checkpoint in a run folder.
         extra: The extra of this package that installs its libraries.
         libraries: The distributions that it needs. Their versions are stored with each run.
@@ -81,7 +80,6 @@ class Algorithm:
         sb3: None if it is not from Stable-Baselines3.
     """
 
-    learner: str
     checkpoint: str
     extra: str
     libraries: tuple[str, ...]
@@ -122,7 +120,6 @@ _APG_HYPERPARAMETERS: dict[str, Domain] = {
 
 ALGORITHMS = {
     "ppo": Algorithm(
-        learner="sb3:SB3Learner",
         checkpoint=CHECKPOINT,
         extra="train",
         libraries=("stable-baselines3", "torch"),
@@ -154,7 +151,6 @@ ALGORITHMS = {
         ),
     ),
     "sac": Algorithm(
-        learner="sb3:SB3Learner",
         checkpoint=CHECKPOINT,
         extra="train",
         libraries=("stable-baselines3", "torch"),
@@ -184,7 +180,6 @@ ALGORITHMS = {
         ),
     ),
     "apg": Algorithm(
-        learner="apg:APGLearner",
         checkpoint=JAX_CHECKPOINT,
         extra="jax",
         libraries=("jax", "optax"),

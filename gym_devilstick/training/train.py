@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import pkgutil
 import time
 import warnings
 from collections.abc import Iterator
@@ -45,7 +44,9 @@ class Learner(Protocol):
     A stage must depend only on the checkpoint before it. Then a resumed run equals an uninterrupted one.
     """
 
-    steps: int
+    @property
+    def steps(self) -> int:
+        """The number of env steps so far."""
 
     def start_from(self, parent: ParentAgent) -> None:
         """Take the weights of a trained agent."""
@@ -65,9 +66,14 @@ class Learner(Protocol):
 
 def make_learner(config: RunConfig, counter: StepCounter | None = None) -> Learner:
     """Return the untrained learner of a run. A `counter` is told of its steps and drops."""
-    learner_class = pkgutil.resolve_name(f"gym_devilstick.training.learners.{config.algorithm.learner}")
-    learner: Learner = learner_class(config, counter)
-    return learner
+    # Each kind needs an extra of its own.
+    if config.algorithm.sb3 is None:
+        from gym_devilstick.training.learners.apg import APGLearner
+
+        return APGLearner(config, counter)
+    from gym_devilstick.training.learners.sb3 import SB3Learner
+
+    return SB3Learner(config, counter)
 
 
 def require_training(algo: str) -> None:

@@ -13,8 +13,9 @@ from gym_devilstick.factory.env_ids import find_task
 from gym_devilstick.factory.make_env import EnvSource
 from gym_devilstick.policies.compatibility import check_compatibility
 from gym_devilstick.policies.load import agent_file, parse_name
-from gym_devilstick.policies.requirements import requirements_of_agent
+from gym_devilstick.policies.requirements import LoadedPolicy, requirements_of_agent
 from gym_devilstick.policies.stored_agent import PRETRAINED, StoredAgent
+from gym_devilstick.policies.stored_agent_policy import StoredAgentPolicy
 from gym_devilstick.registration import PROPELLER
 from gym_devilstick.training.algorithms import ALGORITHMS, check_algorithm
 from gym_devilstick.training.config import RunConfig, describe_differences
@@ -108,8 +109,10 @@ class ParentAgent(NamedTuple):
     def check_fits(self, config: RunConfig) -> None:
         """Refuse a run whose network or spaces differ from this agent's."""
         self.check_network(config.settings() | {"observation": config.observation, "spin_action": config.spin_action})
-        needs = requirements_of_agent(self.agent.description)
-        check_compatibility(f"'{self.name}'", needs, config.factory().single(), warn_of_task=False)
+        task = config.factory().task
+        policy = StoredAgentPolicy(task, self.agent)
+        loaded = LoadedPolicy(policy, f"'{self.name}'", requirements_of_agent(policy))
+        check_compatibility(loaded, task, warn_of_task=False)
 
     def _check_equal(self, own: Document, settings: Document) -> None:
         requested = {name: settings.get(name) for name in own}

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import os
-import pkgutil
 from typing import Any
 
 import numpy as np
@@ -87,10 +86,18 @@ class ResidualTransform(Transform):
         return None, (flat_observations, has_stepped, *replace_last_action(self.policy, tuple(state), applied))
 
 
+def stored_agent_in_note(note: str) -> str | None:
+    """Return the stored agent that a note on an action space names, such as "ppo after 4,096 steps", if it is one."""
+    base_name, _, _ = note.rpartition(" with scale=")
+    return base_name if base_name.endswith(" steps") else None
+
+
 def _load_transform(env: AnyEnv, source: PolicyLike | PathLike, scale: float) -> ResidualTransform:
-    """Return the transform for whatever a user gives as the base policy."""
-    # Stored agents are built on wrappers, so `load` cannot be imported here.
-    policy: Any = pkgutil.resolve_name("gym_devilstick.policies.load:load")(source, env)
+    """Return the transform for whatever a user gives as the base policy, if that suits the env."""
+    # Stored agents are built on wrappers, so this cannot be imported any earlier. See the contract in pyproject.toml.
+    from gym_devilstick.policies.load import load_and_check
+
+    policy = load_and_check(source, env)
     # Users' zips hold the base policy's name. That of a live model is its own class's.
     named = policy if isinstance(source, str | os.PathLike) else source
     return ResidualTransform(env, policy, scale, getattr(named, "kind", type(named).__name__))
