@@ -96,4 +96,4 @@ oldest=$(PYENV_VERSION=3.10 python3.10 -c 'import sys; print(sys.executable)' 2>
 enter oldest "$oldest"
 "$bin/pip" install --quiet --constraint lowest.txt "$wheel[render]" pytest pytest-xdist hypothesis pandas
 "$bin/python" --version
-"$bin/pytest" -q -n 2 -p no:cacheprovider -m "not slow" "$repo"/tests/{model,mdp,envs,wrappers,factory,baselines,rendering,evaluation}
+"$bin/pytest" -q -n 2 -p no:cacheprovider -m "not slow" "$repo"/tests/{model,mdp,envs,wrappers,baselines,rendering,evaluation}

@@ -16,10 +16,10 @@ import numpy as np
 
 import gym_devilstick
 from gym_devilstick.baselines.registry import BASELINES
+from gym_devilstick.envs.factory.env_factory import EnvFactory
 from gym_devilstick.evaluation.episodes import episode_seeds, play_batch
 from gym_devilstick.evaluation.report import Report, tables_of
 from gym_devilstick.evaluation.tables import label_with_note, markdown_table, sort_labels
-from gym_devilstick.factory.env_factory import EnvFactory
 from gym_devilstick.policies.load import AGENTS, NAMES
 from gym_devilstick.policies.resolve import resolve_policies
 from gym_devilstick.policies.stored_agent import PRETRAINED

@@ -9,13 +9,13 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
+from gym_devilstick.envs.factory.env_factory import EnvFactory
 from gym_devilstick.evaluation.comparison import baseline_returns
 from gym_devilstick.evaluation.curve import by_learner
 from gym_devilstick.evaluation.curve_views import reaching_table, return_table
 from gym_devilstick.evaluation.curves import PUBLISHED
 from gym_devilstick.evaluation.episodes import episode_seeds
 from gym_devilstick.evaluation.tables import markdown_table
-from gym_devilstick.factory.env_factory import EnvFactory
 from gym_devilstick.sweeps.learners import plan_runs, sweep_learners
 
 OUT = Path(__file__).parent.parent / "baselines" / "learning"

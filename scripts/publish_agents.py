@@ -14,9 +14,9 @@ from pathlib import Path
 import numpy as np
 
 from gym_devilstick import evaluate
+from gym_devilstick.envs.factory.env_ids import short_name
 from gym_devilstick.evaluation.statistics import student_estimate
 from gym_devilstick.evaluation.tables import markdown_table
-from gym_devilstick.factory.env_ids import short_name
 from gym_devilstick.policies.stored_agent import PRETRAINED
 from gym_devilstick.registration import SHORT_NAMES
 from gym_devilstick.sweeps.summary import SUMMARY, Summary

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from gym_devilstick.cli import options, parsing
-from gym_devilstick.factory.env_factory import EnvFactory
+from gym_devilstick.envs.factory.env_factory import EnvFactory
 from gym_devilstick.play.match import Match
 from gym_devilstick.policies.resolve import make_runners, resolve_policies
 from gym_devilstick.registration import PROPELLER

@@ -11,8 +11,8 @@ from typer import Option
 
 from gym_devilstick.cli import options, parsing
 from gym_devilstick.cli.outputs import check_outputs
+from gym_devilstick.envs.factory.env_factory import EnvFactory
 from gym_devilstick.evaluation import rollouts
-from gym_devilstick.factory.env_factory import EnvFactory
 from gym_devilstick.policies.resolve import resolve_policies
 from gym_devilstick.registration import PROPELLER
 from gym_devilstick.rendering import plot_trajectory, save_video, show

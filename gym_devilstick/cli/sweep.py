@@ -13,8 +13,8 @@ from typing import Annotated
 from typer import Exit, Option
 
 from gym_devilstick.cli import options, parsing
+from gym_devilstick.envs.factory.env_factory import EnvFactory
 from gym_devilstick.envs.types import Arguments
-from gym_devilstick.factory.env_factory import EnvFactory
 from gym_devilstick.registration import PROPELLER
 from gym_devilstick.sweeps.learners import plan_runs, sweep_learners
 from gym_devilstick.sweeps.sweep import plan_run, run_sweep

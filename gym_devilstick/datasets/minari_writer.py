@@ -15,10 +15,10 @@ import numpy as np
 
 from gym_devilstick._version import __version__
 from gym_devilstick.datasets import episode_writer
+from gym_devilstick.envs.factory.env_ids import describe_env
 from gym_devilstick.envs.spaces import require_box
 from gym_devilstick.envs.types import Env, Info
 from gym_devilstick.evaluation.episodes import episode_seeds, play_batch
-from gym_devilstick.factory.env_ids import describe_env
 from gym_devilstick.policies.runner import PolicyRunner
 from gym_devilstick.utils.extras import require_extra
 from gym_devilstick.utils.files import name_file_in_errors, writable_folder

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
+from gym_devilstick.envs.factory.env_factory import EnvFactory
 from gym_devilstick.envs.states import within_limits
 from gym_devilstick.evaluation.comparison import try_each_policy, warn_if_episodes_differ
 from gym_devilstick.evaluation.episodes import EpisodeResults, episode_seeds, run_episodes
 from gym_devilstick.evaluation.plot_result import PlotResult, env_title, raise_policy_errors
 from gym_devilstick.evaluation.tables import policy_note
-from gym_devilstick.factory.env_factory import EnvFactory
 from gym_devilstick.mdp.params import MAX_SPIN, MIN_SPIN
 from gym_devilstick.model.parameters import STATE
 from gym_devilstick.model.patterns import common_rows

@@ -16,10 +16,10 @@ from gym_devilstick._version import __version__
 from gym_devilstick.baselines import ICPM
 from gym_devilstick.baselines.registry import BASELINES
 from gym_devilstick.envs import wrapper_checks
+from gym_devilstick.envs.factory.env_factory import EnvFactory
 from gym_devilstick.evaluation.episodes import EpisodeResults, episode_seeds, run_episodes
 from gym_devilstick.evaluation.metrics import compute_metrics
 from gym_devilstick.evaluation.report import Report
-from gym_devilstick.factory.env_factory import EnvFactory
 from gym_devilstick.policies.runner import PolicyRunner
 from gym_devilstick.utils.validation import Array
 

@@ -7,10 +7,10 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from gym_devilstick.envs.factory.env_ids import describe_env, resolve_id, short_name
 from gym_devilstick.evaluation.curve import Curve
 from gym_devilstick.evaluation.curve_views import plot_curves, reaching_table, return_table
 from gym_devilstick.evaluation.tables import Table, html_page, markdown_page
-from gym_devilstick.factory.env_ids import describe_env, resolve_id, short_name
 from gym_devilstick.utils.escaping import for_stream
 from gym_devilstick.utils.file_formats import Format, report_damage
 from gym_devilstick.utils.files import PathLike, user_path, writable_file

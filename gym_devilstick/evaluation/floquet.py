@@ -11,8 +11,8 @@ import numpy as np
 from gymnasium.spaces import Box
 from numpy.typing import NDArray
 
+from gym_devilstick.envs.factory.env_factory import EnvFactory
 from gym_devilstick.evaluation.episodes import play_batch
-from gym_devilstick.factory.env_factory import EnvFactory
 from gym_devilstick.mdp.arguments import TaskArguments
 from gym_devilstick.mdp.params import DISTURBANCES
 from gym_devilstick.model.linear_control import finite_difference_jacobian

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, TypeVar, cast
 
+from gym_devilstick.envs.factory.env_factory import EnvFactory
+from gym_devilstick.envs.factory.env_ids import describe_env
 from gym_devilstick.evaluation.comparison import inputs_by_label, privileges_by_label
 from gym_devilstick.evaluation.tables import sort_labels
-from gym_devilstick.factory.env_factory import EnvFactory
-from gym_devilstick.factory.env_ids import describe_env
 from gym_devilstick.policies.runner import PolicyRunner
 from gym_devilstick.utils.escaping import for_plot
 

@@ -6,10 +6,10 @@ import sys
 from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from gym_devilstick.envs.factory.env_ids import describe_env
 from gym_devilstick.evaluation.report_plot import plot_metrics
 from gym_devilstick.evaluation.statistics import Estimate, decimals_for, estimate
 from gym_devilstick.evaluation.tables import PRIVILEGES, Table, html_page, label_with_note, markdown_page, sort_labels
-from gym_devilstick.factory.env_ids import describe_env
 from gym_devilstick.utils.escaping import for_stream, printable
 from gym_devilstick.utils.file_formats import Format, report_damage
 from gym_devilstick.utils.files import PathLike, user_path, writable_file

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gym_devilstick.envs.factory.env_ids import resolve_id, strip_module
+from gym_devilstick.envs.factory.make_env import is_plain_id, merge_arguments
 from gym_devilstick.envs.states import check_states
 from gym_devilstick.envs.task import ACTION, Task, nearest_rows
-from gym_devilstick.factory.env_ids import resolve_id, strip_module
-from gym_devilstick.factory.make_env import is_plain_id, merge_arguments
 from gym_devilstick.jax.autoresetting import NO_LIMIT, Autoresetting, Params
 from gym_devilstick.jax.noise import sample_noise
 from gym_devilstick.jax.tracing import as_vector, is_traced, with_fixed_dtypes

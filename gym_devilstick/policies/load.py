@@ -12,9 +12,9 @@ from typing import Any, NamedTuple, cast
 from gym_devilstick.baselines import Policy, Random
 from gym_devilstick.baselines.policy import bind_to_env
 from gym_devilstick.baselines.registry import BASELINES, canonical_name
+from gym_devilstick.envs.factory.env_ids import find_task
 from gym_devilstick.envs.task import task_of
 from gym_devilstick.envs.types import AnyEnv
-from gym_devilstick.factory.env_ids import find_task
 from gym_devilstick.model.icpm import ICPMDesign
 from gym_devilstick.policies.compatibility import check_compatibility
 from gym_devilstick.policies.named_task import named_task

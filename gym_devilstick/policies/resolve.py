@@ -7,9 +7,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import TypeAlias, cast
 
+from gym_devilstick.envs.factory.env_factory import EnvFactory
 from gym_devilstick.envs.unwrapping import wrapper_chain
 from gym_devilstick.envs.wrapper_checks import check_statistics
-from gym_devilstick.factory.env_factory import EnvFactory
 from gym_devilstick.mdp.arguments import TaskArguments
 from gym_devilstick.policies.compatibility import check_compatibility, has_arguments
 from gym_devilstick.policies.load import AGENTS, known_name, load

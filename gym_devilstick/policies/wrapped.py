@@ -12,14 +12,14 @@ import numpy as np
 from gymnasium.wrappers import FrameStackObservation, TransformObservation
 
 from gym_devilstick.envs.attributes import EnvAttributes
+from gym_devilstick.envs.factory.copying import CopyError, copy_envs, refers_to
+from gym_devilstick.envs.factory.env_factory import STANDARD_WRAPPERS, EnvFactory
+from gym_devilstick.envs.factory.keep_reward import Wrap
+from gym_devilstick.envs.factory.make_env import has_compiled_vector_env
 from gym_devilstick.envs.task import task_of
 from gym_devilstick.envs.types import AnyEnv, Env
 from gym_devilstick.envs.unwrapping import get_env_attr, wrapper_chain
 from gym_devilstick.envs.wrapper_checks import check_statistics, normalizes_observations, spaces_of
-from gym_devilstick.factory.copying import CopyError, copy_envs, refers_to
-from gym_devilstick.factory.env_factory import STANDARD_WRAPPERS, EnvFactory
-from gym_devilstick.factory.keep_reward import Wrap
-from gym_devilstick.factory.make_env import has_compiled_vector_env
 from gym_devilstick.policies.requirements import INTERFACE_WRAPPERS, GivenWrappers, current_spaces, training_env_of
 from gym_devilstick.policies.runner import PolicySource
 from gym_devilstick.wrappers import History, OrbitRelative, Residual

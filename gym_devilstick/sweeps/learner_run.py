@@ -9,12 +9,12 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import TypeAlias
 
+from gym_devilstick.envs.factory.env_factory import EnvFactory
+from gym_devilstick.envs.factory.env_ids import import_user_module
 from gym_devilstick.evaluation.comparison import inputs_by_label, privileges_by_label
 from gym_devilstick.evaluation.curve import Curve
 from gym_devilstick.evaluation.episodes import episode_seeds, run_episodes
 from gym_devilstick.evaluation.tables import policy_note
-from gym_devilstick.factory.env_factory import EnvFactory
-from gym_devilstick.factory.env_ids import import_user_module
 from gym_devilstick.policies.resolve import resolve_policies
 from gym_devilstick.training.config import RunConfig, check_same_settings
 from gym_devilstick.training.counting import BudgetSpentError, StepCounter, TrainingEnvs

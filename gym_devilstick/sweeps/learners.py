@@ -11,15 +11,15 @@ from typing import Any
 from urllib.parse import quote
 
 from gym_devilstick.baselines.registry import BASELINES, canonical_name
+from gym_devilstick.envs.factory.env_factory import EnvFactory
+from gym_devilstick.envs.factory.env_ids import short_name
+from gym_devilstick.envs.factory.make_env import EnvSource
 from gym_devilstick.envs.types import Arguments
 from gym_devilstick.evaluation import curves
 from gym_devilstick.evaluation.comparison import baseline_returns, describe_error
 from gym_devilstick.evaluation.curve import Curve
 from gym_devilstick.evaluation.curves import LearningCurves
 from gym_devilstick.evaluation.episodes import episode_seeds
-from gym_devilstick.factory.env_factory import EnvFactory
-from gym_devilstick.factory.env_ids import short_name
-from gym_devilstick.factory.make_env import EnvSource
 from gym_devilstick.policies.resolve import label_policies
 from gym_devilstick.registration import PROPELLER
 from gym_devilstick.sweeps.executors import Log

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from gym_devilstick._version import __version__
+from gym_devilstick.envs.factory.env_ids import short_name
 from gym_devilstick.evaluation.episodes import episode_seeds, run_episodes
-from gym_devilstick.factory.env_ids import short_name
 from gym_devilstick.policies.load import load_policy
 from gym_devilstick.policies.runner import PolicyRunner
 from gym_devilstick.sweeps.executors import Log

@@ -12,10 +12,10 @@ from pathlib import Path
 from gym_devilstick._version import __version__
 from gym_devilstick.baselines.registry import BASELINES, canonical_name
 from gym_devilstick.envs import wrapper_checks
+from gym_devilstick.envs.factory.env_factory import EnvFactory
+from gym_devilstick.envs.factory.env_ids import describe_env, resolve_id, strip_module
+from gym_devilstick.envs.factory.make_env import is_plain_id
 from gym_devilstick.envs.types import Arguments
-from gym_devilstick.factory.env_factory import EnvFactory
-from gym_devilstick.factory.env_ids import describe_env, resolve_id, strip_module
-from gym_devilstick.factory.make_env import is_plain_id
 from gym_devilstick.policies.input_descriptions import describe_inputs
 from gym_devilstick.registration import ROUGH, SHORT_NAMES
 from gym_devilstick.training.algorithms import ALGORITHMS, Algorithm, check_algorithm

@@ -10,11 +10,11 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorWrapper
 
+from gym_devilstick.envs.factory.batch import make_batch
+from gym_devilstick.envs.factory.env_factory import EnvFactory
+from gym_devilstick.envs.factory.make_env import make_single_env, merge_arguments
 from gym_devilstick.envs.types import Env, Info, VectorEnv
 from gym_devilstick.envs.vector import parse_autoreset_mode
-from gym_devilstick.factory.batch import make_batch
-from gym_devilstick.factory.env_factory import EnvFactory
-from gym_devilstick.factory.make_env import make_single_env, merge_arguments
 from gym_devilstick.sb3.vec_env import make_vec_env
 
 if TYPE_CHECKING:

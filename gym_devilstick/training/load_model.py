@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from gym_devilstick.factory.make_env import EnvSource
+from gym_devilstick.envs.factory.make_env import EnvSource
 from gym_devilstick.policies.sb3_guesses import NEEDS_STATISTICS
 from gym_devilstick.training.algorithms import ALGORITHMS, check_algorithm
 from gym_devilstick.training.settings import Settings, make_config

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from gym_devilstick.factory.env_factory import EnvFactory
+from gym_devilstick.envs.factory.env_factory import EnvFactory
 from gym_devilstick.registration import BACK_AND_FORTH, PROPELLER, TASKS, Recipe, TaskRecord
 from gym_devilstick.training.algorithms import ALGORITHMS
 from gym_devilstick.utils.file_formats import Document

@@ -10,7 +10,7 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-from gym_devilstick.factory.env_ids import strip_module
+from gym_devilstick.envs.factory.env_ids import strip_module
 from gym_devilstick.policies.stored_agent import AgentDescription, StoredAgent
 from gym_devilstick.training.config import FORMAT as CONFIG_FORMAT
 from gym_devilstick.training.config import RunConfig, describe_differences

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, fields, replace
 
+from gym_devilstick.envs.factory.env_factory import EnvFactory
+from gym_devilstick.envs.factory.env_ids import find_task, strip_module
+from gym_devilstick.envs.factory.make_env import EnvSource, is_plain_id, merge_arguments
 from gym_devilstick.envs.types import Arguments
-from gym_devilstick.factory.env_factory import EnvFactory
-from gym_devilstick.factory.env_ids import find_task, strip_module
-from gym_devilstick.factory.make_env import EnvSource, is_plain_id, merge_arguments
 from gym_devilstick.registration import PROPELLER
 from gym_devilstick.training.algorithms import check_algorithm
 from gym_devilstick.training.config import RunConfig, check_residual

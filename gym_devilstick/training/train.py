@@ -9,11 +9,11 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Protocol
 
+from gym_devilstick.envs.factory.env_factory import EnvFactory
+from gym_devilstick.envs.factory.make_env import EnvSource
 from gym_devilstick.envs.types import Arguments
 from gym_devilstick.evaluation.comparison import baseline_returns
 from gym_devilstick.evaluation.episodes import episode_seeds, run_episodes
-from gym_devilstick.factory.env_factory import EnvFactory
-from gym_devilstick.factory.make_env import EnvSource
 from gym_devilstick.policies.runner import PolicyRunner
 from gym_devilstick.policies.stored_agent import StoredAgent
 from gym_devilstick.policies.stored_agent_policy import StoredAgentPolicy

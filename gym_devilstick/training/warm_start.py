@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from gym_devilstick.baselines.registry import BASELINES
-from gym_devilstick.factory.env_factory import EnvFactory
-from gym_devilstick.factory.env_ids import find_task
-from gym_devilstick.factory.make_env import EnvSource
+from gym_devilstick.envs.factory.env_factory import EnvFactory
+from gym_devilstick.envs.factory.env_ids import find_task
+from gym_devilstick.envs.factory.make_env import EnvSource
 from gym_devilstick.policies.compatibility import check_compatibility
 from gym_devilstick.policies.load import agent_file, parse_name
 from gym_devilstick.policies.requirements import LoadedPolicy, requirements_of_agent

@@ -10,13 +10,13 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.wrappers import HumanRendering, TimeLimit
 
+from gym_devilstick.envs.factory.copying import CopyError, copy_envs
+from gym_devilstick.envs.factory.env_ids import resolve_id, strip_module
 from gym_devilstick.envs.single import DevilStickEnv, recorders_of
 from gym_devilstick.envs.task import Task, task_of
 from gym_devilstick.envs.types import Arguments, Env
 from gym_devilstick.envs.unwrapping import wrapper_chain
 from gym_devilstick.envs.vector import jit_is_disabled
-from gym_devilstick.factory.copying import CopyError, copy_envs
-from gym_devilstick.factory.env_ids import resolve_id, strip_module
 from gym_devilstick.mdp.world import update_world
 from gym_devilstick.registration import MAX_EPISODE_STEPS, PROPELLER
 from gym_devilstick.utils.validation import check_integer

@@ -10,16 +10,16 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, SyncVectorEnv
 from gymnasium.vector.utils import concatenate, create_empty_array
 
-from gym_devilstick.envs.types import Arguments, Env, Info, VectorEnv
-from gym_devilstick.envs.vector import MAX_ENVS
-from gym_devilstick.factory.env_ids import strip_module
-from gym_devilstick.factory.make_env import (
+from gym_devilstick.envs.factory.env_ids import strip_module
+from gym_devilstick.envs.factory.make_env import (
     EnvSource,
     has_compiled_vector_env,
     make_single_env,
     merge_arguments,
     resolve_source,
 )
+from gym_devilstick.envs.types import Arguments, Env, Info, VectorEnv
+from gym_devilstick.envs.vector import MAX_ENVS
 from gym_devilstick.utils.validation import check_integer
 
 FOR_EACH_ENV = "for_each_env"

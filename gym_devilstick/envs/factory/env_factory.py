@@ -12,14 +12,11 @@ import numpy as np
 from gymnasium.vector import AutoresetMode
 from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, RecordVideo, RenderCollection, TimeLimit
 
-from gym_devilstick.envs.task import task_of
-from gym_devilstick.envs.types import Arguments, Env, VectorEnv
-from gym_devilstick.envs.unwrapping import get_env_attr, has_wrapper, wrapper_chain
-from gym_devilstick.factory.batch import SingleEnvs, make_batch
-from gym_devilstick.factory.env_ids import describe_env, find_task
-from gym_devilstick.factory.env_pool import EnvPool
-from gym_devilstick.factory.keep_reward import Wrap, wrap_keeping_reward
-from gym_devilstick.factory.make_env import (
+from gym_devilstick.envs.factory.batch import SingleEnvs, make_batch
+from gym_devilstick.envs.factory.env_ids import describe_env, find_task
+from gym_devilstick.envs.factory.env_pool import EnvPool
+from gym_devilstick.envs.factory.keep_reward import Wrap, wrap_keeping_reward
+from gym_devilstick.envs.factory.make_env import (
     MAX_TIME_LIMIT,
     EnvSource,
     has_compiled_vector_env,
@@ -30,6 +27,9 @@ from gym_devilstick.factory.make_env import (
     time_limit,
     without_window,
 )
+from gym_devilstick.envs.task import task_of
+from gym_devilstick.envs.types import Arguments, Env, VectorEnv
+from gym_devilstick.envs.unwrapping import get_env_attr, has_wrapper, wrapper_chain
 from gym_devilstick.mdp.arguments import TaskArguments
 from gym_devilstick.registration import MAX_EPISODE_STEPS, SHORT_NAMES
 from gym_devilstick.utils.validation import check_integer

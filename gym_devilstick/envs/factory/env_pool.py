@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 
+from gym_devilstick.envs.factory.copying import CopyError, common_parts, copy_envs, fingerprint
 from gym_devilstick.envs.types import Env
 from gym_devilstick.envs.unwrapping import wrapper_chain
-from gym_devilstick.factory.copying import CopyError, common_parts, copy_envs, fingerprint
 
 
 class EnvPool:
