@@ -27,10 +27,10 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 
 from gym_devilstick import evaluate, load_policy
 from gym_devilstick.agents import make_vec_env
+from gym_devilstick.agents.training.run_folder import Progress
 from gym_devilstick.evaluation import Wrapped
 from gym_devilstick.evaluation.tables import markdown_table
 from gym_devilstick.registration import BACK_AND_FORTH, CONTACT, ROBUST, ROUGH, ROUTINE, SHORT_NAMES
-from gym_devilstick.training.run_folder import Progress
 from gym_devilstick.wrappers import OrbitRelative
 
 ID, TURNS = "DevilStickPropeller-v0", 15

@@ -38,7 +38,7 @@ use_jax() {
 use_datasets_and_cluster() {
     "$bin/devilstick" dataset --policy lqr --episodes 3 --out "$1-data"
     "$bin/pip" install --quiet pytest hypothesis
-    "$bin/pytest" -q -p no:cacheprovider "$repo/tests/sweeps/test_dask.py" -k lost_worker
+    "$bin/pytest" -q -p no:cacheprovider "$repo/tests/agents/sweeps/test_dask.py" -k lost_worker
 }
 
 use_mujoco() {

@@ -9,6 +9,7 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
+from gym_devilstick.agents.sweeps.learners import plan_runs, sweep_learners
 from gym_devilstick.envs.factory.env_factory import EnvFactory
 from gym_devilstick.evaluation.comparison import baseline_returns
 from gym_devilstick.evaluation.curve import by_learner
@@ -16,7 +17,6 @@ from gym_devilstick.evaluation.curve_views import reaching_table, return_table
 from gym_devilstick.evaluation.curves import PUBLISHED
 from gym_devilstick.evaluation.episodes import episode_seeds
 from gym_devilstick.evaluation.tables import markdown_table
-from gym_devilstick.sweeps.learners import plan_runs, sweep_learners
 
 OUT = Path(__file__).parent.parent / "baselines" / "learning"
 SEEDS = range(3)

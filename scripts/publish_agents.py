@@ -14,18 +14,18 @@ from pathlib import Path
 import numpy as np
 
 from gym_devilstick import evaluate
+from gym_devilstick.agents.sweeps.summary import SUMMARY, Summary
+from gym_devilstick.agents.sweeps.sweep import algorithm_label
+from gym_devilstick.agents.training.config import RunConfig
+from gym_devilstick.agents.training.recipes import default_observation, recipe
+from gym_devilstick.agents.training.reporter import draw_curve, run_title
+from gym_devilstick.agents.training.run_folder import Progress
+from gym_devilstick.agents.training.warm_start import ParentAgent
 from gym_devilstick.envs.factory.env_ids import short_name
 from gym_devilstick.evaluation.statistics import student_estimate
 from gym_devilstick.evaluation.tables import markdown_table
 from gym_devilstick.policies.stored_agent import PRETRAINED
 from gym_devilstick.registration import SHORT_NAMES
-from gym_devilstick.sweeps.summary import SUMMARY, Summary
-from gym_devilstick.sweeps.sweep import algorithm_label
-from gym_devilstick.training.config import RunConfig
-from gym_devilstick.training.recipes import default_observation, recipe
-from gym_devilstick.training.reporter import draw_curve, run_title
-from gym_devilstick.training.run_folder import Progress
-from gym_devilstick.training.warm_start import ParentAgent
 from gym_devilstick.utils.run_files import CONFIG, POLICY
 
 CARDS = Path(__file__).parent.parent / "agents" / "cards"

@@ -18,6 +18,7 @@ from periodic_limit import best_cycle
 from scipy.interpolate import CubicSpline
 
 import gym_devilstick
+from gym_devilstick.agents.training.run_folder import Progress
 from gym_devilstick.baselines.registry import BASELINES
 from gym_devilstick.contact import DevilStickContactEnv
 from gym_devilstick.contact import env as env_module
@@ -26,7 +27,6 @@ from gym_devilstick.evaluation.tables import label_with_note, markdown_table
 from gym_devilstick.policies.stored_agent import PRETRAINED, StoredAgent
 from gym_devilstick.registration import CONTACT, MAX_EPISODE_STEPS, PROPELLER, SHORT_NAMES, TASKS
 from gym_devilstick.rendering.plot_style import GREY, colours, figure
-from gym_devilstick.training.run_folder import Progress
 
 ROOT = Path(__file__).parent.parent
 OUT = ROOT / "baselines" / "leaderboard"

@@ -23,11 +23,11 @@ from stable_baselines3 import PPO, SAC, TD3
 
 import gym_devilstick
 from gym_devilstick.agents import train
+from gym_devilstick.agents.training import config
 from gym_devilstick.cli import app
 from gym_devilstick.envs import DevilStickEnv
 from gym_devilstick.evaluation import comparison
 from gym_devilstick.rendering import video
-from gym_devilstick.training import config
 
 PAGES = sorted(
     path for pattern in ("*.md", "docs/*.md", "agents/*.md", "baselines/**/*.md") for path in ROOT.glob(pattern)

@@ -12,15 +12,15 @@ from typing import Annotated
 
 from typer import Exit, Option
 
+from gym_devilstick.agents.sweeps.learners import plan_runs, sweep_learners
+from gym_devilstick.agents.sweeps.sweep import plan_run, run_sweep
+from gym_devilstick.agents.training.algorithms import check_algorithm
+from gym_devilstick.agents.training.hyperparameters import add_observation_choice
+from gym_devilstick.agents.training.settings import Settings
 from gym_devilstick.cli import options, parsing
 from gym_devilstick.envs.factory.env_factory import EnvFactory
 from gym_devilstick.envs.types import Arguments
 from gym_devilstick.registration import PROPELLER
-from gym_devilstick.sweeps.learners import plan_runs, sweep_learners
-from gym_devilstick.sweeps.sweep import plan_run, run_sweep
-from gym_devilstick.training.algorithms import check_algorithm
-from gym_devilstick.training.hyperparameters import add_observation_choice
-from gym_devilstick.training.settings import Settings
 from gym_devilstick.utils.escaping import printable
 from gym_devilstick.utils.files import raise_if_no_space
 from gym_devilstick.utils.validation import check_integer

@@ -9,8 +9,8 @@ from typing import Annotated
 from typer import Option
 
 from gym_devilstick import agents
+from gym_devilstick.agents.training.run_folder import Progress
 from gym_devilstick.cli import options, parsing
-from gym_devilstick.training.run_folder import Progress
 from gym_devilstick.utils.files import NO_SPACE_ADVICE, user_path
 from gym_devilstick.utils.run_files import CONFIG, CURVE
 

@@ -7,10 +7,10 @@ from dataclasses import asdict
 import pytest
 from helpers import ROOT
 
+from gym_devilstick.agents.sweeps.summary import Summary
+from gym_devilstick.agents.training.config import RunConfig
+from gym_devilstick.agents.training.run_folder import Progress
 from gym_devilstick.evaluation import Report
-from gym_devilstick.sweeps.summary import Summary
-from gym_devilstick.training.config import RunConfig
-from gym_devilstick.training.run_folder import Progress
 
 FROZEN = ROOT / "tests" / "frozen"
 LOADERS = {

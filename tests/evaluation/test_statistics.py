@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from gym_devilstick.agents.sweeps.summary import Group, Summary
 from gym_devilstick.evaluation import statistics
-from gym_devilstick.sweeps.summary import Group, Summary
 
 
 def test_intervals_match_theory():

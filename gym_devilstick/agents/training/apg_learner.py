@@ -1,0 +1,264 @@
+"""Analytic policy gradient: truncated backpropagation through time, through the env's own step function."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from itertools import pairwise
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from gym_devilstick.agents.training.config import RunConfig
+from gym_devilstick.agents.training.counting import StepCounter
+from gym_devilstick.agents.training.reporter import Reporter
+from gym_devilstick.agents.training.run_folder import RESTART_ADVICE, CheckpointHeader, Progress, divide_rounding_up
+from gym_devilstick.agents.training.warm_start import ParentAgent
+from gym_devilstick.jax.env import Env, State
+from gym_devilstick.mdp.reward import REWARD_WIDTH
+from gym_devilstick.model.array_ops import Value
+from gym_devilstick.policies.networks import ErrorFeedback, Layers, error_inputs, perceptron
+from gym_devilstick.policies.stored_agent import AgentDescription, StoredAgent, layers_from, named_arrays
+from gym_devilstick.utils.file_formats import read_arrays, report_damage, write_arrays
+
+_ACTIVATION = "silu"
+_INPUT_CLIP = 10.0
+_CONTINUE_PROBABILITY = 0.5
+"""The chance that an episode continues into the next update. A memory trained only on first steps drifts later."""
+_FIRST_INERTIA_SCALE = 0.02
+_WARM_UP_UPDATES = 20
+_UPDATES_PER_CALL = 100
+_MAX_RELATIVE_NORM = 4.0
+"""An episode's gradient is clipped to this multiple of the mean norm over the batch."""
+
+
+class _Batch(NamedTuple):
+    """The current state of each env, and of the policy's memory in it."""
+
+    observations: jax.Array
+    states: State
+    memory: tuple[jax.Array, ...]
+
+
+class _TrainState(NamedTuple):
+    layers: Layers
+    optimiser_state: optax.OptState
+    batch: _Batch
+    metric_sums: jax.Array
+    """The sums over updates of the loss and of the gradient's norm."""
+    drops: jax.Array
+
+
+@jax.custom_vjp
+def _damp_gradient(values: Value, discount: jax.Array) -> Value:
+    """Return `values` unchanged. In the backward pass, discount their gradient and clip it for each episode.
+
+    The stick is unstable, so the gradient would otherwise explode.
+    """
+    return values
+
+
+def _damp_gradient_forward(values: Value, discount: jax.Array) -> tuple[Value, jax.Array]:
+    return values, discount
+
+
+def _damp_gradient_backward(discount: jax.Array, gradient: Value) -> tuple[Value, None]:
+    squared_norms = sum(jnp.sum(leaf.reshape(len(leaf), -1) ** 2, axis=1) for leaf in jax.tree.leaves(gradient))
+    norms = jnp.sqrt(squared_norms)
+    scales = discount * jnp.minimum(1, _MAX_RELATIVE_NORM * norms.mean() / (norms + 1e-20))
+    return jax.tree.map(lambda leaf: (leaf.T * scales).T, gradient), None
+
+
+_damp_gradient.defvjp(_damp_gradient_forward, _damp_gradient_backward)
+
+
+def _initial_layers(config: RunConfig) -> Layers:
+    generator = np.random.default_rng(config.seed)
+    memory_size = config.hyperparameters["memory"]
+    # The outputs are the action, the memory's gates and its candidate values.
+    input_size = error_inputs(memory_size, len(config.factory().task.command_names))
+    widths = [input_size, *config.hyperparameters["net_arch"], 2 + 2 * memory_size]
+    layers = []
+    for fan_in, fan_out in pairwise(widths):
+        weight = generator.normal(0, fan_in**-0.5, (fan_out, fan_in)).astype(np.float32)
+        layers.append((weight, np.zeros(fan_out, np.float32)))
+
+    weight, bias = layers[-1]
+    # The first actions are close to a pattern's own, or to the circle's mean impulse at the centre of the stick.
+    weight[:2] *= 0.01
+    bias[0] = -0.35 * np.sign(config.factory().task.input_centre[0])
+    # The gates start with a range of time constants.
+    bias[2 : 2 + memory_size] = np.linspace(-1.5, 0.5, memory_size)
+    return layers
+
+
+class APGLearner:
+    """Each stage starts with a new optimiser state and new episodes, so a checkpoint needs only the weights."""
+
+    def __init__(self, config: RunConfig, counter: StepCounter | None = None) -> None:
+        self.steps = 0
+        self._counter = counter
+        self._config = config
+        self._hyperparameters = config.hyperparameters
+        self._memory_size = config.hyperparameters["memory"]
+        self._total_updates = divide_rounding_up(config.steps, config.rollout_size)
+        self._layers = _initial_layers(config)
+
+        factory = config.factory()
+        arguments = factory.task.arguments | config.curriculum | {"action_units": "normalized"}
+        arguments.pop("max_episode_steps", None)
+        self._env = Env(max_episode_steps=None, world=factory.arguments.get("world"), **arguments)
+        self._feedback = ErrorFeedback(self._env.task, self._memory_size, config.spin_action)
+
+        # Muon reaches the same precision as Adam in several times fewer updates. `_update` applies the learning rate.
+        muon = optax.contrib.muon(1.0, beta=0.9, consistent_rms=0.2)
+        self._optimiser = optax.chain(optax.clip_by_global_norm(self._hyperparameters["max_grad_norm"]), muon)
+        self._compiled_initial_state = jax.jit(self._initial_state)
+        self._compiled_run_updates = jax.jit(self._run_updates)
+
+    def start_from(self, parent: ParentAgent) -> None:
+        self._layers = parent.agent.layers
+
+    def learn_until(self, end: int, reporter: Reporter | None) -> None:
+        rollout_size = self._config.rollout_size
+        stage_start = self.steps // rollout_size
+        stage_stop = end // rollout_size
+        state = self._compiled_initial_state(self._layers)
+        for start in range(stage_start, stage_stop, _UPDATES_PER_CALL):
+            stop = min(start + _UPDATES_PER_CALL, stage_stop)
+            state = self._compiled_run_updates(state, stage_start, start, stop)
+            loss, gradient_norm = np.asarray(state.metric_sums) / (stop - start)
+            if not (math.isfinite(loss) and math.isfinite(gradient_norm)):
+                raise FloatingPointError("the gradient is no longer finite")
+            if gradient_norm < 1e-9:
+                raise FloatingPointError("the gradient has vanished, because every action is at its limit")
+            if reporter is not None:
+                reporter.record_scalars({"train/loss": loss, "train/gradient_norm": gradient_norm}, stop * rollout_size)
+                reporter.set_steps(stop * rollout_size)
+            if self._counter is not None:
+                self._counter.add((stop - start) * rollout_size, int(state.drops))
+        self._layers = jax.tree.map(np.asarray, state.layers)
+        self.steps = end
+
+    def _initial_state(self, layers: Layers) -> _TrainState:
+        # The first update of a stage resets every env, so this batch only needs the right shapes.
+        empty_batch = jax.tree.map(jnp.zeros_like, jax.eval_shape(self._reset_batch, self._random_key(0)))
+        return _TrainState(layers, self._optimiser.init(layers), empty_batch, jnp.zeros(2), jnp.zeros((), int))
+
+    def _random_key(self, update: int | jax.Array) -> jax.Array:
+        # This generator compiles to much less code than the default one.
+        return jax.random.fold_in(jax.random.key(np.uint32(self._config.seed), impl="unsafe_rbg"), update)
+
+    def _reset_batch(self, key: jax.Array) -> _Batch:
+        n_envs = self._hyperparameters["n_envs"]
+        observations, states = jax.vmap(self._env.reset)(jax.random.split(key, n_envs))
+        memory = tuple(jnp.zeros((n_envs, width)) for width in self._feedback.memory_widths)
+        return _Batch(observations, states, memory)
+
+    def _run_updates(self, state: _TrainState, stage_start: int, start: int, stop: int) -> _TrainState:
+        state = state._replace(metric_sums=jnp.zeros(2), drops=jnp.zeros((), int))
+        new_state: _TrainState = jax.lax.fori_loop(start, stop, partial(self._update, stage_start), state)
+        return new_state
+
+    def _update(self, stage_start: int, update: jax.Array, state: _TrainState) -> _TrainState:
+        continue_key, reset_key, step_key = jax.random.split(self._random_key(update), 3)
+
+        # Some episodes continue from the last update. The others are reset.
+        env_states = state.batch.states
+        continues = jax.random.uniform(continue_key, env_states.steps.shape) < _CONTINUE_PROBABILITY
+        continues &= update > stage_start
+        continues &= env_states.result.failure == 0
+        continues &= env_states.steps < self._config.factory().horizon
+        batch = jax.tree.map(
+            lambda old, new: jnp.where(continues, old.T, new.T).T, state.batch, self._reset_batch(reset_key)
+        )
+
+        fraction_done = update / self._total_updates
+        # A network that is already trained uses the final form of the loss from the start.
+        loss_progress = fraction_done if self._config.parent is None else jnp.ones(())
+        loss_and_gradient = jax.value_and_grad(self._loss, has_aux=True)
+        (loss, batch), gradient = loss_and_gradient(state.layers, batch, step_key, loss_progress)
+
+        warm_up = (update + 1) / min(_WARM_UP_UPDATES, self._total_updates)
+        learning_rate = self._hyperparameters["learning_rate"] * jnp.minimum(warm_up, 1 - fraction_done)
+        directions, optimiser_state = self._optimiser.update(gradient, state.optimiser_state, state.layers)
+        layers = optax.apply_updates(state.layers, jax.tree.map(lambda leaf: learning_rate * leaf, directions))
+        metric_sums = state.metric_sums + jnp.stack([loss, optax.tree.norm(gradient)])
+        drops = state.drops + jnp.count_nonzero(batch.states.result.failure)
+        return _TrainState(layers, optimiser_state, batch, metric_sums, drops)
+
+    def _loss(self, layers: Layers, batch: _Batch, key: jax.Array, progress: jax.Array) -> tuple[jax.Array, _Batch]:
+        """Run `n_steps` steps in each env. Return the mean loss and the new batch. `progress` goes from 0 to 1."""
+        # Far from the orbit the reward is flat. So the loss starts as a logarithm, and then becomes mostly 1 - reward.
+        log_weight = jnp.maximum(0.05, 1 - progress / 0.4)
+        discount = jnp.minimum(1, 0.8 + 2 * progress)
+
+        inertia_scale = self._inertia_scale(progress)
+        world = self._env.world._replace(inertia=self._env.world.inertia * inertia_scale)
+
+        def network(inputs: Any) -> Any:
+            return perceptron(layers, _ACTIVATION, inputs.clip(-_INPUT_CLIP, _INPUT_CLIP))
+
+        def step(batch: _Batch, keys: jax.Array) -> tuple[_Batch, jax.Array]:
+            actions, memory = self._feedback(network, batch.observations, batch.memory, inertia_scale)  # type: ignore[arg-type]
+            observations, states, *_ = jax.vmap(partial(self._env.step, world=world))(keys, batch.states, actions)
+            motion, observations, memory = _damp_gradient((states.env_state.motion, observations, memory), discount)
+            states = states._replace(env_state=states.env_state._replace(motion=motion))
+            # A dropped stick stays where it fell. Its distance still counts in the loss, and still has a gradient.
+            squared_error = states.result.distance_squared / REWARD_WIDTH**2
+            return _Batch(observations, states, memory), squared_error  # type: ignore[return-value]
+
+        keys = jax.random.split(key, (self._hyperparameters["n_steps"], self._hyperparameters["n_envs"]))
+        batch, squared_errors = jax.lax.scan(step, batch, keys)
+        log_term = log_weight * jnp.log1p(squared_errors)
+        lost_reward_term = (1 - log_weight) * squared_errors / (1 + squared_errors)
+        return jnp.mean(log_term + lost_reward_term), batch
+
+    def _inertia_scale(self, progress: jax.Array) -> Any:
+        """Return the factor on J in training. With `spin_action` it starts small, so that r reaches its limit rarely.
+
+        Some changes of pattern need a hit from the other side. On the way there, I passes through 0, where no r within
+        the limit gives the spin that is asked for. With the true J, the gradient cannot lead across that gap.
+        """
+        if not self._config.spin_action:
+            return 1.0
+        return _FIRST_INERTIA_SCALE ** jnp.clip(2 - progress / 0.2, 0, 1)
+
+    def agent(self) -> StoredAgent:
+        config = self._config
+        description = AgentDescription(
+            env_id=config.env_id,
+            env_kwargs=config.env_kwargs,
+            signature=config.factory().task.signature,
+            algo=config.algo,
+            steps=self.steps,
+            activation=_ACTIVATION,
+            output="tanh",
+            observation_clip=_INPUT_CLIP,
+            history=0,
+            residual=None,
+            residual_scale=0.0,
+            errors=True,
+            memory=self._memory_size,
+            spin_action=config.spin_action,
+            commands=len(self._env.task.command_names),
+        )
+        input_size = description.input_size
+        return StoredAgent(description, np.zeros(input_size), np.ones(input_size), self._layers)
+
+    def save(self, path: Path, progress: Progress) -> None:
+        updates = self.steps // self._config.rollout_size
+        header = CheckpointHeader(self.steps, updates, progress, self._config.settings())
+        write_arrays(path, header.to_json(), named_arrays(self._layers))
+
+    def load(self, path: Path) -> CheckpointHeader:
+        text, arrays = read_arrays(path, f"is damaged. {RESTART_ADVICE}")
+        header = CheckpointHeader.from_json(text, path)
+        with report_damage(path):
+            self._layers = layers_from(arrays)
+        self.steps = header.steps
+        return header

@@ -1,0 +1,65 @@
+"""Which recipe a new run gets, and that a stored run does not depend on the current recipes."""
+
+import gymnasium as gym
+import pytest
+from helpers import PROPELLER, ROBUST, ROUGH, SPIN_UP, TINY, same_arrays, start_run
+
+from gym_devilstick.agents import load_model, train
+from gym_devilstick.agents.training import recipes
+
+
+@pytest.mark.parametrize("algo", ["ppo", "sac", "apg"])
+@pytest.mark.parametrize(
+    ("env_id", "env_kwargs", "task_of_recipe"),
+    [
+        (PROPELLER, {"observation_delay": 2}, ROUGH),
+        (ROBUST, {"observation_delay": 1}, ROUGH),
+        (PROPELLER, {"mass_spread": 0.1}, ROBUST),
+        (PROPELLER, {"rest_start_probability": 1}, SPIN_UP),
+        (PROPELLER, {"gravity": 9}, PROPELLER),
+    ],
+)
+def test_the_recipe_follows_the_arguments_of_the_env(tmp_path, env_id, env_kwargs, task_of_recipe, algo):
+    config = start_run(tmp_path, env_id, algo, env_kwargs=env_kwargs)
+    tuned = recipes.recipe(task_of_recipe, algo, "error")
+    assert (config["steps"], config["hyperparameters"]) == (tuned.steps, tuned.hyperparameters)
+
+
+@pytest.mark.parametrize("algo", ["ppo", "sac"])
+def test_the_history_covers_a_long_delay_unless_it_is_given(tmp_path, algo):
+    delay = {"observation_delay": 8}
+    assert start_run(tmp_path / "recipe", PROPELLER, algo, env_kwargs=delay)["hyperparameters"]["history"] > 8
+    config = start_run(tmp_path / "given", PROPELLER, algo, env_kwargs=delay, hyperparameters={"history": 2})
+    assert config["hyperparameters"]["history"] == 2
+
+
+def test_spin_up_with_a_delay_gets_a_history_and_keeps_its_easier_starts(tmp_path):
+    config = start_run(tmp_path, SPIN_UP, "ppo", env_kwargs={"observation_delay": 1})
+    assert config["hyperparameters"]["history"] > 0
+    assert config["curriculum"]["rest_start_probability"] == 0.5
+
+
+def test_an_own_id_with_a_delay_gets_the_recipe_for_delays(tmp_path, monkeypatch):
+    spec = gym.envs.registration.EnvSpec("Delayed-v0", gym.spec(PROPELLER).entry_point, kwargs={"observation_delay": 1})
+    monkeypatch.setitem(gym.registry, "Delayed-v0", spec)
+    config = start_run(tmp_path, "Delayed-v0", "ppo")
+    assert config["hyperparameters"] == recipes.recipe(ROUGH, "ppo", "error").hyperparameters
+
+
+@pytest.mark.usefixtures("no_curves")
+def test_a_stored_run_resumes_and_repeats_without_reading_any_recipe(tmp_path, shared_run, monkeypatch):
+    run = train(tmp_path / "run", start_from=shared_run(), steps=32, hyperparameters=TINY["ppo"], progress_bar=False)
+    policy = (run / "policy.npz").rename(tmp_path / "policy.npz")
+    (run / "checkpoint.pt").unlink()
+    monkeypatch.setattr(recipes, "TASKS", {})
+    train(run, resume=True, progress_bar=False)
+    repeated = train(tmp_path / "repeated", config=run / "config.json", progress_bar=False)
+    assert same_arrays(run / "policy.npz", policy)
+    assert same_arrays(repeated / "policy.npz", policy)
+
+
+def test_a_loaded_model_does_not_get_hyperparameters_that_a_later_recipe_adds(shared_run, monkeypatch):
+    run = shared_run()
+    before = load_model(run).target_kl
+    monkeypatch.setitem(recipes._SHARED["ppo"], "target_kl", 0.123)
+    assert load_model(run).target_kl == before
