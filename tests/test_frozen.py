@@ -23,11 +23,11 @@ from helpers import (
 from gym_devilstick import evaluate, load_policy
 from gym_devilstick.agents import train
 from gym_devilstick.agents.sweeps.summary import Summary
+from gym_devilstick.cli.paper.experiments import Experiments
+from gym_devilstick.cli.paper.reproduction import FORMAT as PAPER
+from gym_devilstick.cli.paper.values import compared_values
 from gym_devilstick.envs import History, Residual
 from gym_devilstick.evaluation import Report, Wrapped
-from gym_devilstick.paper.experiments import Experiments
-from gym_devilstick.paper.reproduction import FORMAT as PAPER
-from gym_devilstick.paper.values import compared_values
 
 FROZEN = ROOT / "tests" / "frozen"
 

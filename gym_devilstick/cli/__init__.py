@@ -11,7 +11,10 @@ from typing import Annotated
 import typer
 
 from gym_devilstick._version import __version__
-from gym_devilstick.cli import dataset, evaluate, paper, parsing, play, rollout, sweep, train
+from gym_devilstick.cli import evaluate, parsing, rollout, sweep, train
+from gym_devilstick.cli.dataset import command as dataset_command
+from gym_devilstick.cli.paper import command as paper_command
+from gym_devilstick.cli.play import command as play_command
 from gym_devilstick.utils.escaping import ASCII_FALLBACK, printable
 from gym_devilstick.utils.files import NO_SPACE_ADVICE
 
@@ -19,14 +22,14 @@ __all__: list[str] = []
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command()(rollout.rollout)
-app.command()(play.play)
+app.command()(play_command.play)
 app.command()(train.train)
 app.command()(evaluate.evaluate)
 app.command()(evaluate.basin)
 app.command()(evaluate.sensitivity)
-app.command()(paper.paper)
+app.command()(paper_command.paper)
 app.command()(sweep.sweep)
-app.command()(dataset.dataset)
+app.command()(dataset_command.dataset)
 
 
 @app.callback(

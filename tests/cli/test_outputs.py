@@ -8,8 +8,8 @@ import pytest
 from helpers import ROOT, contents
 
 from gym_devilstick.baselines import LQR
+from gym_devilstick.cli.paper import figures, reproduction
 from gym_devilstick.envs import DevilStickVectorEnv
-from gym_devilstick.paper import figures, reproduction
 from gym_devilstick.rendering import video
 
 FROZEN = ROOT / "tests" / "frozen"

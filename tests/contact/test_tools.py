@@ -26,8 +26,8 @@ from helpers import (
 
 import gym_devilstick
 from gym_devilstick import evaluate, load_policy
-from gym_devilstick.play import panel
-from gym_devilstick.play.screen import Screen
+from gym_devilstick.cli.play import panel
+from gym_devilstick.cli.play.screen import Screen
 from gym_devilstick.wrappers import History, OrbitRelative, Residual, VectorOrbitRelative
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

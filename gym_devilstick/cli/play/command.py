@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from gym_devilstick.cli import options, parsing
+from gym_devilstick.cli.play.match import Match
 from gym_devilstick.envs.factory.env_factory import EnvFactory
-from gym_devilstick.play.match import Match
 from gym_devilstick.policies.resolve import make_runners, resolve_policies
 from gym_devilstick.registration import PROPELLER
 from gym_devilstick.rendering.video import check_display
@@ -31,7 +31,7 @@ def play(
     state = None if start is None else parsing.parse_numbers("--start", start)
     (label,) = resolve_policies(policy, factory, seed)
     check_display("play needs one. To watch a policy without it, use devilstick rollout --video FILE.mp4.")
-    from gym_devilstick.play.screen import Screen
+    from gym_devilstick.cli.play.screen import Screen
 
     def make_match(match_seed: int) -> Match:
         runners = make_runners({label: policy}, factory, match_seed)

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gym_devilstick import model
+from gym_devilstick.cli.paper.experiments import Experiments
 from gym_devilstick.model.parameters import OMEGA, POSITION, THETA, VELOCITY
-from gym_devilstick.paper.experiments import Experiments
 
 PRINTED_A = [
     [0.0156, 0, 0, 0, 0],

@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from gym_devilstick.play import panel
-from gym_devilstick.play.match import Match
+from gym_devilstick.cli.play import panel
+from gym_devilstick.cli.play.match import Match
 from gym_devilstick.rendering.canvas import Frame
 from gym_devilstick.rendering.palette import ARROW
 from gym_devilstick.rendering.pygame_import import pygame

@@ -8,8 +8,8 @@ from helpers import ROOT
 from pytest import approx  # noqa: PT013
 
 from gym_devilstick import model
-from gym_devilstick.paper import values
-from gym_devilstick.paper.experiments import Experiments
+from gym_devilstick.cli.paper import values
+from gym_devilstick.cli.paper.experiments import Experiments
 
 
 @pytest.fixture(scope="module")

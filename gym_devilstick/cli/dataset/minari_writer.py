@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from gym_devilstick._version import __version__
-from gym_devilstick.datasets import episode_writer
+from gym_devilstick.cli.dataset import episode_writer
 from gym_devilstick.envs.factory.env_ids import describe_env
 from gym_devilstick.envs.spaces import require_box
 from gym_devilstick.envs.types import Env, Info

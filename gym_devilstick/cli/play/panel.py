@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from gym_devilstick.cli.play.match import Match
 from gym_devilstick.model.dynamics import stack
 from gym_devilstick.model.parameters import OMEGA
-from gym_devilstick.play.match import Match
 from gym_devilstick.rendering.canvas import Canvas, Colour, Frame, blend
 from gym_devilstick.rendering.captions import shorten
 from gym_devilstick.rendering.palette import ARROW, BACKGROUND, DARK, DROP, GREY, HEAD, PANEL, TRAIL

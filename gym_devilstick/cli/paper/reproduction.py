@@ -5,9 +5,9 @@ from __future__ import annotations
 import tempfile
 from pathlib import Path
 
+from gym_devilstick.cli.paper.experiments import Experiments
+from gym_devilstick.cli.paper.values import compared_values
 from gym_devilstick.evaluation.tables import markdown_table
-from gym_devilstick.paper.experiments import Experiments
-from gym_devilstick.paper.values import compared_values
 from gym_devilstick.utils.extras import require_extra
 from gym_devilstick.utils.file_formats import Format
 from gym_devilstick.utils.files import PathLike, writable_folder, write_files
@@ -18,7 +18,7 @@ FORMAT = Format("paper")
 def reproduce(out: PathLike) -> str:
     """Write values.md, values.json and the figures into `out`, and return the table."""
     require_extra("Drawing the paper's figures", "matplotlib")
-    from gym_devilstick.paper.figures import draw_all_figures
+    from gym_devilstick.cli.paper.figures import draw_all_figures
 
     folder = writable_folder(out)
     experiments = Experiments()

@@ -14,7 +14,7 @@ def paper(out: Annotated[Path, Option(metavar="DIR", help="The folder for the ta
     This runs every simulation in the paper that the environments are based on, and draws its figures. It prints the
     published numbers beside the computed ones.
     """
-    from gym_devilstick.paper.reproduction import reproduce
+    from gym_devilstick.cli.paper.reproduction import reproduce
 
     print(reproduce(out))
     print(f"Wrote the table and the figures to {out}")

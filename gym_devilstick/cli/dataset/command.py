@@ -9,7 +9,7 @@ from typing import Annotated
 from typer import Option
 
 from gym_devilstick.cli import options, parsing
-from gym_devilstick.datasets.minari_writer import write_dataset
+from gym_devilstick.cli.dataset.minari_writer import write_dataset
 from gym_devilstick.envs.factory.env_factory import EnvFactory
 from gym_devilstick.envs.factory.env_ids import short_name
 from gym_devilstick.policies.resolve import resolve_policies

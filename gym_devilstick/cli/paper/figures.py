@@ -11,10 +11,10 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from gym_devilstick import model
+from gym_devilstick.cli.paper.experiments import Experiments, ZeroDynamicsRun
 from gym_devilstick.model import Trajectory
 from gym_devilstick.model.dynamics import unstack
 from gym_devilstick.model.parameters import OMEGA, THETA
-from gym_devilstick.paper.experiments import Experiments, ZeroDynamicsRun
 from gym_devilstick.rendering.plot_style import BLUE, RED, figure
 from gym_devilstick.rendering.trajectory_plot import draw_circle, draw_path
 from gym_devilstick.utils.validation import Array
