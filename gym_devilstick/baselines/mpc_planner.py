@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from gym_devilstick.baselines.lqr_design import PeriodicLQR
 from gym_devilstick.baselines.prediction_model import ModelParams, predict_flight, prediction_jacobians
 from gym_devilstick.envs.task import Task
-from gym_devilstick.mdp.reward import REWARD_WIDTH, distance_squared, reward
 from gym_devilstick.mdp.state_access import to_stick_state
+from gym_devilstick.mdp.step import REWARD_WIDTH, distance_squared, reward
 from gym_devilstick.mdp.target import crossing_at, row_at
 from gym_devilstick.model.array_ops import Index, to_index
 from gym_devilstick.model.dynamics import stack, unstack

@@ -9,8 +9,8 @@ import numpy as np
 from gym_devilstick.envs.task import Task
 from gym_devilstick.mdp.noise import StepNoise
 from gym_devilstick.mdp.params import HiddenParams
-from gym_devilstick.mdp.physics import Flight, simulate_impulse
 from gym_devilstick.mdp.state import Motion
+from gym_devilstick.mdp.step import Flight, simulate_impulse
 from gym_devilstick.model.array_ops import Real
 from gym_devilstick.model.dynamics import stack, unstack
 from gym_devilstick.model.jacobians import flight_jacobian, impulse_jacobian

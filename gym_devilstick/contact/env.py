@@ -14,7 +14,7 @@ from gym_devilstick.envs.single import DevilStickEnv
 from gym_devilstick.envs.types import Arguments, Info, Observations
 from gym_devilstick.envs.write_through import ReadOnlyDict
 from gym_devilstick.mdp.arguments import ARGUMENTS
-from gym_devilstick.mdp.physics import ImpactModel
+from gym_devilstick.mdp.step import ImpactModel
 from gym_devilstick.model.array_ops import Real
 from gym_devilstick.registration import CONTACT, TASKS
 from gym_devilstick.utils.validation import suggest_names

@@ -16,8 +16,7 @@ from gym_devilstick.envs.write_through import ReadOnlyDict, write_through
 from gym_devilstick.mdp.arguments import ARGUMENTS
 from gym_devilstick.mdp.params import HiddenParams, WorldParams
 from gym_devilstick.mdp.patterns import command_index
-from gym_devilstick.mdp.state_access import hidden_values
-from gym_devilstick.mdp.world import update_world
+from gym_devilstick.mdp.state_access import hidden_values, update_world
 from gym_devilstick.model.array_ops import Index, Real
 from gym_devilstick.model.parameters import THETA
 from gym_devilstick.utils.validation import Array, closest_name

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gym_devilstick.envs.task import Task
-from gym_devilstick.mdp.reward import distance_squared
 from gym_devilstick.mdp.state import Failure, Motion, StepResult
+from gym_devilstick.mdp.step import distance_squared
 from gym_devilstick.model import Trajectory
 from gym_devilstick.model.array_ops import Index, Real
 from gym_devilstick.model.parameters import REDUCED, THETA, VELOCITY

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gym_devilstick.envs.types import Flags
-from gym_devilstick.mdp.random_stream import UINT64_MASK
+from gym_devilstick.mdp.noise import UINT64_MASK
 from gym_devilstick.utils.validation import unknown_name_message
 
 

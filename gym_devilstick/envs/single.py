@@ -18,10 +18,10 @@ from gym_devilstick.envs.reset_arguments import check_options, check_seed
 from gym_devilstick.envs.states import check_states
 from gym_devilstick.envs.task import ACTION
 from gym_devilstick.envs.types import Arguments, Env, Info, Observations
+from gym_devilstick.mdp.noise import RandomStream
 from gym_devilstick.mdp.params import HiddenParams
-from gym_devilstick.mdp.physics import ImpactModel, ideal_impact
-from gym_devilstick.mdp.random_stream import RandomStream
 from gym_devilstick.mdp.state_access import command_of, make_info, request_command
+from gym_devilstick.mdp.step import ImpactModel, ideal_impact
 from gym_devilstick.utils.validation import Array, as_vectors
 
 if TYPE_CHECKING:

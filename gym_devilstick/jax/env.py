@@ -20,13 +20,10 @@ from gym_devilstick.jax.noise import sample_noise
 from gym_devilstick.jax.tracing import as_vector, is_traced, with_fixed_dtypes
 from gym_devilstick.mdp.noise import ResetNoise, StepNoise
 from gym_devilstick.mdp.params import HiddenParams, WorldParams
-from gym_devilstick.mdp.physics import ideal_impact
-from gym_devilstick.mdp.reset import reset
 from gym_devilstick.mdp.routine import Routine
 from gym_devilstick.mdp.state import AngleOrigin, EnvState, Observation, StepResult, StickState
-from gym_devilstick.mdp.state_access import hidden_values, make_info, to_stick_state, true_state
-from gym_devilstick.mdp.step import step
-from gym_devilstick.mdp.world import update_world
+from gym_devilstick.mdp.state_access import hidden_values, make_info, to_stick_state, true_state, update_world
+from gym_devilstick.mdp.step import ideal_impact, reset, step
 from gym_devilstick.model.array_ops import where
 from gym_devilstick.model.parameters import STATE, THETA
 from gym_devilstick.registration import MAX_EPISODE_STEPS, PROPELLER, TASKS

@@ -10,7 +10,7 @@ import numpy as np
 from gym_devilstick.mdp.arguments import TaskArguments
 from gym_devilstick.mdp.params import MAX_DISTANCE, MIN_SPIN, WorldParams
 from gym_devilstick.mdp.patterns import Pattern, orbit_of_pattern, pattern_names
-from gym_devilstick.mdp.reset import ORBIT_START_NOISE, REST_SPIN, REST_START_NOISE
+from gym_devilstick.mdp.step import ORBIT_START_NOISE, REST_SPIN, REST_START_NOISE
 from gym_devilstick.model import Orbit, slowest_orbit
 from gym_devilstick.model.orbits import find_orbit
 from gym_devilstick.model.parameters import OMEGA

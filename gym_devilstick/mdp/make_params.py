@@ -8,8 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from gym_devilstick.mdp.arguments import TaskArguments
+from gym_devilstick.mdp.noise import NORMAL_BOUND
 from gym_devilstick.mdp.params import MAX_DISTANCE, MAX_SPIN, MIN_SPIN, TaskParams
-from gym_devilstick.mdp.random_stream import NORMAL_BOUND
 from gym_devilstick.mdp.routine import Routine
 from gym_devilstick.mdp.target import first_rows
 from gym_devilstick.model.orbits import Orbit, orbit_scales

@@ -1,22 +1,42 @@
-"""One step of an episode, as a pure function that every engine calls.
+"""An episode from top to bottom: `step`, its physics, its disturbances, the reward, the observation, and `reset`.
 
-An engine only stores the state, supplies the random numbers and packages the results.
+These are pure functions, which every engine calls. An engine only stores the state, supplies the random numbers and
+packages the results. The controllers predict with `simulate_impulse` too.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
-from gym_devilstick.mdp.disturbances import add_sensor_noise
-from gym_devilstick.mdp.noise import StepNoise
-from gym_devilstick.mdp.observation import observe
+from gym_devilstick.mdp.noise import RandomNumbers, ResetNoise, StepNoise
 from gym_devilstick.mdp.params import HiddenParams, TaskParams, WorldParams
-from gym_devilstick.mdp.physics import ImpactModel, simulate_impulse
-from gym_devilstick.mdp.reward import distance_squared, reward
-from gym_devilstick.mdp.routine import Routine, advance_command, row_for_command
-from gym_devilstick.mdp.state import STALLED, AngleOrigin, EnvState, Observation, StepResult
+from gym_devilstick.mdp.routine import NO_REQUEST, Routine, advance_command, first_command, look_up, row_for_command
+from gym_devilstick.mdp.state import (
+    OUT_OF_REACH,
+    OVERSPUN,
+    STALLED,
+    AngleOrigin,
+    CommandState,
+    EnvState,
+    Motion,
+    Observation,
+    StepResult,
+    StickState,
+)
 from gym_devilstick.mdp.target import OrbitTable, crossing_at, row_at
-from gym_devilstick.model.array_ops import Real, clip, to_index, where
+from gym_devilstick.model.array_ops import (
+    Boolean,
+    Index,
+    Real,
+    clip,
+    clip_magnitude,
+    one_hot,
+    repeat_tuple,
+    to_index,
+    where,
+)
+from gym_devilstick.model.dynamics import apply_impulse, free_flight
 
 
 def step(
@@ -78,3 +98,257 @@ def decode_action(params: TaskParams, action: Sequence[Real]) -> tuple[Real, Rea
     impulse_action = clip(action[0], params.impulse_action_low, params.impulse_action_high)
     offset_action = clip(action[1], -params.offset_action_limit, params.offset_action_limit)
     return impulse_action * params.impulse_scale + params.impulse_centre, offset_action * params.offset_scale
+
+
+ImpactModel = Callable[[Motion, Real, Real, Real, Real, Real, Real], tuple[Motion, Real, Real]]
+"""A function with the arguments and the results of `ideal_impact`. A subclass of the single env may supply its own."""
+
+
+class Flight(NamedTuple):
+    """The motion at the end of a flight, and the impulse, the offset and the push with which it really began."""
+
+    motion: Motion
+    flight_time: Real
+    failure: Real
+    impulse: Real
+    offset: Real
+    push: tuple[Real, Real]
+
+
+def ideal_impact(
+    motion: Motion, cos: Real, sin: Real, impulse: Real, offset: Real, mass: Real, inertia: Real
+) -> tuple[Motion, Real, Real]:
+    """The paper's impact, which takes no time and delivers exactly the impulse that is asked for.
+
+    Returns:
+        The motion from which the free flight starts, the impulse that was delivered, and an extra time. That is how
+        much later than Δθ*/ω the stick reaches the next angle. A model in which the impact takes time returns the
+        motion after it, traced back along its straight line to the moment at which the impact began.
+    """
+    hx, hy, vx, vy, spin = motion
+    vx, vy, spin = apply_impulse(vx, vy, spin, cos, sin, impulse, offset, mass, inertia)
+    return Motion(hx, hy, vx, vy, spin), impulse, 0.0
+
+
+def simulate_impulse(
+    params: TaskParams,
+    world: WorldParams,
+    hidden: HiddenParams,
+    motion: Motion,
+    cos: Real,
+    sin: Real,
+    turn: Real,
+    impulse: Real,
+    offset: Real,
+    noise: StepNoise | None,
+    impact_model: ImpactModel = ideal_impact,
+) -> Flight:
+    """Hit the stick, and let it fly until it has turned. If `noise` is None, there are no disturbances."""
+    mass = world.mass
+    inertia = world.inertia
+    if noise is not None:
+        mass, inertia = true_mass_and_inertia(world, hidden)
+        impulse, offset = add_actuator_noise(world, hidden, impulse, offset, noise.actuator)
+
+    motion, impulse, extra_time = impact_model(motion, cos, sin, impulse, offset, mass, inertia)
+
+    push: tuple[Real, Real] = (0.0, 0.0)
+    if noise is not None:
+        # Friction depends on |I|. At I = 0, JAX differentiates that from the positive side.
+        normal_impulse = params.impulse_sign * impulse
+        vx, vy = apply_friction(motion.vx, motion.vy, cos, sin, normal_impulse, mass, hidden.friction)
+        push = sample_push(world, noise)
+        motion = Motion(motion.hx, motion.hy, vx + push[0], vy + push[1], motion.spin)
+
+    motion, flight_time, failure = fly_to_next_crossing(params, world.gravity, motion, turn, extra_time)
+    return Flight(motion, flight_time, failure, impulse, offset, push)
+
+
+def fly_to_next_crossing(
+    params: TaskParams, gravity: Real, motion: Motion, turn: Real, extra_time: Real
+) -> tuple[Motion, Real, Real]:
+    """Fly until θ has changed by `turn`, unless the stick stalls. Return the motion, the time and the failure code."""
+    hx, hy, vx, vy, spin = motion
+    forward_spin = where(turn < 0, -spin, spin)
+    stalled = forward_spin < params.min_spin
+    # The quotient must be finite where it is not used too, or it would make the gradient NaN.
+    safe_spin = where(stalled, 1.0, spin)
+    flight_time = where(stalled, 0.0, turn / safe_spin + extra_time)
+    hx, hy, vy = free_flight(hx, hy, vx, vy, flight_time, gravity)
+
+    # Each cause overrides those before it.
+    failure = where(hx * hx + hy * hy > params.max_distance_squared, OUT_OF_REACH, 0)
+    failure = where(forward_spin > params.max_spin, OVERSPUN, failure)
+    failure = where(stalled, STALLED, failure)
+    return Motion(hx, hy, vx, vy, spin), flight_time, failure
+
+
+def sample_hidden_params(world: WorldParams, noise: ResetNoise) -> HiddenParams:
+    mass_scale = 1.0 + world.mass_spread * noise.mass_and_inertia[0]
+    inertia_scale = 1.0 + world.inertia_spread * noise.mass_and_inertia[1]
+    friction = world.max_friction * (0.5 + 0.5 * noise.friction_and_bias[0])
+    offset_bias = world.offset_bias * noise.friction_and_bias[1]
+    return HiddenParams(mass_scale, inertia_scale, friction, offset_bias)
+
+
+def true_mass_and_inertia(world: WorldParams, hidden: HiddenParams) -> tuple[Real, Real]:
+    return world.mass * hidden.mass_scale, world.inertia * hidden.mass_scale * hidden.inertia_scale
+
+
+def add_actuator_noise(
+    world: WorldParams, hidden: HiddenParams, impulse: Real, offset: Real, normal: RandomNumbers
+) -> tuple[Real, Real]:
+    """Return (I, r) as they are applied, for those that were commanded."""
+    applied_impulse = impulse * (1.0 + world.impulse_noise * normal[0])
+    applied_offset = offset + world.offset_noise * normal[1] + hidden.offset_bias
+    return applied_impulse, applied_offset
+
+
+def apply_friction(
+    vx: Real, vy: Real, cos: Real, sin: Real, impulse: Real, mass: Real, coefficient: Real
+) -> tuple[Real, Real]:
+    """Return v after Coulomb friction against a hand stick that does not move along the stick."""
+    sliding_speed = vx * cos + vy * sin
+    max_loss: Real = coefficient * abs(impulse) / mass  # type: ignore[operator]
+    loss = clip_magnitude(sliding_speed, max_loss)
+    return vx - loss * cos, vy - loss * sin
+
+
+def sample_push(world: WorldParams, noise: StepNoise) -> tuple[Real, Real]:
+    """Return a random change of v. In most steps it is zero."""
+    is_pushed = 0.5 + 0.5 * noise.push_chance[0] < world.push_probability
+    size = is_pushed * world.push_size
+    return size * noise.push[0], size * noise.push[1]
+
+
+def add_sensor_noise(world: WorldParams, motion: Motion, normal: RandomNumbers) -> Motion:
+    return Motion(
+        motion.hx + world.position_noise * normal[0],
+        motion.hy + world.position_noise * normal[1],
+        motion.vx + world.velocity_noise * normal[2],
+        motion.vy + world.velocity_noise * normal[3],
+        motion.spin + world.spin_noise * normal[4],
+    )
+
+
+REWARD_WIDTH = 0.25
+"""The distance at which the reward is one half."""
+_INVERSE_WIDTH_SQUARED = REWARD_WIDTH**-2
+
+
+def distance_squared(params: TaskParams, motion: Motion, target: Motion) -> Real:
+    """Return d² = |Δh|²/R² + |Δv|²/(Rω̂)² + Δω²/ω̂²."""
+    hx_error = motion.hx - target.hx
+    hy_error = motion.hy - target.hy
+    vx_error = motion.vx - target.vx
+    vy_error = motion.vy - target.vy
+    spin_error = motion.spin - target.spin
+    return (
+        (hx_error * hx_error + hy_error * hy_error) * params.position_weight
+        + (vx_error * vx_error + vy_error * vy_error) * params.velocity_weight
+        + spin_error * spin_error * params.spin_weight
+    )
+
+
+def reward(squared_distance: Real, is_up: Boolean) -> Real:
+    """Return 1 / (1 + (d / 0.25)²), or 0 if the stick has been dropped."""
+    return is_up / (1.0 + squared_distance * _INVERSE_WIDTH_SQUARED)
+
+
+def observe(params: TaskParams, motion: Motion, cos: Real, sin: Real, command: Index) -> Observation:
+    """Return (hx, hy, cos θ, sin θ, vx, vy, ω), clipped to the observation space, and then a routine's command."""
+    hx, hy, vx, vy, spin = motion
+    position_bound = params.position_bound
+    velocity_bound = params.velocity_bound
+    stick = (
+        clip(hx, -position_bound, position_bound),
+        clip(hy, -position_bound, position_bound),
+        cos,
+        sin,
+        clip(vx, -velocity_bound, velocity_bound),
+        clip(vy, -velocity_bound, velocity_bound),
+        clip(spin, params.spin_low, params.spin_high),
+    )
+    return stick + one_hot(command, params.commands)
+
+
+# Half-widths of the uniform noise on the initial h, v and ω, in units of R, Rω̂ and ω̂.
+ORBIT_START_NOISE = (0.4, 0.2, 1 / 8)
+REST_START_NOISE = (0.2, 0.3 / 8, 1 / 16)
+REST_SPIN = 1 / 4
+"""The ω of a stick that starts almost at rest, in units of ω̂."""
+
+
+def reset(
+    params: TaskParams,
+    world: WorldParams,
+    orbit_table: OrbitTable,
+    routine: Routine | None,
+    observation_delay: int,
+    given_start: StickState | None,
+    noise: ResetNoise,
+    lot: Real,
+) -> tuple[HiddenParams, AngleOrigin, EnvState, Observation, StepResult]:
+    """Begin an episode, from `given_start` or from a random state. `lot` chooses a routine's first command."""
+    hidden = sample_hidden_params(world, noise)
+    command, first_row, period = 0, 0, params.period
+    if routine is not None:
+        command = first_command(params, routine, lot)
+        first_row = look_up(routine.first_rows, command)
+        period = look_up(routine.first_rows, command + 1) - first_row
+
+    if given_start is None:
+        motion, row, origin = sample_initial_state(params, world, orbit_table, first_row, period, noise.initial_state)
+    else:
+        motion, row, origin = given_start
+        if routine is not None:
+            row = row_for_command(params, routine, command, row_at(orbit_table, row), row)
+
+    cos, sin, target = crossing_at(row_at(orbit_table, row), origin.lead_cos, origin.lead_sin)
+    squared_distance = distance_squared(params, motion, target)
+    observation = observe(params, add_sensor_noise(world, motion, noise.sensors), cos, sin, command)
+    commands = CommandState(command, 0, 0, NO_REQUEST, 0)
+
+    # With a delay, the first observation is repeated until the second arrives.
+    state = EnvState(motion, cos, sin, row, 0.0, 0.0, 0, repeat_tuple(observation, observation_delay), commands)
+    result = StepResult(0.0, 0, False, squared_distance, 0.0, 0.0, 0.0, (0.0, 0.0))
+    return hidden, origin, state, observation, result
+
+
+def sample_initial_state(
+    params: TaskParams,
+    world: WorldParams,
+    orbit_table: OrbitTable,
+    first_row: Index,
+    period: Real,
+    uniform: RandomNumbers,
+) -> StickState:
+    """Return a state near one of the `period` rows from `first_row` on, or almost at rest.
+
+    `uniform` has six numbers in [−1, 1).
+    """
+    # One number in [0, 1) decides both. Below the probability the stick is at rest, in the first row. The rest of the
+    # range is shared among the rows.
+    lot = 0.5 + 0.5 * uniform[0]
+    rest_probability = world.rest_start_probability
+    at_rest = lot < rest_probability
+    remaining_range = where(at_rest, 1.0, 1.0 - rest_probability)
+    row = first_row + to_index(clip((lot - rest_probability) / remaining_range * period, 0.0, period - 1.0))
+
+    hit = row_at(orbit_table, row)
+    rest_spin = REST_SPIN * params.peak_spin
+    resting: tuple[Real, Real, Real] = (0.0, 0.0, where(hit.spin < 0, -rest_spin, rest_spin))
+    vx, vy, spin = where(at_rest, resting, (hit.vx, hit.vy, hit.spin))
+
+    widths = where(at_rest, REST_START_NOISE, ORBIT_START_NOISE)
+    position_width = world.start_spread * widths[0] * params.radius
+    velocity_width = world.start_spread * widths[1] * params.radius * params.peak_spin
+    spin_width = world.start_spread * widths[2] * params.peak_spin
+    motion = Motion(
+        hit.hx + position_width * uniform[1],
+        hit.hy + position_width * uniform[2],
+        vx + velocity_width * uniform[3],
+        vy + velocity_width * uniform[4],
+        spin + spin_width * uniform[5],
+    )
+    return StickState(motion, row, AngleOrigin(hit.angle, hit.angle, 1.0, 0.0))

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 
 from gym_devilstick.envs.task import OBSERVATION, Task, rows_of
 from gym_devilstick.mdp.params import HiddenParams
-from gym_devilstick.mdp.physics import simulate_impulse
 from gym_devilstick.mdp.state import Motion
+from gym_devilstick.mdp.step import simulate_impulse
 from gym_devilstick.mdp.target import Row, crossing_at, lead_over, row_at
 from gym_devilstick.model.array_ops import Index, Real, array_namespace, to_index, where
 from gym_devilstick.model.dynamics import offset_for_spin, stack, unstack

@@ -19,7 +19,7 @@ from gym_devilstick.agents.training.reporter import Reporter
 from gym_devilstick.agents.training.run_folder import RESTART_ADVICE, CheckpointHeader, Progress, divide_rounding_up
 from gym_devilstick.agents.training.warm_start import ParentAgent
 from gym_devilstick.jax.env import Env, State
-from gym_devilstick.mdp.reward import REWARD_WIDTH
+from gym_devilstick.mdp.step import REWARD_WIDTH
 from gym_devilstick.model.array_ops import Value
 from gym_devilstick.policies.networks import ErrorFeedback, Layers, error_inputs, perceptron
 from gym_devilstick.policies.stored_agent import AgentDescription, StoredAgent, layers_from, named_arrays

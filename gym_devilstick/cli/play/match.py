@@ -12,8 +12,8 @@ from gym_devilstick.baselines.prediction_model import ModelParams, predict_fligh
 from gym_devilstick.envs.task import inputs_of_action, nearest_rows
 from gym_devilstick.envs.unwrapping import get_env_attrs
 from gym_devilstick.evaluation.rollouts import EpisodeStepper, rollout
-from gym_devilstick.mdp.reward import distance_squared, reward
 from gym_devilstick.mdp.state import STALLED, Motion
+from gym_devilstick.mdp.step import distance_squared, reward
 from gym_devilstick.mdp.target import Row, row_at
 from gym_devilstick.model import Trajectory
 from gym_devilstick.model.dynamics import stack, unstack

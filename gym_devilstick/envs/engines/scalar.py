@@ -8,17 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from gym_devilstick.envs.task import Task, nearest_rows
-from gym_devilstick.mdp.noise import ResetNoise, StepNoise, noise_sources
+from gym_devilstick.mdp.noise import RandomStream, ResetNoise, StepNoise, noise_sources
 from gym_devilstick.mdp.params import HiddenParams, WorldParams
-from gym_devilstick.mdp.physics import ImpactModel
-from gym_devilstick.mdp.random_stream import RandomStream
-from gym_devilstick.mdp.reset import reset
 from gym_devilstick.mdp.routine import Routine
 from gym_devilstick.mdp.state import AngleOrigin, EnvState, Observation, StepResult, StickState
-from gym_devilstick.mdp.state_access import command_of, set_state, to_stick_state, true_state
-from gym_devilstick.mdp.step import step
+from gym_devilstick.mdp.state_access import command_of, is_disturbed, set_state, to_stick_state, true_state
+from gym_devilstick.mdp.step import ImpactModel, reset, step
 from gym_devilstick.mdp.target import Row
-from gym_devilstick.mdp.world import is_disturbed
 from gym_devilstick.model.array_ops import Value, tree_leaves, tree_unflatten
 from gym_devilstick.model.parameters import THETA
 from gym_devilstick.utils.validation import Array

@@ -17,7 +17,7 @@ from gym_devilstick.envs.task import Task, task_of
 from gym_devilstick.envs.types import Arguments, Env
 from gym_devilstick.envs.unwrapping import wrapper_chain
 from gym_devilstick.envs.vector import jit_is_disabled
-from gym_devilstick.mdp.world import update_world
+from gym_devilstick.mdp.state_access import update_world
 from gym_devilstick.registration import MAX_EPISODE_STEPS, PROPELLER
 from gym_devilstick.utils.validation import check_integer
 

@@ -11,10 +11,10 @@ from pathlib import Path
 import numba
 
 from gym_devilstick.envs.engines.compiled.simd import OPTIONS, inline
-from gym_devilstick.mdp import disturbances, observation, physics, reset, reward, routine, step, target
+from gym_devilstick.mdp import routine, step, target
 from gym_devilstick.model import array_ops, constraint, dynamics
 
-for _module in (dynamics, constraint, disturbances, observation, physics, reset, reward, routine, step, target):
+for _module in (dynamics, constraint, routine, step, target):
     for _member in vars(_module).values():
         if inspect.isfunction(_member) and _member.__module__ == _module.__name__:
             # Fused multiply-adds shorten a step. Angles go without, or a cosine of 0 would differ between engines.

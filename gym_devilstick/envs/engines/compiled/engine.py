@@ -13,13 +13,11 @@ from gym_devilstick.envs.engines.compiled.simd import LANES
 from gym_devilstick.envs.engines.compiled.threads import run_in_threads, share_blocks
 from gym_devilstick.envs.task import Task, nearest_rows
 from gym_devilstick.envs.types import Flags, Observations
-from gym_devilstick.mdp.noise import NoiseSource
+from gym_devilstick.mdp.noise import NoiseSource, mix_bits
 from gym_devilstick.mdp.params import HiddenParams, WorldParams
-from gym_devilstick.mdp.random_stream import mix_bits
 from gym_devilstick.mdp.routine import Routine
 from gym_devilstick.mdp.state import AngleOrigin, CommandState, EnvState, StepResult, StickState
-from gym_devilstick.mdp.state_access import request_command, set_state, to_stick_state, true_state
-from gym_devilstick.mdp.world import is_disturbed
+from gym_devilstick.mdp.state_access import is_disturbed, request_command, set_state, to_stick_state, true_state
 from gym_devilstick.model.array_ops import Index, Real, Value, tree_leaves, tree_unflatten
 from gym_devilstick.model.dynamics import stack, unstack
 from gym_devilstick.model.parameters import THETA

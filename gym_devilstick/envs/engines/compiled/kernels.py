@@ -26,13 +26,10 @@ from gym_devilstick.envs.engines.compiled.state_templates import (
     WORLD,
     Variant,
 )
-from gym_devilstick.mdp.observation import observe
 from gym_devilstick.mdp.params import TaskParams
-from gym_devilstick.mdp.physics import ideal_impact
-from gym_devilstick.mdp.reset import reset
 from gym_devilstick.mdp.routine import Routine
 from gym_devilstick.mdp.state import EnvState, Observation, StepResult
-from gym_devilstick.mdp.step import step
+from gym_devilstick.mdp.step import ideal_impact, observe, reset, step
 
 # The rows of the flags that a step returns. The last two are the masks of Gymnasium's info, and always true.
 TERMINATED, TRUNCATED, SUCCESS, SUCCESS_MASK, FAILURE_MASK = range(5)

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gym_devilstick.envs.engines.compiled.simd import inline
-from gym_devilstick.mdp.random_stream import INCREMENT, mix_bits
+from gym_devilstick.mdp.noise import INCREMENT, mix_bits
 from gym_devilstick.utils.validation import Array
 
 _fused = partial(inline, fastmath={"contract"})

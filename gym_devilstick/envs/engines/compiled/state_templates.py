@@ -9,8 +9,8 @@ import numpy as np
 
 from gym_devilstick.mdp.noise import ResetNoise, StepNoise
 from gym_devilstick.mdp.params import TaskParams, WorldParams
-from gym_devilstick.mdp.reset import reset
 from gym_devilstick.mdp.state import EnvState, Observation, StickState
+from gym_devilstick.mdp.step import reset
 from gym_devilstick.mdp.target import Row
 from gym_devilstick.model.array_ops import Value, tree_unflatten
 
