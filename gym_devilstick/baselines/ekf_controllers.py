@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from gym_devilstick.baselines.kalman_filter import FILTER_ASSUMPTIONS, KalmanFilter
 from gym_devilstick.baselines.lqr import LQR
-from gym_devilstick.baselines.mpc_planner import CAUTIOUS, MPCPlanner
+from gym_devilstick.baselines.mpc import CAUTIOUS, MPCPlanner
 from gym_devilstick.baselines.policy import Actions, Memory, Policy
 from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.utils.validation import Array

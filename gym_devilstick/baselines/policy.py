@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from gym_devilstick.envs import wrapper_checks
+from gym_devilstick.envs.reset_arguments import check_seed
 from gym_devilstick.envs.task import task_of
 from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.utils.validation import Array, as_vectors
@@ -172,3 +173,16 @@ def replace_last_action(policy: object, memory: Memory, actions: Actions) -> Mem
     if isinstance(policy, Policy) and memory:
         return policy._replace_last_action(memory, actions)  # noqa: SLF001
     return memory
+
+
+class Random(Policy):
+    """Draws actions uniformly within the limits, with its own random number generator."""
+
+    def __init__(self, env: AnyEnv, seed: int | None = 0) -> None:
+        super().__init__(env)
+        self._generator = np.random.default_rng(check_seed(seed))
+
+    def act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:
+        space = self.task.action_space
+        actions = self._generator.uniform(space.low, space.high, (len(observations), 2))
+        return actions.astype(np.float32), memory

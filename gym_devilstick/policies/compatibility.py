@@ -9,8 +9,7 @@ from collections.abc import Mapping
 import numpy as np
 from gymnasium.spaces import Box
 
-from gym_devilstick.baselines.policy import Policy, notice_wrappers
-from gym_devilstick.baselines.random import Random
+from gym_devilstick.baselines.policy import Policy, Random, notice_wrappers
 from gym_devilstick.envs import spaces, wrapper_checks
 from gym_devilstick.envs.batch_tasks import check_one_task
 from gym_devilstick.envs.factory.env_ids import describe_env

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 from gymnasium.utils import RecordConstructorArgs
 
-from gym_devilstick.baselines.policy import Memory, Policy, privilege_of, replace_last_action
-from gym_devilstick.baselines.random import Random
+from gym_devilstick.baselines.policy import Memory, Policy, Random, privilege_of, replace_last_action
 from gym_devilstick.baselines.registry import BASELINES
 from gym_devilstick.envs.spaces import CORRECTS, require_box
 from gym_devilstick.envs.types import AnyEnv, Env, VectorEnv
