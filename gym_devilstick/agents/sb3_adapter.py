@@ -14,9 +14,8 @@ from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvObs, VecEnvStepReturn
 
 from gym_devilstick.envs.attributes import ASSIGNABLE
-from gym_devilstick.envs.factory.batch import FOR_EACH_ENV, SingleEnvs, rows_of
-from gym_devilstick.envs.reset_arguments import check_options
-from gym_devilstick.envs.states import check_states
+from gym_devilstick.envs.factory.make_env import FOR_EACH_ENV, SingleEnvs, rows_of
+from gym_devilstick.envs.input_checks import check_options, check_states
 from gym_devilstick.envs.task import task_of
 from gym_devilstick.envs.types import Env, Info, VectorEnv
 from gym_devilstick.envs.unwrapping import has_wrapper

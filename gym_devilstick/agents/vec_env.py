@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING
 
 from gymnasium.vector import AutoresetMode
 
-from gym_devilstick.envs.factory.batch import make_batch
-from gym_devilstick.envs.factory.make_env import EnvMaker
-from gym_devilstick.envs.reset_arguments import check_seed
+from gym_devilstick.envs.factory.make_env import EnvMaker, make_batch
+from gym_devilstick.envs.input_checks import check_seed
 from gym_devilstick.envs.types import Arguments, VectorEnv
 from gym_devilstick.utils.extras import require_extra
 

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from gym_devilstick.envs import wrapper_checks
-from gym_devilstick.envs.reset_arguments import check_seed
+from gym_devilstick.envs.input_checks import check_seed
 from gym_devilstick.envs.task import task_of
 from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.utils.validation import Array, as_vectors

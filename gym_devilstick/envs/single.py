@@ -1,4 +1,4 @@
-"""The single environment."""
+"""The single environment, and the render modes. What draws is imported only for an env that has a render mode."""
 
 from __future__ import annotations
 
@@ -13,19 +13,39 @@ from numpy.typing import ArrayLike
 
 from gym_devilstick.envs.attributes import EnvAttributes, refuse_assignment
 from gym_devilstick.envs.engines.scalar import ScalarEngine
-from gym_devilstick.envs.render_modes import METADATA, make_viewer, warn_no_render_mode
-from gym_devilstick.envs.reset_arguments import check_options, check_seed
-from gym_devilstick.envs.states import check_states
-from gym_devilstick.envs.task import ACTION
+from gym_devilstick.envs.input_checks import check_options, check_seed, check_states
+from gym_devilstick.envs.task import ACTION, Task
 from gym_devilstick.envs.types import Arguments, Env, Info, Observations
 from gym_devilstick.mdp.noise import RandomStream
 from gym_devilstick.mdp.params import HiddenParams
 from gym_devilstick.mdp.state_access import command_of, make_info, request_command
 from gym_devilstick.mdp.step import ImpactModel, ideal_impact
-from gym_devilstick.utils.validation import Array, as_vectors
+from gym_devilstick.utils.extras import require_extra
+from gym_devilstick.utils.frame_rate import FPS
+from gym_devilstick.utils.validation import Array, as_vectors, unknown_name_message
 
 if TYPE_CHECKING:
-    from gym_devilstick.envs.recorder import RecordedStep, Recorder
+    from gym_devilstick.envs.recorder import RecordedStep, Recorder, Viewer
+
+
+METADATA: Info = {"render_modes": ["human", "rgb_array", "rgb_array_list", "rgb_array_juggler"], "render_fps": FPS}
+
+
+def make_viewer(task: Task, render_mode: str | None) -> Viewer | None:
+    if render_mode is None:
+        return None
+    if render_mode not in METADATA["render_modes"]:
+        raise ValueError(unknown_name_message("render_mode", render_mode, METADATA["render_modes"]))
+    if render_mode == "human":
+        # `reset` and `step` draw in this mode, and must not fail halfway.
+        require_extra("render_mode='human'", "pygame")
+    from gym_devilstick.envs.recorder import Viewer
+
+    return Viewer(task, render_mode)
+
+
+def warn_no_render_mode() -> None:
+    gym.logger.warn("render() draws nothing without a render mode. Make the env with render_mode='rgb_array'.")
 
 
 class DevilStickEnv(EnvAttributes, gym.Env[Observations, ArrayLike]):

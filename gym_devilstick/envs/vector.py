@@ -15,12 +15,10 @@ from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike, NDArray
 
 from gym_devilstick.envs.attributes import ASSIGNABLE, EnvAttributes
-from gym_devilstick.envs.recorder import RecordedStep
-from gym_devilstick.envs.render_modes import METADATA, make_viewer, warn_no_render_mode
-from gym_devilstick.envs.reset_arguments import check_options, check_reset_mask, check_seeds
-from gym_devilstick.envs.states import check_states, within_limits
+from gym_devilstick.envs.input_checks import check_options, check_reset_mask, check_seeds, check_states, within_limits
+from gym_devilstick.envs.recorder import RecordedStep, Viewer
+from gym_devilstick.envs.single import METADATA, make_viewer, warn_no_render_mode
 from gym_devilstick.envs.types import Arguments, Flags, Info, Observations, Seeds
-from gym_devilstick.envs.viewer import Viewer
 from gym_devilstick.envs.write_through import ReadOnlyDict
 from gym_devilstick.mdp.params import HiddenParams
 from gym_devilstick.mdp.state_access import make_info

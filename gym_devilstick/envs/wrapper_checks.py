@@ -1,6 +1,8 @@
-"""Whether wrappers have changed an env's observations or actions, so that they are no longer the task's plain ones."""
+"""Whether an env is still that of one plain task: wrappers may change it, and the envs of a batch may differ."""
 
 from __future__ import annotations
+
+import math
 
 import numpy as np
 from gymnasium.spaces import Box
@@ -9,7 +11,7 @@ from numpy.typing import ArrayLike
 from gym_devilstick.envs import spaces
 from gym_devilstick.envs.task import Task, task_of
 from gym_devilstick.envs.types import AnyEnv
-from gym_devilstick.envs.unwrapping import wrapper_chain
+from gym_devilstick.envs.unwrapping import get_env_attrs, wrapper_chain
 from gym_devilstick.utils.validation import as_real_array
 
 MIN_SAMPLES = 10
@@ -86,3 +88,30 @@ def wrapper_warning(env: AnyEnv) -> str | None:
     if keeps_cos_and_sin and observation_space != plain_space:
         return "A wrapper changes this env's observations, but policies take the task's plain ones."
     return None
+
+
+def describe_different_tasks(env: AnyEnv) -> str | None:
+    """Say how the envs of a batch differ in their orbit, action limits or delay. Return None if they do not."""
+    inner = getattr(env, "unwrapped", env)
+    if hasattr(inner, "task") or not hasattr(inner, "get_attr"):
+        return None
+    first, *others = (_what_actions_depend_on(task) for task in get_env_attrs(inner, "task"))
+    for other in others:
+        for name, value in first.items():
+            if not math.isclose(value, other.get(name, math.nan), rel_tol=1e-6, abs_tol=1e-12):
+                return (
+                    f"The envs of this batch have different tasks: they differ in {name}. "
+                    "If only their physics is to vary, give it as world={...}."
+                )
+    return None
+
+
+def check_one_task(env: AnyEnv, remedy: str) -> None:
+    """Refuse a batch whose envs need different actions."""
+    difference = describe_different_tasks(env)
+    if difference is not None:
+        raise ValueError(f"{difference} Otherwise, {remedy}.")
+
+
+def _what_actions_depend_on(task: Task) -> dict[str, float]:
+    return task.signature | {"gravity": task.parameters.gravity, "observation_delay": task.settings.observation_delay}

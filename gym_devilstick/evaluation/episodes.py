@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from gym_devilstick.envs.factory.env_factory import EnvFactory
 from gym_devilstick.envs.factory.make_env import has_compiled_vector_env
-from gym_devilstick.envs.reset_arguments import check_seed
+from gym_devilstick.envs.input_checks import check_seed
 from gym_devilstick.envs.task import Task, nearest_rows
 from gym_devilstick.envs.types import Info, VectorEnv
 from gym_devilstick.envs.unwrapping import get_env_attr

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gym_devilstick.baselines.policy import Memory, replace_last_action
+from gym_devilstick.envs.input_checks import check_seed
 from gym_devilstick.envs.recorder import RecordedStep, Recorder
-from gym_devilstick.envs.reset_arguments import check_seed
 from gym_devilstick.envs.single import recorders_of
 from gym_devilstick.envs.task import Task, task_of
 from gym_devilstick.model import Trajectory

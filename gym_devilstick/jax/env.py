@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from gym_devilstick.envs.factory.env_ids import resolve_id, strip_module
 from gym_devilstick.envs.factory.make_env import is_plain_id, merge_arguments
-from gym_devilstick.envs.states import check_states
+from gym_devilstick.envs.input_checks import check_states
 from gym_devilstick.envs.task import ACTION, Task, nearest_rows
 from gym_devilstick.jax.autoresetting import NO_LIMIT, Autoresetting, Params
 from gym_devilstick.jax.noise import sample_noise

@@ -11,11 +11,11 @@ from gymnasium.spaces import Box
 
 from gym_devilstick.baselines.policy import Policy, Random, notice_wrappers
 from gym_devilstick.envs import spaces, wrapper_checks
-from gym_devilstick.envs.batch_tasks import check_one_task
 from gym_devilstick.envs.factory.env_ids import describe_env
 from gym_devilstick.envs.task import Task, task_of
 from gym_devilstick.envs.types import AnyEnv, Arguments
 from gym_devilstick.envs.unwrapping import has_wrapper, wrapper_chain
+from gym_devilstick.envs.wrapper_checks import check_one_task
 from gym_devilstick.mdp.arguments import CIRCLE_ARGUMENTS
 from gym_devilstick.mdp.make_params import velocity_limit
 from gym_devilstick.policies.requirements import INTERFACE_WRAPPERS, LoadedPolicy, Requirements

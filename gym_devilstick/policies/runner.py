@@ -10,10 +10,9 @@ import numpy as np
 from gymnasium import Space
 
 from gym_devilstick.baselines.policy import bind_to_env, inputs_of, privilege_of
-from gym_devilstick.envs.batch_tasks import describe_different_tasks
 from gym_devilstick.envs.factory.env_factory import EnvFactory
 from gym_devilstick.envs.types import AnyEnv
-from gym_devilstick.envs.wrapper_checks import spaces_of
+from gym_devilstick.envs.wrapper_checks import describe_different_tasks, spaces_of
 from gym_devilstick.policies.compatibility import reads_task
 from gym_devilstick.policies.input_descriptions import inputs_of_model
 from gym_devilstick.utils.files import PathLike

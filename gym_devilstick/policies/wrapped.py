@@ -13,8 +13,7 @@ from gymnasium.wrappers import FrameStackObservation, TransformObservation
 
 from gym_devilstick.envs.attributes import EnvAttributes
 from gym_devilstick.envs.factory.copying import CopyError, copy_envs, refers_to
-from gym_devilstick.envs.factory.env_factory import STANDARD_WRAPPERS, EnvFactory
-from gym_devilstick.envs.factory.keep_reward import Wrap
+from gym_devilstick.envs.factory.env_factory import STANDARD_WRAPPERS, EnvFactory, Wrap
 from gym_devilstick.envs.factory.make_env import has_compiled_vector_env
 from gym_devilstick.envs.task import task_of
 from gym_devilstick.envs.types import AnyEnv, Env

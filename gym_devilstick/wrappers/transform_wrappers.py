@@ -12,11 +12,11 @@ from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike
 
 from gym_devilstick.baselines.policy import Memory
-from gym_devilstick.envs.batch_tasks import check_one_task
-from gym_devilstick.envs.reset_arguments import check_seeds
+from gym_devilstick.envs.input_checks import check_seeds
 from gym_devilstick.envs.types import Env, Flags, Info, Observations, Seeds, VectorEnv
 from gym_devilstick.envs.unwrapping import has_wrapper
 from gym_devilstick.envs.vector import final_observations
+from gym_devilstick.envs.wrapper_checks import check_one_task
 from gym_devilstick.utils.validation import Array, as_real_array
 from gym_devilstick.wrappers.angle_watch import AngleWatch
 from gym_devilstick.wrappers.transform import Batch, Transform, zero_memory

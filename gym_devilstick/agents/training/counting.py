@@ -11,9 +11,8 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorWrapper
 
 from gym_devilstick.agents.vec_env import make_vec_env
-from gym_devilstick.envs.factory.batch import make_batch
 from gym_devilstick.envs.factory.env_factory import EnvFactory
-from gym_devilstick.envs.factory.make_env import make_single_env, merge_arguments
+from gym_devilstick.envs.factory.make_env import make_batch, make_single_env, merge_arguments
 from gym_devilstick.envs.types import Env, Info, VectorEnv
 from gym_devilstick.envs.vector import parse_autoreset_mode
 

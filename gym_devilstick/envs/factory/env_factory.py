@@ -1,26 +1,27 @@
-"""Makes the same env as often as it is needed, for evaluation and for training."""
+"""Makes the same envs as often as they are needed, so that every policy meets the same ones, for the same reward."""
 
 from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import Any, SupportsFloat
 
 import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode
 from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, RecordVideo, RenderCollection, TimeLimit
 
-from gym_devilstick.envs.factory.batch import SingleEnvs, make_batch
+from gym_devilstick.envs.factory.copying import CopyError, common_parts, copy_envs, fingerprint
 from gym_devilstick.envs.factory.env_ids import describe_env, find_task
-from gym_devilstick.envs.factory.env_pool import EnvPool
-from gym_devilstick.envs.factory.keep_reward import Wrap, wrap_keeping_reward
 from gym_devilstick.envs.factory.make_env import (
     MAX_TIME_LIMIT,
     EnvSource,
+    SingleEnvs,
     has_compiled_vector_env,
     is_plain_id,
+    make_batch,
     make_single_env,
     merge_arguments,
     resolve_source,
@@ -201,3 +202,81 @@ def _has_only_our_code(env: Env) -> bool:
     *wrappers, inner = wrapper_chain(env)
     is_our_class = type(inner).__module__.startswith("gym_devilstick.")
     return is_our_class and all(isinstance(wrapper, STANDARD_WRAPPERS) for wrapper in wrappers)
+
+
+class EnvPool:
+    """Gives out a new env for each episode number.
+
+    While all of the function's envs are alike, they are given out as they are. Once they differ, as they do if the
+    function draws a random world, the pool keeps each episode's env and gives out copies of it.
+
+    Args:
+        make_env: The function.
+        samples: Some unused envs that it has made, which show whether its envs differ.
+    """
+
+    def __init__(self, make_env: Callable[[], Env], samples: Sequence[Env]) -> None:
+        self._make_env = make_env
+        self._env_of_episode = dict(enumerate(samples))
+        self._envs_differ = True
+        with suppress(CopyError):
+            # What all envs share, such as the user's log, may be large, and may change while they play.
+            self._common = common_parts(samples[0], samples[1])
+            self._reference = fingerprint(samples[0], self._common)
+            self._envs_differ = self._any_differs(samples)
+
+    def take(self, episodes: range) -> list[Env]:
+        for episode in episodes:
+            if episode not in self._env_of_episode:
+                self._env_of_episode[episode] = self._make_env()
+        envs = [self._env_of_episode[episode] for episode in episodes]
+        self._envs_differ = self._envs_differ or self._any_differs(envs)
+        if self._envs_differ:
+            # Envs that cannot be copied are made again. The evaluation warns if their episodes then differ.
+            with suppress(CopyError):
+                return copy_envs(envs, [layer for env in envs for layer in wrapper_chain(env)])
+        return [self._env_of_episode.pop(episode) for episode in episodes]
+
+    def _any_differs(self, envs: Sequence[Env]) -> bool:
+        return any(fingerprint(env, self._common) != self._reference for env in envs)
+
+
+Wrap = Callable[[Env], Env]
+
+
+def wrap_keeping_reward(env: Env, wrap: Wrap) -> Env:
+    """Return `wrap(env)`, but with the reward of `env`."""
+    recorder = _RecordReward(env)
+    wrapped = wrap(recorder)
+    if not isinstance(wrapped, gym.Env) or recorder not in wrapper_chain(wrapped):
+        raise TypeError(f"The function must return the env that it is given, in wrappers, not {wrapped!r}.")
+    return _RestoreReward(wrapped, recorder)
+
+
+class _RecordReward(gym.RewardWrapper[Any, Any]):
+    """Goes inside the policy's wrappers. It adds up the rewards, since one of their steps may be several of its own."""
+
+    def __init__(self, env: Env) -> None:
+        super().__init__(env)
+        self._total = 0.0
+
+    def reward(self, reward: SupportsFloat) -> SupportsFloat:
+        self._total += float(reward)
+        return reward
+
+    def take_total(self) -> float:
+        """Return the sum of the rewards since the last call."""
+        total = self._total
+        self._total = 0.0
+        return total
+
+
+class _RestoreReward(gym.RewardWrapper[Any, Any]):
+    """Goes outside the policy's wrappers, and replaces their reward by the recorded one."""
+
+    def __init__(self, env: Env, recorder: _RecordReward) -> None:
+        super().__init__(env)
+        self._recorder = recorder
+
+    def reward(self, reward: SupportsFloat) -> SupportsFloat:
+        return self._recorder.take_total()

@@ -1,16 +1,23 @@
-"""The vector env's engine: it stores the episodes of many envs, and calls the compiled kernels on them."""
+"""The vector env's engine: it stores the episodes of many envs, and calls the compiled kernels on them.
+
+A large batch can use several threads, because its blocks are independent and the kernels run without the GIL.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+import os
+from collections import deque
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from functools import cache
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gym_devilstick.envs.engines.compiled import kernels, memory_layout, state_templates
+from gym_devilstick.envs.engines.compiled import kernels, memory_layout
 from gym_devilstick.envs.engines.compiled.simd import LANES
-from gym_devilstick.envs.engines.compiled.threads import run_in_threads, share_blocks
 from gym_devilstick.envs.task import Task, nearest_rows
 from gym_devilstick.envs.types import Flags, Observations
 from gym_devilstick.mdp.noise import NoiseSource, mix_bits
@@ -56,14 +63,14 @@ class NumbaEngine:
         self._task = task
         self._num_envs = num_envs
         self._time_limit = time_limit
-        self._variant = state_templates.Variant(task.settings.observation_delay, len(task.command_names))
+        self._variant = memory_layout.Variant(task.settings.observation_delay, len(task.command_names))
         self._blocks = memory_layout.aligned_zeros(math.ceil(num_envs / LANES), memory_layout.env_block(self._variant))
         self._scratch = memory_layout.aligned_zeros(min(num_threads, len(self._blocks)), memory_layout.SCRATCH)
         self._flat_params = np.array(tree_leaves(task.params))
         self._orbit_table = task.table.reshape(-1)
         self._routine_tables = _routine_tables(task.routine)
         self._observations_shape = (num_envs, len(task.observation_names))
-        self._results = np.zeros((num_envs if keeps_results else 0, len(tree_leaves(state_templates.RESULT))))
+        self._results = np.zeros((num_envs if keeps_results else 0, len(tree_leaves(memory_layout.RESULT))))
         self._is_disturbed = False
         self._observations_are_stale = False
         self.set_world(world)
@@ -106,7 +113,7 @@ class NumbaEngine:
             self._choose_kernel(False)
         all_starts = _EMPTY64
         if starts is not None:
-            all_starts = np.zeros((self._num_envs, len(tree_leaves(state_templates.STICK_STATE))))
+            all_starts = np.zeros((self._num_envs, len(tree_leaves(memory_layout.STICK_STATE))))
             all_starts[mask] = stack(*tree_leaves(self._to_stick_states(starts, self._task.first_command)))
         observations = np.empty(self._observations_shape, _FLOAT32)
         kernel = kernels.reset_kernel(self._variant, starts is not None)
@@ -181,7 +188,7 @@ class NumbaEngine:
 
     @property
     def hidden(self) -> HiddenParams:
-        return self._read("hidden", state_templates.HIDDEN)
+        return self._read("hidden", memory_layout.HIDDEN)
 
     @property
     def env_states(self) -> EnvState:
@@ -189,11 +196,11 @@ class NumbaEngine:
 
     @property
     def _origins(self) -> AngleOrigin:
-        return self._read("origin", state_templates.ORIGIN)
+        return self._read("origin", memory_layout.ORIGIN)
 
     @property
     def results(self) -> StepResult:
-        return tree_unflatten(state_templates.RESULT, iter(unstack(self._results)))
+        return tree_unflatten(memory_layout.RESULT, iter(unstack(self._results)))
 
     def true_states(self, env_states: EnvState) -> Array:
         """Return (hx, hy, θ, vx, vy, ω) for each env."""
@@ -217,3 +224,50 @@ class NumbaEngine:
 
     def _to_stick_states(self, states: Array, commands: Index) -> StickState:
         return to_stick_state(self._task.table, nearest_rows(self._task, states[:, THETA], commands), states)
+
+
+# With fewer blocks than this, waking a thread takes longer than its work.
+_MIN_BLOCKS_WITH_NOISE = 8
+_MIN_BLOCKS_WITHOUT_NOISE = 32
+_SHARES_FOR_EACH_THREAD = 8
+
+
+def share_blocks(block_count: int, max_threads: int, is_disturbed: bool) -> list[range]:
+    """Divide the blocks into shares. There are more shares than threads, so that a faster thread can take more."""
+    min_blocks = _MIN_BLOCKS_WITH_NOISE if is_disturbed else _MIN_BLOCKS_WITHOUT_NOISE
+    count = 1 if max_threads == 1 else max(1, min(_SHARES_FOR_EACH_THREAD * max_threads, block_count // min_blocks))
+    ends = [block_count * index // count for index in range(count + 1)]
+    return [range(first, stop) for first, stop in pairwise(ends)]
+
+
+@cache
+def _pool(workers: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(workers, thread_name_prefix="devilstick")
+
+
+if hasattr(os, "register_at_fork"):  # a forked process has its parent's pools, but not their threads
+    os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+def run_in_threads(
+    kernel: Callable[..., int], shares: Sequence[range], max_threads: int, arguments: Sequence[object]
+) -> int:
+    """Return the sum of `kernel(thread, first_block, stop_block, *arguments)` over the shares."""
+    waiting = deque(shares)
+
+    def work(thread: int) -> int:
+        total = 0
+        while True:
+            try:
+                share = waiting.popleft()
+            except IndexError:
+                return total
+            total += kernel(thread, share.start, share.stop, *arguments)
+
+    threads = min(max_threads, len(shares))
+    futures = [_pool(threads - 1).submit(work, thread) for thread in range(1, threads)]
+    try:
+        own_total = work(0)
+    finally:
+        wait(futures)  # even after Ctrl+C, no thread may still be writing
+    return own_total + sum(future.result() for future in futures)

@@ -12,11 +12,9 @@ from functools import cache
 
 import numpy as np
 
-from gym_devilstick.envs.engines.compiled import memory_layout, state_templates
+from gym_devilstick.envs.engines.compiled import memory_layout
 from gym_devilstick.envs.engines.compiled.compilation import compile_kernel, source_digest
-from gym_devilstick.envs.engines.compiled.random_numbers import draw_noise
-from gym_devilstick.envs.engines.compiled.simd import LANES, Typed, inline, load, store
-from gym_devilstick.envs.engines.compiled.state_templates import (
+from gym_devilstick.envs.engines.compiled.memory_layout import (
     ACTION,
     HIDDEN,
     ORIGIN,
@@ -26,6 +24,8 @@ from gym_devilstick.envs.engines.compiled.state_templates import (
     WORLD,
     Variant,
 )
+from gym_devilstick.envs.engines.compiled.random_numbers import draw_noise
+from gym_devilstick.envs.engines.compiled.simd import LANES, Typed, inline, load, store
 from gym_devilstick.mdp.params import TaskParams
 from gym_devilstick.mdp.routine import Routine
 from gym_devilstick.mdp.state import EnvState, Observation, StepResult
@@ -36,7 +36,7 @@ TERMINATED, TRUNCATED, SUCCESS, SUCCESS_MASK, FAILURE_MASK = range(5)
 _RESET_PAIR_IS_NORMAL = tuple(source.is_normal for source in memory_layout.RESET_PAIRS)
 _STEP_PAIR_IS_NORMAL = tuple(source.is_normal for source in memory_layout.STEP_PAIRS)
 _ONE_UNIFORM_PAIR = (False,)
-_STICK_STATE = state_templates.STICK_STATE._replace(row=np.int32(0))
+_STICK_STATE = memory_layout.STICK_STATE._replace(row=np.int32(0))
 
 
 @inline

@@ -1,15 +1,61 @@
-"""The vector env's memory, as NumPy structured types that are derived from the named tuples of `mdp`."""
+"""The vector env's memory, as NumPy structured types that are derived from the named tuples of `mdp`.
+
+The templates are a named tuple of each kind, filled with zeros. The engine learns from them what it has to store.
+"""
 
 from __future__ import annotations
 
 from functools import cache
+from itertools import repeat
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gym_devilstick.envs.engines.compiled import state_templates
 from gym_devilstick.envs.engines.compiled.simd import LANES, STRIDE, table_type
 from gym_devilstick.mdp.noise import NoiseSource, ResetNoise, StepNoise, noise_sources
+from gym_devilstick.mdp.params import TaskParams, WorldParams
+from gym_devilstick.mdp.state import EnvState, Observation, StickState
+from gym_devilstick.mdp.step import reset
+from gym_devilstick.mdp.target import Row
+from gym_devilstick.model.array_ops import Value, tree_unflatten
+
+
+def _zeros_like(tree: Value) -> Value:
+    return tree_unflatten(tree, repeat(0.0))
+
+
+PARAMS = TaskParams._make(repeat(0.0, len(TaskParams._fields)))._replace(commands=())
+WORLD = WorldParams._make(repeat(0.0, len(WorldParams._fields)))
+RESET_NOISE = _zeros_like(ResetNoise())
+STEP_NOISE = _zeros_like(StepNoise())
+ACTION = (0.0, 0.0)
+
+# One reset shows the structure of everything that an episode consists of.
+_ANY_EPISODE = reset(
+    PARAMS._replace(period=1.0), WORLD, np.ones((1, len(Row._fields))), None, 0, None, ResetNoise(), 0.0
+)
+HIDDEN, ORIGIN, _ENV_STATE, OBSERVATION, RESULT = _zeros_like(_ANY_EPISODE)
+STICK_STATE = StickState(_ENV_STATE.motion, 0.0, ORIGIN)
+
+
+class Variant(NamedTuple):
+    """What decides the structure of an episode. Each variant has its own kernels."""
+
+    observation_delay: int
+    command_count: int  # 0 unless the task is a routine
+
+    @property
+    def params(self) -> TaskParams:
+        return PARAMS._replace(commands=(0.0,) * self.command_count)
+
+    @property
+    def observation(self) -> Observation:
+        return OBSERVATION + (0.0,) * self.command_count
+
+    @property
+    def env_state(self) -> EnvState:
+        return _ENV_STATE._replace(delayed_observations=(self.observation,) * self.observation_delay)
 
 
 def _source_of_each_pair(kind: type[ResetNoise] | type[StepNoise]) -> list[NoiseSource]:
@@ -22,7 +68,7 @@ STEP_PAIRS = _source_of_each_pair(StepNoise)
 
 WORLD_BLOCK = np.dtype(
     [
-        ("world", *table_type(state_templates.WORLD)),
+        ("world", *table_type(WORLD)),
         ("random_start_mask", np.uint32, STRIDE),
         ("given_start_mask", np.uint32, STRIDE),
         ("step_mask", np.uint32, STRIDE),
@@ -32,13 +78,13 @@ WORLD_BLOCK = np.dtype(
 
 SCRATCH = np.dtype(
     [
-        ("result", *table_type(state_templates.RESULT)),
-        ("observation", *table_type(state_templates.OBSERVATION, np.float32)),
+        ("result", *table_type(RESULT)),
+        ("observation", *table_type(OBSERVATION, np.float32)),
         ("reward", *table_type(0.0)),
         ("failure_and_success", *table_type((0, 0), np.int32)),
-        ("action", *table_type(state_templates.ACTION)),
-        ("step_noise", *table_type(state_templates.STEP_NOISE)),
-        ("reset_noise", *table_type(state_templates.RESET_NOISE)),
+        ("action", *table_type(ACTION)),
+        ("step_noise", *table_type(STEP_NOISE)),
+        ("reset_noise", *table_type(RESET_NOISE)),
         ("lots", *table_type((0.0, 0.0))),
         ("stream", np.uint64, STRIDE),
         ("noise_mask", np.uint32, STRIDE),
@@ -49,7 +95,7 @@ SCRATCH = np.dtype(
 
 
 @cache
-def env_block(variant: state_templates.Variant) -> np.dtype[np.void]:
+def env_block(variant: Variant) -> np.dtype[np.void]:
     """Return the type that holds the episodes of `LANES` envs."""
     return np.dtype(
         [
@@ -57,8 +103,8 @@ def env_block(variant: state_templates.Variant) -> np.dtype[np.void]:
             ("observation", *table_type(variant.observation, np.float32)),
             ("steps", np.int32, STRIDE),
             ("ended", np.uint8, LANES),
-            ("origin", *table_type(state_templates.ORIGIN)),
-            ("hidden", *table_type(state_templates.HIDDEN)),
+            ("origin", *table_type(ORIGIN)),
+            ("hidden", *table_type(HIDDEN)),
             ("stream", np.uint64, STRIDE),
         ]
     )
