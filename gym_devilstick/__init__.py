@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from gym_devilstick._version import __version__
 from gym_devilstick.registration import register_envs
-from gym_devilstick.utils.lazy_import import lazy_attributes
+from gym_devilstick.utils.imports import lazy_attributes
 
 if TYPE_CHECKING:
     from gym_devilstick._api import evaluate, floquet_multipliers, plot_basin, plot_sensitivity, rollout

@@ -14,8 +14,7 @@ from gym_devilstick.envs.factory.env_factory import EnvFactory
 from gym_devilstick.envs.factory.make_env import EnvSource
 from gym_devilstick.envs.types import Arguments
 from gym_devilstick.evaluation import Estimate, Report, basin, floquet, rollouts, sensitivity
-from gym_devilstick.evaluation.comparison import compare
-from gym_devilstick.evaluation.plot_result import PlotResult
+from gym_devilstick.evaluation.comparison import PlotResult, compare
 from gym_devilstick.model import Trajectory
 from gym_devilstick.policies import sb3_guesses
 from gym_devilstick.policies.load import load_policy

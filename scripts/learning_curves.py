@@ -13,8 +13,7 @@ from gym_devilstick.agents.sweeps.learners import plan_runs, sweep_learners
 from gym_devilstick.envs.factory.env_factory import EnvFactory
 from gym_devilstick.evaluation.comparison import baseline_returns
 from gym_devilstick.evaluation.curve import by_learner
-from gym_devilstick.evaluation.curve_views import reaching_table, return_table
-from gym_devilstick.evaluation.curves import PUBLISHED
+from gym_devilstick.evaluation.curves import PUBLISHED, reaching_table, return_table
 from gym_devilstick.evaluation.episodes import episode_seeds
 from gym_devilstick.evaluation.tables import markdown_table
 

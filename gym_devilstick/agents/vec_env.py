@@ -10,7 +10,7 @@ from gymnasium.vector import AutoresetMode
 from gym_devilstick.envs.factory.make_env import EnvMaker, make_batch
 from gym_devilstick.envs.input_checks import check_seed
 from gym_devilstick.envs.types import Arguments, VectorEnv
-from gym_devilstick.utils.extras import require_extra
+from gym_devilstick.utils.imports import require_extra
 
 if TYPE_CHECKING:
     from stable_baselines3.common.vec_env import VecEnv

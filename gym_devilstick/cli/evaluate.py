@@ -10,7 +10,7 @@ from typer import Exit, Option
 
 from gym_devilstick._api import make_report, plot_basin, plot_sensitivity
 from gym_devilstick.cli import options, parsing
-from gym_devilstick.cli.outputs import check_outputs
+from gym_devilstick.cli.options import check_outputs
 from gym_devilstick.envs.factory.env_factory import EnvFactory
 from gym_devilstick.evaluation.statistics import decimals_for
 from gym_devilstick.evaluation.tables import label_with_note, markdown_table

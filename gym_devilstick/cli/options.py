@@ -1,15 +1,19 @@
-"""The options that several subcommands share."""
+"""The options that several subcommands share, and the check that their output files destroy nothing."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Annotated, Any
 
 from typer import CallbackParam, Option
 
 from gym_devilstick.baselines.registry import BASELINES
 from gym_devilstick.cli.parsing import parse_value
-from gym_devilstick.policies.load import AGENTS
+from gym_devilstick.policies.load import AGENTS, known_name
 from gym_devilstick.registration import SHORT_NAMES
+from gym_devilstick.utils.files import check_distinct, user_path
+from gym_devilstick.utils.run_files import CONFIG, FILES, POLICY
 from gym_devilstick.utils.validation import check_integer
 
 
@@ -84,3 +88,28 @@ Observation = Annotated[
 Hyper = Annotated[
     list[str] | None, Option(metavar="NAME=VALUE", help=f"Set a hyperparameter, such as gamma=0.9. {REPEATABLE}")
 ]
+
+
+def check_outputs(outputs: Sequence[Path | None], policies: Sequence[str]) -> None:
+    """Refuse an output that would destroy something. `outputs` has None for each one that was not asked for."""
+    paths = [user_path(output) for output in outputs if output is not None]
+    check_distinct(*paths)
+    for path in paths:
+        if not path.is_file():
+            continue
+        if _belongs_to_run(path):
+            raise ValueError(f"'{path}' is part of a training run, and would be replaced. Choose another name.")
+        if any(_is_file_of_policy(path, policy) for policy in policies):
+            raise ValueError(f"'{path}' is the file of a policy, and would be replaced. Choose another name.")
+
+
+def _belongs_to_run(path: Path) -> bool:
+    return path.name in FILES and (path.parent / CONFIG).exists() and (path.parent / POLICY).exists()
+
+
+def _is_file_of_policy(path: Path, policy: str) -> bool:
+    if known_name(policy) is not None:
+        return False
+    given = user_path(policy)
+    candidates = (given, given / POLICY, Path(f"{given}.zip"))
+    return any(candidate.is_file() and candidate.samefile(path) for candidate in candidates)

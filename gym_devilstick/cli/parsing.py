@@ -8,7 +8,7 @@ import re
 from contextlib import suppress
 from typing import cast
 
-from gym_devilstick.agents.training.hyperparameters import NAMES as HYPERPARAMETERS
+from gym_devilstick.agents.training.algorithms import NAMES as HYPERPARAMETERS
 from gym_devilstick.mdp.arguments import ARGUMENTS
 from gym_devilstick.utils.validation import AmbiguousNumber, CommaSeparatedNumbers
 

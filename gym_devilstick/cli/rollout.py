@@ -10,7 +10,7 @@ from typing import Annotated
 from typer import Option
 
 from gym_devilstick.cli import options, parsing
-from gym_devilstick.cli.outputs import check_outputs
+from gym_devilstick.cli.options import check_outputs
 from gym_devilstick.envs.factory.env_factory import EnvFactory
 from gym_devilstick.evaluation import rollouts
 from gym_devilstick.policies.resolve import resolve_policies

@@ -14,8 +14,7 @@ from typer import Exit, Option
 
 from gym_devilstick.agents.sweeps.learners import plan_runs, sweep_learners
 from gym_devilstick.agents.sweeps.sweep import plan_run, run_sweep
-from gym_devilstick.agents.training.algorithms import check_algorithm
-from gym_devilstick.agents.training.hyperparameters import add_observation_choice
+from gym_devilstick.agents.training.algorithms import add_observation_choice, check_algorithm
 from gym_devilstick.agents.training.settings import Settings
 from gym_devilstick.cli import options, parsing
 from gym_devilstick.envs.factory.env_factory import EnvFactory

@@ -1,6 +1,6 @@
 """The contact task, in which MuJoCo simulates each hit as a collision. See docs/contact.md."""
 
-from gym_devilstick.utils.extras import require_extra
+from gym_devilstick.utils.imports import require_extra
 
 try:
     require_extra("The contact task", "mujoco", extra="mujoco")

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from gym_devilstick.envs.single import DevilStickEnv
 from gym_devilstick.envs.task import Task, task_of
 from gym_devilstick.mdp.state import Failure
-from gym_devilstick.utils.lazy_import import lazy_attributes
+from gym_devilstick.utils.imports import lazy_attributes
 
 if TYPE_CHECKING:
     from gym_devilstick.envs.vector import DevilStickVectorEnv

@@ -16,8 +16,8 @@ from gym_devilstick.mdp.step import distance_squared
 from gym_devilstick.model import Trajectory
 from gym_devilstick.model.array_ops import Index, Real
 from gym_devilstick.model.parameters import REDUCED, THETA, VELOCITY
-from gym_devilstick.utils.extras import require_extra
 from gym_devilstick.utils.frame_rate import FPS, TRAIL_SECONDS
+from gym_devilstick.utils.imports import require_extra
 from gym_devilstick.utils.validation import Array
 
 if TYPE_CHECKING:

@@ -20,8 +20,8 @@ from gym_devilstick.mdp.noise import RandomStream
 from gym_devilstick.mdp.params import HiddenParams
 from gym_devilstick.mdp.state_access import command_of, make_info, request_command
 from gym_devilstick.mdp.step import ImpactModel, ideal_impact
-from gym_devilstick.utils.extras import require_extra
 from gym_devilstick.utils.frame_rate import FPS
+from gym_devilstick.utils.imports import require_extra
 from gym_devilstick.utils.validation import Array, as_vectors, unknown_name_message
 
 if TYPE_CHECKING:

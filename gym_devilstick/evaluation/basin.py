@@ -11,9 +11,14 @@ from numpy.typing import NDArray
 
 from gym_devilstick.envs.factory.env_factory import EnvFactory
 from gym_devilstick.envs.input_checks import within_limits
-from gym_devilstick.evaluation.comparison import try_each_policy, warn_if_episodes_differ
+from gym_devilstick.evaluation.comparison import (
+    PlotResult,
+    env_title,
+    raise_policy_errors,
+    try_each_policy,
+    warn_if_episodes_differ,
+)
 from gym_devilstick.evaluation.episodes import EpisodeResults, episode_seeds, run_episodes
-from gym_devilstick.evaluation.plot_result import PlotResult, env_title, raise_policy_errors
 from gym_devilstick.evaluation.tables import policy_note
 from gym_devilstick.mdp.params import MAX_SPIN, MIN_SPIN
 from gym_devilstick.model.parameters import STATE

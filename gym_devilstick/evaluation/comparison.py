@@ -1,4 +1,4 @@
-"""Comparing policies on the same starts, sticks and noise."""
+"""Comparing policies on the same starts, sticks and noise. `report.py` chooses which metrics a table shows."""
 
 from __future__ import annotations
 
@@ -8,20 +8,29 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from itertools import pairwise
 from pathlib import Path
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar, cast
 
 import numpy as np
 
 from gym_devilstick._version import __version__
 from gym_devilstick.baselines import ICPM
 from gym_devilstick.baselines.registry import BASELINES
-from gym_devilstick.envs import wrapper_checks
+from gym_devilstick.envs import Failure, wrapper_checks
 from gym_devilstick.envs.factory.env_factory import EnvFactory
+from gym_devilstick.envs.factory.env_ids import describe_env
 from gym_devilstick.evaluation.episodes import EpisodeResults, episode_seeds, run_episodes
-from gym_devilstick.evaluation.metrics import compute_metrics
 from gym_devilstick.evaluation.report import Report
+from gym_devilstick.evaluation.statistics import Estimate, estimate, rate_estimate
+from gym_devilstick.evaluation.tables import sort_labels
 from gym_devilstick.policies.runner import PolicyRunner
+from gym_devilstick.utils.escaping import for_plot
 from gym_devilstick.utils.validation import Array
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from gym_devilstick.rendering.notebook_figure import InlineFigure
+
 
 Entry = TypeVar("Entry")
 Result = TypeVar("Result")
@@ -128,3 +137,59 @@ def _error_location(error: Exception) -> str:
     in_policy_file = [frame for frame in outside if frame.filename == outside[0].filename]
     last = in_policy_file[-1]
     return f" (at {Path(last.filename).name}:{last.lineno})"
+
+
+def compute_metrics(
+    results: EpisodeResults, max_return: int | None, icpm_returns: Array | None
+) -> dict[str, Estimate | None]:
+    metrics: dict[str, Estimate | None] = {
+        "return": estimate(results.returns),
+        "lost_reward": None if max_return is None else estimate(max_return - results.returns),
+        "difference_from_icpm": None if icpm_returns is None else estimate(results.returns - icpm_returns),
+        "success_rate": rate_estimate(results.successes),
+        "drop_rate": rate_estimate(results.failures != Failure.NONE),
+    }
+    for cause in Failure:
+        if cause != Failure.NONE:
+            metrics[f"{cause.name.lower()}_rate"] = rate_estimate(results.failures == cause)
+    settling = results.settling[results.successes > 0]
+    metrics["impulses_to_settle"] = estimate(settling) if len(settling) else None
+    metrics["control_effort"] = estimate(results.efforts)
+    metrics["seconds_per_action"] = estimate(results.seconds)
+    return metrics
+
+
+Numbers = TypeVar("Numbers")
+
+
+class PlotResult(dict[str, Numbers]):
+    """The numbers of a plot, for each policy. A notebook shows the plot.
+
+    Attributes:
+        figure: The plot, as a matplotlib figure.
+        privileges: As in a `Report`.
+        inputs: As in a `Report`.
+    """
+
+    figure: Figure
+
+    def __init__(self, numbers: Mapping[str, Numbers], runners: Mapping[str, PolicyRunner]) -> None:
+        played = {label: runners[label] for label in numbers}
+        self.privileges = privileges_by_label(played)
+        self.inputs = inputs_by_label(played)
+        super().__init__({label: numbers[label] for label in sort_labels(numbers, self.privileges)})
+
+    def _repr_png_(self) -> bytes:
+        return cast("InlineFigure", self.figure)._repr_png_()
+
+
+def raise_policy_errors(errors: Mapping[str, str]) -> None:
+    if errors:
+        raise ValueError("; ".join(f"{label} failed, and is left out: {error}" for label, error in errors.items()))
+
+
+def env_title(factory: EnvFactory) -> str:
+    title = describe_env(factory.env_id, factory.arguments)
+    if factory.own_env:
+        title += f" (your own env: {factory.own_env})"
+    return for_plot(title)

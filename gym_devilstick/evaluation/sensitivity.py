@@ -8,9 +8,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gym_devilstick.envs.factory.env_factory import EnvFactory
-from gym_devilstick.evaluation.comparison import try_each_policy, warn_if_episodes_differ
+from gym_devilstick.evaluation.comparison import (
+    PlotResult,
+    env_title,
+    raise_policy_errors,
+    try_each_policy,
+    warn_if_episodes_differ,
+)
 from gym_devilstick.evaluation.episodes import episode_seeds, join_results, run_episodes
-from gym_devilstick.evaluation.plot_result import PlotResult, env_title, raise_policy_errors
 from gym_devilstick.evaluation.statistics import Estimate, estimate
 from gym_devilstick.evaluation.tables import policy_note
 from gym_devilstick.mdp.arguments import QUANTITIES

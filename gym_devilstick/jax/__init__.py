@@ -1,6 +1,6 @@
 """The tasks as pure JAX functions, to compile, batch and differentiate. Needs the `jax` extra. See docs/jax.md."""
 
-from gym_devilstick.utils.extras import require_extra
+from gym_devilstick.utils.imports import require_extra
 
 require_extra("gym_devilstick.jax", "jax")
 

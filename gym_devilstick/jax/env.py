@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import gymnasium as gym
 import jax
@@ -16,18 +16,16 @@ from gym_devilstick.envs.factory.make_env import is_plain_id, merge_arguments
 from gym_devilstick.envs.input_checks import check_states
 from gym_devilstick.envs.task import ACTION, Task, nearest_rows
 from gym_devilstick.jax.autoresetting import NO_LIMIT, Autoresetting, Params
-from gym_devilstick.jax.noise import sample_noise
-from gym_devilstick.jax.tracing import as_vector, is_traced, with_fixed_dtypes
-from gym_devilstick.mdp.noise import ResetNoise, StepNoise
+from gym_devilstick.mdp.noise import ResetNoise, StepNoise, noise_sources
 from gym_devilstick.mdp.params import HiddenParams, WorldParams
 from gym_devilstick.mdp.routine import Routine
 from gym_devilstick.mdp.state import AngleOrigin, EnvState, Observation, StepResult, StickState
 from gym_devilstick.mdp.state_access import hidden_values, make_info, to_stick_state, true_state, update_world
 from gym_devilstick.mdp.step import ideal_impact, reset, step
-from gym_devilstick.model.array_ops import where
+from gym_devilstick.model.array_ops import Value, where
 from gym_devilstick.model.parameters import STATE, THETA
 from gym_devilstick.registration import MAX_EPISODE_STEPS, PROPELLER, TASKS
-from gym_devilstick.utils.validation import check_integer
+from gym_devilstick.utils.validation import as_vectors, check_integer
 
 Info = dict[str, jax.Array]
 
@@ -225,3 +223,73 @@ def make(env_id: str = PROPELLER, **arguments: object) -> Env:
             "The JAX env does not draw. Leave out render_mode, and film a policy with gym_devilstick.rollout."
         )
     return Env(**merged)
+
+
+Noise = TypeVar("Noise", ResetNoise, StepNoise)
+
+
+def sample_noise(kind: type[Noise], key: jax.Array, world: WorldParams, *, start_is_given: bool = False) -> Noise:
+    """Draw the fields of `kind` that this world may need. The other fields are zero."""
+    # A traced parameter may have any value, so treat it as switched on.
+    assumed_world = WorldParams._make(1.0 if is_traced(value) else float(value) for value in world)
+    sources = noise_sources(kind)
+    needed = [source.is_needed(assumed_world, start_is_given=start_is_given) for source in sources]
+    if not any(needed):
+        return kind()
+
+    # Unused fields keep their place in this array, so a key gives the same noise in every world.
+    uniform = _sample_uniform(key, sum(len(source) for source in sources))
+    fields: list[tuple[float | jax.Array, ...]] = []
+    first = 0
+    for source, is_needed in zip(sources, needed, strict=True):
+        numbers = [uniform[first + index] for index in range(len(source))]
+        first += len(source)
+        if not is_needed:
+            fields.append((0.0,) * len(source))
+        elif source.is_normal:
+            fields.append(tuple(_uniform_to_normal(number) for number in numbers))
+        else:
+            fields.append(tuple(numbers))
+    return kind._make(fields)
+
+
+def _sample_uniform(key: jax.Array, count: int) -> jax.Array:
+    """Return numbers in (−1, 1). They exclude −1, which would give an infinite normal number."""
+    uniform = jax.random.uniform(key, (count,), minval=-1.0)
+    just_above_minus_one = np.finfo(uniform.dtype).epsneg - 1.0
+    return jnp.maximum(uniform, just_above_minus_one)
+
+
+def _uniform_to_normal(uniform: jax.Array) -> jax.Array:
+    """Turn a uniform number in (−1, 1) into a standard normal one, by inverse transform sampling."""
+    return 2**0.5 * jax.lax.erf_inv(uniform)
+
+
+def is_traced(value: object) -> bool:
+    """Whether any part of `value` is a JAX tracer. A tracer has a shape, but its numbers cannot be checked."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def as_vector(name: str, value: ArrayLike, components: tuple[str, ...]) -> jax.Array:
+    """Return `value` as one vector with these components. If it is traced, only its shape is checked."""
+    if not is_traced(value):
+        return jnp.asarray(as_vectors(name, value, components, batch=False), float)
+    array = jnp.asarray(value, float)
+    if array.shape != (len(components),):
+        raise ValueError(f"{name} must have shape ({len(components)},), not {array.shape}. For a batch, use jax.vmap.")
+    return array
+
+
+def with_fixed_dtypes(tree: Value) -> Value:
+    """Make each leaf an array of floats, booleans or int32. `scan` needs the same dtypes before and after a step."""
+    converted: Value = jax.tree.map(_with_fixed_dtype, tree)
+    return converted
+
+
+def _with_fixed_dtype(value: ArrayLike) -> jax.Array:
+    array = jnp.asarray(value)
+    if array.dtype.kind == "f":
+        return array.astype(float)
+    if array.dtype.kind == "b":
+        return array.astype(bool)
+    return array.astype(jnp.int32)

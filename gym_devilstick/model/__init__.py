@@ -19,7 +19,7 @@ from gym_devilstick.model.zero_dynamics import (
     simulate_zero_dynamics,
     zero_dynamics_step,
 )
-from gym_devilstick.utils.lazy_import import lazy_attributes
+from gym_devilstick.utils.imports import lazy_attributes
 
 if TYPE_CHECKING:
     from gym_devilstick.model.icpm import ICPMDesign, design_icpm

@@ -19,8 +19,7 @@ from gym_devilstick.envs.wrapper_checks import check_one_task
 from gym_devilstick.mdp.arguments import CIRCLE_ARGUMENTS
 from gym_devilstick.mdp.make_params import velocity_limit
 from gym_devilstick.policies.requirements import INTERFACE_WRAPPERS, LoadedPolicy, Requirements
-from gym_devilstick.policies.stored_agent import PRETRAINED
-from gym_devilstick.policies.stored_agent_policy import StoredAgentPolicy
+from gym_devilstick.policies.stored_agent import PRETRAINED, StoredAgentPolicy
 from gym_devilstick.registration import PROPELLER
 from gym_devilstick.wrappers.residual import stored_agent_in_note
 from gym_devilstick.wrappers.space_notes import read_note

@@ -13,11 +13,12 @@ from gym_devilstick.baselines import Policy, Random
 from gym_devilstick.baselines.policy import bind_to_env
 from gym_devilstick.baselines.registry import BASELINES, canonical_name
 from gym_devilstick.envs.factory.env_ids import find_task
-from gym_devilstick.envs.task import task_of
+from gym_devilstick.envs.task import Task, task_of
 from gym_devilstick.envs.types import AnyEnv
+from gym_devilstick.mdp.arguments import TaskArguments
+from gym_devilstick.mdp.params import DISTURBANCES
 from gym_devilstick.model.icpm import ICPMDesign
 from gym_devilstick.policies.compatibility import check_compatibility
-from gym_devilstick.policies.named_task import named_task
 from gym_devilstick.policies.requirements import (
     GivenWrappers,
     LoadedPolicy,
@@ -25,8 +26,7 @@ from gym_devilstick.policies.requirements import (
     requirements_of_agent,
 )
 from gym_devilstick.policies.sb3_policy import is_model, load_zip, policy_of_model
-from gym_devilstick.policies.stored_agent import PRETRAINED, StoredAgent
-from gym_devilstick.policies.stored_agent_policy import StoredAgentPolicy
+from gym_devilstick.policies.stored_agent import PRETRAINED, StoredAgent, StoredAgentPolicy
 from gym_devilstick.registration import SHORT_NAMES, TASKS
 from gym_devilstick.utils.files import PathLike, user_path
 from gym_devilstick.utils.run_files import CONFIG, FILES, POLICY
@@ -193,3 +193,17 @@ def _load_name_or_path(name_or_path: PathLike, env: AnyEnv, seed: int, given: Gi
     policy = StoredAgentPolicy(task, StoredAgent.load(path))
     label = f"The pretrained {known_name(name_or_path)}" if name else f"'{os.fspath(name_or_path)}'"
     return LoadedPolicy(policy, label, requirements_of_agent(policy))
+
+
+def named_task(env: AnyEnv, task_id: str) -> Task:
+    """Return an env's stick, orbit and units, with the disturbances and the delay of the task that the user has named.
+
+    A policy that is built for it gets no warning when it plays with other disturbances, since the user chose that.
+    """
+    record = TASKS[task_id]
+    named = TaskArguments.from_mapping(record.arguments)
+    changes = {name: getattr(named, name) for name in (*DISTURBANCES, "observation_delay")}
+    task = Task(task_of(env).arguments | changes)
+    task.is_named = True
+    task.expected_disturbances = record.expected_disturbances
+    return task

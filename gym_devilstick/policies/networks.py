@@ -19,7 +19,7 @@ from gym_devilstick.mdp.target import Row, crossing_at, lead_over, row_at
 from gym_devilstick.model.array_ops import Index, Real, array_namespace, to_index, where
 from gym_devilstick.model.dynamics import offset_for_spin, stack, unstack
 from gym_devilstick.utils.validation import Array
-from gym_devilstick.wrappers.orbit_error import difference_in_stick_frame, orbit_error_features
+from gym_devilstick.wrappers.orbit_relative import difference_in_stick_frame, orbit_error_features
 
 Layers = Sequence[tuple[NDArray[Any], NDArray[Any]]]
 """The weights and the bias of each layer."""

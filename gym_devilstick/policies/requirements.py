@@ -15,8 +15,7 @@ from gym_devilstick.envs.task import Task
 from gym_devilstick.envs.unwrapping import wrapper_chain
 from gym_devilstick.envs.wrapper_checks import spaces_of
 from gym_devilstick.mdp.arguments import TaskArguments
-from gym_devilstick.policies.stored_agent import AgentDescription
-from gym_devilstick.policies.stored_agent_policy import StoredAgentPolicy
+from gym_devilstick.policies.stored_agent import AgentDescription, StoredAgentPolicy
 from gym_devilstick.registration import TASKS
 from gym_devilstick.wrappers.space_notes import read_note
 from gym_devilstick.wrappers.transform import TransformChain

@@ -15,7 +15,7 @@ from gym_devilstick.policies.compatibility import check_compatibility, has_argum
 from gym_devilstick.policies.load import AGENTS, known_name, load
 from gym_devilstick.policies.requirements import LoadedPolicy, requirements_of
 from gym_devilstick.policies.runner import PolicyRunner, PolicySource
-from gym_devilstick.policies.stored_agent_policy import StoredAgentPolicy
+from gym_devilstick.policies.stored_agent import StoredAgentPolicy
 from gym_devilstick.policies.wrapped import Wrapped, parts_of, wrapped_factory
 from gym_devilstick.registration import PROPELLER, TASKS
 from gym_devilstick.wrappers.residual import base_policies

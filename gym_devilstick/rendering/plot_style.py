@@ -8,8 +8,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from gym_devilstick.utils.extras import require_extra
 from gym_devilstick.utils.files import PathLike, writable_file, write_bytes
+from gym_devilstick.utils.imports import require_extra
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -14,7 +14,7 @@ from gym_devilstick.model import Orbit, Parameters, Trajectory
 from gym_devilstick.model.orbits import follows_circle, orbit_path, orbit_scales
 from gym_devilstick.model.parameters import POSITION, THETA
 from gym_devilstick.rendering.canvas import LAYOUT_WIDTH, Canvas, Colour, Frame, Point, blend
-from gym_devilstick.rendering.captions import draw_captions, draw_drop, draw_result
+from gym_devilstick.rendering.captions import draw_captions, draw_drop, draw_readout, draw_result
 from gym_devilstick.rendering.geometry import centre_of, centres_of, is_dropped, state_after_impulse
 from gym_devilstick.rendering.palette import (
     ARROW,
@@ -31,7 +31,6 @@ from gym_devilstick.rendering.palette import (
     TAIL,
     TRAIL,
 )
-from gym_devilstick.rendering.readout import draw_readout
 from gym_devilstick.utils.frame_rate import TRAIL_SECONDS
 from gym_devilstick.utils.validation import Array
 

@@ -16,10 +16,9 @@ import numpy as np
 
 from gym_devilstick.model import Trajectory
 from gym_devilstick.utils.escaping import printable
-from gym_devilstick.utils.extras import require_extra
-from gym_devilstick.utils.files import PathLike, atomic_write, name_file_in_errors, writable_file
+from gym_devilstick.utils.files import PathLike, atomic_write, name_file_in_errors, pipe_into, writable_file
 from gym_devilstick.utils.frame_rate import FPS
-from gym_devilstick.utils.processes import pipe_into
+from gym_devilstick.utils.imports import require_extra
 from gym_devilstick.utils.validation import check_flag, check_integer, check_number
 
 if TYPE_CHECKING:

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import errno
 import os
+import subprocess
 import tempfile
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from pathlib import Path
@@ -146,3 +148,28 @@ def write_together(writers: Mapping[Path, Callable[[Path], object]]) -> None:
 def write_files(folder: Path, files: Mapping[str, bytes]) -> None:
     """Write several files together, given by their paths in `folder`."""
     write_together({writable_file(folder / name): partial(Path.write_bytes, data=data) for name, data in files.items()})
+
+
+def pipe_into(command: Sequence[str], chunks: Iterable[bytes | memoryview], failure: str) -> None:
+    """Run a command with `chunks` as its input. If it fails, raise an OSError with `failure` and the cause."""
+    with (
+        # Python ignores the signal for a file that is too large. If the command does too, it can report the cause.
+        subprocess.Popen(command, stdin=subprocess.PIPE, stderr=subprocess.PIPE, restore_signals=False) as process,
+        ThreadPoolExecutor(1) as reader,
+    ):
+        assert process.stdin is not None
+        assert process.stderr is not None
+        output = reader.submit(process.stderr.read)  # not into a file, since the disk may be full
+        try:
+            with process.stdin:
+                for chunk in chunks:
+                    process.stdin.write(chunk)
+        except OSError as error:
+            has_quit = error.errno in (errno.EPIPE, errno.EINVAL)  # on POSIX and on Windows
+            if not has_quit:
+                raise
+        status = process.wait()
+    if status != 0:
+        message = " ".join(output.result().decode(errors="replace").split())
+        raise_if_no_space(message)
+        raise OSError(f"{failure}: {message or f'its process ended with status {status}'}")

@@ -19,19 +19,45 @@ from gym_devilstick.baselines.kalman_filter import (
 )
 from gym_devilstick.baselines.policy import Memory
 from gym_devilstick.envs import spaces, wrapper_checks
-from gym_devilstick.envs.task import OBSERVATION, inputs_of_action, rows_of, task_of
+from gym_devilstick.envs.task import OBSERVATION, Task, inputs_of_action, rows_of, task_of
 from gym_devilstick.envs.types import AnyEnv, Env, VectorEnv
 from gym_devilstick.mdp.state import Motion
-from gym_devilstick.mdp.target import Row, row_at
-from gym_devilstick.model.array_ops import Index, Real, to_index
+from gym_devilstick.mdp.target import Row, crossing_at, lead_over, row_at
+from gym_devilstick.model.array_ops import Index, Real, array_namespace, to_index
+from gym_devilstick.model.constraint import rotate
 from gym_devilstick.model.dynamics import offset_for_spin, stack, unstack
 from gym_devilstick.model.parameters import OMEGA
 from gym_devilstick.utils.validation import Array, check_flag, check_number
-from gym_devilstick.wrappers.normalized_action import MAX_SCALE, MIN_SCALE, add_correction, correction_between, unit_box
-from gym_devilstick.wrappers.orbit_error import orbit_error_features
 from gym_devilstick.wrappers.space_notes import note_first_wrapper
-from gym_devilstick.wrappers.transform import Batch, Transform
+from gym_devilstick.wrappers.transform import (
+    MAX_SCALE,
+    MIN_SCALE,
+    Batch,
+    Transform,
+    add_correction,
+    correction_between,
+    unit_box,
+)
 from gym_devilstick.wrappers.transform_wrappers import TransformWrapper, VectorTransformWrapper
+
+ERROR_GAIN = 4.0
+"""An error of size 1 then halves the reward."""
+
+
+def difference_in_stick_frame(task: Task, motion: Motion, other: Motion, cos: Real, sin: Real) -> tuple[Real, ...]:
+    """Return `motion` − `other` in the units of the distance d: h and v along and across the stick, then ω."""
+    scales = task.error_scales.tolist()
+    hx, hy, vx, vy, spin = ((own - its) / scale for own, its, scale in zip(motion, other, scales, strict=True))
+    return *rotate(hx, hy, cos, -sin), *rotate(vx, vy, cos, -sin), spin
+
+
+def orbit_error_features(task: Task, motion: Motion, cos: Real, sin: Real, rows: Index) -> tuple[Real, ...]:
+    """Return the five errors from these rows of the orbit's table, then cos θ and sin θ."""
+    row = row_at(array_namespace(cos).asarray(task.table), rows)
+    _, _, target = crossing_at(row, *lead_over(row, cos, sin))
+    errors = difference_in_stick_frame(task, motion, target, cos, sin)
+    return *(ERROR_GAIN * error for error in errors), cos, sin
+
 
 ACTION_SCALE = 0.15
 """Stable-Baselines3's PPO starts with noise as wide as the action space. At this scale, the stick survives that."""

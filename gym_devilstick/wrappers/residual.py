@@ -16,9 +16,8 @@ from gym_devilstick.envs.types import AnyEnv, Env, VectorEnv
 from gym_devilstick.envs.unwrapping import wrapper_chain
 from gym_devilstick.utils.files import PathLike
 from gym_devilstick.utils.validation import check_number
-from gym_devilstick.wrappers.normalized_action import MAX_SCALE, MIN_SCALE, add_correction, unit_box
 from gym_devilstick.wrappers.predictors import PolicyLike, full_predict
-from gym_devilstick.wrappers.transform import Batch, Transform
+from gym_devilstick.wrappers.transform import MAX_SCALE, MIN_SCALE, Batch, Transform, add_correction, unit_box
 from gym_devilstick.wrappers.transform_wrappers import TransformWrapper, VectorTransformWrapper, transform_of
 
 SCALE = 0.5

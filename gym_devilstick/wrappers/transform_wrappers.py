@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any, SupportsFloat
 
 import gymnasium as gym
@@ -12,13 +13,13 @@ from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike
 
 from gym_devilstick.baselines.policy import Memory
+from gym_devilstick.envs.attributes import angle_jumps_of
 from gym_devilstick.envs.input_checks import check_seeds
-from gym_devilstick.envs.types import Env, Flags, Info, Observations, Seeds, VectorEnv
+from gym_devilstick.envs.types import AnyEnv, Env, Flags, Info, Observations, Seeds, VectorEnv
 from gym_devilstick.envs.unwrapping import has_wrapper
 from gym_devilstick.envs.vector import final_observations
 from gym_devilstick.envs.wrapper_checks import check_one_task
 from gym_devilstick.utils.validation import Array, as_real_array
-from gym_devilstick.wrappers.angle_watch import AngleWatch
 from gym_devilstick.wrappers.transform import Batch, Transform, zero_memory
 
 
@@ -169,3 +170,34 @@ def transform_of(wrapper: object) -> Any:
     """Return the transform that a wrapper applies, or None if it is not one of ours."""
     is_ours = isinstance(wrapper, TransformWrapper | VectorTransformWrapper)
     return wrapper._transform if is_ours else None  # type: ignore[attr-defined]  # noqa: SLF001
+
+
+class AngleWatch:
+    """Compares the env's count of such assignments with that at the last observation. It cannot see into a subprocess.
+
+    Args:
+        is_needed: Whether the wrapper chooses an action from the last observation. If not, nothing is watched.
+    """
+
+    def __init__(self, is_needed: bool) -> None:
+        self._is_needed = is_needed
+        self._jumps = 0
+
+    def note_observation(self, env: AnyEnv) -> None:
+        if self._is_needed:
+            self._jumps = _count_jumps(env)
+
+    def warn_of_jump(self, env: AnyEnv) -> None:
+        if self._is_needed and _count_jumps(env) != self._jumps:
+            warnings.warn(
+                "A state at another angle was assigned after the last observation, so this step corrects the action "
+                "of the old angle. To move the stick to another angle, call reset(options={'state': ...}).",
+                stacklevel=3,
+            )
+
+
+def _count_jumps(env: AnyEnv) -> int:
+    inner = getattr(env, "unwrapped", env)
+    if hasattr(inner, "envs"):
+        return sum(angle_jumps_of(each.unwrapped) for each in inner.envs)
+    return angle_jumps_of(inner)

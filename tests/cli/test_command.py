@@ -212,7 +212,7 @@ def test_a_mistake_gets_one_clear_line(cli, tmp_path, monkeypatch, line, message
 )
 def test_a_missing_extra_gives_its_install_line(cli, tmp_path, monkeypatch, line, extra):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("gym_devilstick.utils.extras.find_spec", lambda _: None)
+    monkeypatch.setattr("gym_devilstick.utils.imports.find_spec", lambda _: None)
     assert f'pip install -e ".[{extra}]"' in cli(*line.split(), status=1)
 
 

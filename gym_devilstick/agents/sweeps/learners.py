@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
-from gym_devilstick.agents.sweeps.executors import Log
+from gym_devilstick.agents.sweeps.jobs import Log
 from gym_devilstick.agents.sweeps.learner_run import LEARNER, LearnerFunction, LearnerRun, import_learner
 from gym_devilstick.agents.sweeps.runs import Runs, check_summary_file
 from gym_devilstick.agents.training.algorithms import check_algorithm

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Generic, TypeVar
 
-from gym_devilstick.agents.sweeps.executors import Log, Submit, dask_executor, local_executor
+from gym_devilstick.agents.sweeps.jobs import Log, Submit, dask_executor, local_executor
 from gym_devilstick.agents.sweeps.learner_run import LearnerRun
 from gym_devilstick.agents.training.config import RunConfig
 from gym_devilstick.utils.file_formats import Format

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from gym_devilstick._version import __version__
-from gym_devilstick.agents.sweeps.executors import Log
+from gym_devilstick.agents.sweeps.jobs import Log
 from gym_devilstick.agents.sweeps.runs import Runs, check_summary_file
 from gym_devilstick.agents.sweeps.summary import FORMAT, SUMMARY, Group, Summary
 from gym_devilstick.agents.training import run_folder

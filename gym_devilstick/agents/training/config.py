@@ -10,8 +10,13 @@ from importlib import metadata
 from pathlib import Path
 
 from gym_devilstick._version import __version__
-from gym_devilstick.agents.training.algorithms import ALGORITHMS, Algorithm, check_algorithm
-from gym_devilstick.agents.training.hyperparameters import check_hyperparameters, check_size
+from gym_devilstick.agents.training.algorithms import (
+    ALGORITHMS,
+    Algorithm,
+    check_algorithm,
+    check_hyperparameters,
+    check_size,
+)
 from gym_devilstick.baselines.registry import BASELINES, canonical_name
 from gym_devilstick.envs import wrapper_checks
 from gym_devilstick.envs.factory.env_factory import EnvFactory

@@ -9,8 +9,8 @@ from gym_devilstick.agents.training.settings import Settings, make_config
 from gym_devilstick.agents.training.warm_start import ParentAgent
 from gym_devilstick.envs.factory.make_env import EnvSource
 from gym_devilstick.policies.sb3_guesses import NEEDS_STATISTICS
-from gym_devilstick.utils.extras import require_extra
 from gym_devilstick.utils.files import PathLike
+from gym_devilstick.utils.imports import require_extra
 
 if TYPE_CHECKING:
     from stable_baselines3 import PPO, SAC

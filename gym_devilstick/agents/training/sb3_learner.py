@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import numbers
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,7 +12,8 @@ from typing import Any
 import numpy as np
 import stable_baselines3
 import torch
-from stable_baselines3.common.logger import Logger
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.logger import KVWriter, Logger
 from stable_baselines3.common.running_mean_std import RunningMeanStd
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
@@ -19,7 +21,6 @@ from gym_devilstick.agents.training.config import RunConfig
 from gym_devilstick.agents.training.counting import StepCounter, VectorCountSteps
 from gym_devilstick.agents.training.reporter import Reporter
 from gym_devilstick.agents.training.run_folder import RESTART_ADVICE, CheckpointHeader, Progress
-from gym_devilstick.agents.training.sb3_callbacks import BatchedBootstrapCallback, ReporterCallback
 from gym_devilstick.agents.training.warm_start import ParentAgent
 from gym_devilstick.agents.vec_env import make_vec_env
 from gym_devilstick.envs.factory.make_env import has_compiled_vector_env
@@ -275,3 +276,44 @@ def _report_mismatch(path: Path) -> Iterator[None]:
         raise ValueError(
             f"'{path}' does not fit the run's configuration. If you edited that, undo the edit. {RESTART_ADVICE}"
         ) from error
+
+
+class ReporterCallback(BaseCallback, KVWriter):
+    """Passes the model's step count and its logged values on to our reporter."""
+
+    def __init__(self, reporter: Reporter) -> None:
+        super().__init__()
+        self._reporter = reporter
+
+    def _on_step(self) -> bool:
+        if self.n_calls % 32 == 0:
+            self._reporter.set_steps(self.num_timesteps)
+        return True
+
+    def write(self, key_values: Document, key_excluded: dict[str, tuple[str, ...]], step: int = 0) -> None:
+        scalars = {
+            key: float(value)
+            for key, value in key_values.items()
+            if isinstance(value, numbers.Real) and "tensorboard" not in key_excluded[key]
+        }
+        self._reporter.record_scalars(scalars, step)
+
+
+class BatchedBootstrapCallback(BaseCallback):
+    """Adds the discounted value of the last observation to the last reward of each truncated episode.
+
+    PPO does this itself, but it calls the critic once for each such episode. With the short episodes of our recipes,
+    that takes a quarter of the training time. This callback calls the critic once for all of them.
+    """
+
+    def _on_step(self) -> bool:
+        model: Any = self.model
+        infos = self.locals["infos"]
+        truncated = [index for index in np.flatnonzero(self.locals["dones"]) if infos[index]["TimeLimit.truncated"]]
+        if truncated:
+            # PPO skips an episode whose last observation has been taken out of its info.
+            observations = np.stack([infos[index].pop("terminal_observation") for index in truncated])
+            with torch.no_grad():
+                values = model.policy.predict_values(torch.as_tensor(observations))
+            self.locals["rewards"][truncated] += model.gamma * values.numpy().ravel()
+        return True

@@ -4,9 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, fields, replace
 
-from gym_devilstick.agents.training.algorithms import check_algorithm
+from gym_devilstick.agents.training.algorithms import (
+    check_algorithm,
+    check_given_hyperparameters,
+    check_not_given_to_wrong_option,
+)
 from gym_devilstick.agents.training.config import RunConfig, check_residual
-from gym_devilstick.agents.training.hyperparameters import check_given_hyperparameters, check_not_given_to_wrong_option
 from gym_devilstick.agents.training.recipes import curriculum, default_observation, recipe
 from gym_devilstick.agents.training.warm_start import ParentAgent
 from gym_devilstick.envs.factory.env_factory import EnvFactory

@@ -10,10 +10,9 @@ from pathlib import Path
 from typing import Protocol
 
 from gym_devilstick.agents.training import run_folder
-from gym_devilstick.agents.training.algorithms import ALGORITHMS
+from gym_devilstick.agents.training.algorithms import ALGORITHMS, add_observation_choice
 from gym_devilstick.agents.training.config import RunConfig
 from gym_devilstick.agents.training.counting import StepCounter
-from gym_devilstick.agents.training.hyperparameters import add_observation_choice
 from gym_devilstick.agents.training.reporter import Reporter, open_reporter
 from gym_devilstick.agents.training.run_folder import CheckpointHeader, Progress
 from gym_devilstick.agents.training.settings import Settings, make_config
@@ -24,10 +23,9 @@ from gym_devilstick.envs.types import Arguments
 from gym_devilstick.evaluation.comparison import baseline_returns
 from gym_devilstick.evaluation.episodes import episode_seeds, run_episodes
 from gym_devilstick.policies.runner import PolicyRunner
-from gym_devilstick.policies.stored_agent import StoredAgent
-from gym_devilstick.policies.stored_agent_policy import StoredAgentPolicy
-from gym_devilstick.utils.extras import require_extra
+from gym_devilstick.policies.stored_agent import StoredAgent, StoredAgentPolicy
 from gym_devilstick.utils.files import PathLike, user_path, writable_folder
+from gym_devilstick.utils.imports import require_extra
 from gym_devilstick.utils.run_files import CONFIG, POLICY
 
 # The validation episodes select the best policy of a run. No published score uses them.

@@ -17,8 +17,7 @@ from gym_devilstick.envs.factory.make_env import EnvSource
 from gym_devilstick.policies.compatibility import check_compatibility
 from gym_devilstick.policies.load import agent_file, parse_name
 from gym_devilstick.policies.requirements import LoadedPolicy, requirements_of_agent
-from gym_devilstick.policies.stored_agent import PRETRAINED, StoredAgent
-from gym_devilstick.policies.stored_agent_policy import StoredAgentPolicy
+from gym_devilstick.policies.stored_agent import PRETRAINED, StoredAgent, StoredAgentPolicy
 from gym_devilstick.registration import PROPELLER
 from gym_devilstick.utils.file_formats import Document
 from gym_devilstick.utils.files import PathLike

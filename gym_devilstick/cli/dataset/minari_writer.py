@@ -20,9 +20,8 @@ from gym_devilstick.envs.spaces import require_box
 from gym_devilstick.envs.types import Env, Info
 from gym_devilstick.evaluation.episodes import episode_seeds, play_batch
 from gym_devilstick.policies.runner import PolicyRunner
-from gym_devilstick.utils.extras import require_extra
-from gym_devilstick.utils.files import name_file_in_errors, writable_folder
-from gym_devilstick.utils.processes import pipe_into
+from gym_devilstick.utils.files import name_file_in_errors, pipe_into, writable_folder
+from gym_devilstick.utils.imports import require_extra
 from gym_devilstick.utils.validation import Array, check_number
 from gym_devilstick.wrappers.transform import Batch
 

@@ -8,9 +8,9 @@ from pathlib import Path
 from gym_devilstick.cli.paper.experiments import Experiments
 from gym_devilstick.cli.paper.values import compared_values
 from gym_devilstick.evaluation.tables import markdown_table
-from gym_devilstick.utils.extras import require_extra
 from gym_devilstick.utils.file_formats import Format
 from gym_devilstick.utils.files import PathLike, writable_folder, write_files
+from gym_devilstick.utils.imports import require_extra
 
 FORMAT = Format("paper")
 
