@@ -26,7 +26,7 @@ class Recipe(NamedTuple):
         steps: The number of env steps.
         episode_steps: The length of a training episode. Most reward is lost, and most sticks are dropped, in the first
             few steps, so short episodes teach more. None keeps the task's own length.
-        hyperparameters: Those that differ from the algorithm's shared ones, which are in `training/recipes.py`.
+        hyperparameters: Those that differ from the algorithm's shared ones, which are in `agents/training/recipes.py`.
         easier_starts: Whether at most half of the training episodes start from rest. Without that, most agents learn to
             keep the stick up, but find the orbit late or never.
         hits_per_command: On a routine, the length of a command in training. Short ones give more changes to learn from.
@@ -41,7 +41,7 @@ class Recipe(NamedTuple):
 
 @dataclass(frozen=True)
 class TaskRecord:
-    """All that the package knows of one task. `factory.env_ids.find_task` finds the record for an env.
+    """All that the package knows of one task. `find_task` finds the record for an env.
 
     Attributes:
         id: The Gymnasium id.

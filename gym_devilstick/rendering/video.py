@@ -100,7 +100,9 @@ class _Film:
 def check_video(path: PathLike) -> Path:
     """Raise an error if a video cannot be written to `path`. Call this before any long computation."""
     require_extra("Writing a video", "pygame", "imageio_ffmpeg")
-    import_module("gym_devilstick.rendering.pygame_import")  # The import fails if the wrong pygame is installed.
+    # The import fails if the wrong pygame is installed.
+    from gym_devilstick.rendering import pygame_import  # noqa: F401
+
     return writable_file(path, (".mp4", ".gif"))
 
 
