@@ -37,7 +37,7 @@ nav:
       - docs/learners.md
       - docs/patterns.md
       - docs/own-reward.md
-      - docs/commands.md
+      - docs/routines.md
       - docs/real-stick.md
       - docs/contact.md
       - docs/changing.md
