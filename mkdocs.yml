@@ -32,7 +32,7 @@ nav:
       - Tutorial: docs/tutorial.md
   - How to:
       - docs/training.md
-      - docs/stable-baselines3.md
+      - docs/own-training.md
       - docs/evaluation.md
       - docs/learners.md
       - docs/patterns.md
