@@ -31,6 +31,7 @@ nav:
       - docs/installation.md
       - Tutorial: docs/tutorial.md
   - How to:
+      - docs/control.md
       - docs/training.md
       - docs/own-training.md
       - docs/evaluation.md
