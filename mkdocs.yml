@@ -52,7 +52,6 @@ nav:
       - docs/wrappers.md
       - docs/controllers.md
       - docs/model.md
-      - docs/command.md
       - docs/reference.md
       - docs/contributing.md
   - Results:

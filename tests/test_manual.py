@@ -231,10 +231,12 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
 
 
-def test_every_flag_and_argument_is_documented(env):
-    command_page, task_page = ((ROOT / "docs" / name).read_text("utf-8") for name in ("command.md", "tasks.md"))
+def test_every_command_and_option_has_a_help_text():
     for name, command in typer.main.get_command(app).commands.items():
-        assert f"## {name}" in command_page
-        assert [flag for option in command.params for flag in option.opts if f"`{flag}" not in command_page] == []
-    for text in (task_page, DevilStickEnv.__doc__):
+        assert command.help, name
+        assert [option.opts for option in command.params if not option.help] == [], name
+
+
+def test_every_argument_is_documented(env):
+    for text in ((ROOT / "docs" / "tasks.md").read_text("utf-8"), DevilStickEnv.__doc__):
         assert [name for name in env.unwrapped.task.arguments if f"`{name}`" not in text] == []
