@@ -43,7 +43,6 @@ nav:
       - docs/contact.md
       - docs/changing.md
       - docs/rendering.md
-      - docs/sweeps.md
       - docs/jax.md
       - docs/other-libraries.md
       - docs/export.md
