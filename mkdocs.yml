@@ -37,7 +37,6 @@ nav:
       - docs/evaluation.md
       - docs/learners.md
       - docs/patterns.md
-      - docs/own-reward.md
       - docs/routines.md
       - docs/real-stick.md
       - docs/contact.md
