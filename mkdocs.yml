@@ -47,7 +47,6 @@ nav:
       - docs/export.md
   - Reference:
       - docs/tasks.md
-      - docs/wrappers.md
       - docs/controllers.md
       - docs/model.md
       - docs/reference.md
