@@ -52,7 +52,7 @@ These pictures show how quickly each method learns: the return of its latest pol
 - `sac` and `ppo` are Stable-Baselines3's algorithms, with [our recipes](../../docs/training.md#recipes) and the same
   wrapper. On Propeller and Routine, they also have `spin_action`, which uses the nominal J.
 - `ppo-raw` is told nothing about the orbit. It sees only the task's observations, which it normalises.
-- [`apg`](../../docs/controllers.md#apg) has the error from the orbit, and the simulator's gradients.
+- [`apg`](../../docs/jax.md#the-apg-learner) has the error from the orbit, and the simulator's gradients.
 
 The note after a name lists what else the method had on that task. To read the curves fairly, you should also know this:
 
