@@ -30,27 +30,27 @@ nav:
       - Home: README.md
       - docs/installation.md
       - Tutorial: docs/tutorial.md
-  - How to:
+  - Control:
       - docs/control.md
-      - docs/training.md
-      - docs/own-training.md
-      - docs/evaluation.md
-      - docs/learners.md
-      - docs/patterns.md
-      - docs/routines.md
+      - docs/controllers.md
+      - docs/model.md
       - docs/real-stick.md
       - docs/contact.md
-      - docs/changing.md
-      - docs/rendering.md
+  - Reinforcement learning:
+      - docs/training.md
+      - docs/own-training.md
+      - docs/learners.md
       - docs/jax.md
       - docs/other-libraries.md
       - docs/export.md
-  - Reference:
+  - For both:
       - docs/tasks.md
-      - docs/controllers.md
-      - docs/model.md
+      - docs/evaluation.md
+      - docs/patterns.md
+      - docs/routines.md
+      - docs/changing.md
+      - docs/rendering.md
       - docs/reference.md
-      - docs/contributing.md
   - Results:
       - baselines/leaderboard/README.md
       - baselines/learning/README.md
@@ -60,3 +60,4 @@ nav:
       - baselines/README.md
       - The paper's numbers: baselines/paper/values.md
       - docs/performance.md
+  - docs/contributing.md
