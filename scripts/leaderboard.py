@@ -102,9 +102,9 @@ The agents in these pictures are those of Propeller and of Robust, with the step
 """
 
 ABOUT_THE_ROUTINE = """\
-`ppo-no-spin-action` corrects r in place of [asking for the spin](../../docs/own-training.md#orbitrelative), and `ppo-raw`
-has no wrapper at all. Both have the steps and the other settings of `ppo`, which were not tuned for them, and each was
-trained with only one seed. They are in `agents/not-shipped/`.
+`ppo-no-spin-action` corrects r in place of [asking for the spin](../../docs/own-training.md#orbitrelative), and
+`ppo-raw` has no wrapper at all. Both have the steps and the other settings of `ppo`, which were not tuned for them, and
+each was trained with only one seed. They are in `agents/not-shipped/`.
 
 The oracle is no upper bound here. The task has no noise, so the true state tells it nothing new, and it plans as
 `ekf-mpc` does.

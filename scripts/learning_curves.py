@@ -48,7 +48,8 @@ These pictures show how quickly each method learns: the return of its latest pol
 ## What each method was given
 
 - `local-lqr` fits [local linear models, and plays their LQR](../../agents/examples/local_lqr.py). From
-  [`OrbitRelative`](../../docs/own-training.md#orbitrelative), it gets the error from the orbit and the orbit's own action.
+  [`OrbitRelative`](../../docs/own-training.md#orbitrelative), it gets the error from the orbit and the orbit's own
+  action.
 - `sac` and `ppo` are Stable-Baselines3's algorithms, with [our recipes](../../docs/training.md#recipes) and the same
   wrapper. On Propeller and Routine, they also have `spin_action`, which uses the nominal J.
 - `ppo-raw` is told nothing about the orbit. It sees only the task's observations, which it normalises.
