@@ -79,7 +79,9 @@ Propeller is solved: a linear model needs about a hundred steps. These entries a
 - **Rough, without the simulator's gradients.** No such learner here reaches `ekf-lqr`. With more steps, only the agent
   that has the same Kalman filter does: see `ekf-ppo` on [the leaderboard](../leaderboard/README.md).
 - **Routine, on raw observations.** `ppo-raw` stays far below `mpc`.
-- **Rough or Routine in fewer than 10,000 steps.** No learner here reaches a return of 60 by then.
+- **Rough or Routine in fewer than 10,000 steps, without the form of the equations.** No learner here reaches a
+  return of 60 by then. A learner that is given that form only has to fit 1/m, 1/J and g. One such learner, which is not
+  in this package, reached about 108 on Routine in 30 steps.
 - **A steady PPO on Routine.** One seed learns every change and then loses some again. `devilstick train` keeps the best
   policy of a run, but these curves show the latest.
 """
