@@ -53,7 +53,8 @@ def evaluate(
             `load_policy` accepts, an object whose `predict` takes a batch of observations, or a stateless function
             from one observation to one action. If a model needs its own wrappers, give it as `Wrapped`.
         env_id: A task's id or short name, your own id (also as `module:Id`), a function that returns an env, or an
-            env. An env is copied, so yours does not change.
+            env. An env is copied, so yours does not change. A function may return a different env each time, as
+            docs/evaluation.md describes. A wrapper that uses `render_mode="rgb_array"` gets live frames.
         episodes: The number of episodes for each policy.
         seed: The random seed of the episodes.
         env_kwargs: Arguments of the env, including `max_episode_steps` and `world`.
@@ -94,6 +95,8 @@ def rollout(
 
     `seed` is given to `env.reset`. To replay an episode of a report, use one of its `episode_seeds`. `start` is the
     initial state (hx, hy, θ, vx, vy, ω). The other arguments are as in `evaluate`.
+
+    A wrapper that resets its env during the episode, or that continues in another env, is refused.
     """
     factory = EnvFactory(env_id, env_kwargs)
     (runner,) = resolve_policies([policy], factory, seed).values()

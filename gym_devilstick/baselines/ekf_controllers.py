@@ -19,9 +19,11 @@ A slow stick magnifies every error, and a linear control law cannot see that.
 class EKFLQR(LQR):
     """`LQR` on an extended Kalman filter's estimate of the state, the mass, the inertia, the friction and the bias.
 
-    It predicts across the task's observation delay, compensates for the friction by feedforward, and never asks for
-    much less spin than the orbit has. The estimate is kept in the state that `predict` returns, so pass that state to
-    the next call. The filter assumes that the policy's actions are the ones applied.
+    It predicts across the task's observation delay, and compensates for the friction by feedforward. A slow stick flies
+    for longer, which magnifies every error. So it never asks for less than 85 % of the orbit's ω.
+
+    The estimate is kept in the state that `predict` returns, so pass that state to the next call. The filter assumes
+    that the policy's actions are the ones applied.
     """
 
     _assumptions = FILTER_ASSUMPTIONS

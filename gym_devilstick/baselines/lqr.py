@@ -164,6 +164,8 @@ class LQR(Policy):
 class AdaptiveLQR(LQR):
     """`LQR`, with its inputs rescaled by a running estimate of the stick's mass and inertia.
 
+    The estimate is a least-squares fit of the observed jumps in v and ω to the jumps that it asked for.
+
     The estimate is kept in the state that `predict` returns, so pass that state to the next call. The estimator
     assumes that the policy's actions are the ones applied.
     """

@@ -1,4 +1,4 @@
-"""The `devilstick` command. Each subcommand parses its options, calls the library and prints. See docs/command.md."""
+"""The `devilstick` command. Each subcommand parses its options, calls the library and prints."""
 
 from __future__ import annotations
 

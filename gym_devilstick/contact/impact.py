@@ -15,7 +15,7 @@ from gym_devilstick.utils.validation import Array
 
 
 class ContactImpact:
-    """Takes the place of `mdp.physics.ideal_impact`.
+    """Takes the place of `mdp.step.ideal_impact`.
 
     Attributes:
         restitution: The episode's true coefficient of restitution.

@@ -79,6 +79,9 @@ class DevilStickEnv(EnvAttributes, gym.Env[Observations, ArrayLike]):
     One of the orbit's points, plus uniform noise of ±0.4R on h, ±0.2Rω̂ on v and ±ω̂/8 on ω; or the state in
     `reset(options={"state": [hx, hy, θ, vx, vy, ω]})`.
 
+    Each env has its own SplitMix64 random number generator, which `reset(seed=...)` sets. If you never give a seed, or
+    if you assign a new `np_random`, the generator takes its seed from `np_random`.
+
     ## Episode End
 
     Terminated when the stick stalls (ω < ω̂/8), overspins (ω > 5ω̂) or is out of reach (|h| > 3R). `gym.make`

@@ -94,6 +94,6 @@ def warn_if_stateful(policy: PolicyLike, observations: Batch, actions: Batch) ->
         warnings.warn(
             f"The function {getattr(policy, '__name__', type(policy).__name__)} gave different actions for the same "
             "observation. Randomness is fine, but if it keeps a memory its results are wrong: it is called for many "
-            "episodes in turn. Then write predict(obs, state, episode_start), as in docs/evaluation.md.",
+            "episodes in turn. Then write predict(obs, state, episode_start), as in docs/control.md.",
             stacklevel=2,
         )

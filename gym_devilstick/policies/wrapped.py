@@ -61,11 +61,18 @@ class WrappedParts(NamedTuple):
 class Wrapped:
     """A policy that plays behind its own wrappers, on the same episodes and for the same reward as the others.
 
+    It believes you. It checks that the spaces fit, and that a `Residual` of a trained agent has the same agent as in
+    training. It does not check your wrappers' other arguments.
+
+    With only this package's wrappers, it plays in the compiled vector env. With any other, or with `VecNormalize`, it
+    steps one env at a time, which is much slower.
+
     Args:
         policy: A model, the path of its zip, or anything else that `evaluate` takes.
         env: The env that it was trained in, single or Stable-Baselines3's. It plays behind the same observation and
             action wrappers, with their statistics frozen. Or a function that puts an env in those wrappers. The default
-            is a live model's own env.
+            is a live model's own env. For a `VecFrameStack` of four, the function is
+            `lambda env: FlattenObservation(FrameStackObservation(env, 4, padding_type="zero"))`.
     """
 
     def __init__(self, policy: PolicySource, env: AnyEnv | Wrap | None = None) -> None:

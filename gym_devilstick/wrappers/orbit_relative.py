@@ -259,14 +259,25 @@ class OrbitRelative(TransformWrapper, RecordConstructorArgs):
 
     The action is in [−1, 1]². Zero is the orbit's own (I, r) for this impulse, which has no feedback in it.
 
+    With `estimate`, five more numbers follow the first seven. m₀ and J₀ are the task's nominal values.
+
+    | index | meaning |
+    |---|---|
+    | 7 | 8·(m₀/m − 1), where m is the estimated mass |
+    | 8 | 4·(J₀/J − 1), the same for the moment of inertia |
+    | 9 | 10·μ, where μ is the estimated coefficient of friction |
+    | 10 | 8 times the estimated bias of r, in normalised units |
+    | 11 | 2/(1 + steps), which tells the agent how new the estimate is |
+
+    The orbit's action is chosen from the last observation. If you then assign a state at another angle, the next step
+    is wrong. It gives a warning, except through an `AsyncVectorEnv`. Use `reset(options={"state": ...})` instead.
+
     Args:
         env: An env with plain observations and actions. Put other wrappers, such as `History`, outside this one.
         action_scale: The largest correction, in normalised action units. The default suits untuned learners. A small
             scale cannot recover from far away, so tuned recipes use about 1.
         estimate: Use an extended Kalman filter's estimate of the present state, in place of the noisy and delayed
-            observation. Five more numbers follow: the filter's estimates of the mass, the inertia, the friction and
-            the offset's bias, and 2/(1 + steps), which falls as the filter learns. The filter uses only the
-            observations, the actions and the task's nominal values.
+            observation. The filter uses only the observations, the actions and the task's nominal values.
         spin_action: Let the second number, a, ask for the next flight's ω: exp(2·action_scale·a) times the orbit's.
             The wrapper computes r from that, with the observed ω and the nominal J. Use this where ω must change a
             lot, as on a routine. With a delay and without `estimate`, the orbit's ω stands in for the present one.
@@ -281,7 +292,11 @@ class OrbitRelative(TransformWrapper, RecordConstructorArgs):
 
 
 class VectorOrbitRelative(VectorTransformWrapper):
-    """`OrbitRelative` for a vector env, in any autoreset mode."""
+    """`OrbitRelative` for a vector env, in any autoreset mode.
+
+    It knows one task, so it refuses a batch whose envs differ in the orbit, the gravity, the action limits or the
+    delay. Wrap each of those envs instead. Their worlds may differ. Put `DictInfoToList` outside this wrapper.
+    """
 
     def __init__(
         self, env: VectorEnv, action_scale: float = ACTION_SCALE, estimate: bool = False, spin_action: bool = False

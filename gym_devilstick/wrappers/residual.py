@@ -104,6 +104,12 @@ def _load_transform(env: AnyEnv, source: PolicyLike | PathLike, scale: float) ->
 class Residual(TransformWrapper, RecordConstructorArgs):
     """Adds the agent's action to `policy`'s, so that an action of zero is `policy` itself.
 
+    `policy` acts on the last observation. So, as with `OrbitRelative`, do not assign a state at another angle.
+
+    A name such as "ppo" means the pretrained agent of the installed release, and a release may bring a better one. A
+    model that learnt to correct the earlier agent is then refused. The package keeps the earlier agents, and the error
+    says where they are. Give the path of that file as `policy`.
+
     Args:
         env: An env with plain observations. Put `History` outside this wrapper.
         policy: A name, a path, a model, an object with `predict` or a function, as in `evaluate`. The env's spec
@@ -119,7 +125,11 @@ class Residual(TransformWrapper, RecordConstructorArgs):
 
 
 class VectorResidual(VectorTransformWrapper):
-    """`Residual` for a vector env, in any autoreset mode."""
+    """`Residual` for a vector env, in any autoreset mode.
+
+    It knows one task, so it refuses a batch whose envs differ in the orbit, the gravity, the action limits or the
+    delay. Wrap each of those envs instead. Their worlds may differ. Put `DictInfoToList` outside this wrapper.
+    """
 
     def __init__(self, env: VectorEnv, policy: PolicyLike | PathLike, scale: float = SCALE) -> None:
         super().__init__(env, _load_transform(env, policy, scale))

@@ -1,4 +1,4 @@
-"""Random numbers for many envs at once: those of `mdp.random_stream.RandomStream`, to about 1e-14, in SIMD lanes.
+"""Random numbers for many envs at once: those of `mdp.noise.RandomStream`, to about 1e-14, in SIMD lanes.
 
 The C library's log, sin and cos take one number at a time, and would be most of a noisy step. These are
 approximations without branches.
