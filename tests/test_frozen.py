@@ -1,6 +1,7 @@
 """What was stored by an earlier release still replays and opens. Never regenerate the files in tests/frozen."""
 
 import json
+import pickle
 import shutil
 
 import gymnasium as gym
@@ -20,14 +21,14 @@ from helpers import (
     start_run,
 )
 
-from gym_devilstick import evaluate, load_policy
+from gym_devilstick import evaluate, load_policy, rollout
 from gym_devilstick.agents import train
 from gym_devilstick.agents.sweeps.summary import Summary
 from gym_devilstick.cli.paper.experiments import Experiments
 from gym_devilstick.cli.paper.reproduction import FORMAT as PAPER
 from gym_devilstick.cli.paper.values import compared_values
 from gym_devilstick.envs import History, Residual
-from gym_devilstick.evaluation import Report, Wrapped
+from gym_devilstick.evaluation import LearningCurves, Report, Wrapped
 
 FROZEN = ROOT / "tests" / "frozen"
 
@@ -205,3 +206,13 @@ def test_a_configuration_that_cannot_be_read_says_why(tmp_path, old, new, messag
     )
     with pytest.raises(ValueError, match=message):
         train(tmp_path / "run", config=tmp_path / "config.json")
+
+
+def test_pickled_results_open():
+    results = pickle.loads((FROZEN / "d8187a2" / "results.pickle").read_bytes())
+    again = rollout("lqr", ROUTINE, env_kwargs={"max_episode_steps": 3})
+    np.testing.assert_allclose(results["trajectory"].at([0.1, 0.2]), again.at([0.1, 0.2]), atol=1e-5)
+    np.testing.assert_allclose(results["trajectory"].orbit.step_angles, again.orbit.step_angles)
+    report = evaluate("lqr", episodes=3, env_kwargs={"max_episode_steps": 3})
+    assert results["report"].metrics["lqr"]["return"].mean == pytest.approx(report.returns["lqr"].mean(), abs=1e-4)
+    assert str(results["curves"]) == str(LearningCurves.load(FROZEN / "v4" / "curves" / "propeller.json"))
