@@ -19,7 +19,9 @@ from gym_devilstick.envs.input_checks import check_options, check_states
 from gym_devilstick.envs.task import task_of
 from gym_devilstick.envs.types import Env, Info, VectorEnv
 from gym_devilstick.envs.unwrapping import has_wrapper
-from gym_devilstick.utils.validation import as_real_array, unknown_name_message
+from gym_devilstick.envs.vector import assign_to_some
+from gym_devilstick.mdp.patterns import command_index
+from gym_devilstick.utils.validation import as_real_array, holds_many, unknown_name_message
 
 _FINAL_KEYS = ("final_obs", "_final_obs", "final_info", "_final_info")
 
@@ -41,17 +43,17 @@ def _split_info(info: Info, indices: NDArray[np.intp]) -> list[Info]:
     return infos
 
 
-def _value_for_each_env(name: str, value: object, count: int) -> list[object]:
+def _value_for_each_env(name: str, value: Any, count: int) -> list[object]:
     """Return `count` values of an attribute, from one value for all envs or from one for each."""
     if name not in ASSIGNABLE:
         return [value] * count
-    array = as_real_array(name, value)
-    dimensions_of_one_value = 1 if name == "state" else 0
-    if array.ndim <= dimensions_of_one_value:
+    values = as_real_array(name, value) if name == "state" else value
+    is_one_value = values.ndim <= 1 if name == "state" else not holds_many(value)
+    if is_one_value:
         return [value] * count
-    if len(array) != count:
-        raise ValueError(f"{name} takes one value, or one for each of the {count} envs, not {len(array)}.")
-    return list(array)
+    if len(values) != count:
+        raise ValueError(f"{name} takes one value, or one for each of the {count} envs, not {len(values)}.")
+    return list(values)
 
 
 class VecEnvAdapter(VecEnv):
@@ -150,7 +152,7 @@ class VecEnvAdapter(VecEnv):
         return [values[index] for index in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: object, indices: VecEnvIndices = None) -> None:
-        """Assign `state` or a world parameter in the chosen envs: one value for all of them, or one for each."""
+        """Assign `state`, `command` or a world parameter in the chosen envs: one value for all, or one for each."""
         chosen = list(self._get_indices(indices))
         if not all(-self.num_envs <= index < self.num_envs for index in chosen):
             raise ValueError(f"indices must be from 0 to {self.num_envs - 1}, not {indices}.")
@@ -162,10 +164,7 @@ class VecEnvAdapter(VecEnv):
         elif indices is None or attr_name not in ASSIGNABLE:
             unwrapped.set_attr(attr_name, value)
         else:
-            all_values = list(unwrapped.get_attr(attr_name))
-            for index, new_value in zip(chosen, values, strict=True):
-                all_values[index] = new_value
-            unwrapped.set_attr(attr_name, all_values)
+            assign_to_some(unwrapped, attr_name, chosen, values)
 
     def env_method(self, method_name: str, *arguments: Any, indices: VecEnvIndices = None, **options: Any) -> list[Any]:
         chosen = list(self._get_indices(indices))
@@ -199,6 +198,10 @@ def _set_in_each_env(envs: list[Env], name: str, values: list[object]) -> None:
     """Set an attribute. If one env refuses its value, all envs keep their old values."""
     if not all(env.has_wrapper_attr(name) for env in envs):
         raise AttributeError(unknown_name_message("attribute", name, ASSIGNABLE))
+    if name == "command":  # a request cannot be undone, so all are checked first
+        for env, value in zip(envs, values, strict=True):
+            if command_names := task_of(env).command_names:
+                command_index(value, command_names)
     with ExitStack() as undo:
         for env, value in zip(envs, values, strict=True):
             old_value = env.get_wrapper_attr(name)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any, NoReturn, cast
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 from gymnasium.error import ResetNeeded
@@ -19,7 +19,7 @@ from gym_devilstick.mdp.patterns import command_index
 from gym_devilstick.mdp.state_access import hidden_values, update_world
 from gym_devilstick.model.array_ops import Index, Real
 from gym_devilstick.model.parameters import THETA
-from gym_devilstick.utils.validation import Array, closest_name
+from gym_devilstick.utils.validation import Array, closest_name, holds_many
 
 ASSIGNABLE = ("state", "command", *WorldParams._fields)
 _FIXED = frozenset({*ARGUMENTS, "task", "world", "render_mode", "max_episode_steps"} - {*WorldParams._fields})
@@ -109,7 +109,7 @@ class EnvAttributes(ABC):
         return vars(self)["command"]
 
     @command.setter
-    def command(self, value: object) -> None:
+    def command(self, value: Any) -> None:
         if self.task.routine is None:  # it is then an attribute like any other, which a user's subclass may have
             if self._is_our_class:
                 warnings.warn(_NO_COMMANDS, stacklevel=3)
@@ -117,14 +117,15 @@ class EnvAttributes(ABC):
             return
         names = self.task.command_names
         commands: Index
-        if self._batch_size is None or np.ndim(value) == 0:  # type: ignore[arg-type]
+        if self._batch_size is None or not holds_many(value):
             commands = command_index(value, names)
+        elif len(value) == self._batch_size:
+            commands = np.array([command_index(each, names) for each in value])
         else:
-            commands = np.array([command_index(each, names) for each in cast("list[object]", value)])
-            if len(commands) != self._batch_size:
-                raise ValueError(
-                    f"Give one command, or one for each of the {self._batch_size} envs, not {len(commands)}."
-                )
+            raise ValueError(f"Give one command, or one for each of the {self._batch_size} envs, not {len(value)}.")
+        self._give_commands(commands)
+
+    def _give_commands(self, commands: Index) -> None:
         if self._get_command() is None:
             raise ResetNeeded("Call reset() before you give a command. To choose the first one, give a sequence.")
         self._request_command(commands)

@@ -21,6 +21,8 @@ from gym_devilstick.envs.single import METADATA, make_viewer, warn_no_render_mod
 from gym_devilstick.envs.types import Arguments, Flags, Info, Observations, Seeds
 from gym_devilstick.envs.write_through import ReadOnlyDict
 from gym_devilstick.mdp.params import HiddenParams
+from gym_devilstick.mdp.patterns import command_index
+from gym_devilstick.mdp.routine import NO_REQUEST
 from gym_devilstick.mdp.state_access import make_info
 from gym_devilstick.model.array_ops import tree_leaves, tree_unflatten
 from gym_devilstick.registration import MAX_EPISODE_STEPS
@@ -372,6 +374,20 @@ class DevilStickVectorEnv(EnvAttributes, VectorEnv[Observations, ArrayLike, Any]
     def close_extras(self, **kwargs: object) -> None:
         for viewer in self._viewers:
             viewer.close()
+
+
+def assign_to_some(envs: DevilStickVectorEnv, name: str, indices: Sequence[int], values: Sequence[object]) -> None:
+    """Assign one of `ASSIGNABLE` in some envs of a batch, and leave the others as they are."""
+    if name == "command" and envs.task.routine:
+        # To assign an env's present command is a request too: it replaces one that waits, and begins the command anew.
+        requests = np.full(envs.num_envs, NO_REQUEST)
+        requests[list(indices)] = [command_index(value, envs.task.command_names) for value in values]
+        envs._give_commands(requests)  # noqa: SLF001 (of this module)
+        return
+    all_values = list(envs.get_attr(name))
+    for index, value in zip(indices, values, strict=True):
+        all_values[index] = value
+    envs.set_attr(name, all_values)
 
 
 def final_observations(observations: Observations, done: Flags) -> NDArray[np.object_]:

@@ -11,13 +11,14 @@ import numpy as np
 from gym_devilstick.mdp.arguments import ARGUMENTS, QUANTITIES, TaskArguments
 from gym_devilstick.mdp.feasibility import check_start_spread
 from gym_devilstick.mdp.params import DISTURBANCES, HiddenParams, TaskParams, WorldParams
+from gym_devilstick.mdp.routine import NO_REQUEST
 from gym_devilstick.mdp.state import AngleOrigin, EnvState, Motion, StepResult, StickState
 from gym_devilstick.mdp.step import true_mass_and_inertia
 from gym_devilstick.mdp.target import OrbitTable, crossing_at, row_at
 from gym_devilstick.model import Orbit
 from gym_devilstick.model.array_ops import Index, Real, array_namespace, sqrt, to_index, where
 from gym_devilstick.model.dynamics import unstack
-from gym_devilstick.utils.validation import Array, as_real_array, check_number, unknown_name_message
+from gym_devilstick.utils.validation import Array, as_real_array, check_number, holds_many, unknown_name_message
 
 
 def true_state(orbit_table: OrbitTable, origin: AngleOrigin, state: EnvState) -> tuple[Real, ...]:
@@ -70,8 +71,9 @@ def command_of(state: EnvState) -> Index:
 
 
 def request_command(state: EnvState, command: Index) -> EnvState:
-    """Let a routine change to this command at the next common angle."""
-    return state._replace(routine=state.routine._replace(request=command))
+    """Let a routine change to this command at the next common angle. `NO_REQUEST` changes nothing."""
+    request = where(command == NO_REQUEST, state.routine.request, command)
+    return state._replace(routine=state.routine._replace(request=request))
 
 
 def to_stick_state(orbit_table: OrbitTable, row: Index, states: Array) -> StickState:
@@ -105,8 +107,7 @@ def _check_world_parameter(name: str, value: object, num_envs: int | None) -> Re
     low, high, _ = QUANTITIES[name]
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
-    is_sequence = isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0
-    if num_envs is None or not is_sequence:
+    if num_envs is None or not holds_many(value):
         return check_number(name, value, low, high)
 
     values = np.array(as_real_array(name, value))

@@ -118,6 +118,11 @@ def check_choice(kind: str, value: object, known: Iterable[str]) -> str:
     raise ValueError(unknown_name_message(kind, value, known))
 
 
+def holds_many(value: object) -> bool:
+    """Whether it is a list or an array of values, and not a single one."""
+    return isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0
+
+
 def as_real_array(name: str, value: object) -> Array:
     """Return `value` as a float64 array. Finite entries stay finite."""
     try:

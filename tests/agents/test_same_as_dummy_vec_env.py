@@ -1,13 +1,16 @@
 """The same calls give the same results in our `VecEnv` and in Stable-Baselines3's `DummyVecEnv`."""
 
+from functools import partial
+
 import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.wrappers.vector import RecordEpisodeStatistics
-from helpers import PAPER_START, PROPELLER, ROUGH
+from helpers import PAPER_START, PROPELLER, ROUGH, ROUTINE
 from stable_baselines3 import SAC, HerReplayBuffer
 from stable_baselines3.common.vec_env import DummyVecEnv
 
+from gym_devilstick import load_policy
 from gym_devilstick.agents import make_vec_env
 from gym_devilstick.baselines import LQR
 
@@ -128,6 +131,61 @@ def test_every_call_returns_the_same(source):
         assert_same(our_result, their_result, name)
     infos = [info for name, result in our_results if name == "step" for info in result[0][3]]
     assert {info["TimeLimit.truncated"] for info in infos if "terminal_observation" in info} == {True, False}
+
+
+ONE_COMMAND = {"sequence": ["propeller"], "hits_per_command": 1000, "start_spread": 0}
+
+
+def routine_in_a_wrapper():
+    return gym.Wrapper(gym.make(ROUTINE, hits_per_command=4, max_episode_steps=20))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_compiled", [True, False])
+def test_an_assignment_to_some_envs_of_a_routine_leaves_the_others_alone(is_compiled):
+    arguments = {"hits_per_command": 4, "max_episode_steps": 20, "full_info": True}
+    ours = make_vec_env(ROUTINE, 3, env_kwargs=arguments) if is_compiled else make_vec_env(routine_in_a_wrapper, 3)
+    policy = load_policy("apg", ours)
+
+    def run(env):
+        env.seed(3)
+        observations = env.reset()
+        for step in range(45):
+            name, value = [("command", "flip"), ("command", 4), ("gravity", 9.8), ("state", None)][step % 4]
+            index = step // 2 % 2  # the third env is never assigned to
+            if name == "state":
+                value = np.array(env.get_attr("state", index)[0]) + np.array([0, 0, 0, 0.01, 0, 0])
+            if step % 3:
+                env.env_method("set_wrapper_attr", name, value, indices=[index])
+            result = env.step(policy.predict(observations)[0])
+            observations = result[0]
+            yield result[:3], [info["command"] for info in result[3]], env.get_attr("command")
+
+    assert_same(list(run(ours.venv)), list(run(DummyVecEnv([routine_in_a_wrapper] * 3))), "steps")
+
+
+@pytest.mark.parametrize("source", [ROUTINE, partial(gym.make, ROUTINE)], ids=["compiled", "single envs"])
+@pytest.mark.parametrize(
+    ("calls", "expected"),
+    [
+        ([(0, [0]), (1, [1])], [0, 1]),
+        ([("flip", None)], [1, 1]),
+        ([("flip", -1)], [2, 1]),
+        ([(["back-and-forth", 1], [1, 0])], [1, 0]),
+        ([(np.array(["flip", "back-and-forth"]), None)], [1, 0]),
+    ],
+)
+def test_commands_by_name_or_index_reach_the_chosen_envs(source, calls, expected):
+    env = make_vec_env(source, 2, seed=0, env_kwargs=ONE_COMMAND)
+    policy = load_policy("apg", env)
+    observations = env.reset()
+    for value, indices in calls:
+        env.set_attr("command", value, indices)
+    with pytest.raises(ValueError, match="Did you mean 'flip'"):  # and the first env keeps its request
+        env.set_attr("command", ["reverse-propeller", "flop"], [0, 1])
+    for _ in range(12):
+        observations, *_ = env.step(policy.predict(observations)[0])
+    assert env.get_attr("command") == expected
 
 
 def test_what_a_vector_wrapper_adds_belongs_to_the_step_and_not_to_the_reset():
