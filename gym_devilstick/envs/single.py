@@ -104,7 +104,8 @@ class DevilStickEnv(EnvAttributes, gym.Env[Observations, ArrayLike]):
     - `patterns` (None): a list of such patterns, which makes the task a routine. The observation then ends with the
       command as a one-hot vector, and `info["command"]` is its index. A command lasts for at least `hits_per_command`
       (18) hits, and ends at an angle that all patterns share. `sequence` (None) lists the commands, which are otherwise
-      random. Success is d < `success_distance` at the end of every completed command.
+      random. Success is d < `success_distance` at the end of every completed command. Until one is completed, it is
+      judged as on a single pattern.
     - `action_units` ("normalized", or "si"), `max_impulse`, `max_offset`: the action's units and limits.
     - `start_spread` (1): scales the start noise.
     - `rest_start_probability` (0): the share of episodes that start almost at rest.

@@ -34,7 +34,7 @@ class Rollout(NamedTuple):
         """Return one line that gives the return, the length and the ending."""
         if self.trajectory.stop:
             ending = f"dropped ({self.trajectory.stop})"
-        elif self.trajectory.commands is not None:  # a routine is judged at the end of each command
+        elif self.trajectory.commands is not None and np.ptp(self.trajectory.commands):  # judged after each command
             ending = "followed every command" if self.success else "up, but missed a command"
         elif self.success:
             ending = "on the orbit"

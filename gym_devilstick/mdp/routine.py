@@ -30,6 +30,11 @@ def look_up(table: Any, index: Real) -> Index:
     return to_index(table_row((0.0,), table, to_index(index))[0])
 
 
+def period_of(routine: Routine, command: Index) -> Index:
+    """Return the number of hits in one cycle of a command's pattern."""
+    return look_up(routine.first_rows, command + 1) - look_up(routine.first_rows, command)
+
+
 def _random_index(lot: Real, count: int) -> Index:
     """Turn a uniform number in [−1, 1) into an index below `count`."""
     return to_index(clip((0.5 + 0.5 * lot) * count, 0.0, count - 1.0))
@@ -50,7 +55,7 @@ def advance_command(
     params: TaskParams, routine: Routine, state: CommandState, arrival: Row, is_up: Boolean, is_near: Boolean, lot: Real
 ) -> CommandState:
     """Count a hit. If the stick has arrived at a common angle, and a change is due, begin the next command."""
-    command, hits, position, request, misses = state
+    command, hits, position, request, completed, misses = state
     hits = hits + 1
     may_change = is_up & (arrival.common_angle >= 0)
     is_complete = may_change & (hits >= params.hits_per_command)
@@ -68,5 +73,6 @@ def advance_command(
         hits=where(is_requested | is_complete, 0, hits),
         position=where(is_requested, position, where(is_complete, next_position, position)),
         request=where(is_requested, NO_REQUEST, request),
+        completed=where(is_complete, completed + 1, completed),
         misses=misses,
     )

@@ -65,7 +65,8 @@ class CommandState(NamedTuple):
     hits: Index  # since it began
     position: Index  # in the sequence
     request: Index  # a command that the user has assigned, and that waits for a common angle
-    misses: Index  # how many completed commands have ended off their orbit
+    completed: Index  # how many commands have lasted for `hits_per_command` hits
+    misses: Index  # how many of those have ended off their orbit
 
 
 class EnvState(NamedTuple):

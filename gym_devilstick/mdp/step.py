@@ -11,7 +11,15 @@ from typing import NamedTuple
 
 from gym_devilstick.mdp.noise import RandomNumbers, ResetNoise, StepNoise
 from gym_devilstick.mdp.params import HiddenParams, TaskParams, WorldParams
-from gym_devilstick.mdp.routine import NO_REQUEST, Routine, advance_command, first_command, look_up, row_for_command
+from gym_devilstick.mdp.routine import (
+    NO_REQUEST,
+    Routine,
+    advance_command,
+    first_command,
+    look_up,
+    period_of,
+    row_for_command,
+)
 from gym_devilstick.mdp.state import (
     OUT_OF_REACH,
     OVERSPUN,
@@ -77,9 +85,10 @@ def step(
 
     # The reward was for the old command. The observation and the next flight are for the new one.
     if routine is not None:
+        has_settled = streak >= period_of(routine, commands.command)
         commands = advance_command(params, routine, commands, arrival, is_up, is_near_orbit, lot)
         row = row_for_command(params, routine, commands.command, arrival, row)
-        success = is_up & (commands.misses == 0)
+        success = where(commands.completed > 0, is_up & (commands.misses == 0), has_settled)
 
     # The observation joins the queue of delayed ones, and the oldest is shown.
     measured = motion if noise is None else add_sensor_noise(world, motion, noise.sensors)
@@ -295,7 +304,7 @@ def reset(
     if routine is not None:
         command = first_command(params, routine, lot)
         first_row = look_up(routine.first_rows, command)
-        period = look_up(routine.first_rows, command + 1) - first_row
+        period = period_of(routine, command)
 
     if given_start is None:
         motion, row, origin = sample_initial_state(params, world, orbit_table, first_row, period, noise.initial_state)
@@ -307,7 +316,7 @@ def reset(
     cos, sin, target = crossing_at(row_at(orbit_table, row), origin.lead_cos, origin.lead_sin)
     squared_distance = distance_squared(params, motion, target)
     observation = observe(params, add_sensor_noise(world, motion, noise.sensors), cos, sin, command)
-    commands = CommandState(command, 0, 0, NO_REQUEST, 0)
+    commands = CommandState(command, 0, 0, NO_REQUEST, 0, 0)
 
     # With a delay, the first observation is repeated until the second arrives.
     state = EnvState(motion, cos, sin, row, 0.0, 0.0, 0, repeat_tuple(observation, observation_delay), commands)

@@ -269,3 +269,17 @@ def test_the_commands_are_in_csv_files_and_datasets(cli, tmp_path, monkeypatch):
     np.testing.assert_array_equal(episode.infos["command"], episode.observations[:, 7:].argmax(axis=1))
     grid = gym_devilstick.plot_basin("apg", None, "routine", resolution=3, env_kwargs=SHORT)["apg"]
     assert grid[1, 1] > 0
+
+
+@pytest.mark.parametrize("steps", [8, 120])
+def test_without_a_completed_command_success_is_that_of_the_single_pattern(steps):
+    arguments = {"patterns": ["propeller", "flip"], "sequence": ["propeller"], "hits_per_command": 1000}
+    routine = gym.make(ROUTINE, **arguments, max_episode_steps=steps)
+    outcomes = set()
+    for seed in range(12):
+        infos = play(routine, load_policy("dvhc" if seed % 2 else "lqr", routine), seed=seed)
+        is_near = [info["orbit_distance"] < 0.05 and not info["failure"] for info in infos[1:]]
+        assert infos[-1]["is_success"] == (len(is_near) >= 6 and all(is_near[-6:]))
+        outcomes.add((infos[-1]["is_success"], infos[-1]["failure"]))
+    assert (False, 0) in outcomes
+    assert (True, 0) in outcomes or steps == 8
