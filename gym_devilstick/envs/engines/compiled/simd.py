@@ -112,14 +112,20 @@ _implement(array_ops.to_index, lambda value: np.int32(value))
 _implement(array_ops.table_row, lambda like, rows, row: load(like, rows, np.uint32(np.int32(len(like) * row))))
 
 
-def _one_hot(index: Typed, choices: Typed) -> Callable[..., object]:
-    """A compiled loop cannot build a tuple, so this recurses on the tuple's length."""
-    if len(choices) == 0:
-        return lambda index, choices: ()
-    return lambda index, choices: (1.0 * (index == choices[0]),) + array_ops.one_hot(index, choices[1:])  # noqa: RUF005
+def _flags(_: Typed, index: Typed, choices: Typed) -> Typed:
+    """A compiled loop cannot build a tuple, so the loop runs while the code is generated."""
+    kind = types.Tuple([types.float64] * len(choices))
+
+    def generate(context: Typed, builder: Typed, signature: Typed, values: Typed) -> Typed:
+        number = context.cast(builder, values[0], index, types.float64)
+        matches = [builder.fcmp_ordered("==", number, each) for each in cgutils.unpack_tuple(builder, values[1])]
+        return context.make_tuple(builder, kind, [builder.uitofp(match, number.type) for match in matches])
+
+    return kind(index, choices), generate
 
 
-overload(array_ops.one_hot, jit_options=_INLINE, strict=False)(_one_hot)
+_one_hot = intrinsic(_flags)
+_implement(array_ops.one_hot, lambda index, choices: _one_hot(index, choices))
 
 
 def _repeated(_: Typed, value: Typed, times: Typed) -> Typed:
