@@ -14,6 +14,7 @@ from gym_devilstick.utils.validation import (
     as_finite_array,
     check_choice,
     check_integer,
+    check_length,
     check_number,
     show_value,
     suggest_names,
@@ -23,6 +24,7 @@ from gym_devilstick.utils.validation import (
 Pattern: TypeAlias = str | dict[str, Any]
 NAMES = tuple(built_in_patterns(gravity=0.0))
 MAX_PATTERNS = 32
+MAX_SEQUENCE = 1_000_000
 _KEYS = ("angles", "positions", "speed")
 
 
@@ -69,14 +71,15 @@ def orbit_of_pattern(parameters: Parameters, pattern: Pattern) -> Orbit:
     return orbit_through(parameters, arguments["angles"], arguments["positions"], arguments["speed"])
 
 
-def _as_list(name: str, value: object, example: str) -> list[object]:
-    if not isinstance(value, list | tuple | range | np.ndarray) or not np.iterable(value) or len(value) == 0:
+def _as_list(name: str, value: object, example: str, longest: int) -> list[object]:
+    if not isinstance(value, list | tuple | range | np.ndarray) or not np.iterable(value) or len(value[:1]) == 0:
         raise TypeError(f"{name} must be a list that is not empty, such as {example}, not {show_value(value)}.")
+    check_length(name, value, longest)
     return list(value)
 
 
 def check_patterns(value: object) -> list[Pattern]:
-    patterns = [check_pattern(each) for each in _as_list("patterns", value, "['flip', 'propeller']")]
+    patterns = [check_pattern(each) for each in _as_list("patterns", value, "['flip', 'propeller']", MAX_PATTERNS)]
     check_integer("The number of patterns in a routine", len(patterns), 2, MAX_PATTERNS)
     names = pattern_names(patterns)
     for name in names:
@@ -108,7 +111,7 @@ def command_index(value: object, names: Sequence[str]) -> int:
 def check_sequence(value: object, patterns: Sequence[Pattern]) -> list[str | int]:
     names = pattern_names(patterns)
     sequence: list[str | int] = []
-    for command in _as_list("sequence", value, "['flip', 'propeller'] or [1, 2]"):
+    for command in _as_list("sequence", value, "['flip', 'propeller'] or [1, 2]", MAX_SEQUENCE):
         index = command_index(command, names)
         sequence.append(names[index] if isinstance(command, str) else index)
     return sequence

@@ -6,12 +6,13 @@ import numbers
 import re
 import reprlib
 from collections.abc import Iterable
-from typing import SupportsFloat
+from typing import Any, SupportsFloat
 
 import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
+_LONGEST_RANGE = 10_000_000
 _NUMBER = re.compile(r"\s*[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?\s*")
 
 
@@ -118,6 +119,12 @@ def check_choice(kind: str, value: object, known: Iterable[str]) -> str:
     raise ValueError(unknown_name_message(kind, value, known))
 
 
+def check_length(name: str, values: Any, longest: int) -> None:
+    """Refuse a list that is too long. A range is not read, since it may have any length."""
+    if len(values[: longest + 1]) > longest:
+        raise ValueError(f"{name} may have at most {longest:,} entries. Give fewer.")
+
+
 def holds_many(value: object) -> bool:
     """Whether it is a list or an array of values, and not a single one."""
     return isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0
@@ -125,6 +132,8 @@ def holds_many(value: object) -> bool:
 
 def as_real_array(name: str, value: object) -> Array:
     """Return `value` as a float64 array. Finite entries stay finite."""
+    if isinstance(value, range):
+        check_length(name, value, _LONGEST_RANGE)
     try:
         array = np.asarray(value)
     except (ValueError, TypeError, RuntimeError):

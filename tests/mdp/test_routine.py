@@ -283,3 +283,16 @@ def test_without_a_completed_command_success_is_that_of_the_single_pattern(steps
         outcomes.add((infos[-1]["is_success"], infos[-1]["failure"]))
     assert (False, 0) in outcomes
     assert (True, 0) in outcomes or steps == 8
+
+
+@pytest.mark.parametrize("length", [10**9, 10**30])
+def test_a_huge_range_is_refused_at_once(length):
+    huge = range(length)
+    for arguments in ({"sequence": huge}, {"patterns": huge}, {"patterns": ["flip", {"name": "flip", "angles": huge}]}):
+        with pytest.raises(ValueError, match="at most"):
+            gym.make(ROUTINE, **arguments)
+    envs = gym.make_vec(ROUTINE, 2)
+    with pytest.raises(ValueError, match="at most"):
+        envs.set_attr("mass", huge)
+    with pytest.raises(ValueError, match="one for each"):
+        envs.set_attr("command", range(10**9))
