@@ -44,4 +44,6 @@ def make_vec_env(
     adapter = VecEnvAdapter(env)
     if seed is not None:
         adapter.seed(check_seed(seed))
-    return VecMonitor(adapter)
+    monitor = VecMonitor(adapter)
+    monitor.metadata = adapter.metadata  # `VecVideoRecorder` reads the innermost env's
+    return monitor

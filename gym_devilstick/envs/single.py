@@ -132,6 +132,7 @@ class DevilStickEnv(EnvAttributes, gym.Env[Observations, ArrayLike]):
 
     def __init__(self, *, render_mode: str | None = None, world: Arguments | None = None, **arguments: object) -> None:
         self._init_attributes(arguments, world, render_mode=render_mode)
+        self.metadata = copy.deepcopy(self.metadata)  # a change must not reach the other envs
         self.action_space = copy.deepcopy(self.task.action_space)
         observation_space = copy.deepcopy(self.task.observation_space)
         self.observation_space = cast("gym.Space[Observations]", observation_space)

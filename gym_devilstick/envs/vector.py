@@ -92,7 +92,7 @@ class DevilStickVectorEnv(EnvAttributes, VectorEnv[Observations, ArrayLike, Any]
             raise ValueError(f"full_info must be True or False, not {full_info!r}.")
         num_threads = check_integer("num_threads", num_threads, 1, MAX_THREADS)
         mode = parse_autoreset_mode(autoreset_mode)
-        self.metadata = {**self.metadata, "autoreset_mode": mode}
+        self.metadata = copy.deepcopy(self.metadata) | {"autoreset_mode": mode}
         self._resets_in_same_step = mode is AutoresetMode.SAME_STEP
         self._user_resets = mode is AutoresetMode.DISABLED
         self._batch_size = num_envs

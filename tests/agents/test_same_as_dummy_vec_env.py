@@ -201,3 +201,12 @@ def test_what_a_vector_wrapper_adds_belongs_to_the_step_and_not_to_the_reset():
 def test_hindsight_experience_replay_trains():
     model = SAC("MultiInputPolicy", make_vec_env(with_goal, 2), replay_buffer_class=HerReplayBuffer, learning_starts=12)
     assert model.learn(20)._n_updates > 0
+
+
+def test_a_frame_rate_reaches_the_video_recorder_and_no_other_env():
+    ours, theirs = make_vec_env(PROPELLER, 2), DummyVecEnv([lambda: gym.make(PROPELLER)])
+    ours.metadata["render_fps"] = theirs.metadata["render_fps"] = 6
+    # These are the two places that `VecVideoRecorder` reads.
+    assert ours.unwrapped.metadata["render_fps"] == theirs.get_attr("metadata")[0]["render_fps"] == 6
+    for later in (gym.make(PROPELLER), gym.make_vec(PROPELLER, 2), make_vec_env(PROPELLER, 2)):
+        assert later.metadata["render_fps"] == 50

@@ -225,8 +225,6 @@ class SingleEnvs(SyncVectorEnv):  # type: ignore[type-arg,unused-ignore]
             raise ValueError(
                 "The function returns the same env each time. Let it make a new one, or give the env itself."
             )
-        # Gymnasium 1.2 writes the mode into the first env's metadata, which is shared by the whole class.
-        envs[0].metadata = dict(envs[0].metadata)
         super().__init__([lambda env=env: env for env in envs], autoreset_mode=mode)
         self.info_keys: set[str] = set()
 
