@@ -41,6 +41,7 @@ def compare(
 ) -> Report:
     """Play every policy on the same episodes, and return the report."""
     seeds = episode_seeds(seed, episodes)
+    factory.check_fits_in_batch(len(seeds))  # it is no fault of a policy
     icpm_returns = _icpm_returns(factory, seeds)
     results, errors = try_each_policy(runners, lambda runner: run_episodes(runner, seeds))
     warn_if_episodes_differ(results)

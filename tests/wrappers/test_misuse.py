@@ -9,7 +9,7 @@ from gymnasium.vector import AutoresetMode, SyncVectorEnv
 from gymnasium.wrappers.vector import DictInfoToList
 from helpers import PROPELLER, ROUTINE, SHORT
 
-from gym_devilstick import evaluate, load_policy
+from gym_devilstick import evaluate, load_policy, plot_basin
 from gym_devilstick.envs import task_of
 from gym_devilstick.wrappers import History, OrbitRelative, Residual, VectorHistory, VectorOrbitRelative, VectorResidual
 
@@ -84,3 +84,26 @@ def test_a_state_that_is_assigned_at_another_angle_gives_one_warning(kind):
     stick.state = states[4]
     env.reset(seed=0)
     env.step(zeros)
+
+
+@pytest.mark.parametrize("name", ["target_speed", "gravity"])
+def test_a_function_whose_envs_have_different_spaces_is_refused(name):
+    values = cycle([9.0, 10.0, 11.0])
+
+    def make_env():
+        return gym.make(PROPELLER, **{name: next(values)})
+
+    with pytest.raises(ValueError, match=r"different spaces.*only their world differ"):
+        evaluate("lqr", make_env, episodes=4)
+    with pytest.raises(ValueError, match="different spaces"):
+        plot_basin("lqr", None, make_env, resolution=2)
+
+
+def test_residual_warns_of_a_base_policy_that_was_made_for_another_pattern():
+    back_and_forth = gym.make(PROPELLER, pattern="back-and-forth")
+    for base in (load_policy("lqr", back_and_forth), load_policy("ppo", back_and_forth)):
+        Residual(back_and_forth, base)
+        with pytest.warns(UserWarning, match="made for another orbit.*back-and-forth"):
+            Residual(gym.make(PROPELLER, pattern="flip"), base)
+        with pytest.warns(UserWarning, match="made for another orbit"):
+            VectorResidual(gym.make_vec(PROPELLER, 2, vectorization_mode="sync", pattern="flip"), base)

@@ -19,6 +19,7 @@ from gym_devilstick.envs.factory.make_env import (
     MAX_TIME_LIMIT,
     EnvSource,
     SingleEnvs,
+    check_same_spaces,
     has_compiled_vector_env,
     is_plain_id,
     make_batch,
@@ -31,6 +32,7 @@ from gym_devilstick.envs.factory.make_env import (
 from gym_devilstick.envs.task import task_of
 from gym_devilstick.envs.types import Arguments, Env, VectorEnv
 from gym_devilstick.envs.unwrapping import get_env_attr, has_wrapper, wrapper_chain
+from gym_devilstick.envs.wrapper_checks import spaces_of
 from gym_devilstick.mdp.arguments import TaskArguments
 from gym_devilstick.registration import MAX_EPISODE_STEPS, SHORT_NAMES
 from gym_devilstick.utils.validation import check_integer
@@ -77,6 +79,7 @@ class EnvFactory:
             samples = [make_env() for _ in range(SAMPLES)]
             self._pool = EnvPool(make_env, samples)
 
+        self._sample_spaces = [spaces_of(env) for env in samples]
         env = samples[0]
         self.env_id = self.source if isinstance(self.source, str) else _id_or_class_name(env)
         self.task = task_of(env)
@@ -153,6 +156,10 @@ class EnvFactory:
         """Return a new env, which is that of the first episode."""
         (env,) = self._make_envs(range(1))
         return env
+
+    def check_fits_in_batch(self, num_envs: int) -> None:
+        """Raise the error that `vector` would, as far as the first envs show it."""
+        check_same_spaces(self._sample_spaces[:num_envs])
 
     def vector(self, num_envs: int, first_episode: int = 0) -> VectorEnv:
         """Return a vector env with next-step autoreset and full info, for the episodes from `first_episode` on."""

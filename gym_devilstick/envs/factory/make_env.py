@@ -19,6 +19,7 @@ from gym_devilstick.envs.task import Task, task_of
 from gym_devilstick.envs.types import Arguments, Env, Info, VectorEnv
 from gym_devilstick.envs.unwrapping import wrapper_chain
 from gym_devilstick.envs.vector import MAX_ENVS, jit_is_disabled
+from gym_devilstick.envs.wrapper_checks import spaces_of
 from gym_devilstick.mdp.state_access import update_world
 from gym_devilstick.registration import MAX_EPISODE_STEPS, PROPELLER
 from gym_devilstick.utils.validation import check_integer
@@ -209,6 +210,16 @@ def make_batch(source: EnvSource, num_envs: int, arguments: Arguments | None, mo
     return SingleEnvs([make_single_env(source, arguments) for _ in range(num_envs)], mode)
 
 
+def check_same_spaces(spaces: Sequence[tuple[object, object]]) -> None:
+    """Refuse envs that cannot be in one batch, given the observation space and the action space of each."""
+    if any(pair != spaces[0] for pair in spaces):
+        raise ValueError(
+            "The function makes envs with different spaces, as another orbit, gravity or action limit gives. "
+            "Let only their world differ, as in gym.make(id, world={'gravity': 9}). To compare tasks, evaluate each "
+            "one separately, or use plot_sensitivity."
+        )
+
+
 class SingleEnvs(SyncVectorEnv):  # type: ignore[type-arg,unused-ignore]
     """A `SyncVectorEnv` that loses nothing that `DummyVecEnv` passes on.
 
@@ -225,6 +236,7 @@ class SingleEnvs(SyncVectorEnv):  # type: ignore[type-arg,unused-ignore]
             raise ValueError(
                 "The function returns the same env each time. Let it make a new one, or give the env itself."
             )
+        check_same_spaces([spaces_of(env) for env in envs])
         super().__init__([lambda env=env: env for env in envs], autoreset_mode=mode)
         self.info_keys: set[str] = set()
 
