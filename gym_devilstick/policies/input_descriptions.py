@@ -30,6 +30,8 @@ def inputs_of_model(model: object) -> str | None:
     if note is None:
         return describe_inputs("raw", 0) if hasattr(space, SIGNATURE) else None
     arguments = dict(note.wrappers)
-    observation = "estimate" if arguments["OrbitRelative"]["estimate"] else "error"
     history = arguments.get("History", {}).get("length", 0)
+    if "OrbitRelative" not in arguments:
+        return describe_inputs("raw", history)
+    observation = "estimate" if arguments["OrbitRelative"]["estimate"] else "error"
     return describe_inputs(observation, history, spin_action="spin_action" in arguments["OrbitRelative"])

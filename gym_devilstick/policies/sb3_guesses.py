@@ -20,7 +20,7 @@ from gym_devilstick.envs.task import Task
 from gym_devilstick.policies.compatibility import USE_WRAPPED
 from gym_devilstick.utils.validation import Array
 from gym_devilstick.wrappers.orbit_relative import ANGLE_COLUMNS
-from gym_devilstick.wrappers.space_notes import read_note
+from gym_devilstick.wrappers.space_notes import shows_orbit_error
 from gym_devilstick.wrappers.transform import Batch
 
 Attributes = Mapping[str, Any]
@@ -65,7 +65,7 @@ def _is_cos_and_sin(pairs: Batch, tolerance: float) -> bool:
 
 def observations_look_changed(observations: Batch, space: object, task: Task, tolerance: float = 0.01) -> bool:
     """Whether observations lack the cosine and the sine that their space should have, as far as that is known."""
-    if read_note(space) is not None:
+    if shows_orbit_error(space):
         return not _is_cos_and_sin(observations[..., ANGLE_COLUMNS], tolerance)
     has_plain_size = observations.shape[-1:] == task.observation_space.shape
     return has_plain_size and not _is_cos_and_sin(_plain_angle(observations), tolerance)

@@ -22,7 +22,8 @@ from gym_devilstick.wrappers.builder import add_wrappers
 from gym_devilstick.wrappers.history import MAX_HISTORY
 from gym_devilstick.wrappers.orbit_relative import ERROR_SIZE, ESTIMATE_SIZE
 from gym_devilstick.wrappers.residual import ResidualTransform
-from gym_devilstick.wrappers.transform import MAX_SCALE, MIN_SCALE, TransformChain, WrapperList, unit_box
+from gym_devilstick.wrappers.space_notes import WrapperList
+from gym_devilstick.wrappers.transform import MAX_SCALE, MIN_SCALE, TransformChain, unit_box
 
 _ADDED = {"errors": 2, "memory": 2, "action_scale": 3, "estimate": 3, "filter_disturbances": 3}
 FORMAT = Format("agent", 4, added=_ADDED | {"spin_action": 4, "commands": 4})

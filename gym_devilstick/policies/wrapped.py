@@ -23,7 +23,7 @@ from gym_devilstick.policies.requirements import INTERFACE_WRAPPERS, GivenWrappe
 from gym_devilstick.policies.runner import PolicySource
 from gym_devilstick.wrappers import History, OrbitRelative, Residual
 from gym_devilstick.wrappers.builder import add_wrappers
-from gym_devilstick.wrappers.transform import WrapperList
+from gym_devilstick.wrappers.space_notes import WrapperList
 from gym_devilstick.wrappers.transform_wrappers import (
     TransformWrapper,
     VectorTransformWrapper,

@@ -15,7 +15,8 @@ from gym_devilstick.envs.types import Env, VectorEnv
 from gym_devilstick.wrappers.history import HistoryTransform
 from gym_devilstick.wrappers.orbit_relative import orbit_transform
 from gym_devilstick.wrappers.residual import ResidualTransform
-from gym_devilstick.wrappers.transform import NormalizedActionTransform, Transform, TransformChain, WrapperList
+from gym_devilstick.wrappers.space_notes import WrapperList
+from gym_devilstick.wrappers.transform import NormalizedActionTransform, Transform, TransformChain
 from gym_devilstick.wrappers.transform_wrappers import TransformWrapper, VectorTransformWrapper
 
 Inner = TypeVar("Inner", Env, VectorEnv, TransformChain)

@@ -6,14 +6,16 @@ Users' zip files hold these notes. So a note has only plain Python values, and a
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from gym_devilstick.envs.spaces import SIGNATURE, WRAPPERS
 from gym_devilstick.envs.task import Task
-from gym_devilstick.wrappers.transform import WrapperList
 
-VERSION = 2
-"""It adds the argument `spin_action`. A note without that has version 1, which earlier releases can read."""
+WrapperList = list[tuple[str, dict[str, Any]]]
+"""The name and the arguments of some wrappers, the innermost first. `builder.py` builds them."""
+
+VERSION = 3
+"""Version 2 adds the argument `spin_action`, and version 3 the wrapper "NormalizedAction"."""
 
 
 class WrapperNote(NamedTuple):
@@ -47,6 +49,12 @@ def read_note(space: object) -> WrapperNote | None:
     return WrapperNote(note["wrappers"], note["observation_delay"], note.get("filter_disturbances"))
 
 
+def shows_orbit_error(space: object) -> bool:
+    """Whether a space's note says that `OrbitRelative` has made its observations."""
+    note = read_note(space)
+    return note is not None and "OrbitRelative" in dict(note.wrappers)
+
+
 def note_first_wrapper(
     space: object, task: Task, name: str, arguments: Mapping[str, object], filter_disturbances: dict[str, float] | None
 ) -> None:
@@ -63,6 +71,9 @@ def note_further_wrapper(space: object, inner_space: object, name: str, argument
 
 
 def _write_note(space: object, note: WrapperNote, signature: Mapping[str, float]) -> None:
-    version = VERSION if any("spin_action" in arguments for _, arguments in note.wrappers) else 1
+    # The oldest version that can hold it, so that earlier releases can read it if possible.
+    version = 2 if any("spin_action" in arguments for _, arguments in note.wrappers) else 1
+    if "NormalizedAction" in dict(note.wrappers):
+        version = 3
     setattr(space, WRAPPERS, {"version": version, **note._asdict()})
     setattr(space, SIGNATURE, signature)

@@ -6,6 +6,7 @@ transforms itself, so that it can play in a bare env.
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -17,11 +18,10 @@ from gym_devilstick.baselines.policy import Memory
 from gym_devilstick.envs.task import Task, task_of
 from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.envs.wrapper_checks import spaces_of
+from gym_devilstick.wrappers.space_notes import note_first_wrapper
 
 Batch = NDArray[Any]
 """Observations or actions, with a row for each env."""
-WrapperList = list[tuple[str, dict[str, Any]]]
-"""The name and the arguments of some wrappers, the innermost first. `builder.py` builds them."""
 
 
 class Transform:
@@ -149,6 +149,8 @@ class NormalizedActionTransform(Transform):
         self._inner_space = task_of(inner).action_space
         self._centre = (self._inner_space.low + self._inner_space.high) / 2
         self.action_space = unit_box()
+        self.observation_space = copy.deepcopy(self.observation_space)
+        note_first_wrapper(self.observation_space, task_of(inner), self.name, self.arguments, None)
 
     def act(self, actions: Batch, memory: Memory) -> tuple[Batch, Memory]:
         return add_correction(self._centre, actions, 1.0, self._inner_space), memory

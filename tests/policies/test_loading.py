@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 from gymnasium.wrappers import FlattenObservation, FrameStackObservation, TransformObservation
-from helpers import PAPER_START, PRETRAINED, PROPELLER, ROBUST, ROUGH, ROUTINE, SHORT
+from helpers import PAPER_START, PRETRAINED, PROPELLER, ROBUST, ROUGH, ROUTINE, SHORT, TINY
 from sb3_contrib import ARS
 from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.evaluation import evaluate_policy
@@ -15,7 +15,7 @@ from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecMonitor, VecNormalize
 
 from gym_devilstick import evaluate, load_policy, model, rollout
-from gym_devilstick.agents import make_vec_env
+from gym_devilstick.agents import load_model, make_vec_env, train
 from gym_devilstick.envs import DevilStickEnv, task_of
 from gym_devilstick.evaluation import Wrapped
 from gym_devilstick.wrappers import OrbitRelative, Residual
@@ -216,3 +216,28 @@ def test_the_report_says_which_pretrained_agent_played():
     assert by_class.inputs["ppo"] == by_class.inputs["ppo@robust"] + ", trained on robust"
     assert by_class.returns["ppo"] == by_class.returns["ppo@robust"]
     assert evaluate("ppo", episodes=1, env_kwargs=SHORT).inputs == {"ppo": "orbit error"}
+
+
+def in_si_units():
+    return gym.make(PROPELLER, action_units="si", **SHORT)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("history", [0, 2])
+@pytest.mark.usefixtures("few_validation_episodes")
+def test_the_model_of_a_raw_run_in_si_units_has_the_runs_score(tmp_path, history):
+    settings = TINY["ppo"] | {"history": history, "learning_rate": 0.1}
+    run = train(
+        tmp_path / "run", in_si_units, steps=32, hyperparameters=settings, observation="raw", progress_bar=False
+    )
+    agent = load_model(run, in_si_units)
+    agent.save(tmp_path / "model.zip")
+    agent.get_vec_normalize_env().save(tmp_path / "vecnormalize.pkl")
+    entries = {"run": run, "live": agent, "wrapped": Wrapped(agent), "zip": tmp_path / "model.zip"}
+    report = evaluate(entries, in_si_units, episodes=4)
+    assert len(set(report.inputs.values())) == 1
+    for label in entries:
+        np.testing.assert_allclose(report.returns[label], report.returns["run"], atol=1e-4)
+    np.testing.assert_allclose(
+        evaluate(agent, episodes=4, env_kwargs=SHORT).returns["PPO"], report.returns["run"], atol=1e-4
+    )
