@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,9 +13,9 @@ from gym_devilstick.mdp.params import MAX_DISTANCE, MIN_SPIN, WorldParams
 from gym_devilstick.mdp.patterns import Pattern, orbit_of_pattern, pattern_names
 from gym_devilstick.mdp.step import ORBIT_START_NOISE, REST_SPIN, REST_START_NOISE
 from gym_devilstick.model import Orbit, slowest_orbit
-from gym_devilstick.model.orbits import find_orbit
+from gym_devilstick.model.orbits import find_orbit, orbit_scales
 from gym_devilstick.model.parameters import OMEGA
-from gym_devilstick.model.patterns import common_rows, pattern_limits
+from gym_devilstick.model.patterns import LIMIT_FACTOR, common_rows, pattern_limits
 from gym_devilstick.utils.validation import check_number
 
 
@@ -23,7 +24,10 @@ def find_orbits_and_limits(arguments: TaskArguments) -> tuple[list[Orbit], float
     if arguments.pattern is not None:
         return _with_limits([orbit_of_pattern(arguments.parameters(), arguments.pattern)], arguments)
     if arguments.patterns is not None:
-        return _with_limits(_orbits_of_routine(arguments, arguments.patterns), arguments)
+        orbits, max_impulse, max_offset = _with_limits(_orbits_of_routine(arguments, arguments.patterns), arguments)
+        if arguments.max_offset is None:
+            _warn_if_changes_stall(orbits, max_offset)
+        return orbits, max_impulse, max_offset
     orbit = find_orbit(arguments.parameters(), arguments.target_speed)
     if orbit is None:
         raise _infeasible_orbit_error(
@@ -59,6 +63,35 @@ def _with_limits(orbits: list[Orbit], arguments: TaskArguments) -> tuple[list[Or
     if problem is not None:
         raise ValueError(f"The task cannot follow a pattern: {problem}. Change that limit, or the pattern's speed.")
     return orbits, max_impulse, max_offset
+
+
+def _warn_if_changes_stall(orbits: Sequence[Orbit], max_offset: float) -> None:
+    """The default limit on r suits each pattern alone. But a change of direction must be made in a single hit."""
+    _, peak_spin = orbit_scales(*orbits)
+    stick = orbits[0].parameters
+    least_offset = full_offset = 0.0
+    for rows in common_rows(orbits):
+        spins = np.array([orbit.states[row, OMEGA] for orbit, row in zip(orbits, rows, strict=True)])
+        for orbit, row in zip(orbits, rows, strict=True):
+            next_spin = orbit.states[(row + 1) % len(orbit), OMEGA]
+            spin_to_undo = np.max(-np.sign(next_spin) * spins)
+            if spin_to_undo > 0:
+                offset_per_spin = stick.inertia / abs(orbit.impulses[row])
+                least_offset = max(least_offset, offset_per_spin * (spin_to_undo + MIN_SPIN * peak_spin))
+                full_offset = max(full_offset, offset_per_spin * (spin_to_undo + abs(next_spin)))
+    enough = min(LIMIT_FACTOR * full_offset, stick.length / 2)
+    if max_offset < min(least_offset, enough):
+        warnings.warn(
+            f"With the default max_offset of {max_offset:.2g} m, a hit cannot reverse the spin, so the stick is dropped "
+            f"at some changes of pattern. Give max_offset={_round_down(enough):g}.",
+            stacklevel=2,
+        )
+
+
+def _round_down(value: float) -> float:
+    """Keep two digits, for an upper limit that a message shows."""
+    decimals = 1 - math.floor(math.log10(value))
+    return round(math.floor(value * 10**decimals + 1e-9) / 10**decimals, decimals)
 
 
 def _infeasible_orbit_error(problem: str, orbit: Orbit | None, arguments: TaskArguments) -> ValueError:

@@ -19,7 +19,8 @@ ANGLE_TOLERANCE = 2e-4
 """Two angles that differ by less are the same, in rad. So they can be typed with four decimals."""
 _CLOSING_TOLERANCE = 1e-3
 """By what share of the speed a cycle may miss its own start."""
-_LIMIT_FACTOR = 2.5
+LIMIT_FACTOR = 2.5
+"""The default limits on I and r are this many times what a pattern needs."""
 _WHY_INFEASIBLE = {
     Feasibility.NO_REAL_ROOT: (
         "the stick is too slow to reach the next position. Raise speed, perhaps by a lot, or move that position"
@@ -149,8 +150,8 @@ def _check_angles(angles: ArrayLike, hit_count: int) -> tuple[Array, int]:
 
 def pattern_limits(*orbits: Orbit) -> tuple[float, float]:
     """Return the default limits on |I| and |r| for a task with these patterns."""
-    max_impulse = _LIMIT_FACTOR * max(np.abs(orbit.impulses).max() for orbit in orbits)
-    max_offset = _LIMIT_FACTOR * max(np.abs(orbit.offsets).max() for orbit in orbits)
+    max_impulse = LIMIT_FACTOR * max(np.abs(orbit.impulses).max() for orbit in orbits)
+    max_offset = LIMIT_FACTOR * max(np.abs(orbit.offsets).max() for orbit in orbits)
     return float(max_impulse), float(min(max_offset, orbits[0].parameters.length / 2))
 
 

@@ -1,6 +1,7 @@
 """The routine, against the rules in the manual and against the tasks that have one of its patterns."""
 
 import csv
+import re
 from itertools import pairwise
 
 import gymnasium as gym
@@ -296,3 +297,16 @@ def test_a_huge_range_is_refused_at_once(length):
         envs.set_attr("mass", huge)
     with pytest.raises(ValueError, match="one for each"):
         envs.set_attr("command", range(10**9))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error")
+def test_a_default_limit_that_cannot_reverse_the_spin_is_warned_of_with_one_that_can():
+    patterns = ["fast-propeller", {"name": "reverse-propeller", "speed": 12}]
+    with pytest.warns(UserWarning, match=r"default max_offset of 0\.0055 m") as warned:
+        assert task_of(gym.make(ROUTINE, patterns=patterns)).max_offset == pytest.approx(0.0055, abs=1e-4)
+    advised = float(re.search(r"max_offset=([\d.]+\d)", str(warned[0].message))[1])
+    report = evaluate("mpc", ROUTINE, episodes=6, env_kwargs={"patterns": patterns, "max_offset": advised})
+    assert report.returns["mpc"].min() > 95
+    gym.make(ROUTINE)
+    gym.make(ROUTINE, patterns=SPEEDS)
