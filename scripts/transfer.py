@@ -188,7 +188,7 @@ def training_steps(label, fine_tuned_run):
 def evaluate(policies, env_id, episodes):
     with warnings.catch_warnings():
         # They play Propeller on purpose.
-        warnings.filterwarnings("ignore", f"({FRICTION_AGENT}|{FINE_TUNED}) was trained on")
+        warnings.filterwarnings("ignore", ".* but plays the default task")
         report = gym_devilstick.evaluate(policies, env_id, episodes=episodes, seed=SEED)
     if report.errors:
         sys.exit(f"Some policies failed: {report.errors}")

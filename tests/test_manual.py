@@ -23,7 +23,7 @@ from stable_baselines3 import PPO, SAC, TD3
 
 import gym_devilstick
 from gym_devilstick.agents import train
-from gym_devilstick.agents.training import config
+from gym_devilstick.agents.training import settings
 from gym_devilstick.cli import app
 from gym_devilstick.envs import DevilStickEnv
 from gym_devilstick.evaluation import comparison
@@ -85,7 +85,7 @@ def test_no_block_or_command_is_skipped_by_accident(page):
     assert [line for line in lines if not line.startswith(("devilstick ", *NOT_RUN))] == []
 
 
-def tiny_recipe(env_id, algo, observation, recipe=config.recipe):
+def tiny_recipe(env_id, algo, observation, recipe=settings.recipe):
     tuned = recipe(env_id, algo, observation)
     return tuned._replace(steps=32, hyperparameters=tuned.hyperparameters | TINY[algo])
 
@@ -107,7 +107,7 @@ def hurried(tmp_path, monkeypatch, few_validation_episodes, no_curves, no_waitin
     frames, episode_seeds = video._Film.frames, comparison.episode_seeds
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(os, "environ", os.environ.copy())
-    monkeypatch.setattr(config, "recipe", tiny_recipe)
+    monkeypatch.setattr(settings, "recipe", tiny_recipe)
     monkeypatch.setattr(comparison, "episode_seeds", lambda seed, episodes: episode_seeds(seed, min(episodes, 20)))
     for algorithm in (PPO, SAC, TD3):
         monkeypatch.setattr(algorithm, "learn", shortened_learn(algorithm.learn))
@@ -213,12 +213,12 @@ def test_mypy_accepts_the_manuals_examples_and_rejects_nonsense(tmp_path):
 
 
 def test_the_rl_zoo_configuration_names_our_id_and_ppos_arguments():
-    (settings,) = (configs := yaml.safe_load((ROOT / "agents" / "rl_zoo.yml").read_text())).values()
+    (zoo,) = (configs := yaml.safe_load((ROOT / "agents" / "rl_zoo.yml").read_text())).values()
     ours = {
-        name: settings[name]
-        for name in settings.keys() - {"n_envs", "n_timesteps", "env_wrapper", "learning_rate", "policy_kwargs"}
+        name: zoo[name]
+        for name in zoo.keys() - {"n_envs", "n_timesteps", "env_wrapper", "learning_rate", "policy_kwargs"}
     }
-    assert PPO(env=next(iter(configs)), **ours | {"batch_size": 32}).gamma == settings["gamma"]
+    assert PPO(env=next(iter(configs)), **ours | {"batch_size": 32}).gamma == zoo["gamma"]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))

@@ -221,7 +221,7 @@ from gym_devilstick.envs.engines.compiled import kernels
 print(obs[0, 6], len(kernels.reset_kernel(kernels.Variant(0, 0), False).stats.cache_hits))
 """
     assert [python(code, cwd=tmp_path) for _ in range(2)] == ["2.0 0\n", "2.0 1\n"]
-    rules = package / "mdp" / "reset.py"
+    rules = package / "mdp" / "step.py"
     rules.write_bytes(rules.read_bytes().replace(b"REST_SPIN = 1 / 4", b"REST_SPIN = 0.5"))
     assert python(code, cwd=tmp_path) == "4.0 0\n"
     # Files in the place of the cache folders keep even root from writing there.
