@@ -68,7 +68,9 @@ def test_nothing_public_is_lost():
             new = found[name]
             if old[-1:] == new[-1:] == ["arguments"]:  # `**arguments` stays behind any new parameter
                 old, new = old[:-1], new[:-1]
-            assert new[: len(old)] == old, name
+            # A parameter may gain a default.
+            kept = [now if "=" in before else now.partition("=")[0] for before, now in zip(old, new, strict=False)]
+            assert kept == old or new[: len(old)] == old, name
             assert all("=" in parameter for parameter in new[len(old) :]), name
 
 

@@ -25,7 +25,7 @@ Pattern: TypeAlias = str | dict[str, Any]
 NAMES = tuple(built_in_patterns(gravity=0.0))
 MAX_PATTERNS = 32
 MAX_SEQUENCE = 1_000_000
-_KEYS = ("angles", "positions", "speed")
+_KEYS = ("angles", "positions", "speed", "flight_times")
 
 
 def _canonical(name: str) -> str:
@@ -38,7 +38,7 @@ def check_pattern(value: object) -> Pattern:
         return check_choice("pattern", _canonical(value), NAMES)
     if not isinstance(value, Mapping):
         raise TypeError(
-            f"A pattern is a name such as 'flip', or a dict with angles, positions and speed, not {show_value(value)}."
+            f"A pattern is a name such as 'flip', or a dict as model.fit_pattern gives, not {show_value(value)}."
         )
     pattern: dict[str, Any] = {}
     for key, entry in value.items():
@@ -53,11 +53,14 @@ def check_pattern(value: object) -> Pattern:
         else:
             raise ValueError(unknown_name_message("key of a pattern", key, ("name", *_KEYS)))
 
-    missing = [key for key in _KEYS if key not in pattern]
+    missing = [key for key in ("angles", "positions") if key not in pattern]
+    if "speed" not in pattern and "flight_times" not in pattern:
+        missing.append("speed or flight_times")
     if missing and pattern.get("name") not in NAMES:
         raise ValueError(
             f"The pattern lacks {' and '.join(missing)}. Add what is missing, or give the name of a built-in "
-            f"pattern to take it from. {suggest_names(pattern.get('name', ''), NAMES)}"
+            f"pattern to take it from. {suggest_names(pattern.get('name', ''), NAMES)} "
+            "gym_devilstick.model.fit_pattern makes a pattern from angles and rough positions."
         )
     return pattern
 
@@ -67,8 +70,12 @@ def orbit_of_pattern(parameters: Parameters, pattern: Pattern) -> Orbit:
     name = given.get("name", "")
     if name in ("back-and-forth", "flip") and parameters.gravity == 0 and "positions" not in given:
         raise ValueError(f"The size of the pattern {name!r} is proportional to gravity. Make gravity more than 0.")
-    arguments = built_in_patterns(parameters.gravity).get(name, {}) | given
-    return orbit_through(parameters, arguments["angles"], arguments["positions"], arguments["speed"])
+    built_in = built_in_patterns(parameters.gravity)[name] if name in NAMES else {}
+    if "flight_times" in given:
+        built_in.pop("speed", None)
+    arguments = built_in | given
+    arguments.pop("name", None)
+    return orbit_through(parameters, **arguments)
 
 
 def _as_list(name: str, value: object, example: str, longest: int) -> list[object]:

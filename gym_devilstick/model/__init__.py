@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from gym_devilstick.model.icpm import ICPMDesign, design_icpm
     from gym_devilstick.model.jacobians import linearize
     from gym_devilstick.model.linear_control import controllability_matrix, is_controllable, is_stabilisable
+    from gym_devilstick.model.sketches import fit_pattern, random_patterns
     from gym_devilstick.model.trajectory import Trajectory, simulate
 else:
     __getattr__, __dir__ = lazy_attributes(
@@ -32,6 +33,7 @@ else:
         icpm=("ICPMDesign", "design_icpm"),
         linear_control=("controllability_matrix", "is_controllable", "is_stabilisable"),
         jacobians=("linearize",),
+        sketches=("fit_pattern", "random_patterns"),
         trajectory=("Trajectory", "simulate"),
     )
 
@@ -50,12 +52,14 @@ __all__ = [
     "continuous_zero_dynamics",
     "controllability_matrix",
     "design_icpm",
+    "fit_pattern",
     "hybrid_map",
     "is_controllable",
     "is_stabilisable",
     "linearize",
     "orbit_through",
     "periodic_orbit",
+    "random_patterns",
     "simulate",
     "simulate_zero_dynamics",
     "slowest_orbit",

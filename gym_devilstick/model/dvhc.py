@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from gym_devilstick.model.array_ops import Real
+from gym_devilstick.model.array_ops import Boolean, Real
 from gym_devilstick.model.constraint import circle_position
 from gym_devilstick.model.dynamics import free_flight, unstack
 from gym_devilstick.model.parameters import POSITION, STATE, THETA, Parameters
@@ -43,11 +43,15 @@ class DVHCSolution(NamedTuple):
 
 
 class Throw(NamedTuple):
-    """What the constraint asks of one flight: the positions (hx, hy) at its two ends, and its signed turn."""
+    """What the constraint asks of one flight: the positions (hx, hy) at its two ends, and its signed turn.
+
+    Two flight times may lead there. The paper takes the shorter, and `is_high` asks for the longer.
+    """
 
     start: Array
     end: Array
     turn: Real
+    is_high: Boolean = False
 
 
 def check_contraction(contraction: ArrayLike) -> tuple[float, float]:
@@ -100,7 +104,7 @@ def solve_dvhc_unchecked(
     b = vx * cos + vy * sin
     c = (goal_x - hx) * cos + (goal_y - hy) * sin
     with np.errstate(all="ignore"):
-        flight_time, status = _solve_flight_time(a, b, c, shortest=1e-12 * np.abs(throw.turn))
+        flight_time, status = _solve_flight_time(a, b, c, throw.is_high, shortest=1e-12 * np.abs(throw.turn))
         if fallback is None:
             time_at_present_spin = 1 / np.maximum(spin / throw.turn, 1e-9)
             flight_time = np.where(np.isfinite(flight_time), flight_time, time_at_present_spin)
@@ -119,8 +123,10 @@ def solve_dvhc_unchecked(
     return DVHCSolution(impulse, offset, flight_time, status)
 
 
-def _solve_flight_time(a: Array, b: Array, c: Array, shortest: Real) -> tuple[Array, NDArray[np.int64]]:
-    """Return the smallest positive root δ of a·δ² − b·δ + c = 0, and a `Feasibility` code.
+def _solve_flight_time(
+    a: Array, b: Array, c: Array, takes_larger: Boolean, shortest: Real
+) -> tuple[Array, NDArray[np.int64]]:
+    """Return the smallest positive root δ of a·δ² − b·δ + c = 0, or else the larger root, and a `Feasibility` code.
 
     Without a real root, δ is the vertex. If δ would not be positive, it is infinity.
     """
@@ -131,6 +137,7 @@ def _solve_flight_time(a: Array, b: Array, c: Array, shortest: Real) -> tuple[Ar
     near_root = c / q
     far_root = q / a
     flight_time = np.where(has_real_root & (near_root > shortest), near_root, far_root)
+    flight_time = np.where(has_real_root & takes_larger, np.maximum(near_root, far_root), flight_time)
     # A root outside this range is not a flight. It comes from the rounding error in a sin θ or c that should be 0.
     is_positive = (flight_time > shortest) & (flight_time < 1e9)
 

@@ -63,6 +63,17 @@ class Orbit:
         around = np.concatenate([angles[order[-1:]] - math.tau, angles[order], angles[order[:1]] + math.tau])
         return (around[:-1] + around[1:]) / 2, rows
 
+    @cached_property
+    def _high_throws(self) -> NDArray[np.bool_]:
+        """Whether each flight time is the larger of two that reach the next position."""
+        _, _, theta, vx, vy, _ = unstack(self.states)
+        # These are the DVHC's a and b. The sum of its two roots is b/a.
+        a = 0.5 * self.parameters.gravity * np.sin(theta)
+        b = vx * np.cos(theta) + vy * np.sin(theta)
+        with np.errstate(all="ignore"):
+            other_root = b / a - self.flight_times
+        return np.asarray((-1e-6 * self.flight_times < other_root) & (other_root < self.flight_times))
+
     def nearest(self, theta: Array | float) -> NDArray[np.int64]:
         """Return the row whose angle is nearest to θ, modulo 2π."""
         xp = array_namespace(theta)
@@ -129,7 +140,7 @@ def throw_at(orbit: Orbit, theta: Array) -> Throw:
     end_x, end_y = unstack(orbit.states[(row + 1) % len(orbit), POSITION])
     start = stack(*rotate(start_x, start_y, cos, sin))
     end = stack(*rotate(end_x, end_y, cos, sin))
-    return Throw(start, end, orbit.step_angles[row])
+    return Throw(start, end, orbit.step_angles[row], orbit._high_throws[row])  # noqa: SLF001 (of this module)
 
 
 def solve_dvhc_for(orbit: Orbit, states: Array, contraction: tuple[float, float]) -> DVHCSolution:

@@ -11,14 +11,19 @@ from numpy.typing import ArrayLike, NDArray
 
 from gym_devilstick.model.constraint import circle_position
 from gym_devilstick.model.dvhc import Feasibility, Throw, solve_dvhc_unchecked
+from gym_devilstick.model.dynamics import offset_for_spin, stack, unstack
 from gym_devilstick.model.orbits import MAX_PERIOD, MAX_SPEED, Orbit
-from gym_devilstick.model.parameters import THETA, Parameters
+from gym_devilstick.model.parameters import POSITION, THETA, VELOCITY, Parameters
 from gym_devilstick.utils.validation import Array, as_finite_array, check_number
 
 ANGLE_TOLERANCE = 2e-4
 """Two angles that differ by less are the same, in rad. So they can be typed with four decimals."""
 _CLOSING_TOLERANCE = 1e-3
 """By what share of the speed a cycle may miss its own start."""
+_MAX_MOVE = 1e-3
+"""By how many metres the points of a pattern with flight times are moved, at most, to close it."""
+MAX_TIMED_HITS = 64
+_FIT = "gym_devilstick.model.fit_pattern finds the nearest pattern that can be juggled."
 LIMIT_FACTOR = 2.5
 """The default limits on I and r are this many times what a pattern needs."""
 _WHY_INFEASIBLE = {
@@ -30,7 +35,6 @@ _WHY_INFEASIBLE = {
         "Change the angle of this hit, or the positions"
     ),
     Feasibility.ZERO_IMPULSE: "the spin must change, but the path needs no impulse. Move the next position",
-    Feasibility.OFF_THE_STICK: "the point of contact lies beyond the end of the stick. Change speed or the angles",
 }
 
 
@@ -65,8 +69,17 @@ def angle_between(first: Array | float, second: Array | float) -> Array:
     return np.asarray(np.abs((first - second + math.pi) % math.tau - math.pi))
 
 
-def orbit_through(parameters: Parameters, angles: ArrayLike, positions: ArrayLike, speed: float) -> Orbit:
+def orbit_through(
+    parameters: Parameters,
+    angles: ArrayLike,
+    positions: ArrayLike,
+    speed: float | None = None,
+    *,
+    flight_times: ArrayLike | None = None,
+) -> Orbit:
     """Return the periodic orbit on which the stick is hit at these angles, with its centre at these positions.
+
+    Give either `speed` or `flight_times`. If you have only a rough sketch, use `fit_pattern` first.
 
     Args:
         parameters: The stick and the gravity. The circle's `radius`, `phase` and `step_angle` play no part.
@@ -74,56 +87,189 @@ def orbit_through(parameters: Parameters, angles: ArrayLike, positions: ArrayLik
             signed turns of the flights. No two hits may have the same angle, modulo 2π.
         positions: (hx, hy) at each hit, in m.
         speed: |ω| just before the first hit, in rad/s. It chooses one of a family of orbits through the same points.
+        flight_times: The time of the flight after each hit, in s. The positions are then moved by up to 1 mm, so that
+            the cycle closes exactly.
 
     Raises:
         ValueError: A hit cannot reach the next position, or the cycle does not return to its first state.
     """
-    points = _check_positions(positions)
-    thetas, whole_turns = _check_angles(angles, len(points))
-    speed = check_number("speed", speed, 1e-6, MAX_SPEED)
-    turns = np.diff(thetas)
+    if (speed is None) == (flight_times is None):
+        raise ValueError("A pattern has either a speed or flight_times. Give exactly one of them.")
+    points = check_positions(positions, MAX_PERIOD if flight_times is None else MAX_TIMED_HITS)
+    thetas = check_angles(angles, len(points))
+    if flight_times is None:
+        return _orbit_at_speed(parameters, thetas, points, check_number("speed", speed, 1e-6, MAX_SPEED))
 
+    times = check_flight_times(flight_times, len(points))
+    closed_points = close_cycle(parameters.gravity, thetas, points, times)
+    moves = np.linalg.norm(closed_points - points, axis=1)
+    if moves.max() > _MAX_MOVE:
+        raise ValueError(
+            f"The pattern does not close: hit {moves.argmax() + 1} would have to move by {1000 * moves.max():.3g} mm, "
+            f"because a hit cannot change the velocity along the stick. {_FIT}{_degrees_hint(thetas)}"
+        )
+    orbit = timed_orbit(parameters, thetas, closed_points, times)
+    if problem := why_not_juggled(orbit):
+        raise ValueError(f"No orbit has this pattern: {problem}. {_FIT}{_degrees_hint(thetas)}")
+    return orbit
+
+
+def _orbit_at_speed(parameters: Parameters, thetas: Array, points: Array, speed: float) -> Orbit:
+    orbit, statuses = _follow_points(parameters, thetas, points, speed)
+    if statuses[-1]:
+        reason = _WHY_INFEASIBLE.get(statuses[-1])
+        if reason is None:
+            reason = _off_the_stick(parameters, orbit.offsets[-1]) + _larger_size_advice(
+                parameters, thetas, points, speed
+            )
+        hit = _name_hit(thetas, len(orbit) - 1)
+        raise ValueError(f"No orbit has this pattern: at {hit}, {reason}. {_FIT}{_degrees_hint(thetas)}")
+    change = _change_of_speed(orbit, thetas, speed)
+    if abs(change) > _CLOSING_TOLERANCE:
+        raise ValueError(
+            f"The pattern does not close: after one cycle the speed is {speed * (1 + change):.5g} rad/s, not "
+            f"{speed:.5g} ({change:+.2%}). {_FIT}"
+        )
+    return orbit
+
+
+def _follow_points(
+    parameters: Parameters, thetas: Array, points: Array, speed: float
+) -> tuple[Orbit, list[Feasibility]]:
+    """Let the DVHC throw the stick from point to point, until one cycle is done or a hit is infeasible."""
+    turns = np.diff(thetas)
     states = []
     hits = []
-    first_time = time = abs(turns[-1]) / speed  # of the flight that leads to a hit
+    statuses = []
+    time = abs(turns[-1]) / speed  # of the flight that leads to a hit
     for row, position in enumerate(points):
         vx, mean_vy = (position - points[row - 1]) / time
         state = np.array([*position, thetas[row], vx, mean_vy - parameters.gravity * time / 2, turns[row - 1] / time])
         throw = Throw(position, points[(row + 1) % len(points)], turns[row])
         impulse, offset, flight_time, status = solve_dvhc_unchecked(parameters, state, throw, (0.0, 0.0))
-        if status:
-            reason = _WHY_INFEASIBLE[Feasibility(int(status))]
-            hint = " The angles must be in rad, not in degrees." if np.abs(turns).max() > 2 * math.tau else ""
-            raise ValueError(
-                f"No orbit has this pattern: at hit {row + 1} (θ = {thetas[row]:.4f} rad), {reason}.{hint}"
-            )
         time = float(flight_time)
         states.append(state)
         hits.append((impulse, offset, flight_time))
-
-    change = first_time / time - 1
-    if abs(change) > _CLOSING_TOLERANCE:
-        raise ValueError(
-            f"The pattern does not close: after one cycle the speed is {speed * (1 + change):.5g} rad/s, not "
-            f"{speed:.5g} ({change:+.2%}). Make it symmetric: played backwards, it should be its own mirror "
-            "image, left to right."
-        )
+        statuses.append(Feasibility(int(status)))
+        if status:
+            break
     impulses, offsets, flight_times = np.array(hits).T
-    return Orbit(parameters, whole_turns, np.array(states), impulses, offsets, flight_times)
+    return Orbit(parameters, _whole_turns(thetas), np.array(states), impulses, offsets, flight_times), statuses
 
 
-def _check_positions(positions: ArrayLike) -> Array:
+def _change_of_speed(orbit: Orbit, thetas: Array, speed: float) -> float:
+    """Return by what share the speed after one cycle is higher than the first."""
+    first_time = abs(thetas[-1] - thetas[-2]) / speed
+    return float(first_time / orbit.flight_times[-1] - 1)
+
+
+def _larger_size_advice(parameters: Parameters, thetas: Array, points: Array, speed: float) -> str:
+    """A larger pattern has harder hits, which need less offset for the same change of spin."""
+    for factor in (1.25, 1.5, 2, 3, 5):
+        orbit, statuses = _follow_points(parameters, thetas, factor * points, speed)
+        if not any(statuses) and abs(_change_of_speed(orbit, thetas, speed)) <= _CLOSING_TOLERANCE:
+            return f". It works if you multiply the positions by {factor}"
+    return ""
+
+
+def close_cycle(gravity: float, thetas: Array, points: Array, times: Array) -> Array:
+    """Return the nearest positions at which no hit changes the velocity along the stick.
+
+    That is one equation for each hit. With the angles and the flight times fixed, they are linear in the positions.
+    """
+    count = len(points)
+    along_stick = stack(np.cos(thetas[:-1]), np.sin(thetas[:-1]))
+    # Row k of `mean_velocities`, times the positions, is the mean velocity of the flight after hit k.
+    mean_velocities = (np.roll(np.eye(count), 1, axis=1) - np.eye(count)) / times[:, None]
+    mean_changes = mean_velocities - np.roll(mean_velocities, 1, axis=0)
+    equations = (mean_changes[:, :, None] * along_stick[:, None, :]).reshape(count, -1)
+    moves, *_ = np.linalg.lstsq(equations, -_slips(gravity, thetas, points, times), rcond=1e-9)
+    return np.asarray(points + moves.reshape(count, 2))
+
+
+def _velocities(gravity: float, points: Array, times: Array) -> tuple[Array, Array]:
+    """Return the velocity just before each hit, and just after it."""
+    mean = (np.roll(points, -1, axis=0) - points) / times[:, None]
+    fall = stack(0.0, gravity * times / 2)
+    return np.roll(mean - fall, 1, axis=0), mean + fall
+
+
+def _slips(gravity: float, thetas: Array, points: Array, times: Array) -> Array:
+    """Return by how much each hit would have to change the velocity along the stick."""
+    before, after = _velocities(gravity, points, times)
+    change_x, change_y = unstack(after - before)
+    return np.asarray(change_x * np.cos(thetas[:-1]) + change_y * np.sin(thetas[:-1]))
+
+
+def timed_orbit(parameters: Parameters, thetas: Array, points: Array, times: Array) -> Orbit:
+    """Return the motion through points that `close_cycle` gave. `why_not_juggled` says whether it is possible."""
+    angles = thetas[:-1]
+    before, after = _velocities(parameters.gravity, points, times)
+    change_x, change_y = unstack(after - before)
+    impulses = parameters.mass * (change_y * np.cos(angles) - change_x * np.sin(angles))
+    next_spins = np.diff(thetas) / times
+    spins = np.roll(next_spins, 1)
+    offsets = np.asarray(offset_for_spin(impulses, spins, next_spins, parameters.inertia))
+    states = np.column_stack([points, angles, before, spins])
+    return Orbit(parameters, _whole_turns(thetas), states, impulses, offsets, times)
+
+
+def why_not_juggled(orbit: Orbit) -> str | None:
+    """Name a hit of a `timed_orbit` that no hand could make, and the cause. Return None if there is none."""
+    stick = orbit.parameters
+    angles = orbit.states[:, THETA]
+    slips = np.abs(_slips(stick.gravity, np.append(angles, angles[0]), orbit.states[:, POSITION], orbit.flight_times))
+    if slips.max() > 1e-6 * np.abs(orbit.states[:, VELOCITY]).max():
+        return (
+            f"at {_name_hit(angles, int(slips.argmax()))}, the stick lies along the same line as at the other hit, so "
+            "the two cannot hold it up. Change one of the angles"
+        )
+    row = int(np.abs(orbit.offsets).argmax())
+    if abs(orbit.offsets[row]) > stick.length / 2:
+        return f"at {_name_hit(angles, row)}, {_off_the_stick(stick, orbit.offsets[row])}"
+    return None
+
+
+def _off_the_stick(stick: Parameters, offset: float) -> str:
+    return (
+        f"the point of contact lies beyond the end of the stick: it needs |r| = {abs(offset):.3g} m, and the stick "
+        f"ends at {stick.length / 2:.3g} m"
+    )
+
+
+def _name_hit(thetas: Array, row: int) -> str:
+    return f"hit {row + 1} (θ = {thetas[row]:.4f} rad)"
+
+
+def _degrees_hint(thetas: Array) -> str:
+    return " The angles must be in rad, not in degrees." if np.abs(np.diff(thetas)).max() > 2 * math.tau else ""
+
+
+def _whole_turns(thetas: Array) -> int:
+    return round(float(thetas[-1] - thetas[0]) / math.tau)
+
+
+def check_flight_times(flight_times: ArrayLike, hit_count: int) -> Array:
+    times = as_finite_array("flight_times", flight_times)
+    if times.shape != (hit_count,):
+        raise ValueError(f"flight_times must have one entry for each of the {hit_count} hits, not shape {times.shape}.")
+    for extreme in (times.min(), times.max()):
+        check_number("Each of the flight_times", float(extreme), 1e-6, 1e3)
+    return times.copy()
+
+
+def check_positions(positions: ArrayLike, max_hits: int) -> Array:
     points = as_finite_array("positions", positions)
-    if points.ndim != 2 or points.shape[1] != 2 or not 2 <= len(points) <= MAX_PERIOD:
+    if points.ndim != 2 or points.shape[1] != 2 or not 2 <= len(points) <= max_hits:
         raise ValueError(
-            f"positions must hold a pair (hx, hy) for each of 2 to {MAX_PERIOD:,} hits, but has shape {points.shape}."
+            f"positions must hold a pair (hx, hy) for each of 2 to {max_hits:,} hits, but has shape {points.shape}."
         )
     check_number("The largest coordinate in positions", float(np.abs(points).max()), 1e-6, 1e6)
     return points
 
 
-def _check_angles(angles: ArrayLike, hit_count: int) -> tuple[Array, int]:
-    """Return the angles, of which the last is now exact, and the whole turns between the first and the last."""
+def check_angles(angles: ArrayLike, hit_count: int) -> Array:
+    """Return the angles, of which the last is now exactly the first plus whole turns."""
     thetas = as_finite_array("angles", angles)
     if thetas.shape != (hit_count + 1,):
         raise ValueError(
@@ -144,8 +290,7 @@ def _check_angles(angles: ArrayLike, hit_count: int) -> tuple[Array, int]:
             f"Hits {first + 1} and {second + 1} have the same angle, so an observation could not tell them apart. "
             "Give each hit of a cycle its own angle."
         )
-    whole_turns = round((thetas[-1] - thetas[0]) / math.tau)
-    return np.append(thetas[:-1], thetas[0] + math.tau * whole_turns), whole_turns
+    return np.append(thetas[:-1], thetas[0] + math.tau * _whole_turns(thetas))
 
 
 def pattern_limits(*orbits: Orbit) -> tuple[float, float]:
