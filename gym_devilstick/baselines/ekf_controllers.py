@@ -50,7 +50,7 @@ class EKFMPC(Policy):
     Its model includes the friction and the bias, and its loss has a small penalty on slow flights.
     """
 
-    _assumptions = FILTER_ASSUMPTIONS
+    _assumptions = (*FILTER_ASSUMPTIONS, "min_flight_time")
 
     def __init__(self, env: AnyEnv, horizon: int = 5, iterations: int = 20) -> None:
         super().__init__(env)

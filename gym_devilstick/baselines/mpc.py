@@ -12,14 +12,14 @@ from gym_devilstick.baselines import mass_estimator
 from gym_devilstick.baselines.lqr import PeriodicLQR
 from gym_devilstick.baselines.policy import Actions, Memory, Policy
 from gym_devilstick.baselines.prediction_model import ModelParams, predict_flight, prediction_jacobians
-from gym_devilstick.envs.task import Task, commands_of, nearest_rows, rows_of
+from gym_devilstick.envs.task import Task, commands_of, fastest_spins, nearest_rows, rows_of
 from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.envs.unwrapping import get_env_attrs
 from gym_devilstick.mdp.state_access import to_stick_state
 from gym_devilstick.mdp.step import REWARD_WIDTH, distance_squared, reward
 from gym_devilstick.mdp.target import crossing_at, row_at
-from gym_devilstick.model.array_ops import Index, to_index
-from gym_devilstick.model.dynamics import stack, unstack
+from gym_devilstick.model.array_ops import Index, Real, to_index
+from gym_devilstick.model.dynamics import offset_for_spin, stack, unstack
 from gym_devilstick.model.parameters import STATE, THETA
 from gym_devilstick.utils.validation import Array, check_integer
 
@@ -45,15 +45,17 @@ class PlannerSettings(NamedTuple):
         slow_flight_weight: The weight of a penalty on flights that last longer than the orbit's. The penalty is the
             square of the extra time, in units of Δθ*/ω̂. A slow stick magnifies every error, and a plan without
             noise cannot see that.
+        flight_time_margin: By this share, each planned flight is longer than the task's `min_flight_time`.
     """
 
     restart_loss: float
     tolerance: float
     slow_flight_weight: float
+    flight_time_margin: float
 
 
-GREEDY = PlannerSettings(restart_loss=0.3, tolerance=1e-4, slow_flight_weight=0.0)
-CAUTIOUS = PlannerSettings(restart_loss=3.0, tolerance=1e-3, slow_flight_weight=0.2)
+GREEDY = PlannerSettings(restart_loss=0.3, tolerance=1e-4, slow_flight_weight=0.0, flight_time_margin=0.01)
+CAUTIOUS = PlannerSettings(restart_loss=3.0, tolerance=1e-3, slow_flight_weight=0.2, flight_time_margin=0.05)
 
 
 class _PlanningProblems(NamedTuple):
@@ -95,6 +97,7 @@ class MPCPlanner:
         self._iterations = check_integer("iterations", iterations, 0, 1000)
         self._input_scales = task.input_scales
         self._input_centre = task.input_centre
+        self._fastest_spins = fastest_spins(task, settings.flight_time_margin)
         self.plan_width = 2 * self._horizon
 
     def plan(
@@ -175,6 +178,8 @@ class MPCPlanner:
                 plans[:, :, step] = first_inputs[:, :, step]
             else:
                 plans[:, :, step] = self._normalised_lqr_inputs(rows, stack(*motion) - stack(*target), model_params)
+            if params.min_flight_time:
+                plans[:, :, step] = self._with_long_enough_flight(plans[:, :, step], rows, motion.spin, model_params)
             impulse, offset = self._to_si_units(plans[:, :, step])
             turn = row.turn
             flight = predict_flight(task, model_params, motion, cos, sin, turn, impulse, offset)
@@ -205,6 +210,15 @@ class MPCPlanner:
                 jacobians.append(slowness_by_spin[..., None] * spin_by_plan)
         loss += _DROP_LOSS * dropped
         return _PlanRollout(plans, loss, residuals, jacobians)
+
+    def _with_long_enough_flight(self, inputs: Array, rows: Index, spin: Real, model_params: ModelParams) -> Array:
+        """Return normalised inputs in which r is changed, where it would make a flight too short."""
+        impulse, offset = self._to_si_units(inputs)
+        next_spin = spin + impulse * (offset + model_params.offset_bias) / model_params.inertia
+        fastest = np.copysign(self._fastest_spins[rows], row_at(self._task.table, rows).turn)
+        slower_offset = offset_for_spin(impulse, spin, fastest, model_params.inertia) - model_params.offset_bias
+        normalised_offset = np.clip(slower_offset / self._task.max_offset, -1, 1)
+        return stack(inputs[..., 0], np.where(next_spin / fastest > 1, normalised_offset, inputs[..., 1]))
 
     def _normalised_lqr_inputs(self, rows: NDArray[np.int64], errors: Array, model_params: ModelParams) -> Array:
         inputs = stack(*self._lqr.inputs(rows, errors, model_params))
@@ -256,6 +270,8 @@ class MPC(Policy):
     Each guess is refined by up to `iterations` projected Levenberg–Marquardt steps. The estimate and the plan are
     kept in the state that `predict` returns.
     """
+
+    _assumptions = ("min_flight_time",)
 
     def __init__(self, env: AnyEnv, horizon: int = 6, iterations: int = 20) -> None:
         super().__init__(env)

@@ -53,7 +53,7 @@ class EnvAttributes(ABC):
         fixed |= {"max_impulse": task.max_impulse, "max_offset": task.max_offset, "task": task}
         for name, value in (fixed | other_arguments).items():
             object.__setattr__(self, name, value)
-        self._world = update_world(task.orbits, task.world, world, self._batch_size)
+        self._world = update_world(task.start_limits, task.world, world, self._batch_size)
 
     @abstractmethod
     def _on_world_change(self) -> None: ...
@@ -147,7 +147,7 @@ class EnvAttributes(ABC):
 
     def __setattr__(self, name: str, value: object) -> None:
         if name in WorldParams._fields:
-            self._world = update_world(self.task.orbits, self._world, {name: value}, self._batch_size)
+            self._world = update_world(self.task.start_limits, self._world, {name: value}, self._batch_size)
             self._on_world_change()
         elif name in self._fixed_names:
             is_array = getattr(value, "ndim", 0) > 0

@@ -84,8 +84,9 @@ class DevilStickEnv(EnvAttributes, gym.Env[Observations, ArrayLike]):
 
     ## Episode End
 
-    Terminated when the stick stalls (ω < ω̂/8), overspins (ω > 5ω̂) or is out of reach (|h| > 3R). `gym.make`
-    truncates at 120 steps. Success is d < `success_distance` at each of the last `impulses_per_cycle` crossings.
+    Terminated when the stick stalls (ω < ω̂/8), overspins (ω > 5ω̂) or is out of reach (|h| > 3R). A flight shorter
+    than `min_flight_time` counts as overspun too. `gym.make` truncates at 120 steps. Success is d < `success_distance`
+    at each of the last `impulses_per_cycle` crossings.
 
     ## Information
 
@@ -99,13 +100,16 @@ class DevilStickEnv(EnvAttributes, gym.Env[Observations, ArrayLike]):
     - `impulses_per_cycle` (6), `turns_per_cycle` (1): Δθ* = 2π·turns/impulses, below π.
     - `target_speed` (8 rad/s): the orbit's ω just before the impulse at θ = 0.
     - `pattern` (None): another motion, in place of the circle and its five arguments. It is "back-and-forth", "flip",
-      "propeller", "fast-propeller", "reverse-propeller", or a dict with `angles`, `positions` and `speed`. R is then
-      the greatest |h| on the orbit, and ω counts in the direction of each flight's turn.
+      "propeller", "fast-propeller", "reverse-propeller", or a dict with `angles`, `positions`, and `speed` or
+      `flight_times`, as `model.fit_pattern` gives it. R is then the greatest |h| on the orbit, and ω counts in the
+      direction of each flight's turn.
     - `patterns` (None): a list of such patterns, which makes the task a routine. The observation then ends with the
       command as a one-hot vector, and `info["command"]` is its index. A command lasts for at least `hits_per_command`
       (18) hits, and ends at an angle that all patterns share. `sequence` (None) lists the commands, which are otherwise
       random. Success is d < `success_distance` at the end of every completed command. Until one is completed, it is
       judged as on a single pattern.
+    - `length_scale`, `spin_scale` (None): take the place of R and ω̂ in the reward, the starts and the failures.
+    - `min_flight_time` (0 s): the time that a hand needs to get to the next hit.
     - `action_units` ("normalized", or "si"), `max_impulse`, `max_offset`: the action's units and limits.
     - `start_spread` (1): scales the start noise.
     - `rest_start_probability` (0): the share of episodes that start almost at rest.

@@ -14,7 +14,7 @@ from gym_devilstick.envs import spaces
 from gym_devilstick.envs.types import AnyEnv, Arguments
 from gym_devilstick.envs.unwrapping import get_env_attr
 from gym_devilstick.mdp.arguments import TaskArguments
-from gym_devilstick.mdp.feasibility import check_start_spread, find_orbits_and_limits
+from gym_devilstick.mdp.feasibility import check_start_spread, find_orbits_and_limits, find_start_limits
 from gym_devilstick.mdp.make_params import make_params, make_routine
 from gym_devilstick.mdp.params import WorldParams
 from gym_devilstick.mdp.patterns import command_index, pattern_names
@@ -22,6 +22,7 @@ from gym_devilstick.mdp.target import Row, first_rows, make_table
 from gym_devilstick.model import Orbit, Parameters
 from gym_devilstick.model.array_ops import Index, Real, array_namespace
 from gym_devilstick.model.dynamics import stack, unstack
+from gym_devilstick.model.orbits import orbit_scales
 from gym_devilstick.model.parameters import OMEGA
 from gym_devilstick.utils.validation import Array, as_vectors
 
@@ -49,7 +50,8 @@ class Task:
 
         values = vars(settings) | vars(self.parameters)  # the model has worked out the default inertia
         self.world = WorldParams._make(values[name] for name in WorldParams._fields)
-        check_start_spread(self.world, self.orbits)
+        self.start_limits = find_start_limits(self.orbits, settings)
+        check_start_spread(self.world, self.start_limits)
         self.varies_stick = settings.mass_spread > 0 or settings.inertia_spread > 0
 
         # What `reset` and `step` take.
@@ -132,6 +134,11 @@ def _signature(task: Task) -> dict[str, float]:
             "turns_per_cycle / impulses_per_cycle": parameters.step_angle / math.tau,
             "target_speed": float(task.orbit.states[0, OMEGA]),
         }
+    # The errors that an agent sees are in units of these scales.
+    scales = {"length_scale": task.params.radius, "spin_scale": task.params.peak_spin}
+    for (name, scale), default in zip(scales.items(), orbit_scales(*task.orbits), strict=True):
+        if not math.isclose(scale, default):
+            orbit[name] = scale
     return orbit | {
         "max_impulse / mass": task.max_impulse / parameters.mass,
         "max_offset * mass / inertia": task.max_offset * parameters.mass / parameters.inertia,
@@ -155,6 +162,16 @@ def rows_of(task: Task, observations: Array) -> Index:
     """Return the row of the task's table for each plain observation. The arrays may be NumPy's or JAX's."""
     cos, sin = observations[..., 2], observations[..., 3]
     return nearest_rows(task, array_namespace(cos).arctan2(sin, cos), commands_of(task, observations))
+
+
+def fastest_spins(task: Task, margin: float = 1e-3) -> Array:
+    """Return for each row the greatest |ω| that its hit may leave, so that the flight is longer than `min_flight_time`.
+
+    It is longer by the share `margin`, unless the orbit's own flight is not. The default allows for rounding errors.
+    """
+    hits = Row(*unstack(task.table))
+    shortest = np.minimum((1 + margin) * task.params.min_flight_time, hits.flight_time)
+    return np.asarray(np.abs(hits.turn) / np.maximum(shortest, 1e-9))
 
 
 def inputs_of_action(task: Task, action: NDArray[np.floating]) -> Array:

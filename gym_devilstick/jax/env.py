@@ -76,7 +76,7 @@ class Env:
 
         if isinstance(world, WorldParams):
             world = world._asdict()
-        self.world = update_world(self.task.orbits, self.task.world, world)
+        self.world = update_world(self.task.start_limits, self.task.world, world)
 
         self.observation_space = copy.deepcopy(self.task.observation_space)
         self.action_space = copy.deepcopy(self.task.action_space)
@@ -193,7 +193,7 @@ class Env:
                 )
             if not is_traced(value):
                 concrete_values[name] = np.asarray(value)
-        update_world(self.task.orbits, self.world, concrete_values)  # raises an error for a bad value
+        update_world(self.task.start_limits, self.world, concrete_values)  # raises an error for a bad value
         return world
 
     def _check_start(self, start: ArrayLike) -> StickState:

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple
 
 from gym_devilstick.mdp.patterns import Pattern, check_pattern, check_patterns, check_sequence
 from gym_devilstick.model import Parameters
-from gym_devilstick.model.orbits import MAX_PERIOD, MAX_SPEED
+from gym_devilstick.model.orbits import MAX_PERIOD, MAX_SPEED, Orbit, orbit_scales
 from gym_devilstick.model.parameters import RANGES
 from gym_devilstick.utils.validation import check_choice, check_integer, check_number, suggest_names
 
@@ -66,6 +66,9 @@ class TaskArguments:
     patterns: list[Pattern] | None = None
     hits_per_command: int = 18
     sequence: list[str | int] | None = None
+    min_flight_time: float = _quantity(0.0, 0, 1e3, "s")
+    length_scale: float | None = None
+    spin_scale: float | None = None
 
     @classmethod
     def from_mapping(cls, arguments: Mapping[str, Any]) -> TaskArguments:
@@ -101,6 +104,10 @@ class TaskArguments:
             setattr(self, name, check_number(name, getattr(self, name), low, high))
         self.observation_delay = check_integer("observation_delay", self.observation_delay, 0, MAX_DELAY)
         self.action_units = check_choice("action_units", self.action_units, ("normalized", "si"))
+        if self.length_scale is not None:
+            self.length_scale = check_number("length_scale", self.length_scale, 1e-6, 1e6)
+        if self.spin_scale is not None:
+            self.spin_scale = check_number("spin_scale", self.spin_scale, 1e-3, MAX_SPEED)
         self._check_phase()
         self._check_cycle()
         if self.pattern is not None:
@@ -140,6 +147,11 @@ class TaskArguments:
                 f"turns_per_cycle={self.turns_per_cycle} with impulses_per_cycle={self.impulses_per_cycle} "
                 "is half a turn or more between impulses. Make impulses_per_cycle more than twice the turns."
             )
+
+    def scales(self, orbits: Sequence[Orbit]) -> tuple[float, float]:
+        """Return R and ω̂. Unless they are given, they are the greatest |h| and the greatest |ω| of the orbits."""
+        radius, peak_spin = orbit_scales(*orbits)
+        return self.length_scale or radius, self.spin_scale or peak_spin
 
     def parameters(self) -> Parameters:
         return Parameters(

@@ -4,30 +4,42 @@ from __future__ import annotations
 
 import math
 import warnings
+from bisect import bisect_right
 from collections.abc import Sequence
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 
 from gym_devilstick.mdp.arguments import TaskArguments
-from gym_devilstick.mdp.params import MAX_DISTANCE, MIN_SPIN, WorldParams
+from gym_devilstick.mdp.params import MAX_DISTANCE, MAX_SPIN, MIN_SPIN, WorldParams
 from gym_devilstick.mdp.patterns import Pattern, orbit_of_pattern, pattern_names
 from gym_devilstick.mdp.step import ORBIT_START_NOISE, REST_SPIN, REST_START_NOISE
+from gym_devilstick.mdp.target import first_rows
 from gym_devilstick.model import Orbit, slowest_orbit
 from gym_devilstick.model.orbits import find_orbit, orbit_scales
-from gym_devilstick.model.parameters import OMEGA
+from gym_devilstick.model.parameters import OMEGA, POSITION
 from gym_devilstick.model.patterns import LIMIT_FACTOR, common_rows, pattern_limits
-from gym_devilstick.utils.validation import check_number
+from gym_devilstick.utils.validation import Array, check_number
 
 
 def find_orbits_and_limits(arguments: TaskArguments) -> tuple[list[Orbit], float, float]:
     """Return the orbit of each pattern, `max_impulse` and `max_offset`, or raise an error that says what to change."""
     if arguments.pattern is not None:
-        return _with_limits([orbit_of_pattern(arguments.parameters(), arguments.pattern)], arguments)
-    if arguments.patterns is not None:
-        orbits, max_impulse, max_offset = _with_limits(_orbits_of_routine(arguments, arguments.patterns), arguments)
-        if arguments.max_offset is None:
-            _warn_if_changes_stall(orbits, max_offset)
-        return orbits, max_impulse, max_offset
+        orbits = [orbit_of_pattern(arguments.parameters(), arguments.pattern)]
+        max_impulse, max_offset = _limits_of_patterns(orbits, [arguments.pattern], arguments)
+    elif arguments.patterns is not None:
+        orbits = _orbits_of_routine(arguments, arguments.patterns)
+        max_impulse, max_offset = _limits_of_patterns(orbits, arguments.patterns, arguments)
+    else:
+        orbit, max_impulse, max_offset = _circle_and_limits(arguments)
+        orbits = [orbit]
+    _check_no_hit_fails(orbits, arguments)
+    if arguments.patterns is not None and arguments.max_offset is None:
+        _warn_if_changes_stall(orbits, arguments, max_offset)
+    return orbits, max_impulse, max_offset
+
+
+def _circle_and_limits(arguments: TaskArguments) -> tuple[Orbit, float, float]:
     orbit = find_orbit(arguments.parameters(), arguments.target_speed)
     if orbit is None:
         raise _infeasible_orbit_error(
@@ -37,7 +49,7 @@ def find_orbits_and_limits(arguments: TaskArguments) -> tuple[list[Orbit], float
     problem = _why_infeasible_on_circle(orbit, max_impulse, max_offset)
     if problem is not None:
         raise _infeasible_orbit_error(problem, orbit, arguments)
-    return [orbit], max_impulse, max_offset
+    return orbit, max_impulse, max_offset
 
 
 def _orbits_of_routine(arguments: TaskArguments, patterns: list[Pattern]) -> list[Orbit]:
@@ -55,19 +67,62 @@ def _orbits_of_routine(arguments: TaskArguments, patterns: list[Pattern]) -> lis
     return orbits
 
 
-def _with_limits(orbits: list[Orbit], arguments: TaskArguments) -> tuple[list[Orbit], float, float]:
-    max_impulse, max_offset = _action_limits(pattern_limits(*orbits), arguments)
+def _limits_of_patterns(orbits: list[Orbit], patterns: list[Pattern], arguments: TaskArguments) -> tuple[float, float]:
+    default_impulse, default_offset = pattern_limits(*orbits)
+    if any(isinstance(pattern, dict) and "flight_times" in pattern for pattern in patterns):
+        default_offset = arguments.length / 2  # a fitted pattern's own offsets may be far less than a correction needs
+    max_impulse, max_offset = _action_limits((default_impulse, default_offset), arguments)
     if arguments.max_offset is None and max_offset < 1e-9 * arguments.length:
         raise ValueError("This pattern always hits the stick's centre, so r has no default limit. Give max_offset.")
-    problem = _why_infeasible(orbits, max_impulse, max_offset)
+    problem = _why_beyond_limits(orbits, max_impulse, max_offset)
     if problem is not None:
-        raise ValueError(f"The task cannot follow a pattern: {problem}. Change that limit, or the pattern's speed.")
-    return orbits, max_impulse, max_offset
+        raise ValueError(f"The task cannot follow a pattern: {problem}. Change that limit, or the pattern.")
+    return max_impulse, max_offset
 
 
-def _warn_if_changes_stall(orbits: Sequence[Orbit], max_offset: float) -> None:
+def _check_no_hit_fails(orbits: Sequence[Orbit], arguments: TaskArguments) -> None:
+    """Refuse orbits on which an episode would end."""
+    radius, peak_spin = arguments.scales(orbits)
+    states = np.vstack([orbit.states for orbit in orbits])
+    spins = np.abs(states[:, OMEGA])
+    distances = np.linalg.norm(states[:, POSITION], axis=1)
+    times = np.concatenate([orbit.flight_times for orbit in orbits])
+
+    def refuse(row: np.intp, problem: str) -> NoReturn:
+        command = bisect_right(first_rows(orbits), int(row)) - 1
+        hit = f"hit {row - first_rows(orbits)[command] + 1}"
+        if arguments.patterns is not None:
+            hit += f" of {pattern_names(arguments.patterns)[command]!r}"
+        raise ValueError(f"The task cannot follow its orbit: at {hit}, {problem}")
+
+    if spins.min() <= MIN_SPIN * peak_spin:
+        advice = _spin_scale_advice(spins, arguments.start_spread)
+        refuse(spins.argmin(), f"the stick spins at only {spins.min():.3g} rad/s, which counts as a stall. {advice}")
+    if spins.max() >= MAX_SPIN * peak_spin:
+        advice = _spin_scale_advice(spins, arguments.start_spread)
+        refuse(spins.argmax(), f"the stick spins at {spins.max():.3g} rad/s, which counts as overspun. {advice}")
+    if distances.max() >= MAX_DISTANCE * radius:
+        advice = f"Centre the pattern on (0, 0), or give length_scale={distances.max():.2g}."
+        refuse(distances.argmax(), f"the stick is {distances.max():.3g} m from the origin, and out of reach. {advice}")
+    if times.min() < arguments.min_flight_time:
+        advice = f"Make that flight longer, or give min_flight_time={_round_down(0.9 * times.min()):g}."
+        problem = f"a flight of {times.min():.3g} s begins, and min_flight_time is {arguments.min_flight_time:g} s."
+        refuse(times.argmin(), f"{problem} {advice}")
+
+
+def _spin_scale_advice(spins: Array, start_spread: float) -> str:
+    """Advise a ω̂ with which no start near the orbit is stalled or overspun."""
+    _, _, spin_width = ORBIT_START_NOISE
+    spread = start_spread * spin_width
+    scale = _round_down(min(spins.max(), 0.99 * spins.min() / (MIN_SPIN + spread)))
+    if spins.max() / scale + spread < MAX_SPIN:
+        return f"Give spin_scale={scale:g}, or change the pattern."
+    return "Its spins differ too much for any spin_scale. Give the pattern another speed, or other flight times."
+
+
+def _warn_if_changes_stall(orbits: Sequence[Orbit], arguments: TaskArguments, max_offset: float) -> None:
     """The default limit on r suits each pattern alone. But a change of direction must be made in a single hit."""
-    _, peak_spin = orbit_scales(*orbits)
+    _, peak_spin = arguments.scales(orbits)
     stick = orbits[0].parameters
     least_offset = full_offset = 0.0
     for rows in common_rows(orbits):
@@ -82,8 +137,8 @@ def _warn_if_changes_stall(orbits: Sequence[Orbit], max_offset: float) -> None:
     enough = min(LIMIT_FACTOR * full_offset, stick.length / 2)
     if max_offset < min(least_offset, enough):
         warnings.warn(
-            f"With the default max_offset of {max_offset:.2g} m, a hit cannot reverse the spin, so the stick is dropped "
-            f"at some changes of pattern. Give max_offset={_round_down(enough):g}.",
+            f"With the default max_offset of {max_offset:.2g} m, a hit cannot reverse the spin, so the stick is "
+            f"dropped at some changes of pattern. Give max_offset={_round_down(enough):g}.",
             stacklevel=2,
         )
 
@@ -91,7 +146,7 @@ def _warn_if_changes_stall(orbits: Sequence[Orbit], max_offset: float) -> None:
 def _round_down(value: float) -> float:
     """Keep two digits, for an upper limit that a message shows."""
     decimals = 1 - math.floor(math.log10(value))
-    return round(math.floor(value * 10**decimals + 1e-9) / 10**decimals, decimals)
+    return round(math.floor(value * 10.0**decimals + 1e-9) / 10.0**decimals, decimals)
 
 
 def _infeasible_orbit_error(problem: str, orbit: Orbit | None, arguments: TaskArguments) -> ValueError:
@@ -122,10 +177,14 @@ def _action_limits(defaults: tuple[float, float], arguments: TaskArguments) -> t
 def _why_infeasible_on_circle(orbit: Orbit, max_impulse: float, max_offset: float) -> str | None:
     if np.min(orbit.parameters.phase * orbit.impulses) <= 0:
         return "near the top it needs an impulse of the opposite sign"
-    return _why_infeasible([orbit], max_impulse, max_offset)
+    problem = _why_beyond_limits([orbit], max_impulse, max_offset)
+    spins = orbit.states[:, OMEGA]
+    if problem is None and spins.min() <= MIN_SPIN * spins.max():
+        return "its slowest point counts as a stall"
+    return problem
 
 
-def _why_infeasible(orbits: Sequence[Orbit], max_impulse: float, max_offset: float) -> str | None:
+def _why_beyond_limits(orbits: Sequence[Orbit], max_impulse: float, max_offset: float) -> str | None:
     """Say why the task cannot follow the orbits within these limits, or return None if it can."""
     largest_impulse = max(np.abs(orbit.impulses).max() for orbit in orbits)
     largest_offset = max(np.abs(orbit.offsets).max() for orbit in orbits)
@@ -133,15 +192,7 @@ def _why_infeasible(orbits: Sequence[Orbit], max_impulse: float, max_offset: flo
         return f"it needs an impulse of {largest_impulse:.4g} N·s, and max_impulse is {max_impulse:.4g}"
     if largest_offset > max_offset:
         return f"it needs an offset of {largest_offset:.4g} m, and max_offset is {max_offset:.4g}"
-    if _lowest_spin(orbits) <= MIN_SPIN:
-        return "its slowest point counts as a stall"
     return None
-
-
-def _lowest_spin(orbits: Sequence[Orbit]) -> float:
-    """Return the lowest |ω| at a hit, in units of ω̂."""
-    spins = np.abs(np.concatenate([orbit.states[:, OMEGA] for orbit in orbits]))
-    return float(spins.min() / spins.max())
 
 
 def _is_feasible_by_default(orbit: Orbit) -> bool:
@@ -160,18 +211,33 @@ def _suggest_remedy(orbit: Orbit | None, arguments: TaskArguments) -> str:
     return remedy
 
 
-def check_start_spread(world: WorldParams, orbits: Sequence[Orbit]) -> None:
-    """Refuse a `start_spread` with which an episode could begin in a failure."""
-    limit_near_orbit = _max_start_spread(ORBIT_START_NOISE, _lowest_spin(orbits))
-    limit_at_rest = _max_start_spread(REST_START_NOISE, REST_SPIN)
+class StartLimits(NamedTuple):
+    """The largest `start_spread` with which no episode begins in a failure, for each kind of start."""
 
+    near_orbit: float
+    at_rest: float
+
+
+def find_start_limits(orbits: Sequence[Orbit], arguments: TaskArguments) -> StartLimits:
+    radius, peak_spin = arguments.scales(orbits)
+    states = np.vstack([orbit.states for orbit in orbits])
+    spins = np.abs(states[:, OMEGA]) / peak_spin
+    farthest = orbit_scales(*orbits)[0] / radius
+    return StartLimits(
+        near_orbit=_max_start_spread(ORBIT_START_NOISE, farthest, spins.min(), spins.max()),
+        at_rest=_max_start_spread(REST_START_NOISE, farthest, REST_SPIN, REST_SPIN),
+    )
+
+
+def check_start_spread(world: WorldParams, limits: StartLimits) -> None:
+    """Refuse a `start_spread` with which an episode could begin in a failure."""
     # In a vector env, each env may have its own values. A limit applies only if that kind of start can occur.
     spread, rest_probability = np.broadcast_arrays(world.start_spread, world.rest_start_probability)
     may_start_near_orbit = rest_probability < 1
     may_start_at_rest = rest_probability > 0
     limit = np.minimum(
-        np.where(may_start_near_orbit, limit_near_orbit, np.inf),
-        np.where(may_start_at_rest, limit_at_rest, np.inf),
+        np.where(may_start_near_orbit, limits.near_orbit, np.inf),
+        np.where(may_start_at_rest, limits.at_rest, np.inf),
     )
     too_wide = spread > limit
     if too_wide.any():
@@ -183,10 +249,13 @@ def check_start_spread(world: WorldParams, orbits: Sequence[Orbit]) -> None:
         )
 
 
-def _max_start_spread(noise_widths: tuple[float, float, float], lowest_spin: float) -> float:
-    """Return the largest spread with which no start is out of reach or stalled. Lengths are in R, and spins in ω̂."""
+def _max_start_spread(
+    noise_widths: tuple[float, float, float], farthest: float, lowest_spin: float, highest_spin: float
+) -> float:
+    """Return the largest spread with which no start is a failure. Lengths are in R, and spins in ω̂."""
     position_width, _, spin_width = noise_widths
     largest_displacement = math.sqrt(2) * position_width  # when the noise is largest in both hx and hy
-    limit_for_reach = (MAX_DISTANCE - 1) / largest_displacement
+    limit_for_reach = (MAX_DISTANCE - farthest) / largest_displacement
     limit_for_stall = (lowest_spin - MIN_SPIN) / spin_width
-    return min(limit_for_reach, limit_for_stall)
+    limit_for_overspin = (MAX_SPIN - highest_spin) / spin_width
+    return float(min(limit_for_reach, limit_for_stall, limit_for_overspin))

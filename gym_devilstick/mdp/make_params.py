@@ -12,13 +12,12 @@ from gym_devilstick.mdp.noise import NORMAL_BOUND
 from gym_devilstick.mdp.params import MAX_DISTANCE, MAX_SPIN, MIN_SPIN, TaskParams
 from gym_devilstick.mdp.routine import Routine
 from gym_devilstick.mdp.target import first_rows
-from gym_devilstick.model.orbits import Orbit, orbit_scales
+from gym_devilstick.model.orbits import Orbit
 from gym_devilstick.model.patterns import common_rows
 
 
-def velocity_limit(orbits: Sequence[Orbit], gravity: float) -> float:
+def velocity_limit(orbits: Sequence[Orbit], radius: float, peak_spin: float, gravity: float) -> float:
     """Return a bound on each component of v, for a flight that starts and ends within the task's limits."""
-    radius, peak_spin = orbit_scales(*orbits)
     turns = np.abs(np.concatenate([orbit.step_angles for orbit in orbits]))
     longest_path = 2 * MAX_DISTANCE * radius
     mean_speed = longest_path * MAX_SPIN * peak_spin / turns.min()
@@ -29,8 +28,8 @@ def velocity_limit(orbits: Sequence[Orbit], gravity: float) -> float:
 def make_params(arguments: TaskArguments, orbits: Sequence[Orbit], max_impulse: float, max_offset: float) -> TaskParams:
     parameters = orbits[0].parameters
     row_count = first_rows(orbits)[-1]
-    radius, peak_spin = orbit_scales(*orbits)
-    max_velocity = velocity_limit(orbits, parameters.gravity)
+    radius, peak_spin = arguments.scales(orbits)
+    max_velocity = velocity_limit(orbits, radius, peak_spin, parameters.gravity)
     spin_high = MAX_SPIN * peak_spin + max(peak_spin, NORMAL_BOUND * arguments.spin_noise)
     if arguments.has_patterns:
         low, high = -max_impulse, max_impulse
@@ -46,6 +45,7 @@ def make_params(arguments: TaskArguments, orbits: Sequence[Orbit], max_impulse: 
         period=float(row_count),
         min_spin=MIN_SPIN * peak_spin,
         max_spin=MAX_SPIN * peak_spin,
+        min_flight_time=arguments.min_flight_time,
         max_velocity=max_velocity,
         max_distance_squared=(MAX_DISTANCE * radius) ** 2,
         success_distance_squared=arguments.success_distance**2,

@@ -6,9 +6,9 @@ from gym_devilstick.model.array_ops import Real
 
 # The limits at which an episode terminates.
 MAX_DISTANCE = 3.0
-"""Of the stick from the origin, in units of R, the greatest |h| on the target orbit."""
+"""Of the stick from the origin, in R. That is `length_scale`, or else the greatest |h| on the target orbit."""
 MIN_SPIN = 1 / 8
-"""In units of ω̂, the greatest |ω| on the target orbit."""
+"""In units of ω̂. That is `spin_scale`, or else the greatest |ω| on the target orbit."""
 MAX_SPIN = 5.0
 """In units of ω̂."""
 
@@ -23,6 +23,7 @@ class TaskParams(NamedTuple):
     # Termination and success.
     min_spin: float
     max_spin: float
+    min_flight_time: float
     max_velocity: float  # the most that each component of v can be within these limits
     max_distance_squared: float
     success_distance_squared: float

@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from gym_devilstick.mdp.arguments import ARGUMENTS, QUANTITIES, TaskArguments
-from gym_devilstick.mdp.feasibility import check_start_spread
+from gym_devilstick.mdp.feasibility import StartLimits, check_start_spread
 from gym_devilstick.mdp.params import DISTURBANCES, HiddenParams, TaskParams, WorldParams
 from gym_devilstick.mdp.routine import NO_REQUEST
 from gym_devilstick.mdp.state import AngleOrigin, EnvState, Motion, StepResult, StickState
 from gym_devilstick.mdp.step import true_mass_and_inertia
 from gym_devilstick.mdp.target import OrbitTable, crossing_at, row_at
-from gym_devilstick.model import Orbit
 from gym_devilstick.model.array_ops import Index, Real, array_namespace, sqrt, to_index, where
 from gym_devilstick.model.dynamics import unstack
 from gym_devilstick.utils.validation import Array, as_real_array, check_number, holds_many, unknown_name_message
@@ -85,9 +84,7 @@ def to_stick_state(orbit_table: OrbitTable, row: Index, states: Array) -> StickS
     return StickState(Motion(hx, hy, vx, vy, spin), to_index(row), origin)
 
 
-def update_world(
-    orbits: Sequence[Orbit], world: WorldParams, changes: object, num_envs: int | None = None
-) -> WorldParams:
+def update_world(limits: StartLimits, world: WorldParams, changes: object, num_envs: int | None = None) -> WorldParams:
     """Return `world` with the `changes`. Each is one number, or in a vector env one number for each env."""
     if changes is None:
         return world
@@ -95,7 +92,7 @@ def update_world(
         raise TypeError(f"world must be a dict, such as {{'mass': 0.11}}, not {changes!r}.")
     checked = {name: _check_world_parameter(name, value, num_envs) for name, value in changes.items()}
     world = world._replace(**checked)
-    check_start_spread(world, orbits)
+    check_start_spread(world, limits)
     return world
 
 

@@ -187,7 +187,8 @@ def fly_to_next_crossing(
 
     # Each cause overrides those before it.
     failure = where(hx * hx + hy * hy > params.max_distance_squared, OUT_OF_REACH, 0)
-    failure = where(forward_spin > params.max_spin, OVERSPUN, failure)
+    is_too_fast = (forward_spin > params.max_spin) | (flight_time < params.min_flight_time)
+    failure = where(is_too_fast, OVERSPUN, failure)
     failure = where(stalled, STALLED, failure)
     return Motion(hx, hy, vx, vy, spin), flight_time, failure
 

@@ -24,7 +24,7 @@ from gym_devilstick.registration import PROPELLER
 from gym_devilstick.wrappers.residual import stored_agent_in_note
 from gym_devilstick.wrappers.space_notes import read_note
 
-_ORBIT_ARGUMENTS = (*CIRCLE_ARGUMENTS, "pattern", "patterns", "gravity")
+_ORBIT_ARGUMENTS = (*CIRCLE_ARGUMENTS, "pattern", "patterns", "gravity", "length_scale", "spin_scale")
 USE_WRAPPED = (
     "To score it behind its wrappers, beside other policies, enter it as "
     "gym_devilstick.evaluation.Wrapped(model, training_env)."
@@ -152,6 +152,9 @@ def _check_signature(label: str, signature: Mapping[str, float], trained_on: str
 
 def signature_difference(signature: Mapping[str, float], task: Task) -> str | None:
     """Name the first way in which a task gives observations or actions another meaning than `signature` does."""
+    for name in ("length_scale", "spin_scale"):
+        if (name in signature) != (name in task.signature):
+            return f"only {'it' if name in signature else 'this env'} has a {name} of its own"
     for name, value in task.signature.items():
         if name not in signature:
             return f"only {'this env' if task.settings.has_patterns else 'it'} has a pattern"
@@ -262,8 +265,8 @@ def _differs_only_by_gravity(space: object, env_space: object, task: Task) -> bo
 
     margin = params.radius * params.peak_spin
     greatest_gravity = params.radius * params.peak_spin**2
-    lowest = velocity_limit(task.orbits, 0.0) + margin
-    highest = velocity_limit(task.orbits, greatest_gravity) + margin
+    lowest = velocity_limit(task.orbits, params.radius, params.peak_spin, 0.0) + margin
+    highest = velocity_limit(task.orbits, params.radius, params.peak_spin, greatest_gravity) + margin
     bounds = np.append(space.high[is_velocity], -space.low[is_velocity])
     return bool(np.all((0.999 * lowest <= bounds) & (bounds <= highest)))
 

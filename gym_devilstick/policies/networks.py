@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from gym_devilstick.envs.task import OBSERVATION, Task, rows_of
+from gym_devilstick.envs.task import OBSERVATION, Task, fastest_spins, rows_of
 from gym_devilstick.mdp.params import HiddenParams
 from gym_devilstick.mdp.state import Motion
 from gym_devilstick.mdp.step import simulate_impulse
@@ -79,6 +79,7 @@ class ErrorFeedback:
         hits = Row(*unstack(task.table))
         orbit_actions = stack(hits.impulse, hits.offset) / task.input_scales
         self._output_offsets = np.arctanh(orbit_actions.clip(-0.99, 0.99)) * task.settings.has_patterns
+        self._fastest_spins = fastest_spins(task)
         self.memory_widths = (memory, len(task.observation_names), 2 * (self._delay + 1), 1) if memory else ()
 
     def __call__(
@@ -128,6 +129,8 @@ class ErrorFeedback:
         table = xp.asarray(task.table)
         orbit_next_spin = row_at(table, row_at(table, pose.rows).next_row).spin
         next_spin = orbit_next_spin * xp.exp(_SPIN_RANGE * xp.tanh(outputs[:, 1]))
+        fastest = xp.asarray(self._fastest_spins, next_spin.dtype)[pose.rows]
+        next_spin = xp.clip(next_spin, -fastest, fastest)
         impulse = actions[:, 0] * task.input_scales[0].item() + task.input_centre[0].item()
         offset = offset_for_spin(impulse, pose.motion.spin, next_spin, task.parameters.inertia * inertia_scale)
         return cast(Array, xp.stack([actions[:, 0], xp.clip(offset / task.max_offset, -1, 1)], axis=-1))

@@ -19,7 +19,7 @@ from gym_devilstick.baselines.kalman_filter import (
 )
 from gym_devilstick.baselines.policy import Memory
 from gym_devilstick.envs import spaces, wrapper_checks
-from gym_devilstick.envs.task import OBSERVATION, Task, inputs_of_action, rows_of, task_of
+from gym_devilstick.envs.task import OBSERVATION, Task, fastest_spins, inputs_of_action, rows_of, task_of
 from gym_devilstick.envs.types import AnyEnv, Env, VectorEnv
 from gym_devilstick.mdp.state import Motion
 from gym_devilstick.mdp.target import Row, crossing_at, lead_over, row_at
@@ -78,12 +78,13 @@ _ALREADY_CHANGED = (
 
 
 class _NextHit(NamedTuple):
-    """What turns an agent's next action into the env's: the orbit's action, the stick's ω, and the orbit's next ω."""
+    """What turns an agent's next action into the env's. `spin` is the stick's ω, and the rest is from the task."""
 
     impulse_action: Array
     offset_action: Array
     spin: Array
     orbit_next_spin: Array
+    fastest_next_spin: Array
 
 
 class OrbitErrorTransform(Transform):
@@ -117,6 +118,7 @@ class OrbitErrorTransform(Transform):
         hits = Row(*unstack(self.task.table))
         self._orbit_actions = self.task.action_for(hits.impulse, hits.offset).astype(float)
         self._next_spins = np.asarray(row_at(self.task.table, hits.next_row).spin)
+        self._fastest_spins = fastest_spins(self.task)
         self.memory_widths = (len(_NextHit._fields), 1)
 
         high = np.full(self._size, ERROR_LIMIT, np.float32)
@@ -158,7 +160,8 @@ class OrbitErrorTransform(Transform):
 
     def _next_hits(self, spins: Real, rows: Index) -> Array:
         impulse_action, offset_action = unstack(self._orbit_actions[rows])
-        return stack(*_NextHit(impulse_action, offset_action, np.asarray(spins), self._next_spins[rows]))
+        next_spins = (self._next_spins[rows], self._fastest_spins[rows])
+        return stack(*_NextHit(impulse_action, offset_action, np.asarray(spins), *next_spins))
 
     def _inner_actions(self, actions: Batch, next_hits: Array) -> Batch:
         hit = _NextHit(*unstack(next_hits))
@@ -169,6 +172,7 @@ class OrbitErrorTransform(Transform):
             return corrected
         impulse, _ = unstack(inputs_of_action(self.task, corrected))
         next_spin = hit.orbit_next_spin * np.exp(SPIN_GAIN * self._scale * np.clip(actions[:, 1], -1, 1))
+        next_spin = np.clip(next_spin, -hit.fastest_next_spin, hit.fastest_next_spin)
         return self.task.action_for(
             impulse, offset_for_spin(impulse, hit.spin, next_spin, self.task.parameters.inertia)
         )
@@ -281,6 +285,7 @@ class OrbitRelative(TransformWrapper, RecordConstructorArgs):
         spin_action: Let the second number, a, ask for the next flight's ω: exp(2·action_scale·a) times the orbit's.
             The wrapper computes r from that, with the observed ω and the nominal J. Use this where ω must change a
             lot, as on a routine. With a delay and without `estimate`, the orbit's ω stands in for the present one.
+            It never asks for a flight that is shorter than the task's `min_flight_time`.
     """
 
     def __init__(

@@ -159,7 +159,7 @@ def _check_env(env: object) -> Env:
 
 def _set_world(env: Env, world: Arguments) -> None:
     task = task_of(env)
-    update_world(task.orbits, task.world, world)  # raises if a name or a value is invalid
+    update_world(task.start_limits, task.world, world)  # raises if a name or a value is invalid
     for name, value in world.items():
         setattr(env.unwrapped, name, value)
 
