@@ -104,12 +104,16 @@ def draw_readout(
 
     `in_words` is for a viewer who does not know the model: it has fewer numbers, and no symbols.
     """
-    last_crossing = step if time >= trajectory.times[step] else step - 1
     count = _Column("hits" if in_words else "step", str(first_step + step))
     clock = _Column("time (s)", f"{time:.2f}")
     spins = _spin_columns(orbit, crossing_state, "spin" if in_words else "ω")
-    distance = _distance_column(trajectory, last_crossing, in_words, spin_is_off=spins[0].colour == OFF_TARGET)
     hit = [] if in_words else _hit_columns(trajectory, step)
+    if in_words and trajectory.distances is not None:
+        # Like the spins, it is for the present flight. The last flight may have had another command.
+        distance = _error_column(float(trajectory.distances[step]))
+    else:
+        last_crossing = step if time >= trajectory.times[step] else step - 1
+        distance = _distance_column(trajectory, last_crossing)
     columns = [count, clock, *spins, *hit, distance]
 
     canvas.fill_rectangle(0, LAYOUT_WIDTH, LAYOUT_WIDTH, 88, PANEL)
@@ -141,14 +145,17 @@ def _spin_columns(orbit: Orbit | None, crossing_state: Array, name: str) -> list
     ]
 
 
-def _distance_column(trajectory: Trajectory, crossing: int, in_words: bool, *, spin_is_off: bool) -> _Column:
+def _distance_column(trajectory: Trajectory, crossing: int) -> _Column:
     """Return the task's distance d or, without a task, how far the centre is from its place at this angle."""
     if trajectory.distances is None:
         return _Column("off target (m)", f"{position_errors(trajectory, trajectory.states[crossing]):.3f}")
-    distance = trajectory.distances[crossing]
-    if not in_words:
-        return _Column("to orbit", f"{distance:.3f}")
-    label = f"error {distance:.3f}"
-    if distance < _NEAR_TARGET and not spin_is_off:  # after a new command, d is still that of the old pattern
+    return _Column("to orbit", f"{trajectory.distances[crossing]:.3f}")
+
+
+def _error_column(distance: float) -> _Column:
+    """Return the task's distance d, and what the number means as it is written."""
+    error = round(distance, 3)
+    label = f"error {error:.3f}"
+    if error < _NEAR_TARGET:
         return _Column(label, "on target", SUCCESS)
     return _Column(label, "off target", OFF_TARGET)

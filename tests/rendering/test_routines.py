@@ -44,6 +44,27 @@ def test_the_command_changes_at_the_crossing_but_the_arriving_flight_keeps_its_t
     assert command_and_target_spin(run.duration) == ("flip", "-9.31")
 
 
+def error_and_words(drawn_text):
+    """Return the last column of the last frame with the juggler."""
+    texts = [text for text, _ in drawn_text]
+    *_, position = (index for index, text in enumerate(texts) if text.startswith("error "))
+    return float(texts[position].removeprefix("error ")), texts[position + 1]
+
+
+def test_the_error_is_measured_from_the_pattern_that_is_shown(run, drawn_text):
+    video._Film(run, 128).frame(run.times[CHANGE] + 0.01)
+    assert run.distances[CHANGE] < 0.1 < run.distances[CHANGE + 1]
+    assert error_and_words(drawn_text) == (round(run.distances[CHANGE + 1], 3), "off target")
+
+
+@pytest.mark.parametrize(("distance", "words"), [(0.017, "on target"), (0.0996, "off target")])
+def test_the_words_depend_only_on_the_error_that_is_written_above_them(run, drawn_text, distance, words):
+    film = video._Film(dataclasses.replace(run, distances=np.full_like(run.distances, distance)), 128)
+    for time in run.times[:-1] + 0.01:
+        film.frame(time)
+        assert error_and_words(drawn_text) == (round(distance, 3), words)
+
+
 def test_a_command_that_comes_with_the_end_of_an_episode_is_not_shown(run, drawn_text):
     assert NAMES[run.commands[-1]] == "back-and-forth"
     video._Film(run, 128).frame(run.duration)
