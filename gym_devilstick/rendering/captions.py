@@ -13,8 +13,6 @@ from gym_devilstick.utils.escaping import printable
 from gym_devilstick.utils.frame_rate import FPS
 from gym_devilstick.utils.validation import Array
 
-_RESULT_SECONDS = 1.0
-"""How long before the end of an episode its result appears. A banner on the last frame alone could not be read."""
 _MAX_TITLE_LENGTH = 44
 _MAX_TITLE_LENGTH_BESIDE_SPEED = 30
 _MAX_COMMAND_LENGTH = 24
@@ -37,28 +35,35 @@ def _draw_banner(canvas: Canvas, text: str, colour: Colour) -> None:
     canvas.draw_text(text, 393, 484, BACKGROUND, 14)
 
 
-def draw_drop(canvas: Canvas, trajectory: Trajectory, *, in_words: bool) -> None:
-    """Draw a banner that says why the run ended early."""
-    reason = str(trajectory.stop)
+def draw_ending(canvas: Canvas, trajectory: Trajectory, time: float, *, in_words: bool) -> None:
+    """If the run has ended by `time`, draw a banner that says how."""
+    time_since_end = time - trajectory.times[-1]
+    if time_since_end < 0:
+        return
+    if trajectory.stop is not None:
+        _draw_banner(canvas, _describe_drop(trajectory.stop, in_words=in_words), DROP)
+    elif trajectory.success is not None:
+        _draw_banner(canvas, _verdict(trajectory), SUCCESS if trajectory.success else GREY)
+    elif time_since_end > 2 / FPS:  # Other runs are still playing beside this one.
+        _draw_banner(canvas, "run over, still up", GREY)
+
+
+def _describe_drop(reason: str, *, in_words: bool) -> str:
     if in_words and reason in _DROPS_IN_WORDS:
-        _draw_banner(canvas, _DROPS_IN_WORDS[reason], DROP)
-    else:
-        _draw_banner(canvas, f"dropped: {reason}" if len(reason) < 16 else "ended early", DROP)
+        return _DROPS_IN_WORDS[reason]
+    return f"dropped: {reason}" if len(reason) < 16 else "ended early"
 
 
-def draw_result(canvas: Canvas, trajectory: Trajectory, time: float) -> None:
-    """Near or after the end of a run without a drop, draw a banner that says how it ended."""
-    time_left = trajectory.times[-1] - time
-    if trajectory.success is None:
-        if time_left < -2 / FPS:  # Other runs are still playing beside this one.
-            _draw_banner(canvas, "run over, still up", GREY)
-    elif time_left < min(_RESULT_SECONDS, trajectory.duration / 4):
-        # A routine is judged at the end of each command. So it may be a success, and yet end far from an orbit.
-        is_routine = trajectory.commands is not None
-        if trajectory.success:
-            _draw_banner(canvas, "success: every command" if is_routine else "success: on the orbit", SUCCESS)
-        else:
-            _draw_banner(canvas, "still up, missed a command" if is_routine else "still up, but off the orbit", GREY)
+def _verdict(trajectory: Trajectory) -> str:
+    """Return the words for an episode that has reached its time limit."""
+    commands = trajectory.commands
+    if commands is None:
+        return "success: on the orbit" if trajectory.success else "still up, but off the orbit"
+    if (commands == commands[0]).all():
+        # A command that was repeated looks like one that was never completed, but they are judged differently.
+        return "success" if trajectory.success else "still up, but no success"
+    # A routine is judged at the end of each command. So it may be a success, and yet end far from an orbit.
+    return "success: every command" if trajectory.success else "still up, missed a command"
 
 
 def draw_captions(canvas: Canvas, title: str, command: str | None, speed: float) -> None:

@@ -14,7 +14,7 @@ from gym_devilstick.model import Orbit, Parameters, Trajectory
 from gym_devilstick.model.orbits import follows_circle, orbit_path, orbit_scales
 from gym_devilstick.model.parameters import POSITION, THETA
 from gym_devilstick.rendering.canvas import LAYOUT_WIDTH, Canvas, Colour, Frame, Point, blend
-from gym_devilstick.rendering.captions import draw_captions, draw_drop, draw_readout, draw_result
+from gym_devilstick.rendering.captions import draw_captions, draw_ending, draw_readout
 from gym_devilstick.rendering.geometry import centre_of, centres_of, is_dropped, state_after_impulse
 from gym_devilstick.rendering.palette import (
     ARROW,
@@ -165,10 +165,7 @@ class Scene:
         self._draw_pushes(canvas, trajectory, step, time)
         draw_readout(canvas, trajectory, flight_target, time, crossing_state, step, first_step, in_words=self._IN_WORDS)
         draw_captions(canvas, title, command, speed)
-        if dropped:
-            draw_drop(canvas, trajectory, in_words=self._IN_WORDS)
-        elif trajectory.stop is None:
-            draw_result(canvas, trajectory, video_time)
+        draw_ending(canvas, trajectory, video_time, in_words=self._IN_WORDS)
         return frame
 
     def _command(self, trajectory: Trajectory, index: int) -> tuple[str | None, Orbit | None]:

@@ -96,6 +96,16 @@ class _Film:
         for index in range(math.ceil(self.duration / self.speed * fps) + 1):
             yield self.frame(min(index * self.speed / fps, self.duration + 1 / fps))
 
+    def closing_frames(self) -> list[Frame]:
+        """Return the last frame for one second, in which its banner can be read."""
+        return [self.frame(self.duration)] * FPS
+
+    def frames_for_file(self) -> Iterator[Frame]:
+        """Yield the frames, and then the closing ones if a run has a result to read."""
+        yield from self.frames(FPS)
+        if any(each.stop is not None or each.success is not None for each in self._trajectories):
+            yield from self.closing_frames()
+
 
 def check_video(path: PathLike) -> Path:
     """Raise an error if a video cannot be written to `path`. Call this before any long computation."""
@@ -125,7 +135,7 @@ def _encode_gif(film: _Film, path: Path) -> None:
         sample = (film.frame(time) for time in np.linspace(0, film.duration, 16))
         _encode(sample, film.size, FPS, ["-vf", "palettegen", "-update", "1"], palette)
         options = ["-i", f"file:{palette}", "-lavfi", "paletteuse=dither=none:diff_mode=rectangle"]
-        _encode(film.frames(FPS), film.size, FPS, options, path)
+        _encode(film.frames_for_file(), film.size, FPS, options, path)
 
 
 def save_video(
@@ -149,7 +159,7 @@ def save_video(
         if is_gif:
             _encode_gif(film, temporary_file)
         else:
-            _encode(film.frames(FPS), film.size, FPS, list(_H264), temporary_file)
+            _encode(film.frames_for_file(), film.size, FPS, list(_H264), temporary_file)
 
 
 def as_html(trajectories: Trajectories, *, speed: float = 1.0, juggler: bool = True) -> str:
@@ -162,7 +172,7 @@ def as_html(trajectories: Trajectories, *, speed: float = 1.0, juggler: bool = T
         note = f"<p>This shows the first {_MAX_NOTEBOOK_SECONDS} s. save_video writes all of it.</p>"
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "video.mp4")
-        _encode(film.frames(FPS), film.size, FPS, [*_H264, "-crf", "28"], path)
+        _encode(film.frames_for_file(), film.size, FPS, [*_H264, "-crf", "28"], path)
         data = base64.b64encode(path.read_bytes()).decode()
     titles = ", ".join(trajectories_by_title(trajectories))
     label = html.escape(titles or repr(trajectories))
@@ -203,6 +213,6 @@ def show(trajectories: Trajectories, *, speed: float = 1.0, juggler: bool = True
     window = Window(film.size)
     try:
         window.play(film.frames(FPS))
-        window.play([film.frame(film.duration)] * FPS)  # The last frame stays for one second.
+        window.play(film.closing_frames())
     finally:
         window.close()

@@ -94,7 +94,7 @@ def test_rollout_writes_all_its_outputs(cli, tmp_path):
     printed = cli("rollout", "--policy", "DVHC", "--start", str(PAPER_START), "--set", "max_episode_steps=24", *outputs)
     assert "24 impulses and 2.91 s" in printed
     assert float(read_csv(out / "a.csv")[-1]["omega"]) == pytest.approx(9.9963, abs=5e-5)
-    assert imageio_ffmpeg.count_frames_and_secs(out / "a b.mp4")[0] / 50 == pytest.approx(2.9087, abs=2 / 50)
+    assert imageio_ffmpeg.count_frames_and_secs(out / "a b.mp4")[0] / 50 == pytest.approx(2.9087 + 1, abs=2 / 50)
     assert Image.open(out / "a.png").width > 1000
 
 

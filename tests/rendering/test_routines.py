@@ -79,6 +79,14 @@ def test_the_banner_judges_the_commands(run, drawn_text, success, banner):
     assert (banner, Colour.BACKGROUND) in drawn_text
 
 
+@pytest.mark.parametrize(("success", "banner"), [(True, "success"), (False, "still up, but no success")])
+def test_the_banner_does_not_speak_of_commands_if_none_may_have_been_completed(drawn_text, success, banner):
+    one_command = {"sequence": ["propeller"], "hits_per_command": 1000, "max_episode_steps": 2}
+    episode = rollout("mpc", "routine", env_kwargs=one_command)
+    video._Film(dataclasses.replace(episode, success=success), 128).frame(episode.duration)
+    assert (banner, Colour.BACKGROUND) in drawn_text
+
+
 @pytest.mark.parametrize("mode", ["rgb_array", "rgb_array_list", "rgb_array_juggler"])
 def test_an_env_draws_its_present_command(run, drawn_text, mode):
     env = gym.make("DevilStickRoutine-v0", render_mode=mode, action_units="si", **ROUTINE)

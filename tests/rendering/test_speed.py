@@ -1,6 +1,7 @@
 """The arguments `speed` and `juggler`, in Python and in the command."""
 
 import base64
+import math
 import re
 
 import imageio_ffmpeg
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 from helpers import PAPER_START, Colour
 
+from gym_devilstick import rollout
 from gym_devilstick.model import Parameters, simulate
 from gym_devilstick.rendering import save_video, show, video
 
@@ -28,6 +30,18 @@ def test_a_video_lasts_the_simulated_time_divided_by_the_speed(run, tmp_path, na
     save_video(run, tmp_path / name, width=128, speed=speed)
     frame_count, _ = imageio_ffmpeg.count_frames_and_secs(tmp_path / name)
     assert frame_count / 50 == pytest.approx(run.duration / speed, abs=2 / 50)
+
+
+@pytest.mark.parametrize(("name", "speed"), [("a.mp4", 0.2), ("a.gif", 1), ("a.mp4", 10)])
+def test_at_any_speed_the_verdict_stays_for_one_second_after_the_end(tmp_path, monkeypatch, name, speed):
+    monkeypatch.setenv("IMAGEIO_FFMPEG_NO_PREVENT_SIGINT", "1")  # no os.fork(), about which JAX warns
+    episode = rollout("lqr", env_kwargs={"max_episode_steps": 2})
+    save_video(episode, tmp_path / name, width=128, speed=speed)
+    _, *frames = imageio_ffmpeg.read_frames(tmp_path / name)
+    pixels = np.frombuffer(b"".join(frames), np.uint8).reshape(-1, 144, 128, 3)
+    has_banner = pixels[:, 120:126, 72:124].mean(axis=(1, 2, 3)) < 200
+    frames_before_the_end = math.ceil(50 * episode.duration / speed)
+    assert has_banner.tolist() == [False] * frames_before_the_end + [True] * 51
 
 
 def test_slow_motion_has_the_frames_of_real_time_and_others_between_them(run, shown):
@@ -76,7 +90,7 @@ def test_the_command_passes_its_options_to_the_window_and_to_the_video(cli, show
     cli(*ROLLOUT, "--speed", "0.5", "--no-juggler", "--video", tmp_path / "a.mp4")
     default, _, in_window, _, in_file = shown
     assert [has_juggler(frames[0]) for frames in (default, in_window, in_file)] == [True, False, False]
-    assert len(in_window) == len(in_file) == pytest.approx(2 * len(default), abs=2)
+    assert len(in_window) == len(in_file) - 50 == pytest.approx(2 * len(default), abs=2)
 
 
 def test_the_command_refuses_a_bad_speed_and_options_that_would_do_nothing(cli, tmp_path):

@@ -81,10 +81,11 @@ def test_a_run_that_ends_before_its_neighbour_gets_a_banner(runs):
         ("icpm", "success: on the orbit"),
         ("dvhc", "still up, but off the orbit"),
         (lambda _: [1, -1], "lost: it spins too slowly"),
+        (lambda _: [-1, 0], "lost: it is out of reach"),
     ],
-    ids=["success", "still up", "dropped"],
+    ids=["success", "still up", "stalled", "out of reach"],
 )
-def test_the_closing_banner_says_how_the_episode_ended(drawn_text, policy, banner):
+def test_the_closing_banner_says_how_the_episode_ended_once_it_has(drawn_text, policy, banner):
     trajectory = rollout(policy, start=PAPER_START, env_kwargs={"max_episode_steps": 30})
     film = video._Film(trajectory, 128)
 
@@ -93,10 +94,9 @@ def test_the_closing_banner_says_how_the_episode_ended(drawn_text, policy, banne
         film.frame(time)
         return [text for text, colour in drawn_text if colour == Colour.BACKGROUND]
 
-    assert banners_at(film.duration) == [banner]
-    if trajectory.stop is None:
-        assert banners_at(film.duration - 0.5) == [banner]
-        assert banners_at(film.duration - 1.1) == []
+    assert banners_at(trajectory.duration) == banners_at(film.duration) == [banner]
+    if trajectory.duration > 0:
+        assert banners_at(trajectory.duration - 0.001) == []
 
 
 @pytest.mark.parametrize(("policy", "is_on_target"), [("icpm", True), ("dvhc", False)])
