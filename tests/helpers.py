@@ -65,6 +65,7 @@ class Colour:
     HAND = (201, 138, 75)
     OFF_TARGET = (194, 98, 10)
     SHIRT = (216, 225, 236)
+    TROUSERS = (203, 211, 223)
     HAND_STICK_TIP = (150, 92, 38)
 
 

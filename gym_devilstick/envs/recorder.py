@@ -143,7 +143,7 @@ class Viewer(Recorder):
             raise ResetNeeded("Call reset() before render().")
         trajectory = self.trajectory()
         if self._mode in _ONE_FRAME_MODES:
-            return self._draw(trajectory, float(trajectory.times[-1]))
+            return self._draw(trajectory, self._get_scene(trajectory).still_time(trajectory))
 
         frame_numbers = self._new_frame_numbers(trajectory)
         frames = None
@@ -180,11 +180,11 @@ class Viewer(Recorder):
             yield self._draw(trajectory, number / FPS)
 
     def _draw(self, trajectory: Trajectory, time: float) -> Frame:
-        """Return the frame at `time`, or at the present time if that is earlier."""
+        """Return the frame at `time`. After the present time, only a dropped stick may still move."""
         now = float(trajectory.times[-1])
         pose = self._assigned_state if time >= now else None
         scene = self._get_scene(trajectory)
-        return scene.draw(trajectory, min(time, now), first_step=self._discarded_steps, pose=pose)
+        return scene.draw(trajectory, time, first_step=self._discarded_steps, pose=pose)
 
     def _get_scene(self, trajectory: Trajectory) -> Scene:
         if self._scene is None:
@@ -205,5 +205,8 @@ class Viewer(Recorder):
         self._window.play(self._draw_frames(trajectory, frame_numbers))
         has_just_dropped = trajectory.stop is not None and len(frame_numbers) > 0
         if has_just_dropped:
-            last_frame = self._draw(trajectory, float(trajectory.times[-1]))
+            still_time = scene.still_time(trajectory)
+            fall = range(frame_numbers.stop, math.ceil(still_time * FPS))
+            self._window.play(self._draw_frames(trajectory, fall))
+            last_frame = self._draw(trajectory, still_time)
             self._window.play([last_frame] * (FPS // 2))  # It stays for half a second.

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from itertools import takewhile
+from itertools import pairwise
 
 import numpy as np
 
 from gym_devilstick.model import Orbit, Parameters, Trajectory
 from gym_devilstick.model.orbits import orbit_path
 from gym_devilstick.rendering.canvas import LAYOUT_WIDTH, Canvas, Colour, Point, blend
+from gym_devilstick.rendering.fall import Fall
 from gym_devilstick.rendering.geometry import centre_of, centres_of, is_dropped, state_after_impulse
 from gym_devilstick.rendering.juggler import FLOOR, TIP_RADIUS, Juggler
-from gym_devilstick.rendering.palette import ARROW, BACKGROUND, DARK, DROP, GREY, TRAIL
+from gym_devilstick.rendering.palette import ARROW, BACKGROUND, DARK, GREY, GROUND, LIGHT_GREY, TRAIL
 from gym_devilstick.rendering.scene import Scene, draw_arrow
 from gym_devilstick.utils.validation import Array
 
@@ -21,10 +22,14 @@ _MIN_HEIGHT = 3.2
 """The juggler is at least this many times as tall as the stick is long."""
 _FEET = -0.8
 """Where the feet are, if the bottom of the view is −1. The key is below them."""
+_HORIZON = 0.92
+"""The far edge of the ground, as a fraction of the level of the feet."""
 _KEY_LEVEL = 481
 _GOAL_LEVEL = 499
 _DASHES = 36
 """A target's path has about this many dashes."""
+_STALL_SECONDS = 0.2
+"""A stall has no flight. Its arrow fades as in a flight that lasts this long."""
 
 
 def _dashes(parameters: Parameters, target: Orbit | None) -> list[tuple[Point, Point]]:
@@ -92,7 +97,24 @@ class JugglerScene(Scene):
         targets = [orbit, *self._patterns.values()]
         self._dashes = {target: _dashes(parameters, target) for target in targets}
 
+    def still_time(self, trajectory: Trajectory) -> float:
+        """Return the end of the trajectory or, after a drop, the end of the fall."""
+        if trajectory.stop is None:
+            return super().still_time(trajectory)
+        return Fall(trajectory, self._floor).end_time
+
+    def _state_after_end(self, trajectory: Trajectory, time: float) -> Array:
+        if trajectory.stop is None:
+            return super()._state_after_end(trajectory, time)
+        return Fall(trajectory, self._floor).at(time)
+
+    def _extent_to_show(self, state: Array) -> float:
+        """Keep the stick's centre above the key and the banner too."""
+        return max(super()._extent_to_show(state), centre_of(state).imag / _FEET)
+
     def _draw_background(self, canvas: Canvas, extent: float, target: Orbit | None) -> None:
+        horizon = LAYOUT_WIDTH / 2 - _HORIZON * self._floor / canvas.pixel
+        canvas.fill_rectangle(0, horizon, LAYOUT_WIDTH, LAYOUT_WIDTH, GROUND)
         self._juggler.draw_feet(canvas)
         _draw_key(canvas)
         _draw_scale_bar(canvas, _round_length(extent / 1.5))
@@ -109,19 +131,25 @@ class JugglerScene(Scene):
             canvas.draw_line(start, end, GREY, 1)
         self._juggler.draw_hand_sticks(canvas, pose)
 
-    def _draw_fall(self, canvas: Canvas, states: Array) -> None:
-        """Draw a dotted line down to the floor, and say what it is."""
-        centres = list(takewhile(lambda centre: centre.imag >= self._floor, centres_of(states)))
-        for centre in centres:
-            canvas.draw_dot(centre, blend(DROP, BACKGROUND, 0.6), 2)
-        canvas.draw_dot(canvas.point_at(18, 463), blend(DROP, BACKGROUND, 0.6), 2)
-        canvas.draw_dot(canvas.point_at(29, 463), blend(DROP, BACKGROUND, 0.6), 2)
-        canvas.draw_text("how it will fall", 39, 457, GREY, 12, align=0)
+    def _mark_fall(self, canvas: Canvas, trajectory: Trajectory, time: float, extent: float) -> None:
+        """Draw the path since the last hit, which does not fade, and a shadow under a stick that has landed."""
+        last_hit = max(len(trajectory.impulses) - 1, 0)
+        path = trajectory.at(np.linspace(trajectory.times[last_hit], time, 48))
+        for start, end in pairwise(centres_of(path)):
+            canvas.draw_line(start, end, TRAIL, 2)
+
+        fall = Fall(trajectory, self._floor)
+        if fall.has_landed(time):
+            centre, half_axis = self._centre_and_half_axis(fall.at(time))
+            width = self._stick_width(canvas)
+            below = centre - 0.7j * width * canvas.pixel
+            canvas.draw_rounded_line(below - 1.3 * half_axis, below + 1.3 * half_axis, LIGHT_GREY, width)
 
     def _draw_last_impulse(self, canvas: Canvas, trajectory: Trajectory, index: int, time: float) -> None:
         """Draw a hit's arrow behind the place where the hand stick was. It fades, and is soon gone."""
         start_time, end_time = trajectory.times[index : index + 2]
-        progress = (time - start_time) / (end_time - start_time) if end_time > start_time else 0.0
+        flight_time = end_time - start_time if end_time > start_time else _STALL_SECONDS
+        progress = (time - start_time) / flight_time
         opacity = 1 - (progress / 0.3) ** 2
         if opacity > 0.15:
             state = state_after_impulse(trajectory, index)

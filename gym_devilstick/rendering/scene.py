@@ -15,6 +15,7 @@ from gym_devilstick.model.orbits import follows_circle, orbit_path, orbit_scales
 from gym_devilstick.model.parameters import POSITION, THETA
 from gym_devilstick.rendering.canvas import LAYOUT_WIDTH, Canvas, Colour, Frame, Point, blend
 from gym_devilstick.rendering.captions import draw_captions, draw_ending, draw_readout
+from gym_devilstick.rendering.fall import last_gravity
 from gym_devilstick.rendering.geometry import centre_of, centres_of, is_dropped, state_after_impulse
 from gym_devilstick.rendering.palette import (
     ARROW,
@@ -42,6 +43,8 @@ _MIN_HAND_RADIUS = 7.0
 _LABEL_DISTANCE = 44
 """In pixels, from the target of a preview to its label."""
 _MAX_ORBIT_POSES = 60
+_MAX_FALL_ZOOM = 3
+"""After the end of a run, the view grows by at most this factor. A stick that flies farther leaves the picture."""
 
 
 class Preview(NamedTuple):
@@ -121,7 +124,7 @@ class Scene:
 
         Args:
             trajectory: What to draw.
-            time: In s. After the end of the trajectory, the frame shows its last state.
+            time: In s. After `still_time`, nothing moves any more.
             first_step: The number of impulses that came before this trajectory.
             title: Text for the top left corner.
             speed: How fast the frames are played. The frame says so, unless it is 1.
@@ -130,11 +133,12 @@ class Scene:
         """
         end_time = float(trajectory.times[-1])
         video_time = time
+        motion_time = min(time, self.still_time(trajectory))
         time = min(time, end_time)
         # `step` is the number of the impulse whose flight is shown, counted from 1.
         if time == end_time:
             step = len(trajectory.impulses)  # A search by time would miss a stall, which takes no time.
-            state = trajectory.states[-1]
+            state = self._state_after_end(trajectory, motion_time)
         else:
             step = int(np.searchsorted(trajectory.times, time))
             state = trajectory.at(time)
@@ -152,21 +156,31 @@ class Scene:
         _, flight_target = self._command(trajectory, flight if pose is None else step)
 
         extent = self._extent_to_show(state)
+        if motion_time > end_time:
+            extent = min(extent, _MAX_FALL_ZOOM * self._extent_to_show(crossing_state))
         frame = self._background(extent, target)
         canvas = Canvas(frame, extent)
-        self._draw_behind_stick(canvas, trajectory, time, state, target)
+        self._draw_behind_stick(canvas, trajectory, motion_time, state, target)
         if dropped:
-            self._draw_fall(canvas, self._fall(trajectory, time, extent))
+            self._mark_fall(canvas, trajectory, motion_time, extent)
         if preview is not None:
             self._draw_preview(canvas, preview)
         elif step > 0:
-            self._draw_last_impulse(canvas, trajectory, step - 1, time)
+            self._draw_last_impulse(canvas, trajectory, step - 1, motion_time)
         self._draw_stick(canvas, state, DROP if dropped else DARK)
-        self._draw_pushes(canvas, trajectory, step, time)
+        self._draw_pushes(canvas, trajectory, step, motion_time)
         draw_readout(canvas, trajectory, flight_target, time, crossing_state, step, first_step, in_words=self._IN_WORDS)
         draw_captions(canvas, title, command, speed)
         draw_ending(canvas, trajectory, video_time, in_words=self._IN_WORDS)
         return frame
+
+    def still_time(self, trajectory: Trajectory) -> float:
+        """Return the time from which nothing moves. In the diagram, that is the end of the trajectory."""
+        return float(trajectory.times[-1])
+
+    def _state_after_end(self, trajectory: Trajectory, time: float) -> Array:
+        """Return the state in which to draw the stick at or after the end of the trajectory."""
+        return np.asarray(trajectory.states[-1])
 
     def _command(self, trajectory: Trajectory, index: int) -> tuple[str | None, Orbit | None]:
         """Return the name and the target of the flight that begins at a state. Only a routine has names."""
@@ -264,13 +278,11 @@ class Scene:
             if opacity > min_opacity:
                 canvas.draw_line(older, newer, blend(TRAIL, BACKGROUND, opacity), 2)
 
-    def _fall(self, trajectory: Trajectory, time: float, extent: float) -> Array:
-        """Return the states through which a dropped stick falls, after the end of its episode."""
-        gravity = self._parameters.gravity if trajectory.gravities is None else trajectory.gravities[-1]
+    def _mark_fall(self, canvas: Canvas, trajectory: Trajectory, time: float, extent: float) -> None:
+        """Draw the path and some poses through which a dropped stick will fall."""
+        gravity = last_gravity(trajectory)
         fall_time = math.sqrt(2 * extent / gravity) if gravity else 1.0
-        return trajectory.at(time + fall_time * np.linspace(0, 1, 37)[1:])
-
-    def _draw_fall(self, canvas: Canvas, states: Array) -> None:
+        states = trajectory.at(time + fall_time * np.linspace(0, 1, 37)[1:])
         for index, centre in enumerate(centres_of(states)):
             colour = blend(DROP, BACKGROUND, 0.5 - 0.4 * index / len(states))
             canvas.draw_dot(centre, colour, 2)

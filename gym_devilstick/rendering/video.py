@@ -52,7 +52,7 @@ class _Film:
     Attributes:
         size: The width and the height of a frame, in pixels.
         speed: The simulated time that passes in one second of the video.
-        duration: The simulated time, in s.
+        duration: The simulated time until nothing moves any more, in s.
     """
 
     def __init__(self, trajectories: Trajectories, width: int, *, speed: float = 1.0, juggler: bool = True) -> None:
@@ -71,7 +71,10 @@ class _Film:
         self._columns = 2 if len(by_title) == 4 else min(len(by_title), _MAX_COLUMNS)
         rows = math.ceil(len(by_title) / self._columns)
         self.size = (self._panel_width * self._columns, self._panel_height * rows)
-        self.duration = max(trajectory.duration for trajectory in self._trajectories)
+        self.duration = max(
+            scene.still_time(trajectory) - float(trajectory.times[0])
+            for scene, trajectory in zip(self._scenes, self._trajectories, strict=True)
+        )
 
     def frame(self, time: float) -> Frame:
         """Return the frame at `time`, in s from the start of each trajectory."""

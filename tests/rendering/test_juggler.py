@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from functools import cache
+from itertools import pairwise
 
 import gymnasium as gym
 import numpy as np
@@ -11,7 +12,7 @@ from helpers import PAPER_START, PATTERNS, PROPELLER, SPIN_UP, Colour, play
 
 from gym_devilstick import load_policy, rollout
 from gym_devilstick.model import Parameters, simulate
-from gym_devilstick.rendering import video
+from gym_devilstick.rendering import show, video
 from gym_devilstick.rendering.juggler import ARM, TIP_RADIUS, Juggler, pose_for
 
 HEIGHT = 2.1
@@ -130,7 +131,7 @@ def test_a_stall_and_a_run_without_hits_can_be_drawn():
     stall = rollout(lambda _: [1, -1], start=PAPER_START)
     assert stall.duration == 0
     for trajectory in (stall, simulate(Parameters(), PAPER_START, 0)):
-        (frame,) = video._Film(trajectory, 512).frames(50)
+        frame = next(video._Film(trajectory, 512).frames(50))
         assert len(pixels_of(frame, Colour.HAND_STICK_TIP)) > 10
 
 
@@ -188,3 +189,61 @@ def test_each_panel_has_a_juggler_unless_it_is_switched_off():
     for juggler in (True, False):
         panels = np.hsplit(video._Film(runs, 256, juggler=juggler).frame(0), 2)
         assert [len(pixels_of(panel, Colour.SHIRT)) > 300 for panel in panels] == [juggler, juggler]
+
+
+DROPS = {
+    "stalled": ([0, 0, 0, 0, 2, 8], [0.1, -0.2]),
+    "overspun": ([0, 0, 0, 0, 2, 40], [0.1, 0.2]),
+    "out of reach": ([0, 0, 0, 1, 8, 2], [0.3, 0]),
+    "stalled below the floor": ([0, -2, 0, 0, -2, 8], [0.1, -0.2]),
+}
+"""A start, and the hit that drops the stick."""
+ANY_HIT = {"action_units": "si", "max_offset": 0.25}
+
+
+def dropped_run(case, **arguments):
+    start, hit = DROPS[case]
+    trajectory = rollout(lambda _: hit, start=start, env_kwargs=ANY_HIT | arguments)
+    assert case.startswith(trajectory.stop)
+    return trajectory
+
+
+def lies_on_the_ground(frame):
+    head = pixels_of(frame, Colour.HEAD).mean()
+    tail = pixels_of(frame, Colour.TAIL).mean()
+    knees = pixels_of(frame, Colour.TROUSERS).mean()
+    return abs(head.imag - tail.imag) < 1 and head.imag < knees.imag - 10
+
+
+@pytest.mark.parametrize("case", DROPS)
+def test_a_dropped_stick_falls_to_the_ground_in_a_video(shown, case):
+    trajectory = dropped_run(case)
+    show(trajectory)
+    frames, closing_frames = shown
+    fall = frames[math.ceil(50 * trajectory.duration) :]
+    assert len(fall) > 5
+    assert not any(np.array_equal(*pair) for pair in pairwise(fall))
+    assert lies_on_the_ground(closing_frames[0])
+
+
+@pytest.mark.parametrize("case", DROPS)
+def test_a_dropped_stick_falls_to_the_ground_in_the_render_modes(shown, case):
+    start, hit = DROPS[case]
+    window, snapshots = (gym.make(PROPELLER, render_mode=mode, **ANY_HIT) for mode in ("human", "rgb_array_juggler"))
+    for env in (window, snapshots):
+        env.reset(options={"state": start})
+        env.step(hit)
+    *_, fall, closing_frames = shown
+    assert len(fall) > 5
+    assert lies_on_the_ground(closing_frames[0])
+    assert lies_on_the_ground(snapshots.render())
+
+
+@pytest.mark.parametrize("gravity", [0, 1e-3])
+def test_a_stick_that_does_not_land_leaves_the_picture_and_the_video_ends(gravity):
+    trajectory = dataclasses.replace(dropped_run("stalled"), gravities=np.full(2, gravity))
+    film = video._Film(trajectory, 512)
+    assert film.duration == 4
+    last_frame = film.frame(film.duration)
+    assert len(pixels_of(last_frame, Colour.HEAD)) == 0
+    assert len(pixels_of(last_frame, Colour.SHIRT)) > 100
