@@ -108,7 +108,6 @@ def _describe_failure(code: int) -> str | None:
 
 
 _ONE_FRAME_MODES = ("rgb_array", "rgb_array_juggler")
-_JUGGLER_MODES = ("human", "rgb_array_juggler")
 
 
 class Viewer(Recorder):
@@ -189,10 +188,11 @@ class Viewer(Recorder):
     def _get_scene(self, trajectory: Trajectory) -> Scene:
         if self._scene is None:
             require_extra("Rendering", "pygame")
-            from gym_devilstick.rendering.juggler_scene import JugglerScene
+            from gym_devilstick.rendering.juggler_scene import JugglerScene, JugglerSnapshot
             from gym_devilstick.rendering.scene import Scene
 
-            scene_class = JugglerScene if self._mode in _JUGGLER_MODES else Scene
+            juggler_scenes = {"human": JugglerScene, "rgb_array_juggler": JugglerSnapshot}
+            scene_class = juggler_scenes.get(self._mode, Scene)
             self._scene = scene_class(self._task.parameters, self._task.orbit, patterns=trajectory.patterns)
         return self._scene
 

@@ -146,15 +146,26 @@ class JugglerScene(Scene):
             canvas.draw_rounded_line(below - 1.3 * half_axis, below + 1.3 * half_axis, LIGHT_GREY, width)
 
     def _draw_last_impulse(self, canvas: Canvas, trajectory: Trajectory, index: int, time: float) -> None:
-        """Draw a hit's arrow behind the place where the hand stick was. It fades, and is soon gone."""
-        start_time, end_time = trajectory.times[index : index + 2]
-        flight_time = end_time - start_time if end_time > start_time else _STALL_SECONDS
-        progress = (time - start_time) / flight_time
-        opacity = 1 - (progress / 0.3) ** 2
+        """Draw a hit's arrow behind the place where the hand stick was."""
+        opacity = self._arrow_opacity(trajectory, index, time)
         if opacity > 0.15:
             state = state_after_impulse(trajectory, index)
             self._draw_impulse_arrow(canvas, trajectory, index, state, blend(ARROW, BACKGROUND, opacity))
 
+    def _arrow_opacity(self, trajectory: Trajectory, index: int, time: float) -> float:
+        """Return how strongly a hit's arrow is drawn. It fades, and is soon gone."""
+        start_time, end_time = trajectory.times[index : index + 2]
+        flight_time = end_time - start_time if end_time > start_time else _STALL_SECONDS
+        progress = (time - start_time) / flight_time
+        return float(1 - (progress / 0.3) ** 2)
+
     def _hand_radius(self, canvas: Canvas, trajectory: Trajectory) -> float:
         """Return the radius in pixels of a hand stick's tip, with a margin. A hit's arrow ends behind it."""
         return TIP_RADIUS * self._juggler.height / canvas.pixel + 1
+
+
+class JugglerSnapshot(JugglerScene):
+    """For one frame per step. Such a frame shows the end of a flight, so the hit's arrow must not fade."""
+
+    def _arrow_opacity(self, trajectory: Trajectory, index: int, time: float) -> float:
+        return 1.0

@@ -247,3 +247,14 @@ def test_a_stick_that_does_not_land_leaves_the_picture_and_the_video_ends(gravit
     last_frame = film.frame(film.duration)
     assert len(pixels_of(last_frame, Colour.HEAD)) == 0
     assert len(pixels_of(last_frame, Colour.SHIRT)) > 100
+
+
+def test_one_frame_per_step_shows_the_arrow_that_its_key_lists():
+    env = gym.make(PROPELLER, render_mode="rgb_array_juggler", start_spread=0)
+    policy = load_policy("lqr", env)
+    observation, _ = env.reset(seed=0)
+    arrow_of_the_key = len(pixels_of(env.render(), Colour.ARROW))
+    for _ in range(6):
+        action, _ = policy.predict(observation)
+        observation, *_ = env.step(action)
+        assert len(pixels_of(env.render(), Colour.ARROW)) > arrow_of_the_key + 50
