@@ -13,6 +13,7 @@ ROUGH = "DevilStickPropellerRough-v0"
 CONTACT = "DevilStickPropellerContact-v0"
 BACK_AND_FORTH = "DevilStickBackAndForth-v0"
 ROUTINE = "DevilStickRoutine-v0"
+FREESTYLE = "DevilStickFreestyle-v0"
 
 MAX_EPISODE_STEPS = 120
 ENTRY_POINT = "gym_devilstick.envs:DevilStickEnv"
@@ -202,7 +203,32 @@ _ROUTINE = TaskRecord(
     },
 )
 
-TASKS = {record.id: record for record in (_PROPELLER, _ROBUST, _SPIN_UP, _ROUGH, _CONTACT, _BACK_AND_FORTH, _ROUTINE)}
+_FREESTYLE = TaskRecord(
+    FREESTYLE,
+    "freestyle",
+    arguments={
+        "patterns": "train",
+        "goal": "target",
+        "length_scale": 0.4,
+        "spin_scale": 10.0,
+        "min_flight_time": 0.12,
+        "max_impulse": 1.5,
+        "hits_per_command": 12,
+        "start_spread": 0.5,
+        "success_distance": 0.1,
+    },
+    recipes={
+        ("ppo", "error"): Recipe(6_000_000, 30, _PPO_ON_ROUTINE | _SPIN_ACTION, hits_per_command=4),
+        ("ppo", "raw"): Recipe(6_000_000, 30, _PPO_ON_ROUTINE, hits_per_command=4),
+        ("sac", "error"): Recipe(300_000, 30, _SAC_ON_ROUTINE | _SPIN_ACTION, hits_per_command=4),
+        ("apg", "error"): Recipe(
+            9_000_000, None, {"net_arch": [128, 128, 128], "n_steps": 6, "spin_action": True}, hits_per_command=4
+        ),
+    },
+)
+
+_RECORDS = (_PROPELLER, _ROBUST, _SPIN_UP, _ROUGH, _CONTACT, _BACK_AND_FORTH, _ROUTINE, _FREESTYLE)
+TASKS = {record.id: record for record in _RECORDS}
 SHORT_NAMES = {record.id: record.short_name for record in TASKS.values()}
 
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from itertools import pairwise
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -13,10 +11,10 @@ from gym_devilstick.baselines.prediction_model import ModelParams, predict_fligh
 from gym_devilstick.envs.task import Task, rows_of
 from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.mdp.state import Motion
-from gym_devilstick.mdp.target import Row, crossing_at, first_rows, row_at
+from gym_devilstick.mdp.target import Row, crossing_at, row_at
 from gym_devilstick.model.array_ops import Index
 from gym_devilstick.model.dynamics import stack, unstack
-from gym_devilstick.model.linear_control import lqr_gain
+from gym_devilstick.model.linear_control import lqr_gain, transposed
 from gym_devilstick.model.parameters import REDUCED, THETA
 from gym_devilstick.utils.validation import Array, check_number
 
@@ -43,11 +41,12 @@ class PeriodicLQR:
         input_scales = task.input_scales
         scaled_a = a * state_scales / state_scales[:, None]
         scaled_b = b * input_scales / state_scales[:, None]
-        cycles = [slice(*ends) for ends in pairwise(first_rows(task.orbits))]
-        input_cost = input_weight * np.eye(2)
-        scaled_gains = np.vstack(
-            [_solve_periodic_riccati(scaled_a[rows], scaled_b[rows], input_cost) for rows in cycles]
-        )
+        # The orbits that have the same number of hits are solved together.
+        periods = np.diff(task.target.first_rows)
+        scaled_gains = np.empty((len(a), 2, _STATE_SIZE))
+        for period in np.unique(periods):
+            rows = np.arange(period)[:, None] + task.target.first_rows[:-1][periods == period]
+            scaled_gains[rows] = _solve_periodic_riccati(scaled_a[rows], scaled_b[rows], input_weight * np.eye(2))
         self.gains: Array = scaled_gains * input_scales[:, None] / state_scales
 
     @property
@@ -107,20 +106,23 @@ def _linearize_with_friction(task: Task) -> tuple[Array, Array]:
 
 
 def _solve_periodic_riccati(a: Array, b: Array, input_cost: Array) -> Array:
-    """Return the gain at each row, by iterating backwards through the period until the cost to go settles."""
+    """Return the gain at each row, by iterating backwards through the period until the cost to go settles.
+
+    The first axis of the arrays is the row, and the second is the orbit.
+    """
     state_cost = np.eye(_STATE_SIZE)
-    gains = np.zeros((len(a), 2, _STATE_SIZE))
+    gains = np.zeros((*a.shape[:2], 2, _STATE_SIZE))
     cost = state_cost
     for _ in range(1000):
         previous_cost = cost
         for row in reversed(range(len(a))):
             gain = lqr_gain(a[row], b[row], cost, input_cost)
             closed_loop = a[row] + b[row] @ gain
-            cost = state_cost + gain.T @ input_cost @ gain + closed_loop.T @ cost @ closed_loop
+            cost = state_cost + transposed(gain) @ input_cost @ gain + transposed(closed_loop) @ cost @ closed_loop
             gains[row] = gain
         # The friction never decays, so its own cost grows without limit. The test leaves it out.
-        change = np.abs(cost - previous_cost)[_ERROR].max()
-        if change <= 1e-9 * np.abs(cost[_ERROR]).max():
+        change = np.abs(cost - previous_cost)[:, _ERROR].max(axis=(1, 2))
+        if np.all(change <= 1e-9 * np.abs(cost[:, _ERROR]).max(axis=(1, 2))):
             return gains
     raise ValueError("The periodic LQR does not converge for this task. Lower input_weight, or widen the limits.")
 

@@ -12,7 +12,7 @@ from gym_devilstick.baselines import mass_estimator
 from gym_devilstick.baselines.lqr import PeriodicLQR
 from gym_devilstick.baselines.policy import Actions, Memory, Policy
 from gym_devilstick.baselines.prediction_model import ModelParams, predict_flight, prediction_jacobians
-from gym_devilstick.envs.task import Task, commands_of, fastest_spins, nearest_rows, rows_of
+from gym_devilstick.envs.task import Task, commands_of, fastest_spin, nearest_rows, rows_of
 from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.envs.unwrapping import get_env_attrs
 from gym_devilstick.mdp.state_access import to_stick_state
@@ -97,7 +97,9 @@ class MPCPlanner:
         self._iterations = check_integer("iterations", iterations, 0, 1000)
         self._input_scales = task.input_scales
         self._input_centre = task.input_centre
-        self._fastest_spins = fastest_spins(task, settings.flight_time_margin)
+        hits = task.target.hits
+        next_spins = row_at(task.table, hits.next_row).spin
+        self._fastest_spins = np.asarray(fastest_spin(task, hits.turn, next_spins, settings.flight_time_margin))
         self.plan_width = 2 * self._horizon
 
     def plan(

@@ -10,6 +10,7 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from gym_devilstick.mdp.params import TaskParams
+from gym_devilstick.model.patterns import MAX_TURN
 
 SIGNATURE = "devilstick_signature"
 """On an observation space: the task's `signature`."""
@@ -31,14 +32,17 @@ def action_space(params: TaskParams) -> Box:
     return Box(low, high, dtype=np.float32)
 
 
-def observation_space(params: TaskParams, signature: dict[str, float]) -> Box:
+def observation_space(params: TaskParams, signature: dict[str, float], shows_target: bool) -> Box:
     position = params.position_bound
     velocity = params.velocity_bound
-    command_count = len(params.commands)
-    low = np.array(
-        [-position, -position, -1, -1, -velocity, -velocity, params.spin_low, *[0] * command_count], np.float32
-    )
-    high = np.array([position, position, 1, 1, velocity, velocity, params.spin_high, *[1] * command_count], np.float32)
+    if shows_target:
+        motion = [position, position, velocity, velocity, params.max_spin]
+        goal_high = np.array([*motion, MAX_TURN, *motion])
+        goal_low = -goal_high
+    else:
+        goal_low, goal_high = np.zeros(len(params.goal)), np.ones(len(params.goal))
+    low = np.array([-position, -position, -1, -1, -velocity, -velocity, params.spin_low, *goal_low], np.float32)
+    high = np.array([position, position, 1, 1, velocity, velocity, params.spin_high, *goal_high], np.float32)
     space = Box(low, high, dtype=np.float32)
     setattr(space, SIGNATURE, dict(signature))
     return space

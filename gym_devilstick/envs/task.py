@@ -14,11 +14,11 @@ from gym_devilstick.envs import spaces
 from gym_devilstick.envs.types import AnyEnv, Arguments
 from gym_devilstick.envs.unwrapping import get_env_attr
 from gym_devilstick.mdp.arguments import TaskArguments
-from gym_devilstick.mdp.feasibility import check_start_spread, find_orbits_and_limits, find_start_limits
+from gym_devilstick.mdp.feasibility import check_start_spread, find_start_limits, find_target_and_limits
 from gym_devilstick.mdp.make_params import make_params, make_routine
 from gym_devilstick.mdp.params import WorldParams
 from gym_devilstick.mdp.patterns import command_index, pattern_names
-from gym_devilstick.mdp.target import Row, first_rows, make_table
+from gym_devilstick.mdp.target import TARGET_GOAL, Aim, Row, aim_at_rows, aim_of_goal
 from gym_devilstick.model import Orbit, Parameters
 from gym_devilstick.model.array_ops import Index, Real, array_namespace
 from gym_devilstick.model.dynamics import stack, unstack
@@ -40,12 +40,13 @@ class Task:
     def __init__(self, arguments: Arguments) -> None:
         settings = TaskArguments.from_mapping(arguments)
         self.settings = settings
-        self.orbits, self._max_impulse, self._max_offset = find_orbits_and_limits(settings)
+        self.target, self._max_impulse, self._max_offset = find_target_and_limits(settings)
+        self.orbits = self.target.orbits
 
         # Only a routine has commands. If its first one is random, the first pattern stands for it.
-        self.command_names = pattern_names(settings.patterns or ())
+        self.command_names = pattern_names(settings.patterns or [])
         sequence = [command_index(command, self.command_names) for command in settings.sequence or ()]
-        self.routine = make_routine(self.orbits, sequence) if self.command_names else None
+        self.routine = make_routine(self.target, sequence) if self.command_names else None
         self.first_command = sequence[0] if sequence else 0
 
         values = vars(settings) | vars(self.parameters)  # the model has worked out the default inertia
@@ -55,9 +56,12 @@ class Task:
         self.varies_stick = settings.mass_spread > 0 or settings.inertia_spread > 0
 
         # What `reset` and `step` take.
-        self.params = make_params(settings, self.orbits, self.max_impulse, self.max_offset)
-        self.table = make_table(self.orbits)
-        self.observation_names = (*OBSERVATION, *self.command_names)
+        self.params = make_params(settings, self.target, self.max_impulse, self.max_offset)
+        self.table = self.target.table
+        self.goal_names = (
+            tuple(f"target's {name}" for name in TARGET_GOAL) if settings.shows_target else self.command_names
+        )
+        self.observation_names = (*OBSERVATION, *self.goal_names)
 
         # The units of (hx, hy, vx, vy, ω) in the distance d. Then half the range of (I, r), and its middle.
         radius, spin = self.params.radius, self.params.peak_spin
@@ -68,7 +72,7 @@ class Task:
 
         # With its spaces, a task can stand in for an env without wrappers.
         self.signature = _signature(self)
-        self.observation_space = spaces.observation_space(self.params, self.signature)
+        self.observation_space = spaces.observation_space(self.params, self.signature, settings.shows_target)
         self.action_space = spaces.action_space(self.params)
 
         # An env whose impact is not the ideal one sets these: the radius of its hand stick in m, and the sizes of the
@@ -122,7 +126,9 @@ class Task:
 def _signature(task: Task) -> dict[str, float]:
     """Return the values that give an agent's observations and normalised actions their meaning. Files store it."""
     parameters = task.parameters
-    if task.settings.has_patterns:
+    if task.settings.shows_target:  # so it does not depend on the patterns
+        orbit = {"target in its goal": 1.0}
+    elif task.settings.has_patterns:
         hits = Row(*unstack(task.table))
         orbit = {"number of hits in its patterns": float(len(task.table))}
         for name in ("angle", "turn", "hx", "hy", "spin"):
@@ -137,7 +143,7 @@ def _signature(task: Task) -> dict[str, float]:
     # The errors that an agent sees are in units of these scales.
     scales = {"length_scale": task.params.radius, "spin_scale": task.params.peak_spin}
     for (name, scale), default in zip(scales.items(), orbit_scales(*task.orbits), strict=True):
-        if not math.isclose(scale, default):
+        if task.settings.shows_target or not math.isclose(scale, default):
             orbit[name] = scale
     return orbit | {
         "max_impulse / mass": task.max_impulse / parameters.mass,
@@ -147,31 +153,43 @@ def _signature(task: Task) -> dict[str, float]:
 
 def nearest_rows(task: Task, theta: Array, commands: Index) -> Index:
     """Return the row of the task's table that is nearest to θ, among those of the commanded pattern."""
-    rows = task.orbits[0].nearest(theta)
-    for command, first_row in enumerate(first_rows(task.orbits)[1:-1], start=1):
-        rows = array_namespace(rows).where(commands == command, first_row + task.orbits[command].nearest(theta), rows)
-    return rows
-
-
-def commands_of(task: Task, observations: Array) -> Index:
-    """Return the command in each plain observation. It is 0 if the task has only one pattern."""
-    return observations[..., len(OBSERVATION) :].argmax(axis=-1) if task.routine else 0
+    return task.target.nearest_rows(theta, commands)
 
 
 def rows_of(task: Task, observations: Array) -> Index:
-    """Return the row of the task's table for each plain observation. The arrays may be NumPy's or JAX's."""
+    """Return the row of the task's table for each plain observation."""
     cos, sin = observations[..., 2], observations[..., 3]
-    return nearest_rows(task, array_namespace(cos).arctan2(sin, cos), commands_of(task, observations))
+    goals = observations[..., len(OBSERVATION) :]
+    if task.settings.shows_target:
+        return task.target.rows_with_goals(goals)
+    commands = goals.argmax(axis=-1) if task.routine else 0
+    return nearest_rows(task, array_namespace(cos).arctan2(sin, cos), commands)
 
 
-def fastest_spins(task: Task, margin: float = 1e-3) -> Array:
-    """Return for each row the greatest |ω| that its hit may leave, so that the flight is longer than `min_flight_time`.
+def commands_of(task: Task, observations: Array) -> Index:
+    """Return the command of each plain observation. It is 0 if the task has only one pattern."""
+    if task.routine is None:
+        return 0
+    return np.searchsorted(task.target.first_rows, rows_of(task, observations), side="right") - 1
 
-    It is longer by the share `margin`, unless the orbit's own flight is not. The default allows for rounding errors.
+
+def aim_of(task: Task, observations: Array) -> Aim:
+    """Return what the orbit asks at each plain observation. The arrays may be NumPy's or JAX's."""
+    _, _, cos, sin, _, _, _, *goal = unstack(observations)
+    if task.settings.shows_target:
+        return aim_of_goal(task.parameters, goal, cos, sin)
+    return aim_at_rows(array_namespace(cos).asarray(task.table), rows_of(task, observations), cos, sin)
+
+
+def fastest_spin(task: Task, turn: Real, orbit_spin: Real, margin: float = 1e-3) -> Real:
+    """Return the greatest |ω| with which a flight of this turn lasts longer than `min_flight_time`.
+
+    It lasts longer by the share `margin`, unless it does not on the orbit. The default allows for rounding errors.
     """
-    hits = Row(*unstack(task.table))
-    shortest = np.minimum((1 + margin) * task.params.min_flight_time, hits.flight_time)
-    return np.asarray(np.abs(hits.turn) / np.maximum(shortest, 1e-9))
+    xp = array_namespace(turn)
+    shortest = max((1 + margin) * task.params.min_flight_time, 1e-9)
+    fastest: Real = xp.maximum(xp.abs(turn) / shortest, xp.abs(orbit_spin))
+    return fastest
 
 
 def inputs_of_action(task: Task, action: NDArray[np.floating]) -> Array:

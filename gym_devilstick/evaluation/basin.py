@@ -21,8 +21,9 @@ from gym_devilstick.evaluation.comparison import (
 from gym_devilstick.evaluation.episodes import EpisodeResults, episode_seeds, run_episodes
 from gym_devilstick.evaluation.tables import policy_note
 from gym_devilstick.mdp.params import MAX_SPIN, MIN_SPIN
+from gym_devilstick.mdp.target import row_at
+from gym_devilstick.model.dynamics import stack
 from gym_devilstick.model.parameters import STATE
-from gym_devilstick.model.patterns import common_rows
 from gym_devilstick.policies.runner import PolicyRunner
 from gym_devilstick.rendering.plot_style import check_plot, figure
 from gym_devilstick.utils.escaping import for_plot
@@ -74,7 +75,8 @@ def compute_basins(
 def _orbit_point(factory: EnvFactory) -> Array:
     """Return the orbit's state at its first hit. On a routine, take the first that all patterns share."""
     task = factory.task
-    return np.asarray(task.orbit.states[common_rows(task.orbits)[0, task.first_command]])
+    hit = row_at(task.table, task.target.common_rows[0, task.first_command])
+    return stack(hit.hx, hit.hy, hit.angle, hit.vx, hit.vy, hit.spin)
 
 
 def _component_range(factory: EnvFactory, component: int) -> tuple[float, float]:

@@ -22,6 +22,7 @@ from gym_devilstick.evaluation.episodes import EpisodeResults, episode_seeds, ru
 from gym_devilstick.evaluation.report import Report
 from gym_devilstick.evaluation.statistics import Estimate, estimate, rate_estimate
 from gym_devilstick.evaluation.tables import sort_labels
+from gym_devilstick.mdp.patterns import MAX_PATTERNS
 from gym_devilstick.policies.runner import PolicyRunner
 from gym_devilstick.utils.escaping import for_plot
 from gym_devilstick.utils.validation import Array
@@ -62,10 +63,15 @@ def compare(
     )
 
 
+def _icpm_is_quick(factory: EnvFactory) -> bool:
+    """It is designed and applied for one pattern at a time, which takes a minute for a thousand patterns."""
+    return len(factory.task.orbits) <= MAX_PATTERNS
+
+
 def _icpm_returns(factory: EnvFactory, seeds: list[int]) -> Array | None:
-    """Return the ICPM's returns, or None if it cannot play in this env."""
+    """Return the ICPM's returns, or None if it cannot play in this env, or would take long."""
     env = factory.single()
-    if wrapper_checks.changes_observations(env) or wrapper_checks.changes_actions(env):
+    if not _icpm_is_quick(factory) or wrapper_checks.changes_observations(env) or wrapper_checks.changes_actions(env):
         return None
     try:
         return run_episodes(PolicyRunner(ICPM(env), factory), seeds).returns
@@ -75,7 +81,7 @@ def _icpm_returns(factory: EnvFactory, seeds: list[int]) -> Array | None:
 
 def baseline_returns(factory: EnvFactory, seeds: list[int], *more_names: str) -> dict[str, float]:
     """Return the mean return of the quick controllers that a learner is measured against, and of those named."""
-    names = ["icpm", "lqr"]
+    names = ["icpm", "lqr"] if _icpm_is_quick(factory) else ["lqr"]
     if factory.task.varies_stick:
         names.append("ekf-lqr")
     returns = {}

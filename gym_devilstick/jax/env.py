@@ -99,11 +99,11 @@ class Env:
         world = self._check_world(world)
         given_start = None if start is None else self._check_start(start)
         noise = sample_noise(ResetNoise, key, world, start_is_given=start is not None)
-        orbit_table = jnp.asarray(task.table)
+        orbit_table, goals = jnp.asarray(task.table), jnp.asarray(task.target.goals)
         delay = task.settings.observation_delay
 
         hidden, origin, env_state, observation, result = reset(
-            task.params, world, orbit_table, self._routine(), delay, given_start, noise, self._lot(key)
+            task.params, world, orbit_table, goals, self._routine(), delay, given_start, noise, self._lot(key)
         )
         state = with_fixed_dtypes(State(hidden, origin, env_state, observation, result, steps=jnp.asarray(0)))
         return jnp.stack(state.observation), state
@@ -134,6 +134,7 @@ class Env:
             params,
             world,
             orbit_table,
+            jnp.asarray(self.task.target.goals),
             self._routine(),
             state.hidden,
             state.origin,

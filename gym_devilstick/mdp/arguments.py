@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple
 
-from gym_devilstick.mdp.patterns import Pattern, check_pattern, check_patterns, check_sequence
+from gym_devilstick.mdp.patterns import Pattern, Patterns, check_pattern, check_patterns, check_sequence
 from gym_devilstick.model import Parameters
 from gym_devilstick.model.orbits import MAX_PERIOD, MAX_SPEED, Orbit, orbit_scales
 from gym_devilstick.model.parameters import RANGES
@@ -16,7 +16,7 @@ from gym_devilstick.utils.validation import check_choice, check_integer, check_n
 MAX_DELAY = 10
 CIRCLE_ARGUMENTS = ("radius", "phase", "impulses_per_cycle", "turns_per_cycle", "target_speed")
 """These describe the paper's orbit. A pattern takes their place."""
-_ROUTINE_ARGUMENTS = ("hits_per_command", "sequence")
+_ROUTINE_ARGUMENTS = ("hits_per_command", "sequence", "goal")
 
 
 class Quantity(NamedTuple):
@@ -63,12 +63,13 @@ class TaskArguments:
     observation_delay: int = 0
     success_distance: float = _quantity(0.05, 1e-9, 100)
     pattern: Pattern | None = None
-    patterns: list[Pattern] | None = None
+    patterns: Patterns | None = None
     hits_per_command: int = 18
     sequence: list[str | int] | None = None
     min_flight_time: float = _quantity(0.0, 0, 1e3, "s")
     length_scale: float | None = None
     spin_scale: float | None = None
+    goal: str = "one-hot"
 
     @classmethod
     def from_mapping(cls, arguments: Mapping[str, Any]) -> TaskArguments:
@@ -99,6 +100,11 @@ class TaskArguments:
         """Whether the target is not the paper's circle. The stick can then be hit from both sides."""
         return self.pattern is not None or self.patterns is not None
 
+    @property
+    def shows_target(self) -> bool:
+        """Whether an observation shows the target itself. An agent can then play patterns that it has never seen."""
+        return self.goal == "target"
+
     def __post_init__(self) -> None:
         for name, (low, high, _) in _DECLARED_QUANTITIES.items():
             setattr(self, name, check_number(name, getattr(self, name), low, high))
@@ -125,7 +131,8 @@ class TaskArguments:
             raise ValueError(
                 "A routine cannot have a delay, which would also hide the command. Set observation_delay=0."
             )
-        self.patterns = check_patterns(self.patterns)
+        self.goal = check_choice("goal", self.goal, ("one-hot", "target"))
+        self.patterns = check_patterns(self.patterns, self.goal)
         self.hits_per_command = check_integer("hits_per_command", self.hits_per_command, 1, 10**9)
         if self.sequence is not None:
             self.sequence = check_sequence(self.sequence, self.patterns)

@@ -4,39 +4,37 @@ from __future__ import annotations
 
 import math
 import warnings
-from bisect import bisect_right
+from bisect import bisect_left
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple, NoReturn
 
 import numpy as np
 
 from gym_devilstick.mdp.arguments import TaskArguments
 from gym_devilstick.mdp.params import MAX_DISTANCE, MAX_SPIN, MIN_SPIN, WorldParams
-from gym_devilstick.mdp.patterns import Pattern, orbit_of_pattern, pattern_names
+from gym_devilstick.mdp.patterns import orbit_of_pattern, orbits_of_set, pattern_names
 from gym_devilstick.mdp.step import ORBIT_START_NOISE, REST_SPIN, REST_START_NOISE
-from gym_devilstick.mdp.target import first_rows
-from gym_devilstick.model import Orbit, slowest_orbit
+from gym_devilstick.mdp.target import Row, Target, row_at
+from gym_devilstick.model import Orbit, Parameters, slowest_orbit
 from gym_devilstick.model.orbits import find_orbit, orbit_scales
-from gym_devilstick.model.parameters import OMEGA, POSITION
-from gym_devilstick.model.patterns import LIMIT_FACTOR, common_rows, pattern_limits
+from gym_devilstick.model.parameters import OMEGA
+from gym_devilstick.model.patterns import LIMIT_FACTOR, MAX_TURN, common_rows, pattern_limits
 from gym_devilstick.utils.validation import Array, check_number
 
 
-def find_orbits_and_limits(arguments: TaskArguments) -> tuple[list[Orbit], float, float]:
-    """Return the orbit of each pattern, `max_impulse` and `max_offset`, or raise an error that says what to change."""
-    if arguments.pattern is not None:
-        orbits = [orbit_of_pattern(arguments.parameters(), arguments.pattern)]
-        max_impulse, max_offset = _limits_of_patterns(orbits, [arguments.pattern], arguments)
-    elif arguments.patterns is not None:
-        orbits = _orbits_of_routine(arguments, arguments.patterns)
-        max_impulse, max_offset = _limits_of_patterns(orbits, arguments.patterns, arguments)
+def find_target_and_limits(arguments: TaskArguments) -> tuple[Target, float, float]:
+    """Return the target, `max_impulse` and `max_offset`, or raise an error that says what to change."""
+    if arguments.has_patterns:
+        target = _target_of_patterns(arguments)
+        max_impulse, max_offset = _limits_of_patterns(target.orbits, arguments)
     else:
         orbit, max_impulse, max_offset = _circle_and_limits(arguments)
-        orbits = [orbit]
-    _check_no_hit_fails(orbits, arguments)
-    if arguments.patterns is not None and arguments.max_offset is None:
-        _warn_if_changes_stall(orbits, arguments, max_offset)
-    return orbits, max_impulse, max_offset
+        target = Target([orbit])
+    _check_no_hit_fails(target, arguments)
+    if arguments.patterns is not None and arguments.max_offset is None and max_offset < arguments.length / 2:
+        _warn_if_changes_stall(target, arguments, max_offset)
+    return target, max_impulse, max_offset
 
 
 def _circle_and_limits(arguments: TaskArguments) -> tuple[Orbit, float, float]:
@@ -52,24 +50,42 @@ def _circle_and_limits(arguments: TaskArguments) -> tuple[Orbit, float, float]:
     return orbit, max_impulse, max_offset
 
 
-def _orbits_of_routine(arguments: TaskArguments, patterns: list[Pattern]) -> list[Orbit]:
+def _target_of_patterns(arguments: TaskArguments) -> Target:
+    stick = arguments.parameters()
+    if arguments.patterns is None:
+        assert arguments.pattern is not None
+        return Target([orbit_of_pattern(stick, arguments.pattern)])
+    if isinstance(arguments.patterns, str):
+        return _target_of_set(stick, arguments.patterns)
+
+    names = pattern_names(arguments.patterns)
     orbits = []
-    for name, pattern in zip(pattern_names(patterns), patterns, strict=True):
+    for name, pattern in zip(names, arguments.patterns, strict=True):
         try:
-            orbits.append(orbit_of_pattern(arguments.parameters(), pattern))
+            orbits.append(orbit_of_pattern(stick, pattern))
         except ValueError as error:
             raise ValueError(f"{name!r} in patterns: {error}") from error
-        if not len(common_rows(orbits)):
-            raise ValueError(
-                f"The patterns of a routine need an angle in common, at which the command can change. {name!r} shares "
-                "none with all those before it. Add a hit at such an angle, or leave it out."
-            )
-    return orbits
+    target = Target(orbits, arguments.goal)
+    if not len(target.common_rows):
+        first_without = bisect_left(range(len(orbits)), True, key=lambda last: not len(common_rows(orbits[: last + 1])))
+        raise ValueError(
+            "The patterns of a routine need an angle in common, at which the command can change. "
+            f"{names[first_without]!r} shares none with all those before it. "
+            "Add a hit at such an angle, or leave it out."
+        )
+    return target
 
 
-def _limits_of_patterns(orbits: list[Orbit], patterns: list[Pattern], arguments: TaskArguments) -> tuple[float, float]:
+@lru_cache(maxsize=8)
+def _target_of_set(stick: Parameters, name: str) -> Target:
+    """An evaluation may make a thousand envs, and they should not each work out a thousand orbits."""
+    return Target(orbits_of_set(stick, name), "target")
+
+
+def _limits_of_patterns(orbits: Sequence[Orbit], arguments: TaskArguments) -> tuple[float, float]:
     default_impulse, default_offset = pattern_limits(*orbits)
-    if any(isinstance(pattern, dict) and "flight_times" in pattern for pattern in patterns):
+    patterns: Sequence[object] = [arguments.pattern] if arguments.patterns is None else arguments.patterns
+    if arguments.shows_target or any(isinstance(each, dict) and "flight_times" in each for each in patterns):
         default_offset = arguments.length / 2  # a fitted pattern's own offsets may be far less than a correction needs
     max_impulse, max_offset = _action_limits((default_impulse, default_offset), arguments)
     if arguments.max_offset is None and max_offset < 1e-9 * arguments.length:
@@ -80,17 +96,18 @@ def _limits_of_patterns(orbits: list[Orbit], patterns: list[Pattern], arguments:
     return max_impulse, max_offset
 
 
-def _check_no_hit_fails(orbits: Sequence[Orbit], arguments: TaskArguments) -> None:
+def _check_no_hit_fails(target: Target, arguments: TaskArguments) -> None:
     """Refuse orbits on which an episode would end."""
-    radius, peak_spin = arguments.scales(orbits)
-    states = np.vstack([orbit.states for orbit in orbits])
-    spins = np.abs(states[:, OMEGA])
-    distances = np.linalg.norm(states[:, POSITION], axis=1)
-    times = np.concatenate([orbit.flight_times for orbit in orbits])
+    radius, peak_spin = arguments.scales(target.orbits)
+    hits = target.hits
+    spins = np.abs(np.asarray(hits.spin))
+    distances = np.hypot(hits.hx, hits.hy)
+    times = np.asarray(hits.flight_time)
+    turns = np.abs(np.asarray(hits.turn))
 
     def refuse(row: np.intp, problem: str) -> NoReturn:
-        command = bisect_right(first_rows(orbits), int(row)) - 1
-        hit = f"hit {row - first_rows(orbits)[command] + 1}"
+        command = int(np.searchsorted(target.first_rows, row, side="right")) - 1
+        hit = f"hit {row - target.first_rows[command] + 1}"
         if arguments.patterns is not None:
             hit += f" of {pattern_names(arguments.patterns)[command]!r}"
         raise ValueError(f"The task cannot follow its orbit: at {hit}, {problem}")
@@ -108,6 +125,8 @@ def _check_no_hit_fails(orbits: Sequence[Orbit], arguments: TaskArguments) -> No
         advice = f"Make that flight longer, or give min_flight_time={_round_down(0.9 * times.min()):g}."
         problem = f"a flight of {times.min():.3g} s begins, and min_flight_time is {arguments.min_flight_time:g} s."
         refuse(times.argmin(), f"{problem} {advice}")
+    if arguments.shows_target and turns.max() > MAX_TURN:
+        refuse(turns.argmax(), "a flight of more than five turns begins, which no goal can show. Turn the stick less.")
 
 
 def _spin_scale_advice(spins: Array, start_spread: float) -> str:
@@ -120,18 +139,18 @@ def _spin_scale_advice(spins: Array, start_spread: float) -> str:
     return "Its spins differ too much for any spin_scale. Give the pattern another speed, or other flight times."
 
 
-def _warn_if_changes_stall(orbits: Sequence[Orbit], arguments: TaskArguments, max_offset: float) -> None:
+def _warn_if_changes_stall(target: Target, arguments: TaskArguments, max_offset: float) -> None:
     """The default limit on r suits each pattern alone. But a change of direction must be made in a single hit."""
-    _, peak_spin = arguments.scales(orbits)
-    stick = orbits[0].parameters
+    _, peak_spin = arguments.scales(target.orbits)
+    stick = target.orbits[0].parameters
     least_offset = full_offset = 0.0
-    for rows in common_rows(orbits):
-        spins = np.array([orbit.states[row, OMEGA] for orbit, row in zip(orbits, rows, strict=True)])
-        for orbit, row in zip(orbits, rows, strict=True):
-            next_spin = orbit.states[(row + 1) % len(orbit), OMEGA]
+    for rows in target.common_rows:
+        spins = row_at(target.table, rows).spin
+        for hit in map(Row._make, target.table[rows].tolist()):
+            next_spin = float(row_at(target.table, hit.next_row).spin)
             spin_to_undo = np.max(-np.sign(next_spin) * spins)
             if spin_to_undo > 0:
-                offset_per_spin = stick.inertia / abs(orbit.impulses[row])
+                offset_per_spin = stick.inertia / float(np.abs(hit.impulse))
                 least_offset = max(least_offset, offset_per_spin * (spin_to_undo + MIN_SPIN * peak_spin))
                 full_offset = max(full_offset, offset_per_spin * (spin_to_undo + abs(next_spin)))
     enough = min(LIMIT_FACTOR * full_offset, stick.length / 2)

@@ -11,25 +11,29 @@ from gym_devilstick.mdp.arguments import TaskArguments
 from gym_devilstick.mdp.noise import NORMAL_BOUND
 from gym_devilstick.mdp.params import MAX_DISTANCE, MAX_SPIN, MIN_SPIN, TaskParams
 from gym_devilstick.mdp.routine import Routine
-from gym_devilstick.mdp.target import first_rows
-from gym_devilstick.model.orbits import Orbit
-from gym_devilstick.model.patterns import common_rows
+from gym_devilstick.mdp.target import Target
+from gym_devilstick.model.patterns import ANGLE_TOLERANCE, MAX_TURN
 
 
-def velocity_limit(orbits: Sequence[Orbit], radius: float, peak_spin: float, gravity: float) -> float:
+def velocity_limit(arguments: TaskArguments, target: Target, gravity: float) -> float:
     """Return a bound on each component of v, for a flight that starts and ends within the task's limits."""
-    turns = np.abs(np.concatenate([orbit.step_angles for orbit in orbits]))
+    radius, peak_spin = arguments.scales(target.orbits)
+    turns = np.abs(target.hits.turn)
+    shortest_turn, longest_turn = turns.min(), turns.max()
+    if arguments.shows_target:  # the spaces must then be the same for any list of patterns
+        shortest_turn = max(arguments.min_flight_time * MAX_SPIN * peak_spin, ANGLE_TOLERANCE)
+        longest_turn = MAX_TURN
     longest_path = 2 * MAX_DISTANCE * radius
-    mean_speed = longest_path * MAX_SPIN * peak_spin / turns.min()
-    gain_by_falling = gravity * turns.max() / (2 * MIN_SPIN * peak_spin)
+    mean_speed = longest_path * MAX_SPIN * peak_spin / shortest_turn
+    gain_by_falling = gravity * longest_turn / (2 * MIN_SPIN * peak_spin)
     return float(mean_speed + gain_by_falling)
 
 
-def make_params(arguments: TaskArguments, orbits: Sequence[Orbit], max_impulse: float, max_offset: float) -> TaskParams:
-    parameters = orbits[0].parameters
-    row_count = first_rows(orbits)[-1]
-    radius, peak_spin = arguments.scales(orbits)
-    max_velocity = velocity_limit(orbits, radius, peak_spin, parameters.gravity)
+def make_params(arguments: TaskArguments, target: Target, max_impulse: float, max_offset: float) -> TaskParams:
+    parameters = target.orbits[0].parameters
+    row_count = len(target.table)
+    radius, peak_spin = arguments.scales(target.orbits)
+    max_velocity = velocity_limit(arguments, target, parameters.gravity)
     spin_high = MAX_SPIN * peak_spin + max(peak_spin, NORMAL_BOUND * arguments.spin_noise)
     if arguments.has_patterns:
         low, high = -max_impulse, max_impulse
@@ -50,7 +54,8 @@ def make_params(arguments: TaskArguments, orbits: Sequence[Orbit], max_impulse: 
         max_distance_squared=(MAX_DISTANCE * radius) ** 2,
         success_distance_squared=arguments.success_distance**2,
         success_steps=float(success_steps),
-        commands=tuple(map(float, range(len(arguments.patterns or ())))),
+        command_count=0.0 if arguments.patterns is None else float(len(target.orbits)),
+        goal=(0.0,) * target.goals.shape[1],
         hits_per_command=float(arguments.hits_per_command),
         sequence_length=float(len(arguments.sequence or ())),
         position_weight=radius**-2,
@@ -86,7 +91,6 @@ def _action_params(units: str, lowest_impulse: float, highest_impulse: float, ma
     }
 
 
-def make_routine(orbits: Sequence[Orbit], sequence: Sequence[int]) -> Routine:
-    starts = first_rows(orbits)
-    tables = (sequence or [0], starts, common_rows(orbits) + starts[:-1])
+def make_routine(target: Target, sequence: Sequence[int]) -> Routine:
+    tables = (sequence or [0], target.first_rows, target.common_rows)
     return Routine._make(np.reshape(table, (-1, 1)).astype(float) for table in tables)

@@ -29,7 +29,8 @@ class TaskParams(NamedTuple):
     success_distance_squared: float
     success_steps: float  # how many steps in a row must end near the orbit
     # A routine's commands.
-    commands: tuple[float, ...]  # 0, 1, 2 and so on, one for each pattern. Other tasks have none
+    command_count: float  # 0 in other tasks
+    goal: tuple[float, ...]  # a zero for each number that follows the stick's in an observation
     hits_per_command: float
     sequence_length: float  # 0 if they are random
     # The weights of the squared errors in the distance from the orbit.

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import json
+from collections import Counter
 from collections.abc import Mapping, Sequence
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from gym_devilstick.model.orbits import MAX_SPEED, Orbit
 from gym_devilstick.model.parameters import Parameters
-from gym_devilstick.model.patterns import built_in_patterns, orbit_through
+from gym_devilstick.model.patterns import built_in_patterns, orbit_through, timed_orbit
 from gym_devilstick.utils.validation import (
     as_finite_array,
     check_choice,
@@ -22,8 +26,14 @@ from gym_devilstick.utils.validation import (
 )
 
 Pattern: TypeAlias = str | dict[str, Any]
+Patterns: TypeAlias = str | list[Pattern]
+"""Those of a routine: a list, or the name of a set that ships with the package."""
 NAMES = tuple(built_in_patterns(gravity=0.0))
 MAX_PATTERNS = 32
+"""With a one-hot goal, which has a number for each."""
+MAX_PATTERNS_WITH_TARGET = 10_000
+SETS = ("train", "test", "long")
+SETS_FOLDER = Path(__file__).with_name("pattern_sets")
 MAX_SEQUENCE = 1_000_000
 _KEYS = ("angles", "positions", "speed", "flight_times")
 
@@ -85,22 +95,51 @@ def _as_list(name: str, value: object, example: str, longest: int) -> list[objec
     return list(value)
 
 
-def check_patterns(value: object) -> list[Pattern]:
-    patterns = [check_pattern(each) for each in _as_list("patterns", value, "['flip', 'propeller']", MAX_PATTERNS)]
-    check_integer("The number of patterns in a routine", len(patterns), 2, MAX_PATTERNS)
-    names = pattern_names(patterns)
-    for name in names:
-        if names.count(name) > 1:
-            raise ValueError(f"Two patterns are called {name!r}. Leave one out, or give it another name.")
+def check_patterns(value: object, goal: str) -> Patterns:
+    """Return the name of a set, or a list of patterns."""
+    is_set = isinstance(value, str) and _canonical(value) in SETS
+    if is_set and goal == "target":
+        return _canonical(str(value))
+    if is_set:
+        raise ValueError(f"The set {value!r} has too many patterns for a one-hot goal. Give goal='target' too.")
+    fewest, most = (1, MAX_PATTERNS_WITH_TARGET) if goal == "target" else (2, MAX_PATTERNS)
+    example = (
+        f"['flip', 'propeller'], or one of the sets {', '.join(SETS)}" if goal == "target" else "['flip', 'propeller']"
+    )
+    patterns = [check_pattern(each) for each in _as_list("patterns", value, example, most)]
+    check_integer("The number of patterns in a routine", len(patterns), fewest, most)
+    name, count = Counter(pattern_names(patterns)).most_common(1)[0]
+    if count > 1:
+        raise ValueError(f"Two patterns are called {name!r}. Leave one out, or give it another name.")
     return patterns
 
 
-def pattern_names(patterns: Sequence[Pattern]) -> tuple[str, ...]:
+@cache
+def _read_set(name: str) -> list[dict[str, Any]]:
+    patterns: list[dict[str, Any]] = json.loads((SETS_FOLDER / f"{name}.json").read_bytes())
+    return patterns
+
+
+def orbits_of_set(parameters: Parameters, name: str) -> list[Orbit]:
+    """The patterns of a set are known to close. Their positions are proportional to gravity."""
+    if parameters.gravity == 0:
+        raise ValueError(f"The size of the patterns in {name!r} is proportional to gravity. Make gravity more than 0.")
+    size = parameters.gravity / Parameters().gravity
+    orbits = []
+    for pattern in _read_set(name):
+        angles, positions, times = (np.array(pattern[key]) for key in ("angles", "positions", "flight_times"))
+        orbits.append(timed_orbit(parameters, angles, size * positions, times))
+    return orbits
+
+
+def pattern_names(patterns: Patterns) -> tuple[str, ...]:
     """Return the name of each pattern of a routine. Patterns of the same name are told apart by their speed."""
-    dicts: list[dict[str, Any]] = [{"name": each} if isinstance(each, str) else each for each in patterns]
+    listed = _read_set(patterns) if isinstance(patterns, str) else patterns
+    dicts: list[dict[str, Any]] = [{"name": each} if isinstance(each, str) else each for each in listed]
     names = [each.get("name", f"pattern {index}") for index, each in enumerate(dicts)]
+    counts = Counter(names)
     return tuple(
-        f"{name} at {each['speed']:g} rad/s" if names.count(name) > 1 and "speed" in each else name
+        f"{name} at {each['speed']:g} rad/s" if counts[name] > 1 and "speed" in each else name
         for name, each in zip(names, dicts, strict=True)
     )
 
@@ -112,10 +151,12 @@ def command_index(value: object, names: Sequence[str]) -> int:
     for spelling in (value, _canonical(value)):
         if spelling in names:
             return names.index(spelling)
+    if len(names) > MAX_PATTERNS:
+        raise ValueError(f"Unknown command {value!r}. Give a name such as {names[0]!r}, or an index.")
     raise ValueError(unknown_name_message("command", value, names))
 
 
-def check_sequence(value: object, patterns: Sequence[Pattern]) -> list[str | int]:
+def check_sequence(value: object, patterns: Patterns) -> list[str | int]:
     names = pattern_names(patterns)
     sequence: list[str | int] = []
     for command in _as_list("sequence", value, "['flip', 'propeller'] or [1, 2]", MAX_SEQUENCE):

@@ -35,19 +35,19 @@ def period_of(routine: Routine, command: Index) -> Index:
     return look_up(routine.first_rows, command + 1) - look_up(routine.first_rows, command)
 
 
-def _random_index(lot: Real, count: int) -> Index:
+def _random_index(lot: Real, count: float) -> Index:
     """Turn a uniform number in [−1, 1) into an index below `count`."""
     return to_index(clip((0.5 + 0.5 * lot) * count, 0.0, count - 1.0))
 
 
 def first_command(params: TaskParams, routine: Routine, lot: Real) -> Index:
-    return where(params.sequence_length > 0, look_up(routine.sequence, 0), _random_index(lot, len(params.commands)))
+    return where(params.sequence_length > 0, look_up(routine.sequence, 0), _random_index(lot, params.command_count))
 
 
 def row_for_command(params: TaskParams, routine: Routine, command: Index, row: Row, index: Index) -> Index:
     """Return the command's row at the same angle as `row`. If that is no common angle, return its own `index`."""
     is_common = row.common_angle >= 0
-    place = where(is_common, row.common_angle * len(params.commands) + command, 0.0)
+    place = where(is_common, row.common_angle * params.command_count + command, 0.0)
     return where(is_common, look_up(routine.common_rows, place), index)
 
 
@@ -63,8 +63,8 @@ def advance_command(
     misses = where(is_complete, where(is_near, misses, misses + 1), misses)
 
     next_position = where(position + 1 < params.sequence_length, position + 1, 0)
-    other = _random_index(lot, len(params.commands) - 1)
-    random_command = other + (other >= command)
+    other = _random_index(lot, params.command_count - 1)
+    random_command = where(params.command_count > 1, other + (other >= command), command)
     scheduled = where(params.sequence_length > 0, look_up(routine.sequence, next_position), random_command)
 
     # A request goes first, and leaves the sequence where it is.

@@ -55,7 +55,7 @@ class StickState(NamedTuple):
 
 
 Observation = tuple[Real, ...]
-"""(hx, hy, cos θ, sin θ, vx, vy, ω). On a routine, the command follows as a one-hot vector."""
+"""(hx, hy, cos θ, sin θ, vx, vy, ω). On a routine, the goal follows."""
 
 
 class CommandState(NamedTuple):

@@ -59,7 +59,7 @@ def make_info(params: TaskParams, true_state_array: object, state: EnvState, res
         "is_success": result.success,
         "failure": result.failure,
     }
-    if params.commands:
+    if params.goal:
         info["command"] = command_of(state)
     return info
 

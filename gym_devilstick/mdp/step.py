@@ -39,8 +39,8 @@ from gym_devilstick.model.array_ops import (
     Real,
     clip,
     clip_magnitude,
-    one_hot,
     repeat_tuple,
+    table_row,
     to_index,
     where,
 )
@@ -51,6 +51,7 @@ def step(
     params: TaskParams,
     world: WorldParams,
     orbit_table: OrbitTable,
+    goals: OrbitTable,
     routine: Routine | None,
     hidden: HiddenParams,
     origin: AngleOrigin,
@@ -62,8 +63,11 @@ def step(
 ) -> tuple[EnvState, Observation, StepResult]:
     """Apply one action, and return the next state, its observation and the reward.
 
-    In a world without disturbances, `noise` may be None. That only skips work which would change nothing. `lot` is
-    uniform in [−1, 1), and chooses a routine's next command.
+    The target orbit is a table with a row for each hit, and `state.row` is the hit that comes now. `origin` holds the
+    angle by which the stick leads its rows, which is 0 unless it started between them.
+
+    In a world without disturbances, `noise` may be None. That only skips work which would change nothing. `lot` is a
+    random number in [−1, 1), which chooses a routine's next command.
     """
     motion, cos, sin, row, turned, time, streak, delayed, commands = state
 
@@ -72,6 +76,7 @@ def step(
     hit = row_at(orbit_table, row)
     flight = simulate_impulse(params, world, hidden, motion, cos, sin, hit.turn, impulse, offset, noise, impact_model)
     motion, flight_time, failure, impulse, offset, push = flight
+    # A stalled stick does not fly, so it stays at this row. Any other arrives at the next.
     row, turned = where(failure == STALLED, (row, turned), (to_index(hit.next_row), turned + hit.turn))
     arrival = row_at(orbit_table, row)
     cos, sin, target = crossing_at(arrival, origin.lead_cos, origin.lead_sin)
@@ -92,7 +97,7 @@ def step(
 
     # The observation joins the queue of delayed ones, and the oldest is shown.
     measured = motion if noise is None else add_sensor_noise(world, motion, noise.sensors)
-    observation = observe(params, measured, cos, sin, commands.command)
+    observation = observe(params, measured, cos, sin, table_row(params.goal, goals, row))
     queue = delayed + (observation,)  # noqa: RUF005 (numba cannot unpack an empty tuple)
 
     next_state = EnvState(motion, cos, sin, row, turned, time + flight_time, streak, queue[1:], commands)
@@ -265,8 +270,8 @@ def reward(squared_distance: Real, is_up: Boolean) -> Real:
     return is_up / (1.0 + squared_distance * _INVERSE_WIDTH_SQUARED)
 
 
-def observe(params: TaskParams, motion: Motion, cos: Real, sin: Real, command: Index) -> Observation:
-    """Return (hx, hy, cos θ, sin θ, vx, vy, ω), clipped to the observation space, and then a routine's command."""
+def observe(params: TaskParams, motion: Motion, cos: Real, sin: Real, goal: tuple[Real, ...]) -> Observation:
+    """Return (hx, hy, cos θ, sin θ, vx, vy, ω), clipped to the observation space, and then a routine's goal."""
     hx, hy, vx, vy, spin = motion
     position_bound = params.position_bound
     velocity_bound = params.velocity_bound
@@ -279,7 +284,7 @@ def observe(params: TaskParams, motion: Motion, cos: Real, sin: Real, command: I
         clip(vy, -velocity_bound, velocity_bound),
         clip(spin, params.spin_low, params.spin_high),
     )
-    return stick + one_hot(command, params.commands)
+    return stick + goal
 
 
 # Half-widths of the uniform noise on the initial h, v and ω, in units of R, Rω̂ and ω̂.
@@ -293,6 +298,7 @@ def reset(
     params: TaskParams,
     world: WorldParams,
     orbit_table: OrbitTable,
+    goals: OrbitTable,
     routine: Routine | None,
     observation_delay: int,
     given_start: StickState | None,
@@ -316,7 +322,8 @@ def reset(
 
     cos, sin, target = crossing_at(row_at(orbit_table, row), origin.lead_cos, origin.lead_sin)
     squared_distance = distance_squared(params, motion, target)
-    observation = observe(params, add_sensor_noise(world, motion, noise.sensors), cos, sin, command)
+    measured = add_sensor_noise(world, motion, noise.sensors)
+    observation = observe(params, measured, cos, sin, table_row(params.goal, goals, row))
     commands = CommandState(command, 0, 0, NO_REQUEST, 0, 0)
 
     # With a delay, the first observation is repeated until the second arrives.

@@ -102,11 +102,6 @@ def table_row(like: Value, table: Any, row: Index) -> Value:
     return tree_unflatten(like, (rows[..., column] for column in range(table.shape[-1])))
 
 
-def one_hot(index: Index, choices: tuple[float, ...]) -> tuple[Real, ...]:
-    """Return 1 for the choice that equals the index, and 0 for each other."""
-    return tuple(1.0 * (index == choice) for choice in choices)
-
-
 def repeat_tuple(value: Value, count: int) -> tuple[Value, ...]:
     return (value,) * count
 

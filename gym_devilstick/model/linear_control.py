@@ -83,6 +83,11 @@ def weight_matrix(name: str, weights: ArrayLike, size: int) -> Array:
     return matrix
 
 
+def transposed(matrices: Array) -> Array:
+    return np.swapaxes(matrices, -1, -2)
+
+
 def lqr_gain(a: Array, b: Array, cost_to_go: Array, input_cost: Array) -> Array:
     """Return the gain K for which u = K·e minimises uᵀRu plus the quadratic cost of the next state."""
-    return np.asarray(-np.linalg.solve(input_cost + b.T @ cost_to_go @ b, b.T @ cost_to_go @ a))
+    weighted = transposed(b) @ cost_to_go
+    return np.asarray(-np.linalg.solve(input_cost + weighted @ b, weighted @ a))

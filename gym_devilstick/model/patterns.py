@@ -23,6 +23,8 @@ _CLOSING_TOLERANCE = 1e-3
 _MAX_MOVE = 1e-3
 """By how many metres the points of a pattern with flight times are moved, at most, to close it."""
 MAX_TIMED_HITS = 64
+MAX_TURN = 5 * math.tau
+"""Of one flight in a sketch, and in a goal that shows the target."""
 _FIT = "gym_devilstick.model.fit_pattern finds the nearest pattern that can be juggled."
 LIMIT_FACTOR = 2.5
 """The default limits on I and r are this many times what a pattern needs."""

@@ -15,6 +15,7 @@ from gym_devilstick.model.orbits import Orbit
 from gym_devilstick.model.parameters import OMEGA, POSITION, THETA, Parameters
 from gym_devilstick.model.patterns import (
     MAX_TIMED_HITS,
+    MAX_TURN,
     angle_between,
     check_angles,
     check_flight_times,
@@ -24,9 +25,6 @@ from gym_devilstick.model.patterns import (
     why_not_juggled,
 )
 from gym_devilstick.utils.validation import Array, as_finite_array, check_integer, check_number, holds_many
-
-_MAX_TURN = 5 * math.tau
-"""A sketch with a longer turn in one flight is taken to be in degrees."""
 
 # What the fit aims for, besides staying near the sketch. A controller needs room to correct errors.
 _TIME_MARGIN = 1.05
@@ -113,7 +111,7 @@ def _check_not_degrees(angles: Array) -> None:
     if angles.ndim != 1 or len(angles) < 2:
         return
     are_whole_numbers = (angles == angles.round()).all() and np.abs(angles).max() > math.tau
-    if are_whole_numbers or np.abs(np.diff(angles)).max() > _MAX_TURN:
+    if are_whole_numbers or np.abs(np.diff(angles)).max() > MAX_TURN:
         raise ValueError(
             "The angles look like degrees. Give them in rad, as np.radians([0, 60, -60, 0]) does. A flight may have at "
             "most five whole turns."

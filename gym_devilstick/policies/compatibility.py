@@ -24,7 +24,7 @@ from gym_devilstick.registration import PROPELLER
 from gym_devilstick.wrappers.residual import stored_agent_in_note
 from gym_devilstick.wrappers.space_notes import read_note
 
-_ORBIT_ARGUMENTS = (*CIRCLE_ARGUMENTS, "pattern", "patterns", "gravity", "length_scale", "spin_scale")
+_ORBIT_ARGUMENTS = (*CIRCLE_ARGUMENTS, "pattern", "patterns", "goal", "gravity", "length_scale", "spin_scale")
 USE_WRAPPED = (
     "To score it behind its wrappers, beside other policies, enter it as "
     "gym_devilstick.evaluation.Wrapped(model, training_env)."
@@ -152,9 +152,9 @@ def _check_signature(label: str, signature: Mapping[str, float], trained_on: str
 
 def signature_difference(signature: Mapping[str, float], task: Task) -> str | None:
     """Name the first way in which a task gives observations or actions another meaning than `signature` does."""
-    for name in ("length_scale", "spin_scale"):
+    for name in ("target in its goal", "length_scale", "spin_scale"):
         if (name in signature) != (name in task.signature):
-            return f"only {'it' if name in signature else 'this env'} has a {name} of its own"
+            return f"only {'it' if name in signature else 'this env'} has a {name}"
     for name, value in task.signature.items():
         if name not in signature:
             return f"only {'this env' if task.settings.has_patterns else 'it'} has a pattern"
@@ -265,8 +265,8 @@ def _differs_only_by_gravity(space: object, env_space: object, task: Task) -> bo
 
     margin = params.radius * params.peak_spin
     greatest_gravity = params.radius * params.peak_spin**2
-    lowest = velocity_limit(task.orbits, params.radius, params.peak_spin, 0.0) + margin
-    highest = velocity_limit(task.orbits, params.radius, params.peak_spin, greatest_gravity) + margin
+    lowest = velocity_limit(task.settings, task.target, 0.0) + margin
+    highest = velocity_limit(task.settings, task.target, greatest_gravity) + margin
     bounds = np.append(space.high[is_velocity], -space.low[is_velocity])
     return bool(np.all((0.999 * lowest <= bounds) & (bounds <= highest)))
 
@@ -276,6 +276,8 @@ def _warn_of_other_design(label: str, built_for: Task, assumptions: tuple[str, .
     built = built_for.arguments
     played = task.arguments
     shared = [name for name in _ORBIT_ARGUMENTS if name in built and name in played]
+    if built_for.settings.shows_target:  # an agent plays any pattern, and a controller refuses one that it lacks
+        shared = [name for name in shared if name != "patterns"]
     differing = {name: built[name] for name in shared if not _are_close(built[name], played[name])}
     what = "orbit" if differing else "task"
     if not differing and played["action_units"] == "normalized":

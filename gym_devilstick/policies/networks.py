@@ -8,18 +8,17 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, cast
 
-import numpy as np
 from numpy.typing import NDArray
 
-from gym_devilstick.envs.task import OBSERVATION, Task, fastest_spins, rows_of
+from gym_devilstick.envs.task import Task, aim_of, fastest_spin, rows_of
 from gym_devilstick.mdp.params import HiddenParams
 from gym_devilstick.mdp.state import Motion
 from gym_devilstick.mdp.step import simulate_impulse
-from gym_devilstick.mdp.target import Row, crossing_at, lead_over, row_at
-from gym_devilstick.model.array_ops import Index, Real, array_namespace, to_index, where
-from gym_devilstick.model.dynamics import offset_for_spin, stack, unstack
+from gym_devilstick.mdp.target import Aim, aim_at_rows, crossing_at, lead_over, row_at
+from gym_devilstick.model.array_ops import Real, array_namespace, to_index, where
+from gym_devilstick.model.dynamics import offset_for_spin, unstack
 from gym_devilstick.utils.validation import Array
-from gym_devilstick.wrappers.orbit_relative import difference_in_stick_frame, orbit_error_features
+from gym_devilstick.wrappers.orbit_relative import difference_in_stick_frame, goal_features, orbit_error_features
 
 Layers = Sequence[tuple[NDArray[Any], NDArray[Any]]]
 """The weights and the bias of each layer."""
@@ -49,12 +48,12 @@ class _Pose(NamedTuple):
     motion: Motion
     cos: Real
     sin: Real
-    rows: Index
+    aim: Aim
 
 
 def _pose_of(task: Task, observations: Array) -> _Pose:
     hx, hy, cos, sin, vx, vy, spin, *_ = unstack(observations)
-    return _Pose(Motion(hx, hy, vx, vy, spin), cos, sin, to_index(rows_of(task, observations)))
+    return _Pose(Motion(hx, hy, vx, vy, spin), cos, sin, aim_of(task, observations))
 
 
 class ErrorFeedback:
@@ -75,11 +74,6 @@ class ErrorFeedback:
         self._task = task
         self._asks_for_spin = spin_action
         self._delay = task.settings.observation_delay
-        # A pattern's hits differ too much for one initial guess. So an output of 0 gives the orbit's own action there.
-        hits = Row(*unstack(task.table))
-        orbit_actions = stack(hits.impulse, hits.offset) / task.input_scales
-        self._output_offsets = np.arctanh(orbit_actions.clip(-0.99, 0.99)) * task.settings.has_patterns
-        self._fastest_spins = fastest_spins(task)
         self.memory_widths = (memory, len(task.observation_names), 2 * (self._delay + 1), 1) if memory else ()
 
     def __call__(
@@ -92,25 +86,22 @@ class ErrorFeedback:
         """Return normalised actions for a batch, and the new memory. Only training scales the nominal J."""
         xp = array_namespace(observations)
         observed = _pose_of(self._task, observations)
-        commands = unstack(observations[:, len(OBSERVATION) :])
+        goal = goal_features(self._task, observations)
         if not self.memory_widths:
-            errors = orbit_error_features(self._task, *observed)
-            return self._actions(network(xp.stack([*errors, *commands], axis=-1)), observed, inertia_scale), ()
+            errors = self._errors(observed)
+            return self._actions(network(xp.stack([*errors, *goal], axis=-1)), observed, inertia_scale), ()
 
         recurrent, last_observations, recent_actions, impulse_count = memory
-        present = observed
-        for age in range(self._delay, 0, -1):
-            was_applied = impulse_count[:, 0] >= age
-            present = where(was_applied, self._predict(present, recent_actions[:, -2 * age :]), present)
+        present = self._predict_across_delay(observations, recent_actions, impulse_count) if self._delay else observed
         # Until the delay has passed, the env only repeats its first observation.
         is_new = impulse_count[:, 0] > self._delay
         before = _pose_of(self._task, last_observations)
         innovation = self._innovation_features(before, recent_actions[:, :2], observed.motion)
         inputs = [
-            *orbit_error_features(self._task, *present),
+            *self._errors(present),
             *unstack(recent_actions[:, -2:]),
             *(is_new * feature for feature in innovation),
-            *commands,
+            *goal,
         ]
 
         output = network(xp.concatenate([xp.stack(inputs, axis=-1), recurrent], axis=-1))
@@ -120,17 +111,23 @@ class ErrorFeedback:
         recent_actions = xp.concatenate([recent_actions[:, 2:], actions], axis=-1)
         return actions, (recurrent, observations, recent_actions, impulse_count + 1)
 
+    def _errors(self, pose: _Pose) -> tuple[Real, ...]:
+        return orbit_error_features(self._task, pose.motion, pose.cos, pose.sin, pose.aim.motion)
+
     def _actions(self, outputs: Array, pose: _Pose, inertia_scale: Real) -> Array:
         xp = array_namespace(outputs)
-        actions: Array = xp.tanh(outputs + xp.asarray(self._output_offsets, outputs.dtype)[pose.rows])
+        task = self._task
+        aim = pose.aim
+        shifted = outputs
+        if task.settings.has_patterns:
+            # A pattern's hits differ too much for one initial guess. So an output of 0 gives the orbit's own action.
+            orbit_actions = xp.stack([aim.impulse / task.max_impulse, aim.offset / task.max_offset], axis=-1)
+            shifted = outputs + xp.arctanh(xp.clip(orbit_actions, -0.99, 0.99)).astype(outputs.dtype)
+        actions: Array = xp.tanh(shifted)
         if not self._asks_for_spin:
             return actions
-        task = self._task
-        table = xp.asarray(task.table)
-        orbit_next_spin = row_at(table, row_at(table, pose.rows).next_row).spin
-        next_spin = orbit_next_spin * xp.exp(_SPIN_RANGE * xp.tanh(outputs[:, 1]))
-        fastest = xp.asarray(self._fastest_spins, next_spin.dtype)[pose.rows]
-        next_spin = xp.clip(next_spin, -fastest, fastest)
+        fastest = fastest_spin(task, aim.turn, aim.next_spin)
+        next_spin = xp.clip(aim.next_spin * xp.exp(_SPIN_RANGE * xp.tanh(outputs[:, 1])), -fastest, fastest)
         impulse = actions[:, 0] * task.input_scales[0].item() + task.input_centre[0].item()
         offset = offset_for_spin(impulse, pose.motion.spin, next_spin, task.parameters.inertia * inertia_scale)
         return cast(Array, xp.stack([actions[:, 0], xp.clip(offset / task.max_offset, -1, 1)], axis=-1))
@@ -147,22 +144,33 @@ class ErrorFeedback:
         """Return the innovation, and what explains it: the sliding speed, the action, cos θ and a constant."""
         task = self._task
         motion, cos, sin, _ = before
-        predicted = self._predict(before, actions).motion
+        predicted = self._fly(before, actions)
         innovation = difference_in_stick_frame(task, observed, predicted, cos, sin)
         sliding_speed = motion.vx * cos + motion.vy * sin
         sliding = array_namespace(cos).tanh(sliding_speed * _INNOVATION_GAIN / task.error_scales[2].item())
         return [*(_INNOVATION_GAIN * part for part in innovation), sliding, *unstack(actions), cos, 1.0]
 
-    def _predict(self, pose: _Pose, actions: Array) -> _Pose:
-        """Return the nominal stick's next crossing, for the normalised action in the first two columns."""
+    def _fly(self, pose: _Pose, actions: Array) -> Motion:
+        """Return the nominal stick's next motion, for the normalised action in the first two columns."""
         task = self._task
         xp = array_namespace(actions)
-        table = xp.asarray(task.table)
         impulse, offset = unstack(actions[:, :2] * xp.asarray(task.input_scales) + xp.asarray(task.input_centre))
-        motion, cos, sin, rows = pose
-        row = row_at(table, rows)
-        flight = simulate_impulse(
-            task.params, task.world, HiddenParams(), motion, cos, sin, row.turn, impulse, offset, None
-        )
-        next_cos, next_sin, _ = crossing_at(row_at(table, row.next_row), *lead_over(row, cos, sin))
-        return _Pose(flight.motion, next_cos, next_sin, to_index(row.next_row))
+        motion, cos, sin, aim = pose
+        return simulate_impulse(
+            task.params, task.world, HiddenParams(), motion, cos, sin, aim.turn, impulse, offset, None
+        ).motion
+
+    def _predict_across_delay(self, observations: Array, recent_actions: Array, impulse_count: Array) -> _Pose:
+        """Return the nominal stick's pose after the hits that the observation does not show yet."""
+        table = array_namespace(observations).asarray(self._task.table)
+        pose = _pose_of(self._task, observations)
+        rows = to_index(rows_of(self._task, observations))
+        for age in range(self._delay, 0, -1):
+            row = row_at(table, rows)
+            next_rows = to_index(row.next_row)
+            cos, sin, _ = crossing_at(row_at(table, next_rows), *lead_over(row, pose.cos, pose.sin))
+            motion = self._fly(pose, recent_actions[:, -2 * age :])
+            next_pose = _Pose(motion, cos, sin, aim_at_rows(table, next_rows, cos, sin))
+            was_applied = impulse_count[:, 0] >= age
+            pose, rows = where(was_applied, (next_pose, next_rows), (pose, rows))
+        return pose

@@ -77,7 +77,7 @@ class AgentDescription:
         estimate: That argument of `OrbitRelative`.
         filter_disturbances: With `estimate`, the disturbances that the Kalman filter expected in training.
         spin_action: Whether its second output asks for the next ω, as with that argument of `OrbitRelative`.
-        commands: The number of patterns, if it was trained on a routine.
+        commands: How many numbers show it a routine's goal. A one-hot goal has one for each pattern.
     """
 
     env_id: str

@@ -5,6 +5,7 @@ Stored agents and users' models depend on every number here.
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,14 +20,14 @@ from gym_devilstick.baselines.kalman_filter import (
 )
 from gym_devilstick.baselines.policy import Memory
 from gym_devilstick.envs import spaces, wrapper_checks
-from gym_devilstick.envs.task import OBSERVATION, Task, fastest_spins, inputs_of_action, rows_of, task_of
+from gym_devilstick.envs.task import Task, aim_of, fastest_spin, inputs_of_action, rows_of, task_of
 from gym_devilstick.envs.types import AnyEnv, Env, VectorEnv
 from gym_devilstick.mdp.state import Motion
-from gym_devilstick.mdp.target import Row, crossing_at, lead_over, row_at
-from gym_devilstick.model.array_ops import Index, Real, array_namespace, to_index
+from gym_devilstick.mdp.target import Aim, aim_at_rows, row_at
+from gym_devilstick.model.array_ops import Real, array_namespace, to_index
 from gym_devilstick.model.constraint import rotate
 from gym_devilstick.model.dynamics import offset_for_spin, stack, unstack
-from gym_devilstick.model.parameters import OMEGA
+from gym_devilstick.model.parameters import OMEGA, THETA
 from gym_devilstick.utils.validation import Array, check_flag, check_number
 from gym_devilstick.wrappers.space_notes import note_first_wrapper
 from gym_devilstick.wrappers.transform import (
@@ -51,12 +52,27 @@ def difference_in_stick_frame(task: Task, motion: Motion, other: Motion, cos: Re
     return *rotate(hx, hy, cos, -sin), *rotate(vx, vy, cos, -sin), spin
 
 
-def orbit_error_features(task: Task, motion: Motion, cos: Real, sin: Real, rows: Index) -> tuple[Real, ...]:
-    """Return the five errors from these rows of the orbit's table, then cos θ and sin θ."""
-    row = row_at(array_namespace(cos).asarray(task.table), rows)
-    _, _, target = crossing_at(row, *lead_over(row, cos, sin))
+def orbit_error_features(task: Task, motion: Motion, cos: Real, sin: Real, target: Motion) -> tuple[Real, ...]:
+    """Return the five errors from the target, then cos θ and sin θ."""
     errors = difference_in_stick_frame(task, motion, target, cos, sin)
     return *(ERROR_GAIN * error for error in errors), cos, sin
+
+
+def goal_features(task: Task, observations: Array) -> tuple[Real, ...]:
+    """Return the goal as an agent sees it. A one-hot goal stays as it is, and a target is put in the stick's frame."""
+    _, _, cos, sin, _, _, _, *goal = unstack(observations)
+    if not task.settings.shows_target:
+        return tuple(goal)
+    xp = array_namespace(cos)
+    at_rest = Motion(0.0, 0.0, 0.0, 0.0, 0.0)
+    start, turn, end = Motion(*goal[:5]), goal[5], Motion(*goal[6:])
+    features = [*difference_in_stick_frame(task, start, at_rest, cos, sin), turn / math.pi]
+    features += difference_in_stick_frame(task, end, at_rest, cos, sin)
+    return *features, xp.cos(turn), xp.sin(turn)
+
+
+def goal_feature_count(task: Task) -> int:
+    return len(goal_features(task, np.zeros(len(task.observation_names))))
 
 
 ACTION_SCALE = 0.15
@@ -115,16 +131,15 @@ class OrbitErrorTransform(Transform):
         self.task = task_of(inner)
         _check_env_is_plain(inner)
         self._inner_space = self.task.action_space
-        hits = Row(*unstack(self.task.table))
-        self._orbit_actions = self.task.action_for(hits.impulse, hits.offset).astype(float)
-        self._next_spins = np.asarray(row_at(self.task.table, hits.next_row).spin)
-        self._fastest_spins = fastest_spins(self.task)
         self.memory_widths = (len(_NextHit._fields), 1)
 
         high = np.full(self._size, ERROR_LIMIT, np.float32)
         high[ANGLE_COLUMNS] = 1
-        commands = np.ones(len(self.task.command_names), np.float32)
-        self.observation_space = Box(np.append(-high, 0 * commands), np.append(high, commands), dtype=np.float32)
+        goal_high = np.full(goal_feature_count(self.task), ERROR_LIMIT if self.task.settings.shows_target else 1)
+        goal_low = -goal_high if self.task.settings.shows_target else 0 * goal_high
+        self.observation_space = Box(
+            np.append(-high, goal_low).astype(np.float32), np.append(high, goal_high).astype(np.float32)
+        )
         note_first_wrapper(self.observation_space, self.task, self.name, self.wrapper_arguments, filter_disturbances)
         self.action_space = unit_box()
         corrected = "impulse and spin" if self._asks_for_spin else "action"
@@ -134,14 +149,21 @@ class OrbitErrorTransform(Transform):
         _, impulse_count = memory
         self._check_plain(observations)
         states = self.task.state_of(observations)
+        aim = aim_of(self.task, observations.astype(float))
+        errors = self._errors(states, aim)
+        spins: Real = states[:, OMEGA]
+        if self.task.settings.observation_delay:
+            aim = self._aim_after_delay(observations, impulse_count)
+            spins = aim.motion.spin
+        return self._to_observations(errors, observations), (self._next_hits(spins, aim), impulse_count)
+
+    def _aim_after_delay(self, observations: Batch, impulse_count: Array) -> Aim:
+        """With a delay, the stick has turned further than the observation shows."""
         rows = rows_of(self.task, observations)
-        errors = self._errors(states, rows)
-        # With a delay, the stick has turned further than the observation shows.
         for age in range(self.task.settings.observation_delay):
             rows = np.where(impulse_count[:, 0] > age, to_index(row_at(self.task.table, rows).next_row), rows)
-        is_delayed = self.task.settings.observation_delay > 0
-        spins = row_at(self.task.table, rows).spin if is_delayed else states[:, OMEGA]
-        return self._to_observations(errors, observations), (self._next_hits(spins, rows), impulse_count)
+        row = row_at(self.task.table, rows)
+        return aim_at_rows(self.task.table, rows, row.cos, row.sin)
 
     def act(self, actions: Batch, memory: Memory) -> tuple[Batch, Memory]:
         next_hits, impulse_count = memory
@@ -158,10 +180,11 @@ class OrbitErrorTransform(Transform):
             actions[:, 1] = np.log(np.maximum(factor, 1e-9)) / (SPIN_GAIN * self._scale)
         return actions, memory
 
-    def _next_hits(self, spins: Real, rows: Index) -> Array:
-        impulse_action, offset_action = unstack(self._orbit_actions[rows])
-        next_spins = (self._next_spins[rows], self._fastest_spins[rows])
-        return stack(*_NextHit(impulse_action, offset_action, np.asarray(spins), *next_spins))
+    def _next_hits(self, spins: Real, aim: Aim) -> Array:
+        impulse_action, offset_action = unstack(self.task.action_for(aim.impulse, aim.offset).astype(float))
+        return stack(
+            impulse_action, offset_action, spins, aim.next_spin, fastest_spin(self.task, aim.turn, aim.next_spin)
+        )
 
     def _inner_actions(self, actions: Batch, next_hits: Array) -> Batch:
         hit = _NextHit(*unstack(next_hits))
@@ -182,14 +205,14 @@ class OrbitErrorTransform(Transform):
         if not wrapper_checks.looks_plain(self.task, observations, tolerance=0.4):
             raise ValueError(_ALREADY_CHANGED.format("observations"))
 
-    def _errors(self, states: Array, rows: Index) -> Array:
+    def _errors(self, states: Array, aim: Aim) -> Array:
         hx, hy, theta, vx, vy, spin = unstack(states)
         motion = Motion(hx, hy, vx, vy, spin)
-        return stack(*orbit_error_features(self.task, motion, np.cos(theta), np.sin(theta), rows))
+        return stack(*orbit_error_features(self.task, motion, np.cos(theta), np.sin(theta), aim.motion))
 
     def _to_observations(self, features: Array, plain_observations: Batch) -> Batch:
-        commands = plain_observations[:, len(OBSERVATION) :]
-        return np.hstack([np.clip(features, -ERROR_LIMIT, ERROR_LIMIT), commands], dtype=np.float32)
+        features = np.column_stack([features, *goal_features(self.task, plain_observations)])
+        return np.clip(features, -ERROR_LIMIT, ERROR_LIMIT).astype(np.float32)
 
 
 class OrbitEstimateTransform(OrbitErrorTransform):
@@ -209,12 +232,13 @@ class OrbitEstimateTransform(OrbitErrorTransform):
         self._check_plain(observations)
         estimate = self._filter.update(observations, filter_memory)
         states, rows = self._filter.present(estimate, filter_memory)
+        aim = aim_at_rows(self.task.table, rows, np.cos(states[:, THETA]), np.sin(states[:, THETA]))
 
         hidden = _HIDDEN_GAINS * hidden_params_relative_to_nominal(self.task, estimate.mean)
         uncertainty = 2 / (1 + filter_memory.impulse_count)
-        features = np.hstack([self._errors(states, rows), hidden, uncertainty])
+        features = np.hstack([self._errors(states, aim), hidden, uncertainty])
         filter_memory = self._filter.remember_estimate(estimate, filter_memory)
-        return self._to_observations(features, observations), (self._next_hits(states[:, OMEGA], rows), *filter_memory)
+        return self._to_observations(features, observations), (self._next_hits(states[:, OMEGA], aim), *filter_memory)
 
     def act(self, actions: Batch, memory: Memory) -> tuple[Batch, Memory]:
         inner_actions = self._inner_actions(actions, memory[0])
@@ -259,7 +283,10 @@ class OrbitRelative(TransformWrapper, RecordConstructorArgs):
     """Shows the agent its error from the target orbit, and lets its action correct the orbit's own action.
 
     The observation has seven numbers: the errors in h and in v, along and across the stick; the error in ω; cos θ;
-    and sin θ. The errors are scaled so that a total error of 1 halves the reward. A routine's command comes last.
+    and sin θ. The errors are scaled so that a total error of 1 halves the reward.
+
+    A routine's goal comes last. A one-hot goal is passed on as it is. A target becomes thirteen numbers: its eleven, in
+    the stick's frame and in units of R, Rω̂, ω̂ and π, and then the cosine and the sine of its turn.
 
     The action is in [−1, 1]². Zero is the orbit's own (I, r) for this impulse, which has no feedback in it.
 

@@ -24,6 +24,7 @@ from gym_devilstick.model.array_ops import Value
 from gym_devilstick.policies.networks import ErrorFeedback, Layers, error_inputs, perceptron
 from gym_devilstick.policies.stored_agent import AgentDescription, StoredAgent, layers_from, named_arrays
 from gym_devilstick.utils.file_formats import read_arrays, report_damage, write_arrays
+from gym_devilstick.wrappers.orbit_relative import goal_feature_count
 
 _ACTIVATION = "silu"
 _INPUT_CLIP = 10.0
@@ -80,7 +81,7 @@ def _initial_layers(config: RunConfig) -> Layers:
     generator = np.random.default_rng(config.seed)
     memory_size = config.hyperparameters["memory"]
     # The outputs are the action, the memory's gates and its candidate values.
-    input_size = error_inputs(memory_size, len(config.factory().task.command_names))
+    input_size = error_inputs(memory_size, goal_feature_count(config.factory().task))
     widths = [input_size, *config.hyperparameters["net_arch"], 2 + 2 * memory_size]
     layers = []
     for fan_in, fan_out in pairwise(widths):
@@ -245,7 +246,7 @@ class APGLearner:
             errors=True,
             memory=self._memory_size,
             spin_action=config.spin_action,
-            commands=len(self._env.task.command_names),
+            commands=goal_feature_count(self._env.task),
         )
         input_size = description.input_size
         return StoredAgent(description, np.zeros(input_size), np.ones(input_size), self._layers)

@@ -29,7 +29,7 @@ from gym_devilstick.policies.stored_agent import AgentDescription, StoredAgent, 
 from gym_devilstick.utils.file_formats import Document
 from gym_devilstick.utils.files import write_bytes
 from gym_devilstick.wrappers.builder import add_wrappers
-from gym_devilstick.wrappers.orbit_relative import ERROR_LIMIT
+from gym_devilstick.wrappers.orbit_relative import ERROR_LIMIT, goal_feature_count
 from gym_devilstick.wrappers.space_notes import read_note
 
 _ENV_AND_NETWORK_HYPERPARAMETERS = (
@@ -181,11 +181,12 @@ class SB3Learner:
     def agent(self) -> StoredAgent:
         """Return the current deterministic policy as plain arrays."""
         config = self._config
+        task = config.factory().task
         note = read_note(self.env.observation_space)
         description = AgentDescription(
             env_id=config.env_id,
             env_kwargs=config.env_kwargs,
-            signature=config.factory().task.signature,
+            signature=task.signature,
             algo=config.algo,
             steps=self.steps,
             activation=config.hyperparameters["activation"],
@@ -198,7 +199,7 @@ class SB3Learner:
             estimate=config.observation == "estimate",
             filter_disturbances=None if note is None else note.filter_disturbances,
             spin_action=config.spin_action,
-            commands=len(config.factory().task.command_names),
+            commands=len(task.goal_names) if config.observation == "raw" else goal_feature_count(task),
         )
         layers = [
             (layer.weight.detach().numpy().copy(), layer.bias.detach().numpy().copy()) for layer in self._actor_layers()

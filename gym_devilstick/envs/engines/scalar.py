@@ -14,7 +14,6 @@ from gym_devilstick.mdp.routine import Routine
 from gym_devilstick.mdp.state import AngleOrigin, EnvState, Observation, StepResult, StickState
 from gym_devilstick.mdp.state_access import command_of, is_disturbed, set_state, to_stick_state, true_state
 from gym_devilstick.mdp.step import ImpactModel, reset, step
-from gym_devilstick.mdp.target import Row
 from gym_devilstick.model.array_ops import Value, tree_leaves, tree_unflatten
 from gym_devilstick.model.parameters import THETA
 from gym_devilstick.utils.validation import Array
@@ -65,7 +64,7 @@ class ScalarEngine:
     def __init__(self, task: Task, world: WorldParams, impact_model: ImpactModel) -> None:
         self._task = task
         self._params = task.params
-        self._orbit_table = [row._replace(next_row=int(row.next_row)) for row in map(Row._make, task.table.tolist())]
+        self._target = task.target
         self._routine = task.routine and Routine._make(table.tolist() for table in task.routine)
         self._impact_model = impact_model
         self.hidden = HiddenParams()
@@ -91,7 +90,14 @@ class ScalarEngine:
             noise = ResetNoise._make(self._draw(self._given_start_plan))
         delay = self._task.settings.observation_delay
         self.hidden, self._origin, self.state, self.observation, self.result = reset(
-            self._params, self._world, self._orbit_table, self._routine, delay, given_start, noise, self._draw_lot()
+            self._params,
+            self._world,
+            *self._target.as_lists,
+            self._routine,
+            delay,
+            given_start,
+            noise,
+            self._draw_lot(),
         )
         self._is_disturbed = self._world_is_disturbed
         self.has_started = True
@@ -99,10 +105,12 @@ class ScalarEngine:
 
     def step(self, action: Sequence[float]) -> None:
         noise = StepNoise._make(self._draw(self._step_plan)) if self._is_disturbed else None
+        orbit_table, goals = self._target.as_lists
         self.state, self.observation, self.result = step(
             self._params,
             self._world,
-            self._orbit_table,
+            orbit_table,
+            goals,
             self._routine,
             self.hidden,
             self._origin,
@@ -116,12 +124,14 @@ class ScalarEngine:
 
     def true_state(self) -> Array:
         """Return (hx, hy, θ, vx, vy, ω)."""
-        return np.array(true_state(self._orbit_table, self._origin, self.state))
+        orbit_table, _ = self._target.as_lists
+        return np.array(true_state(orbit_table, self._origin, self.state))
 
     def set_state(self, state: Array) -> None:
         """Move the stick, and leave the rest of its episode as it is."""
         new = self._to_stick_state(state, command_of(self.state))
-        changed = set_state(self._orbit_table, self._origin, self.state, new)
+        orbit_table, _ = self._target.as_lists
+        changed = set_state(orbit_table, self._origin, self.state, new)
         self.state, self._origin = _to_python_numbers(changed)
 
     def _to_stick_state(self, state: Array, command: int) -> StickState:

@@ -16,9 +16,11 @@ from typing import Any, TypeVar
 import cloudpickle
 from gymnasium.envs.registration import EnvSpec
 
+from gym_devilstick.mdp.target import Target
+
 Value = TypeVar("Value")
-_OF_THE_WHOLE_PROGRAM = (ModuleType, EnvSpec, logging.Logger)
-"""Almost any object can be reached through these, so they are neither searched nor copied."""
+_OF_THE_WHOLE_PROGRAM = (ModuleType, EnvSpec, logging.Logger, Target)
+"""These are neither searched nor copied. A `Target` may be large, and the others lead to almost any object."""
 
 
 class CopyError(Exception):

@@ -15,6 +15,7 @@ from gym_devilstick.envs.task import task_of
 from gym_devilstick.envs.types import AnyEnv, Arguments
 from gym_devilstick.envs.unwrapping import get_env_attr
 from gym_devilstick.mdp.arguments import TaskArguments
+from gym_devilstick.mdp.patterns import MAX_PATTERNS
 from gym_devilstick.registration import SHORT_NAMES, TASKS, TaskRecord
 from gym_devilstick.utils.validation import unknown_name_message
 
@@ -40,6 +41,8 @@ def describe_env(env_id: str, arguments: Arguments) -> str:
 
 def _shortened(value: object) -> object:
     """Leave out the numbers of a pattern's points, which would fill a title."""
+    if isinstance(value, list) and len(value) > MAX_PATTERNS:
+        return f"a list of {len(value)}"
     if isinstance(value, list):
         return [_shortened(item) for item in value]
     if isinstance(value, Mapping) and "positions" in value:
@@ -95,6 +98,7 @@ class _Traits(NamedTuple):
     """What decides which agents and recipes suit a task. The earlier ones matter more."""
 
     has_commands: bool
+    shows_target: bool
     has_contact: bool
     has_delay: bool
     starts_at_rest: bool
@@ -104,6 +108,7 @@ class _Traits(NamedTuple):
 def _traits(arguments: Arguments, is_ideal: bool) -> _Traits:
     return _Traits(
         has_commands=bool(arguments.get("patterns")),
+        shows_target=arguments.get("goal") == "target",
         has_contact=not is_ideal,
         has_delay=bool(arguments.get("observation_delay")),
         starts_at_rest=bool(arguments.get("rest_start_probability")),
@@ -124,6 +129,8 @@ def find_task(env: AnyEnv, *, to_train: bool = False) -> TaskRecord:
 
     def has_same_pattern(record: TaskRecord) -> bool:
         its = TaskArguments.from_mapping(record.arguments)
+        if its.shows_target or task.settings.shows_target:  # such a task's agents play any pattern
+            return its.shows_target == task.settings.shows_target
         return (its.pattern, its.patterns) == (task.settings.pattern, task.settings.patterns)
 
     candidates = list(TASKS.values())

@@ -22,7 +22,6 @@ from gym_devilstick.envs.task import Task, nearest_rows
 from gym_devilstick.envs.types import Flags, Observations
 from gym_devilstick.mdp.noise import NoiseSource, mix_bits
 from gym_devilstick.mdp.params import HiddenParams, WorldParams
-from gym_devilstick.mdp.routine import Routine
 from gym_devilstick.mdp.state import AngleOrigin, CommandState, EnvState, StepResult, StickState
 from gym_devilstick.mdp.state_access import is_disturbed, request_command, set_state, to_stick_state, true_state
 from gym_devilstick.model.array_ops import Index, Real, Value, tree_leaves, tree_unflatten
@@ -42,12 +41,13 @@ def _noise_mask(pairs: Sequence[NoiseSource], world: WorldParams, *, start_is_gi
     return sum(source.is_needed(world, start_is_given=start_is_given) * 2**bit for bit, source in enumerate(pairs))
 
 
-def _routine_tables(routine: Routine | None) -> Array:
-    """Return a routine's three tables as the rows of one array, which a kernel takes faster than a tuple."""
-    if routine is None:
-        return _EMPTY64
-    length = max(map(len, routine))
-    return np.array([np.resize(table, length) for table in routine])
+def _routine_tables(task: Task) -> Array:
+    """Return a routine's tables and its goals as the rows of one array, which a kernel takes faster than a tuple."""
+    if task.routine is None:
+        return np.empty((4, 0))
+    tables = [*task.routine, task.target.goals]
+    length = max(table.size for table in tables)
+    return np.array([np.resize(table, length) for table in tables])
 
 
 class NumbaEngine:
@@ -63,12 +63,12 @@ class NumbaEngine:
         self._task = task
         self._num_envs = num_envs
         self._time_limit = time_limit
-        self._variant = memory_layout.Variant(task.settings.observation_delay, len(task.command_names))
+        self._variant = memory_layout.Variant(task.settings.observation_delay, len(task.goal_names))
         self._blocks = memory_layout.aligned_zeros(math.ceil(num_envs / LANES), memory_layout.env_block(self._variant))
         self._scratch = memory_layout.aligned_zeros(min(num_threads, len(self._blocks)), memory_layout.SCRATCH)
         self._flat_params = np.array(tree_leaves(task.params))
         self._orbit_table = task.table.reshape(-1)
-        self._routine_tables = _routine_tables(task.routine)
+        self._routine_tables = _routine_tables(task)
         self._observations_shape = (num_envs, len(task.observation_names))
         self._results = np.zeros((num_envs if keeps_results else 0, len(tree_leaves(memory_layout.RESULT))))
         self._is_disturbed = False

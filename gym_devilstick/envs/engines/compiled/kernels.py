@@ -30,6 +30,7 @@ from gym_devilstick.mdp.params import TaskParams
 from gym_devilstick.mdp.routine import Routine
 from gym_devilstick.mdp.state import EnvState, Observation, StepResult
 from gym_devilstick.mdp.step import ideal_impact, observe, reset, step
+from gym_devilstick.model.array_ops import table_row
 
 # The rows of the flags that a step returns. The last two are the masks of Gymnasium's info, and always true.
 TERMINATED, TRUNCATED, SUCCESS, SUCCESS_MASK, FAILURE_MASK = range(5)
@@ -99,6 +100,7 @@ def _store_result(scratch: Typed, lane: int, result: StepResult, keeps_results: 
 def _reset_lanes(
     params: TaskParams,
     orbit_table: Typed,
+    goals: Typed,
     routine: Routine | None,
     template: EnvState,
     block: Typed,
@@ -130,7 +132,7 @@ def _reset_lanes(
         start = None if starts is None else load(_STICK_STATE, starts[lane], 0)
         lot = load(0.0, scratch.lots, index)
         hidden, origin, state, observation, result = reset(
-            params, world, orbit_table, routine, delay, start, noise, lot
+            params, world, orbit_table, goals, routine, delay, start, noise, lot
         )
         if is_disturbed:  # otherwise they never change
             store(block.hidden, lane, hidden)
@@ -147,6 +149,7 @@ def _reset_lanes(
 def _step_lanes(
     params: TaskParams,
     orbit_table: Typed,
+    goals: Typed,
     routine: Routine | None,
     template: EnvState,
     block: Typed,
@@ -175,7 +178,7 @@ def _step_lanes(
         noise = None if noise_table is None else load(STEP_NOISE, noise_table, lane)
         lot = load(0.0, scratch.lots, lane)
         next_state, observation, result = step(
-            params, world, orbit_table, routine, hidden, origin, state, action, noise, lot, ideal_impact
+            params, world, orbit_table, goals, routine, hidden, origin, state, action, noise, lot, ideal_impact
         )
         _store_state(block, lane, next_state, routine)
         store(observations, lane, observation)
@@ -219,7 +222,7 @@ def _write_rewards_and_flags(
 
 def keeps_observations(variant: Variant, is_disturbed: bool) -> bool:
     """Large batches are bound by memory, so the plainest kernel keeps no observations. They follow from the state."""
-    return is_disturbed or variant != Variant(observation_delay=0, command_count=0)
+    return is_disturbed or variant != Variant(observation_delay=0, goal_size=0)
 
 
 @cache
@@ -228,7 +231,7 @@ def step_kernel(variant: Variant, is_disturbed: bool) -> Callable[..., int]:
     template = variant.env_state
     observation_template = variant.observation
     params_template = variant.params
-    is_routine = variant.command_count > 0
+    is_routine = variant.goal_size > 0
 
     stores_observations = keeps_observations(variant, is_disturbed)
 
@@ -259,6 +262,7 @@ def step_kernel(variant: Variant, is_disturbed: bool) -> Callable[..., int]:
         _ = digest
         params = load(params_template, flat_params, 0)
         routine = Routine(routine_tables[0], routine_tables[1], routine_tables[2]) if is_routine else None
+        goals = routine_tables[3]
         scratch = scratches[thread]
         actions32 = actions32.reshape(-1)
         actions64 = actions64.reshape(-1)
@@ -283,15 +287,20 @@ def step_kernel(variant: Variant, is_disturbed: bool) -> Callable[..., int]:
             table = block.observation if stores_observations else scratch.observation
             noise = scratch.step_noise if is_disturbed else None
             if keeps_results:  # with a constant as its last argument, each loop is compiled without a branch
-                _step_lanes(params, orbit_table, routine, template, block, worlds, scratch, size, noise, table, True)
+                _step_lanes(
+                    params, orbit_table, goals, routine, template, block, worlds, scratch, size, noise, table, True
+                )
             else:
-                _step_lanes(params, orbit_table, routine, template, block, worlds, scratch, size, noise, table, False)
+                _step_lanes(
+                    params, orbit_table, goals, routine, template, block, worlds, scratch, size, noise, table, False
+                )
             for lane in range(size):
                 block.steps[lane] += 1
             if count:
                 _reset_lanes(
                     params,
                     orbit_table,
+                    goals,
                     routine,
                     template,
                     block,
@@ -314,7 +323,7 @@ def step_kernel(variant: Variant, is_disturbed: bool) -> Callable[..., int]:
 
     return compile_kernel(
         step_all,
-        f"{variant.observation_delay}_{variant.command_count}_{'disturbed' if is_disturbed else 'undisturbed'}",
+        f"{variant.observation_delay}_{variant.goal_size}_{'disturbed' if is_disturbed else 'undisturbed'}",
     )
 
 
@@ -324,7 +333,7 @@ def reset_kernel(variant: Variant, starts_are_given: bool) -> Callable[..., int]
     template = variant.env_state
     observation_template = variant.observation
     params_template = variant.params
-    is_routine = variant.command_count > 0
+    is_routine = variant.goal_size > 0
 
     def reset_masked(
         blocks: Typed,
@@ -343,6 +352,7 @@ def reset_kernel(variant: Variant, starts_are_given: bool) -> Callable[..., int]
         _ = digest
         params = load(params_template, flat_params, 0)
         routine = Routine(routine_tables[0], routine_tables[1], routine_tables[2]) if is_routine else None
+        goals = routine_tables[3]
         scratch = scratches[0]
         for index in range(len(blocks)):
             block = blocks[index]
@@ -353,12 +363,13 @@ def reset_kernel(variant: Variant, starts_are_given: bool) -> Callable[..., int]
             if observations_are_stale:
                 for lane in range(size):
                     state = load(template, block.env_state, lane)
-                    store(table, lane, observe(params, state.motion, state.cos, state.sin, state.routine.command))
+                    goal = table_row(params.goal, goals, state.row)
+                    store(table, lane, observe(params, state.motion, state.cos, state.sin, goal))
 
             count = _list_lanes_to_reset(mask[first:], scratch, size)
             starts = all_starts[first:] if starts_are_given else None
             _reset_lanes(
-                params, orbit_table, routine, template, block, worlds, scratch, count, starts, table, True, True
+                params, orbit_table, goals, routine, template, block, worlds, scratch, count, starts, table, True, True
             )
 
             _write_observations(observation_template, table, size, observations[first:].reshape(-1))
@@ -368,5 +379,5 @@ def reset_kernel(variant: Variant, starts_are_given: bool) -> Callable[..., int]
         return 0
 
     return compile_kernel(
-        reset_masked, f"{variant.observation_delay}_{variant.command_count}_{'given' if starts_are_given else 'random'}"
+        reset_masked, f"{variant.observation_delay}_{variant.goal_size}_{'given' if starts_are_given else 'random'}"
     )

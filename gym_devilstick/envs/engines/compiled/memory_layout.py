@@ -25,7 +25,7 @@ def _zeros_like(tree: Value) -> Value:
     return tree_unflatten(tree, repeat(0.0))
 
 
-PARAMS = TaskParams._make(repeat(0.0, len(TaskParams._fields)))._replace(commands=())
+PARAMS = TaskParams._make(repeat(0.0, len(TaskParams._fields)))._replace(goal=())
 WORLD = WorldParams._make(repeat(0.0, len(WorldParams._fields)))
 RESET_NOISE = _zeros_like(ResetNoise())
 STEP_NOISE = _zeros_like(StepNoise())
@@ -33,7 +33,7 @@ ACTION = (0.0, 0.0)
 
 # One reset shows the structure of everything that an episode consists of.
 _ANY_EPISODE = reset(
-    PARAMS._replace(period=1.0), WORLD, np.ones((1, len(Row._fields))), None, 0, None, ResetNoise(), 0.0
+    PARAMS._replace(period=1.0), WORLD, np.ones((1, len(Row._fields))), [()], None, 0, None, ResetNoise(), 0.0
 )
 HIDDEN, ORIGIN, _ENV_STATE, OBSERVATION, RESULT = _zeros_like(_ANY_EPISODE)
 STICK_STATE = StickState(_ENV_STATE.motion, 0.0, ORIGIN)
@@ -43,15 +43,15 @@ class Variant(NamedTuple):
     """What decides the structure of an episode. Each variant has its own kernels."""
 
     observation_delay: int
-    command_count: int  # 0 unless the task is a routine
+    goal_size: int  # 0 unless the task is a routine
 
     @property
     def params(self) -> TaskParams:
-        return PARAMS._replace(commands=(0.0,) * self.command_count)
+        return PARAMS._replace(goal=(0.0,) * self.goal_size)
 
     @property
     def observation(self) -> Observation:
-        return OBSERVATION + (0.0,) * self.command_count
+        return OBSERVATION + (0.0,) * self.goal_size
 
     @property
     def env_state(self) -> EnvState:

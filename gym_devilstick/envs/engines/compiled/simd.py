@@ -112,22 +112,6 @@ _implement(array_ops.to_index, lambda value: np.int32(value))
 _implement(array_ops.table_row, lambda like, rows, row: load(like, rows, np.uint32(np.int32(len(like) * row))))
 
 
-def _flags(_: Typed, index: Typed, choices: Typed) -> Typed:
-    """A compiled loop cannot build a tuple, so the loop runs while the code is generated."""
-    kind = types.Tuple([types.float64] * len(choices))
-
-    def generate(context: Typed, builder: Typed, signature: Typed, values: Typed) -> Typed:
-        number = context.cast(builder, values[0], index, types.float64)
-        matches = [builder.fcmp_ordered("==", number, each) for each in cgutils.unpack_tuple(builder, values[1])]
-        return context.make_tuple(builder, kind, [builder.uitofp(match, number.type) for match in matches])
-
-    return kind(index, choices), generate
-
-
-_one_hot = intrinsic(_flags)
-_implement(array_ops.one_hot, lambda index, choices: _one_hot(index, choices))
-
-
 def _repeated(_: Typed, value: Typed, times: Typed) -> Typed:
     """A tuple's length is part of its type, so compiled code gives `times` as a tuple of that length."""
     kind = types.Tuple([value] * len(times))
