@@ -5,6 +5,8 @@ from __future__ import annotations
 import os
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, SupportsFloat
+from uuid import uuid4
+from weakref import WeakValueDictionary
 
 import gymnasium as gym
 import numpy as np
@@ -27,15 +29,18 @@ class BudgetSpentError(BaseException):
 class StepCounter:
     """The steps and the drops in all envs of one run."""
 
-    def __init__(self, budget: int) -> None:
+    def __init__(self, budget: int, process: int | None = None) -> None:
         self.budget = budget
         self.steps = 0
         self.drops = 0
         self.is_scoring = False
-        self._process = os.getpid()
+        self._process = process or os.getpid()
+        self._key = uuid4().hex
+        _counters[self._key] = self
 
-    def __deepcopy__(self, memo: object) -> StepCounter:
-        return self  # the steps in a copy of an env count too
+    def __reduce__(self) -> tuple[object, ...]:
+        """Let a deep or pickled copy of an env share this counter, so that its steps count too."""
+        return _find_counter, (self._key, self.budget, self._process)
 
     def check_room(self, steps: int) -> None:
         """Raise an error unless this many more steps may be taken."""
@@ -49,6 +54,14 @@ class StepCounter:
     def add(self, steps: int, drops: int) -> None:
         self.steps += steps
         self.drops += drops
+
+
+_counters: WeakValueDictionary[str, StepCounter] = WeakValueDictionary()
+
+
+def _find_counter(key: str, budget: int, process: int) -> StepCounter:
+    """Return the counter that was pickled. Another process does not have it, and gets one that refuses every step."""
+    return _counters.get(key) or StepCounter(budget, process)
 
 
 class CountSteps(gym.Wrapper[Any, Any, Any, Any]):

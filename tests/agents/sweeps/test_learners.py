@@ -3,6 +3,7 @@
 import copy
 import json
 import multiprocessing
+import pickle
 import shutil
 from xml.etree import ElementTree
 
@@ -75,6 +76,22 @@ def test_the_steps_and_drops_of_all_envs_are_counted_and_a_call_that_only_resets
         yield "lqr"
 
     assert counts(compare(learner)) == [(3, 3), (11, 11), (16, 16), (22, 22), (34, 24)]
+
+
+def test_the_steps_in_a_pickled_copy_are_counted_and_end_at_the_budget():
+    def learner(envs, seed):
+        drop(pickle.loads(pickle.dumps(envs.make())), 3)
+        yield "lqr"
+        batch = pickle.loads(pickle.dumps(envs.make_vec(4)))
+        batch.reset(seed=seed)
+        batch.step(np.tile(DROP, (4, 1)))
+        yield "lqr"
+        drop(pickle.loads(pickle.dumps(envs)).make(), 2)
+        yield "lqr"
+        drop(pickle.loads(pickle.dumps(envs.make())), 900)
+        pytest.fail("The budget did not stop the learner.")
+
+    assert counts(compare(learner)) == [(3, 3), (7, 7), (9, 9)]
 
 
 def test_a_users_own_env_is_counted_in_the_same_way():
