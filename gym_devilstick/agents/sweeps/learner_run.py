@@ -140,12 +140,12 @@ def _policies_to_score(policies: Generator[object, None, None], counter: StepCou
     """Run a learner until its budget is spent. Pass on its policies, except those that follow another too soon."""
     scored_interval = -math.inf
     skipped: list[object] = []  # the latest policy, if it was skipped
-    steps_before = 0
+    steps_at_last_yield = 0
     yields_without_a_step = 0
     with suppress(BudgetSpentError), closing(policies):
         for policy in policies:
-            yields_without_a_step = yields_without_a_step + 1 if counter.steps == steps_before else 0
-            steps_before = counter.steps
+            yields_without_a_step = yields_without_a_step + 1 if counter.steps == steps_at_last_yield else 0
+            steps_at_last_yield = counter.steps
             if counter.steps == 0 and yields_without_a_step > _MAX_YIELDS_BEFORE_THE_FIRST_STEP:
                 raise ValueError(_NO_STEPS)
             if _interval(counter.steps) > scored_interval:
@@ -157,14 +157,27 @@ def _policies_to_score(policies: Generator[object, None, None], counter: StepCou
             if yields_without_a_step > _MAX_YIELDS_WITHOUT_A_STEP:
                 break
 
+    if counter.refused_steps and steps_at_last_yield == 0:
+        raise ValueError(_budget_ended_first(counter))
     if scored_interval == -math.inf:
-        raise ValueError(
-            f"The learner never yields in its {counter.steps:,} steps. Let it yield sooner, or give it more steps."
-        )
+        raise ValueError("The learner ends without a yield. Write `yield policy` in it.")
     if counter.steps == 0:
         raise ValueError(_NO_STEPS)
     # It may be a model that has learnt since it was yielded, so it is credited with all the steps so far.
     yield from skipped
+
+
+def _budget_ended_first(counter: StepCounter) -> str:
+    ended = f"The budget of {counter.budget:,} steps ended before the learner"
+    if counter.steps == 0:
+        return (
+            f"{ended} took a step, because one step of its batch counts as {counter.refused_steps:,}. "
+            "Use fewer envs, or give more steps."
+        )
+    return (
+        f"{ended} yielded a trained policy. Let it yield sooner, or give more steps. "
+        "If it trains in whole rollouts, as PPO does, round its steps down to a whole number of them."
+    )
 
 
 _MIN_UPDATES = 20

@@ -27,12 +27,17 @@ class BudgetSpentError(BaseException):
 
 
 class StepCounter:
-    """The steps and the drops in all envs of one run."""
+    """The steps and the drops in all envs of one run.
+
+    Attributes:
+        refused_steps: The steps of the call that would have gone over the budget, or 0 if there was none.
+    """
 
     def __init__(self, budget: int, process: int | None = None) -> None:
         self.budget = budget
         self.steps = 0
         self.drops = 0
+        self.refused_steps = 0
         self.is_scoring = False
         self._process = process or os.getpid()
         self._key = uuid4().hex
@@ -49,6 +54,7 @@ class StepCounter:
         if self.is_scoring:
             raise ValueError("A policy may not step the learner's envs while it is scored. It must use its own model.")
         if self.steps + steps > self.budget:
+            self.refused_steps = steps
             raise BudgetSpentError
 
     def add(self, steps: int, drops: int) -> None:

@@ -191,6 +191,19 @@ def trains_for_ever(envs, seed):
     yield "lqr"
 
 
+def yields_only_before_training(envs, seed):
+    yield "random"
+    yield from trains_for_ever(envs, seed)
+
+
+def has_more_envs_than_steps(envs, seed):
+    batch = envs.make_vec(128)
+    batch.reset(seed=seed)
+    while True:
+        yield "lqr"
+        batch.step(np.tile(DROP, (128, 1)))
+
+
 def uses_its_own_env(envs, seed):
     while True:
         drop(gym.make("DevilStickPropeller-v0"), 1)
@@ -212,7 +225,10 @@ def yields_nan(envs, seed):
     [
         (raises, "out of ideas .at test_learners.py"),
         (returns_a_policy, "never yields. Write `yield"),
-        (trains_for_ever, "never yields in its 100 steps"),
+        (trains_for_ever, "budget of 100 steps ended before the learner yielded .* yield sooner"),
+        (yields_only_before_training, "budget of 100 steps ended before the learner yielded a trained policy"),
+        (has_more_envs_than_steps, "budget of 100 steps ended .* counts as 128. Use fewer envs"),
+        (lambda envs, seed: iter([]), "ends without a yield"),
         (uses_its_own_env, "takes no steps"),
         (lambda envs, seed: iter(["lqr"]), "takes no steps"),
         (plans_in_our_envs, "may not step the learner's envs"),
@@ -227,6 +243,18 @@ def test_a_learner_that_fails_is_reported_and_the_others_are_kept(learner, cause
     assert "| good " in str(result)
     assert "| bad " not in str(result)
     assert "bad, seed 0 failed" in str(result)
+
+
+@pytest.mark.slow
+def test_a_model_that_rounds_its_steps_up_is_told_to_round_them_down():
+    from stable_baselines3 import PPO
+
+    def learner(envs, seed):
+        yield PPO("MlpPolicy", envs.make(), n_steps=64, n_epochs=1).learn(envs.budget)
+
+    with pytest.warns(UserWarning, match="budget of 100 steps ended .* round its steps down"):
+        compare(learner)
+    assert compare(learner, steps=128).records()[-1]["steps"] == 128
 
 
 def test_a_run_that_fails_late_keeps_its_scores_until_it_is_run_again():
