@@ -99,7 +99,7 @@ def run(folder, task, steps_of):
     for curve in result.curves:
         curve.returns = [round(score, 3) for score in curve.returns]
         if curve.learner == "local-lqr":  # a user's own policy does not say what it is given
-            curve.given = LOCAL_LQR_IS_GIVEN
+            curve.given = f"{LOCAL_LQR_IS_GIVEN}; {curve.given}"
     return result
 
 

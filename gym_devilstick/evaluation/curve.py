@@ -15,7 +15,8 @@ class Curve:
     Attributes:
         learner: Its label.
         budget: The steps that it was allowed to take.
-        given: What its policy says that it was given, such as "orbit error". It may be empty.
+        given: What its policy says that it was given, and the env arguments that it changed for training, such as
+            "orbit error; trained with max_episode_steps=12". It may be empty.
         steps: The steps that it had taken before that policy.
         drops: The sticks that it had dropped in those steps.
         returns: The policy's mean return.

@@ -157,9 +157,15 @@ class LearningCurves:
         return tables
 
 
+def _note(seeds: Sequence[Curve]) -> str:
+    """Return what a learner was given. Its seeds may differ in that."""
+    notes = dict.fromkeys(curve.given for curve in seeds if curve.given)
+    return " / ".join(notes)
+
+
 def _label_with_note(seeds: Sequence[Curve]) -> str:
-    first = seeds[0]
-    return f"{first.learner} ({first.given})" if first.given else first.learner
+    label, note = seeds[0].learner, _note(seeds)
+    return f"{label} ({note})" if note else label
 
 
 def return_table(curves: Sequence[Curve]) -> Table:
@@ -202,7 +208,7 @@ def plot_curves(title: str, curves: Sequence[Curve], controllers: Mapping[str, f
             steps = sorted({max(1, steps) for curve in seeds for steps in curve.steps})
             returns = np.array([[curve.return_at(each) for each in steps] for curve in seeds])
             colour = colour_of[label]
-            name = "\n".join(for_plot(line) for line in (label, seeds[0].given) if line)
+            name = "\n".join(for_plot(line) for line in (label, _note(seeds)) if line)
             axes.plot(steps, returns.mean(axis=0), ".-", drawstyle="steps-post", color=colour, markersize=3, label=name)
             lowest, highest = returns.min(axis=0), returns.max(axis=0)
             axes.fill_between(steps, lowest, highest, step="post", color=colour, alpha=0.15, linewidth=0)

@@ -94,7 +94,9 @@ class LearnerRun:
         curve = self.curve
         runners = resolve_policies({curve.learner: policy}, factory, self.eval_seed)
         returns = run_episodes(runners[curve.learner], episode_seeds(self.eval_seed, self.episodes)).returns
-        curve.given = policy_note(curve.learner, privileges_by_label(runners), inputs_by_label(runners))
+        of_policy = policy_note(curve.learner, privileges_by_label(runners), inputs_by_label(runners))
+        notes = [of_policy, counter.changed_arguments.note()]
+        curve.given = "; ".join(note for note in notes if note)
         curve.steps.append(counter.steps)
         curve.drops.append(counter.drops)
         curve.returns.append(float(returns.mean()))
@@ -210,6 +212,7 @@ def _stage_ends(config: RunConfig) -> list[int]:
 
 def learn_by_recipe(config: RunConfig, counter: StepCounter) -> Generator[StoredAgentPolicy, None, None]:
     """Train for `config.steps`, and yield the policy after each stage."""
+    counter.changed_arguments.record(config.factory(), config.curriculum)
     learner = make_learner(config, counter)
     for end in _stage_ends(config):
         learner.learn_until(end, None)

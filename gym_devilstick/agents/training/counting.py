@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import textwrap
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, SupportsFloat
 from uuid import uuid4
@@ -14,22 +15,55 @@ from gymnasium.vector import AutoresetMode, VectorWrapper
 
 from gym_devilstick.agents.vec_env import make_vec_env
 from gym_devilstick.envs.factory.env_factory import EnvFactory
+from gym_devilstick.envs.factory.env_ids import flat_arguments, shortened
 from gym_devilstick.envs.factory.make_env import make_batch, make_single_env, merge_arguments
-from gym_devilstick.envs.types import Env, Info, VectorEnv
+from gym_devilstick.envs.types import Arguments, Env, Info, VectorEnv
 from gym_devilstick.envs.vector import parse_autoreset_mode
 
 if TYPE_CHECKING:
     from stable_baselines3.common.vec_env import VecEnv
+
+_MAX_VALUES_SHOWN = 3
+_MAX_VALUE_LENGTH = 60
 
 
 class BudgetSpentError(BaseException):
     """Stops a learner. It is no `Exception`, so a learner's own `except Exception` lets it through."""
 
 
+class ChangedArguments:
+    """The env arguments that had another value in training than in the task."""
+
+    def __init__(self) -> None:
+        self._values: dict[str, dict[str, None]] = {}  # for each name, an ordered set of texts
+
+    def record(self, task: EnvFactory, arguments: Arguments) -> None:
+        """Note those of a training env's `arguments` that differ from the task's."""
+        defaults = {**task.task.arguments, "max_episode_steps": task.horizon, "world": task.task.world._asdict()}
+        of_task: dict[str, Any] = flat_arguments(merge_arguments(defaults, {"world": task.own_world}, task.given))
+        in_training: dict[str, Any] = flat_arguments(merge_arguments(arguments))
+        for name, value in in_training.items():
+            if name not in of_task or not np.array_equal(value, of_task[name]):
+                text = textwrap.shorten(str(shortened(value)), _MAX_VALUE_LENGTH, placeholder=" ...")
+                self._values.setdefault(name, {})[text] = None
+
+    def note(self) -> str:
+        """Return text such as "trained with observation_delay=0", which is empty if nothing was changed."""
+        settings = [f"{name}={_describe_values(list(values))}" for name, values in self._values.items()]
+        return f"trained with {', '.join(settings)}" if settings else ""
+
+
+def _describe_values(values: list[str]) -> str:
+    if len(values) > _MAX_VALUES_SHOWN:
+        return f"{values[0]} and {len(values) - 1:,} other values"
+    return " and ".join(values)
+
+
 class StepCounter:
     """The steps and the drops in all envs of one run.
 
     Attributes:
+        changed_arguments: How those envs differ from the task.
         refused_steps: The steps of the call that would have gone over the budget, or 0 if there was none.
     """
 
@@ -37,6 +71,7 @@ class StepCounter:
         self.budget = budget
         self.steps = 0
         self.drops = 0
+        self.changed_arguments = ChangedArguments()
         self.refused_steps = 0
         self.is_scoring = False
         self._process = process or os.getpid()
@@ -114,7 +149,8 @@ class VectorCountSteps(VectorWrapper):  # type: ignore[type-arg,unused-ignore]
 class TrainingEnvs:
     """What `compare_learners` gives to a learner. It makes the task's envs, and every step in them is counted.
 
-    Each method also takes arguments of the env that apply only in training, such as `max_episode_steps=12`.
+    Each method also takes arguments of the env that apply only in training, such as `max_episode_steps=12`. The
+    result lists those that differ from the task's.
     """
 
     def __init__(self, factory: EnvFactory, counter: StepCounter) -> None:
@@ -134,12 +170,14 @@ class TrainingEnvs:
     def make(self, **arguments: Any) -> Env:
         """Return a single env."""
         env = make_single_env(self._factory.source, merge_arguments(self._factory.given, arguments))
+        self._counter.changed_arguments.record(self._factory, arguments)
         return CountSteps(env, self._counter)
 
     def make_vec(self, n: int, *, autoreset_mode: AutoresetMode | str = "NextStep", **arguments: Any) -> VectorEnv:
         """Return a Gymnasium vector env with `n` envs."""
-        arguments = merge_arguments(self._factory.given, arguments)
-        env = make_batch(self._factory.source, n, arguments, parse_autoreset_mode(autoreset_mode))
+        env_kwargs = merge_arguments(self._factory.given, arguments)
+        env = make_batch(self._factory.source, n, env_kwargs, parse_autoreset_mode(autoreset_mode))
+        self._counter.changed_arguments.record(self._factory, arguments)
         return VectorCountSteps(env, self._counter)
 
     def make_vec_env(
@@ -152,6 +190,7 @@ class TrainingEnvs:
             return counted if wrapper is None else wrapper(counted)
 
         source: Any = self._factory.source
-        return make_vec_env(
-            source, n, env_kwargs=merge_arguments(self._factory.given, arguments), wrapper=count_and_wrap
-        )
+        env_kwargs = merge_arguments(self._factory.given, arguments)
+        envs = make_vec_env(source, n, env_kwargs=env_kwargs, wrapper=count_and_wrap)
+        self._counter.changed_arguments.record(self._factory, arguments)
+        return envs

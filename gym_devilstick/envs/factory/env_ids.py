@@ -32,19 +32,25 @@ def short_name(env_id: str) -> str:
 
 def describe_env(env_id: str, arguments: Arguments) -> str:
     """Return an id with its arguments, named as --set takes them."""
-    settings = [f"{name}={_shortened(value)}" for name, value in arguments.items() if name != "world"]
-    world = arguments.get("world")
-    if isinstance(world, Mapping):
-        settings += [f"world.{name}={value}" for name, value in world.items()]
+    settings = [f"{name}={shortened(value)}" for name, value in flat_arguments(arguments).items()]
     return ", ".join([env_id, *settings])
 
 
-def _shortened(value: object) -> object:
+def flat_arguments(arguments: Arguments) -> dict[str, object]:
+    """Return the arguments with `world.NAME` for each world parameter."""
+    flat = {name: value for name, value in arguments.items() if name != "world"}
+    world = arguments.get("world")
+    if isinstance(world, Mapping):
+        flat |= {f"world.{name}": value for name, value in world.items()}
+    return flat
+
+
+def shortened(value: object) -> object:
     """Leave out the numbers of a pattern's points, which would fill a title."""
     if isinstance(value, list) and len(value) > MAX_PATTERNS:
         return f"a list of {len(value)}"
     if isinstance(value, list):
-        return [_shortened(item) for item in value]
+        return [shortened(item) for item in value]
     if isinstance(value, Mapping) and "positions" in value:
         return f"{value.get('name', 'own')} ({len(value['positions'])} hits)"
     return value

@@ -143,6 +143,48 @@ def test_each_policy_is_scored_as_evaluate_scores_it_and_the_latest_counts():
     assert ["learner", "1 of 1", "30", "30"] in lines
 
 
+@pytest.mark.parametrize(
+    ("made", "note"),
+    [
+        ([{"observation_delay": 0}], "observation_delay=0"),
+        ([{"world": {"mass": 0.11}}, {"world.gravity": 9}], "world.mass=0.11, world.gravity=9"),
+        ([{"observation_delay": 1, "gravity": 9.81, "world.mass": 0.1, **SHORT, "mass_spread": 0}], "mass_spread=0"),
+        ([{"max_episode_steps": steps} for steps in (4, 6, 4)], "max_episode_steps=4 and 6"),
+        ([{"max_episode_steps": steps} for steps in range(1, 6)], "max_episode_steps=1 and 4 other values"),
+    ],
+)
+def test_the_table_the_plot_and_the_file_say_which_arguments_a_learner_changed(made, note, tmp_path):
+    def learner(envs, seed):
+        for arguments in made:
+            envs.make(**arguments)
+        yield from dropper_of_zeros(envs, seed)
+
+    compare(learner, env_id="rough").save(tmp_path / "curves.json")
+    assert json.loads((tmp_path / "curves.json").read_bytes())["version"] == 1
+    result = LearningCurves.load(tmp_path / "curves.json")
+    assert f"| learner (trained with {note}) " in str(result)
+    assert note in result.plot().legends[0].get_texts()[0].get_text().replace("\n", " ")
+
+
+@pytest.mark.parametrize("method", ["make_vec", pytest.param("make_vec_env", marks=pytest.mark.slow)])
+def test_a_change_shows_even_if_only_a_batch_of_a_later_seed_has_it(method):
+    def learner(envs, seed):
+        if seed == 1:
+            getattr(envs, method)(2, start_spread=0)
+        yield from dropper(envs, seed)
+
+    assert "| learner (trained with start_spread=0) " in str(compare(learner, seeds=2))
+
+
+@pytest.mark.slow
+def test_a_recipe_tells_its_curriculum_as_its_published_curves_do():
+    (own,) = compare("ppo", env_id="routine", steps=16, env_kwargs={}).curves
+    assert own.given.endswith("; trained with hits_per_command=6, max_episode_steps=30")
+    assert {curve.given for curve in LearningCurves.published("routine").curves if curve.learner == "ppo"} == {
+        own.given
+    }
+
+
 def test_a_learner_is_stopped_at_its_budget_even_if_it_catches_errors():
     taken = []
 
