@@ -83,11 +83,15 @@ class LearnerRun:
             policies = _policies_of(
                 function or import_learner(self.algo), TrainingEnvs(factory, counter), self.curve.seed
             )
-        for policy in _policies_to_score(policies, counter):
-            counter.is_scoring = True
-            self._score(policy, factory, counter)
-            counter.is_scoring = False
-            after_score(counter.steps)
+        try:
+            for policy in _policies_to_score(policies, counter):
+                counter.is_scoring = True
+                self._score(policy, factory, counter)
+                counter.is_scoring = False
+                after_score(counter.steps)
+        except SystemExit as stop:  # it must fail this run, and not end the program
+            error = RuntimeError(f"The learner called sys.exit({stop.code!r}). To end a run early, write `return`.")
+            raise error.with_traceback(stop.__traceback__) from None
         self.finished = True
 
     def _score(self, policy: object, factory: EnvFactory, counter: StepCounter) -> None:

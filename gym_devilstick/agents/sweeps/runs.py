@@ -97,4 +97,6 @@ class Runs(ABC, Generic[Config]):
             folder = folder_of.pop(future)  # this frees the memory of the run's files
             with self._record_failure(folder):
                 write_files(folder, future.result())
+                if not self._is_finished(folder, self._configs[folder]):
+                    raise RuntimeError("its process ended early, with status 0. Remove any call of exit from your code")
                 self._log(f"finished  {folder}")

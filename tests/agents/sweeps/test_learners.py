@@ -5,6 +5,7 @@ import json
 import multiprocessing
 import pickle
 import shutil
+import sys
 from xml.etree import ElementTree
 
 import gymnasium as gym
@@ -223,6 +224,14 @@ def raises(envs, seed):
     raise RuntimeError("out of ideas")
 
 
+def exits_with(status):
+    def learner(envs, seed):
+        yield from dropper(envs, seed)
+        sys.exit(status)
+
+    return learner
+
+
 def returns_a_policy(envs, seed):
     drop(envs.make(), 1)
     return "lqr"
@@ -266,6 +275,10 @@ def yields_nan(envs, seed):
     ("learner", "cause"),
     [
         (raises, "out of ideas .at test_learners.py"),
+        (exits_with(None), r"called sys.exit\(None\).* .at test_learners.py"),
+        (exits_with(0), r"called sys.exit\(0\)"),
+        (exits_with(3), r"called sys.exit\(3\)"),
+        (exits_with("diverged"), r"called sys.exit\('diverged'\)"),
         (returns_a_policy, "never yields. Write `yield"),
         (trains_for_ever, "budget of 100 steps ended before the learner yielded .* yield sooner"),
         (yields_only_before_training, "budget of 100 steps ended before the learner yielded a trained policy"),
@@ -444,6 +457,15 @@ def learn(envs, seed):
 def fail(envs, seed):
     print("thinking")
     raise RuntimeError("out of ideas")
+
+def leave(envs, seed):
+    import os, sys
+
+    yield from learn(envs, seed)
+    if seed == 1:
+        sys.exit()
+    if seed == 2:
+        os._exit(0)
 """
 FLAGS = [
     "sweep",
@@ -485,6 +507,16 @@ def test_a_sweep_gives_the_same_curves_reports_a_failure_and_does_only_what_is_l
 
     changed = ["--algo", "ppo", "--residual", "lqr", "--hyper", "gamma=0.5", "--workers", 1]
     assert "| ppo+lqr, gamma=0.5 " in cli(*FLAGS, "--algo", "my_learners:learn", "--seeds", 1, *changed)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("mine")
+def test_a_run_that_ends_its_process_has_failed(cli):
+    cli(*FLAGS, "--algo", "my_learners:leave", "--seeds", 3, "--workers", 1, status=1)
+    errors = LearningCurves.load("out/curves/propeller.json").errors
+    assert list(errors) == ["my_learners.leave, seed 1", "my_learners.leave, seed 2"]
+    assert "called sys.exit" in errors["my_learners.leave, seed 1"]
+    assert "ended early" in errors["my_learners.leave, seed 2"]
 
 
 @pytest.mark.usefixtures("mine")
