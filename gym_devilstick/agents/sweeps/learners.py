@@ -53,7 +53,7 @@ def compare_learners(
     """Train each learner with several seeds, and score its policies as it learns. See docs/learners.md.
 
     The runs take place in this process, one after another. If one fails, you get a warning, and the result lists it in
-    `errors`. The other runs are kept.
+    `errors`. The other runs are kept. Ctrl-C returns the runs that have finished, if there are any.
 
     Args:
         learners: One learner, a list, or a dict from labels to learners. A learner is "ppo", "sac" or "apg", or a
@@ -84,12 +84,23 @@ def compare_learners(
     empty = _without_curves(factory, runs[0], reference)
 
     title = f"Comparing learners on {factory.env_id}."
-    with open_progress_bar(title, "steps", 0, sum(run.curve.budget for run in runs), progress_bar) as bar:
-        _learn_in_turn(runs, functions, factory, bar)
-    result = replace(empty, curves=[run.curve for run in runs])
-    for name, message in result.errors.items():
-        warnings.warn(f"The learner {name} failed: {message}", stacklevel=2)
-    return result
+    try:
+        with open_progress_bar(title, "steps", 0, sum(run.curve.budget for run in runs), progress_bar) as bar:
+            _learn_in_turn(runs, functions, factory, bar)
+    except KeyboardInterrupt:
+        finished = sum(run.finished for run in runs)
+        if not finished:
+            raise
+        warnings.warn(
+            f"Interrupted after {finished} of {len(runs)} runs. The result lists the others in `errors`.",
+            stacklevel=2,
+        )
+    for run in runs:
+        if run.curve.error is not None:
+            warnings.warn(f"The learner {run.curve.name} failed: {run.curve.error}", stacklevel=2)
+        elif not run.finished:
+            run.curve.error = "The comparison was interrupted before this run had finished."
+    return replace(empty, curves=[run.curve for run in runs])
 
 
 def _learn_in_turn(

@@ -6,6 +6,7 @@ import multiprocessing
 import pickle
 import shutil
 import sys
+from contextlib import suppress
 from xml.etree import ElementTree
 
 import gymnasium as gym
@@ -317,6 +318,24 @@ def test_a_run_that_fails_late_keeps_its_scores_until_it_is_run_again():
         failed = compare({"a": raises})
     assert counts(failed) == [(10, 10), (20, 20), (30, 30)]
     assert failed + compare({"a": dropper}) == compare({"a": dropper})
+
+
+def interrupted_in_seed_1(envs, seed):
+    yield from dropper(envs, seed)
+    if seed == 1:
+        raise KeyboardInterrupt
+
+
+def test_ctrl_c_gives_the_finished_runs_and_the_others_can_be_added_later(tmp_path):
+    with pytest.warns(UserWarning, match="Interrupted after 1 of 3 runs") as warned, suppress(KeyboardInterrupt):
+        compare({"a": interrupted_in_seed_1}, seeds=3).save(tmp_path / "curves.json")
+    assert len(warned) == 1
+    result = LearningCurves.load(tmp_path / "curves.json")
+    assert list(result.errors) == ["a, seed 1", "a, seed 2"]
+    assert result + compare({"a": dropper}, seeds=[1, 2]) == compare({"a": dropper}, seeds=3)
+
+    with pytest.raises(KeyboardInterrupt):  # there is nothing to keep
+        compare(interrupted_in_seed_1, seeds=[1])
 
 
 def test_a_learner_that_only_yields_on_is_ended_with_its_latest_policy():
