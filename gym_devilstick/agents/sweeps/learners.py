@@ -15,7 +15,7 @@ from gym_devilstick.agents.sweeps.learner_run import LEARNER, LearnerFunction, L
 from gym_devilstick.agents.sweeps.runs import Runs, check_summary_file
 from gym_devilstick.agents.training.algorithms import check_algorithm
 from gym_devilstick.agents.training.progress_bar import ProgressBar, open_progress_bar
-from gym_devilstick.agents.training.train import require_training
+from gym_devilstick.agents.training.train import lock_folder, require_training
 from gym_devilstick.baselines.registry import BASELINES, canonical_name
 from gym_devilstick.envs.factory.env_factory import EnvFactory
 from gym_devilstick.envs.factory.env_ids import short_name
@@ -188,15 +188,16 @@ def sweep_learners(
     run_of_task = {root / short_name(run.env_id): run for run in runs}
     files = {task: check_summary_file(task.with_name(f"{task.name}.json"), curves.FORMAT) for task in run_of_task}
     folders = _LearnerRuns({_run_path(root, run): run for run in runs}, log)
-    for task, run in run_of_task.items():
-        folders.check_comparable(task, run)
-    folders.finish(workers, scheduler)
+    with lock_folder(user_path(out)):
+        for task, run in run_of_task.items():
+            folders.check_comparable(task, run)
+        folders.finish(workers, scheduler)
 
-    results = {}
-    for task, run in run_of_task.items():
-        empty = _without_curves(EnvFactory(run.env_id, run.env_kwargs), run, None)
-        results[files[task]] = replace(empty, curves=folders.curves(task))
-        results[files[task]].save(files[task])
+        results = {}
+        for task, run in run_of_task.items():
+            empty = _without_curves(EnvFactory(run.env_id, run.env_kwargs), run, None)
+            results[files[task]] = replace(empty, curves=folders.curves(task))
+            results[files[task]].save(files[task])
     return results
 
 

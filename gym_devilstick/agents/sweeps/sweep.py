@@ -12,7 +12,7 @@ from gym_devilstick.agents.sweeps.summary import FORMAT, SUMMARY, Group, Summary
 from gym_devilstick.agents.training import run_folder
 from gym_devilstick.agents.training.config import RunConfig
 from gym_devilstick.agents.training.settings import Settings, make_config
-from gym_devilstick.agents.training.train import require_training
+from gym_devilstick.agents.training.train import lock_folder, require_training
 from gym_devilstick.envs.factory.env_ids import short_name
 from gym_devilstick.evaluation.episodes import episode_seeds, run_episodes
 from gym_devilstick.policies.load import load_policy
@@ -88,15 +88,16 @@ def run_sweep(
     out = user_path(out)
     summary_file = check_summary_file(out / SUMMARY, FORMAT)
     runs = _TrainingRuns({run_path(out, config): config for config in configs}, log)
-    runs.finish(workers, scheduler)
-    runs.add_finished_runs(out)
-    groups = runs.evaluate(seeds)
-    errors = {folder.relative_to(out).as_posix(): message for folder, message in runs.errors.items()}
-    summary = Summary(len(seeds), int(evaluation_seed), groups, errors)
-    if groups or not summary_file.exists():
-        summary.save(summary_file)
-    else:
-        log(f"Every run failed, so {summary_file} is unchanged.")
+    with lock_folder(out):
+        runs.finish(workers, scheduler)
+        runs.add_finished_runs(out)
+        groups = runs.evaluate(seeds)
+        errors = {folder.relative_to(out).as_posix(): message for folder, message in runs.errors.items()}
+        summary = Summary(len(seeds), int(evaluation_seed), groups, errors)
+        if groups or not summary_file.exists():
+            summary.save(summary_file)
+        else:
+            log(f"Every run failed, so {summary_file} is unchanged.")
     return summary
 
 

@@ -9,6 +9,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Protocol
 
+from filelock import FileLock, Timeout
+
 from gym_devilstick.agents.training import run_folder
 from gym_devilstick.agents.training.algorithms import ALGORITHMS, add_observation_choice
 from gym_devilstick.agents.training.config import RunConfig
@@ -78,7 +80,7 @@ def require_training(algo: str) -> None:
     """Raise an ImportError if a library that this algorithm needs is not installed."""
     algorithm = ALGORITHMS[algo]
     modules = [library.replace("-", "_") for library in algorithm.libraries]
-    require_extra(f"Training with {algo}", *modules, "tensorboard", "filelock", "matplotlib", extra=algorithm.extra)
+    require_extra(f"Training with {algo}", *modules, "tensorboard", "matplotlib", extra=algorithm.extra)
 
 
 def train(
@@ -145,16 +147,14 @@ def train(
     first_weights = None if has_checkpoint else _load_parent(requested, folder)
     if parent is not None and base is None:
         parent.warn_if_memory_is_missing(requested)
-    with _lock(folder):
+    with lock_folder(folder):
         _train_in_folder(folder, requested, first_weights, resume, overwrite, progress_bar)
     return folder
 
 
 @contextmanager
-def _lock(folder: Path) -> Iterator[None]:
+def lock_folder(folder: Path) -> Iterator[None]:
     """Prevent other processes from training in `folder`."""
-    from filelock import FileLock, Timeout
-
     try:
         lock = FileLock(writable_folder(folder) / ".lock").acquire(timeout=0)
     except Timeout:

@@ -5,14 +5,16 @@ import json
 import multiprocessing
 import pickle
 import shutil
+import subprocess
 import sys
+import time
 from contextlib import suppress
 from xml.etree import ElementTree
 
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import ROOT, SHORT
+from helpers import ROOT, SHORT, contents
 from matplotlib import rc_context
 from scipy import stats
 
@@ -485,6 +487,14 @@ def leave(envs, seed):
         sys.exit()
     if seed == 2:
         os._exit(0)
+
+def wait(envs, seed):
+    import pathlib, time
+
+    pathlib.Path("started").touch()
+    while envs.budget == 100 and not pathlib.Path("go on").exists():
+        time.sleep(0.05)
+    yield from learn(envs, seed)
 """
 FLAGS = [
     "sweep",
@@ -536,6 +546,24 @@ def test_a_run_that_ends_its_process_has_failed(cli):
     assert list(errors) == ["my_learners.leave, seed 1", "my_learners.leave, seed 2"]
     assert "called sys.exit" in errors["my_learners.leave, seed 1"]
     assert "ended early" in errors["my_learners.leave, seed 2"]
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("mine")
+def test_a_folder_refuses_every_other_sweep_while_one_runs(cli, tmp_path):
+    flags = [*FLAGS, "--algo", "my_learners:wait", "--seeds", 1]
+    with subprocess.Popen([sys.executable, "-m", "gym_devilstick", *map(str, flags)]) as first:
+        try:
+            while first.poll() is None and not (tmp_path / "started").exists():
+                time.sleep(0.05)
+            before = contents(tmp_path / "out" / "curves")
+            assert "Another process is training in 'out'" in cli(*flags, "--steps", 50, status=1)
+            assert "Another process is training in 'out'" in cli(*FLAGS, "--algo", "ppo", "--seeds", 1, status=1)
+            assert contents(tmp_path / "out" / "curves") == before
+        finally:
+            (tmp_path / "go on").touch()
+    assert first.returncode == 0
+    assert "Training 0 of 1 runs" in cli(*flags)
 
 
 @pytest.mark.usefixtures("mine")
