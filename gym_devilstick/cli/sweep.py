@@ -12,7 +12,7 @@ from typing import Annotated
 
 from typer import Exit, Option
 
-from gym_devilstick.agents.sweeps.learners import plan_runs, sweep_learners
+from gym_devilstick.agents.sweeps.learners import MAX_SEEDS, plan_runs, sweep_learners
 from gym_devilstick.agents.sweeps.sweep import plan_run, run_sweep
 from gym_devilstick.agents.training.algorithms import add_observation_choice, check_algorithm
 from gym_devilstick.agents.training.settings import Settings
@@ -77,7 +77,7 @@ def sweep(
     """
     env_kwargs = parsing.parse_assignments(settings)
     hyperparameters = add_observation_choice(parsing.parse_assignments(hyper), observation)
-    training_seeds = range(seed, seed + check_integer("seeds", seeds, 1, 1000))
+    training_seeds = range(seed, seed + check_integer("seeds", seeds, 1, MAX_SEEDS))
     if scheduler is not None and workers is not None:
         warnings.warn("--workers has no effect with --scheduler: the cluster's own workers do the runs.", stacklevel=1)
     workers = _available_cores() if workers is None else workers

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from itertools import islice
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -28,6 +29,8 @@ from gym_devilstick.utils.validation import Array, as_finite_array
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_MAX_VALUES = 1000
+
 
 def compute_sensitivity(
     factory: EnvFactory,
@@ -39,6 +42,8 @@ def compute_sensitivity(
     seed: int,
 ) -> PlotResult[list[Estimate]]:
     """Play each policy at each value of an env argument, and draw its mean returns."""
+    if np.iterable(values) and len(list(islice(values, _MAX_VALUES + 1))) > _MAX_VALUES:
+        raise ValueError(f"values has more than {_MAX_VALUES:,} numbers, and each is a whole evaluation. Give fewer.")
     value_array = as_finite_array("values", values)
     if value_array.ndim != 1 or len(value_array) == 0:
         raise ValueError(f"values must be a list of numbers, not {values!r}.")

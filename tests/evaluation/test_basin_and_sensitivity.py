@@ -38,3 +38,8 @@ def test_sensitivity_draws_the_other_curves_if_one_policy_fails(tmp_path):
 
 def test_sensitivity_does_not_warn_that_it_changes_a_policys_task(env):
     assert len(plot_sensitivity(LQR(env), argument="gravity", values=[9, 10], episodes=2)["LQR"]) == 2
+
+
+def test_a_huge_range_of_values_is_refused_at_once():
+    with pytest.raises(ValueError, match="more than 1,000 numbers"):
+        plot_sensitivity("lqr", argument="gravity", values=range(10**30))

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
@@ -31,9 +32,10 @@ from gym_devilstick.registration import PROPELLER
 from gym_devilstick.utils.escaping import printable
 from gym_devilstick.utils.file_formats import to_json_values
 from gym_devilstick.utils.files import user_path
-from gym_devilstick.utils.validation import check_choice, check_integer
+from gym_devilstick.utils.validation import check_choice, check_integer, show_value
 
 Learner = LearnerFunction | str
+MAX_SEEDS = 1000
 _IN_THIS_PROCESS = ":"
 """The `algo` of a run whose function is given as an object."""
 
@@ -73,12 +75,13 @@ def compare_learners(
         raise ValueError("Give at least one learner, such as 'ppo'.")
     labelled: Mapping[str, object] = label_policies(learners)  # type: ignore[arg-type]
     functions: dict[str, Any] = {label: learner for label, learner in labelled.items() if callable(learner)}
+    training_seeds = _check_seeds(seeds)
     runs = []
     for label, learner in labelled.items():
         if label not in functions and not isinstance(learner, str):
             raise TypeError(f"{learner!r} is not a learner. Give 'ppo', 'sac', 'apg' or a function of (envs, seed).")
         algo = _IN_THIS_PROCESS if label in functions else str(learner)
-        runs += plan_runs(label, algo, factory, steps, _check_seeds(seeds), episodes, eval_seed)
+        runs += plan_runs(label, algo, factory, steps, training_seeds, episodes, eval_seed)
         if label not in functions:
             _check_can_run_here(runs[-1])
     empty = _without_curves(factory, runs[0], reference)
@@ -125,10 +128,12 @@ def _learn_in_turn(
 
 def _check_seeds(seeds: int | Sequence[int]) -> list[int]:
     if not isinstance(seeds, Iterable):
-        return list(range(check_integer("seeds", seeds, 1, 1000)))
-    checked = [check_integer("Each seed", seed, 0, 2**32 - 1) for seed in seeds]
-    if not checked or len(set(checked)) < len(checked):
-        raise ValueError(f"seeds must be a number, or a list of different seeds, not {seeds!r}.")
+        return list(range(check_integer("seeds", seeds, 1, MAX_SEEDS)))
+    checked = [check_integer("Each seed", seed, 0, 2**32 - 1) for seed in islice(seeds, MAX_SEEDS + 1)]
+    if not 1 <= len(checked) <= MAX_SEEDS or len(set(checked)) < len(checked):
+        raise ValueError(
+            f"seeds must be a number, or a list of 1 to {MAX_SEEDS:,} different seeds, not {show_value(seeds)}."
+        )
     return checked
 
 

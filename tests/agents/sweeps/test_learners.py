@@ -1,6 +1,7 @@
 """Comparing learning methods. The counts are checked against tallies that the learners keep themselves."""
 
 import copy
+import itertools
 import json
 import multiprocessing
 import pickle
@@ -372,6 +373,8 @@ def test_steps_in_another_process_are_refused_because_they_would_not_count():
         ({"learners": "ppo", "steps": 3}, "at least 16 steps"),
         ({"steps": 0}, "steps must"),
         ({"seeds": [1, 1]}, "different seeds"),
+        ({"seeds": range(10**9)}, "1 to 1,000 different seeds"),
+        ({"seeds": itertools.count()}, "1 to 1,000 different seeds"),
         ({"reference": "ppo"}, "Unknown reference"),
     ],
 )
@@ -389,6 +392,11 @@ def test_our_algorithms_are_learners_even_for_fewer_steps_than_their_usual_rollo
     assert 480 <= steps[-1] <= 500
     assert len(steps) > 3
     assert 0 < drops[0] < drops[-1] < steps[-1] / 2  # an untrained agent drops the stick after a few hits
+
+
+def test_seeds_from_an_iterator_serve_every_learner():
+    result = compare({"a": dropper, "b": dropper}, seeds=iter([4]))
+    assert [curve.name for curve in result.curves] == ["a, seed 4", "b, seed 4"]
 
 
 def with_curves(folder, *curves):
