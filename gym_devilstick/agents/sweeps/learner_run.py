@@ -14,7 +14,7 @@ from gym_devilstick.agents.training.counting import BudgetSpentError, StepCounte
 from gym_devilstick.agents.training.settings import Settings, make_config
 from gym_devilstick.agents.training.train import make_learner
 from gym_devilstick.envs.factory.env_factory import EnvFactory
-from gym_devilstick.envs.factory.env_ids import import_user_module
+from gym_devilstick.envs.factory.env_ids import import_user_module, where_imported
 from gym_devilstick.evaluation.comparison import inputs_by_label, privileges_by_label
 from gym_devilstick.evaluation.curve import Curve
 from gym_devilstick.evaluation.episodes import episode_seeds, run_episodes
@@ -38,7 +38,7 @@ def import_learner(name: str) -> LearnerFunction:
     module, _, function_name = name.rpartition(":")
     function: LearnerFunction | None = getattr(import_user_module(module), function_name, None)
     if not callable(function):
-        raise ValueError(f"The module {module!r} has no function {function_name!r}. Write --algo MODULE:FUNCTION.")
+        raise ValueError(f"{module!r} has no function {function_name!r}.{where_imported(module)}")
     return function
 
 

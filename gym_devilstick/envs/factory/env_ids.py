@@ -64,10 +64,24 @@ def import_user_module(module: str) -> ModuleType:
     except Exception as error:  # a user's module may raise anything
         raise ValueError(
             f"The module {module!r} cannot be imported ({type(error).__name__}: {error}). "
-            "It must be installed, or be a file in the working folder."
+            f"It must be installed, or be a file in the working folder.{where_imported(module.partition('.')[0])}"
+        ) from error
+    except SystemExit as error:
+        raise ValueError(
+            f"The module {module!r} calls sys.exit when it is imported. "
+            "Put the code of its script under `if __name__ == '__main__':`."
         ) from error
     finally:
         sys.path.pop()
+
+
+def where_imported(module: str) -> str:
+    """Return sentences to append to an error, which name a module's file. They are empty if it is not imported."""
+    if module not in sys.modules:
+        return ""
+    file = getattr(sys.modules[module], "__file__", None)
+    origin = f"the file '{file}'" if file else repr(sys.modules[module])
+    return f" The module {module!r} is {origin}. If you meant another file, give that one a name of its own."
 
 
 def resolve_id(name: str) -> str:
@@ -80,7 +94,8 @@ def resolve_id(name: str) -> str:
     env_id = _find_registered_id(typed)
     if env_id is None:
         choices = [*_ids_outside_gymnasium(), *SHORT_NAMES.values()]
-        raise ValueError(f"{unknown_name_message('env', name, choices)} For your own, write module:Id.")
+        advice = where_imported(module) or " For your own, write module:Id."
+        raise ValueError(unknown_name_message("env", name, choices) + advice)
     if module and env_id not in SHORT_NAMES:
         return f"{module}:{env_id}"
     return env_id

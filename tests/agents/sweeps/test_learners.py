@@ -589,6 +589,19 @@ def test_a_sweep_refuses_a_learner_that_it_cannot_run(cli, flags, cause):
     assert cause in cli("sweep", "--out", "out", *flags, status=1)
 
 
+@pytest.mark.parametrize("flags", [["--algo", "json:learn"], ["--algo", "json.mine:learn"], ["--env", "json:Mine-v0"]])
+def test_an_error_names_the_file_that_hides_the_users_module(cli, tmp_path, monkeypatch, flags):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "json.py").write_text(MINE)
+    assert f"is the file '{json.__file__}'" in cli(*FLAGS, *flags, status=1)
+
+
+def test_a_module_that_exits_when_it_is_imported_is_an_error(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "my_script.py").write_text(f"{MINE}\nraise SystemExit(0)")
+    assert "calls sys.exit when it is imported" in cli(*FLAGS, "--algo", "my_script:learn", status=1)
+
+
 def test_the_frozen_curves_open_and_a_sweep_keeps_the_frozen_run(cli, mine, tmp_path):
     shutil.copytree(ROOT / "tests" / "frozen" / "v4" / "curves", tmp_path / "out" / "curves")
     stored = LearningCurves.load("out/curves/propeller.json")
