@@ -20,8 +20,21 @@ _MULTIPLE_OF_PI = re.compile(r"([+-]?)(\d+\.?\d*|\.\d+)?\*?(?:pi|π)(?:/([1-9]\d
 _THOUSANDS_WITH_POINTS = re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+")  # 20.000
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+([eE][+-]?\d+)?")  # 9,81
 _LEADING_ZERO_AFTER_COMMA = re.compile(r"\d,0\d")  # 1,000 or 0,05
-_FLAT_LIST = re.compile(r"[\[(]([^\[\](){}'\"]*)[\])]")  # [64, 64]
+_MARKS = r"\[\](){}'\"“„‘"  # the brackets, and the quotes that open a text
+_MARK = re.compile(f"[{_MARKS}]")
+_FLAT_LIST = re.compile(rf"[\[(]([^{_MARKS}]*)[\])]")  # [64, 64]
 _NUMBERS_WITH_COMMAS = re.compile(r"[\d\s.eE+-]*\d\s*,[\d\s.,eE+-]*")  # 64,64
+_ENCLOSED = re.compile(r"[\[({“„‘].*[\])}”“’]", re.DOTALL)
+_ITEM = re.compile(
+    rf"""
+    (?P<quoted> '(?:[^'\\]|\\.)*' | "(?:[^"\\]|\\.)*" )
+    | (?P<in_curly_quotes> [“„][^“”]*[“”] | ‘[^’]*’ )
+    | {_FLAT_LIST.pattern}
+    | [^{_MARKS},:\s][^{_MARKS},:]*  # a number or a bare word
+    """,
+    re.VERBOSE,
+)
+_NOT_A_LITERAL = (ValueError, SyntaxError, TypeError, RecursionError, MemoryError)
 
 
 def _normalize(text: str) -> str:
@@ -30,7 +43,7 @@ def _normalize(text: str) -> str:
 
 
 def parse_value(text: object) -> object:
-    """Parse a number (also pi/2), a list, true, false or none. Any other text is returned as it is."""
+    """Parse a number (also pi/2), a list, a dict, true, false or none. Any other text is returned as it is."""
     if not isinstance(text, str):  # the default of an option
         return text
     text = _normalize(text)
@@ -50,9 +63,32 @@ def parse_value(text: object) -> object:
     if _NUMBERS_WITH_COMMAS.fullmatch(text):
         items = text.replace(",", " ").split()
         return CommaSeparatedNumbers(text, [parse_value(item) for item in items])
-    with suppress(ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
+    with suppress(*_NOT_A_LITERAL):
         return ast.literal_eval(text)
+    if _ENCLOSED.fullmatch(text):
+        with suppress(*_NOT_A_LITERAL):
+            return _parse_nested(text)
     return text
+
+
+def _parse_nested(text: str) -> object:
+    """Parse lists and dicts whose items are written as `parse_value` takes them, such as {name: flip, speed: 3pi}."""
+    literal = _ITEM.sub(_as_literal, text)
+    tree = ast.parse(f"[{literal}]", mode="eval")
+    if any(isinstance(node, ast.Set) for node in ast.walk(tree)):
+        raise ValueError("A dict needs a colon after each key.")
+    (value,) = ast.literal_eval(tree)  # text such as "(a), (b)" is not one value
+    return value
+
+
+def _as_literal(item: re.Match[str]) -> str:
+    if item["quoted"]:
+        literal = item[0]
+    elif item["in_curly_quotes"]:
+        literal = repr(item[0][1:-1])
+    else:
+        literal = repr(parse_value(item[0]))
+    return f"({literal})"  # or else Python would join two texts that lack a comma between them
 
 
 def _split_list(text: str) -> list[str]:
@@ -98,11 +134,25 @@ def parse_assignments(assignments: list[str] | None) -> dict[str, object]:
     """Parse the NAME=VALUE texts of --set or --hyper."""
     values = {}
     for assignment in assignments or []:
-        name, _, value = assignment.partition("=")
-        if not name.strip() or not value.strip():
+        name, _, text = assignment.partition("=")
+        if not name.strip() or not text.strip():
             raise ValueError(f"{assignment!r} is not of the form NAME=VALUE. Write, for example, gravity=5.")
-        values[canonical_setting_name(name)] = parse_value(value)
+        name = canonical_setting_name(name)
+        values[name] = _parse_setting(name, text)
     return values
+
+
+def _parse_setting(name: str, text: str) -> object:
+    """Refuse brackets or quotes that could not be read. Only an argument of the user's own env may be any text."""
+    value = parse_value(text)
+    is_ours = name.removeprefix("world.") in _SETTING_NAMES
+    is_unread = value == _normalize(text)
+    if is_ours and is_unread and _MARK.search(text):
+        raise ValueError(
+            f"The value of {name} could not be read: {text.strip()}. Check its brackets, quotes, commas and colons. "
+            'Put the whole setting in double quotes, as in "pattern={name: flip, speed: 10}".'
+        )
+    return value
 
 
 def join_lists(arguments: list[str]) -> list[str]:

@@ -48,10 +48,32 @@ def test_an_initial_state_can_be_typed_in_many_ways(cli, tmp_path, typed):
         ("None", None),
         ("si", "si"),
         ("[8, 8]", [8, 8]),
+        ("{name: back-and-forth, speed: 10}", {"name": "back-and-forth", "speed": 10}),
+        ("[flip, {'name': 'propeller', 'speed': 10}]", ["flip", {"name": "propeller", "speed": 10}]),
+        ("{angles: [0, pi/3], name: my own}", {"angles": [0, math.pi / 3], "name": "my own"}),
+        ("[[−0.3 0], [2π, none], []]", [[-0.3, 0], [math.tau, None], []]),
+        ("{“name”: ‘flip’, „a“: 1e1}", {"name": "flip", "a": 10.0}),
+        ("[“flip”, “pi”]", ["flip", "pi"]),
+        ("“flip”", "flip"),
+        ("{name: 'pi, [a]: “b”'}", {"name": "pi, [a]: “b”"}),
     ],
 )
 def test_values_are_read_as_meant(text, value):
     assert parsing.parse_value(text) == value
+
+
+def test_a_pattern_can_be_typed_without_quotes(cli):
+    flags = ["evaluate", "--policy", "lqr", "--episodes", 2, "--set", "max_episode_steps=4", "--set"]
+    assert "pattern={'name': 'flip', 'speed': 10.0}" in cli(*flags, "pattern={name: flip, speed: 10}")
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["{name: flip", "{name=flip}", "{name: flip speed: 10}", "{speed: 9,5}", "['flip' propeller]", "“flip", "(a), (b)"],
+)
+def test_a_value_that_cannot_be_read_is_refused_unless_it_is_for_the_users_own_env(cli, text):
+    assert f"pattern could not be read: {text}" in cli("evaluate", "--set", f"pattern={text}", status=1)
+    assert parsing.parse_assignments([f"own={text}"]) == {"own": text}
 
 
 def test_every_option_parses_numbers_and_names_in_the_same_way(cli):
