@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import sys
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -17,14 +17,14 @@ from gym_devilstick.evaluation.statistics import decimals_for, student_estimate
 from gym_devilstick.evaluation.tables import Table, html_page, markdown_page
 from gym_devilstick.rendering.plot_style import colours, figure
 from gym_devilstick.utils.escaping import for_plot, for_stream
-from gym_devilstick.utils.file_formats import Format, report_damage
+from gym_devilstick.utils.file_formats import Format, parse_record, report_damage
 from gym_devilstick.utils.files import PathLike, user_path, writable_file
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-FORMAT = Format("curves")
+FORMAT = Format("curves", 2, added=("icpm_is_named",))
 PUBLISHED = Path(__file__).parent / "published_curves"
 _SAME_FOR_ALL = ("env_id", "env_kwargs", "own_env", "episodes", "eval_seed")
 
@@ -52,11 +52,17 @@ class LearningCurves:
     controllers: dict[str, float]
     reference: str | None
     curves: list[Curve]
+    # The ICPM is the default reference. This says that the user has asked for it, as they have for any other.
+    _icpm_is_named: bool = field(default=False, init=False)
 
     @property
     def errors(self) -> dict[str, str]:
         """What went wrong in each run that failed. Its scores are in `records`, but not in the tables or the plot."""
         return {curve.name: curve.error for curve in self.curves if curve.error is not None}
+
+    def _named_reference(self) -> str | None:
+        is_default = self.reference == "icpm" and not self._icpm_is_named
+        return None if is_default else self.reference
 
     def _finished(self) -> list[Curve]:
         return [curve for curve in self.curves if curve.error is None]
@@ -70,7 +76,10 @@ class LearningCurves:
         ]
 
     def __add__(self, other: LearningCurves) -> LearningCurves:
-        """Return the curves of both. Those with the same label are further seeds of one learner."""
+        """Return the curves of both. Those with the same label are further seeds of one learner.
+
+        The reference is the first that was named, and not just the default.
+        """
         if not isinstance(other, LearningCurves):
             return NotImplemented
         for name in _SAME_FOR_ALL:
@@ -88,7 +97,8 @@ class LearningCurves:
                     )
         finished = {curve.name for curve in self._finished() + other._finished()}
         curves = [curve for curve in self.curves + other.curves if curve.error is None or curve.name not in finished]
-        return replace(self, controllers=other.controllers | self.controllers, curves=curves)
+        combined = replace(self, controllers=other.controllers | self.controllers, curves=curves)
+        return with_named_reference(combined, self._named_reference() or other._named_reference())
 
     @classmethod
     def published(cls, env_id: str) -> LearningCurves:
@@ -100,7 +110,10 @@ class LearningCurves:
         return cls.load(path)
 
     def with_published(self) -> LearningCurves:
-        """Return these curves and the published ones. A label that is taken gets the word "published"."""
+        """Return these curves and the published ones. A label that is taken gets the word "published".
+
+        The reference becomes the published one, unless you have named one.
+        """
         published = self.published(self.env_id)
         taken = {curve.learner for curve in self.curves}
         curves = [
@@ -111,13 +124,19 @@ class LearningCurves:
 
     def save(self, path: PathLike) -> None:
         """Write the results as versioned JSON."""
-        FORMAT.write(writable_file(path), asdict(self))
+        content = asdict(self)
+        content["icpm_is_named"] = content.pop("_icpm_is_named")
+        FORMAT.write(writable_file(path), content)
 
     @classmethod
     def load(cls, path: PathLike) -> LearningCurves:
         """Read what `save` wrote."""
         file = user_path(path)
-        result = FORMAT.read(file, cls)
+        content = FORMAT.parse(file.read_bytes(), file)
+        icpm_is_named = content.pop("icpm_is_named", False)
+        result = parse_record(cls, content, file)
+        if icpm_is_named:
+            result = with_named_reference(result, result.reference)
         with report_damage(file):
             if not all(curve.steps for curve in result.curves if curve.error is None):
                 raise ValueError("a curve has no score")
@@ -155,6 +174,15 @@ class LearningCurves:
         if self.reference is not None:
             tables.append(reaching_table(finished, self.reference, self.controllers[self.reference]))
         return tables
+
+
+def with_named_reference(result: LearningCurves, reference: str | None) -> LearningCurves:
+    """Return the result with a reference that no later `+` replaces. With None, return it as it is."""
+    if reference is None:
+        return result
+    named = replace(result, reference=reference)
+    object.__setattr__(named, "_icpm_is_named", reference == "icpm")
+    return named
 
 
 def _note(seeds: Sequence[Curve]) -> str:

@@ -25,7 +25,7 @@ from gym_devilstick.envs.types import Arguments
 from gym_devilstick.evaluation import curves
 from gym_devilstick.evaluation.comparison import baseline_returns, describe_error
 from gym_devilstick.evaluation.curve import Curve
-from gym_devilstick.evaluation.curves import LearningCurves
+from gym_devilstick.evaluation.curves import LearningCurves, with_named_reference
 from gym_devilstick.evaluation.episodes import episode_seeds
 from gym_devilstick.policies.resolve import label_policies
 from gym_devilstick.registration import PROPELLER
@@ -67,7 +67,8 @@ def compare_learners(
         episodes: The number of episodes on which each policy is scored.
         eval_seed: The random seed of those episodes.
         env_kwargs: Arguments of the env, in training and in scoring.
-        reference: The controller whose return the learners should reach. The default is the ICPM.
+        reference: The controller whose return the learners should reach. The default is the ICPM, and after
+            `with_published` it is that of the published curves.
         progress_bar: Show the progress, and each run's last score.
     """
     factory = EnvFactory(env_id, env_kwargs)
@@ -103,7 +104,8 @@ def compare_learners(
             warnings.warn(f"The learner {run.curve.name} failed: {run.curve.error}", stacklevel=2)
         elif not run.finished:
             run.curve.error = "The comparison was interrupted before this run had finished."
-    return replace(empty, curves=[run.curve for run in runs])
+    result = replace(empty, curves=[run.curve for run in runs])
+    return result if reference is None else with_named_reference(result, result.reference)
 
 
 def _learn_in_turn(

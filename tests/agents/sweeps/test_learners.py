@@ -462,6 +462,26 @@ def test_the_published_curves_join_a_result_with_the_default_episodes(task):
     assert all(len(each) >= 3 for each in seeds.values())
 
 
+@pytest.mark.parametrize(
+    ("named", "expected", "version"), [(None, "ekf-lqr", 1), ("lqr", "lqr", 1), ("ICPM", "icpm", 2)]
+)
+def test_the_published_reference_applies_unless_the_user_has_named_one(named, expected, version, tmp_path):
+    own = compare_learners(dropper_of_zeros, "rough", steps=1, seeds=1, reference=named, progress_bar=False)
+    own.save(tmp_path / "own.json")
+    assert json.loads((tmp_path / "own.json").read_bytes())["version"] == version
+    for result in (own, LearningCurves.load(tmp_path / "own.json"), pickle.loads(pickle.dumps(own))):
+        assert f"seeds that reach {expected}'s" in str(result.with_published())
+        assert (result + LearningCurves.published("rough")).reference == expected
+
+
+def test_the_frozen_curves_keep_their_named_reference(tmp_path):
+    path = ROOT / "tests" / "frozen" / "v5" / "curves.json"
+    stored = LearningCurves.load(path)
+    assert stored.with_published().reference == "icpm"
+    stored.save(tmp_path / "again.json")
+    assert json.loads((tmp_path / "again.json").read_bytes()) == json.loads(path.read_bytes())
+
+
 def dropper_of_zeros(envs, seed):
     env = envs.make()
     env.reset(seed=seed)
