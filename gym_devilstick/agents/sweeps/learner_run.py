@@ -92,6 +92,8 @@ class LearnerRun:
         except SystemExit as stop:  # it must fail this run, and not end the program
             error = RuntimeError(f"The learner called sys.exit({stop.code!r}). To end a run early, write `return`.")
             raise error.with_traceback(stop.__traceback__) from None
+        finally:
+            counter.end_run()
         self.finished = True
 
     def _score(self, policy: object, factory: EnvFactory, counter: StepCounter) -> None:

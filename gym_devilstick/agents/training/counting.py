@@ -67,25 +67,32 @@ class StepCounter:
         refused_steps: The steps of the call that would have gone over the budget, or 0 if there was none.
     """
 
-    def __init__(self, budget: int, process: int | None = None) -> None:
+    def __init__(self, budget: int, can_count: bool = True) -> None:
         self.budget = budget
         self.steps = 0
         self.drops = 0
         self.changed_arguments = ChangedArguments()
         self.refused_steps = 0
         self.is_scoring = False
-        self._process = process or os.getpid()
+        self._process = os.getpid() if can_count else None
         self._key = uuid4().hex
         _counters[self._key] = self
 
     def __reduce__(self) -> tuple[object, ...]:
         """Let a deep or pickled copy of an env share this counter, so that its steps count too."""
-        return _find_counter, (self._key, self.budget, self._process)
+        return _find_counter, (self._key, self.budget)
+
+    def end_run(self) -> None:
+        """Let the envs that are unpickled from now on refuse their steps, which would not count for a later run."""
+        del _counters[self._key]
 
     def check_room(self, steps: int) -> None:
         """Raise an error unless this many more steps may be taken."""
         if os.getpid() != self._process:
-            raise ValueError("Steps in another process cannot be counted. Use envs.make_vec or envs.make_vec_env.")
+            raise ValueError(
+                "Steps in another process cannot be counted, nor those in a stored env of an earlier run. "
+                "Use envs.make, envs.make_vec or envs.make_vec_env."
+            )
         if self.is_scoring:
             raise ValueError("A policy may not step the learner's envs while it is scored. It must use its own model.")
         if self.steps + steps > self.budget:
@@ -100,9 +107,9 @@ class StepCounter:
 _counters: WeakValueDictionary[str, StepCounter] = WeakValueDictionary()
 
 
-def _find_counter(key: str, budget: int, process: int) -> StepCounter:
-    """Return the counter that was pickled. Another process does not have it, and gets one that refuses every step."""
-    return _counters.get(key) or StepCounter(budget, process)
+def _find_counter(key: str, budget: int) -> StepCounter:
+    """Return the counter that was pickled. If this process does not have it, return one that refuses every step."""
+    return _counters.get(key) or StepCounter(budget, can_count=False)
 
 
 class CountSteps(gym.Wrapper[Any, Any, Any, Any]):

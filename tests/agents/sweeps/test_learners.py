@@ -99,6 +99,18 @@ def test_the_steps_in_a_pickled_copy_are_counted_and_end_at_the_budget():
     assert counts(compare(learner)) == [(3, 3), (7, 7), (9, 9)]
 
 
+def test_an_env_that_an_earlier_run_has_stored_is_refused():
+    stored = []
+
+    def learner(envs, seed):
+        stored.append(pickle.dumps(envs.make()))
+        drop(pickle.loads(stored[0]), 1)
+        yield from dropper(envs, seed)
+
+    with pytest.warns(UserWarning, match="seed 1 failed: .* stored env of an earlier run"):
+        compare(learner, seeds=2)
+
+
 def test_a_users_own_env_is_counted_in_the_same_way():
     def learner(envs, seed):
         batch = envs.make_vec(3)
