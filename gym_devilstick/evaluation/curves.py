@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import math
 import sys
+import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
+from itertools import cycle
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,18 +17,22 @@ from gym_devilstick.envs.factory.env_ids import describe_env, resolve_id, short_
 from gym_devilstick.evaluation.curve import Curve, by_learner
 from gym_devilstick.evaluation.statistics import decimals_for, student_estimate
 from gym_devilstick.evaluation.tables import Table, html_page, markdown_page
-from gym_devilstick.rendering.plot_style import colours, figure
+from gym_devilstick.rendering.plot_style import MARKERS, colours, figure
 from gym_devilstick.utils.escaping import for_plot, for_stream
 from gym_devilstick.utils.file_formats import Format, parse_record, report_damage
 from gym_devilstick.utils.files import PathLike, user_path, writable_file
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
 FORMAT = Format("curves", 2, added=("icpm_is_named",))
 PUBLISHED = Path(__file__).parent / "published_curves"
 _SAME_FOR_ALL = ("env_id", "env_kwargs", "own_env", "episodes", "eval_seed")
+_LEGEND_WIDTH = 42  # characters
+_INCHES_FOR_A_LINE = 0.22
+_END_WIDTH = 0.022  # for each learner, as a share of the curves' width
 
 
 @dataclass(frozen=True, repr=False)
@@ -229,20 +235,44 @@ def reaching_table(curves: Sequence[Curve], reference: str, target: float) -> Ta
 def plot_curves(title: str, curves: Sequence[Curve], controllers: Mapping[str, float], path: PathLike | None) -> Figure:
     learners = by_learner(curves)
     colour_of = colours([*learners, *controllers])
-    with figure(path, 10, 4.8) as drawing:
-        axes = drawing.subplots()
-        for label, seeds in learners.items():
-            # A policy from before the first step has no place on a logarithmic axis, so it stands at 1.
-            steps = sorted({max(1, steps) for curve in seeds for steps in curve.steps})
-            returns = np.array([[curve.return_at(each) for each in steps] for curve in seeds])
-            colour = colour_of[label]
-            name = "\n".join(for_plot(line) for line in (label, _note(seeds)) if line)
-            axes.plot(steps, returns.mean(axis=0), ".-", drawstyle="steps-post", color=colour, markersize=3, label=name)
-            lowest, highest = returns.min(axis=0), returns.max(axis=0)
-            axes.fill_between(steps, lowest, highest, step="post", color=colour, alpha=0.15, linewidth=0)
+    marker_of = dict(zip(learners, cycle(MARKERS)))
+    legend_of = {label: _legend_text(seeds) for label, seeds in learners.items()}
+    legend_lines = len(controllers) + sum(len(text.splitlines()) for text in legend_of.values())
+    height = max(4.8, _INCHES_FOR_A_LINE * legend_lines)
+    with figure(path, 11, height) as drawing:
+        # Many learners end at the same step, where their last ranges would hide each other. So those have a panel.
+        axes, ends = drawing.subplots(1, 2, sharey=True, width_ratios=[1, _END_WIDTH * max(3, len(learners))])
+        axes.set(xscale="log", xlabel="steps of training", ylabel="return of the latest policy")
+        ends.set(xlim=(-1, len(learners)), xticks=[], xlabel="at the\nend")
+        for place, (label, seeds) in enumerate(learners.items()):
+            _draw_learner(axes, seeds, colour_of[label], marker_of[label], legend_of[label])
+            _draw_end(ends, place, seeds, colour_of[label], marker_of[label])
         for name, score in sorted(controllers.items(), key=lambda item: -item[1]):
             axes.axhline(score, color=colour_of[name], linestyle="--", linewidth=1, label=for_plot(name))
-        axes.set(xscale="log", xlabel="steps of training", ylabel="return of the latest policy")
+            ends.axhline(score, color=colour_of[name], linestyle="--", linewidth=1)
         axes.set_title(f"{for_plot(title)}\nThe mean over the seeds, and the range from the worst seed to the best")
         drawing.legend(loc="outside right center", fontsize=9)
     return drawing
+
+
+def _legend_text(seeds: Sequence[Curve]) -> str:
+    lines = [seeds[0].learner]
+    for part in _note(seeds).split("; "):
+        lines += textwrap.wrap(part, _LEGEND_WIDTH)
+    return "\n".join(map(for_plot, lines))
+
+
+def _draw_learner(axes: Axes, seeds: Sequence[Curve], colour: str, marker: str, legend: str) -> None:
+    # A policy from before the first step has no place on a logarithmic axis, so it stands at 1.
+    steps = sorted({max(1, steps) for curve in seeds for steps in curve.steps})
+    returns = np.array([[curve.return_at(each) for each in steps] for curve in seeds])
+    means = returns.mean(axis=0)
+    axes.plot(steps, means, drawstyle="steps-post", color=colour, marker=marker, markersize=4.5, label=legend)
+    lowest, highest = returns.min(axis=0), returns.max(axis=0)
+    axes.fill_between(steps, lowest, highest, step="post", color=colour, alpha=0.15, linewidth=0)
+
+
+def _draw_end(axes: Axes, place: int, seeds: Sequence[Curve], colour: str, marker: str) -> None:
+    returns = [curve.returns[-1] for curve in seeds]
+    axes.plot([place, place], [min(returns), max(returns)], color=colour, marker="_", markersize=7)
+    axes.plot(place, np.mean(returns), color=colour, marker=marker, markersize=5.5)

@@ -82,6 +82,8 @@ def _draw_curves(
             style = "o--" if curves.privileges.get(label) == "truth" else "o-"
             axes.plot(values[order], mean, style, color=colour, markersize=4, label=_legend_text(label, curves))
             axes.fill_between(values[order], low, high, color=colour, alpha=0.2, linewidth=0)
+            if np.ptp(values) == 0:  # a band needs two values
+                axes.vlines(values, low, high, color=colour)
         axes.set_xlabel(_axis_label(argument))
         axes.set_ylabel("mean return, with 95 % interval")
         if factory.max_return is not None:  # a user's own reward may be negative

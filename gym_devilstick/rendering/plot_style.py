@@ -31,7 +31,20 @@ _POLICY_COLOURS = {
     "oracle": "#a6a619",
     "apg": "#d62828",
 }
-_OTHER_COLOURS = ("#17a2b8", "#e0457b", "#4d5d8f", "#5b8c2a", "#b8860b", "#b07fd6")
+_OTHER_COLOURS = (
+    "#17a2b8",
+    "#e0457b",
+    "#4d5d8f",
+    "#5b8c2a",
+    "#b8860b",
+    "#b07fd6",
+    "#7a1f1f",
+    "#d000d0",
+    "#2fd06f",
+    "#ff9d76",
+)
+MARKERS = "os^DvPX*<>hd"
+"""Shapes for curves that must differ in more than their colour."""
 _STYLE = {
     "font.size": 10,
     "axes.titlesize": 10,

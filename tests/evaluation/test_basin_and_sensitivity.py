@@ -43,3 +43,10 @@ def test_sensitivity_does_not_warn_that_it_changes_a_policys_task(env):
 def test_a_huge_range_of_values_is_refused_at_once():
     with pytest.raises(ValueError, match="more than 1,000 numbers"):
         plot_sensitivity("lqr", argument="gravity", values=range(10**30))
+
+
+def test_a_single_value_shows_its_interval():
+    curves = plot_sensitivity("lqr", argument="mass_spread", values=[0.1], episodes=10)
+    (estimate,) = curves["lqr"]
+    (bar,) = curves.figure.axes[0].collections[-1].get_segments()
+    assert bar.tolist() == [[0.1, estimate.low], [0.1, estimate.high]]

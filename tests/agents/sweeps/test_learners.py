@@ -451,6 +451,16 @@ def test_results_are_saved_loaded_and_combined_only_if_they_are_comparable(tmp_p
         LearningCurves.load(tmp_path / "first.json")
 
 
+def test_many_learners_differ_in_colour_and_shape_and_each_last_point_shows_its_range(tmp_path):
+    finals = [58.0, 70.0, 83.0]
+    curves = [(name, seed, 100, "", [100], [0], [end]) for name in "abcdefghij" for seed, end in enumerate(finals)]
+    drawing = with_curves(tmp_path, *curves).plot()
+    handles = drawing.legends[0].legend_handles[:10]
+    assert len({line.get_color() for line in handles}) == len({line.get_marker() for line in handles}) == 10
+    ranges = [line for axes in drawing.axes for line in axes.lines if list(line.get_ydata()) == [58, 83]]
+    assert len({line.get_xdata()[0] for line in ranges}) == 10
+
+
 def test_a_label_stays_text_in_the_plot_and_in_a_notebook(tmp_path):
     result = with_curves(tmp_path, ("_<b>$x$", 0, 100, "", [0, 10], [0, 1], [1.0, 2.0]))
     assert "<b>" not in result._repr_html_()
@@ -474,6 +484,7 @@ def test_the_published_curves_join_a_result_with_the_default_episodes(task):
     assert all(len(each) >= 3 for each in seeds.values())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("named", "expected", "version"), [(None, "ekf-lqr", 1), ("lqr", "lqr", 1), ("ICPM", "icpm", 2)]
 )
