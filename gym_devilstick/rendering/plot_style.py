@@ -30,6 +30,8 @@ _POLICY_COLOURS = {
     "ekf-mpc": "#7b3fa0",
     "oracle": "#a6a619",
     "apg": "#d62828",
+    "ppo-raw": "#c000d0",
+    "local-lqr": "#2fbf66",
 }
 _OTHER_COLOURS = (
     "#17a2b8",
@@ -39,9 +41,9 @@ _OTHER_COLOURS = (
     "#b8860b",
     "#b07fd6",
     "#7a1f1f",
-    "#d000d0",
-    "#2fd06f",
     "#ff9d76",
+    "#005f5a",
+    "#3d2bff",
 )
 MARKERS = "os^DvPX*<>hd"
 """Shapes for curves that must differ in more than their colour."""
