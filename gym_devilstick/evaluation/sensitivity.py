@@ -29,7 +29,7 @@ from gym_devilstick.utils.validation import Array, as_finite_array
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MAX_VALUES = 1000
+_MAX_VALUES = 100_000
 
 
 def compute_sensitivity(

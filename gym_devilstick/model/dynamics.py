@@ -1,7 +1,7 @@
 """The hybrid map: an impulse normal to the stick, then free flight.
 
-`apply_impulse` and `free_flight` are the only place where the physics is written. They use plain arithmetic, so they
-run on Python floats (the single env), on arrays (the controllers), under numba (the vector env) and under JAX.
+`apply_impulse` and `free_flight` are the only place where the paper's physics is written. They use plain arithmetic, so
+they run on Python floats (the single env), on arrays (the controllers), under numba (the vector env) and under JAX.
 """
 
 from __future__ import annotations

@@ -36,6 +36,7 @@ from gym_devilstick.utils.validation import check_choice, check_integer, show_va
 
 Learner = LearnerFunction | str
 MAX_SEEDS = 1000
+_MAX_LISTED_SEEDS = 100_000
 _IN_THIS_PROCESS = ":"
 """The `algo` of a run whose function is given as an object."""
 
@@ -131,10 +132,10 @@ def _learn_in_turn(
 def _check_seeds(seeds: int | Sequence[int]) -> list[int]:
     if not isinstance(seeds, Iterable):
         return list(range(check_integer("seeds", seeds, 1, MAX_SEEDS)))
-    checked = [check_integer("Each seed", seed, 0, 2**32 - 1) for seed in islice(seeds, MAX_SEEDS + 1)]
-    if not 1 <= len(checked) <= MAX_SEEDS or len(set(checked)) < len(checked):
+    checked = [check_integer("Each seed", seed, 0, 2**32 - 1) for seed in islice(seeds, _MAX_LISTED_SEEDS + 1)]
+    if not 1 <= len(checked) <= _MAX_LISTED_SEEDS or len(set(checked)) < len(checked):
         raise ValueError(
-            f"seeds must be a number, or a list of 1 to {MAX_SEEDS:,} different seeds, not {show_value(seeds)}."
+            f"seeds must be a number, or a list of 1 to {_MAX_LISTED_SEEDS:,} different seeds, not {show_value(seeds)}."
         )
     return checked
 
