@@ -385,8 +385,8 @@ def test_steps_in_another_process_are_refused_because_they_would_not_count():
         ({"learners": "ppo", "steps": 3}, "at least 16 steps"),
         ({"steps": 0}, "steps must"),
         ({"seeds": [1, 1]}, "different seeds"),
-        ({"seeds": range(10**9)}, "1 to 1,000 different seeds"),
-        ({"seeds": itertools.count()}, "1 to 1,000 different seeds"),
+        ({"seeds": range(10**9)}, "1 to 100,000 different seeds"),
+        ({"seeds": itertools.count()}, "1 to 100,000 different seeds"),
         ({"reference": "ppo"}, "Unknown reference"),
     ],
 )

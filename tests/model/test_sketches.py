@@ -1,0 +1,223 @@
+"""Patterns with flight times, from sketches and at random, against an ODE solver and orbits built from the physics."""
+
+import json
+import math
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from helpers import PROPELLER, flown, play
+from hypothesis import assume, given
+from hypothesis import strategies as st
+from scipy.linalg import null_space
+
+from gym_devilstick import evaluate, load_policy, model
+from gym_devilstick.envs import task_of
+
+pytestmark = pytest.mark.filterwarnings("error")
+STICK = model.Parameters()
+REAL = {"mass": 0.18, "length": 0.62}
+CIRCLE_ANGLES = np.radians(np.arange(0, 361, 60))
+CIRCLE = np.column_stack([np.sin(CIRCLE_ANGLES[:-1]), -np.cos(CIRCLE_ANGLES[:-1])])
+ANGLES = np.radians([0, 60, -60, 0])
+SKETCH = np.array([[0, -0.2], [0.35, 0.1], [-0.3, 0.15]])
+SKETCHES = {
+    "triangle": ([0, 120, 240, 360], [[0, -0.3], [0.35, 0.2], [-0.35, 0.2]]),
+    "figure of eight": ([45, 135, -45, -135, 45], [[0.4, -0.15], [0.4, 0.15], [-0.4, -0.15], [-0.4, 0.15]]),
+    "double flip": ([40, 680, 1480], [[0.3, 0], [-0.3, 0]]),
+}
+
+
+def assert_can_be_flown(pattern, stick=STICK):
+    orbit = model.orbit_through(stick, **pattern)
+    np.testing.assert_allclose(orbit.states[:, :2], pattern["positions"], atol=1e-9)
+    assert np.abs(orbit.offsets).max() <= stick.length / 2
+    following = np.roll(orbit.states, -1, axis=0)
+    following[:, 2] = pattern["angles"][1:]
+    turns = np.diff(pattern["angles"])
+    for state, impulse, offset, turn, end in zip(
+        orbit.states, orbit.impulses, orbit.offsets, turns, following, strict=True
+    ):
+        arrival = flown(state, impulse, offset, stick.mass, stick.inertia, stick.gravity, turn)
+        np.testing.assert_allclose(arrival, end, atol=1e-7)
+    return orbit
+
+
+@pytest.mark.slow
+def test_a_hundred_noisy_circles_close_and_no_point_moves_far():
+    generator = np.random.default_rng(0)
+    for _ in range(100):
+        sketch = CIRCLE + generator.normal(0, 0.03, CIRCLE.shape)
+        pattern = model.fit_pattern(STICK, CIRCLE_ANGLES, sketch)
+        assert_can_be_flown(pattern)
+        assert np.linalg.norm(pattern["positions"] - sketch, axis=1).max() < 0.05
+        assert min(pattern["flight_times"]) >= 0.12
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SKETCHES)
+def test_a_sketch_for_a_real_stick_becomes_a_task_that_mpc_solves(name):
+    degrees, sketch = SKETCHES[name]
+    stick = model.Parameters(**REAL)
+    pattern = model.fit_pattern(stick, np.radians(degrees), sketch)
+    assert_can_be_flown(pattern, stick)
+    assert json.loads(gym.make(PROPELLER, pattern=pattern, **REAL).spec.to_json())["kwargs"]["pattern"] == pattern
+    assert evaluate("mpc", episodes=20, env_kwargs={"pattern": pattern, **REAL}).returns["mpc"].mean() > 115
+
+
+def test_given_flight_times_are_kept_and_the_pattern_is_the_nearest():
+    times = [0.25, 0.3, 0.35]
+    pattern = model.fit_pattern(STICK, ANGLES, SKETCH, times)
+    assert pattern["flight_times"] == times
+    np.testing.assert_allclose(pattern["angles"], ANGLES)
+    assert_can_be_flown(pattern)
+    move = (pattern["positions"] - SKETCH).ravel()
+    for seed in range(5):  # the shortest way to a plane is at a right angle to it
+        other = model.fit_pattern(STICK, ANGLES, SKETCH + np.random.default_rng(seed).normal(0, 0.02, (3, 2)), times)
+        assert move @ np.subtract(other["positions"], pattern["positions"]).ravel() == pytest.approx(0, abs=1e-12)
+
+
+def test_points_move_further_if_the_nearest_cycle_has_a_hit_off_the_stick():
+    times = [0.25, 0.3, 0.35]
+    nearest = model.fit_pattern(STICK, ANGLES, SKETCH, times)
+    needed = np.abs(model.orbit_through(STICK, **nearest).offsets).max()
+    short = model.Parameters(length=1.9 * needed, inertia=STICK.inertia)
+    with pytest.raises(ValueError, match=r"hit \d.*beyond the end of the stick.*fit_pattern"):
+        model.orbit_through(short, **nearest)
+    assert_can_be_flown(model.fit_pattern(short, ANGLES, SKETCH, times), short)
+
+
+def test_a_pattern_far_from_its_sketch_gets_a_warning():
+    with pytest.warns(UserWarning, match=r"far from the sketch: hit \d has moved by 0\.28 m"):
+        pattern = model.fit_pattern(STICK, np.radians([60, 120, 60]), [[0.1, 0], [-0.1, 0]], [0.3, 0.3])
+    np.testing.assert_allclose(pattern["positions"], [[0.3823, 0], [-0.3823, 0]], atol=1e-4)  # back-and-forth
+
+
+def test_a_longer_shortest_flight_is_kept():
+    pattern = model.fit_pattern(STICK, ANGLES, SKETCH, min_flight_time=0.3)
+    assert task_of(gym.make(PROPELLER, pattern=pattern, min_flight_time=0.3)).orbit.flight_times.min() >= 0.3
+
+
+def test_four_decimals_are_enough_and_two_millimetres_are_too_many():
+    pattern = model.fit_pattern(STICK, ANGLES, SKETCH)
+    rounded = {key: np.round(value, 4).tolist() for key, value in pattern.items()}
+    orbit = model.orbit_through(STICK, **rounded)
+    assert_can_be_flown(rounded | {"positions": orbit.states[:, :2], "angles": [*orbit.states[:, 2], 0]})
+    rounded["positions"][0][0] += 0.002
+    with pytest.raises(ValueError, match=r"does not close: hit 1 would have to move by 1\.\d+ mm.*fit_pattern"):
+        gym.make(PROPELLER, pattern=rounded)
+
+
+def orbit_from_the_physics(generator, hits):
+    """Choose impulses that carry the stick's weight, and add up the flights that follow from them."""
+    turns = generator.uniform(0.8, 5.5, hits - 1) * generator.choice([-1, 1], hits - 1)
+    turns = np.append(turns, -turns.sum() % math.tau)
+    angles = generator.uniform(0, math.tau) + np.cumsum([0, *turns])
+    times = generator.uniform(0.2, 0.5, hits)
+    normals = np.array([-np.sin(angles[:-1]), np.cos(angles[:-1])])
+    jumps = np.linalg.pinv(normals) @ [0, STICK.gravity * times.sum()]
+    jumps += null_space(normals) @ generator.normal(0, 2, hits - 2)
+
+    position, velocity, positions, velocities = np.zeros(2), np.zeros(2), [], []
+    for jump, normal, time in zip(jumps, normals.T, times, strict=True):
+        positions.append(position)
+        velocities.append(velocity)
+        velocity = velocity + jump * normal
+        position = position + velocity * time - [0, STICK.gravity * time**2 / 2]
+        velocity = velocity - [0, STICK.gravity * time]
+    drift = position / times.sum()
+    positions = positions - np.cumsum([0, *times[:-1]])[:, None] * drift
+    pattern = {"angles": angles, "positions": positions - positions.mean(axis=0), "flight_times": times}
+    return pattern, STICK.mass * jumps, velocities - drift
+
+
+def longer_roots(pattern, velocities):
+    """Whether each flight is the longer of two that reach the next point, along the stick's axis."""
+    steps = np.roll(pattern["positions"], -1, axis=0) - pattern["positions"]
+    for angle, step, velocity, time in zip(pattern["angles"], steps, velocities, pattern["flight_times"], strict=False):
+        along = np.array([math.cos(angle), math.sin(angle)])
+        roots = np.roots([STICK.gravity * along[1] / 2, -velocity @ along, step @ along])
+        yield bool(0 < roots.min() < 0.999 * time)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("has_longer_root", [False, True])
+@given(seed=st.integers(0, 10**6), hits=st.integers(2, 5))
+def test_an_orbit_from_the_physics_is_accepted_and_kept(has_longer_root, seed, hits):
+    pattern, impulses, velocities = orbit_from_the_physics(np.random.default_rng(seed), hits)
+    angles, spins = pattern["angles"][:-1], np.diff(pattern["angles"]) / pattern["flight_times"]
+    assume(np.abs(np.sin((angles[:, None] - angles) / 2) + np.eye(hits)).min() > 0.05)
+    assume(np.abs(STICK.inertia * (spins - np.roll(spins, 1)) / impulses).max() < STICK.length / 2)
+    assume(np.abs(spins).min() > np.abs(spins).max() / 7 and np.abs(impulses).max() < 3)
+    assume(any(longer_roots(pattern, velocities)) == has_longer_root)
+
+    env = gym.make(PROPELLER, pattern=pattern, start_spread=0)
+    orbit = task_of(env).orbit
+    np.testing.assert_allclose(orbit.impulses, impulses, atol=1e-9)
+    np.testing.assert_allclose(orbit.states[:, 3:5], velocities, atol=1e-8)
+    # The DVHC does not correct the speed, and its rounding errors grow by the multiplier of the zero dynamics.
+    growth = max(2, abs(orbit.floquet_matrix[1, 1]))
+    for name, cycles in (("lqr", 10), ("dvhc", max(1, int(math.log(100, growth))))):
+        infos = play(env, load_policy(name, env), cycles * hits)
+        assert max(info["orbit_distance"] for info in infos) < 0.01, name
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"angles": [0, 60, -60, 0]}, "look like degrees"),
+        ({"angles": [0, 10, -10, 0]}, "look like degrees"),
+        ({"angles": [0.5, 120.5, 240.5, 360.5]}, "look like degrees"),
+        ({"positions": SKETCH[:2]}, "must have 3 entries: one for each of the 2 positions"),
+        ({"angles": ANGLES[:3]}, "must have 4 entries"),
+        ({"positions": [[0, 0], [0.3], [1, 1]]}, "positions must be an array"),
+        ({"positions": [[0, 0], [0.3, math.nan], [1, 1]]}, r"positions must be finite.*\[1, 1\]"),
+        ({"angles": [0, math.nan, 1, 0]}, "angles must be finite"),
+        ({"angles": [0, 1, 1, 0]}, "Hits 2 and 3 have the same angle"),
+        ({"angles": np.linspace(0, math.tau, 5001), "positions": np.ones((5000, 2))}, "2 to 64 hits"),
+        ({"positions": np.ones((3, 2))}, "no size"),
+        ({"flight_times": [0.3, 0.3]}, "one entry for each of the 3 hits"),
+        ({"flight_times": [0.3, -0.3, 0.3]}, "flight_times must be a number"),
+        ({"flight_times": [0.3, 0.1, 0.3]}, "after hit 2.*lower min_flight_time"),
+        ({"angles": [1, 1 + math.pi, 1], "positions": SKETCH[:2]}, r"hit \d.*same line.*Change one of the angles"),
+        ({"parameters": model.Parameters(length=1e-4, inertia=1)}, r"hit \d.*beyond the end.*Make the turns"),
+        ({"parameters": ANGLES}, "stick"),
+    ],
+)
+def test_a_bad_sketch_is_refused_with_its_cause(change, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        model.fit_pattern(**{"parameters": STICK, "angles": ANGLES, "positions": SKETCH} | change)
+
+
+def test_a_pattern_has_a_speed_or_flight_times():
+    with pytest.raises(ValueError, match="exactly one"):
+        gym.make(PROPELLER, pattern={"name": "flip", "speed": 9, "flight_times": [0.45, 0.45]})
+    with pytest.raises(ValueError, match=r"lacks speed or flight_times.*fit_pattern"):
+        gym.make(PROPELLER, pattern={"angles": ANGLES, "positions": SKETCH})
+    by_times = task_of(gym.make(PROPELLER, pattern={"name": "flip", "flight_times": [0.45, 0.45]})).orbit
+    np.testing.assert_allclose(by_times.states, task_of(gym.make(PROPELLER, pattern="flip")).orbit.states, atol=1e-12)
+
+
+def test_the_advice_for_a_hit_beyond_the_sticks_end_works():
+    stick = model.Parameters(mass=0.18, length=0.62, inertia=0.0075)
+    angles, positions = np.radians([60, 480, 60]), np.array([[0.3, 0], [-0.3, 0]])
+    with pytest.raises(ValueError, match=r"needs \|r\| = 0\.\d+ m, and the stick ends at 0\.31") as refusal:
+        model.orbit_through(stick, angles, positions, 20)
+    factor = float(str(refusal.value).split("multiply the positions by ")[1].split(". ")[0])
+    assert np.abs(model.orbit_through(stick, angles, factor * positions, 20).offsets).max() <= 0.31
+
+
+def test_random_patterns_have_human_size_and_follow_their_seed_and_gravity():
+    patterns = model.random_patterns(STICK, 12, seed=5)
+    assert [len(pattern["positions"]) for pattern in patterns] == 4 * [2, 3, 4]
+    assert patterns == model.random_patterns(STICK, 12, seed=5) != model.random_patterns(STICK, 12, seed=6)
+    for pattern in patterns:
+        orbit = assert_can_be_flown(pattern)
+        assert pattern["angles"][0] == pytest.approx(math.pi / 3)
+        assert np.linalg.norm(pattern["positions"], axis=1).max() <= 0.6
+        assert (orbit.impulses * np.cos(orbit.states[:, 2]) > 0).all()
+        assert 0.2 <= min(pattern["flight_times"]) <= max(pattern["flight_times"]) <= 0.5
+    heavy = model.Parameters(gravity=2 * 9.81)
+    (doubled,) = model.random_patterns(heavy, 1, seed=5)
+    np.testing.assert_allclose(doubled["positions"], 2 * np.array(patterns[0]["positions"]))
+    assert_can_be_flown(doubled, heavy)
