@@ -3,13 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 from gym_devilstick.baselines.ekf_controllers import EKFLQR, EKFMPC
 from gym_devilstick.baselines.lqr import LQR, AdaptiveLQR
 from gym_devilstick.baselines.mpc import MPC, Oracle
 from gym_devilstick.baselines.paper_controllers import DVHC, ICPM
 from gym_devilstick.baselines.policy import Policy, Random
+from gym_devilstick.envs.task import task_of
 from gym_devilstick.envs.types import AnyEnv
+
+
+def _in_time(planner: type[MPC | EKFMPC | Oracle], env: AnyEnv) -> Policy:
+    """Return an MPC. If the task has a shortest flight, a plan must be ready within that, so it searches less."""
+    return planner(env, horizon=4, iterations=8) if task_of(env).params.min_flight_time else planner(env)
+
 
 BASELINES: dict[str, Callable[[AnyEnv], Policy]] = {
     "random": Random,
@@ -17,10 +25,10 @@ BASELINES: dict[str, Callable[[AnyEnv], Policy]] = {
     "icpm": ICPM,
     "lqr": LQR,
     "adaptive-lqr": AdaptiveLQR,
-    "mpc": MPC,
+    "mpc": partial(_in_time, MPC),
     "ekf-lqr": EKFLQR,
-    "ekf-mpc": EKFMPC,
-    "oracle": Oracle,
+    "ekf-mpc": partial(_in_time, EKFMPC),
+    "oracle": partial(_in_time, Oracle),
 }
 
 
