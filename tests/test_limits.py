@@ -244,7 +244,7 @@ STARTS = {
     "3R away": ([0, -3, 0, 6, -4, 8], [0, -3.001, 0, 6, -4, 8]),
     "slowest spin": ([0, -1, 0, 0, 0, 1], [0, -1, 0, 0, 0, 0.999]),
     "fastest spin": ([0, -1, 0, 6, -4, 40], [0, -1, 0, 6, -4, 40.001]),
-    "233 m/s": ([0, -1, 0, 233, -233, 8], [0, -1, 0, 234, -234, 8]),  # the manual gives whole m/s
+    "234 m/s": ([0, -1, 0, 234, -234, 8], [0, -1, 0, 235, -235, 8]),  # the manual gives whole m/s
 }
 
 
@@ -330,8 +330,8 @@ def test_a_sketch_of_2_hits_is_fitted():
     [
         (circle(1), "2 to 64 hits"),
         (circle(65), "2 to 64 hits"),
-        (sketch_with_turn(JUST_OVER_FIVE_TURNS), "at most five whole turns"),
-        (sketch_with_turn(-JUST_OVER_FIVE_TURNS), "at most five whole turns"),
+        (sketch_with_turn(JUST_OVER_FIVE_TURNS), "fewer than five whole turns"),
+        (sketch_with_turn(-JUST_OVER_FIVE_TURNS), "fewer than five whole turns"),
     ],
 )
 def test_a_sketch_just_beyond_a_limit_is_refused(sketch, message):

@@ -35,9 +35,9 @@ _MIN_SPIN_RATIO = 0.4
 """The slowest spin over the fastest. Below 1/4, a task's default starts could be stalled."""
 _PENALTY_WEIGHT = 3.0
 _TIE_WEIGHT = 0.02
-"""Many flight times may fit equally well. This small cost chooses those near the first guess."""
-_FIRST_GUESSES = (0.3, 0.15, 0.6)
-"""Flight times, in s."""
+"""Many flight times may fit equally well. This small cost chooses those near the usual time."""
+_FIRST_GUESSES = (1.0, 0.5, 2.0)
+"""Of the flight times, as multiples of the usual time for a sketch of this size."""
 
 
 def fit_pattern(
@@ -113,8 +113,8 @@ def _check_not_degrees(angles: Array) -> None:
     are_whole_numbers = (angles == angles.round()).all() and np.abs(angles).max() > math.tau
     if are_whole_numbers or np.abs(np.diff(angles)).max() > MAX_TURN:
         raise ValueError(
-            "The angles look like degrees. Give them in rad, as np.radians([0, 60, -60, 0]) does. A flight may have at "
-            "most five whole turns."
+            "The angles look like degrees. Give them in rad, as np.radians([0, 60, -60, 0]) does. A flight must have "
+            "fewer than five whole turns."
         )
 
 
@@ -155,14 +155,17 @@ def _fit_points_and_times(parameters: Parameters, thetas: Array, sketch: Array, 
     from scipy.optimize import least_squares
 
     count = len(sketch)
-    usual = math.log(max(_FIRST_GUESSES[0], shortest))
+    # Gravity sets the speed at which a pattern of some size can be flown.
+    usual_speed = 0.8 * math.sqrt((parameters.gravity or Parameters().gravity) * size)
+    mean_step = np.linalg.norm(sketch - np.roll(sketch, 1, axis=0), axis=1).mean()
+    usual_time = mean_step / usual_speed
 
     def residuals(log_times: Array) -> Array:
         orbit = _closed_orbit(parameters, thetas, sketch, np.exp(log_times))
-        return np.append(_residuals(orbit, sketch, size), _TIE_WEIGHT * (log_times - usual))
+        return np.append(_residuals(orbit, sketch, size), _TIE_WEIGHT * (log_times - math.log(usual_time)))
 
     bounds = (math.log(shortest), math.log(1e3))
-    guesses = [np.full(count, math.log(max(guess, 1.1 * shortest))) for guess in _FIRST_GUESSES]
+    guesses = [np.log(np.full(count, factor * usual_time).clip(1.1 * shortest, 500)) for factor in _FIRST_GUESSES]
     solutions = [least_squares(residuals, guess, bounds=bounds, ftol=1e-6, max_nfev=60) for guess in guesses]
     best = min(solutions, key=lambda solution: solution.cost)
     return _fit_points(parameters, thetas, sketch, size, np.exp(best.x))
