@@ -222,7 +222,10 @@ _FREESTYLE = TaskRecord(
         ("ppo", "raw"): Recipe(6_000_000, 30, _PPO_ON_ROUTINE, hits_per_command=4),
         ("sac", "error"): Recipe(300_000, 30, _SAC_ON_ROUTINE | _SPIN_ACTION, hits_per_command=4),
         ("apg", "error"): Recipe(
-            9_000_000, None, {"net_arch": [128, 128, 128], "n_steps": 6, "spin_action": True}, hits_per_command=4
+            18_000_000,
+            None,
+            {"net_arch": [128, 128, 128], "n_steps": 6, "learning_rate": 7e-3, "spin_action": True},
+            hits_per_command=4,
         ),
     },
 )
