@@ -96,6 +96,7 @@ print("evaluate" in dir(gym_devilstick), "linearize" in dir(gym_devilstick.model
 
 
 def test_the_version_is_above_every_earlier_release_and_the_citation_has_it():
-    releases = {"809021c": "1.0.0", "ee4fe88": "1.0.0", "04b6f6d": "1.1.0"}  # by commit. Add each new release.
+    # By commit. Add each new release.
+    releases = {"809021c": "1.0.0", "ee4fe88": "1.0.0", "04b6f6d": "1.1.0", "d8187a2": "1.2.0"}
     assert yaml.safe_load((ROOT / "CITATION.cff").read_text("utf-8"))["version"] == gym_devilstick.__version__
     assert Version(gym_devilstick.__version__) > max(map(Version, releases.values()))
