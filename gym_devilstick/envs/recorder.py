@@ -41,6 +41,7 @@ class Recorder:
 
     def __init__(self, task: Task) -> None:
         self._task = task
+        self._patterns = dict(zip(task.command_names, task.orbits, strict=False))
         self._steps: deque[RecordedStep] = deque()
         self._assigned_state: Array | None = None
 
@@ -83,7 +84,6 @@ class Recorder:
         impulse_results = results[1:]  # No impulse that is on record led to the first state.
         pushes = np.array([result.push for result in impulse_results], float)
         commands = np.array([step.command for step in self._steps], np.int64)
-        patterns = dict(zip(self._task.command_names, self._task.orbits, strict=False))
         return Trajectory(
             self._task.parameters,
             times=np.array([step.time for step in self._steps]),
@@ -96,8 +96,8 @@ class Recorder:
             gravities=np.array([step.gravity for step in self._steps]),
             pushes=pushes.reshape(-1, 2),
             hand_radius=self._task.hand_radius,
-            patterns=patterns or None,
-            commands=commands if patterns else None,
+            patterns=self._patterns or None,
+            commands=commands if self._patterns else None,
         )
 
 

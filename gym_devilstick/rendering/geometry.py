@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from gym_devilstick.model import Orbit, Trajectory
+from gym_devilstick.model import Trajectory
 from gym_devilstick.model.dynamics import unstack
 from gym_devilstick.model.parameters import POSITION
 from gym_devilstick.rendering.canvas import Point
@@ -34,10 +34,3 @@ def is_dropped(trajectory: Trajectory, time: float) -> bool:
         return False
     has_ended = time >= trajectory.times[-1]  # A stall takes no time.
     return bool(has_ended or time > trajectory.times[-2])
-
-
-def orbit_after(trajectory: Trajectory, index: int) -> Orbit | None:
-    """Return the target of the flight that begins at `trajectory.states[index]`."""
-    if trajectory.patterns is None or trajectory.commands is None:
-        return trajectory.orbit
-    return list(trajectory.patterns.values())[int(trajectory.commands[index])]

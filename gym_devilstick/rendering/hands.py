@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gym_devilstick.model import Trajectory
+from gym_devilstick.model import Orbit, Trajectory
 from gym_devilstick.model.parameters import THETA, VELOCITY
 from gym_devilstick.rendering.canvas import Point
-from gym_devilstick.rendering.geometry import centre_of, orbit_after, state_after_impulse
+from gym_devilstick.rendering.geometry import centre_of, state_after_impulse
 
 SIDES = (-1, 1)
 """The hand on the left of the picture, and the hand on the right."""
@@ -36,7 +36,9 @@ class _Waypoint(NamedTuple):
     direction: Point = 0j
 
 
-def hand_stick_tips(trajectory: Trajectory, time: float, height: float, gap: float) -> list[Point]:
+def hand_stick_tips(
+    trajectory: Trajectory, time: float, height: float, gap: float, last_target: Orbit | None
+) -> list[Point]:
     """Return the centre of each tip, in the order of `SIDES`.
 
     Args:
@@ -44,15 +46,16 @@ def hand_stick_tips(trajectory: Trajectory, time: float, height: float, gap: flo
         time: In s. After the end of the trajectory, the tips stay where they are.
         height: The juggler's height, in m.
         gap: The distance in m from the stick's axis to the centre of a tip that touches the stick.
+        last_target: The target at the trajectory's last state. The hands prepare for its hit.
     """
     times = trajectory.times
     time = min(time, times[-1])
     end = int(np.searchsorted(times, time))
-    arrivals = _waypoints(trajectory, end, height, gap)
+    arrivals = _waypoints(trajectory, end, height, gap, last_target)
     if end == 0:
         return [arrival.position for arrival in arrivals]
 
-    departures = _waypoints(trajectory, end - 1, height, gap)
+    departures = _waypoints(trajectory, end - 1, height, gap, last_target)
     flight_time = float(times[end] - times[end - 1])
     progress = float(time - times[end - 1]) / flight_time
     swing = height * min(1.0, flight_time / _FULL_SWING_SECONDS)
@@ -72,7 +75,9 @@ def _between(departure: _Waypoint, arrival: _Waypoint, progress: float, swing: f
     )
 
 
-def _waypoints(trajectory: Trajectory, index: int, height: float, gap: float) -> list[_Waypoint]:
+def _waypoints(
+    trajectory: Trajectory, index: int, height: float, gap: float, last_target: Orbit | None
+) -> list[_Waypoint]:
     """Return the waypoint of each hand at `trajectory.times[index]`."""
     is_last = index == len(trajectory.impulses)
     state = trajectory.states[index] if is_last else state_after_impulse(trajectory, index)
@@ -81,7 +86,7 @@ def _waypoints(trajectory: Trajectory, index: int, height: float, gap: float) ->
     if is_last and trajectory.stop is not None:
         return waiting
 
-    impulse, offset = _hit(trajectory, index)
+    impulse, offset = _hit(trajectory, index, last_target)
     along_stick = cmath.rect(1, state[THETA])
     direction = 1j * along_stick * math.copysign(1, impulse)
     hitting = _Waypoint(centre + offset * along_stick - gap * direction, direction)
@@ -90,15 +95,14 @@ def _waypoints(trajectory: Trajectory, index: int, height: float, gap: float) ->
     return [waiting[0], hitting] if is_on_the_right else [hitting, waiting[1]]
 
 
-def _hit(trajectory: Trajectory, index: int) -> tuple[float, float]:
+def _hit(trajectory: Trajectory, index: int, last_target: Orbit | None) -> tuple[float, float]:
     """Return I and r of a hit. For the hit after the last state, which is not known yet, return the likely ones."""
     if index < len(trajectory.impulses):
         return float(trajectory.impulses[index]), float(trajectory.offsets[index])
-    orbit = orbit_after(trajectory, index)
-    if orbit is None:
+    if last_target is None:
         return math.sin(trajectory.parameters.phase), 0.0  # toward the centre of the circle
-    row = orbit.nearest(trajectory.states[index, THETA])
-    return float(orbit.impulses[row]), float(orbit.offsets[row])
+    row = last_target.nearest(trajectory.states[index, THETA])
+    return float(last_target.impulses[row]), float(last_target.offsets[row])
 
 
 def _waiting_place(stick: Point, side: int) -> Point:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gym_devilstick.model import Trajectory
+from gym_devilstick.model import Orbit, Trajectory
 from gym_devilstick.rendering import palette
 from gym_devilstick.rendering.canvas import Canvas, Colour, Point
 from gym_devilstick.rendering.hands import SIDES, hand_stick_tips
@@ -115,10 +115,17 @@ class Juggler:
     def __init__(self, height: float) -> None:
         self.height = height
 
-    def pose(self, trajectory: Trajectory, time: float, stick_radius: float) -> Pose:
-        """Return the pose at `time`. `stick_radius` is half the width in m with which the stick is drawn."""
+    def pose(self, trajectory: Trajectory, time: float, stick_radius: float, last_target: Orbit | None) -> Pose:
+        """Return the pose at `time`.
+
+        Args:
+            trajectory: The hits.
+            time: In s.
+            stick_radius: Half the width in m with which the stick is drawn.
+            last_target: The target at the trajectory's last state.
+        """
         gap = stick_radius + TIP_RADIUS * self.height
-        tips = hand_stick_tips(trajectory, time, self.height, gap)
+        tips = hand_stick_tips(trajectory, time, self.height, gap, last_target)
         return pose_for([tip / self.height for tip in tips])
 
     def draw_feet(self, canvas: Canvas) -> None:

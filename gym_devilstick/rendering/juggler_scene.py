@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from functools import lru_cache
 from itertools import pairwise
 
 import numpy as np
@@ -32,6 +33,7 @@ _STALL_SECONDS = 0.2
 """A stall has no flight. Its arrow fades as in a flight that lasts this long."""
 
 
+@lru_cache(maxsize=32)
 def _dashes(parameters: Parameters, target: Orbit | None) -> list[tuple[Point, Point]]:
     """Return the dashes of the target's path or, without a target, of the constraint circle."""
     if target is None:
@@ -94,8 +96,6 @@ class JugglerScene(Scene):
         self._extent = height * FLOOR / _FEET
         self._floor = height * FLOOR
         self._juggler = Juggler(height)
-        targets = [orbit, *self._patterns.values()]
-        self._dashes = {target: _dashes(parameters, target) for target in targets}
 
     def still_time(self, trajectory: Trajectory) -> float:
         """Return the end of the trajectory or, after a drop, the end of the fall."""
@@ -124,10 +124,11 @@ class JugglerScene(Scene):
     ) -> None:
         """Draw the figure. The paths lie in front of its body, and behind its hand sticks."""
         stick_radius = self._stick_width(canvas) * canvas.pixel / 2
-        pose = self._juggler.pose(trajectory, time, stick_radius)
+        _, last_target = self._command(trajectory, -1)
+        pose = self._juggler.pose(trajectory, time, stick_radius, last_target)
         self._juggler.draw_body(canvas, pose, centre_of(state), smiles=not is_dropped(trajectory, time))
         self._draw_trail(canvas, trajectory, time, min_opacity=0.25)  # A paler line would look white on the body.
-        for start, end in self._dashes[target]:  # after the trail, which would hide them
+        for start, end in _dashes(self._parameters, target):  # after the trail, which would hide them
             canvas.draw_line(start, end, GREY, 1)
         self._juggler.draw_hand_sticks(canvas, pose)
 

@@ -95,19 +95,19 @@ class Scene:
     ) -> None:
         self._parameters = parameters
         self._orbit = orbit
-        self._patterns = patterns or {}
+        self._patterns = list((patterns or {}).items())
         readout_height = 2 * round(width / 16)
         self.size = (width, width + readout_height)
 
         centre_extent = 1.4 * parameters.radius
         self._typical_impulse = 0.0
         if orbit is not None:
-            orbits = [orbit, *self._patterns.values()]
+            orbits = [orbit, *(each for _, each in self._patterns)]
             radius, _ = orbit_scales(*orbits)
             centre_extent = max(1.4 * radius, *(float(np.abs(orbit_path(each, 9)).max()) for each in orbits))
             self._typical_impulse = max(float(np.abs(each.impulses).max()) for each in orbits)
         self._extent = 1.08 * (centre_extent + parameters.length / 2)
-        self._backgrounds: dict[Orbit | None, Frame] = {}
+        self._last_background: dict[Orbit | None, Frame] = {}
 
     def draw(
         self,
@@ -186,7 +186,7 @@ class Scene:
         """Return the name and the target of the flight that begins at a state. Only a routine has names."""
         if not self._patterns or trajectory.commands is None:
             return None, self._orbit
-        return list(self._patterns.items())[int(trajectory.commands[index])]
+        return self._patterns[int(trajectory.commands[index])]
 
     def _extent_to_show(self, state: Array) -> float:
         """Return half the width of the view, in metres. It grows smoothly when the stick comes near the edge."""
@@ -197,16 +197,16 @@ class Scene:
         return self._extent * (0.9 + excess)
 
     def _background(self, extent: float, target: Orbit | None) -> Frame:
-        """Return a new frame with all that does not move. It is drawn only once, unless the view has zoomed out."""
-        if extent == self._extent and target in self._backgrounds:
-            return self._backgrounds[target].copy()
+        """Return a new frame with all that does not move. It is drawn again only for a new target or zoom."""
+        if extent == self._extent and target in self._last_background:
+            return self._last_background[target].copy()
         width, height = self.size
         frame = np.empty((height, width, 3), np.uint8)
         canvas = Canvas(frame, extent)
         canvas.fill_rectangle(0, 0, LAYOUT_WIDTH, 600, BACKGROUND)
         self._draw_background(canvas, extent, target)
         if extent == self._extent:
-            self._backgrounds[target] = frame.copy()
+            self._last_background = {target: frame.copy()}
         return frame
 
     def _draw_background(self, canvas: Canvas, extent: float, target: Orbit | None) -> None:

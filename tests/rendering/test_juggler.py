@@ -42,7 +42,10 @@ def run(case):
 
 def joints(trajectory, time):
     """Return (shoulder, elbow, grip, tip) of each arm, in m."""
-    return HEIGHT * np.array(JUGGLER.pose(trajectory, time, STICK_RADIUS).arms)
+    last_target = trajectory.orbit
+    if trajectory.patterns:
+        last_target = list(trajectory.patterns.values())[trajectory.commands[-1]]
+    return HEIGHT * np.array(JUGGLER.pose(trajectory, time, STICK_RADIUS, last_target).arms)
 
 
 def pixels_of(frame, colour):
