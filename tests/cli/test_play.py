@@ -260,3 +260,16 @@ def test_the_number_keys_give_commands_while_a_policy_juggles(run_play, drawn_te
 def test_the_view_shows_a_routines_command(make_screen, drawn_text):
     make_screen("lqr", "routine", sequence=["flip"], max_episode_steps=1)._draw_frame()
     assert ("flip", Colour.TAIL) in drawn_text
+
+
+def test_the_keys_for_a_long_list_say_that_they_reach_only_a_part_of_it(run_play, drawn_text):
+    flags = ["--env", "freestyle", "--policy", "lqr", "--set", "patterns=test", "--set", "max_episode_steps=5"]
+    _, snapshots = run_play([key(pygame.K_9), key(pygame.K_a)], *flags)
+    assert snapshots[-1].played.trajectory.commands[-1] == 8
+    assert ("keys: 9 of 100", Colour.DARK) in drawn_text
+
+
+def test_a_single_pattern_has_no_keys_for_commands(run_play, drawn_text):
+    flags = ["--env", "freestyle", "--policy", "lqr", "--set", "patterns=[back-and-forth]"]
+    run_play([key(pygame.K_1)], *flags, "--set", "max_episode_steps=2")
+    assert not any("commands" in text for text, _ in drawn_text)

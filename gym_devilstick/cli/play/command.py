@@ -25,7 +25,7 @@ def play(
 
     For a first game, start near the orbit: --set start_spread=0.1 --set max_episode_steps=24
 
-    On the routine, the number keys give commands. Press A to let the policy juggle them.
+    On routine and freestyle, the number keys command the first nine patterns. Press A to let the policy juggle them.
     """
     factory = EnvFactory(env, parsing.parse_assignments(settings))
     state = None if start is None else parsing.parse_numbers("--start", start)

@@ -69,6 +69,12 @@ class Match:
         """The index of the present pattern."""
         return int(get_env_attrs(self._stepper.env, "command")[0]) if self.task.routine else 0
 
+    @property
+    def offered_commands(self) -> tuple[str, ...]:
+        """The names of the patterns that have a number key. With a single pattern, there is nothing to choose."""
+        names = self.task.command_names
+        return names[:9] if len(names) > 1 else ()
+
     def give_command(self, command: int) -> None:
         """Let the player's routine change to this pattern at the next common angle."""
         self._stepper.env.unwrapped.command = command  # type: ignore[attr-defined]

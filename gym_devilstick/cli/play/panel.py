@@ -172,11 +172,15 @@ def _draw_keys(canvas: Canvas) -> None:
 
 def _draw_commands(canvas: Canvas, match: Match) -> None:
     """List a routine's patterns with their keys, beside the pad. Mark the present one, and one that is waiting."""
-    names = match.task.command_names[:9]
+    names = match.offered_commands
     if not names:
         return
-    canvas.draw_text("keys: commands", 8, PAD_TOP + 18, DARK, 12, align=0)
+    count = len(match.task.command_names)
+    heading = "keys: commands" if count == len(names) else f"keys: {len(names)} of {count}"
+    # The list must end above the label of the pad's axis.
+    top, line_height = (PAD_TOP + 36, 15) if len(names) <= 6 else (PAD_TOP + 12, 13)
+    canvas.draw_text(heading, 8, top - 18, DARK, 12, align=0)
     colours = {match.command: ARROW, match.requested: ADVICE}
     for index, name in enumerate(names):
-        y = PAD_TOP + 36 + 90 / max(len(names), 6) * index
+        y = top + line_height * index
         canvas.draw_text(f"{index + 1}  {shorten(name, 20)}", 8, y, colours.get(index, GREY), 12, align=0)

@@ -90,7 +90,7 @@ class Screen:
             self.match.choice = np.clip(self.match.choice + step * np.array(_ARROW_KEYS[key]), -1, 1)
         elif key in (pygame.K_SPACE, pygame.K_RETURN) and self._player_may_choose:
             self._hit()
-        elif 0 <= key - pygame.K_1 < min(9, len(self.match.task.command_names)):
+        elif 0 <= key - pygame.K_1 < len(self.match.offered_commands):
             self.match.give_command(key - pygame.K_1)
         elif key == pygame.K_h:
             self._hint = not self._hint
