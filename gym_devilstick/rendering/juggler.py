@@ -110,10 +110,20 @@ def _elbow(shoulder: Point, grip: Point, side: int) -> Point:
 
 
 class Juggler:
-    """Draws a figure that is `height` metres tall. It stands behind the stick, and faces the viewer."""
+    """Draws a figure that is `height` metres tall. It stands behind the stick, and faces the viewer.
 
-    def __init__(self, height: float) -> None:
+    Args:
+        height: In m.
+        thickness: A factor for the width of the hand sticks and their tips.
+
+    Attributes:
+        tip_radius: In m.
+    """
+
+    def __init__(self, height: float, thickness: float = 1.0) -> None:
         self.height = height
+        self.tip_radius = thickness * TIP_RADIUS * height
+        self._thickness = thickness
 
     def pose(self, trajectory: Trajectory, time: float, stick_radius: float, last_target: Orbit | None) -> Pose:
         """Return the pose at `time`.
@@ -124,7 +134,7 @@ class Juggler:
             stick_radius: Half the width in m with which the stick is drawn.
             last_target: The target at the trajectory's last state.
         """
-        gap = stick_radius + TIP_RADIUS * self.height
+        gap = stick_radius + self.tip_radius
         tips = hand_stick_tips(trajectory, time, self.height, gap, last_target)
         return pose_for([tip / self.height for tip in tips])
 
@@ -149,9 +159,9 @@ class Juggler:
         """Draw the hand sticks, and the hands that hold them."""
         for _, _, grip, tip in pose.arms:
             butt = grip - _limit(0.3 * (tip - grip), 0.06)
-            self._draw_part(canvas, butt, tip, palette.HAND, 0.014, 0.018)
+            self._draw_part(canvas, butt, tip, palette.HAND, 0.014 * self._thickness, 0.018 * self._thickness)
             self._draw_dot(canvas, grip, palette.GRIP, 0.048)
-            self._draw_dot(canvas, tip, palette.HAND_STICK_TIP, 2 * TIP_RADIUS)
+            self._draw_dot(canvas, tip, palette.HAND_STICK_TIP, 2 * TIP_RADIUS * self._thickness)
 
     def _draw_legs(self, canvas: Canvas, hips: Point) -> None:
         crouch = (_HIPS - hips).imag

@@ -14,9 +14,9 @@ from gym_devilstick.model.orbits import orbit_path
 from gym_devilstick.rendering.canvas import LAYOUT_WIDTH, Canvas, Colour, Point, blend
 from gym_devilstick.rendering.fall import Fall
 from gym_devilstick.rendering.geometry import centre_of, centres_of, is_dropped, state_after_impulse
-from gym_devilstick.rendering.juggler import FLOOR, TIP_RADIUS, Juggler
+from gym_devilstick.rendering.juggler import FLOOR, Juggler
 from gym_devilstick.rendering.palette import ARROW, BACKGROUND, DARK, GREY, GROUND, LIGHT_GREY, TRAIL
-from gym_devilstick.rendering.scene import Scene, draw_arrow
+from gym_devilstick.rendering.scene import STEADY_VIEW, Scene, draw_arrow
 from gym_devilstick.utils.validation import Array
 
 _MIN_HEIGHT = 3.2
@@ -25,6 +25,13 @@ _FEET = -0.8
 """Where the feet are, if the bottom of the view is −1. The key is below them."""
 _HORIZON = 0.92
 """The far edge of the ground, as a fraction of the level of the feet."""
+_SMALL_PATTERN = 0.75
+"""In m. If the stick's centre stays this near to the origin in x and y on every target, the view is a close-up."""
+_CLOSE_UP_HEIGHT = 2.7
+"""The juggler's height in a close-up, if the top of the view is 1. Its head is then just below the top."""
+_CLOSE_UP_THICKNESS = 0.6
+"""The hand sticks are thinner in a close-up, so that the devil-stick stands out."""
+_KEY_TOP = 471
 _KEY_LEVEL = 481
 _GOAL_LEVEL = 499
 _DASHES = 36
@@ -77,8 +84,19 @@ def _draw_scale_bar(canvas: Canvas, length: float) -> None:
     canvas.draw_text(f"{length:g} m", middle, 450, GREY, 11)
 
 
+def _close_up_extent(target_points: Array, length: float) -> float:
+    """Return half the width of the smallest view in which a stick on these points is whole, and above the key."""
+    reach = float(np.abs(target_points).max()) + length / 2
+    _, lowest_centre = target_points.min(axis=0)
+    bottom = float(lowest_centre) - length / 2
+    return max(reach / STEADY_VIEW, bottom / _FEET)
+
+
 class JugglerScene(Scene):
-    """A `Scene` in which a figure juggles the stick. The figure is scaled so that it can reach every pattern."""
+    """A `Scene` in which a figure juggles the stick. The figure is scaled so that it can reach every pattern.
+
+    Small patterns get a close-up, without the legs. When the stick falls, the view grows until it shows the ground.
+    """
 
     _ARROW_LENGTH = 28
     _IN_WORDS = True
@@ -91,11 +109,19 @@ class JugglerScene(Scene):
         patterns: Mapping[str, Orbit] | None = None,
     ) -> None:
         super().__init__(parameters, orbit, width, patterns)
-        height_that_fits_the_view = self._extent * _FEET / FLOOR
-        height = max(height_that_fits_the_view, _MIN_HEIGHT * parameters.length)
-        self._extent = height * FLOOR / _FEET
+        min_height = _MIN_HEIGHT * parameters.length
+        points = self._target_points
+        self._is_close_up = False
+        if points is not None and np.abs(points).max() <= _SMALL_PATTERN:
+            self._is_close_up = True
+            height = max(_CLOSE_UP_HEIGHT * _close_up_extent(points, parameters.length), min_height)
+            self._extent = height / _CLOSE_UP_HEIGHT
+            self._margin = 1.0
+        else:
+            height = max(self._extent * _FEET / FLOOR, min_height)
+            self._extent = height * FLOOR / _FEET
         self._floor = height * FLOOR
-        self._juggler = Juggler(height)
+        self._juggler = Juggler(height, _CLOSE_UP_THICKNESS if self._is_close_up else 1.0)
 
     def still_time(self, trajectory: Trajectory) -> float:
         """Return the end of the trajectory or, after a drop, the end of the fall."""
@@ -112,6 +138,10 @@ class JugglerScene(Scene):
         """Keep the stick's centre above the key and the banner too."""
         return max(super()._extent_to_show(state), centre_of(state).imag / _FEET)
 
+    def _stick_width(self, canvas: Canvas) -> float:
+        width = super()._stick_width(canvas)
+        return 1.3 * width if self._is_close_up else width
+
     def _draw_background(self, canvas: Canvas, extent: float, target: Orbit | None) -> None:
         horizon = LAYOUT_WIDTH / 2 - _HORIZON * self._floor / canvas.pixel
         canvas.fill_rectangle(0, horizon, LAYOUT_WIDTH, LAYOUT_WIDTH, GROUND)
@@ -127,6 +157,9 @@ class JugglerScene(Scene):
         _, last_target = self._command(trajectory, -1)
         pose = self._juggler.pose(trajectory, time, stick_radius, last_target)
         self._juggler.draw_body(canvas, pose, centre_of(state), smiles=not is_dropped(trajectory, time))
+        if self._is_close_up:
+            canvas.fill_rectangle(0, _KEY_TOP, LAYOUT_WIDTH, LAYOUT_WIDTH - _KEY_TOP, GROUND)  # hides the legs
+            _draw_key(canvas)
         self._draw_trail(canvas, trajectory, time, min_opacity=0.25)  # A paler line would look white on the body.
         for start, end in _dashes(self._parameters, target):  # after the trail, which would hide them
             canvas.draw_line(start, end, GREY, 1)
@@ -162,7 +195,7 @@ class JugglerScene(Scene):
 
     def _hand_radius(self, canvas: Canvas, trajectory: Trajectory) -> float:
         """Return the radius in pixels of a hand stick's tip, with a margin. A hit's arrow ends behind it."""
-        return TIP_RADIUS * self._juggler.height / canvas.pixel + 1
+        return self._juggler.tip_radius / canvas.pixel + 1
 
 
 class JugglerSnapshot(JugglerScene):

@@ -37,6 +37,8 @@ from gym_devilstick.utils.validation import Array
 
 PUSH_SECONDS = 0.6
 """How long a push stays visible."""
+STEADY_VIEW = 0.9
+"""The view does not grow while the stick and its margin are within this fraction of it."""
 _CENTRE = LAYOUT_WIDTH / 2
 _MIN_HAND_RADIUS = 7.0
 """In pixels. A real hand stick is thinner than one pixel."""
@@ -101,12 +103,15 @@ class Scene:
 
         centre_extent = 1.4 * parameters.radius
         self._typical_impulse = 0.0
+        self._target_points: Array | None = None  # (hx, hy) along the paths of all targets
         if orbit is not None:
             orbits = [orbit, *(each for _, each in self._patterns)]
             radius, _ = orbit_scales(*orbits)
-            centre_extent = max(1.4 * radius, *(float(np.abs(orbit_path(each, 9)).max()) for each in orbits))
+            self._target_points = np.vstack([orbit_path(each, 9) for each in orbits])
+            centre_extent = max(1.4 * radius, float(np.abs(self._target_points).max()))
             self._typical_impulse = max(float(np.abs(each.impulses).max()) for each in orbits)
         self._extent = 1.08 * (centre_extent + parameters.length / 2)
+        self._margin = 1.1  # The view keeps this multiple of the stick's reach in sight.
         self._last_background: dict[Orbit | None, Frame] = {}
 
     def draw(
@@ -190,11 +195,11 @@ class Scene:
 
     def _extent_to_show(self, state: Array) -> float:
         """Return half the width of the view, in metres. It grows smoothly when the stick comes near the edge."""
-        needed = 1.1 * (float(np.abs(state[POSITION]).max()) + self._parameters.length / 2)
-        excess = max(0.0, needed / self._extent - 0.9)
+        needed = self._margin * (float(np.abs(state[POSITION]).max()) + self._parameters.length / 2)
+        excess = max(0.0, needed / self._extent - STEADY_VIEW)
         if excess < 0.2:
             return self._extent * (1 + excess**2 / 0.4)
-        return self._extent * (0.9 + excess)
+        return self._extent * (STEADY_VIEW + excess)
 
     def _background(self, extent: float, target: Orbit | None) -> Frame:
         """Return a new frame with all that does not move. It is drawn again only for a new target or zoom."""
