@@ -99,6 +99,11 @@ class _Film:
         for index in range(math.ceil(self.duration / self.speed * fps) + 1):
             yield self.frame(min(index * self.speed / fps, self.duration + 1 / fps))
 
+    def sample(self) -> Iterator[Frame]:
+        """Yield a few frames from all parts of the video."""
+        for time in np.linspace(0, self.duration, 16):
+            yield self.frame(time)
+
     def closing_frames(self) -> list[Frame]:
         """Return the last frame for one second, in which its banner can be read."""
         return [self.frame(self.duration)] * FPS
@@ -131,14 +136,13 @@ def _encode(frames: Iterable[Frame], size: tuple[int, int], fps: int, options: l
         pipe_into(command, (frame.data for frame in frames), f"ffmpeg could not write a video in '{path.parent}'")
 
 
-def _encode_gif(film: _Film, path: Path) -> None:
-    # To choose the palette in the same pass, ffmpeg would keep every frame in memory. So a sample of frames is used.
+def encode_gif(frames: Iterable[Frame], sample: Iterable[Frame], size: tuple[int, int], fps: int, path: Path) -> None:
+    """Write a GIF with the colours of `sample`. To choose them from `frames`, ffmpeg would keep those in memory."""
     with tempfile.TemporaryDirectory() as folder:
         palette = Path(folder, "palette.bmp")
-        sample = (film.frame(time) for time in np.linspace(0, film.duration, 16))
-        _encode(sample, film.size, FPS, ["-vf", "palettegen", "-update", "1"], palette)
+        _encode(sample, size, fps, ["-vf", "palettegen", "-update", "1"], palette)
         options = ["-i", f"file:{palette}", "-lavfi", "paletteuse=dither=none:diff_mode=rectangle"]
-        _encode(film.frames_for_file(), film.size, FPS, options, path)
+        _encode(frames, size, fps, options, path)
 
 
 def save_video(
@@ -160,7 +164,7 @@ def save_video(
     film = _Film(trajectories, width, speed=speed, juggler=juggler)
     with atomic_write(file) as temporary_file:
         if is_gif:
-            _encode_gif(film, temporary_file)
+            encode_gif(film.frames_for_file(), film.sample(), film.size, FPS, temporary_file)
         else:
             _encode(film.frames_for_file(), film.size, FPS, list(_H264), temporary_file)
 

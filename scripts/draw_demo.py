@@ -1,0 +1,82 @@
+"""Draw docs/demo.gif, the README's picture: python scripts/draw_demo.py [POLICY]
+
+It joins two episodes, and each frame names its policy and its task. First, the paper's controller juggles the paper's
+propeller. Then POLICY juggles tricks on Freestyle that are not in its training set.
+"""
+
+import argparse
+import json
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import chain
+from pathlib import Path
+
+import numpy as np
+
+from gym_devilstick import model, rollout
+from gym_devilstick.mdp.patterns import SETS_FOLDER
+from gym_devilstick.rendering.canvas import Frame
+from gym_devilstick.rendering.video import _Film, encode_gif
+from gym_devilstick.utils.frame_rate import FPS
+
+PATH = Path(__file__).parent.parent / "docs" / "demo.gif"
+WIDTH = 384
+MAX_BYTES = 2_500_000
+TEST_TRICKS = (19, 47)
+"""Their places in the set "test"."""
+HITS_PER_TRICK = 8
+HITS = 29
+"""More than `HITS_PER_TRICK` for each trick, because a command lasts until the next common angle."""
+
+
+def propeller() -> model.Trajectory:
+    return rollout("icpm", "propeller", seed=0, env_kwargs={"start_spread": 0, "max_episode_steps": 12})
+
+
+def unseen_tricks(policy: str) -> model.Trajectory:
+    test_set = json.loads((SETS_FOLDER / "test.json").read_bytes())
+    tricks = [test_set[index] | {"name": f"unseen #{index}"} for index in TEST_TRICKS]
+    sketch = model.fit_pattern(model.Parameters(), np.radians([0, 60, -60, 0]), [[0, -0.2], [0.35, 0.1], [-0.3, 0.15]])
+    tricks.append(sketch | {"name": "a new sketch"})
+    arguments = {
+        "patterns": tricks,
+        "sequence": list(range(len(tricks))),
+        "hits_per_command": HITS_PER_TRICK,
+        "max_episode_steps": HITS,
+        "start_spread": 0,
+    }
+    return rollout(policy, "freestyle", seed=0, env_kwargs=arguments)
+
+
+def clip(title: str, episode: model.Trajectory) -> _Film:
+    """Return a film without the closing banner, which would only flash."""
+    if not episode.success:
+        raise SystemExit(f"The episode of {title} is no success: {episode!r}")
+    return _Film({title: replace(episode, success=None)}, WIDTH)
+
+
+def at_half_rate(film: _Film) -> Iterator[Frame]:
+    """Yield every second frame twice, which halves its share of the file."""
+    for time in np.arange(0, film.duration, 2 / FPS):
+        yield from [film.frame(time)] * 2
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("policy", nargs="?", default="apg", help="for Freestyle: a name, or the folder of a run")
+    policy = parser.parse_args().policy
+
+    first = clip("icpm on the paper's propeller", propeller())
+    second = clip(f"{Path(policy).name} on Freestyle", unseen_tricks(policy))
+    frames = chain(first.frames(FPS), at_half_rate(second))
+    sample = chain(first.sample(), second.sample())
+    encode_gif(frames, sample, first.size, FPS, PATH)
+
+    size = PATH.stat().st_size
+    print(f"Wrote {PATH}: {size / 1e6:.2f} MB")
+    if size > MAX_BYTES:
+        raise SystemExit("That is too large for the README. Show fewer hits.")
+
+
+if __name__ == "__main__":
+    main()
