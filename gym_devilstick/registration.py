@@ -190,19 +190,35 @@ _BACK_AND_FORTH = TaskRecord(
 )
 
 _PPO_ON_ROUTINE = {"net_arch": [128, 128], "gamma": 0.9, "learning_rate": 1.5e-3, "log_std_init": -1.5, "n_epochs": 4}
+# Without noise, PPO's exploration shrinks to almost nothing. An ordinary step of the optimiser then changes the policy
+# by many standard deviations, and what it loses it cannot find again. So keep some exploration, and limit each update.
+_STEADY_PPO = {"ent_coef": 0.01, "target_kl": 0.05}
 _SAC_ON_ROUTINE = {"net_arch": [128, 128], "n_envs": 16, "buffer_size": 200_000}
 _ROUTINE = TaskRecord(
     ROUTINE,
     "routine",
     arguments={"patterns": ["back-and-forth", "flip", "propeller", "fast-propeller", "reverse-propeller"]},
     recipes={
-        ("ppo", "error"): Recipe(3_000_000, 30, _PPO_ON_ROUTINE | _SPIN_ACTION, hits_per_command=6),
+        ("ppo", "error"): Recipe(3_000_000, 30, _PPO_ON_ROUTINE | _STEADY_PPO | _SPIN_ACTION, hits_per_command=6),
         ("ppo", "raw"): Recipe(3_000_000, 30, _PPO_ON_ROUTINE, hits_per_command=6),
         ("sac", "error"): Recipe(300_000, 30, _SAC_ON_ROUTINE | _SPIN_ACTION, hits_per_command=6),
         ("apg", "error"): Recipe(3_000_000, None, {"net_arch": [96, 96], "spin_action": True}, hits_per_command=4),
     },
 )
 
+# A longer horizon makes a drop cost more.
+_PPO_ON_FREESTYLE = (
+    _PPO_ON_ROUTINE
+    | _STEADY_PPO
+    | {"gamma": 0.95, "gae_lambda": 0.5, "learning_rate": 1.2e-3, "n_epochs": 3, "ent_coef": 0.004}
+)
+_SAC_ON_FREESTYLE = _SAC_ON_ROUTINE | {
+    "n_envs": 64,
+    "gamma": 0.95,
+    "learning_rate": 3e-3,
+    "buffer_size": 400_000,
+    "learning_starts": 5000,
+}
 _FREESTYLE = TaskRecord(
     FREESTYLE,
     "freestyle",
@@ -218,9 +234,9 @@ _FREESTYLE = TaskRecord(
         "success_distance": 0.1,
     },
     recipes={
-        ("ppo", "error"): Recipe(6_000_000, 30, _PPO_ON_ROUTINE | _SPIN_ACTION, hits_per_command=4),
-        ("ppo", "raw"): Recipe(6_000_000, 30, _PPO_ON_ROUTINE, hits_per_command=4),
-        ("sac", "error"): Recipe(300_000, 30, _SAC_ON_ROUTINE | _SPIN_ACTION, hits_per_command=4),
+        ("ppo", "error"): Recipe(6_000_000, 30, _PPO_ON_FREESTYLE | _SPIN_ACTION, hits_per_command=4),
+        ("ppo", "raw"): Recipe(6_000_000, 30, _PPO_ON_FREESTYLE, hits_per_command=4),
+        ("sac", "error"): Recipe(700_000, 30, _SAC_ON_FREESTYLE | _SPIN_ACTION, hits_per_command=4),
         ("apg", "error"): Recipe(
             18_000_000,
             None,
