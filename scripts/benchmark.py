@@ -5,6 +5,7 @@
     python scripts/benchmark.py learners         the time to train each algorithm
     python scripts/benchmark.py release FOLDER   this checkout against another release, which is checked out in FOLDER
     python scripts/benchmark.py contact          the contact task. It needs the `mujoco` extra
+    python scripts/benchmark.py freestyle        Freestyle against Routine
 
 We and the peer are timed in turns, on one core, through the public `step`. A ratio is the median over the turns. The
 script needs the `render`, `train` and `jax` extras. Run it on an idle machine.
@@ -30,7 +31,7 @@ from gym_devilstick.agents import make_vec_env
 from gym_devilstick.agents.training.run_folder import Progress
 from gym_devilstick.evaluation import Wrapped
 from gym_devilstick.evaluation.tables import markdown_table
-from gym_devilstick.registration import BACK_AND_FORTH, CONTACT, ROBUST, ROUGH, ROUTINE, SHORT_NAMES
+from gym_devilstick.registration import BACK_AND_FORTH, CONTACT, FREESTYLE, ROBUST, ROUGH, ROUTINE, SHORT_NAMES
 from gym_devilstick.wrappers import OrbitRelative
 
 ID, TURNS = "DevilStickPropeller-v0", 15
@@ -324,6 +325,29 @@ def scaling_rows():
         yield [f"{n:,}", f"{steps:,}", f"{nanoseconds:.3g}", f"{peak:.0f}", f"{growth:.1f}"]
 
 
+def freestyle_rows():
+    ours, peer = gym.make_vec(FREESTYLE, 4096), gym.make_vec(ROUTINE, 4096)
+    runs = stepping(ours, kept_up(ours, "apg")), stepping(peer, kept_up(peer, "apg"))
+    yield compare("4096 envs, kept up", "Routine", *runs, "ns a step")
+    runs = starting("gymnasium, gym_devilstick", FREESTYLE), starting("gymnasium, gym_devilstick", ID)
+    yield compare("import and gym.make", "Propeller", *runs, "ms")
+
+    def evaluating(env_id):
+        began = time.perf_counter()
+        evaluate("mpc", env_id, episodes=100)
+        return time.perf_counter() - began
+
+    ours, peer = evaluating(FREESTYLE), evaluating(ROUTINE)
+    yield ["evaluate with mpc, 100 episodes, once", "Routine", "s", f"{ours:.1f}", f"{peer:.1f}", f"{peer / ours:.2f}×"]
+
+
+def print_freestyle_table():
+    print(markdown_table(["what", "peer", "unit", "ours", "peer's", "speed ratio"], freestyle_rows(), left=3))
+    if sys.platform == "linux":
+        _, peak, _ = map(float, fresh(SCALING.format(id=FREESTYLE, n=4096, steps=1000)).split())
+        print(f"\nWith 4096 envs, the peak memory of the whole process is {peak:.0f} MB.")
+
+
 def contact_step_rows():
     """Use the process's CPU time, which other work on the machine changes less than it changes the wall time."""
     ours = gym.make(CONTACT)
@@ -382,6 +406,9 @@ def main():
         return
     if sys.argv[1:] == ["contact"]:
         print_contact_tables()
+        return
+    if sys.argv[1:] == ["freestyle"]:
+        print_freestyle_table()
         return
     if sys.argv[1:] == ["learners"]:
         print(

@@ -1,6 +1,7 @@
 """Regenerate baselines/leaderboard: python scripts/leaderboard.py PROCESSOR [TASK ...]
 
 It needs the `render` extra, and about an hour for all tasks. If you name some, the others keep their reports.
+The further tables of Routine and Freestyle are "routine-at-a-pace", "freestyle-train" and "freestyle-long".
 PROCESSOR is a name for the page, such as "an AMD EPYC of family 26".
 """
 
@@ -17,13 +18,14 @@ import numpy as np
 import gym_devilstick
 from gym_devilstick.baselines.registry import BASELINES
 from gym_devilstick.envs.factory.env_factory import EnvFactory
+from gym_devilstick.envs.factory.env_ids import describe_env
 from gym_devilstick.evaluation.episodes import episode_seeds, play_batch
 from gym_devilstick.evaluation.report import Report, tables_of
 from gym_devilstick.evaluation.tables import label_with_note, markdown_table, sort_labels
 from gym_devilstick.policies.load import AGENTS, NAMES
 from gym_devilstick.policies.resolve import resolve_policies
 from gym_devilstick.policies.stored_agent import PRETRAINED
-from gym_devilstick.registration import PROPELLER, ROBUST, ROUGH, ROUTINE, SHORT_NAMES, TASKS
+from gym_devilstick.registration import FREESTYLE, PROPELLER, ROBUST, ROUGH, ROUTINE, SHORT_NAMES, TASKS
 from gym_devilstick.rendering.plot_style import figure
 
 OUT = Path(__file__).parent.parent / "baselines" / "leaderboard"
@@ -42,6 +44,15 @@ EPISODES_FOR_EACH_DISTURBANCE = 300
 NOT_SHIPPED = Path(__file__).parent.parent / "agents" / "not-shipped"
 EPISODES_FOR_CHANGES = {"dvhc": 1000, "icpm": 1000, "lqr": 1000, "mpc": 100}
 EPISODES_FOR_TIMING = 5
+EPISODES_FOR_FLIGHTS = 100
+PACE = 0.08
+ARGUMENTS = {"freestyle": {"patterns": "test"}}
+BEST_POLICIES = ["mpc", "ppo", "sac", "apg"]
+FURTHER_REPORTS = {
+    "routine-at-a-pace": (ROUTINE, {"min_flight_time": PACE}, BEST_POLICIES),
+    "freestyle-train": (FREESTYLE, {"patterns": "train"}, ["dvhc", "lqr", *BEST_POLICIES]),
+    "freestyle-long": (FREESTYLE, {"patterns": "long"}, ["dvhc", "lqr", *BEST_POLICIES]),
+}
 CARDS = json.loads((Path(__file__).parent.parent / "agents" / "cards" / "cards.json").read_bytes())
 # On some tasks, an agent is given more. Each task's own table says what.
 GIVEN = {"ppo": "orbit error", "sac": "orbit error", "ekf-ppo": "filter estimate", "apg": "orbit error, gradients"}
@@ -59,6 +70,7 @@ was given more, such as apg's memory and nominal model on Robust and Rough, and 
 
 {summary}
 
+- Freestyle's column is its set `test`, which no agent has trained on.
 - The manual describes [the policies](../../docs/controllers.md) and [the metrics](../../docs/evaluation.md#metrics).
 - Each agent comes from one training seed. The [model cards](../../agents/cards/README.md) give the scores of the other
   seeds.
@@ -112,6 +124,27 @@ The oracle is no upper bound here. The task has no noise, so the true state tell
 The picture shows how often the stick is dropped between one change and the next. For `mpc`, which is slow, it uses only
 the first 100 episodes."""
 
+ABOUT_THE_PACE = f"""\
+### At a slower pace
+
+The best policies change patterns with flights that no hand could follow. The flights in this table are those of the
+first {EPISODES_FOR_FLIGHTS} episodes. The last two columns have `min_flight_time={PACE}`, which is a little below the
+shortest flight of any pattern. `mpc` plans within that limit. The agents are not trained again, but their `spin_action`
+never asks for a shorter flight."""
+
+ABOUT_THE_SETS = """\
+### The three sets
+
+The agents have trained on `train` alone, and their recipes and checkpoints were chosen there. They see only the target
+of the coming flight. The controllers look the commanded pattern up, and design for all of its hits. Each cell has the
+mean return, and the share of episodes in which the stick was dropped."""
+
+ABOUT_GENERALISATION = """\
+With few patterns in training, an agent learns those patterns, and not how to juggle. `scripts/generalisation.py` draws
+this picture, and [generalisation.json](generalisation.json) has its numbers.
+
+![The return on test against the number of training patterns](generalisation.png)"""
+
 
 def policies_for(env_id):
     task = SHORT_NAMES[env_id]
@@ -158,9 +191,9 @@ def difference_table(reports):
     return markdown_table(["task", "best classical", "agent", "training steps", "difference"], rows, left=3)
 
 
-def slowest_predict(env_id, source):
+def slowest_predict(report, source):
     """Return the longest CPU time of one call, in s. A first call is left out, because it imports libraries."""
-    env = gym.make(env_id)
+    env = gym.make(report.env_id, **report.env_kwargs)
     policy = gym_devilstick.load_policy(source, env)
     policy.predict(env.reset(seed=0)[0])
     slowest = 0.0
@@ -179,10 +212,11 @@ def slowest_predict(env_id, source):
 def task_table(task, report):
     header, rows = tables_of(with_steps(task, report))[0]
     policies = policies_for(report.env_id)
-    shortest_flight = min(orbit.flight_times.min() for orbit in EnvFactory(report.env_id).task.orbits)
+    played = EnvFactory(report.env_id, report.env_kwargs).task
+    shortest_flight = played.params.min_flight_time or played.target.hits.flight_time.min()
     heading = f"slowest predict, ms (shortest flight: {1000 * shortest_flight:.0f})"
     labels = sort_labels(report.metrics, report.privileges)
-    times = [f"{1000 * slowest_predict(report.env_id, policies[label]):.1f}" for label in labels]
+    times = [f"{1000 * slowest_predict(report, policies[label]):.1f}" for label in labels]
     return markdown_table([*header, heading], [[*row, each] for row, each in zip(rows, times, strict=True)])
 
 
@@ -265,29 +299,69 @@ def draw_changes():
         drawing.supxlabel("to")
 
 
-def task_section(task, report):
+def flight_times(policy):
+    """Return the times of a policy's flights on the routine."""
+    factory = EnvFactory(ROUTINE)
+    (runner,) = resolve_policies([policy], factory, SEED).values()
+    envs = factory.vector(EPISODES_FOR_FLIGHTS)
+    observations, _ = envs.reset(seed=episode_seeds(SEED, EPISODES_FOR_FLIGHTS))
+    steps = play_batch(envs, runner, observations)
+    return np.concatenate([step.info["flight_time"][step.live & ~step.terminated] for step in steps])
+
+
+def pace_table(report, paced):
+    rows = []
+    for policy in BEST_POLICIES:
+        times = flight_times(policy)
+        flights = [f"{1000 * times.min():.0f}", f"{100 * np.mean(times < PACE):.1f}"]
+        with_limit = [paced.metrics[policy]["return"].text(), paced.metrics[policy]["drop_rate"].text(1, 100)]
+        rows.append([policy, report.metrics[policy]["return"].text(), *flights, *with_limit])
+    flight_columns = ["shortest flight, ms", f"flights below {1000 * PACE:.0f} ms, %"]
+    return markdown_table(["policy", "return", *flight_columns, "return with the limit", "dropped, %"], rows)
+
+
+def sets_table(reports):
+    rows = []
+    for policy in reports["train"].metrics:
+        metrics = [report.metrics[policy] for report in reports.values()]
+        rows.append([policy, *(f"{each['return'].mean:.1f}, {100 * each['drop_rate'].mean:.1f} %" for each in metrics)])
+    return markdown_table(["policy", *reports], rows)
+
+
+def task_section(task, report, further):
     paragraphs = [
         f"## {task}",
-        f"These are the results on `{report.env_id}`.",
+        f"These are the results on `{describe_env(report.env_id, report.env_kwargs)}`.",
         f"![{task}]({task}.png)",
         task_table(task, report),
         f"[{task}.json]({task}.json) has every metric and every episode. Open it with `Report.load`.",
     ]
     if report.env_id == ROUTINE:
         paragraphs += [ABOUT_THE_ROUTINE, "![How often each policy drops the stick at each change](changes.png)"]
+        paragraphs += [ABOUT_THE_PACE, pace_table(report, further["routine-at-a-pace"])]
+    if report.env_id == FREESTYLE:
+        sets = {"train": further["freestyle-train"], "test": report, "long": further["freestyle-long"]}
+        paragraphs += [ABOUT_THE_SETS, sets_table(sets), ABOUT_GENERALISATION]
     return "\n\n".join(paragraphs)
+
+
+def report_of(name, env_id, arguments, policies, chosen):
+    """Play the policies and save their report, or load the saved one if only other names are chosen."""
+    if chosen and name not in chosen:
+        return Report.load(OUT / f"{name}.json")
+    reference = "mpc" if env_id == FREESTYLE else None
+    report = gym_devilstick.evaluate(policies, env_id, seed=SEED, env_kwargs=arguments, reference=reference)
+    report.save(OUT / f"{name}.json")
+    return report
 
 
 def main(processor, *chosen):
     reports = {}
     for env_id in [record.id for record in TASKS.values() if record.is_ideal]:
         task = SHORT_NAMES[env_id]
-        if chosen and task not in chosen:
-            reports[task] = Report.load(OUT / f"{task}.json")
-        else:
-            reports[task] = gym_devilstick.evaluate(policies_for(env_id), env_id, seed=SEED)
-            reports[task].save(OUT / f"{task}.json")
+        reports[task] = report_of(task, env_id, ARGUMENTS.get(task), policies_for(env_id), chosen)
         with_steps(task, reports[task]).plot(OUT / f"{task}.png")
+    further = {name: report_of(name, *settings, chosen) for name, settings in FURTHER_REPORTS.items()}
     page = PAGE.format(
         seed=SEED,
         timed_episodes=EPISODES_FOR_TIMING,
@@ -295,7 +369,7 @@ def main(processor, *chosen):
         summary=summary_table(reports),
         differences=difference_table(reports),
         episodes=EPISODES_FOR_EACH_DISTURBANCE,
-        details="\n\n".join(task_section(task, report) for task, report in reports.items()),
+        details="\n\n".join(task_section(task, report, further) for task, report in reports.items()),
     )
     (OUT / "README.md").write_text(page, encoding="utf-8")
 

@@ -1,7 +1,7 @@
-"""Regenerate baselines/learning and the curves that ship in the package: python scripts/learning_curves.py FOLDER
+"""Regenerate baselines/learning and the curves in the package: python scripts/learning_curves.py FOLDER [NAME ...]
 
-Run it in the repository's root. The runs go into FOLDER, and take under an hour on two cores. Those that are finished
-there are not repeated.
+Run it in the repository's root. The runs go into FOLDER, and take about an hour on two cores. Those that are finished
+there are not repeated. A NAME is a task, or TASK:LEARNER. If you give some, the others keep their published curves.
 """
 
 import os
@@ -13,7 +13,7 @@ from gym_devilstick.agents.sweeps.learners import plan_runs, sweep_learners
 from gym_devilstick.envs.factory.env_factory import EnvFactory
 from gym_devilstick.evaluation.comparison import baseline_returns
 from gym_devilstick.evaluation.curve import by_learner
-from gym_devilstick.evaluation.curves import PUBLISHED, reaching_table, return_table
+from gym_devilstick.evaluation.curves import PUBLISHED, LearningCurves, reaching_table, return_table
 from gym_devilstick.evaluation.episodes import episode_seeds
 from gym_devilstick.evaluation.tables import markdown_table
 
@@ -33,8 +33,9 @@ STEPS = {
     "propeller": {"local-lqr": 10_000, "sac": 100_000, "ppo": 1_000_000, "ppo-raw": 4_000_000, "apg": 3_000_000},
     "rough": {"local-lqr": 30_000, "sac": 300_000, "ppo": 4_000_000, "ppo-raw": 4_000_000, "apg": 20_000_000},
     "routine": {"local-lqr": 30_000, "sac": 100_000, "ppo": 3_000_000, "ppo-raw": 3_000_000, "apg": 3_000_000},
+    "freestyle": {"sac": 200_000, "ppo": 2_000_000, "apg": 3_000_000},
 }
-REFERENCES = {"propeller": "icpm", "rough": "ekf-lqr", "routine": "mpc"}
+REFERENCES = {"propeller": "icpm", "rough": "ekf-lqr", "routine": "mpc", "freestyle": "mpc"}
 OTHER_TASKS = {"spinup": 10_000, "robust": 10_000}
 """Only `local-lqr` plays these."""
 
@@ -51,7 +52,7 @@ These pictures show how quickly each method learns: the return of its latest pol
   [`OrbitRelative`](../../docs/own-training.md#orbitrelative), it gets the error from the orbit and the orbit's own
   action.
 - `sac` and `ppo` are Stable-Baselines3's algorithms, with [our recipes](../../docs/training.md#recipes) and the same
-  wrapper. On Propeller and Routine, they also have `spin_action`, which uses the nominal J.
+  wrapper. Except on Rough, they also have `spin_action`, which uses the nominal J.
 - `ppo-raw` is told nothing about the orbit. It sees only the task's observations, which it normalises.
 - [`apg`](../../docs/jax.md#the-apg-learner) has the error from the orbit, and the simulator's gradients.
 
@@ -64,6 +65,7 @@ The note after a name lists what else the method had on that task. To read the c
   given return in fewer steps.
 - The methods have different numbers of steps, because a step of SAC takes much longer than one of PPO. So compare them
   at the same steps, and not at their ends.
+- Freestyle's curves are scored on `train`, and are shorter than its recipes. The leaderboard has the scores on `test`.
 - These are not the shipped agents, and not the episodes of [the leaderboard](../leaderboard/README.md).
 
 {tasks}
@@ -82,8 +84,7 @@ Propeller is solved: a linear model needs about a hundred steps. These entries a
 - **Rough or Routine in fewer than 10,000 steps, without the form of the equations.** No learner here reaches a
   return of 60 by then. A learner that is given that form only has to fit 1/m, 1/J and g. One such learner, which is not
   in this package, reached about 108 on Routine in 30 steps.
-- **A steady PPO on Routine.** One seed learns every change and then loses some again. `devilstick train` keeps the best
-  policy of a run, but these curves show the latest.
+- **Freestyle, without drops.** No learner here reaches `mpc`, which looks the whole pattern up.
 """
 
 
@@ -108,6 +109,17 @@ def with_reference(result, name):
     return replace(result, controllers=controllers, reference=name)
 
 
+def updated(folder, task, chosen):
+    """Return a task's curves: new ones for the chosen learners, and the published ones for the others."""
+    if not chosen or task in chosen:
+        return with_reference(run(folder, task, STEPS[task]), REFERENCES[task])
+    published = LearningCurves.published(task)
+    steps_of = {label: steps for label, steps in STEPS[task].items() if f"{task}:{label}" in chosen}
+    new = by_learner(run(folder, task, steps_of).curves) if steps_of else {}
+    learners = by_learner(published.curves) | new
+    return replace(published, curves=[curve for curves in learners.values() for curve in curves])
+
+
 def task_section(task, result):
     target = result.controllers[result.reference]
     tables = return_table(result.curves), reaching_table(result.curves, result.reference, target)
@@ -115,10 +127,10 @@ def task_section(task, result):
     return "\n\n".join([f"## {task}", picture, *(markdown_table(*table) for table in tables)])
 
 
-def main(folder):
+def main(folder, *chosen):
     sections = []
-    for task, steps_of in STEPS.items():
-        result = with_reference(run(Path(folder), task, steps_of), REFERENCES[task])
+    for task in STEPS:
+        result = updated(Path(folder), task, chosen)
         result.save(PUBLISHED / f"{task}.json")
         result.plot(OUT / f"{task}.png")
         sections.append(task_section(task, result))
@@ -133,6 +145,6 @@ def main(folder):
 
 
 if __name__ == "__main__":
-    if len(sys.argv) != 2 or sys.argv[1].startswith("-"):
+    if len(sys.argv) < 2 or sys.argv[1].startswith("-"):
         sys.exit(__doc__)
-    main(sys.argv[1])
+    main(*sys.argv[1:])
