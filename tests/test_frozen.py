@@ -219,3 +219,11 @@ def test_pickled_results_open():
     report = evaluate("lqr", episodes=3, env_kwargs={"max_episode_steps": 3})
     assert results["report"].metrics["lqr"]["return"].mean == pytest.approx(report.returns["lqr"].mean(), abs=1e-4)
     assert str(results["curves"]) == str(LearningCurves.load(FROZEN / "v4" / "curves" / "propeller.json"))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_stored_zip_that_converts_its_actions_keeps_its_score_in_si_units():
+    expected = json.loads((FROZEN / "v5" / "normalized_action.json").read_bytes())
+    arguments = {"max_episode_steps": 6, "action_units": "si"}
+    report = evaluate({"zip": FROZEN / "v5" / "normalized_action.zip"}, episodes=4, env_kwargs=arguments)
+    np.testing.assert_allclose(report.returns["zip"], expected, atol=1e-4)
