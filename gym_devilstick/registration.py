@@ -191,7 +191,7 @@ _BACK_AND_FORTH = TaskRecord(
 
 _PPO_ON_ROUTINE = {"net_arch": [128, 128], "gamma": 0.9, "learning_rate": 1.5e-3, "log_std_init": -1.5, "n_epochs": 4}
 # Without noise, PPO's exploration shrinks to almost nothing. An ordinary step of the optimiser then changes the policy
-# by many standard deviations, and what it loses it cannot find again. So keep some exploration, and limit each update.
+# by many standard deviations, and what it loses it cannot find again. So limit each update, and slow the shrinking.
 _STEADY_PPO = {"ent_coef": 0.01, "target_kl": 0.05}
 _SAC_ON_ROUTINE = {"net_arch": [128, 128], "n_envs": 16, "buffer_size": 200_000}
 _ROUTINE = TaskRecord(

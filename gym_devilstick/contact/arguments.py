@@ -10,7 +10,7 @@ import numpy as np
 from gym_devilstick.envs.task import Task
 from gym_devilstick.mdp.target import Row
 from gym_devilstick.model.dynamics import unstack
-from gym_devilstick.utils.validation import check_number
+from gym_devilstick.utils.validation import check_number, round_down
 
 MIN_RESTITUTION = 0.2
 """A contact that bounces much less is overdamped."""
@@ -68,7 +68,7 @@ class ContactArguments:
         if limit < MIN_CONTACT_TIME:
             raise ValueError(f"This task's hits cannot be simulated: even {MIN_CONTACT_TIME} s is too long ({reason}).")
         self.contact_time = check_number(
-            f"contact_time ({reason})", self.contact_time, MIN_CONTACT_TIME, _round_down(limit)
+            f"contact_time ({reason})", self.contact_time, MIN_CONTACT_TIME, round_down(limit, 3)
         )
 
     def closing_speed(self, task: Task, impulse: float, offset: float) -> float:
@@ -83,10 +83,3 @@ class ContactArguments:
 
 
 CONTACT_ARGUMENTS = tuple(each.name for each in fields(ContactArguments))
-
-
-def _round_down(value: float) -> float:
-    """Keep three digits, so that the limit which an error shows is itself accepted."""
-    decimals = 2 - math.floor(math.log10(value))
-    scale: float = 10.0**decimals
-    return math.floor(value * scale) / scale

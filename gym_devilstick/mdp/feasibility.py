@@ -20,7 +20,7 @@ from gym_devilstick.model import Orbit, Parameters, slowest_orbit
 from gym_devilstick.model.orbits import find_orbit, orbit_scales
 from gym_devilstick.model.parameters import OMEGA
 from gym_devilstick.model.patterns import LIMIT_FACTOR, MAX_TURN, common_rows, pattern_limits
-from gym_devilstick.utils.validation import Array, check_number
+from gym_devilstick.utils.validation import Array, check_number, round_down
 
 
 def find_target_and_limits(arguments: TaskArguments) -> tuple[Target, float, float]:
@@ -122,7 +122,7 @@ def _check_no_hit_fails(target: Target, arguments: TaskArguments) -> None:
         advice = f"Centre the pattern on (0, 0), or give length_scale={distances.max():.2g}."
         refuse(distances.argmax(), f"the stick is {distances.max():.3g} m from the origin, and out of reach. {advice}")
     if times.min() < arguments.min_flight_time:
-        advice = f"Make that flight longer, or give min_flight_time={_round_down(0.9 * times.min()):g}."
+        advice = f"Make that flight longer, or give min_flight_time={round_down(0.9 * times.min(), 2):g}."
         problem = f"a flight of {times.min():.3g} s begins, and min_flight_time is {arguments.min_flight_time:g} s."
         refuse(times.argmin(), f"{problem} {advice}")
     if arguments.shows_target and turns.max() > MAX_TURN:
@@ -133,7 +133,7 @@ def _spin_scale_advice(spins: Array, start_spread: float) -> str:
     """Advise a ω̂ with which no start near the orbit is stalled or overspun."""
     _, _, spin_width = ORBIT_START_NOISE
     spread = start_spread * spin_width
-    scale = _round_down(min(spins.max(), 0.99 * spins.min() / (MIN_SPIN + spread)))
+    scale = round_down(min(spins.max(), 0.99 * spins.min() / (MIN_SPIN + spread)), 2)
     if spins.max() / scale + spread < MAX_SPIN:
         return f"Give spin_scale={scale:g}, or change the pattern."
     return "Its spins differ too much for any spin_scale. Give the pattern another speed, or other flight times."
@@ -157,15 +157,9 @@ def _warn_if_changes_stall(target: Target, arguments: TaskArguments, max_offset:
     if max_offset < min(least_offset, enough):
         warnings.warn(
             f"With the default max_offset of {max_offset:.2g} m, a hit cannot reverse the spin, so the stick is "
-            f"dropped at some changes of pattern. Give max_offset={_round_down(enough):g}.",
+            f"dropped at some changes of pattern. Give max_offset={round_down(enough, 2):g}.",
             stacklevel=2,
         )
-
-
-def _round_down(value: float) -> float:
-    """Keep two digits, for an upper limit that a message shows."""
-    decimals = 1 - math.floor(math.log10(value))
-    return round(math.floor(value * 10.0**decimals + 1e-9) / 10.0**decimals, decimals)
 
 
 def _infeasible_orbit_error(problem: str, orbit: Orbit | None, arguments: TaskArguments) -> ValueError:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 import re
 import reprlib
@@ -117,6 +118,12 @@ def check_choice(kind: str, value: object, known: Iterable[str]) -> str:
         if isinstance(value, str) and value.strip().lower() == option.lower():
             return option
     raise ValueError(unknown_name_message(kind, value, known))
+
+
+def round_down(value: float, digits: int) -> float:
+    """Keep so many significant digits, so that an upper limit which a message shows is itself accepted."""
+    decimals = digits - 1 - math.floor(math.log10(value))
+    return round(math.floor(value * 10.0**decimals) / 10.0**decimals, decimals)
 
 
 def check_length(name: str, values: Any, longest: int) -> None:
