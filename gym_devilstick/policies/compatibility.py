@@ -54,16 +54,19 @@ def check_compatibility(
         check_one_task(env, "load a policy for each env, or put each env in its own Residual")
     env = loaded.rebuilt_wrappers or env
     if needs.task is not None:
-        _check_action_units(label, needs.task.arguments["action_units"], env)
+        if plays_directly or not wrapper_checks.changes_actions(env):
+            _check_action_units(label, needs.task.arguments["action_units"], env)
         if plays_directly:
             _check_env_is_plain(label, env)
         elif loaded.is_new:
             notice_wrappers(loaded.policy, env)
     if needs.signature is not None and needs.trained_on is not None:
         _check_signature(label, needs.signature, describe_env(*needs.trained_on), env)
-    if needs.action_space is not None:
+    # The user's own object may declare any spaces for the user's own code.
+    spaces_must_fit = plays_directly or loaded.is_new
+    if needs.action_space is not None and spaces_must_fit:
         _check_action_space(label, needs.action_space, env, needs.wrappers_are_given)
-    if needs.observation_space is not None:
+    if needs.observation_space is not None and spaces_must_fit:
         _check_observation_space(label, needs.observation_space, env, needs.wrappers_are_given)
     if needs.missing_statistics is not None:  # after the spaces, since it may not be the real fault
         raise needs.missing_statistics

@@ -107,3 +107,23 @@ def test_residual_warns_of_a_base_policy_that_was_made_for_another_pattern():
             Residual(gym.make(PROPELLER, pattern="flip"), base)
         with pytest.warns(UserWarning, match="made for another orbit"):
             VectorResidual(gym.make_vec(PROPELLER, 2, vectorization_mode="sync", pattern="flip"), base)
+
+
+def test_residual_believes_a_wrapper_that_converts_units_and_an_object_with_its_own_spaces(env):
+    lqr = load_policy("lqr", env)
+
+    class Own:
+        observation_space = gym.spaces.Box(-np.inf, np.inf, (7,))
+
+        def predict(self, obs):
+            return lqr.predict(obs)[0]
+
+    in_si_units = gym.make(PROPELLER, action_units="si")
+    rescaled = gym.wrappers.RescaleAction(in_si_units, np.float32(-1), np.float32(1))
+    rewards = []
+    for wrapped in (Residual(env, "lqr"), Residual(rescaled, lqr), Residual(env, Own())):
+        wrapped.reset(seed=0)
+        rewards.append(sum(wrapped.step([0, 0])[1] for _ in range(10)))
+    np.testing.assert_allclose(rewards, rewards[0], atol=1e-4)
+    with pytest.raises(ValueError, match="'normalized' units"):
+        Residual(in_si_units, lqr)
