@@ -224,7 +224,7 @@ def why_not_juggled(orbit: Orbit) -> str | None:
     if slips.max() > 1e-6 * np.abs(orbit.states[:, VELOCITY]).max():
         return (
             f"at {_name_hit(angles, int(slips.argmax()))}, the stick lies along the same line as at the other hit, so "
-            "the two cannot hold it up. Change one of the angles"
+            "the two cannot hold it up"
         )
     row = int(np.abs(orbit.offsets).argmax())
     if abs(orbit.offsets[row]) > stick.length / 2:

@@ -85,10 +85,7 @@ def fit_pattern(
                 f"{min_flight_time:g} s. Make that flight longer, or lower min_flight_time."
             )
         orbit = _fit_points(parameters, thetas, sketch, size, times)
-    if problem := why_not_juggled(orbit):
-        advice = "" if "angles" in problem else ". Make the turns before and after that hit more alike"
-        advice += "" if flight_times is None else ", or leave out flight_times"
-        raise ValueError(f"No pattern near this sketch can be juggled: {problem}{advice}.")
+    _check_fit(orbit, size, has_given_times=flight_times is not None)
 
     moves = np.linalg.norm(orbit.states[:, POSITION] - sketch, axis=1)
     if moves.max() > size / 4:
@@ -98,6 +95,18 @@ def fit_pattern(
             stacklevel=2,
         )
     return _as_pattern(thetas, orbit)
+
+
+def _check_fit(orbit: Orbit, size: float, has_given_times: bool) -> None:
+    refusal = "No pattern near this sketch can be juggled"
+    if np.ptp(orbit.states[:, POSITION], axis=0).max() < 1e-6 * size:
+        raise ValueError(
+            f"{refusal}: with these angles and this gravity, hit 2 must be at the same place as hit 1, and so must any "
+            "other. Change the angles, or add a hit."
+        )
+    if problem := why_not_juggled(orbit):
+        advice = "Change that hit's angle, or make the turns before and after it more alike"
+        raise ValueError(f"{refusal}: {problem}. {advice}{', or leave out flight_times' if has_given_times else ''}.")
 
 
 def _check_stick(parameters: object) -> None:
