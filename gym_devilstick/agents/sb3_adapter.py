@@ -14,7 +14,7 @@ from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvObs, VecEnvStepReturn
 
 from gym_devilstick.envs.attributes import ASSIGNABLE
-from gym_devilstick.envs.factory.make_env import FOR_EACH_ENV, SingleEnvs, rows_of
+from gym_devilstick.envs.factory.make_env import FOR_EACH_ENV, SingleEnvs, values_of_envs
 from gym_devilstick.envs.input_checks import check_options, check_states
 from gym_devilstick.envs.task import task_of
 from gym_devilstick.envs.types import Env, Info, VectorEnv
@@ -33,7 +33,7 @@ def _split_info(info: Info, indices: NDArray[np.intp]) -> list[Info]:
     for key, column in info.items():
         if key in mask_keys:
             continue
-        values = _split_info(column, indices) if isinstance(column, dict) else rows_of(column[indices])
+        values = _split_info(column, indices) if isinstance(column, dict) else values_of_envs(column[indices])
         pairs: Iterable[tuple[Info, Any]] = zip(infos, values, strict=True)
         mask = info.get(f"_{key}")
         if mask is not None:

@@ -11,7 +11,7 @@ from gym_devilstick.baselines.prediction_model import ModelParams, predict_fligh
 from gym_devilstick.envs.task import Task, rows_of
 from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.mdp.state import Motion
-from gym_devilstick.mdp.target import Row, crossing_at, row_at
+from gym_devilstick.mdp.target import crossing_at, row_at
 from gym_devilstick.model.array_ops import Index
 from gym_devilstick.model.dynamics import stack, unstack
 from gym_devilstick.model.linear_control import lqr_gain, transposed
@@ -90,7 +90,7 @@ class PeriodicLQR:
 
 def _linearize_with_friction(task: Task) -> tuple[Array, Array]:
     """Return A and B at each row of the orbit, for the state (z − z*, μ) and the input (ΔI, Δr)."""
-    row = Row(*unstack(task.table))
+    row = task.target.hits
     motion = Motion(row.hx, row.hy, row.vx, row.vy, row.spin)
     nominal = ModelParams.nominal(task.parameters)
     flight = predict_flight(task, nominal, motion, row.cos, row.sin, row.turn, row.impulse, row.offset)

@@ -8,8 +8,6 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from gym_devilstick.envs.task import Task
-from gym_devilstick.mdp.target import Row
-from gym_devilstick.model.dynamics import unstack
 from gym_devilstick.utils.validation import check_number, round_down
 
 MIN_RESTITUTION = 0.2
@@ -52,7 +50,7 @@ class ContactArguments:
 
     def check_contact_time(self, task: Task) -> None:
         """Refuse a `contact_time` that is too long for this task's hardest hit or for its shortest flight."""
-        hits = Row(*unstack(task.table))
+        hits = task.target.hits
         impulse, offset = task.max_impulse, task.max_offset
         if task.settings.has_patterns:  # their limits are far from what they need, and a harder hit is made shorter
             impulse, offset = np.abs(hits.impulse).max(), np.abs(hits.offset).max()

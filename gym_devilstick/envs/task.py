@@ -18,7 +18,7 @@ from gym_devilstick.mdp.feasibility import check_start_spread, find_start_limits
 from gym_devilstick.mdp.make_params import make_params, make_routine
 from gym_devilstick.mdp.params import WorldParams
 from gym_devilstick.mdp.patterns import command_index, pattern_names
-from gym_devilstick.mdp.target import TARGET_GOAL, Aim, Row, aim_at_rows, aim_of_goal
+from gym_devilstick.mdp.target import TARGET_GOAL, Aim, aim_at_rows, aim_of_goal
 from gym_devilstick.model import Orbit, Parameters
 from gym_devilstick.model.array_ops import Index, Real, array_namespace
 from gym_devilstick.model.dynamics import stack, unstack
@@ -129,7 +129,7 @@ def _signature(task: Task) -> dict[str, float]:
     if task.settings.shows_target:  # so it does not depend on the patterns
         orbit = {"target in its goal": 1.0}
     elif task.settings.has_patterns:
-        hits = Row(*unstack(task.table))
+        hits = task.target.hits
         orbit = {"number of hits in its patterns": float(len(task.table))}
         for name in ("angle", "turn", "hx", "hy", "spin"):
             orbit |= {f"{name} at hit {row + 1}": value for row, value in enumerate(getattr(hits, name).tolist())}

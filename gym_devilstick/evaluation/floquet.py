@@ -33,7 +33,7 @@ _HITS_TO_SHOW_MEMORY = 3
 
 def without_noise(factory: EnvFactory) -> EnvFactory:
     """Return a factory of the same task, in a world without disturbances. Its episodes are long enough for a cycle."""
-    if factory.task.routine:
+    if len(factory.task.orbits) > 1:
         raise ValueError("A routine has no one cycle. Analyse a policy on a task with a single pattern.")
     if factory.task.settings.observation_delay:
         raise ValueError(

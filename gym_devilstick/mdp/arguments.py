@@ -122,6 +122,8 @@ class TaskArguments:
             self._check_routine()
 
     def _check_routine(self) -> None:
+        if self.pattern is not None and self.shows_target:
+            raise ValueError("This task takes a list of patterns. In place of pattern=trick, give patterns=[trick].")
         if self.pattern is not None:
             raise ValueError(
                 "A task has one pattern, or a routine of several patterns, but not both. Set the other to None. "

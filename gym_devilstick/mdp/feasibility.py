@@ -110,6 +110,8 @@ def _check_no_hit_fails(target: Target, arguments: TaskArguments) -> None:
         hit = f"hit {row - target.first_rows[command] + 1}"
         if arguments.patterns is not None:
             hit += f" of {pattern_names(arguments.patterns)[command]!r}"
+        if arguments.shows_target and "_scale=" in problem:
+            problem += " An agent that was trained with other scales is then refused."
         raise ValueError(f"The task cannot follow its orbit: at {hit}, {problem}")
 
     if spins.min() <= MIN_SPIN * peak_spin:

@@ -266,7 +266,7 @@ class SingleEnvs(SyncVectorEnv):  # type: ignore[type-arg,unused-ignore]
         for key, value in env_info.items():
             column = vector_infos.get(key)
             if isinstance(column, np.ndarray) and not _can_hold(column, value):
-                vector_infos[key] = np.fromiter(rows_of(column), object)
+                vector_infos[key] = np.fromiter(values_of_envs(column), object)
         return super()._add_info(vector_infos, env_info, env_num)
 
 
@@ -283,6 +283,6 @@ def _can_hold(column: np.ndarray[Any, Any], value: object) -> bool:
     return column.ndim == 1 and type(column.item(0)) is type(value)
 
 
-def rows_of(column: np.ndarray[Any, Any]) -> list[Any]:
+def values_of_envs(column: np.ndarray[Any, Any]) -> list[Any]:
     """Return the value of each env. Numbers become Python's, as a single env gives them."""
     return list(column.tolist() if column.ndim == 1 else column)
