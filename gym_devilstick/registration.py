@@ -208,9 +208,7 @@ _ROUTINE = TaskRecord(
 
 # A longer horizon makes a drop cost more.
 _PPO_ON_FREESTYLE = (
-    _PPO_ON_ROUTINE
-    | _STEADY_PPO
-    | {"gamma": 0.95, "gae_lambda": 0.5, "learning_rate": 1.2e-3, "n_epochs": 3, "ent_coef": 0.004}
+    _PPO_ON_ROUTINE | _STEADY_PPO | {"gamma": 0.96, "gae_lambda": 0.6, "n_envs": 512, "batch_size": 2048, "n_epochs": 3}
 )
 _SAC_ON_FREESTYLE = _SAC_ON_ROUTINE | {
     "n_envs": 64,
@@ -234,14 +232,14 @@ _FREESTYLE = TaskRecord(
         "success_distance": 0.1,
     },
     recipes={
-        ("ppo", "error"): Recipe(6_000_000, 30, _PPO_ON_FREESTYLE | _SPIN_ACTION, hits_per_command=4),
-        ("ppo", "raw"): Recipe(6_000_000, 30, _PPO_ON_FREESTYLE, hits_per_command=4),
+        ("ppo", "error"): Recipe(7_000_000, 30, _PPO_ON_FREESTYLE | _SPIN_ACTION, hits_per_command=4),
+        ("ppo", "raw"): Recipe(7_000_000, 30, _PPO_ON_FREESTYLE, hits_per_command=4),
         ("sac", "error"): Recipe(700_000, 30, _SAC_ON_FREESTYLE | _SPIN_ACTION, hits_per_command=4),
         ("apg", "error"): Recipe(
             18_000_000,
             None,
             {"net_arch": [128, 128, 128], "n_steps": 6, "learning_rate": 7e-3, "spin_action": True},
-            hits_per_command=4,
+            hits_per_command=2,
         ),
     },
 )

@@ -38,7 +38,7 @@ _SAFE_SPIN = 2.0
 """In units of the spin at which the stick stalls."""
 _SAFE_REACH = 0.75
 """As a share of the distance at which it is out of reach."""
-_PENALTY_WEIGHT = 5.0
+_PENALTY_WEIGHT = 15.0
 _WARM_UP_UPDATES = 20
 _UPDATES_PER_CALL = 100
 _MAX_RELATIVE_NORM = 4.0
@@ -215,11 +215,12 @@ class APGLearner:
         def step(batch: _Batch, keys: jax.Array) -> tuple[_Batch, Any]:
             actions, memory = self._feedback(network, batch.observations, batch.memory, inertia_scale)  # type: ignore[arg-type]
             observations, states, *_ = jax.vmap(partial(self._env.step, world=world))(keys, batch.states, actions)
+            # The penalty comes before the clipping, which would hide a rare failure among the other episodes.
+            penalty = self._penalty_near_failure(batch.observations, states.env_state.motion)
             motion, observations, memory = _damp_gradient((states.env_state.motion, observations, memory), discount)
             states = states._replace(env_state=states.env_state._replace(motion=motion))
             # A dropped stick stays where it fell. Its distance still counts in the loss, and still has a gradient.
             squared_error = states.result.distance_squared / REWARD_WIDTH**2
-            penalty = self._penalty_near_failure(batch.observations, motion)
             return _Batch(observations, states, memory), (squared_error, penalty)
 
         keys = jax.random.split(key, (self._hyperparameters["n_steps"], self._hyperparameters["n_envs"]))
@@ -229,18 +230,20 @@ class APGLearner:
         return jnp.mean(log_term + lost_reward_term + penalties), batch
 
     def _penalty_near_failure(self, observations: Any, motion: Motion) -> Any:
-        """Return a penalty on a flight that ends near the limit of reach, or that is close to a stall.
+        """Return a penalty on a flight that is too short, is close to a stall, or ends near the limit of reach.
 
         A failure has no gradient. That matters only with a shortest flight: otherwise a quick hit can save the stick.
         """
         params = self._env.task.params
         if not params.min_flight_time:
             return 0.0
-        forward_spin = jnp.sign(aim_of(self._env.task, observations).turn) * motion.spin
+        turn = aim_of(self._env.task, observations).turn
+        too_fast = jax.nn.relu(motion.spin / turn * params.min_flight_time - 1)
+        forward_spin = jnp.sign(turn) * motion.spin
         too_slow = jax.nn.relu(1 - forward_spin / (_SAFE_SPIN * params.min_spin))
         reach = jnp.sqrt((motion.hx**2 + motion.hy**2) / params.max_distance_squared + 1e-9)
         too_far = jax.nn.relu(reach - _SAFE_REACH) / (1 - _SAFE_REACH)
-        return _PENALTY_WEIGHT * (jnp.log1p(too_slow**2) + jnp.log1p(too_far**2))
+        return _PENALTY_WEIGHT * (jnp.log1p(too_fast) + jnp.log1p(too_slow**2) + jnp.log1p(too_far**2))
 
     def _inertia_scale(self, progress: jax.Array) -> Any:
         """Return the factor on J in training. With `spin_action` it starts small, so that r reaches its limit rarely.
