@@ -108,6 +108,9 @@ class DevilStickEnv(EnvAttributes, gym.Env[Observations, ArrayLike]):
       (18) hits, and ends at an angle that all patterns share. `sequence` (None) lists the commands, which are otherwise
       random. Success is d < `success_distance` at the end of every completed command. Until one is completed, it is
       judged as on a single pattern.
+    - `goal` ("one-hot"): with "target", a routine's observation ends with eleven numbers in SI units instead: the
+      target's (hx, hy, vx, vy, ω) before this hit, the turn of the coming flight, and the target at its end. Freestyle
+      has this goal, and its `patterns` are one of the sets "train", "test" and "long", or a list.
     - `length_scale`, `spin_scale` (None): take the place of R and ω̂ in the reward, the starts and the failures.
     - `min_flight_time` (0 s): the time that a hand needs to get to the next hit.
     - `action_units` ("normalized", or "si"), `max_impulse`, `max_offset`: the action's units and limits.
