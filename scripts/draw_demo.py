@@ -25,7 +25,7 @@ MAX_BYTES = 2_500_000
 TEST_TRICKS = (19, 47)
 """Their places in the set "test"."""
 HITS_PER_TRICK = 8
-HITS = 29
+HITS = 26
 """More than `HITS_PER_TRICK` for each trick, because a command lasts until the next common angle."""
 
 
