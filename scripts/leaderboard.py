@@ -137,7 +137,9 @@ ABOUT_THE_SETS = """\
 
 The agents have trained on `train` alone, and their recipes and checkpoints were chosen there. They see only the target
 of the coming flight. The controllers look the commanded pattern up, and design for all of its hits. Each cell has the
-mean return, and the share of episodes in which the stick was dropped."""
+mean return, and the share of episodes in which the stick was dropped.
+
+As on Routine, the oracle is no upper bound, because the task has no noise."""
 
 ABOUT_GENERALISATION = """\
 With few patterns in training, an agent learns those patterns, and not how to juggle. `scripts/generalisation.py` draws
