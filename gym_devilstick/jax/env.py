@@ -99,7 +99,7 @@ class Env:
         world = self._check_world(world)
         given_start = None if start is None else self._check_start(start)
         noise = sample_noise(ResetNoise, key, world, start_is_given=start is not None)
-        orbit_table, goals = jnp.asarray(task.table), jnp.asarray(task.target.goals)
+        orbit_table, goals = jnp.asarray(task.table), self._goals()
         delay = task.settings.observation_delay
 
         hidden, origin, env_state, observation, result = reset(
@@ -134,7 +134,7 @@ class Env:
             params,
             world,
             orbit_table,
-            jnp.asarray(self.task.target.goals),
+            self._goals(),
             self._routine(),
             state.hidden,
             state.origin,
@@ -172,6 +172,10 @@ class Env:
         """Return this env with the interface of gymnax 0.0.9, which rejax and PureJaxRL use."""
         params = Params(self.world, self._time_limit)
         return Autoresetting(self.reset, self._step, params, self.observation_space, self.action_space)
+
+    def _goals(self) -> jax.Array | None:
+        goals = self.task.target.goals
+        return None if goals is None else jnp.asarray(goals)
 
     def _routine(self) -> Routine | None:
         return self.task.routine and Routine._make(map(jnp.asarray, self.task.routine))

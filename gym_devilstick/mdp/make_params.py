@@ -55,7 +55,7 @@ def make_params(arguments: TaskArguments, target: Target, max_impulse: float, ma
         success_distance_squared=arguments.success_distance**2,
         success_steps=float(success_steps),
         command_count=0.0 if arguments.patterns is None else float(len(target.orbits)),
-        goal=(0.0,) * target.goals.shape[1],
+        goal=(0.0,) * target.goal_size,
         hits_per_command=float(arguments.hits_per_command),
         sequence_length=float(len(arguments.sequence or ())),
         position_weight=radius**-2,

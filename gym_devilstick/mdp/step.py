@@ -39,6 +39,7 @@ from gym_devilstick.model.array_ops import (
     Real,
     clip,
     clip_magnitude,
+    one_hot,
     repeat_tuple,
     table_row,
     to_index,
@@ -51,7 +52,7 @@ def step(
     params: TaskParams,
     world: WorldParams,
     orbit_table: OrbitTable,
-    goals: OrbitTable,
+    goals: OrbitTable | None,
     routine: Routine | None,
     hidden: HiddenParams,
     origin: AngleOrigin,
@@ -97,7 +98,7 @@ def step(
 
     # The observation joins the queue of delayed ones, and the oldest is shown.
     measured = motion if noise is None else add_sensor_noise(world, motion, noise.sensors)
-    observation = observe(params, measured, cos, sin, table_row(params.goal, goals, row))
+    observation = observe(params, measured, cos, sin, goal_of(params, goals, row, commands.command))
     queue = delayed + (observation,)  # noqa: RUF005 (numba cannot unpack an empty tuple)
 
     next_state = EnvState(motion, cos, sin, row, turned, time + flight_time, streak, queue[1:], commands)
@@ -270,6 +271,13 @@ def reward(squared_distance: Real, is_up: Boolean) -> Real:
     return is_up / (1.0 + squared_distance * _INVERSE_WIDTH_SQUARED)
 
 
+def goal_of(params: TaskParams, goals: OrbitTable | None, row: Index, command: Index) -> tuple[Real, ...]:
+    """Return what an observation shows of the goal: the row of `goals`, or without them the one-hot command."""
+    if goals is None:
+        return one_hot(params.goal, command)
+    return table_row(params.goal, goals, row)
+
+
 def observe(params: TaskParams, motion: Motion, cos: Real, sin: Real, goal: tuple[Real, ...]) -> Observation:
     """Return (hx, hy, cos θ, sin θ, vx, vy, ω), clipped to the observation space, and then a routine's goal."""
     hx, hy, vx, vy, spin = motion
@@ -298,7 +306,7 @@ def reset(
     params: TaskParams,
     world: WorldParams,
     orbit_table: OrbitTable,
-    goals: OrbitTable,
+    goals: OrbitTable | None,
     routine: Routine | None,
     observation_delay: int,
     given_start: StickState | None,
@@ -323,7 +331,7 @@ def reset(
     cos, sin, target = crossing_at(row_at(orbit_table, row), origin.lead_cos, origin.lead_sin)
     squared_distance = distance_squared(params, motion, target)
     measured = add_sensor_noise(world, motion, noise.sensors)
-    observation = observe(params, measured, cos, sin, table_row(params.goal, goals, row))
+    observation = observe(params, measured, cos, sin, goal_of(params, goals, row, command))
     commands = CommandState(command, 0, 0, NO_REQUEST, 0, 0)
 
     # With a delay, the first observation is repeated until the second arrives.

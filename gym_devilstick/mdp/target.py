@@ -67,7 +67,8 @@ class Target:
         first_rows: Where each orbit begins in the table, and where the last one ends.
         common_rows: The table's rows at the angles that all orbits share, with a column for each orbit.
         table: The `Row` of each hit.
-        goals: For each hit, the numbers that follow the stick's in an observation.
+        goals: With the goal "target", the numbers of `TARGET_GOAL` for each hit. Otherwise None.
+        goal_size: How many numbers follow the stick's in an observation.
     """
 
     def __init__(self, orbits: Sequence[Orbit], goal: str | None = None) -> None:
@@ -75,7 +76,8 @@ class Target:
         self.first_rows = np.cumsum([0, *map(len, orbits)])
         self.common_rows = common_rows(orbits) + self.first_rows[:-1]
         self.table = self._make_table()
-        self.goals = self._make_goals(goal)
+        self.goals = self._target_goals() if goal == "target" else None
+        self.goal_size = {None: 0, "one-hot": len(orbits), "target": len(TARGET_GOAL)}[goal]
 
     def _make_table(self) -> Array:
         def joined(part: Callable[[Orbit], Array]) -> Array:
@@ -91,11 +93,7 @@ class Target:
             angle, np.cos(angle), np.sin(angle), hx, hy, vx, vy, spin, joined(falls), *hit, next_row, common_angle
         )
 
-    def _make_goals(self, goal: str | None) -> Array:
-        if goal is None:
-            return np.empty((len(self.table), 0))
-        if goal == "one-hot":
-            return np.repeat(np.eye(len(self.orbits)), np.diff(self.first_rows), axis=0)
+    def _target_goals(self) -> Array:
         hit = self.hits
         end = row_at(self.table, hit.next_row)
         return stack(hit.hx, hit.hy, hit.vx, hit.vy, hit.spin, hit.turn, end.hx, end.hy, end.vx, end.vy, end.spin)
@@ -106,10 +104,10 @@ class Target:
         return Row(*unstack(self.table))
 
     @cached_property
-    def as_lists(self) -> tuple[list[Row], list[tuple[float, ...]]]:
+    def as_lists(self) -> tuple[list[Row], list[tuple[float, ...]] | None]:
         """`table` and `goals` in Python's numbers, for the single env."""
         rows = [row._replace(next_row=int(row.next_row)) for row in map(Row._make, self.table.tolist())]
-        return rows, list(map(tuple, self.goals.tolist()))
+        return rows, None if self.goals is None else list(map(tuple, self.goals.tolist()))
 
     @cached_property
     def _rows_of_orbits(self) -> NDArray[np.int64]:

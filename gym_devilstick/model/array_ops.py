@@ -102,6 +102,11 @@ def table_row(like: Value, table: Any, row: Index) -> Value:
     return tree_unflatten(like, (rows[..., column] for column in range(table.shape[-1])))
 
 
+def one_hot(like: tuple[float, ...], index: Index) -> tuple[Real, ...]:
+    """Return a tuple as long as `like`, with 1 at the index and 0 elsewhere."""
+    return tuple(1.0 * (index == place) for place in range(len(like)))
+
+
 def repeat_tuple(value: Value, count: int) -> tuple[Value, ...]:
     return (value,) * count
 

@@ -45,7 +45,8 @@ def _routine_tables(task: Task) -> Array:
     """Return a routine's tables and its goals as the rows of one array, which a kernel takes faster than a tuple."""
     if task.routine is None:
         return np.empty((4, 0))
-    tables = [*task.routine, task.target.goals]
+    goals = task.target.goals
+    tables = [*task.routine, np.empty(0) if goals is None else goals]
     length = max(table.size for table in tables)
     return np.array([np.resize(table, length) for table in tables])
 
@@ -63,7 +64,9 @@ class NumbaEngine:
         self._task = task
         self._num_envs = num_envs
         self._time_limit = time_limit
-        self._variant = memory_layout.Variant(task.settings.observation_delay, len(task.goal_names))
+        self._variant = memory_layout.Variant(
+            task.settings.observation_delay, len(task.goal_names), task.settings.shows_target
+        )
         self._blocks = memory_layout.aligned_zeros(math.ceil(num_envs / LANES), memory_layout.env_block(self._variant))
         self._scratch = memory_layout.aligned_zeros(min(num_threads, len(self._blocks)), memory_layout.SCRATCH)
         self._flat_params = np.array(tree_leaves(task.params))

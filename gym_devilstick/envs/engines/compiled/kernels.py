@@ -29,8 +29,7 @@ from gym_devilstick.envs.engines.compiled.simd import LANES, Typed, inline, load
 from gym_devilstick.mdp.params import TaskParams
 from gym_devilstick.mdp.routine import Routine
 from gym_devilstick.mdp.state import EnvState, Observation, StepResult
-from gym_devilstick.mdp.step import ideal_impact, observe, reset, step
-from gym_devilstick.model.array_ops import table_row
+from gym_devilstick.mdp.step import goal_of, ideal_impact, observe, reset, step
 
 # The rows of the flags that a step returns. The last two are the masks of Gymnasium's info, and always true.
 TERMINATED, TRUNCATED, SUCCESS, SUCCESS_MASK, FAILURE_MASK = range(5)
@@ -232,6 +231,7 @@ def step_kernel(variant: Variant, is_disturbed: bool) -> Callable[..., int]:
     observation_template = variant.observation
     params_template = variant.params
     is_routine = variant.goal_size > 0
+    shows_target = variant.shows_target
 
     stores_observations = keeps_observations(variant, is_disturbed)
 
@@ -262,7 +262,7 @@ def step_kernel(variant: Variant, is_disturbed: bool) -> Callable[..., int]:
         _ = digest
         params = load(params_template, flat_params, 0)
         routine = Routine(routine_tables[0], routine_tables[1], routine_tables[2]) if is_routine else None
-        goals = routine_tables[3]
+        goals = routine_tables[3] if shows_target else None
         scratch = scratches[thread]
         actions32 = actions32.reshape(-1)
         actions64 = actions64.reshape(-1)
@@ -323,7 +323,7 @@ def step_kernel(variant: Variant, is_disturbed: bool) -> Callable[..., int]:
 
     return compile_kernel(
         step_all,
-        f"{variant.observation_delay}_{variant.goal_size}_{'disturbed' if is_disturbed else 'undisturbed'}",
+        f"{variant.name}_{'disturbed' if is_disturbed else 'undisturbed'}",
     )
 
 
@@ -334,6 +334,7 @@ def reset_kernel(variant: Variant, starts_are_given: bool) -> Callable[..., int]
     observation_template = variant.observation
     params_template = variant.params
     is_routine = variant.goal_size > 0
+    shows_target = variant.shows_target
 
     def reset_masked(
         blocks: Typed,
@@ -352,7 +353,7 @@ def reset_kernel(variant: Variant, starts_are_given: bool) -> Callable[..., int]
         _ = digest
         params = load(params_template, flat_params, 0)
         routine = Routine(routine_tables[0], routine_tables[1], routine_tables[2]) if is_routine else None
-        goals = routine_tables[3]
+        goals = routine_tables[3] if shows_target else None
         scratch = scratches[0]
         for index in range(len(blocks)):
             block = blocks[index]
@@ -363,7 +364,7 @@ def reset_kernel(variant: Variant, starts_are_given: bool) -> Callable[..., int]
             if observations_are_stale:
                 for lane in range(size):
                     state = load(template, block.env_state, lane)
-                    goal = table_row(params.goal, goals, state.row)
+                    goal = goal_of(params, goals, state.row, state.routine.command)
                     store(table, lane, observe(params, state.motion, state.cos, state.sin, goal))
 
             count = _list_lanes_to_reset(mask[first:], scratch, size)
@@ -378,6 +379,4 @@ def reset_kernel(variant: Variant, starts_are_given: bool) -> Callable[..., int]
                     store(results[first + lane], 0, load(RESULT, scratch.result, lane))
         return 0
 
-    return compile_kernel(
-        reset_masked, f"{variant.observation_delay}_{variant.goal_size}_{'given' if starts_are_given else 'random'}"
-    )
+    return compile_kernel(reset_masked, f"{variant.name}_{'given' if starts_are_given else 'random'}")

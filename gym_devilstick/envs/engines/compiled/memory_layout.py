@@ -33,7 +33,7 @@ ACTION = (0.0, 0.0)
 
 # One reset shows the structure of everything that an episode consists of.
 _ANY_EPISODE = reset(
-    PARAMS._replace(period=1.0), WORLD, np.ones((1, len(Row._fields))), [()], None, 0, None, ResetNoise(), 0.0
+    PARAMS._replace(period=1.0), WORLD, np.ones((1, len(Row._fields))), None, None, 0, None, ResetNoise(), 0.0
 )
 HIDDEN, ORIGIN, _ENV_STATE, OBSERVATION, RESULT = _zeros_like(_ANY_EPISODE)
 STICK_STATE = StickState(_ENV_STATE.motion, 0.0, ORIGIN)
@@ -44,6 +44,11 @@ class Variant(NamedTuple):
 
     observation_delay: int
     goal_size: int  # 0 unless the task is a routine
+    shows_target: bool = False
+
+    @property
+    def name(self) -> str:
+        return "_".join(map(str, self))
 
     @property
     def params(self) -> TaskParams:
