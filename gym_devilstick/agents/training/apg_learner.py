@@ -236,7 +236,7 @@ class APGLearner:
         """
         params = self._env.task.params
         if not params.min_flight_time:
-            return 0.0
+            return jnp.zeros_like(motion.spin)
         turn = aim_of(self._env.task, observations).turn
         too_fast = jax.nn.relu(motion.spin / turn * params.min_flight_time - 1)
         forward_spin = jnp.sign(turn) * motion.spin
