@@ -40,7 +40,7 @@ def test_types_and_info_keys_never_change(env_id):
             "state": np.ndarray,
             "is_success": bool,
             "failure": int,
-            **({"command": int} if "Routine" in env_id else {}),
+            **({"command": int} if "Routine" in env_id or "Freestyle" in env_id else {}),
         }
         assert (info["state"].dtype, info["state"].shape) == (np.float64, (6,))
     assert not hasattr(env.unwrapped, "compute_reward")

@@ -41,7 +41,7 @@ def test_sensitivity_does_not_warn_that_it_changes_a_policys_task(env):
 
 
 def test_a_huge_range_of_values_is_refused_at_once():
-    with pytest.raises(ValueError, match="more than 1,000 numbers"):
+    with pytest.raises(ValueError, match="more than 100,000 numbers"):
         plot_sensitivity("lqr", argument="gravity", values=range(10**30))
 
 

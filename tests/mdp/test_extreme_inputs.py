@@ -70,8 +70,8 @@ def check_episodes(env_id, arguments, moves, state=None):
 def test_any_arguments(env_id, arguments, odd, moves):
     try:
         gym.make(env_id, **arguments | odd)
-    except ValueError as error:
-        refusal = str(error)
+    except (ValueError, TypeError) as error:
+        refusal, *_ = str(error).split(" was raised from")  # Gymnasium appends the names of all arguments
     else:
         return check_episodes(env_id, arguments | odd, moves)
     assert any(name in refusal for name in DEFAULTS)

@@ -268,7 +268,7 @@ def test_the_commands_are_in_csv_files_and_datasets(cli, tmp_path, monkeypatch):
     cli("dataset", *task, "--episodes", 2, "--id", "routine-v0")
     episode = minari.load_dataset("routine-v0")[0]
     np.testing.assert_array_equal(episode.infos["command"], episode.observations[:, 7:].argmax(axis=1))
-    grid = gym_devilstick.plot_basin("apg", None, "routine", resolution=3, env_kwargs=SHORT)["apg"]
+    grid = gym_devilstick.plot_basin("apg", None, "routine", resolution=3, env_kwargs={"max_episode_steps": 30})["apg"]
     assert grid[1, 1] > 0
 
 

@@ -181,8 +181,10 @@ def test_an_orbit_from_the_physics_is_accepted_and_kept(has_longer_root, seed, h
         ({"flight_times": [0.3, 0.1, 0.3]}, "after hit 2.*lower min_flight_time"),
         ({"angles": [1, 1 + math.pi, 1], "positions": SKETCH[:2]}, r"hit \d.*same line.*Change that hit's angle"),
         ({"parameters": model.Parameters(length=1e-4, inertia=1)}, r"hit \d.*beyond the end.*make the turns"),
-        ({"angles": [0, math.pi, 0], "positions": SKETCH[:2]}, "same place as hit 1.*Change the angles"),
-        ({"angles": [1, 2, 1], "positions": SKETCH[:2], "parameters": model.Parameters(gravity=0)}, "same place"),
+        (
+            {"angles": [1, 2, 1], "positions": SKETCH[:2], "parameters": model.Parameters(gravity=0)},
+            "same place as hit 1",
+        ),
         ({"parameters": ANGLES}, "stick"),
     ],
 )

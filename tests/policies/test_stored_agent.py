@@ -112,19 +112,19 @@ def test_shipped_agents_reach_their_published_scores_without_torch():
     code = """
 import pathlib, gym_devilstick
 from gym_devilstick.evaluation import Report
-for path in sorted(pathlib.Path(sys.argv[1]).glob("*.json")):
-    published = Report.load(path)
+for task in ("propeller", "robust", "spinup", "rough", "back-and-forth", "routine", "freestyle"):
+    published = Report.load(pathlib.Path(sys.argv[1]) / f"{task}.json")
     shipped = [name for name in published.inputs if name in ("ppo", "sac", "ekf-ppo", "apg")]
-    report = gym_devilstick.evaluate(shipped, published.env_id, episodes=1000, seed=published.seed)
+    report = gym_devilstick.evaluate(shipped, published.env_id, seed=published.seed, env_kwargs=published.env_kwargs)
     for name, returns in report.returns.items():
-        print(path.stem, name, returns.mean() - published.returns[name].mean())
+        print(task, name, returns.mean() - published.returns[name].mean())
 """
     printed = python(code, ROOT / "baselines" / "leaderboard", without=["torch", "stable_baselines3", "jax"])
     rows = [line.split() for line in printed.splitlines()]
     assert len(rows) == len(list(PRETRAINED.glob("*.npz")))
     for task, name, gap in rows:
-        # On Rough and on the routine, another processor's rounding can decide a near drop.
-        assert abs(float(gap)) < (0.3 if task in ("rough", "routine") else 0.01), (task, name)
+        # On Rough and on the routines, another processor's rounding can decide a near drop.
+        assert abs(float(gap)) < (0.3 if task in ("rough", "routine", "freestyle") else 0.01), (task, name)
 
 
 def rewritten(tmp_path, description=(), **arrays):

@@ -513,7 +513,7 @@ def dropper_of_zeros(envs, seed):
 
 
 def test_a_task_without_published_curves_says_which_have_them():
-    with pytest.raises(ValueError, match="only for propeller, rough, routine"):
+    with pytest.raises(ValueError, match="only for freestyle, propeller, rough, routine"):
         LearningCurves.published("spinup")
 
 
