@@ -142,6 +142,19 @@ def test_the_three_engines_agree():
         np.testing.assert_allclose([*observation, reward], [*expected["obs"], expected["reward"]], atol=5e-3)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("arguments", [{}, {"position_noise": 0.01}])
+def test_a_partial_reset_shows_the_other_envs_their_last_observation(arguments):
+    env = gym.make_vec(FREESTYLE, 3, patterns=FEW, hits_per_command=1, **arguments)
+    policy = load_policy("apg", gym.make_vec(FREESTYLE, 3))
+    observations, _ = env.reset(seed=0)
+    for _ in range(3):
+        observations, *_ = env.step(policy.predict(observations)[0])
+    shown, _ = env.reset(options={"reset_mask": np.array([True, False, False])})
+    np.testing.assert_array_equal(shown[1:], observations[1:])
+    assert not np.array_equal(shown[0], observations[0])
+
+
 def test_an_assigned_command_and_a_single_pattern_work():
     env = gym.make(FREESTYLE, sequence=[3], hits_per_command=1000, start_spread=0)
     policy = load_policy("mpc", env)

@@ -17,6 +17,7 @@ from gym_devilstick.envs.engines.compiled.compilation import compile_kernel, sou
 from gym_devilstick.envs.engines.compiled.memory_layout import (
     ACTION,
     HIDDEN,
+    OBSERVATION,
     ORIGIN,
     RESET_NOISE,
     RESULT,
@@ -36,6 +37,7 @@ TERMINATED, TRUNCATED, SUCCESS, SUCCESS_MASK, FAILURE_MASK = range(5)
 _RESET_PAIR_IS_NORMAL = tuple(source.is_normal for source in memory_layout.RESET_PAIRS)
 _STEP_PAIR_IS_NORMAL = tuple(source.is_normal for source in memory_layout.STEP_PAIRS)
 _ONE_UNIFORM_PAIR = (False,)
+_STICK_SIZE = len(OBSERVATION)
 _STICK_STATE = memory_layout.STICK_STATE._replace(row=np.int32(0))
 
 
@@ -88,6 +90,14 @@ def _store_state(block: Typed, lane: int, state: EnvState, routine: Routine | No
 
 
 @inline
+def _store_observation(table: Typed, lane: int, observation: Observation) -> None:
+    if len(table) == len(observation):
+        store(table, lane, observation)
+    else:  # the scratch table has no rows for a goal
+        store(table, lane, observation[:_STICK_SIZE])
+
+
+@inline
 def _store_result(scratch: Typed, lane: int, result: StepResult, keeps_results: bool) -> None:
     store(scratch.reward, lane, result.reward)
     store(scratch.failure_and_success, lane, (result.failure, result.success))
@@ -137,7 +147,7 @@ def _reset_lanes(
             store(block.hidden, lane, hidden)
         store(block.origin, lane, origin)
         _store_state(block, lane, state, routine)
-        store(observations, lane, observation)
+        _store_observation(observations, lane, observation)
         _store_result(scratch, lane, result, keeps_results)
         block.stream[lane] = scratch.stream[index]
         block.steps[lane] = 0
@@ -180,7 +190,7 @@ def _step_lanes(
             params, world, orbit_table, goals, routine, hidden, origin, state, action, noise, lot, ideal_impact
         )
         _store_state(block, lane, next_state, routine)
-        store(observations, lane, observation)
+        _store_observation(observations, lane, observation)
         _store_result(scratch, lane, result, keeps_results)
 
 
@@ -188,6 +198,17 @@ def _step_lanes(
 def _write_observations(like: Observation, table: Typed, size: int, observations: Typed) -> None:
     for lane in range(size):
         store(observations, len(like) * lane, load(like, table, lane))
+
+
+@inline
+def _write_observations_and_add_goals(
+    params: TaskParams, goals: Typed, template: EnvState, block: Typed, table: Typed, size: int, observations: Typed
+) -> None:
+    """`table` has only the stick's numbers. To look a goal up here is much faster than to pass it through the lanes."""
+    for lane in range(size):
+        state = load(template, block.env_state, lane)
+        observation = load(OBSERVATION, table, lane) + goal_of(params, goals, state.row, state.routine.command)
+        store(observations, len(observation) * lane, observation)
 
 
 @inline
@@ -220,8 +241,8 @@ def _write_rewards_and_flags(
 
 
 def keeps_observations(variant: Variant, is_disturbed: bool) -> bool:
-    """Large batches are bound by memory, so the plainest kernel keeps no observations. They follow from the state."""
-    return is_disturbed or variant != Variant(observation_delay=0, goal_size=0)
+    """Large batches are bound by memory, so a kernel keeps no observations that follow from the state."""
+    return is_disturbed or variant.observation_delay > 0
 
 
 @cache
@@ -313,7 +334,11 @@ def step_kernel(variant: Variant, is_disturbed: bool) -> Callable[..., int]:
                     is_disturbed,
                 )
 
-            _write_observations(observation_template, table, size, observations[first:].reshape(-1))
+            output = observations[first:].reshape(-1)
+            if stores_observations:
+                _write_observations(observation_template, table, size, output)
+            else:
+                _write_observations_and_add_goals(params, goals, template, block, table, size, output)
             _write_rewards_and_flags(block, scratch, first, size, time_limit, rewards, flags, failures)
             ended_count += _count_true(block.ended, size)
             if keeps_results:
