@@ -21,7 +21,7 @@ from gym_devilstick.mdp.patterns import command_index, pattern_names
 from gym_devilstick.mdp.target import TARGET_GOAL, Aim, aim_at_rows, aim_of_goal
 from gym_devilstick.model import Orbit, Parameters
 from gym_devilstick.model.array_ops import Index, Real, array_namespace
-from gym_devilstick.model.dynamics import stack, unstack
+from gym_devilstick.model.dynamics import offset_for_spin, stack, unstack
 from gym_devilstick.model.orbits import orbit_scales
 from gym_devilstick.model.parameters import OMEGA
 from gym_devilstick.utils.validation import Array, as_vectors
@@ -190,6 +190,19 @@ def fastest_spin(task: Task, turn: Real, orbit_spin: Real, margin: float = 1e-3)
     shortest = max((1 + margin) * task.params.min_flight_time, 1e-9)
     fastest: Real = xp.maximum(xp.abs(turn) / shortest, xp.abs(orbit_spin))
     return fastest
+
+
+def inputs_for_spin(task: Task, impulse: Real, spin: Real, next_spin: Real, inertia: Real) -> tuple[Real, Real]:
+    """Return the (I, r) with which `spin_action` changes ω to `next_spin`. The caller clips them to their limits.
+
+    If the goal is a target, a weak impulse is raised until r is within its limit. A change of pattern may reverse a
+    fast spin, and a hit that does so only in part drops the stick. The agents of other tasks have learnt without this.
+    """
+    if task.settings.shows_target:
+        xp = array_namespace(impulse)
+        weakest = inertia * xp.abs(next_spin - spin) / task.max_offset
+        impulse = xp.where(impulse < 0, xp.minimum(impulse, -weakest), xp.maximum(impulse, weakest))
+    return impulse, offset_for_spin(impulse, spin, next_spin, inertia)
 
 
 def inputs_of_action(task: Task, action: NDArray[np.floating]) -> Array:

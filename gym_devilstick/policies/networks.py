@@ -10,13 +10,13 @@ from typing import Any, NamedTuple, cast
 
 from numpy.typing import NDArray
 
-from gym_devilstick.envs.task import Task, aim_of, fastest_spin, rows_of
+from gym_devilstick.envs.task import Task, aim_of, fastest_spin, inputs_for_spin, rows_of
 from gym_devilstick.mdp.params import HiddenParams
 from gym_devilstick.mdp.state import Motion
 from gym_devilstick.mdp.step import simulate_impulse
 from gym_devilstick.mdp.target import Aim, aim_at_rows, crossing_at, lead_over, row_at
 from gym_devilstick.model.array_ops import Real, array_namespace, to_index, where
-from gym_devilstick.model.dynamics import offset_for_spin, unstack
+from gym_devilstick.model.dynamics import unstack
 from gym_devilstick.utils.validation import Array
 from gym_devilstick.wrappers.orbit_relative import difference_in_stick_frame, goal_features, orbit_error_features
 
@@ -128,9 +128,12 @@ class ErrorFeedback:
             return actions
         fastest = fastest_spin(task, aim.turn, aim.next_spin)
         next_spin = xp.clip(aim.next_spin * xp.exp(_SPIN_RANGE * xp.tanh(outputs[:, 1])), -fastest, fastest)
-        impulse = actions[:, 0] * task.input_scales[0].item() + task.input_centre[0].item()
-        offset = offset_for_spin(impulse, pose.motion.spin, next_spin, task.parameters.inertia * inertia_scale)
-        return cast(Array, xp.stack([actions[:, 0], xp.clip(offset / task.max_offset, -1, 1)], axis=-1))
+        impulse_scale = task.input_scales[0].item()
+        asked_impulse = actions[:, 0] * impulse_scale + task.input_centre[0].item()
+        inertia = task.parameters.inertia * inertia_scale
+        impulse, offset = inputs_for_spin(task, asked_impulse, pose.motion.spin, next_spin, inertia)
+        impulse_action = actions[:, 0] + (impulse - asked_impulse) / impulse_scale
+        return cast(Array, xp.clip(xp.stack([impulse_action, offset / task.max_offset], axis=-1), -1, 1))
 
     def replace_last_action(self, actions: Array, memory: tuple[Array, ...]) -> tuple[Array, ...]:
         """Correct the memory that a call has just returned, when these normalised actions are applied instead."""

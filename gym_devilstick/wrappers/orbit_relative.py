@@ -20,13 +20,13 @@ from gym_devilstick.baselines.kalman_filter import (
 )
 from gym_devilstick.baselines.policy import Memory
 from gym_devilstick.envs import spaces, wrapper_checks
-from gym_devilstick.envs.task import Task, aim_of, fastest_spin, inputs_of_action, rows_of, task_of
+from gym_devilstick.envs.task import Task, aim_of, fastest_spin, inputs_for_spin, inputs_of_action, rows_of, task_of
 from gym_devilstick.envs.types import AnyEnv, Env, VectorEnv
 from gym_devilstick.mdp.state import Motion
 from gym_devilstick.mdp.target import Aim, aim_at_rows, row_at
 from gym_devilstick.model.array_ops import Real, array_namespace, to_index
 from gym_devilstick.model.constraint import rotate
-from gym_devilstick.model.dynamics import offset_for_spin, stack, unstack
+from gym_devilstick.model.dynamics import stack, unstack
 from gym_devilstick.model.parameters import OMEGA, THETA
 from gym_devilstick.utils.validation import Array, check_flag, check_number
 from gym_devilstick.wrappers.space_notes import note_first_wrapper
@@ -193,12 +193,11 @@ class OrbitErrorTransform(Transform):
         )
         if not self._asks_for_spin:
             return corrected
-        impulse, _ = unstack(inputs_of_action(self.task, corrected))
+        asked_impulse, _ = unstack(inputs_of_action(self.task, corrected))
         next_spin = hit.orbit_next_spin * np.exp(SPIN_GAIN * self._scale * np.clip(actions[:, 1], -1, 1))
         next_spin = np.clip(next_spin, -hit.fastest_next_spin, hit.fastest_next_spin)
-        return self.task.action_for(
-            impulse, offset_for_spin(impulse, hit.spin, next_spin, self.task.parameters.inertia)
-        )
+        impulse, offset = inputs_for_spin(self.task, asked_impulse, hit.spin, next_spin, self.task.parameters.inertia)
+        return self.task.action_for(impulse, offset)
 
     def _check_plain(self, observations: Batch) -> None:
         # The tolerance is wide, because a user's wrapper may add noise to cos θ and sin θ.
@@ -312,7 +311,8 @@ class OrbitRelative(TransformWrapper, RecordConstructorArgs):
         spin_action: Let the second number, a, ask for the next flight's ω: exp(2·action_scale·a) times the orbit's.
             The wrapper computes r from that, with the observed ω and the nominal J. Use this where ω must change a
             lot, as on a routine. With a delay and without `estimate`, the orbit's ω stands in for the present one.
-            It never asks for a flight that is shorter than the task's `min_flight_time`.
+            It never asks for a flight that is shorter than the task's `min_flight_time`. If the goal is a target,
+            as on Freestyle, it also raises an impulse that is too weak to give this ω.
     """
 
     def __init__(

@@ -120,6 +120,21 @@ def test_behind_a_wrapper_an_action_of_zero_keeps_the_orbit(wrap):
             assert observation in env.observation_space
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_spin_action_raises_an_impulse_that_is_too_weak_to_reverse_the_spin(sign):
+    env = OrbitRelative(gym.make(FREESTYLE, patterns=[sketch()], start_spread=0), 1.0, spin_action=True)
+    task = env.unwrapped.task
+    start = task.orbit.states[0].copy()
+    orbit_spin = task.orbit.states[1, 5]
+    start[5] = -15 * np.sign(orbit_spin)
+    env.reset(seed=0, options={"state": start})
+    correction = (sign * 0.01 - task.orbit.impulses[0]) / task.max_impulse
+    info = env.step([correction, 0])[-1]
+    assert info["state"][5] == pytest.approx(orbit_spin, rel=1e-4)
+    assert abs(info["offset"]) == pytest.approx(STICK.length / 2)
+    assert sign * info["impulse"] > 0.1
+
+
 @pytest.mark.slow
 def test_the_three_engines_agree():
     arguments = {"patterns": "test", "hits_per_command": 2, "sequence": [5, 70, 99, 0]}
