@@ -239,7 +239,7 @@ _FREESTYLE = TaskRecord(
             18_000_000,
             None,
             {"net_arch": [128, 128, 128], "n_steps": 6, "learning_rate": 7e-3, "spin_action": True},
-            hits_per_command=2,
+            hits_per_command=4,
         ),
     },
 )

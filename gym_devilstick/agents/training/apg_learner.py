@@ -36,9 +36,9 @@ _FIRST_INERTIA_SCALE = 0.02
 
 _SAFE_SPIN = 2.0
 """In units of the spin at which the stick stalls."""
-_SAFE_REACH = 0.75
+_SAFE_REACH = 0.85
 """As a share of the distance at which it is out of reach."""
-_PENALTY_WEIGHT = 15.0
+_PENALTY_WEIGHT = 3.0
 _WARM_UP_UPDATES = 20
 _UPDATES_PER_CALL = 100
 _MAX_RELATIVE_NORM = 4.0
