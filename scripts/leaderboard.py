@@ -76,8 +76,8 @@ was given more, such as apg's memory and nominal model on Robust and Rough, and 
   seeds.
 - On SpinUp, the paper's control law has no usable solution at the start. So the scores of `dvhc` and `icpm` there
   depend on [our fallback](../../docs/model.md#the-dvhc).
-- On Rough, rounding can decide whether a stick is dropped. So a score there may differ by about 0.1 on another
-  processor.
+- On Rough and Freestyle, rounding can decide whether a stick is dropped. So a score there may differ by about 0.1 on
+  another processor.
 - The *slowest predict* in a task's table is the longest CPU time that the policy took for one observation, in
   {timed_episodes} episodes on {processor}. A robot must choose each hit during the flight before it.
 - The scores on the Contact task have [their own page](transfer.md).

@@ -84,7 +84,7 @@ Propeller is solved: a linear model needs about a hundred steps. These entries a
 - **Rough or Routine in fewer than 10,000 steps, without the form of the equations.** No learner here reaches a
   return of 60 by then. A learner that is given that form only has to fit 1/m, 1/J and g. One such learner, which is not
   in this package, reached about 108 on Routine in 30 steps.
-- **Freestyle, without drops.** No learner here reaches `mpc`, which looks the whole pattern up.
+- **Freestyle, without the simulator's gradients.** Only `apg` reaches `mpc`, which looks the whole pattern up.
 """
 
 
