@@ -135,9 +135,11 @@ never asks for a shorter flight."""
 ABOUT_THE_SETS = """\
 ### The three sets
 
-The agents have trained on `train` alone, and their recipes and checkpoints were chosen there. They see only the target
-of the coming flight. The controllers look the commanded pattern up, and design for all of its hits. Each cell has the
-mean return, and the share of episodes in which the stick was dropped.
+The agents have trained on `train` alone, and their recipes and checkpoints were chosen there. But we also saw scores on
+`test` between rounds of tuning, so it may flatter the agents a little.
+
+The agents see only the target of the coming flight. The controllers look the commanded pattern up, and design for all
+of its hits. Each cell has the mean return, and the share of episodes in which the stick was dropped.
 
 As on Routine, the oracle is no upper bound, because the task has no noise."""
 
