@@ -14,6 +14,7 @@ CONTACT = "DevilStickPropellerContact-v0"
 BACK_AND_FORTH = "DevilStickBackAndForth-v0"
 ROUTINE = "DevilStickRoutine-v0"
 FREESTYLE = "DevilStickFreestyle-v0"
+FREESTYLE_ROBUST = "DevilStickFreestyleRobust-v0"
 
 MAX_EPISODE_STEPS = 120
 ENTRY_POINT = "gym_devilstick.envs:DevilStickEnv"
@@ -217,6 +218,7 @@ _SAC_ON_FREESTYLE = _SAC_ON_ROUTINE | {
     "buffer_size": 400_000,
     "learning_starts": 5000,
 }
+_APG_ON_FREESTYLE = {"net_arch": [128, 128, 128], "n_steps": 6, "learning_rate": 7e-3, "spin_action": True}
 _FREESTYLE = TaskRecord(
     FREESTYLE,
     "freestyle",
@@ -235,16 +237,26 @@ _FREESTYLE = TaskRecord(
         ("ppo", "error"): Recipe(7_000_000, 30, _PPO_ON_FREESTYLE | _SPIN_ACTION, hits_per_command=4),
         ("ppo", "raw"): Recipe(7_000_000, 30, _PPO_ON_FREESTYLE, hits_per_command=4),
         ("sac", "error"): Recipe(700_000, 30, _SAC_ON_FREESTYLE | _SPIN_ACTION, hits_per_command=4),
+        ("apg", "error"): Recipe(18_000_000, None, _APG_ON_FREESTYLE, hits_per_command=4),
+    },
+)
+
+_FREESTYLE_ROBUST = TaskRecord(
+    FREESTYLE_ROBUST,
+    "freestyle-robust",
+    arguments={**_FREESTYLE.arguments, **_ROBUST.arguments, "success_distance": 0.25},
+    recipes={
+        ("ppo", "error"): Recipe(10_000_000, 40, _PPO_ON_FREESTYLE | _SPIN_ACTION | {"history": 4}, hits_per_command=8),
         ("apg", "error"): Recipe(
-            18_000_000,
+            30_000_000,
             None,
-            {"net_arch": [128, 128, 128], "n_steps": 6, "learning_rate": 7e-3, "spin_action": True},
-            hits_per_command=4,
+            _APG_ON_FREESTYLE | {"memory": 24, "n_steps": 24, "n_envs": 64},
+            hits_per_command=8,
         ),
     },
 )
 
-_RECORDS = (_PROPELLER, _ROBUST, _SPIN_UP, _ROUGH, _CONTACT, _BACK_AND_FORTH, _ROUTINE, _FREESTYLE)
+_RECORDS = (_PROPELLER, _ROBUST, _SPIN_UP, _ROUGH, _CONTACT, _BACK_AND_FORTH, _ROUTINE, _FREESTYLE, _FREESTYLE_ROBUST)
 TASKS = {record.id: record for record in _RECORDS}
 SHORT_NAMES = {record.id: record.short_name for record in TASKS.values()}
 
