@@ -7,6 +7,7 @@ from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 from gymnasium.error import ResetNeeded
 from numpy.typing import ArrayLike
 
@@ -14,11 +15,13 @@ from gym_devilstick.envs.task import Task, nearest_rows
 from gym_devilstick.envs.types import Arguments
 from gym_devilstick.envs.write_through import ReadOnlyDict, write_through
 from gym_devilstick.mdp.arguments import ARGUMENTS
+from gym_devilstick.mdp.feasibility import limits_of_version_1
 from gym_devilstick.mdp.params import HiddenParams, WorldParams
 from gym_devilstick.mdp.patterns import command_index
 from gym_devilstick.mdp.state_access import hidden_values, update_world
 from gym_devilstick.model.array_ops import Index, Real
 from gym_devilstick.model.parameters import THETA
+from gym_devilstick.registration import TASKS
 from gym_devilstick.utils.validation import Array, closest_name, holds_many
 
 ASSIGNABLE = ("state", "command", *WorldParams._fields)
@@ -156,10 +159,24 @@ class EnvAttributes(ABC):
         elif name == "hidden":
             raise AttributeError("hidden is drawn at each reset. Assign mass, inertia or a spread instead.")
         else:
+            if name == "spec" and isinstance(value, EnvSpec):
+                self._keep_stored_limits(value)
             # A user's subclass has attributes of its own, with any names.
             if self._is_our_class and not name.startswith("_") and name != "command":
                 self._warn_if_misspelt(name)
             super().__setattr__(name, value)
+
+    def _keep_stored_limits(self, spec: EnvSpec) -> None:
+        """Give an env from a spec of version 1 the limits that it had then. Later specs all name `max_offset`.
+
+        Gymnasium shows an env its spec only after it has made the env, so the env is then made again.
+        """
+        if spec.id not in TASKS or "max_offset" in spec.kwargs or self.task.routine is None:
+            return
+        if limits := limits_of_version_1(self.task.arguments):
+            spec.kwargs |= limits
+            arguments = {name: value for name, value in spec.kwargs.items() if name != "vectorization_mode"}
+            type(self).__init__(self, **arguments)
 
     def _warn_if_misspelt(self, name: str) -> None:
         if hasattr(self, name):

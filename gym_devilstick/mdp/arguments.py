@@ -70,6 +70,7 @@ class TaskArguments:
     length_scale: float | None = None
     spin_scale: float | None = None
     goal: str = "one-hot"
+    max_impulse_per_mass: float | None = None
 
     @classmethod
     def from_mapping(cls, arguments: Mapping[str, Any]) -> TaskArguments:
@@ -112,6 +113,8 @@ class TaskArguments:
         self.action_units = check_choice("action_units", self.action_units, ("normalized", "si"))
         if self.length_scale is not None:
             self.length_scale = check_number("length_scale", self.length_scale, 1e-6, 1e6)
+        if self.max_impulse_per_mass is not None:
+            self.max_impulse_per_mass = check_number("max_impulse_per_mass", self.max_impulse_per_mass, 1e-6, 1e6)
         if self.spin_scale is not None:
             self.spin_scale = check_number("spin_scale", self.spin_scale, 1e-3, MAX_SPEED)
         self._check_phase()

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import math
-import warnings
 from bisect import bisect_left
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from typing import NamedTuple, NoReturn
 
@@ -33,8 +32,18 @@ def find_target_and_limits(arguments: TaskArguments) -> tuple[Target, float, flo
         target = Target([orbit])
     _check_no_hit_fails(target, arguments)
     if arguments.patterns is not None and arguments.max_offset is None and max_offset < arguments.length / 2:
-        _warn_if_changes_stall(target, arguments, max_offset)
+        max_offset = _offset_for_changes(target, arguments, max_offset)
     return target, max_impulse, max_offset
+
+
+def limits_of_version_1(arguments: Mapping[str, object]) -> dict[str, float]:
+    """Return the limits to add to a stored task's arguments, so that it keeps the defaults that version 1 gave it."""
+    settings = TaskArguments.from_mapping(arguments)
+    if settings.patterns is None:
+        return {}
+    target, _, max_offset = find_target_and_limits(settings)
+    _, old_max_offset = _limits_of_patterns(target.orbits, settings)
+    return {} if max_offset == old_max_offset else {"max_offset": old_max_offset}
 
 
 def _circle_and_limits(arguments: TaskArguments) -> tuple[Orbit, float, float]:
@@ -141,7 +150,7 @@ def _spin_scale_advice(spins: Array, start_spread: float) -> str:
     return "Its spins differ too much for any spin_scale. Give the pattern another speed, or other flight times."
 
 
-def _warn_if_changes_stall(target: Target, arguments: TaskArguments, max_offset: float) -> None:
+def _offset_for_changes(target: Target, arguments: TaskArguments, max_offset: float) -> float:
     """The default limit on r suits each pattern alone. But a change of direction must be made in a single hit."""
     _, peak_spin = arguments.scales(target.orbits)
     stick = target.orbits[0].parameters
@@ -156,12 +165,7 @@ def _warn_if_changes_stall(target: Target, arguments: TaskArguments, max_offset:
                 least_offset = max(least_offset, offset_per_spin * (spin_to_undo + MIN_SPIN * peak_spin))
                 full_offset = max(full_offset, offset_per_spin * (spin_to_undo + abs(next_spin)))
     enough = min(LIMIT_FACTOR * full_offset, stick.length / 2)
-    if max_offset < min(least_offset, enough):
-        warnings.warn(
-            f"With the default max_offset of {max_offset:.2g} m, a hit cannot reverse the spin, so the stick is "
-            f"dropped at some changes of pattern. Give max_offset={round_down(enough, 2):g}.",
-            stacklevel=2,
-        )
+    return round_down(enough, 2) if max_offset < min(least_offset, enough) else max_offset
 
 
 def _infeasible_orbit_error(problem: str, orbit: Orbit | None, arguments: TaskArguments) -> ValueError:
@@ -181,6 +185,8 @@ def _default_action_limits(orbit: Orbit) -> tuple[float, float]:
 def _action_limits(defaults: tuple[float, float], arguments: TaskArguments) -> tuple[float, float]:
     """Return `max_impulse` and `max_offset`: the checked arguments if they are given, or else the defaults."""
     max_impulse, max_offset = defaults
+    if arguments.max_impulse_per_mass is not None:
+        max_impulse = arguments.max_impulse_per_mass * arguments.mass
     if arguments.max_impulse is not None:
         max_impulse = check_number("max_impulse", arguments.max_impulse, 1e-30, 1e6 * max_impulse)
     if arguments.max_offset is not None:

@@ -32,7 +32,7 @@ NAMES = tuple(built_in_patterns(gravity=0.0))
 MAX_PATTERNS = 32
 """With a one-hot goal, which has a number for each."""
 MAX_PATTERNS_WITH_TARGET = 10_000
-SETS = ("train", "test", "long")
+SETS = ("train", "test", "long", "wide", "classic")
 SETS_FOLDER = Path(__file__).with_name("pattern_sets")
 MAX_SEQUENCE = 1_000_000
 _KEYS = ("angles", "positions", "speed", "flight_times")

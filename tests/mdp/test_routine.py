@@ -1,14 +1,15 @@
 """The routine, against the rules in the manual and against the tasks that have one of its patterns."""
 
 import csv
-import re
+import json
 from itertools import pairwise
 
 import gymnasium as gym
 import numpy as np
 import pytest
+from gymnasium.envs.registration import EnvSpec
 from gymnasium.error import ResetNeeded
-from helpers import CONTACT, CONTROLLER_NAMES, PATTERNS, PROPELLER, ROUGH, ROUTINE, SHORT, TINY, flown, play
+from helpers import CONTACT, CONTROLLER_NAMES, PATTERNS, PROPELLER, ROOT, ROUGH, ROUTINE, SHORT, TINY, flown, play
 from scipy import stats
 
 import gym_devilstick
@@ -299,14 +300,24 @@ def test_a_huge_range_is_refused_at_once(length):
         envs.set_attr("command", range(10**9))
 
 
-@pytest.mark.slow
+BOTH_WAYS = [{"name": "propeller", "speed": 12}, {"name": "reverse-propeller", "speed": 12}]
+
+
 @pytest.mark.filterwarnings("error")
-def test_a_default_limit_that_cannot_reverse_the_spin_is_warned_of_with_one_that_can():
-    patterns = ["fast-propeller", {"name": "reverse-propeller", "speed": 12}]
-    with pytest.warns(UserWarning, match=r"default max_offset of 0\.0055 m") as warned:
-        assert task_of(gym.make(ROUTINE, patterns=patterns)).max_offset == pytest.approx(0.0055, abs=1e-4)
-    advised = float(re.search(r"max_offset=([\d.]+\d)", str(warned[0].message))[1])
-    report = evaluate("mpc", ROUTINE, episodes=6, env_kwargs={"patterns": patterns, "max_offset": advised})
-    assert report.returns["mpc"].min() > 95
-    gym.make(ROUTINE)
-    gym.make(ROUTINE, patterns=SPEEDS)
+def test_the_default_limit_lets_a_hit_reverse_the_spin():
+    for env in (gym.make(ROUTINE, patterns=BOTH_WAYS), gym.make(PROPELLER, patterns=BOTH_WAYS)):
+        assert task_of(env).max_offset == task_of(gym.make(env.spec)).max_offset == 0.12
+    assert DevilStickEnv(patterns=BOTH_WAYS).max_offset == 0.12
+    env = gym.make(ROUTINE, patterns=BOTH_WAYS, hits_per_command=6)
+    infos = play(env, load_policy("mpc", env), 20)
+    assert (len(infos), {info["command"] for info in infos}) == (21, {0, 1})
+
+
+@pytest.mark.parametrize("make", [gym.make, gym.make_vec])
+def test_a_spec_of_version_1_keeps_the_limit_that_it_had(make):
+    stored = json.loads((ROOT / "tests/frozen/v4/env_spec.json").read_bytes())
+    stored |= {"kwargs": {"patterns": BOTH_WAYS, "action_units": "si"}, "additional_wrappers": []}
+    env = make(EnvSpec.from_json(json.dumps(stored)))
+    for each in (env, make(env.spec)):
+        assert each.action_space.high.flat[1] == pytest.approx(0.0055, abs=1e-4)
+        assert task_of(each).arguments["max_offset"] == task_of(each).max_offset
