@@ -15,7 +15,7 @@ from gym_devilstick.envs.task import Task, nearest_rows
 from gym_devilstick.envs.types import Arguments
 from gym_devilstick.envs.write_through import ReadOnlyDict, write_through
 from gym_devilstick.mdp.arguments import ARGUMENTS
-from gym_devilstick.mdp.feasibility import limits_of_version_1
+from gym_devilstick.mdp.limits import limits_of_version_1
 from gym_devilstick.mdp.params import HiddenParams, WorldParams
 from gym_devilstick.mdp.patterns import command_index
 from gym_devilstick.mdp.state_access import hidden_values, update_world

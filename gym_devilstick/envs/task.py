@@ -14,7 +14,7 @@ from gym_devilstick.envs import spaces
 from gym_devilstick.envs.types import AnyEnv, Arguments
 from gym_devilstick.envs.unwrapping import get_env_attr
 from gym_devilstick.mdp.arguments import TaskArguments
-from gym_devilstick.mdp.feasibility import check_start_spread, find_start_limits, find_target_and_limits
+from gym_devilstick.mdp.limits import check_start_spread, find_start_limits, find_target_and_limits
 from gym_devilstick.mdp.make_params import make_params, make_routine
 from gym_devilstick.mdp.params import WorldParams
 from gym_devilstick.mdp.patterns import command_index, pattern_names

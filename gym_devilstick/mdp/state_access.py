@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from gym_devilstick.mdp.arguments import ARGUMENTS, QUANTITIES, TaskArguments
-from gym_devilstick.mdp.feasibility import StartLimits, check_start_spread
+from gym_devilstick.mdp.limits import StartLimits, check_start_spread
 from gym_devilstick.mdp.params import DISTURBANCES, HiddenParams, TaskParams, WorldParams
 from gym_devilstick.mdp.routine import NO_REQUEST
 from gym_devilstick.mdp.state import AngleOrigin, EnvState, Motion, StepResult, StickState

@@ -5,25 +5,25 @@ A state is (hx, hy, θ, vx, vy, ω) in SI units, taken just before an impulse. S
 
 from typing import TYPE_CHECKING
 
-from gym_devilstick.model.constraint import constraint_errors, constraint_state
-from gym_devilstick.model.dvhc import DVHCSolution, Feasibility, solve_dvhc
-from gym_devilstick.model.dynamics import hybrid_map
-from gym_devilstick.model.orbits import Orbit, periodic_orbit, slowest_orbit
-from gym_devilstick.model.parameters import Parameters
-from gym_devilstick.model.patterns import orbit_through
-from gym_devilstick.model.zero_dynamics import (
+from gym_devilstick.model.constraint import (
     ZeroDynamics,
     approximate_invariant,
+    constraint_errors,
+    constraint_state,
     continuous_invariant,
     continuous_zero_dynamics,
     simulate_zero_dynamics,
     zero_dynamics_step,
 )
+from gym_devilstick.model.dvhc import DVHCSolution, Feasibility, solve_dvhc
+from gym_devilstick.model.dynamics import hybrid_map, linearize
+from gym_devilstick.model.orbits import Orbit, periodic_orbit, slowest_orbit
+from gym_devilstick.model.parameters import Parameters
+from gym_devilstick.model.patterns import orbit_through
 from gym_devilstick.utils.imports import lazy_attributes
 
 if TYPE_CHECKING:
     from gym_devilstick.model.icpm import ICPMDesign, design_icpm
-    from gym_devilstick.model.jacobians import linearize
     from gym_devilstick.model.linear_control import controllability_matrix, is_controllable, is_stabilisable
     from gym_devilstick.model.sketches import fit_pattern, random_patterns
     from gym_devilstick.model.trajectory import Trajectory, simulate
@@ -32,7 +32,6 @@ else:
         __name__,
         icpm=("ICPMDesign", "design_icpm"),
         linear_control=("controllability_matrix", "is_controllable", "is_stabilisable"),
-        jacobians=("linearize",),
         sketches=("fit_pattern", "random_patterns"),
         trajectory=("Trajectory", "simulate"),
     )

@@ -1,8 +1,12 @@
-"""The discrete virtual holonomic constraint: h = Φ(θ) and v = Ψ(θ, ω) at every impulse."""
+"""The discrete virtual holonomic constraint: h = Φ(θ) and v = Ψ(θ, ω) at every impulse.
+
+Its zero dynamics say how (θ, ω) evolves while it holds, in discrete time and in the continuous limit.
+"""
 
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,7 +14,9 @@ from numpy.typing import ArrayLike
 from gym_devilstick.model.array_ops import Real
 from gym_devilstick.model.dynamics import stack, unstack
 from gym_devilstick.model.parameters import OMEGA, POSITION, STATE, THETA, VELOCITY, Parameters
-from gym_devilstick.utils.validation import Array, as_finite_array, as_vectors
+from gym_devilstick.utils.validation import Array, as_finite_array, as_vectors, check_integer, check_number
+
+MAX_STEPS = 10_000_000
 
 
 def rotate(x: Real, y: Real, cos: Real, sin: Real) -> tuple[Real, Real]:
@@ -61,3 +67,118 @@ def constraint_errors(parameters: Parameters, state: ArrayLike) -> tuple[Array, 
     states = as_vectors("state", state, STATE)
     errors = states - constraint_state(parameters, states[..., THETA], states[..., OMEGA])
     return errors[..., POSITION], errors[..., VELOCITY]
+
+
+class ZeroDynamics(NamedTuple):
+    """θ and ω before each impulse. `stop` is None, or says where and why the solution ended early."""
+
+    theta: Array
+    omega: Array
+    stop: str | None
+
+
+def zero_dynamics_coefficients(parameters: Parameters) -> tuple[float, float, float]:
+    """Return the paper's Sm, Sp and K."""
+    half_step = parameters.step_angle / 2
+    s_minus = math.sin(parameters.phase - half_step)
+    s_plus = math.sin(parameters.phase + half_step)
+    k = parameters.gravity * half_step**2 / (parameters.radius * math.sin(half_step))
+    return s_minus, s_plus, k
+
+
+def zero_dynamics_step(parameters: Parameters, theta: float, omega: float) -> float:
+    """Return ω(k+1) from Sm·ω(k+1) − Sp·ω(k) = −K·sin θ(k)·(1/ω(k) + 1/ω(k+1)), for any φ.
+
+    Raises:
+        ValueError: No real, positive ω(k+1) exists.
+    """
+    run = simulate_zero_dynamics(parameters, theta, omega, 1)
+    if run.stop:
+        raise ValueError(run.stop)
+    return float(run.omega[1])
+
+
+def simulate_zero_dynamics(parameters: Parameters, theta: float, omega: float, steps: int) -> ZeroDynamics:
+    """Iterate the discrete zero dynamics from (θ, ω) for `steps`, or until its real solutions end."""
+    theta = check_number("theta", theta, -1e9, 1e9)
+    omega = check_number("omega", omega, 1e-9, 1e9)
+    steps = check_integer("steps", steps, 0, MAX_STEPS)
+    s_minus, s_plus, k = zero_dynamics_coefficients(parameters)
+    if abs(s_minus) <= 1e-12:
+        s_minus = 0.0  # Otherwise a rounding error here would give a huge root.
+
+    spins = [omega]
+    stop = None
+    for step in range(steps):
+        angle = theta + step * parameters.step_angle
+        c = k * math.sin(angle)
+        b = s_plus * omega - c / omega
+        # The larger root gives the shorter of the two flights. The paper and the DVHC both choose it.
+        next_omega = _larger_root(s_minus, b, c)
+        if next_omega is None or next_omega < 1e-9:
+            kind = "real" if next_omega is None else "positive, finite"
+            stop = (
+                f"Step {step + 1} has no {kind} root: from θ = {angle % math.tau:.4f} rad at "
+                f"ω = {omega:.6g} rad/s the stick cannot reach the constraint's next point."
+            )
+            break
+        omega = next_omega
+        spins.append(omega)
+    angles = theta + parameters.step_angle * np.arange(len(spins))
+    return ZeroDynamics(angles, np.array(spins), stop)
+
+
+def _larger_root(a: float, b: float, c: float) -> float | None:
+    """Return the larger finite root of a·x² − b·x + c = 0. Return None if no root is real, and 0 if none is finite."""
+    discriminant = b * b - 4 * a * c
+    if discriminant < 0:
+        return None
+    # This form of the two roots has no cancellation.
+    q = 0.5 * (b + math.copysign(math.sqrt(discriminant), b))
+    far_root = q / a if a != 0 else 0.0
+    near_root = c / q if q != 0 else 0.0
+    return max((root for root in (far_root, near_root) if root < 1e100), default=0.0)
+
+
+def _phase_sin_and_cot(parameters: Parameters) -> tuple[float, float]:
+    sin = math.sin(parameters.phase)
+    if abs(sin) < 1e-12:
+        raise ValueError("The continuous limit and the invariants need sin(phase) ≠ 0. Choose another phase.")
+    return sin, math.cos(parameters.phase) / sin
+
+
+def continuous_zero_dynamics(parameters: Parameters, theta: ArrayLike, omega: ArrayLike) -> Array:
+    """Return dω/dt in rad/s², in the limit Δθ* → 0."""
+    sin, cot = _phase_sin_and_cot(parameters)
+    angle = as_finite_array("theta", theta)
+    spin = as_finite_array("omega", omega)
+    return np.asarray(cot * spin**2 - parameters.gravity * np.sin(angle) / (parameters.radius * sin))
+
+
+def _invariant(
+    parameters: Parameters, angle: Array, spin: Array, exponent_factor: float, gravity_factor: float
+) -> Array:
+    """Return the formula that E and Ē share. For E, both factors are 1."""
+    sin, cot = _phase_sin_and_cot(parameters)
+    exponent = -2 * cot * exponent_factor * angle
+    if np.any(exponent > 600):
+        raise ValueError("The invariant overflows at this theta and phase. Measure theta from a later turn.")
+    height = (2 * cot * np.sin(angle) + np.cos(angle)) / (parameters.radius * sin * (4 * cot**2 + 1))
+    return np.asarray(np.exp(exponent) * (0.5 * spin**2 - parameters.gravity * gravity_factor * height))
+
+
+def continuous_invariant(parameters: Parameters, theta: ArrayLike, omega: ArrayLike) -> Array:
+    """Return E in s⁻², which the continuous zero dynamics conserves exactly. θ is not wrapped."""
+    angle = as_finite_array("theta", theta)
+    spin = as_finite_array("omega", omega)
+    return _invariant(parameters, angle, spin, exponent_factor=1.0, gravity_factor=1.0)
+
+
+def approximate_invariant(parameters: Parameters, theta: ArrayLike, omega: ArrayLike) -> Array:
+    """Return Ē in s⁻², which the discrete zero dynamics nearly conserves, for any φ. θ is not wrapped."""
+    half_step = parameters.step_angle / 2
+    angle = as_finite_array("theta", theta) - half_step
+    spin = as_finite_array("omega", omega)
+    exponent_factor = math.tan(half_step) / half_step
+    gravity_factor = (half_step / math.sin(half_step)) ** 2 / math.cos(half_step)
+    return _invariant(parameters, angle, spin, exponent_factor, gravity_factor)

@@ -13,8 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gym_devilstick.model.dvhc import DVHCSolution, check_contraction
-from gym_devilstick.model.dynamics import hybrid_map, stack, unstack
-from gym_devilstick.model.jacobians import linearize
+from gym_devilstick.model.dynamics import hybrid_map, linearize, stack, unstack
 from gym_devilstick.model.linear_control import finite_difference_jacobian, lqr_gain, typical_error_sizes, weight_matrix
 from gym_devilstick.model.orbits import Orbit, follows_circle, orbit_scales, solve_dvhc_for
 from gym_devilstick.model.parameters import OMEGA, REDUCED, STATE, THETA, Parameters

@@ -11,11 +11,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gym_devilstick.model.array_ops import array_namespace
-from gym_devilstick.model.constraint import circle_position, constraint_state, rotate, rotate_motion
+from gym_devilstick.model.constraint import (
+    circle_position,
+    constraint_state,
+    rotate,
+    rotate_motion,
+    simulate_zero_dynamics,
+    zero_dynamics_coefficients,
+)
 from gym_devilstick.model.dvhc import DVHCSolution, Throw, solve_dvhc, solve_dvhc_unchecked
 from gym_devilstick.model.dynamics import free_flight, stack, unstack
 from gym_devilstick.model.parameters import OMEGA, POSITION, THETA, Parameters
-from gym_devilstick.model.zero_dynamics import simulate_zero_dynamics, zero_dynamics_coefficients
 from gym_devilstick.utils.validation import Array, as_finite_array, check_number
 
 MAX_PERIOD = 10_000
