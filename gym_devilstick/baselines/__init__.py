@@ -10,3 +10,21 @@ from gym_devilstick.baselines.paper_controllers import DVHC, ICPM
 from gym_devilstick.baselines.policy import Policy, Random
 
 __all__ = ["DVHC", "EKFLQR", "EKFMPC", "ICPM", "LQR", "MPC", "AdaptiveLQR", "Oracle", "Policy", "Random"]
+
+BASELINES: dict[str, type[Policy]] = {
+    "random": Random,
+    "dvhc": DVHC,
+    "icpm": ICPM,
+    "lqr": LQR,
+    "adaptive-lqr": AdaptiveLQR,
+    "mpc": MPC,
+    "ekf-lqr": EKFLQR,
+    "ekf-mpc": EKFMPC,
+    "oracle": Oracle,
+}
+"""The names by which `load_policy` and the command line know them."""
+
+
+def canonical_name(name: str) -> str:
+    """Return a policy's name in the form that is listed: in lower case, with hyphens and without spaces around it."""
+    return name.strip().lower().replace("_", "-")

@@ -47,12 +47,13 @@ class EKFLQR(LQR):
 class EKFMPC(Policy):
     """`MPC` on the same estimate as `EKFLQR`.
 
-    Its model includes the friction and the bias, and its loss has a small penalty on slow flights.
+    Its model includes the friction and the bias, and its loss has a small penalty on slow flights. The default
+    `horizon` is 5, or 4 if the task has a `min_flight_time`.
     """
 
     _assumptions = (*FILTER_ASSUMPTIONS, "min_flight_time")
 
-    def __init__(self, env: AnyEnv, horizon: int = 5, iterations: int = 20) -> None:
+    def __init__(self, env: AnyEnv, horizon: int | None = None, iterations: int | None = None) -> None:
         super().__init__(env)
         self._filter = KalmanFilter(self.task)
         self._planner = MPCPlanner(self.task, horizon, iterations, CAUTIOUS)

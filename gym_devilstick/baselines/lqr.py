@@ -46,7 +46,10 @@ class PeriodicLQR:
         scaled_gains = np.empty((len(a), 2, _STATE_SIZE))
         for period in np.unique(periods):
             rows = np.arange(period)[:, None] + task.target.first_rows[:-1][periods == period]
-            scaled_gains[rows] = _solve_periodic_riccati(scaled_a[rows], scaled_b[rows], input_weight * np.eye(2))
+            solution = _solve_periodic_riccati(scaled_a[rows], scaled_b[rows], input_weight * np.eye(2))
+            if solution is None:
+                raise ValueError(_explain_divergence(task.target.hits.angle[rows]))
+            scaled_gains[rows] = solution
         self.gains: Array = scaled_gains * input_scales[:, None] / state_scales
 
     @property
@@ -88,6 +91,16 @@ class PeriodicLQR:
         return impulse, moment / impulse - model_params.offset_bias
 
 
+def _explain_divergence(angles: Array) -> str:
+    """Say why the Riccati equation has no solution for some orbits. `angles` has a column for each orbit."""
+    if np.all(np.abs(np.sin(angles - angles[0])) < 0.02, axis=0).any():
+        return (
+            "All hits of a pattern are parallel, so none can correct a drift along the stick. "
+            "Add a hit at another angle."
+        )
+    return "The periodic LQR does not converge for this task. Lower input_weight, or widen the limits."
+
+
 def _linearize_with_friction(task: Task) -> tuple[Array, Array]:
     """Return A and B at each row of the orbit, for the state (z − z*, μ) and the input (ΔI, Δr)."""
     row = task.target.hits
@@ -105,10 +118,10 @@ def _linearize_with_friction(task: Task) -> tuple[Array, Array]:
     return a, b
 
 
-def _solve_periodic_riccati(a: Array, b: Array, input_cost: Array) -> Array:
+def _solve_periodic_riccati(a: Array, b: Array, input_cost: Array) -> Array | None:
     """Return the gain at each row, by iterating backwards through the period until the cost to go settles.
 
-    The first axis of the arrays is the row, and the second is the orbit.
+    The first axis of the arrays is the row, and the second is the orbit. Return None if it does not settle.
     """
     state_cost = np.eye(_STATE_SIZE)
     gains = np.zeros((*a.shape[:2], 2, _STATE_SIZE))
@@ -124,7 +137,7 @@ def _solve_periodic_riccati(a: Array, b: Array, input_cost: Array) -> Array:
         change = np.abs(cost - previous_cost)[:, _ERROR].max(axis=(1, 2))
         if np.all(change <= 1e-9 * np.abs(cost[:, _ERROR]).max(axis=(1, 2))):
             return gains
-    raise ValueError("The periodic LQR does not converge for this task. Lower input_weight, or widen the limits.")
+    return None
 
 
 class LQR(Policy):

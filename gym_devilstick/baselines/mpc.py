@@ -39,6 +39,7 @@ class PlannerSettings(NamedTuple):
     """How a planner searches.
 
     Attributes:
+        horizon: The default number of impulses in a plan.
         restart_loss: A plan whose loss is above this may lie in a poor local optimum, so the planner also starts from
             other first impulses.
         tolerance: The optimisation of a plan stops when an iteration lowers its loss by less than this.
@@ -48,14 +49,15 @@ class PlannerSettings(NamedTuple):
         flight_time_margin: By this share, each planned flight is longer than the task's `min_flight_time`.
     """
 
+    horizon: int
     restart_loss: float
     tolerance: float
     slow_flight_weight: float
     flight_time_margin: float
 
 
-GREEDY = PlannerSettings(restart_loss=0.3, tolerance=1e-4, slow_flight_weight=0.0, flight_time_margin=0.01)
-CAUTIOUS = PlannerSettings(restart_loss=3.0, tolerance=1e-3, slow_flight_weight=0.2, flight_time_margin=0.05)
+GREEDY = PlannerSettings(horizon=6, restart_loss=0.3, tolerance=1e-4, slow_flight_weight=0.0, flight_time_margin=0.01)
+CAUTIOUS = PlannerSettings(horizon=5, restart_loss=3.0, tolerance=1e-3, slow_flight_weight=0.2, flight_time_margin=0.05)
 
 
 class _PlanningProblems(NamedTuple):
@@ -89,12 +91,16 @@ class MPCPlanner:
         plan_width: How many numbers a flattened plan has.
     """
 
-    def __init__(self, task: Task, horizon: int, iterations: int, settings: PlannerSettings) -> None:
+    def __init__(self, task: Task, horizon: int | None, iterations: int | None, settings: PlannerSettings) -> None:
+        # If the task has a shortest flight, a plan must be ready within that, so the planner searches less.
+        default_horizon, default_iterations = (4, 8) if task.params.min_flight_time else (settings.horizon, 20)
         self._task = task
         self._lqr = PeriodicLQR(task)
         self._settings = settings
-        self._horizon = check_integer("horizon", horizon, 2, 50)
-        self._iterations = check_integer("iterations", iterations, 0, 1000)
+        self._horizon = check_integer("horizon", default_horizon if horizon is None else horizon, 2, 50)
+        self._iterations = check_integer(
+            "iterations", default_iterations if iterations is None else iterations, 0, 1000
+        )
         self._input_scales = task.input_scales
         self._input_centre = task.input_centre
         hits = task.target.hits
@@ -271,11 +277,13 @@ class MPC(Policy):
     initial guesses are the LQR's plan, the last plan and, far from the orbit, the best of a grid of first impulses.
     Each guess is refined by up to `iterations` projected Levenberg–Marquardt steps. The estimate and the plan are
     kept in the state that `predict` returns.
+
+    The defaults are `horizon=6` and `iterations=20`. If the task has a `min_flight_time`, they are 4 and 8.
     """
 
     _assumptions = ("min_flight_time",)
 
-    def __init__(self, env: AnyEnv, horizon: int = 6, iterations: int = 20) -> None:
+    def __init__(self, env: AnyEnv, horizon: int | None = None, iterations: int | None = None) -> None:
         super().__init__(env)
         self._planner = MPCPlanner(self.task, horizon, iterations, GREEDY)
         self.memory_widths = (mass_estimator.MEMORY_WIDTH, self._planner.plan_width)
@@ -303,7 +311,7 @@ class Oracle(Policy):
 
     _privilege = "truth"
 
-    def __init__(self, env: AnyEnv, horizon: int = 5, iterations: int = 20) -> None:
+    def __init__(self, env: AnyEnv, horizon: int | None = None, iterations: int | None = None) -> None:
         super().__init__(env)
         self._env = env
         self._planner = MPCPlanner(self.task, horizon, iterations, CAUTIOUS)

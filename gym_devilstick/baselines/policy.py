@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-import warnings
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import ClassVar
+from functools import partial
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -13,12 +14,21 @@ from numpy.typing import ArrayLike, NDArray
 from gym_devilstick.envs import wrapper_checks
 from gym_devilstick.envs.input_checks import check_seed
 from gym_devilstick.envs.task import task_of
-from gym_devilstick.envs.types import AnyEnv
+from gym_devilstick.envs.types import AnyEnv, Flags
 from gym_devilstick.utils.validation import Array, as_vectors
 
 Actions = NDArray[np.float32]
 Memory = tuple[Array, ...]
 """Arrays with one row for each env, all zero at the start of an episode."""
+
+
+class _NoState:
+    def __repr__(self) -> str:
+        return "None"
+
+
+NO_STATE: Any = _NoState()
+"""The default of `predict`'s state. Unlike None, it does not say that an episode starts."""
 
 
 class Policy(ABC):
@@ -32,30 +42,11 @@ class Policy(ABC):
     """
 
     memory_widths: tuple[int, ...] = ()
-    _act: ClassVar[Callable[..., tuple[Actions, Memory]]]
     _wrapped_observations = False  # Whether a wrapper of the env changes its observations.
+    _lacked_state = False  # Whether the last call of `predict` got no state.
     _privilege: str | None = None  # See `privilege_of`.
     _inputs: str | None = None  # See `inputs_of`.
     _assumptions: tuple[str, ...] = ()  # See `assumptions_of`.
-
-    def __init_subclass__(cls, **options: object) -> None:
-        """Let a subclass define and call `act` and `memory_widths` by their older names, with an underscore."""
-        super().__init_subclass__(**options)
-        defined = dict(vars(cls))
-        for name, alias in (("_act", "act"), ("act", "_act")):
-            if name in defined and alias not in defined:
-                setattr(cls, alias, defined[name])
-        if "_memory_widths" in defined:
-            cls.memory_widths = defined["_memory_widths"]
-            del cls._memory_widths
-
-    @property
-    def _memory_widths(self) -> tuple[int, ...]:
-        return self.memory_widths
-
-    @_memory_widths.setter
-    def _memory_widths(self, widths: tuple[int, ...]) -> None:
-        self.memory_widths = widths
 
     def __init__(self, env: AnyEnv) -> None:
         self.task = task_of(env)
@@ -64,7 +55,7 @@ class Policy(ABC):
     def predict(
         self,
         obs: ArrayLike,
-        state: Memory | None = None,
+        state: Memory | None = NO_STATE,
         episode_start: ArrayLike | None = None,
         deterministic: bool = True,
     ) -> tuple[Actions, Memory | None]:
@@ -72,7 +63,8 @@ class Policy(ABC):
 
         Args:
             obs: One plain observation of the env, or a batch of them.
-            state: What the last call returned, or None to start with an empty memory. Policies with memory need it.
+            state: What the last call returned, or None at the start of an episode. A policy with a memory refuses two
+                calls in a row that leave out both this and `episode_start`.
             episode_start: For each env, whether `obs` is the first of its episode.
             deterministic: Ignored. It is accepted for compatibility with Stable-Baselines3.
 
@@ -83,17 +75,28 @@ class Policy(ABC):
             wrapper_checks.check_plain(self.task, obs)
         observations = as_vectors("observation", obs, self.task.observation_names)
         batch = observations.reshape(-1, observations.shape[-1])
+        state = self._given_state(state, episode_start, bool(self.memory_widths))
         memory = self._memory_for_batch(len(batch), state, episode_start)
-        actions, memory = self._act(batch, memory)
+        actions, memory = self.act(batch, memory)
         actions = np.asarray(actions)
         if actions.size != 2 * len(batch) or actions.shape[-1] != 2:
             raise ValueError(
                 f"act must return (actions, memory), with actions of shape ({len(batch)}, 2), not {actions.shape}."
             )
-        actions = actions.reshape(*observations.shape[:-1], 2)
-        if not memory:
-            return actions, None
-        return actions, memory
+        return actions.reshape(*observations.shape[:-1], 2), memory or None
+
+    def _given_state(self, state: Any, episode_start: ArrayLike | None, has_memory: bool) -> Any:
+        """Return the state that `predict` was given, or None. Refuse a loop that throws the memory away."""
+        is_omitted = state is NO_STATE and episode_start is None
+        lacks_state = state is NO_STATE or state is None
+        goes_on = episode_start is not None and lacks_state and not np.any(episode_start)
+        if has_memory and self._lacked_state and (is_omitted or goes_on):
+            raise ValueError(
+                "This policy has a memory, so predict needs the state that its last call returned: "
+                "action, state = policy.predict(obs, state). At the start of an episode, give state=None."
+            )
+        self._lacked_state = lacks_state
+        return None if lacks_state else state
 
     def _memory_for_batch(self, size: int, state: Memory | None, episode_start: ArrayLike | None) -> Memory:
         """Check the `state` given to `predict`, and return it with zeros for each env whose episode starts."""
@@ -135,9 +138,6 @@ class Policy(ABC):
 def notice_wrappers(policy: Policy, env: AnyEnv) -> None:
     """Let a policy guard against the wrappers of the env that it is to play in."""
     policy._wrapped_observations = wrapper_checks.changes_observations(env)  # noqa: SLF001
-    wrapper_warning = wrapper_checks.wrapper_warning(env)
-    if wrapper_warning:
-        warnings.warn(wrapper_warning, stacklevel=4)
 
 
 def privilege_of(policy: object) -> str | None:
@@ -173,6 +173,44 @@ def replace_last_action(policy: object, memory: Memory, actions: Actions) -> Mem
     if isinstance(policy, Policy) and memory:
         return policy._replace_last_action(memory, actions)  # noqa: SLF001
     return memory
+
+
+class Predictor(Protocol):
+    """Anything with Stable-Baselines3's `predict`, or with one that takes fewer of its arguments."""
+
+    @property
+    def predict(self) -> Callable[..., Any]: ...
+
+
+PolicyLike: TypeAlias = Predictor | Callable[[NDArray[Any]], ArrayLike]
+Predict = Callable[[NDArray[Any], object, Flags], tuple[Any, Any]]
+"""(observations, state, episode_start) -> (actions, state)"""
+
+
+def full_predict(policy: PolicyLike) -> Predict:
+    """Return a policy's deterministic `predict`, with all of its arguments and both of its results."""
+    if not hasattr(policy, "predict"):
+        return partial(_call_for_each, policy)
+    parameters = inspect.signature(policy.predict).parameters
+    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
+    accepted = [name for name in ("state", "episode_start", "deterministic") if takes_any or name in parameters]
+    return partial(_predict, policy, accepted)
+
+
+def _call_for_each(
+    function: Callable[[NDArray[Any]], ArrayLike], observations: NDArray[Any], *_: object
+) -> tuple[Any, Any]:
+    return [function(observation) for observation in observations], None
+
+
+def _predict(
+    policy: Any, accepted: list[str], observations: NDArray[Any], state: object, episode_start: Flags
+) -> tuple[Any, Any]:
+    offered = {"state": state, "episode_start": episode_start, "deterministic": True}
+    result = policy.predict(observations, **{name: offered[name] for name in accepted})
+    if isinstance(result, tuple):
+        return result[0], result[1]
+    return result, None
 
 
 class Random(Policy):

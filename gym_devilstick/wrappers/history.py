@@ -21,6 +21,7 @@ class HistoryTransform(Transform):
     """The memory holds the past (a(k−1), o(k−1), a(k−2), …), and the present observation o(k)."""
 
     name = "History"
+    remembers = True
 
     def __init__(self, inner: AnyEnv, length: int) -> None:
         length = check_integer("length", length, 1, MAX_HISTORY)

@@ -130,6 +130,7 @@ class OrbitErrorTransform(Transform):
         super().__init__(inner, **self.wrapper_arguments, filter_disturbances=filter_disturbances)
         self.task = task_of(inner)
         _check_env_is_plain(inner)
+        self.remembers = filter_disturbances is not None or self.task.settings.observation_delay > 0
         self._inner_space = self.task.action_space
         self.memory_widths = (len(_NextHit._fields), 1)
 

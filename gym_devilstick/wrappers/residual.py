@@ -56,6 +56,7 @@ class ResidualTransform(Transform):
         # Our own policies' states are arrays with rows. Of any other state we know nothing.
         self._state_has_rows = isinstance(policy, Policy) and type(policy).predict is Policy.predict
         state_widths = policy.memory_widths if isinstance(policy, Policy) and self._state_has_rows else ()
+        self.remembers = bool(state_widths) or not self._state_has_rows
         self.memory_widths = (math.prod(self.observation_space.shape), 1, *state_widths)
 
     def observe(self, observations: Batch, memory: Memory) -> tuple[Batch, Memory]:

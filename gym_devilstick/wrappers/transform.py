@@ -46,6 +46,7 @@ class Transform:
     suits_any_batch = True
     corrects_an_action = False
     reads_task = False
+    remembers = False
 
     def __init__(self, inner: AnyEnv, **arguments: object) -> None:
         self.observation_space: Any
@@ -82,7 +83,8 @@ class TransformChain(Transform):
         super().__init__(transforms[-1] if transforms else task)
         self.task = task
         self.transforms = transforms
-        self.memory_widths = tuple(width for transform in transforms for width in transform.memory_widths)
+        if any(transform.remembers for transform in transforms):
+            self.memory_widths = tuple(width for transform in transforms for width in transform.memory_widths)
 
     def followed_by(self, transform: Transform) -> TransformChain:
         return TransformChain(self.task, [*self.transforms, transform])
@@ -94,6 +96,7 @@ class TransformChain(Transform):
             memory = memory[count:]
 
     def observe(self, observations: Batch, memory: Memory) -> tuple[Batch, Memory]:
+        memory = memory or tuple(part for each in self.transforms for part in zero_memory(each, len(observations)))
         joined: Memory = ()
         for transform, part in self._split(memory):
             observations, part = transform.observe(observations, part)
@@ -105,7 +108,7 @@ class TransformChain(Transform):
         for transform, part in reversed(list(self._split(memory))):
             actions, part = transform.act(actions, part)
             joined = part + joined
-        return actions, joined
+        return actions, joined if self.memory_widths else ()
 
     def replace_last_action(self, applied: Batch, memory: Memory) -> tuple[Batch | None, Memory]:
         actions: Batch | None = applied

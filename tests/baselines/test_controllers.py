@@ -3,7 +3,7 @@ import math
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import CONTROLLER_NAMES, PROPELLER, REDUCED, ROBUST, SPIN_UP, THETA, VELOCITY, play
+from helpers import CONTROLLER_NAMES, PROPELLER, REDUCED, ROBUST, ROUGH, ROUTINE, SPIN_UP, THETA, VELOCITY, play
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
@@ -80,9 +80,44 @@ def test_case_spaces_and_underscores_in_a_name_are_ignored(env):
     assert type(load_policy(" Adaptive_LQR", env)) is AdaptiveLQR
 
 
-def test_a_wrapper_that_changes_the_actions_gives_a_warning(env):
-    with pytest.warns(UserWarning, match="wrapper changes"):
-        LQR(gym.wrappers.RescaleAction(env, 0, 1))
+@pytest.mark.parametrize("name", ["adaptive-lqr", "ekf-lqr", "ppo", "apg"])
+def test_a_loop_that_throws_the_memory_away_is_refused(name):
+    env = gym.make(ROUGH)
+    policy = load_policy(name, env)
+    obs, _ = env.reset(seed=0)
+    first, state = policy.predict(obs)
+    for arguments in ({}, {"deterministic": True}, {"episode_start": False}):
+        with pytest.raises(ValueError, match=r"action, state = policy.predict\(obs, state\)"):
+            policy.predict(obs, **arguments)
+    policy.predict(obs, state)
+    for arguments in ({"state": None}, {"episode_start": True}) * 2:
+        np.testing.assert_array_equal(policy.predict(obs, **arguments)[0], first)
+
+
+@pytest.mark.parametrize(("name", "env_id"), [("lqr", ROUGH), ("ppo", PROPELLER), ("apg", ROUTINE)])
+def test_a_policy_without_a_memory_needs_no_state(name, env_id):
+    env = gym.make(env_id)
+    policy = load_policy(name, env)
+    obs, _ = env.reset(seed=0)
+    action, state = policy.predict(obs)
+    assert state is None
+    np.testing.assert_array_equal(policy.predict(obs)[0], action)
+
+
+@pytest.mark.parametrize(("name", "make"), [("mpc", MPC), ("ekf-mpc", baselines.EKFMPC), ("oracle", baselines.Oracle)])
+def test_a_planners_name_and_its_class_agree_if_the_task_has_a_shortest_flight(name, make):
+    env = gym.make(PROPELLER, min_flight_time=0.05)
+    obs, _ = env.reset(seed=0)
+    by_name, by_class, documented, longer = (
+        policy.predict(obs)[0] for policy in (load_policy(name, env), make(env), make(env, 4, 8), make(env, 6, 20))
+    )
+    assert by_name.tolist() == by_class.tolist() == documented.tolist() != longer.tolist()
+
+
+def test_the_lqr_says_that_parallel_hits_cannot_steer():
+    pattern = {"angles": [0, math.pi, math.tau], "positions": [[0, -0.05], [0, 0.05]], "flight_times": [0.3, 0.3]}
+    with pytest.raises(ValueError, match="parallel, so none can correct a drift along the stick"):
+        LQR(gym.make(PROPELLER, pattern=pattern))
 
 
 def test_the_periodic_gain_equals_scipys_for_the_lifted_system(env):

@@ -108,8 +108,7 @@ def test_the_oracle_reads_the_env_that_it_plays_in_and_is_listed_last():
         play(gym.make(ROUGH), oracle)
 
 
-@pytest.mark.parametrize(("method", "widths"), [("act", "memory_widths"), ("_act", "_memory_widths")])
-def test_a_subclass_may_use_the_public_names_or_those_with_an_underscore(env, method, widths):
+def test_a_subclass_may_have_a_memory(env):
     lqr = LQR(env)
 
     def act_three_times(self, observations, memory):
@@ -117,16 +116,6 @@ def test_a_subclass_may_use_the_public_names_or_those_with_an_underscore(env, me
         actions, _ = lqr.predict(observations)
         return actions * (count < 3), (count + 1,)
 
-    policy = type("ActsThreeTimes", (Policy,), {method: act_three_times, widths: (1,)})(env)
+    policy = type("ActsThreeTimes", (Policy,), {"act": act_three_times, "memory_widths": (1,)})(env)
     assert [info["action"].any() for info in play(env, policy, 4)[1:]] == [True, True, True, False]
     assert not evaluate(policy, PROPELLER, episodes=2).errors
-
-
-def test_a_subclass_that_defines_underscore_act_can_call_its_parent(env):
-    class Halved(LQR):
-        def _act(self, observations, memory):
-            actions, memory = super()._act(observations, memory)
-            return actions / 2, memory
-
-    obs, _ = env.reset(seed=0)
-    np.testing.assert_array_equal(Halved(env).predict(obs)[0], LQR(env).predict(obs)[0] / 2)
