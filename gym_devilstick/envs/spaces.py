@@ -1,23 +1,157 @@
-"""A task's spaces, and the notes on them that tell what a model was trained for.
+"""The notes on spaces that tell what a model was trained for.
 
-A Stable-Baselines3 model keeps its env's space objects, in its zip too. A wrapper that changes a space replaces
-it, and so drops the note.
+A Stable-Baselines3 model keeps its env's space objects, in its zip too. So a note has only plain Python values, and
+`NotedBox` must stay in this module. Somebody else's wrapper that changes a space replaces it, and so drops the notes.
 """
 
 from __future__ import annotations
 
+import copy
+import math
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 from gymnasium.spaces import Box
+from numpy.typing import ArrayLike
 
 from gym_devilstick.mdp.params import TaskParams
 from gym_devilstick.model.patterns import MAX_TURN
 
+TASK = "devilstick_task"
+"""On both spaces: the arguments of the task."""
 SIGNATURE = "devilstick_signature"
-"""On an observation space: the task's `signature`."""
+"""On both spaces: the task's `signature`."""
 WRAPPERS = "devilstick_wrappers"
-"""On an observation space: the wrappers that made it. See `wrappers/space_notes.py`."""
+"""On an observation space: the wrappers that made it."""
 CORRECTS = "devilstick_corrects"
 """On an action space: the base policy that its actions correct, with the scale."""
+_TASK_VERSION = 1
+_WRAPPERS_VERSION = 4
+
+WrapperList = list[tuple[str, dict[str, Any]]]
+"""The name and the arguments of some wrappers, the innermost first."""
+
+
+class NotedBox(Box):
+    """A box that differs from another noted box if the same numbers have another meaning there.
+
+    Stable-Baselines3 then refuses to train a model further in an env that the model's own notes would misdescribe.
+    """
+
+    def __eq__(self, other: object) -> bool:
+        has_notes = bool(notes_of(other))
+        return super().__eq__(other) and (not has_notes or have_same_meaning(self, other))
+
+    def __repr__(self) -> str:
+        meaning = describe_meaning(self)
+        return f"{super().__repr__()} {meaning}" if meaning else super().__repr__()
+
+    def __deepcopy__(self, memo: object) -> NotedBox:
+        """Share the notes, which never change, and may hold thousands of patterns."""
+        space = object.__new__(NotedBox)
+        space.__dict__ = {**self.__dict__, "low": self.low.copy(), "high": self.high.copy()}
+        if self._np_random is not None:
+            space._np_random = copy.deepcopy(self._np_random)
+        return space
+
+
+def notes_of(space: object) -> dict[str, Any]:
+    """Return the notes on any space, by their names."""
+    attributes = getattr(space, "__dict__", {})
+    return {name: attributes[name] for name in (TASK, SIGNATURE, WRAPPERS, CORRECTS) if name in attributes}
+
+
+def noted_box(low: ArrayLike, high: ArrayLike, notes: Mapping[str, Any]) -> NotedBox:
+    space = NotedBox(np.asarray(low, np.float32), np.asarray(high, np.float32))
+    space.__dict__.update(notes)
+    return space
+
+
+def task_notes(signature: Mapping[str, float], arguments: Mapping[str, object]) -> dict[str, Any]:
+    """Return the notes for both spaces of a task."""
+    return {SIGNATURE: signature, TASK: {"version": _TASK_VERSION, "arguments": arguments}}
+
+
+def wrapper_observations(
+    low: ArrayLike, high: ArrayLike, inner_space: object, name: str, arguments: Mapping[str, object]
+) -> NotedBox:
+    """Return the observation space of one of our wrappers. Its note continues that of the space inside it."""
+    notes = notes_of(inner_space)
+    if notes:
+        wrappers = [*noted_wrappers(inner_space), (name, dict(arguments))]
+        notes[WRAPPERS] = {"version": _WRAPPERS_VERSION, "wrappers": wrappers}
+    return noted_box(low, high, notes)
+
+
+def wrapper_actions(inner_space: object, corrects: str | None = None) -> NotedBox:
+    """Return the action space [−1, 1]² of one of our wrappers. `corrects` names what its actions are added to."""
+    notes = notes_of(inner_space)
+    if corrects is not None:
+        notes[CORRECTS] = corrects
+    return noted_box([-1, -1], [1, 1], notes)
+
+
+def noted_wrappers(space: object) -> WrapperList:
+    note = notes_of(space).get(WRAPPERS)
+    if note is None:
+        return []
+    _check_version(note, _WRAPPERS_VERSION)
+    wrappers: WrapperList = migrate_wrappers_note(note)["wrappers"]
+    return wrappers
+
+
+def noted_arguments(space: object) -> dict[str, Any] | None:
+    note = notes_of(space).get(TASK)
+    if note is None:
+        return None
+    _check_version(note, _TASK_VERSION)
+    return dict(note["arguments"])
+
+
+def _check_version(note: Mapping[str, Any], newest: int) -> None:
+    if note["version"] > newest:
+        raise ValueError("This model was trained with a newer gym-devilstick. Upgrade the package to use it.")
+
+
+def migrate_wrappers_note(note: dict[str, Any]) -> dict[str, Any]:
+    if note["version"] >= 4:
+        return note
+    of_filter = {"filter_disturbances": note.get("filter_disturbances")}
+    wrappers = [(name, each | of_filter if each.get("estimate") else each) for name, each in note["wrappers"]]
+    return {"version": 4, "wrappers": wrappers}
+
+
+def describe_meaning(space: object) -> str:
+    """Name the wrappers that have made a space. An argument that is switched off is left out."""
+    parts = []
+    for name, arguments in noted_wrappers(space):
+        in_use = [f"{key}={_in_order(value)}" for key, value in sorted(arguments.items()) if value]
+        parts.append(f"from {name}({', '.join(in_use)})")
+    if CORRECTS in notes_of(space):
+        parts.append(f"to correct {notes_of(space)[CORRECTS]}")
+    return ", ".join(parts)
+
+
+def _in_order(value: object) -> object:
+    return dict(sorted(value.items())) if isinstance(value, dict) else value
+
+
+def have_same_meaning(first: object, second: object) -> bool:
+    """Whether two spaces come from the same wrappers, and from tasks with the same action limits."""
+    first_signature = notes_of(first).get(SIGNATURE)
+    second_signature = notes_of(second).get(SIGNATURE)
+    if first_signature and second_signature and not have_same_limits(first_signature, second_signature):
+        return False
+    return describe_meaning(first) == describe_meaning(second)
+
+
+LIMITS = ("max_impulse / mass", "max_offset * mass / inertia")
+"""The entries of a signature that give a normalised action its effect."""
+
+
+def have_same_limits(first: Mapping[str, float], second: Mapping[str, float]) -> bool:
+    return all(math.isclose(first[name], second[name], rel_tol=1e-6) for name in LIMITS)
 
 
 def require_box(space: object) -> Box:
