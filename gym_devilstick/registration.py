@@ -228,7 +228,7 @@ _FREESTYLE = TaskRecord(
         "length_scale": 0.4,
         "spin_scale": 10.0,
         "min_flight_time": 0.12,
-        "max_impulse": 1.5,
+        "max_impulse_per_mass": 15.0,
         "hits_per_command": 12,
         "start_spread": 0.5,
         "success_distance": 0.1,
@@ -273,5 +273,6 @@ def register_envs() -> None:
             # Its wrapper breaks for good if the first reset is refused. The tests run the full checker.
             disable_env_checker=True,
             order_enforce=False,  # the env does that itself
-            kwargs=dict(record.arguments),
+            # A stored spec that does not name max_offset is from version 1, and gets that version's default.
+            kwargs={"max_offset": None, **record.arguments},
         )
