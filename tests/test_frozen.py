@@ -20,6 +20,7 @@ from helpers import (
     read_progress,
     start_run,
 )
+from scipy import stats
 
 from gym_devilstick import evaluate, load_policy, rollout
 from gym_devilstick.agents import train
@@ -27,8 +28,8 @@ from gym_devilstick.agents.sweeps.summary import Summary
 from gym_devilstick.cli.paper.experiments import Experiments
 from gym_devilstick.cli.paper.reproduction import FORMAT as PAPER
 from gym_devilstick.cli.paper.values import compared_values
-from gym_devilstick.envs import History, Residual
 from gym_devilstick.evaluation import LearningCurves, Report, Wrapped
+from gym_devilstick.wrappers import History, Residual
 
 FROZEN = ROOT / "tests" / "frozen"
 
@@ -79,31 +80,33 @@ def test_a_stored_run_opens_acts_and_resumes(tmp_path, version, algo):
     assert after["evaluations"][:-1] == before["evaluations"]
 
 
-def test_a_version_1_report_opens_whole_and_its_episodes_are_the_same(tmp_path):
-    path = FROZEN / "v1" / "report.json"
-    report = Report.load(path)
-    report.save(tmp_path / "again.json")
-    assert json.loads((tmp_path / "again.json").read_bytes()) == json.loads(path.read_bytes())
+def test_the_episodes_of_a_version_1_report_are_the_same():
+    report = Report.load(FROZEN / "v1" / "report.json")
     again = evaluate(["icpm", "lqr"], report.env_id, episodes=5, seed=report.seed, env_kwargs=report.env_kwargs)
     assert again.episode_seeds == report.episode_seeds
     for name, returns in again.returns.items():
         np.testing.assert_allclose(returns, report.returns[name], atol=1e-3)
 
 
-@pytest.mark.parametrize(
-    ("name", "kind"), [("v2/report.json", Report), ("v2/sweep.json", Summary), ("v3/sweep.json", Summary)]
-)
-def test_a_report_or_a_sweep_opens_whole(tmp_path, name, kind):
-    kind.load(FROZEN / name).save(tmp_path / "again.json")
-    assert json.loads((tmp_path / "again.json").read_bytes()) == json.loads((FROZEN / name).read_bytes())
+def contains(new, old):
+    """Whether JSON holds all that an older version held."""
+    if isinstance(old, dict):
+        return all(contains(new[key], value) for key, value in old.items() if key != "version")
+    if isinstance(old, list):
+        return all(contains(*pair) for pair in zip(new, old, strict=True))
+    return new == old
 
 
-def test_a_version_1_sweep_opens_whole_and_gains_its_mean(tmp_path):
-    Summary.load(FROZEN / "v1" / "sweep.json").save(tmp_path / "again.json")
-    old, new = (json.loads(path.read_bytes()) for path in (FROZEN / "v1" / "sweep.json", tmp_path / "again.json"))
-    for group in new["groups"]:
-        assert group.pop("mean")["mean"] == pytest.approx(np.mean(list(group["returns"].values())))
-    assert new == old | {"version": 2}
+@pytest.mark.parametrize("path", [*FROZEN.glob("*/report.json"), *FROZEN.glob("*/sweep.json")], ids=str)
+def test_a_report_or_a_sweep_opens_whole(tmp_path, path):
+    {"report": Report, "sweep": Summary}[path.stem].load(path).save(tmp_path / "again.json")
+    assert contains(json.loads((tmp_path / "again.json").read_bytes()), json.loads(path.read_bytes()))
+
+
+def test_a_version_1_sweep_gains_its_mean():
+    (group,) = Summary.load(FROZEN / "v1" / "sweep.json").groups
+    returns = list(group.returns.values())
+    assert group.mean == pytest.approx((np.mean(returns), *stats.ttest_1samp(returns, 0).confidence_interval()))
 
 
 def test_version_1_of_the_papers_values_is_what_we_compute():

@@ -9,7 +9,7 @@ import numpy as np
 
 from gym_devilstick.evaluation.statistics import INTERQUARTILE_SEEDS, Estimate, interquartile_mean, student_estimate
 from gym_devilstick.evaluation.tables import markdown_table
-from gym_devilstick.utils.file_formats import Format, parse_record, report_damage
+from gym_devilstick.utils.file_formats import Format
 
 FORMAT = Format("sweep", 3)
 SUMMARY = "sweep.json"
@@ -56,22 +56,11 @@ class Summary:
         for group in content["groups"]:
             group["mean"] = group["mean"]._asdict()
             group["interquartile_mean"] = group["interquartile_mean"]._asdict()
-        if any(group.inputs for group in self.groups):
-            FORMAT.write(path, content)
-            return
-        for group in content["groups"]:
-            del group["inputs"]
-        FORMAT._replace(version=2).write(path, content)
+        FORMAT.write(path, content)
 
     @classmethod
     def load(cls, path: Path) -> Summary:
-        content = FORMAT.parse(path.read_bytes(), path)
-        with report_damage(path):
-            for group in content["groups"]:
-                if "mean" not in group:  # version 1 does not store it
-                    returns = np.array(list(group["returns"].values()), float)
-                    group["mean"] = student_estimate(returns)._asdict()
-        return parse_record(cls, content, path)
+        return FORMAT.read(path, cls)
 
     def __str__(self) -> str:
         show_interquartile_mean = any(group.has_many_seeds for group in self.groups)

@@ -237,8 +237,7 @@ class RunConfig:
         check_same_settings(stored_settings, requested_settings, folder)
 
     def save(self, path: Path) -> None:
-        version = max(_VERSION_OF_HYPERPARAMETER.get(name, 1) for name in self.hyperparameters)
-        FORMAT.write(path, asdict(self), min_version=version)
+        FORMAT.write(path, asdict(self))
 
     @classmethod
     def load(cls, path: Path) -> RunConfig:
