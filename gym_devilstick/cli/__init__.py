@@ -12,9 +12,9 @@ import typer
 
 from gym_devilstick._version import __version__
 from gym_devilstick.cli import evaluate, parsing, rollout, sweep, train
+from gym_devilstick.cli import paper as paper_command
+from gym_devilstick.cli import play as play_command
 from gym_devilstick.cli.dataset import command as dataset_command
-from gym_devilstick.cli.paper import command as paper_command
-from gym_devilstick.cli.play import command as play_command
 from gym_devilstick.utils.escaping import ASCII_FALLBACK, printable
 from gym_devilstick.utils.files import NO_SPACE_ADVICE
 

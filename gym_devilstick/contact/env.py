@@ -1,23 +1,207 @@
-"""The contact task's environment."""
+"""The contact task: its arguments, how it aims the hand stick, and its environment."""
 
 from __future__ import annotations
 
+import functools
+import math
 import numbers
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, dataclass, fields
 from typing import Any, cast
 
-from gym_devilstick.contact.arguments import CONTACT_ARGUMENTS, ContactArguments
-from gym_devilstick.contact.impact import ContactImpact
+import numpy as np
+
+from gym_devilstick.contact.collision import Approach, Bodies, Contact, Separation, simulate_collision
 from gym_devilstick.envs.attributes import ASSIGNABLE
 from gym_devilstick.envs.single import DevilStickEnv
+from gym_devilstick.envs.task import Task
 from gym_devilstick.envs.types import Arguments, Info, Observations
 from gym_devilstick.envs.write_through import ReadOnlyDict
 from gym_devilstick.mdp.arguments import ARGUMENTS
+from gym_devilstick.mdp.state import Motion
 from gym_devilstick.mdp.step import ImpactModel
 from gym_devilstick.model.array_ops import Real
 from gym_devilstick.registration import CONTACT, TASKS
-from gym_devilstick.utils.validation import suggest_names
+from gym_devilstick.utils.validation import Array, check_number, round_down, suggest_names
+
+MIN_RESTITUTION = 0.2
+"""A contact that bounces much less is overdamped."""
+MAX_RESTITUTION = 0.99
+"""Closer to 1, the integration error could add more energy than the damping removes."""
+MIN_CONTACT_TIME = 1e-6
+
+
+@dataclass
+class ContactArguments:
+    """What `gym.make` accepts besides the other tasks' arguments. `DevilStickContactEnv` describes each field."""
+
+    contact_time: float = 0.002
+    restitution: float = 0.75
+    restitution_spread: float = 0.15
+    contact_friction: float = 0.8
+    max_hand_lag: float = 0.2
+    stick_radius: float = 0.0075
+    hand_radius: float = 0.005
+    hand_mass: float = 1.0
+
+    def __post_init__(self) -> None:
+        # `contact_time` depends on the task: see `check_contact_time`.
+        self.restitution = check_number("restitution", self.restitution, MIN_RESTITUTION, MAX_RESTITUTION)
+        self._check_restitution_spread()
+        self.contact_friction = check_number("contact_friction", self.contact_friction, 0, 2)
+        self.max_hand_lag = check_number("max_hand_lag", self.max_hand_lag, 0, 1)
+        self.stick_radius = check_number("stick_radius", self.stick_radius, 1e-4, 1)
+        self.hand_radius = check_number("hand_radius", self.hand_radius, 1e-4, 1)
+        self.hand_mass = check_number("hand_mass", self.hand_mass, 1e-3, 1e6)
+
+    def _check_restitution_spread(self) -> None:
+        room = min(self.restitution - MIN_RESTITUTION, MAX_RESTITUTION - self.restitution)
+        name = (
+            f"restitution_spread (restitution={self.restitution:g} ± this "
+            f"must stay between {MIN_RESTITUTION} and {MAX_RESTITUTION})"
+        )
+        self.restitution_spread = check_number(name, self.restitution_spread, 0, round(room, 12))
+
+    def check_contact_time(self, task: Task) -> None:
+        """Refuse a `contact_time` that is too long for this task's hardest hit or for its shortest flight."""
+        hits = task.target.hits
+        impulse, offset = task.max_impulse, task.max_offset
+        if task.settings.has_patterns:  # their limits are far from what they need, and a harder hit is made shorter
+            impulse, offset = np.abs(hits.impulse).max(), np.abs(hits.offset).max()
+        top_speed = self.closing_speed(task, impulse, offset)
+        shortest_flight = float(np.abs(hits.turn).min()) / task.params.max_spin
+        limit, reason = min(
+            (
+                self.longest_contact(top_speed),
+                "in a longer hit the hand sinks through the stick, unless you raise stick_radius or hand_radius",
+            ),
+            (shortest_flight / 2, "a hit may last half of the shortest flight"),
+        )
+        if limit < MIN_CONTACT_TIME:
+            raise ValueError(f"This task's hits cannot be simulated: even {MIN_CONTACT_TIME} s is too long ({reason}).")
+        self.contact_time = check_number(
+            f"contact_time ({reason})", self.contact_time, MIN_CONTACT_TIME, round_down(limit, 3)
+        )
+
+    def closing_speed(self, task: Task, impulse: float, offset: float) -> float:
+        """Return the speed at which a rigid impact delivers this impulse, for the nominal stick and restitution."""
+        nominal = task.parameters
+        inverse_mass = 1 / nominal.mass + offset**2 / nominal.inertia + 1 / self.hand_mass
+        return abs(impulse) * inverse_mass / (1 + self.restitution)
+
+    def longest_contact(self, closing_speed: float) -> float:
+        """Return the duration at which the hand's centre would sink to the stick's axis, without damping."""
+        return math.pi * (self.stick_radius + self.hand_radius) / closing_speed
+
+
+CONTACT_ARGUMENTS = tuple(each.name for each in fields(ContactArguments))
+
+
+class ContactImpact:
+    """Takes the place of `mdp.step.ideal_impact`.
+
+    Attributes:
+        restitution: The episode's true coefficient of restitution.
+        hand_lag: The share of the stick's speed along itself that the hand fails to match in this episode.
+    """
+
+    def __init__(self, task: Task, arguments: ContactArguments, time_steps: int) -> None:
+        self._task = task
+        self._arguments = arguments
+        self._time_steps = time_steps
+        self.restitution = arguments.restitution
+        self.hand_lag = 0.0
+
+    def sample_hidden_params(self, generator: np.random.Generator) -> None:
+        arguments = self._arguments
+        self.restitution = arguments.restitution + arguments.restitution_spread * generator.uniform(-1, 1)
+        self.hand_lag = arguments.max_hand_lag * generator.uniform(0, 1)
+
+    def __call__(
+        self, motion: Motion, cos: float, sin: float, impulse: float, offset: float, mass: float, inertia: float
+    ) -> tuple[Motion, float, float]:
+        arguments = self._arguments
+        closing_speed = arguments.closing_speed(self._task, impulse, offset)
+        if closing_speed == 0:
+            return motion, 0.0, 0.0
+
+        bodies = Bodies(
+            mass=mass,
+            inertia=inertia,
+            length=self._task.parameters.length,
+            stick_radius=arguments.stick_radius,
+            hand_mass=arguments.hand_mass,
+            hand_radius=arguments.hand_radius,
+        )
+        contact = Contact(
+            # Actuator noise can exceed the action's limits. Such a hit is made shorter, so that it does not sink in.
+            duration=min(arguments.contact_time, arguments.longest_contact(closing_speed)),
+            damping_ratio=damping_ratio_for(self.restitution, self._time_steps),
+            friction=arguments.contact_friction,
+            time_steps=self._time_steps,
+        )
+        approach = self._aim(motion, cos, sin, offset, math.copysign(1.0, impulse), closing_speed)
+        after = simulate_collision(bodies, contact, approach)
+
+        delivered_impulse = mass * after.vy
+        return _trace_back(motion, cos, sin, after), delivered_impulse, _extra_time(after)
+
+    def _aim(
+        self, motion: Motion, cos: float, sin: float, offset: float, direction: float, closing_speed: float
+    ) -> Approach:
+        """Return the hand's place and velocity, in the frame that has x along the stick and moves with its centre."""
+        spin = float(motion.spin)
+        surface_vx = direction * spin * self._arguments.stick_radius
+        surface_vy = spin * offset
+        speed_along_stick = float(motion.vx * cos + motion.vy * sin) + surface_vx  # as seen from the ground
+        hand_vx = surface_vx - self.hand_lag * speed_along_stick
+        hand_vy = surface_vy + direction * closing_speed
+        return Approach(spin, offset, direction, hand_vx, hand_vy)
+
+
+def _trace_back(before: Motion, cos: float, sin: float, after: Separation) -> Motion:
+    """Return the motion at the start of the hit from which a free stick would have reached `after`.
+
+    Gravity accelerates both bodies alike, so the free flight from that moment adds its effect exactly.
+    """
+    x = after.x - after.vx * after.time
+    y = after.y - after.vy * after.time
+    return Motion(
+        hx=before.hx + x * cos - y * sin,
+        hy=before.hy + x * sin + y * cos,
+        vx=before.vx + after.vx * cos - after.vy * sin,
+        vy=before.vy + after.vx * sin + after.vy * cos,
+        spin=after.spin,
+    )
+
+
+def _extra_time(after: Separation) -> float:
+    """Return how much longer the hit took than turning by its angle takes at the final ω."""
+    if after.spin == 0:  # the stick has stalled, and there is no flight
+        return 0.0
+    return after.time - after.angle / after.spin
+
+
+_DAMPING_RATIOS = np.linspace(0.8, 0.0, 161)
+
+
+def damping_ratio_for(restitution: float, time_steps: int) -> float:
+    return float(np.interp(np.log(restitution), _log_restitutions(time_steps), _DAMPING_RATIOS))
+
+
+@functools.cache
+def _log_restitutions(time_steps: int) -> Array:
+    return np.log([_measure_restitution(ratio, time_steps) for ratio in _DAMPING_RATIOS])
+
+
+def _measure_restitution(damping_ratio: float, time_steps: int) -> float:
+    """The contact is linear and MuJoCo scales it by the masses, so one hit stands for all sticks and speeds."""
+    bodies = Bodies(mass=1.0, inertia=1.0, length=1.0, stick_radius=0.01, hand_mass=1.0, hand_radius=0.01)
+    contact = Contact(duration=0.001, damping_ratio=damping_ratio, friction=0.0, time_steps=time_steps)
+    approach = Approach(spin=0.0, offset=0.0, direction=1.0, hand_vx=0.0, hand_vy=1.0)
+    after = simulate_collision(bodies, contact, approach)
+    return (after.vy - after.hand_vy) / approach.hand_vy
+
 
 TIME_STEPS_PER_CONTACT = 50
 

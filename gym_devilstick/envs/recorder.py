@@ -188,7 +188,7 @@ class Viewer(Recorder):
     def _get_scene(self, trajectory: Trajectory) -> Scene:
         if self._scene is None:
             require_extra("Rendering", "pygame")
-            from gym_devilstick.rendering.juggler_scene import JugglerScene, JugglerSnapshot
+            from gym_devilstick.rendering.juggler import JugglerScene, JugglerSnapshot
             from gym_devilstick.rendering.scene import Scene
 
             juggler_scenes = {"human": JugglerScene, "rgb_array_juggler": JugglerSnapshot}

@@ -9,12 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from gym_devilstick.model.constraint import circle_position
+from gym_devilstick.model.constraint import MAX_STEPS, circle_position
 from gym_devilstick.model.dvhc import DVHCSolution, Feasibility, solve_dvhc
 from gym_devilstick.model.dynamics import free_flight, hybrid_map, stack, unstack
 from gym_devilstick.model.orbits import Orbit
 from gym_devilstick.model.parameters import POSITION, STATE, THETA, Parameters
-from gym_devilstick.model.zero_dynamics import MAX_STEPS
 from gym_devilstick.utils.validation import Array, as_finite_array, as_vectors, check_integer
 
 

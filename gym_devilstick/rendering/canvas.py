@@ -1,15 +1,50 @@
-"""Anti-aliased shapes in world coordinates, and text in pixels."""
+"""The colours of a frame, anti-aliased shapes in world coordinates, and text in pixels."""
 
 from __future__ import annotations
 
 import math
+import os
 from functools import cache, lru_cache
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gym_devilstick.rendering.pygame_import import pygame
+os.environ.setdefault("PYGAME_HIDE_SUPPORT_PROMPT", "1")
+
+import pygame as pygame
+
+if not (getattr(pygame, "IS_CE", False) and hasattr(pygame.draw, "aacircle")):
+    raise ImportError(
+        "Drawing needs a recent pygame-ce, but classic pygame or an older release is installed. To fix this, run: "
+        "pip uninstall -y pygame && pip install --upgrade --force-reinstall pygame-ce",
+        name="pygame",
+    )
+
+
+BACKGROUND = (252, 252, 250)
+PANEL = (240, 242, 244)
+GROUND = (246, 246, 243)
+GRID = (238, 239, 239)
+DARK = (33, 41, 54)
+GREY = (100, 110, 124)
+LIGHT_GREY = (196, 205, 217)
+CIRCLE = (200, 208, 218)
+TRAIL = (52, 130, 214)
+HEAD = (245, 158, 11)
+TAIL = (14, 116, 190)
+ARROW = (5, 150, 105)
+DROP = (214, 40, 40)
+HAND = (201, 138, 75)
+PUSH = (147, 51, 234)
+SUCCESS = (21, 128, 61)
+OFF_TARGET = (194, 98, 10)
+SHIRT = (216, 225, 236)
+SLEEVE = (184, 198, 217)
+TROUSERS = (203, 211, 223)
+SKIN = (230, 233, 238)
+GRIP = (150, 165, 187)
+HAND_STICK_TIP = (150, 92, 38)
 
 Colour = tuple[int, int, int]
 Frame = NDArray[np.uint8]

@@ -56,7 +56,7 @@ class _Film:
     """
 
     def __init__(self, trajectories: Trajectories, width: int, *, speed: float = 1.0, juggler: bool = True) -> None:
-        from gym_devilstick.rendering.juggler_scene import JugglerScene
+        from gym_devilstick.rendering.juggler import JugglerScene
         from gym_devilstick.rendering.scene import Scene
 
         by_title = trajectories_by_title(trajectories)
@@ -119,7 +119,7 @@ def check_video(path: PathLike) -> Path:
     """Raise an error if a video cannot be written to `path`. Call this before any long computation."""
     require_extra("Writing a video", "pygame", "imageio_ffmpeg")
     # The import fails if the wrong pygame is installed.
-    from gym_devilstick.rendering import pygame_import  # noqa: F401
+    from gym_devilstick.rendering import canvas  # noqa: F401
 
     return writable_file(path, (".mp4", ".gif"))
 

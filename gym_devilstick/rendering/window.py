@@ -9,8 +9,7 @@ import warnings
 import weakref
 from collections.abc import Callable, Iterable
 
-from gym_devilstick.rendering.canvas import Frame
-from gym_devilstick.rendering.pygame_import import pygame
+from gym_devilstick.rendering.canvas import Frame, pygame
 from gym_devilstick.utils.frame_rate import FPS
 
 _windows: weakref.WeakSet[Window] = weakref.WeakSet()

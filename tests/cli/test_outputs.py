@@ -8,7 +8,7 @@ import pytest
 from helpers import ROOT, contents
 
 from gym_devilstick.baselines import LQR
-from gym_devilstick.cli.paper import figures, reproduction
+from gym_devilstick.cli.paper import experiments, figures
 from gym_devilstick.envs import DevilStickVectorEnv
 from gym_devilstick.rendering import video
 
@@ -103,8 +103,8 @@ def test_a_video_that_fails_leaves_the_old_one(cli, tmp_path, monkeypatch):
 
 def test_paper_keeps_its_old_table_if_a_figure_fails(cli, tmp_path, monkeypatch):
     Path("values.md").write_text("old")
-    monkeypatch.setattr(reproduction, "Experiments", lambda: None)
-    monkeypatch.setattr(reproduction, "compared_values", lambda _: [])
+    monkeypatch.setattr(experiments, "Experiments", lambda: None)
+    monkeypatch.setattr(experiments, "compared_values", lambda _: [])
     monkeypatch.setattr(figures, "draw_all_figures", fill_the_disk)
     cli("paper", "--out", tmp_path, status=1)
     assert contents(tmp_path) == {tmp_path / "values.md": b"old"}

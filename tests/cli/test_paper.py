@@ -8,7 +8,7 @@ from helpers import ROOT
 from pytest import approx  # noqa: PT013
 
 from gym_devilstick import model
-from gym_devilstick.cli.paper import values
+from gym_devilstick.cli.paper import experiments
 from gym_devilstick.cli.paper.experiments import Experiments
 
 
@@ -40,7 +40,9 @@ def test_the_icpm_run_has_the_reference_errors_and_corrects_three_times(runs):
 
 def test_forward_differences_give_the_printed_matrices(runs):
     for name in "ABK":
-        np.testing.assert_allclose(getattr(runs.printed_design, name), getattr(values, f"PRINTED_{name}"), atol=5e-5)
+        np.testing.assert_allclose(
+            getattr(runs.printed_design, name), getattr(experiments, f"PRINTED_{name}"), atol=5e-5
+        )
     assert runs.accurate_design.B[:, 1] == approx([0, -1.5385, -30.4257, -8.7659, -36.7908], abs=5e-5)
 
 

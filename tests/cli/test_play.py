@@ -10,7 +10,7 @@ import pytest
 from helpers import ALL_IDEAL_IDS, PAPER_START, PROPELLER, ROUGH, Colour, flown, play
 
 from gym_devilstick import load_policy
-from gym_devilstick.cli.play import panel
+from gym_devilstick.cli.play import screen as panel
 from gym_devilstick.cli.play.screen import Screen
 
 PAD_TOP = panel.INSTRUCTIONS_HEIGHT + panel.PAD_TOP

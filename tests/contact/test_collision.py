@@ -6,7 +6,6 @@ import mujoco
 import numpy as np
 import pytest
 
-from gym_devilstick.contact.arguments import MAX_RESTITUTION, MIN_RESTITUTION
 from gym_devilstick.contact.collision import (
     _INITIAL_OVERLAP,
     Approach,
@@ -15,7 +14,7 @@ from gym_devilstick.contact.collision import (
     _shared_simulator,
     simulate_collision,
 )
-from gym_devilstick.contact.impact import damping_ratio_for
+from gym_devilstick.contact.env import MAX_RESTITUTION, MIN_RESTITUTION, damping_ratio_for
 
 BODIES = {
     "paper": Bodies(0.1, 0.1 * 0.5**2 / 12, 0.5, stick_radius=0.0075, hand_mass=1.0, hand_radius=0.005),

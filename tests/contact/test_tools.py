@@ -26,7 +26,7 @@ from helpers import (
 
 import gym_devilstick
 from gym_devilstick import evaluate, load_policy
-from gym_devilstick.cli.play import panel
+from gym_devilstick.cli.play import screen as panel
 from gym_devilstick.cli.play.screen import Screen
 from gym_devilstick.wrappers import History, OrbitRelative, Residual, VectorOrbitRelative
 
