@@ -21,6 +21,7 @@ from gym_devilstick.mdp.arguments import ARGUMENTS
 from gym_devilstick.mdp.state import Motion
 from gym_devilstick.mdp.step import ImpactModel
 from gym_devilstick.model.array_ops import Real
+from gym_devilstick.model.hands import HandStick
 from gym_devilstick.registration import CONTACT, TASKS
 from gym_devilstick.utils.validation import Array, check_number, round_down, suggest_names
 
@@ -32,29 +33,20 @@ MIN_CONTACT_TIME = 1e-6
 
 
 @dataclass
-class ContactArguments:
+class ContactArguments(HandStick):
     """What `gym.make` accepts besides the other tasks' arguments. `DevilStickContactEnv` describes each field."""
 
     contact_time: float = 0.002
-    restitution: float = 0.75
     restitution_spread: float = 0.15
     contact_friction: float = 0.8
     max_hand_lag: float = 0.2
-    stick_radius: float = 0.0075
-    hand_radius: float = 0.005
-    hand_mass: float = 1.0
 
     def __post_init__(self) -> None:
         # `contact_time` depends on the task: see `check_contact_time`.
         self.restitution = check_number("restitution", self.restitution, MIN_RESTITUTION, MAX_RESTITUTION)
-        self._check_restitution_spread()
+        super().__post_init__()
         self.contact_friction = check_number("contact_friction", self.contact_friction, 0, 2)
         self.max_hand_lag = check_number("max_hand_lag", self.max_hand_lag, 0, 1)
-        self.stick_radius = check_number("stick_radius", self.stick_radius, 1e-4, 1)
-        self.hand_radius = check_number("hand_radius", self.hand_radius, 1e-4, 1)
-        self.hand_mass = check_number("hand_mass", self.hand_mass, 1e-3, 1e6)
-
-    def _check_restitution_spread(self) -> None:
         room = min(self.restitution - MIN_RESTITUTION, MAX_RESTITUTION - self.restitution)
         name = (
             f"restitution_spread (restitution={self.restitution:g} ± this "
@@ -68,7 +60,7 @@ class ContactArguments:
         impulse, offset = task.max_impulse, task.max_offset
         if task.settings.has_patterns:  # their limits are far from what they need, and a harder hit is made shorter
             impulse, offset = np.abs(hits.impulse).max(), np.abs(hits.offset).max()
-        top_speed = self.closing_speed(task, impulse, offset)
+        top_speed = self.closing_speed(task.parameters, impulse, offset)
         shortest_flight = float(np.abs(hits.turn).min()) / task.params.max_spin
         limit, reason = min(
             (
@@ -82,12 +74,6 @@ class ContactArguments:
         self.contact_time = check_number(
             f"contact_time ({reason})", self.contact_time, MIN_CONTACT_TIME, round_down(limit, 3)
         )
-
-    def closing_speed(self, task: Task, impulse: float, offset: float) -> float:
-        """Return the speed at which a rigid impact delivers this impulse, for the nominal stick and restitution."""
-        nominal = task.parameters
-        inverse_mass = 1 / nominal.mass + offset**2 / nominal.inertia + 1 / self.hand_mass
-        return abs(impulse) * inverse_mass / (1 + self.restitution)
 
     def longest_contact(self, closing_speed: float) -> float:
         """Return the duration at which the hand's centre would sink to the stick's axis, without damping."""
@@ -121,7 +107,7 @@ class ContactImpact:
         self, motion: Motion, cos: float, sin: float, impulse: float, offset: float, mass: float, inertia: float
     ) -> tuple[Motion, float, float]:
         arguments = self._arguments
-        closing_speed = arguments.closing_speed(self._task, impulse, offset)
+        closing_speed = arguments.closing_speed(self._task.parameters, impulse, offset)
         if closing_speed == 0:
             return motion, 0.0, 0.0
 
@@ -140,23 +126,16 @@ class ContactImpact:
             friction=arguments.contact_friction,
             time_steps=self._time_steps,
         )
-        approach = self._aim(motion, cos, sin, offset, math.copysign(1.0, impulse), closing_speed)
+        _, velocity = arguments.aim(self._task.parameters, float(motion.spin), impulse, offset)
+        speed_along_stick = float(motion.vx * cos + motion.vy * sin) + velocity.real  # as seen from the ground
+        hand_vx = velocity.real - self.hand_lag * speed_along_stick
+        approach = Approach(float(motion.spin), offset, math.copysign(1.0, impulse), hand_vx, velocity.imag)
         after = simulate_collision(bodies, contact, approach)
 
         delivered_impulse = mass * after.vy
-        return _trace_back(motion, cos, sin, after), delivered_impulse, _extra_time(after)
-
-    def _aim(
-        self, motion: Motion, cos: float, sin: float, offset: float, direction: float, closing_speed: float
-    ) -> Approach:
-        """Return the hand's place and velocity, in the frame that has x along the stick and moves with its centre."""
-        spin = float(motion.spin)
-        surface_vx = direction * spin * self._arguments.stick_radius
-        surface_vy = spin * offset
-        speed_along_stick = float(motion.vx * cos + motion.vy * sin) + surface_vx  # as seen from the ground
-        hand_vx = surface_vx - self.hand_lag * speed_along_stick
-        hand_vy = surface_vy + direction * closing_speed
-        return Approach(spin, offset, direction, hand_vx, hand_vy)
+        # How much longer the hit took than turning by its angle takes at the final ω. After a stall, nothing flies.
+        extra_time = after.time - after.angle / after.spin if after.spin else 0.0
+        return _trace_back(motion, cos, sin, after), delivered_impulse, extra_time
 
 
 def _trace_back(before: Motion, cos: float, sin: float, after: Separation) -> Motion:
@@ -173,13 +152,6 @@ def _trace_back(before: Motion, cos: float, sin: float, after: Separation) -> Mo
         vy=before.vy + after.vx * sin + after.vy * cos,
         spin=after.spin,
     )
-
-
-def _extra_time(after: Separation) -> float:
-    """Return how much longer the hit took than turning by its angle takes at the final ω."""
-    if after.spin == 0:  # the stick has stalled, and there is no flight
-        return 0.0
-    return after.time - after.angle / after.spin
 
 
 _DAMPING_RATIOS = np.linspace(0.8, 0.0, 161)
@@ -237,7 +209,7 @@ class DevilStickContactEnv(DevilStickEnv):
         for name, value in self.contact_arguments.items():
             object.__setattr__(self, name, value)
         self.task.hand_radius = self._contact_arguments.hand_radius
-        if self.contact_friction > 0 and self.max_hand_lag > 0:  # friction acts only where the hand slips
+        if self.contact_friction > 0 and self.max_hand_lag > 0:  # The expected sizes are those of a lagging hand.
             self.task.expected_disturbances = TASKS[CONTACT].expected_disturbances
 
     def _make_impact_model(self) -> ImpactModel:

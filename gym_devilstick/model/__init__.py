@@ -23,6 +23,7 @@ from gym_devilstick.model.patterns import orbit_through
 from gym_devilstick.utils.imports import lazy_attributes
 
 if TYPE_CHECKING:
+    from gym_devilstick.model.hands import HandPlan, plan_hands
     from gym_devilstick.model.icpm import ICPMDesign, design_icpm
     from gym_devilstick.model.linear_control import controllability_matrix, is_controllable, is_stabilisable
     from gym_devilstick.model.sketches import fit_pattern, random_patterns
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
 else:
     __getattr__, __dir__ = lazy_attributes(
         __name__,
+        hands=("HandPlan", "plan_hands"),
         icpm=("ICPMDesign", "design_icpm"),
         linear_control=("controllability_matrix", "is_controllable", "is_stabilisable"),
         sketches=("fit_pattern", "random_patterns"),
@@ -39,6 +41,7 @@ else:
 __all__ = [
     "DVHCSolution",
     "Feasibility",
+    "HandPlan",
     "ICPMDesign",
     "Orbit",
     "Parameters",
@@ -58,6 +61,7 @@ __all__ = [
     "linearize",
     "orbit_through",
     "periodic_orbit",
+    "plan_hands",
     "random_patterns",
     "simulate",
     "simulate_zero_dynamics",
