@@ -1,7 +1,10 @@
 """Patterns with flight times, from sketches and at random, against an ODE solver and orbits built from the physics."""
 
+import hashlib
 import json
 import math
+import re
+from importlib.resources import files
 
 import gymnasium as gym
 import numpy as np
@@ -15,6 +18,7 @@ from gym_devilstick import evaluate, load_policy, model
 from gym_devilstick.envs import task_of
 
 pytestmark = pytest.mark.filterwarnings("error")
+FREESTYLE = "DevilStickFreestyle-v0"
 STICK = model.Parameters()
 REAL = {"mass": 0.18, "length": 0.62}
 CIRCLE_ANGLES = np.radians(np.arange(0, 361, 60))
@@ -48,7 +52,7 @@ def test_a_hundred_noisy_circles_close_and_no_point_moves_far():
     generator = np.random.default_rng(0)
     for _ in range(100):
         sketch = CIRCLE + generator.normal(0, 0.03, CIRCLE.shape)
-        pattern = model.fit_pattern(STICK, CIRCLE_ANGLES, sketch)
+        pattern = model.fit_pattern(STICK, CIRCLE_ANGLES, sketch, min_flight_time=0.095)  # the orbit has 0.13 s
         assert_can_be_flown(pattern)
         assert np.linalg.norm(pattern["positions"] - sketch, axis=1).max() < 0.05
         assert min(pattern["flight_times"]) >= 0.12
@@ -87,14 +91,72 @@ def test_points_move_further_if_the_nearest_cycle_has_a_hit_off_the_stick():
     assert_can_be_flown(model.fit_pattern(short, ANGLES, SKETCH, times), short)
 
 
-def test_a_pattern_far_from_its_sketch_gets_a_warning():
-    with pytest.warns(UserWarning, match=r"far from the sketch: hit \d has moved by 0\.28 m"):
-        pattern = model.fit_pattern(STICK, np.radians([60, 120, 60]), [[0.1, 0], [-0.1, 0]], [0.3, 0.3])
-    np.testing.assert_allclose(pattern["positions"], [[0.3823, 0], [-0.3823, 0]], atol=1e-4)  # back-and-forth
+@pytest.mark.parametrize(
+    ("degrees", "sketch", "times"),
+    [([0, 100, 200, 360], SKETCH, None), ([60, 120, 60], [[0.1, 0], [-0.1, 0]], [0.3, 0.3])],
+)
+def test_points_that_would_move_far_are_refused_and_both_remedies_work(degrees, sketch, times):
+    with pytest.raises(ValueError, match=r"hit \d would move by 0\.\d+ m.*leave out the angles") as refusal:
+        model.fit_pattern(STICK, np.radians(degrees), sketch, times)
+    nearest = json.loads(re.search(r"\[\[.*\]\]", str(refusal.value))[0])
+    pattern = model.fit_pattern(STICK, np.radians(degrees), nearest, times)
+    np.testing.assert_allclose(pattern["positions"], nearest, atol=0.02)
+    assert_can_be_flown(model.fit_pattern(STICK, positions=sketch, flight_times=times))
+
+
+def test_fitted_flights_leave_room_for_corrections():
+    pattern = model.fit_pattern(STICK, np.radians([75, 105, 75]), [[0.15, 0], [-0.15, 0]])
+    assert evaluate("lqr", FREESTYLE, episodes=100, env_kwargs={"patterns": [pattern]}).returns["lqr"].mean() > 116
+
+
+@pytest.mark.parametrize("hits", range(2, 9))
+@pytest.mark.parametrize("stick", [{}, REAL])
+def test_points_alone_are_kept_and_freestyle_takes_them(hits, stick):
+    sketch = np.random.default_rng(hits).uniform(-1, 1, (hits, 2)) * (0.45, 0.3)
+    pattern = model.fit_pattern(model.Parameters(**stick), positions=sketch)
+    assert pattern["positions"] == sketch.tolist()
+    orbit = assert_can_be_flown(pattern, model.Parameters(**stick))
+    assert 3 < np.abs(orbit.states[:, 5]).min() <= np.abs(orbit.states[:, 5]).max() < 16
+    assert np.abs(orbit.offsets).max() < orbit.parameters.length / 4
+    gym.make(FREESTYLE, patterns=[pattern], **stick).reset()
+
+
+@pytest.mark.parametrize(
+    "sketch",
+    [
+        [[-0.3, -0.3], [0.3, -0.3], [0.3, 0.3], [-0.3, 0.3]],
+        [[-0.3, 0], [0, 0], [0.3, 0], [0, 0]],
+        [[-0.3, 0], [-0.3, 0], [0.3, 0], [0.3, 0]],
+        [[-0.3, 0], [0.3, 0]] * 4,
+    ],
+)
+@pytest.mark.parametrize("time", [None, 0.3])
+def test_symmetric_and_repeated_points_get_an_angle_each(sketch, time):
+    times = None if time is None else [time + hit / 100 for hit in range(len(sketch))]
+    pattern = model.fit_pattern(STICK, positions=sketch, flight_times=times)
+    assert_can_be_flown(pattern)
+    assert times in (None, pattern["flight_times"])
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"positions": [[0, -0.2], [0, 0.2], [0, 0]]}, "cannot be steered. All hits are parallel"),
+        ({"positions": [[0, -0.2], [0.005, 0.2]]}, "cannot be steered"),
+        ({"positions": 100 * SKETCH}, "too large.*in metres"),
+        ({"positions": np.zeros((3, 2))}, "All positions are the same"),
+        ({"positions": 2 * SKETCH, "flight_times": [0.12] * 3}, r"hit \d would be too hard"),
+        ({"positions": SKETCH, "min_flight_time": 2}, "cannot be steered|too hard"),
+        ({"angles": SKETCH}, "Give the points by name"),
+    ],
+)
+def test_bad_points_are_refused_with_their_cause(arguments, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        model.fit_pattern(STICK, **arguments)
 
 
 def test_a_longer_shortest_flight_is_kept():
-    pattern = model.fit_pattern(STICK, ANGLES, SKETCH, min_flight_time=0.3)
+    pattern = model.fit_pattern(STICK, ANGLES, 1.5 * SKETCH, min_flight_time=0.3)
     assert task_of(gym.make(PROPELLER, pattern=pattern, min_flight_time=0.3)).orbit.flight_times.min() >= 0.3
 
 
@@ -174,16 +236,19 @@ def test_an_orbit_from_the_physics_is_accepted_and_kept(has_longer_root, seed, h
         ({"positions": [[0, 0], [0.3, math.nan], [1, 1]]}, r"positions must be finite.*\[1, 1\]"),
         ({"angles": [0, math.nan, 1, 0]}, "angles must be finite"),
         ({"angles": [0, 1, 1, 0]}, "Hits 2 and 3 have the same angle"),
-        ({"angles": np.linspace(0, math.tau, 5001), "positions": np.ones((5000, 2))}, "2 to 64 hits"),
+        ({"angles": np.linspace(0, math.tau, 5001), "positions": np.eye(5000, 2)}, "2 to 64 hits"),
         ({"positions": np.ones((3, 2))}, "no size"),
+        ({"positions": np.zeros((3, 2))}, "no size"),
         ({"flight_times": [0.3, 0.3]}, "one entry for each of the 3 hits"),
         ({"flight_times": [0.3, -0.3, 0.3]}, "flight_times must be a number"),
         ({"flight_times": [0.3, 0.1, 0.3]}, "after hit 2.*lower min_flight_time"),
-        ({"angles": [1, 1 + math.pi, 1], "positions": SKETCH[:2]}, r"hit \d.*same line.*Change that hit's angle"),
+        ({"angles": [1, 1 + math.pi, 1], "positions": SKETCH[:2]}, "All hits are parallel"),
+        ({"angles": np.radians([0, 180, 360]), "positions": [[0, -0.05], [0, 0.05]]}, "parallel.*drift along"),
+        ({"angles": np.radians([2, 179, 358, 362])}, "All hits are parallel"),
         ({"parameters": model.Parameters(length=1e-4, inertia=1)}, r"hit \d.*beyond the end.*make the turns"),
         (
             {"angles": [1, 2, 1], "positions": SKETCH[:2], "parameters": model.Parameters(gravity=0)},
-            "same place as hit 1",
+            "at the same place",
         ),
         ({"parameters": ANGLES}, "stick"),
     ],
@@ -220,8 +285,54 @@ def test_random_patterns_have_human_size_and_follow_their_seed_and_gravity():
         assert pattern["angles"][0] == pytest.approx(math.pi / 3)
         assert np.linalg.norm(pattern["positions"], axis=1).max() <= 0.6
         assert (orbit.impulses * np.cos(orbit.states[:, 2]) > 0).all()
+        assert 0.15 <= np.abs(orbit.impulses).min() <= np.abs(orbit.impulses).max() <= 0.8
+        assert np.abs(orbit.offsets).max() < 0.12
         assert 0.2 <= min(pattern["flight_times"]) <= max(pattern["flight_times"]) <= 0.5
     heavy = model.Parameters(gravity=2 * 9.81)
     (doubled,) = model.random_patterns(heavy, 1, seed=5)
     np.testing.assert_allclose(doubled["positions"], 2 * np.array(patterns[0]["positions"]))
     assert_can_be_flown(doubled, heavy)
+
+
+def shipped(name):
+    return json.loads(files("gym_devilstick").joinpath(f"mdp/pattern_sets/{name}.json").read_bytes())
+
+
+def test_the_sets_never_change():
+    def digest(*names):
+        return hashlib.sha256(json.dumps([shipped(name) for name in names]).encode()).hexdigest()[:16]
+
+    assert digest("train", "test", "long") == "e34aa599ae53fc70"
+    assert digest("wide", "classic") == "b807e8c92a738427"
+
+
+def test_no_pattern_is_in_two_sets_and_no_seed_gives_one():
+    patterns = [pattern for name in ("train", "test", "long", "wide", "classic") for pattern in shipped(name)]
+    for seed in range(6):
+        patterns += model.random_patterns(STICK, 30, seed) + model.random_patterns(STICK, 2, seed, hits=(5, 6))
+    distinct = {tuple(np.round([*pattern["angles"], *pattern["flight_times"]], 4)) for pattern in patterns}
+    assert len(distinct) == len(patterns)
+
+
+@pytest.mark.parametrize(
+    ("name", "count", "impulses", "spins", "offset"),
+    [
+        ("train", 1000, (0.15, 0.8), (3, 16), 0.12),
+        ("test", 100, (0.15, 0.8), (3, 16), 0.12),
+        ("long", 50, (0.15, 0.8), (3, 16), 0.12),
+        ("wide", 3000, (0.08, 1), (2.5, 22), 0.19),
+        ("classic", 26, (0.08, 1), (2.5, 22), 0.19),
+    ],
+)
+def test_the_patterns_of_a_set_close_and_keep_to_their_limits(name, count, impulses, spins, offset):
+    patterns = shipped(name)
+    assert len(patterns) == count
+    for pattern in patterns[:: 1 + count // 200]:
+        orbit = model.orbit_through(
+            STICK, pattern["angles"], pattern["positions"], flight_times=pattern["flight_times"]
+        )
+        np.testing.assert_allclose(orbit.states[:, :2], pattern["positions"], atol=1e-9)
+        assert np.isclose(pattern["angles"], math.pi / 3).any()
+        assert impulses[0] <= np.abs(orbit.impulses).min() <= np.abs(orbit.impulses).max() <= impulses[1]
+        assert spins[0] <= np.abs(orbit.states[:, 5]).min() <= np.abs(orbit.states[:, 5]).max() <= spins[1]
+        assert np.abs(orbit.offsets).max() < offset
