@@ -3,9 +3,8 @@
 All of them except the oracle use only the observations and the nominal task.
 """
 
-from gym_devilstick.baselines.ekf_controllers import EKFLQR, EKFMPC
-from gym_devilstick.baselines.lqr import LQR, AdaptiveLQR
-from gym_devilstick.baselines.mpc import MPC, Oracle
+from gym_devilstick.baselines.lqr import EKFLQR, LQR, AdaptiveLQR
+from gym_devilstick.baselines.mpc import EKFMPC, MPC, Oracle
 from gym_devilstick.baselines.paper_controllers import DVHC, ICPM
 from gym_devilstick.baselines.policy import Policy, Random
 

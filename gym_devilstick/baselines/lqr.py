@@ -2,23 +2,35 @@
 
 from __future__ import annotations
 
-import numpy as np
-from numpy.typing import NDArray
+from collections.abc import Sequence
+from operator import mul, sub
 
-from gym_devilstick.baselines import mass_estimator
+import numpy as np
+
+from gym_devilstick.baselines.columns import from_columns
+from gym_devilstick.baselines.estimators import Estimator, KalmanFilter, MassEstimator
 from gym_devilstick.baselines.policy import Actions, Memory, Policy
-from gym_devilstick.baselines.prediction_model import ModelParams, predict_flight, prediction_jacobians
-from gym_devilstick.envs.task import Task, rows_of
+from gym_devilstick.baselines.prediction_model import (
+    BY_HIDDEN,
+    BY_INPUTS,
+    BY_MOTION,
+    ModelParams,
+    action_of,
+    flight_jacobian,
+    limits_of,
+    predict_flight,
+)
+from gym_devilstick.envs.task import Task
 from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.mdp.state import Motion
-from gym_devilstick.mdp.target import crossing_at, row_at
-from gym_devilstick.model.array_ops import Index
-from gym_devilstick.model.dynamics import stack, unstack
+from gym_devilstick.mdp.target import OrbitTable, crossing_at, lead_over, row_at
+from gym_devilstick.model.array_ops import Index, Real, clip, where
 from gym_devilstick.model.linear_control import lqr_gain, transposed
-from gym_devilstick.model.parameters import REDUCED, THETA
 from gym_devilstick.utils.validation import Array, check_number
 
 INPUT_WEIGHT = 0.3
+MIN_SPIN_FRACTION = 0.85
+"""`EKFLQR` never asks for less than this fraction of the orbit's ω."""
 
 # The LQR's state is the error z − z* in (hx, hy, vx, vy, ω), and then the coefficient of friction μ.
 _STATE_SIZE = 6
@@ -52,14 +64,14 @@ class PeriodicLQR:
             scaled_gains[rows] = solution
         self.gains: Array = scaled_gains * input_scales[:, None] / state_scales
 
-    @property
-    def error_gains(self) -> Array:
-        """A view of the columns of `gains` that multiply z − z*."""
-        return self.gains[..., _ERROR]
-
     def inputs(
-        self, rows: NDArray[np.int64], errors: Array, model_params: ModelParams, min_spin_fraction: float = 0.0
-    ) -> tuple[Array, Array]:
+        self,
+        table: OrbitTable,
+        rows: Index,
+        errors: Sequence[Real],
+        belief: ModelParams,
+        min_spin_fraction: float = 0.0,
+    ) -> tuple[Real, Real]:
         """Return (I, r) for the errors z − z* at the orbit's `rows`.
 
         The stick responds linearly to I and to the moment I·r, but not to r. So the gain corrects the moment, and r
@@ -67,28 +79,25 @@ class PeriodicLQR:
 
         If `min_spin_fraction` is not zero, the inputs leave at least that fraction of the orbit's next ω.
         """
-        row = row_at(self._task.table, rows)
+        row = row_at(table, rows)
         nominal = self._task.parameters
-
-        gains = self.gains[rows]
-        feedback = np.einsum("...ij,...j->...i", gains[..., _ERROR], errors)
-        feedforward = gains[..., _FRICTION] * np.expand_dims(model_params.friction, -1)
-        extra_impulse, extra_offset = unstack(feedback + feedforward)
+        gains = self.gains[rows].tolist() if type(rows) is int else self.gains.transpose(1, 2, 0).take(rows, axis=-1)
+        state = (*errors, belief.friction)
+        extra_impulse, extra_offset = sum(map(mul, gains[0], state)), sum(map(mul, gains[1], state))
 
         nominal_moment = row.impulse * (row.offset + extra_offset) + extra_impulse * row.offset
-        moment = nominal_moment * model_params.inertia / nominal.inertia
+        moment = nominal_moment * (belief.inertia / nominal.inertia)
         if min_spin_fraction:
-            slowest_next_spin = min_spin_fraction * row_at(self._task.table, row.next_row).spin
-            spin = row.spin + Motion(*unstack(errors)).spin
-            slowest_moment = model_params.inertia * (slowest_next_spin - spin)
-            moment = np.where(row.turn * (moment - slowest_moment) < 0, slowest_moment, moment)
+            slowest_next_spin = min_spin_fraction * row_at(table, row.next_row).spin
+            slowest_moment = belief.inertia * (slowest_next_spin - row.spin - Motion(*errors).spin)
+            moment = where(row.turn * (moment - slowest_moment) < 0, slowest_moment, moment)
 
         # I has the sign of the orbit's. It is kept away from zero, because r is the moment divided by I.
-        sign = np.copysign(1.0, row.impulse)
+        sign = where(row.impulse < 0, -1.0, 1.0)
         max_impulse = self._task.max_impulse
-        magnitude = sign * (row.impulse + extra_impulse) * model_params.mass / nominal.mass
-        impulse = sign * np.clip(magnitude, 1e-6 * max_impulse, max_impulse)
-        return impulse, moment / impulse - model_params.offset_bias
+        magnitude = (row.impulse + extra_impulse) * (sign * belief.mass / nominal.mass)
+        impulse = sign * clip(magnitude, 1e-6 * max_impulse, max_impulse)
+        return impulse, moment / impulse - belief.offset_bias
 
 
 def _explain_divergence(angles: Array) -> str:
@@ -107,14 +116,13 @@ def _linearize_with_friction(task: Task) -> tuple[Array, Array]:
     motion = Motion(row.hx, row.hy, row.vx, row.vy, row.spin)
     nominal = ModelParams.nominal(task.parameters)
     flight = predict_flight(task, nominal, motion, row.cos, row.sin, row.turn, row.impulse, row.offset)
-    jacobians = prediction_jacobians(nominal, motion, row.cos, row.sin, row.turn, flight)
-    _, _, by_friction, _ = unstack(jacobians.hidden)
+    jacobian = np.moveaxis(flight_jacobian(nominal, motion, row.cos, row.sin, row.turn, flight), -1, 0)
 
     a = np.tile(np.eye(_STATE_SIZE), (len(task.table), 1, 1))
-    a[:, _ERROR, _ERROR] = jacobians.state
-    a[:, _ERROR, _FRICTION] = by_friction
+    a[:, _ERROR, _ERROR] = jacobian[..., BY_MOTION]
+    a[:, _ERROR, _FRICTION] = jacobian[..., BY_HIDDEN.start + 2]
     b = np.zeros((len(task.table), _STATE_SIZE, 2))
-    b[:, _ERROR] = jacobians.inputs
+    b[:, _ERROR] = jacobian[..., BY_INPUTS]
     return a, b
 
 
@@ -149,31 +157,37 @@ class LQR(Policy):
         K: The gain for each row of the orbit, with (ΔI, Δr) = K[row]·(z − z*) to first order, in SI units.
     """
 
+    _min_spin_fraction = 0.0
+
     def __init__(self, env: AnyEnv, input_weight: float = INPUT_WEIGHT) -> None:
         super().__init__(env)
         self._lqr = PeriodicLQR(self.task, check_number("input_weight", input_weight, 1e-6, 1e6))
+        self._limits = limits_of(self.task)
+        self._estimator = Estimator(self.task)
 
     @property
     def K(self) -> Array:
-        return self._lqr.error_gains
+        return self._lqr.gains[..., _ERROR]
 
     @K.setter
     def K(self, gains: Array) -> None:
-        self._lqr.error_gains[...] = gains
+        self._lqr.gains[..., _ERROR] = gains
+
+    def _use_estimator(self, estimator: Estimator) -> None:
+        self._estimator = estimator
+        self.memory_widths = estimator.memory_widths
 
     def act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:
-        nominal = ModelParams.nominal(self.task.parameters)
-        return self._lqr_actions(self.task.state_of(observations), rows_of(self.task, observations), nominal), memory
+        (motion, cos, sin, table, rows, belief), memory = self._estimator.update(observations, memory)
+        row = row_at(table, rows)
+        _, _, target = crossing_at(row, *lead_over(row, cos, sin))
+        errors = tuple(map(sub, motion, target))
+        impulse, offset = self._lqr.inputs(table, rows, errors, belief, self._min_spin_fraction)
+        actions = from_columns(action_of(self._limits, impulse, offset), np.float32)
+        return actions, self._estimator.remember_actions(memory, actions)
 
-    def _lqr_actions(
-        self, states: Array, rows: Index, model_params: ModelParams, min_spin_fraction: float = 0.0
-    ) -> Actions:
-        row = row_at(self.task.table, rows)
-        lead = states[:, THETA] - row.angle
-        _, _, target = crossing_at(row, np.cos(lead), np.sin(lead))
-        errors = states[:, REDUCED] - stack(*target)
-        impulse, offset = self._lqr.inputs(rows, errors, model_params, min_spin_fraction)
-        return self.task.action_for(impulse, offset)
+    def _replace_last_action(self, memory: Memory, actions: Actions) -> Memory:
+        return self._estimator.replace_last_action(memory, actions)
 
 
 class AdaptiveLQR(LQR):
@@ -185,16 +199,23 @@ class AdaptiveLQR(LQR):
     assumes that the policy's actions are the ones applied.
     """
 
-    memory_widths = (mass_estimator.MEMORY_WIDTH,)
+    def __init__(self, env: AnyEnv, input_weight: float = INPUT_WEIGHT) -> None:
+        super().__init__(env, input_weight)
+        self._use_estimator(MassEstimator(self.task))
 
-    def act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:
-        estimator_memory, *_ = memory
-        states = self.task.state_of(observations)
-        rows = rows_of(self.task, observations)
-        model_params, sums = mass_estimator.estimate(self.task, states, estimator_memory)
-        actions = self._lqr_actions(states, rows, model_params)
-        return actions, (mass_estimator.make_memory(self.task, states, rows, actions, sums),)
 
-    def _replace_last_action(self, memory: Memory, actions: Actions) -> Memory:
-        estimator_memory, *_ = memory
-        return (mass_estimator.replace_last_action(self.task, estimator_memory, actions),)
+class EKFLQR(LQR):
+    """`LQR` on an extended Kalman filter's estimate of the state, the mass, the inertia, the friction and the bias.
+
+    It predicts across the task's observation delay, and compensates for the friction by feedforward. A slow stick flies
+    for longer, which magnifies every error. So it never asks for less than 85 % of the orbit's ω.
+
+    The estimate is kept in the state that `predict` returns, so pass that state to the next call. The filter assumes
+    that the policy's actions are the ones applied.
+    """
+
+    _min_spin_fraction = MIN_SPIN_FRACTION
+
+    def __init__(self, env: AnyEnv, input_weight: float = 0.05) -> None:
+        super().__init__(env, input_weight)
+        self._use_estimator(KalmanFilter(self.task))

@@ -3,35 +3,43 @@
 from __future__ import annotations
 
 import copy
+from operator import sub
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gym_devilstick.baselines import mass_estimator
+from gym_devilstick.baselines.estimators import Estimate, Estimator, KalmanFilter, MassEstimator
 from gym_devilstick.baselines.lqr import PeriodicLQR
 from gym_devilstick.baselines.policy import Actions, Memory, Policy
-from gym_devilstick.baselines.prediction_model import ModelParams, predict_flight, prediction_jacobians
-from gym_devilstick.envs.task import Task, commands_of, fastest_spin, nearest_rows, rows_of
+from gym_devilstick.baselines.prediction_model import (
+    BY_INPUTS,
+    BY_MOTION,
+    ModelParams,
+    fastest_spin,
+    flight_jacobian,
+    predict_flight,
+)
+from gym_devilstick.envs.task import Task, commands_of, nearest_rows
 from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.envs.unwrapping import get_env_attrs
-from gym_devilstick.mdp.state_access import to_stick_state
-from gym_devilstick.mdp.step import REWARD_WIDTH, distance_squared, reward
-from gym_devilstick.mdp.target import crossing_at, row_at
-from gym_devilstick.model.array_ops import Index, Real, to_index
-from gym_devilstick.model.dynamics import offset_for_spin, stack, unstack
-from gym_devilstick.model.parameters import STATE, THETA
+from gym_devilstick.mdp.state import Motion
+from gym_devilstick.mdp.step import REWARD_WIDTH, Flight, distance_squared, reward
+from gym_devilstick.mdp.target import crossing_at, lead_over, row_at
+from gym_devilstick.model.array_ops import Real, clip, to_index
+from gym_devilstick.model.dynamics import offset_for_spin
+from gym_devilstick.model.parameters import STATE
 from gym_devilstick.utils.validation import Array, check_integer
 
 _DROP_LOSS = 30.0
 """The extra loss of a plan that drops the stick, which also loses the reward beyond the horizon."""
-_FIRST_INPUT_GRID = stack(*np.meshgrid(np.linspace(-0.8, 1, 7), np.linspace(-0.9, 0.9, 7))).reshape(-1, 2)
+_FIRST_INPUT_GRID = np.reshape(np.meshgrid(np.linspace(-0.8, 1, 7), np.linspace(-0.9, 0.9, 7)), (2, -1))
 """The normalised (I, r) that are tried as the first impulse of a restart."""
 _RESTART_COUNT = 4
 """How many of the best points of the grid are optimised further."""
 _DAMPINGS = np.array([1e-4, 1e-2, 1e-1, 1.0, 10.0])
 """The Levenberg–Marquardt dampings. Each iteration tries all of them."""
-_CHUNK_SIZE = 512
+_CHUNK_SIZE = 1024
 """How many envs are planned for at once."""
 
 
@@ -60,32 +68,41 @@ GREEDY = PlannerSettings(horizon=6, restart_loss=0.3, tolerance=1e-4, slow_fligh
 CAUTIOUS = PlannerSettings(horizon=5, restart_loss=3.0, tolerance=1e-3, slow_flight_weight=0.2, flight_time_margin=0.05)
 
 
-class _PlanningProblems(NamedTuple):
-    """The initial state, its row of the orbit's table, and the stacked `ModelParams` of each problem."""
+class _Stage(NamedTuple):
+    """What the orbit asks of one impulse of a plan. It does not depend on the plan."""
 
-    states: Array
-    rows: Index
-    model_params: Array
+    row: Array
+    cos: Array
+    sin: Array
+    turn: Array
+    flight_time: Array
+    fastest_spin: Array  # with the sign of the turn
+    slowness_scale: Array
 
-    def select(self, chosen: NDArray[np.int64] | slice) -> _PlanningProblems:
-        return _PlanningProblems(self.states[chosen], self.rows[chosen], self.model_params[chosen])
 
+class _Problems(NamedTuple):
+    """Planning problems. In these arrays, and in all others of the planner, the last axis is the problem.
 
-class _PlanRollout(NamedTuple):
-    """The predicted result of some plans. The first two axes of each array are the problem and the candidate plan.
-
-    `residuals` and `jacobians` are empty unless they were asked for. They write the loss near each plan as a
-    least-squares problem, with the Jacobians taken with respect to the flattened plan.
+    Attributes:
+        motion: The initial `Motion`.
+        belief: The `ModelParams`.
+        stages: A `_Stage` for each impulse.
+        targets: The orbit's `Motion` before each impulse, and after the last flight.
     """
 
-    plans: Array
-    loss: Array
-    residuals: list[Array]
-    jacobians: list[Array]
+    motion: Array
+    belief: Array
+    stages: Array
+    targets: Array
+
+    def select(self, chosen: NDArray[np.int64]) -> _Problems:
+        return _Problems._make(array.take(chosen, axis=-1) for array in self)
 
 
 class MPCPlanner:
     """Optimises a plan for each env. A plan is `horizon` pairs (I, r), in normalised units whatever the env's are.
+
+    The axes of an array of plans are the impulse, the input, perhaps the candidate plan, and the problem.
 
     Attributes:
         plan_width: How many numbers a flattened plan has.
@@ -101,176 +118,215 @@ class MPCPlanner:
         self._iterations = check_integer(
             "iterations", default_iterations if iterations is None else iterations, 0, 1000
         )
-        self._input_scales = task.input_scales
-        self._input_centre = task.input_centre
-        hits = task.target.hits
-        next_spins = row_at(task.table, hits.next_row).spin
-        self._fastest_spins = np.asarray(fastest_spin(task, hits.turn, next_spins, settings.flight_time_margin))
         self.plan_width = 2 * self._horizon
 
-    def plan(
-        self, states: Array, rows: Index, model_params: ModelParams, previous_plans: Array
-    ) -> tuple[Array, Array, Array]:
-        """Return the first I and r of each plan in SI units, and the flattened plans to pass to the next call."""
-        stacked_params = np.broadcast_to(stack(*model_params), (len(states), len(model_params)))
-        problems = _PlanningProblems(states, rows, stacked_params)
-        previous = previous_plans.reshape(-1, self._horizon, 2)
-        plans = np.empty_like(previous)
-        for first in range(0, len(states), _CHUNK_SIZE):
-            chunk = slice(first, first + _CHUNK_SIZE)
-            plans[chunk] = self._best_plans(problems.select(chunk), previous[chunk])
-        impulse, offset = self._to_si_units(plans[:, 0])
-        return impulse, offset, plans.reshape(previous_plans.shape)
+    def plan(self, estimate: Estimate, previous_plans: Array) -> tuple[Actions, Array]:
+        """Return the first action of each plan, and the flattened plans, with a row for each env, for the next call."""
+        count = len(previous_plans)
+        problems = self._problems_of(estimate, count)
+        plans = previous_plans.T.reshape(self._horizon, 2, count).copy()
+        for first in range(0, count, _CHUNK_SIZE):
+            chunk = np.arange(first, min(first + _CHUNK_SIZE, count))
+            plans[..., chunk] = self._best_plans(problems.select(chunk), plans[..., chunk])
+        return self._task.action_for(*self._to_si_units(plans[0])), plans.reshape(self.plan_width, count).T
 
-    def _to_si_units(self, normalised_inputs: Array) -> tuple[Array, ...]:
-        return unstack(normalised_inputs * self._input_scales + self._input_centre)
+    def _problems_of(self, estimate: Estimate, count: int) -> _Problems:
+        task, settings = self._task, self._settings
+        rows = [np.atleast_1d(estimate.rows)]
+        next_rows = task.target.hits.next_row
+        for _ in range(self._horizon):
+            rows.append(to_index(next_rows[rows[-1]]))
+        hit = row_at(task.table, np.array(rows))
+        cos, sin, targets = crossing_at(hit, *lead_over(row_at(task.table, rows[0]), estimate.cos, estimate.sin))
+        shortest_flight = (1 + settings.flight_time_margin) * task.params.min_flight_time
+        fastest = np.copysign(fastest_spin(hit.turn, row_at(task.table, hit.next_row).spin, shortest_flight), hit.turn)
+        slowness_scale = settings.slow_flight_weight**0.5 * task.params.peak_spin / np.abs(hit.turn)
+        stages = np.stack([rows, cos, sin, hit.turn, hit.flight_time, fastest, slowness_scale], axis=1)[:-1]
+        motion, belief = (
+            np.array(np.broadcast_arrays(*parts, rows[0])[:-1]) for parts in (estimate.motion, estimate.belief)
+        )
+        return _Problems(motion, belief, stages, np.stack(targets, axis=1))
 
-    def _best_plans(self, problems: _PlanningProblems, previous_plans: Array) -> Array:
+    def _to_si_units(self, inputs: Array) -> tuple[Array, Array]:
+        scales = self._task.input_scales
+        return inputs[0] * scales[0] + self._task.input_centre[0], inputs[1] * scales[1]
+
+    def _best_plans(self, problems: _Problems, previous_plans: Array) -> Array:
         """Optimise every initial guess, and return the best plan for each problem."""
-        guesses, problem_indices = self._initial_guesses(problems, previous_plans)
-        plans, loss = self._optimise(problems.select(problem_indices), guesses)
+        guesses, loss, problem_indices = self._initial_guesses(problems, previous_plans)
+        self._optimise(problems.select(problem_indices), guesses, loss)
         # Sort by problem and then by loss, so that the first plan of each problem is its best.
         order = np.lexsort((loss, problem_indices))
-        first_of_each_problem = np.searchsorted(problem_indices[order], np.arange(len(previous_plans)))
-        return plans[order[first_of_each_problem]]
+        first_of_each_problem = np.searchsorted(problem_indices[order], np.arange(previous_plans.shape[-1]))
+        return guesses[..., order[first_of_each_problem]]
 
-    def _initial_guesses(self, problems: _PlanningProblems, previous_plans: Array) -> tuple[Array, NDArray[np.int64]]:
-        """Return the plans to start from, and the index of the problem that each belongs to.
+    def _initial_guesses(self, problems: _Problems, previous_plans: Array) -> tuple[Array, Array, NDArray[np.int64]]:
+        """Return the plans to start from, their losses, and the index of the problem that each belongs to.
 
         Every problem gets the better of the LQR's plan and the rest of its previous plan. If both are poor, it also
         gets restarts from the best first impulses of a grid.
         """
-        count = len(previous_plans)
-        lqr = self._roll_out(problems, np.empty((count, 1, 0, 2)))
-        warm_start = self._roll_out(problems, previous_plans[:, None, 1:])
-        warm_start_is_better = warm_start.loss < lqr.loss
-        guesses = np.where(warm_start_is_better[..., None], warm_start.plans[:, 0], lqr.plans[:, 0])
-        problem_indices = np.arange(count)
+        lqr_plans, lqr_loss, _ = self._roll_out(problems, previous_plans[:0])
+        warm_plans, warm_loss, _ = self._roll_out(problems, previous_plans[1:])
+        guesses = np.where(warm_loss < lqr_loss, warm_plans, lqr_plans)
+        loss = np.minimum(lqr_loss, warm_loss)
+        problem_indices = np.arange(len(loss))
 
-        best_loss = np.minimum(lqr.loss, warm_start.loss)[:, 0]
-        restarted = np.flatnonzero(best_loss > self._settings.restart_loss)
+        restarted = np.flatnonzero(loss > self._settings.restart_loss)
         if len(restarted):
-            first_inputs = np.tile(_FIRST_INPUT_GRID[:, None], (len(restarted), 1, 1, 1))
-            grid = self._roll_out(problems.select(restarted), first_inputs)
-            best_candidates = np.argsort(grid.loss)[:, :_RESTART_COUNT]
-            restarts = np.take_along_axis(grid.plans, best_candidates[..., None, None], axis=1)
-            guesses = np.concatenate([guesses, *restarts])
-            problem_indices = np.concatenate([problem_indices, np.repeat(restarted, _RESTART_COUNT)])
-        return guesses, problem_indices
+            first_inputs = np.repeat(_FIRST_INPUT_GRID[None, ..., None], len(restarted), axis=-1)
+            grid_plans, grid_loss, _ = self._roll_out(problems.select(restarted), first_inputs)
+            candidates = np.argsort(grid_loss, axis=0)[:_RESTART_COUNT].ravel()
+            owners = np.tile(np.arange(len(restarted)), _RESTART_COUNT)
+            guesses = np.concatenate([guesses, grid_plans[:, :, candidates, owners]], axis=-1)
+            loss = np.concatenate([loss, grid_loss[candidates, owners]])
+            problem_indices = np.concatenate([problem_indices, restarted[owners]])
+        return guesses, loss, problem_indices
 
-    def _roll_out(
-        self, problems: _PlanningProblems, first_inputs: Array, *, with_jacobians: bool = False
-    ) -> _PlanRollout:
+    def _roll_out(self, problems: _Problems, first_inputs: Array) -> tuple[Array, Array, list[Flight]]:
         """Predict the plans that begin with `first_inputs`, and follow the LQR from there up to the horizon.
 
-        The axes of `first_inputs` are the problem, the candidate plan, the step and the input.
+        Return the whole plans, their losses and their flights.
         """
         task = self._task
-        params = task.params
-        batch_shape = first_inputs.shape[:2]
-        given_steps = first_inputs.shape[2]
-        model_params = ModelParams(*unstack(problems.model_params[:, None]))
-
-        plans = np.empty((*batch_shape, self._horizon, 2))
-        loss = np.zeros(batch_shape)
-        dropped = np.zeros(batch_shape, bool)
-        residuals = []
-        jacobians = []
-        motion_by_plan = np.zeros((*batch_shape, 5, self.plan_width if with_jacobians else 0))
-
-        motion, rows, origin = to_stick_state(task.table, problems.rows[:, None], problems.states[:, None])
-        row = row_at(task.table, rows)
-        cos, sin, target = crossing_at(row, origin.lead_cos, origin.lead_sin)
-        for step in range(self._horizon):
-            if step < given_steps:
-                plans[:, :, step] = first_inputs[:, :, step]
-            else:
-                plans[:, :, step] = self._normalised_lqr_inputs(rows, stack(*motion) - stack(*target), model_params)
-            if params.min_flight_time:
-                plans[:, :, step] = self._with_long_enough_flight(plans[:, :, step], rows, motion.spin, model_params)
-            impulse, offset = self._to_si_units(plans[:, :, step])
-            turn = row.turn
-            flight = predict_flight(task, model_params, motion, cos, sin, turn, impulse, offset)
-            if with_jacobians:
-                step_jacobians = prediction_jacobians(model_params, motion, cos, sin, turn, flight)
-                motion_by_plan = step_jacobians.state @ motion_by_plan
-                motion_by_plan[..., 2 * step : 2 * step + 2] = step_jacobians.inputs * self._input_scales
-            slowness_scale = self._settings.slow_flight_weight**0.5 * params.peak_spin / np.abs(turn)
-            slowness = slowness_scale * np.maximum(flight.flight_time - row.flight_time, 0)
-
+        plans = np.empty((self._horizon, *first_inputs.shape[1:]))
+        plans[: len(first_inputs)] = first_inputs
+        loss = np.zeros(plans.shape[2:])
+        is_up = np.ones(loss.shape, bool)
+        motion, belief = Motion(*problems.motion), ModelParams(*problems.belief)
+        flights = []
+        for step, inputs in enumerate(plans):
+            stage = _Stage(*problems.stages[step])
+            if step >= len(first_inputs):
+                errors = tuple(map(sub, motion, problems.targets[step]))
+                inputs[0], inputs[1] = self._normalise(
+                    *self._lqr.inputs(task.table, to_index(stage.row), errors, belief)
+                )
+            if task.params.min_flight_time:
+                inputs[1] = self._offset_for_long_enough_flight(inputs, stage, motion.spin, belief)
+            flight = predict_flight(task, belief, motion, stage.cos, stage.sin, stage.turn, *self._to_si_units(inputs))
+            flights.append(flight)
             motion = flight.motion
-            rows = to_index(row.next_row)
-            row = row_at(task.table, rows)
-            cos, sin, target = crossing_at(row, origin.lead_cos, origin.lead_sin)
-            dropped |= flight.failure != 0
-            squared_distance = distance_squared(params, motion, target)
-            loss += 1 - reward(squared_distance, ~dropped) + slowness**2
+            is_up &= flight.failure == 0
+            loss += 1 - reward(distance_squared(task.params, motion, Motion(*problems.targets[step + 1])), is_up)
+            if self._settings.slow_flight_weight:
+                loss += _slowness(stage, flight.flight_time) ** 2
+        return plans, loss + _DROP_LOSS * ~is_up, flights
 
-            if with_jacobians:
-                # The derivative of the lost reward with respect to d² gives the weights of a least-squares problem.
-                weights = stack(reward(squared_distance, True)) / (REWARD_WIDTH * task.error_scales)
-                residuals.append(weights * (stack(*motion) - stack(*target)))
-                jacobians.append(weights[..., None] * motion_by_plan)
+    def _normalise(self, impulse: Real, offset: Real) -> tuple[Real, Real]:
+        scales, centre = self._task.input_scales, self._task.input_centre
+        return clip((impulse - centre[0]) / scales[0], -1.0, 1.0), clip(offset / scales[1], -1.0, 1.0)
 
-                slowness_by_spin = stack(-slowness_scale * (slowness > 0) * flight.flight_time**2 / turn)
-                spin_by_plan = motion_by_plan[..., -1:, :]
-                residuals.append(slowness[..., None])
-                jacobians.append(slowness_by_spin[..., None] * spin_by_plan)
-        loss += _DROP_LOSS * dropped
-        return _PlanRollout(plans, loss, residuals, jacobians)
-
-    def _with_long_enough_flight(self, inputs: Array, rows: Index, spin: Real, model_params: ModelParams) -> Array:
-        """Return normalised inputs in which r is changed, where it would make a flight too short."""
+    def _offset_for_long_enough_flight(self, inputs: Array, stage: _Stage, spin: Real, belief: ModelParams) -> Array:
+        """Return the normalised r, which is changed where it would make a flight too short."""
         impulse, offset = self._to_si_units(inputs)
-        next_spin = spin + impulse * (offset + model_params.offset_bias) / model_params.inertia
-        fastest = np.copysign(self._fastest_spins[rows], row_at(self._task.table, rows).turn)
-        slower_offset = offset_for_spin(impulse, spin, fastest, model_params.inertia) - model_params.offset_bias
-        normalised_offset = np.clip(slower_offset / self._task.max_offset, -1, 1)
-        return stack(inputs[..., 0], np.where(next_spin / fastest > 1, normalised_offset, inputs[..., 1]))
+        next_spin = spin + impulse * (offset + belief.offset_bias) / belief.inertia
+        slower_offset = offset_for_spin(impulse, spin, stage.fastest_spin, belief.inertia) - belief.offset_bias
+        return np.where(
+            next_spin / stage.fastest_spin > 1, clip(slower_offset / self._task.max_offset, -1, 1), inputs[1]
+        )
 
-    def _normalised_lqr_inputs(self, rows: NDArray[np.int64], errors: Array, model_params: ModelParams) -> Array:
-        inputs = stack(*self._lqr.inputs(rows, errors, model_params))
-        return np.asarray(np.clip((inputs - self._input_centre) / self._input_scales, -1, 1))
-
-    def _optimise(self, problems: _PlanningProblems, plans: Array) -> tuple[Array, Array]:
-        """Improve each plan in place until it stops improving. Return the plans and their losses."""
-        loss = self._roll_out(problems, plans[:, None]).loss[:, 0]
+    def _optimise(self, problems: _Problems, plans: Array, loss: Array) -> None:
+        """Improve each plan and its loss in place, until it stops improving."""
         active = np.flatnonzero(loss > 1e-6)
         for _ in range(self._iterations):
             if not len(active):
                 break
             active_problems = problems.select(active)
-            trials = self._roll_out(active_problems, self._levenberg_marquardt_trials(active_problems, plans[active]))
-            best_trial = trials.loss.argmin(axis=1)
-            improvement = loss[active] - trials.loss.min(axis=1)
-            improved = improvement > 0
-            plans[active[improved]] = trials.plans[improved, best_trial[improved]]
+            steps = self._levenberg_marquardt_trials(active_problems, plans[..., active])
+            trials, trial_loss, _ = self._roll_out(active_problems, steps)
+            best_trial = trial_loss.argmin(axis=0)
+            improvement = loss[active] - trial_loss.min(axis=0)
+            improved = np.flatnonzero(improvement > 0)
+            plans[..., active[improved]] = trials[:, :, best_trial[improved], improved]
             loss[active[improved]] -= improvement[improved]
             active = active[improvement > self._settings.tolerance]
-        return plans, loss
 
-    def _levenberg_marquardt_trials(self, problems: _PlanningProblems, plans: Array) -> Array:
+    def _least_squares(self, problems: _Problems, plans: Array) -> tuple[Array, Array]:
+        """Write the loss near each plan as a sum of squares. Return the residuals, and their Jacobian by the plan."""
+        task = self._task
+        _, _, flights = self._roll_out(problems, plans)
+        # From here on, all flights of a plan are handled at once.
+        ends = np.stack([flight.motion for flight in flights], axis=1)
+        starts = np.concatenate([problems.motion[:, None], ends[:, :-1]], axis=1)
+        times, impulses, offsets = np.stack([(each.flight_time, each.impulse, each.offset) for each in flights], axis=1)
+        stage = _Stage(*problems.stages.swapaxes(0, 1))
+        targets = problems.targets[1:].swapaxes(0, 1)
+        flight = Flight(Motion(*ends), times, 0, impulses, offsets, (0.0, 0.0))
+        by_step = flight_jacobian(
+            ModelParams(*problems.belief), Motion(*starts), stage.cos, stage.sin, stage.turn, flight
+        )
+
+        # The axes are the residual of a flight, the flight, and the number of the plan. The sixth residual is slowness.
+        jacobian = np.zeros((6, self._horizon, self.plan_width, plans.shape[-1]))
+        for step in range(self._horizon):
+            earlier = jacobian[:5, step - 1, : 2 * step]
+            jacobian[:5, step, : 2 * step] = np.einsum("ikn,kjn->ijn", by_step[:, BY_MOTION, step], earlier)
+            jacobian[:5, step, 2 * step : 2 * step + 2] = by_step[:, BY_INPUTS, step] * task.input_scales[:, None]
+        slowness = _slowness(stage, times)
+        jacobian[5] = (-stage.slowness_scale * (slowness > 0) * times**2 / stage.turn)[:, None] * jacobian[4]
+
+        # The derivative of the lost reward with respect to d² gives the weights.
+        rewards = reward(distance_squared(task.params, Motion(*ends), Motion(*targets)), True)
+        weights = rewards / (REWARD_WIDTH * task.error_scales[:, None, None])
+        jacobian[:5] *= weights[:, :, None]
+        residuals = np.concatenate([weights * (ends - targets), slowness[None]])
+        return residuals.reshape(6 * self._horizon, -1), jacobian.reshape(6 * self._horizon, self.plan_width, -1)
+
+    def _levenberg_marquardt_trials(self, problems: _Problems, plans: Array) -> Array:
         """Return the plans after one damped Gauss–Newton step, for each damping, clipped to the limits."""
-        rollout = self._roll_out(problems, plans[:, None], with_jacobians=True)
-        residuals = np.concatenate(rollout.residuals, axis=2)[:, 0]
-        jacobian = np.concatenate(rollout.jacobians, axis=2)[:, 0]
-        gradient = np.einsum("nki,nk->ni", jacobian, residuals)
+        residuals, jacobian = self._least_squares(problems, plans)
+        gradient = np.einsum("kin,kn->in", jacobian, residuals)
 
         # An input that is at a limit stays there, unless the descent direction points away from the limit.
-        flat_plans = plans.reshape(len(plans), -1)
+        flat_plans = plans.reshape(self.plan_width, -1)
         is_free = (np.abs(flat_plans) < 1) | (flat_plans * gradient > 0)
-        jacobian *= is_free[:, None]
-
-        # One eigendecomposition of JᵀJ serves all the dampings.
-        eigenvalues, eigenvectors = np.linalg.eigh(jacobian.transpose(0, 2, 1) @ jacobian)
-        rotated_gradient = np.einsum("nij,ni->nj", eigenvectors, gradient * is_free)[:, None]
-        damped_eigenvalues = np.abs(eigenvalues[:, None]) + _DAMPINGS[:, None]
-        steps = (rotated_gradient / damped_eigenvalues) @ eigenvectors.transpose(0, 2, 1)
-        trials = np.asarray(np.clip(flat_plans[:, None] - steps, -1, 1))
-        return trials.reshape(len(plans), -1, self._horizon, 2)
+        jacobian *= is_free
+        steps = _solve_damped(np.einsum("kin,kjn->ijn", jacobian, jacobian), gradient * is_free)
+        return np.clip(flat_plans[:, None] - steps, -1, 1).reshape(self._horizon, 2, len(_DAMPINGS), -1)
 
 
-class MPC(Policy):
+def _slowness(stage: _Stage, flight_time: Real) -> Array:
+    return stage.slowness_scale * np.maximum(flight_time - stage.flight_time, 0)
+
+
+def _solve_damped(matrix: Array, vector: Array) -> Array:
+    """Solve (A + λI)·x = b for each damping λ, by Cholesky's method. For small matrices, `numpy.linalg` is slower."""
+    size = len(vector)
+    factor = np.empty((size, size + 1, len(_DAMPINGS), vector.shape[-1]))
+    factor[:, :size], factor[:, size] = matrix[:, :, None], vector[:, None]
+    for index in range(size):
+        row = factor[index, index:]
+        row -= np.einsum("kdn,kjdn->jdn", factor[:index, index], factor[:index, index:])
+        # Only rounding errors can make the pivot negative.
+        row[0] = np.abs(row[0]) + _DAMPINGS[:, None]
+        row /= np.sqrt(row[0])
+    solution = factor[:, size]
+    for index in reversed(range(size)):
+        solution[index] /= factor[index, index]
+        solution[:index] -= factor[:index, index] * solution[index]
+    return solution
+
+
+class _PlanningPolicy(Policy):
+    """Its memory holds that of its estimator, and then the last plan."""
+
+    def _set_up(self, estimator: Estimator, planner: MPCPlanner) -> None:
+        self._estimator = estimator
+        self._planner = planner
+        self.memory_widths = (*estimator.memory_widths, planner.plan_width)
+
+    def act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:
+        count = len(self._estimator.memory_widths)
+        estimate, memory = self._estimator.update(observations, memory)
+        actions, plans = self._planner.plan(estimate, memory[count])
+        return actions, (*self._estimator.remember_actions(memory[:count], actions), plans)
+
+    def _replace_last_action(self, memory: Memory, actions: Actions) -> Memory:
+        return self._estimator.replace_last_action(memory, actions)
+
+
+class MPC(_PlanningPolicy):
     """Plans `horizon` impulses that maximise the task's reward within the limits, applies one, and replans.
 
     It predicts with the task's own step function and with `AdaptiveLQR`'s estimate of the mass and inertia. The
@@ -281,25 +337,21 @@ class MPC(Policy):
     The defaults are `horizon=6` and `iterations=20`. If the task has a `min_flight_time`, they are 4 and 8.
     """
 
-    _assumptions = ("min_flight_time",)
+    def __init__(self, env: AnyEnv, horizon: int | None = None, iterations: int | None = None) -> None:
+        super().__init__(env)
+        self._set_up(MassEstimator(self.task), MPCPlanner(self.task, horizon, iterations, GREEDY))
+
+
+class EKFMPC(_PlanningPolicy):
+    """`MPC` on the same estimate as `EKFLQR`.
+
+    Its model includes the friction and the bias, and its loss has a small penalty on slow flights. The default
+    `horizon` is 5, or 4 if the task has a `min_flight_time`.
+    """
 
     def __init__(self, env: AnyEnv, horizon: int | None = None, iterations: int | None = None) -> None:
         super().__init__(env)
-        self._planner = MPCPlanner(self.task, horizon, iterations, GREEDY)
-        self.memory_widths = (mass_estimator.MEMORY_WIDTH, self._planner.plan_width)
-
-    def act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:
-        estimator_memory, previous_plans, *_ = memory
-        states = self.task.state_of(observations)
-        rows = rows_of(self.task, observations)
-        model_params, sums = mass_estimator.estimate(self.task, states, estimator_memory)
-        impulse, offset, plans = self._planner.plan(states, rows, model_params, previous_plans)
-        actions = self.task.action_for(impulse, offset)
-        return actions, (mass_estimator.make_memory(self.task, states, rows, actions, sums), plans)
-
-    def _replace_last_action(self, memory: Memory, actions: Actions) -> Memory:
-        estimator_memory, plans, *_ = memory
-        return mass_estimator.replace_last_action(self.task, estimator_memory, actions), plans
+        self._set_up(KalmanFilter(self.task), MPCPlanner(self.task, horizon, iterations, CAUTIOUS))
 
 
 class Oracle(Policy):
@@ -337,9 +389,12 @@ class Oracle(Policy):
             )
 
         states = np.array(env_states)
-        rows = nearest_rows(self.task, states[:, THETA], commands_of(self.task, observations))
-        impulse, offset, plans = self._planner.plan(states, rows, self._true_model_params(), previous_plans)
-        return self.task.action_for(impulse, offset), (plans, observations.copy(), states)
+        hx, hy, theta, vx, vy, spin = states.T
+        rows = nearest_rows(self.task, theta, commands_of(self.task, observations))
+        motion = Motion(hx, hy, vx, vy, spin)
+        truth = Estimate(motion, np.cos(theta), np.sin(theta), self.task.table, rows, self._true_model_params())
+        actions, plans = self._planner.plan(truth, previous_plans)
+        return actions, (plans, observations.copy(), states)
 
     def _true_model_params(self) -> ModelParams:
         hidden = get_env_attrs(self._env, "hidden")

@@ -1,8 +1,9 @@
-"""The model with which the controllers predict: the env's step without noise, and its exact Jacobians."""
+"""The model with which the controllers predict: the env's step without noise, its limits, and its Jacobian."""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,10 +11,8 @@ from gym_devilstick.envs.task import Task
 from gym_devilstick.mdp.noise import StepNoise
 from gym_devilstick.mdp.params import HiddenParams
 from gym_devilstick.mdp.state import Motion
-from gym_devilstick.mdp.step import Flight, simulate_impulse
-from gym_devilstick.model.array_ops import Real
-from gym_devilstick.model.dynamics import stack, unstack
-from gym_devilstick.model.jacobians import flight_jacobian, impulse_jacobian
+from gym_devilstick.mdp.step import Flight, decode_action, simulate_impulse
+from gym_devilstick.model.array_ops import Real, clip
 from gym_devilstick.model.parameters import Parameters
 from gym_devilstick.utils.validation import Array
 
@@ -33,18 +32,35 @@ class ModelParams(NamedTuple):
         return cls(parameters.mass, parameters.inertia, parameters.gravity)
 
 
-class Jacobians(NamedTuple):
-    """The Jacobians of z = (hx, hy, vx, vy, ω) at the next crossing.
+class Limits(NamedTuple):
+    """The limits on I and r in SI units, and the conversion of those to the env's action."""
 
-    Attributes:
-        state: With respect to z before the impulse.
-        inputs: With respect to (I, r).
-        hidden: With respect to (1/m, 1/J, μ, the offset's bias).
-    """
+    min_impulse: float
+    max_impulse: float
+    max_offset: float
+    impulse_centre: float
+    per_impulse: float
+    per_offset: float
 
-    state: Array
-    inputs: Array
-    hidden: Array
+
+def limits_of(task: Task) -> Limits:
+    params = task.params
+    low, _ = decode_action(params, (params.impulse_action_low, 0.0))
+    high, max_offset = decode_action(params, (params.impulse_action_high, params.offset_action_limit))
+    numbers = low, high, max_offset, params.impulse_centre, 1 / params.impulse_scale, 1 / params.offset_scale
+    return Limits._make(map(float, numbers))
+
+
+def action_of(limits: Limits, impulse: Real, offset: Real) -> tuple[Real, Real]:
+    """Return the two numbers of `Task.action_for`."""
+    impulse = clip(impulse, limits.min_impulse, limits.max_impulse)
+    offset = clip(offset, -limits.max_offset, limits.max_offset)
+    return (impulse - limits.impulse_centre) * limits.per_impulse, offset * limits.per_offset
+
+
+def fastest_spin(turn: Any, orbit_spin: Any, shortest_flight: float) -> Real:
+    """Return the greatest |ω| with which a flight of this turn lasts long enough. The orbit's own always counts."""
+    return clip(abs(turn) * (1 / max(shortest_flight, 1e-9)), abs(orbit_spin), math.inf)
 
 
 def predict_flight(
@@ -61,41 +77,51 @@ def predict_flight(
     world = task.world._replace(mass=model_params.mass, inertia=model_params.inertia, gravity=model_params.gravity)
     hidden = HiddenParams(friction=model_params.friction, offset_bias=model_params.offset_bias)
     # With no `StepNoise` at all, the step skips every disturbance. So friction and bias need one whose noise is zero.
-    is_disturbed = np.any(model_params.friction) or np.any(model_params.offset_bias)
+    is_disturbed = np.count_nonzero(model_params.friction) or np.count_nonzero(model_params.offset_bias)
     noise = StepNoise() if is_disturbed else None
     return simulate_impulse(task.params, world, hidden, motion, cos, sin, turn, impulse, offset, noise)
 
 
-def prediction_jacobians(
+# The columns of `flight_jacobian`.
+BY_MOTION = slice(0, 5)
+BY_HIDDEN = slice(5, 9)
+BY_INPUTS = slice(9, 11)
+
+
+def flight_jacobian(
     model_params: ModelParams, motion: Motion, cos: Real, sin: Real, turn: Real, flight: Flight
-) -> Jacobians:
-    """Return the Jacobians of the call of `predict_flight` that started from `motion` and returned `flight`."""
+) -> Array:
+    """Return the Jacobian of the call of `predict_flight` that started from `motion` and returned `flight`.
+
+    Its 5 rows are z = (hx, hy, vx, vy, ω) at the next crossing. Its 11 columns are z before the impulse, then
+    (1/m, 1/J, μ, the offset's bias), and then (I, r). The axes of the batch come last, where NumPy is fastest.
+    """
     mass, inertia, gravity, friction, _ = model_params
-    impulse = flight.impulse
-    offset = flight.offset
+    impulse, offset, time, end = flight.impulse, flight.offset, flight.flight_time, flight.motion
 
     # Friction acts along the stick. If it is strong enough, it removes all the velocity in that direction.
-    along_stick = stack(0.0, 0.0, cos, sin, 0.0)
-    sliding_speed = motion.vx * cos + motion.vy * sin
-    stops_sliding = np.abs(sliding_speed) < friction * np.abs(impulse) / mass
-    stops_sliding_mask = np.expand_dims(stops_sliding, (-2, -1))
-    by_state = np.eye(5) - stops_sliding_mask * along_stick[..., :, None] * along_stick[..., None, :]
-    # Otherwise it is an impulse of size μ·|I| against the sliding. `drag` is the change of z for each unit of μ·I.
-    drag = -along_stick * np.expand_dims(~stops_sliding * np.sign(sliding_speed) * np.sign(impulse) / mass, -1)
+    sliding_speed: Any = motion.vx * cos + motion.vy * sin
+    stops = 1.0 * (abs(sliding_speed) * mass < friction * abs(impulse))
+    # Otherwise it is an impulse of size μ·|I| against the sliding. `drag` is the change of speed for each unit of μ·I.
+    drag = (stops - 1) * np.sign(sliding_speed * impulse) / mass
+    vx_by_impulse = drag * friction * cos - sin / mass
+    vy_by_impulse = drag * friction * sin + cos / mass
 
-    by_inputs = impulse_jacobian(cos, sin, impulse, offset, mass, inertia)
-    by_impulse, by_offset = unstack(by_inputs)  # These are views, so the next line changes `by_inputs`.
-    by_impulse += drag * np.expand_dims(friction, -1)
+    # First, the Jacobian of z just after the impulse.
+    jacobian = np.zeros((5, 11, *np.shape(time)))
+    hx, hy, vx, vy, spin = jacobian
+    hx[0] = hy[1] = spin[4] = 1
+    vx[2], vy[3] = 1 - stops * cos * cos, 1 - stops * sin * sin
+    vx[3] = vy[2] = -stops * cos * sin
+    vx[5], vy[5] = vx_by_impulse * impulse * mass, vy_by_impulse * impulse * mass
+    spin[6] = impulse * offset
+    vx[7], vy[7] = drag * impulse * cos, drag * impulse * sin
+    spin[8] = spin[10] = impulse / inertia
+    vx[9], vy[9], spin[9] = vx_by_impulse, vy_by_impulse, offset / inertia
 
-    # The mass changes only the velocity, and the inertia changes only ω, which is the last component of z.
-    by_hidden = np.zeros((*by_impulse.shape, 4))
-    by_inverse_mass, by_inverse_inertia, by_friction, by_bias = unstack(by_hidden)
-    by_inverse_mass[..., :-1] = by_impulse[..., :-1] * np.expand_dims(impulse * mass, -1)
-    by_inverse_inertia[..., -1] = impulse * offset
-    by_friction[...] = drag * np.expand_dims(impulse, -1)
-    by_bias[...] = by_offset
-
-    # So far, these are the Jacobians of z just after the impulse. The chain rule takes them through the flight.
-    end = flight.motion
-    through_flight = flight_jacobian(end.vx, end.vy, flight.flight_time, turn, gravity)
-    return Jacobians(through_flight @ by_state, through_flight @ by_inputs, through_flight @ by_hidden)
+    # The chain rule takes it through the flight. ω sets the flight time δ = Δθ*/ω, and through that the whole state.
+    flight_time = spin * (-time * time / turn)
+    hx += time * vx + end.vx * flight_time
+    hy += time * vy + end.vy * flight_time
+    vy -= gravity * flight_time
+    return jacobian

@@ -10,15 +10,23 @@ from typing import Any, NamedTuple, cast
 
 from numpy.typing import NDArray
 
-from gym_devilstick.envs.task import Task, aim_of, fastest_spin, inputs_for_spin, rows_of
+from gym_devilstick.envs.task import OBSERVATION, Task, rows_of
 from gym_devilstick.mdp.params import HiddenParams
 from gym_devilstick.mdp.state import Motion
 from gym_devilstick.mdp.step import simulate_impulse
-from gym_devilstick.mdp.target import Aim, aim_at_rows, crossing_at, lead_over, row_at
+from gym_devilstick.mdp.target import Aim, aim_at_rows, aim_of_goal, crossing_at, lead_over, row_at
 from gym_devilstick.model.array_ops import Real, array_namespace, to_index, where
 from gym_devilstick.model.dynamics import unstack
+from gym_devilstick.transforms.orbit_error import (
+    constants_of,
+    difference,
+    error_features,
+    hit_of,
+    in_stick_frame,
+    inputs_for_spin,
+    target_features,
+)
 from gym_devilstick.utils.validation import Array
-from gym_devilstick.wrappers.orbit_relative import difference_in_stick_frame, goal_features, orbit_error_features
 
 Layers = Sequence[tuple[NDArray[Any], NDArray[Any]]]
 """The weights and the bias of each layer."""
@@ -52,8 +60,12 @@ class _Pose(NamedTuple):
 
 
 def _pose_of(task: Task, observations: Array) -> _Pose:
-    hx, hy, cos, sin, vx, vy, spin, *_ = unstack(observations)
-    return _Pose(Motion(hx, hy, vx, vy, spin), cos, sin, aim_of(task, observations))
+    hx, hy, cos, sin, vx, vy, spin, *goal = unstack(observations)
+    if task.settings.shows_target:
+        aim = aim_of_goal(task.parameters, goal, cos, sin)
+    else:
+        aim = aim_at_rows(array_namespace(cos).asarray(task.table), rows_of(task, observations), cos, sin)
+    return _Pose(Motion(hx, hy, vx, vy, spin), cos, sin, aim)
 
 
 class ErrorFeedback:
@@ -72,6 +84,7 @@ class ErrorFeedback:
         if spin_action and task.settings.observation_delay and not memory:
             raise ValueError("spin_action needs the present ω, and this task has a delay. Give the agent a memory.")
         self._task = task
+        self._constants = constants_of(task)
         self._asks_for_spin = spin_action
         self._delay = task.settings.observation_delay
         self.memory_widths = (memory, len(task.observation_names), 2 * (self._delay + 1), 1) if memory else ()
@@ -86,7 +99,9 @@ class ErrorFeedback:
         """Return normalised actions for a batch, and the new memory. Only training scales the nominal J."""
         xp = array_namespace(observations)
         observed = _pose_of(self._task, observations)
-        goal = goal_features(self._task, observations)
+        goal = unstack(observations[:, len(OBSERVATION) :])
+        if self._task.settings.shows_target:
+            goal = target_features(self._constants, goal, observed.cos, observed.sin)
         if not self.memory_widths:
             errors = self._errors(observed)
             return self._actions(network(xp.stack([*errors, *goal], axis=-1)), observed, inertia_scale), ()
@@ -112,7 +127,7 @@ class ErrorFeedback:
         return actions, (recurrent, observations, recent_actions, impulse_count + 1)
 
     def _errors(self, pose: _Pose) -> tuple[Real, ...]:
-        return orbit_error_features(self._task, pose.motion, pose.cos, pose.sin, pose.aim.motion)
+        return error_features(self._constants, pose.motion, pose.cos, pose.sin, pose.aim)
 
     def _actions(self, outputs: Array, pose: _Pose, inertia_scale: Real) -> Array:
         xp = array_namespace(outputs)
@@ -126,12 +141,18 @@ class ErrorFeedback:
         actions: Array = xp.tanh(shifted)
         if not self._asks_for_spin:
             return actions
-        fastest = fastest_spin(task, aim.turn, aim.next_spin)
-        next_spin = xp.clip(aim.next_spin * xp.exp(_SPIN_RANGE * xp.tanh(outputs[:, 1])), -fastest, fastest)
+        spin_factor = xp.exp(_SPIN_RANGE * xp.tanh(outputs[:, 1]))
         impulse_scale = task.input_scales[0].item()
         asked_impulse = actions[:, 0] * impulse_scale + task.input_centre[0].item()
         inertia = task.parameters.inertia * inertia_scale
-        impulse, offset = inputs_for_spin(task, asked_impulse, pose.motion.spin, next_spin, inertia)
+        impulse, offset = inputs_for_spin(
+            self._constants,
+            hit_of(aim, pose.motion.spin),
+            asked_impulse,
+            spin_factor,
+            inertia,
+            task.settings.shows_target,
+        )
         impulse_action = actions[:, 0] + (impulse - asked_impulse) / impulse_scale
         return cast(Array, xp.clip(xp.stack([impulse_action, offset / task.max_offset], axis=-1), -1, 1))
 
@@ -148,10 +169,10 @@ class ErrorFeedback:
         task = self._task
         motion, cos, sin, _ = before
         predicted = self._fly(before, actions)
-        innovation = difference_in_stick_frame(task, observed, predicted, cos, sin)
+        innovation = in_stick_frame(self._constants, difference(observed, predicted), cos, sin, _INNOVATION_GAIN)
         sliding_speed = motion.vx * cos + motion.vy * sin
         sliding = array_namespace(cos).tanh(sliding_speed * _INNOVATION_GAIN / task.error_scales[2].item())
-        return [*(_INNOVATION_GAIN * part for part in innovation), sliding, *unstack(actions), cos, 1.0]
+        return [*innovation, sliding, *unstack(actions), cos, 1.0]
 
     def _fly(self, pose: _Pose, actions: Array) -> Motion:
         """Return the nominal stick's next motion, for the normalised action in the first two columns."""

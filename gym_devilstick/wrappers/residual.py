@@ -2,87 +2,22 @@
 
 from __future__ import annotations
 
-import math
 import os
-from typing import Any
 
-import numpy as np
 from gymnasium.utils import RecordConstructorArgs
 
-from gym_devilstick.baselines.policy import Memory, Policy, Random, privilege_of, replace_last_action
-from gym_devilstick.baselines.registry import BASELINES
-from gym_devilstick.envs.spaces import CORRECTS, require_box
+from gym_devilstick.baselines.policy import PolicyLike
 from gym_devilstick.envs.types import AnyEnv, Env, VectorEnv
-from gym_devilstick.envs.unwrapping import wrapper_chain
+from gym_devilstick.transforms import (
+    RESIDUAL_SCALE,
+    ResidualTransform,
+    TransformWrapper,
+    VectorTransformWrapper,
+    base_policies,  # noqa: F401
+)
 from gym_devilstick.utils.files import PathLike
-from gym_devilstick.utils.validation import check_number
-from gym_devilstick.wrappers.predictors import PolicyLike, full_predict
-from gym_devilstick.wrappers.transform import MAX_SCALE, MIN_SCALE, Batch, Transform, add_correction, unit_box
-from gym_devilstick.wrappers.transform_wrappers import TransformWrapper, VectorTransformWrapper, transform_of
 
-SCALE = 0.5
-
-
-class ResidualTransform(Transform):
-    """The memory holds the observation, a 1 once the episode has had a step, and then the base policy's state.
-
-    Args:
-        inner: What it goes around.
-        policy: A loaded policy, or the name of a baseline.
-        scale: As in `Residual`.
-        base_name: What the note on the action space calls the policy. The default is the name of its class.
-    """
-
-    name = "Residual"
-    corrects_an_action = True
-
-    def __init__(self, inner: AnyEnv, policy: Any, scale: float, base_name: str | None = None) -> None:
-        self._scale = check_number("scale", scale, MIN_SCALE, MAX_SCALE)
-        if isinstance(policy, str):
-            policy = BASELINES[policy](inner)
-            self.reads_task = True
-        super().__init__(inner, policy=policy, scale=self._scale, base_name=base_name)
-        self.policy = policy
-        self._predict = full_predict(policy)
-        self._inner_space = require_box(self.action_space)
-        self.action_space = unit_box()
-        setattr(self.action_space, CORRECTS, f"{base_name or type(policy).__name__} with scale={self._scale:g}")
-
-        # A user's policy may read its env, as the oracle does. The random policy follows the seed of one env.
-        is_ours = type(policy).__module__.startswith("gym_devilstick.")
-        self.suits_any_batch = is_ours and privilege_of(policy) != "truth" and not isinstance(policy, Random)
-        self._takes_batches = is_ours or hasattr(inner, "num_envs") or not hasattr(policy, "predict")
-
-        # Our own policies' states are arrays with rows. Of any other state we know nothing.
-        self._state_has_rows = isinstance(policy, Policy) and type(policy).predict is Policy.predict
-        state_widths = policy.memory_widths if isinstance(policy, Policy) and self._state_has_rows else ()
-        self.remembers = bool(state_widths) or not self._state_has_rows
-        self.memory_widths = (math.prod(self.observation_space.shape), 1, *state_widths)
-
-    def observe(self, observations: Batch, memory: Memory) -> tuple[Batch, Memory]:
-        return observations, (observations.reshape(len(observations), -1).copy(), *memory[1:])
-
-    def act(self, actions: Batch, memory: Memory) -> tuple[Batch, Memory]:
-        flat_observations, has_stepped, *state = memory
-        space = self.observation_space
-        observations = flat_observations.reshape(-1, *space.shape).astype(space.dtype)
-        if self._state_has_rows:
-            base_actions, new_state = self.policy.predict(observations, tuple(state))
-            kept = new_state or ()
-        else:
-            shown = observations if self._takes_batches else observations[0]
-            base_actions, new_state = self._predict(shown, state[0] if state else None, has_stepped[:, 0] == 0)
-            kept = (new_state,)
-        corrected = add_correction(base_actions, actions, self._scale, self._inner_space)
-        return corrected, (flat_observations, np.ones_like(has_stepped), *kept)
-
-    def seed(self, seed: int) -> None:
-        if isinstance(self.policy, Random):
-            self.policy = Random(self.policy.task, seed)
-
-    def replace_last_action(self, applied: Batch, memory: Memory) -> tuple[Batch | None, Memory]:
-        flat_observations, has_stepped, *state = memory
-        return None, (flat_observations, has_stepped, *replace_last_action(self.policy, tuple(state), applied))
+SCALE = RESIDUAL_SCALE
 
 
 def stored_agent_in_note(note: str) -> str | None:
@@ -118,7 +53,7 @@ class Residual(TransformWrapper, RecordConstructorArgs):
         scale: The largest correction, in normalised action units. The action space becomes [−1, 1]².
     """
 
-    def __init__(self, env: Env, policy: PolicyLike | PathLike, scale: float = SCALE) -> None:
+    def __init__(self, env: Env, policy: PolicyLike | PathLike, scale: float = RESIDUAL_SCALE) -> None:
         transform = _load_transform(env, policy, scale)
         recorded = os.fspath(policy) if isinstance(policy, os.PathLike) else policy
         RecordConstructorArgs.__init__(self, policy=recorded, scale=float(scale), _disable_deepcopy=True)
@@ -132,11 +67,5 @@ class VectorResidual(VectorTransformWrapper):
     delay. Wrap each of those envs instead. Their worlds may differ. Put `DictInfoToList` outside this wrapper.
     """
 
-    def __init__(self, env: VectorEnv, policy: PolicyLike | PathLike, scale: float = SCALE) -> None:
+    def __init__(self, env: VectorEnv, policy: PolicyLike | PathLike, scale: float = RESIDUAL_SCALE) -> None:
         super().__init__(env, _load_transform(env, policy, scale))
-
-
-def base_policies(env: Env) -> list[PolicyLike]:
-    """Return the policies that act in an env's `Residual` wrappers."""
-    transforms = map(transform_of, wrapper_chain(env))
-    return [transform.policy for transform in transforms if isinstance(transform, ResidualTransform)]

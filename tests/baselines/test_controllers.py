@@ -11,7 +11,8 @@ from scipy.linalg import solve_discrete_are
 from scipy.optimize import approx_fprime
 
 from gym_devilstick import baselines, evaluate, load_policy, model
-from gym_devilstick.baselines import LQR, MPC, AdaptiveLQR, mass_estimator
+from gym_devilstick.baselines import LQR, MPC, AdaptiveLQR
+from gym_devilstick.baselines.estimators import MassEstimator
 from gym_devilstick.envs import task_of
 
 CONTROLLERS = ["dvhc", "icpm", "lqr", "adaptive-lqr", "mpc", "ekf-lqr", "ekf-mpc"]
@@ -160,13 +161,13 @@ def test_the_adaptive_lqr_estimates_the_hidden_mass_and_inertia():
         previous_state = info["state"]
         action, memory = policy.predict(obs, memory)
         obs, *_, info = env.step(action)
-    estimate, _ = mass_estimator.estimate(policy.task, policy.task.state_of([obs]), *memory)
+    estimate = MassEstimator(policy.task).update(obs[None], memory)[0].belief
 
     vx_change, vy_change = (info["state"] - previous_state)[VELOCITY]
     true_mass = info["impulse"] / math.hypot(vx_change, vy_change + 9.81 * info["flight_time"])
-    assert estimate.mass[0] == pytest.approx(true_mass, rel=1e-3)
-    assert abs(estimate.mass[0] / 0.1 - 1) > 0.02
-    assert estimate.inertia[0] != pytest.approx(0.1 * 0.25 / 12, rel=0.02)
+    assert estimate.mass == pytest.approx(true_mass, rel=1e-3)
+    assert abs(estimate.mass / 0.1 - 1) > 0.02
+    assert estimate.inertia != pytest.approx(0.1 * 0.25 / 12, rel=0.02)
     assert info["orbit_distance"] < 2e-3
 
 

@@ -8,7 +8,7 @@ from scipy.optimize import approx_fprime
 
 from gym_devilstick import evaluate, load_policy, rollout
 from gym_devilstick.baselines import EKFLQR, LQR, Policy, prediction_model
-from gym_devilstick.baselines.kalman_filter import FilterMemory
+from gym_devilstick.baselines.estimators import FilterMemory
 from gym_devilstick.envs import Task
 from gym_devilstick.mdp.state import Motion
 
@@ -65,7 +65,7 @@ def test_the_prediction_jacobians_match_finite_differences(friction, phase):
     cos, sin = np.cos(0.4), np.sin(0.4)
 
     def unpack(variables):
-        *motion, impulse, offset, inverse_mass, inverse_inertia, friction, bias = variables
+        *motion, inverse_mass, inverse_inertia, friction, bias, impulse, offset = variables
         model_params = prediction_model.ModelParams(1 / inverse_mass, 1 / inverse_inertia, 9.81, friction, bias)
         return model_params, Motion(*motion), impulse, offset
 
@@ -73,11 +73,11 @@ def test_the_prediction_jacobians_match_finite_differences(friction, phase):
         model_params, motion, impulse, offset = unpack(variables)
         return prediction_model.predict_flight(task, model_params, motion, cos, sin, np.pi / 3, impulse, offset)
 
-    point = np.array([0.2, -1, 6, -4, 8, 0.9 * np.sign(phase), 0.002, 11, 500, friction, 0.001])
+    point = np.array([0.2, -1, 6, -4, 8, 11, 500, friction, 0.001, 0.9 * np.sign(phase), 0.002])
     model_params, motion, *_ = unpack(point)
-    exact = prediction_model.prediction_jacobians(model_params, motion, cos, sin, np.pi / 3, predict(point))
+    exact = prediction_model.flight_jacobian(model_params, motion, cos, sin, np.pi / 3, predict(point))
     approximate = approx_fprime(point, lambda variables: predict(variables).motion, 1e-8)
-    np.testing.assert_allclose(np.hstack(exact), approximate, rtol=1e-4, atol=1e-5)
+    np.testing.assert_allclose(exact, approximate, rtol=1e-4, atol=1e-5)
 
 
 @pytest.mark.slow

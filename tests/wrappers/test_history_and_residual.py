@@ -8,7 +8,7 @@ from helpers import PROPELLER, ROBUST, play
 
 from gym_devilstick import rollout
 from gym_devilstick.baselines import ICPM, AdaptiveLQR
-from gym_devilstick.envs import History, Residual
+from gym_devilstick.wrappers import History, Residual
 
 
 def test_the_history_is_newest_first_and_starts_blank(env):

@@ -61,7 +61,7 @@ ENVS = {
 
 
 @pytest.mark.parametrize("kind", ENVS)
-def test_a_state_that_is_assigned_at_another_angle_gives_one_warning(kind):
+def test_a_state_that_is_assigned_at_another_angle_is_refused(kind):
     env = ENVS[kind]()
     stick = env.unwrapped.envs[1].unwrapped if kind == "sync" else env.unwrapped
     states = task_of(gym.make(PROPELLER)).orbit.states
@@ -78,9 +78,8 @@ def test_a_state_that_is_assigned_at_another_angle_gives_one_warning(kind):
         env.step(zeros)
 
     stick.state = first_state
-    with pytest.warns(UserWarning, match=r"another angle.*reset\(options") as warned:
+    with pytest.raises(gym.error.ResetNeeded, match=r"another angle.*reset\(options"):
         env.step(zeros)
-    assert len(warned) == 1
     stick.state = states[4]
     env.reset(seed=0)
     env.step(zeros)

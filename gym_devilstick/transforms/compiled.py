@@ -1,0 +1,226 @@
+"""`OrbitRelative` and `History` for the compiled vector env: numba's loops around the same formulas.
+
+A loop keeps its memory with a row for each number, so that it can work on several envs at once.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import inspect
+import math
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+from numba.extending import overload
+
+from gym_devilstick.baselines import columns, prediction_model
+from gym_devilstick.baselines.columns import MAX_SEARCHED_ROWS, Batch, nearest_row
+from gym_devilstick.baselines.policy import Memory
+from gym_devilstick.envs.engines.compiled.compilation import compile_kernel, source_digest
+from gym_devilstick.envs.engines.compiled.simd import OPTIONS, Typed, inline, load, store
+from gym_devilstick.mdp.target import TARGET_GOAL, aim_at_rows, aim_of_goal
+from gym_devilstick.model.array_ops import clip, tree_leaves
+from gym_devilstick.transforms import base, orbit_error
+from gym_devilstick.transforms.base import HistoryTransform, Transform
+from gym_devilstick.transforms.orbit_error import (
+    ALREADY_CHANGED,
+    ERROR_LIMIT,
+    ERROR_SIZE,
+    Constants,
+    Hit,
+    OrbitErrorTransform,
+    corrected_action,
+    error_features,
+    hit_after_delay,
+    hit_of,
+    looks_plain,
+    target_features,
+)
+
+_MODULES = (columns, prediction_model, base, orbit_error)
+for _module in _MODULES:
+    for _name, _function in inspect.getmembers(_module, inspect.isfunction):
+        if _function.__module__ == _module.__name__ and _function not in (columns.exp, columns.cos_and_sin):
+            inline(_function, fastmath={"contract"})
+
+
+def _exp(value: float) -> float:
+    """For |value| ≤ 4, this is right to 1e-11. A call of the C library would keep a loop from using SIMD."""
+    x = value * (1 / 32)
+    root = 1 + x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120 + x * (1 / 720 + x * (1 / 5040)))))))
+    for _ in range(5):
+        root *= root
+    return root
+
+
+def _cos_and_sin(angle: float) -> tuple[float, float]:
+    """In float32, as the observation is, this takes a third of the time."""
+    return float(np.cos(np.float32(angle))), float(np.sin(np.float32(angle)))
+
+
+_INLINE = {**OPTIONS, "forceinline": True, "fastmath": {"contract"}}
+overload(columns.exp, jit_options=_INLINE, strict=False)(lambda value: _exp)
+overload(columns.cos_and_sin, jit_options=_INLINE, strict=False)(lambda angle: _cos_and_sin)
+
+_CONSTANTS = Constants(*[0.0] * (len(Constants._fields) - 1), prediction_model.Limits(*[0.0] * 6))
+_STICK = (0.0,) * ERROR_SIZE
+_TARGET = (0.0,) * len(TARGET_GOAL)
+_HIT = Hit(0.0, 0.0, 0.0, 0.0, 0.0)
+_HIT_SIZE = len(_HIT)
+_FLOAT32 = np.dtype(np.float32)
+
+
+def _compile(function: Callable[..., int], *variant: object) -> Callable[..., int]:
+    files = [Path(__file__), *(Path(inspect.getfile(module)) for module in _MODULES)]
+    digest = hashlib.sha256(b"".join(file.read_bytes() for file in files) + source_digest().encode()).hexdigest()
+    return compile_kernel(function, "_".join(map(str, (*variant, digest[:16]))))
+
+
+@cache
+def _observe_kernel(goal_size: int, shows_target: bool, delay: int) -> Callable[..., int]:
+    width = ERROR_SIZE + goal_size
+    seen_width = ERROR_SIZE + orbit_error.TARGET_SIZE if shows_target else width
+
+    def observe(
+        numbers: Typed, table: Typed, first_rows: Typed, observations: Typed, counts: Typed, seen: Typed, hits: Typed
+    ) -> int:
+        """Write what the agent sees and the hits. Return whether all observations are plain."""
+        constants = load(_CONSTANTS, numbers, 0)
+        size = len(seen)
+        observations, seen, hits = observations.reshape(-1), seen.reshape(-1), hits.reshape(-1)
+        are_plain = True
+        for env in range(size):
+            hx, hy, cos, sin, vx, vy, spin = load(_STICK, observations, width * env)
+            are_plain &= looks_plain(cos, sin)
+            if shows_target:
+                goal = load(_TARGET, observations, width * env + ERROR_SIZE)
+                aim = aim_of_goal(constants, goal, cos, sin)
+                store(seen, seen_width * env + ERROR_SIZE, target_features(constants, goal, cos, sin))
+                hit = hit_of(aim, spin)
+            else:
+                command = 0
+                for index in range(goal_size):
+                    flag = load(0.0, observations, width * env + ERROR_SIZE + index)
+                    store(seen, width * env + ERROR_SIZE + index, flag)
+                    command = index if flag > 0.5 else command
+                row = nearest_row(table, first_rows[command], first_rows[command + 1], cos, sin)
+                aim = aim_at_rows(table, row, cos, sin)
+                hit = hit_after_delay(table, row, counts[env, 0], delay) if delay else hit_of(aim, spin)
+            store(seen, seen_width * env, error_features(constants, (hx, hy, vx, vy, spin), cos, sin, aim))
+            store(hits, _HIT_SIZE * env, hit)
+        for index in range(len(seen)):
+            seen[index] = clip(seen[index], np.float32(-ERROR_LIMIT), np.float32(ERROR_LIMIT))
+        return are_plain
+
+    return _compile(observe, goal_size, shows_target, delay)
+
+
+@cache
+def _act_kernel(asks_for_spin: bool, shows_target: bool) -> Callable[..., int]:
+    def act(numbers: Typed, scale: float, hits: Typed, actions: Typed, inner_actions: Typed) -> int:
+        constants = load(_CONSTANTS, numbers, 0)
+        size = len(actions)
+        hits, actions, inner_actions = hits.reshape(-1), actions.reshape(-1), inner_actions.reshape(-1)
+        for env in range(size):
+            hit = load(_HIT, hits, _HIT_SIZE * env)
+            first, second = load((0.0, 0.0), actions, 2 * env)
+            impulse, offset = corrected_action(constants, hit, first, second, scale, asks_for_spin, shows_target)
+            impulse = impulse if abs(first) < math.inf else first
+            offset = offset if abs(second) < math.inf else second
+            store(inner_actions, 2 * env, (impulse, offset))
+        return 0
+
+    return _compile(act, asks_for_spin, shows_target)
+
+
+class _CompiledOrbitError(Transform):
+    def __init__(self, transform: OrbitErrorTransform) -> None:
+        super().__init__(transform)
+        task = transform.task
+        self.memory_widths = transform.memory_widths
+        self._numbers = np.array(tree_leaves(transform.constants), np.float64)
+        self._table = task.table.reshape(-1)
+        self._first_rows = task.target.first_rows
+        self._scale = transform.scale
+        self._observe_variant = (len(task.goal_names), transform.shows_target, transform.delay)
+        self._act_variant = (transform.asks_for_spin, transform.shows_target)
+        self._width = len(task.observation_names)
+        self._seen_width = self.observation_space.shape[0]
+
+    def observe(self, observations: Batch, memory: Memory) -> tuple[Batch, Memory]:
+        size, width = observations.shape
+        seen = np.empty((size, self._seen_width), _FLOAT32)
+        hits = np.empty((size, _HIT_SIZE))
+        observations = np.ascontiguousarray(observations, _FLOAT32)
+        kernel = _observe_kernel(*self._observe_variant)
+        # Without a delay, the kernel does not read the last array of the memory.
+        if width != self._width or not kernel(
+            self._numbers, self._table, self._first_rows, observations, memory[-1], seen, hits
+        ):
+            raise ValueError(ALREADY_CHANGED.format("observations"))
+        return seen, (hits,) if len(memory) == 1 else (hits, memory[1] + 1.0)
+
+    def act(self, actions: Batch, memory: Memory) -> tuple[Batch, Memory]:
+        inner_actions = np.empty(actions.shape, _FLOAT32)
+        _act_kernel(*self._act_variant)(self._numbers, self._scale, memory[0], actions, inner_actions)
+        return inner_actions, memory
+
+
+@cache
+def _history_kernels(width: int, action_size: int, length: int) -> tuple[Callable[..., int], Callable[..., int]]:
+    kept = width + (length - 1) * (width + action_size)
+
+    def extend(observations: Typed, actions: Typed, last_seen: Typed, seen: Typed) -> int:
+        for env in range(len(seen)):
+            for index in range(width):
+                seen[env, index] = observations[env, index]
+            for index in range(action_size):
+                seen[env, width + index] = actions[env, index]
+            for index in range(kept):
+                seen[env, width + action_size + index] = last_seen[env, index]
+        return 0
+
+    def clip_actions(low: Typed, high: Typed, actions: Typed, clipped: Typed) -> int:
+        for env in range(len(actions)):
+            for index in range(action_size):
+                clipped[env, index] = clip(actions[env, index], low[index], high[index])
+        return 0
+
+    return _compile(extend, width, action_size, length), _compile(clip_actions, action_size)
+
+
+class _CompiledHistory(Transform):
+    memory_dtype = np.float32
+
+    def __init__(self, transform: HistoryTransform) -> None:
+        super().__init__(transform)
+        self.memory_widths = seen_width, action_size = transform.memory_widths
+        length = transform.arguments["length"]
+        self._variant = ((seen_width - length * action_size) // (length + 1), action_size, length)
+
+    def observe(self, observations: Batch, memory: Memory) -> tuple[Batch, Memory]:
+        last_seen, actions = memory
+        if observations.shape != (len(actions), self._variant[0]):  # the kernel would read beyond their end
+            raise ValueError(f"The env's observations have the shape {observations.shape}, which is not their space's.")
+        seen = np.empty(last_seen.shape, _FLOAT32)
+        extend, _ = _history_kernels(*self._variant)
+        extend(np.ascontiguousarray(observations, _FLOAT32), actions, last_seen, seen)
+        return seen, (seen.copy(), actions)
+
+    def act(self, actions: Batch, memory: Memory) -> tuple[Batch, Memory]:
+        clipped = np.empty(actions.shape, _FLOAT32)
+        _, clip_actions = _history_kernels(*self._variant)
+        clip_actions(self.action_space.low, self.action_space.high, actions, clipped)
+        return actions, (memory[0], clipped)
+
+
+def compiled_version(transform: Transform) -> Transform | None:
+    """Return a transform with the same results, if there is one. Its `act` passes on actions that are not finite."""
+    if type(transform) is HistoryTransform:
+        return _CompiledHistory(transform)
+    if type(transform) is not OrbitErrorTransform:
+        return None
+    longest_period = np.diff(transform.task.target.first_rows).max()
+    return _CompiledOrbitError(transform) if longest_period <= MAX_SEARCHED_ROWS else None
