@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import math
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -22,29 +23,18 @@ _POLICY_COLOURS = {
     "dvhc": "#cc79a7",
     "icpm": "#e69f00",
     "lqr": "#009e73",
-    "adaptive-lqr": "#56b4e9",
+    "adaptive-lqr": "#4fd5e6",
     "mpc": "#222936",
     "ppo": BLUE,
-    "sac": "#d55e00",
+    "sac": "#ff9d76",
     "ekf-lqr": "#8c564b",
     "ekf-mpc": "#7b3fa0",
     "oracle": "#a6a619",
     "apg": "#d62828",
     "ppo-raw": "#c000d0",
-    "local-lqr": "#2fbf66",
+    "local-lqr": "#005f5a",
 }
-_OTHER_COLOURS = (
-    "#17a2b8",
-    "#e0457b",
-    "#4d5d8f",
-    "#5b8c2a",
-    "#b8860b",
-    "#b07fd6",
-    "#7a1f1f",
-    "#ff9d76",
-    "#005f5a",
-    "#3d2bff",
-)
+_OTHER_COLOURS = ("#e0457b", "#3d2bff", "#5b8c2a", "#7a1f1f", "#d55e00", "#b07fd6", "#55d040", "#6b5b00")
 MARKERS = "os^DvPX*<>hd"
 """Shapes for curves that must differ in more than their colour."""
 _STYLE = {
@@ -61,17 +51,25 @@ _STYLE = {
 }
 
 
+def _difference(first: str, second: str) -> float:
+    """Return how different two colours look. The eye is most sensitive to green, and least to blue."""
+    red, green, blue = (a - b for a, b in zip(bytes.fromhex(first[1:]), bytes.fromhex(second[1:]), strict=True))
+    return math.hypot(3 * red, 4 * green, 2 * blue)
+
+
 def colours(names: Iterable[str]) -> dict[str, str]:
-    """Return a colour for each policy. A built-in policy has the same colour in every plot."""
-    names = list(names)
-    others = [name for name in names if name not in _POLICY_COLOURS]
-    colour_of = {}
+    """Return a colour for each policy. A built-in one keeps its own, and others get what differs most from the rest."""
+    names = list(dict.fromkeys(names))
+    chosen = {name: _POLICY_COLOURS[name] for name in names if name in _POLICY_COLOURS}
+
+    def contrast(colour: str) -> tuple[int, float]:
+        used = list(chosen.values())
+        return -used.count(colour), min((_difference(colour, each) for each in used), default=0)
+
     for name in names:
-        if name in _POLICY_COLOURS:
-            colour_of[name] = _POLICY_COLOURS[name]
-        else:
-            colour_of[name] = _OTHER_COLOURS[others.index(name) % len(_OTHER_COLOURS)]
-    return colour_of
+        if name not in chosen:
+            chosen[name] = max((BLUE, *_OTHER_COLOURS, *_POLICY_COLOURS.values()), key=contrast)
+    return {name: chosen[name] for name in names}
 
 
 def check_plot(path: PathLike | None) -> Path | None:
