@@ -93,7 +93,11 @@ devilstick evaluate --env contact --episodes {episodes} --seed {seed} --policy p
 ## Each imperfection alone
 
 Each panel starts from a nearly ideal hit, which lasts 0.1 ms and has no other imperfection. Friction and lag are
-shown together, because friction acts only when the hand slips along the stick. The dotted line is the task's default.
+shown together, because on this circle friction matters little without lag. That is not so for every pattern: a hit that
+reverses a fast spin drags the stick's surface across the hand. With `max_hand_lag=0`, `ekf-lqr` scores about 29 on a
+pattern with the angles 60°, 480° and 60° at x = ±0.3 m, and about 106 if there is no friction either.
+
+The dotted line is the task's default.
 Each point is the mean of the first {picture_episodes} episodes. Of these policies, only `ekf-mpc` is told of friction,
 at the points that have both friction and lag.
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from helpers import CONTACT, ROBUST, ROOT, THETA
 
-from gym_devilstick import evaluate, load_policy
+from gym_devilstick import evaluate, load_policy, model
 from gym_devilstick.registration import TASKS
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -78,3 +78,15 @@ def test_the_best_cycle_repeats_in_the_env_and_beats_a_settled_controller(transf
         observation, reward, *_ = env.step(action)
         rewards.append(reward)
     assert np.mean(rewards[60:]) < cycle.mean_reward
+
+
+@pytest.mark.slow
+def test_friction_spoils_a_fast_flip_even_without_lag_as_the_page_says():
+    flip = model.fit_pattern(model.Parameters(), np.radians([60, 480, 60]), [[0.3, 0], [-0.3, 0]])
+
+    def score(friction):
+        arguments = {"pattern": flip, "max_hand_lag": 0, "contact_friction": friction}
+        return evaluate("ekf-lqr", CONTACT, episodes=20, env_kwargs=arguments).metrics["ekf-lqr"]["return"].mean
+
+    assert score(0.8) == pytest.approx(29, abs=2)
+    assert score(0) == pytest.approx(106, abs=2)
