@@ -84,13 +84,14 @@ class Recorder:
         impulse_results = results[1:]  # No impulse that is on record led to the first state.
         pushes = np.array([result.push for result in impulse_results], float)
         commands = np.array([step.command for step in self._steps], np.int64)
+        failure = int(results[-1].failure)
         return Trajectory(
             self._task.parameters,
             times=np.array([step.time for step in self._steps]),
             states=np.array([step.state for step in self._steps]),
             impulses=np.array([result.impulse for result in impulse_results], float),
             offsets=np.array([result.offset for result in impulse_results], float),
-            stop=_describe_failure(int(results[-1].failure)),
+            stop=Failure(failure).name.lower().replace("_", " ") if failure else None,
             orbit=self._task.orbits[commands[0]],
             distances=np.sqrt(np.array([result.distance_squared for result in results], float)),
             gravities=np.array([step.gravity for step in self._steps]),
@@ -99,12 +100,6 @@ class Recorder:
             patterns=self._patterns or None,
             commands=commands if self._patterns else None,
         )
-
-
-def _describe_failure(code: int) -> str | None:
-    if not code:
-        return None
-    return Failure(code).name.lower().replace("_", " ")
 
 
 _ONE_FRAME_MODES = ("rgb_array", "rgb_array_juggler")
@@ -144,14 +139,15 @@ class Viewer(Recorder):
         if self._mode in _ONE_FRAME_MODES:
             return self._draw(trajectory, self._get_scene(trajectory).still_time(trajectory))
 
-        frame_numbers = self._new_frame_numbers(trajectory)
-        frames = None
-        if self._mode == "rgb_array_list":
-            frames = list(self._draw_frames(trajectory, frame_numbers))
-        else:
-            self._show_in_window(trajectory, frame_numbers)
+        # Frame n shows the time n / FPS, however long the flights are. A drop has a frame of its own.
+        last_frame = math.floor(trajectory.times[-1] * FPS) + bool(trajectory.stop)
+        frame_numbers = range(self._next_frame, last_frame + 1)
+        frames = (self._draw(trajectory, number / FPS) for number in frame_numbers)
+        result = list(frames) if self._mode == "rgb_array_list" else None
+        if result is None and frame_numbers:
+            self._show_in_window(trajectory, frames, frame_numbers.stop)
         self._next_frame = frame_numbers.stop
-        return frames
+        return result
 
     def close(self) -> None:
         if self._window is not None:
@@ -167,17 +163,6 @@ class Viewer(Recorder):
             self._steps.popleft()
             self._discarded_steps += 1
 
-    def _new_frame_numbers(self, trajectory: Trajectory) -> range:
-        """Return the frames that are not drawn yet. Frame n shows the time n / FPS, however long the flights are."""
-        last_frame = math.floor(trajectory.times[-1] * FPS)
-        if trajectory.stop:
-            last_frame += 1  # A drop has a frame of its own.
-        return range(self._next_frame, last_frame + 1)
-
-    def _draw_frames(self, trajectory: Trajectory, frame_numbers: range) -> Iterator[Frame]:
-        for number in frame_numbers:
-            yield self._draw(trajectory, number / FPS)
-
     def _draw(self, trajectory: Trajectory, time: float) -> Frame:
         """Return the frame at `time`. After the present time, only a dropped stick may still move."""
         now = float(trajectory.times[-1])
@@ -191,22 +176,18 @@ class Viewer(Recorder):
             from gym_devilstick.rendering.juggler import JugglerScene, JugglerSnapshot
             from gym_devilstick.rendering.scene import Scene
 
-            juggler_scenes = {"human": JugglerScene, "rgb_array_juggler": JugglerSnapshot}
-            scene_class = juggler_scenes.get(self._mode, Scene)
-            self._scene = scene_class(self._task.parameters, self._task.orbit, patterns=trajectory.patterns)
+            scene_classes = {"human": JugglerScene, "rgb_array_juggler": JugglerSnapshot}
+            self._scene = scene_classes.get(self._mode, Scene)(trajectory)
         return self._scene
 
-    def _show_in_window(self, trajectory: Trajectory, frame_numbers: range) -> None:
-        scene = self._get_scene(trajectory)
-        if self._window is None:
-            from gym_devilstick.rendering.window import Window
+    def _show_in_window(self, trajectory: Trajectory, frames: Iterator[Frame], next_frame: int) -> None:
+        from gym_devilstick.rendering.window import Window
 
-            self._window = Window(scene.size)
-        self._window.play(self._draw_frames(trajectory, frame_numbers))
-        has_just_dropped = trajectory.stop is not None and len(frame_numbers) > 0
-        if has_just_dropped:
+        scene = self._get_scene(trajectory)
+        self._window = self._window or Window(scene.size)
+        self._window.play(frames)
+        if trajectory.stop:
             still_time = scene.still_time(trajectory)
-            fall = range(frame_numbers.stop, math.ceil(still_time * FPS))
-            self._window.play(self._draw_frames(trajectory, fall))
-            last_frame = self._draw(trajectory, still_time)
-            self._window.play([last_frame] * (FPS // 2))  # It stays for half a second.
+            fall = range(next_frame, math.ceil(still_time * FPS))
+            self._window.play(self._draw(trajectory, number / FPS) for number in fall)
+            self._window.play([self._draw(trajectory, still_time)] * (FPS // 2))  # It stays for half a second.

@@ -163,7 +163,8 @@ class HandPlan:
 
     def at(self, times: ArrayLike) -> Array:
         """Return the (x, y) of the left and the right hand stick, with the shape (len(times), 2, 2)."""
-        points = np.stack([path.at(as_finite_array("times", times)) for path in self._paths], axis=-1)
+        times = as_finite_array("times", times)
+        points = np.stack([path.at(times) for path in self._paths], axis=-1)
         return stack(points.real, points.imag)
 
 
@@ -198,14 +199,15 @@ class Planner:
             self._departures[number] = _Waypoint(number, position, velocity + recoil)
 
     def plan(self, earlier: HandPlan | None = None) -> HandPlan:
-        """Return the plan. It starts at rest, or takes over from `earlier` at that plan's second hit."""
+        """Return the plan. It starts at rest, or takes over from an `earlier` plan at the first hit."""
         starts = [_Waypoint(0, home, is_rest=True) for home in self._homes]
         hitters = np.zeros(len(self._arrivals), np.int64)
         if earlier is not None:
-            time = self._times[1]
-            starts = [_Waypoint(1, complex(path.at(time)), complex(path.at(time, 1))) for path in earlier._paths]  # noqa: SLF001
-            hitters[0] = earlier.hitters[1]
-            starts[hitters[0]] = self._departures[1]
+            time, hit = self._times[1], self._departures[1]
+            paths = earlier._paths  # noqa: SLF001
+            starts = [_Waypoint(1, complex(path.at(time)), complex(path.at(time, 1))) for path in paths]
+            hitters[0] = np.argmin([abs(start.position - hit.position) for start in starts])
+            starts[hitters[0]] = hit
 
         hands = self._share_hits(starts)
         for hand, moves in enumerate(hands):

@@ -66,7 +66,7 @@ class Trajectory:
 
         try:
             return as_html(self)
-        except ImportError as error:
+        except (ImportError, OSError) as error:
             text = html.escape(f"{self!r} {error}")
             return f"<p>{text}</p>"
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import os
 from functools import cache, lru_cache
 from pathlib import Path
@@ -14,37 +13,13 @@ os.environ.setdefault("PYGAME_HIDE_SUPPORT_PROMPT", "1")
 
 import pygame as pygame
 
-if not (getattr(pygame, "IS_CE", False) and hasattr(pygame.draw, "aacircle")):
+if not (hasattr(pygame.draw, "aacircle")):
     raise ImportError(
         "Drawing needs a recent pygame-ce, but classic pygame or an older release is installed. To fix this, run: "
         "pip uninstall -y pygame && pip install --upgrade --force-reinstall pygame-ce",
         name="pygame",
     )
 
-
-BACKGROUND = (252, 252, 250)
-PANEL = (240, 242, 244)
-GROUND = (246, 246, 243)
-GRID = (238, 239, 239)
-DARK = (33, 41, 54)
-GREY = (100, 110, 124)
-LIGHT_GREY = (196, 205, 217)
-CIRCLE = (200, 208, 218)
-TRAIL = (52, 130, 214)
-HEAD = (245, 158, 11)
-TAIL = (14, 116, 190)
-ARROW = (5, 150, 105)
-DROP = (214, 40, 40)
-HAND = (201, 138, 75)
-PUSH = (147, 51, 234)
-SUCCESS = (21, 128, 61)
-OFF_TARGET = (194, 98, 10)
-SHIRT = (216, 225, 236)
-SLEEVE = (184, 198, 217)
-TROUSERS = (203, 211, 223)
-SKIN = (230, 233, 238)
-GRIP = (150, 165, 187)
-HAND_STICK_TIP = (150, 92, 38)
 
 Colour = tuple[int, int, int]
 Frame = NDArray[np.uint8]
@@ -55,6 +30,39 @@ LAYOUT_WIDTH = 512
 """Sizes in pixels are given for a frame of this width. A `Canvas` scales them to the width of its own frame."""
 
 _MAX_COORDINATE = 1e4  # SDL stores coordinates as C integers, which must not overflow.
+
+
+class Palette:
+    """The colours of a frame."""
+
+    BACKGROUND = (252, 252, 250)
+    PANEL = (240, 242, 244)
+    GROUND = (246, 246, 243)
+    GRID = (238, 239, 239)
+    DARK = (33, 41, 54)
+    GREY = (100, 110, 124)
+    LIGHT_GREY = (196, 205, 217)
+    CIRCLE = (200, 208, 218)
+    TRAIL = (52, 130, 214)
+    HEAD = (245, 158, 11)
+    TAIL = (14, 116, 190)
+    ARROW = (5, 150, 105)
+    DROP = (214, 40, 40)
+    HAND = (201, 138, 75)
+    PUSH = (147, 51, 234)
+    SUCCESS = (21, 128, 61)
+    OFF_TARGET = (194, 98, 10)
+    SHIRT = (216, 225, 236)
+    SLEEVE = (184, 198, 217)
+    TROUSERS = (203, 211, 223)
+    SKIN = (230, 233, 238)
+    GRIP = (150, 165, 187)
+    HAND_STICK_TIP = (150, 92, 38)
+
+
+def shorten(text: str, max_length: int) -> str:
+    """Return the text, or only its end if it is too long. The end of a path says the most."""
+    return text if len(text) <= max_length else "..." + text[-(max_length - 3) :]
 
 
 def blend(colour: Colour, under: Colour, opacity: float) -> Colour:
@@ -98,16 +106,8 @@ def _render_line(
 
     image = pygame.Surface(size, pygame.SRCALPHA)
     image.fill(colour)
-    pygame.surfarray.pixels_alpha(image).T[:] = 255 * opacity
+    pygame.surfarray.pixels_alpha(image).T[:] = 255 * opacity + 0.5
     return image
-
-
-@lru_cache(maxsize=256)
-def _render_dot(radius: float, shift: Point, colour: Colour) -> pygame.Surface:
-    """Return a square image with a dot, whose centre is `shift` from the middle pixel."""
-    margin = math.ceil(radius) + 1
-    size = 2 * margin + 1
-    return _render_line((size, size), complex(margin, margin) + shift, 0, (radius, radius), colour)
 
 
 class Canvas:
@@ -122,7 +122,6 @@ class Canvas:
 
     def __init__(self, frame: Frame, extent: float) -> None:
         height, width, _ = frame.shape
-        self._frame = frame
         self._surface = pygame.image.frombuffer(frame.data, (width, height), "RGB")
         self._zoom = width / LAYOUT_WIDTH
         self._centre = width / 2
@@ -146,73 +145,39 @@ class Canvas:
     def draw_line(self, start: Point, end: Point, colour: Colour, width: float) -> None:
         pygame.draw.aaline(self._surface, colour, self._to_pixels(start), self._to_pixels(end), self._thickness(width))
 
-    def draw_rounded_line(self, start: Point, end: Point, colour: Colour, width: float) -> None:
+    def draw_rounded_line(
+        self, start: Point, end: Point, colour: Colour, width: float, end_width: float | None = None
+    ) -> None:
         """Draw a line with round ends. Each pixel is coloured according to its distance from the line.
 
         pygame's own wide lines have slanted ends, and its discs jump by whole pixels, which is visible in a video.
         """
         x0, y0 = self._to_pixels(start)
         x1, y1 = self._to_pixels(end)
-        radius = width * self._zoom / 2
-        left, right, top, bottom = self._bounds(x0, y0, x1, y1, radius)
-        if left >= right or top >= bottom:
-            return
-
-        x = np.arange(left, right) - x0
-        y = np.arange(top, bottom)[:, None] - y0
-        dx, dy = x1 - x0, y1 - y0
-        # The point of the line that is nearest to each pixel: 0 is the start, and 1 is the end.
-        nearest = ((x * dx + y * dy) / (dx * dx + dy * dy + 1e-9)).clip(0, 1)
-        distance = np.sqrt((x - nearest * dx) ** 2 + (y - nearest * dy) ** 2)
-        opacity = (radius + 0.5 - distance).clip(0, 1)
-
-        patch = self._frame[top:bottom, left:right]
-        covered = opacity.nonzero()
-        under = patch[covered].astype(float)
-        patch[covered] = under + (colour - under) * opacity[covered][:, None] + 0.5
-
-    def draw_tapered_line(self, start: Point, end: Point, colour: Colour, start_width: float, end_width: float) -> None:
-        """Draw a line with round ends whose width changes along it. It is faster than `draw_rounded_line`."""
-        x0, y0 = self._to_pixels(start)
-        x1, y1 = self._to_pixels(end)
-        radii = (start_width * self._zoom / 2, end_width * self._zoom / 2)
-        left, right, top, bottom = self._bounds(x0, y0, x1, y1, max(radii))
-        if left < right and top < bottom:
-            size = (right - left, bottom - top)
-            image = _render_line(size, complex(x0 - left, y0 - top), complex(x1 - x0, y1 - y0), radii, colour)
-            self._surface.blit(image, (left, top))
-
-    def draw_cached_dot(self, centre: Point, colour: Colour, radius: float) -> None:
-        """Draw a dot that returns in many frames. Its position is rounded to a quarter of a pixel."""
-        x, y = self._to_pixels(centre)
-        column, quarters_x = divmod(round(4 * x), 4)
-        row, quarters_y = divmod(round(4 * y), 4)
-        image = _render_dot(radius * self._zoom, complex(quarters_x, quarters_y) / 4, colour)
-        margin = image.get_width() // 2
-        self._surface.blit(image, (column - margin, row - margin))
-
-    def _bounds(self, x0: float, y0: float, x1: float, y1: float, radius: float) -> tuple[int, int, int, int]:
-        """Return the left, right, top and bottom of the part of the frame that a line with round ends may cover."""
-        frame_height, frame_width, _ = self._frame.shape
-        left = max(0, int(min(x0, x1) - radius - 1))
-        right = min(frame_width, int(max(x0, x1) + radius + 2))
-        top = max(0, int(min(y0, y1) - radius - 1))
-        bottom = min(frame_height, int(max(y0, y1) + radius + 2))
-        return left, right, top, bottom
+        radii = (width * self._zoom / 2, (end_width or width) * self._zoom / 2)
+        margin = max(radii) + 2
+        corner = (min(x0, x1) - margin, min(y0, y1) - margin)
+        size = (abs(x1 - x0) + 2 * margin + 1, abs(y1 - y0) + 2 * margin + 1)
+        box = self._surface.get_rect().clip(corner, size)
+        if box:
+            image = _render_line(box.size, complex(x0 - box.x, y0 - box.y), complex(x1 - x0, y1 - y0), radii, colour)
+            self._surface.blit(image, box)
 
     def draw_dot(self, centre: Point, colour: Colour, radius: float) -> None:
         self.draw_rounded_line(centre, centre, colour, 2 * radius)
+
+    def draw_arrow(self, tip: Point, forward: Point, length: float, colour: Colour) -> None:
+        """Draw an arrow that is `length` pixels long. `forward` is a vector of one pixel in its direction."""
+        self.draw_rounded_line(tip - length * forward, tip - 10 * forward, colour, 4)
+        head = [self._to_pixels(tip - corner * forward) for corner in (0, 14 + 7j, 14 - 7j)]
+        pygame.draw.polygon(self._surface, colour, head)
+        pygame.draw.aalines(self._surface, colour, True, head)
 
     def draw_circle(self, radius: float, colour: Colour, width: float) -> None:
         """Draw a circle of `radius` metres about the origin."""
         thickness = self._thickness(width)
         outer_radius = round(radius * self._pixels_per_metre + thickness / 2)
         pygame.draw.aacircle(self._surface, colour, self._to_pixels(0), outer_radius, thickness)
-
-    def draw_polygon(self, corners: list[Point], colour: Colour) -> None:
-        points = [self._to_pixels(corner) for corner in corners]
-        pygame.draw.polygon(self._surface, colour, points)
-        pygame.draw.aalines(self._surface, colour, True, points)
 
     def fill_rectangle(self, left: float, top: float, width: float, height: float, colour: Colour) -> None:
         self._surface.fill(colour, [round(value * self._zoom) for value in (left, top, width, height)])

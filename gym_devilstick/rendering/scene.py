@@ -4,44 +4,43 @@ from __future__ import annotations
 
 import cmath
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from gym_devilstick.model import Orbit, Parameters, Trajectory
-from gym_devilstick.model.dynamics import unstack
+from gym_devilstick.model import Orbit, Trajectory
 from gym_devilstick.model.orbits import follows_circle, orbit_path, orbit_scales
-from gym_devilstick.model.parameters import OMEGA, POSITION, THETA, VELOCITY
+from gym_devilstick.model.parameters import OMEGA, POSITION, THETA
 from gym_devilstick.model.trajectory import position_errors
-from gym_devilstick.rendering.canvas import (
-    ARROW,
-    BACKGROUND,
-    CIRCLE,
-    DARK,
-    DROP,
-    GREY,
-    GRID,
-    HAND,
-    HEAD,
-    LAYOUT_WIDTH,
-    LIGHT_GREY,
-    OFF_TARGET,
-    PANEL,
-    PUSH,
-    SUCCESS,
-    TAIL,
-    TRAIL,
-    Canvas,
-    Colour,
-    Frame,
-    Point,
-    blend,
-)
+from gym_devilstick.rendering.canvas import LAYOUT_WIDTH, Canvas, Colour, Frame, Palette, Point, blend, shorten
 from gym_devilstick.utils.escaping import printable
 from gym_devilstick.utils.frame_rate import FPS, TRAIL_SECONDS
 from gym_devilstick.utils.validation import Array
+
+_PUSH_SECONDS = 0.6
+"""How long a push stays visible."""
+STEADY_VIEW = 0.9
+"""The view does not grow while the stick and its margin are within this fraction of it."""
+_CENTRE = LAYOUT_WIDTH / 2
+_MIN_HAND_RADIUS = 7.0
+"""In pixels. A real hand stick is thinner than one pixel."""
+_LABEL_DISTANCE = 44
+"""In pixels, from the target of a preview to its label."""
+_MAX_ORBIT_POSES = 60
+_MAX_FALL_ZOOM = 3
+"""After the end of a run, the view grows by at most this factor. A stick that flies farther leaves the picture."""
+_DROPS_IN_WORDS = {
+    "stalled": "it spins too slowly",
+    "overspun": "it spins too fast",
+    "out of reach": "it is out of reach",
+}
+_SPIN_TOLERANCE = 0.05
+"""The readout marks an ω that differs from its target by more than this fraction."""
+_NEAR_TARGET = 0.1
+"""Below this distance d, the stick is called "on target"."""
 
 
 def centre_of(state: Array) -> Point:
@@ -49,8 +48,7 @@ def centre_of(state: Array) -> Point:
 
 
 def centres_of(states: Array) -> list[Point]:
-    hx, hy = unstack(states[:, POSITION])
-    return list((hx + 1j * hy).tolist())
+    return list((states[:, POSITION] @ [1, 1j]).tolist())
 
 
 def state_after_impulse(trajectory: Trajectory, index: int) -> Array:
@@ -63,24 +61,25 @@ def state_after_impulse(trajectory: Trajectory, index: int) -> Array:
 
 def is_dropped(trajectory: Trajectory, time: float) -> bool:
     """Return whether the hit that ended the run has been made by `time`."""
-    if trajectory.stop is None:
-        return False
     has_ended = time >= trajectory.times[-1]  # A stall takes no time.
-    return bool(has_ended or time > trajectory.times[-2])
+    return trajectory.stop is not None and bool(has_ended or time > trajectory.times[-2])
 
 
-PUSH_SECONDS = 0.6
-"""How long a push stays visible."""
-STEADY_VIEW = 0.9
-"""The view does not grow while the stick and its margin are within this fraction of it."""
-_CENTRE = LAYOUT_WIDTH / 2
-_MIN_HAND_RADIUS = 7.0
-"""In pixels. A real hand stick is thinner than one pixel."""
-_LABEL_DISTANCE = 44
-"""In pixels, from the target of a preview to its label."""
-_MAX_ORBIT_POSES = 60
-_MAX_FALL_ZOOM = 3
-"""After the end of a run, the view grows by at most this factor. A stick that flies farther leaves the picture."""
+def last_gravity(trajectory: Trajectory) -> float:
+    """Return the g with which the stick falls after the end of its run."""
+    return float(trajectory.parameters.gravity if trajectory.gravities is None else trajectory.gravities[-1])
+
+
+def juggled_times(trajectory: Trajectory) -> Array:
+    """Return the times of the states, without the one in which the stick is lost."""
+    return trajectory.times[:-1] if trajectory.stop and len(trajectory.impulses) else trajectory.times
+
+
+def _commanded_orbits(trajectory: Trajectory) -> list[Orbit]:
+    if trajectory.patterns is None or trajectory.commands is None:
+        return [trajectory.orbit] if trajectory.orbit else []
+    orbits = list(trajectory.patterns.values())
+    return [orbits[command] for command in np.unique(trajectory.commands)]
 
 
 class Preview(NamedTuple):
@@ -90,28 +89,22 @@ class Preview(NamedTuple):
     flights: Mapping[Colour, Trajectory]
 
 
-def _contact_and_direction(canvas: Canvas, trajectory: Trajectory, index: int, state: Array) -> tuple[Point, Point]:
-    """Return the point at which an impulse hit, and a vector of one pixel in the impulse's direction."""
-    along_stick = cmath.rect(1, state[THETA])
-    contact = centre_of(state) + trajectory.offsets[index] * along_stick
-    forward = 1j * along_stick * math.copysign(canvas.pixel, trajectory.impulses[index])
-    return contact, forward
+class _Column(NamedTuple):
+    """One number of the readout."""
 
-
-def draw_arrow(canvas: Canvas, tip: Point, forward: Point, length: float, colour: Colour) -> None:
-    """Draw an arrow that is `length` pixels long. `forward` is a vector of one pixel in its direction."""
-    canvas.draw_rounded_line(tip - length * forward, tip - 10 * forward, colour, 4)
-    canvas.draw_polygon([tip, tip - (14 + 7j) * forward, tip - (14 - 7j) * forward], colour)
+    label: str
+    value: str
+    colour: Colour = Palette.DARK
 
 
 class Scene:
     """Draws frames that are `width` pixels wide: a square view of the stick, above a readout of numbers.
 
     Args:
-        parameters: The model.
-        orbit: The target, if there is one.
+        trajectory: The run, or as much of it as has happened.
         width: In pixels.
-        patterns: Those of a routine. The view then fits them all, and the target follows the trajectory's commands.
+        film: All the runs of a video, this one included. Their panels get one scale. Without them, the scene is
+            live: it does not know what will happen, and its view fits every pattern that may be commanded.
 
     Attributes:
         size: The width and the height of a frame, in pixels.
@@ -122,31 +115,26 @@ class Scene:
     _IN_WORDS = False
     """Whether the frame uses everyday words, in place of the model's symbols and terms."""
 
-    def __init__(
-        self,
-        parameters: Parameters,
-        orbit: Orbit | None,
-        width: int = LAYOUT_WIDTH,
-        patterns: Mapping[str, Orbit] | None = None,
-    ) -> None:
-        self._parameters = parameters
-        self._orbit = orbit
-        self._patterns = list((patterns or {}).items())
+    def __init__(self, trajectory: Trajectory, width: int = LAYOUT_WIDTH, film: Sequence[Trajectory] = ()) -> None:
+        self._parameters = trajectory.parameters
+        self._patterns = list((trajectory.patterns or {}).items())
+        self._film = film
         readout_height = 2 * round(width / 16)
         self.size = (width, width + readout_height)
 
-        centre_extent = 1.4 * parameters.radius
-        self._typical_impulse = 0.0
-        self._target_points: Array | None = None  # (hx, hy) along the paths of all targets
-        if orbit is not None:
-            orbits = [orbit, *(each for _, each in self._patterns)]
-            radius, _ = orbit_scales(*orbits)
-            self._target_points = np.vstack([orbit_path(each, 9) for each in orbits])
-            centre_extent = max(1.4 * radius, float(np.abs(self._target_points).max()))
-            self._typical_impulse = max(float(np.abs(each.impulses).max()) for each in orbits)
-        self._extent = 1.08 * (centre_extent + parameters.length / 2)
+        runs = film or [trajectory]
+        orbits = [orbit for run in runs for orbit in _commanded_orbits(run)]
+        if not film:
+            orbits += [orbit for _, orbit in self._patterns]
+        circles = [run.parameters.radius for run in runs if run.orbit is None]
+        radius = max([*circles, orbit_scales(*orbits)[0]] if orbits else circles)
+        paths = [orbit_path(orbit, 9) for orbit in orbits] + [[[0, -each], [0, each]] for each in circles]
+        self._target_points = np.vstack(paths)
+        self._typical_impulse = max((float(np.abs(orbit.impulses).max()) for orbit in orbits), default=0.0)
+        self._half_length = max(run.parameters.length for run in runs) / 2
+        self._extent = 1.08 * (max(1.4 * radius, float(np.abs(self._target_points).max())) + self._half_length)
         self._margin = 1.1  # The view keeps this multiple of the stick's reach in sight.
-        self._last_background: dict[Orbit | None, Frame] = {}
+        self._last_background: dict[tuple[float, Orbit | None], Frame] = {}
 
     def draw(
         self,
@@ -171,32 +159,26 @@ class Scene:
             preview: A target and predicted flights, to draw instead of the last impulse.
         """
         end_time = float(trajectory.times[-1])
-        video_time = time
         motion_time = min(time, self.still_time(trajectory))
-        time = min(time, end_time)
-        # `step` is the number of the impulse whose flight is shown, counted from 1.
-        if time == end_time:
-            step = len(trajectory.impulses)  # A search by time would miss a stall, which takes no time.
-            state = self._state_after_end(trajectory, motion_time)
-        else:
-            step = int(np.searchsorted(trajectory.times, time))
-            state = trajectory.at(time)
-        crossing_state = trajectory.states[step]
-        if pose is not None:
-            state = pose
-            crossing_state = pose
+        # `step` is the number of the impulse whose flight is shown, counted from 1. A search by time would miss a
+        # stall, which takes no time.
+        step = len(trajectory.impulses) if time >= end_time else int(np.searchsorted(trajectory.times, time))
+        crossing_state = trajectory.states[step] if pose is None else pose
+        state = self._stick_at(trajectory, motion_time) if pose is None else pose
         dropped = is_dropped(trajectory, time)
 
         # At a crossing, the target and the command are already those of the next flight, if there will be one.
         flight = max(step - 1, 0)
-        is_over = time == end_time and (trajectory.stop is not None or trajectory.success is not None)
+        is_over = time >= end_time and (trajectory.stop is not None or trajectory.success is not None)
         looks_ahead = time >= trajectory.times[step] and not is_over
         command, target = self._command(trajectory, step if looks_ahead else flight)
         _, flight_target = self._command(trajectory, flight if pose is None else step)
 
-        extent = self._extent_to_show(state)
+        extent = self._extent_at(trajectory, motion_time, state)
         if motion_time > end_time:
-            extent = min(extent, _MAX_FALL_ZOOM * self._extent_to_show(crossing_state))
+            extent = min(extent, _MAX_FALL_ZOOM * self._extent_at(trajectory, end_time, crossing_state))
+        if len(self._film) > 1:
+            extent = self._shared_extent
         frame = self._background(extent, target)
         canvas = Canvas(frame, extent)
         self._draw_behind_stick(canvas, trajectory, motion_time, state, target)
@@ -206,47 +188,56 @@ class Scene:
             self._draw_preview(canvas, preview)
         elif step > 0:
             self._draw_last_impulse(canvas, trajectory, step - 1, motion_time)
-        self._draw_stick(canvas, state, DROP if dropped else DARK)
+        self._draw_stick(canvas, state, Palette.DROP if dropped else Palette.DARK)
         self._draw_pushes(canvas, trajectory, step, motion_time)
-        draw_readout(canvas, trajectory, flight_target, time, crossing_state, step, first_step, in_words=self._IN_WORDS)
-        draw_captions(canvas, title, command, speed)
-        draw_ending(canvas, trajectory, video_time, in_words=self._IN_WORDS)
+        columns = self._readout(trajectory, min(time, end_time), step, first_step, crossing_state, flight_target)
+        _draw_readout(canvas, columns)
+        _draw_captions(canvas, title, command, speed)
+        self._draw_ending(canvas, trajectory, time - end_time)
         return frame
 
     def still_time(self, trajectory: Trajectory) -> float:
         """Return the time from which nothing moves. In the diagram, that is the end of the trajectory."""
         return float(trajectory.times[-1])
 
-    def _state_after_end(self, trajectory: Trajectory, time: float) -> Array:
-        """Return the state in which to draw the stick at or after the end of the trajectory."""
-        return np.asarray(trajectory.states[-1])
+    def _stick_at(self, trajectory: Trajectory, time: float) -> Array:
+        """Return the state in which to draw the stick."""
+        return trajectory.at(time) if time < trajectory.times[-1] else np.asarray(trajectory.states[-1])
 
     def _command(self, trajectory: Trajectory, index: int) -> tuple[str | None, Orbit | None]:
         """Return the name and the target of the flight that begins at a state. Only a routine has names."""
         if not self._patterns or trajectory.commands is None:
-            return None, self._orbit
+            return None, trajectory.orbit
         return self._patterns[int(trajectory.commands[index])]
 
-    def _extent_to_show(self, state: Array) -> float:
+    def _extent_at(self, trajectory: Trajectory, time: float, state: Array) -> float:
         """Return half the width of the view, in metres. It grows smoothly when the stick comes near the edge."""
-        needed = self._margin * (float(np.abs(state[POSITION]).max()) + self._parameters.length / 2)
+        needed = self._margin * (float(np.abs(state[POSITION]).max()) + self._half_length)
         excess = max(0.0, needed / self._extent - STEADY_VIEW)
         if excess < 0.2:
             return self._extent * (1 + excess**2 / 0.4)
         return self._extent * (STEADY_VIEW + excess)
 
+    @cached_property
+    def _shared_extent(self) -> float:
+        """Half the width of a view that never changes, and shows every run of the film until it is lost."""
+        extents = []
+        for run in self._film:
+            times = juggled_times(run)
+            for time in np.union1d(times, (times[:-1] + times[1:]) / 2):
+                extents.append(self._extent_at(run, time, run.at(time)))
+        return max(extents)
+
     def _background(self, extent: float, target: Orbit | None) -> Frame:
         """Return a new frame with all that does not move. It is drawn again only for a new target or zoom."""
-        if extent == self._extent and target in self._last_background:
-            return self._last_background[target].copy()
-        width, height = self.size
-        frame = np.empty((height, width, 3), np.uint8)
-        canvas = Canvas(frame, extent)
-        canvas.fill_rectangle(0, 0, LAYOUT_WIDTH, 600, BACKGROUND)
-        self._draw_background(canvas, extent, target)
-        if extent == self._extent:
-            self._last_background = {target: frame.copy()}
-        return frame
+        if (extent, target) not in self._last_background:
+            width, height = self.size
+            frame = np.empty((height, width, 3), np.uint8)
+            canvas = Canvas(frame, extent)
+            canvas.fill_rectangle(0, 0, LAYOUT_WIDTH, 600, Palette.BACKGROUND)
+            self._draw_background(canvas, extent, target)
+            self._last_background = {(extent, target): frame}
+        return self._last_background[extent, target].copy()
 
     def _draw_background(self, canvas: Canvas, extent: float, target: Orbit | None) -> None:
         """Draw the grid, its scale, and the path and the poses of the target orbit."""
@@ -254,20 +245,20 @@ class Scene:
         lines_each_side = int(extent / grid_spacing)
         for index in range(-lines_each_side, lines_each_side + 1):
             position = _CENTRE + index * grid_spacing / canvas.pixel
-            canvas.fill_rectangle(position, 0, 1, LAYOUT_WIDTH, GRID)
-            canvas.fill_rectangle(0, position, LAYOUT_WIDTH, 1, GRID)
-        canvas.fill_rectangle(14, 498, grid_spacing / canvas.pixel, 2, GREY)
-        canvas.draw_text(f"{grid_spacing:g} m", 14, 483, GREY, 11, align=0)
+            canvas.fill_rectangle(position, 0, 1, LAYOUT_WIDTH, Palette.GRID)
+            canvas.fill_rectangle(0, position, LAYOUT_WIDTH, 1, Palette.GRID)
+        canvas.fill_rectangle(14, 498, grid_spacing / canvas.pixel, 2, Palette.GREY)
+        canvas.draw_text(f"{grid_spacing:g} m", 14, 483, Palette.GREY, 11, align=0)
 
         if target is None or follows_circle(target):
-            canvas.draw_circle(self._parameters.radius, CIRCLE, 2)
+            canvas.draw_circle(self._parameters.radius, Palette.CIRCLE, 2)
         else:
             for start, end in pairwise(centres_of(orbit_path(target, 16))):
-                canvas.draw_line(start, end, CIRCLE, 2)
+                canvas.draw_line(start, end, Palette.CIRCLE, 2)
         if target is not None:
             stride = math.ceil(len(target) / _MAX_ORBIT_POSES)
             for state in target.states[::stride]:
-                self._draw_pose(canvas, state, LIGHT_GREY)
+                self._draw_pose(canvas, state, Palette.LIGHT_GREY)
 
     def _draw_behind_stick(
         self, canvas: Canvas, trajectory: Trajectory, time: float, state: Array, target: Orbit | None
@@ -300,9 +291,9 @@ class Scene:
         centre, half_axis = self._centre_and_half_axis(state)
         width = self._stick_width(canvas)
         canvas.draw_rounded_line(centre - half_axis, centre + half_axis, colour, width)
-        canvas.draw_rounded_line(centre - half_axis, centre - 0.72 * half_axis, TAIL, 1.2 * width)
-        canvas.draw_dot(centre + half_axis, HEAD, width)
-        canvas.draw_dot(centre, BACKGROUND, 0.25 * width)
+        canvas.draw_rounded_line(centre - half_axis, centre - 0.72 * half_axis, Palette.TAIL, 1.2 * width)
+        canvas.draw_dot(centre + half_axis, Palette.HEAD, width)
+        canvas.draw_dot(centre, Palette.BACKGROUND, 0.25 * width)
 
     def _draw_trail(self, canvas: Canvas, trajectory: Trajectory, time: float, min_opacity: float) -> None:
         """Draw the recent path of the centre of mass, which fades with age."""
@@ -315,7 +306,7 @@ class Scene:
         opacities = (1 - (time - sample_times[1:]) / TRAIL_SECONDS) ** 1.5
         for (older, newer), opacity in zip(segments, opacities.tolist(), strict=True):
             if opacity > min_opacity:
-                canvas.draw_line(older, newer, blend(TRAIL, BACKGROUND, opacity), 2)
+                canvas.draw_line(older, newer, blend(Palette.TRAIL, Palette.BACKGROUND, opacity), 2)
 
     def _mark_fall(self, canvas: Canvas, trajectory: Trajectory, time: float, extent: float) -> None:
         """Draw the path and some poses through which a dropped stick will fall."""
@@ -323,7 +314,7 @@ class Scene:
         fall_time = math.sqrt(2 * extent / gravity) if gravity else 1.0
         states = trajectory.at(time + fall_time * np.linspace(0, 1, 37)[1:])
         for index, centre in enumerate(centres_of(states)):
-            colour = blend(DROP, BACKGROUND, 0.5 - 0.4 * index / len(states))
+            colour = blend(Palette.DROP, Palette.BACKGROUND, 0.5 - 0.4 * index / len(states))
             canvas.draw_dot(centre, colour, 2)
             if index % 6 == 5:
                 self._draw_pose(canvas, states[index], colour)
@@ -335,259 +326,138 @@ class Scene:
         opacity = 1.0
         if end_time > start_time:
             opacity -= 0.55 * (time - start_time) / (end_time - start_time)
-        self._draw_pose(canvas, state, blend(GREY, LIGHT_GREY, 0.8 * opacity))
-        self._draw_impulse_arrow(canvas, trajectory, index, state, blend(ARROW, BACKGROUND, opacity))
-        self._draw_hand(canvas, trajectory, index, state, opacity)
+        self._draw_pose(canvas, state, blend(Palette.GREY, Palette.LIGHT_GREY, 0.8 * opacity))
+        self._draw_hit(canvas, trajectory, index, state, Palette.ARROW, opacity)
 
-    def _draw_hand(self, canvas: Canvas, trajectory: Trajectory, index: int, state: Array, opacity: float) -> None:
-        """Draw the hand stick where it hit, if there is one. It points out of the plane, so it looks like a disc."""
-        radius = self._hand_radius(canvas, trajectory)
-        if radius == 0 or trajectory.impulses[index] == 0:
-            return
-        contact, forward = _contact_and_direction(canvas, trajectory, index, state)
-        centre = contact - (self._stick_width(canvas) / 2 + radius) * forward
-        canvas.draw_dot(centre, blend(DARK, BACKGROUND, opacity), radius)
-        canvas.draw_dot(centre, blend(HAND, BACKGROUND, opacity), radius - 1.5)
-
-    def _draw_impulse_arrow(
-        self, canvas: Canvas, trajectory: Trajectory, index: int, state: Array, colour: Colour
+    def _draw_hit(
+        self, canvas: Canvas, trajectory: Trajectory, index: int, state: Array, colour: Colour, opacity: float
     ) -> None:
-        """Draw an arrow with its tip on the point of contact, or on the hand. A larger impulse has a longer one."""
+        """Draw an arrow that points at the hit. A larger impulse has a longer one."""
         impulse = float(trajectory.impulses[index])
         if impulse == 0:
             return
-        contact, forward = _contact_and_direction(canvas, trajectory, index, state)
-        gap = 3 + 2 * self._hand_radius(canvas, trajectory)
+        along_stick = cmath.rect(1, state[THETA])
+        contact = centre_of(state) + trajectory.offsets[index] * along_stick
+        forward = 1j * along_stick * math.copysign(canvas.pixel, impulse)
+        radius = self._hand_radius(canvas, trajectory)
         typical_impulse = self._typical_impulse or float(np.abs(trajectory.impulses).max())
         length = 14 + min(self._ARROW_LENGTH * abs(impulse) / typical_impulse, 110)
-        draw_arrow(canvas, contact - gap * forward, forward, length, colour)
+        canvas.draw_arrow(
+            contact - (3 + 2 * radius) * forward, forward, length, blend(colour, Palette.BACKGROUND, opacity)
+        )
+        if radius and not self._IN_WORDS:  # The hand stick points out of the plane, so it looks like a disc.
+            centre = contact - (self._stick_width(canvas) / 2 + radius) * forward
+            canvas.draw_dot(centre, blend(Palette.DARK, Palette.BACKGROUND, opacity), radius)
+            canvas.draw_dot(centre, blend(Palette.HAND, Palette.BACKGROUND, opacity), radius - 1.5)
 
     def _draw_preview(self, canvas: Canvas, preview: Preview) -> None:
         target_centre = centre_of(preview.target)
-        canvas.draw_dot(target_centre, blend(TRAIL, BACKGROUND, 0.2), 17)
-        self._draw_pose(canvas, preview.target, TRAIL)
+        canvas.draw_dot(target_centre, blend(Palette.TRAIL, Palette.BACKGROUND, 0.2), 17)
+        self._draw_pose(canvas, preview.target, Palette.TRAIL)
         label = target_centre / canvas.pixel + cmath.rect(_LABEL_DISTANCE, cmath.phase(target_centre))
-        canvas.draw_text("target", _CENTRE + label.real, _CENTRE - 7 - label.imag, TRAIL, 13)
+        canvas.draw_text("target", _CENTRE + label.real, _CENTRE - 7 - label.imag, Palette.TRAIL, 13)
 
         for colour, flight in preview.flights.items():
             start_state, end_state = flight.states
             for point in centres_of(flight.at(np.linspace(0, flight.duration, 16))):
                 canvas.draw_dot(point, colour, 1.6)
-            self._draw_pose(canvas, end_state, DROP if flight.stop else colour)
-            self._draw_impulse_arrow(canvas, flight, 0, start_state, colour)
-            self._draw_hand(canvas, flight, 0, start_state, 1.0)
+            self._draw_pose(canvas, end_state, Palette.DROP if flight.stop else colour)
+            self._draw_hit(canvas, flight, 0, start_state, colour, 1.0)
 
     def _draw_pushes(self, canvas: Canvas, trajectory: Trajectory, step: int, time: float) -> None:
         """Draw each recent push as an arrow that starts where it happened, and write the size of the last one."""
         if trajectory.pushes is None:
             return
-        first_recent = int(np.searchsorted(trajectory.times, time - PUSH_SECONDS))
+        first_recent = int(np.searchsorted(trajectory.times, time - _PUSH_SECONDS))
         indices = first_recent + np.flatnonzero(trajectory.pushes[first_recent:step].any(axis=1))
         for index in indices.tolist():
             push = complex(*trajectory.pushes[index])
             age = time - trajectory.times[index]
-            colour = blend(PUSH, BACKGROUND, 1 - 0.7 * age / PUSH_SECONDS)
+            colour = blend(Palette.PUSH, Palette.BACKGROUND, 1 - 0.7 * age / _PUSH_SECONDS)
             start = centre_of(state_after_impulse(trajectory, index))
             forward = cmath.rect(canvas.pixel, cmath.phase(push))
             length = 24 + min(25 * abs(push), 90)
-            draw_arrow(canvas, start + length * forward, forward, length, colour)
+            canvas.draw_arrow(start + length * forward, forward, length, colour)
             if index == indices[-1]:
                 canvas.draw_text(f"push {abs(push):.2g} m/s", 498, 40, colour, 15, align=1)
 
+    def _readout(
+        self, trajectory: Trajectory, time: float, step: int, first_step: int, crossing: Array, target: Orbit | None
+    ) -> list[_Column]:
+        """Return the numbers of the flight that ends in the state `crossing`."""
+        count_name, spin_name = ("hits", "spin") if self._IN_WORDS else ("step", "ω")
+        columns = [_Column(count_name, str(first_step + step)), _Column("time (s)", f"{time:.2f}")]
 
-_MAX_TITLE_LENGTH = 44
-_MAX_TITLE_LENGTH_BESIDE_SPEED = 30
-_MAX_COMMAND_LENGTH = 24
-_DROPS_IN_WORDS = {
-    "stalled": "lost: it spins too slowly",
-    "overspun": "lost: it spins too fast",
-    "out of reach": "lost: it is out of reach",
-}
+        spin = crossing[OMEGA]
+        target_spin = spin if target is None else target.target(crossing[THETA])[OMEGA]
+        is_off_target = abs(spin - target_spin) > _SPIN_TOLERANCE * abs(target_spin)
+        columns.append(
+            _Column(f"{spin_name} (rad/s)", f"{spin:.2f}", Palette.OFF_TARGET if is_off_target else Palette.DARK)
+        )
+        if target is not None:
+            columns.append(_Column(f"target {spin_name}", f"{target_spin:.2f}"))
 
+        if not self._IN_WORDS:
+            impulse = offset = "-"
+            if step > 0:
+                impulse = f"{trajectory.impulses[step - 1]:#.3g}"
+                offset = f"{round(1e3 * trajectory.offsets[step - 1], 1) + 0:.1f}"  # Adding 0 turns −0.0 into 0.0.
+            columns += [_Column("I (N·s)", impulse), _Column("r (mm)", offset)]
 
-def shorten(text: str, max_length: int) -> str:
-    """Return the text, or only its end if it is too long. The end of a path says the most."""
-    if len(text) <= max_length:
-        return text
-    return "..." + text[-(max_length - 3) :]
+        last = step if time >= trajectory.times[step] else step - 1
+        if trajectory.distances is None:
+            return [*columns, _Column("off target (m)", f"{position_errors(trajectory, trajectory.states[last]):.3f}")]
+        if not self._IN_WORDS:
+            return [*columns, _Column("to orbit", f"{trajectory.distances[last]:.3f}")]
+        # Like the spins, this is for the present flight. The last flight may have had another command.
+        error = round(float(trajectory.distances[step]), 3)
+        words, colour = ("on target", Palette.SUCCESS) if error < _NEAR_TARGET else ("off target", Palette.OFF_TARGET)
+        return [*columns, _Column(f"error {error:.3f}", words, colour)]
 
-
-def _draw_banner(canvas: Canvas, text: str, colour: Colour) -> None:
-    canvas.fill_rectangle(288, 478, 210, 26, colour)
-    canvas.draw_text(text, 393, 484, BACKGROUND, 14)
-
-
-def draw_ending(canvas: Canvas, trajectory: Trajectory, time: float, *, in_words: bool) -> None:
-    """If the run has ended by `time`, draw a banner that says how."""
-    time_since_end = time - trajectory.times[-1]
-    if time_since_end < 0:
-        return
-    if trajectory.stop is not None:
-        _draw_banner(canvas, _describe_drop(trajectory.stop, in_words=in_words), DROP)
-    elif trajectory.success is not None:
-        _draw_banner(canvas, _verdict(trajectory), SUCCESS if trajectory.success else GREY)
-    elif time_since_end > 2 / FPS:  # Other runs are still playing beside this one.
-        _draw_banner(canvas, "run over, still up", GREY)
-
-
-def _describe_drop(reason: str, *, in_words: bool) -> str:
-    if in_words and reason in _DROPS_IN_WORDS:
-        return _DROPS_IN_WORDS[reason]
-    return f"dropped: {reason}" if len(reason) < 16 else "ended early"
+    def _draw_ending(self, canvas: Canvas, trajectory: Trajectory, time_since_end: float) -> None:
+        """If the run has ended, draw a banner that says how."""
+        stop = trajectory.stop
+        is_judged = stop is not None or trajectory.success is not None
+        # A run without a verdict needs a banner only while other runs are still playing beside it.
+        if time_since_end < (0 if is_judged else 2 / FPS):
+            return
+        if stop is None:
+            text, colour = _verdict(trajectory), Palette.SUCCESS if trajectory.success else Palette.GREY
+        elif stop not in _DROPS_IN_WORDS:
+            text, colour = "ended early", Palette.DROP
+        else:
+            text, colour = f"lost: {_DROPS_IN_WORDS[stop]}" if self._IN_WORDS else f"dropped: {stop}", Palette.DROP
+        canvas.fill_rectangle(288, 478, 210, 26, colour)
+        canvas.draw_text(text, 393, 484, Palette.BACKGROUND, 14)
 
 
 def _verdict(trajectory: Trajectory) -> str:
-    """Return the words for an episode that has reached its time limit."""
-    commands = trajectory.commands
-    if commands is None:
+    """Return the words for a run that has not lost the stick."""
+    if trajectory.success is None:
+        return "run over, still up"
+    if trajectory.commands is None:
         return "success: on the orbit" if trajectory.success else "still up, but off the orbit"
-    if (commands == commands[0]).all():
-        # A command that was repeated looks like one that was never completed, but they are judged differently.
-        return "success" if trajectory.success else "still up, but no success"
     # A routine is judged at the end of each command. So it may be a success, and yet end far from an orbit.
-    return "success: every command" if trajectory.success else "still up, missed a command"
+    return "success" if trajectory.success else "still up, but no success"
 
 
-def draw_captions(canvas: Canvas, title: str, command: str | None, speed: float) -> None:
+def _draw_captions(canvas: Canvas, title: str, command: str | None, speed: float) -> None:
     """Write the title and the command in the top left corner. In the top right one, say if time is not real time."""
     if title:
-        max_length = _MAX_TITLE_LENGTH if speed == 1 else _MAX_TITLE_LENGTH_BESIDE_SPEED
-        canvas.draw_text(shorten(title, max_length), 14, 12, DARK, 18, align=0)
+        canvas.draw_text(shorten(title, 44 if speed == 1 else 30), 14, 12, Palette.DARK, 18, align=0)
     if command is not None:
         top = 44 if title else 12
-        canvas.draw_text("commanded trick:", 14, top, GREY, 12, align=0)
-        canvas.draw_text(shorten(printable(command), _MAX_COMMAND_LENGTH), 14, top + 14, TAIL, 26, align=0)
+        canvas.draw_text("commanded trick:", 14, top, Palette.GREY, 12, align=0)
+        canvas.draw_text(shorten(printable(command), 24), 14, top + 14, Palette.TAIL, 26, align=0)
     if speed != 1:
         kind = "slow motion" if speed < 1 else "fast motion"
-        canvas.draw_text(f"{kind} ×{speed:g}", 498, 14, GREY, 15, align=1)
+        canvas.draw_text(f"{kind} ×{speed:g}", 498, 14, Palette.GREY, 15, align=1)
 
 
-_SPIN_TOLERANCE = 0.05
-"""The readout marks an ω that differs from its target by more than this fraction."""
-_NEAR_TARGET = 0.1
-"""Below this distance d, the stick is called "on target"."""
-
-
-class _Column(NamedTuple):
-    """One number of the readout."""
-
-    label: str
-    value: str
-    colour: Colour = DARK
-
-
-def draw_readout(
-    canvas: Canvas,
-    trajectory: Trajectory,
-    orbit: Orbit | None,
-    time: float,
-    crossing_state: Array,
-    step: int,
-    first_step: int,
-    *,
-    in_words: bool,
-) -> None:
-    """Draw the row of numbers. `crossing_state` is the state in which the present flight ends.
-
-    `in_words` is for a viewer who does not know the model: it has fewer numbers, and no symbols.
-    """
-    count = _Column("hits" if in_words else "step", str(first_step + step))
-    clock = _Column("time (s)", f"{time:.2f}")
-    spins = _spin_columns(orbit, crossing_state, "spin" if in_words else "ω")
-    hit = [] if in_words else _hit_columns(trajectory, step)
-    if in_words and trajectory.distances is not None:
-        # Like the spins, it is for the present flight. The last flight may have had another command.
-        distance = _error_column(float(trajectory.distances[step]))
-    else:
-        last_crossing = step if time >= trajectory.times[step] else step - 1
-        distance = _distance_column(trajectory, last_crossing)
-    columns = [count, clock, *spins, *hit, distance]
-
-    canvas.fill_rectangle(0, LAYOUT_WIDTH, LAYOUT_WIDTH, 88, PANEL)
+def _draw_readout(canvas: Canvas, columns: list[_Column]) -> None:
+    canvas.fill_rectangle(0, LAYOUT_WIDTH, LAYOUT_WIDTH, 88, Palette.PANEL)
     column_width = (LAYOUT_WIDTH - 8) / len(columns)  # The last label is the longest, and needs a margin.
     for index, column in enumerate(columns):
         x = column_width * (index + 0.5)
-        canvas.draw_text(column.label, x, 524, GREY, 12)
+        canvas.draw_text(column.label, x, 524, Palette.GREY, 12)
         canvas.draw_text(column.value, x, 544, column.colour, 18)
-
-
-def _hit_columns(trajectory: Trajectory, step: int) -> list[_Column]:
-    impulse = offset = "-"
-    if step > 0:
-        impulse = f"{trajectory.impulses[step - 1]:#.3g}"
-        offset = f"{round(1e3 * trajectory.offsets[step - 1], 1) + 0:.1f}"  # Adding 0 turns −0.0 into 0.0.
-    return [_Column("I (N·s)", impulse), _Column("r (mm)", offset)]
-
-
-def _spin_columns(orbit: Orbit | None, crossing_state: Array, name: str) -> list[_Column]:
-    """Return ω and its target. ω is constant in a flight, and the reward compares it at the end of the flight."""
-    spin = crossing_state[OMEGA]
-    if orbit is None:
-        return [_Column(f"{name} (rad/s)", f"{spin:.2f}")]
-    target_spin = orbit.target(crossing_state[THETA])[OMEGA]
-    is_off_target = abs(spin - target_spin) > _SPIN_TOLERANCE * abs(target_spin)
-    return [
-        _Column(f"{name} (rad/s)", f"{spin:.2f}", OFF_TARGET if is_off_target else DARK),
-        _Column(f"target {name}", f"{target_spin:.2f}"),
-    ]
-
-
-def _distance_column(trajectory: Trajectory, crossing: int) -> _Column:
-    """Return the task's distance d or, without a task, how far the centre is from its place at this angle."""
-    if trajectory.distances is None:
-        return _Column("off target (m)", f"{position_errors(trajectory, trajectory.states[crossing]):.3f}")
-    return _Column("to orbit", f"{trajectory.distances[crossing]:.3f}")
-
-
-def _error_column(distance: float) -> _Column:
-    """Return the task's distance d, and what the number means as it is written."""
-    error = round(distance, 3)
-    label = f"error {error:.3f}"
-    if error < _NEAR_TARGET:
-        return _Column(label, "on target", SUCCESS)
-    return _Column(label, "off target", OFF_TARGET)
-
-
-_MAX_SECONDS = 4.0
-"""With little or no gravity, the stick has not landed when the picture stops."""
-
-
-class Fall:
-    """The free flight from a trajectory's last state down to the level `floor`.
-
-    A stick that is already near or below the floor lands lower in the picture, as if it were nearer to the viewer.
-
-    Attributes:
-        end_time: When the picture stops, in s.
-    """
-
-    def __init__(self, trajectory: Trajectory, floor: float) -> None:
-        self._trajectory = trajectory
-        _, height = trajectory.states[-1, POSITION]
-        _, upward_speed = trajectory.states[-1, VELOCITY]
-        depth = max(height - floor, trajectory.parameters.length / 2)
-        seconds = _seconds_to_fall(depth, upward_speed, last_gravity(trajectory))
-        self._landing_time = float(trajectory.times[-1]) + seconds
-        self.end_time = float(trajectory.times[-1]) + min(seconds, _MAX_SECONDS)
-
-    def has_landed(self, time: float) -> bool:
-        return time >= self._landing_time
-
-    def at(self, time: float) -> Array:
-        """Return the state in which to draw the stick. Once it has landed, it lies flat."""
-        state = self._trajectory.at(min(time, self.end_time))
-        if self.has_landed(time):
-            state[THETA] = math.pi * round(state[THETA] / math.pi)
-        return state
-
-
-def last_gravity(trajectory: Trajectory) -> float:
-    """Return the g with which the stick falls after the end of its run."""
-    return float(trajectory.parameters.gravity if trajectory.gravities is None else trajectory.gravities[-1])
-
-
-def _seconds_to_fall(depth: float, upward_speed: float, gravity: float) -> float:
-    if gravity == 0:
-        return math.inf
-    landing_speed = math.sqrt(upward_speed**2 + 2 * gravity * depth)
-    return float(upward_speed + landing_speed) / gravity

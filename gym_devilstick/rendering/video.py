@@ -5,9 +5,13 @@ from __future__ import annotations
 import base64
 import html
 import math
+import shutil
+import subprocess
 import sys
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -16,7 +20,7 @@ import numpy as np
 
 from gym_devilstick.model import Trajectory
 from gym_devilstick.utils.escaping import printable
-from gym_devilstick.utils.files import PathLike, atomic_write, name_file_in_errors, pipe_into, writable_file
+from gym_devilstick.utils.files import PathLike, atomic_write, writable_file
 from gym_devilstick.utils.frame_rate import FPS
 from gym_devilstick.utils.imports import require_extra
 from gym_devilstick.utils.validation import check_flag, check_integer, check_number
@@ -65,12 +69,12 @@ class _Film:
         self._trajectories = list(by_title.values())
         self.speed = check_speed(speed)
         scene_class = JugglerScene if check_flag("juggler", juggler) else Scene
-        self._scenes = [scene_class(each.parameters, each.orbit, width, each.patterns) for each in self._trajectories]
+        self._scenes = [scene_class(each, width, self._trajectories) for each in self._trajectories]
 
-        self._panel_width, self._panel_height = self._scenes[0].size
+        self._panel_width, panel_height = self._scenes[0].size
         self._columns = 2 if len(by_title) == 4 else min(len(by_title), _MAX_COLUMNS)
         rows = math.ceil(len(by_title) / self._columns)
-        self.size = (self._panel_width * self._columns, self._panel_height * rows)
+        self.size = (self._panel_width * self._columns, panel_height * rows)
         self.duration = max(
             scene.still_time(trajectory) - float(trajectory.times[0])
             for scene, trajectory in zip(self._scenes, self._trajectories, strict=True)
@@ -84,13 +88,9 @@ class _Film:
         ]
         if len(panels) == 1:
             return panels[0]
-        width, height = self.size
-        frame = np.full((height, width, 3), 255, np.uint8)
-        for index, panel in enumerate(panels):
-            row, column = divmod(index, self._columns)
-            top = row * self._panel_height
-            left = column * self._panel_width
-            frame[top : top + self._panel_height, left : left + self._panel_width] = panel
+        panels += [np.full_like(panels[0], 255)] * (-len(panels) % self._columns)
+        rows = [np.hstack(panels[first : first + self._columns]) for first in range(0, len(panels), self._columns)]
+        frame = np.vstack(rows)
         frame[:, self._panel_width :: self._panel_width] = 200  # a grey line between the columns
         return frame
 
@@ -115,25 +115,41 @@ class _Film:
             yield from self.closing_frames()
 
 
+def _find_ffmpeg() -> str:
+    """Return the program that writes videos. Raise an error if anything that a video needs is missing."""
+    require_extra("Making a video", "pygame", "imageio_ffmpeg")
+    from imageio_ffmpeg import get_ffmpeg_exe
+
+    import_module("gym_devilstick.rendering.canvas")  # This fails if the wrong pygame is installed.
+    with suppress(RuntimeError):
+        if program := shutil.which(get_ffmpeg_exe()):
+            return program
+    raise OSError(
+        "Making a video needs the program ffmpeg, which was not found. Install it, and either put it on the PATH or "
+        "set IMAGEIO_FFMPEG_EXE to its true path."
+    )
+
+
 def check_video(path: PathLike) -> Path:
     """Raise an error if a video cannot be written to `path`. Call this before any long computation."""
-    require_extra("Writing a video", "pygame", "imageio_ffmpeg")
-    # The import fails if the wrong pygame is installed.
-    from gym_devilstick.rendering import canvas  # noqa: F401
-
+    _find_ffmpeg()
     return writable_file(path, (".mp4", ".gif"))
 
 
 def _encode(frames: Iterable[Frame], size: tuple[int, int], fps: int, options: list[str], path: Path) -> None:
-    """Pipe the frames to ffmpeg, which writes them to `path`."""
-    from imageio_ffmpeg import get_ffmpeg_exe
-
-    # imageio's own writer cannot take a second input, and it does not report that ffmpeg failed.
+    """Pipe the frames to ffmpeg. imageio's own writer takes no second input, and does not report a failure."""
     width, height = size
     source = ["-f", "rawvideo", "-pix_fmt", "rgb24", "-s", f"{width}x{height}", "-r", str(fps), "-i", "pipe:"]
-    command = [get_ffmpeg_exe(), "-y", "-v", "error", "-xerror", *source, *options, f"file:{path}"]
-    with name_file_in_errors(path):
-        pipe_into(command, (frame.data for frame in frames), f"ffmpeg could not write a video in '{path.parent}'")
+    command = [_find_ffmpeg(), "-y", "-v", "error", "-xerror", *source, *options, f"file:{path}"]
+    # Python ignores the signal for a file that is too large. If ffmpeg does too, it can report the cause.
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stderr=subprocess.PIPE, restore_signals=False) as ffmpeg:
+        assert ffmpeg.stdin is not None
+        with suppress(BrokenPipeError):
+            ffmpeg.stdin.writelines(frame.data for frame in frames)
+        _, errors = ffmpeg.communicate()
+    if ffmpeg.returncode:
+        cause = " ".join(errors.decode(errors="replace").split()) or f"it ended with status {ffmpeg.returncode}"
+        raise OSError(f"ffmpeg could not write a video in '{path.parent}': {cause}")
 
 
 def encode_gif(frames: Iterable[Frame], sample: Iterable[Frame], size: tuple[int, int], fps: int, path: Path) -> None:
@@ -169,20 +185,28 @@ def save_video(
             _encode(film.frames_for_file(), film.size, FPS, list(_H264), temporary_file)
 
 
+def _beginning(run: Trajectory, seconds: float) -> Trajectory:
+    """Return the flights that begin within so many seconds."""
+    hits = int(np.searchsorted(run.times[:-1], run.times[0] + seconds))
+    if hits == len(run.impulses):
+        return run
+    # The other arrays are read only at the indices of these.
+    times, states = run.times[: hits + 1], run.states[: hits + 1]
+    return replace(run, times=times, states=states, impulses=run.impulses[:hits], stop=None, success=None)
+
+
 def as_html(trajectories: Trajectories, *, speed: float = 1.0, juggler: bool = True) -> str:
     """Return an HTML video element with the video embedded in it."""
-    require_extra("Playing in a notebook", "pygame", "imageio_ffmpeg")
-    film = _Film(trajectories, 384, speed=speed, juggler=juggler)
-    note = ""
-    if film.duration > _MAX_NOTEBOOK_SECONDS * film.speed:
-        film.duration = _MAX_NOTEBOOK_SECONDS * film.speed
-        note = f"<p>This shows the first {_MAX_NOTEBOOK_SECONDS} s. save_video writes all of it.</p>"
+    _find_ffmpeg()
+    runs = trajectories_by_title(trajectories)
+    shown = {title: _beginning(run, _MAX_NOTEBOOK_SECONDS * check_speed(speed)) for title, run in runs.items()}
+    note = "" if shown == runs else f"<p>This shows the first {_MAX_NOTEBOOK_SECONDS} s. save_video writes it all.</p>"
+    film = _Film(shown, 384, speed=speed, juggler=juggler)
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "video.mp4")
         _encode(film.frames_for_file(), film.size, FPS, [*_H264, "-crf", "28"], path)
         data = base64.b64encode(path.read_bytes()).decode()
-    titles = ", ".join(trajectories_by_title(trajectories))
-    label = html.escape(titles or repr(trajectories))
+    label = html.escape(", ".join(runs) or repr(trajectories))
     options = f'controls autoplay muted aria-label="{label}" style="max-width: 100%"'
     return f'<video {options} src="data:video/mp4;base64,{data}"></video>{note}'
 

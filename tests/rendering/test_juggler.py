@@ -13,11 +13,9 @@ from helpers import PAPER_START, PATTERNS, PROPELLER, SPIN_UP, Colour, play
 from gym_devilstick import load_policy, rollout
 from gym_devilstick.model import Parameters, simulate
 from gym_devilstick.rendering import show, video
-from gym_devilstick.rendering.juggler import ARM, TIP_RADIUS, Juggler, pose_for
+from gym_devilstick.rendering.juggler import ARM, Juggler, JugglerScene, pose_for
 
-HEIGHT = 2.1
-STICK_RADIUS = 0.025
-JUGGLER = Juggler(HEIGHT)
+SLEEVE = (184, 198, 217)
 SHORT = {"max_episode_steps": 9}
 REAL_STICK = {"mass": 0.2, "length": 0.66, "inertia": 0.009, "radius": 0.4, "target_speed": 13}
 ROUTINE = {"sequence": ["propeller", "flip", "back-and-forth"], "hits_per_command": 4, "max_episode_steps": 18}
@@ -29,6 +27,7 @@ CASES = {
     "contact": lambda: rollout("lqr", "DevilStickPropellerContact-v0", env_kwargs=SHORT),
     "drop": lambda: rollout("random", seed=1),
     "no task": lambda: simulate(Parameters(), PAPER_START, 9),
+    "freestyle": lambda: rollout("apg", "freestyle", env_kwargs={"max_episode_steps": 20}),
     "routine": lambda: rollout("mpc", "routine", env_kwargs=ROUTINE),
 }
 
@@ -40,12 +39,27 @@ def run(case):
     return CASES[case]()
 
 
-def joints(trajectory, time):
-    """Return (shoulder, elbow, grip, tip) of each arm, in m."""
-    last_target = trajectory.orbit
-    if trajectory.patterns:
-        last_target = list(trajectory.patterns.values())[trajectory.commands[-1]]
-    return HEIGHT * np.array(JUGGLER.pose(trajectory, time, STICK_RADIUS, last_target).arms)
+@pytest.fixture
+def drawn_tips(monkeypatch):
+    """Return a list that gets (time, left tip, right tip, the tips' radius) for each frame with the juggler, in SI."""
+    seen = []
+    tips = JugglerScene.tips
+
+    def record(scene, trajectory, time):
+        seen.append((time, *tips(scene, trajectory, time), scene._radius))
+        return seen[-1][1:3]
+
+    monkeypatch.setattr(JugglerScene, "tips", record)
+    return seen
+
+
+def least_gap(trajectory, drawn_tips):
+    """Return the least distance between a drawn tip and the drawn stick, which is as thick."""
+    times, left, right, radii = np.array(drawn_tips).T
+    hx, hy, theta, *_ = trajectory.at(times.real).T
+    local = (np.array([left, right]) - hx - 1j * hy) * np.exp(-1j * theta)
+    beyond_end = np.maximum(np.abs(local.real) - trajectory.parameters.length / 2, 0)
+    return (np.hypot(beyond_end, local.imag) - 2 * radii.real).min()
 
 
 def pixels_of(frame, colour):
@@ -56,31 +70,23 @@ def pixels_of(frame, colour):
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_a_hand_stick_touches_the_true_point_from_the_true_side_and_moves_with_the_impulse(case):
+def test_in_a_video_the_stick_passes_through_no_tip_and_the_left_hand_is_mostly_on_the_left(case, drawn_tips):
     trajectory = run(case)
-    tolerance = 0.01 if case == "contact" else 1e-9  # The stick moves a little during a real collision.
-    for time, state, impulse, offset in zip(
-        trajectory.times, trajectory.states, trajectory.impulses, trajectory.offsets, strict=False
-    ):
-        if impulse == 0:
-            continue
-        # In the stick's own frame, the stick lies on the real axis, and a positive impulse points up.
-        before, at, after = (
-            (joints(trajectory, time + delay)[:, 3] - complex(*state[:2])) * np.exp(-1j * state[2])
-            for delay in (-1e-7, 0, 1e-7)
-        )
-        touching = offset - 1j * np.sign(impulse) * (STICK_RADIUS + TIP_RADIUS * HEIGHT)
-        hand = np.abs(at - touching).argmin()
-        assert at[hand] == pytest.approx(touching, abs=tolerance)
-        motion = (after - before)[hand]
-        assert motion / abs(motion) == pytest.approx(1j * np.sign(impulse), abs=0.02)
+    film = video._Film(trajectory, 128)
+    for time in np.arange(0, film.duration, 0.002):
+        film._scenes[0].tips(trajectory, time)
+    assert least_gap(trajectory, drawn_tips) > (-0.01 if case == "contact" else -1e-9)  # A real hit takes time.
+    if case not in ("drop", "real stick"):  # On a small propeller, the hands go round each other.
+        assert np.mean([left.real < right.real for _, left, right, _ in drawn_tips]) > 0.55
 
 
 @pytest.mark.parametrize("pattern", ["back-and-forth", "flip"])
-def test_the_hands_take_turns_and_each_hits_on_its_own_side(pattern):
+def test_the_hands_take_turns_and_each_hits_on_its_own_side(pattern, drawn_tips):
     trajectory = run(pattern)
-    for time, (hx, hy, *_) in zip(trajectory.times, trajectory.states, strict=True):
-        left, right = np.abs(joints(trajectory, time)[:, 3] - complex(hx, hy))
+    film = video._Film(trajectory, 128)
+    for time, (hx, hy, *_) in zip(trajectory.times[:-1], trajectory.states, strict=False):
+        film.frame(time)
+        left, right = np.abs(np.array(drawn_tips[-1][1:3]) - complex(hx, hy))
         assert (right < left) == (hx > 0)
 
 
@@ -99,24 +105,11 @@ def test_the_drawn_tip_touches_the_drawn_stick(phase):
     assert (-sign * tip.imag).min() - (-sign * stick.imag).max() == pytest.approx(1.5, abs=1)
 
 
-@pytest.mark.parametrize("case", CASES)
-def test_no_joint_jumps(case):
-    """Where a joint moves most, the interval is halved again and again. A jump would keep its size."""
-    trajectory = run(case)
-    for time in trajectory.times:
-        assert np.abs(joints(trajectory, time + 1e-8) - joints(trajectory, time - 1e-8)).max() < 1e-5
-
-    times = np.arange(0, trajectory.duration + 0.02, 0.01)
-    moves = np.abs(np.diff([joints(trajectory, time) for time in times], axis=0)).max(axis=(1, 2))
-    fastest_stick = np.hypot(*trajectory.states[:, 3:5].T).max()
-    assert moves.max() < 3.5 * fastest_stick * 0.01
-    for index in moves.argsort()[-3:]:
-        start, end = times[index : index + 2]
-        for _ in range(12):
-            middle = (start + end) / 2
-            first, second = np.abs(np.diff([joints(trajectory, time) for time in (start, middle, end)], axis=0))
-            start, end = (start, middle) if first.max() > second.max() else (middle, end)
-        assert max(first.max(), second.max()) < 1e-3
+def test_no_joint_jumps_when_the_tips_move_a_little():
+    angles = np.linspace(0, 4 * math.pi, 2000)
+    tips = np.column_stack([0.04 * angles * np.exp(1j * angles), 0.3 + 0.3 * np.exp(-3j * angles)])
+    joints = np.array([pose_for(list(pair)).arms for pair in tips])
+    assert np.abs(np.diff(joints, axis=0)).max() < 5 * np.abs(np.diff(tips, axis=0)).max()
 
 
 def test_an_arm_stretches_only_when_it_must_and_no_elbow_points_up():
@@ -148,30 +141,44 @@ def test_the_figure_stops_smiling_at_the_hit_that_drops_the_stick(monkeypatch):
     assert seen == [True, False]
 
 
-def until(trajectory, step):
-    """Return what is known of a trajectory after this step."""
-    states = {name: getattr(trajectory, name)[: step + 1] for name in ("times", "states", "gravities")}
-    hits = {name: getattr(trajectory, name)[:step] for name in ("impulses", "offsets")}
-    return dataclasses.replace(trajectory, **states, **hits)
+@pytest.mark.parametrize(("task", "policy"), [(PROPELLER, "lqr"), ("DevilStickFreestyle-v0", "mpc")])
+def test_in_the_live_window_the_hands_neither_jump_nor_meet_the_stick(shown, drawn_tips, task, policy):
+    arguments = {"start_spread": 0.2, "max_episode_steps": 10}
+    env = gym.make(task, render_mode="human", **arguments)
+    play(env, load_policy(policy, env), 10)
+    trajectory = rollout(policy, task, env_kwargs=arguments)
+    assert len(drawn_tips) == math.floor(50 * trajectory.duration) + 1
+    assert least_gap(trajectory, drawn_tips) > -1e-4
+    tips = np.array(drawn_tips)[:, 1:3]
+    assert np.abs(np.diff(tips, 2, axis=0)).max() < 0.1  # This is 250 m/s².
+    assert (tips[:, 0].real < tips[:, 1].real).mean() > 0.55
 
 
-@pytest.mark.parametrize("case", [*PATTERNS, "other phase", "from rest"])
-def test_the_hands_are_ready_for_a_hit_that_is_not_known_yet(case):
-    trajectory = run(case)
-    for step, time in enumerate(trajectory.times[:-1]):
-        change = joints(until(trajectory, step + 1), time) - joints(until(trajectory, step), time)
-        assert np.abs(change).max() < 0.08  # A hand moves about 0.2 m from one frame to the next.
+def stick_and_feet(frame):
+    """Return the length of the stick in pixels, the level of its lower end, and the level of the soles."""
+    head, tail = (pixels_of(frame, colour).mean() for colour in (Colour.HEAD, Colour.TAIL))
+    return abs(head - tail), min(head.imag, tail.imag), pixels_of(frame, SLEEVE).imag.min()
 
 
-def test_the_window_shows_the_frames_of_a_video(shown):
-    trajectory = rollout("lqr", env_kwargs={"pattern": "fast-propeller", "start_spread": 0, "max_episode_steps": 14})
-    env = gym.make(PROPELLER, render_mode="human", pattern="fast-propeller", start_spread=0)
-    play(env, load_policy("lqr", env), 14)
-    film = video._Film(dataclasses.replace(trajectory, success=None), 512)
-    frames = [frame for call in shown for frame in call]
-    assert len(frames) > 60  # By then, the env has forgotten its first flights.
-    for index in range(0, len(frames), 5):
-        assert (np.abs(frames[index].astype(int) - film.frame(index / 50)) > 40).sum() < 30
+def test_panels_side_by_side_have_one_scale_and_every_hit_is_above_the_floor():
+    runs = {name: rollout(name, env_kwargs={"max_episode_steps": 5}) for name in ("icpm", "ppo", "lqr")}
+    runs["other task"] = run("back-and-forth")
+    film = video._Film(runs, 512)
+    lengths = []
+    for index, trajectory in enumerate(runs.values()):
+        row, column = divmod(index, 2)
+        for time in trajectory.times:
+            length, level, floor = stick_and_feet(film.frame(time)[576 * row :, 512 * column :][:, :512])
+            lengths.append(length)
+            assert level > floor
+    assert np.ptp(lengths) < 1
+
+
+def test_in_the_live_window_a_low_hit_is_above_the_floor():
+    env = gym.make(PROPELLER, render_mode="rgb_array_juggler")
+    env.reset(options={"state": [0, -1.9, 1, 6, -4, 8]})
+    _, level, floor = stick_and_feet(env.render())
+    assert level > floor
 
 
 @pytest.mark.slow

@@ -71,19 +71,9 @@ def test_a_command_that_comes_with_the_end_of_an_episode_is_not_shown(run, drawn
     assert ("flip", Colour.TAIL) in drawn_text
 
 
-@pytest.mark.parametrize(
-    ("success", "banner"), [(True, "success: every command"), (False, "still up, missed a command")]
-)
-def test_the_banner_judges_the_commands(run, drawn_text, success, banner):
-    video._Film(dataclasses.replace(run, success=success), 128).frame(run.duration)
-    assert (banner, Colour.BACKGROUND) in drawn_text
-
-
 @pytest.mark.parametrize(("success", "banner"), [(True, "success"), (False, "still up, but no success")])
-def test_the_banner_does_not_speak_of_commands_if_none_may_have_been_completed(drawn_text, success, banner):
-    one_command = {"sequence": ["propeller"], "hits_per_command": 1000, "max_episode_steps": 2}
-    episode = rollout("mpc", "routine", env_kwargs=one_command)
-    video._Film(dataclasses.replace(episode, success=success), 128).frame(episode.duration)
+def test_the_banner_does_not_speak_of_an_orbit(run, drawn_text, success, banner):
+    video._Film(dataclasses.replace(run, success=success), 128).frame(run.duration)
     assert (banner, Colour.BACKGROUND) in drawn_text
 
 
@@ -124,14 +114,11 @@ def test_a_name_that_cannot_be_printed_is_drawn(run, drawn_text):
 @pytest.mark.slow
 def test_the_plot_shows_the_command_over_time_and_the_path_of_each_commanded_pattern(run):
     unused = {"unused": run.patterns["flip"]}
-    path_axes, *_, command_axes = plot_trajectory(dataclasses.replace(run, patterns=run.patterns | unused)).axes
-    labels = [label.get_text() for label in command_axes.get_yticklabels()]
-    times, rows = command_axes.lines[0].get_data()
-    assert [labels[row] for row in rows] == [*np.repeat(NAMES, 6), NAMES[0]]
-    assert np.array_equal(times, run.times)
-    assert command_axes.lines[0].get_drawstyle() == "steps-post"
+    axes = plot_trajectory(dataclasses.replace(run, patterns=run.patterns | unused)).axes
+    (commands,) = axes[-1].lines
+    assert list(commands.get_ydata()) == [*np.repeat(NAMES, 6), NAMES[0]]
+    assert np.array_equal(commands.get_xdata(), run.times)
+    assert commands.get_drawstyle() == "steps-post"
 
-    targets = [line for line in path_axes.lines if line.get_label().startswith("target")]
-    half_widths = {line.get_label(): line.get_xdata().max() for line in targets}
-    expected = {"target: back-and-forth": 0.3823, "target: propeller": 0.8660, "target: flip": 0.8602}
-    assert half_widths == pytest.approx(expected, abs=1e-4)
+    half_widths = {panel.get_title(): panel.lines[0].get_xdata().max() for panel in axes if panel.get_title()}
+    assert half_widths == pytest.approx({"back-and-forth": 0.3823, "propeller": 0.8660, "flip": 0.8602}, abs=1e-4)

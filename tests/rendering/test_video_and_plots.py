@@ -1,12 +1,12 @@
 """Videos and plots of trajectories."""
 
 import base64
-import errno
 import gc
 import math
 import re
-import subprocess
 import weakref
+from concurrent.futures import ThreadPoolExecutor
+from itertools import combinations
 
 import gymnasium as gym
 import imageio_ffmpeg
@@ -18,6 +18,7 @@ from PIL import Image
 from gym_devilstick import rollout
 from gym_devilstick.model import Parameters, simulate
 from gym_devilstick.rendering import plot_trajectory, save_video, video
+from gym_devilstick.rendering.plot_style import colours
 
 
 @pytest.fixture(scope="module")
@@ -175,18 +176,76 @@ main(["rollout", "--policy", "lqr"])
     assert "--force-reinstall pygame-ce" in python(code)
 
 
-@pytest.mark.parametrize("code", [errno.EPIPE, errno.EINVAL])
-def test_a_closed_pipe_gives_the_same_message_on_every_system(runs, tmp_path, monkeypatch, code):
-    def frames(*_):
-        raise OSError(code, "closed")
-        yield
-
-    wait = subprocess.Popen.wait
-
-    def wait_and_fail(process, *_, **__):
-        return wait(process) or 1
-
-    monkeypatch.setattr(video._Film, "frames", frames)
-    monkeypatch.setattr(subprocess.Popen, "wait", wait_and_fail)
-    with pytest.raises(OSError, match="ffmpeg could not write"):
+def test_a_failure_of_ffmpeg_is_reported_and_leaves_no_file(runs, tmp_path, monkeypatch):
+    monkeypatch.setattr(video, "_H264", ("-c:v", "no-such-codec"))
+    with pytest.raises(OSError, match=r"ffmpeg could not write .*no-such-codec"):
         save_video(runs, tmp_path / "a.mp4")
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("cause", ["no binary", "a wrong path"])
+def test_without_ffmpeg_the_error_comes_before_any_work(cli, runs, tmp_path, monkeypatch, cause):
+    def find_nothing():
+        raise RuntimeError("No ffmpeg exe could be found.")
+
+    if cause == "no binary":
+        monkeypatch.setattr(imageio_ffmpeg, "get_ffmpeg_exe", find_nothing)
+    else:
+        monkeypatch.setenv("IMAGEIO_FFMPEG_EXE", str(tmp_path / "missing"))
+    printed = cli("rollout", "--policy", "lqr", "--video", tmp_path / "a.mp4", status=1)
+    assert "needs the program ffmpeg" in printed
+    assert "return" not in printed
+    assert "needs the program ffmpeg" in runs["paper"]._repr_html_()
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.slow
+def test_two_commands_that_write_the_same_video_at_once_leave_a_whole_one(tmp_path):
+    path = tmp_path / "same.mp4"
+
+    def write(steps):
+        flags = ["rollout", "--policy", "lqr", "--set", f"max_episode_steps={steps}", "--video", str(path)]
+        return python(f"from gym_devilstick.cli import main; main({flags})")
+
+    with ThreadPoolExecutor() as pool:
+        assert all("Wrote" in printed for printed in pool.map(write, (11, 12)))
+    durations = [rollout("lqr", env_kwargs={"max_episode_steps": steps}).duration for steps in (11, 12)]
+    assert imageio_ffmpeg.count_frames_and_secs(path)[0] in [math.ceil(50 * each) + 51 for each in durations]
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_a_notebook_plays_only_the_beginning_of_a_long_run(tmp_path, monkeypatch):
+    monkeypatch.setattr(video, "_MAX_NOTEBOOK_SECONDS", 0.5)
+    page = rollout("mpc", "routine")._repr_html_()
+    assert "This shows the first 0.5 s" in page
+    (tmp_path / "a.mp4").write_bytes(base64.b64decode(re.search('base64,(.*?)"', page)[1]))
+    assert 25 < imageio_ffmpeg.count_frames_and_secs(tmp_path / "a.mp4")[0] < 60
+
+
+def test_the_plot_shows_the_true_spin_of_each_flight(runs):
+    run = runs["paper"]
+    (line,) = next(axes for axes in plot_trajectory(run).axes if "ω" in axes.get_ylabel()).lines
+    times, spins = line.get_path().vertices.T
+    samples = np.linspace(0.001, run.duration - 0.001, 200)
+    np.testing.assert_allclose(np.interp(samples, times, spins), run.at(samples)[:, 5])
+
+
+def cielab(colour):
+    linear = ((np.array(list(bytes.fromhex(colour[1:]))) / 255 + 0.055) / 1.055) ** 2.4
+    x, y, z = np.cbrt([[0.434, 0.376, 0.19], [0.2126, 0.7152, 0.0722], [0.0178, 0.1095, 0.8728]] @ linear)
+    return 116 * y - 16, 500 * (x - y), 200 * (y - z)
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        "ppo mine runs/a",
+        "ppo adaptive-lqr lqr a b c",
+        "a b c d e f g h",
+        "random dvhc icpm lqr adaptive-lqr mpc ppo sac ekf-lqr ekf-mpc oracle apg ppo-raw local-lqr mine",
+    ],
+)
+def test_the_colours_of_a_plot_differ_clearly(names):
+    chosen = colours(names.split())
+    assert min(math.dist(cielab(a), cielab(b)) for a, b in combinations(chosen.values(), 2)) > 30
+    assert colours([*names.split(), "ppo"])["ppo"] == colours(["ppo"])["ppo"]

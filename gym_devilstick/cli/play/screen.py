@@ -9,22 +9,8 @@ import numpy as np
 from gym_devilstick.cli.play.match import Match
 from gym_devilstick.model.dynamics import stack
 from gym_devilstick.model.parameters import OMEGA
-from gym_devilstick.rendering.canvas import (
-    ARROW,
-    BACKGROUND,
-    DARK,
-    DROP,
-    GREY,
-    HEAD,
-    PANEL,
-    TRAIL,
-    Canvas,
-    Colour,
-    Frame,
-    blend,
-    pygame,
-)
-from gym_devilstick.rendering.scene import Preview, Scene, shorten
+from gym_devilstick.rendering.canvas import Canvas, Colour, Frame, Palette, blend, pygame, shorten
+from gym_devilstick.rendering.scene import Preview, Scene
 from gym_devilstick.rendering.window import Window
 from gym_devilstick.utils.frame_rate import FPS
 from gym_devilstick.utils.validation import Array
@@ -71,12 +57,12 @@ def draw_instructions(match: Match) -> Frame:
     """Return the strip across the top of the window, which states the goal and what I and r mean."""
     frame = np.empty((INSTRUCTIONS_HEIGHT, 2 * WIDTH, 3), np.uint8)
     canvas = Canvas(frame, extent=1.0)  # It scales all sizes by two, because the strip is twice as wide as a panel.
-    canvas.fill_rectangle(0, 0, WIDTH, INSTRUCTIONS_HEIGHT / 2, DARK)
+    canvas.fill_rectangle(0, 0, WIDTH, INSTRUCTIONS_HEIGHT / 2, Palette.DARK)
     spin_change = _EFFECT_OF_OFFSET[int(np.sign(match.task.input_centre[0]))]
     for line, (term, explanation) in enumerate(_INSTRUCTIONS):
         y = 5 + 12 * line
-        canvas.draw_text(term, 48, y, HEAD, 8, align=1)
-        canvas.draw_text(explanation.format(spin_change), 56, y, BACKGROUND, 8, align=0)
+        canvas.draw_text(term, 48, y, Palette.HEAD, 8, align=1)
+        canvas.draw_text(explanation.format(spin_change), 56, y, Palette.BACKGROUND, 8, align=0)
     return frame
 
 
@@ -84,11 +70,13 @@ def draw_reward_map(match: Match) -> Frame:
     """Return the pad's background: blue for the reward that each choice would earn, or red if it drops the stick."""
     pixel_centres = (np.arange(PAD_SIZE) + 0.5) * 2 / PAD_SIZE - 1
     outcomes = match.predict_outcome(stack(-pixel_centres[:, None], pixel_centres))
-    reward_colours = BACKGROUND + np.sqrt(outcomes.reward)[..., None] * np.subtract(TRAIL, BACKGROUND)
+    reward_colours = Palette.BACKGROUND + np.sqrt(outcomes.reward)[..., None] * np.subtract(
+        Palette.TRAIL, Palette.BACKGROUND
+    )
     # The reward is flat near its maximum. A darker spot there shows the player where to click.
     share_of_best = outcomes.reward / max(outcomes.reward.max(), 1e-9)
     reward_colours += share_of_best[..., None] ** 6 * (_BEST_REWARD - reward_colours)
-    drop_colour = blend(DROP, BACKGROUND, 0.22)
+    drop_colour = blend(Palette.DROP, Palette.BACKGROUND, 0.22)
     return np.where(outcomes.failure[..., None], drop_colour, reward_colours).astype(np.uint8)
 
 
@@ -105,7 +93,7 @@ def draw_panel(match: Match, reward_map: Frame | None, policy_name: str, *, hint
     policy_name = shorten(policy_name, 20)
     frame = np.empty((HEIGHT, WIDTH, 3), np.uint8)
     canvas = Canvas(frame, extent=WIDTH / 2)  # With this extent, one unit of a point is one pixel.
-    canvas.fill_rectangle(0, 0, WIDTH, HEIGHT, PANEL)
+    canvas.fill_rectangle(0, 0, WIDTH, HEIGHT, Palette.PANEL)
     _draw_scores(canvas, match, policy_name)
     _draw_empty_pad(canvas, match)
     _draw_keys(canvas)
@@ -116,14 +104,14 @@ def draw_panel(match: Match, reward_map: Frame | None, policy_name: str, *, hint
         frame[PAD_TOP:_PAD_BOTTOM, PAD_LEFT : PAD_LEFT + PAD_SIZE] = reward_map
         if hint:
             _draw_marker(canvas, match.advice, ADVICE, 8)
-        _draw_marker(canvas, match.choice, ARROW, 5)
+        _draw_marker(canvas, match.choice, Palette.ARROW, 5)
         status = _describe_choice(match)
-        canvas.draw_text(_describe_next_spin(match), _PAD_CENTRE_X, PAD_TOP - 22, GREY, 13)
+        canvas.draw_text(_describe_next_spin(match), _PAD_CENTRE_X, PAD_TOP - 22, Palette.GREY, 13)
     elif match.over:
         status = "The episode is over. R plays it again"
     elif autoplay:
         status = f"{policy_name} is playing. A takes it back"
-    canvas.draw_text(status, _PAD_CENTRE_X, PAD_TOP - 42, DARK, 14)
+    canvas.draw_text(status, _PAD_CENTRE_X, PAD_TOP - 42, Palette.DARK, 14)
     return frame
 
 
@@ -141,33 +129,33 @@ def _describe_next_spin(match: Match) -> str:
 def _draw_scores(canvas: Canvas, match: Match, policy_name: str) -> None:
     player_score, policy_score = match.scores()
     player_name = f"you ({match.helped} by the policy)" if match.helped else "you"
-    canvas.draw_text(player_name, 140, 14, ARROW, 15)
-    canvas.draw_text(f"{player_score:.2f}", 140, 36, DARK, 30)
+    canvas.draw_text(player_name, 140, 14, Palette.ARROW, 15)
+    canvas.draw_text(f"{player_score:.2f}", 140, 36, Palette.DARK, 30)
     if match.has_own_commands:
         policy_name = f"{policy_name} (other commands)"
     canvas.draw_text(policy_name, 372, 14, ADVICE, 15)
-    canvas.draw_text(f"{policy_score:.2f}", 372, 36, DARK, 30)
+    canvas.draw_text(f"{policy_score:.2f}", 372, 36, Palette.DARK, 30)
 
 
 def _draw_empty_pad(canvas: Canvas, match: Match) -> None:
     """Draw the pad's border, its axes and its legend."""
-    canvas.fill_rectangle(PAD_LEFT - 1, PAD_TOP - 1, PAD_SIZE + 2, PAD_SIZE + 2, GREY)
-    canvas.fill_rectangle(PAD_LEFT, PAD_TOP, PAD_SIZE, PAD_SIZE, BACKGROUND)
+    canvas.fill_rectangle(PAD_LEFT - 1, PAD_TOP - 1, PAD_SIZE + 2, PAD_SIZE + 2, Palette.GREY)
+    canvas.fill_rectangle(PAD_LEFT, PAD_TOP, PAD_SIZE, PAD_SIZE, Palette.BACKGROUND)
     min_impulse, min_offset = match.inputs(np.array([-1.0, -1.0]))
     max_impulse, max_offset = match.inputs(np.array([1.0, 1.0]))
 
     x = PAD_LEFT - 8
-    canvas.draw_text(f"{max_impulse:.3g}", x, PAD_TOP, DARK, 13, align=1)
-    canvas.draw_text("impulse I (N·s)", x, PAD_TOP + PAD_SIZE / 2 - 7, DARK, 13, align=1)
-    canvas.draw_text(f"{min_impulse:.3g}", x, _PAD_BOTTOM - 13, DARK, 13, align=1)
+    canvas.draw_text(f"{max_impulse:.3g}", x, PAD_TOP, Palette.DARK, 13, align=1)
+    canvas.draw_text("impulse I (N·s)", x, PAD_TOP + PAD_SIZE / 2 - 7, Palette.DARK, 13, align=1)
+    canvas.draw_text(f"{min_impulse:.3g}", x, _PAD_BOTTOM - 13, Palette.DARK, 13, align=1)
 
     y = _PAD_BOTTOM + 7
-    canvas.draw_text(f"{1e3 * min_offset:.3g}", PAD_LEFT, y, DARK, 13, align=0)
-    canvas.draw_text("offset r (mm)", _PAD_CENTRE_X, y, DARK, 13)
-    canvas.draw_text(f"{1e3 * max_offset:.3g}", PAD_LEFT + PAD_SIZE, y, DARK, 13, align=1)
+    canvas.draw_text(f"{1e3 * min_offset:.3g}", PAD_LEFT, y, Palette.DARK, 13, align=0)
+    canvas.draw_text("offset r (mm)", _PAD_CENTRE_X, y, Palette.DARK, 13)
+    canvas.draw_text(f"{1e3 * max_offset:.3g}", PAD_LEFT + PAD_SIZE, y, Palette.DARK, 13, align=1)
 
     legend = "Click on the darkest blue for the most reward. Red drops the stick."
-    canvas.draw_text(legend, _PAD_CENTRE_X - 20, _PAD_BOTTOM + 30, GREY, 12)
+    canvas.draw_text(legend, _PAD_CENTRE_X - 20, _PAD_BOTTOM + 30, Palette.GREY, 12)
 
 
 def _draw_marker(canvas: Canvas, choice: Array, colour: Colour, radius: float) -> None:
@@ -176,15 +164,15 @@ def _draw_marker(canvas: Canvas, choice: Array, colour: Colour, radius: float) -
     x = PAD_LEFT + (offset + 1) * PAD_SIZE / 2
     y = PAD_TOP + (1 - impulse) * PAD_SIZE / 2
     centre = complex(x - WIDTH / 2, WIDTH / 2 - y)
-    canvas.draw_dot(centre, BACKGROUND, radius + 2)
+    canvas.draw_dot(centre, Palette.BACKGROUND, radius + 2)
     canvas.draw_dot(centre, colour, radius)
 
 
 def _draw_keys(canvas: Canvas) -> None:
     for line, (keys, effect) in enumerate(_KEYS):
         y = 474 + 24 * line
-        canvas.draw_text(keys, PAD_LEFT + 10, y, DARK, 13, align=1)
-        canvas.draw_text(effect, PAD_LEFT + 26, y, GREY, 13, align=0)
+        canvas.draw_text(keys, PAD_LEFT + 10, y, Palette.DARK, 13, align=1)
+        canvas.draw_text(effect, PAD_LEFT + 26, y, Palette.GREY, 13, align=0)
 
 
 def _draw_commands(canvas: Canvas, match: Match) -> None:
@@ -196,11 +184,11 @@ def _draw_commands(canvas: Canvas, match: Match) -> None:
     heading = "keys: commands" if count == len(names) else f"keys: {len(names)} of {count}"
     # The list must end above the label of the pad's axis.
     top, line_height = (PAD_TOP + 36, 15) if len(names) <= 6 else (PAD_TOP + 12, 13)
-    canvas.draw_text(heading, 8, top - 18, DARK, 12, align=0)
-    colours = {match.command: ARROW, match.requested: ADVICE}
+    canvas.draw_text(heading, 8, top - 18, Palette.DARK, 12, align=0)
+    colours = {match.command: Palette.ARROW, match.requested: ADVICE}
     for index, name in enumerate(names):
         y = top + line_height * index
-        canvas.draw_text(f"{index + 1}  {shorten(name, 20)}", 8, y, colours.get(index, GREY), 12, align=0)
+        canvas.draw_text(f"{index + 1}  {shorten(name, 20)}", 8, y, colours.get(index, Palette.GREY), 12, align=0)
 
 
 # The direction in which each arrow key moves the choice (I, r), and how far, in normalised units.
@@ -223,9 +211,7 @@ class Screen:
         self._policy_name = policy_name
         self._hint = False
         self._start_match(seed)
-        task = self.match.task
-        patterns = self.match.played.trajectory.patterns
-        self._scene = Scene(task.parameters, task.orbit, WIDTH, patterns)
+        self._scene = Scene(self.match.played.trajectory, WIDTH)
         self._instructions = draw_instructions(self.match)
 
     def run(self) -> None:
@@ -262,7 +248,7 @@ class Screen:
         elif event.type == pygame.MOUSEBUTTONDOWN and event.button == pygame.BUTTON_LEFT:
             self._handle_mouse(*event.pos, clicked=True)
         elif event.type == pygame.KEYDOWN:
-            self._handle_key(event.key, shift=bool(getattr(event, "mod", 0) & pygame.KMOD_SHIFT))
+            self._handle_key(event.key, shift=bool(event.mod & pygame.KMOD_SHIFT))
 
     def _handle_mouse(self, x: float, y: float, *, clicked: bool) -> None:
         choice = choice_at(x - WIDTH, y - INSTRUCTIONS_HEIGHT)
@@ -317,5 +303,5 @@ class Screen:
         flights = {}
         if self._hint:
             flights[ADVICE] = self.match.preview_flight(self.match.advice)
-        flights[ARROW] = self.match.preview_flight(self.match.choice)
+        flights[Palette.ARROW] = self.match.preview_flight(self.match.choice)
         return Preview(self.match.target, flights)
