@@ -123,7 +123,7 @@ def _find_ffmpeg() -> str:
     import_module("gym_devilstick.rendering.canvas")  # This fails if the wrong pygame is installed.
     with suppress(RuntimeError):
         if program := shutil.which(get_ffmpeg_exe()):
-            return program
+            return str(program)
     raise OSError(
         "Making a video needs the program ffmpeg, which was not found. Install it, and either put it on the PATH or "
         "set IMAGEIO_FFMPEG_EXE to its true path."
