@@ -12,14 +12,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from gym_devilstick.envs.task import OBSERVATION, Task, rows_of
-from gym_devilstick.mdp.target import OrbitTable, row_at
+from gym_devilstick.envs.task import Task
+from gym_devilstick.mdp.target import OrbitTable, Row
 from gym_devilstick.model.array_ops import Index, Real, array_namespace
 
 Batch = NDArray[Any]
 """Observations, actions or memories, with a row for each env."""
-MAX_SEARCHED_ROWS = 256
-"""In a longer table, NumPy's bisection finds a row sooner than `nearest_row`."""
+_COS, _SIN = Row._fields.index("cos"), Row._fields.index("sin")
 
 
 def columns(batch: Batch) -> list[Any]:
@@ -54,27 +53,24 @@ def unit_vector(cos: Real, sin: Real) -> tuple[Real, Real]:
     return cos / length, sin / length
 
 
-def find_rows(task: Task, observations: Batch, numbers: list[Any]) -> tuple[OrbitTable, Index]:
-    """Return the task's table, and each plain observation's row in it. `numbers` are the observations' columns."""
-    if len(observations) != 1:
-        return task.table, rows_of(task, observations)
-    table, _ = task.target.as_lists
-    if task.settings.shows_target or len(table) > MAX_SEARCHED_ROWS:
-        return table, int(rows_of(task, observations)[0])
-    first, stop = 0, len(table)
-    if task.routine:
-        goal = numbers[len(OBSERVATION) :]
-        command = goal.index(max(goal))
-        first, stop = task.target.first_rows[command : command + 2].tolist()
-    return table, nearest_row(table, first, stop, numbers[2], numbers[3])
+def find_rows(task: Task, cos: Real, sin: Real, goal: list[Any]) -> tuple[OrbitTable, Index]:
+    """Return the task's table, and the row in it for each of these observed angles and goals."""
+    target = task.target
+    if type(cos) is float and not task.settings.shows_target:
+        table, _ = target.as_lists
+        command = goal.index(max(goal)) if goal else 0
+        return table, nearest_row(table, target.first_rows.item(command), target.first_rows.item(command + 1), cos, sin)
+    if task.settings.shows_target:
+        rows = target.rows_with_goals(from_columns(goal))
+        return (target.as_lists[0], rows.item()) if type(cos) is float else (task.table, rows)
+    return task.table, target.nearest_rows(np.arctan2(sin, cos), np.argmax(goal, axis=0) if goal else 0)
 
 
 def nearest_row(table: Any, first: int, stop: int, cos: float, sin: float) -> int:
     """Return the row from `first` to before `stop` that has the greatest dot product with (cos θ, sin θ)."""
     nearest, greatest = first, -math.inf
     for index in range(first, stop):
-        row = row_at(table, index)
-        product = row.cos * cos + row.sin * sin
+        product = table[index][_COS] * cos + table[index][_SIN] * sin
         if product > greatest:
             nearest, greatest = index, product
     return nearest

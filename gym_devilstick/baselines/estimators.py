@@ -71,9 +71,8 @@ class Estimator:
 
     def update(self, observations: Batch, memory: Memory) -> tuple[Estimate, Memory]:
         """Take in plain observations. Return the estimate, and the new memory."""
-        numbers = columns(observations)
-        hx, hy, cos, sin, vx, vy, spin, *_ = numbers
-        table, rows = find_rows(self._task, observations, numbers)
+        hx, hy, cos, sin, vx, vy, spin, *goal = columns(observations)
+        table, rows = find_rows(self._task, cos, sin, goal)
         return Estimate(Motion(hx, hy, vx, vy, spin), *unit_vector(cos, sin), table, rows, self._nominal), memory
 
     def remember_actions(self, memory: Memory, actions: Actions) -> Memory:

@@ -69,6 +69,15 @@ class Transform:
         """Return what the env gets for the agent's actions, and the new memory."""
         return actions, memory
 
+    def observe_one(self, observation: Batch, memory: Any) -> tuple[Batch, Any]:
+        """`observe` for a single env. Its memory may have another form, and is None at the start of an episode."""
+        seen, memory = self.observe(observation[None], memory or self.zero_memory(1))
+        return seen[0], memory
+
+    def act_one(self, action: list[float], memory: Any) -> tuple[Batch, Any]:
+        inner_actions, memory = self.act(np.array([action]), memory)
+        return inner_actions[0], memory
+
     def replace_last_action(self, applied: Batch, memory: Memory) -> tuple[Batch | None, Memory]:
         """Correct the memory that `act` has just returned, when the env got `applied` instead.
 

@@ -16,7 +16,7 @@ import numpy as np
 from numba.extending import overload
 
 from gym_devilstick.baselines import columns, prediction_model
-from gym_devilstick.baselines.columns import MAX_SEARCHED_ROWS, Batch, nearest_row
+from gym_devilstick.baselines.columns import Batch, nearest_row
 from gym_devilstick.baselines.policy import Memory
 from gym_devilstick.envs.engines.compiled.compilation import compile_kernel, source_digest
 from gym_devilstick.envs.engines.compiled.simd import OPTIONS, Typed, inline, load, store
@@ -69,6 +69,8 @@ _STICK = (0.0,) * ERROR_SIZE
 _TARGET = (0.0,) * len(TARGET_GOAL)
 _HIT = Hit(0.0, 0.0, 0.0, 0.0, 0.0)
 _HIT_SIZE = len(_HIT)
+_MAX_PERIOD = 256
+"""In a longer orbit, NumPy's bisection finds a row sooner than `nearest_row`."""
 _FLOAT32 = np.dtype(np.float32)
 
 
@@ -84,12 +86,13 @@ def _observe_kernel(goal_size: int, shows_target: bool, delay: int) -> Callable[
     seen_width = ERROR_SIZE + orbit_error.TARGET_SIZE if shows_target else width
 
     def observe(
-        numbers: Typed, table: Typed, first_rows: Typed, observations: Typed, counts: Typed, seen: Typed, hits: Typed
+        numbers: Typed, rows: Typed, first_rows: Typed, observations: Typed, counts: Typed, seen: Typed, hits: Typed
     ) -> int:
         """Write what the agent sees and the hits. Return whether all observations are plain."""
         constants = load(_CONSTANTS, numbers, 0)
         size = len(seen)
         observations, seen, hits = observations.reshape(-1), seen.reshape(-1), hits.reshape(-1)
+        table = rows.reshape(-1)
         are_plain = True
         for env in range(size):
             hx, hy, cos, sin, vx, vy, spin = load(_STICK, observations, width * env)
@@ -105,7 +108,7 @@ def _observe_kernel(goal_size: int, shows_target: bool, delay: int) -> Callable[
                     flag = load(0.0, observations, width * env + ERROR_SIZE + index)
                     store(seen, width * env + ERROR_SIZE + index, flag)
                     command = index if flag > 0.5 else command
-                row = nearest_row(table, first_rows[command], first_rows[command + 1], cos, sin)
+                row = nearest_row(rows, first_rows[command], first_rows[command + 1], cos, sin)
                 aim = aim_at_rows(table, row, cos, sin)
                 hit = hit_after_delay(table, row, counts[env, 0], delay) if delay else hit_of(aim, spin)
             store(seen, seen_width * env, error_features(constants, (hx, hy, vx, vy, spin), cos, sin, aim))
@@ -126,7 +129,7 @@ def _act_kernel(asks_for_spin: bool, shows_target: bool) -> Callable[..., int]:
         for env in range(size):
             hit = load(_HIT, hits, _HIT_SIZE * env)
             first, second = load((0.0, 0.0), actions, 2 * env)
-            impulse, offset = corrected_action(constants, hit, first, second, scale, asks_for_spin, shows_target)
+            impulse, offset = corrected_action(constants, hit, (first, second), scale, asks_for_spin, shows_target)
             impulse = impulse if abs(first) < math.inf else first
             offset = offset if abs(second) < math.inf else second
             store(inner_actions, 2 * env, (impulse, offset))
@@ -141,7 +144,7 @@ class _CompiledOrbitError(Transform):
         task = transform.task
         self.memory_widths = transform.memory_widths
         self._numbers = np.array(tree_leaves(transform.constants), np.float64)
-        self._table = task.table.reshape(-1)
+        self._table = task.table
         self._first_rows = task.target.first_rows
         self._scale = transform.scale
         self._observe_variant = (len(task.goal_names), transform.shows_target, transform.delay)
@@ -164,7 +167,7 @@ class _CompiledOrbitError(Transform):
 
     def act(self, actions: Batch, memory: Memory) -> tuple[Batch, Memory]:
         inner_actions = np.empty(actions.shape, _FLOAT32)
-        _act_kernel(*self._act_variant)(self._numbers, self._scale, memory[0], actions, inner_actions)
+        _act_kernel(*self._act_variant)(self._numbers, self._scale, memory[0], np.ascontiguousarray(actions, np.float64), inner_actions)
         return inner_actions, memory
 
 
@@ -223,4 +226,4 @@ def compiled_version(transform: Transform) -> Transform | None:
     if type(transform) is not OrbitErrorTransform:
         return None
     longest_period = np.diff(transform.task.target.first_rows).max()
-    return _CompiledOrbitError(transform) if longest_period <= MAX_SEARCHED_ROWS else None
+    return _CompiledOrbitError(transform) if longest_period <= _MAX_PERIOD else None

@@ -25,10 +25,9 @@ from gym_devilstick.transforms.base import Transform
 from gym_devilstick.utils.validation import Array, as_real_array
 
 
-def _check_actions(name: str, value: ArrayLike, shape: tuple[int, ...]) -> Array:
-    """Return the actions as a C-contiguous array of float64."""
+def _check_actions(name: str, value: ArrayLike, shape: tuple[int, ...]) -> Any:
     is_usual = type(value) is np.ndarray and value.dtype.char in "fd"  # the general check is slow
-    actions = np.asarray(value if is_usual else as_real_array(name, value), np.float64, order="C")
+    actions: Any = value if is_usual else as_real_array(name, value)
     if actions.shape != shape:
         raise ValueError(f"{name} must have shape {shape}, not {actions.shape}.")
     return actions
@@ -64,7 +63,7 @@ class _StepGuard:
 
 
 class TransformWrapper(gym.Wrapper[Observations, ArrayLike, Observations, ArrayLike]):
-    """Applies a transform to a single env, as to a batch of one."""
+    """Applies a transform to a single env."""
 
     def __init__(self, env: Env, transform: Transform) -> None:
         if not isinstance(env, gym.Env):
@@ -76,7 +75,7 @@ class TransformWrapper(gym.Wrapper[Observations, ArrayLike, Observations, ArrayL
         gym.Wrapper.__init__(self, env)
         self._transform = transform
         self._guard = _StepGuard(env, transform)
-        self._memory: Memory = ()
+        self._memory: object = None
         self._autoresets = has_wrapper(env, gym.wrappers.Autoreset)
         self._has_ended = False
         self.observation_space = transform.observation_space
@@ -88,23 +87,23 @@ class TransformWrapper(gym.Wrapper[Observations, ArrayLike, Observations, ArrayL
         if seed is not None:
             self._transform.seed(seed)
         self._has_ended = False
-        seen, self._memory = self._transform.observe(np.asarray(observation)[None], self._transform.zero_memory(1))
+        seen, self._memory = self._transform.observe_one(np.asarray(observation), None)
         self._guard.note_reset()
-        return seen[0], info
+        return seen, info
 
     def step(self, action: ArrayLike) -> tuple[Observations, SupportsFloat, bool, bool, Info]:
-        checked = _check_actions("action", action, self._action_shape)
-        if not all(map(math.isfinite, checked.tolist())):  # clipping would hide an infinity from the env
-            raise ValueError(f"action must be finite, not {checked.tolist()}.")
+        numbers = _check_actions("action", action, self._action_shape).tolist()
+        if not all(map(math.isfinite, numbers)):  # clipping would hide an infinity from the env
+            raise ValueError(f"action must be finite, not {numbers}.")
         self._guard.check()
         # The new memory is kept only once the env has accepted the action.
-        inner_actions, memory = self._transform.act(checked[None], self._memory)
-        observation, reward, terminated, truncated, info = self.env.step(inner_actions[0])
+        inner_action, memory = self._transform.act_one(numbers, self._memory)
+        observation, reward, terminated, truncated, info = self.env.step(inner_action)
         if self._has_ended and self._autoresets:
-            memory = self._transform.zero_memory(1)
+            memory = None
         self._has_ended = terminated or truncated
-        seen, self._memory = self._transform.observe(np.asarray(observation)[None], memory)
-        return seen[0], reward, terminated, truncated, info
+        seen, self._memory = self._transform.observe_one(np.asarray(observation), memory)
+        return seen, reward, terminated, truncated, info
 
 
 def _act_where_finite(transform: Transform, actions: Batch, memory: Memory) -> tuple[Batch, Memory]:

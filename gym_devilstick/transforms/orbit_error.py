@@ -142,36 +142,31 @@ def inputs_for_spin(
     return impulse, offset_for_spin(impulse, hit.spin, next_spin, inertia)
 
 
-def orbit_inputs(limits: Limits, hit: Hit) -> tuple[Real, Real]:
-    impulse = clip(hit.impulse, limits.min_impulse, limits.max_impulse)
-    return impulse, clip(hit.offset, -limits.max_offset, limits.max_offset)
-
-
 def corrected_action(
-    constants: Constants, hit: Hit, first: Real, second: Real, scale: float, asks_for_spin: bool, raises_impulse: bool
+    constants: Constants, hit: Hit, action: Sequence[Real], scale: float, asks_for_spin: bool, raises_impulse: bool
 ) -> tuple[Real, Real]:
     """Return the env's action for the two numbers of the agent's."""
+    first, second = action
     limits = constants.limits
-    impulse, offset = orbit_inputs(limits, hit)
-    impulse = add_correction(impulse, first, scale, limits.min_impulse, limits.max_impulse)
+    impulse = add_correction(hit.impulse, first, scale, limits.min_impulse, limits.max_impulse)
     if asks_for_spin:
         spin_factor = exp(SPIN_GAIN * scale * clip(second, -1.0, 1.0))
         impulse, offset = inputs_for_spin(constants, hit, impulse, spin_factor, constants.inertia, raises_impulse)
     else:
-        offset = add_correction(offset, second, scale, -limits.max_offset, limits.max_offset)
+        offset = add_correction(hit.offset, second, scale, -limits.max_offset, limits.max_offset)
     return action_of(limits, impulse, offset)
 
 
-class OrbitErrorTransform(Transform):
-    """The memory holds the `Hit`. With a delay, the count of impulses follows."""
+class _OrbitTransform(Transform):
+    """What both forms of `OrbitRelative` share. The first array of the memory holds the `Hit`."""
 
     name = "OrbitRelative"
     corrects_an_action = True
     reads_task = True
-    _size = ERROR_SIZE
+    _size: int
 
     def __init__(
-        self, inner: AnyEnv, action_scale: float, spin_action: bool, filter_disturbances: dict[str, float] | None = None
+        self, inner: AnyEnv, action_scale: float, spin_action: bool, filter_disturbances: dict[str, float] | None
     ) -> None:
         self.scale = check_number("action_scale", action_scale, MIN_SCALE, MAX_SCALE)
         self.asks_for_spin = check_flag("spin_action", spin_action)
@@ -189,9 +184,6 @@ class OrbitErrorTransform(Transform):
             raise ValueError(ALREADY_CHANGED.format("actions"))
         self.constants = constants_of(self.task)
         self.shows_target = self.task.settings.shows_target
-        self.delay = self.task.settings.observation_delay
-        self.remembers = self.delay > 0
-        self.memory_widths = (len(Hit._fields), 1) if self.delay else (len(Hit._fields),)
 
         high = np.full(self._size + goal_feature_count(self.task), ERROR_LIMIT, np.float32)
         high[5:7] = 1  # cos θ and sin θ
@@ -204,54 +196,89 @@ class OrbitErrorTransform(Transform):
         corrects = f"the orbit's own {corrected} with action_scale={self.scale:g}"
         self.action_space = wrapper_actions(self.action_space, corrects)
 
-    def observe(self, observations: Batch, memory: Memory) -> tuple[Batch, Memory]:
-        numbers = self._plain_columns(observations)
-        hx, hy, cos, sin, vx, vy, spin, *goal = numbers
-        if self.shows_target:  # this needs no table, so an agent can play patterns that its task does not have
-            aim = aim_of_goal(self.task.parameters, goal, cos, sin)
-        else:
-            table, rows = find_rows(self.task, observations, numbers)
-            aim = aim_at_rows(table, rows, cos, sin)
-        features = self._with_goal(error_features(self.constants, (hx, hy, vx, vy, spin), cos, sin, aim), numbers)
-        if not self.delay:
-            return features, (from_columns(hit_of(aim, spin)),)
-        [impulse_count] = columns(memory[1])
-        hit = hit_after_delay(table, rows, impulse_count, self.delay)
-        return features, (from_columns(hit), from_columns([impulse_count + 1]))
-
-    def _plain_columns(self, observations: Batch) -> list[Any]:
-        numbers = columns(observations)
-        is_plain = looks_plain(numbers[2], numbers[3])
+    def _goal_features(self, cos: Real, sin: Real, goal: list[Real]) -> tuple[Real, ...]:
+        """Check that an observation is plain, and return its goal as the agent sees it."""
+        is_plain = looks_plain(cos, sin)
         if is_plain is not True and not np.all(is_plain):
             raise ValueError(ALREADY_CHANGED.format("observations"))
-        return numbers
+        return target_features(self.constants, goal, cos, sin) if self.shows_target else tuple(goal)
 
-    def _with_goal(self, features: tuple[Real, ...], observation: list[Any]) -> Batch:
-        _, _, cos, sin, _, _, _, *goal = observation
-        features += target_features(self.constants, goal, cos, sin) if self.shows_target else tuple(goal)
-        return np.minimum(np.maximum(from_columns(features, np.float32), self._low), self._high, order="C")
+    def _to_batch(self, features: tuple[Real, ...]) -> Batch:
+        return np.minimum(np.maximum(from_columns(features, np.float32), self._low), self._high)
 
     def act(self, actions: Batch, memory: Memory) -> tuple[Batch, Memory]:
         hit = Hit(*columns(memory[0]))
-        first, second = columns(actions)
-        action = corrected_action(self.constants, hit, first, second, self.scale, self.asks_for_spin, self.shows_target)
+        action = corrected_action(self.constants, hit, columns(actions), self.scale, self.asks_for_spin, self.shows_target)
         return from_columns(action, np.float32), memory
 
     def replace_last_action(self, applied: Batch, memory: Memory) -> tuple[Batch | None, Memory]:
         limits = self.constants.limits
         hit = Hit(*columns(memory[0]))
         impulse, offset = columns(inputs_of_action(self.task, applied))
-        orbit_impulse, orbit_offset = orbit_inputs(limits, hit)
-        first = correction_between(orbit_impulse, impulse, self.scale, limits.min_impulse, limits.max_impulse)
+        first = correction_between(hit.impulse, impulse, self.scale, limits.min_impulse, limits.max_impulse)
         if self.asks_for_spin:
             spin_factor = (hit.spin + impulse * offset / self.constants.inertia) / hit.next_spin
             second = np.log(np.maximum(spin_factor, 1e-9)) / (SPIN_GAIN * self.scale)
         else:
-            second = correction_between(orbit_offset, offset, self.scale, -limits.max_offset, limits.max_offset)
+            second = correction_between(hit.offset, offset, self.scale, -limits.max_offset, limits.max_offset)
         return from_columns([first, second]), memory
 
 
-class OrbitEstimateTransform(OrbitErrorTransform):
+_Lookup = tuple[Aim, tuple[Real, ...], OrbitTable, Index]
+"""What follows from an angle and a goal: the orbit's aim, the goal's features, and the table with its row."""
+_MAX_LOOKUPS = 32
+
+
+class OrbitErrorTransform(_OrbitTransform):
+    """With a delay, the count of impulses follows the `Hit` in the memory."""
+
+    _size = ERROR_SIZE
+
+    def __init__(self, inner: AnyEnv, action_scale: float, spin_action: bool) -> None:
+        super().__init__(inner, action_scale, spin_action, None)
+        self.delay = self.task.settings.observation_delay
+        self.remembers = self.delay > 0
+        self.memory_widths = (len(Hit._fields), 1) if self.delay else (len(Hit._fields),)
+        # In a single env, the same angles and goals come again in every cycle.
+        self._lookups: dict[tuple[float, ...], _Lookup] = {}
+
+    def _look_up(self, cos: Real, sin: Real, goal: list[Real]) -> _Lookup:
+        goal_features = self._goal_features(cos, sin, goal)
+        if self.shows_target:  # this needs no table, so an agent can play patterns that its task does not have
+            return aim_of_goal(self.task.parameters, goal, cos, sin), goal_features, None, None
+        table, rows = find_rows(self.task, cos, sin, goal)
+        return aim_at_rows(table, rows, cos, sin), goal_features, table, rows
+
+    def observe(self, observations: Batch, memory: Memory) -> tuple[Batch, Memory]:
+        hx, hy, cos, sin, vx, vy, spin, *goal = columns(observations)
+        aim, goal_features, table, rows = self._look_up(cos, sin, goal)
+        seen = self._to_batch(error_features(self.constants, (hx, hy, vx, vy, spin), cos, sin, aim) + goal_features)
+        if not self.delay:
+            return seen, (from_columns(hit_of(aim, spin)),)
+        return seen, (from_columns(hit_after_delay(table, rows, columns(memory[1])[0], self.delay)), memory[1] + 1)
+
+    def observe_one(self, observation: Batch, memory: Any) -> tuple[Batch, Any]:
+        hx, hy, cos, sin, vx, vy, spin, *goal = observation.tolist()
+        impulse_count = memory[1] if memory else 0
+        key = (cos, sin, *goal)
+        lookup = self._lookups.get(key)
+        if lookup is None:
+            if len(self._lookups) == _MAX_LOOKUPS:
+                self._lookups.clear()
+            lookup = self._lookups[key] = self._look_up(cos, sin, goal)
+        aim, goal_features, table, row = lookup
+        features = error_features(self.constants, (hx, hy, vx, vy, spin), cos, sin, aim) + goal_features
+        needs_clipping = math.hypot(*features) > ERROR_LIMIT  # clipping takes as long as all the rest
+        seen = self._to_batch(features)[0] if needs_clipping else np.array(features, np.float32)
+        hit = hit_after_delay(table, row, impulse_count, self.delay) if self.delay else hit_of(aim, spin)
+        return seen, (hit, impulse_count + 1)
+
+    def act_one(self, action: list[float], memory: Any) -> tuple[Batch, Any]:
+        numbers = corrected_action(self.constants, memory[0], action, self.scale, self.asks_for_spin, self.shows_target)
+        return np.array(numbers, np.float32), memory
+
+
+class OrbitEstimateTransform(_OrbitTransform):
     """The memory holds the `Hit`, and then the Kalman filter's memory."""
 
     _size = ESTIMATE_SIZE
@@ -265,7 +292,8 @@ class OrbitEstimateTransform(OrbitErrorTransform):
         self.memory_widths = (len(Hit._fields), *self._filter.memory_widths)
 
     def observe(self, observations: Batch, memory: Memory) -> tuple[Batch, Memory]:
-        numbers = self._plain_columns(observations)
+        _, _, cos, sin, _, _, _, *goal = columns(observations)
+        goal_features = self._goal_features(cos, sin, goal)
         (motion, cos, sin, table, rows, _), filter_memory = self._filter.update(observations, memory[1:])
         aim = aim_at_rows(table, rows, cos, sin)
         estimate = FilterMemory(*filter_memory)
@@ -274,7 +302,7 @@ class OrbitEstimateTransform(OrbitErrorTransform):
         # These gains bring the Rough task's ranges to about 1.
         hidden = 8 * (mass_ratio - 1), 4 * (inertia_ratio - 1), 10 * friction, 8 * offset_bias / self.task.max_offset
         features = (*error_features(self.constants, motion, cos, sin, aim), *hidden, 2 / (1 + impulse_count))
-        return self._with_goal(features, numbers), (from_columns(hit_of(aim, motion.spin)), *filter_memory)
+        return self._to_batch(features + goal_features), (from_columns(hit_of(aim, motion.spin)), *filter_memory)
 
     def act(self, actions: Batch, memory: Memory) -> tuple[Batch, Memory]:
         inner_actions, _ = super().act(actions, memory)
@@ -291,7 +319,7 @@ def orbit_transform(
     estimate: bool,
     spin_action: bool = False,
     filter_disturbances: dict[str, float] | None = None,
-) -> OrbitErrorTransform:
+) -> _OrbitTransform:
     """Return the transform of `OrbitRelative`. `filter_disturbances` are those that the filter expected in training.
 
     A network can use only the kind of estimate that it has learnt from. So its filter goes on expecting those
