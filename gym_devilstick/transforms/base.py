@@ -197,6 +197,7 @@ class HistoryTransform(Transform):
         past_high = np.maximum(np.tile(np.append(actions.high, observations.high), length), 0)
         low, high = np.append(observations.low, past_low), np.append(observations.high, past_high)
         self.observation_space = wrapper_observations(low, high, observations, self.name, self.arguments)
+        self.inner_width = observations.low.size
         self.memory_widths = (len(low), actions.low.size)
 
     def observe(self, observations: Batch, memory: Memory) -> tuple[Batch, Memory]:

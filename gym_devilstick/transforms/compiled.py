@@ -145,7 +145,7 @@ class _CompiledOrbitError(Transform):
         self.memory_widths = transform.memory_widths
         self._numbers = np.array(tree_leaves(transform.constants), np.float64)
         self._table = task.table
-        self._first_rows = task.target.first_rows
+        self._first_rows = task.target.first_rows.astype(np.uint64)  # so numba need not check for negative indices
         self._scale = transform.scale
         self._observe_variant = (len(task.goal_names), transform.shows_target, transform.delay)
         self._act_variant = (transform.asks_for_spin, transform.shows_target)
@@ -172,58 +172,48 @@ class _CompiledOrbitError(Transform):
 
 
 @cache
-def _history_kernels(width: int, action_size: int, length: int) -> tuple[Callable[..., int], Callable[..., int]]:
-    kept = width + (length - 1) * (width + action_size)
-
-    def extend(observations: Typed, actions: Typed, last_seen: Typed, seen: Typed) -> int:
+def _history_kernel(width: int, action_size: int, seen_width: int) -> Callable[..., int]:
+    def extend(limits: Typed, observations: Typed, actions: Typed, last_seen: Typed, seen: Typed) -> int:
         for env in range(len(seen)):
             for index in range(width):
                 seen[env, index] = observations[env, index]
             for index in range(action_size):
-                seen[env, width + index] = actions[env, index]
-            for index in range(kept):
+                seen[env, width + index] = clip(actions[env, index], limits[0, index], limits[1, index])
+            for index in range(seen_width - width - action_size):
                 seen[env, width + action_size + index] = last_seen[env, index]
         return 0
 
-    def clip_actions(low: Typed, high: Typed, actions: Typed, clipped: Typed) -> int:
-        for env in range(len(actions)):
-            for index in range(action_size):
-                clipped[env, index] = clip(actions[env, index], low[index], high[index])
-        return 0
-
-    return _compile(extend, width, action_size, length), _compile(clip_actions, action_size)
+    return _compile(extend, width, action_size, seen_width)
 
 
 class _CompiledHistory(Transform):
-    memory_dtype = np.float32
+    """It clips the last action only when it observes. So the action space must include 0, which starts an episode."""
 
     def __init__(self, transform: HistoryTransform) -> None:
         super().__init__(transform)
-        self.memory_widths = seen_width, action_size = transform.memory_widths
-        length = transform.arguments["length"]
-        self._variant = ((seen_width - length * action_size) // (length + 1), action_size, length)
+        seen_width, action_size = transform.memory_widths
+        self._variant = (transform.inner_width, action_size, seen_width)
+        self._limits = np.array([self.action_space.low, self.action_space.high], _FLOAT32)
 
     def observe(self, observations: Batch, memory: Memory) -> tuple[Batch, Memory]:
         last_seen, actions = memory
         if observations.shape != (len(actions), self._variant[0]):  # the kernel would read beyond their end
             raise ValueError(f"The env's observations have the shape {observations.shape}, which is not their space's.")
         seen = np.empty(last_seen.shape, _FLOAT32)
-        extend, _ = _history_kernels(*self._variant)
-        extend(np.ascontiguousarray(observations, _FLOAT32), actions, last_seen, seen)
+        observations = np.ascontiguousarray(observations, _FLOAT32)
+        _history_kernel(*self._variant)(self._limits, observations, actions, last_seen, seen)
         return seen, (seen.copy(), actions)
 
     def act(self, actions: Batch, memory: Memory) -> tuple[Batch, Memory]:
-        clipped = np.empty(actions.shape, _FLOAT32)
-        _, clip_actions = _history_kernels(*self._variant)
-        clip_actions(self.action_space.low, self.action_space.high, actions, clipped)
-        return actions, (memory[0], clipped)
+        return actions, (memory[0], actions.astype(_FLOAT32, order="C"))
 
 
 def compiled_version(transform: Transform) -> Transform | None:
     """Return a transform with the same results, if there is one. Its `act` passes on actions that are not finite."""
-    if type(transform) is HistoryTransform:
-        return _CompiledHistory(transform)
-    if type(transform) is not OrbitErrorTransform:
+    if isinstance(transform, HistoryTransform):
+        space = transform.action_space
+        return _CompiledHistory(transform) if np.all((space.low <= 0) & (space.high >= 0)) else None
+    if not isinstance(transform, OrbitErrorTransform):
         return None
     longest_period = np.diff(transform.task.target.first_rows).max()
     return _CompiledOrbitError(transform) if longest_period <= _MAX_PERIOD else None
