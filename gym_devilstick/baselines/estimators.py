@@ -42,6 +42,9 @@ _MIN_ACTUATOR_NOISE = 3e-3
 _MIN_PUSH_PROBABILITY = 1e-5
 _MIN_PUSH_SIZE = 0.05
 
+_CHUNK_SIZE = 512
+"""The matrices of so many envs fit into the processor's cache."""
+
 
 class Estimate(NamedTuple):
     """What a controller believes of the present, as the columns of a batch. `rows` are those of the orbit's `table`."""
@@ -208,44 +211,35 @@ class KalmanFilter(Estimator):
         # Until the delay has passed, the env only repeats its first observation.
         [starting] = np.nonzero(last.impulse_count[:, 0] <= self._delay)
         count = measured.shape[1]
-        if len(starting) == count:
-            mean, covariance = np.empty((_STATE_SIZE, count)), np.empty((_STATE_SIZE, _STATE_SIZE, count))
-        else:
+        mean, covariance = last.mean.T.copy(), last.covariance.T.copy().reshape(_STATE_SIZE, _STATE_SIZE, count)
+        if len(starting) < count:
             with np.errstate(all="ignore"):  # the envs that start have no estimate yet
-                mean, covariance, flight_time = self._predict(last)
-                self._correct(mean, covariance, flight_time, measured)
+                jacobian, flight_time = self._predict_mean(last, mean)
+                for first in range(0, count, _CHUNK_SIZE):
+                    envs = (..., slice(first, first + _CHUNK_SIZE))
+                    _predict_covariance(covariance[envs], jacobian[envs])
+                    self._correct(mean[envs], covariance[envs], flight_time[envs], measured[envs])
         if len(starting):
             mean[_MOTION, starting] = measured[:, starting]
             mean[_HIDDEN, starting] = self._prior_mean[:, None]
             covariance[..., starting] = self._prior_covariance[..., None]
         return mean, covariance
 
-    def _predict(self, last: FilterMemory) -> tuple[Array, Array, Real]:
-        """The prediction step. Return the mean and the covariance one impulse later, and the flight time."""
+    def _predict_mean(self, last: FilterMemory, mean: Array) -> tuple[Array, Array]:
+        """Move the mean one impulse on, in place. Return the Jacobian [F W] by the state and the noise, and the time."""
         motion, belief = self._split(last.mean)
         cos, sin, turn = columns(last.crossing)
         impulse, offset, *_ = columns(last.inputs)
         flight = predict_flight(self._task, belief, motion, cos, sin, turn, impulse, offset)
-        mean = last.mean.T.copy()
         mean[_MOTION] = np.array(flight.motion).reshape(5, -1)
 
         # Scale the Jacobian's columns to the filter's state, and to noise with a standard deviation of 1.
         jacobian = flight_jacobian(belief, motion, cos, sin, turn, flight).reshape(5, 11, -1)
         jacobian[:, BY_HIDDEN.start] /= self._task.parameters.mass
         jacobian[:, BY_HIDDEN.start + 1] /= self._task.parameters.inertia
-        transition, noise_effect = jacobian[:, :_STATE_SIZE], jacobian[:, BY_INPUTS]
-        noise_effect[:, 0] *= self._impulse_std * impulse
-        noise_effect[:, 1] *= self._offset_std
-
-        # This is F·P·Fᵀ + Q. The hidden parameters never change, so only the rows of F for the motion are needed.
-        covariance = last.covariance.T.copy().reshape(_STATE_SIZE, _STATE_SIZE, -1)
-        moved = np.einsum("ikn,kjn->ijn", transition, covariance)
-        of_motion = np.einsum("ikn,jkn->ijn", np.concatenate([moved, noise_effect], axis=1), jacobian)
-        # Rounding errors would make the covariance asymmetric over time.
-        covariance[_MOTION, _MOTION] = 0.5 * (of_motion + of_motion.swapaxes(0, 1))
-        covariance[_MOTION, _HIDDEN] = moved[:, _HIDDEN]
-        covariance[_HIDDEN, _MOTION] = moved[:, _HIDDEN].swapaxes(0, 1)
-        return mean, covariance, flight.flight_time
+        jacobian[:, BY_INPUTS.start] *= self._impulse_std * impulse
+        jacobian[:, BY_INPUTS.start + 1] *= self._offset_std
+        return jacobian, np.atleast_1d(flight.flight_time)
 
     def _correct(self, mean: Array, covariance: Array, flight_time: Real, measured: Array) -> None:
         """The correction step, in place.
@@ -279,6 +273,16 @@ class KalmanFilter(Estimator):
             mean[:, pushed] += np.einsum("nik,kn->in", gain, of_push[:, 2, pushed])
             covariance[..., pushed] += np.einsum("nik,njk->ijn", gain, effect)
         mean[_HIDDEN] = np.minimum(np.maximum(mean[_HIDDEN], _HIDDEN_LOW), _HIDDEN_HIGH)
+
+
+def _predict_covariance(covariance: Array, jacobian: Array) -> None:
+    """Make P into F·P·Fᵀ + W·Wᵀ. The hidden parameters never change, so only the rows of F for the motion are needed."""
+    moved = np.einsum("ikn,kjn->ijn", jacobian[:, :_STATE_SIZE], covariance)
+    of_motion = np.einsum("ikn,jkn->ijn", np.concatenate([moved, jacobian[:, BY_INPUTS]], axis=1), jacobian)
+    # Rounding errors would make the covariance asymmetric over time.
+    covariance[_MOTION, _MOTION] = 0.5 * (of_motion + of_motion.swapaxes(0, 1))
+    covariance[_MOTION, _HIDDEN] = moved[:, _HIDDEN]
+    covariance[_HIDDEN, _MOTION] = moved[:, _HIDDEN].swapaxes(0, 1)
 
 
 def _log_likelihood_ratio(products: list[Any]) -> Any:

@@ -23,7 +23,7 @@ from gym_devilstick.baselines.prediction_model import (
 from gym_devilstick.envs.task import Task
 from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.mdp.state import Motion
-from gym_devilstick.mdp.target import OrbitTable, crossing_at, lead_over, row_at
+from gym_devilstick.mdp.target import Row, crossing_at, lead_over, row_at
 from gym_devilstick.model.array_ops import Index, Real, clip, where
 from gym_devilstick.model.linear_control import lqr_gain, transposed
 from gym_devilstick.utils.validation import Array, check_number
@@ -65,21 +65,15 @@ class PeriodicLQR:
         self.gains: Array = scaled_gains * input_scales[:, None] / state_scales
 
     def inputs(
-        self,
-        table: OrbitTable,
-        rows: Index,
-        errors: Sequence[Real],
-        belief: ModelParams,
-        min_spin_fraction: float = 0.0,
+        self, rows: Index, row: Row, errors: Sequence[Real], belief: ModelParams, slowest_spin: Real | None = None
     ) -> tuple[Real, Real]:
-        """Return (I, r) for the errors z − z* at the orbit's `rows`.
+        """Return (I, r) for the errors z − z* at the orbit's `rows`, whose values are `row`.
 
         The stick responds linearly to I and to the moment I·r, but not to r. So the gain corrects the moment, and r
         follows from the I that the limits allow. To first order this is the same law, and it drops far fewer sticks.
 
-        If `min_spin_fraction` is not zero, the inputs leave at least that fraction of the orbit's next ω.
+        If `slowest_spin` is given, the inputs leave at least that ω.
         """
-        row = row_at(table, rows)
         nominal = self._task.parameters
         gains = self.gains[rows].tolist() if type(rows) is int else self.gains.transpose(1, 2, 0).take(rows, axis=-1)
         state = (*errors, belief.friction)
@@ -87,9 +81,8 @@ class PeriodicLQR:
 
         nominal_moment = row.impulse * (row.offset + extra_offset) + extra_impulse * row.offset
         moment = nominal_moment * (belief.inertia / nominal.inertia)
-        if min_spin_fraction:
-            slowest_next_spin = min_spin_fraction * row_at(table, row.next_row).spin
-            slowest_moment = belief.inertia * (slowest_next_spin - row.spin - Motion(*errors).spin)
+        if slowest_spin is not None:
+            slowest_moment = belief.inertia * (slowest_spin - row.spin - Motion(*errors).spin)
             moment = where(row.turn * (moment - slowest_moment) < 0, slowest_moment, moment)
 
         # I has the sign of the orbit's. It is kept away from zero, because r is the moment divided by I.
@@ -182,7 +175,8 @@ class LQR(Policy):
         row = row_at(table, rows)
         _, _, target = crossing_at(row, *lead_over(row, cos, sin))
         errors = tuple(map(sub, motion, target))
-        impulse, offset = self._lqr.inputs(table, rows, errors, belief, self._min_spin_fraction)
+        slowest_spin = self._min_spin_fraction * row_at(table, row.next_row).spin if self._min_spin_fraction else None
+        impulse, offset = self._lqr.inputs(rows, row, errors, belief, slowest_spin)
         actions = from_columns(action_of(self._limits, impulse, offset), np.float32)
         return actions, self._estimator.remember_actions(memory, actions)
 

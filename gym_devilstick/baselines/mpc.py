@@ -199,9 +199,8 @@ class MPCPlanner:
             stage = _Stage(*problems.stages[step])
             if step >= len(first_inputs):
                 errors = tuple(map(sub, motion, problems.targets[step]))
-                inputs[0], inputs[1] = self._normalise(
-                    *self._lqr.inputs(task.table, to_index(stage.row), errors, belief)
-                )
+                rows = to_index(stage.row)
+                inputs[:] = self._normalise(*self._lqr.inputs(rows, row_at(task.table, rows), errors, belief))
             if task.params.min_flight_time:
                 inputs[1] = self._offset_for_long_enough_flight(inputs, stage, motion.spin, belief)
             flight = predict_flight(task, belief, motion, stage.cos, stage.sin, stage.turn, *self._to_si_units(inputs))
