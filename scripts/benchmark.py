@@ -2,7 +2,7 @@
 
     python scripts/benchmark.py [FILTER]                  each row against its peer. All rows take a few minutes
     python scripts/benchmark.py manual                    the rows of docs/performance.md
-    python scripts/benchmark.py release FOLDER [FILTER]   this checkout against the release that is checked out in FOLDER
+    python scripts/benchmark.py release FOLDER [FILTER]   this checkout against the release in FOLDER
 
 FILTER is a regular expression, which chooses rows by their section and name, such as "Wrappers.*Freestyle". The script
 needs the `render`, `train`, `jax` and `mujoco` extras.
