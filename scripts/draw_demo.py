@@ -1,7 +1,7 @@
 """Draw docs/demo.gif, the README's picture: python scripts/draw_demo.py [POLICY]
 
-It joins two episodes, and each frame names its policy and its task. First, the paper's controller juggles the paper's
-propeller. Then POLICY juggles tricks on Freestyle that are not in its training set.
+It joins three episodes, and each frame names its policy and its task. First, the paper's controller juggles the paper's
+propeller. Then POLICY juggles two classic tricks that are not in its training set, and the README's sketch.
 """
 
 import argparse
@@ -22,27 +22,30 @@ from gym_devilstick.utils.frame_rate import FPS
 PATH = Path(__file__).parent.parent / "docs" / "demo.gif"
 WIDTH = 384
 MAX_BYTES = 2_500_000
-TEST_TRICKS = (19, 47)
-"""Their places in the set "test"."""
+CLASSIC_TRICKS = ("large eight", "medium flip")
 HITS_PER_TRICK = 8
-HITS = 26
-"""More than `HITS_PER_TRICK` for each trick, because a command lasts until the next common angle."""
 
 
 def propeller() -> model.Trajectory:
     return rollout("icpm", "propeller", seed=0, env_kwargs={"start_spread": 0, "max_episode_steps": 12})
 
 
-def unseen_tricks(policy: str) -> model.Trajectory:
-    test_set = json.loads((SETS_FOLDER / "test.json").read_bytes())
-    tricks = [test_set[index] | {"name": f"unseen #{index}"} for index in TEST_TRICKS]
-    sketch = model.fit_pattern(model.Parameters(), np.radians([0, 60, -60, 0]), [[0, -0.2], [0.35, 0.1], [-0.3, 0.15]])
-    tricks.append(sketch | {"name": "a new sketch"})
+def classic_tricks() -> list[dict[str, object]]:
+    by_name = {trick["name"]: trick for trick in json.loads((SETS_FOLDER / "classic.json").read_bytes())}
+    return [by_name[name] for name in CLASSIC_TRICKS]
+
+
+def sketch() -> dict[str, object]:
+    trick = model.fit_pattern(model.Parameters(), positions=[[0, -0.2], [0.35, 0.1], [-0.3, 0.15]])
+    return trick | {"name": "a new sketch"}
+
+
+def freestyle(policy: str, tricks: list[dict[str, object]]) -> model.Trajectory:
     arguments = {
         "patterns": tricks,
         "sequence": list(range(len(tricks))),
         "hits_per_command": HITS_PER_TRICK,
-        "max_episode_steps": HITS,
+        "max_episode_steps": HITS_PER_TRICK * len(tricks),
         "start_spread": 0,
     }
     return rollout(policy, "freestyle", seed=0, env_kwargs=arguments)
@@ -67,9 +70,10 @@ def main() -> None:
     policy = parser.parse_args().policy
 
     first = clip("icpm on the paper's propeller", propeller())
-    second = clip(f"{Path(policy).name} on Freestyle", unseen_tricks(policy))
-    frames = chain(first.frames(FPS), at_half_rate(second))
-    sample = chain(first.sample(), second.sample())
+    title = f"{Path(policy).name} on Freestyle"
+    later = [clip(title, freestyle(policy, tricks)) for tricks in (classic_tricks(), [sketch()])]
+    frames = chain(first.frames(FPS), *map(at_half_rate, later))
+    sample = chain.from_iterable(film.sample() for film in (first, *later))
     encode_gif(frames, sample, first.size, FPS, PATH)
 
     size = PATH.stat().st_size
