@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from gymnasium.spaces import Box
@@ -32,9 +33,13 @@ def spaces_of(env: AnyEnv) -> tuple[object, object]:
     return observation_space, action_space
 
 
+def is_normalizer(layer: object) -> bool:
+    """Whether it is a `VecNormalize` of Stable-Baselines3 that changes observations. That keeps their space."""
+    return bool(layer.__dict__.get("norm_obs"))
+
+
 def normalizes_observations(env: AnyEnv) -> bool:
-    """Whether Stable-Baselines3's `VecNormalize` changes them. It keeps their space."""
-    return any(vars(layer).get("norm_obs") for layer in wrapper_chain(env))
+    return any(map(is_normalizer, wrapper_chain(env)))
 
 
 def changes_observations(env: AnyEnv) -> bool:
@@ -46,7 +51,7 @@ def changes_observations(env: AnyEnv) -> bool:
 def changes_actions(env: AnyEnv) -> bool:
     """Whether they are no longer (I, r) in the task's units. `ClipAction` unbounds the space, and changes nothing."""
     _, space = spaces_of(env)
-    if hasattr(space, spaces.CORRECTS):
+    if spaces.CORRECTS in spaces.notes_of(space):
         return True
     is_only_clipped = isinstance(space, Box) and space.shape == (2,) and not space.is_bounded()
     return not is_only_clipped and space != task_of(env).action_space
@@ -67,50 +72,31 @@ def check_plain(task: Task, observations: ArrayLike) -> None:
 def check_statistics(wrapper: object) -> None:
     """Refuse a wrapper that normalises observations, and has seen almost none."""
     attributes = vars(wrapper)
-    if not attributes.get("norm_obs", True):
-        return
-    if getattr(attributes.get("obs_rms"), "count", MIN_SAMPLES) < MIN_SAMPLES:
+    is_in_use = attributes.get("norm_obs", True)
+    if is_in_use and getattr(attributes.get("obs_rms"), "count", MIN_SAMPLES) < MIN_SAMPLES:
         raise ValueError(
             f"This {type(wrapper).__name__} is new, and lacks the statistics that the model learnt with. Give the path "
             "of a zip that has them beside it, or gym_devilstick.evaluation.Wrapped(model, training_env)."
         )
 
 
-def wrapper_warning(env: AnyEnv) -> str | None:
-    """Say what may go wrong if a policy for the plain task plays in this env, where `check_plain` cannot notice it."""
-    observation_space, action_space = spaces_of(env)
-    if changes_actions(env) and not hasattr(action_space, spaces.CORRECTS):
-        return "A wrapper changes this env's actions, but policies act in the task's own units."
-    plain_space = task_of(env).observation_space
-    if not isinstance(observation_space, Box) or observation_space.shape != plain_space.shape:
-        return None
-    keeps_cos_and_sin = np.all(observation_space.high[2:4] == 1) and np.all(observation_space.low[2:4] == -1)
-    if keeps_cos_and_sin and observation_space != plain_space:
-        return "A wrapper changes this env's observations, but policies take the task's plain ones."
-    return None
-
-
-def describe_different_tasks(env: AnyEnv) -> str | None:
-    """Say how the envs of a batch differ in their orbit, action limits or delay. Return None if they do not."""
-    inner = getattr(env, "unwrapped", env)
-    if hasattr(inner, "task") or not hasattr(inner, "get_attr"):
-        return None
-    first, *others = (_what_actions_depend_on(task) for task in get_env_attrs(inner, "task"))
+def check_same_task(tasks: Sequence[Task], remedy: str) -> None:
+    """Refuse tasks that need different actions."""
+    first, *others = (_what_actions_depend_on(task) for task in tasks)
     for other in others:
         for name, value in first.items():
             if not math.isclose(value, other.get(name, math.nan), rel_tol=1e-6, abs_tol=1e-12):
-                return (
-                    f"The envs of this batch have different tasks: they differ in {name}. "
-                    "If only their physics is to vary, give it as world={...}."
+                raise ValueError(
+                    f"These envs have different tasks: they differ in {name}. "
+                    f"If only their physics is to vary, give it as world={{...}}. Otherwise, {remedy}."
                 )
-    return None
 
 
 def check_one_task(env: AnyEnv, remedy: str) -> None:
-    """Refuse a batch whose envs need different actions."""
-    difference = describe_different_tasks(env)
-    if difference is not None:
-        raise ValueError(f"{difference} Otherwise, {remedy}.")
+    """Refuse a batch of single envs that need different actions."""
+    inner = getattr(env, "unwrapped", env)
+    if hasattr(inner, "get_attr") and not hasattr(inner, "task"):
+        check_same_task(get_env_attrs(inner, "task"), remedy)
 
 
 def _what_actions_depend_on(task: Task) -> dict[str, float]:

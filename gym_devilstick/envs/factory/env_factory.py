@@ -1,24 +1,24 @@
-"""Makes the same envs as often as they are needed, so that every policy meets the same ones, for the same reward."""
+"""A setup: an env's source and its arguments. It gives every policy the same envs, and the same reward."""
 
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Sequence
-from contextlib import suppress
-from functools import partial
-from typing import Any, SupportsFloat
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple, SupportsFloat
 
 import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode
-from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, RecordVideo, RenderCollection, TimeLimit
+from gymnasium.wrappers import HumanRendering, OrderEnforcing, PassiveEnvChecker, RecordVideo, RenderCollection, TimeLimit
 
-from gym_devilstick.envs.factory.copying import CopyError, common_parts, copy_envs, fingerprint
-from gym_devilstick.envs.factory.env_ids import describe_env, find_task
+from gym_devilstick.envs.factory.copying import Snapshot, check_copy
+from gym_devilstick.envs.factory.env_ids import arguments_of, name_task, spec_id
 from gym_devilstick.envs.factory.make_env import (
     MAX_TIME_LIMIT,
     EnvSource,
     SingleEnvs,
+    check_env,
     check_same_spaces,
     has_compiled_vector_env,
     is_plain_id,
@@ -27,81 +27,85 @@ from gym_devilstick.envs.factory.make_env import (
     merge_arguments,
     resolve_source,
     time_limit,
-    without_window,
 )
+from gym_devilstick.envs.single import recorders_of
 from gym_devilstick.envs.task import task_of
 from gym_devilstick.envs.types import Arguments, Env, VectorEnv
 from gym_devilstick.envs.unwrapping import get_env_attr, has_wrapper, wrapper_chain
-from gym_devilstick.envs.wrapper_checks import spaces_of
-from gym_devilstick.mdp.arguments import TaskArguments
-from gym_devilstick.registration import MAX_EPISODE_STEPS, SHORT_NAMES
+from gym_devilstick.envs.wrapper_checks import check_same_task
+from gym_devilstick.registration import MAX_EPISODE_STEPS, TASKS
 from gym_devilstick.utils.validation import check_integer
 
 STANDARD_WRAPPERS = (TimeLimit, OrderEnforcing, PassiveEnvChecker)
 """The wrappers that `gym.make` adds."""
-SAMPLES = 16
-"""How many envs a user's function or id makes at first, to show whether they differ."""
+_WORLD_SAMPLES = 16
+"""How many of a function's envs show which world parameters it always changes in the same way."""
+_GIVE_A_FUNCTION = "In place of the env, give a function that makes it."
+Wrap = Callable[[Env], Env]
 WrapBatch = Callable[[VectorEnv], VectorEnv]
+
+
+class _Episode(NamedTuple):
+    """What a user's function has made for one episode. There is no env if an id and the world can stand for it."""
+
+    world: dict[str, float]
+    env: Env | None
 
 
 class EnvFactory:
     """Makes envs from a source and from arguments, which may include `max_episode_steps` and `world`.
 
+    There are three kinds of source:
+
+    - An id, or an env with only our code, is made again from its arguments and its world.
+    - A function, or the id of a user's class or wrapper, is called once for each episode. Every policy plays in those
+      envs.
+    - Any other env is copied.
+
     Attributes:
         source: The id, function or env.
-        env_id: The id. For a function or an env, it is the id or the class of the env inside the wrappers.
+        env_id: The id. For a function or an env, it is that of the most similar task.
         task: The env's `Task`.
-        record: The record of the env's task, or of the most similar one.
+        task_arguments: Every argument of that task, with those of the contact task.
         horizon: The time limit.
         max_return: The highest possible return, or None if a user's wrapper or subclass may change the reward.
-        keeps_frames: Whether a wrapper keeps every rendered frame, so that each env needs much memory.
-        own_env: A description of the user's own env, or None for one of our tasks.
+        own_env: The user's class and wrappers, or None if the env has only our code.
         given: The arguments that were given, as JSON values.
-        own_world: The world parameters that the source itself changes. One that it draws at random is "varies".
-        arguments: `given`, with the constant values of `own_world` added to its world.
     """
 
     def __init__(self, source: EnvSource, arguments: Arguments | None = None) -> None:
-        self.source = resolve_source(source)
-        self._given = merge_arguments(arguments)
-        _check_arguments(self._given)
-        if callable(self.source):
-            self.source = _function_or_its_only_env(self.source, self._given)
+        source = resolve_source(source)
+        arguments = _check_arguments(merge_arguments(arguments))
+        if isinstance(source, gym.Env) and _is_plain(check_env(source)):
+            source, own_arguments = _id_and_arguments(source)
+            arguments = merge_arguments(own_arguments, arguments)
+        self.source = source
+        self._given = arguments
+        self._maker = _copier(source, arguments) if isinstance(source, gym.Env) else source
+        self._keeps_envs = not (isinstance(source, gym.Env) or is_plain_id(source) or source in TASKS)
+        self._episodes: list[_Episode] = []
         self._wrap: Wrap | None = None
         self._wrap_batch: WrapBatch | None = None
 
-        make_env = partial(make_single_env, self.source, self._given)
-        is_one_of_our_tasks = isinstance(self.source, str) and self.source in SHORT_NAMES
-        self._pool: EnvPool | None = None
-        if is_one_of_our_tasks or is_plain_id(self.source) or isinstance(self.source, gym.Env):
-            samples = [make_env()]
+        self._first = first = make_single_env(self._maker, arguments)
+        self.task = task_of(first)
+        self.task_arguments = arguments_of(first)
+        self.horizon = time_limit(first) or 0
+        self.own_env = None if _is_plain(first) else _describe(first)
+        self.max_return = None if self.own_env else self.horizon
+        self.given = self._given_as_json()
+
+        self.env_id, self._plain_arguments = str(source), arguments
+        if self._keeps_envs or not isinstance(source, str):
+            self._plain_id, self._plain_arguments = name_task(self.task_arguments, spec_id(first))
+            self._episodes.append(self._to_episode(first))
         else:
-            samples = [make_env() for _ in range(SAMPLES)]
-            self._pool = EnvPool(make_env, samples)
+            self._plain_id = source
+        if not isinstance(source, str):
+            self.env_id = self._plain_id
 
-        self._sample_spaces = [spaces_of(env) for env in samples]
-        env = samples[0]
-        self.env_id = self.source if isinstance(self.source, str) else _id_or_class_name(env)
-        self.task = task_of(env)
-        self.record = find_task(env)
-        self.horizon = time_limit(env) or 0
-        self.max_return = self.horizon if is_one_of_our_tasks or _has_only_our_code(env) else None
-        self.keeps_frames = has_wrapper(env, (RenderCollection, RecordVideo))
-        self.own_env = None if is_one_of_our_tasks else self._describe(env)
-
-        self.given = self._given_as_json(env)
-        self.own_world = self._find_own_world(samples)
-        constant_world = {name: value for name, value in self.own_world.items() if value != "varies"}
-        self.arguments = merge_arguments(self.given)
-        if constant_world:
-            self.arguments["world"] = constant_world | self.given.get("world", {})
-
-    def _checked_arguments(self) -> dict[str, Any]:
-        """Return the value that the env has for each argument of the task, and its time limit."""
-        return {**self.task.arguments, "max_episode_steps": self.horizon}
-
-    def _given_as_json(self, env: Env) -> dict[str, Any]:
-        checked = self._checked_arguments()
+    def _given_as_json(self) -> dict[str, Any]:
+        checked = self.task_arguments | {"max_episode_steps": self.horizon}
         given = {}
         for name, value in self._given.items():
             if name in checked:
@@ -109,42 +113,28 @@ class EnvFactory:
             elif name != "world":  # an argument of the user's own function or class
                 given[name] = value.tolist() if isinstance(value, np.ndarray) else value
         if self._given.get("world"):
-            world = get_env_attr(env, "world")
+            world = get_env_attr(self._first, "world")
             given["world"] = {name: world[name] for name in self._given["world"]}
         return given
 
-    def _find_own_world(self, samples: Sequence[Env]) -> dict[str, Any]:
-        worlds = [get_env_attr(env, "world") for env in samples]
-        first = worlds[0]
-        nominal = self.task.world._asdict()
-        names = [name for name in first if name not in self.given.get("world", {})]
-        changed = {name: first[name] for name in names if first[name] != nominal[name]}
-        varying = [name for name in sorted(names) if any(world[name] != first[name] for world in worlds)]
-        return changed | dict.fromkeys(varying, "varies")
-
-    def _describe(self, env: Env) -> str:
-        """Name the env's wrappers, its class, and the arguments that neither its id nor `given` explains."""
-        *wrappers, inner = wrapper_chain(env)
-        presets = {}
-        if inner.spec and inner.spec.id in SHORT_NAMES:
-            presets = gym.spec(inner.spec.id).kwargs
-        unusual = {}
-        for name, value in self._checked_arguments().items():
-            default = MAX_EPISODE_STEPS if name == "max_episode_steps" else getattr(TaskArguments, name)
-            if name not in self._given and value != presets.get(name, default):
-                unusual[name] = value
-        text = describe_env(type(inner).__name__, unusual)
-        for wrapper in reversed(wrappers):
-            if not isinstance(wrapper, STANDARD_WRAPPERS):
-                text = f"{type(wrapper).__name__}({text})"
-        return text
+    @cached_property
+    def arguments(self) -> dict[str, Any]:
+        """All arguments that `env_id` does not tell: the given ones, and those that the source itself chooses."""
+        own_arguments: dict[str, Any] = {}
+        if not isinstance(self.source, str):
+            own_arguments = self._plain_arguments | _own_time_limit(self._first)
+        world = _changed_world(self._first)
+        if self._keeps_envs:
+            for episode in self._take(range(_WORLD_SAMPLES)):
+                world = {name: value for name, value in world.items() if episode.world[name] == value}
+        return merge_arguments(own_arguments, {"world": world} if world else {}, self.given)
 
     def changed(self, **arguments: object) -> EnvFactory:
-        """Return a factory with the same source, and with these arguments added or replaced."""
+        """Return a setup with the same source, and with these arguments added or replaced."""
         return EnvFactory(self.source, merge_arguments(self._given, arguments))
 
     def wrapped(self, wrap: Wrap, wrap_batch: WrapBatch | None) -> EnvFactory:
-        """Return a factory of the same envs behind one policy's own wrappers, which cannot change the reward.
+        """Return a setup of the same envs behind one policy's own wrappers, which cannot change the reward.
 
         `wrap_batch` does to the compiled vector env what `wrap` does to a single env. Without it, batches are slow.
         """
@@ -152,36 +142,67 @@ class EnvFactory:
         other._wrap, other._wrap_batch = wrap, wrap_batch  # noqa: SLF001 (the copy is of this class)
         return other
 
-    def single(self) -> Env:
-        """Return a new env, which is that of the first episode."""
-        (env,) = self._make_envs(range(1))
-        return env
+    def prepare(self, episodes: int) -> None:
+        """Make a function's envs now, so that an error about them does not count as a fault of a policy."""
+        if self._keeps_envs:
+            self._take(range(episodes))
 
-    def check_fits_in_batch(self, num_envs: int) -> None:
-        """Raise the error that `vector` would, as far as the first envs show it."""
-        check_same_spaces(self._sample_spaces[:num_envs])
+    def single(self) -> Env:
+        """Return the env of the first episode."""
+        (env,) = self._envs(range(1))
+        return env
 
     def vector(self, num_envs: int, first_episode: int = 0) -> VectorEnv:
         """Return a vector env with next-step autoreset and full info, for the episodes from `first_episode` on."""
+        numbers = range(first_episode, first_episode + num_envs)
+        episodes = self._take(numbers) if self._keeps_envs else []
+        is_plain = self.own_env is None and all(episode.env is None for episode in episodes)
         needs_single_envs = self._wrap is not None and self._wrap_batch is None
-        if needs_single_envs or not has_compiled_vector_env(self.source):
-            # Each policy must meet the same envs, so they come from `_make_envs`.
-            return SingleEnvs(self._make_envs(range(first_episode, first_episode + num_envs)), AutoresetMode.NEXT_STEP)
-        arguments = {**self._given, "max_episode_steps": self.horizon, "full_info": True}
-        envs = make_batch(self.source, num_envs, arguments, AutoresetMode.NEXT_STEP)
+        if needs_single_envs or not is_plain or not has_compiled_vector_env(self._plain_id):
+            if has_wrapper(self._first, (RenderCollection, RecordVideo)):
+                raise ValueError("This env keeps its frames, and a batch has no room for them. Leave that wrapper out.")
+            return SingleEnvs([_KeptOpen(env) for env in self._envs(numbers)], AutoresetMode.NEXT_STEP)
+
+        arguments = {**self._plain_arguments, "max_episode_steps": self.horizon, "full_info": True}
+        if episodes:
+            arguments["world"] = _world_of_batch([episode.world for episode in episodes])
+        envs = make_batch(self._plain_id, num_envs, arguments, AutoresetMode.NEXT_STEP)
         return envs if self._wrap_batch is None else self._wrap_batch(envs)
 
-    def _make_envs(self, episodes: range) -> list[Env]:
-        if self._pool is None:
-            envs = [make_single_env(self.source, self._given) for _ in episodes]
+    def _envs(self, numbers: range) -> list[Env]:
+        if self._keeps_envs:
+            envs = [self._env_of(episode) for episode in self._take(numbers)]
         else:
-            envs = self._pool.take(episodes)
+            envs = [make_single_env(self._maker, self._given) for _ in numbers]
         if self._wrap is not None:
-            envs = [wrap_keeping_reward(env, self._wrap) for env in envs]
-        return [without_window(env) for env in envs]
+            envs = [_wrap_keeping_reward(env, self._wrap) for env in envs]
+        return [_without_window(env) for env in envs]
+
+    def _take(self, numbers: range) -> list[_Episode]:
+        while len(self._episodes) < numbers.stop:
+            self._episodes.append(self._to_episode(make_single_env(self._maker, self._given)))
+        return self._episodes[numbers.start : numbers.stop]
+
+    def _to_episode(self, env: Env) -> _Episode:
+        world = dict(get_env_attr(env, "world"))
+        is_like_first = time_limit(env) == self.horizon and arguments_of(env) == self.task_arguments
+        if is_like_first and _is_plain(env):
+            return _Episode(world, None)
+        check_same_spaces([self._first, env])
+        check_same_task([self.task, task_of(env)], "evaluate each task separately")
+        return _Episode(world, env)
+
+    def _env_of(self, episode: _Episode) -> Env:
+        if episode.env is None:
+            arguments = {**self._plain_arguments, "max_episode_steps": self.horizon, "world": episode.world}
+            return make_single_env(self._plain_id, arguments)
+        for name, value in get_env_attr(episode.env, "world").items():
+            if value != episode.world[name]:  # the last policy's wrappers have changed it
+                setattr(episode.env.unwrapped, name, episode.world[name])
+        return episode.env
 
 
-def _check_arguments(arguments: Arguments) -> None:
+def _check_arguments(arguments: dict[str, Any]) -> dict[str, Any]:
     if "max_episode_steps" in arguments:
         check_integer("max_episode_steps", arguments["max_episode_steps"], 1, MAX_TIME_LIMIT)
     if "render_mode" in arguments:
@@ -189,69 +210,78 @@ def _check_arguments(arguments: Arguments) -> None:
             "render_mode has no use here, since nothing is shown while policies play. Leave it out. If a wrapper "
             "needs frames, give a function that makes the env with render_mode='rgb_array'."
         )
+    return arguments
 
 
-def _function_or_its_only_env(function: EnvSource, arguments: Arguments) -> EnvSource:
-    """Return the env of a function such as `lambda: env`, so that it is copied and not changed. Keep any other."""
-    own_arguments = {name: value for name, value in arguments.items() if name not in ("world", "max_episode_steps")}
-    first = make_single_env(function, own_arguments)
-    second = make_single_env(function, own_arguments)
-    return first if first.unwrapped is second.unwrapped else function
+def is_our_class(layer: object) -> bool:
+    return type(layer).__module__.startswith("gym_devilstick.")
 
 
-def _id_or_class_name(env: Env) -> str:
-    inner = env.unwrapped
-    return inner.spec.id if inner.spec else type(inner).__name__
-
-
-def _has_only_our_code(env: Env) -> bool:
+def _is_plain(env: Env) -> bool:
     """Whether the env is of one of our classes, and has no wrappers but those that `gym.make` adds."""
     *wrappers, inner = wrapper_chain(env)
-    is_our_class = type(inner).__module__.startswith("gym_devilstick.")
-    return is_our_class and all(isinstance(wrapper, STANDARD_WRAPPERS) for wrapper in wrappers)
+    return is_our_class(inner) and all(type(wrapper) in STANDARD_WRAPPERS for wrapper in wrappers)
 
 
-class EnvPool:
-    """Gives out a new env for each episode number.
-
-    While all of the function's envs are alike, they are given out as they are. Once they differ, as they do if the
-    function draws a random world, the pool keeps each episode's env and gives out copies of it.
-
-    Args:
-        make_env: The function.
-        samples: Some unused envs that it has made, which show whether its envs differ.
-    """
-
-    def __init__(self, make_env: Callable[[], Env], samples: Sequence[Env]) -> None:
-        self._make_env = make_env
-        self._env_of_episode = dict(enumerate(samples))
-        self._envs_differ = True
-        with suppress(CopyError):
-            # What all envs share, such as the user's log, may be large, and may change while they play.
-            self._common = common_parts(samples[0], samples[1])
-            self._reference = fingerprint(samples[0], self._common)
-            self._envs_differ = self._any_differs(samples)
-
-    def take(self, episodes: range) -> list[Env]:
-        for episode in episodes:
-            if episode not in self._env_of_episode:
-                self._env_of_episode[episode] = self._make_env()
-        envs = [self._env_of_episode[episode] for episode in episodes]
-        self._envs_differ = self._envs_differ or self._any_differs(envs)
-        if self._envs_differ:
-            # Envs that cannot be copied are made again. The evaluation warns if their episodes then differ.
-            with suppress(CopyError):
-                return copy_envs(envs, [layer for env in envs for layer in wrapper_chain(env)])
-        return [self._env_of_episode.pop(episode) for episode in episodes]
-
-    def _any_differs(self, envs: Sequence[Env]) -> bool:
-        return any(fingerprint(env, self._common) != self._reference for env in envs)
+def _describe(env: Env) -> str:
+    *wrappers, inner = wrapper_chain(env)
+    text = type(inner).__name__
+    for wrapper in reversed(wrappers):
+        if type(wrapper) not in STANDARD_WRAPPERS:
+            text = f"{type(wrapper).__name__}({text})"
+    return text
 
 
-Wrap = Callable[[Env], Env]
+def _changed_world(env: Env) -> dict[str, float]:
+    nominal = task_of(env).world._asdict()
+    return {name: value for name, value in get_env_attr(env, "world").items() if value != nominal[name]}
 
 
-def wrap_keeping_reward(env: Env, wrap: Wrap) -> Env:
+def _own_time_limit(env: Env) -> dict[str, int]:
+    limit = time_limit(env)
+    return {} if limit is None or limit == MAX_EPISODE_STEPS else {"max_episode_steps": limit}
+
+
+def _id_and_arguments(env: Env) -> tuple[str, dict[str, Any]]:
+    """Return what makes a plain env again."""
+    env_id, arguments = name_task(arguments_of(env), spec_id(env))
+    world = _changed_world(env)
+    return env_id, arguments | _own_time_limit(env) | ({"world": world} if world else {})
+
+
+def _world_of_batch(worlds: list[dict[str, float]]) -> dict[str, object]:
+    """Return each parameter as one number if all envs share it, and else as a list."""
+    columns = {name: [world[name] for world in worlds] for name in worlds[0]}
+    return {name: values if len(set(values)) > 1 else values[0] for name, values in columns.items()}
+
+
+def _copier(env: Env, arguments: Arguments) -> Callable[[], Env]:
+    """Return a function that makes a copy of the env as it is now."""
+    others = [name for name in arguments if name not in ("world", "max_episode_steps")]
+    if others:
+        raise TypeError(f"An env with your own code cannot be given {', '.join(others)}. {_GIVE_A_FUNCTION}")
+    make_copy = Snapshot(env, _GIVE_A_FUNCTION).copy
+    check_copy(lambda: _without_window(make_copy()), env, _GIVE_A_FUNCTION)
+    return make_copy
+
+
+def _without_window(env: Env) -> Env:
+    """Stop an env from opening a window, since there may be a thousand of it. It can still render frames."""
+    if has_wrapper(env, HumanRendering):
+        raise ValueError("HumanRendering would open a window for each episode. Leave that wrapper out.")
+    if env.unwrapped.render_mode == "human":
+        recorders_of(env).clear()
+    return env
+
+
+class _KeptOpen(gym.Wrapper[Any, Any, Any, Any]):
+    """A batch closes its envs, but the next policy may play in them too."""
+
+    def close(self) -> None:
+        pass
+
+
+def _wrap_keeping_reward(env: Env, wrap: Wrap) -> Env:
     """Return `wrap(env)`, but with the reward of `env`."""
     recorder = _RecordReward(env)
     wrapped = wrap(recorder)
@@ -263,19 +293,11 @@ def wrap_keeping_reward(env: Env, wrap: Wrap) -> Env:
 class _RecordReward(gym.RewardWrapper[Any, Any]):
     """Goes inside the policy's wrappers. It adds up the rewards, since one of their steps may be several of its own."""
 
-    def __init__(self, env: Env) -> None:
-        super().__init__(env)
-        self._total = 0.0
+    total = 0.0
 
     def reward(self, reward: SupportsFloat) -> SupportsFloat:
-        self._total += float(reward)
+        self.total += float(reward)
         return reward
-
-    def take_total(self) -> float:
-        """Return the sum of the rewards since the last call."""
-        total = self._total
-        self._total = 0.0
-        return total
 
 
 class _RestoreReward(gym.RewardWrapper[Any, Any]):
@@ -286,4 +308,6 @@ class _RestoreReward(gym.RewardWrapper[Any, Any]):
         self._recorder = recorder
 
     def reward(self, reward: SupportsFloat) -> SupportsFloat:
-        return self._recorder.take_total()
+        total = self._recorder.total
+        self._recorder.total = 0.0
+        return total

@@ -1,4 +1,4 @@
-"""Making an env or a batch from whatever a user gives for one: an id, a function that returns an env, or an env."""
+"""Making an env or a batch from an id, or from a function that returns an env."""
 
 from __future__ import annotations
 
@@ -10,12 +10,11 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode, SyncVectorEnv
 from gymnasium.vector.utils import concatenate, create_empty_array
-from gymnasium.wrappers import HumanRendering, TimeLimit
+from gymnasium.wrappers import TimeLimit
 
-from gym_devilstick.envs.factory.copying import CopyError, copy_envs
 from gym_devilstick.envs.factory.env_ids import resolve_id, strip_module
-from gym_devilstick.envs.single import DevilStickEnv, recorders_of
-from gym_devilstick.envs.task import Task, task_of
+from gym_devilstick.envs.single import DevilStickEnv
+from gym_devilstick.envs.task import task_of
 from gym_devilstick.envs.types import Arguments, Env, Info, VectorEnv
 from gym_devilstick.envs.unwrapping import wrapper_chain
 from gym_devilstick.envs.vector import MAX_ENVS, jit_is_disabled
@@ -100,7 +99,7 @@ def time_limit(env: Env) -> int | None:
 
 
 def make_single_env(source: EnvSource, arguments: Arguments) -> Env:
-    """Return a new env from a resolved source. An env without a time limit gets that of our tasks."""
+    """Return a new env from a resolved id or a function. An env without a time limit gets that of our tasks."""
     arguments = merge_arguments(arguments)
     limit = arguments.get("max_episode_steps")
     if limit not in (None, NO_TIME_LIMIT):
@@ -108,50 +107,41 @@ def make_single_env(source: EnvSource, arguments: Arguments) -> Env:
         arguments["max_episode_steps"] = limit
 
     if isinstance(source, str):
-        env = _check_env(_make_from_id(source, arguments))
-    else:
-        # These two can be applied to an env that exists, so a function does not have to accept them.
-        world = arguments.pop("world", None)
-        arguments.pop("max_episode_steps", None)
-        env = _check_env(_make_from_function_or_env(source, arguments))
-        if world is not None:
-            _set_world(env, world)
+        return _with_time_limit(check_env(_make_from_id(source, arguments)), limit)
+    if isinstance(source, gym.Env):
+        raise TypeError("This needs many envs. Give an id, or a function that makes an env, in place of the env.")
+    # These two can be applied to an env that exists, so a function does not have to accept them.
+    world = arguments.pop("world", None)
+    arguments.pop("max_episode_steps", None)
+    if arguments:
+        _check_function_takes(source, arguments)
+    env = check_env(source(**arguments))
+    if world is not None:
+        _set_world(env, world)
     return _with_time_limit(env, limit)
 
 
 def _make_from_id(env_id: str, arguments: Arguments) -> Env:
     spec = gym.spec(strip_module(env_id))
-    merged = merge_arguments(spec.kwargs, arguments)
     try:
-        return gym.make(spec.id, **merged)
-    except TypeError:
-        if spec.entry_point == gym.spec(PROPELLER).entry_point:
-            # This raises the same error, but without the list of all arguments that Gymnasium adds to it.
-            not_of_the_task = ("world", "max_episode_steps", "render_mode")
-            Task({name: value for name, value in merged.items() if name not in not_of_the_task})
-        raise
+        return gym.make(spec.id, **merge_arguments(spec.kwargs, arguments))
+    except TypeError as error:  # Gymnasium adds a list of all arguments to its message
+        raise TypeError(str(error).partition(" was raised from the environment creator")[0]) from error
     except (gym.error.Error, AttributeError) as error:
         raise ValueError(f"The env {env_id} cannot be made ({error}). Check its registration.") from error
 
 
-def _make_from_function_or_env(source: Callable[..., Env] | Env, arguments: Arguments) -> Env:
-    signature = inspect.Signature() if isinstance(source, gym.Env) else inspect.signature(source)
+def _check_function_takes(function: Callable[..., Env], arguments: Arguments) -> None:
     try:
-        signature.bind(**arguments)
+        inspect.signature(function).bind(**arguments)
     except TypeError as error:
         raise TypeError(
-            f"The env cannot be made with the arguments {list(arguments)} ({error}). An env takes only world and "
-            "max_episode_steps, and a function also takes its own parameters. Give others where you make the env."
+            f"The function cannot make an env with the arguments {list(arguments)} ({error}). It takes world, "
+            "max_episode_steps and its own parameters. Give others where it makes the env."
         ) from None
-    if not isinstance(source, gym.Env):
-        return source(**arguments)
-    try:
-        return copy_envs(source, wrapper_chain(source))
-    except CopyError as error:
-        raise TypeError(f"The env cannot be copied ({error}). Give a function that makes it instead.") from error
 
 
-def _check_env(env: object) -> Env:
+def check_env(env: object) -> Env:
     if not isinstance(env, gym.Env) or not isinstance(env.unwrapped, DevilStickEnv):
         raise TypeError(f"{env} is not a single devil-stick env. Give one, or a subclass or a wrapper of one.")
     return env
@@ -180,18 +170,6 @@ def _with_time_limit(env: Env, limit: int | None) -> Env:
     return TimeLimit(env, limit)
 
 
-def without_window(env: Env) -> Env:
-    """Stop an env from opening a window, since there may be a thousand copies of it. It can still render frames."""
-    if env.unwrapped.render_mode == "human":
-        recorders_of(env).clear()
-    while isinstance(env, HumanRendering):
-        env = env.env
-    for layer in wrapper_chain(env):
-        while isinstance(layer, gym.Wrapper) and isinstance(layer.env, HumanRendering):
-            layer.env = layer.env.env
-    return env
-
-
 FOR_EACH_ENV = "for_each_env"
 """A reset option that holds a list with the options of each env."""
 
@@ -210,9 +188,10 @@ def make_batch(source: EnvSource, num_envs: int, arguments: Arguments | None, mo
     return SingleEnvs([make_single_env(source, arguments) for _ in range(num_envs)], mode)
 
 
-def check_same_spaces(spaces: Sequence[tuple[object, object]]) -> None:
-    """Refuse envs that cannot be in one batch, given the observation space and the action space of each."""
-    if any(pair != spaces[0] for pair in spaces):
+def check_same_spaces(envs: Sequence[Env]) -> None:
+    """Refuse envs that cannot be in one batch."""
+    first = spaces_of(envs[0])
+    if any(spaces_of(env) != first for env in envs):
         raise ValueError(
             "The function makes envs with different spaces, as another orbit, gravity or action limit gives. "
             "Let only their world differ, as in gym.make(id, world={'gravity': 9}). To compare tasks, evaluate each "
@@ -229,14 +208,12 @@ class SingleEnvs(SyncVectorEnv):  # type: ignore[type-arg,unused-ignore]
         info_keys: The keys of the last step's info, before a vector wrapper added its own.
     """
 
-    is_passive = True  # `Wrapped` need not copy it
-
     def __init__(self, envs: Sequence[Env], mode: AutoresetMode) -> None:
         if len({id(env.unwrapped) for env in envs}) < len(envs):
             raise ValueError(
                 "The function returns the same env each time. Let it make a new one, or give the env itself."
             )
-        check_same_spaces([spaces_of(env) for env in envs])
+        check_same_spaces(envs)
         super().__init__([lambda env=env: env for env in envs], autoreset_mode=mode)
         self.info_keys: set[str] = set()
 
@@ -272,7 +249,7 @@ class SingleEnvs(SyncVectorEnv):  # type: ignore[type-arg,unused-ignore]
 
 def _options_of_each_env(options: Info) -> list[Info] | None:
     """Return None if all envs get the same options."""
-    if getattr(options.get("state"), "ndim", 0) == 2:
+    if isinstance(options.get("state"), np.ndarray) and options["state"].ndim == 2:
         return [{**options, "state": state} for state in options["state"]]
     return options.get(FOR_EACH_ENV)
 

@@ -11,7 +11,7 @@ from helpers import PROPELLER, ROBUST, SHORT, play
 
 from gym_devilstick import evaluate, load_policy, plot_basin, plot_sensitivity, rollout
 from gym_devilstick.baselines import AdaptiveLQR
-from gym_devilstick.envs import Residual
+from gym_devilstick.wrappers import Residual
 from gym_devilstick.evaluation import Report
 
 
@@ -53,7 +53,7 @@ def test_an_env_object_is_not_changed():
     env.reset(seed=5)
     env.unwrapped.mass = 0.11
     twin = copy.deepcopy(env)
-    assert evaluate("lqr", env, episodes=3).env_kwargs == {"world": {"mass": 0.11}}
+    assert evaluate("lqr", env, episodes=3).env_kwargs == {**SHORT, "world": {"mass": 0.11}}
     rollout("lqr", env)
     evaluate("lqr", lambda: env, episodes=3)
     plot_sensitivity("lqr", env_id=env, argument="world.gravity", values=[9], episodes=2)

@@ -38,22 +38,17 @@ def test_a_policy_sees_the_frames_of_its_own_episode(as_function):
     np.testing.assert_array_equal(seen, 2 * expected)
 
 
-def test_frames_can_be_collected():
-    report = evaluate("lqr", lambda: RenderCollection(rendering_env()), episodes=5)
-    np.testing.assert_allclose(report.returns["lqr"], evaluate("lqr", rendering_env(None), episodes=5).returns["lqr"])
+def test_frames_can_be_collected_for_one_episode_only():
     assert len(rollout("lqr", RenderCollection(rendering_env())).impulses) == STEPS
+    with pytest.warns(UserWarning, match="keeps its frames"):
+        assert not evaluate("lqr", lambda: RenderCollection(rendering_env()), episodes=5).returns
 
 
-@pytest.mark.parametrize(
-    "make_env",
-    [
-        lambda: rendering_env("human"),
-        lambda: HumanRendering(rendering_env()),
-        lambda: gym.Wrapper(HumanRendering(rendering_env())),
-    ],
-)
-def test_no_window_opens(make_env, monkeypatch):
+def test_no_window_opens(monkeypatch):
     monkeypatch.delattr(pygame.display, "set_mode")
     monkeypatch.delattr(pygame, "Window")
-    assert not evaluate("lqr", make_env, episodes=2).errors
-    assert len(rollout("lqr", make_env()).impulses) == STEPS
+    for source in (lambda: gym.Wrapper(rendering_env("human")), gym.Wrapper(rendering_env("human"))):
+        assert not evaluate("lqr", source, episodes=2).errors
+        assert len(rollout("lqr", source).impulses) == STEPS
+    with pytest.raises(ValueError, match="HumanRendering would open a window"):
+        evaluate("lqr", lambda: HumanRendering(rendering_env()))

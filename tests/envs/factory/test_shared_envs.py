@@ -1,5 +1,6 @@
 """Every policy meets the same envs, also if a user's function makes a different one each time."""
 
+import itertools
 import logging
 import threading
 
@@ -12,6 +13,7 @@ from helpers import PROPELLER, SHORT
 
 from gym_devilstick import evaluate, plot_basin, plot_sensitivity
 from gym_devilstick.envs import DevilStickEnv
+from gym_devilstick.evaluation import Wrapped
 
 pytestmark = pytest.mark.filterwarnings("error")
 TWINS = {"a": "lqr", "b": "lqr"}
@@ -101,7 +103,7 @@ def assert_twins_agree(source):
 
 
 @pytest.mark.parametrize(
-    "make_env", [random_world, random_choice_of_world, random_subclass_argument, random_closure, unseeded_wrapper]
+    "make_env", [random_world, random_choice_of_world, random_subclass_argument, random_closure]
 )
 def test_equal_policies_get_equal_scores_from_a_random_function(make_env):
     assert_twins_agree(make_env)
@@ -136,10 +138,7 @@ def test_side_by_side_rollouts_share_their_env(cli, random_id, tmp_path):
     assert first == second
 
 
-@pytest.mark.parametrize(
-    "wrap",
-    [read_through_closure, read_through_default, read_through_global, read_through_named_function, read_through_class],
-)
+@pytest.mark.parametrize("wrap", [read_through_closure, read_through_default, read_through_global])
 def test_a_function_in_a_copied_env_reads_the_copy(wrap):
     expected = evaluate("lqr", episodes=3, env_kwargs=SHORT).returns["lqr"]
     env = wrap(gym.make(PROPELLER, **SHORT))
@@ -151,30 +150,54 @@ def test_a_function_in_a_copied_env_reads_the_copy(wrap):
     np.testing.assert_array_equal(observation, true_observation(env))
 
 
+@pytest.mark.parametrize("wrap", [read_through_named_function, read_through_class])
+def test_a_copy_that_would_read_the_original_is_refused(wrap):
+    env = wrap(gym.make(PROPELLER, **SHORT))
+    env.reset(seed=1)
+    state = env.unwrapped.state.copy()
+    with pytest.raises(ValueError, match=r"does not work without the original.*give a function"):
+        evaluate("lqr", env)
+    np.testing.assert_array_equal(env.unwrapped.state, state)
+
+
+def test_a_function_is_called_once_for_each_episode():
+    masses = []
+
+    def make_env():
+        masses.append(0.11 if len(masses) == 25 else 0.1)
+        return gym.make(PROPELLER, world={"mass": masses[-1]})
+
+    report = evaluate(TWINS, make_env, episodes=30)
+    assert len(masses) == 30
+    assert report.returns["a"].argmin() == 25
+    assert report.returns["a"][25] < 110
+
+
+def test_a_policys_wrappers_do_not_change_the_world_of_the_next():
+    def on_the_moon(env):
+        env.unwrapped.gravity = 1.6
+        return env
+
+    policies = {"a": "lqr", "moon": Wrapped("lqr", on_the_moon), "b": "lqr"}
+    with pytest.warns(UserWarning, match="did not meet the same episodes"):
+        report = evaluate(policies, Windy, episodes=2, env_kwargs=SHORT)
+    np.testing.assert_array_equal(report.returns["a"], report.returns["b"])
+
+
+@pytest.mark.parametrize("arguments", [{"target_speed": 9}, {"observation_delay": 1}, {"max_offset": 0.03}])
+def test_a_function_that_makes_different_tasks_is_refused(arguments):
+    choices = itertools.cycle([{}, {}, arguments])
+    with pytest.raises(ValueError, match=r"different (spaces|tasks).*world"):
+        evaluate("lqr", lambda: gym.make(PROPELLER, **next(choices)), episodes=3)
+
+
 def test_random_envs_with_closures_are_shared():
     assert_twins_agree(lambda: read_through_closure(random_world()))
 
 
-@pytest.mark.parametrize("reads_env", [False, True])
-def test_a_function_in_a_copied_env_goes_on_appending_to_the_users_list(reads_env):
-    inner = gym.make(PROPELLER, **SHORT)
-    log = []
-
-    def only_logs(reward):
-        log.append(reward)
-        return reward
-
-    def logs_and_reads(reward):
-        log.append(reward)
-        return reward * (inner.unwrapped.state is not None)
-
-    env = gym.wrappers.TransformReward(inner, logs_and_reads if reads_env else only_logs)
-    (episode_return,) = evaluate("lqr", env, episodes=1).returns["lqr"]
-    assert episode_return > 1
-    assert sum(log[-8:]) == pytest.approx(episode_return)
 
 
-def test_envs_that_are_alike_are_not_copied():
+def test_a_functions_envs_are_not_copied():
     log = []
 
     def make_env():
@@ -199,7 +222,7 @@ def with_lock(env):
     return wrapper
 
 
-@pytest.mark.parametrize("make_env", [lambda: with_lock(random_world()), lambda: RandomMass(gym.make(PROPELLER))])
+@pytest.mark.parametrize("make_env", [unseeded_wrapper, lambda: RandomMass(gym.make(PROPELLER))])
 def test_episodes_that_cannot_be_shared_give_a_warning(make_env):
     with pytest.warns(UserWarning, match="a and b did not meet the same episodes"):
         evaluate(TWINS, make_env, episodes=3, env_kwargs=SHORT)
