@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 from numpy.typing import ArrayLike, NDArray
@@ -16,18 +15,8 @@ from gym_devilstick.envs.types import Arguments
 from gym_devilstick.evaluation import Estimate, Report, basin, floquet, rollouts, sensitivity
 from gym_devilstick.evaluation.comparison import PlotResult, compare
 from gym_devilstick.model import Trajectory
-from gym_devilstick.policies import sb3_guesses
-from gym_devilstick.policies.load import load_policy
-from gym_devilstick.policies.resolve import (
-    Entries,
-    Entry,
-    check_designs,
-    label_of,
-    label_policies,
-    make_runners,
-    resolve_policies,
-)
-from gym_devilstick.registration import PROPELLER
+from gym_devilstick.policies.load import label_of, load_policy
+from gym_devilstick.policies.resolve import Entries, Entry, choose_env, resolve_policies
 from gym_devilstick.utils.files import PathLike
 from gym_devilstick.utils.validation import Array
 
@@ -36,7 +25,7 @@ __all__ = ["evaluate", "floquet_multipliers", "load_policy", "plot_basin", "plot
 
 def evaluate(
     policies: Entries,
-    env_id: EnvSource = PROPELLER,
+    env_id: EnvSource | None = None,
     *,
     episodes: int = 1000,
     seed: int = 0,
@@ -53,15 +42,14 @@ def evaluate(
             `load_policy` accepts, an object whose `predict` takes a batch of observations, or a stateless function
             from one observation to one action. If a model needs its own wrappers, give it as `Wrapped`.
         env_id: A task's id or short name, your own id (also as `module:Id`), a function that returns an env, or an
-            env. An env is copied, so yours does not change. A function may return a different env each time, as
-            docs/evaluation.md describes. A wrapper that uses `render_mode="rgb_array"` gets live frames.
+            env, which is not changed. The default is the task that the policies record, or else Propeller.
         episodes: The number of episodes for each policy.
         seed: The random seed of the episodes.
-        env_kwargs: Arguments of the env, including `max_episode_steps` and `world`.
+        env_kwargs: Further arguments of the env, including `max_episode_steps` and `world`.
         reference: The table gives each policy's paired difference from this one. The default is the ICPM. Give a
             label, or the name or path of another policy, which is then evaluated too.
     """
-    factory = EnvFactory(env_id, env_kwargs)
+    factory = choose_env(policies, env_id, env_kwargs)
     report = make_report(policies, factory, episodes, seed, reference)
     for name, error in report.errors.items():
         warnings.warn(f"The policy {name} failed: {error}", stacklevel=2)
@@ -77,15 +65,12 @@ def make_report(policies: Entries, factory: EnvFactory, episodes: int, seed: int
         if label_of(reference) not in runners:
             runners |= resolve_policies(reference, factory, seed)
         reference = label_of(reference)
-    report = compare(factory, runners, episodes, seed, reference)
-    for label, returns in report.returns.items():
-        sb3_guesses.warn_of_collapse(label, runners[label].policy, returns.mean() / factory.horizon)
-    return report
+    return compare(factory, runners, episodes, seed, reference)
 
 
 def rollout(
     policy: Entry,
-    env_id: EnvSource = PROPELLER,
+    env_id: EnvSource | None = None,
     *,
     seed: int = 0,
     start: ArrayLike | None = None,
@@ -98,13 +83,13 @@ def rollout(
 
     A wrapper that resets its env during the episode, or that continues in another env, is refused.
     """
-    factory = EnvFactory(env_id, env_kwargs)
+    factory = choose_env([policy], env_id, env_kwargs)
     (runner,) = resolve_policies([policy], factory, seed).values()
     return rollouts.rollout(runner, seed, start).trajectory
 
 
 def floquet_multipliers(
-    policy: Entry, env_id: EnvSource = PROPELLER, *, env_kwargs: Arguments | None = None
+    policy: Entry, env_id: EnvSource | None = None, *, env_kwargs: Arguments | None = None
 ) -> NDArray[Any]:
     """Return the five Floquet multipliers of the closed loop over one cycle, with the largest magnitude first.
 
@@ -115,7 +100,7 @@ def floquet_multipliers(
     Raises:
         ValueError: The policy has a memory or does not settle, or the task has a delay.
     """
-    factory = floquet.without_noise(EnvFactory(env_id, env_kwargs))
+    factory = floquet.without_noise(choose_env([policy], env_id, env_kwargs))
     ((label, runner),) = resolve_policies([policy], factory, seed=0).items()
     return floquet.compute_multipliers(label, runner)
 
@@ -123,7 +108,7 @@ def floquet_multipliers(
 def plot_basin(
     policies: Entries,
     path: PathLike | None = None,
-    env_id: EnvSource = PROPELLER,
+    env_id: EnvSource | None = None,
     *,
     x: str = "hx",
     y: str = "vx",
@@ -142,7 +127,7 @@ def plot_basin(
         until the stick settles. 0 means that the stick stays up but off the orbit, −1 that it is dropped, and −2 that
         the initial state is outside the task's limits. The dict's attribute `figure` is the plot.
     """
-    factory = EnvFactory(env_id, env_kwargs)
+    factory = choose_env(policies, env_id, env_kwargs)
     runners = resolve_policies(policies, factory, seed)
     return basin.compute_basins(factory, runners, path, x, y, resolution, seed)
 
@@ -150,7 +135,7 @@ def plot_basin(
 def plot_sensitivity(
     policies: Entries,
     path: PathLike | None = None,
-    env_id: EnvSource = PROPELLER,
+    env_id: EnvSource | None = None,
     *,
     argument: str,
     values: Sequence[float],
@@ -165,8 +150,5 @@ def plot_sensitivity(
     Returns:
         A dict with each policy's return at each value. Its attribute `figure` is the plot.
     """
-    factory = EnvFactory(env_id, env_kwargs)
-    labelled = label_policies(policies)
-    check_designs(labelled, factory)
-    runners_for = partial(make_runners, labelled, seed=seed, warn_of_task=False)
-    return sensitivity.compute_sensitivity(factory, runners_for, path, argument, values, episodes, seed)
+    factory = choose_env(policies, env_id, env_kwargs)
+    return sensitivity.compute_sensitivity(factory, policies, path, argument, values, episodes, seed)

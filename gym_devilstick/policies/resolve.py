@@ -1,33 +1,93 @@
-"""Turning what a user gives to `evaluate` into labelled policies that are ready to play, and suit the env."""
+"""Turning what a user gives to `evaluate` into an env, and labelled policies that are ready to play in it."""
 
 from __future__ import annotations
 
-import os
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
-from typing import TypeAlias, cast
+from typing import Any, TypeAlias, cast
 
+import gymnasium as gym
+
+from gym_devilstick.baselines import Random
+from gym_devilstick.baselines.policy import PolicyLike, inputs_of
 from gym_devilstick.envs.factory.env_factory import EnvFactory
+from gym_devilstick.envs.factory.env_ids import (
+    arguments_of,
+    default_arguments,
+    describe_env,
+    name_task,
+    short_name,
+    spec_id,
+    strip_module,
+)
+from gym_devilstick.envs.factory.make_env import EnvSource, merge_arguments
+from gym_devilstick.envs.types import Arguments
 from gym_devilstick.envs.unwrapping import wrapper_chain
 from gym_devilstick.envs.wrapper_checks import check_statistics
-from gym_devilstick.mdp.arguments import TaskArguments
-from gym_devilstick.policies.compatibility import check_compatibility, has_arguments
-from gym_devilstick.policies.load import AGENTS, known_name, load
-from gym_devilstick.policies.requirements import LoadedPolicy, requirements_of
-from gym_devilstick.policies.runner import PolicyRunner, PolicySource
-from gym_devilstick.policies.stored_agent import StoredAgentPolicy
-from gym_devilstick.policies.wrapped import Wrapped, parts_of, wrapped_factory
+from gym_devilstick.policies.input_descriptions import describe_inputs
+from gym_devilstick.policies.load import (
+    DesignError,
+    NamedTask,
+    label_of,
+    load_and_check,
+    recorded_task,
+    training_task,
+)
+from gym_devilstick.policies.runner import PolicyRunner
+from gym_devilstick.policies.wrapped import (
+    Wrapped,
+    has_interface_wrappers,
+    needs_own_wrappers,
+    our_wrappers,
+    own_wrappers,
+    parts_of,
+    training_env_of,
+    wrapped_factory,
+)
 from gym_devilstick.registration import PROPELLER, TASKS
-from gym_devilstick.wrappers.residual import base_policies
+from gym_devilstick.utils.files import PathLike
 
-Entry: TypeAlias = PolicySource | Wrapped
+Entry: TypeAlias = PolicyLike | PathLike | Wrapped
 Entries: TypeAlias = Entry | Sequence[Entry] | Mapping[str, object]
 """A dict that mixes names and functions is inferred to hold objects, so its values are checked at run time alone."""
 
 
+def choose_env(entries: Entries, source: EnvSource | None, arguments: Arguments | None) -> EnvFactory:
+    """Return the env that the user has given. Without one, return the task that the policies record, or Propeller."""
+    if source is not None:
+        return EnvFactory(source, arguments)
+    tasks = {}
+    for label, entry in label_policies(entries).items():
+        task = _recorded_task(entry)
+        if task is not None:
+            env_id, own_arguments = task
+            # A file must not choose the module that is imported.
+            if strip_module(env_id) not in gym.registry:
+                raise ValueError(f"{label} was trained on your own env, {env_id}. Give it with --env, or as env_id.")
+            tasks[label] = (strip_module(env_id), merge_arguments(own_arguments, arguments))
+    factories = {label: EnvFactory(*task) for label, task in tasks.items()}
+    if not factories:
+        return EnvFactory(PROPELLER, arguments)
+    first, *others = factories.values()
+    if any(_what_is_played(other) != _what_is_played(first) for other in others):
+        listed = "; ".join(f"{label}: {describe_env(short_name(task[0]), task[1])}" for label, task in tasks.items())
+        raise ValueError(f"The policies are for different tasks ({listed}). Choose one with --env, or as env_id.")
+    return first
+
+
+def _recorded_task(entry: Entry) -> NamedTask | None:
+    parts = parts_of(entry)
+    if parts is not None and parts.env is not None:
+        return name_task(arguments_of(parts.env), spec_id(parts.env))
+    return recorded_task(_without_wrappers(entry))
+
+
+def _what_is_played(factory: EnvFactory) -> tuple[object, ...]:
+    return factory.task_arguments, factory.arguments.get("world"), factory.horizon, factory.own_env
+
+
 def resolve_policies(entries: Entries, factory: EnvFactory, seed: int) -> dict[str, PolicyRunner]:
-    """Return a runner for each label, from one policy, a list of them or a dict."""
-    return make_runners(label_policies(entries), factory, seed)
+    """Return a runner for each label, from one policy, a list of them or a dict. `seed` is for the random policy."""
+    return {label: _make_runner(label, entry, factory, seed) for label, entry in label_policies(entries).items()}
 
 
 def label_policies(entries: Entries) -> dict[str, Entry]:
@@ -38,7 +98,7 @@ def label_policies(entries: Entries) -> dict[str, Entry]:
     else:
         labelled = {}
         for entry in cast("Sequence[Entry]", entries if isinstance(entries, list | tuple) else [entries]):
-            label = label_of(entry)
+            label = label_of(_without_wrappers(entry))
             while label in labelled:
                 label += f" ({len(labelled) + 1})"
             labelled[label] = entry
@@ -47,55 +107,45 @@ def label_policies(entries: Entries) -> dict[str, Entry]:
     return labelled
 
 
-def label_of(entry: object) -> str:
-    if isinstance(entry, Wrapped):
-        entry = parts_of(entry).policy
-    if isinstance(entry, str | os.PathLike):
-        return known_name(entry) or str(os.fspath(entry))
-    return getattr(entry, "__name__", type(entry).__name__)
+def _without_wrappers(entry: Entry) -> Any:
+    parts = parts_of(entry)
+    return entry if parts is None else parts.policy
 
 
-def make_runners(
-    entries: Mapping[str, Entry], factory: EnvFactory, seed: int, *, warn_of_task: bool = True
-) -> dict[str, PolicyRunner]:
-    """Load what is given by name or path, and check that each policy suits the env. `seed` is for the random one."""
-    return {label: _make_runner(label, entry, factory, seed, warn_of_task) for label, entry in entries.items()}
-
-
-def check_designs(entries: Mapping[str, object], factory: EnvFactory) -> None:
-    """Check the policy objects that were built for a task against the factory's task, whatever its wrappers do."""
-    for label, policy in entries.items():
-        needs = requirements_of(policy)
-        if needs.task is not None:
-            check_compatibility(LoadedPolicy(policy, label, needs, is_new=False), factory.task)
-
-
-def _make_runner(label: str, entry: Entry, factory: EnvFactory, seed: int, warn_of_task: bool) -> PolicyRunner:
-    given = None
-    if isinstance(entry, Wrapped):
-        entry, wrap, given = parts_of(entry)
+def _make_runner(label: str, entry: Entry, factory: EnvFactory, seed: int) -> PolicyRunner:
+    parts = parts_of(entry)
+    source = _without_wrappers(entry)
+    wrap = None if parts is None else parts.wrap
+    training_env = training_env_of(entry)
+    # A live model brings its wrappers, unless the user's env has wrappers of that kind already.
+    if training_env is not None and needs_own_wrappers(training_env) and not has_interface_wrappers(factory.single()):
+        wrap = own_wrappers(training_env)
+    if wrap is not None:
         factory = wrapped_factory(factory, wrap)
-        for layer in wrapper_chain(factory.single()):
-            check_statistics(layer)
     env = factory.single()
-    for base in base_policies(env):
-        check_designs({f"The base policy of {label}": base}, factory)
+    if wrap is not None:
+        for layer in wrapper_chain(env):
+            check_statistics(layer)
 
-    loaded = load(entry, env, label=label, seed=seed, given=given)
-    env_is_default = not factory.own_env and "world" not in factory.arguments and _is_task(factory, PROPELLER)
-    check_compatibility(loaded, env, warn_of_task=warn_of_task, env_is_default=env_is_default)
-    return PolicyRunner(loaded.policy, factory, _task_of_chosen_agent(entry, loaded.policy, factory))
+    try:
+        policy = load_and_check(source, env, label=label, seed=seed, wrappers_are_given=wrap is not None)
+    except DesignError as error:
+        return PolicyRunner(Random(env), factory, error=error)
+
+    notes = [inputs_of(policy)]
+    if notes == [None] and wrap is not None and our_wrappers(env):
+        notes = [describe_inputs(our_wrappers(env))]
+    trained_on = training_task(policy)
+    if trained_on is not None:
+        notes.append(_note_of_other_task(*trained_on, factory))
+    return PolicyRunner(policy, factory, ", ".join(filter(None, notes)) or None)
 
 
-def _task_of_chosen_agent(entry: object, policy: object, factory: EnvFactory) -> str | None:
-    """Name the task of the agent that a bare name has chosen, unless it plays exactly that task."""
-    if not (isinstance(entry, str) and known_name(entry) in AGENTS and isinstance(policy, StoredAgentPolicy)):
-        return None
-    record = TASKS[policy.agent.description.env_id]
-    return None if factory.record is record and _is_task(factory, record.id) else record.short_name
-
-
-def _is_task(factory: EnvFactory, task_id: str) -> bool:
-    """Whether the factory's env has the arguments of this task, and the ideal impact."""
-    arguments = asdict(TaskArguments.from_mapping(TASKS[task_id].arguments))
-    return factory.record.is_ideal and has_arguments(factory.task, arguments)
+def _note_of_other_task(env_id: str, arguments: Arguments, factory: EnvFactory) -> str | None:
+    """Say on which task an agent was trained, unless it plays that task."""
+    of_task = {name: value for name, value in arguments.items() if name in factory.task_arguments}
+    if env_id in TASKS:
+        trained = {**default_arguments(env_id), **of_task}
+    else:
+        trained = {**factory.task_arguments, **of_task} if strip_module(env_id) == strip_module(factory.env_id) else {}
+    return None if trained == factory.task_arguments else f"trained on {describe_env(short_name(env_id), of_task)}"

@@ -4,64 +4,55 @@ from __future__ import annotations
 
 import math
 import warnings
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium import Space
 
-from gym_devilstick.baselines.policy import bind_to_env, inputs_of, privilege_of
+from gym_devilstick.baselines.policy import PolicyLike, Predict, bind_to_env, full_predict, inputs_of, privilege_of
 from gym_devilstick.envs.factory.env_factory import EnvFactory
 from gym_devilstick.envs.types import AnyEnv
-from gym_devilstick.envs.wrapper_checks import describe_different_tasks, spaces_of
-from gym_devilstick.policies.compatibility import reads_task
-from gym_devilstick.policies.input_descriptions import inputs_of_model
-from gym_devilstick.utils.files import PathLike
+from gym_devilstick.envs.wrapper_checks import spaces_of
+from gym_devilstick.transforms import Batch, base_policies
 from gym_devilstick.utils.validation import as_real_array
-from gym_devilstick.wrappers.predictors import PolicyLike, Predict, full_predict
-from gym_devilstick.wrappers.residual import base_policies
-from gym_devilstick.wrappers.transform import Batch
-
-PolicySource: TypeAlias = PolicyLike | PathLike
 
 
 class PolicyRunner(NamedTuple):
-    """A policy that is ready to play, and the factory of the envs that it plays in.
+    """A policy that is ready to play, and the setup of the envs that it plays in.
 
-    If a bare name such as "ppo" has chosen an agent of another task, `trained_on` is the short name of that task.
+    Attributes:
+        note: What tables say after its label, if that is more than the policy's own inputs.
+        error: Why it cannot play, if it cannot.
     """
 
     policy: PolicyLike
     factory: EnvFactory
-    trained_on: str | None = None
+    note: str | None = None
+    error: Exception | None = None
 
     @property
     def privilege(self) -> str | None:
         """What it, or a policy that it corrects, had access to that others do not: "truth", "gradients" or None."""
-        policies = [self.policy, *base_policies(self.factory.single())]
-        privileges = {privilege_of(policy) for policy in policies}
-        for privilege in ("truth", "gradients"):
-            if privilege in privileges:
-                return privilege
-        return None
+        privileges = [privilege_of(policy) for policy in (self.policy, *base_policies(self.factory.single()))]
+        return "truth" if "truth" in privileges else next(filter(None, privileges), None)
 
     @property
     def inputs(self) -> str | None:
         """What it was given, if it is a learned agent and that is known."""
-        inputs = inputs_of(self.policy) or inputs_of_model(self.policy)
-        return f"{inputs}, trained on {self.trained_on}" if self.trained_on else inputs
+        return self.note or inputs_of(self.policy)
 
     def predictor(self, env: AnyEnv) -> Predict:
         """Return the policy as a function for batches from `env`."""
+        if self.error is not None:
+            raise self.error
+        space: Any
         space, _ = spaces_of(env)
-        if getattr(space, "shape", None) is None:
+        if space.shape is None:
             raise ValueError(
                 f"This env's observations are a {type(space).__name__}, but policies can be played only on arrays. "
                 "Put FlattenObservation around the env, or leave the wrapper out and give a function that builds "
                 "what the model needs from a plain observation."
             )
-        difference = describe_different_tasks(env) if reads_task(self.policy) else None
-        if difference is not None:
-            warnings.warn(f"{difference} The policy knows only one task, and plays all of them as that.", stacklevel=2)
         policy: Any = bind_to_env(self.policy, env)
         return full_predict(policy)
 
@@ -92,7 +83,7 @@ def warn_if_stateful(policy: PolicyLike, observations: Batch, actions: Batch) ->
     repeated = as_real_array("The policy's action", [policy(row) for row in sample])
     if not np.allclose(repeated, actions[: len(sample)]):
         warnings.warn(
-            f"The function {getattr(policy, '__name__', type(policy).__name__)} gave different actions for the same "
+            f"The function {policy} gave different actions for the same "
             "observation. Randomness is fine, but if it keeps a memory its results are wrong: it is called for many "
             "episodes in turn. Then write predict(obs, state, episode_start), as in docs/control.md.",
             stacklevel=2,

@@ -1,197 +1,285 @@
-"""A Stable-Baselines3 model or its zip as a policy. Loading a zip runs the pickles in its files."""
+"""A Stable-Baselines3 model, or its zip, as a policy.
+
+A live model brings its env's spaces and statistics. A zip brings the notes on its spaces, and one file of statistics.
+The notes tell which of our wrappers to build again. Loading a zip runs the pickles in it and in that file.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import replace
-from functools import partial
+import pickle
+import re
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium.spaces import Box
 from numpy.typing import ArrayLike
 
-from gym_devilstick.baselines.policy import Actions, Memory, Policy
+from gym_devilstick.baselines.policy import NO_STATE, Actions, Memory, Policy, full_predict
 from gym_devilstick.envs import wrapper_checks
+from gym_devilstick.envs.spaces import SIGNATURE, noted_arguments, noted_wrappers, notes_of
 from gym_devilstick.envs.task import task_of
 from gym_devilstick.envs.types import AnyEnv
-from gym_devilstick.policies import sb3_guesses
-from gym_devilstick.policies.input_descriptions import inputs_of_model
-from gym_devilstick.policies.requirements import GivenWrappers, LoadedPolicy, Requirements, requirements_of
+from gym_devilstick.envs.unwrapping import wrapper_chain
+from gym_devilstick.policies import compatibility
+from gym_devilstick.policies.compatibility import USE_WRAPPED
+from gym_devilstick.policies.input_descriptions import describe_inputs
+from gym_devilstick.policies.wrapped import current_spaces, has_interface_wrappers, needs_own_wrappers, our_wrappers, training_env_of
+from gym_devilstick.registration import TASKS
+from gym_devilstick.transforms import TransformChain, add_wrappers
 from gym_devilstick.utils.imports import require_extra
 from gym_devilstick.utils.validation import Array, as_finite_array, as_vectors
-from gym_devilstick.wrappers import History, OrbitRelative
-from gym_devilstick.wrappers.builder import add_wrappers
-from gym_devilstick.wrappers.space_notes import read_note
-from gym_devilstick.wrappers.transform import TransformChain
 
+NEEDS_STATISTICS = "devilstick_needs_statistics"
+"""An attribute that `load_model` gives to a model, which its zip keeps: whether it takes normalised observations."""
 # Acting needs no schedules, and they are the pickles most likely to fail on another machine.
 _UNUSED = dict.fromkeys(("learning_rate", "lr_schedule", "clip_range", "clip_range_vf"), 0.0)
 
 
-def _read_zip(path: Path) -> tuple[Any, sb3_guesses.Attributes]:
-    """Return the model's network, and its other attributes."""
+class Model(NamedTuple):
+    """What a live model or a zip records.
+
+    Attributes:
+        network: What has `predict`.
+        attributes: Those of the live model, or the data in the zip.
+        env: The env of a live model, if it has one.
+        path: The zip.
+    """
+
+    network: Any
+    observation_space: Any
+    action_space: Any
+    attributes: Mapping[str, Any]
+    env: Any = None
+    path: Path | None = None
+
+    @property
+    def task_arguments(self) -> dict[str, Any] | None:
+        """Those of the task that it was trained on. Only some wrappers keep the notes on both spaces."""
+        return noted_arguments(self.observation_space) or noted_arguments(self.action_space)
+
+
+def read_live_model(model: Any) -> Model:
+    env = training_env_of(model)
+    observation_space, action_space = current_spaces(model if env is None else env)
+    return Model(model, observation_space, action_space, vars(model), env)
+
+
+def read_zip(path: Path) -> Model:
     require_extra("Loading a Stable-Baselines3 zip", "stable_baselines3")
     from stable_baselines3.common.save_util import load_from_zip_file
 
     try:
         attributes: Any
         attributes, parameters, _ = load_from_zip_file(path, custom_objects=_UNUSED, device="cpu")
-        if "policy" in attributes:  # SBX pickles its whole policy, which has no torch weights
-            return attributes["policy"], attributes
-        options = dict(attributes["policy_kwargs"])
-        if attributes.get("use_sde"):
-            options["use_sde"] = True
-        policy_class = attributes["policy_class"]
-        arguments = [attributes["observation_space"], attributes["action_space"]]
-        if "ARSPolicy" not in [base.__name__ for base in policy_class.__mro__]:
-            arguments.append(lambda _: 0.0)  # the optimiser's learning rate. ARS has no optimiser
-        network = policy_class(*arguments, **options)
-        network.load_state_dict(parameters["policy"])
+        network = attributes.get("policy") or _build_network(attributes, parameters)  # SBX pickles its whole policy
     except Exception as error:  # unpickling can raise anything
         raise ValueError(
             f"'{path}' is not a Stable-Baselines3 model that this Python can load ({error}). "
             "Install the library that trained it, or save it again under the same library versions."
         ) from error
-    return network, attributes
+    return Model(network, attributes["observation_space"], attributes["action_space"], attributes, path=path)
 
 
-def load_zip(path: Path, env: AnyEnv, given: GivenWrappers | None) -> LoadedPolicy:
-    """Return a zip's policy for `env`."""
-    network, attributes = _read_zip(path)
-    find_normalizer = partial(sb3_guesses.normalizer_of_zip, path, attributes, task_of(env))
-    return _load_network(f"'{path}'", network, attributes, env, given, find_normalizer)
+def _build_network(attributes: Mapping[str, Any], parameters: Mapping[str, Any]) -> Any:
+    options = dict(attributes["policy_kwargs"])
+    if attributes.get("use_sde"):
+        options["use_sde"] = True
+    policy_class = attributes["policy_class"]
+    arguments = [attributes["observation_space"], attributes["action_space"]]
+    if "ARSPolicy" not in [base.__name__ for base in policy_class.__mro__]:
+        arguments.append(lambda _: 0.0)  # the optimiser's learning rate. ARS has no optimiser
+    network = policy_class(*arguments, **options)
+    network.load_state_dict(parameters["policy"])
+    return network
 
 
-def is_model(policy: object, env: AnyEnv) -> bool:
-    """Whether it is a live model of Stable-Baselines3, or any other whose space names wrappers that `env` lacks."""
-    space = getattr(policy, "observation_space", None)
-    return hasattr(policy, "get_vec_normalize_env") or rebuild_wrappers(space, env) is not None
+def policy_of_model(label: str, model: Model, env: AnyEnv, *, wrappers_are_given: bool) -> Policy:
+    """Return the policy that plays the model in `env`, or refuse the env.
+
+    If the env has no wrappers that change observations or actions, the policy applies those of the model's notes.
+    """
+    task = task_of(env)
+    signature = (notes_of(model.action_space) | notes_of(model.observation_space)).get(SIGNATURE)
+    is_plain = not (wrapper_checks.changes_observations(env) or wrapper_checks.changes_actions(env))
+    chain = None
+    if is_plain:
+        own_task = compatibility.task_as_trained(label, signature, task) if signature else task
+        chain = add_wrappers(TransformChain(own_task), noted_wrappers(model.observation_space))
+    elif signature:
+        compatibility.check_signature(label, signature, task)
+    compatibility.check_action_space(label, model.action_space, chain or env, wrappers_are_given=wrappers_are_given)
+    compatibility.check_observation_space(
+        label, model.observation_space, chain or env, wrappers_are_given=wrappers_are_given
+    )
+
+    for layer in wrapper_chain(env):
+        wrapper_checks.check_statistics(layer)
+    normalizer, file = None, None
+    if not wrapper_checks.normalizes_observations(env):
+        normalizer, file = _find_statistics(label, model, wrappers_are_given=wrappers_are_given)
+    if not (wrappers_are_given or has_interface_wrappers(env)):
+        _check_no_wrapper_is_missing(label, model, is_normalized=normalizer is not None)
+
+    wrappers = our_wrappers(env) or noted_wrappers(model.observation_space)
+    inputs = [describe_inputs(wrappers)] if wrappers or notes_of(model.observation_space) else []
+    if file and model.path:
+        inputs.append(f"statistics of {file.relative_to(model.path.parent).as_posix()}")
+    policy = ModelPolicy(chain or env, model, normalizer, chain, ", ".join(inputs) or None)
+    return compatibility.in_limits_of(task, policy)
 
 
-def policy_of_model(label: str, model: Any, env: AnyEnv, given: GivenWrappers | None = None) -> LoadedPolicy:
-    """Return a live model's policy for `env`."""
-    find_normalizer = partial(sb3_guesses.normalizer_of_model, label, model, task_of(env))
-    return _load_network(label, model, vars(model), env, given, find_normalizer)
+def _has_cos_and_sin(observations: Any, columns: slice = slice(None), tolerance: float = 1e-6) -> bool:
+    """Whether two neighbours among the columns have cos² + sin² = 1 in every row, as all of our observations have."""
+    rows = observations.reshape(len(observations), -1)[:, columns].astype(float)
+    norms = np.hypot(rows[:, :-1], rows[:, 1:])
+    return bool((np.abs(norms - 1) <= tolerance).all(axis=0).any())
 
 
-def _load_network(
-    label: str,
-    network: Any,
-    attributes: sb3_guesses.Attributes,
-    env: AnyEnv,
-    given: GivenWrappers | None,
-    find_normalizer: Callable[[], Any],
-) -> LoadedPolicy:
-    needs = requirements_of(network, given)
-    wrappers = rebuild_wrappers(needs.observation_space, env)
-    if wrappers is not None:
-        not_rebuilt = [wrapper for wrapper in needs.wrappers if not issubclass(wrapper, OrbitRelative | History)]
-        needs = replace(needs, wrappers=tuple(not_rebuilt))
+def _check_no_wrapper_is_missing(label: str, model: Model, *, is_normalized: bool) -> None:
+    """Refuse a model that was trained behind a wrapper which keeps the spaces. Its env or its last input shows that."""
+    is_missing = model.env is not None and needs_own_wrappers(model.env)
+    last = model.attributes.get("_last_original_obs" if is_normalized else "_last_obs")
+    if isinstance(last, np.ndarray) and last.ndim == 2:
+        has_errors = "OrbitRelative" in dict(noted_wrappers(model.observation_space))
+        # The tolerance is wide, because a user's wrapper may add noise to cos θ and sin θ.
+        is_missing |= not _has_cos_and_sin(last, slice(5, 7) if has_errors else slice(2, 4), tolerance=0.2)
+    if is_missing:
+        raise ValueError(f"{label} was trained behind a wrapper that this env does not have. {USE_WRAPPED}")
 
-    normalizer = None
+
+def _needs_statistics(attributes: Mapping[str, Any]) -> bool | None:
+    """Whether a model was trained on observations from `VecNormalize`, or None if it does not record that.
+
+    A model keeps its last observation, and with `VecNormalize` the original one too. But off-policy algorithms keep an
+    "original" in any case, and loading a model with an env forgets the last.
+    """
+    last = attributes.get("_last_obs")
+    original = attributes.get("_last_original_obs")
+    if last is None and original is None:  # it has never learnt
+        return attributes.get(NEEDS_STATISTICS)
+    if not isinstance(original, np.ndarray):
+        return False
+    if last is not None and _has_cos_and_sin(original):
+        return not _has_cos_and_sin(last)
+    is_off_policy = "learning_starts" in attributes
+    return None if is_off_policy else True
+
+
+def _find_statistics(label: str, model: Model, *, wrappers_are_given: bool) -> tuple[Any, Path | None]:
+    """Return the `VecNormalize` that a model needs and its file. Each is None if there is none."""
+    is_needed = _needs_statistics(model.attributes)
+    if model.path is not None:
+        file = _statistics_file(model.path, is_needed, wrappers_are_given=wrappers_are_given)
+        return (None, None) if file is None else (_read_statistics(file), file)
+
+    for layer in wrapper_chain(model.env):
+        if wrapper_checks.is_normalizer(layer):
+            if model.attributes.get("num_timesteps", 0) >= wrapper_checks.MIN_SAMPLES:
+                wrapper_checks.check_statistics(layer)
+            return layer, None
+    if is_needed:
+        raise ValueError(
+            f"{label} was trained with VecNormalize, and this object has lost the statistics. Give the path of its "
+            "zip instead, with the statistics saved beside it as vecnormalize.pkl."
+        )
+    return None, None
+
+
+def _statistics_file(path: Path, is_needed: bool | None, *, wrappers_are_given: bool) -> Path | None:
+    """Choose the file of a zip's statistics by its name. A pickle can run code, so no other file is opened."""
+    # CheckpointCallback pairs model_100_steps.zip with model_vecnormalize_100_steps.pkl.
+    own_file = path.with_name(re.sub(r"(_\d+_steps)?$", r"_vecnormalize\1.pkl", path.stem, count=1))
+    hub_file = path.with_name("vec_normalize.pkl")  # a folder of the Hugging Face Hub holds one model
+    zoo_files = [path.with_name(env_id) / "vecnormalize.pkl" for env_id in (path.stem, *TASKS)]
+    candidates = [own_file, hub_file, path.with_name("vecnormalize.pkl"), *zoo_files]
+    file = next((file for file in candidates if file.is_file()), None)
+    if is_needed and file is None:
+        raise FileNotFoundError(
+            f"'{path}' was trained with VecNormalize, and would score badly without its statistics. "
+            f"Save them as '{own_file}'."
+        )
+    if is_needed is None and file not in (None, own_file, hub_file):
+        if wrappers_are_given:
+            return None
+        raise ValueError(
+            f"'{path}' does not record whether it needs the statistics in '{file}'. If it does, save them as "
+            f"'{own_file}'. If it does not, give it as gym_devilstick.evaluation.Wrapped(path, training_env)."
+        )
+    return None if is_needed is False else file
+
+
+def _read_statistics(path: Path) -> Any:
     try:
-        if given is None or not given.normalize:
-            normalizer = find_normalizer()
-    except (ValueError, FileNotFoundError) as error:
-        needs = replace(needs, missing_statistics=error)
-    if given is None and normalizer is None and sb3_guesses.saw_changed_observations(attributes, task_of(env)):
-        needs = replace(needs, needs_changed_observations=True)
-
-    policy: Policy = SB3Policy(wrappers or env, network, needs, attributes, normalizer)
-    if wrappers is not None:
-        policy = PolicyBehindWrappers(env, wrappers, policy)
-    return LoadedPolicy(policy, label, needs, rebuilt_wrappers=wrappers)
+        normalizer = pickle.loads(path.read_bytes())
+    except Exception as error:  # unpickling can raise anything
+        raise ValueError(f"'{path}' is damaged ({error}). Save the VecNormalize again.") from error
+    wrapper_checks.check_statistics(normalizer)
+    return normalizer
 
 
-class SB3Policy(Policy):
-    """Runs the deterministic policy of any algorithm of Stable-Baselines3, sb3-contrib or SBX.
+class ModelPolicy(Policy):
+    """Plays a model's deterministic policy. Its state holds the memory of the wrappers, and last the model's own.
 
-    Like a live model, it has `observation_space`, `action_space` and `ep_info_buffer`.
+    Args:
+        env: The env that the model sees, or the chain that stands for it.
+        model: The model.
+        normalizer: Its `VecNormalize`, or None.
+        wrappers: The wrappers that this policy applies. With None, the env has them.
+        inputs: What tables say of the model's inputs.
     """
 
     def __init__(
-        self, env: AnyEnv, network: Any, needs: Requirements, attributes: sb3_guesses.Attributes, normalizer: Any
+        self, env: AnyEnv, model: Model, normalizer: Any, wrappers: TransformChain | None, inputs: str | None
     ) -> None:
         self.task = task_of(env)
-        self.observation_space = needs.observation_space
-        self.action_space = needs.action_space
-        self.ep_info_buffer = attributes.get("ep_info_buffer")
-        self._network = network
+        self.memory_widths = wrappers.memory_widths if wrappers else ()
+        self.model = model
+        self.takes_plain_observations = wrappers is not None
+        self._predict = full_predict(model.network)
         self._normalizer = normalizer
-        self._could_normalize_twice = (
-            normalizer is not None and normalizer.norm_obs and wrapper_checks.normalizes_observations(env)
-        )
-
-    def predict(
-        self,
-        obs: ArrayLike,
-        state: Memory | None = None,
-        episode_start: ArrayLike | None = None,
-        deterministic: bool = True,
-    ) -> tuple[Actions, Memory | None]:
-        """As `Policy.predict`, but for the model's own spaces and memory."""
-        observations: Any = obs
-        if isinstance(self.observation_space, Box):
-            observations = as_finite_array("observation", obs).astype(np.float32)
-        if self._could_normalize_twice and self._look_changed(observations):
-            raise ValueError(wrapper_checks.CHANGED_OBSERVATION)
-        if self._normalizer is not None:
-            observations = self._normalizer.normalize_obs(observations)
-        starts = None if episode_start is None else np.atleast_1d(episode_start)
-        actions, state = self._network.predict(observations, state, starts, deterministic=True)
-        return actions, state
-
-    def _look_changed(self, observations: Array) -> bool:
-        return sb3_guesses.observations_look_changed(observations, self.observation_space, self.task)
-
-    def act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:
-        actions, state = self.predict(observations, memory or None)
-        return actions, state or ()
-
-
-def rebuild_wrappers(observation_space: object, env: AnyEnv) -> TransformChain | None:
-    """Return the wrappers that a model's space names, unless there are none or the env has wrappers of its own."""
-    note = read_note(observation_space)
-    if note is None or wrapper_checks.changes_observations(env) or wrapper_checks.changes_actions(env):
-        return None
-    return add_wrappers(TransformChain(task_of(env)), note.wrappers_to_build())
-
-
-class PolicyBehindWrappers(Policy):
-    """Takes plain observations. Its state holds the memory of the wrappers, and last the model's own state."""
-
-    def __init__(self, env: AnyEnv, wrappers: TransformChain, model: Any) -> None:
-        super().__init__(env)
-        self.memory_widths = wrappers.memory_widths
-        self.ep_info_buffer = getattr(model, "ep_info_buffer", None)
         self._wrappers = wrappers
-        self._model = model
-        self._inputs = inputs_of_model(model)
+        self._inputs = inputs
+        self._is_recurrent = False
 
     def predict(
         self,
         obs: ArrayLike,
-        state: Memory | None = None,
+        state: Memory | None = NO_STATE,
         episode_start: ArrayLike | None = None,
         deterministic: bool = True,
     ) -> tuple[Actions, Memory | None]:
-        observations = as_vectors("observation", obs, self.task.observation_names)
-        batch = observations.reshape(-1, observations.shape[-1])
-        memory = self._memory_for_batch(len(batch), state[:-1] if state else None, episode_start)
-        model_state = state[-1] if state else None
-        starts = None if episode_start is None else np.atleast_1d(episode_start)
+        state = self._given_state(state, episode_start, bool(self.memory_widths) or self._is_recurrent)
+        memory, model_state = (state[:-1], state[-1]) if state else (None, None)
+        if self._wrappers is None:
+            memory = ()
+            actions, model_state = self._ask_model(obs, model_state, episode_start)
+        else:
+            observations = as_vectors("observation", obs, self.task.observation_names)
+            batch = observations.reshape(-1, observations.shape[-1])
+            memory = self._memory_for_batch(len(batch), memory, episode_start)
+            inputs, memory = self._wrappers.observe(batch, memory)
+            outputs, model_state = self._ask_model(inputs, model_state, episode_start)
+            actions, memory = self._wrappers.act(outputs, memory)
+            actions = actions.reshape(*observations.shape[:-1], 2)
+        self._is_recurrent = model_state is not None
+        return actions, (*memory, model_state) if memory or self._is_recurrent else None
 
-        inputs, memory = self._wrappers.observe(batch, memory)
-        outputs, model_state = self._model.predict(inputs, model_state, starts, deterministic=True)
-        actions, memory = self._wrappers.act(outputs, memory)
-        return actions.reshape(*observations.shape[:-1], 2), (*memory, model_state)
+    def _ask_model(self, inputs: Any, state: object, episode_start: ArrayLike | None) -> tuple[Any, Any]:
+        if isinstance(self.model.observation_space, Box):
+            inputs = as_finite_array("observation", inputs).astype(np.float32)
+        if self._normalizer is not None:
+            inputs = self._normalizer.normalize_obs(inputs)
+        starts: Any = None if episode_start is None else np.atleast_1d(episode_start)
+        return self._predict(inputs, state, starts)
 
     def act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:
         actions, state = self.predict(observations, memory or None)
         return actions, state or ()
 
     def _replace_last_action(self, memory: Memory, actions: Actions) -> Memory:
+        if self._wrappers is None or not self.memory_widths:
+            return memory
         _, corrected = self._wrappers.replace_last_action(actions, memory[:-1])
         return *corrected, memory[-1]

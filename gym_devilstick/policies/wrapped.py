@@ -3,36 +3,29 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
 from functools import partial
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.spaces import Box
 from gymnasium.wrappers import FrameStackObservation, TransformObservation
 
-from gym_devilstick.envs.attributes import EnvAttributes
-from gym_devilstick.envs.factory.copying import CopyError, copy_envs, refers_to
-from gym_devilstick.envs.factory.env_factory import STANDARD_WRAPPERS, EnvFactory, Wrap
-from gym_devilstick.envs.factory.make_env import has_compiled_vector_env
+from gym_devilstick.envs.factory.copying import Snapshot, check_copy
+from gym_devilstick.envs.factory.env_factory import STANDARD_WRAPPERS, EnvFactory, Wrap, is_our_class
+from gym_devilstick.envs.spaces import WrapperList
 from gym_devilstick.envs.task import task_of
 from gym_devilstick.envs.types import AnyEnv, Env
-from gym_devilstick.envs.unwrapping import get_env_attr, wrapper_chain
-from gym_devilstick.envs.wrapper_checks import check_statistics, normalizes_observations, spaces_of
-from gym_devilstick.policies.requirements import INTERFACE_WRAPPERS, GivenWrappers, current_spaces, training_env_of
-from gym_devilstick.policies.runner import PolicySource
-from gym_devilstick.wrappers import History, OrbitRelative, Residual
-from gym_devilstick.wrappers.builder import add_wrappers
-from gym_devilstick.wrappers.space_notes import WrapperList
-from gym_devilstick.wrappers.transform_wrappers import (
-    TransformWrapper,
-    VectorTransformWrapper,
-    transform_of,
-)
+from gym_devilstick.envs.unwrapping import get_env_attr, has_wrapper, wrapper_chain
+from gym_devilstick.envs.wrapper_checks import check_statistics, is_normalizer, spaces_of
+from gym_devilstick.transforms import ResidualTransform, TransformWrapper, add_wrappers, transform_of
 
-# These change nothing that an agent sees or does. Other libraries' classes are named, so that we need not import them.
-PASSIVE_WRAPPERS = (*STANDARD_WRAPPERS, gym.RewardWrapper, EnvAttributes)
-PASSIVE_WRAPPER_NAMES = {
+_INTERFACE_WRAPPERS = (gym.ObservationWrapper, gym.ActionWrapper, FrameStackObservation, TransformWrapper)
+"""The wrappers that change what an agent sees, or what its actions mean, even if they keep the spaces."""
+# These change neither. Other libraries' classes are named, so that we need not import them.
+_PASSIVE_WRAPPERS = (*STANDARD_WRAPPERS, gym.RewardWrapper)
+_PASSIVE_NAMES = {
     "Autoreset",
     "DummyVecEnv",
     "HumanRendering",
@@ -44,28 +37,28 @@ PASSIVE_WRAPPER_NAMES = {
     "SyncVectorEnv",
     "VecCheckNan",
     "VecMonitor",
+    "VecNormalize",  # unless it normalises observations
     "VecVideoRecorder",
 }
 _GIVE_A_FUNCTION = (
-    "In place of the env, give a function that puts a single env in the wrappers which the policy needs, such as "
+    "Give Wrapped a function that puts a single env in the wrappers which the policy needs, such as "
     "lambda env: History(env, 2)."
 )
 
 
 class WrappedParts(NamedTuple):
-    policy: PolicySource
+    """A policy, the function that adds its wrappers, and its training env if that is known."""
+
+    policy: Any
     wrap: Wrap
-    given: GivenWrappers
+    env: AnyEnv | None
 
 
 class Wrapped:
     """A policy that plays behind its own wrappers, on the same episodes and for the same reward as the others.
 
-    It believes you. It checks that the spaces fit, and that a `Residual` of a trained agent has the same agent as in
-    training. It does not check your wrappers' other arguments.
-
-    With only this package's wrappers, it plays in the compiled vector env. With any other, or with `VecNormalize`, it
-    steps one env at a time, which is much slower.
+    It believes you, and checks only that the spaces fit. With only this package's wrappers, it plays in the compiled
+    vector env. With any other, it steps one env at a time, which is much slower.
 
     Args:
         policy: A model, the path of its zip, or anything else that `evaluate` takes.
@@ -75,7 +68,7 @@ class Wrapped:
             `lambda env: FlattenObservation(FrameStackObservation(env, 4, padding_type="zero"))`.
     """
 
-    def __init__(self, policy: PolicySource, env: AnyEnv | Wrap | None = None) -> None:
+    def __init__(self, policy: Any, env: AnyEnv | Wrap | None = None) -> None:
         if isinstance(policy, Wrapped):
             raise TypeError("This policy is wrapped already. Give all of its wrappers at once.")
         if env is None:
@@ -83,117 +76,151 @@ class Wrapped:
         if env is None:
             raise ValueError("Wrapped needs the env that the policy was trained in, or a function that wraps an env.")
         if callable(env):
-            self._parts = WrappedParts(policy, env, GivenWrappers())
+            self._parts = WrappedParts(policy, env, None)
         else:
-            wrap = _WrapperStack(env)
-            observation_space, _ = current_spaces(env)
-            self._parts = WrappedParts(policy, wrap, GivenWrappers(normalizes_observations(env), observation_space))
+            layers = [layer for layer in wrapper_chain(env) if not _is_passive(layer)]
+            self._parts = WrappedParts(policy, _wrap_like(layers, env), env)
 
 
-def parts_of(wrapped: Wrapped) -> WrappedParts:
-    return wrapped._parts  # noqa: SLF001
+def parts_of(entry: object) -> WrappedParts | None:
+    return entry._parts if isinstance(entry, Wrapped) else None  # noqa: SLF001
 
 
-def wrapped_factory(factory: EnvFactory, wrap: Wrap) -> EnvFactory:
-    """Return a factory of the same envs behind `wrap`. If that adds only our wrappers, a batch can stay compiled."""
-    wrappers = _wrappers_added(factory.single(), wrap) if has_compiled_vector_env(factory.source) else None
-    return factory.wrapped(wrap, None if wrappers is None else partial(add_wrappers, wrappers=wrappers))
+def training_env_of(policy: Any) -> Any:
+    """Return the env that a live Stable-Baselines3 model holds, or None."""
+    return policy.get_env() if hasattr(policy, "get_env") else None
 
 
-def _wrappers_added(env: Env, wrap: Wrap) -> WrapperList | None:
-    """Return the wrappers that `wrap` adds. Return None if it does anything that the builder cannot repeat."""
-    world = get_env_attr(env, "world")
-    wrappers: WrapperList = []
-    for layer in wrapper_chain(wrap(env)):
-        if layer is env:
-            return wrappers if get_env_attr(env, "world") == world else None
-        if not _has_only_our_code(layer):
-            break
-        wrappers = _as_list(layer) + wrappers
-    return None
+def current_spaces(env: Any) -> tuple[Any, Any]:
+    """Return an env's spaces from inside those of Stable-Baselines3's wrappers that keep them.
+
+    A `VecNormalize` that was loaded from a file has the spaces, and so the notes, of its earlier env.
+    """
+    while "venv" in env.__dict__ and type(env).__name__ in _PASSIVE_NAMES:
+        env = env.venv
+    return spaces_of(env)
 
 
-def _has_only_our_code(layer: object) -> bool:
-    # A subclass may override `step`.
-    is_our_class = type(layer) in (OrbitRelative, History, Residual, TransformWrapper)
-    return is_our_class and transform_of(layer).suits_any_batch
+def has_interface_wrappers(env: AnyEnv) -> bool:
+    return has_wrapper(env, _INTERFACE_WRAPPERS)
 
 
-def _as_list(layer: object) -> WrapperList:
-    transform = transform_of(layer)
-    return [(transform.name, transform.arguments)]
+def _interface_layers(env: AnyEnv) -> list[Any]:
+    """Return the wrappers that are known to change observations or actions, the outermost first."""
+    layers = []
+    for layer, inner in pairwise(wrapper_chain(env)):
+        changes_spaces = not _is_passive(layer) and spaces_of(layer) != spaces_of(inner)
+        if changes_spaces or is_normalizer(layer) or isinstance(layer, _INTERFACE_WRAPPERS):
+            layers.append(layer)
+    return layers
 
 
-class _WrapperStack:
-    """A function that puts a single env in wrappers like those of a training env."""
+def needs_own_wrappers(training_env: AnyEnv) -> bool:
+    """Whether a live model's env has more than its notes and an outermost `VecNormalize` can replace."""
+    layers = _interface_layers(training_env)
+    if layers and is_normalizer(layers[0]):
+        del layers[0]
+    return any(not _is_our_wrapper(layer) or isinstance(transform_of(layer), ResidualTransform) for layer in layers)
 
-    def __init__(self, training_env: AnyEnv) -> None:
-        self._action_units = task_of(training_env).arguments["action_units"]
-        layers = list(wrapper_chain(training_env))
-        wraps = [_wrap_like(layer, layers) for layer in layers if not _is_passive(layer)]
-        self._innermost_first = wraps[::-1]
 
-    def __call__(self, env: Env) -> Env:
-        units = self._action_units
-        if units != task_of(env).arguments["action_units"]:
-            raise ValueError(f"Those wrappers are for {units!r} units. Add env_kwargs={{'action_units': {units!r}}}.")
-        for wrap in self._innermost_first:
-            env = wrap(env)
-        return env
+def own_wrappers(training_env: AnyEnv) -> Wrap:
+    """Return the function that adds the wrappers of a live model. Those that keep the spaces belong to the env."""
+    return _wrap_like(_interface_layers(training_env), training_env)
 
 
 def _is_passive(layer: object) -> bool:
-    if isinstance(layer, PASSIVE_WRAPPERS) or type(layer).__name__ in PASSIVE_WRAPPER_NAMES:
-        return True
-    return getattr(type(layer), "is_passive", False)
+    if is_normalizer(layer) or transform_of(layer) is not None:
+        return False
+    is_bare_env = isinstance(layer, gym.Env) and not isinstance(layer, gym.Wrapper)
+    is_listed = isinstance(layer, _PASSIVE_WRAPPERS) or type(layer).__name__ in _PASSIVE_NAMES
+    return is_bare_env or is_listed or is_our_class(layer)
 
 
-def _wrap_like(layer: Any, all_layers: Sequence[object]) -> Wrap:
-    """Return a function that puts a single env in a wrapper which acts as `layer`, one of `all_layers`, does.
+def _is_our_wrapper(layer: object) -> bool:
+    return is_our_class(layer) and transform_of(layer) is not None  # a subclass may override `step`
 
-    Our own wrappers are built again. Those of the user are copied.
-    """
-    if isinstance(layer, VectorTransformWrapper) or _has_only_our_code(layer):
-        return partial(add_wrappers, wrappers=_as_list(layer))
-    if isinstance(layer, gym.Wrapper):
-        changes_spaces = spaces_of(layer) != spaces_of(layer.env)
-        if isinstance(layer, INTERFACE_WRAPPERS) or changes_spaces:
-            check_statistics(layer)
-            # This first copy keeps the statistics as they are now, even if the training goes on.
-            snapshot = _copy_around(layer, all_layers, layer.env)
-            return partial(_copy_around, snapshot, [snapshot, *wrapper_chain(layer.env)])
-    if "norm_obs" in vars(layer):
-        check_statistics(layer)
-        return partial(_normalize, normalizer=copy.deepcopy(layer))
+
+def our_wrappers(env: AnyEnv) -> WrapperList:
+    """Return those of an env's wrappers that are ours, the innermost first."""
+    transforms = [transform_of(layer) for layer in wrapper_chain(env)]
+    return [(transform.name, transform.arguments) for transform in reversed(transforms) if transform is not None]
+
+
+def wrapped_factory(factory: EnvFactory, wrap: Wrap) -> EnvFactory:
+    """Return a setup of the same envs behind `wrap`. If that adds only our wrappers, a batch can stay compiled."""
+    if factory.own_env:
+        return factory.wrapped(wrap, None)
+    env = factory.single()
+    world = get_env_attr(env, "world")
+    wrapped = wrap(env)
+    layers = list(wrapper_chain(wrapped))
+    added = layers[: layers.index(env)] if env in layers else layers
+    suits_batch = all(_is_our_wrapper(layer) and transform_of(layer).suits_any_batch for layer in added)
+    if not suits_batch or get_env_attr(env, "world") != world:
+        return factory.wrapped(wrap, None)
+    return factory.wrapped(wrap, partial(add_wrappers, wrappers=our_wrappers(wrapped)))
+
+
+def _wrap_like(layers: list[Any], training_env: AnyEnv) -> Wrap:
+    """Return a function that puts a single env in wrappers like these layers of a training env."""
+    units = task_of(training_env).settings.action_units
+    wraps = [_wrap_like_layer(layer) for layer in reversed(layers)]
+
+    def wrap(env: Env) -> Env:
+        if units != task_of(env).settings.action_units:
+            raise ValueError(f"Those wrappers are for {units!r} units. Add env_kwargs={{'action_units': {units!r}}}.")
+        for wrap_once in wraps:
+            env = wrap_once(env)
+        return env
+
+    if any(isinstance(layer, gym.Wrapper) and not _is_our_wrapper(layer) for layer in layers):
+        *_, original = wrapper_chain(training_env)
+        check_copy(lambda: wrap(Snapshot(original, _GIVE_A_FUNCTION).copy()), original, _GIVE_A_FUNCTION)
+    return wrap
+
+
+def _wrap_like_layer(layer: Any) -> Wrap:
+    """Our own wrappers are built again. Those of the user are copied, with their statistics as they are now."""
+    if _is_our_wrapper(layer):
+        transform = transform_of(layer)
+        return partial(add_wrappers, wrappers=[(transform.name, transform.arguments)])
+    check_statistics(layer)
+    if is_normalizer(layer):
+        return partial(_Normalized, normalizer=copy.deepcopy(layer))
     name = type(layer).__name__
     if name == "VecFrameStack" and len(layer.observation_space.shape) == 1:
         return partial(_stack_frames, count=layer.stacked_obs.n_stack, space=layer.observation_space)
-    raise ValueError(f"Wrapped cannot tell what {name} does to observations and actions. {_GIVE_A_FUNCTION}")
+    if not (isinstance(layer, gym.Wrapper) and layer in _interface_layers(layer)):
+        raise ValueError(f"We cannot tell what {name} does to observations and actions. {_GIVE_A_FUNCTION}")
+
+    inner_layers = list(wrapper_chain(layer.env))
+    snapshot = Snapshot(layer, _GIVE_A_FUNCTION, gaps=inner_layers)
+
+    def copy_around(env: Env) -> Env:
+        # The wrappers between those two have no counterpart in the new env. `check_copy` notices if they are read.
+        between = [None] * (len(inner_layers) - 2)
+        fillers = [env, *between, env.unwrapped][: len(inner_layers)]
+        copied = snapshot.copy(*fillers)
+        if isinstance(copied, gym.wrappers.NormalizeObservation):
+            copied.update_running_mean = False
+        wrapper: Env = copied
+        return wrapper
+
+    return copy_around
 
 
-def _copy_around(wrapper: Any, all_layers: Sequence[object], env: Env) -> Any:
-    """Return a copy of a wrapper, with frozen statistics, which wraps and reads `env` in place of its own env."""
-    name = type(wrapper).__name__
-    replacements = [(wrapper.env, env), (wrapper.unwrapped, env.unwrapped)]
-    # The wrappers between those two have no counterpart in the new env.
-    wrappers_between = list(wrapper_chain(wrapper.env))[1:-1]
-    if refers_to(wrapper, wrappers_between, without_entering=[wrapper.env, wrapper.unwrapped]):
-        raise ValueError(f"Wrapped cannot copy {name}, which reads a wrapper further inside. {_GIVE_A_FUNCTION}")
-    try:
-        copied = copy_envs(wrapper, all_layers, replacements)
-    except CopyError as error:
-        raise ValueError(f"Wrapped cannot copy {name} ({error}). {_GIVE_A_FUNCTION}") from error
-    copied.env = env
-    if hasattr(copied, "update_running_mean"):
-        copied.update_running_mean = False
-    return copied
+class _Normalized(gym.ObservationWrapper[Any, Any, Any]):
+    """Applies the statistics of a `VecNormalize` to a single env."""
+
+    def __init__(self, env: Env, normalizer: Any) -> None:
+        super().__init__(env)
+        self.norm_obs = True
+        self._normalizer = normalizer
+
+    def observation(self, observation: Any) -> Any:
+        return self._normalizer.normalize_obs(observation)
 
 
-def _normalize(env: Env, normalizer: Any) -> Env:
-    # A bound method would be copied together with the normaliser, which fails once that has lost its env.
-    return TransformObservation(env, lambda observation: normalizer.normalize_obs(observation), env.observation_space)
-
-
-def _stack_frames(env: Env, count: int, space: gym.spaces.Box) -> Env:
+def _stack_frames(env: Env, count: int, space: Box) -> Env:
     zeros = np.zeros(env.observation_space.shape or (), np.float32)
     return TransformObservation(FrameStackObservation(env, count, padding_type=zeros), np.ravel, space)

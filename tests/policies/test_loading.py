@@ -1,5 +1,6 @@
 """Every route to a policy gives the same score. What the user says wins over what a model's spaces note."""
 
+import pickle
 from functools import partial
 
 import gymnasium as gym
@@ -58,22 +59,29 @@ MOVES = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("move", MOVES)
-def test_a_model_that_was_trained_further_plays_behind_its_new_wrappers(tmp_path, move):
+def test_a_model_is_trained_further_behind_other_wrappers_only_with_their_spaces(tmp_path, move):
     old, new, env_id = MOVES[move]
     path = tmp_path / "model.zip"
-    trained(single(old)).save(path)
+    first = trained(single(old))
+    first.save(path)
     env = single(new, env_id)
-    agent = PPO.load(path, env).learn(32)
+    for change_env in (partial(PPO.load, path), first.set_env):
+        with pytest.raises(ValueError, match="spaces do not match"):
+            change_env(env)
+
+    spaces = {"observation_space": env.observation_space, "action_space": env.action_space}
+    agent = PPO.load(path, env, custom_objects=spaces).learn(32)
     agent.save(path)
-    entries = [Wrapped(agent), Wrapped(agent, new), Wrapped(path, env)]
-    if env_id == PROPELLER:  # a function does not tell the delay of the training
-        entries.append(Wrapped(path, new))
-    if "residual" not in move:
-        agent.observation_space, agent.action_space = env.observation_space, env.action_space
-        agent.save(tmp_path / "with_new_spaces.zip")
-        entries += [PPO.load(path, env), tmp_path / "with_new_spaces.zip"]
-    for entry in entries:
+    entries = [agent, Wrapped(agent), Wrapped(agent, new), Wrapped(path, env), Wrapped(path, new)]
+    for entry in entries if "residual" in move else [*entries, path]:
         assert_scored_as_in(env, agent, entry, env_id)
+
+
+def test_a_model_is_not_trained_further_with_other_limits_but_is_with_other_disturbances(tmp_path):
+    trained(single()).save(tmp_path / "model.zip")
+    with pytest.raises(ValueError, match="spaces do not match"):
+        PPO.load(tmp_path / "model.zip", gym.make(PROPELLER, max_offset=0.03))
+    assert evaluate(PPO.load(tmp_path / "model.zip", gym.make(ROBUST)), episodes=1).env_id == ROBUST
 
 
 def test_loaded_statistics_do_not_hide_the_new_wrappers(tmp_path):
@@ -118,15 +126,39 @@ def test_the_layout_of_the_hugging_face_hub(tmp_path, with_env):
     assert_scored_as_in(env, agent, path)
 
 
-@pytest.mark.parametrize("name", ["vec_normalize.pkl", "vecnormalize.pkl", "plain_vecnormalize.pkl"])
-def test_statistics_that_are_not_used_get_a_warning_unless_they_are_only_for_rewards(tmp_path, name):
-    agent = trained(single())
-    agent.save(tmp_path / "plain.zip")
-    VecNormalize(single()).save(tmp_path / name)
-    with pytest.warns(UserWarning, match=f"without .*{name}.* trained without"):
-        np.testing.assert_array_equal(scores(tmp_path / "plain.zip"), scores(agent))
-    VecNormalize(single(), norm_obs=False).save(tmp_path / name)
-    scores(tmp_path / "plain.zip")
+class LeavesATrace:
+    def __init__(self, path):
+        self.path = path
+
+    def __reduce__(self):
+        return self.path.touch, ()
+
+
+STATISTICS = ["mine_vecnormalize.pkl", "vec_normalize.pkl", "vecnormalize.pkl", "other-v2/vecnormalize.pkl"]
+
+
+@pytest.mark.parametrize("needed", [None, "mine_vecnormalize.pkl"])
+def test_only_the_file_that_a_zip_needs_is_opened_and_the_table_names_it(tmp_path, needed):
+    agent = trained(VecNormalize(single()) if needed else single())
+    agent.save(tmp_path / "mine.zip")
+    (tmp_path / "other-v2").mkdir()
+    for name in STATISTICS:
+        (tmp_path / name).write_bytes(pickle.dumps(LeavesATrace(tmp_path / "trace")))
+    if needed:
+        agent.get_env().save(tmp_path / needed)
+    report = evaluate({"zip": tmp_path / "mine.zip", "live": agent}, episodes=2, env_kwargs=SHORT)
+    np.testing.assert_array_equal(report.returns["zip"], report.returns["live"])
+    assert report.inputs["zip"] == "raw observations" + (f", statistics of {needed}" if needed else "")
+    assert not (tmp_path / "trace").exists()
+
+
+def test_the_statistics_of_another_envs_folder_are_not_taken(tmp_path):
+    trained(VecNormalize(single())).save(tmp_path / "mine.zip")
+    (tmp_path / "other-v2").mkdir()
+    (tmp_path / STATISTICS[-1]).write_bytes(pickle.dumps(LeavesATrace(tmp_path / "trace")))
+    with pytest.raises(FileNotFoundError, match="mine_vecnormalize"):
+        evaluate(tmp_path / "mine.zip")
+    assert not (tmp_path / "trace").exists()
 
 
 def test_changed_observations_are_noticed_on_a_routine_too(tmp_path):
@@ -134,7 +166,7 @@ def test_changed_observations_are_noticed_on_a_routine_too(tmp_path):
         return TransformObservation(env, lambda obs: 2 * obs, env.observation_space)
 
     trained(single(doubled, ROUTINE)).save(tmp_path / "model.zip")
-    with pytest.raises(ValueError, match="observations that a wrapper had changed"):
+    with pytest.raises(ValueError, match="behind a wrapper that this env does not have"):
         load_policy(tmp_path / "model.zip", gym.make(ROUTINE))
 
 
@@ -162,7 +194,7 @@ def test_a_function_can_stand_for_vec_frame_stack(tmp_path):
     assert_scored_as_in(agent.get_env(), agent, Wrapped(path, lambda env: stack(OrbitRelative(env))))
     with pytest.raises(ValueError, match="shape") as refusal:
         scores(Wrapped(path, lambda env: stack(OrbitRelative(env), 2)))
-    assert "enter it as" not in str(refusal.value)
+    assert "give it as" not in str(refusal.value)
 
 
 def as_dict(env):
@@ -195,17 +227,8 @@ def test_a_controller_of_the_other_kind_is_explained(env):
             model.simulate(task.parameters, PAPER_START, 6, policy)
 
 
-@pytest.mark.parametrize(("name", "env_id"), [("apg", ROBUST), ("apg", PROPELLER), ("apg@robust", PROPELLER)])
-def test_an_agent_that_has_learnt_the_orbits_actions_warns_of_another_gravity(name, env_id):
-    with pytest.warns(UserWarning, match=r"gravity=9\.81"):
-        load_policy(name, gym.make(env_id, gravity=9))
-    load_policy("ppo", gym.make(env_id, gravity=9))
-    load_policy(name, gym.make(env_id, world={"gravity": 9}))
 
 
-def test_so_does_an_agent_on_raw_observations():
-    with pytest.warns(UserWarning, match=r"gravity=9\.81"):
-        load_policy(PRETRAINED / "1.0.0" / "propeller-ppo.npz", gym.make(PROPELLER, gravity=9))
 
 
 def test_the_report_says_which_pretrained_agent_played():
@@ -213,7 +236,7 @@ def test_the_report_says_which_pretrained_agent_played():
     by_id = evaluate("ppo", episodes=1, env_kwargs=SHORT | spreads)
     by_class = evaluate(["ppo", "ppo@robust"], DevilStickEnv(**spreads), episodes=1, env_kwargs=SHORT)
     assert "ppo (orbit error, trained on propeller)" in str(by_id)
-    assert by_class.inputs["ppo"] == by_class.inputs["ppo@robust"] + ", trained on robust"
+    assert by_class.inputs["ppo"] == by_class.inputs["ppo@robust"] == "orbit error, history of 8, trained on robust"
     assert by_class.returns["ppo"] == by_class.returns["ppo@robust"]
     assert evaluate("ppo", episodes=1, env_kwargs=SHORT).inputs == {"ppo": "orbit error"}
 
@@ -238,6 +261,5 @@ def test_the_model_of_a_raw_run_in_si_units_has_the_runs_score(tmp_path, history
     assert len(set(report.inputs.values())) == 1
     for label in entries:
         np.testing.assert_allclose(report.returns[label], report.returns["run"], atol=1e-4)
-    np.testing.assert_allclose(
-        evaluate(agent, episodes=4, env_kwargs=SHORT).returns["PPO"], report.returns["run"], atol=1e-4
-    )
+    normalized = evaluate(agent, PROPELLER, episodes=4, env_kwargs=SHORT)
+    np.testing.assert_allclose(normalized.returns["PPO"], report.returns["run"], atol=1e-4)

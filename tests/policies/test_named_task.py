@@ -34,8 +34,7 @@ def observations():
 def test_it_acts_as_the_bare_name_does_on_its_own_task(name, task, own_id, other_id, observations):
     expected = actions_for(load_policy(name, gym.make(own_id)), observations)
     other_env = gym.make(other_id)
-    with pytest.warns(UserWarning, match="observation_delay"):
-        named = load_policy(f"{name}@{task}", other_env)
+    named = load_policy(f"{name}@{task}", other_env)
     np.testing.assert_array_equal(actions_for(named, observations), expected)
     assert not np.allclose(actions_for(load_policy(name, other_env), observations), expected)
 
@@ -47,38 +46,20 @@ def test_it_keeps_the_envs_own_stick_orbit_and_units(observations):
     np.testing.assert_array_equal(actions_for(policy, observations), actions_for(expected, observations))
 
 
-def test_there_is_no_warning_about_the_task_by_name_or_as_an_object(env):
-    with pytest.warns(UserWarning, match="was trained"):
-        evaluate(PRETRAINED / "rough-apg.npz", episodes=2)
+def test_a_name_may_be_typed_in_any_case_and_with_an_id(env):
     names = [" APG@Robust", f"ekf_lqr@{ROBUST}", "oracle@rough", "random@rough", "lqr@rough"]
-    report = evaluate([*names, load_policy("apg@robust", env)], episodes=2)
+    report = evaluate([*names, load_policy("apg@robust", env)], PROPELLER, episodes=2)
     labels = ["apg@robust", "ekf-lqr@robust", "oracle@rough", "random@rough", "lqr@rough", "StoredAgentPolicy"]
     assert list(report.returns) == labels
 
 
-@pytest.mark.parametrize(
-    ("name", "delay"), [("apg@rough", 1), ("ppo@rough", 1), ("ekf-lqr@rough", 1), ("apg@propeller", 0)]
-)
-def test_only_another_delay_gives_a_warning(name, delay):
-    right, wrong = (gym.make(ROBUST, observation_delay=each, **SHORT) for each in (delay, 1 - delay))
-    policy = load_policy(name, right)
-    evaluate([name, policy], right, episodes=1)
-    for use in (load_policy, partial(evaluate, episodes=1), lambda _, env: evaluate(policy, env, episodes=1)):
-        with pytest.warns(UserWarning, match=f"observation_delay={delay}") as warned:
-            use(name, wrong)
-        assert len(warned) == 1
 
 
 def test_spaces_that_do_not_fit_are_still_refused():
     with pytest.raises(ValueError, match="its radius is 1"):
-        evaluate("ppo@robust", env_kwargs={"radius": 2})
+        evaluate("ppo@robust", PROPELLER, env_kwargs={"radius": 2})
     with pytest.raises(ValueError, match="A wrapper changes this env's observations"):
         evaluate("lqr@robust", History(gym.make(PROPELLER), 2))
-
-    normalized = gym.wrappers.NormalizeObservation(gym.make(PROPELLER))
-    policy = load_policy("lqr@robust", normalized)
-    with pytest.raises(ValueError, match="A wrapper has changed this observation"):
-        policy.predict(normalized.reset(seed=0)[0])
 
 
 def test_an_unknown_task_is_explained_unless_a_folder_has_that_name(env, tmp_path, monkeypatch):

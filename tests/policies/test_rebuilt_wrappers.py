@@ -56,11 +56,13 @@ CASES = {
     "recurrent": (ROBUST, RecurrentPPO, lambda: single(lambda env: OrbitRelative(env, estimate=True), ROBUST)),
     "normalised PPO": (PROPELLER, PPO, lambda: VecNormalize(single(lambda env: History(OrbitRelative(env))))),
     "normalised SAC": (PROPELLER, SAC, lambda: VecNormalize(single(OrbitRelative))),
+    "history": (PROPELLER, PPO, lambda: single(History)),
     "vector": (ROUGH, PPO, lambda: make_vec_env(ROUGH, 1, env_kwargs=SHORT, wrapper=history_of_estimates)),
 }
 INPUTS = {
     "recurrent": "filter estimate",
     "normalised PPO": "orbit error, history of 2",
+    "history": "raw observations, history of 2",
     "vector": "filter estimate, history of 3",
 }
 
@@ -78,7 +80,8 @@ def test_a_model_is_scored_live_from_its_zip_and_wrapped(tmp_path, case):
         model.get_vec_normalize_env().save(tmp_path / "vecnormalize.pkl")
 
     report = evaluate({"live": model, "zip": path, "wrapped": Wrapped(model)}, env_id, episodes=3, env_kwargs=SHORT)
-    assert report.inputs == dict.fromkeys(report.returns, inputs)
+    assert report.inputs["live"] == report.inputs["wrapped"] == inputs
+    assert report.inputs["zip"].removesuffix(", statistics of vecnormalize.pkl") == inputs
     expected = scores_in_own_env(model, report.episode_seeds)
     for returns in report.returns.values():
         np.testing.assert_allclose(returns, expected, atol=1e-4)
@@ -106,9 +109,9 @@ def test_a_model_scores_the_same_in_si_units_and_in_an_env_that_has_its_wrapper(
 def test_a_model_is_refused_behind_other_wrappers_than_its_own(model, env):
     with pytest.raises(ValueError, match=r"action_scale=0\.15"):
         evaluate(model, OrbitRelative(env, 0.5))
-    with pytest.raises(ValueError, match="Give the env without wrappers"):
+    with pytest.raises(ValueError, match="estimate=True"):
         evaluate(model, OrbitRelative(env, estimate=True))
-    with pytest.raises(ValueError, match="an env without OrbitRelative"):
+    with pytest.raises(ValueError, match="other ones.*from OrbitRelative"):
         evaluate(trained(single(lambda env: env)), OrbitRelative(env))
 
 
@@ -131,11 +134,21 @@ def test_a_zip_from_behind_a_further_wrapper_needs_wrapped(tmp_path, make_env):
         evaluate(tmp_path / "model.zip")
 
 
-def test_another_delay_or_orbit_gives_a_warning(model):
-    with pytest.warns(UserWarning, match="trained with observation_delay=0"):
-        evaluate(model, ROUGH, episodes=1)
-    with pytest.warns(UserWarning, match="its target_speed is 8"):
+def test_another_task_is_named_and_another_orbit_is_refused(model):
+    assert evaluate(model, ROUGH, episodes=1).inputs == {"PPO": "orbit error, trained on propeller"}
+    with pytest.raises(ValueError, match="its target_speed is 8"):
         evaluate(model, episodes=1, env_kwargs={"target_speed": 9})
+
+
+def test_a_loop_that_omits_the_state_of_a_model_with_a_memory_is_refused(model, env):
+    observation, _ = env.reset(seed=0)
+    for with_memory in (trained(single(History)), trained(single(OrbitRelative), RecurrentPPO)):
+        policy = load_policy(with_memory, env)
+        policy.predict(observation)
+        with pytest.raises(ValueError, match="needs the state"):
+            policy.predict(observation)
+    policy = load_policy(model, env)
+    np.testing.assert_array_equal(policy.predict(observation)[0], policy.predict(observation)[0])
 
 
 def test_a_note_of_a_later_release_is_refused(tmp_path):

@@ -17,7 +17,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNorm
 
 from gym_devilstick import evaluate, load_policy
 from gym_devilstick.agents import make_vec_env
-from gym_devilstick.envs import History, Residual, VectorHistory, VectorResidual
+from gym_devilstick.wrappers import History, Residual, VectorHistory, VectorResidual
 from gym_devilstick.evaluation import Wrapped
 
 
@@ -81,19 +81,22 @@ WRAPPED = {
     "RescaleAction": lambda: alone(lambda env: wrappers.RescaleAction(env, np.float32(0), np.float32(1))),
     "FrameStackObservation": lambda: alone(lambda env: wrappers.FrameStackObservation(env, 3)),
     "VecFrameStack": lambda: VecFrameStack(VecNormalize(alone()), 3),
-    "History": lambda: VecNormalize(alone(History)),
+    "the same space": lambda: alone(lambda env: wrappers.TransformObservation(env, np.flip, env.observation_space)),
     "Residual": lambda: alone(lambda env: Residual(env, "adaptive-lqr")),
     "vector wrappers": lambda: VecNormalize(native(lambda envs: VectorHistory(VectorResidual(envs, "icpm", 0.3), 3))),
 }
 
 
 @pytest.mark.parametrize("way", WRAPPED)
-def test_a_model_behind_wrappers_is_refused_bare_and_scored_wrapped(tmp_path, way):
+def test_a_live_model_brings_its_wrappers_and_its_zip_needs_them_given(tmp_path, way):
     model = trained(env := WRAPPED[way]())
     model.save(tmp_path / "mine.zip")
-    for entry in (model, tmp_path / "mine.zip", PPO.load(tmp_path / "mine.zip")):
+    for entry in (tmp_path / "mine.zip", PPO.load(tmp_path / "mine.zip")):
         with pytest.raises(ValueError, match=r"Wrapped\(model, training_env\)"):
             evaluate(entry)
+    with pytest.raises(ValueError, match=r"Wrapped\(model, training_env\)"):
+        load_policy(model, gym.make(PROPELLER))
+    assert_scored(model, model)
     assert_scored(Wrapped(model), model)
     assert_scored(Wrapped(tmp_path / "mine.zip", env), model)
 
@@ -118,8 +121,11 @@ def test_a_loaded_model_with_another_envs_statistics_or_none_is_noticed(tmp_path
         evaluate(PPO.load(tmp_path / "mine.zip", VecNormalize(alone())))
     with pytest.raises(ValueError, match="VecNormalize is new"):
         Wrapped(tmp_path / "mine.zip", VecNormalize(alone()))
-    with pytest.warns(UserWarning, match="has lost it"):
-        evaluate(PPO.load(tmp_path / "mine.zip", alone()), episodes=1)
+    with pytest.raises(ValueError, match="has lost the statistics"):
+        evaluate(PPO.load(tmp_path / "mine.zip", alone()))
+    VecNormalize(alone()).save(tmp_path / "vecnormalize.pkl")
+    with pytest.raises(ValueError, match="VecNormalize is new"):
+        evaluate(tmp_path / "mine.zip")
 
 
 def test_a_base_policy_is_not_hidden_by_its_residual():
@@ -132,19 +138,14 @@ def test_a_base_policy_is_not_hidden_by_its_residual():
     assert evaluate({"told": told}, episodes=1, env_kwargs=SHORT).privileges == {"told": "truth"}
 
 
-def test_a_rescaled_action_is_not_taken_for_si_units():
-    with pytest.raises(ValueError, match=r"its action space, .* is not the task's") as refusal:
-        evaluate(trained(WRAPPED["RescaleAction"]()))
-    assert "'si'" not in str(refusal.value)
 
 
 @pytest.mark.parametrize("name", ["ppo", "lqr"])
 def test_our_policies_refuse_changed_observations(name):
     env = wrappers.NormalizeObservation(gym.make(PROPELLER))
-    with pytest.raises(ValueError, match="wrapper has changed this observation"):
-        play(env, load_policy(name, env))
-    with pytest.raises(ValueError, match="wrapper changes this env's observations"):
-        evaluate(name, env)
+    for use in (load_policy, evaluate):
+        with pytest.raises(ValueError, match="wrapper changes this env's observations"):
+            use(name, env)
 
 
 def test_sac_saved_twice_is_not_taken_for_a_normalised_model(tmp_path):
@@ -154,9 +155,9 @@ def test_sac_saved_twice_is_not_taken_for_a_normalised_model(tmp_path):
     assert_scored(tmp_path / "second.zip", model)
     trained(stray := VecNormalize(alone()))
     stray.save(tmp_path / "vecnormalize.pkl")
-    with pytest.warns(UserWarning, match="does not show whether they are its own"):
-        report = evaluate({"zip": tmp_path / "second.zip", "live": model}, episodes=2, env_kwargs=SHORT)
-    np.testing.assert_array_equal(report.returns["zip"], report.returns["live"])
+    with pytest.raises(ValueError, match=r"does not record whether it needs.*Wrapped"):
+        evaluate(tmp_path / "second.zip")
+    assert_scored(Wrapped(tmp_path / "second.zip", alone()), model)
 
 
 @pytest.mark.filterwarnings("error")

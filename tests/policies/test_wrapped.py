@@ -58,7 +58,7 @@ def test_a_wrappers_function_reads_the_env_that_is_played(make_env, lqr_on_state
 def test_a_function_that_reads_a_wrapper_further_inside_is_refused(lqr_on_state):
     counted = gym.wrappers.RecordEpisodeStatistics(gym.make(PROPELLER))
     env = TransformObservation(gym.Wrapper(counted), lambda _: np.full(6, counted.episode_lengths), STATE_SPACE)
-    with pytest.raises(ValueError, match=r"cannot copy TransformObservation.*give a function"):
+    with pytest.raises(ValueError, match=r"does not work without the original.*Give Wrapped a function"):
         Wrapped(lqr_on_state, env)
 
 
@@ -119,3 +119,9 @@ def test_the_compiled_env_follows_a_routines_commands_as_single_envs_do():
     policies = {"compiled": Wrapped(feedback, wrap), "single": Wrapped(feedback, lambda env: Own(wrap(env)))}
     report = evaluate(policies, ROUTINE, episodes=8, env_kwargs={"start_spread": 0, "hits_per_command": 2})
     np.testing.assert_allclose(report.returns["compiled"], report.returns["single"], atol=1e-3)
+
+
+def test_the_note_says_what_our_wrappers_give_a_function():
+    policy = Wrapped(feedback, lambda env: History(OrbitRelative(env, spin_action=True), 3))
+    report = evaluate({"mine": policy}, episodes=1, env_kwargs=SHORT)
+    assert report.inputs == {"mine": "orbit error, history of 3, spin action"}
