@@ -62,6 +62,7 @@ def compute_basins(
     is_valid = within_limits(factory.task, starts)
     seeds = episode_seeds(seed, int(is_valid.sum()))
     check_plot(path)
+    factory.prepare(len(seeds))
 
     results, errors = try_each_policy(runners, lambda runner: run_episodes(runner, seeds, starts[is_valid]))
     warn_if_episodes_differ(results)

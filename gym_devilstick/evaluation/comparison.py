@@ -8,13 +8,12 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from itertools import pairwise
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeVar, cast
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
 
 from gym_devilstick._version import __version__
-from gym_devilstick.baselines import ICPM
-from gym_devilstick.baselines.registry import BASELINES
+from gym_devilstick.baselines import BASELINES, ICPM
 from gym_devilstick.envs import Failure, wrapper_checks
 from gym_devilstick.envs.factory.env_factory import EnvFactory
 from gym_devilstick.envs.factory.env_ids import describe_env
@@ -22,7 +21,6 @@ from gym_devilstick.evaluation.episodes import EpisodeResults, episode_seeds, ru
 from gym_devilstick.evaluation.report import Report
 from gym_devilstick.evaluation.statistics import Estimate, estimate, rate_estimate
 from gym_devilstick.evaluation.tables import sort_labels
-from gym_devilstick.mdp.patterns import MAX_PATTERNS
 from gym_devilstick.policies.runner import PolicyRunner
 from gym_devilstick.utils.escaping import for_plot
 from gym_devilstick.utils.validation import Array
@@ -30,11 +28,11 @@ from gym_devilstick.utils.validation import Array
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from gym_devilstick.rendering.notebook_figure import InlineFigure
-
 
 Entry = TypeVar("Entry")
 Result = TypeVar("Result")
+_MOST_PATTERNS_FOR_ICPM = 32
+"""The ICPM is designed and applied for one pattern at a time, which takes a minute for a thousand patterns."""
 
 
 def compare(
@@ -42,7 +40,7 @@ def compare(
 ) -> Report:
     """Play every policy on the same episodes, and return the report."""
     seeds = episode_seeds(seed, episodes)
-    factory.check_fits_in_batch(len(seeds))  # it is no fault of a policy
+    factory.prepare(len(seeds))
     icpm_returns = _icpm_returns(factory, seeds)
     results, errors = try_each_policy(runners, lambda runner: run_episodes(runner, seeds))
     warn_if_episodes_differ(results)
@@ -64,8 +62,7 @@ def compare(
 
 
 def _icpm_is_quick(factory: EnvFactory) -> bool:
-    """It is designed and applied for one pattern at a time, which takes a minute for a thousand patterns."""
-    return len(factory.task.orbits) <= MAX_PATTERNS
+    return len(factory.task.orbits) <= _MOST_PATTERNS_FOR_ICPM
 
 
 def _icpm_returns(factory: EnvFactory, seeds: list[int]) -> Array | None:
@@ -82,7 +79,7 @@ def _icpm_returns(factory: EnvFactory, seeds: list[int]) -> Array | None:
 def baseline_returns(factory: EnvFactory, seeds: list[int], *more_names: str) -> dict[str, float]:
     """Return the mean return of the quick controllers that a learner is measured against, and of those named."""
     names = ["icpm", "lqr"] if _icpm_is_quick(factory) else ["lqr"]
-    if factory.task.varies_stick:
+    if factory.task.settings.mass_spread or factory.task.settings.inertia_spread:
         names.append("ekf-lqr")
     returns = {}
     for name in dict.fromkeys([*names, *more_names]):
@@ -187,7 +184,7 @@ class PlotResult(dict[str, Numbers]):
         super().__init__({label: numbers[label] for label in sort_labels(numbers, self.privileges)})
 
     def _repr_png_(self) -> bytes:
-        return cast("InlineFigure", self.figure)._repr_png_()
+        return bytes(cast(Any, self.figure)._repr_png_())
 
 
 def raise_policy_errors(errors: Mapping[str, str]) -> None:
@@ -196,7 +193,4 @@ def raise_policy_errors(errors: Mapping[str, str]) -> None:
 
 
 def env_title(factory: EnvFactory) -> str:
-    title = describe_env(factory.env_id, factory.arguments)
-    if factory.own_env:
-        title += f" (your own env: {factory.own_env})"
-    return for_plot(title)
+    return for_plot(describe_env(factory.env_id, factory.arguments, factory.own_env))

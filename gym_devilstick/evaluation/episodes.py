@@ -22,12 +22,10 @@ from gym_devilstick.model.dynamics import stack
 from gym_devilstick.model.parameters import THETA
 from gym_devilstick.policies.runner import PolicyRunner, check_actions, warn_if_stateful
 from gym_devilstick.utils.validation import Array, check_integer
-from gym_devilstick.wrappers.transform import Batch
+from gym_devilstick.transforms import Batch
 
 MAX_EPISODES = 1_000_000
 BATCH_SIZE = 4096
-BATCH_SIZE_WITH_FRAMES = 4
-"""For envs that keep their rendered frames, which take about 100 MB an episode."""
 _HIDDEN_NAMES = ("mass", "inertia", "friction", "offset_bias")
 
 
@@ -115,10 +113,9 @@ class EpisodeResults(NamedTuple):
 
 def run_episodes(runner: PolicyRunner, seeds: Sequence[int], starts: Array | None = None) -> EpisodeResults:
     """Play an episode for each seed, from `starts` if they are given."""
-    batch_size = BATCH_SIZE_WITH_FRAMES if runner.factory.keeps_frames else BATCH_SIZE
     batches = []
-    for first in range(0, len(seeds), batch_size):
-        rows = slice(first, first + batch_size)
+    for first in range(0, len(seeds), BATCH_SIZE):
+        rows = slice(first, first + BATCH_SIZE)
         options = None if starts is None else {"state": starts[rows]}
         with closing(runner.factory.vector(len(seeds[rows]), first_episode=first)) as env:
             batches.append(_run_batch(env, runner, seeds[rows], options))
@@ -170,7 +167,7 @@ def _run_batch(env: VectorEnv, runner: PolicyRunner, seeds: Sequence[int], optio
 
 def _initial_conditions(env: VectorEnv, factory: EnvFactory, states: Array) -> Array:
     """Return each env's start. If a user's code may have drawn its world and its hidden values, add those."""
-    if has_compiled_vector_env(factory.source) or not isinstance(env, SyncVectorEnv):
+    if factory.own_env is None or not isinstance(env, SyncVectorEnv):
         return np.array(states)
     rows = []
     for state, single in zip(states, env.envs, strict=True):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -13,17 +12,17 @@ from gym_devilstick.envs.factory.env_ids import describe_env
 from gym_devilstick.evaluation.statistics import Estimate, decimals_for, estimate
 from gym_devilstick.evaluation.tables import PRIVILEGES, Table, html_page, label_with_note, markdown_page, sort_labels
 from gym_devilstick.rendering.plot_style import figure
-from gym_devilstick.utils.escaping import for_plot, for_stream, printable
-from gym_devilstick.utils.file_formats import Format, report_damage
+from gym_devilstick.utils.escaping import for_plot, printable
+from gym_devilstick.utils.file_formats import Format, parse_record, report_damage
 from gym_devilstick.utils.files import PathLike, user_path, writable_file
-from gym_devilstick.utils.validation import Array, check_choice, unknown_name_message
+from gym_devilstick.utils.validation import Array, as_finite_array, check_choice, unknown_name_message
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-FORMAT = Format("report", 3, added={"own_env": 2, "reference": 2, "privileges": 2, "inputs": 3})
+FORMAT = Format("report", 3)
 
 
 class _Column(NamedTuple):
@@ -123,9 +122,6 @@ class Report:
     def __repr__(self) -> str:
         return markdown_page(_heading(self), tables_of(self), self.errors)
 
-    def __str__(self) -> str:
-        return for_stream(repr(self), sys.stdout)
-
     def _repr_html_(self) -> str:
         return html_page(_heading(self), tables_of(self), self.errors)
 
@@ -145,10 +141,13 @@ class Report:
     def load(cls, path: PathLike) -> Report:
         """Read what `save` wrote, in this release or an earlier one."""
         file = user_path(path)
-        report = FORMAT.read(file, cls)
+        content = FORMAT.parse(file.read_bytes(), file)
+        with report_damage(file):
+            content["returns"] = {label: as_finite_array(label, each) for label, each in content["returns"].items()}
+        report = parse_record(cls, content, file)
         with report_damage(file):
             for label, values in report.metrics.items():
-                for metric in _COLUMNS:  # an earlier release may not have had it
+                for metric in _COLUMNS:
                     values.setdefault(metric, None)
                 if len(report.returns[label]) != len(report.episode_seeds):
                     raise ValueError(f"returns.{label} does not have a number for each of the episode_seeds")
@@ -170,15 +169,13 @@ class Report:
 
 
 def _has_known_max_return(report: Report) -> bool:
-    """Whether the return has a known maximum. Earlier releases assumed one, even if a return was above it."""
+    """Whether the return has a known maximum, which no return is above."""
     losses = [values["lost_reward"] for values in report.metrics.values()]
     return all(loss is not None and loss.mean >= 0 for loss in losses)
 
 
 def _title(report: Report) -> str:
-    env = describe_env(report.env_id, report.env_kwargs)
-    if report.own_env:
-        env += f" (your own env: {report.own_env})"
+    env = describe_env(report.env_id, report.env_kwargs, report.own_env)
     return printable(f"{env}: {len(report.episode_seeds)} shared episodes, seed {report.seed}")
 
 

@@ -22,7 +22,7 @@ from gym_devilstick.policies.runner import PolicyRunner, check_actions
 from gym_devilstick.utils.escaping import for_sheet
 from gym_devilstick.utils.files import atomic_write
 from gym_devilstick.utils.validation import Array
-from gym_devilstick.wrappers.transform import Batch
+from gym_devilstick.transforms import Batch
 
 
 class Rollout(NamedTuple):
@@ -75,7 +75,8 @@ class EpisodeStepper:
     def __init__(self, runner: PolicyRunner, seed: int, start: ArrayLike | None = None) -> None:
         self.env = runner.factory.single()
         self._recorder = _CountingRecorder(task_of(self.env))
-        recorders_of(self.env).append(self._recorder)
+        recorders = recorders_of(self.env)  # an earlier policy may have played in this env
+        recorders[:] = [each for each in recorders if not isinstance(each, _CountingRecorder)] + [self._recorder]
         options = None if start is None else {"state": start}
         self.observation, self._info = self.env.reset(seed=check_seed(seed), options=options)
         if self._recorder.resets == 0:

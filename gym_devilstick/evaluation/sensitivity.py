@@ -20,7 +20,7 @@ from gym_devilstick.evaluation.episodes import episode_seeds, join_results, run_
 from gym_devilstick.evaluation.statistics import Estimate, estimate
 from gym_devilstick.evaluation.tables import policy_note
 from gym_devilstick.mdp.arguments import QUANTITIES
-from gym_devilstick.policies.runner import PolicyRunner
+from gym_devilstick.policies.resolve import Entries, resolve_policies
 from gym_devilstick.rendering.plot_style import check_plot, colours, figure
 from gym_devilstick.utils.escaping import for_plot
 from gym_devilstick.utils.files import PathLike
@@ -29,12 +29,11 @@ from gym_devilstick.utils.validation import Array, as_finite_array
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MAX_VALUES = 100_000
 
 
 def compute_sensitivity(
     factory: EnvFactory,
-    make_runners: Callable[[EnvFactory], Mapping[str, PolicyRunner]],
+    policies: Entries,
     path: PathLike | None,
     argument: str,
     values: Sequence[float],
@@ -42,15 +41,15 @@ def compute_sensitivity(
     seed: int,
 ) -> PlotResult[list[Estimate]]:
     """Play each policy at each value of an env argument, and draw its mean returns."""
-    if np.iterable(values) and len(list(islice(values, _MAX_VALUES + 1))) > _MAX_VALUES:
-        raise ValueError(f"values has more than {_MAX_VALUES:,} numbers, and each is a whole evaluation. Give fewer.")
     value_array = as_finite_array("values", values)
     if value_array.ndim != 1 or len(value_array) == 0:
         raise ValueError(f"values must be a list of numbers, not {values!r}.")
     factories = [factory.changed(**{argument: value}) for value in values]
-    runners_at_value = [make_runners(changed) for changed in factories]
+    runners_at_value = [resolve_policies(policies, changed, seed) for changed in factories]
     seeds = episode_seeds(seed, episodes)
     check_plot(path)
+    for changed in factories:
+        changed.prepare(len(seeds))
 
     runners_of_policy = {label: [runners[label] for runners in runners_at_value] for label in runners_at_value[0]}
     results, errors = try_each_policy(

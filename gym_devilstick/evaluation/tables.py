@@ -6,6 +6,8 @@ import html
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
+from tabulate import tabulate
+
 from gym_devilstick.utils.escaping import for_markdown_cell, for_markdown_line, printable
 
 PRIVILEGES = {"truth": "sees the true state", "gradients": "simulator's gradients"}
@@ -52,9 +54,10 @@ def markdown_page(heading: Sequence[str], tables: Iterable[Table], errors: Mappi
 def html_page(heading: Sequence[str], tables: Iterable[Table], errors: Mapping[str, str]) -> str:
     """Return the same as `markdown_page`, for a notebook."""
     parts = [_html_paragraph(" ".join(heading))]
-    parts += [html_table(*table) for table in tables]
+    parts += [_html_table(*table) for table in tables]
     parts += map(_html_paragraph, _error_lines(errors))
-    return "\n".join(parts)
+    # The classes keep a notebook from reading $…$ in a label as a formula.
+    return "\n".join(['<div class="tex2jax_ignore mathjax_ignore">', *parts, "</div>"])
 
 
 def _error_lines(errors: Mapping[str, str]) -> list[str]:
@@ -62,35 +65,19 @@ def _error_lines(errors: Mapping[str, str]) -> list[str]:
 
 
 def _html_paragraph(text: str) -> str:
-    return f'<p class="tex2jax_ignore mathjax_ignore">{html.escape(printable(text))}</p>'
+    return f"<p>{html.escape(printable(text))}</p>"
 
 
-def html_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    head = _html_row("th", header)
-    body = "".join(_html_row("td", row) for row in rows)
-    # The classes keep a notebook from reading $…$ in a label as a formula.
-    return f'<table class="tex2jax_ignore mathjax_ignore"><thead>{head}</thead><tbody>{body}</tbody></table>'
-
-
-def _html_row(tag: str, cells: Sequence[str]) -> str:
-    elements = []
-    for column, cell in enumerate(cells):
-        side = "left" if column == 0 else "right"
-        elements.append(f'<{tag} style="text-align: {side}">{html.escape(printable(cell))}</{tag}>')
-    return f"<tr>{''.join(elements)}</tr>"
+def _html_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    return _tabulate([[printable(cell) for cell in row] for row in (header, *rows)], "html", left=1)
 
 
 def markdown_table(header: Sequence[str], rows: Iterable[Sequence[str]], left: int = 1) -> str:
     """Return a Markdown table with padded cells. The first `left` columns are aligned left, and the others right."""
-    escaped = [[for_markdown_cell(cell) for cell in row] for row in (header, *rows)]
-    columns = []
-    for index, cells in enumerate(zip(*escaped, strict=True)):
-        width = max(3, *(len(cell) for cell in cells))
-        if index < left:
-            padded = [cell.ljust(width) for cell in cells]
-            rule = "-" * width
-        else:
-            padded = [cell.rjust(width) for cell in cells]
-            rule = "-" * (width - 1) + ":"
-        columns.append([padded[0], rule, *padded[1:]])
-    return "\n".join(f"| {' | '.join(row)} |" for row in zip(*columns, strict=True))
+    return _tabulate([[for_markdown_cell(cell) for cell in row] for row in (header, *rows)], "pipe", left)
+
+
+def _tabulate(cells: list[list[str]], style: str, left: int) -> str:
+    header, *rows = cells
+    sides = ["left" if column < left else "right" for column in range(len(header))]
+    return str(tabulate(rows, header, style, disable_numparse=True, colalign=sides if rows else None))

@@ -40,9 +40,6 @@ def test_sensitivity_does_not_warn_that_it_changes_a_policys_task(env):
     assert len(plot_sensitivity(LQR(env), argument="gravity", values=[9, 10], episodes=2)["LQR"]) == 2
 
 
-def test_a_huge_range_of_values_is_refused_at_once():
-    with pytest.raises(ValueError, match="more than 100,000 numbers"):
-        plot_sensitivity("lqr", argument="gravity", values=range(10**30))
 
 
 def test_a_single_value_shows_its_interval():

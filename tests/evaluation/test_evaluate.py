@@ -102,7 +102,7 @@ def test_only_a_function_with_memory_gives_a_warning(env):
         action, memory = adaptive.predict(observation, memory)
         return action
 
-    with pytest.warns(UserWarning, match="remembering gave different actions.*episode_start"):
+    with pytest.warns(UserWarning, match="remembering.* gave different actions.*episode_start"):
         evaluate(remembering, ROBUST, episodes=3, env_kwargs=SHORT)
     assert not evaluate(lambda observation: lqr.predict(observation)[0], ROBUST, episodes=3, env_kwargs=SHORT).errors
 
@@ -110,26 +110,25 @@ def test_only_a_function_with_memory_gives_a_warning(env):
 def test_a_policy_for_other_action_units_is_refused():
     env = gym.make(PROPELLER, action_units="si")
     for policy in (LQR(env), SimpleNamespace(action_space=env.action_space, predict=None)):
-        with pytest.raises(ValueError, match=r"env_kwargs=\{'action_units': 'si'\}"):
-            evaluate(policy)
+        with pytest.raises(ValueError, match="action_units"):
+            evaluate(policy, PROPELLER)
 
 
 @pytest.mark.parametrize(
     ("arguments", "message"),
-    [
-        ({"impulses_per_cycle": 8}, r"another orbit.*\{'impulses_per_cycle': 8\}"),
-        ({"max_impulse": 4}, r"another task.*\{'max_impulse': 4.0\}"),
-    ],
+    [({"impulses_per_cycle": 8}, "impulses_per_cycle is 0.125"), ({"max_impulse": 4}, "max_impulse / mass is 40")],
 )
-def test_a_policy_for_another_task_gives_a_warning(arguments, message):
-    with pytest.warns(UserWarning, match=message):
-        evaluate(LQR(gym.make(PROPELLER, **arguments)), episodes=1, env_kwargs=SHORT)
+def test_a_policy_for_another_orbit_or_other_limits_is_refused(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        evaluate(LQR(gym.make(PROPELLER, **arguments)), PROPELLER)
 
 
-@pytest.mark.slow
-def test_a_filter_for_another_delay_gives_a_warning(env):
-    with pytest.warns(UserWarning, match=r"another task.*\{'observation_delay': 0\}"):
-        evaluate(EKFLQR(env), episodes=1, env_kwargs={**SHORT, "observation_delay": 1})
+def test_a_controller_without_a_design_is_an_error_of_that_policy_alone():
+    parallel_hits = {"angles": [0, math.pi, math.tau], "positions": [[0, 0], [0, 0.01]], "flight_times": [0.3, 0.3]}
+    with pytest.warns(UserWarning, match="mpc failed.*parallel"):
+        report = evaluate(["apg", "mpc"], "freestyle", episodes=2, env_kwargs={"patterns": [parallel_hits], **SHORT})
+    assert list(report.returns) == ["apg"]
+    assert list(report.errors) == ["mpc"]
 
 
 def test_a_policy_gives_no_warning_under_other_disturbances(env):

@@ -60,19 +60,6 @@ def test_every_plot_has_the_inputs(report, policies):
         assert any("(orbit error, history of 4)" in text.get_text() for text in figure.findobj(Text))
 
 
-def test_only_a_report_with_inputs_needs_version_3(report, tmp_path):
-    path = tmp_path / "report.json"
-    report.save(path)
-    assert json.loads(path.read_bytes())["version"] == 3
-    assert Report.load(path).inputs == {"error": "orbit error, history of 4", "gradients": "orbit error, gradients"}
-
-    for policy, version in (("lqr", 1), (agent(None, "gradients"), 2)):
-        without_inputs = evaluate(policy, episodes=1, env_kwargs=SHORT)
-        without_inputs.save(path)
-        stored = json.loads(path.read_bytes())
-        assert stored["version"] == version
-        assert "inputs" not in stored
-        assert "inputs" not in without_inputs.records()[0]
 
 
 def test_a_stored_version_3_report_opens_whole(tmp_path):

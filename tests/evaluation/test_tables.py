@@ -41,4 +41,4 @@ def test_any_label_is_text(label):
     ["runs/my_ppo_2", r"runs\ppo", "1.0 [0.9, 1.1]", "ppo (a)", "I* or r*", "a < b", "~/run", "R&D", "_old"],
 )
 def test_plain_text_is_left_as_it_is(cell):
-    assert markdown_table([cell], []).startswith(f"| {cell} ")
+    assert f"| {cell} " in markdown_table(["x"], [[cell]])
