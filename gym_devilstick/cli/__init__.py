@@ -11,25 +11,22 @@ from typing import Annotated
 import typer
 
 from gym_devilstick._version import __version__
-from gym_devilstick.cli import evaluate, parsing, rollout, sweep, train
-from gym_devilstick.cli import paper as paper_command
-from gym_devilstick.cli import play as play_command
-from gym_devilstick.cli.dataset import command as dataset_command
-from gym_devilstick.utils.escaping import ASCII_FALLBACK, printable
+from gym_devilstick.cli import dataset, evaluate, paper, parsing, play, rollout, sweep, train
+from gym_devilstick.utils.escaping import printable
 from gym_devilstick.utils.files import NO_SPACE_ADVICE
 
 __all__: list[str] = []
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command()(rollout.rollout)
-app.command()(play_command.play)
+app.command()(play.play)
 app.command()(train.train)
 app.command()(evaluate.evaluate)
 app.command()(evaluate.basin)
 app.command()(evaluate.sensitivity)
-app.command()(paper_command.paper)
+app.command()(paper.paper)
 app.command()(sweep.sweep)
-app.command()(dataset_command.dataset)
+app.command()(dataset.dataset)
 
 
 @app.callback(
@@ -58,11 +55,6 @@ def _print_error(error: Exception) -> None:
     message = printable(error)
     if isinstance(error, OSError) and error.errno in NO_SPACE_ADVICE:
         message += f". {NO_SPACE_ADVICE[error.errno]}, and run the command again."
-    elif "No usable temporary directory" in message:  # Python has tried each folder, and dropped the causes
-        message = (
-            "No temporary file can be written, because the disk is full or read-only, or ulimit -f is 0. "
-            "Free some space, or set TMPDIR to a folder on another disk."
-        )
     print(f"Error: {message}", file=sys.stderr)
 
 
@@ -72,7 +64,7 @@ def main(arguments: list[str] | None = None) -> None:
         arguments = sys.argv[1:]
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors=ASCII_FALLBACK)  # an old console's encoding has no θ or ω
+            stream.reconfigure(errors="backslashreplace")  # an old console's encoding has no θ or ω
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _print_warning

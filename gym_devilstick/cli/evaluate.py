@@ -11,10 +11,9 @@ from typer import Exit, Option
 from gym_devilstick._api import make_report, plot_basin, plot_sensitivity
 from gym_devilstick.cli import options, parsing
 from gym_devilstick.cli.options import check_outputs
-from gym_devilstick.envs.factory.env_factory import EnvFactory
+from gym_devilstick.policies.resolve import choose_env
 from gym_devilstick.evaluation.statistics import decimals_for
 from gym_devilstick.evaluation.tables import label_with_note, markdown_table
-from gym_devilstick.registration import PROPELLER
 from gym_devilstick.rendering.plot_style import check_plot
 from gym_devilstick.utils.files import writable_file, write_together
 
@@ -36,7 +35,7 @@ def evaluate(
         str | None,
         Option(metavar="POLICY", help="Show how much each policy's return differs from this one's.  [default: icpm]"),
     ] = None,
-    env: options.Env = PROPELLER,
+    env: options.Env = None,
     seed: options.Seed = 0,
     settings: options.Settings = None,
 ) -> None:
@@ -45,7 +44,7 @@ def evaluate(
     Every policy gets the same initial states, physical parameters and noise. The tables give the mean return, the
     success rate and other metrics, with 95% confidence intervals.
     """
-    factory = EnvFactory(env, parsing.parse_assignments(settings))
+    factory = choose_env(policies, env, parsing.parse_assignments(settings))
     if json is not None:
         json = writable_file(json)
     if plot is not None:
@@ -77,7 +76,7 @@ def basin(
         str, Option("--y", metavar="NAME", help=f"The state variable on the vertical axis: {_STATE_VARIABLES}.")
     ] = "vx",
     resolution: Annotated[int, options.integer_option("The number of initial states along each axis.")] = 61,
-    env: options.Env = PROPELLER,
+    env: options.Env = None,
     seed: options.Seed = 0,
     settings: options.Settings = None,
 ) -> None:
@@ -101,7 +100,7 @@ def sensitivity(
     values: Annotated[str, Option(metavar="A,B,...", help="The values of that argument, such as 0,0.1,0.2.")],
     policies: options.Policies = DEFAULT_POLICIES,
     episodes: Annotated[int, options.integer_option("The number of episodes for each policy and each value.")] = 1000,
-    env: options.Env = PROPELLER,
+    env: options.Env = None,
     seed: options.Seed = 0,
     settings: options.Settings = None,
 ) -> None:

@@ -8,31 +8,25 @@ from typing import Annotated, Any
 
 from typer import CallbackParam, Option
 
-from gym_devilstick.baselines.registry import BASELINES
+from gym_devilstick.baselines import BASELINES
 from gym_devilstick.cli.parsing import parse_value
 from gym_devilstick.policies.load import AGENTS, known_name
 from gym_devilstick.registration import SHORT_NAMES
-from gym_devilstick.utils.files import check_distinct, user_path
+from gym_devilstick.utils.files import user_path
 from gym_devilstick.utils.run_files import CONFIG, FILES, POLICY
 from gym_devilstick.utils.validation import check_integer
 
 
-def _parse_integer(text: object) -> object:
+def _parse_integer(parameter: CallbackParam, text: object) -> int | None:
+    if text is None:
+        return None
     value = parse_value(text)
-    if value is None:  # the word "none" must be refused, and not taken for an option that was left out
-        return text
-    return value
-
-
-def _check_is_integer(parameter: CallbackParam, value: object) -> int | None:
-    if value is None or type(value) is int:  # its range is checked where it is used
-        return value
-    return check_integer(str(parameter.name), value, 0, 10**15)
+    return value if type(value) is int else check_integer(str(parameter.name), value, 0, 10**15)
 
 
 def integer_option(help_text: str) -> Any:
     """Return an option that takes a whole number, such as 1000 or 1e3."""
-    return Option(metavar="N", help=help_text, parser=_parse_integer, callback=_check_is_integer)
+    return Option(metavar="N", help=help_text, parser=str, callback=_parse_integer)
 
 
 REPEATABLE = "You can repeat this option."
@@ -44,7 +38,10 @@ _POLICY_HELP = (
     "Stable-Baselines3 zip. A zip can run code, so load only one that you trust."
 )
 
-Env = Annotated[str, Option("--env", metavar="ID", help=ENV_HELP)]
+Env = Annotated[
+    str | None,
+    Option("--env", metavar="ID", help=f"{ENV_HELP} The default is the task that the policy records, or propeller."),
+]
 Seed = Annotated[int, integer_option("The random seed. The same seed gives the same result.")]
 Settings = Annotated[
     list[str] | None,
@@ -52,7 +49,7 @@ Settings = Annotated[
         "--set",
         metavar="NAME=VALUE",
         help="Set an argument of the environment, such as gravity=5. With world.mass=0.11, only the simulation "
-        f"changes, and the policy is not told. {REPEATABLE}",
+        f"changes, and the policy is not told. Patterns can be in a file, as in patterns=mine.json. {REPEATABLE}",
     ),
 ]
 Policy = Annotated[str, Option("--policy", metavar="POLICY", help=_POLICY_HELP)]
@@ -93,7 +90,8 @@ Hyper = Annotated[
 def check_outputs(outputs: Sequence[Path | None], policies: Sequence[str]) -> None:
     """Refuse an output that would destroy something. `outputs` has None for each one that was not asked for."""
     paths = [user_path(output) for output in outputs if output is not None]
-    check_distinct(*paths)
+    if len({path.resolve() for path in paths}) < len(paths):
+        raise ValueError("Two outputs have the same file, and one would replace the other. Give each its own file.")
     for path in paths:
         if not path.is_file():
             continue

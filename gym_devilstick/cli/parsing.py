@@ -2,39 +2,26 @@
 
 from __future__ import annotations
 
-import ast
+import json
 import math
 import re
 from contextlib import suppress
 from typing import cast
 
+import yaml
+
 from gym_devilstick.agents.training.algorithms import NAMES as HYPERPARAMETERS
 from gym_devilstick.mdp.arguments import ARGUMENTS
-from gym_devilstick.utils.validation import AmbiguousNumber, CommaSeparatedNumbers
+from gym_devilstick.utils.files import user_path
 
 _KEYWORDS = {"none": None, "null": None, "true": True, "false": False}
 _LIST_OPTIONS = ("--start", "--values")
 _SETTING_NAMES = (*ARGUMENTS, *HYPERPARAMETERS, "max_episode_steps", "world")
 
 _MULTIPLE_OF_PI = re.compile(r"([+-]?)(\d+\.?\d*|\.\d+)?\*?(?:pi|π)(?:/([1-9]\d*))?")  # -2pi/3
-_THOUSANDS_WITH_POINTS = re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+")  # 20.000
+_THOUSANDS_WITH_A_POINT = re.compile(r"[+-]?[1-9]\d{0,2}\.000")  # 20.000
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+([eE][+-]?\d+)?")  # 9,81
 _LEADING_ZERO_AFTER_COMMA = re.compile(r"\d,0\d")  # 1,000 or 0,05
-_MARKS = r"\[\](){}'\"“„‘"  # the brackets, and the quotes that open a text
-_MARK = re.compile(f"[{_MARKS}]")
-_FLAT_LIST = re.compile(rf"[\[(]([^{_MARKS}]*)[\])]")  # [64, 64]
-_NUMBERS_WITH_COMMAS = re.compile(r"[\d\s.eE+-]*\d\s*,[\d\s.,eE+-]*")  # 64,64
-_ENCLOSED = re.compile(r"[\[({“„‘].*[\])}”“’]", re.DOTALL)
-_ITEM = re.compile(
-    rf"""
-    (?P<quoted> '(?:[^'\\]|\\.)*' | "(?:[^"\\]|\\.)*" )
-    | (?P<in_curly_quotes> [“„][^“”]*[“”] | ‘[^’]*’ )
-    | {_FLAT_LIST.pattern}
-    | [^{_MARKS},:\s][^{_MARKS},:]*  # a number or a bare word
-    """,
-    re.VERBOSE,
-)
-_NOT_A_LITERAL = (ValueError, SyntaxError, TypeError, RecursionError, MemoryError)
 
 
 def _normalize(text: str) -> str:
@@ -47,48 +34,41 @@ def parse_value(text: object) -> object:
     if not isinstance(text, str):  # the default of an option
         return text
     text = _normalize(text)
+    if not text.startswith(("[", "{", "'", '"')):
+        return _parse_word(text)
+    try:
+        # Only the structure is YAML's. Its own numbers and words would make 8 of 010, and false of "no".
+        return _parse_node(yaml.compose(text, yaml.BaseLoader))
+    except (yaml.YAMLError, RecursionError):
+        raise ValueError(
+            f"{text} could not be read. Check its brackets, quotes, commas and colons. "
+            'Put the whole setting in double quotes, as in "pattern={name: flip, speed: 10}".'
+        ) from None
+
+
+def _parse_node(node: yaml.Node) -> object:
+    if isinstance(node, yaml.SequenceNode):
+        return [_parse_node(item) for item in node.value]
+    if isinstance(node, yaml.MappingNode):
+        return {str(_parse_node(key)): _parse_node(value) for key, value in node.value}
+    is_quoted = cast(yaml.ScalarNode, node).style is not None
+    return node.value if is_quoted else _parse_word(node.value)
+
+
+def _parse_word(text: str) -> object:
     if text.lower() in _KEYWORDS:
         return _KEYWORDS[text.lower()]
     if match := _MULTIPLE_OF_PI.fullmatch(text.lower()):
         sign, factor, divisor = match.groups()
         return float(sign + (factor or "1")) * math.pi / float(divisor or 1)
-    if _THOUSANDS_WITH_POINTS.fullmatch(text):
-        return AmbiguousNumber(text)
+    if _THOUSANDS_WITH_A_POINT.fullmatch(text):
+        whole = text.removesuffix(".000")
+        raise ValueError(f"{text} is ambiguous. Write {whole} or {whole}000.")
     with suppress(ValueError):
         return int(text)
     with suppress(ValueError):
         return float(text)
-    if match := _FLAT_LIST.fullmatch(text):
-        return [parse_value(item) for item in _split_list(match[1])]
-    if _NUMBERS_WITH_COMMAS.fullmatch(text):
-        items = text.replace(",", " ").split()
-        return CommaSeparatedNumbers(text, [parse_value(item) for item in items])
-    with suppress(*_NOT_A_LITERAL):
-        return ast.literal_eval(text)
-    if _ENCLOSED.fullmatch(text):
-        with suppress(*_NOT_A_LITERAL):
-            return _parse_nested(text)
     return text
-
-
-def _parse_nested(text: str) -> object:
-    """Parse lists and dicts whose items are written as `parse_value` takes them, such as {name: flip, speed: 3pi}."""
-    literal = _ITEM.sub(_as_literal, text)
-    tree = ast.parse(f"[{literal}]", mode="eval")
-    if any(isinstance(node, ast.Set) for node in ast.walk(tree)):
-        raise ValueError("A dict needs a colon after each key.")
-    (value,) = ast.literal_eval(tree)  # text such as "(a), (b)" is not one value
-    return value
-
-
-def _as_literal(item: re.Match[str]) -> str:
-    if item["quoted"]:
-        literal = item[0]
-    elif item["in_curly_quotes"]:
-        literal = repr(item[0][1:-1])
-    else:
-        literal = repr(parse_value(item[0]))
-    return f"({literal})"  # or else Python would join two texts that lack a comma between them
 
 
 def _split_list(text: str) -> list[str]:
@@ -104,18 +84,12 @@ def _split_list(text: str) -> list[str]:
     return " ".join(groups).replace(",", " ").split()
 
 
-def _is_number(value: object) -> bool:
-    if isinstance(value, float):
-        return not math.isnan(value)
-    return isinstance(value, int) and not isinstance(value, bool)
-
-
 def parse_numbers(option: str, text: str) -> list[float]:
     """Parse numbers that are separated by commas, semicolons or spaces. Brackets around them are optional."""
     numbers = []
     for item in _split_list(_normalize(text).strip("[](){}")):
-        value = parse_value(item)
-        if not _is_number(value):
+        value = _parse_word(item)
+        if type(value) not in (int, float):
             raise ValueError(f"{option} takes numbers separated by commas, and {item!r} is not a number.")
         numbers.append(cast(float, value))
     return numbers
@@ -143,16 +117,13 @@ def parse_assignments(assignments: list[str] | None) -> dict[str, object]:
 
 
 def _parse_setting(name: str, text: str) -> object:
-    """Refuse brackets or quotes that could not be read. Only an argument of the user's own env may be any text."""
     value = parse_value(text)
-    is_ours = name.removeprefix("world.") in _SETTING_NAMES
-    is_unread = value == _normalize(text)
-    if is_ours and is_unread and _MARK.search(text):
-        raise ValueError(
-            f"The value of {name} could not be read: {text.strip()}. Check its brackets, quotes, commas and colons. "
-            'Put the whole setting in double quotes, as in "pattern={name: flip, speed: 10}".'
-        )
-    return value
+    if name not in ("pattern", "patterns") or not (isinstance(value, str) and value.lower().endswith(".json")):
+        return value
+    try:
+        return json.loads(user_path(value).read_bytes())  # from bytes, it reads UTF-8 and UTF-16, with a BOM too
+    except ValueError as error:
+        raise ValueError(f"'{value}' is not valid JSON ({error}). Correct it, and save it as UTF-8.") from None
 
 
 def join_lists(arguments: list[str]) -> list[str]:

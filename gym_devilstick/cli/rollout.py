@@ -11,10 +11,9 @@ from typer import Option
 
 from gym_devilstick.cli import options, parsing
 from gym_devilstick.cli.options import check_outputs
-from gym_devilstick.envs.factory.env_factory import EnvFactory
+from gym_devilstick.policies.resolve import choose_env
 from gym_devilstick.evaluation import rollouts
 from gym_devilstick.policies.resolve import resolve_policies
-from gym_devilstick.registration import PROPELLER
 from gym_devilstick.rendering import plot_trajectory, save_video, show
 from gym_devilstick.rendering.plot_style import check_plot
 from gym_devilstick.rendering.video import check_display, check_speed, check_video
@@ -44,7 +43,7 @@ def rollout(
         Path | None, Option(metavar="FILE", help="Save the state, action and reward of each step as CSV.")
     ] = None,
     start: options.Start = None,
-    env: options.Env = PROPELLER,
+    env: options.Env = None,
     seed: options.Seed = 0,
     settings: options.Settings = None,
     speed: Annotated[
@@ -63,7 +62,7 @@ def rollout(
     if video is None and (plot is not None or csv is not None):
         _refuse_video_options(speed, no_juggler=no_juggler)
     speed = 1.0 if speed is None else check_speed(speed, "--speed")
-    factory = EnvFactory(env, parsing.parse_assignments(settings))
+    factory = choose_env(policies, env, parsing.parse_assignments(settings))
     state = None if start is None else parsing.parse_numbers("--start", start)
     runners = resolve_policies(policies, factory, seed)
     if video is not None:

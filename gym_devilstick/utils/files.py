@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import errno
 import os
+import secrets
 import subprocess
 import tempfile
 import time
@@ -54,13 +55,6 @@ def writable_file(file: PathLike, suffixes: tuple[str, ...] = ()) -> Path:
     return path
 
 
-def check_distinct(*outputs: Path | None) -> None:
-    """Refuse two outputs that name the same file."""
-    paths = [path.resolve() for path in outputs if path]
-    if len(set(paths)) < len(paths):
-        raise ValueError("Two outputs have the same file, and one would replace the other. Give each its own file.")
-
-
 def raise_if_no_space(message: str) -> None:
     """If another process's message says that a file did not fit, raise that error as if it had happened here."""
     for code in NO_SPACE_ADVICE:
@@ -101,7 +95,7 @@ def replace_path(temporary: Path, path: Path) -> None:
 @contextmanager
 def atomic_write(path: Path) -> Iterator[Path]:
     """Yield a temporary path, which replaces `path` if the block succeeds. No reader ever sees a partial file."""
-    temporary = path.with_name(f".partial-{path.name}")
+    temporary = path.with_name(f".partial-{secrets.token_hex(4)}-{path.name}")
     try:
         with name_file_in_errors(path, temporary):
             yield temporary

@@ -14,37 +14,13 @@ from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
 _LONGEST_RANGE = 10_000_000
-_NUMBER = re.compile(r"\s*[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?\s*")
-
-
-class AmbiguousNumber(float):
-    """A number typed as 20.000, which may mean 20 or 20000.
-
-    It is refused only where a whole number is expected. Elsewhere it is an ordinary float, such as the angle 1.571.
-    """
-
-    description: str
-
-    def __new__(cls, text: str) -> AmbiguousNumber:
-        number = super().__new__(cls, text if text.count(".") == 1 else "nan")
-        number.description = f"{text}, which is ambiguous. Leave out thousands separators"
-        return number
-
-
-class CommaSeparatedNumbers(list[object]):
-    """Numbers typed as 9,81. This is a list where a list is expected, and a mistake anywhere else."""
-
-    def __init__(self, text: str, items: list[object]) -> None:
-        super().__init__(items)
-        self.description = f"{text}, which has a comma. Write decimals with a point, and no thousands separators"
+_NUMBER_AS_TEXT = re.compile(r"\s*[+-]?[\d.,]+([eE][+-]?\d+)?\s*")
 
 
 def show_value(value: object) -> str:
     """Return a refused value as text for an error message."""
-    if isinstance(value, AmbiguousNumber | CommaSeparatedNumbers):
-        return value.description
-    if isinstance(value, str) and _NUMBER.fullmatch(value):
-        return f"{reprlib.repr(value)}, which is text. Write a number without quotes"
+    if isinstance(value, str) and _NUMBER_AS_TEXT.fullmatch(value):
+        return f"the text {value!r}. Write a number with a decimal point, and without quotes or thousands separators"
     return reprlib.repr(value)
 
 
@@ -71,7 +47,7 @@ def check_integer(name: str, value: object, low: int, high: int) -> int:
 
 
 def _as_integer(value: object) -> int | None:
-    if isinstance(value, bool | AmbiguousNumber):
+    if isinstance(value, bool):
         return None
     if isinstance(value, numbers.Integral):
         return int(value)

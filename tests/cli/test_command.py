@@ -51,10 +51,8 @@ def test_an_initial_state_can_be_typed_in_many_ways(cli, tmp_path, typed):
         ("{name: back-and-forth, speed: 10}", {"name": "back-and-forth", "speed": 10}),
         ("[flip, {'name': 'propeller', 'speed': 10}]", ["flip", {"name": "propeller", "speed": 10}]),
         ("{angles: [0, pi/3], name: my own}", {"angles": [0, math.pi / 3], "name": "my own"}),
-        ("[[−0.3 0], [2π, none], []]", [[-0.3, 0], [math.tau, None], []]),
-        ("{“name”: ‘flip’, „a“: 1e1}", {"name": "flip", "a": 10.0}),
-        ("[“flip”, “pi”]", ["flip", "pi"]),
-        ("“flip”", "flip"),
+        ("[[−0.3, 0], [2π, none], []]", [[-0.3, 0], [math.tau, None], []]),
+        ("[010, no, 1:30, 1e1]", [10, "no", "1:30", 10.0]),
         ("{name: 'pi, [a]: “b”'}", {"name": "pi, [a]: “b”"}),
     ],
 )
@@ -67,13 +65,23 @@ def test_a_pattern_can_be_typed_without_quotes(cli):
     assert "pattern={'name': 'flip', 'speed': 10.0}" in cli(*flags, "pattern={name: flip, speed: 10}")
 
 
-@pytest.mark.parametrize(
-    "text",
-    ["{name: flip", "{name=flip}", "{name: flip speed: 10}", "{speed: 9,5}", "['flip' propeller]", "“flip", "(a), (b)"],
-)
-def test_a_value_that_cannot_be_read_is_refused_unless_it_is_for_the_users_own_env(cli, text):
-    assert f"pattern could not be read: {text}" in cli("evaluate", "--set", f"pattern={text}", status=1)
-    assert parsing.parse_assignments([f"own={text}"]) == {"own": text}
+@pytest.mark.parametrize("text", ["{name: flip", "{name: flip speed: 10}", "['flip' propeller]", "[a], [b]"])
+def test_a_value_that_cannot_be_read_is_refused(cli, text):
+    assert f"{text} could not be read" in cli("evaluate", "--set", f"pattern={text}", status=1)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize(("name", "env"), [("pattern", "propeller"), ("patterns", "freestyle")])
+def test_patterns_are_read_from_a_file_as_windows_saves_it(cli, tmp_path, encoding, name, env):
+    pattern = {"name": "drëi", "angles": [math.pi / 3, math.tau / 3, math.pi / 3], "flight_times": [0.3, 0.3]}
+    pattern["positions"] = [[0.3823, 0], [-0.3823, 0]]
+    file = tmp_path / "my tricks.JSON"
+    content = json.dumps(pattern if name == "pattern" else [pattern], indent=1, ensure_ascii=False)
+    file.write_text(content, encoding, newline="\r\n")
+    flags = ["evaluate", "--policy=lqr", "--episodes=2", "--env", env, "--set", f"{name}={file}"]
+    assert "drëi (2 hits)" in cli(*flags)
+    file.write_text(content[:-1], encoding)
+    assert "my tricks.JSON' is not valid JSON" in cli(*flags, status=1)
 
 
 def test_every_option_parses_numbers_and_names_in_the_same_way(cli):
@@ -133,15 +141,7 @@ def test_evaluate_prints_saves_and_plots(cli, tmp_path):
     flags = ["--policy", "icpm", "--policy", "lqr", "--episodes", 30, "--env", "devilstickspinup-v0"]
     printed = cli("evaluate", *flags, *outputs)
     assert str(Report.load(tmp_path / "r.json")) in printed
-    assert json.loads((tmp_path / "r.json").read_bytes())["version"] == 1
     assert Image.open(tmp_path / "r.png").width > 1000
-
-
-def test_a_run_that_is_evaluated_on_the_default_task_by_mistake_gives_a_warning(cli):
-    flags = ["evaluate", "--policy", ROOT / "tests" / "frozen" / "v1" / "run-ppo", "--episodes", 2]
-    assert re.match(r"(?s).*Warning: .*trained on DevilStickPropellerRobust-v0, max_episode_steps=8, but", cli(*flags))
-    assert "Warning" not in cli(*flags, "--env", "robust")
-    assert "Warning" not in cli("evaluate", "--policy", "ppo", "--episodes", 2)
 
 
 @pytest.mark.parametrize(
@@ -171,12 +171,12 @@ def test_basin_and_sensitivity(cli, tmp_path):
         ("rollout --policy icpm --env Propeler-v0", "Unknown env"),
         ("rollout --policy icpm --set mas=2", "Did you mean 'mass'"),
         ("rollout --policy icpm --set mass", "NAME=VALUE"),
-        ("rollout --policy icpm --set mass=0,2", "0,2, which has a comma"),
-        ("rollout --policy icpm --set gravity=9,81", "9,81, which has a comma"),
+        ("rollout --policy icpm --set mass=0,2", "'0,2'. Write a number with a decimal point"),
+        ("rollout --policy icpm --set gravity=9,81", "'9,81'. Write a number"),
         ("rollout --policy icpm --set world.mass=-1", "mass must be a number"),
-        ("train --out run --steps 1,000", "1,000, which has a comma"),
-        ("train --out run --steps 20.000", "20.000, which is ambiguous"),
-        ("train --out run --hyper batch_size=1.024", "1.024, which is ambiguous"),
+        ("train --out run --steps 1,000", "thousands separators"),
+        ("train --out run --steps 20.000", "Write 20 or 20000"),
+        ("train --out run --hyper batch_size=1.024", "batch_size"),
         ("train --out run --hyper net_arch=[8192,8192,8192,8192,8192,8192,8192,8192]", "20,000,000 is the limit"),
         ("train --out run --algo sac --hyper buffer_size=1e7 --hyper history=64", "is the limit"),
         ("train --out run --algo apg --residual lqr", "cannot differentiate through a baseline"),
@@ -184,8 +184,8 @@ def test_basin_and_sensitivity(cli, tmp_path):
         ("train --out run --from ppo --algo sac", "networks do not fit: 'ppo' has algo 'ppo', not 'sac'"),
         ("train --out run --from apg --hyper net_arch=[8]", "networks do not fit"),
         ("train --out run --from ppo --set radius=2", "trained for another orbit"),
-        ("evaluate --policy icpm --episodes 1.000", "1.000, which is ambiguous"),
-        ("evaluate --policy icpm --set max_episode_steps=1.200", "1.200, which is ambiguous"),
+        ("evaluate --policy icpm --episodes 1.000", "1.000 is ambiguous"),
+        ("evaluate --policy icpm --set max_episode_steps=1.200", "must be a whole number"),
         ("sensitivity --policy lqr --plot a.png --argument spin_noise --values 0,1 0,2", "is ambiguous"),
         ("rollout --policy icpm --start 1,2,3", "6 numbers"),
         ("rollout --policy icpm --start 0,x,0,0,0,8", "'x' is not a number"),
@@ -195,7 +195,7 @@ def test_basin_and_sensitivity(cli, tmp_path):
         ("evaluate --policy icpm --json a.png --plot a.png", "the same file"),
         ("evaluate --policy icpm --episodes 0", "episodes must be"),
         ("evaluate --policy icpm --set max_episode_steps=-1", "max_episode_steps must be"),
-        ("evaluate --policy ppo --set radius=2", "The pretrained ppo was trained for another orbit"),
+        ("evaluate --policy ppo --set radius=2", "ppo was made for another orbit"),
         ("evaluate --policy lqr --set impulses=8", "Did you mean 'impulses_per_cycle'"),
         ("train --out run --set learning_rate=0.1", "with --hyper"),
         ("train --out run --hyper gravity=5", "with --set"),

@@ -38,6 +38,23 @@ def test_a_dataset_loads_and_replays_in_its_recovered_env(cli, tmp_path, monkeyp
     assert np.std(noise, axis=0) / half_range == pytest.approx([0.12, 0.12], rel=0.15)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("task", ["back-and-forth", "routine", "freestyle"])
+def test_the_same_noise_disturbs_each_task_about_as_much_as_propeller(cli, tmp_path, monkeypatch, task):
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
+
+    def typical_distance(env):
+        flags = ["--set=hits_per_command=1000"] if env in ("routine", "freestyle") else []
+        printed = cli("dataset", "--policy=apg", "--env", env, "--episodes=20", "--noise=0.05", *flags)
+        dataset = minari.load_dataset(f"devilstick/{env}/apg-v0")
+        drops = np.mean([episode.terminations[-1] for episode in dataset])
+        assert f"{100 * drops:.1f} % dropped" in printed
+        assert drops < 0.2
+        return np.median(np.concatenate([episode.infos["orbit_distance"][10:] for episode in dataset]))
+
+    assert 0.5 < typical_distance(task) / typical_distance("propeller") < 2
+
+
 LQR_ON_ROBUST = ["dataset", "--policy", "lqr", "--env", "robust"]
 
 

@@ -1,0 +1,199 @@
+"""devilstick dataset, which records a policy's episodes as a local Minari dataset for offline RL."""
+
+from __future__ import annotations
+
+import os
+import re
+import tempfile
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from typer import Option
+
+from gym_devilstick._version import __version__
+from gym_devilstick.cli import options, parsing
+from gym_devilstick.envs.factory.env_ids import describe_env, short_name
+from gym_devilstick.envs.spaces import require_box
+from gym_devilstick.envs.task import Task, task_of
+from gym_devilstick.envs.types import Env
+from gym_devilstick.envs.wrapper_checks import changes_actions
+from gym_devilstick.evaluation.episodes import episode_seeds, play_batch
+from gym_devilstick.policies.resolve import choose_env, resolve_policies
+from gym_devilstick.policies.runner import PolicyRunner
+from gym_devilstick.transforms import Batch
+from gym_devilstick.utils.files import writable_folder
+from gym_devilstick.utils.imports import require_extra
+from gym_devilstick.utils.validation import Array, check_number
+
+_BATCH_SIZE = 1024
+
+
+def dataset(
+    policy: options.Policy = "ekf-mpc",
+    episodes: Annotated[int, options.integer_option("The number of episodes to record.")] = 1000,
+    noise: Annotated[
+        float,
+        Option(
+            metavar="STD",
+            parser=str,
+            help="Add Gaussian noise to the actions. On propeller, this is its standard deviation in normalised "
+            "units. On any other task, the noise disturbs the stick about as much.",
+        ),
+    ] = 0.0,
+    dataset_id: Annotated[
+        str | None,
+        Option("--id", metavar="ID", help="The Minari id of the dataset.  [default: devilstick/ENV/POLICY-v0]"),
+    ] = None,
+    out: Annotated[
+        Path | None,
+        Option(
+            metavar="DIR",
+            help="The folder that holds your datasets. The default is MINARI_DATASETS_PATH, or ~/.minari/datasets.",
+        ),
+    ] = None,
+    env: options.Env = None,
+    seed: options.Seed = 0,
+    settings: options.Settings = None,
+) -> None:
+    """Record a Minari dataset for offline RL.
+
+    The dataset holds the episodes of one policy, and is saved on this computer. An existing dataset is never replaced.
+    """
+    require_extra("Writing a dataset", "minari", "h5py")
+    import minari
+
+    factory = choose_env(policy, env, parsing.parse_assignments(settings))
+    [(label, runner)] = resolve_policies(policy, factory, seed).items()
+    noise = check_number("noise", parsing.parse_value(noise), 0, 10)
+    seeds = episode_seeds(seed, episodes)
+    name = re.sub(r"[^\w-]+", "-", Path(label).stem).strip("-") or "agent"  # the label may be a path
+    dataset_id = _check_id(dataset_id or f"devilstick/{short_name(factory.env_id)}/{name}-v0")
+    root = writable_folder(minari.storage.get_dataset_path() if out is None else out)
+    if (root / dataset_id).exists():
+        raise FileExistsError(f"The dataset {dataset_id} is already in '{root / dataset_id}'. Choose another --id.")
+
+    description = f"{name} on {describe_env(factory.env_id, factory.arguments)}, with action noise {noise:g}"
+    add_noise = _noise_adder(factory.single(), noise, seeds[0])
+    drops = 0
+    with _staged(root, dataset_id), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"`(code_permalink|author|author_email|eval_env)` is set to None")
+        storage = minari.create_dataset_from_buffers(
+            dataset_id,
+            [],
+            **_env_metadata(factory.single()),
+            algorithm_name=name,
+            description=f"{description} and seed {seed}.",
+            data_format="hdf5",
+            requirements=[f"gym-devilstick>={__version__}"],
+        ).storage
+        for first in range(0, len(seeds), _BATCH_SIZE):
+            buffers = list(_record_batch(runner, seeds[first : first + _BATCH_SIZE], first, add_noise))
+            drops += sum(buffer.terminations[-1] for buffer in buffers)
+            storage.update_episodes(buffers)
+        steps = storage.total_steps
+    print(f"Wrote {episodes} episodes ({steps} steps, {100 * drops / episodes:.1f} % dropped) to {root / dataset_id}")
+    advice = f"Load it with minari.load_dataset({dataset_id!r})"
+    print(advice if out is None else f"{advice}, after setting MINARI_DATASETS_PATH={out}")
+
+
+def _check_id(dataset_id: str) -> str:
+    from minari.dataset.minari_dataset import parse_dataset_id
+
+    try:
+        parse_dataset_id(dataset_id)
+    except (ValueError, TypeError):
+        raise ValueError(f"{dataset_id!r} is not a Minari id. Use one such as devilstick/expert-v0.") from None
+    return dataset_id
+
+
+@contextmanager
+def _staged(root: Path, dataset_id: str) -> Iterator[None]:
+    """Let Minari write in a hidden folder, and move the dataset into `root` if the block succeeds.
+
+    Minari would load half a dataset as if it were complete. It reads its folder only from an environment variable.
+    """
+    with tempfile.TemporaryDirectory(prefix=".partial-", dir=root.resolve()) as name:
+        environment = dict(os.environ)
+        os.environ["MINARI_DATASETS_PATH"] = name
+        try:
+            yield
+        finally:
+            del os.environ["MINARI_DATASETS_PATH"]
+            os.environ.update(environment)
+        (root / dataset_id).parent.mkdir(parents=True, exist_ok=True)
+        Path(name, dataset_id).rename(root / dataset_id)
+        for description in list(Path(name).rglob("*.json")):  # each namespace has one
+            target = root / description.relative_to(name)
+            if not target.exists():
+                description.rename(target)
+
+
+def _env_metadata(env: Any) -> dict[str, object]:
+    """Return the arguments that describe the env to Minari: the env if its spec can be stored, or else its spaces."""
+    try:
+        env.spec.to_json()
+    except (ValueError, TypeError):  # Minari itself then warns that it cannot recover the env
+        return {"observation_space": env.observation_space, "action_space": env.action_space}
+    return {"env": env, "eval_env": env}
+
+
+def _unit_disturbance(task: Task) -> Array:
+    """Return the errors of I and of r that each move the stick by 1 in the distance d, at a typical hit."""
+    _, _, speed, _, spin = task.error_scales
+    typical_impulse = np.mean([np.abs(orbit.impulses).mean() for orbit in task.orbits])
+    return np.array([task.parameters.mass * speed, task.parameters.inertia * spin / typical_impulse])
+
+
+def _noise_adder(env: Env, noise: float, seed: int) -> Callable[[Batch], Batch]:
+    space = require_box(env.action_space)
+    deviation = noise * (space.high - space.low) / 2
+    if not changes_actions(env):
+        task, propeller = task_of(env), Task({})
+        deviation *= (_unit_disturbance(task) / task.input_scales) / (
+            _unit_disturbance(propeller) / propeller.input_scales
+        )
+    generator = np.random.default_rng(seed)
+
+    def add_noise(actions: Batch) -> Batch:
+        noisy_actions = actions + generator.normal(0, deviation, actions.shape)
+        return np.clip(noisy_actions, space.low, space.high).astype(np.float32)
+
+    return add_noise
+
+
+def _record_batch(
+    runner: PolicyRunner, seeds: list[int], first_episode: int, add_noise: Callable[[Batch], Batch]
+) -> Iterator[Any]:
+    """Yield an `EpisodeBuffer` for each seed. The single env can replay each from its seed and its actions."""
+    from minari.data_collector import EpisodeBuffer
+
+    env = runner.factory.vector(len(seeds), first_episode)
+    first_observations, first_info = env.reset(seed=seeds)  # type: ignore[arg-type]
+    steps = list(play_batch(env, runner, first_observations, add_noise))
+
+    # Each array has time on its first axis, and the episodes on its second.
+    observations = np.stack([first_observations, *(step.observations for step in steps)])
+    actions = np.stack([step.actions for step in steps])
+    rewards = np.stack([step.rewards for step in steps])
+    terminations = np.stack([step.terminated for step in steps])
+    truncations = np.stack([step.truncated for step in steps])
+    infos = {}
+    for key in first_info:
+        values = [first_info[key], *(step.info.get(key) for step in steps)]
+        # Minari cannot store a key that a wrapper adds only at some steps.
+        if not key.startswith("_") and all(isinstance(value, np.ndarray) for value in values):
+            infos[key] = np.stack(values)
+    for index, length in enumerate(np.sum([step.live for step in steps], axis=0)):
+        yield EpisodeBuffer(
+            seed=seeds[index],
+            observations=observations[: length + 1, index],
+            infos={key: values[: length + 1, index] for key, values in infos.items()},
+            actions=actions[:length, index],
+            rewards=rewards[:length, index],
+            terminations=terminations[:length, index],
+            truncations=truncations[:length, index],
+        )
