@@ -11,7 +11,7 @@ from gym_devilstick.utils.imports import lazy_attributes
 
 if TYPE_CHECKING:
     from gym_devilstick._api import evaluate, floquet_multipliers, plot_basin, plot_sensitivity, rollout
-    from gym_devilstick.agents.sweeps.learners import compare_learners
+    from gym_devilstick.agents.learners import compare_learners
     from gym_devilstick.policies.load import load_policy
 
 __all__ = [
@@ -30,5 +30,5 @@ if find_spec("gymnasium"):  # gym_devilstick.model works without it
 
 if not TYPE_CHECKING:
     __getattr__, __dir__ = lazy_attributes(
-        __name__, _api=tuple(__all__[2:]), **{"agents.sweeps.learners": ("compare_learners",)}
+        __name__, _api=tuple(__all__[2:]), **{"agents.learners": ("compare_learners",)}
     )

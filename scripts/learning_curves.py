@@ -9,7 +9,7 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
-from gym_devilstick.agents.sweeps.learners import plan_runs, sweep_learners
+from gym_devilstick.agents.sweep import run_sweep
 from gym_devilstick.envs.factory.env_factory import EnvFactory
 from gym_devilstick.evaluation.comparison import baseline_returns
 from gym_devilstick.evaluation.curve import by_learner
@@ -89,12 +89,13 @@ Propeller is solved: a linear model needs about a hundred steps. These entries a
 
 
 def run(folder, task, steps_of):
-    factory = EnvFactory(task)
     runs = []
     for label, steps in steps_of.items():
         algo, hyperparameters = LEARNERS[label]
-        runs += plan_runs(label, algo, factory, steps, SEEDS, EPISODES, EVAL_SEED, hyperparameters)
-    (result,) = sweep_learners(folder, runs, workers=os.cpu_count(), scheduler=None, log=print).values()
+        run = {"env_id": task, "algo": algo, "hyperparameters": hyperparameters, "label": label}
+        run |= {"steps": steps, "budget": steps, "episodes": EPISODES, "eval_seed": EVAL_SEED}
+        runs += [run | {"seed": seed} for seed in SEEDS]
+    (result,) = run_sweep(folder, runs, workers=os.cpu_count(), scheduler=None, log=print).values()
     if result.errors:
         sys.exit(f"Some runs failed: {result.errors}")
     for curve in result.curves:
@@ -106,7 +107,7 @@ def run(folder, task, steps_of):
 
 def with_reference(result, name):
     controllers = baseline_returns(EnvFactory(result.env_id), episode_seeds(EVAL_SEED, EPISODES), name)
-    return replace(result, controllers=controllers, reference=name)
+    return replace(result, controllers=controllers, reference=name, reference_is_named=True)
 
 
 def updated(folder, task, chosen):

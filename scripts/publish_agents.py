@@ -14,19 +14,15 @@ from pathlib import Path
 import numpy as np
 
 from gym_devilstick import evaluate
-from gym_devilstick.agents.sweeps.summary import SUMMARY, Summary
-from gym_devilstick.agents.sweeps.sweep import algorithm_label
-from gym_devilstick.agents.training.config import RunConfig
-from gym_devilstick.agents.training.recipes import default_observation, recipe
-from gym_devilstick.agents.training.reporter import draw_curve, run_title
-from gym_devilstick.agents.training.run_folder import Progress
-from gym_devilstick.agents.training.warm_start import ParentAgent
+from gym_devilstick.agents.config import Parent, RunConfig, make_config
+from gym_devilstick.agents.reporter import Progress, draw_curve, run_title
+from gym_devilstick.agents.sweep import SUMMARY, Summary
 from gym_devilstick.envs.factory.env_ids import short_name
 from gym_devilstick.evaluation.statistics import student_estimate
 from gym_devilstick.evaluation.tables import markdown_table
 from gym_devilstick.policies.stored_agent import PRETRAINED
 from gym_devilstick.registration import SHORT_NAMES
-from gym_devilstick.utils.run_files import CONFIG, POLICY
+from gym_devilstick.utils.file_formats import CONFIG, POLICY
 
 CARDS = Path(__file__).parent.parent / "agents" / "cards"
 SEED = 20250821
@@ -71,15 +67,15 @@ After {steps:,} steps, the seeds scored {scores}. Seed {seed} had the best valid
 
 def hyperparameter_flags(config):
     """Return the flags by which a run differs from its recipe."""
-    usual = recipe(config.env_id, config.algo, config.observation)
+    usual = make_config(
+        {"env_id": config.env_id, "algo": config.algo, "observation": config.hyperparameters.get("observation")}
+    )
     flags = []
     if config.steps != usual.steps:
         flags.append(f" --steps {config.steps}")
     for name, value in config.hyperparameters.items():
         if value != usual.hyperparameters.get(name):
             flags.append(f' --hyper "{name}={value}"')
-    if usual.hyperparameters.get("spin_action") and not config.spin_action:
-        flags.append(" --hyper spin_action=false")
     return "".join(flags)
 
 
@@ -87,16 +83,16 @@ def training_flags(config):
     flags = f"--algo {config.algo}"
     if config.residual:
         flags += f" --residual {config.residual}"
-    if config.observation != default_observation(config.algo, config.residual):
+    if config.observation != "error" and not config.residual:
         flags += f" --observation {config.observation}"
     return flags + hyperparameter_flags(config)
 
 
 def card_name(config):
-    name = f"{short_name(config.env_id)}-{algorithm_label(config).replace('+', '-')}"
+    name = f"{short_name(config.env_id)}-{config.name.replace('+', '-')}"
     if config.observation == "raw" and not config.residual:
         return f"{name}-raw"
-    if not config.spin_action and f"{name}-no-spin-action" in ON_THE_LEADERBOARD_ONLY:
+    if not config.hyperparameters["spin_action"] and f"{name}-no-spin-action" in ON_THE_LEADERBOARD_ONLY:
         return f"{name}-no-spin-action"
     return name
 
@@ -104,7 +100,7 @@ def card_name(config):
 def publish_fine_tuned(run, cards):
     config = RunConfig.load(run / CONFIG)
     name = card_name(config)
-    if config.parent_digest != ParentAgent.load(PRETRAINED / f"{name}.npz", None).digest:
+    if config.parent_digest != Parent.load(PRETRAINED / f"{name}.npz", None).digest:
         sys.exit(f"{run} was not started from the shipped {name}. Name that agent's sweep before it.")
     shutil.copyfile(run / POLICY, PRETRAINED / f"{name}.npz")
     score = evaluate({name: run}, config.env_id, seed=SEED).returns[name].mean()
@@ -130,7 +126,7 @@ def publish_group(root, group, processor, cards):
         shutil.copyfile(folders[best_seed] / POLICY, CARDS.parent / "not-shipped" / f"{name}.npz")
     elif config.observation != "raw":
         shutil.copyfile(folders[best_seed] / POLICY, PRETRAINED / f"{name}.npz")
-    draw_curve(CARDS / f"{name}.png", run_title(config), list(runs.values()), config.max_return)
+    draw_curve(CARDS / f"{name}.png", run_title(config), list(runs.values()), config.factory.max_return)
     seconds = statistics.median(run.evaluations[-1]["seconds"] for run in runs.values())
     cards[name] = {
         "task": task,

@@ -18,7 +18,7 @@ from periodic_limit import best_cycle
 from scipy.interpolate import CubicSpline
 
 import gym_devilstick
-from gym_devilstick.agents.training.run_folder import Progress
+from gym_devilstick.agents.reporter import Progress
 from gym_devilstick.baselines.registry import BASELINES
 from gym_devilstick.contact import DevilStickContactEnv
 from gym_devilstick.contact import env as env_module

@@ -119,7 +119,7 @@ def without_curves():
     @contextmanager
     def patched():
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr("gym_devilstick.agents.training.reporter.draw_curve", lambda *_: None)
+            patch.setattr("gym_devilstick.agents.reporter.draw_curve", lambda *_: None)
             yield
 
     return patched
@@ -135,8 +135,8 @@ def no_curves(without_curves):
 @pytest.fixture
 def few_validation_episodes(monkeypatch):
     """Validate a run on 5 episodes, or on 3 of the contact task. Envs that are not compiled are slow."""
-    monkeypatch.setattr("gym_devilstick.agents.training.train.VALIDATION_EPISODES", 5)
-    monkeypatch.setattr("gym_devilstick.agents.training.train.CONTACT_VALIDATION_EPISODES", 3)
+    monkeypatch.setattr("gym_devilstick.agents.training.VALIDATION_EPISODES", 5)
+    monkeypatch.setattr("gym_devilstick.agents.training.CONTACT_VALIDATION_EPISODES", 3)
 
 
 @pytest.fixture
@@ -148,7 +148,7 @@ def set_batch_size(monkeypatch):
 @pytest.fixture
 def sweep_in_this_process(monkeypatch):
     """Train the runs of a sweep here, so that torch is not imported again for each."""
-    from gym_devilstick.agents.sweeps import jobs
+    from gym_devilstick.agents import jobs
 
     one_at_a_time = threading.Lock()  # the runs share torch's random number generator
 

@@ -16,7 +16,9 @@ from helpers import (
     ROOT,
     ROUGH,
     ROUTINE,
+    VALIDATION_SEED,
     play,
+    read_config,
     read_progress,
     start_run,
 )
@@ -24,7 +26,7 @@ from scipy import stats
 
 from gym_devilstick import evaluate, load_policy, rollout
 from gym_devilstick.agents import train
-from gym_devilstick.agents.sweeps.summary import Summary
+from gym_devilstick.agents.sweep import Summary
 from gym_devilstick.cli.paper import FORMAT as PAPER
 from gym_devilstick.cli.paper.experiments import Experiments, compared_values
 from gym_devilstick.evaluation import LearningCurves, Report, Wrapped
@@ -155,14 +157,13 @@ def test_stored_stable_baselines3_zips_keep_their_scores_and_their_refusals():
 
 
 @pytest.mark.filterwarnings("error")
-def test_a_zip_that_corrects_a_replaced_agent_keeps_its_score_by_the_errors_advice():
+def test_a_zip_that_corrects_a_replaced_agent_keeps_its_score_with_that_agent():
     def score(base_policy):
         wrapped = Wrapped(OTHER_LIBRARIES_FILES / "corrects_ppo.zip", lambda env: Residual(env, base_policy, 0.1))
         return evaluate({"zip": wrapped}, episodes=4, env_kwargs={"max_episode_steps": 6}).returns["zip"]
 
-    with pytest.raises(ValueError, match="pretrained agent of an earlier release") as refusal:
+    with pytest.raises(ValueError, match="trained to correct ppo after 3,801,088 steps"):
         score("ppo")
-    assert str(PRETRAINED) in str(refusal.value)
     expected = json.loads((OTHER_LIBRARIES_FILES / "corrects_ppo.json").read_bytes())
     np.testing.assert_allclose(score(PRETRAINED / "1.0.0" / "propeller-ppo.npz"), expected, atol=1e-4)
 
@@ -202,7 +203,7 @@ def test_a_configuration_saved_by_a_windows_editor_reads_the_same(tmp_path, enco
     [
         ('"version": 1', '"version": 99', "Upgrade"),
         ('"seed"', "seed", "not valid JSON.*line"),
-        ('"gamma"', '"gama"', "Did you mean 'gamma'"),
+        ('"gamma"', '"gama"', "gama"),
     ],
 )
 def test_a_configuration_that_cannot_be_read_says_why(tmp_path, old, new, message):
@@ -229,3 +230,20 @@ def test_a_stored_zip_that_converts_its_actions_keeps_its_score_in_si_units():
     arguments = {"max_episode_steps": 6, "action_units": "si"}
     report = evaluate({"zip": FROZEN / "v5" / "normalized_action.zip"}, episodes=4, env_kwargs=arguments)
     np.testing.assert_allclose(report.returns["zip"], expected, atol=1e-4)
+
+
+@pytest.mark.usefixtures("no_curves")
+def test_a_stored_run_keeps_the_default_max_offset_that_it_had(tmp_path):
+    folder = shutil.copytree(FROZEN / "v5" / "run-limits", tmp_path / "run")
+    expected = json.loads((FROZEN / "v5" / "run-limits-finished.json").read_bytes())["evaluations"]
+    score = evaluate({"run": folder}, seed=VALIDATION_SEED).returns["run"].mean()
+    assert score == pytest.approx(expected[0]["return"], abs=1e-3)
+    resumed = read_progress(train(folder, resume=True, progress_bar=False))["evaluations"]
+    assert resumed[-1]["return"] == pytest.approx(expected[-1]["return"], abs=1e-3)
+    assert read_config(folder)["env_kwargs"]["max_offset"] == pytest.approx(0.00554768)
+
+
+def test_a_stored_run_on_freestyle_keeps_the_max_impulse_that_it_had(tmp_path):
+    stored = read_config(FROZEN / "v4" / "run-ppo") | {"env_id": "DevilStickFreestyle-v0", "env_kwargs": {"mass": 0.11}}
+    (tmp_path / "config.json").write_text(json.dumps(stored))
+    assert start_run(tmp_path / "run", config=tmp_path / "config.json")["env_kwargs"]["max_impulse"] == 1.5

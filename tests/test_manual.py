@@ -22,8 +22,7 @@ from nbclient import NotebookClient
 from stable_baselines3 import PPO, SAC, TD3
 
 import gym_devilstick
-from gym_devilstick.agents import train
-from gym_devilstick.agents.training import settings
+from gym_devilstick.agents import recipes, train
 from gym_devilstick.cli import app
 from gym_devilstick.envs import DevilStickEnv
 from gym_devilstick.evaluation import comparison
@@ -85,7 +84,7 @@ def test_no_block_or_command_is_skipped_by_accident(page):
     assert [line for line in lines if not line.startswith(("devilstick ", *NOT_RUN))] == []
 
 
-def tiny_recipe(env_id, algo, observation, recipe=settings.recipe):
+def tiny_recipe(env_id, algo, observation, recipe=recipes.recipe):
     tuned = recipe(env_id, algo, observation)
     return tuned._replace(steps=32, hyperparameters=tuned.hyperparameters | TINY[algo])
 
@@ -107,7 +106,7 @@ def hurried(tmp_path, monkeypatch, few_validation_episodes, no_curves, no_waitin
     frames, episode_seeds = video._Film.frames, comparison.episode_seeds
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(os, "environ", os.environ.copy())
-    monkeypatch.setattr(settings, "recipe", tiny_recipe)
+    monkeypatch.setattr(recipes, "recipe", tiny_recipe)
     monkeypatch.setattr(comparison, "episode_seeds", lambda seed, episodes: episode_seeds(seed, min(episodes, 20)))
     for algorithm in (PPO, SAC, TD3):
         monkeypatch.setattr(algorithm, "learn", shortened_learn(algorithm.learn))

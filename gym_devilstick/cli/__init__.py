@@ -11,7 +11,7 @@ from typing import Annotated
 import typer
 
 from gym_devilstick._version import __version__
-from gym_devilstick.cli import dataset, evaluate, paper, parsing, play, rollout, sweep, train
+from gym_devilstick.cli import dataset, evaluate, paper, parsing, play, rollout, train
 from gym_devilstick.utils.escaping import printable
 from gym_devilstick.utils.files import NO_SPACE_ADVICE
 
@@ -25,7 +25,7 @@ app.command()(evaluate.evaluate)
 app.command()(evaluate.basin)
 app.command()(evaluate.sensitivity)
 app.command()(paper.paper)
-app.command()(sweep.sweep)
+app.command()(train.sweep)
 app.command()(dataset.dataset)
 
 

@@ -12,8 +12,8 @@ from gym_devilstick.baselines import BASELINES
 from gym_devilstick.cli.parsing import parse_value
 from gym_devilstick.policies.load import AGENTS, known_name
 from gym_devilstick.registration import SHORT_NAMES
+from gym_devilstick.utils.file_formats import CONFIG, FILES, POLICY
 from gym_devilstick.utils.files import user_path
-from gym_devilstick.utils.run_files import CONFIG, FILES, POLICY
 from gym_devilstick.utils.validation import check_integer
 
 

@@ -10,13 +10,12 @@ from typing import cast
 
 import yaml
 
-from gym_devilstick.agents.training.algorithms import NAMES as HYPERPARAMETERS
 from gym_devilstick.mdp.arguments import ARGUMENTS
 from gym_devilstick.utils.files import user_path
 
 _KEYWORDS = {"none": None, "null": None, "true": True, "false": False}
 _LIST_OPTIONS = ("--start", "--values")
-_SETTING_NAMES = (*ARGUMENTS, *HYPERPARAMETERS, "max_episode_steps", "world")
+_SETTING_NAMES = (*ARGUMENTS, "max_episode_steps", "world")
 
 _MULTIPLE_OF_PI = re.compile(r"([+-]?)(\d+\.?\d*|\.\d+)?\*?(?:pi|π)(?:/([1-9]\d*))?")  # -2pi/3
 _THOUSANDS_WITH_A_POINT = re.compile(r"[+-]?[1-9]\d{0,2}\.000")  # 20.000

@@ -46,9 +46,9 @@ class Curve:
         return self.returns[count - 1] if count and steps <= self.budget else math.nan
 
     def cost_of_reaching(self, target: float) -> tuple[float, float]:
-        """Return the steps and the drops before the first score of at least `target`, or infinity for both."""
+        """Return the steps and the drops before the first score of at least `target`. Both may be infinite."""
         for steps, drops, score in zip(self.steps, self.drops, self.returns, strict=True):
-            if score >= target:
+            if score >= target and self.error is None:
                 return steps, drops
         return math.inf, math.inf
 

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import math
-import sys
 import textwrap
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, replace
 from itertools import cycle
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -18,16 +17,17 @@ from gym_devilstick.evaluation.curve import Curve, by_learner
 from gym_devilstick.evaluation.statistics import decimals_for, student_estimate
 from gym_devilstick.evaluation.tables import Table, html_page, markdown_page
 from gym_devilstick.rendering.plot_style import MARKERS, colours, figure
-from gym_devilstick.utils.escaping import for_plot, for_stream
-from gym_devilstick.utils.file_formats import Format, parse_record, report_damage
+from gym_devilstick.utils.escaping import for_plot
+from gym_devilstick.utils.file_formats import Format
 from gym_devilstick.utils.files import PathLike, user_path, writable_file
+from gym_devilstick.utils.migrations import migrate_pickled_curves
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-FORMAT = Format("curves", 2, added=("icpm_is_named",))
+FORMAT = Format("curves", 3)
 PUBLISHED = Path(__file__).parent / "published_curves"
 _SAME_FOR_ALL = ("env_id", "env_kwargs", "own_env", "episodes", "eval_seed")
 _LEGEND_WIDTH = 42  # characters
@@ -48,6 +48,7 @@ class LearningCurves:
         controllers: The mean return of some classical controllers on the same episodes.
         reference: The controller whose return the learners should reach, or None if none can play.
         curves: The scores of each run. `records` gives them as rows.
+        reference_is_named: Whether the reference was asked for, and is not just the default.
     """
 
     env_id: str
@@ -58,17 +59,21 @@ class LearningCurves:
     controllers: dict[str, float]
     reference: str | None
     curves: list[Curve]
-    # The ICPM is the default reference. This says that the user has asked for it, as they have for any other.
-    _icpm_is_named: bool = field(default=False, init=False)
+    reference_is_named: bool = False
+
+    def __post_init__(self) -> None:
+        if not all(curve.steps for curve in self._finished()):
+            raise ValueError("a curve has no score")
+        if self.reference is not None and self.reference not in self.controllers:
+            raise ValueError(f"controllers.{self.reference} is missing")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(migrate_pickled_curves(state))
 
     @property
     def errors(self) -> dict[str, str]:
-        """What went wrong in each run that failed. Its scores are in `records`, but not in the tables or the plot."""
+        """What went wrong in each run that failed. Its scores are in `records`. The tables only count its seed."""
         return {curve.name: curve.error for curve in self.curves if curve.error is not None}
-
-    def _named_reference(self) -> str | None:
-        is_default = self.reference == "icpm" and not self._icpm_is_named
-        return None if is_default else self.reference
 
     def _finished(self) -> list[Curve]:
         return [curve for curve in self.curves if curve.error is None]
@@ -88,11 +93,12 @@ class LearningCurves:
         """
         if not isinstance(other, LearningCurves):
             return NotImplemented
+        ours, theirs = asdict(self), asdict(other)
         for name in _SAME_FOR_ALL:
-            if getattr(self, name) != getattr(other, name):
+            if ours[name] != theirs[name]:
                 raise ValueError(
-                    f"These results cannot be compared: one has {name}={getattr(self, name)!r}, and the other has "
-                    f"{getattr(other, name)!r}. Run yours again with the same {name}."
+                    f"These results cannot be compared: one has {name}={ours[name]!r}, and the other has "
+                    f"{theirs[name]!r}. Run yours again with the same {name}."
                 )
         for own in self._finished():
             for curve in other._finished():
@@ -103,8 +109,8 @@ class LearningCurves:
                     )
         finished = {curve.name for curve in self._finished() + other._finished()}
         curves = [curve for curve in self.curves + other.curves if curve.error is None or curve.name not in finished]
-        combined = replace(self, controllers=other.controllers | self.controllers, curves=curves)
-        return with_named_reference(combined, self._named_reference() or other._named_reference())
+        with_reference = other if other.reference_is_named and not self.reference_is_named else self
+        return replace(with_reference, controllers=other.controllers | self.controllers, curves=curves)
 
     @classmethod
     def published(cls, env_id: str) -> LearningCurves:
@@ -126,29 +132,16 @@ class LearningCurves:
             replace(curve, learner=f"{curve.learner}, published") if curve.learner in taken else curve
             for curve in published.curves
         ]
-        return self + replace(published, curves=curves)
+        return self + replace(published, curves=curves, reference_is_named=True)
 
     def save(self, path: PathLike) -> None:
         """Write the results as versioned JSON."""
-        content = asdict(self)
-        content["icpm_is_named"] = content.pop("_icpm_is_named")
-        FORMAT.write(writable_file(path), content)
+        FORMAT.write(writable_file(path), asdict(self))
 
     @classmethod
     def load(cls, path: PathLike) -> LearningCurves:
         """Read what `save` wrote."""
-        file = user_path(path)
-        content = FORMAT.parse(file.read_bytes(), file)
-        icpm_is_named = content.pop("icpm_is_named", False)
-        result = parse_record(cls, content, file)
-        if icpm_is_named:
-            result = with_named_reference(result, result.reference)
-        with report_damage(file):
-            if not all(curve.steps for curve in result.curves if curve.error is None):
-                raise ValueError("a curve has no score")
-            if result.reference is not None and result.reference not in result.controllers:
-                raise KeyError(f"controllers.{result.reference}")
-        return result
+        return FORMAT.read(user_path(path), cls)
 
     def plot(self, path: PathLike | None = None) -> Figure:
         """Draw the return against the steps, with the controllers as horizontal lines. Needs the `render` extra."""
@@ -156,9 +149,6 @@ class LearningCurves:
 
     def __repr__(self) -> str:
         return markdown_page([self._heading()], self._tables(), self.errors)
-
-    def __str__(self) -> str:
-        return for_stream(repr(self), sys.stdout)
 
     def _repr_html_(self) -> str:
         return html_page([self._heading()], self._tables(), self.errors)
@@ -173,22 +163,14 @@ class LearningCurves:
         return f"{self._title()}. The return of the latest policy: means over the seeds [95 % intervals]."
 
     def _tables(self) -> list[Table]:
-        finished = self._finished()
-        if not finished:
-            return []
-        tables = [return_table(finished)]
-        if self.reference is not None:
-            tables.append(reaching_table(finished, self.reference, self.controllers[self.reference]))
+        tables = [return_table(self.curves)] if self._finished() else []
+        if self.reference is not None and self.curves:
+            tables.append(reaching_table(self.curves, self.reference, self.controllers[self.reference]))
         return tables
 
 
-def with_named_reference(result: LearningCurves, reference: str | None) -> LearningCurves:
-    """Return the result with a reference that no later `+` replaces. With None, return it as it is."""
-    if reference is None:
-        return result
-    named = replace(result, reference=reference)
-    object.__setattr__(named, "_icpm_is_named", reference == "icpm")
-    return named
+def count_seeds(finished: int, total: int) -> str:
+    return str(total) if finished == total else f"{finished} of {total}"
 
 
 def _note(seeds: Sequence[Curve]) -> str:
@@ -197,13 +179,9 @@ def _note(seeds: Sequence[Curve]) -> str:
     return " / ".join(notes)
 
 
-def _label_with_note(seeds: Sequence[Curve]) -> str:
-    label, note = seeds[0].learner, _note(seeds)
-    return f"{label} ({note})" if note else label
-
-
-def return_table(curves: Sequence[Curve]) -> Table:
-    """Give each learner's return at 100, 1000, ... steps, and at its own last step."""
+def return_table(all_curves: Sequence[Curve]) -> Table:
+    """Give each learner's return at 100, 1000, ... steps, and at its own last step, over the seeds that finished."""
+    curves = [curve for curve in all_curves if curve.error is None]
     largest_budget = max(curve.budget for curve in curves)
     milestones = [10**power for power in range(2, len(str(largest_budget))) if 10**power < largest_budget]
     decimals = decimals_for(student_estimate(np.array(curve.returns[-1:])) for curve in curves) - 1
@@ -213,15 +191,17 @@ def return_table(curves: Sequence[Curve]) -> Table:
         return "-" if np.isnan(returns).any() else student_estimate(returns).text(decimals)
 
     rows = []
-    for seeds in by_learner(curves).values():
+    for label, seeds in by_learner(curves).items():
         returns = [cell(seeds, steps) for steps in (*milestones, seeds[0].budget)]
         last_step = max(curve.steps[-1] for curve in seeds)
-        rows.append([_label_with_note(seeds), str(len(seeds)), *returns, f"{last_step:,}"])
+        note = _note(seeds)
+        count = count_seeds(len(seeds), len(by_learner(all_curves)[label]))
+        rows.append([f"{label} ({note})" if note else label, count, *returns, f"{last_step:,}"])
     return Table(["learner", "seeds", *(f"at {steps:,} steps" for steps in milestones), "at the end", "steps"], rows)
 
 
 def reaching_table(curves: Sequence[Curve], reference: str, target: float) -> Table:
-    """Give the cost of reaching a controller's return. A seed that never does counts as infinitely slow."""
+    """Give the cost of reaching a controller's return. A seed that fails, or never does, counts as infinitely slow."""
     rows = []
     for label, seeds in by_learner(curves).items():
         costs = np.array([curve.cost_of_reaching(target) for curve in seeds])

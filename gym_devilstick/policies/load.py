@@ -20,8 +20,8 @@ from gym_devilstick.policies import compatibility
 from gym_devilstick.policies.sb3_policy import Model, ModelPolicy, policy_of_model, read_live_model, read_zip
 from gym_devilstick.policies.stored_agent import PRETRAINED, StoredAgent, StoredAgentPolicy
 from gym_devilstick.registration import SHORT_NAMES, TASKS
+from gym_devilstick.utils.file_formats import CONFIG, FILES, POLICY
 from gym_devilstick.utils.files import PathLike, user_path
-from gym_devilstick.utils.run_files import CONFIG, FILES, POLICY
 from gym_devilstick.utils.validation import unknown_name_message
 
 AGENTS = ("ppo", "sac", "ekf-ppo", "apg")

@@ -5,65 +5,24 @@ from __future__ import annotations
 import math
 from dataclasses import asdict, dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from gym_devilstick.baselines.policy import Actions, Memory, Policy, assumptions_of
-from gym_devilstick.baselines.registry import BASELINES
-from gym_devilstick.envs.task import ACTION, OBSERVATION
+from gym_devilstick.baselines.policy import Actions, Memory, Policy
+from gym_devilstick.envs.spaces import WrapperList
 from gym_devilstick.envs.types import AnyEnv
-from gym_devilstick.mdp.params import DISTURBANCES
-from gym_devilstick.mdp.patterns import MAX_PATTERNS
 from gym_devilstick.policies.input_descriptions import describe_inputs
-from gym_devilstick.policies.networks import ACTIVATIONS, ErrorFeedback, Layers, error_inputs, perceptron
+from gym_devilstick.policies.networks import ACTIVATIONS, ErrorFeedback, Layers, perceptron
+from gym_devilstick.transforms import TransformChain, add_wrappers, unit_box
 from gym_devilstick.utils.file_formats import Arrays, Format, parse_record, read_arrays, report_damage, write_arrays
-from gym_devilstick.utils.validation import Array, as_finite_array, check_choice, check_integer, check_number
-from gym_devilstick.wrappers.builder import add_wrappers
-from gym_devilstick.wrappers.history import MAX_HISTORY
-from gym_devilstick.wrappers.orbit_relative import ERROR_SIZE, ESTIMATE_SIZE
-from gym_devilstick.wrappers.residual import ResidualTransform
-from gym_devilstick.wrappers.space_notes import WrapperList
-from gym_devilstick.wrappers.transform import MAX_SCALE, MIN_SCALE, TransformChain, unit_box
+from gym_devilstick.utils.validation import Array, as_finite_array, check_choice
 
-_ADDED = {"errors": 2, "memory": 2, "action_scale": 3, "estimate": 3, "filter_disturbances": 3}
-FORMAT = Format("agent", 4, added=_ADDED | {"spin_action": 4, "commands": 4})
+FORMAT = Format("agent", 5)
 # The agents of this release. Those that it has replaced are kept in subfolders, which are named after their release.
 PRETRAINED = Path(__file__).with_name("pretrained")
-OBSERVATION_SIZES = {"raw": len(OBSERVATION), "error": ERROR_SIZE, "estimate": ESTIMATE_SIZE}
-
-
-def input_size(observation: str, history: int, commands: int = 0) -> int:
-    """Return the number of inputs of a PPO or SAC agent."""
-    size = OBSERVATION_SIZES[observation] + commands
-    return size + (size + len(ACTION)) * history
-
-
-def agent_wrappers(
-    action_space: object,
-    *,
-    residual: str | None,
-    residual_scale: float,
-    action_scale: float | None,
-    estimate: bool,
-    spin_action: bool,
-    history: int,
-    filter_disturbances: dict[str, float] | None = None,
-) -> WrapperList:
-    """Return the wrappers between an agent and an env with this action space, in training and in play.
-
-    An agent's own actions are always in [−1, 1]. The other arguments are as in `AgentDescription`.
-    """
-    wrappers: WrapperList = []
-    if residual:
-        wrappers.append(("Residual", {"policy": residual, "scale": residual_scale}))
-    elif action_scale is not None:
-        arguments = {"action_scale": action_scale, "estimate": estimate, "spin_action": spin_action}
-        wrappers.append(("OrbitRelative", {**arguments, "filter_disturbances": filter_disturbances}))
-    elif action_space != unit_box():
-        wrappers.append(("NormalizedAction", {}))
-    if history:
-        wrappers.append(("History", {"length": history}))
-    return wrappers
+_FOR_EXPORT = ("action_scale", "spin_action")
+"""The file repeats these arguments of `OrbitRelative` at its top level, where docs/export.md reads them."""
 
 
 @dataclass(frozen=True)
@@ -71,69 +30,46 @@ class AgentDescription:
     """All of an agent but its arrays.
 
     Attributes:
-        errors: Whether the network takes `ErrorFeedback`'s inputs, in place of observations.
-        memory: The size of `ErrorFeedback`'s recurrent state.
-        action_scale: That argument of `OrbitRelative`, or None if the agent was not trained behind that wrapper.
-        estimate: That argument of `OrbitRelative`.
-        filter_disturbances: With `estimate`, the disturbances that the Kalman filter expected in training.
-        spin_action: Whether its second output asks for the next ω, as with that argument of `OrbitRelative`.
-        commands: How many numbers show it a routine's goal. A one-hot goal has one for each pattern.
+        output: How the network's output is brought into [−1, 1].
+        wrappers: The wrappers that it was trained behind.
+        feedback: For apg, the arguments of the `ErrorFeedback` that gives the network its inputs.
     """
 
     env_id: str
-    env_kwargs: dict[str, object]
+    env_kwargs: dict[str, Any]
     signature: dict[str, float]
     algo: str
     steps: int
     activation: str
     output: str
     observation_clip: float
-    history: int
-    residual: str | None
-    residual_scale: float
-    errors: bool = False
-    memory: int = 0
-    action_scale: float | None = None
-    estimate: bool = False
-    filter_disturbances: dict[str, float] | None = None
-    spin_action: bool = False
-    commands: int = 0
+    wrappers: WrapperList
+    feedback: dict[str, Any] | None = None
 
     def __post_init__(self) -> None:
         check_choice("activation", self.activation, ACTIVATIONS)
         check_choice("output", self.output, ("tanh", "clip"))
-        check_integer("history", self.history, 0, MAX_HISTORY)
-        check_integer("memory", self.memory, 0, 8192 if self.errors else 0)
-        for name, value in {"clip": self.observation_clip, "scale": self.residual_scale, **self.signature}.items():
-            check_number(name, value, -1e30, 1e30)
-        if self.residual is not None:
-            check_choice("residual", self.residual, BASELINES)
-        if self.action_scale is not None:
-            check_number("action_scale", self.action_scale, MIN_SCALE, MAX_SCALE)
-            if self.residual or self.errors:
-                raise ValueError("action_scale does not go with residual or errors")
-        elif self.estimate:
-            raise ValueError("estimate needs an action_scale")
-        check_integer("commands", self.commands, 0, MAX_PATTERNS)
-        if self.spin_action and self.observation == "raw":
-            raise ValueError("spin_action needs an action_scale, or errors")
-        for name in self.filter_disturbances or ():
-            check_choice("disturbance", name, DISTURBANCES)
+        for name, _ in self.wrappers:
+            check_choice("wrapper", name, ("Residual", "OrbitRelative", "History"))
 
-    @property
-    def observation(self) -> str:
-        """What the agent sees: "raw", "error" or "estimate"."""
-        if self.estimate:
-            return "estimate"
-        if self.errors or self.action_scale is not None:
-            return "error"
-        return "raw"
 
-    @property
-    def input_size(self) -> int:
-        if self.errors:
-            return error_inputs(self.memory, self.commands)
-        return input_size(self.observation, self.history, self.commands)
+def describe_agent(wrappers: WrapperList, feedback: dict[str, Any] | None) -> str:
+    """Return what an agent is given, in words."""
+    if feedback is None:
+        return describe_inputs(wrappers)
+    parts = ["orbit error"]
+    if feedback["memory"]:
+        parts.append(f"memory of {feedback['memory']}, nominal model")
+    if feedback["spin_action"]:
+        parts.append("spin action")
+    return ", ".join([*parts, "gradients"])
+
+
+def in_units_of(action_space: object, wrappers: WrapperList) -> WrapperList:
+    """An agent's actions are in [−1, 1]. If the env's are not, and no wrapper converts them, add one that does."""
+    if action_space == unit_box() or {"Residual", "OrbitRelative"} & set(dict(wrappers)):
+        return wrappers
+    return [("NormalizedAction", {}), *wrappers]
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,14 +82,14 @@ class StoredAgent:
     layers: Layers
 
     def __post_init__(self) -> None:
-        description = self.description
-        width = description.input_size
+        width = len(self.mean)
         fits = self.mean.shape == self.std.shape == (width,) and bool((self.std > 0).all())
         for weight, bias in self.layers:
             fits &= bias.ndim == 1 and weight.shape == (len(bias), width)
             width = len(bias)
-        if not fits or width != 2 + 2 * description.memory:
-            raise ValueError("its arrays do not map this task's observations to its actions")
+        memory = (self.description.feedback or {}).get("memory", 0)
+        if not fits or width != 2 + 2 * memory:
+            raise ValueError("its arrays do not map observations to actions")
         for array in (self.mean, self.std, *(part for layer in self.layers for part in layer)):
             as_finite_array("each of the agent's arrays", array)
 
@@ -165,14 +101,17 @@ class StoredAgent:
 
     def save(self, path: Path) -> None:
         arrays = {"mean": self.mean, "std": self.std, **named_arrays(self.layers)}
-        write_arrays(path, FORMAT.text(asdict(self.description)), arrays)
+        orbit_relative = dict(self.description.wrappers).get("OrbitRelative", {})
+        repeated = {name: orbit_relative.get(name) for name in _FOR_EXPORT}
+        write_arrays(path, FORMAT.text(asdict(self.description) | repeated), arrays)
 
     @classmethod
     def load(cls, path: Path) -> StoredAgent:
         text, arrays = read_arrays(
             path, "is damaged, or is not an agent that devilstick train wrote. Restore it from a copy, or train again."
         )
-        description = parse_record(AgentDescription, FORMAT.parse(text, path), path)
+        content = {name: value for name, value in FORMAT.parse(text, path).items() if name not in _FOR_EXPORT}
+        description = parse_record(AgentDescription, content, path)
         with report_damage(path):
             return cls(description, arrays.pop("mean"), arrays.pop("std"), layers_from(arrays))
 
@@ -200,33 +139,11 @@ class StoredAgentPolicy(Policy):
         description = agent.description
         self.kind = f"{description.algo} after {description.steps:,} steps"
         self._privilege = "gradients" if description.algo == "apg" else None
-        self._inputs = describe_inputs(
-            description.observation,
-            description.history,
-            description.algo == "apg",
-            description.spin_action,
-            description.memory,
-        )
-
-        wrappers = agent_wrappers(
-            self.task.action_space,
-            residual=description.residual,
-            residual_scale=description.residual_scale,
-            action_scale=description.action_scale,
-            estimate=description.estimate,
-            spin_action=description.spin_action,
-            history=description.history,
-            filter_disturbances=description.filter_disturbances,
-        )
+        self._inputs = describe_agent(description.wrappers, description.feedback)
+        wrappers = in_units_of(self.task.action_space, description.wrappers)
         self._transforms = add_wrappers(TransformChain(self.task), wrappers)
-        self._feedback = ErrorFeedback(self.task, description.memory, description.errors and description.spin_action)
+        self._feedback = ErrorFeedback(self.task, **description.feedback or {"memory": 0})
         self.memory_widths = self._transforms.memory_widths + self._feedback.memory_widths
-
-        if description.action_scale is not None or description.memory:
-            self._assumptions = ("observation_delay",)
-        for transform in self._transforms.transforms:
-            if isinstance(transform, ResidualTransform):
-                self._assumptions = assumptions_of(transform.policy)
 
     def _split(self, memory: Memory) -> tuple[Memory, Memory]:
         count = len(self._transforms.memory_widths)
@@ -236,7 +153,7 @@ class StoredAgentPolicy(Policy):
         transform_memory, network_memory = self._split(memory)
         inputs, transform_memory = self._transforms.observe(observations, transform_memory)
         description = self.agent.description
-        if description.errors:
+        if description.feedback is not None:
             outputs, network_memory = self._feedback(self.agent, inputs.copy(), network_memory)
         elif description.output == "tanh":
             outputs = np.tanh(self.agent(inputs))

@@ -29,6 +29,17 @@ Record = TypeVar("Record")
 Document = dict[str, Any]
 Arrays = dict[str, NDArray[Any]]
 
+# The files in a run folder.
+CONFIG = "config.json"
+PROGRESS = "progress.json"
+POLICY = "policy.npz"
+CHECKPOINT = "checkpoint.pt"
+JAX_CHECKPOINT = "checkpoint.npz"
+CURVE = "curve.png"
+TENSORBOARD = "tensorboard"
+FILES = (TENSORBOARD, CURVE, POLICY, CHECKPOINT, JAX_CHECKPOINT, CONFIG, PROGRESS)
+"""Copy them in this order: a checkpoint needs the best policy so far, and the progress marks a run as finished."""
+
 
 class Format(NamedTuple):
     """A file format and its newest version. That is always written, and `migrations.py` converts the older ones."""

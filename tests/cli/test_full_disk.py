@@ -12,7 +12,7 @@ import pytest
 from helpers import contents, tiny_flags
 from tensorboard.backend.event_processing.event_file_loader import RawEventFileLoader
 
-from gym_devilstick.agents.training.reporter import Reporter
+from gym_devilstick.agents.reporter import Reporter
 
 resource = pytest.importorskip("resource")
 PLAY = "--policy lqr --set max_episode_steps=8"

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from gym_devilstick.agents.sweeps.summary import Group, Summary
+from gym_devilstick.agents.sweep import Group, Summary
 from gym_devilstick.evaluation import statistics
 
 

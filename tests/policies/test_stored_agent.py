@@ -7,12 +7,10 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from helpers import IDS, PRETRAINED, PROPELLER, ROBUST, ROOT, ROUGH, TINY, python
-from stable_baselines3 import A2C, PPO, SAC, TD3
-from stable_baselines3.common.callbacks import CheckpointCallback
-from stable_baselines3.common.vec_env import VecNormalize
+from stable_baselines3 import PPO, SAC
 
-from gym_devilstick import evaluate, load_policy
-from gym_devilstick.agents import load_model, make_vec_env, train
+from gym_devilstick import load_policy
+from gym_devilstick.agents import load_model, train
 from gym_devilstick.baselines.policy import replace_last_action
 from gym_devilstick.envs import DevilStickVectorEnv
 from gym_devilstick.policies.stored_agent import StoredAgent
@@ -103,7 +101,7 @@ def test_a_shipped_agent_acts_like_sb3_with_its_weights(spy, env_id, name):
 
 
 def test_ekf_ppo_names_the_tasks_that_have_it(env):
-    with pytest.raises(ValueError, match=r"only for robust, rough\. .*--observation estimate --env propeller"):
+    with pytest.raises(ValueError, match=r"only for robust, rough"):
         load_policy("ekf-ppo", env)
 
 
@@ -112,7 +110,7 @@ def test_shipped_agents_reach_their_published_scores_without_torch():
     code = """
 import pathlib, gym_devilstick
 from gym_devilstick.evaluation import Report
-for task in ("propeller", "robust", "spinup", "rough", "back-and-forth", "routine", "freestyle"):
+for task in ("propeller", "robust", "spinup", "rough", "back-and-forth", "routine", "freestyle", "freestyle-robust"):
     published = Report.load(pathlib.Path(sys.argv[1]) / f"{task}.json")
     shipped = [name for name in published.inputs if name in ("ppo", "sac", "ekf-ppo", "apg")]
     report = gym_devilstick.evaluate(shipped, published.env_id, seed=published.seed, env_kwargs=published.env_kwargs)
@@ -124,7 +122,10 @@ for task in ("propeller", "robust", "spinup", "rough", "back-and-forth", "routin
     assert len(rows) == len(list(PRETRAINED.glob("*.npz")))
     for task, name, gap in rows:
         # On Rough and on the routines, another processor's rounding can decide a near drop.
-        assert abs(float(gap)) < (0.3 if task in ("rough", "routine", "freestyle") else 0.01), (task, name)
+        assert abs(float(gap)) < (0.3 if task in ("rough", "routine", "freestyle", "freestyle-robust") else 0.01), (
+            task,
+            name,
+        )
 
 
 def rewritten(tmp_path, description=(), **arrays):
@@ -159,51 +160,13 @@ def test_a_cut_or_altered_file_is_damaged(env, tmp_path):
         load_policy(tmp_path, env)
 
 
-@pytest.mark.parametrize(
-    "arguments", [{"radius": 2}, {"impulses_per_cycle": 8}, {"max_impulse": 3}, {"target_speed": 9}]
-)
+@pytest.mark.parametrize("arguments", [{"radius": 2}, {"impulses_per_cycle": 8}, {"target_speed": 9}])
 def test_an_agent_for_other_spaces_is_refused(arguments):
-    with pytest.raises(ValueError, match=f"another orbit or other action limits.*{next(iter(arguments))}"):
+    with pytest.raises(ValueError, match=next(iter(arguments))):
         load_policy("ppo", gym.make(PROPELLER, **arguments))
-
-
-def test_an_agent_for_another_delay_is_warned_of():
-    with pytest.warns(UserWarning, match="trained with observation_delay=1"):
-        load_policy("ppo", gym.make(IDS[3], observation_delay=0))
 
 
 def test_an_agent_survives_saving(tmp_path):
     agent = StoredAgent.load(PRETRAINED / "robust-sac.npz")
     agent.save(tmp_path / "copy.npz")
     np.testing.assert_equal(dataclasses.asdict(StoredAgent.load(tmp_path / "copy.npz")), dataclasses.asdict(agent))
-
-
-@pytest.mark.parametrize(
-    ("algorithm", "options"), [(PPO, {"use_sde": True, "n_steps": 64}), (A2C, {}), (SAC, {}), (TD3, {})]
-)
-def test_a_users_own_zip_loads(env, tmp_path, algorithm, options):
-    model = algorithm("MlpPolicy", env, policy_kwargs={"net_arch": [8]}, **options)
-    model.learn(3).save(tmp_path / "mine")
-    (tmp_path / "vecnormalize.pkl").write_text("another model's")
-    obs = gym.make_vec(PROPELLER, 5).reset(seed=0)[0]
-    with pytest.warns(UserWarning, match="plays without the statistics"):
-        policy = load_policy(tmp_path / "mine", env)
-    np.testing.assert_array_equal(policy.predict(obs)[0], model.predict(obs, deterministic=True)[0])
-    with pytest.raises(ValueError, match="other spaces"):
-        load_policy(tmp_path / "mine.zip", gym.make(PROPELLER, action_units="si"))
-
-
-def test_a_zip_is_not_run_without_its_normalisation(env, tmp_path):
-    normalised = VecNormalize(make_vec_env(PROPELLER, 2))
-    model = PPO("MlpPolicy", normalised, n_steps=32)
-    model.learn(64, CheckpointCallback(32, str(tmp_path / "steps"), save_vecnormalize=True))
-    assert load_policy(tmp_path / "steps" / "rl_model_64_steps.zip", env)._normalizer is not None
-    model.save(tmp_path / "mine.zip")
-    with pytest.raises(FileNotFoundError, match="trained with VecNormalize"):
-        load_policy(tmp_path / "mine.zip", env)
-    normalised.save(tmp_path / "vecnormalize.pkl")
-    obs = env.reset(seed=0)[0]
-    expected = model.predict(normalised.normalize_obs(obs), deterministic=True)[0]
-    np.testing.assert_allclose(load_policy(tmp_path / "mine.zip", env).predict(obs)[0], expected, atol=1e-7)
-    live, saved = evaluate([model, tmp_path / "mine.zip"], episodes=5).returns.values()
-    np.testing.assert_allclose(live, saved)

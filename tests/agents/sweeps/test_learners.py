@@ -10,18 +10,19 @@ import subprocess
 import sys
 import time
 from contextlib import suppress
+from pathlib import Path
 from xml.etree import ElementTree
 
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import ROOT, SHORT, contents
+from helpers import ROOT, SHORT, contents, read_progress, tiny_flags
 from matplotlib import rc_context
 from scipy import stats
 
 from gym_devilstick import compare_learners, evaluate
-from gym_devilstick.envs import DevilStickVectorEnv
-from gym_devilstick.evaluation import LearningCurves
+from gym_devilstick.envs import DevilStickVectorEnv, task_of
+from gym_devilstick.evaluation import LearningCurves, Wrapped
 from gym_devilstick.wrappers import OrbitRelative, VectorOrbitRelative
 
 DROP = np.array([1, -1], np.float32)  # the hardest hit, at the end that stops the spin
@@ -34,6 +35,10 @@ def compare(learners, steps=100, seeds=1, **arguments):
 
 def counts(result):
     return [(row["steps"], row["drops"]) for row in result.records()]
+
+
+def table_rows(result):
+    return [[cell.strip() for cell in line.split("|")[1:-1]] for line in str(result).splitlines()]
 
 
 def drop(env, times):
@@ -155,7 +160,7 @@ def test_each_policy_is_scored_as_evaluate_scores_it_and_the_latest_counts():
     dvhc, icpm, lqr = (returns.mean() for returns in report.returns.values())
     assert [row["return"] for row in result.records()] == [dvhc, icpm, lqr, dvhc]
     assert result.controllers == {"icpm": icpm, "lqr": lqr}
-    lines = [[cell.strip() for cell in line.split("|")[1:-1]] for line in str(result).splitlines()]
+    lines = table_rows(result)
     assert ["learner", "1", f"{lqr:.1f}", f"{dvhc:.1f}", "120"] in lines
     assert ["learner", "1 of 1", "30", "30"] in lines
 
@@ -177,7 +182,6 @@ def test_the_table_the_plot_and_the_file_say_which_arguments_a_learner_changed(m
         yield from dropper_of_zeros(envs, seed)
 
     compare(learner, env_id="rough").save(tmp_path / "curves.json")
-    assert json.loads((tmp_path / "curves.json").read_bytes())["version"] == 1
     result = LearningCurves.load(tmp_path / "curves.json")
     assert f"| learner (trained with {note}) " in str(result)
     assert note in result.plot().legends[0].get_texts()[0].get_text().replace("\n", " ")
@@ -296,12 +300,13 @@ def yields_nan(envs, seed):
         (exits_with(3), r"called sys.exit\(3\)"),
         (exits_with("diverged"), r"called sys.exit\('diverged'\)"),
         (returns_a_policy, "never yields. Write `yield"),
-        (trains_for_ever, "budget of 100 steps ended before the learner yielded .* yield sooner"),
-        (yields_only_before_training, "budget of 100 steps ended before the learner yielded a trained policy"),
-        (has_more_envs_than_steps, "budget of 100 steps ended .* counts as 128. Use fewer envs"),
-        (lambda envs, seed: iter([]), "ends without a yield"),
-        (uses_its_own_env, "takes no steps"),
-        (lambda envs, seed: iter(["lqr"]), "takes no steps"),
+        (trains_for_ever, "took 100 of its 100 steps, and yielded no trained policy"),
+        (yields_only_before_training, "took 100 of its 100 steps, and yielded no trained policy"),
+        (has_more_envs_than_steps, "took 0 of its 100 steps.* n envs counts as n"),
+        (lambda envs, seed: iter([]), "yielded no trained policy"),
+        (uses_its_own_env, "took 0 of its 100 steps.* the envs that `envs` makes"),
+        (lambda envs, seed: iter(["lqr"]), "took 0 of its 100 steps"),
+        (lambda envs, seed: iter([envs.make(patterns="Test")]), "is held out"),
         (plans_in_our_envs, "may not step the learner's envs"),
         (yields_nan, "must be finite"),
     ],
@@ -312,7 +317,7 @@ def test_a_learner_that_fails_is_reported_and_the_others_are_kept(learner, cause
     assert list(result.errors) == ["bad, seed 0"]
     assert [row["steps"] for row in result.records() if row["learner"] == "good"] == [10, 20, 30]
     assert "| good " in str(result)
-    assert "| bad " not in str(result)
+    assert [row[1] for row in table_rows(result) if row[:1] == ["bad"]] == ["0 of 1"]
     assert "bad, seed 0 failed" in str(result)
 
 
@@ -323,7 +328,7 @@ def test_a_model_that_rounds_its_steps_up_is_told_to_round_them_down():
     def learner(envs, seed):
         yield PPO("MlpPolicy", envs.make(), n_steps=64, n_epochs=1).learn(envs.budget)
 
-    with pytest.warns(UserWarning, match="budget of 100 steps ended .* round its steps down"):
+    with pytest.warns(UserWarning, match="100 steps.* round its steps down"):
         compare(learner)
     assert compare(learner, steps=128).records()[-1]["steps"] == 128
 
@@ -342,9 +347,8 @@ def interrupted_in_seed_1(envs, seed):
 
 
 def test_ctrl_c_gives_the_finished_runs_and_the_others_can_be_added_later(tmp_path):
-    with pytest.warns(UserWarning, match="Interrupted after 1 of 3 runs") as warned, suppress(KeyboardInterrupt):
+    with pytest.warns(UserWarning, match="interrupted"), suppress(KeyboardInterrupt):
         compare({"a": interrupted_in_seed_1}, seeds=3).save(tmp_path / "curves.json")
-    assert len(warned) == 1
     result = LearningCurves.load(tmp_path / "curves.json")
     assert list(result.errors) == ["a, seed 1", "a, seed 2"]
     assert result + compare({"a": dropper}, seeds=[1, 2]) == compare({"a": dropper}, seeds=3)
@@ -385,8 +389,8 @@ def test_steps_in_another_process_are_refused_because_they_would_not_count():
         ({"learners": "ppo", "steps": 3}, "at least 16 steps"),
         ({"steps": 0}, "steps must"),
         ({"seeds": [1, 1]}, "different seeds"),
-        ({"seeds": range(10**9)}, "1 to 100,000 different seeds"),
-        ({"seeds": itertools.count()}, "1 to 100,000 different seeds"),
+        ({"seeds": range(10**9)}, "1 to 1,000 different seeds"),
+        ({"seeds": itertools.count()}, "1 to 1,000 different seeds"),
         ({"reference": "ppo"}, "Unknown reference"),
     ],
 )
@@ -429,7 +433,7 @@ def test_the_tables_give_students_interval_and_count_a_seed_that_never_reaches_t
         *(("a", seed, 5000, "", [200, 2000 + seed], [7, 9 + seed], [50, end]) for seed, end in enumerate(finals)),
     )
     low, high = stats.ttest_1samp(finals, 0).confidence_interval()
-    rows = [[cell.strip() for cell in line.split("|")[1:-1]] for line in str(result).splitlines()]
+    rows = table_rows(result)
     assert ["a", "3", "-", "50.0 [50.0, 50.0]", f"100.3 [{low:.1f}, {high:.1f}]", "2,002"] in rows
     assert ["a", "2 of 3", "2,001", "10"] in rows
 
@@ -486,15 +490,15 @@ def test_the_published_curves_join_a_result_with_the_default_episodes(task):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("named", "expected", "version"), [(None, "ekf-lqr", 1), ("lqr", "lqr", 1), ("ICPM", "icpm", 2)]
+    ("task", "named", "expected"),
+    [("rough", None, "ekf-lqr"), ("rough", "ICPM", "icpm"), ("freestyle", None, "mpc"), ("freestyle", "lqr", "lqr")],
 )
-def test_the_published_reference_applies_unless_the_user_has_named_one(named, expected, version, tmp_path):
-    own = compare_learners(dropper_of_zeros, "rough", steps=1, seeds=1, reference=named, progress_bar=False)
+def test_the_published_reference_applies_unless_the_user_has_named_one(task, named, expected, tmp_path):
+    own = compare_learners(dropper_of_zeros, task, steps=1, seeds=1, reference=named, progress_bar=False)
     own.save(tmp_path / "own.json")
-    assert json.loads((tmp_path / "own.json").read_bytes())["version"] == version
     for result in (own, LearningCurves.load(tmp_path / "own.json"), pickle.loads(pickle.dumps(own))):
         assert f"seeds that reach {expected}'s" in str(result.with_published())
-        assert (result + LearningCurves.published("rough")).reference == expected
+        assert (result + LearningCurves.published(task)).reference == expected
 
 
 def test_the_frozen_curves_keep_their_named_reference(tmp_path):
@@ -502,7 +506,7 @@ def test_the_frozen_curves_keep_their_named_reference(tmp_path):
     stored = LearningCurves.load(path)
     assert stored.with_published().reference == "icpm"
     stored.save(tmp_path / "again.json")
-    assert json.loads((tmp_path / "again.json").read_bytes()) == json.loads(path.read_bytes())
+    assert LearningCurves.load(tmp_path / "again.json") == stored
 
 
 def dropper_of_zeros(envs, seed):
@@ -581,12 +585,43 @@ def test_a_sweep_gives_the_same_curves_reports_a_failure_and_does_only_what_is_l
 
     cli(*FLAGS, "--algo", "my_learners:learn", "--seeds", 1)
     assert LearningCurves.load("out/curves/propeller.json") == expected
-    assert "steps 100, not 50" in cli(*FLAGS, "--algo", "my_learners:learn", "--seed", 7, "--steps", 50, status=1)
-    assert "episodes 4, not 5" in cli(*FLAGS, "--algo", "my_learners:fail", "--episodes", 5, status=1)
     assert "out of ideas" in cli(*FLAGS, "--algo", "my_learners:fail", "--seeds", 1, "--steps", 50, status=1)
 
     changed = ["--algo", "ppo", "--residual", "lqr", "--hyper", "gamma=0.5", "--workers", 1]
     assert "| ppo+lqr, gamma=0.5 " in cli(*FLAGS, "--algo", "my_learners:learn", "--seeds", 1, *changed)
+
+
+@pytest.mark.slow
+def test_runs_of_different_code_never_share_a_row(cli, mine, tmp_path):
+    (tmp_path / "my_learners.py").write_text(f"import my_helper\n{MINE}")
+    for seeds, helper in enumerate(["a = 1\n", "a = 1\r\n", "a = 2\n"], start=1):
+        (tmp_path / "my_helper.py").write_bytes(helper.encode())
+        cli(*FLAGS, "--algo", "my_learners:learn", "--seeds", seeds)
+    first, second, third = (curve.learner for curve in LearningCurves.load("out/curves/propeller.json").curves)
+    assert first == second != third
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("mine", "sweep_in_this_process", "no_curves")
+def test_ppo_beside_a_learner_keeps_its_agent_resumes_and_has_the_curve_of_compare_learners(cli, tmp_path, monkeypatch):
+    flags = [*FLAGS, "--steps", 400, "--algo", "ppo", "--algo", "my_learners:learn", "--seeds", 1]
+    run = tmp_path / "out" / "propeller" / "ppo" / "seed-0"
+    write_bytes = Path.write_bytes
+
+    def fail_at_second_checkpoint(path, data):
+        if "checkpoint" in path.name and (run / "checkpoint.pt").exists():
+            raise OSError("The disk is gone.")
+        return write_bytes(path, data)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "write_bytes", fail_at_second_checkpoint)
+        cli(*flags, status=1)
+    before = read_progress(run)["evaluations"]
+    cli(*flags)
+    assert read_progress(run)["evaluations"][:1] == before
+    curve = LearningCurves.load("out/curves/propeller.json").curves[1]
+    assert [curve] == compare("ppo", steps=400).curves
+    assert evaluate({"run": run}, episodes=4).returns["run"].mean() == pytest.approx(curve.returns[-1])
 
 
 @pytest.mark.slow
@@ -607,10 +642,10 @@ def test_a_folder_refuses_every_other_sweep_while_one_runs(cli, tmp_path):
         try:
             while first.poll() is None and not (tmp_path / "started").exists():
                 time.sleep(0.05)
-            before = contents(tmp_path / "out" / "curves")
+            before = contents(tmp_path / "out" / "propeller")
             assert "Another process is training in 'out'" in cli(*flags, "--steps", 50, status=1)
             assert "Another process is training in 'out'" in cli(*FLAGS, "--algo", "ppo", "--seeds", 1, status=1)
-            assert contents(tmp_path / "out" / "curves") == before
+            assert contents(tmp_path / "out" / "propeller") == before
         finally:
             (tmp_path / "go on").touch()
     assert first.returncode == 0
@@ -632,17 +667,16 @@ def test_a_sweep_refuses_a_learner_that_it_cannot_run(cli, flags, cause):
     assert cause in cli("sweep", "--out", "out", *flags, status=1)
 
 
-@pytest.mark.parametrize("flags", [["--algo", "json:learn"], ["--algo", "json.mine:learn"], ["--env", "json:Mine-v0"]])
-def test_an_error_names_the_file_that_hides_the_users_module(cli, tmp_path, monkeypatch, flags):
+def test_an_error_names_the_file_that_hides_the_users_module(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "json.py").write_text(MINE)
-    assert f"is the file '{json.__file__}'" in cli(*FLAGS, *flags, status=1)
+    assert repr(json.__file__) in cli(*FLAGS, "--algo", "json:learn", status=1)
 
 
 def test_a_module_that_exits_when_it_is_imported_is_an_error(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "my_script.py").write_text(f"{MINE}\nraise SystemExit(0)")
-    assert "calls sys.exit when it is imported" in cli(*FLAGS, "--algo", "my_script:learn", status=1)
+    assert "SystemExit" in cli(*FLAGS, "--algo", "my_script:learn", status=1)
 
 
 def test_the_frozen_curves_open_and_a_sweep_keeps_the_frozen_run(cli, mine, tmp_path):
@@ -651,3 +685,59 @@ def test_the_frozen_curves_open_and_a_sweep_keeps_the_frozen_run(cli, mine, tmp_
     assert counts(stored) == [(10, 10), (20, 20), (30, 30)]
     assert "Training 0 of 1 runs" in cli(*FLAGS, "--algo", "my_learners:learn", "--seeds", 1)
     assert LearningCurves.load("out/curves/propeller.json").records() == stored.records()
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("mine", "sweep_in_this_process", "no_curves")
+def test_a_frozen_folder_with_both_kinds_of_sweep_goes_on(cli, tmp_path):
+    out = shutil.copytree(ROOT / "tests" / "frozen" / "v5" / "sweep", tmp_path / "out")
+    stored = LearningCurves.load(out / "curves" / "propeller.json")
+    (group,) = json.loads((out / "sweep.json").read_bytes())["groups"]
+    of_agents = [*FLAGS, "--steps", 64, "--algo", "ppo", *tiny_flags()[1:]]
+    of_learners = [*of_agents, "--algo", "my_learners:learn"]
+
+    assert "Training 0 of 2 runs" in cli(*of_learners, "--seeds", 1)
+    again = LearningCurves.load(out / "curves" / "propeller.json")
+    assert sorted(map(repr, again.curves)) == sorted(map(repr, stored.curves))
+    assert (out / "propeller" / "my_learners.learn" / "seed-0" / "progress.json").exists()
+    assert "Training 2 of 4 runs" in cli(*of_learners, "--seeds", 2)
+    assert len({curve.learner for curve in LearningCurves.load(out / "curves" / "propeller.json").curves}) == 4
+
+    assert "Training 1 of 2 runs" in cli(*of_agents, "--seeds", 2)
+    (grown,) = json.loads((out / "sweep.json").read_bytes())["groups"]
+    assert list(grown["returns"]) == ["0", "1"]
+    assert grown["returns"]["0"] == pytest.approx(group["returns"]["0"], abs=1e-4)
+
+
+@pytest.mark.parametrize("held_out", ["test", "long", "classic"])
+def test_a_learner_trains_on_train_and_is_scored_on_the_held_out_set(held_out):
+    trained_on = []
+
+    def learner(envs, seed):
+        trained_on.extend(task_of(env).arguments["patterns"] for env in (envs.make(), envs.make_vec(2)))
+        yield from dropper_of_zeros(envs, seed)
+        yield "lqr"
+
+    arguments = {"patterns": held_out, **SHORT}
+    result = compare(learner, env_id="freestyle", env_kwargs=arguments)
+    assert trained_on == ["train", "train"]
+    assert "| learner (trained with patterns=train) " in str(result)
+    expected = evaluate("lqr", "freestyle", episodes=4, env_kwargs=arguments).returns["lqr"].mean()
+    assert result.records()[-1]["return"] == pytest.approx(expected)
+
+
+def test_a_failed_seed_counts_as_one_that_does_not_reach_the_reference():
+    def learner(envs, seed):
+        yield from (raises if seed else dropper)(envs, seed)
+
+    with pytest.warns(UserWarning, match="seed 1 failed"):
+        result = compare(learner, seeds=2)
+    assert [row[1] for row in table_rows(result) if row[:1] == ["learner"]][1::2] == ["1 of 2", "1 of 2"]
+
+
+def test_a_learner_that_yields_wrapped_has_the_note_that_ours_have():
+    def learner(envs, seed):
+        drop(envs.make(), 1)
+        yield Wrapped(lambda observation: [0, 0], lambda env: OrbitRelative(env, spin_action=True))
+
+    assert "| learner (orbit error, spin action) " in str(compare(learner))

@@ -3,6 +3,7 @@
 import json
 import shutil
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ from helpers import ROOT, SHORT, TINY, read_config, start_run, tiny_flags
 from scipy import stats
 
 from gym_devilstick import evaluate
-from gym_devilstick.agents.sweeps import jobs
+from gym_devilstick.agents import jobs
 from gym_devilstick.utils import files
 
 FLAGS = ["--steps", 32, "--episodes", 20, *tiny_flags()]
@@ -26,7 +27,9 @@ def test_a_local_sweep_isolates_a_failure_and_a_rerun_does_only_what_is_left(cli
     flags = ["sweep", "--out", tmp_path, "--seeds", 2, "--seed", 4, *FLAGS]
     folder = tmp_path / "propeller" / "ppo"
     (folder / "seed-4" / ".lock").mkdir(parents=True)  # makes this run's process fail
-    assert "Failed: propeller/ppo/seed-4" in cli(*flags, status=1)
+    printed = cli(*flags, status=1)
+    assert "Failed: propeller/ppo/seed-4" in printed
+    assert " 1 of 2 |" in printed
     assert list(summary(tmp_path)["groups"][0]["returns"]) == ["5"]
 
     (folder / "seed-4" / ".lock").rmdir()
@@ -40,10 +43,6 @@ def test_a_local_sweep_isolates_a_failure_and_a_rerun_does_only_what_is_left(cli
     )
     low, high = stats.ttest_1samp(scores, 0).confidence_interval()
     assert group["mean"] == pytest.approx({"mean": np.mean(scores), "low": low, "high": high})
-
-    before = summary(tmp_path)
-    assert "has steps 32, not 64" in cli(*flags, "--steps", 64, status=1)
-    assert summary(tmp_path) == before
 
 
 @pytest.mark.slow
@@ -89,8 +88,9 @@ def test_a_sweep_of_an_earlier_release_resumes_and_grows_with_its_own_recipe(cli
     assert "raw observations" in cli("sweep", "--out", tmp_path, *flags)
 
     added = read_config(folder / f"seed-{stored['seed'] + 1}")
-    assert added == stored | {"seed": stored["seed"] + 1, "versions": added["versions"]}
-    assert "has --observation raw" in cli("sweep", "--out", tmp_path, *flags, "--observation", "error", status=1)
+    assert added["steps"] == stored["steps"]
+    assert added["hyperparameters"] == added["hyperparameters"] | stored["hyperparameters"] | {"observation": "raw"}
+    assert [len(group["returns"]) for group in summary(tmp_path)["groups"]] == [2]
 
 
 @pytest.fixture
@@ -135,12 +135,14 @@ def test_the_last_summary_is_kept_if_every_run_fails(cli, tmp_path):
 
 @pytest.mark.parametrize("copied", range(4))
 def test_an_interrupted_copy_from_a_cluster_leaves_no_checkpoint_without_its_policy(tmp_path, monkeypatch, copied):
+    replace = Path.replace
+
     def replace_until_interrupted(temporary, path):
         if len(list(tmp_path.glob("[!.]*"))) == copied:
             raise KeyboardInterrupt
-        temporary.replace(path)
+        replace(temporary, path)
 
-    monkeypatch.setattr(files, "replace_path", replace_until_interrupted)
+    monkeypatch.setattr(Path, "replace", replace_until_interrupted)
     with pytest.raises(KeyboardInterrupt):
         files.write_files(tmp_path, jobs.read_run(FROZEN / "run-ppo"))
     names = {path.name for path in tmp_path.iterdir()}
@@ -169,9 +171,9 @@ def test_a_later_sweep_keeps_every_finished_run_of_the_folder(cli, tmp_path):
     assert first["groups"][0] in summary(tmp_path)["groups"]
 
     # Seeds with other settings are not averaged, and the table says how they differ.
-    cli(*flags, *tiny_flags(), "--seeds", 1, "--seed", 2, "--steps", 64)
-    assert seeds_by_row() == {"ppo (steps=32)": ["0", "1"], "ppo (steps=64)": ["2"], "sac": ["0"]}
-    shutil.rmtree(tmp_path / "propeller/ppo/seed-2")
+    cli(*flags, *tiny_flags(), "--seeds", 1, "--steps", 64)
+    assert seeds_by_row() == {"ppo (steps=32)": ["0", "1"], "ppo (steps=64)": ["0"], "sac": ["0"]}
+    shutil.rmtree(tmp_path / "propeller/ppo-2")
     cli(*flags, *tiny_flags(), "--seeds", 1, "--residual", "lqr", "--set", "gravity=9")
     assert seeds_by_row() == {"ppo": ["0", "1"], "sac": ["0"], "ppo+lqr (gravity=9)": ["0"]}
 

@@ -70,7 +70,7 @@ def test_a_killed_run_resumes_to_the_agent_that_a_sweep_gives(cli, tmp_path):
 @pytest.mark.slow
 def test_divergence_stops_with_the_cause_and_keeps_the_best_policy(tmp_path):
     options = {"env_kwargs": SHORT, "hyperparameters": {"n_envs": 4, "learning_rate": 1.0}, "progress_bar": False}
-    message = r"diverged.*the gradient.*keeps the policy of step 0.*lower --hyper learning_rate"
+    message = r"diverged.*the gradient.*keeps its best policy.*lower --hyper learning_rate"
     with pytest.raises(ValueError, match=message):
         train(tmp_path, start_from="apg", steps=100_000, **options)
     report = evaluate({"kept": tmp_path, "parent": "apg"}, episodes=5, env_kwargs=SHORT)
@@ -80,7 +80,7 @@ def test_divergence_stops_with_the_cause_and_keeps_the_best_policy(tmp_path):
 def test_an_agent_gives_the_same_actions_in_numpy_and_in_jax():
     env = gym.make(ROUGH)
     policy = load_policy("apg", env)
-    feedback = ErrorFeedback(task_of(env), policy.agent.description.memory)
+    feedback = ErrorFeedback(task_of(env), policy.agent.description.feedback["memory"])
 
     def network(inputs):
         return perceptron(policy.agent.layers, "silu", inputs.clip(-10, 10))

@@ -6,9 +6,9 @@ import pytest
 from helpers import ROOT
 
 from gym_devilstick.agents import train
-from gym_devilstick.agents.sweeps.summary import Summary
-from gym_devilstick.agents.training.config import RunConfig
-from gym_devilstick.agents.training.run_folder import Progress
+from gym_devilstick.agents.config import RunConfig
+from gym_devilstick.agents.reporter import Progress
+from gym_devilstick.agents.sweep import Summary
 from gym_devilstick.evaluation import Report
 
 FROZEN = ROOT / "tests" / "frozen" / "v2"
@@ -35,30 +35,21 @@ def test_a_version_is_read_as_a_float_or_in_quotes(tmp_path, name, spell):
 
 
 @pytest.mark.parametrize("name", LOADERS)
-@pytest.mark.parametrize("version", [1.5, "one", "nan", 0, True, [1]])
-def test_an_invalid_version_is_named(tmp_path, name, version):
-    with pytest.raises(ValueError, match="version must be a whole number") as error:
+@pytest.mark.parametrize("version", [1.5, "one", "nan", 0, [1]])
+def test_an_invalid_version_is_refused(tmp_path, name, version):
+    with pytest.raises(ValueError, match="is damaged"):
         LOADERS[name](save_edited(tmp_path, name, version=version))
-    assert f"not {version!r}" in str(error.value)
 
 
-@pytest.mark.parametrize(
-    ("name", "changes", "message"),
-    [
-        ("run-ppo/config.json", {"steps": "96"}, "steps must be a whole number, not '96'"),
-        ("run-ppo/config.json", {"hyperparameters": {"gamma": "0.9"}}, "gamma must be a number.*not '0.9'"),
-        ("run-ppo/config.json", {"env_kwargs": {"gravity": "9"}}, "gravity must be a number.*not '9'"),
-        ("run-ppo/progress.json", {"baselines": {"lqr": "7.5"}}, "baselines.lqr must be a number, not '7.5'"),
-        ("report.json", {"seed": "0"}, "seed must be a whole number, not '0'"),
-        ("sweep.json", {"episodes": "5"}, "episodes must be a whole number, not '5'"),
-    ],
-)
-def test_a_number_in_quotes_is_named(tmp_path, name, changes, message):
-    with pytest.raises(ValueError, match=f"{message}.*without quotes"):
-        LOADERS[name](save_edited(tmp_path, name, **changes))
+@pytest.mark.parametrize("name", ["run-ppo/config.json", "report.json", "sweep.json"])
+def test_a_number_in_quotes_is_read_and_other_text_is_named(tmp_path, name):
+    field = "episodes" if name == "sweep.json" else "seed"
+    assert getattr(LOADERS[name](save_edited(tmp_path, name, **{field: "96"})), field) == 96
+    with pytest.raises(ValueError, match=f"is damaged: {field} is 'many'"):
+        LOADERS[name](save_edited(tmp_path, name, **{field: "many"}))
 
 
 def test_a_folder_whose_config_cannot_be_read_gives_the_cause(tmp_path):
     save_edited(tmp_path, "run-ppo/config.json", version="one")
-    with pytest.raises(FileExistsError, match="not 'one'"):
+    with pytest.raises(FileExistsError, match="'one'"):
         train(tmp_path)

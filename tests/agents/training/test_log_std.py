@@ -59,7 +59,7 @@ def test_a_value_given_with_a_config_applies_but_cannot_change_a_resumed_run(tmp
     given = {"log_std_init": read_config(run)["hyperparameters"]["log_std_init"]}
     repeated = train(tmp_path / "repeated", config=run / "config.json", hyperparameters=given, progress_bar=False)
     assert log_std(repeated) == pytest.approx(given["log_std_init"])
-    with pytest.raises(ValueError, match="log_std_source 'inherited', not 'given'"):
+    with pytest.raises(ValueError, match="resets_log_std False, not True"):
         train(run, resume=True, hyperparameters=given)
 
 
@@ -67,8 +67,7 @@ def test_a_value_given_with_a_config_applies_but_cannot_change_a_resumed_run(tmp
 def test_a_config_of_version_2_repeats_the_run_that_it_describes(tmp_path, parent, stored_value, expected):
     path = fine_tune(tmp_path / "run", parent, log_std_init=stored_value) / "config.json"
     content = json.loads(path.read_bytes()) | {"version": 2}
-    content.pop("log_std_source", None)
+    del content["resets_log_std"]
     path.write_text(json.dumps(content))
     repeated = train(tmp_path / "repeated", config=path, progress_bar=False)
     assert log_std(repeated) == expected
-    train(repeated, resume=True, start_from=parent, hyperparameters={"log_std_init": stored_value})

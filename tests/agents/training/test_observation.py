@@ -1,7 +1,5 @@
 """Training on raw observations, on the error from the orbit, and on the filter's estimate of it."""
 
-import json
-
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -50,9 +48,6 @@ def test_a_stored_agent_acts_as_its_model_does_in_the_training_env(tmp_path, alg
         ended = dones[0]
     assert total == pytest.approx(report.returns["agent"][0], rel=1e-4)
 
-    version = 1 if observation == "raw" else 3
-    assert json.loads((run / "config.json").read_text())["version"] == version
-
 
 @pytest.mark.parametrize("observation", ["raw", "estimate"])
 def test_fine_tuning_keeps_what_the_parent_sees(tmp_path, observation):
@@ -62,7 +57,7 @@ def test_fine_tuning_keeps_what_the_parent_sees(tmp_path, observation):
     with pytest.raises(ValueError, match=f"observation '{observation}', not 'error'"):
         train_once(tmp_path / "other", start_from=parent, observation="error")
     train(parent, resume=True, observation=observation)
-    with pytest.raises(ValueError, match=f"has --observation {observation}"):
+    with pytest.raises(ValueError, match=f"has observation '{observation}'"):
         train(parent, resume=True, observation="error")
 
 
@@ -79,7 +74,11 @@ def test_a_residual_is_trained_on_raw_observations(tmp_path):
         ({"observation": "raw", "algo": "apg"}, "apg always sees the error"),
         ({"observation": "raw", "hyperparameters": {"action_scale": 0.5}}, "no effect on raw observations"),
         ({"observation": "raw", "hyperparameters": {"observation": "error"}}, "given twice"),
-        ({"hyperparameters": {"action_scale": 0}}, "action_scale must be a number"),
+        ({"hyperparameters": {"residual_scale": 0.2}}, "no effect without --residual"),
+        ({"hyperparameters": {"history": True}}, "history cannot be True"),
+        ({"hyperparameters": {"gamma": float("nan")}}, "gamma is nan"),
+        ({"hyperparameters": {"net_arch": [8000, 8000]}}, "at most 20,000,000 weights"),
+        ({"hyperparameters": {"action_scale": 0}}, "action_scale is 0"),
     ],
 )
 def test_choices_that_do_not_go_together_are_refused(tmp_path, options, message):

@@ -2,10 +2,21 @@
 
 import gymnasium as gym
 import pytest
-from helpers import PROPELLER, ROBUST, ROUGH, SPIN_UP, TINY, same_arrays, start_run
+from helpers import (
+    BACK_AND_FORTH,
+    PROPELLER,
+    ROBUST,
+    ROUGH,
+    ROUTINE,
+    SHORT,
+    SPIN_UP,
+    TINY,
+    best_evaluation,
+    same_arrays,
+    start_run,
+)
 
-from gym_devilstick.agents import load_model, train
-from gym_devilstick.agents.training import recipes
+from gym_devilstick.agents import load_model, recipes, train
 
 
 @pytest.mark.parametrize("algo", ["ppo", "sac", "apg"])
@@ -17,12 +28,16 @@ from gym_devilstick.agents.training import recipes
         (PROPELLER, {"mass_spread": 0.1}, ROBUST),
         (PROPELLER, {"rest_start_probability": 1}, SPIN_UP),
         (PROPELLER, {"gravity": 9}, PROPELLER),
+        (PROPELLER, {"pattern": "flip"}, BACK_AND_FORTH),
+        (PROPELLER, {"patterns": ["flip", "back-and-forth"], "mass_spread": 0.1}, ROUTINE),
+        (ROUTINE, {"mass_spread": 0.1}, ROUTINE),
     ],
 )
 def test_the_recipe_follows_the_arguments_of_the_env(tmp_path, env_id, env_kwargs, task_of_recipe, algo):
     config = start_run(tmp_path, env_id, algo, env_kwargs=env_kwargs)
     tuned = recipes.recipe(task_of_recipe, algo, "error")
-    assert (config["steps"], config["hyperparameters"]) == (tuned.steps, tuned.hyperparameters)
+    assert config["steps"] == tuned.steps
+    assert config["hyperparameters"] == config["hyperparameters"] | tuned.hyperparameters
 
 
 @pytest.mark.parametrize("algo", ["ppo", "sac"])
@@ -43,7 +58,7 @@ def test_an_own_id_with_a_delay_gets_the_recipe_for_delays(tmp_path, monkeypatch
     spec = gym.envs.registration.EnvSpec("Delayed-v0", gym.spec(PROPELLER).entry_point, kwargs={"observation_delay": 1})
     monkeypatch.setitem(gym.registry, "Delayed-v0", spec)
     config = start_run(tmp_path, "Delayed-v0", "ppo")
-    assert config["hyperparameters"] == recipes.recipe(ROUGH, "ppo", "error").hyperparameters
+    assert config["hyperparameters"] == start_run(tmp_path / "rough", ROUGH, "ppo")["hyperparameters"]
 
 
 @pytest.mark.usefixtures("no_curves")
@@ -51,7 +66,7 @@ def test_a_stored_run_resumes_and_repeats_without_reading_any_recipe(tmp_path, s
     run = train(tmp_path / "run", start_from=shared_run(), steps=32, hyperparameters=TINY["ppo"], progress_bar=False)
     policy = (run / "policy.npz").rename(tmp_path / "policy.npz")
     (run / "checkpoint.pt").unlink()
-    monkeypatch.setattr(recipes, "TASKS", {})
+    monkeypatch.setattr(recipes, "recipe", None)
     train(run, resume=True, progress_bar=False)
     repeated = train(tmp_path / "repeated", config=run / "config.json", progress_bar=False)
     assert same_arrays(run / "policy.npz", policy)
@@ -61,5 +76,24 @@ def test_a_stored_run_resumes_and_repeats_without_reading_any_recipe(tmp_path, s
 def test_a_loaded_model_does_not_get_hyperparameters_that_a_later_recipe_adds(shared_run, monkeypatch):
     run = shared_run()
     before = load_model(run).target_kl
-    monkeypatch.setitem(recipes._SHARED["ppo"], "target_kl", 0.123)
+    monkeypatch.setitem(recipes.recipe(ROBUST, "ppo", "error").hyperparameters, "target_kl", 0.123)
     assert load_model(run).target_kl == before
+
+
+@pytest.mark.usefixtures("no_curves", "few_validation_episodes")
+@pytest.mark.parametrize("held_out", ["test", pytest.param("classic", marks=pytest.mark.slow)])
+def test_a_held_out_set_is_used_neither_to_train_nor_to_choose_the_policy(tmp_path, capsys, held_out):
+    def run(patterns):
+        arguments = {"steps": 64, "env_kwargs": {"patterns": patterns, **SHORT}, "hyperparameters": TINY["ppo"]}
+        return train(tmp_path / patterns, "freestyle", **arguments)
+
+    asked = run(held_out)
+    assert "with patterns=train" in capsys.readouterr().out
+    plain = run("train")
+    assert same_arrays(asked / "policy.npz", plain / "policy.npz", but="description")
+    assert best_evaluation(asked)["return"] == best_evaluation(plain)["return"]
+
+
+def test_a_function_whose_env_has_a_held_out_set_is_refused(tmp_path):
+    with pytest.raises(ValueError, match="'long' is held out"):
+        train(tmp_path, lambda: gym.make("DevilStickFreestyle-v0", patterns="long"))

@@ -1,14 +1,12 @@
 """The learning curve and the printed scores, also for a user's own reward."""
 
 import re
-import warnings
 
 import gymnasium as gym
 import pytest
 from helpers import PROPELLER, SHORT, TINY, read_progress
 
 from gym_devilstick.agents import train
-from gym_devilstick.agents.training import reporter
 
 pytestmark = pytest.mark.usefixtures("few_validation_episodes")
 
@@ -48,20 +46,3 @@ def test_with_an_own_reward_the_curve_and_the_output_show_the_baselines(tmp_path
 def test_with_the_tasks_reward_the_curve_shows_the_lost_reward_too(tmp_path, figures, train_tiny):
     train_tiny(tmp_path, steps=32)
     assert [axes.get_ylabel() for axes in figures[-1].axes] == ["validation return", "lost reward (8 − return)"]
-
-
-@pytest.mark.usefixtures("no_curves")
-@pytest.mark.parametrize(
-    ("scale", "fractions_of_lqr", "collapses"), [(100, [0.9, 0.88], False), (1e-3, [0.9, 0.1], True)]
-)
-def test_a_collapse_is_measured_on_the_scale_of_the_reward(tmp_path, monkeypatch, scale, fractions_of_lqr, collapses):
-    fractions = iter(fractions_of_lqr)
-
-    def replace_return(_reporter, progress):
-        progress.evaluations[-1]["return"] = next(fractions) * progress.baselines["lqr"]
-
-    monkeypatch.setattr(reporter.Reporter, "record_evaluation", replace_return)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        train_with_own_reward(tmp_path, scale, steps=64)
-    assert any("collapsed" in str(warning.message) for warning in caught) == collapses

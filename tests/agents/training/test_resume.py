@@ -1,6 +1,7 @@
 """A run that was stopped continues to the same agent, or says why it cannot continue."""
 
 import errno
+import io
 import json
 import re
 import shutil
@@ -12,14 +13,15 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 import pytest
+import torch
 from custom_envs import Halved
 from helpers import (
     PROPELLER,
-    ROOT,
     SHORT,
     TINY,
     VALIDATION_SEED,
     best_evaluation,
+    read_config,
     read_progress,
     same_arrays,
     tiny_flags,
@@ -155,27 +157,6 @@ def test_the_advice_for_a_missing_policy_restores_it(finished_run, shared_run):
     assert same_arrays(finished_run / "policy.npz", shared_run() / "policy.npz")
 
 
-@pytest.mark.parametrize(
-    ("checkpoint_version", "edit", "message"),
-    [
-        (2, {"env_kwargs": {**SHORT, "gravity": 5}}, "has been edited.*gravity"),
-        (2, {"steps": 960}, "has been edited.*steps 96, not 960"),
-        (2, {"seed": 1}, "has been edited.*seed 0, not 1"),
-        (2, {"steps": "many"}, r"config\.json.*steps must be a whole number"),
-        (2, {"env_kwargs": {"gravity": "low"}}, r"config\.json.*gravity must be"),
-        (1, {"env_kwargs": {**SHORT, "gravity": 5}}, "has been edited.*gravity"),
-        (1, {"steps": 9600}, "has been edited.*steps"),
-    ],
-)
-def test_an_edited_configuration_is_refused(tmp_path, interrupted_run, checkpoint_version, edit, message):
-    original = ROOT / "tests" / "frozen" / "v1" / "run-ppo" if checkpoint_version == 1 else interrupted_run
-    shutil.copytree(original, tmp_path, dirs_exist_ok=True)
-    path = tmp_path / "config.json"
-    path.write_text(json.dumps(json.loads(path.read_bytes()) | edit))
-    with pytest.raises(ValueError, match=message):
-        train(tmp_path, resume=True)
-
-
 @pytest.mark.usefixtures("few_validation_episodes")
 def test_a_run_on_an_env_from_a_function_resumes_with_that_function(tmp_path):
     def make_env():
@@ -183,8 +164,7 @@ def test_a_run_on_an_env_from_a_function_resumes_with_that_function(tmp_path):
 
     train_one_stage_of_three(tmp_path, make_env)
     config = json.loads((tmp_path / "config.json").read_bytes())
-    assert config["version"] == 4
-    assert re.fullmatch(r"Halved\(.*\), world.mass=0.11", config["own_env"])
+    assert re.fullmatch(r"Halved\(.*\), .*world.mass=0.11", config["own_env"])
     with pytest.raises(ValueError, match=r"train\(out, make_env, resume=True\)"):
         train(tmp_path, resume=True)
     with pytest.raises(ValueError, match="has own_env 'Halved"):
@@ -202,5 +182,34 @@ def test_a_run_on_an_own_id_resumes_or_asks_for_its_module(tmp_path, monkeypatch
 
     train_one_stage_of_three(tmp_path / "without module", "Windy-v0")
     monkeypatch.delitem(gym.registry, "Windy-v0")
-    with pytest.raises(ValueError, match="--env module:Windy-v0"):
+    with pytest.raises(ValueError, match="module:Id"):
         train(tmp_path / "without module", resume=True)
+
+
+@pytest.mark.parametrize("edit", [{"env_kwargs": {**SHORT, "gravity": 5}}, {"steps": 960}, {"seed": 1}])
+def test_a_run_takes_its_settings_from_its_checkpoint_and_not_from_an_edited_config(tmp_path, interrupted_run, edit):
+    plain, edited = (shutil.copytree(interrupted_run, tmp_path / name) for name in ("plain", "edited"))
+    (edited / "config.json").write_text(json.dumps(read_config(edited) | edit))
+    for folder in (plain, edited):
+        train(folder, resume=True, progress_bar=False)
+    assert learning_curve(edited) == learning_curve(plain)
+    assert read_config(edited) == read_config(plain)
+
+
+class RunsCode:
+    def __init__(self, path):
+        self.path = path
+
+    def __reduce__(self):
+        return Path.touch, (self.path,)
+
+
+def test_a_checkpoint_cannot_run_code(tmp_path, interrupted_run):
+    run = shutil.copytree(interrupted_run, tmp_path / "run")
+    buffer = io.BytesIO()
+    torch.save(torch.load(run / "checkpoint.pt") | {"extra": RunsCode(tmp_path / "ran")}, buffer)
+    (run / "checkpoint.pt").write_bytes(buffer.getvalue())
+    for options in ({"out": run, "resume": True}, {"out": tmp_path / "child", "start_from": run}):
+        with pytest.raises(ValueError, match=r"checkpoint\.pt' is damaged"):
+            train(**options)
+    assert not (tmp_path / "ran").exists()

@@ -37,7 +37,7 @@ def test_a_run_folder_holds_the_config_the_best_policy_and_the_curves(cli, tmp_p
     assert cli("train", "--out", out, *flags).count("ICPM") == 4
 
     config = json.loads((out / "config.json").read_bytes())
-    assert (config["version"], config["seed"], config["residual"], config["steps"]) == (1, 3, "icpm", 100)
+    assert (config["seed"], config["residual"], config["steps"]) == (3, "icpm", 100)
     assert {"torch", "stable-baselines3", "gymnasium", "numpy"} <= set(config["versions"])
 
     progress = read_progress(out)
@@ -102,7 +102,6 @@ def test_a_function_that_randomises_its_world_still_does_so_in_training(tmp_path
 
     monkeypatch.setattr(PPO, "learn", record_masses_and_learn)
     train(tmp_path, make_env, steps=32, hyperparameters=TINY["ppo"], progress_bar=False)
-    assert read_config(tmp_path)["own_env"].endswith("world.mass=varies")
     assert len(set(masses)) == 4
 
 

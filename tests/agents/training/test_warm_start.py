@@ -37,7 +37,6 @@ def test_a_new_run_starts_from_the_actor_and_the_critic_of_its_parent(cli, tmp_p
 
     config = json.loads((tmp_path / "config.json").read_bytes())
     assert (config["env_id"], config["env_kwargs"], config["algo"]) == (ROBUST, SHORT, algo)
-    assert config["version"] == 3
     first_evaluation = read_progress(tmp_path)["evaluations"][0]
     assert first_evaluation["steps"] == 0
     assert first_evaluation["return"] == pytest.approx(best_evaluation(parent)["return"])
@@ -71,11 +70,6 @@ def test_a_pretrained_agent_can_be_fine_tuned_on_another_task(tmp_path):
     assert read_progress(tmp_path)["evaluations"][0]["return"] == pytest.approx(expected)
 
 
-def test_a_parent_without_the_history_that_the_task_needs_gives_a_warning(tmp_path):
-    with pytest.warns(UserWarning, match="recipe has history=8, and .* has none"):
-        train(tmp_path, ROBUST, start_from=PRETRAINED_PPO, steps=1, env_kwargs=SHORT, progress_bar=False)
-
-
 @pytest.mark.parametrize(
     ("run", "env_id"),
     [
@@ -88,4 +82,17 @@ def test_a_run_loaded_as_a_model_acts_like_its_policy_file(run, env_id):
     model = load_model(run)
     report = evaluate({"model": Wrapped(model), "file": run}, gym.make(env_id, **SHORT), episodes=10)
     np.testing.assert_allclose(report.returns["model"], report.returns["file"], atol=1e-4)
-    assert model.learn(1).num_timesteps > 0
+
+
+@pytest.mark.parametrize("name", ["ppo", "sac"])
+def test_a_model_without_a_critic_refuses_to_learn_also_after_saving(tmp_path, name):
+    model = load_model(name)
+    model.save(tmp_path / "model.zip")
+    for each in (model, type(model).load(tmp_path / "model.zip", model.get_env())):
+        with pytest.raises(ValueError, match="train --from"):
+            each.learn(2500)
+
+
+@pytest.mark.parametrize("algo", ["ppo", "sac"])
+def test_a_model_of_a_run_can_learn(algo):
+    assert load_model(ROOT / "tests" / "frozen" / "v1" / f"run-{algo}").learn(1).num_timesteps > 0

@@ -13,20 +13,17 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from gym_devilstick.agents.training.config import RunConfig
-from gym_devilstick.agents.training.counting import StepCounter
-from gym_devilstick.agents.training.reporter import Reporter
-from gym_devilstick.agents.training.run_folder import RESTART_ADVICE, CheckpointHeader, Progress, divide_rounding_up
-from gym_devilstick.agents.training.warm_start import ParentAgent
+from gym_devilstick.agents.config import Parent, RunConfig
+from gym_devilstick.agents.reporter import Reporter
 from gym_devilstick.envs.task import aim_of
 from gym_devilstick.jax.env import Env, State
 from gym_devilstick.mdp.state import Motion
 from gym_devilstick.mdp.step import REWARD_WIDTH
 from gym_devilstick.model.array_ops import Value
 from gym_devilstick.policies.networks import ErrorFeedback, Layers, error_inputs, perceptron
-from gym_devilstick.policies.stored_agent import AgentDescription, StoredAgent, layers_from, named_arrays
-from gym_devilstick.utils.file_formats import read_arrays, report_damage, write_arrays
-from gym_devilstick.wrappers.orbit_relative import goal_feature_count
+from gym_devilstick.policies.stored_agent import StoredAgent, layers_from, named_arrays
+from gym_devilstick.transforms import goal_feature_count
+from gym_devilstick.utils.file_formats import read_arrays, write_arrays
 
 _ACTIVATION = "silu"
 _INPUT_CLIP = 10.0
@@ -89,7 +86,7 @@ def _initial_layers(config: RunConfig) -> Layers:
     generator = np.random.default_rng(config.seed)
     memory_size = config.hyperparameters["memory"]
     # The outputs are the action, the memory's gates and its candidate values.
-    input_size = error_inputs(memory_size, goal_feature_count(config.factory().task))
+    input_size = error_inputs(memory_size, goal_feature_count(config.factory.task))
     widths = [input_size, *config.hyperparameters["net_arch"], 2 + 2 * memory_size]
     layers = []
     for fan_in, fan_out in pairwise(widths):
@@ -99,7 +96,7 @@ def _initial_layers(config: RunConfig) -> Layers:
     weight, bias = layers[-1]
     # The first actions are close to a pattern's own, or to the circle's mean impulse at the centre of the stick.
     weight[:2] *= 0.01
-    bias[0] = -0.35 * np.sign(config.factory().task.input_centre[0])
+    bias[0] = -0.35 * np.sign(config.factory.task.input_centre[0])
     # The gates start with a range of time constants.
     bias[2 : 2 + memory_size] = np.linspace(-1.5, 0.5, memory_size)
     return layers
@@ -108,20 +105,18 @@ def _initial_layers(config: RunConfig) -> Layers:
 class APGLearner:
     """Each stage starts with a new optimiser state and new episodes, so a checkpoint needs only the weights."""
 
-    def __init__(self, config: RunConfig, counter: StepCounter | None = None) -> None:
+    def __init__(self, config: RunConfig) -> None:
         self.steps = 0
-        self._counter = counter
         self._config = config
         self._hyperparameters = config.hyperparameters
-        self._memory_size = config.hyperparameters["memory"]
-        self._total_updates = divide_rounding_up(config.steps, config.rollout_size)
+        self._total_updates = math.ceil(config.steps / config.rollout_size)
         self._layers = _initial_layers(config)
 
-        factory = config.factory()
+        factory = config.factory
         arguments = factory.task.arguments | config.curriculum | {"action_units": "normalized"}
         arguments.pop("max_episode_steps", None)
         self._env = Env(max_episode_steps=None, world=factory.arguments.get("world"), **arguments)
-        self._feedback = ErrorFeedback(self._env.task, self._memory_size, config.spin_action)
+        self._feedback = ErrorFeedback(self._env.task, **config.feedback or {})
 
         # Muon reaches the same precision as Adam in several times fewer updates. `_update` applies the learning rate.
         muon = optax.contrib.muon(1.0, beta=0.9, consistent_rms=0.2)
@@ -129,12 +124,18 @@ class APGLearner:
         self._compiled_initial_state = jax.jit(self._initial_state)
         self._compiled_run_updates = jax.jit(self._run_updates)
 
-    def start_from(self, parent: ParentAgent) -> None:
+    @property
+    def updates(self) -> int:
+        return self.steps // self._config.rollout_size
+
+    def start_from(self, parent: Parent) -> None:
         self._layers = parent.agent.layers
 
-    def learn_until(self, end: int, reporter: Reporter | None) -> None:
+    def learn_until(self, end: int, reporter: Reporter | None) -> int:
+        """Train until `steps` reaches `end`, and return how many sticks were dropped."""
+        drops = 0
         rollout_size = self._config.rollout_size
-        stage_start = self.steps // rollout_size
+        stage_start = self.updates
         stage_stop = end // rollout_size
         state = self._compiled_initial_state(self._layers)
         for start in range(stage_start, stage_stop, _UPDATES_PER_CALL):
@@ -148,10 +149,10 @@ class APGLearner:
             if reporter is not None:
                 reporter.record_scalars({"train/loss": loss, "train/gradient_norm": gradient_norm}, stop * rollout_size)
                 reporter.set_steps(stop * rollout_size)
-            if self._counter is not None:
-                self._counter.add((stop - start) * rollout_size, int(state.drops))
+            drops += int(state.drops)
         self._layers = jax.tree.map(np.asarray, state.layers)
         self.steps = end
+        return drops
 
     def _initial_state(self, layers: Layers) -> _TrainState:
         # The first update of a stage resets every env, so this batch only needs the right shapes.
@@ -181,7 +182,7 @@ class APGLearner:
         continues = jax.random.uniform(continue_key, env_states.steps.shape) < _CONTINUE_PROBABILITY
         continues &= update > stage_start
         continues &= env_states.result.failure == 0
-        continues &= env_states.steps < self._config.factory().horizon
+        continues &= env_states.steps < self._config.factory.horizon
         batch = jax.tree.map(
             lambda old, new: jnp.where(continues, old.T, new.T).T, state.batch, self._reset_batch(reset_key)
         )
@@ -207,13 +208,16 @@ class APGLearner:
         discount = jnp.minimum(1, 0.8 + 2 * progress)
 
         inertia_scale = self._inertia_scale(progress)
-        world = self._env.world._replace(inertia=self._env.world.inertia * inertia_scale)
+        # With a smaller J, the same spin needs a smaller r. So the noise on r, and the remembered r, are scaled too.
+        world = self._env.world
+        world = world._replace(inertia=world.inertia * inertia_scale, offset_noise=world.offset_noise * inertia_scale)
 
         def network(inputs: Any) -> Any:
             return perceptron(layers, _ACTIVATION, inputs.clip(-_INPUT_CLIP, _INPUT_CLIP))
 
         def step(batch: _Batch, keys: jax.Array) -> tuple[_Batch, Any]:
             actions, memory = self._feedback(network, batch.observations, batch.memory, inertia_scale)  # type: ignore[arg-type]
+            memory = self._feedback.replace_last_action(actions / jnp.array([1, inertia_scale]), memory)
             observations, states, *_ = jax.vmap(partial(self._env.step, world=world))(keys, batch.states, actions)
             # The penalty comes before the clipping, which would hide a rare failure among the other episodes.
             penalty = self._penalty_near_failure(batch.observations, states.env_state.motion)
@@ -251,41 +255,19 @@ class APGLearner:
         Some changes of pattern need a hit from the other side. On the way there, I passes through 0, where no r within
         the limit gives the spin that is asked for. With the true J, the gradient cannot lead across that gap.
         """
-        if not self._config.spin_action:
+        if not self._hyperparameters["spin_action"]:
             return 1.0
         return _FIRST_INERTIA_SCALE ** jnp.clip(2 - progress / 0.2, 0, 1)
 
     def agent(self) -> StoredAgent:
-        config = self._config
-        description = AgentDescription(
-            env_id=config.env_id,
-            env_kwargs=config.env_kwargs,
-            signature=config.factory().task.signature,
-            algo=config.algo,
-            steps=self.steps,
-            activation=_ACTIVATION,
-            output="tanh",
-            observation_clip=_INPUT_CLIP,
-            history=0,
-            residual=None,
-            residual_scale=0.0,
-            errors=True,
-            memory=self._memory_size,
-            spin_action=config.spin_action,
-            commands=goal_feature_count(self._env.task),
-        )
-        input_size = description.input_size
+        description = self._config.describe(self.steps, _ACTIVATION, "tanh", _INPUT_CLIP)
+        input_size = self._layers[0][0].shape[1]
         return StoredAgent(description, np.zeros(input_size), np.ones(input_size), self._layers)
 
-    def save(self, path: Path, progress: Progress) -> None:
-        updates = self.steps // self._config.rollout_size
-        header = CheckpointHeader(self.steps, updates, progress, self._config.settings())
-        write_arrays(path, header.to_json(), named_arrays(self._layers))
+    def save(self, path: Path, header: str) -> None:
+        write_arrays(path, header, named_arrays(self._layers))
 
-    def load(self, path: Path) -> CheckpointHeader:
-        text, arrays = read_arrays(path, f"is damaged. {RESTART_ADVICE}")
-        header = CheckpointHeader.from_json(text, path)
-        with report_damage(path):
-            self._layers = layers_from(arrays)
-        self.steps = header.steps
-        return header
+    def load(self, path: Path, steps: int, _updates: int) -> None:
+        _, arrays = read_arrays(path, "is damaged.")
+        self._layers = layers_from(arrays)
+        self.steps = steps

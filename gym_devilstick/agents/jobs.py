@@ -6,8 +6,10 @@ random number generator.
 
 from __future__ import annotations
 
+import hashlib
 import logging
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -17,19 +19,26 @@ from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 
-from gym_devilstick.agents.sweeps import jobs
-from gym_devilstick.agents.sweeps.learner_run import LEARNER, learn_in_folder
-from gym_devilstick.agents.training.train import train
+from gym_devilstick.agents.config import RunConfig
+from gym_devilstick.agents.learners import find_learner, learn
+from gym_devilstick.agents.recipes import ALGORITHMS
+from gym_devilstick.agents.reporter import Progress
+from gym_devilstick.agents.training import train
 from gym_devilstick.evaluation.comparison import describe_error
+from gym_devilstick.utils.file_formats import CONFIG, FILES
 from gym_devilstick.utils.files import write_files
 from gym_devilstick.utils.imports import require_extra
-from gym_devilstick.utils.run_files import FILES
 from gym_devilstick.utils.validation import check_integer
 
-Submit = Callable[[Path], "Future[jobs.Files]"]
+Files = dict[str, bytes]
+"""The content of each file of a run, by its path in the run folder."""
+Submit = Callable[[Path], "Future[Files]"]
 """Starts to train the run in a folder. The result holds the files that must be copied into that folder."""
-
 Log = Callable[[str], None]
+
+# Each run uses one core. Idle BLAS and XLA threads would take CPU time from the other runs.
+_ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "PJRT_NPROC": "1"}
+_running_processes: set[subprocess.Popen[bytes]] = set()
 
 
 @contextmanager
@@ -37,10 +46,11 @@ def local_executor(workers: int) -> Iterator[Submit]:
     """Train up to `workers` runs at the same time on this computer."""
     threads = ThreadPoolExecutor(check_integer("workers", workers, 1, 4096))  # each thread waits for one process
     try:
-        yield lambda folder: threads.submit(jobs.run_locally, folder)
+        yield lambda folder: threads.submit(run_locally, folder)
     finally:
         threads.shutdown(wait=False, cancel_futures=True)
-        jobs.kill_all()
+        for process in list(_running_processes):
+            process.kill()
 
 
 @contextmanager
@@ -62,7 +72,7 @@ def dask_executor(address: str, log: Log) -> Iterator[Submit]:
     try:
         log(f"The scheduler has {len(client.nthreads())} workers. Each run waits until one is free.")
         executor = client.get_executor(pure=False)
-        yield lambda folder: executor.submit(jobs.run_remotely, jobs.read_run(folder))
+        yield lambda folder: executor.submit(run_remotely, read_run(folder))
     except (OSError, CancelledError):
         if client.status == "running":
             raise
@@ -77,18 +87,10 @@ def dask_executor(address: str, log: Log) -> Iterator[Submit]:
         )
 
 
-Files = dict[str, bytes]
-"""The content of each file of a run, by its path in the run folder."""
-
-# Each run uses one core. Idle BLAS and XLA threads would take CPU time from the other runs.
-_ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "PJRT_NPROC": "1"}
-_running_processes: set[subprocess.Popen[bytes]] = set()
-
-
 def read_run(folder: Path) -> Files:
     """Return the files of a run, in the order in which they must be written."""
     paths = []
-    for name in (*FILES, LEARNER):
+    for name in FILES:
         paths.append(folder / name)
         paths.extend(sorted(folder.glob(f"{name}/*")))
     return {path.relative_to(folder).as_posix(): path.read_bytes() for path in paths if path.is_file()}
@@ -105,25 +107,39 @@ def run_locally(folder: Path) -> Files:
         output = process.stdout.read()
         status = process.wait()
         _running_processes.discard(process)
+    if status == 1 and output.strip():  # its last line is the error that `_child_main` printed
+        raise RuntimeError(output.decode(errors="replace").strip().splitlines()[-1])
     if status != 0:
-        raise RuntimeError(_failure_message(status, output))
+        raise RuntimeError(f"its process ended with status {status}")
     return {}
 
 
 def run_in_this_process(folder: Path) -> Files:
-    """Do the work of `run_locally`, which is either a learner's run or a training run."""
-    if (folder / LEARNER).exists():
-        learn_in_folder(folder)
-    else:
+    """Do the work of `run_locally`. A user's learner starts from its beginning, and each score is stored at once."""
+    config = RunConfig.load(folder / CONFIG)
+    if config.algo in ALGORITHMS:
         train(folder, resume=True, progress_bar=False)
+        return {}
+    function = find_learner(config)
+    progress = Progress(code=_hash_of_code(config.algo))
+    progress.save(folder)
+    for _ in learn(config, function, progress):
+        progress.save(folder)
+    progress.save(folder)
     return {}
 
 
-def _failure_message(status: int, output: bytes) -> str:
-    lines = output.decode(errors="replace").strip().splitlines()
-    if status == 1 and lines:
-        return lines[-1]  # the error that `_child_main` printed
-    return f"its process ended with status {status}"
+def _hash_of_code(learner: str) -> str:
+    """Hash the files that have been imported from the learner's own package, or from the working folder."""
+    package = re.split("[.:]", learner)[0]
+    digest = hashlib.sha256()
+    for name, module in sorted(sys.modules.items()):
+        path = Path(getattr(module, "__file__", None) or "")
+        top_name = name.partition(".")[0]
+        is_local = path.is_relative_to(Path.cwd() / top_name) or path == Path.cwd() / f"{name}.py"
+        if path.is_file() and top_name != "gym_devilstick" and (top_name == package or is_local):
+            digest.update(b"\n".join(path.read_bytes().splitlines()))
+    return digest.hexdigest()[:8]
 
 
 def run_remotely(files: Files) -> Files:
@@ -133,12 +149,6 @@ def run_remotely(files: Files) -> Files:
         write_files(folder, files)
         run_locally(folder)
         return read_run(folder)
-
-
-def kill_all() -> None:
-    """Kill the training processes that this module has started."""
-    for process in list(_running_processes):
-        process.kill()
 
 
 def _exit_with_parent() -> None:

@@ -1,0 +1,387 @@
+"""The record of a run, which is stored as config.json, and how it follows from a recipe, a stored run and the user."""
+
+from __future__ import annotations
+
+import hashlib
+import platform
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import asdict, dataclass, field
+from functools import cached_property
+from importlib import metadata
+from pathlib import Path
+from typing import NamedTuple
+
+from gym_devilstick._version import __version__
+from gym_devilstick.agents.recipes import ALGORITHMS, OBSERVATIONS, check_hyperparameters, recipe_settings
+from gym_devilstick.baselines import BASELINES, canonical_name
+from gym_devilstick.envs import wrapper_checks
+from gym_devilstick.envs.factory.env_factory import EnvFactory
+from gym_devilstick.envs.factory.env_ids import describe_env, resolve_id, strip_module
+from gym_devilstick.envs.factory.make_env import EnvSource, is_plain_id, merge_arguments
+from gym_devilstick.envs.spaces import WrapperList
+from gym_devilstick.evaluation.episodes import episode_seeds
+from gym_devilstick.mdp.arguments import ARGUMENTS
+from gym_devilstick.policies.load import agent_file, parse_name
+from gym_devilstick.policies.stored_agent import AgentDescription, StoredAgent, describe_agent
+from gym_devilstick.registration import PROPELLER
+from gym_devilstick.utils.file_formats import CHECKPOINT, CONFIG, POLICY, Document, Format, to_json_values
+from gym_devilstick.utils.files import PathLike
+from gym_devilstick.utils.validation import check_choice, check_integer
+
+FORMAT = Format("run", 5)
+HELD_OUT_SETS = ("test", "long", "classic")
+RESTART_ADVICE = "Restore it from a copy, or delete the checkpoint and resume to train again from the start."
+_LIBRARIES = ("gymnasium", "numpy", "numba", "stable-baselines3", "torch", "jax", "optax")
+_MIN_UPDATES = 20
+_MIN_MINIBATCHES = 4
+
+
+@dataclass
+class RunConfig:
+    """Everything that is needed to repeat a run. It holds a copy of the recipe, since a later release may change that.
+
+    Attributes:
+        algo: One of our algorithms, or a user's learner as MODULE:FUNCTION.
+        curriculum: Env arguments that apply only in training.
+        own_env: A description of the user's own env, or None for one of our tasks.
+        by_function: Whether the env came from a function or an object, which a file cannot store.
+        parent: The agent whose weights the run started from, if any.
+        parent_digest: A hash of those weights, which shows whether the parent has been replaced since.
+        resets_log_std: Whether `log_std_init` replaces the parent's exploration noise.
+        budget: In a comparison of learners, the most steps that it may take. Its learning curve then has the name
+            `label`, and is scored on so many `episodes` with `eval_seed`.
+    """
+
+    env_id: str
+    algo: str
+    steps: int
+    seed: int = 0
+    env_kwargs: Document = field(default_factory=dict)
+    curriculum: Document = field(default_factory=dict)
+    residual: str | None = None
+    hyperparameters: Document = field(default_factory=dict)
+    own_env: str | None = None
+    by_function: bool = False
+    parent: str | None = None
+    parent_digest: str | None = None
+    resets_log_std: bool = False
+    budget: int | None = None
+    label: str | None = None
+    episodes: int = 1000
+    eval_seed: int = 0
+    versions: dict[str, str] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.seed = check_integer("seed", self.seed, 0, 2**32 - 1)
+        self.steps = check_integer("steps", self.steps, 1, 10**12)
+        self.budget = self.budget and check_integer("steps", self.budget, 1, 10**12)
+        self.episodes = len(episode_seeds(self.eval_seed, self.episodes))  # that checks both
+        self.eval_seed = int(self.eval_seed)
+        self.algo = check_algorithm(self.algo)
+        if self.algo in ALGORITHMS:
+            self.hyperparameters = check_hyperparameters(self.algo, self.hyperparameters)
+        if self.residual is not None:
+            correctable = [name for name in BASELINES if name not in ("random", "oracle")]
+            self.residual = check_choice("residual baseline", canonical_name(str(self.residual)), correctable)
+
+    @cached_property
+    def factory(self) -> EnvFactory:
+        """The envs of the task, without the curriculum."""
+        return EnvFactory(self.env_id, self.env_kwargs)
+
+    @property
+    def is_of_this_release(self) -> bool:
+        return self.versions.get("gym-devilstick") == __version__
+
+    @property
+    def observation(self) -> str:
+        return str(self.hyperparameters.get("observation", "error"))
+
+    @property
+    def wrappers(self) -> WrapperList:
+        """The wrappers between the env and the agent, in training and in play."""
+        values = self.hyperparameters
+        wrappers: WrapperList = []
+        if self.residual:
+            wrappers.append(("Residual", {"policy": self.residual, "scale": values["residual_scale"]}))
+        if values.get("observation", "raw") != "raw":
+            actions = {"action_scale": values["action_scale"], "spin_action": values["spin_action"]}
+            wrappers.append(("OrbitRelative", {**actions, "estimate": self.observation == "estimate"}))
+        if values.get("history"):
+            wrappers.append(("History", {"length": values["history"]}))
+        return wrappers
+
+    @property
+    def feedback(self) -> Document | None:
+        """For apg, which has no wrappers, the arguments of its `ErrorFeedback`."""
+        if self.algo != "apg":
+            return None
+        return {name: self.hyperparameters[name] for name in ("memory", "spin_action")}
+
+    @property
+    def inputs(self) -> str:
+        return describe_agent(self.wrappers, self.feedback)
+
+    @property
+    def name(self) -> str:
+        """Such as ppo, ekf-ppo for an agent with a filter, or ppo+lqr for one that corrects a baseline."""
+        prefix = "ekf-" if self.observation == "estimate" else ""
+        suffix = f"+{self.residual}" if self.residual else ""
+        return self.label or prefix + self.algo + suffix
+
+    @property
+    def rollout_size(self) -> int:
+        """The number of steps between two updates, summed over the envs."""
+        length = self.hyperparameters["train_freq" if self.algo == "sac" else "n_steps"]
+        return int(self.hyperparameters["n_envs"] * length)
+
+    def settings(self, *left_out: str) -> Document:
+        """Return what determines the result, as one flat dict."""
+        settings = asdict(self) | self.hyperparameters | {"env_id": strip_module(self.env_id)}
+        left_out += ("hyperparameters", "versions", "by_function")
+        return to_json_values({name: value for name, value in settings.items() if name not in left_out})
+
+    def describe(self, steps: int, activation: str, output: str, observation_clip: float) -> AgentDescription:
+        """Return the part of this record that the run's agent needs to play."""
+        task = (self.env_id, self.factory.arguments, self.factory.task.signature)
+        network = (activation, output, observation_clip)
+        return AgentDescription(*task, self.algo, steps, *network, self.wrappers, self.feedback)
+
+    def save(self, folder: Path) -> None:
+        FORMAT.write(folder / CONFIG, asdict(self))
+
+    @classmethod
+    def load(cls, path: Path) -> RunConfig:
+        return FORMAT.read(path, cls)
+
+
+def check_algorithm(name: object) -> str:
+    return str(name) if ":" in str(name) else check_choice("algo", canonical_name(str(name)), ALGORITHMS)
+
+
+def check_same(stored: Document, requested: Document, owner: str, advice: str) -> None:
+    """Refuse a request that changes one of the stored settings."""
+    changed = [name for name in stored if stored[name] != requested.get(name)]
+    if changed:
+        differences = "; ".join(f"{name} {stored[name]!r}, not {requested.get(name)!r}" for name in changed)
+        raise ValueError(f"{owner} has {differences}. Leave out that setting, or {advice}.")
+
+
+def make_config(given: Document, stored: Document | None = None) -> RunConfig:
+    """Return the union of the recipe, the `stored` settings of a run or of a parent, and those that the user has given.
+
+    The keys are the fields of `RunConfig`, but `env_id` may be any source of envs. None means that nothing is given.
+    """
+    given = {name: value for name, value in given.items() if value is not None}
+    stored = stored or {}
+    if stored.get("by_function") and "env_id" not in given:
+        raise ValueError(
+            f"That run's env, {stored['own_env']}, came from a function, which a run folder cannot store. "
+            "In Python, give it again, as in train(out, make_env, resume=True)."
+        )
+    algo = given["algo"] = check_algorithm(given.get("algo", stored.get("algo", "ppo")))
+    check_same({"algo": stored.get("algo", algo)}, given, "That run or agent", "start a new run")
+    given["hyperparameters"] = _name_hyperparameters(algo, given)
+
+    settings = _union({"env_id": PROPELLER, "curriculum": {}}, stored, given)
+    factory = EnvFactory(settings["env_id"], settings["env_kwargs"])
+    needs_recipe = algo in ALGORITHMS and "steps" not in stored  # a stored run has its own copy
+    if needs_recipe:
+        default = "raw" if settings.get("residual") and algo != "apg" else "error"
+        observation = check_choice("observation", settings["hyperparameters"].get("observation", default), OBSERVATIONS)
+        tuned = recipe_settings(factory, algo, observation)
+        if factory.own_env and not is_plain_id(factory.source):
+            tuned["curriculum"] = {}  # a user's wrappers may depend on an episode's length, or on its start
+        settings = _union({"env_id": PROPELLER}, tuned, stored, given)
+
+    # An argument that the user gives applies in training too.
+    curriculum = {name: value for name, value in settings["curriculum"].items() if name not in factory.given}
+    by_function = not isinstance(factory.source, str)
+    own_env = describe_env(factory.own_env or factory.env_id, factory.arguments)
+    settings |= {
+        "env_id": factory.env_id,
+        "env_kwargs": factory.given,
+        "curriculum": curriculum | _training_patterns(factory),
+        "own_env": own_env if factory.own_env or by_function else None,
+        "by_function": by_function,
+        "versions": _versions(),
+    }
+    if settings.get("parent") and "log_std_init" in given["hyperparameters"]:
+        settings["resets_log_std"] = True
+    config = RunConfig(**settings)
+    config.factory = factory
+    if algo in ALGORITHMS:
+        _check_can_train(config, given["hyperparameters"])
+        if config.budget is not None:
+            _fit_to_budget(config, given["hyperparameters"])
+    return config
+
+
+def _union(*layers: Document) -> Document:
+    """Later settings replace earlier ones, also inside the env's arguments and the hyperparameters."""
+    settings: Document = {}
+    hyperparameters: Document = {}
+    for layer in layers:
+        settings |= layer
+        hyperparameters |= layer.get("hyperparameters", {})
+    env_kwargs = merge_arguments(*(layer.get("env_kwargs") for layer in layers))
+    return settings | {"env_kwargs": env_kwargs, "hyperparameters": hyperparameters}
+
+
+def _name_hyperparameters(algo: str, given: Document) -> Document:
+    """Return the given hyperparameters under their own names. The choice of the observation is one of them."""
+    names = list(ALGORITHMS[algo].model_fields) if algo in ALGORITHMS else []
+    for name in merge_arguments(given.get("env_kwargs")):
+        if name in names:
+            raise ValueError(f"{name} is not an env argument. Give it with --hyper (in Python, hyperparameters).")
+    named = {}
+    choice = [("observation", given.pop("observation"))] if "observation" in given else []
+    for name, value in [*given.get("hyperparameters", {}).items(), *choice]:
+        if name in (*ARGUMENTS, "max_episode_steps") or str(name).startswith("world"):
+            raise ValueError(f"{name} is not a hyperparameter. Give it with --set (in Python, env_kwargs).")
+        if name == "observation" and algo == "apg":
+            raise ValueError("apg always sees the error from the orbit. Leave out --observation, or use ppo or sac.")
+        own_name = check_choice(f"{algo} hyperparameter", str(name).replace("-", "_"), names)
+        own_value = value.lower() if isinstance(value, str) else value
+        if own_name in named and named[own_name] != own_value:
+            raise ValueError(f"{own_name} is given twice, as {named[own_name]} and {value}. Leave one out.")
+        named[own_name] = own_value
+    return named
+
+
+def _training_patterns(factory: EnvFactory) -> Document:
+    """Return the argument that keeps a held-out set of patterns out of training, if the env has such a set."""
+    patterns = factory.task.settings.patterns
+    if patterns not in HELD_OUT_SETS:
+        return {}
+    if not isinstance(factory.source, str) and "patterns" not in factory.given:
+        raise ValueError(
+            f"The set {patterns!r} is held out, so nothing may train on it. Give it as env_kwargs, with an id or with "
+            "a function that takes `patterns`. Training then uses the set 'train'."
+        )
+    return {"patterns": "train"}
+
+
+def _versions() -> dict[str, str]:
+    versions = {"python": platform.python_version(), "gym-devilstick": __version__}
+    for library in _LIBRARIES:
+        with suppress(metadata.PackageNotFoundError):  # each algorithm needs only some
+            versions[library] = metadata.version(library)
+    return versions
+
+
+def _check_can_train(config: RunConfig, given_hyperparameters: Document) -> None:
+    """Refuse settings that do not go together, or that do not suit the env."""
+    factory = config.factory
+    if config.residual and config.observation != "raw":
+        raise ValueError("--residual is for ppo and sac on raw observations. Leave out --residual or --observation.")
+    if "residual_scale" in given_hyperparameters and not config.residual:
+        raise ValueError("residual_scale has no effect without --residual. Add that, or leave it out.")
+    for name in ("action_scale", "spin_action"):
+        if given_hyperparameters.get(name) and config.observation == "raw":
+            raise ValueError(f"{name} has no effect on raw observations. Leave it out, or use --observation error.")
+    env = factory.changed(**config.curriculum).single()
+    if wrapper_checks.changes_observations(env) or wrapper_checks.changes_actions(env):
+        raise ValueError(
+            f"A wrapper in {factory.own_env} changes observations or actions, but a run's policy must use the task's "
+            "own. Use --observation, --hyper history=N or --residual, or train with make_vec_env and your own code."
+        )
+    if config.algo == "apg" and not is_plain_id(factory.source):
+        raise ValueError(
+            f"apg differentiates the task's own step function, and cannot differentiate "
+            f"{factory.own_env or 'the collisions of the contact task'}. "
+            "Change an ideal task by its arguments and world parameters, or use ppo or sac."
+        )
+
+
+def _fit_to_budget(config: RunConfig, given_hyperparameters: Document) -> None:
+    """Round a run down to whole rollouts. If it would have very few of them, give it fewer envs."""
+    rollout_length = config.rollout_size // config.hyperparameters["n_envs"]
+    n_envs = max(1, config.steps // (_MIN_UPDATES * rollout_length))
+    if n_envs < config.hyperparameters["n_envs"] and "n_envs" not in given_hyperparameters:
+        config.hyperparameters["n_envs"] = n_envs
+        if config.algo == "ppo" and "batch_size" not in given_hyperparameters:
+            config.hyperparameters["batch_size"] = max(2, config.rollout_size // _MIN_MINIBATCHES)
+    if config.steps < config.rollout_size:
+        raise ValueError(f"{config.algo} needs at least {config.rollout_size} steps for one update. Give more steps.")
+    config.steps -= config.steps % config.rollout_size
+
+
+@contextmanager
+def report_damaged_checkpoint(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # zipfile and torch raise many types of error
+        raise ValueError(f"'{path}' is damaged, or belongs to another run. {RESTART_ADVICE}") from error
+
+
+class Parent(NamedTuple):
+    """A trained agent that a run can start from.
+
+    Attributes:
+        name: The name of a pretrained agent, or the absolute path of the agent's file.
+        run: The run that has trained it, if the file is in that run's folder.
+    """
+
+    name: str
+    path: Path
+    agent: StoredAgent
+    run: RunConfig | None
+
+    @classmethod
+    def load(cls, name_or_path: PathLike, source: EnvSource | None) -> Parent:
+        """Load an agent. For a name such as "ppo", the env `source` selects among the pretrained agents."""
+        parsed = parse_name(name_or_path)
+        if parsed is not None and parsed.name in BASELINES:
+            raise ValueError(f"{name_or_path} is a controller, and has no weights. To correct it, use --residual.")
+        path = agent_file(name_or_path, EnvFactory(source or PROPELLER).single()).resolve()
+        if path.suffix.lower() == ".zip":
+            raise ValueError(f"'{name_or_path}' is a Stable-Baselines3 file. Load it with that library, or name a run.")
+        is_in_run = path.name == POLICY and path.with_name(CONFIG).exists()
+        run = RunConfig.load(path.with_name(CONFIG)) if is_in_run else None
+        return cls(str(parsed or path), path, StoredAgent.load(path), run)
+
+    @property
+    def checkpoint(self) -> Path | None:
+        """The file that holds the critic of a PPO or SAC run."""
+        path = self.path.with_name(CHECKPOINT)
+        return path if self.path.name == POLICY and path.exists() else None
+
+    @property
+    def digest(self) -> str:
+        weights = b"".join(array.tobytes() for layer in self.agent.layers for array in layer)
+        return hashlib.sha256(weights).hexdigest()[:16]
+
+    def network(self) -> Document:
+        """Return the hyperparameters that the trained network fixes. This undoes `RunConfig.wrappers`."""
+        description = self.agent.description
+        network: Document = {"net_arch": [len(bias) for _, bias in self.agent.layers[:-1]]}
+        if description.feedback is not None:
+            return network | description.feedback
+        network |= {"activation": description.activation, "observation": "raw", "history": 0}
+        for name, arguments in description.wrappers:
+            if name == "Residual":
+                network["residual_scale"] = arguments["scale"]
+            elif name == "History":
+                network["history"] = arguments["length"]
+            else:
+                network["observation"] = "estimate" if arguments["estimate"] else "error"
+                network |= {"action_scale": arguments["action_scale"], "spin_action": arguments["spin_action"]}
+        return network
+
+    def settings(self, source: EnvSource | None) -> Document:
+        """Return what a new run inherits: the network, and the task unless `source` is another."""
+        description = self.agent.description
+        residual = dict(description.wrappers).get("Residual", {}).get("policy")
+        settings: Document = {"algo": description.algo, "residual": residual, "hyperparameters": self.network()}
+        task = asdict(self.run or description)
+        if source is None:
+            is_same_env = True
+        elif isinstance(source, str):
+            is_same_env = strip_module(resolve_id(source)) == strip_module(description.env_id)
+        else:
+            is_same_env = task.get("by_function", False)
+        if is_same_env:
+            settings |= {name: task.get(name) for name in ("env_id", "env_kwargs", "own_env", "by_function")}
+        return settings

@@ -1,3 +1,0 @@
-"""Training agents into run folders. Start reading at `train.py`."""
-
-__all__: list[str] = []
