@@ -157,7 +157,7 @@ def test_an_example_runs(script, monkeypatch, capsys):
         np.testing.assert_allclose(found, true, atol=0.001)
         assert np.abs(true - [0.1, 0.05]).min() > 0.005  # its first guess
     else:
-        assert "icpm" in printed
+        assert "return" in printed
         assert "failed" not in printed
 
 

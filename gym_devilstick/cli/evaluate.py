@@ -11,9 +11,9 @@ from typer import Exit, Option
 from gym_devilstick._api import make_report, plot_basin, plot_sensitivity
 from gym_devilstick.cli import options, parsing
 from gym_devilstick.cli.options import check_outputs
-from gym_devilstick.policies.resolve import choose_env
 from gym_devilstick.evaluation.statistics import decimals_for
 from gym_devilstick.evaluation.tables import label_with_note, markdown_table
+from gym_devilstick.policies.resolve import choose_env
 from gym_devilstick.rendering.plot_style import check_plot
 from gym_devilstick.utils.files import writable_file, write_together
 

@@ -11,9 +11,8 @@ from typer import Option
 
 from gym_devilstick.cli import options, parsing
 from gym_devilstick.cli.options import check_outputs
-from gym_devilstick.policies.resolve import choose_env
 from gym_devilstick.evaluation import rollouts
-from gym_devilstick.policies.resolve import resolve_policies
+from gym_devilstick.policies.resolve import choose_env, resolve_policies
 from gym_devilstick.rendering import plot_trajectory, save_video, show
 from gym_devilstick.rendering.plot_style import check_plot
 from gym_devilstick.rendering.video import check_display, check_speed, check_video

@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 
 from gym_devilstick.mdp.params import TaskParams
 from gym_devilstick.model.patterns import MAX_TURN
+from gym_devilstick.utils.migrations import migrate
 
 TASK = "devilstick_task"
 """On both spaces: the arguments of the task."""
@@ -97,7 +98,7 @@ def noted_wrappers(space: object) -> WrapperList:
     if note is None:
         return []
     _check_version(note, _WRAPPERS_VERSION)
-    wrappers: WrapperList = migrate_wrappers_note(note)["wrappers"]
+    wrappers: WrapperList = migrate("note", note["version"], note)["wrappers"]
     return wrappers
 
 
@@ -112,14 +113,6 @@ def noted_arguments(space: object) -> dict[str, Any] | None:
 def _check_version(note: Mapping[str, Any], newest: int) -> None:
     if note["version"] > newest:
         raise ValueError("This model was trained with a newer gym-devilstick. Upgrade the package to use it.")
-
-
-def migrate_wrappers_note(note: dict[str, Any]) -> dict[str, Any]:
-    if note["version"] >= 4:
-        return note
-    of_filter = {"filter_disturbances": note.get("filter_disturbances")}
-    wrappers = [(name, each | of_filter if each.get("estimate") else each) for name, each in note["wrappers"]]
-    return {"version": 4, "wrappers": wrappers}
 
 
 def describe_meaning(space: object) -> str:

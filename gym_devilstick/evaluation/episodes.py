@@ -12,7 +12,6 @@ from gymnasium.vector import SyncVectorEnv
 from numpy.typing import NDArray
 
 from gym_devilstick.envs.factory.env_factory import EnvFactory
-from gym_devilstick.envs.factory.make_env import has_compiled_vector_env
 from gym_devilstick.envs.input_checks import check_seed
 from gym_devilstick.envs.task import Task, nearest_rows
 from gym_devilstick.envs.types import Info, VectorEnv
@@ -21,8 +20,8 @@ from gym_devilstick.mdp.target import row_at
 from gym_devilstick.model.dynamics import stack
 from gym_devilstick.model.parameters import THETA
 from gym_devilstick.policies.runner import PolicyRunner, check_actions, warn_if_stateful
-from gym_devilstick.utils.validation import Array, check_integer
 from gym_devilstick.transforms import Batch
+from gym_devilstick.utils.validation import Array, check_integer
 
 MAX_EPISODES = 1_000_000
 BATCH_SIZE = 4096

@@ -18,8 +18,8 @@ from gym_devilstick.mdp.params import DISTURBANCES
 from gym_devilstick.model.linear_control import finite_difference_jacobian
 from gym_devilstick.model.parameters import REDUCED
 from gym_devilstick.policies.runner import PolicyRunner
-from gym_devilstick.utils.validation import Array
 from gym_devilstick.transforms import Batch
+from gym_devilstick.utils.validation import Array
 
 # These two are in the units of the distance d.
 _DIFFERENCE_STEP = 5e-3

@@ -19,10 +19,10 @@ from gym_devilstick.envs.task import Task, task_of
 from gym_devilstick.model import Trajectory
 from gym_devilstick.model.parameters import STATE
 from gym_devilstick.policies.runner import PolicyRunner, check_actions
+from gym_devilstick.transforms import Batch
 from gym_devilstick.utils.escaping import for_sheet
 from gym_devilstick.utils.files import atomic_write
 from gym_devilstick.utils.validation import Array
-from gym_devilstick.transforms import Batch
 
 
 class Rollout(NamedTuple):

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from itertools import islice
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -28,7 +27,6 @@ from gym_devilstick.utils.validation import Array, as_finite_array
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
 
 
 def compute_sensitivity(

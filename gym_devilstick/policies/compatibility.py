@@ -28,6 +28,7 @@ from gym_devilstick.envs.spaces import CORRECTS, LIMITS, describe_meaning, have_
 from gym_devilstick.envs.task import Task, inputs_of_action, task_of
 from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.model.dynamics import unstack
+from gym_devilstick.policies.stored_agent import PRETRAINED
 from gym_devilstick.utils.validation import Array
 
 USE_WRAPPED = "To score it behind its own wrappers, give it as gym_devilstick.evaluation.Wrapped(model, training_env)."
@@ -89,7 +90,7 @@ def check_action_space(label: str, space: object, env: AnyEnv, *, wrappers_are_g
     if base is not None and base != env_base and not is_believed:
         raise ValueError(
             f"{label} was trained to correct {base}, but here it would correct {env_base or 'nothing'}. {USE_WRAPPED} "
-            "The pretrained agents of earlier releases are in the subfolders of gym_devilstick/policies/pretrained."
+            f"If its base is a pretrained agent of an earlier release, give Residual that file from '{PRETRAINED}'."
         )
     if not wrapper_checks.changes_actions(env):
         env_space = task_of(env).action_space
@@ -119,7 +120,7 @@ def check_observation_space(label: str, space: Any, env: AnyEnv, *, wrappers_are
     if not fits:
         advice = "Give Wrapped the wrappers of its training." if wrappers_are_given else USE_WRAPPED
         raise ValueError(
-            f"{label} was trained on {_describe(space)}, and this env gives other ones: {_describe(env_space)}. {advice}"
+            f"{label} was trained on {_describe(space)}, but this env gives {_describe(env_space)}. {advice}"
         )
 
 

@@ -25,7 +25,13 @@ from gym_devilstick.envs.unwrapping import wrapper_chain
 from gym_devilstick.policies import compatibility
 from gym_devilstick.policies.compatibility import USE_WRAPPED
 from gym_devilstick.policies.input_descriptions import describe_inputs
-from gym_devilstick.policies.wrapped import current_spaces, has_interface_wrappers, needs_own_wrappers, our_wrappers, training_env_of
+from gym_devilstick.policies.wrapped import (
+    current_spaces,
+    has_interface_wrappers,
+    needs_own_wrappers,
+    our_wrappers,
+    training_env_of,
+)
 from gym_devilstick.registration import TASKS
 from gym_devilstick.transforms import TransformChain, add_wrappers
 from gym_devilstick.utils.imports import require_extra

@@ -2,33 +2,9 @@
 
 from __future__ import annotations
 
-import codecs
 import re
 import unicodedata
 
-ASCII_FALLBACK = "gym_devilstick.ascii_fallback"
-"""An error handler for `str.encode`. It writes an ASCII spelling for each character that the encoding lacks."""
-
-_ASCII_SYMBOLS = {
-    "−": "-",
-    "–": "-",
-    "—": "-",
-    "·": "*",
-    "×": "x",
-    "≤": "<=",
-    "≥": ">=",
-    "≠": "!=",
-    "±": "+-",
-    "²": "^2",
-    "³": "^3",
-    "½": "1/2",
-    "…": "...",
-    "→": "->",
-    "√": "sqrt",
-    "µ": "u",
-    "ℓ": "l",
-    "’": "'",
-}
 _CONTROL_AND_SURROGATE_CATEGORIES = ("Cc", "Cs")
 _MARKUP = re.compile(
     r"""
@@ -45,40 +21,12 @@ _MARKUP = re.compile(
 _BLOCK_START = re.compile(r"[\s#>*+<-]|\d+[.)]\s")
 
 
-def _backslash_escape(character: str) -> str:
-    return ascii(character)[1:-1]  # without the quotes
-
-
-def _ascii_spelling(character: str) -> str:
-    words = unicodedata.name(character, "").split()
-    if words[:1] == ["GREEK"] and "LETTER" in words:
-        name = words[words.index("LETTER") + 1].lower().replace("lamda", "lambda")
-        return name.title() if "CAPITAL" in words else name
-    return _ASCII_SYMBOLS.get(character) or _backslash_escape(character)
-
-
-def _replace_with_ascii(error: UnicodeError) -> tuple[str, int]:
-    if not isinstance(error, UnicodeEncodeError):
-        raise error
-    characters = error.object[error.start : error.end]
-    return "".join(map(_ascii_spelling, characters)), error.end
-
-
-codecs.register_error(ASCII_FALLBACK, _replace_with_ascii)
-
-
-def for_stream(text: str, stream: object) -> str:
-    """Return `text` in characters that the stream can encode."""
-    encoding = getattr(stream, "encoding", None) or "utf-8"
-    return text.encode(encoding, ASCII_FALLBACK).decode(encoding)
-
-
 def printable(text: object) -> str:
     """Return `text` as one line, with escapes in place of control characters, which a terminal would execute."""
     characters = []
     for character in str(text):
         is_unprintable = unicodedata.category(character) in _CONTROL_AND_SURROGATE_CATEGORIES
-        characters.append(_backslash_escape(character) if is_unprintable else character)
+        characters.append(ascii(character)[1:-1] if is_unprintable else character)
     return "".join(characters)
 
 

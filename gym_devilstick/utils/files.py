@@ -5,15 +5,11 @@ from __future__ import annotations
 import errno
 import os
 import secrets
-import subprocess
 import tempfile
-import time
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
-from typing import BinaryIO
 
 from gym_devilstick.utils.validation import unknown_name_message
 
@@ -55,13 +51,6 @@ def writable_file(file: PathLike, suffixes: tuple[str, ...] = ()) -> Path:
     return path
 
 
-def raise_if_no_space(message: str) -> None:
-    """If another process's message says that a file did not fit, raise that error as if it had happened here."""
-    for code in NO_SPACE_ADVICE:
-        if code and os.strerror(code) in message:
-            raise OSError(code, os.strerror(code))
-
-
 @contextmanager
 def name_file_in_errors(path: Path, temporary: Path | None = None) -> Iterator[None]:
     """Name `path` in an OSError that names no file, such as that for a full disk, or that names its `temporary`."""
@@ -70,26 +59,9 @@ def name_file_in_errors(path: Path, temporary: Path | None = None) -> Iterator[N
     except OSError as error:
         if error.errno and error.filename is None:
             error.filename = str(path)
-            if error.errno in NO_SPACE_ADVICE:
-                error.strerror = os.strerror(error.errno)  # HDF5 gives a long report in its place
         elif error.errno in NO_SPACE_ADVICE and temporary and Path(error.filename).is_relative_to(temporary):
             error.filename = str(path / Path(error.filename).relative_to(temporary))
         raise
-
-
-def replace_path(temporary: Path, path: Path) -> None:
-    """Rename with retries. Windows refuses while another program, such as a virus scanner, has the file open."""
-    for pause in (0.02, 0.1, 0.3, 0.6, 1.0):
-        with suppress(PermissionError):
-            temporary.replace(path)
-            return
-        time.sleep(pause)
-    try:
-        temporary.replace(path)
-    except PermissionError as error:
-        raise PermissionError(
-            f"Cannot replace '{path}' ({error.strerror}). Close any program that has it open."
-        ) from error
 
 
 @contextmanager
@@ -101,7 +73,7 @@ def atomic_write(path: Path) -> Iterator[Path]:
             yield temporary
             with temporary.open("rb+") as file:
                 os.fsync(file.fileno())
-        replace_path(temporary, path)
+        temporary.replace(path)
     finally:
         temporary.unlink(missing_ok=True)
 
@@ -110,20 +82,6 @@ def write_bytes(path: Path, data: bytes) -> None:
     """Write a file atomically."""
     with atomic_write(path) as temporary:
         temporary.write_bytes(data)
-
-
-@contextmanager
-def atomic_append(path: Path) -> Iterator[BinaryIO]:
-    """Open a file to append to it. If the block fails, what it has appended is removed."""
-    with name_file_in_errors(path):
-        path.touch()
-        size = path.stat().st_size
-        try:
-            with path.open("ab") as file:
-                yield file
-        except BaseException:
-            os.truncate(path, size)
-            raise
 
 
 def write_together(writers: Mapping[Path, Callable[[Path], object]]) -> None:
@@ -142,28 +100,3 @@ def write_together(writers: Mapping[Path, Callable[[Path], object]]) -> None:
 def write_files(folder: Path, files: Mapping[str, bytes]) -> None:
     """Write several files together, given by their paths in `folder`."""
     write_together({writable_file(folder / name): partial(Path.write_bytes, data=data) for name, data in files.items()})
-
-
-def pipe_into(command: Sequence[str], chunks: Iterable[bytes | memoryview], failure: str) -> None:
-    """Run a command with `chunks` as its input. If it fails, raise an OSError with `failure` and the cause."""
-    with (
-        # Python ignores the signal for a file that is too large. If the command does too, it can report the cause.
-        subprocess.Popen(command, stdin=subprocess.PIPE, stderr=subprocess.PIPE, restore_signals=False) as process,
-        ThreadPoolExecutor(1) as reader,
-    ):
-        assert process.stdin is not None
-        assert process.stderr is not None
-        output = reader.submit(process.stderr.read)  # not into a file, since the disk may be full
-        try:
-            with process.stdin:
-                for chunk in chunks:
-                    process.stdin.write(chunk)
-        except OSError as error:
-            has_quit = error.errno in (errno.EPIPE, errno.EINVAL)  # on POSIX and on Windows
-            if not has_quit:
-                raise
-        status = process.wait()
-    if status != 0:
-        message = " ".join(output.result().decode(errors="replace").split())
-        raise_if_no_space(message)
-        raise OSError(f"{failure}: {message or f'its process ended with status {status}'}")

@@ -40,8 +40,6 @@ def test_sensitivity_does_not_warn_that_it_changes_a_policys_task(env):
     assert len(plot_sensitivity(LQR(env), argument="gravity", values=[9, 10], episodes=2)["LQR"]) == 2
 
 
-
-
 def test_a_single_value_shows_its_interval():
     curves = plot_sensitivity("lqr", argument="mass_spread", values=[0.1], episodes=10)
     (estimate,) = curves["lqr"]

@@ -9,7 +9,7 @@ import pytest
 from helpers import PROPELLER, ROBUST, SHORT, play
 
 from gym_devilstick import evaluate
-from gym_devilstick.baselines import EKFLQR, ICPM, LQR, AdaptiveLQR
+from gym_devilstick.baselines import ICPM, LQR, AdaptiveLQR
 from gym_devilstick.envs import Failure
 from gym_devilstick.evaluation import Report
 

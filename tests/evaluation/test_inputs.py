@@ -60,8 +60,6 @@ def test_every_plot_has_the_inputs(report, policies):
         assert any("(orbit error, history of 4)" in text.get_text() for text in figure.findobj(Text))
 
 
-
-
 def test_a_stored_version_3_report_opens_whole(tmp_path):
     path = ROOT / "tests" / "frozen" / "v3" / "report.json"
     report = Report.load(path)

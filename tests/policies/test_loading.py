@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import torch
 from gymnasium.wrappers import FlattenObservation, FrameStackObservation, TransformObservation
-from helpers import PAPER_START, PRETRAINED, PROPELLER, ROBUST, ROUGH, ROUTINE, SHORT, TINY
+from helpers import PAPER_START, PROPELLER, ROBUST, ROUGH, ROUTINE, SHORT, TINY
 from sb3_contrib import ARS
 from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.evaluation import evaluate_policy
@@ -225,10 +225,6 @@ def test_a_controller_of_the_other_kind_is_explained(env):
     for policy in (load_policy("lqr", env), "lqr"):
         with pytest.raises(TypeError, match=r"function from a state .* to \(I, r\).*rollout"):
             model.simulate(task.parameters, PAPER_START, 6, policy)
-
-
-
-
 
 
 def test_the_report_says_which_pretrained_agent_played():

@@ -1,7 +1,6 @@
 """`NAME@TASK`: the policy that was trained or built for one task, in the env of another."""
 
 import shutil
-from functools import partial
 
 import gymnasium as gym
 import numpy as np
@@ -51,8 +50,6 @@ def test_a_name_may_be_typed_in_any_case_and_with_an_id(env):
     report = evaluate([*names, load_policy("apg@robust", env)], PROPELLER, episodes=2)
     labels = ["apg@robust", "ekf-lqr@robust", "oracle@rough", "random@rough", "lqr@rough", "StoredAgentPolicy"]
     assert list(report.returns) == labels
-
-
 
 
 def test_spaces_that_do_not_fit_are_still_refused():

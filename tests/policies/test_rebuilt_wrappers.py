@@ -111,7 +111,7 @@ def test_a_model_is_refused_behind_other_wrappers_than_its_own(model, env):
         evaluate(model, OrbitRelative(env, 0.5))
     with pytest.raises(ValueError, match="estimate=True"):
         evaluate(model, OrbitRelative(env, estimate=True))
-    with pytest.raises(ValueError, match="other ones.*from OrbitRelative"):
+    with pytest.raises(ValueError, match=r"this env gives .*from OrbitRelative"):
         evaluate(trained(single(lambda env: env)), OrbitRelative(env))
 
 

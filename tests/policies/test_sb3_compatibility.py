@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import torch
 from gymnasium import wrappers
-from helpers import PROPELLER, SHORT, play
+from helpers import PROPELLER, SHORT
 from sb3_contrib import RecurrentPPO
 from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.evaluation import evaluate_policy
@@ -17,8 +17,8 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNorm
 
 from gym_devilstick import evaluate, load_policy
 from gym_devilstick.agents import make_vec_env
-from gym_devilstick.wrappers import History, Residual, VectorHistory, VectorResidual
 from gym_devilstick.evaluation import Wrapped
+from gym_devilstick.wrappers import History, Residual, VectorHistory, VectorResidual
 
 
 def monitored(**arguments):
@@ -136,8 +136,6 @@ def test_a_base_policy_is_not_hidden_by_its_residual():
         evaluate(model, Residual(gym.make(PROPELLER), "ppo", 0.5))
     told = Wrapped(lambda _: [0, 0], partial(Residual, policy="oracle"))
     assert evaluate({"told": told}, episodes=1, env_kwargs=SHORT).privileges == {"told": "truth"}
-
-
 
 
 @pytest.mark.parametrize("name", ["ppo", "lqr"])

@@ -10,7 +10,14 @@ from typing import Any, NamedTuple, SupportsFloat
 import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode
-from gymnasium.wrappers import HumanRendering, OrderEnforcing, PassiveEnvChecker, RecordVideo, RenderCollection, TimeLimit
+from gymnasium.wrappers import (
+    HumanRendering,
+    OrderEnforcing,
+    PassiveEnvChecker,
+    RecordVideo,
+    RenderCollection,
+    TimeLimit,
+)
 
 from gym_devilstick.envs.factory.copying import Snapshot, check_copy
 from gym_devilstick.envs.factory.env_ids import arguments_of, name_task, spec_id

@@ -88,7 +88,8 @@ def resolve_id(name: str) -> str:
 
 def arguments_of(env: AnyEnv) -> dict[str, Any]:
     """Return every argument of an env's task, with those of the contact task."""
-    return {**task_of(env).arguments, **(get_env_attr(env, "contact_arguments") or {})}
+    task = task_of(env)
+    return task.arguments if task.hand_radius is None else task.arguments | get_env_attr(env, "contact_arguments")
 
 
 @cache

@@ -11,8 +11,8 @@ from helpers import PROPELLER, ROBUST, SHORT, play
 
 from gym_devilstick import evaluate, load_policy, plot_basin, plot_sensitivity, rollout
 from gym_devilstick.baselines import AdaptiveLQR
-from gym_devilstick.wrappers import Residual
 from gym_devilstick.evaluation import Report
+from gym_devilstick.wrappers import Residual
 
 
 def new_env(source):

@@ -102,9 +102,7 @@ def assert_twins_agree(source):
     assert report.metrics["icpm"]["difference_from_icpm"].mean == 0
 
 
-@pytest.mark.parametrize(
-    "make_env", [random_world, random_choice_of_world, random_subclass_argument, random_closure]
-)
+@pytest.mark.parametrize("make_env", [random_world, random_choice_of_world, random_subclass_argument, random_closure])
 def test_equal_policies_get_equal_scores_from_a_random_function(make_env):
     assert_twins_agree(make_env)
 
@@ -193,8 +191,6 @@ def test_a_function_that_makes_different_tasks_is_refused(arguments):
 
 def test_random_envs_with_closures_are_shared():
     assert_twins_agree(lambda: read_through_closure(random_world()))
-
-
 
 
 def test_a_functions_envs_are_not_copied():
