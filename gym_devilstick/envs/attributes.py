@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from abc import ABC, abstractmethod
+from functools import partial
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
@@ -11,22 +12,23 @@ from gymnasium.envs.registration import EnvSpec
 from gymnasium.error import ResetNeeded
 from numpy.typing import ArrayLike
 
-from gym_devilstick.envs.task import Task, nearest_rows
+from gym_devilstick.envs.input_checks import NO_COMMANDS, check_commands
+from gym_devilstick.envs.task import Task
 from gym_devilstick.envs.types import Arguments
 from gym_devilstick.envs.write_through import ReadOnlyDict, write_through
 from gym_devilstick.mdp.arguments import ARGUMENTS
 from gym_devilstick.mdp.limits import limits_of_version_1
-from gym_devilstick.mdp.params import HiddenParams, WorldParams
-from gym_devilstick.mdp.patterns import command_index
-from gym_devilstick.mdp.state_access import hidden_values, update_world
-from gym_devilstick.model.array_ops import Index, Real
+from gym_devilstick.mdp.params import WorldParams
+from gym_devilstick.mdp.state import EnvState
+from gym_devilstick.mdp.state_access import hidden_values, move_stick, request_command, to_stick_state, update_world
+from gym_devilstick.model.array_ops import Index, Real, to_index
 from gym_devilstick.model.parameters import THETA
 from gym_devilstick.registration import TASKS
-from gym_devilstick.utils.validation import Array, closest_name, holds_many
+from gym_devilstick.utils.validation import Array, closest_name
 
 ASSIGNABLE = ("state", "command", *WorldParams._fields)
+NO_EPISODE = "No episode is under way. Call reset(), whose options take a state and a command."
 _FIXED = frozenset({*ARGUMENTS, "task", "world", "render_mode", "max_episode_steps"} - {*WorldParams._fields})
-_NO_COMMANDS = "Only a routine follows a command. Use DevilStickRoutine-v0, or give patterns."
 
 
 def refuse_assignment(name: str) -> NoReturn:
@@ -52,29 +54,23 @@ class EnvAttributes(ABC):
     def _init_attributes(self, arguments: Arguments, world: Arguments | None, **other_arguments: object) -> None:
         """Check the arguments, and make each an attribute. `other_arguments` are fixed, and not part of the task."""
         task = Task(arguments)
-        fixed = {name: value for name, value in task.arguments.items() if name in _FIXED}
-        fixed |= {"max_impulse": task.max_impulse, "max_offset": task.max_offset, "task": task}
-        for name, value in (fixed | other_arguments).items():
-            object.__setattr__(self, name, value)
+        self.__dict__.update(other_arguments, task=task)
         self._world = update_world(task.start_limits, task.world, world, self._batch_size)
 
     @abstractmethod
     def _on_world_change(self) -> None: ...
 
     @abstractmethod
-    def _get_hidden_params(self) -> HiddenParams | None: ...
+    def _get_episode(self) -> EnvState | None: ...
+
+    @abstractmethod
+    def _set_episode(self, episode: EnvState) -> None: ...
 
     @abstractmethod
     def _get_state(self) -> Array | None: ...
 
     @abstractmethod
     def _set_state(self, value: ArrayLike) -> None: ...
-
-    @abstractmethod
-    def _get_command(self) -> Index | None: ...
-
-    @abstractmethod
-    def _request_command(self, commands: Index) -> None: ...
 
     def _per_env(self, value: Real) -> Real:
         return value if self._batch_size is None else np.full(self._batch_size, value)
@@ -87,17 +83,14 @@ class EnvAttributes(ABC):
 
     @state.setter
     def state(self, value: ArrayLike) -> None:
-        rows = self._nearest_rows()
         self._set_state(value)
-        if not np.array_equal(rows, self._nearest_rows()):
-            self._angle_jumps += 1
 
-    def _nearest_rows(self) -> Index:
-        state = self._get_state()
-        commands = self._get_command()
-        if state is None or commands is None:
-            return 0
-        return nearest_rows(self.task, state[..., THETA], commands)
+    def _move_stick(self, episode: EnvState, state: Array) -> None:
+        row = self.task.target.nearest_rows(state[..., THETA], to_index(episode.routine.command))
+        moved = move_stick(self.task.table, episode, to_stick_state(self.task.table, row, state))
+        self._set_episode(moved)
+        if not np.array_equal(moved.row, episode.row):
+            self._angle_jumps += 1
 
     @property
     def command(self) -> Index | None:
@@ -105,43 +98,29 @@ class EnvAttributes(ABC):
 
         Assign a name or an index to change it. The change comes when the stick next arrives at a common angle.
         """
-        if self.task.routine is not None:
-            return self._get_command()
-        if "command" not in vars(self):
-            raise AttributeError(_NO_COMMANDS)
-        return vars(self)["command"]
+        if self.task.routine is None:
+            raise AttributeError(NO_COMMANDS)
+        episode = self._get_episode()
+        if episode is None:
+            return None
+        commands = to_index(episode.routine.command)
+        if self._batch_size is not None:
+            commands.flags.writeable = False  # an edit could not reach the envs
+        return commands
 
     @command.setter
-    def command(self, value: Any) -> None:
-        if self.task.routine is None:  # it is then an attribute like any other, which a user's subclass may have
-            if self._is_our_class:
-                warnings.warn(_NO_COMMANDS, stacklevel=3)
-            vars(self)["command"] = value
-            return
-        names = self.task.command_names
-        commands: Index
-        if self._batch_size is None or not holds_many(value):
-            commands = command_index(value, names)
-        elif len(value) == self._batch_size:
-            commands = np.array([command_index(each, names) for each in value])
-        else:
-            raise ValueError(f"Give one command, or one for each of the {self._batch_size} envs, not {len(value)}.")
-        self._give_commands(commands)
-
-    def _give_commands(self, commands: Index) -> None:
-        if self._get_command() is None:
-            raise ResetNeeded("Call reset() before you give a command. To choose the first one, give a sequence.")
-        self._request_command(commands)
-
-    @property
-    def _is_our_class(self) -> bool:
-        return type(self).__module__.startswith("gym_devilstick.")
+    def command(self, value: object) -> None:
+        commands = check_commands(self.task, value, self._batch_size)
+        episode = self._get_episode()
+        if episode is None:
+            raise ResetNeeded(NO_EPISODE)
+        self._set_episode(request_command(episode, commands))
 
     @property
     def hidden(self) -> dict[str, Real] | None:
         """This episode's true mass, inertia, friction and offset bias; None before the first reset."""
-        hidden = self._get_hidden_params()
-        return None if hidden is None else ReadOnlyDict(hidden_values(self._world, hidden))
+        episode = self._get_episode()
+        return None if episode is None else ReadOnlyDict(hidden_values(self._world, episode.hidden))
 
     @property
     def world(self) -> dict[str, Real]:
@@ -153,8 +132,7 @@ class EnvAttributes(ABC):
             self._world = update_world(self.task.start_limits, self._world, {name: value}, self._batch_size)
             self._on_world_change()
         elif name in self._fixed_names:
-            is_array = getattr(value, "ndim", 0) > 0
-            if is_array or not hasattr(self, name) or getattr(self, name) != value:
+            if isinstance(value, np.ndarray) or getattr(self, name, NotImplemented) != value:
                 refuse_assignment(name)
         elif name == "hidden":
             raise AttributeError("hidden is drawn at each reset. Assign mass, inertia or a spread instead.")
@@ -162,7 +140,7 @@ class EnvAttributes(ABC):
             if name == "spec" and isinstance(value, EnvSpec):
                 self._keep_stored_limits(value)
             # A user's subclass has attributes of its own, with any names.
-            if self._is_our_class and not name.startswith("_") and name != "command":
+            elif not name.startswith("_") and type(self).__module__.startswith("gym_devilstick."):
                 self._warn_if_misspelt(name)
             super().__setattr__(name, value)
 
@@ -179,7 +157,7 @@ class EnvAttributes(ABC):
             type(self).__init__(self, **arguments)
 
     def _warn_if_misspelt(self, name: str) -> None:
-        if hasattr(self, name):
+        if name in self.__dict__ or hasattr(type(self), name):
             return
         for meant in closest_name(name, self._often_misspelt, cutoff=0.8):
             warnings.warn(f"The env does not use {name!r}. Did you mean {meant!r}?", stacklevel=3)
@@ -194,13 +172,15 @@ def angle_jumps_of(env: object) -> int:
     return env._angle_jumps if isinstance(env, EnvAttributes) else 0  # noqa: SLF001
 
 
-def _world_property(name: str) -> property:
-    def read(self: EnvAttributes) -> Real:
-        value = self._per_env(getattr(self._world, name))
-        return write_through(self, name, value) if np.ndim(value) else value
+def _read_argument(name: str, env: EnvAttributes) -> Any:
+    if name in WorldParams._fields:
+        value = env._per_env(env._world._asdict()[name])  # noqa: SLF001 (of this module)
+        return write_through(env, name, value) if np.ndim(value) else value
+    values = env.task.arguments | {"max_impulse": env.task.max_impulse, "max_offset": env.task.max_offset}
+    if name not in values:
+        raise AttributeError(f"This task has no argument {name}.")
+    return values[name]
 
-    return property(read, doc=f"The world's {name}, which can be assigned.")
 
-
-for _name in WorldParams._fields:
-    setattr(EnvAttributes, _name, _world_property(_name))
+for _name in ARGUMENTS:
+    setattr(EnvAttributes, _name, property(partial(_read_argument, _name), doc=f"The argument {_name}."))

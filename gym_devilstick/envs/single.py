@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, cast
 
 import gymnasium as gym
@@ -11,15 +12,18 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 from numpy.typing import ArrayLike
 
-from gym_devilstick.envs.attributes import EnvAttributes, refuse_assignment
-from gym_devilstick.envs.engines.scalar import ScalarEngine
-from gym_devilstick.envs.input_checks import check_options, check_seed, check_states
+from gym_devilstick.envs.attributes import NO_EPISODE, EnvAttributes
+from gym_devilstick.envs.input_checks import check_commands, check_options, check_seed, check_states, start_rows
 from gym_devilstick.envs.task import ACTION, Task
 from gym_devilstick.envs.types import Arguments, Env, Info, Observations
-from gym_devilstick.mdp.noise import RandomStream
+from gym_devilstick.mdp.noise import NoisePlans, RandomStream, ResetNoise, StepNoise, plan_noise
 from gym_devilstick.mdp.params import HiddenParams
-from gym_devilstick.mdp.state_access import command_of, make_info, request_command
-from gym_devilstick.mdp.step import ImpactModel, ideal_impact
+from gym_devilstick.mdp.routine import NO_REQUEST
+from gym_devilstick.mdp.state import EnvState
+from gym_devilstick.mdp.state_access import make_info, to_stick_state, true_state
+from gym_devilstick.mdp.step import ImpactModel, Outcome, Rules, ideal_impact, reset, step
+from gym_devilstick.model.array_ops import Value, tree_leaves, tree_unflatten
+from gym_devilstick.model.parameters import THETA
 from gym_devilstick.utils.frame_rate import FPS
 from gym_devilstick.utils.imports import require_extra
 from gym_devilstick.utils.validation import Array, as_vectors, unknown_name_message
@@ -29,6 +33,13 @@ if TYPE_CHECKING:
 
 
 METADATA: Info = {"render_modes": ["human", "rgb_array", "rgb_array_list", "rgb_array_juggler"], "render_fps": FPS}
+_NOTHING_HIDDEN = HiddenParams()
+
+
+def own_metadata(of_class: Info, task: Task, render_mode: str | None) -> Info:
+    """Return an env's own metadata. In a mode with one frame for each step, a frame lasts as long as a mean flight."""
+    fps = FPS if render_mode in ("human", "rgb_array_list") else float(f"{1 / task.mean_flight_time:.3g}")
+    return of_class | {"render_modes": list(of_class["render_modes"]), "render_fps": fps}
 
 
 def make_viewer(task: Task, render_mode: str | None) -> Viewer | None:
@@ -51,195 +62,150 @@ def warn_no_render_mode() -> None:
 class DevilStickEnv(EnvAttributes, gym.Env[Observations, ArrayLike]):
     """Keep a devil-stick spinning like a propeller, by impulses alone.
 
-    One step is one impulse normal to the stick, then free flight until it has turned by Δθ*. Below, ω̂ is the
-    greatest ω on the target orbit, and numbers in brackets are the defaults' values.
+    One step is one impulse normal to the stick, then free flight until it has turned by Δθ*. docs/tasks.md defines the
+    task, and each of its arguments. With the defaults:
 
-    ## Action Space
+    - The action is the impulse I, from 0 to 2 N·s, and its offset r, within ±0.025 m. Both are scaled to [−1, 1].
+    - The observation is (hx, hy, cos θ, sin θ, vx, vy, ω) in SI units, just before the next impulse.
+    - The reward is 1 / (1 + (d / 0.25)²), where d is the distance from the target orbit.
+    - An episode starts near the orbit. It is terminated when the stick stalls, overspins or is out of reach.
 
-    Two numbers in [−1, 1], mapped linearly onto the limits. Actions beyond them are clipped.
-
-    | index | quantity | −1 | +1 |
-    |---|---|---|---|
-    | 0 | impulse I | 0 | `max_impulse` (2 N·s) |
-    | 1 | offset r from the centre of mass | −`max_offset` | `max_offset` (0.025 m) |
-
-    With a phase of −π/2, I runs from −`max_impulse` to 0. With a pattern, it runs from −`max_impulse` to `max_impulse`.
-
-    ## Observation Space
-
-    (hx, hy, cos θ, sin θ, vx, vy, ω) in SI units, as float32, just before the next impulse.
-
-    ## Rewards
-
-    1 / (1 + (d / 0.25)²), and 0 on failure, where d is the distance to the target orbit's point at this θ:
-    d² = |Δh|²/R² + |Δv|²/(Rω̂)² + Δω²/ω̂².
-
-    ## Starting State
-
-    One of the orbit's points, plus uniform noise of ±0.4R on h, ±0.2Rω̂ on v and ±ω̂/8 on ω; or the state in
-    `reset(options={"state": [hx, hy, θ, vx, vy, ω]})`.
+    `state`, a routine's `command` and the world parameters, such as `mass`, can be read and assigned. `hidden` and
+    every other argument can be read.
 
     Each env has its own SplitMix64 random number generator, which `reset(seed=...)` sets. If you never give a seed, or
     if you assign a new `np_random`, the generator takes its seed from `np_random`.
 
-    ## Episode End
-
-    Terminated when the stick stalls (ω < ω̂/8), overspins (ω > 5ω̂) or is out of reach (|h| > 3R). A flight shorter
-    than `min_flight_time` counts as overspun too. `gym.make` truncates at 120 steps. Success is d < `success_distance`
-    at each of the last `impulses_per_cycle` crossings.
-
-    ## Information
-
-    `state` (the true hx, hy, θ, vx, vy, ω; θ is not wrapped), `time`, `flight_time`, `impulse` and `offset` as
-    applied, `orbit_distance`, `is_success`, and `failure` (a `Failure` code, as an int).
-
-    ## Arguments
-
-    - `mass` (0.1 kg), `length` (0.5 m), `inertia` (mℓ²/12), `gravity` (9.81 m/s²): the stick and its world.
-    - `radius` (1 m), `phase` (π/2, or −π/2): the constraint circle.
-    - `impulses_per_cycle` (6), `turns_per_cycle` (1): Δθ* = 2π·turns/impulses, below π.
-    - `target_speed` (8 rad/s): the orbit's ω just before the impulse at θ = 0.
-    - `pattern` (None): another motion, in place of the circle and its five arguments. It is "back-and-forth", "flip",
-      "propeller", "fast-propeller", "reverse-propeller", or a dict with `angles`, `positions`, and `speed` or
-      `flight_times`, as `model.fit_pattern` gives it. R is then the greatest |h| on the orbit, and ω counts in the
-      direction of each flight's turn.
-    - `patterns` (None): a list of such patterns, which makes the task a routine. The observation then ends with the
-      command as a one-hot vector, and `info["command"]` is its index. A command lasts for at least `hits_per_command`
-      (18) hits, and ends at an angle that all patterns share. `sequence` (None) lists the commands, which are otherwise
-      random. Success is d < `success_distance` at the end of every completed command. Until one is completed, it is
-      judged as on a single pattern.
-    - `goal` ("one-hot"): with "target", a routine's observation ends with eleven numbers in SI units instead: the
-      target's (hx, hy, vx, vy, ω) before this hit, the turn of the coming flight, and the target at its end. Freestyle
-      has this goal, and its `patterns` are one of the sets "train", "test" and "long", or a list.
-    - `length_scale`, `spin_scale` (None): take the place of R and ω̂ in the reward, the starts and the failures.
-    - `min_flight_time` (0 s): the time that a hand needs to get to the next hit.
-    - `action_units` ("normalized", or "si"), `max_impulse`, `max_offset`: the action's units and limits.
-    - `start_spread` (1): scales the start noise.
-    - `rest_start_probability` (0): the share of episodes that start almost at rest.
-    - `mass_spread`, `inertia_spread` (0): each episode scales m, and J/m, by a hidden 1 ± spread.
-    - `impulse_noise` (a share of I), `offset_noise` (m), `position_noise` (m), `velocity_noise` (m/s),
-      `spin_noise` (rad/s), all 0: standard deviations of Gaussian actuator and sensor noise.
-    - `max_friction` (0): each episode hides a coefficient of friction along the stick, from 0 up to this.
-    - `offset_bias` (0 m): each episode hides an error of r, within ± this.
-    - `push_probability` (0), `push_size` (1 m/s): how often an impulse comes with a Gaussian change of v, and its
-      standard deviation on each axis.
-    - `observation_delay` (0): the observation is that of so many impulses ago.
-    - `success_distance` (0.05): the d below which a crossing counts towards success.
-    - `world` (None): world parameters that differ from what policies are told, such as {"mass": 0.11}.
-    - `render_mode`: None, "human", "rgb_array", "rgb_array_list" or "rgb_array_juggler".
-
-    ## Attributes
-
-    `state` and the world parameters (`mass`, `inertia`, `gravity`, `start_spread`, `rest_start_probability` and the
-    disturbances) can be read and assigned, and so can a routine's `command`.
-    `hidden` and every other argument can be read.
+    Args:
+        render_mode: None, "human", "rgb_array", "rgb_array_list" or "rgb_array_juggler".
+        world: World parameters that differ from what policies are told, such as {"mass": 0.11}.
+        **arguments: Those of the task.
     """
 
     metadata = METADATA
+    _last: Outcome | None = None  # of the last reset or step
+    _seeded_from: np.random.Generator | None = None
 
     def __init__(self, *, render_mode: str | None = None, world: Arguments | None = None, **arguments: object) -> None:
         self._init_attributes(arguments, world, render_mode=render_mode)
-        self.metadata = copy.deepcopy(self.metadata)  # a change must not reach the other envs
+        self.metadata = own_metadata(self.metadata, self.task, render_mode)
         self.action_space = copy.deepcopy(self.task.action_space)
-        observation_space = copy.deepcopy(self.task.observation_space)
-        self.observation_space = cast("gym.Space[Observations]", observation_space)
+        self.observation_space = cast("gym.Space[Observations]", copy.deepcopy(self.task.observation_space))
         self._viewer = make_viewer(self.task, render_mode)
         self._recorders: list[Recorder] = [self._viewer] if self._viewer else []
-        self._engine = ScalarEngine(self.task, self._world, self._make_impact_model())
-        self._seeded_from: np.random.Generator | None = None
+        self._impact_model = self._make_impact_model()
 
     def _make_impact_model(self) -> ImpactModel:
         """Return the function that turns (I, r) into a change of motion. The contact task overrides this."""
         return ideal_impact
 
+    @cached_property
+    def _rules(self) -> Rules:
+        return self.task.rules_in_floats()._replace(impact_model=self._impact_model)
+
+    @cached_property
+    def _noise_plans(self) -> NoisePlans:
+        return plan_noise(self._world)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out the tables, which a copy shares."""
+        return {name: value for name, value in self.__dict__.items() if name != "_rules"}
+
     def reset(self, *, seed: int | None = None, options: Arguments | None = None) -> tuple[Observations, Info]:
-        """Start an episode, from `options["state"]` if that is given."""
-        start = self._check_start(options)
+        """Start an episode. `options` may give its `state`, and on a routine its first `command`."""
+        options = check_options(options, ("state", "command"))
+        command, start = NO_REQUEST, None
+        if options.get("command") is not None:
+            command = check_commands(self.task, options["command"])
+        if options.get("state") is not None:
+            state = check_states(self.task, options["state"], commands=command)
+            row = start_rows(self.task, state[THETA], command)
+            start = _to_python_numbers(to_stick_state(self.task.table, row, state))
         self._seed(check_seed(seed))
-        self._engine.reset(start)
+
+        plans = self._noise_plans
+        noise = ResetNoise._make(self._stream.draw(plans.random_start if start is None else plans.given_start))
+        self._last = last = reset(self._rules, self._world, start, command, noise, self._draw_lot())
         for recorder in self._recorders:
-            recorder.start(self._recorded_step())
-        return self._observation(), self._info()
+            recorder.start(self._recorded_step(last))
+        return self._observation_and_info(last)
 
     def step(self, action: ArrayLike) -> tuple[Observations, float, bool, bool, Info]:
         """Apply one impulse and fly to the next crossing."""
         checked_action = _check_action(action)
-        engine = self._engine
-        if not engine.is_running:
-            return self._step_after_the_end()
-        engine.step(checked_action)
-        for recorder in self._recorders:
-            recorder.add(self._recorded_step())
-        terminated = not engine.is_running
-        return self._observation(), float(engine.result.reward), terminated, False, self._info()
-
-    def _step_after_the_end(self) -> tuple[Observations, float, bool, bool, Info]:
-        if not self._engine.has_started:
+        if self._last is None:
             raise ResetNeeded("Call reset() before step().")
-        gym.logger.warn("step() was called after the stick was dropped, and does nothing. Call reset() first.")
-        info = self._info() | {"flight_time": 0.0, "impulse": 0.0, "offset": 0.0}
-        return self._observation(), 0.0, True, False, info
+        state, _, result = self._last
+        if result.failure:
+            gym.logger.warn("step() was called after the stick was dropped, and does nothing. Call reset() first.")
+            observation, info = self._observation_and_info(self._last)
+            return observation, 0.0, True, False, info | {"flight_time": 0.0, "impulse": 0.0, "offset": 0.0}
 
-    def _check_start(self, options: Arguments | None) -> Array | None:
-        state = check_options(options, ("state",)).get("state")
-        return None if state is None else check_states(self.task, state)
+        # An episode keeps the hidden parameters that it drew, also if the world has changed since.
+        plans = self._noise_plans
+        needs_noise = plans.is_disturbed or state.hidden != _NOTHING_HIDDEN
+        noise = StepNoise._make(self._stream.draw(plans.step)) if needs_noise else None
+        last = step(self._rules, self._world, state, checked_action, noise, self._draw_lot())
+        self.__dict__["_last"] = last  # `__setattr__` would take a twentieth of a step
+        for recorder in self._recorders:
+            recorder.add(self._recorded_step(last))
+        observation, info = self._observation_and_info(last)
+        _, _, result = last
+        return observation, float(result.reward), result.failure != 0, False, info
 
     def _seed(self, seed: int | None) -> None:
-        """Give the engine a new stream if `np_random` is new: just seeded, never used, or replaced by the user."""
+        """Begin a new stream if `np_random` is new: just seeded, never used, or replaced by the user."""
         if seed is not None:
             super().reset(seed=seed)
-        if self.np_random is self._seeded_from:
-            return
-        self._seeded_from = self.np_random
-        if seed is None:
-            seed = int(self.np_random.integers(2**63))
-        self._engine.stream = RandomStream(seed)
+        if self.np_random is not self._seeded_from:
+            self._seeded_from = self.np_random
+            self._stream = RandomStream(int(self.np_random.integers(2**63)) if seed is None else seed)
 
-    def _observation(self) -> Observations:
-        return np.array(self._engine.observation, np.float32)
+    def _draw_lot(self) -> float:
+        """Return the number that chooses a routine's next command. Random numbers come in pairs."""
+        return 0.0 if self._rules.routine is None else self._stream.uniform(2)[0]
 
-    def _info(self) -> Info:
-        engine = self._engine
-        return make_info(self.task.params, engine.true_state(), engine.state, engine.result)
+    def _true_state(self, state: EnvState) -> Array:
+        return np.array(true_state(self._rules.table, state))
 
-    def _recorded_step(self) -> RecordedStep:
+    def _observation_and_info(self, outcome: Outcome) -> tuple[Observations, Info]:
+        state, observation, result = outcome
+        return np.array(observation, np.float32), make_info(self._rules.params, self._true_state(state), state, result)
+
+    def _recorded_step(self, outcome: Outcome) -> RecordedStep:
         from gym_devilstick.envs.recorder import RecordedStep
 
-        engine = self._engine
-        return RecordedStep(
-            engine.true_state(), engine.state.time, self._world.gravity, engine.result, command_of(engine.state)
-        )
+        state, _, result = outcome
+        return RecordedStep(self._true_state(state), state.time, self._world.gravity, result, state.routine.command)
 
     def _on_world_change(self) -> None:
-        self._engine.set_world(self._world)
+        self.__dict__.pop("_noise_plans", None)
 
-    def _get_hidden_params(self) -> HiddenParams | None:
-        return self._engine.hidden if self._engine.has_started else None
+    def _get_episode(self) -> EnvState | None:
+        return None if self._last is None else self._last[0]
+
+    def _set_episode(self, episode: EnvState) -> None:
+        assert self._last is not None
+        self._last = (_to_python_numbers(episode), *self._last[1:])
 
     def _get_state(self) -> Array | None:
-        return self._engine.true_state() if self._engine.has_started else None
+        return None if self._last is None else self._true_state(self._last[0])
 
     def _set_state(self, value: ArrayLike) -> None:
-        if not self._engine.is_running:
-            raise ResetNeeded("No episode is under way. Call reset(), which takes options={'state': ...}.")
-        state = check_states(self.task, value, "The state", commands=command_of(self._engine.state))
-        self._engine.set_state(state)
+        if self._last is None or self._last[2].failure:
+            raise ResetNeeded(NO_EPISODE)
+        episode, _, _ = self._last
+        state = check_states(self.task, value, "The state", commands=episode.routine.command)
+        self._move_stick(episode, state)
         for recorder in self._recorders:
             recorder.move(state)
 
-    def _get_command(self) -> int | None:
-        return command_of(self._engine.state) if self._engine.has_started else None
-
-    def _request_command(self, commands: int) -> None:
-        self._engine.state = request_command(self._engine.state, commands)
-
     def set_wrapper_attr(self, name: str, value: object, *, force: bool = True) -> bool:
-        """As in Gymnasium, except that it refuses the time limit, which a wrapper would take and ignore."""
-        if name == "max_episode_steps":
-            refuse_assignment(name)
-        if not force:  # if the env lacks this name, a wrapper will take it
+        """As in Gymnasium, except that no wrapper takes, and then ignores, a name that is meant for the env."""
+        is_ours = name in ("max_episode_steps", "command")
+        if not force and not is_ours:
             self._warn_if_misspelt(name)
-        return super().set_wrapper_attr(name, value, force=force)
+        return super().set_wrapper_attr(name, value, force=force or is_ours)
 
     def render(self) -> Any:
         """Return the present frame or, in the mode "rgb_array_list", all frames since the last call."""
@@ -261,6 +227,10 @@ def _check_action(action: ArrayLike) -> list[float]:
             return [impulse, offset]
     numbers: list[float] = as_vectors("action", action, ACTION, batch=False).tolist()
     return numbers
+
+
+def _to_python_numbers(tree: Value) -> Value:
+    return tree_unflatten(tree, (np.asarray(leaf).item() for leaf in tree_leaves(tree)))
 
 
 def recorders_of(env: Env) -> list[Recorder]:

@@ -2,28 +2,34 @@
 
 from __future__ import annotations
 
+import copy
 import math
+import pickle
 from collections.abc import Mapping
 from dataclasses import asdict
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
+from gymnasium.spaces import Box
 from numpy.typing import ArrayLike, NDArray
 
-from gym_devilstick.envs import spaces
+from gym_devilstick.envs.spaces import noted_box, task_notes
 from gym_devilstick.envs.types import AnyEnv, Arguments
 from gym_devilstick.envs.unwrapping import get_env_attr
 from gym_devilstick.mdp.arguments import TaskArguments
-from gym_devilstick.mdp.limits import check_start_spread, find_start_limits, find_target_and_limits
-from gym_devilstick.mdp.make_params import make_params, make_routine
+from gym_devilstick.mdp.limits import Limits, check_hits, check_start_spread, find_target_and_limits
+from gym_devilstick.mdp.make_params import make_params
 from gym_devilstick.mdp.params import WorldParams
-from gym_devilstick.mdp.patterns import command_index, pattern_names
-from gym_devilstick.mdp.target import TARGET_GOAL, Aim, aim_at_rows, aim_of_goal
+from gym_devilstick.mdp.patterns import cache_by_value, command_index
+from gym_devilstick.mdp.routine import Routine
+from gym_devilstick.mdp.step import Rules, ideal_impact
+from gym_devilstick.mdp.target import Aim, Target, aim_at_rows, aim_of_goal
 from gym_devilstick.model import Orbit, Parameters
 from gym_devilstick.model.array_ops import Index, Real, array_namespace
-from gym_devilstick.model.dynamics import offset_for_spin, stack, unstack
-from gym_devilstick.model.orbits import orbit_scales
+from gym_devilstick.model.dynamics import stack, unstack
 from gym_devilstick.model.parameters import OMEGA
+from gym_devilstick.model.patterns import MAX_TURN
 from gym_devilstick.utils.validation import Array, as_vectors
 
 OBSERVATION = ("hx", "hy", "cos theta", "sin theta", "vx", "vy", "omega")
@@ -37,76 +43,88 @@ class Task:
     other attributes are for this package's own use, and may change in any release.
     """
 
+    # An env whose impact is not the ideal one sets these: the radius of its hand stick in m, and the sizes of the
+    # disturbances that stand for what a filter's model leaves out.
+    hand_radius: float | None = None
+    expected_disturbances: Mapping[str, float] = {}
+    # Whether the user chose its disturbances for a policy, by `NAME@TASK`.
+    is_named = False
+
     def __init__(self, arguments: Arguments) -> None:
-        settings = TaskArguments.from_mapping(arguments)
-        self.settings = settings
-        self.target, self._max_impulse, self._max_offset = find_target_and_limits(settings)
-        self.orbits = self.target.orbits
+        self._shared = _shared_attributes(dict(arguments))
+        self.__dict__.update(self._shared)
 
-        # Only a routine has commands. If its first one is random, the first pattern stands for it.
-        self.command_names = pattern_names(settings.patterns or [])
-        sequence = [command_index(command, self.command_names) for command in settings.sequence or ()]
-        self.routine = make_routine(self.target, sequence) if self.command_names else None
-        self.first_command = sequence[0] if sequence else 0
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy shares the orbits and the tables too."""
+        own = {name: value for name, value in self.__dict__.items() if name not in (*self._shared, "_shared")}
+        return Task, (self.arguments,), own
 
-        values = vars(settings) | vars(self.parameters)  # the model has worked out the default inertia
+    def _derive(self, arguments: Arguments) -> None:
+        """Set the attributes that follow from the arguments. All tasks with the same arguments share them."""
+        self.settings = settings = TaskArguments.from_mapping(arguments)
+        self.target, self.limits = target, limits = find_target_and_limits(settings)
+        self.orbits = target.orbits
+        self.table = target.table
+        used = {name: value for name, value in settings.__dict__.items() if name not in settings.unused_names()}
+        self._pickled_arguments = pickle.dumps(used)
+
+        values = used | asdict(self.parameters)  # the model has worked out the default inertia
         self.world = WorldParams._make(values[name] for name in WorldParams._fields)
-        self.start_limits = find_start_limits(self.orbits, settings)
+        self.start_limits = check_hits(target, limits, settings)
         check_start_spread(self.world, self.start_limits)
         self.varies_stick = settings.mass_spread > 0 or settings.inertia_spread > 0
 
+        # Only a routine has commands. If its first one is random, the first pattern stands for it.
+        self.command_names = target.names
+        sequence = [command_index(command, target.names) for command in settings.sequence or ()]
+        self.first_command = sequence[0] if sequence else 0
+        mean_times = np.add.reduceat(target.hits.flight_time, target.first_rows[:-1]) / np.diff(target.first_rows)
+        self.mean_flight_time = float(np.mean(mean_times[sequence] if sequence else mean_times))
+
         # What `reset` and `step` take.
-        self.params = make_params(settings, self.target, self.max_impulse, self.max_offset)
-        self.table = self.target.table
-        self.goal_names = (
-            tuple(f"target's {name}" for name in TARGET_GOAL) if settings.shows_target else self.command_names
-        )
-        self.observation_names = (*OBSERVATION, *self.goal_names)
+        self.params = make_params(settings, target, limits)
+        columns = (np.reshape(each, (-1, 1)) * 1.0 for each in (sequence or [0], target.first_rows, target.common_rows))
+        self.routine = Routine._make((*columns, target.goals)) if target.names else None
+        self.rules = Rules(self.params, self.table, self.routine, ideal_impact)
+        self.rules_in_floats = cache(partial(_in_floats, self.rules, target))
 
         # The units of (hx, hy, vx, vy, ω) in the distance d. Then half the range of (I, r), and its middle.
-        radius, spin = self.params.radius, self.params.peak_spin
+        radius, spin = limits.radius, limits.peak_spin
         self.error_scales = np.array([radius, radius, radius * spin, radius * spin, spin])
-        centre = 0.0 if settings.has_patterns else self.params.impulse_sign * self.max_impulse / 2
-        self.input_scales = np.array([self.max_impulse - abs(centre), self.max_offset])
-        self.input_centre = np.array([centre, 0.0])
+        lowest, highest = np.multiply(limits.impulse_signs, limits.max_impulse)
+        self.input_scales = np.array([(highest - lowest) / 2, limits.max_offset])
+        self.input_centre = np.array([(highest + lowest) / 2, 0.0])
 
         # With its spaces, a task can stand in for an env without wrappers.
-        self.signature = _signature(self)
-        self.observation_space = spaces.observation_space(self.params, self.signature, settings.shows_target)
-        self.action_space = spaces.action_space(self.params)
-
-        # An env whose impact is not the ideal one sets these: the radius of its hand stick in m, and the sizes of the
-        # disturbances that stand for what a filter's model leaves out.
-        self.hand_radius: float | None = None
-        self.expected_disturbances: Mapping[str, float] = {}
-        # Whether the user chose its disturbances for a policy, by `NAME@TASK`.
-        self.is_named = False
+        self.goal_names = target.goal_names
+        self.observation_names = (*OBSERVATION, *target.goal_names)
+        self.signature = _signature(settings, target, limits)
+        self.observation_space, self.action_space = _spaces(self, task_notes(self.signature, used))
 
     @property
     def parameters(self) -> Parameters:
         """The nominal model. With a pattern, its `radius`, `phase` and `step_angle` play no part."""
-        return self.orbit.parameters
+        return self.orbits[0].parameters
 
-    @property
+    @cached_property
     def orbit(self) -> Orbit:
         """The target orbit. On a routine, it is that of the first pattern in `sequence`, or else in `patterns`."""
-        return self.orbits[self.first_command]
+        return copy.deepcopy(self.orbits[self.first_command])  # an edit must not reach other envs
 
     @property
     def max_impulse(self) -> float:
         """The limit on |I|, in N·s."""
-        return self._max_impulse
+        return self.limits.max_impulse
 
     @property
     def max_offset(self) -> float:
         """The limit on |r|, in m."""
-        return self._max_offset
+        return self.limits.max_offset
 
     @property
     def arguments(self) -> dict[str, Any]:
         """A copy of every argument of the task, defaults included."""
-        unused = self.settings.unused_names()
-        return {name: value for name, value in asdict(self.settings).items() if name not in unused}
+        return dict(pickle.loads(self._pickled_arguments))
 
     def state_of(self, observation: ArrayLike) -> Array:
         """Return (hx, hy, θ, vx, vy, ω), with θ in (−π, π], for one observation or a batch."""
@@ -123,31 +141,63 @@ class Task:
         return np.minimum(np.maximum(stack(impulse_action, offset_action), low), high).astype(np.float32)
 
 
-def _signature(task: Task) -> dict[str, float]:
+@cache_by_value
+def _shared_attributes(arguments: Arguments) -> dict[str, Any]:
+    task = object.__new__(Task)
+    task._derive(arguments)
+    return task.__dict__
+
+
+def _in_floats(rules: Rules, target: Target) -> Rules:
+    """Return the rules with lists in place of arrays, for the single env."""
+    table, goals = target.as_lists
+    if rules.routine is None:
+        return rules._replace(table=table)
+    columns = (column.tolist() for column in rules.routine[:-1])
+    return rules._replace(table=table, routine=Routine._make((*columns, goals)))
+
+
+def _spaces(task: Task, notes: Mapping[str, Any]) -> tuple[Box, Box]:
+    params = task.params
+    position, velocity = params.position_bound, params.velocity_bound
+    if task.settings.shows_target:
+        motion = [position, position, velocity, velocity, params.max_spin]
+        goal_high = np.array([*motion, MAX_TURN, *motion])
+        goal_low = -goal_high
+    else:
+        goal_low, goal_high = np.zeros(len(params.goal)), np.ones(len(params.goal))
+    low = [-position, -position, -1, -1, -velocity, -velocity, params.spin_low, *goal_low]
+    high = [position, position, 1, 1, velocity, velocity, params.spin_high, *goal_high]
+    action_low = [params.impulse_action_low, -params.offset_action_limit]
+    action_high = [params.impulse_action_high, params.offset_action_limit]
+    return noted_box(low, high, notes), noted_box(action_low, action_high, notes)
+
+
+def _signature(settings: TaskArguments, target: Target, limits: Limits) -> dict[str, float]:
     """Return the values that give an agent's observations and normalised actions their meaning. Files store it."""
-    parameters = task.parameters
-    if task.settings.shows_target:  # so it does not depend on the patterns
+    parameters = target.orbits[0].parameters
+    if settings.shows_target:  # so it does not depend on the patterns
         orbit = {"target in its goal": 1.0}
-    elif task.settings.has_patterns:
-        hits = task.target.hits
-        orbit = {"number of hits in its patterns": float(len(task.table))}
+    elif settings.has_patterns:
+        columns = target.hits._asdict()
+        orbit = {"number of hits in its patterns": float(len(target.table))}
         for name in ("angle", "turn", "hx", "hy", "spin"):
-            orbit |= {f"{name} at hit {row + 1}": value for row, value in enumerate(getattr(hits, name).tolist())}
+            orbit |= {f"{name} at hit {row + 1}": value for row, value in enumerate(columns[name].tolist())}
     else:
         orbit = {
             "radius": parameters.radius,
             "phase": parameters.phase,
             "turns_per_cycle / impulses_per_cycle": parameters.step_angle / math.tau,
-            "target_speed": float(task.orbit.states[0, OMEGA]),
+            "target_speed": float(target.orbits[0].states[0, OMEGA]),
         }
     # The errors that an agent sees are in units of these scales.
-    scales = {"length_scale": task.params.radius, "spin_scale": task.params.peak_spin}
-    for (name, scale), default in zip(scales.items(), orbit_scales(*task.orbits), strict=True):
-        if task.settings.shows_target or not math.isclose(scale, default):
+    scales = {"length_scale": limits.radius, "spin_scale": limits.peak_spin}
+    for (name, scale), default in zip(scales.items(), target.scales, strict=True):
+        if settings.shows_target or not math.isclose(scale, default):
             orbit[name] = scale
     return orbit | {
-        "max_impulse / mass": task.max_impulse / parameters.mass,
-        "max_offset * mass / inertia": task.max_offset * parameters.mass / parameters.inertia,
+        "max_impulse / mass": limits.max_impulse / parameters.mass,
+        "max_offset * mass / inertia": limits.max_offset * parameters.mass / parameters.inertia,
     }
 
 
@@ -170,7 +220,7 @@ def commands_of(task: Task, observations: Array) -> Index:
     """Return the command of each plain observation. It is 0 if the task has only one pattern."""
     if task.routine is None:
         return 0
-    return np.searchsorted(task.target.first_rows, rows_of(task, observations), side="right") - 1
+    return task.target.command_at(rows_of(task, observations))
 
 
 def aim_of(task: Task, observations: Array) -> Aim:
@@ -179,30 +229,6 @@ def aim_of(task: Task, observations: Array) -> Aim:
     if task.settings.shows_target:
         return aim_of_goal(task.parameters, goal, cos, sin)
     return aim_at_rows(array_namespace(cos).asarray(task.table), rows_of(task, observations), cos, sin)
-
-
-def fastest_spin(task: Task, turn: Real, orbit_spin: Real, margin: float = 1e-3) -> Real:
-    """Return the greatest |ω| with which a flight of this turn lasts longer than `min_flight_time`.
-
-    It lasts longer by the share `margin`, unless it does not on the orbit. The default allows for rounding errors.
-    """
-    xp = array_namespace(turn)
-    shortest = max((1 + margin) * task.params.min_flight_time, 1e-9)
-    fastest: Real = xp.maximum(xp.abs(turn) / shortest, xp.abs(orbit_spin))
-    return fastest
-
-
-def inputs_for_spin(task: Task, impulse: Real, spin: Real, next_spin: Real, inertia: Real) -> tuple[Real, Real]:
-    """Return the (I, r) with which `spin_action` changes ω to `next_spin`. The caller clips them to their limits.
-
-    If the goal is a target, a weak impulse is raised until r is within its limit. A change of pattern may reverse a
-    fast spin, and a hit that does so only in part drops the stick. The agents of other tasks have learnt without this.
-    """
-    if task.settings.shows_target:
-        xp = array_namespace(impulse)
-        weakest = inertia * xp.abs(next_spin - spin) / task.max_offset
-        impulse = xp.where(impulse < 0, xp.minimum(impulse, -weakest), xp.maximum(impulse, weakest))
-    return impulse, offset_for_spin(impulse, spin, next_spin, inertia)
 
 
 def inputs_of_action(task: Task, action: NDArray[np.floating]) -> Array:

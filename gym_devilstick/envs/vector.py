@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,15 +13,21 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike, NDArray
 
-from gym_devilstick.envs.attributes import ASSIGNABLE, EnvAttributes
-from gym_devilstick.envs.input_checks import check_options, check_reset_mask, check_seeds, check_states, within_limits
+from gym_devilstick.envs.attributes import ASSIGNABLE, NO_EPISODE, EnvAttributes
+from gym_devilstick.envs.input_checks import (
+    check_commands,
+    check_options,
+    check_reset_mask,
+    check_seeds,
+    check_states,
+    within_limits,
+)
 from gym_devilstick.envs.recorder import RecordedStep, Viewer
-from gym_devilstick.envs.single import METADATA, make_viewer, warn_no_render_mode
+from gym_devilstick.envs.single import METADATA, make_viewer, own_metadata, warn_no_render_mode
 from gym_devilstick.envs.types import Arguments, Flags, Info, Observations, Seeds
 from gym_devilstick.envs.write_through import ReadOnlyDict
-from gym_devilstick.mdp.params import HiddenParams
-from gym_devilstick.mdp.patterns import command_index
 from gym_devilstick.mdp.routine import NO_REQUEST
+from gym_devilstick.mdp.state import EnvState
 from gym_devilstick.mdp.state_access import make_info
 from gym_devilstick.model.array_ops import tree_leaves, tree_unflatten
 from gym_devilstick.registration import MAX_EPISODE_STEPS
@@ -37,7 +42,9 @@ _FLOAT64 = np.dtype(np.float64)
 
 
 def jit_is_disabled() -> bool:
-    return os.environ.get("NUMBA_DISABLE_JIT", "").strip() not in ("", "0")
+    from numba import config  # it takes longer to import than all the rest of the package
+
+    return bool(config.DISABLE_JIT)
 
 
 def parse_autoreset_mode(mode: object) -> AutoresetMode:
@@ -92,7 +99,6 @@ class DevilStickVectorEnv(EnvAttributes, VectorEnv[Observations, ArrayLike, Any]
             raise ValueError(f"full_info must be True or False, not {full_info!r}.")
         num_threads = check_integer("num_threads", num_threads, 1, MAX_THREADS)
         mode = parse_autoreset_mode(autoreset_mode)
-        self.metadata = copy.deepcopy(self.metadata) | {"autoreset_mode": mode}
         self._resets_in_same_step = mode is AutoresetMode.SAME_STEP
         self._user_resets = mode is AutoresetMode.DISABLED
         self._batch_size = num_envs
@@ -106,6 +112,7 @@ class DevilStickVectorEnv(EnvAttributes, VectorEnv[Observations, ArrayLike, Any]
             full_info=bool(full_info),
             num_threads=num_threads,
         )
+        self.metadata = own_metadata(self.metadata, self.task, render_mode) | {"autoreset_mode": mode}
         shown = 1 if render_mode in (None, "human") else num_envs
         viewers = [make_viewer(self.task, render_mode) for _ in range(shown)]
         self._viewers = [viewer for viewer in viewers if viewer is not None]
@@ -117,10 +124,9 @@ class DevilStickVectorEnv(EnvAttributes, VectorEnv[Observations, ArrayLike, Any]
 
         if jit_is_disabled():
             raise ValueError(
-                "The compiled vector env cannot run with NUMBA_DISABLE_JIT set. Unset that, or give gym.make_vec "
+                "The compiled vector env cannot run while numba's DISABLE_JIT is set. Unset that, or give gym.make_vec "
                 "vectorization_mode='sync', which plays the same episodes."
             )
-        # numba takes longer to import than all the rest of the package.
         from gym_devilstick.envs.engines.compiled.engine import NumbaEngine
 
         keeps_results = self.full_info or bool(self._viewers)
@@ -141,19 +147,22 @@ class DevilStickVectorEnv(EnvAttributes, VectorEnv[Observations, ArrayLike, Any]
 
         Args:
             seed: One seed, of which env i takes seed + i, or a list with a seed or None for each env.
-            options: `reset_mask`, booleans that choose the envs; `state`, one start or one for each env.
+            options: `reset_mask`, booleans that choose the envs; `state`, and a routine's first `command`, each for
+                all envs or with one for each env.
         """
-        options = check_options(options, ("state", "reset_mask"))
+        options = check_options(options, ("state", "command", "reset_mask"))
         mask = check_reset_mask(options.get("reset_mask"), self.num_envs)
         if not self._has_started and not mask.all():
             raise ResetNeeded("The first reset() must reset every env. Leave reset_mask out.")
-        starts = None
+        commands, starts = np.full(self.num_envs, NO_REQUEST), None
+        if options.get("command") is not None:
+            commands[:] = check_commands(self.task, options["command"], self.num_envs)
         if options.get("state") is not None:
             given = self._broadcast_states("The start state", options["state"])
-            starts = check_states(self.task, given[mask], batch=True)
+            starts = check_states(self.task, given[mask], batch=True, commands=commands[mask])
         self._seed(seed, mask)
 
-        observations = self._reset_envs(mask, starts)
+        observations = self._reset_envs(mask, commands, starts)
         self._needs_reset = self._user_resets and bool(self._engine.ended.any())
         return observations, self._info(np.zeros_like(mask), np.zeros(self.num_envs, np.int8), mask)
 
@@ -181,8 +190,10 @@ class DevilStickVectorEnv(EnvAttributes, VectorEnv[Observations, ArrayLike, Any]
             )
         return np.broadcast_to(states, (self.num_envs, 6))
 
-    def _reset_envs(self, mask: Flags, starts: Array | None = None) -> Observations:
-        observations = self._engine.reset(mask, starts)
+    def _reset_envs(
+        self, mask: Flags, commands: NDArray[np.int64] | None = None, starts: Array | None = None
+    ) -> Observations:
+        observations = self._engine.reset(mask, commands, starts)
         if self._viewers:
             self._update_viewers(mask)
         return observations
@@ -264,8 +275,11 @@ class DevilStickVectorEnv(EnvAttributes, VectorEnv[Observations, ArrayLike, Any]
     def _on_world_change(self) -> None:
         self._engine.set_world(self._world)
 
-    def _get_hidden_params(self) -> HiddenParams | None:
-        return self._engine.hidden if self._has_started else None
+    def _get_episode(self) -> EnvState | None:
+        return self._engine.env_states if self._has_started else None
+
+    def _set_episode(self, episode: EnvState) -> None:
+        self._engine.env_states = episode
 
     def _get_state(self) -> Array | None:
         return self._engine.true_states(self._engine.env_states) if self._has_started else None
@@ -273,27 +287,17 @@ class DevilStickVectorEnv(EnvAttributes, VectorEnv[Observations, ArrayLike, Any]
     def _set_state(self, value: ArrayLike) -> None:
         before = self._get_state()
         if before is None:
-            raise ResetNeeded("No episode is under way. Call reset(), which takes options={'state': ...}.")
+            raise ResetNeeded(NO_EPISODE)
         states = as_finite_array("The state", self._broadcast_states("The state", value))
         is_moved = (states != before).any(axis=1)
         # A dropped stick lies outside the limits, and must not stop a push to all the others.
         is_dropped = self._engine.ended & ~within_limits(self.task, before)
         checked = is_moved & ~is_dropped
         check_states(self.task, states[checked], "The state", batch=True, commands=self._engine.commands[checked])
-        self._engine.set_states(states)
+        self._move_stick(self._engine.env_states, states)
         for viewer, state, moved in zip(self._viewers, states, is_moved, strict=False):
             if moved:
                 viewer.move(state)
-
-    def _get_command(self) -> NDArray[np.int64] | None:
-        if not self._has_started:
-            return None
-        commands = self._engine.commands
-        commands.flags.writeable = False  # an edit could not reach the envs
-        return commands
-
-    def _request_command(self, commands: NDArray[np.int64] | int) -> None:
-        self._engine.request_commands(commands)
 
     def call(self, name: str, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
         """Call a method of each env, or read an attribute of each, as Gymnasium's own vector envs do.
@@ -378,13 +382,8 @@ class DevilStickVectorEnv(EnvAttributes, VectorEnv[Observations, ArrayLike, Any]
 
 def assign_to_some(envs: DevilStickVectorEnv, name: str, indices: Sequence[int], values: Sequence[object]) -> None:
     """Assign one of `ASSIGNABLE` in some envs of a batch, and leave the others as they are."""
-    if name == "command" and envs.task.routine:
-        # To assign an env's present command is a request too: it replaces one that waits, and begins the command anew.
-        requests = np.full(envs.num_envs, NO_REQUEST)
-        requests[list(indices)] = [command_index(value, envs.task.command_names) for value in values]
-        envs._give_commands(requests)  # noqa: SLF001 (of this module)
-        return
-    all_values = list(envs.get_attr(name))
+    # To assign an env's present command would be a request too, which begins that command anew.
+    all_values = [None] * envs.num_envs if name == "command" else list(envs.get_attr(name))
     for index, value in zip(indices, values, strict=True):
         all_values[index] = value
     envs.set_attr(name, all_values)

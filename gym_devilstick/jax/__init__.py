@@ -4,7 +4,6 @@ from gym_devilstick.utils.imports import require_extra
 
 require_extra("gym_devilstick.jax", "jax")
 
-from gym_devilstick.jax.autoresetting import Autoresetting  # noqa: E402
-from gym_devilstick.jax.env import Env, make  # noqa: E402
+from gym_devilstick.jax.env import Autoresetting, Env, make  # noqa: E402
 
 __all__ = ["Autoresetting", "Env", "make"]

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import copy
-from typing import Any, NamedTuple, TypeVar
+import sys
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import jax
@@ -14,27 +15,26 @@ from numpy.typing import ArrayLike
 from gym_devilstick.envs.factory.env_ids import resolve_id, strip_module
 from gym_devilstick.envs.factory.make_env import is_plain_id, merge_arguments
 from gym_devilstick.envs.input_checks import check_states
-from gym_devilstick.envs.task import ACTION, Task, nearest_rows
-from gym_devilstick.jax.autoresetting import NO_LIMIT, Autoresetting, Params
-from gym_devilstick.mdp.noise import ResetNoise, StepNoise, noise_sources
-from gym_devilstick.mdp.params import HiddenParams, WorldParams
-from gym_devilstick.mdp.routine import Routine
-from gym_devilstick.mdp.state import AngleOrigin, EnvState, Observation, StepResult, StickState
+from gym_devilstick.envs.task import ACTION, Task
+from gym_devilstick.mdp.noise import Noise, NoisePlan, NoisePlans, ResetNoise, StepNoise, plan_noise
+from gym_devilstick.mdp.params import WorldParams
+from gym_devilstick.mdp.routine import NO_REQUEST, Routine
+from gym_devilstick.mdp.state import EnvState, Observation, StepResult, StickState
 from gym_devilstick.mdp.state_access import hidden_values, make_info, to_stick_state, true_state, update_world
-from gym_devilstick.mdp.step import ideal_impact, reset, step
+from gym_devilstick.mdp.step import Rules, reset, step
 from gym_devilstick.model.array_ops import Value, where
 from gym_devilstick.model.parameters import STATE, THETA
 from gym_devilstick.registration import MAX_EPISODE_STEPS, PROPELLER, TASKS
-from gym_devilstick.utils.validation import as_vectors, check_integer
+from gym_devilstick.utils.validation import as_vectors, check_integer, unknown_name_message
 
 Info = dict[str, jax.Array]
+NO_LIMIT = 2**31 - 1
+"""The time limit of an env that has none: the largest value of its int32 step counter."""
 
 
 class State(NamedTuple):
     """An episode between two steps. Its fields are private: read it with `Env.true_state` and `Env.hidden`."""
 
-    hidden: HiddenParams
-    origin: AngleOrigin
     env_state: EnvState
     observation: Observation
     result: StepResult
@@ -67,17 +67,11 @@ class Env:
         self, *, max_episode_steps: int | None = MAX_EPISODE_STEPS, world: object = None, **arguments: object
     ) -> None:
         self.task = Task(arguments)
-
-        if max_episode_steps in (None, -1):
-            self.max_episode_steps = None
-        else:
+        self.max_episode_steps = None
+        if max_episode_steps not in (None, -1):
             self.max_episode_steps = check_integer("max_episode_steps", max_episode_steps, 1, NO_LIMIT)
-        self._time_limit = self.max_episode_steps or NO_LIMIT
-
-        if isinstance(world, WorldParams):
-            world = world._asdict()
-        self.world = update_world(self.task.start_limits, self.task.world, world)
-
+        changes = world._asdict() if isinstance(world, WorldParams) else world
+        self.world = update_world(self.task.start_limits, self.task.world, changes)
         self.observation_space = copy.deepcopy(self.task.observation_space)
         self.action_space = copy.deepcopy(self.task.action_space)
         self._is_frozen = True
@@ -95,17 +89,12 @@ class Env:
         self, key: jax.Array, world: WorldParams | None = None, start: ArrayLike | None = None
     ) -> tuple[jax.Array, State]:
         """Return the first observation and state of an episode, from `start` = (hx, hy, θ, vx, vy, ω) if given."""
-        task = self.task
         world = self._check_world(world)
         given_start = None if start is None else self._check_start(start)
-        noise = sample_noise(ResetNoise, key, world, start_is_given=start is not None)
-        orbit_table, goals = jnp.asarray(task.table), self._goals()
-        delay = task.settings.observation_delay
-
-        hidden, origin, env_state, observation, result = reset(
-            task.params, world, orbit_table, goals, self._routine(), delay, given_start, noise, self._lot(key)
-        )
-        state = with_fixed_dtypes(State(hidden, origin, env_state, observation, result, steps=jnp.asarray(0)))
+        plans = _noise_plans(world)
+        noise = _sample_noise(ResetNoise, key, plans.random_start if start is None else plans.given_start)
+        outcome = reset(self._rules(), world, given_start, NO_REQUEST, noise, self._lot(key))
+        state = with_fixed_dtypes(State(*outcome, steps=jnp.asarray(0)))
         return jnp.stack(state.observation), state
 
     def step(
@@ -115,7 +104,7 @@ class Env:
 
         It does not reset. An episode that has ended stays as it is, with a reward of 0.
         """
-        return self._step(key, state, action, world, self._time_limit)
+        return self._step(key, state, action, world, self.max_episode_steps or NO_LIMIT)
 
     def _step(
         self, key: jax.Array, state: State, action: ArrayLike, world: WorldParams | None, time_limit: int
@@ -125,25 +114,10 @@ class Env:
                 "step takes (key, state, action), with the state that reset or step returned. "
                 "reset returns two values: obs, state = env.reset(key)."
             )
-        params = self.task.params
         world = self._check_world(world)
         checked_action: Any = as_vector("action", action, ACTION)
-        orbit_table = jnp.asarray(self.task.table)
-        noise = sample_noise(StepNoise, key, world)
-        stepped = step(
-            params,
-            world,
-            orbit_table,
-            self._goals(),
-            self._routine(),
-            state.hidden,
-            state.origin,
-            state.env_state,
-            checked_action,
-            noise,
-            self._lot(key),
-            ideal_impact,
-        )
+        noise = _sample_noise(StepNoise, key, _noise_plans(world).step)
+        stepped = step(self._rules(), world, state.env_state, checked_action, noise, self._lot(key))
 
         # Compiled code cannot skip the step of an episode that has ended, so its outcome is discarded.
         had_ended: Any = (state.result.failure != 0) | (state.steps >= time_limit)
@@ -151,7 +125,7 @@ class Env:
         unchanged = (state.env_state, state.observation, idle_result)
         env_state, observation, result = where(had_ended, unchanged, stepped)
         steps = state.steps + ~had_ended
-        state = with_fixed_dtypes(State(state.hidden, state.origin, env_state, observation, result, steps))
+        state = with_fixed_dtypes(State(env_state, observation, result, steps))
 
         info = make_info(self.task.params, self.true_state(state), state.env_state, state.result)
         reward = jnp.asarray(state.result.reward)
@@ -161,24 +135,20 @@ class Env:
 
     def true_state(self, state: State) -> jax.Array:
         """Return (hx, hy, θ, vx, vy, ω), for one state or a batch."""
-        return jnp.stack(true_state(jnp.asarray(self.task.table), state.origin, state.env_state), axis=-1)
+        return jnp.stack(true_state(jnp.asarray(self.task.table), state.env_state), axis=-1)
 
     def hidden(self, state: State, world: WorldParams | None = None) -> Info:
         """Return the episode's true mass, inertia, friction and offset bias."""
-        values = hidden_values(self._check_world(world), state.hidden)
+        values = hidden_values(self._check_world(world), state.env_state.hidden)
         return {name: jnp.asarray(value) for name, value in values.items()}
 
     def autoresetting(self) -> Autoresetting:
         """Return this env with the interface of gymnax 0.0.9, which rejax and PureJaxRL use."""
-        params = Params(self.world, self._time_limit)
-        return Autoresetting(self.reset, self._step, params, self.observation_space, self.action_space)
+        return Autoresetting(self)
 
-    def _goals(self) -> jax.Array | None:
-        goals = self.task.target.goals
-        return None if goals is None else jnp.asarray(goals)
-
-    def _routine(self) -> Routine | None:
-        return self.task.routine and Routine._make(map(jnp.asarray, self.task.routine))
+    def _rules(self) -> Rules:
+        routine = self.task.routine and Routine._make(map(jnp.asarray, self.task.routine))
+        return self.task.rules._replace(table=jnp.asarray(self.task.table), routine=routine)
 
     def _lot(self, key: jax.Array) -> Any:
         """Return the number that chooses a routine's next command."""
@@ -205,7 +175,7 @@ class Env:
         if not is_traced(start):
             start = check_states(self.task, start)
         vector: Any = as_vector("start", start, STATE)
-        row = nearest_rows(self.task, vector[THETA], self.task.first_command)
+        row = self.task.target.nearest_rows(vector[THETA], self.task.first_command)
         return to_stick_state(jnp.asarray(self.task.table), row, vector)
 
 
@@ -230,23 +200,118 @@ def make(env_id: str = PROPELLER, **arguments: object) -> Env:
     return Env(**merged)
 
 
-Noise = TypeVar("Noise", ResetNoise, StepNoise)
+class Params(NamedTuple):
+    """What gymnax calls `EnvParams`: the values that may change without a new compilation."""
+
+    world: WorldParams
+    max_steps_in_episode: int
+
+    def replace(self, **changes: Any) -> Params:
+        """Return a copy with another `max_steps_in_episode`, `world` or world parameter, such as `gravity=9.0`."""
+        max_steps_in_episode = changes.pop("max_steps_in_episode", self.max_steps_in_episode)
+        world = changes.pop("world", self.world)
+        for name in changes:
+            if name not in WorldParams._fields:
+                raise TypeError(unknown_name_message("parameter", name, (*self._fields, *WorldParams._fields)))
+        if changes:
+            world = world._replace(**changes)
+        return Params(world, max_steps_in_episode)
 
 
-def sample_noise(kind: type[Noise], key: jax.Array, world: WorldParams, *, start_is_given: bool = False) -> Noise:
-    """Draw the fields of `kind` that this world may need. The other fields are zero."""
-    # A traced parameter may have any value, so treat it as switched on.
-    assumed_world = WorldParams._make(1.0 if is_traced(value) else float(value) for value in world)
-    sources = noise_sources(kind)
-    needed = [source.is_needed(assumed_world, start_is_given=start_is_given) for source in sources]
-    if not any(needed):
+class Box:
+    """A box space whose methods are JAX functions."""
+
+    def __init__(self, space: gym.spaces.Box) -> None:
+        self.low = space.low
+        self.high = space.high
+        self.shape = space.shape
+        self.dtype = space.dtype
+
+    def sample(self, key: jax.Array) -> jax.Array:
+        return jax.random.uniform(key, self.shape, self.dtype, self.low, self.high)
+
+    def contains(self, value: jax.Array) -> jax.Array:
+        return jnp.all((self.low <= value) & (value <= self.high))
+
+
+def _to_jax_space(space: gym.spaces.Box) -> Box:
+    """Return gymnax's own `Box` if the program has imported gymnax, whose wrappers accept no other class."""
+    gymnax_spaces = sys.modules.get("gymnax.environments.spaces")
+    if gymnax_spaces is None:
+        return Box(space)
+    box: Box = gymnax_spaces.Box(space.low, space.high, space.shape, space.dtype)
+    return box
+
+
+class Autoresetting:
+    """The env that `Env.autoresetting` returns. When an episode ends, the same step starts a new, random one.
+
+    Attributes:
+        default_params: A named tuple of `world` and `max_steps_in_episode`. Its `replace` returns a changed copy.
+        name: "DevilStick".
+    """
+
+    name = "DevilStick"
+
+    def __init__(self, env: Env) -> None:
+        self._env = env
+        self.default_params = Params(env.world, env.max_episode_steps or NO_LIMIT)
+
+    def reset(self, key: jax.Array, params: Params | None = None) -> tuple[jax.Array, State]:
+        """Return the first observation and state of an episode."""
+        return self._env.reset(key, self._check_params(params).world)
+
+    def step(
+        self, key: jax.Array, state: State, action: ArrayLike, params: Params | None = None
+    ) -> tuple[jax.Array, State, jax.Array, jax.Array, Info]:
+        """Return the observation, the state, the reward, done and info.
+
+        If done is true, the observation and the state belong to the new episode. Info has `terminated`, `truncated`
+        and `final_obs`, which is the observation before the reset.
+        """
+        params = self._check_params(params)
+        step_key, reset_key = jax.random.split(key)
+        final_observation, state, reward, terminated, truncated, info = self._env._step(  # noqa: SLF001 (of this module)
+            step_key, state, action, params.world, params.max_steps_in_episode
+        )
+        done: Any = terminated | truncated
+        observation, state = where(done, self._env.reset(reset_key, params.world), (final_observation, state))
+        info |= {"terminated": terminated, "truncated": truncated, "final_obs": final_observation}
+        return observation, state, reward, done, info
+
+    def observation_space(self, params: Params | None = None) -> Box:
+        """Return a box with `low`, `high`, `shape`, `sample` and `contains`."""
+        return _to_jax_space(self._env.observation_space)
+
+    def action_space(self, params: Params | None = None) -> Box:
+        """Return a box, as `observation_space` does."""
+        return _to_jax_space(self._env.action_space)
+
+    def _check_params(self, params: Params | None) -> Params:
+        if params is None:
+            return self.default_params
+        if not isinstance(params, Params):
+            raise TypeError("params must be env.default_params, or default_params.replace(...) of it.")
+        if not isinstance(params.max_steps_in_episode, jax.Array):
+            check_integer("max_steps_in_episode", params.max_steps_in_episode, 1, NO_LIMIT)
+        return params
+
+
+def _noise_plans(world: WorldParams) -> NoisePlans:
+    """A traced parameter may have any value, so treat it as switched on."""
+    return plan_noise(WorldParams._make(1.0 if is_traced(value) else float(value) for value in world))
+
+
+def _sample_noise(kind: type[Noise], key: jax.Array, plan: NoisePlan) -> Noise:
+    """Draw the fields of `kind` that the plan needs. The other fields are zero."""
+    if not any(is_needed for _, is_needed in plan):
         return kind()
 
     # Unused fields keep their place in this array, so a key gives the same noise in every world.
-    uniform = _sample_uniform(key, sum(len(source) for source in sources))
+    uniform = _sample_uniform(key, sum(len(source) for source, _ in plan))
     fields: list[tuple[float | jax.Array, ...]] = []
     first = 0
-    for source, is_needed in zip(sources, needed, strict=True):
+    for source, is_needed in plan:
         numbers = [uniform[first + index] for index in range(len(source))]
         first += len(source)
         if not is_needed:

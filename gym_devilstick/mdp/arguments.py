@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple
 
 from gym_devilstick.mdp.patterns import Pattern, Patterns, check_pattern, check_patterns, check_sequence
 from gym_devilstick.model import Parameters
-from gym_devilstick.model.orbits import MAX_PERIOD, MAX_SPEED, Orbit, orbit_scales
+from gym_devilstick.model.orbits import MAX_PERIOD, MAX_SPEED
 from gym_devilstick.model.parameters import RANGES
 from gym_devilstick.utils.validation import check_choice, check_integer, check_number, suggest_names
 
@@ -33,7 +33,7 @@ def _quantity(default: float, low: float, high: float, unit: str = "") -> float:
 
 @dataclass
 class TaskArguments:
-    """What `gym.make` accepts, besides `render_mode` and `world`. `DevilStickEnv` describes each field."""
+    """What `gym.make` accepts, besides `render_mode` and `world`. docs/tasks.md describes each field."""
 
     mass: float = 0.1
     length: float = 0.5
@@ -159,11 +159,6 @@ class TaskArguments:
                 f"turns_per_cycle={self.turns_per_cycle} with impulses_per_cycle={self.impulses_per_cycle} "
                 "is half a turn or more between impulses. Make impulses_per_cycle more than twice the turns."
             )
-
-    def scales(self, orbits: Sequence[Orbit]) -> tuple[float, float]:
-        """Return R and ω̂. Unless they are given, they are the greatest |h| and the greatest |ω| of the orbits."""
-        radius, peak_spin = orbit_scales(*orbits)
-        return self.length_scale or radius, self.spin_scale or peak_spin
 
     def parameters(self) -> Parameters:
         return Parameters(

@@ -1,39 +1,54 @@
-"""Checks that a task's orbit and initial states lie within its limits. Each error says which argument to change."""
+"""A task's target and its limits. If the orbit or a start lies beyond them, the error says what to change."""
 
 from __future__ import annotations
 
 import math
 from bisect import bisect_left
 from collections.abc import Mapping, Sequence
-from functools import lru_cache
-from typing import NamedTuple, NoReturn
+from typing import NamedTuple
 
 import numpy as np
 
 from gym_devilstick.mdp.arguments import TaskArguments
 from gym_devilstick.mdp.params import MAX_DISTANCE, MAX_SPIN, MIN_SPIN, WorldParams
-from gym_devilstick.mdp.patterns import orbit_of_pattern, orbits_of_set, pattern_names
+from gym_devilstick.mdp.patterns import Patterns, cache_by_value, orbit_of_pattern, orbits_of_patterns, pattern_names
 from gym_devilstick.mdp.step import ORBIT_START_NOISE, REST_SPIN, REST_START_NOISE
 from gym_devilstick.mdp.target import Row, Target, row_at
 from gym_devilstick.model import Orbit, Parameters, slowest_orbit
-from gym_devilstick.model.orbits import find_orbit, orbit_scales
-from gym_devilstick.model.parameters import OMEGA
+from gym_devilstick.model.array_ops import Real
+from gym_devilstick.model.orbits import find_orbit
+from gym_devilstick.model.parameters import OMEGA, POSITION
 from gym_devilstick.model.patterns import LIMIT_FACTOR, MAX_TURN, common_rows, pattern_limits
 from gym_devilstick.utils.validation import Array, check_number, round_down
 
+_LEAST_USEFUL_SPREAD = 0.5
+"""A pattern that allows no `start_spread` of this size leaves a policy no room for its errors."""
 
-def find_target_and_limits(arguments: TaskArguments) -> tuple[Target, float, float]:
-    """Return the target, `max_impulse` and `max_offset`, or raise an error that says what to change."""
-    if arguments.has_patterns:
-        target = _target_of_patterns(arguments)
-        max_impulse, max_offset = _limits_of_patterns(target.orbits, arguments)
+
+class Limits(NamedTuple):
+    """The range of a task's actions and states, in SI units."""
+
+    max_impulse: float
+    max_offset: float
+    radius: float  # R
+    peak_spin: float  # ω̂
+    # On the circle, the stick is hit from one side and spins in one direction. In a pattern, both may change.
+    impulse_signs: tuple[float, float] = (-1.0, 1.0)
+    spin_reverses: bool = True
+
+
+def find_target_and_limits(arguments: TaskArguments) -> tuple[Target, Limits]:
+    if not arguments.has_patterns:
+        return _circle_and_limits(arguments)
+    if arguments.patterns is not None:
+        target = _target_of_routine(arguments.parameters(), arguments.patterns, arguments.shows_target)
     else:
-        orbit, max_impulse, max_offset = _circle_and_limits(arguments)
-        target = Target([orbit])
-    _check_no_hit_fails(target, arguments)
-    if arguments.patterns is not None and arguments.max_offset is None and max_offset < arguments.length / 2:
-        max_offset = _offset_for_changes(target, arguments, max_offset)
-    return target, max_impulse, max_offset
+        assert arguments.pattern is not None
+        target = Target([orbit_of_pattern(arguments.parameters(), arguments.pattern)])
+    limits = _limits_of_patterns(target, arguments)
+    if arguments.max_offset is None and len(target.orbits) > 1 and limits.max_offset < arguments.length / 2:
+        limits = limits._replace(max_offset=_offset_for_changes(target, limits))
+    return target, limits
 
 
 def limits_of_version_1(arguments: Mapping[str, object]) -> dict[str, float]:
@@ -41,118 +56,106 @@ def limits_of_version_1(arguments: Mapping[str, object]) -> dict[str, float]:
     settings = TaskArguments.from_mapping(arguments)
     if settings.patterns is None:
         return {}
-    target, _, max_offset = find_target_and_limits(settings)
-    _, old_max_offset = _limits_of_patterns(target.orbits, settings)
-    return {} if max_offset == old_max_offset else {"max_offset": old_max_offset}
+    target, limits = find_target_and_limits(settings)
+    old_limits = _limits_of_patterns(target, settings)
+    return {} if old_limits == limits else {"max_offset": old_limits.max_offset}
 
 
-def _circle_and_limits(arguments: TaskArguments) -> tuple[Orbit, float, float]:
+def _choose_limits(target: Target, arguments: TaskArguments, max_impulse: float, max_offset: float) -> Limits:
+    """Return the limits that the user has given, and these defaults for the others."""
+    if arguments.max_impulse_per_mass is not None:
+        max_impulse = arguments.max_impulse_per_mass * arguments.mass
+    if arguments.max_impulse is not None:
+        max_impulse = check_number("max_impulse", arguments.max_impulse, 1e-30, 1e6 * max_impulse)
+    if arguments.max_offset is not None:
+        half_length = arguments.length / 2
+        max_offset = check_number("max_offset (at most half the length)", arguments.max_offset, 1e-30, half_length)
+    radius, peak_spin = target.scales
+    return Limits(max_impulse, max_offset, arguments.length_scale or radius, arguments.spin_scale or peak_spin)
+
+
+def _why_beyond_limits(impulses: Real, offsets: Real, max_impulse: float, max_offset: float) -> str | None:
+    if np.abs(impulses).max() > max_impulse:
+        return f"it needs an impulse of {np.abs(impulses).max():.4g} N·s, and max_impulse is {max_impulse:.4g}"
+    if np.abs(offsets).max() > max_offset:
+        return f"it needs an offset of {np.abs(offsets).max():.4g} m, and max_offset is {max_offset:.4g}"
+    return None
+
+
+def _circle_and_limits(arguments: TaskArguments) -> tuple[Target, Limits]:
     orbit = find_orbit(arguments.parameters(), arguments.target_speed)
-    if orbit is None:
-        raise _infeasible_orbit_error(
-            "the stick is too slow to get over the top, so no periodic orbit exists", orbit, arguments
-        )
-    max_impulse, max_offset = _action_limits(_default_action_limits(orbit), arguments)
-    problem = _why_infeasible_on_circle(orbit, max_impulse, max_offset)
-    if problem is not None:
-        raise _infeasible_orbit_error(problem, orbit, arguments)
-    return orbit, max_impulse, max_offset
+    problem: str | None = "the stick is too slow to get over the top, so no periodic orbit exists"
+    if orbit is not None:
+        target = Target([orbit])
+        limits = _choose_limits(target, arguments, *_circle_limits(orbit))
+        problem = _why_infeasible_on_circle(orbit, limits.max_impulse, limits.max_offset)
+        if problem is None:
+            signs = (0.0, 1.0) if arguments.phase > 0 else (-1.0, 0.0)
+            return target, limits._replace(impulse_signs=signs, spin_reverses=False)
+
+    if orbit is not None and _is_feasible_by_default(orbit):
+        remedy = "Raise that limit, or leave it out."
+    else:
+        slowest = slowest_orbit(arguments.parameters(), accept=_is_feasible_by_default)
+        speed = 1.001 * slowest.states[0, OMEGA]  # The margin keeps it feasible after rounding to four digits.
+        remedy = f"Raise target_speed to {speed:.4g} or more, with the default max_impulse and max_offset."
+    raise ValueError(f"No usable orbit has target_speed={arguments.target_speed:g}: {problem}. {remedy}")
 
 
-def _target_of_patterns(arguments: TaskArguments) -> Target:
-    stick = arguments.parameters()
-    if arguments.patterns is None:
-        assert arguments.pattern is not None
-        return Target([orbit_of_pattern(stick, arguments.pattern)])
-    if isinstance(arguments.patterns, str):
-        return _target_of_set(stick, arguments.patterns)
+def _circle_limits(orbit: Orbit) -> tuple[float, float]:
+    """Return the default `max_impulse` and `max_offset`, which scale with the stick and the orbit."""
+    stick = orbit.parameters
+    peak_spin = float(orbit.states[:, OMEGA].max())
+    max_impulse = 5 * stick.mass * stick.radius * peak_spin * math.sin(stick.step_angle / 2)
+    max_offset = min(1.2 * stick.inertia / (stick.mass * stick.radius), stick.length / 2)
+    return max_impulse, max_offset
 
-    names = pattern_names(arguments.patterns)
-    orbits = []
-    for name, pattern in zip(names, arguments.patterns, strict=True):
-        try:
-            orbits.append(orbit_of_pattern(stick, pattern))
-        except ValueError as error:
-            raise ValueError(f"{name!r} in patterns: {error}") from error
-    target = Target(orbits, arguments.goal)
+
+def _why_infeasible_on_circle(orbit: Orbit, max_impulse: float, max_offset: float) -> str | None:
+    if np.min(orbit.parameters.phase * orbit.impulses) <= 0:
+        return "near the top it needs an impulse of the opposite sign"
+    problem = _why_beyond_limits(orbit.impulses, orbit.offsets, max_impulse, max_offset)
+    spins = orbit.states[:, OMEGA]
+    if problem is None and spins.min() <= MIN_SPIN * spins.max():
+        return "its slowest point counts as a stall"
+    return problem
+
+
+def _is_feasible_by_default(orbit: Orbit) -> bool:
+    return _why_infeasible_on_circle(orbit, *_circle_limits(orbit)) is None
+
+
+@cache_by_value
+def _target_of_routine(stick: Parameters, patterns: Patterns, shows_target: bool) -> Target:
+    orbits = orbits_of_patterns(stick, patterns)
+    target = Target(orbits, pattern_names(patterns), shows_target)
     if not len(target.common_rows):
         first_without = bisect_left(range(len(orbits)), True, key=lambda last: not len(common_rows(orbits[: last + 1])))
         raise ValueError(
             "The patterns of a routine need an angle in common, at which the command can change. "
-            f"{names[first_without]!r} shares none with all those before it. "
+            f"{target.names[first_without]!r} shares none with all those before it. "
             "Add a hit at such an angle, or leave it out."
         )
     return target
 
 
-@lru_cache(maxsize=8)
-def _target_of_set(stick: Parameters, name: str) -> Target:
-    """An evaluation may make a thousand envs, and they should not each work out a thousand orbits."""
-    return Target(orbits_of_set(stick, name), "target")
-
-
-def _limits_of_patterns(orbits: Sequence[Orbit], arguments: TaskArguments) -> tuple[float, float]:
-    default_impulse, default_offset = pattern_limits(*orbits)
-    patterns: Sequence[object] = [arguments.pattern] if arguments.patterns is None else arguments.patterns
+def _limits_of_patterns(target: Target, arguments: TaskArguments) -> Limits:
+    """Return the limits that suit each pattern alone."""
+    hits = target.hits
+    max_impulse, max_offset = pattern_limits(hits.impulse, hits.offset, arguments.length)
+    patterns: Sequence[object] = arguments.patterns or [arguments.pattern]
     if arguments.shows_target or any(isinstance(each, dict) and "flight_times" in each for each in patterns):
-        default_offset = arguments.length / 2  # a fitted pattern's own offsets may be far less than a correction needs
-    max_impulse, max_offset = _action_limits((default_impulse, default_offset), arguments)
+        max_offset = arguments.length / 2  # a fitted pattern's own offsets may be far less than a correction needs
     if arguments.max_offset is None and max_offset < 1e-9 * arguments.length:
         raise ValueError("This pattern always hits the stick's centre, so r has no default limit. Give max_offset.")
-    problem = _why_beyond_limits(orbits, max_impulse, max_offset)
-    if problem is not None:
+    limits = _choose_limits(target, arguments, max_impulse, max_offset)
+    if problem := _why_beyond_limits(hits.impulse, hits.offset, limits.max_impulse, limits.max_offset):
         raise ValueError(f"The task cannot follow a pattern: {problem}. Change that limit, or the pattern.")
-    return max_impulse, max_offset
+    return limits
 
 
-def _check_no_hit_fails(target: Target, arguments: TaskArguments) -> None:
-    """Refuse orbits on which an episode would end."""
-    radius, peak_spin = arguments.scales(target.orbits)
-    hits = target.hits
-    spins = np.abs(np.asarray(hits.spin))
-    distances = np.hypot(hits.hx, hits.hy)
-    times = np.asarray(hits.flight_time)
-    turns = np.abs(np.asarray(hits.turn))
-
-    def refuse(row: np.intp, problem: str) -> NoReturn:
-        command = int(np.searchsorted(target.first_rows, row, side="right")) - 1
-        hit = f"hit {row - target.first_rows[command] + 1}"
-        if arguments.patterns is not None:
-            hit += f" of {pattern_names(arguments.patterns)[command]!r}"
-        if arguments.shows_target and "_scale=" in problem:
-            problem += " An agent that was trained with other scales is then refused."
-        raise ValueError(f"The task cannot follow its orbit: at {hit}, {problem}")
-
-    if spins.min() <= MIN_SPIN * peak_spin:
-        advice = _spin_scale_advice(spins, arguments.start_spread)
-        refuse(spins.argmin(), f"the stick spins at only {spins.min():.3g} rad/s, which counts as a stall. {advice}")
-    if spins.max() >= MAX_SPIN * peak_spin:
-        advice = _spin_scale_advice(spins, arguments.start_spread)
-        refuse(spins.argmax(), f"the stick spins at {spins.max():.3g} rad/s, which counts as overspun. {advice}")
-    if distances.max() >= MAX_DISTANCE * radius:
-        advice = f"Centre the pattern on (0, 0), or give length_scale={distances.max():.2g}."
-        refuse(distances.argmax(), f"the stick is {distances.max():.3g} m from the origin, and out of reach. {advice}")
-    if times.min() < arguments.min_flight_time:
-        advice = f"Make that flight longer, or give min_flight_time={round_down(0.9 * times.min(), 2):g}."
-        problem = f"a flight of {times.min():.3g} s begins, and min_flight_time is {arguments.min_flight_time:g} s."
-        refuse(times.argmin(), f"{problem} {advice}")
-    if arguments.shows_target and turns.max() > MAX_TURN:
-        refuse(turns.argmax(), "a flight of more than five turns begins, which no goal can show. Turn the stick less.")
-
-
-def _spin_scale_advice(spins: Array, start_spread: float) -> str:
-    """Advise a ω̂ with which no start near the orbit is stalled or overspun."""
-    _, _, spin_width = ORBIT_START_NOISE
-    spread = start_spread * spin_width
-    scale = round_down(min(spins.max(), 0.99 * spins.min() / (MIN_SPIN + spread)), 2)
-    if spins.max() / scale + spread < MAX_SPIN:
-        return f"Give spin_scale={scale:g}, or change the pattern."
-    return "Its spins differ too much for any spin_scale. Give the pattern another speed, or other flight times."
-
-
-def _offset_for_changes(target: Target, arguments: TaskArguments, max_offset: float) -> float:
-    """The default limit on r suits each pattern alone. But a change of direction must be made in a single hit."""
-    _, peak_spin = arguments.scales(target.orbits)
+def _offset_for_changes(target: Target, limits: Limits) -> float:
+    """Return a limit on r with which one hit can reverse the spin at a change of pattern, as it must."""
     stick = target.orbits[0].parameters
     least_offset = full_offset = 0.0
     for rows in target.common_rows:
@@ -162,74 +165,10 @@ def _offset_for_changes(target: Target, arguments: TaskArguments, max_offset: fl
             spin_to_undo = np.max(-np.sign(next_spin) * spins)
             if spin_to_undo > 0:
                 offset_per_spin = stick.inertia / float(np.abs(hit.impulse))
-                least_offset = max(least_offset, offset_per_spin * (spin_to_undo + MIN_SPIN * peak_spin))
+                least_offset = max(least_offset, offset_per_spin * (spin_to_undo + MIN_SPIN * limits.peak_spin))
                 full_offset = max(full_offset, offset_per_spin * (spin_to_undo + abs(next_spin)))
     enough = min(LIMIT_FACTOR * full_offset, stick.length / 2)
-    return round_down(enough, 2) if max_offset < min(least_offset, enough) else max_offset
-
-
-def _infeasible_orbit_error(problem: str, orbit: Orbit | None, arguments: TaskArguments) -> ValueError:
-    remedy = _suggest_remedy(orbit, arguments)
-    return ValueError(f"No usable orbit has target_speed={arguments.target_speed:g}: {problem}. {remedy}")
-
-
-def _default_action_limits(orbit: Orbit) -> tuple[float, float]:
-    """Return the default `max_impulse` and `max_offset`, which scale with the stick and the orbit."""
-    stick = orbit.parameters
-    peak_spin = float(orbit.states[:, OMEGA].max())
-    max_impulse = 5 * stick.mass * stick.radius * peak_spin * math.sin(stick.step_angle / 2)
-    max_offset = min(1.2 * stick.inertia / (stick.mass * stick.radius), stick.length / 2)
-    return max_impulse, max_offset
-
-
-def _action_limits(defaults: tuple[float, float], arguments: TaskArguments) -> tuple[float, float]:
-    """Return `max_impulse` and `max_offset`: the checked arguments if they are given, or else the defaults."""
-    max_impulse, max_offset = defaults
-    if arguments.max_impulse_per_mass is not None:
-        max_impulse = arguments.max_impulse_per_mass * arguments.mass
-    if arguments.max_impulse is not None:
-        max_impulse = check_number("max_impulse", arguments.max_impulse, 1e-30, 1e6 * max_impulse)
-    if arguments.max_offset is not None:
-        half_length = arguments.length / 2
-        max_offset = check_number("max_offset (at most half the length)", arguments.max_offset, 1e-30, half_length)
-    return max_impulse, max_offset
-
-
-def _why_infeasible_on_circle(orbit: Orbit, max_impulse: float, max_offset: float) -> str | None:
-    if np.min(orbit.parameters.phase * orbit.impulses) <= 0:
-        return "near the top it needs an impulse of the opposite sign"
-    problem = _why_beyond_limits([orbit], max_impulse, max_offset)
-    spins = orbit.states[:, OMEGA]
-    if problem is None and spins.min() <= MIN_SPIN * spins.max():
-        return "its slowest point counts as a stall"
-    return problem
-
-
-def _why_beyond_limits(orbits: Sequence[Orbit], max_impulse: float, max_offset: float) -> str | None:
-    """Say why the task cannot follow the orbits within these limits, or return None if it can."""
-    largest_impulse = max(np.abs(orbit.impulses).max() for orbit in orbits)
-    largest_offset = max(np.abs(orbit.offsets).max() for orbit in orbits)
-    if largest_impulse > max_impulse:
-        return f"it needs an impulse of {largest_impulse:.4g} N·s, and max_impulse is {max_impulse:.4g}"
-    if largest_offset > max_offset:
-        return f"it needs an offset of {largest_offset:.4g} m, and max_offset is {max_offset:.4g}"
-    return None
-
-
-def _is_feasible_by_default(orbit: Orbit) -> bool:
-    max_impulse, max_offset = _default_action_limits(orbit)
-    return _why_infeasible_on_circle(orbit, max_impulse, max_offset) is None
-
-
-def _suggest_remedy(orbit: Orbit | None, arguments: TaskArguments) -> str:
-    if orbit is not None and _is_feasible_by_default(orbit):
-        return "Raise that limit, or leave it out."
-    slowest = slowest_orbit(arguments.parameters(), accept=_is_feasible_by_default)
-    speed = 1.001 * slowest.states[0, OMEGA]  # The margin keeps it feasible after rounding to four digits.
-    remedy = f"Raise target_speed to {speed:.4g} or more."
-    if arguments.max_impulse is not None or arguments.max_offset is not None:
-        remedy += " That speed is for the default max_impulse and max_offset."
-    return remedy
+    return round_down(enough, 2) if limits.max_offset < min(least_offset, enough) else limits.max_offset
 
 
 class StartLimits(NamedTuple):
@@ -239,44 +178,91 @@ class StartLimits(NamedTuple):
     at_rest: float
 
 
-def find_start_limits(orbits: Sequence[Orbit], arguments: TaskArguments) -> StartLimits:
-    radius, peak_spin = arguments.scales(orbits)
-    states = np.vstack([orbit.states for orbit in orbits])
-    spins = np.abs(states[:, OMEGA]) / peak_spin
-    farthest = orbit_scales(*orbits)[0] / radius
-    return StartLimits(
-        near_orbit=_max_start_spread(ORBIT_START_NOISE, farthest, spins.min(), spins.max()),
-        at_rest=_max_start_spread(REST_START_NOISE, farthest, REST_SPIN, REST_SPIN),
-    )
-
-
 def check_start_spread(world: WorldParams, limits: StartLimits) -> None:
-    """Refuse a `start_spread` with which an episode could begin in a failure."""
     # In a vector env, each env may have its own values. A limit applies only if that kind of start can occur.
     spread, rest_probability = np.broadcast_arrays(world.start_spread, world.rest_start_probability)
-    may_start_near_orbit = rest_probability < 1
-    may_start_at_rest = rest_probability > 0
     limit = np.minimum(
-        np.where(may_start_near_orbit, limits.near_orbit, np.inf),
-        np.where(may_start_at_rest, limits.at_rest, np.inf),
+        np.where(rest_probability < 1, limits.near_orbit, np.inf),
+        np.where(rest_probability > 0, limits.at_rest, np.inf),
     )
     too_wide = spread > limit
     if too_wide.any():
-        refused_spread = spread[too_wide][0]
-        rounded_limit = math.floor(100 * limit[too_wide][0]) / 100
         raise ValueError(
-            f"start_spread={refused_spread:g} would start some episodes stalled or out of reach. "
-            f"Lower it to {rounded_limit:g} or less."
+            f"start_spread={spread[too_wide][0]:g} would start some episodes stalled or out of reach. "
+            f"Lower it to {math.floor(100 * limit[too_wide][0]) / 100:g} or less."
         )
 
 
-def _max_start_spread(
-    noise_widths: tuple[float, float, float], farthest: float, lowest_spin: float, highest_spin: float
-) -> float:
-    """Return the largest spread with which no start is a failure. Lengths are in R, and spins in ω̂."""
+def _room(noise_widths: tuple[float, float, float], distance: Real, spin: Real) -> Array:
+    """Return the `start_spread` at which a start is out of reach, stalled and overspun. The units are R and ω̂."""
     position_width, _, spin_width = noise_widths
-    largest_displacement = math.sqrt(2) * position_width  # when the noise is largest in both hx and hy
-    limit_for_reach = (MAX_DISTANCE - farthest) / largest_displacement
-    limit_for_stall = (lowest_spin - MIN_SPIN) / spin_width
-    limit_for_overspin = (MAX_SPIN - highest_spin) / spin_width
-    return float(min(limit_for_reach, limit_for_stall, limit_for_overspin))
+    displacement = math.sqrt(2) * position_width  # when the noise is largest in both hx and hy
+    return np.array(
+        [(MAX_DISTANCE - distance) / displacement, (spin - MIN_SPIN) / spin_width, (MAX_SPIN - spin) / spin_width]
+    )
+
+
+def check_hits(target: Target, limits: Limits, arguments: TaskArguments) -> StartLimits:
+    """Refuse an orbit on which, or next to which, an episode would end."""
+    hits = target.hits
+    times = np.asarray(hits.flight_time)
+    if times.min() < arguments.min_flight_time:
+        raise _error_at_hit(
+            target,
+            times.argmin(),
+            f"a flight of {times.min():.3g} s begins, and min_flight_time is {arguments.min_flight_time:g} s. "
+            f"Make that flight longer, or give min_flight_time={round_down(0.9 * times.min(), 2):g}.",
+        )
+    turns = np.abs(hits.turn)
+    if arguments.shows_target and turns.max() > MAX_TURN:
+        problem = "a flight of more than five turns begins, which no goal can show. Turn the stick less."
+        raise _error_at_hit(target, turns.argmax(), problem)
+
+    distances = np.hypot(hits.hx, hits.hy) / limits.radius
+    room = _room(ORBIT_START_NOISE, distances, np.abs(hits.spin) / limits.peak_spin)
+    spread = arguments.start_spread if arguments.rest_start_probability < 1 else 0.0
+    # With more room, the fault is only in `start_spread`, and `check_start_spread` says so.
+    if room.min() <= 0 or room.min() < min(spread, _LEAST_USEFUL_SPREAD):
+        cause, row = np.unravel_index(room.argmin(), room.shape)
+        explain = _explain_distance if cause == 0 else _explain_spin
+        problem = explain(target, row, limits, spread)
+        if arguments.shows_target and "_scale=" in problem:
+            problem += " An agent that was trained with other scales is then refused."
+        raise _error_at_hit(target, row, problem)
+    return StartLimits(room.min(), _room(REST_START_NOISE, distances.max(), REST_SPIN).min())
+
+
+def _error_at_hit(target: Target, row: np.intp, problem: str) -> ValueError:
+    command = target.command_at(row)
+    pattern = f" of {target.names[command]!r}" if target.names else ""
+    hit = row - target.first_rows[command] + 1
+    return ValueError(f"The task cannot follow its orbit: at hit {hit}{pattern}, {problem}")
+
+
+def _explain_distance(target: Target, row: np.intp, limits: Limits, spread: float) -> str:
+    points = target.orbits[target.command_at(row)].states[:, POSITION]
+    distance = np.linalg.norm(points, axis=1).max()
+    problem = (
+        f"the stick is {distance:.3g} m from (0, 0), and it is out of reach at {MAX_DISTANCE * limits.radius:.3g} m."
+    )
+    shift = -(points.min(axis=0) + points.max(axis=0)) / 2
+    centred_distance = np.linalg.norm(points + shift, axis=1).max()
+    reach_room, _, _ = _room(ORBIT_START_NOISE, centred_distance / limits.radius, 1.0)
+    if reach_room > spread:
+        return f"{problem} Centre the pattern: add ({shift[0]:.2g}, {shift[1]:.2g}) to each of its positions."
+    return f"{problem} Make the pattern smaller, or give length_scale={distance:.2g}."
+
+
+def _explain_spin(target: Target, row: np.intp, limits: Limits, spread: float) -> str:
+    spins = np.abs(target.hits.spin)
+    problem = f"the flight that ends there spins at {spins[row]:.3g} rad/s"
+    if spins[row] < limits.peak_spin:
+        problem += f", and below {MIN_SPIN * limits.peak_spin:.3g} rad/s is a stall. Let that flight turn further"
+    else:
+        problem += f", and above {MAX_SPIN * limits.peak_spin:.3g} rad/s is overspun. Let that flight turn less"
+    # With this ω̂, no start near the orbit is stalled.
+    spin_noise = spread * ORBIT_START_NOISE[2]
+    scale = round_down(min(spins.max(), 0.99 * spins.min() / (MIN_SPIN + spin_noise)), 2)
+    if spins.max() / scale + spin_noise < MAX_SPIN:
+        return f"{problem}, or give spin_scale={scale:g}."
+    return f"{problem}, or change its time. The spins differ too much for any spin_scale."

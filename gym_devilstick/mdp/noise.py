@@ -11,12 +11,15 @@ a seed gives the same episodes in each, whatever a batch's other envs do.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+from functools import partial, reduce
+from operator import or_
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gym_devilstick.mdp.params import WorldParams
+from gym_devilstick.mdp.params import DISTURBANCES, WorldParams
 from gym_devilstick.model.array_ops import Boolean, Real
 
 RandomNumbers = tuple[Real, ...]
@@ -27,23 +30,14 @@ class NoiseSource(tuple[float, ...]):
 
     Attributes:
         is_normal: Whether the numbers are standard normal. Otherwise they are uniform in [−1, 1).
-        parameters: The numbers are drawn if one of these world parameters is above 0. If there are no parameters,
-            they are drawn unless the user gives the initial state.
+        parameters: The numbers are drawn if one of these world parameters is above 0, or in a "random_start".
     """
 
     is_normal: bool
     parameters: tuple[str, ...]
 
-    def is_needed(self, world: WorldParams, *, start_is_given: bool = False) -> Boolean:
-        if not self.parameters:
-            return not start_is_given
-        needed: Boolean = False
-        for name in self.parameters:
-            needed = needed | (getattr(world, name) > 0)
-        return needed
 
-
-def _make_source(parameters: tuple[str, ...], pairs: int, *, is_normal: bool) -> NoiseSource:
+def _make_source(*parameters: str, is_normal: bool, pairs: int = 1) -> NoiseSource:
     """Numbers come in pairs, because the Box–Muller transform makes two normal numbers at a time."""
     source = NoiseSource((0.0, 0.0) * pairs)
     source.is_normal = is_normal
@@ -51,20 +45,14 @@ def _make_source(parameters: tuple[str, ...], pairs: int, *, is_normal: bool) ->
     return source
 
 
-def uniform(*parameters: str, pairs: int = 1) -> NoiseSource:
-    return _make_source(parameters, pairs, is_normal=False)
-
-
-def normal(*parameters: str, pairs: int = 1) -> NoiseSource:
-    return _make_source(parameters, pairs, is_normal=True)
-
-
+uniform = partial(_make_source, is_normal=False)
+normal = partial(_make_source, is_normal=True)
 _SENSORS = normal("position_noise", "velocity_noise", "spin_noise", pairs=3)
 
 
 class ResetNoise(NamedTuple):
     mass_and_inertia: RandomNumbers = uniform("mass_spread", "inertia_spread")
-    initial_state: RandomNumbers = uniform(pairs=3)
+    initial_state: RandomNumbers = uniform("random_start", pairs=3)
     friction_and_bias: RandomNumbers = uniform("max_friction", "offset_bias")
     sensors: RandomNumbers = _SENSORS
 
@@ -76,9 +64,35 @@ class StepNoise(NamedTuple):
     sensors: RandomNumbers = _SENSORS
 
 
-def noise_sources(kind: type[ResetNoise] | type[StepNoise]) -> list[NoiseSource]:
+Noise = TypeVar("Noise", ResetNoise, StepNoise)
+
+
+def noise_sources(kind: type[Noise]) -> list[NoiseSource]:
     """Return the source of each field, in order."""
     return [kind._field_defaults[name] for name in kind._fields]
+
+
+NoisePlan = Sequence[tuple[NoiseSource, Boolean]]
+"""The source of each field, and whether it is drawn. In a batch, the envs may differ in that."""
+
+
+class NoisePlans(NamedTuple):
+    random_start: NoisePlan
+    given_start: NoisePlan
+    step: NoisePlan
+    is_disturbed: bool  # whether any disturbance is switched on, in any env
+
+
+def plan_noise(world: WorldParams) -> NoisePlans:
+    is_on = {name: value > 0 for name, value in world._asdict().items()}
+
+    def plan(kind: type[Noise], is_random_start: bool) -> NoisePlan:
+        switches = is_on | {"random_start": is_random_start}
+        return [(source, reduce(or_, (switches[name] for name in source.parameters))) for source in noise_sources(kind)]
+
+    # `push_size` is above 0 by default, and does nothing by itself.
+    is_disturbed = any(np.count_nonzero(is_on[name]) for name in DISTURBANCES if name != "push_size")
+    return NoisePlans(plan(ResetNoise, True), plan(ResetNoise, False), plan(StepNoise, False), is_disturbed)
 
 
 UINT64_MASK = 2**64 - 1
@@ -104,6 +118,18 @@ class RandomStream:
     def __init__(self, seed: int) -> None:
         self._states = mix_bits(np.array([seed & UINT64_MASK], np.uint64))
         self._buffer: list[float] = []
+
+    def draw(self, plan: NoisePlan) -> list[Sequence[float]]:
+        """Return the numbers of each field. They are zeros if it is not needed."""
+        fields: list[Sequence[float]] = []
+        for source, is_needed in plan:
+            if not is_needed:
+                fields.append(source)
+            elif source.is_normal:
+                fields.append(self.normal(len(source)))
+            else:
+                fields.append(self.uniform(len(source)))
+        return fields
 
     def uniform(self, count: int) -> list[float]:
         """Return numbers in [−1, 1)."""

@@ -30,7 +30,6 @@ class TaskParams(NamedTuple):
     success_steps: float  # how many steps in a row must end near the orbit
     # A routine's commands.
     command_count: float  # 0 in other tasks
-    goal: tuple[float, ...]  # a zero for each number that follows the stick's in an observation
     hits_per_command: float
     sequence_length: float  # 0 if they are random
     # The weights of the squared errors in the distance from the orbit.
@@ -50,6 +49,9 @@ class TaskParams(NamedTuple):
     velocity_bound: float
     spin_low: float
     spin_high: float
+    # Compiled code must know the length of each tuple from its type, so these two counts are tuples of zeros.
+    goal: tuple[float, ...]  # the numbers that follow the stick's in an observation
+    delay: tuple[float, ...]  # the steps by which an observation is late
 
 
 class WorldParams(NamedTuple):

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import json
+import pickle
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from functools import cache
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache, lru_cache
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -36,6 +37,26 @@ SETS = ("train", "test", "long", "wide", "classic")
 SETS_FOLDER = Path(__file__).with_name("pattern_sets")
 MAX_SEQUENCE = 1_000_000
 _KEYS = ("angles", "positions", "speed", "flight_times")
+
+
+Result = TypeVar("Result")
+
+
+def cache_by_value(function: Callable[..., Result]) -> Callable[..., Result]:
+    """Like `lru_cache`, for arguments that hold lists and dicts.
+
+    An evaluation may make a thousand envs, and they should not each work out, and hold, a thousand orbits.
+    """
+    cached = lru_cache(maxsize=16)(lambda pickled: function(*pickle.loads(pickled)))
+
+    def call(*arguments: object) -> Result:
+        try:
+            pickled = pickle.dumps(arguments)
+        except (pickle.PicklingError, TypeError, AttributeError):  # the function will say what is wrong with them
+            return function(*arguments)
+        return cached(pickled)
+
+    return call
 
 
 def _canonical(name: str) -> str:
@@ -95,17 +116,16 @@ def _as_list(name: str, value: object, example: str, longest: int) -> list[objec
     return list(value)
 
 
+@cache_by_value
 def check_patterns(value: object, goal: str) -> Patterns:
     """Return the name of a set, or a list of patterns."""
-    is_set = isinstance(value, str) and _canonical(value) in SETS
-    if is_set and goal == "target":
-        return _canonical(str(value))
-    if is_set:
-        raise ValueError(f"The set {value!r} has too many patterns for a one-hot goal. Give goal='target' too.")
-    fewest, most = (1, MAX_PATTERNS_WITH_TARGET) if goal == "target" else (2, MAX_PATTERNS)
-    example = (
-        f"['flip', 'propeller'], or one of the sets {', '.join(SETS)}" if goal == "target" else "['flip', 'propeller']"
-    )
+    if isinstance(value, str) and _canonical(value) in SETS:
+        if goal != "target":
+            raise ValueError(f"The set {value!r} has too many patterns for a one-hot goal. Give goal='target' too.")
+        return _canonical(value)
+    fewest, most, example = 2, MAX_PATTERNS, "['flip', 'propeller']"
+    if goal == "target":
+        fewest, most, example = 1, MAX_PATTERNS_WITH_TARGET, f"{example}, or one of the sets {', '.join(SETS)}"
     patterns = [check_pattern(each) for each in _as_list("patterns", value, example, most)]
     check_integer("The number of patterns in a routine", len(patterns), fewest, most)
     name, count = Counter(pattern_names(patterns)).most_common(1)[0]
@@ -120,7 +140,7 @@ def _read_set(name: str) -> list[dict[str, Any]]:
     return patterns
 
 
-def orbits_of_set(parameters: Parameters, name: str) -> list[Orbit]:
+def _orbits_of_set(parameters: Parameters, name: str) -> list[Orbit]:
     """The patterns of a set are known to close. Their positions are proportional to gravity."""
     if parameters.gravity == 0:
         raise ValueError(f"The size of the patterns in {name!r} is proportional to gravity. Make gravity more than 0.")
@@ -129,6 +149,18 @@ def orbits_of_set(parameters: Parameters, name: str) -> list[Orbit]:
     for pattern in _read_set(name):
         angles, positions, times = (np.array(pattern[key]) for key in ("angles", "positions", "flight_times"))
         orbits.append(timed_orbit(parameters, angles, size * positions, times))
+    return orbits
+
+
+def orbits_of_patterns(parameters: Parameters, patterns: Patterns) -> list[Orbit]:
+    if isinstance(patterns, str):
+        return _orbits_of_set(parameters, patterns)
+    orbits = []
+    for name, pattern in zip(pattern_names(patterns), patterns, strict=True):
+        try:
+            orbits.append(orbit_of_pattern(parameters, pattern))
+        except ValueError as error:
+            raise ValueError(f"{name!r} in patterns: {error}") from error
     return orbits
 
 

@@ -7,6 +7,7 @@ storage from these definitions, so a new field needs no change there.
 from enum import IntEnum
 from typing import NamedTuple
 
+from gym_devilstick.mdp.params import HiddenParams
 from gym_devilstick.model.array_ops import Boolean, Index, Real
 
 # Plain integers, for the compiled engines.
@@ -70,7 +71,7 @@ class CommandState(NamedTuple):
 
 
 class EnvState(NamedTuple):
-    """Everything that a step changes."""
+    """An episode between two steps."""
 
     motion: Motion
     cos: Real
@@ -81,6 +82,9 @@ class EnvState(NamedTuple):
     success_streak: Real  # how many steps in a row have ended near the orbit
     delayed_observations: tuple[Observation, ...]  # measured but not yet shown, oldest first
     routine: CommandState
+    # A step does not change these two.
+    origin: AngleOrigin
+    hidden: HiddenParams
 
 
 class StepResult(NamedTuple):

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from gym_devilstick.mdp.arguments import ARGUMENTS, QUANTITIES, TaskArguments
+from gym_devilstick.mdp.arguments import ARGUMENTS, QUANTITIES
 from gym_devilstick.mdp.limits import StartLimits, check_start_spread
-from gym_devilstick.mdp.params import DISTURBANCES, HiddenParams, TaskParams, WorldParams
+from gym_devilstick.mdp.params import HiddenParams, TaskParams, WorldParams
 from gym_devilstick.mdp.routine import NO_REQUEST
 from gym_devilstick.mdp.state import AngleOrigin, EnvState, Motion, StepResult, StickState
 from gym_devilstick.mdp.step import true_mass_and_inertia
@@ -20,24 +20,22 @@ from gym_devilstick.model.dynamics import unstack
 from gym_devilstick.utils.validation import Array, as_real_array, check_number, holds_many, unknown_name_message
 
 
-def true_state(orbit_table: OrbitTable, origin: AngleOrigin, state: EnvState) -> tuple[Real, ...]:
+def true_state(orbit_table: OrbitTable, state: EnvState) -> tuple[Real, ...]:
     """Return (hx, hy, θ, vx, vy, ω). θ is not wrapped."""
     hx, hy, vx, vy, spin = state.motion
     # The sum of the turns collects rounding errors. So it only tells the whole turns, and the rows tell the rest.
-    between_rows = row_at(orbit_table, state.row).angle - origin.row_angle
+    between_rows = row_at(orbit_table, state.row).angle - state.origin.row_angle
     whole_turns = ((state.turned - between_rows) / math.tau + 0.5) // 1
-    return hx, hy, origin.angle + (between_rows + math.tau * whole_turns), vx, vy, spin
+    return hx, hy, state.origin.angle + (between_rows + math.tau * whole_turns), vx, vy, spin
 
 
-def set_state(
-    orbit_table: OrbitTable, origin: AngleOrigin, state: EnvState, new: StickState
-) -> tuple[EnvState, AngleOrigin]:
+def move_stick(orbit_table: OrbitTable, state: EnvState, new: StickState) -> EnvState:
     """Put the stick in a new state, and leave the rest of its episode as it is."""
     cos, sin, _ = crossing_at(row_at(orbit_table, new.row), new.origin.lead_cos, new.origin.lead_sin)
-    with_new_angle = state._replace(motion=new.motion, cos=cos, sin=sin, row=new.row, turned=0.0)
     with_old_angle = state._replace(motion=new.motion)
-    _, _, theta, _, _, _ = true_state(orbit_table, origin, state)
-    return where(new.origin.angle != theta, (with_new_angle, new.origin), (with_old_angle, origin))
+    with_new_angle = with_old_angle._replace(cos=cos, sin=sin, row=new.row, turned=0.0, origin=new.origin)
+    _, _, theta, _, _, _ = true_state(orbit_table, state)
+    return where(new.origin.angle != theta, with_new_angle, with_old_angle)
 
 
 def hidden_values(world: WorldParams, hidden: HiddenParams) -> dict[str, Real]:
@@ -60,13 +58,8 @@ def make_info(params: TaskParams, true_state_array: object, state: EnvState, res
         "failure": result.failure,
     }
     if params.goal:
-        info["command"] = command_of(state)
+        info["command"] = to_index(state.routine.command)
     return info
-
-
-def command_of(state: EnvState) -> Index:
-    """Return the index of the pattern that the stick is to follow. It is 0 if there is only one."""
-    return to_index(state.routine.command)
 
 
 def request_command(state: EnvState, command: Index) -> EnvState:
@@ -92,7 +85,8 @@ def update_world(limits: StartLimits, world: WorldParams, changes: object, num_e
         raise TypeError(f"world must be a dict, such as {{'mass': 0.11}}, not {changes!r}.")
     checked = {name: _check_world_parameter(name, value, num_envs) for name, value in changes.items()}
     world = world._replace(**checked)
-    check_start_spread(world, limits)
+    if "start_spread" in changes or "rest_start_probability" in changes:
+        check_start_spread(world, limits)
     return world
 
 
@@ -115,8 +109,3 @@ def _check_world_parameter(name: str, value: object, num_envs: int | None) -> Re
         index = int(in_range.argmin())
         check_number(f"{name} of env {index}", values[index].item(), low, high)  # raises the error
     return values
-
-
-def is_disturbed(world: WorldParams) -> bool:
-    """Whether any disturbance differs from its default, in any env."""
-    return any(np.any(getattr(world, name) != getattr(TaskArguments, name)) for name in DISTURBANCES)

@@ -14,11 +14,11 @@ from gym_devilstick.mdp.params import HiddenParams, TaskParams, WorldParams
 from gym_devilstick.mdp.routine import (
     NO_REQUEST,
     Routine,
-    advance_command,
     first_command,
-    look_up,
-    period_of,
+    follow_routine,
+    goal_at,
     row_for_command,
+    rows_of_command,
 )
 from gym_devilstick.mdp.state import (
     OUT_OF_REACH,
@@ -33,78 +33,65 @@ from gym_devilstick.mdp.state import (
     StickState,
 )
 from gym_devilstick.mdp.target import OrbitTable, crossing_at, row_at
-from gym_devilstick.model.array_ops import (
-    Boolean,
-    Index,
-    Real,
-    clip,
-    clip_magnitude,
-    one_hot,
-    repeat_tuple,
-    table_row,
-    to_index,
-    where,
-)
+from gym_devilstick.model.array_ops import Boolean, Index, Real, clip, clip_magnitude, repeat_tuple, to_index, where
 from gym_devilstick.model.dynamics import apply_impulse, free_flight
+
+ImpactModel = Callable[[Motion, Real, Real, Real, Real, Real, Real], tuple[Motion, Real, Real]]
+"""A function with the arguments and the results of `ideal_impact`. A subclass of the single env may supply its own."""
+
+
+class Rules(NamedTuple):
+    """A task, as a step needs it."""
+
+    params: TaskParams
+    table: OrbitTable  # the target orbit, with a row for each hit
+    routine: Routine | None
+    impact_model: ImpactModel
+
+
+Outcome = tuple[EnvState, Observation, StepResult]
 
 
 def step(
-    params: TaskParams,
-    world: WorldParams,
-    orbit_table: OrbitTable,
-    goals: OrbitTable | None,
-    routine: Routine | None,
-    hidden: HiddenParams,
-    origin: AngleOrigin,
-    state: EnvState,
-    action: Sequence[Real],
-    noise: StepNoise | None,
-    lot: Real,
-    impact_model: ImpactModel,
-) -> tuple[EnvState, Observation, StepResult]:
+    rules: Rules, world: WorldParams, state: EnvState, action: Sequence[Real], noise: StepNoise | None, lot: Real = 0.0
+) -> Outcome:
     """Apply one action, and return the next state, its observation and the reward.
 
-    The target orbit is a table with a row for each hit, and `state.row` is the hit that comes now. `origin` holds the
-    angle by which the stick leads its rows, which is 0 unless it started between them.
-
     In a world without disturbances, `noise` may be None. That only skips work which would change nothing. `lot` is a
-    random number in [−1, 1), which chooses a routine's next command.
+    random number in [−1, 1), which only a routine uses, to choose its next command.
     """
-    motion, cos, sin, row, turned, time, streak, delayed, commands = state
+    params, table, routine, impact_model = rules
+    motion, cos, sin, row, turned, time, streak, delayed, commands, origin, hidden = state
 
     # The physics: one impulse, then free flight.
     impulse, offset = decode_action(params, action)
-    hit = row_at(orbit_table, row)
+    hit = row_at(table, row)
     flight = simulate_impulse(params, world, hidden, motion, cos, sin, hit.turn, impulse, offset, noise, impact_model)
     motion, flight_time, failure, impulse, offset, push = flight
     # A stalled stick does not fly, so it stays at this row. Any other arrives at the next.
     row, turned = where(failure == STALLED, (row, turned), (to_index(hit.next_row), turned + hit.turn))
-    arrival = row_at(orbit_table, row)
+    arrival = row_at(table, row)
     cos, sin, target = crossing_at(arrival, origin.lead_cos, origin.lead_sin)
 
-    # The reward, and success.
-    squared_distance = distance_squared(params, motion, target)
+    # The reward.
     is_up = failure == 0
-    is_near_orbit = squared_distance < params.success_distance_squared
-    streak = where(is_up & is_near_orbit, streak + 1, 0)
-    success = streak >= params.success_steps
+    squared_distance = distance_squared(params, motion, target)
+    step_reward = reward(squared_distance, is_up)
+    streak = where(is_up & (squared_distance < params.success_distance_squared), streak + 1, 0)
 
-    # The reward was for the old command. The observation and the next flight are for the new one.
-    if routine is not None:
-        has_settled = streak >= period_of(routine, commands.command)
-        commands = advance_command(params, routine, commands, arrival, is_up, is_near_orbit, lot)
-        row = row_for_command(params, routine, commands.command, arrival, row)
-        success = where(commands.completed > 0, is_up & (commands.misses == 0), has_settled)
+    # A routine may now change its pattern. The observation and the next flight are for the new one.
+    commands, success = follow_routine(params, routine, commands, arrival, is_up, streak, lot)
+    row = row_for_command(params, routine, commands.command, arrival, row)
 
     # The observation joins the queue of delayed ones, and the oldest is shown.
     measured = motion if noise is None else add_sensor_noise(world, motion, noise.sensors)
-    observation = observe(params, measured, cos, sin, goal_of(params, goals, row, commands.command))
+    observation = observe(params, measured, cos, sin) + goal_at(params, routine, row)
     queue = delayed + (observation,)  # noqa: RUF005 (numba cannot unpack an empty tuple)
 
-    next_state = EnvState(motion, cos, sin, row, turned, time + flight_time, streak, queue[1:], commands)
-    result = StepResult(
-        reward(squared_distance, is_up), failure, success, squared_distance, flight_time, impulse, offset, push
+    next_state = EnvState(
+        motion, cos, sin, row, turned, time + flight_time, streak, queue[1:], commands, origin, hidden
     )
+    result = StepResult(step_reward, failure, success, squared_distance, flight_time, impulse, offset, push)
     return next_state, queue[0], result
 
 
@@ -113,10 +100,6 @@ def decode_action(params: TaskParams, action: Sequence[Real]) -> tuple[Real, Rea
     impulse_action = clip(action[0], params.impulse_action_low, params.impulse_action_high)
     offset_action = clip(action[1], -params.offset_action_limit, params.offset_action_limit)
     return impulse_action * params.impulse_scale + params.impulse_centre, offset_action * params.offset_scale
-
-
-ImpactModel = Callable[[Motion, Real, Real, Real, Real, Real, Real], tuple[Motion, Real, Real]]
-"""A function with the arguments and the results of `ideal_impact`. A subclass of the single env may supply its own."""
 
 
 class Flight(NamedTuple):
@@ -271,28 +254,13 @@ def reward(squared_distance: Real, is_up: Boolean) -> Real:
     return is_up / (1.0 + squared_distance * _INVERSE_WIDTH_SQUARED)
 
 
-def goal_of(params: TaskParams, goals: OrbitTable | None, row: Index, command: Index) -> tuple[Real, ...]:
-    """Return what an observation shows of the goal: the row of `goals`, or without them the one-hot command."""
-    if goals is None:
-        return one_hot(params.goal, command)
-    return table_row(params.goal, goals, row)
-
-
-def observe(params: TaskParams, motion: Motion, cos: Real, sin: Real, goal: tuple[Real, ...]) -> Observation:
-    """Return (hx, hy, cos θ, sin θ, vx, vy, ω), clipped to the observation space, and then a routine's goal."""
-    hx, hy, vx, vy, spin = motion
-    position_bound = params.position_bound
-    velocity_bound = params.velocity_bound
-    stick = (
-        clip(hx, -position_bound, position_bound),
-        clip(hy, -position_bound, position_bound),
-        cos,
-        sin,
-        clip(vx, -velocity_bound, velocity_bound),
-        clip(vy, -velocity_bound, velocity_bound),
-        clip(spin, params.spin_low, params.spin_high),
-    )
-    return stick + goal
+def observe(params: TaskParams, motion: Motion, cos: Real, sin: Real) -> Observation:
+    """Return (hx, hy, cos θ, sin θ, vx, vy, ω), clipped to the observation space."""
+    hx = clip(motion.hx, -params.position_bound, params.position_bound)
+    hy = clip(motion.hy, -params.position_bound, params.position_bound)
+    vx = clip(motion.vx, -params.velocity_bound, params.velocity_bound)
+    vy = clip(motion.vy, -params.velocity_bound, params.velocity_bound)
+    return hx, hy, cos, sin, vx, vy, clip(motion.spin, params.spin_low, params.spin_high)
 
 
 # Half-widths of the uniform noise on the initial h, v and ω, in units of R, Rω̂ and ω̂.
@@ -303,55 +271,33 @@ REST_SPIN = 1 / 4
 
 
 def reset(
-    params: TaskParams,
-    world: WorldParams,
-    orbit_table: OrbitTable,
-    goals: OrbitTable | None,
-    routine: Routine | None,
-    observation_delay: int,
-    given_start: StickState | None,
-    noise: ResetNoise,
-    lot: Real,
-) -> tuple[HiddenParams, AngleOrigin, EnvState, Observation, StepResult]:
-    """Begin an episode, from `given_start` or from a random state. `lot` chooses a routine's first command."""
-    hidden = sample_hidden_params(world, noise)
-    command, first_row, period = 0, 0, params.period
-    if routine is not None:
-        command = first_command(params, routine, lot)
-        first_row = look_up(routine.first_rows, command)
-        period = period_of(routine, command)
-
-    if given_start is None:
-        motion, row, origin = sample_initial_state(params, world, orbit_table, first_row, period, noise.initial_state)
+    rules: Rules, world: WorldParams, start: StickState | None, request: Index, noise: ResetNoise, lot: Real = 0.0
+) -> Outcome:
+    """Begin an episode, from `start` or at random. `request` is a routine's first command, or `NO_REQUEST`."""
+    params, table, routine, _ = rules
+    command = first_command(params, routine, request, lot)
+    if start is None:
+        motion, row, origin = sample_initial_state(rules, world, command, noise.initial_state)
     else:
-        motion, row, origin = given_start
-        if routine is not None:
-            row = row_for_command(params, routine, command, row_at(orbit_table, row), row)
+        motion, row, origin = start
+        row = row_for_command(params, routine, command, row_at(table, row), row)
 
-    cos, sin, target = crossing_at(row_at(orbit_table, row), origin.lead_cos, origin.lead_sin)
-    squared_distance = distance_squared(params, motion, target)
+    cos, sin, target = crossing_at(row_at(table, row), origin.lead_cos, origin.lead_sin)
     measured = add_sensor_noise(world, motion, noise.sensors)
-    observation = observe(params, measured, cos, sin, goal_of(params, goals, row, command))
+    observation = observe(params, measured, cos, sin) + goal_at(params, routine, row)
+    # With a delay, the first observation is repeated until the second arrives.
+    delayed = repeat_tuple(observation, params.delay)
     commands = CommandState(command, 0, 0, NO_REQUEST, 0, 0)
 
-    # With a delay, the first observation is repeated until the second arrives.
-    state = EnvState(motion, cos, sin, row, 0.0, 0.0, 0, repeat_tuple(observation, observation_delay), commands)
-    result = StepResult(0.0, 0, False, squared_distance, 0.0, 0.0, 0.0, (0.0, 0.0))
-    return hidden, origin, state, observation, result
+    state = EnvState(motion, cos, sin, row, 0.0, 0.0, 0, delayed, commands, origin, sample_hidden_params(world, noise))
+    result = StepResult(0.0, 0, False, distance_squared(params, motion, target), 0.0, 0.0, 0.0, (0.0, 0.0))
+    return state, observation, result
 
 
-def sample_initial_state(
-    params: TaskParams,
-    world: WorldParams,
-    orbit_table: OrbitTable,
-    first_row: Index,
-    period: Real,
-    uniform: RandomNumbers,
-) -> StickState:
-    """Return a state near one of the `period` rows from `first_row` on, or almost at rest.
-
-    `uniform` has six numbers in [−1, 1).
-    """
+def sample_initial_state(rules: Rules, world: WorldParams, command: Index, uniform: RandomNumbers) -> StickState:
+    """Return a state near a hit of the commanded orbit, or almost at rest. `uniform` has six numbers in [−1, 1)."""
+    params, table, routine, _ = rules
+    first_row, period = rows_of_command(params, routine, command)
     # One number in [0, 1) decides both. Below the probability the stick is at rest, in the first row. The rest of the
     # range is shared among the rows.
     lot = 0.5 + 0.5 * uniform[0]
@@ -360,7 +306,7 @@ def sample_initial_state(
     remaining_range = where(at_rest, 1.0, 1.0 - rest_probability)
     row = first_row + to_index(clip((lot - rest_probability) / remaining_range * period, 0.0, period - 1.0))
 
-    hit = row_at(orbit_table, row)
+    hit = row_at(table, row)
     rest_spin = REST_SPIN * params.peak_spin
     resting: tuple[Real, Real, Real] = (0.0, 0.0, where(hit.spin < 0, -rest_spin, rest_spin))
     vx, vy, spin = where(at_rest, resting, (hit.vx, hit.vy, hit.spin))

@@ -18,7 +18,7 @@ from gym_devilstick.mdp.state import Motion
 from gym_devilstick.model.array_ops import Index, Real, array_namespace, table_row, where
 from gym_devilstick.model.constraint import rotate, rotate_motion
 from gym_devilstick.model.dynamics import free_flight, offset_for_spin, stack, unstack
-from gym_devilstick.model.orbits import Orbit, falls
+from gym_devilstick.model.orbits import Orbit, falls, orbit_scales
 from gym_devilstick.model.parameters import Parameters
 from gym_devilstick.model.patterns import common_rows
 from gym_devilstick.utils.validation import Array
@@ -57,27 +57,41 @@ TARGET_GOAL = ("hx", "hy", "vx", "vy", "omega", "turn", "next hx", "next hy", "n
 
 
 class Target:
-    """The orbits of a task, and the tables that follow from them. It never changes, so envs may share one.
+    """The orbits of a task, and the tables that follow from them. It never changes, so envs share it.
 
     Args:
         orbits: One for each pattern.
-        goal: On a routine, the form in which an observation shows the goal: "one-hot" or "target". Otherwise None.
+        names: On a routine, the name of each pattern.
+        shows_target: Whether a routine's goal is `TARGET_GOAL`. Otherwise it is the command, as a one-hot vector.
 
     Attributes:
         first_rows: Where each orbit begins in the table, and where the last one ends.
         common_rows: The table's rows at the angles that all orbits share, with a column for each orbit.
         table: The `Row` of each hit.
-        goals: With the goal "target", the numbers of `TARGET_GOAL` for each hit. Otherwise None.
-        goal_size: How many numbers follow the stick's in an observation.
+        hits: The table's columns.
+        scales: The greatest |h| and the greatest |ω| at a hit.
+        goal_names: What follows the stick's numbers in an observation.
+        goals: Those numbers, for each hit.
     """
 
-    def __init__(self, orbits: Sequence[Orbit], goal: str | None = None) -> None:
+    def __init__(self, orbits: Sequence[Orbit], names: tuple[str, ...] = (), shows_target: bool = False) -> None:
+        for orbit in orbits:
+            for array in (orbit.states, orbit.impulses, orbit.offsets, orbit.flight_times):
+                array.flags.writeable = False
         self.orbits = orbits
+        self.names = names
         self.first_rows = np.cumsum([0, *map(len, orbits)])
         self.common_rows = common_rows(orbits) + self.first_rows[:-1]
         self.table = self._make_table()
-        self.goals = self._target_goals() if goal == "target" else None
-        self.goal_size = {None: 0, "one-hot": len(orbits), "target": len(TARGET_GOAL)}[goal]
+        self.hits = Row(*unstack(self.table))
+        self.scales = orbit_scales(*orbits)
+        if shows_target:
+            start, end = self.hits, row_at(self.table, self.hits.next_row)
+            self.goal_names = tuple(f"target's {name}" for name in TARGET_GOAL)
+            self.goals = stack(*motion_at(start), start.turn, *motion_at(end))
+        else:
+            self.goal_names = names
+            self.goals = np.repeat(np.eye(len(orbits), len(names)), np.diff(self.first_rows), axis=0)
 
     def _make_table(self) -> Array:
         def joined(part: Callable[[Orbit], Array]) -> Array:
@@ -93,21 +107,15 @@ class Target:
             angle, np.cos(angle), np.sin(angle), hx, hy, vx, vy, spin, joined(falls), *hit, next_row, common_angle
         )
 
-    def _target_goals(self) -> Array:
-        hit = self.hits
-        end = row_at(self.table, hit.next_row)
-        return stack(hit.hx, hit.hy, hit.vx, hit.vy, hit.spin, hit.turn, end.hx, end.hy, end.vx, end.vy, end.spin)
-
-    @property
-    def hits(self) -> Row:
-        """The table's columns."""
-        return Row(*unstack(self.table))
-
     @cached_property
-    def as_lists(self) -> tuple[list[Row], list[tuple[float, ...]] | None]:
+    def as_lists(self) -> tuple[list[Row], list[tuple[float, ...]]]:
         """`table` and `goals` in Python's numbers, for the single env."""
         rows = [row._replace(next_row=int(row.next_row)) for row in map(Row._make, self.table.tolist())]
-        return rows, None if self.goals is None else list(map(tuple, self.goals.tolist()))
+        return rows, list(map(tuple, self.goals.tolist()))
+
+    def command_at(self, rows: Index) -> Index:
+        """Return the index of the orbit to which each row belongs."""
+        return np.searchsorted(self.first_rows, rows, side="right") - 1
 
     @cached_property
     def _rows_of_orbits(self) -> NDArray[np.int64]:
@@ -144,6 +152,10 @@ class Target:
 
 def row_at(table: OrbitTable, index: Index) -> Row:
     return table_row(_ANY_ROW, table, index)
+
+
+def motion_at(row: Row) -> Motion:
+    return Motion(row.hx, row.hy, row.vx, row.vy, row.spin)
 
 
 def crossing_at(row: Row, lead_cos: Real, lead_sin: Real) -> tuple[Real, Real, Motion]:

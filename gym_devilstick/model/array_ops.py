@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from types import ModuleType
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -40,6 +40,8 @@ def where(condition: Boolean, if_true: Value, if_false: Value) -> Value:
     if condition is False:
         return if_false
     select = array_namespace(condition).where
+    if not isinstance(if_true, tuple):
+        return cast(Value, select(condition, if_true, if_false))
     pairs = zip(tree_leaves(if_true), tree_leaves(if_false), strict=True)
     return tree_unflatten(if_true, (select(condition, *pair) for pair in pairs))
 
@@ -54,7 +56,7 @@ def clip(value: Real, low: Real, high: Real) -> Real:
             return high
         return value
     if array_namespace(value) is np:
-        return np.clip(value, low, high)
+        return np.minimum(np.maximum(value, low), high)  # `np.clip` takes four times as long on a small batch
     # JAX's own `clip` halves the gradient at a bound.
     value = where(value < low, low, value)
     return where(value > high, high, value)
@@ -70,7 +72,7 @@ def clip_magnitude(value: Real, limit: Real) -> Real:
         return value
     xp = array_namespace(value)
     if xp is np:
-        return np.clip(value, -limit, limit)
+        return np.minimum(np.maximum(value, -limit), limit)
     return where(xp.abs(value) < limit, value, xp.sign(value) * limit)
 
 
@@ -99,16 +101,13 @@ def table_row(like: Value, table: Any, row: Index) -> Value:
         found: Value = table[row]
         return found
     rows = table[to_index(row)]
-    return tree_unflatten(like, (rows[..., column] for column in range(table.shape[-1])))
+    columns = rows.transpose(-1, *range(rows.ndim - 1))
+    return tuple.__new__(type(like), columns)  # type: ignore[type-var]
 
 
-def one_hot(like: tuple[float, ...], index: Index) -> tuple[Real, ...]:
-    """Return a tuple as long as `like`, with 1 at the index and 0 elsewhere."""
-    return tuple(1.0 * (index == place) for place in range(len(like)))
-
-
-def repeat_tuple(value: Value, count: int) -> tuple[Value, ...]:
-    return (value,) * count
+def repeat_tuple(value: Value, like: tuple[float, ...]) -> tuple[Value, ...]:
+    """Return a tuple as long as `like`, with this value in each place."""
+    return (value,) * len(like)
 
 
 def tree_leaves(tree: object) -> list[Any]:

@@ -83,7 +83,7 @@ def _weight_units(orbit: Orbit) -> tuple[Array, Array]:
     parameters = orbit.parameters
     if not follows_circle(orbit):
         radius, spin = orbit_scales(orbit)
-        max_impulse, max_offset = pattern_limits(orbit)
+        max_impulse, max_offset = pattern_limits(orbit.impulses, orbit.offsets, parameters.length)
         max_offset = max(max_offset, 1e-3 * parameters.length)  # the orbit's own offsets may all be 0
         return np.array([radius, radius, radius * spin, radius * spin, spin]), np.array([max_impulse, max_offset])
 

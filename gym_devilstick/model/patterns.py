@@ -266,7 +266,9 @@ def check_positions(positions: ArrayLike, max_hits: int) -> Array:
         raise ValueError(
             f"positions must hold a pair (hx, hy) for each of 2 to {max_hits:,} hits, but has shape {points.shape}."
         )
-    check_number("The largest coordinate in positions", float(np.abs(points).max()), 1e-6, 1e6)
+    if np.abs(points).max() < 1e-6:
+        raise ValueError("All positions are the same, so the pattern has no size. Move some of them apart.")
+    check_number("The largest coordinate in positions", float(np.abs(points).max()), 0, 1e6)
     return points
 
 
@@ -290,16 +292,15 @@ def check_angles(angles: ArrayLike, hit_count: int) -> Array:
         first, second = sorted([order[is_repeated][0], np.roll(order, 1)[is_repeated][0]])
         raise ValueError(
             f"Hits {first + 1} and {second + 1} have the same angle, so an observation could not tell them apart. "
-            "Give each hit of a cycle its own angle."
+            "Move one of them by a degree, which is 0.0175 rad."
         )
     return np.append(thetas[:-1], thetas[0] + math.tau * _whole_turns(thetas))
 
 
-def pattern_limits(*orbits: Orbit) -> tuple[float, float]:
-    """Return the default limits on |I| and |r| for a task with these patterns."""
-    max_impulse = LIMIT_FACTOR * max(np.abs(orbit.impulses).max() for orbit in orbits)
-    max_offset = LIMIT_FACTOR * max(np.abs(orbit.offsets).max() for orbit in orbits)
-    return float(max_impulse), float(min(max_offset, orbits[0].parameters.length / 2))
+def pattern_limits(impulses: ArrayLike, offsets: ArrayLike, stick_length: float) -> tuple[float, float]:
+    """Return the default limits on |I| and |r| for a pattern with these hits."""
+    max_offset = min(LIMIT_FACTOR * np.abs(offsets).max(), stick_length / 2)
+    return float(LIMIT_FACTOR * np.abs(impulses).max()), float(max_offset)
 
 
 def common_rows(orbits: Sequence[Orbit]) -> NDArray[np.int64]:

@@ -147,6 +147,19 @@ def test_the_spec_is_json_and_takes_minaris_option():
     assert env.reset(seed=2**63 + 1, options={"minari_autoseed": False})[0] in env.observation_space
 
 
+@pytest.mark.parametrize("make", [gym.make, gym.make_vec])
+@pytest.mark.parametrize(
+    "arguments", [{}, {"target_speed": 16}, {"pattern": "flip"}, {"patterns": ["propeller", "flip"], "sequence": [1]}]
+)
+def test_a_video_at_render_fps_lasts_as_long_as_the_episode(make, arguments):
+    env = gym.make(PROPELLER, start_spread=0, **arguments)
+    seconds = play(env, LQR(env), 12)[-1]["time"]
+    for mode in ("rgb_array", "rgb_array_juggler"):  # these have one frame for each step
+        fps = make(PROPELLER, render_mode=mode, **arguments).metadata["render_fps"]
+        assert 12 / fps == pytest.approx(seconds, rel=0.01)
+    assert make(PROPELLER, render_mode="rgb_array_list", **arguments).metadata["render_fps"] == 50
+
+
 def test_making_an_env_by_module_imports_nothing_heavy():
     code = """
 import gymnasium as gym

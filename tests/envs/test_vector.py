@@ -14,7 +14,8 @@ from helpers import IDS, PAPER_START, PROPELLER, ROBUST, ROOT, ROUGH, python
 
 from gym_devilstick import evaluate
 from gym_devilstick.baselines import AdaptiveLQR, Random
-from gym_devilstick.envs import History, Residual, VectorHistory, VectorResidual, task_of
+from gym_devilstick.envs import task_of
+from gym_devilstick.wrappers import History, Residual, VectorHistory, VectorResidual
 
 
 def pair(env_id, n, mode=AutoresetMode.NEXT_STEP, wrap=(), **arguments):
@@ -67,7 +68,7 @@ def test_it_agrees_with_sync_across_episodes(env_id, arguments, mode):
     """With more envs than one of the kernel's blocks holds."""
     native, sync = pair(env_id, 515, mode, max_episode_steps=14, **arguments)
     good, wild, calm = AdaptiveLQR(native), Random(native), np.arange(515)[:, None] % 2 == 0
-    ends = run_together(native, sync, lambda obs: np.where(calm, good.predict(obs)[0], wild.predict(obs)[0]))
+    ends = run_together(native, sync, lambda obs: np.where(calm, good.predict(obs, None)[0], wild.predict(obs)[0]))
     assert ends.min() > (5 if env_id == ROUGH else 50)
     assert (native.observation_space, native.action_space) == (sync.observation_space, sync.action_space)
 
@@ -118,7 +119,7 @@ def test_the_time_limit_counts_from_the_last_reset(limit, expected):
     env.step([[0, 0]])
     obs, _ = env.reset(seed=0)
     for step in range(1, 131):
-        obs, _, _, truncated, _ = env.step(policy.predict(obs)[0])
+        obs, _, _, truncated, _ = env.step(policy.predict(obs, None)[0])
         truncations += [step] * int(truncated[0])
     assert truncations == expected
 
@@ -221,20 +222,32 @@ from gym_devilstick.envs.engines.compiled import kernels
 print(obs[0, 6], len(kernels.reset_kernel(kernels.Variant(0, 0), False).stats.cache_hits))
 """
     assert [python(code, cwd=tmp_path) for _ in range(2)] == ["2.0 0\n", "2.0 1\n"]
+    cache = package / "envs" / "engines" / "compiled" / "__pycache__"
+    for emptied_by_a_crash in ("*.nbc", "*.nbi"):
+        next(cache.glob(emptied_by_a_crash)).write_bytes(b"")
+        assert python(code, cwd=tmp_path) == "2.0 0\n"
+    assert python(code, cwd=tmp_path) == "2.0 1\n"
+
     rules = package / "mdp" / "step.py"
     rules.write_bytes(rules.read_bytes().replace(b"REST_SPIN = 1 / 4", b"REST_SPIN = 0.5"))
-    assert python(code, cwd=tmp_path) == "4.0 0\n"
+    with (cache.parent / "kernels.py").open("a") as kernels:
+        kernels.write("# numba now writes a new index\n")
+    # On a full disk, numba writes its index, and then fails to write the kernel.
+    full_disk = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))\n"
+    assert [python(start + code, cwd=tmp_path) for start in (full_disk, "")] == ["4.0 0\n"] * 2
     # Files in the place of the cache folders keep even root from writing there.
-    shutil.rmtree(package / "envs" / "engines" / "compiled" / "__pycache__")
-    (package / "envs" / "engines" / "compiled" / "__pycache__").touch()
+    shutil.rmtree(cache)
+    cache.touch()
     homeless = f"import os; os.environ.update(HOME={str(rules)!r}, XDG_CACHE_HOME={str(rules)!r})\n"
     assert python(homeless + code, cwd=tmp_path) == "4.0 0\n"
 
 
 def test_without_numbas_compiler_the_vector_env_says_what_to_do_and_evaluate_works(monkeypatch):
     expected = evaluate("lqr", episodes=3).returns["lqr"]
-    monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")
-    with pytest.raises(ValueError, match=r"NUMBA_DISABLE_JIT.*'sync'"):
+    monkeypatch.setenv("NUMBA_DISABLE_JIT", "false")  # numba has not taken this as true
+    gym.make_vec(PROPELLER, 2)
+    monkeypatch.setattr("numba.config.DISABLE_JIT", 1)
+    with pytest.raises(ValueError, match=r"DISABLE_JIT.*'sync'"):
         gym.make_vec(PROPELLER, 2)
     np.testing.assert_allclose(evaluate("lqr", episodes=3).returns["lqr"], expected, atol=1e-5)
 

@@ -93,7 +93,8 @@ def test_in_float64_a_step_equals_the_single_envs(env_id, arguments):
         obs, info = single.reset(seed=seed, options={"state": start})
         _, state = reset(KEY, start=info["state"])
         # A key and a seed draw different hidden values.
-        state = state._replace(hidden=jax.device_put(state.hidden._make(hidden_params_of(single))))
+        hidden = jax.device_put(state.env_state.hidden._make(hidden_params_of(single)))
+        state = state._replace(env_state=state.env_state._replace(hidden=hidden))
 
         memory = None
         terminated = truncated = False

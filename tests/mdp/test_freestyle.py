@@ -1,7 +1,9 @@
 """Freestyle, against the rules in the manual, an ODE solver, and Routine with the same patterns."""
 
-import hashlib
+import copy
 import json
+import re
+import tracemalloc
 from importlib.resources import files
 from itertools import pairwise
 
@@ -13,39 +15,17 @@ from helpers import CONTROLLER_NAMES, ROUTINE, SHORT, TINY, flown, play
 
 from gym_devilstick import compare_learners, evaluate, floquet_multipliers, load_policy, model, rollout
 from gym_devilstick.agents import make_vec_env, train
+from gym_devilstick.envs import DevilStickEnv
 from gym_devilstick.wrappers import History, OrbitRelative, Residual, VectorOrbitRelative
 
 pytestmark = pytest.mark.filterwarnings("error")
 FREESTYLE = "DevilStickFreestyle-v0"
 STICK = model.Parameters()
 FEW = model.random_patterns(STICK, 4, seed=9)
-SET_FILES = files("gym_devilstick") / "mdp" / "pattern_sets"
-SETS = {"train": (1000, 1, (2, 3, 4)), "test": (100, 2, (2, 3, 4)), "long": (50, 3, (5, 6))}
 
 
 def sketch():
     return model.fit_pattern(STICK, np.radians([0, 60, -60, 0]), [[0, -0.2], [0.35, 0.1], [-0.3, 0.15]])
-
-
-def test_the_sets_never_change():
-    patterns = [json.loads((SET_FILES / f"{name}.json").read_bytes()) for name in SETS]
-    assert hashlib.sha256(json.dumps(patterns).encode()).hexdigest()[:16] == "e34aa599ae53fc70"
-    assert len({json.dumps(pattern["flight_times"]) for each in patterns for pattern in each}) == 1150
-
-
-@pytest.mark.parametrize("name", SETS)
-def test_a_set_has_random_patterns_of_human_size(name):
-    count, seed, hits = SETS[name]
-    patterns = json.loads((SET_FILES / f"{name}.json").read_bytes())
-    assert [len(pattern["positions"]) for pattern in patterns] == (count * list(hits))[:count]
-    for stored, made in zip(patterns, model.random_patterns(STICK, 2, seed, hits), strict=False):
-        np.testing.assert_allclose(stored["positions"], made["positions"], atol=1e-9)
-    for pattern in patterns:
-        orbit = model.orbit_through(STICK, **pattern)
-        np.testing.assert_allclose(orbit.states[:, :2], pattern["positions"], atol=1e-9)
-        assert 0.15 <= np.abs(orbit.impulses).min() <= np.abs(orbit.impulses).max() <= 0.8
-        assert 3 <= np.abs(orbit.states[:, 5]).min() <= np.abs(orbit.states[:, 5]).max() <= 16
-        assert np.abs(orbit.offsets).max() < 0.12
 
 
 @pytest.mark.filterwarnings("ignore:.*unwrapped version")
@@ -176,7 +156,7 @@ def test_an_assigned_command_and_a_single_pattern_work():
     observation, _ = env.reset(seed=0)
     env.set_wrapper_attr("command", "pattern 999")
     for _ in range(4):
-        observation, *_, info = env.step(policy.predict(observation)[0])
+        observation, *_, info = env.step(policy.predict(observation, None)[0])
     assert info["command"] == 999
     alone = rollout("lqr", "freestyle", env_kwargs={"patterns": [sketch()]})
     assert (set(alone.commands.tolist()), alone.success) == ({0}, True)
@@ -197,6 +177,65 @@ def test_an_assigned_command_and_a_single_pattern_work():
 def test_a_bad_argument_is_refused_with_its_cause(arguments, message):
     with pytest.raises((ValueError, TypeError), match=message):
         gym.make(FREESTYLE, **arguments)
+
+
+@pytest.mark.parametrize("shift", [(0, 0.95), (0, 1), (-3, 2)])
+def test_a_pattern_far_from_the_origin_is_refused_with_the_shift_that_centres_it(shift):
+    positions = np.add(sketch()["positions"], shift)
+    with pytest.raises(ValueError, match="Centre the pattern") as refusal:
+        gym.make(FREESTYLE, patterns=[sketch() | {"positions": positions}])
+    assert "start_spread" not in str(refusal.value)
+    advised = np.array(re.search(r"add \((\S+), (\S+)\)", str(refusal.value)).groups(), float)
+    assert rollout("lqr", "freestyle", env_kwargs={"patterns": [sketch() | {"positions": positions + advised}]}).success
+
+
+def test_a_pattern_that_is_too_large_or_close_to_a_stall_is_refused_with_that_cause():
+    def idle(degrees, time):
+        hx = STICK.gravity * time**2 * np.tan(np.radians(degrees)) / 4
+        angles = np.radians([degrees, 180 - degrees, degrees])
+        return {"angles": angles, "positions": [[hx, 0], [-hx, 0]], "flight_times": [time, time]}
+
+    with pytest.raises(ValueError, match=r"1\.15 m from \(0, 0\).*Make the pattern smaller"):
+        gym.make(FREESTYLE, patterns=[idle(60, 0.52)])
+    with pytest.raises(ValueError, match=r"hit \d of 'pattern 0', the flight that ends there .* 1\.31 rad/s.*stall"):
+        gym.make(FREESTYLE, patterns=[idle(83.2, 0.181)], max_impulse=3)
+
+
+@pytest.mark.parametrize("mass", [0.1, 0.18, 2.0])
+def test_the_limit_on_the_impulse_is_15_metres_a_second_times_the_mass(mass):
+    env = gym.make(FREESTYLE, patterns=FEW, mass=mass, action_units="si")
+    assert env.action_space.high[0] == pytest.approx(15 * mass)
+    assert gym.make(FREESTYLE, patterns=FEW, mass=mass, max_impulse=20).unwrapped.max_impulse == 20
+
+
+@pytest.mark.parametrize("clone", [None, copy.deepcopy])
+def test_envs_with_the_same_patterns_share_their_tables(clone):
+    patterns = json.loads((files("gym_devilstick") / "mdp/pattern_sets/test.json").read_bytes())
+    first = DevilStickEnv(patterns=patterns, goal="target", start_spread=0)
+    first.reset(seed=0)
+    tracemalloc.start()
+    envs = [
+        clone(first) if clone else DevilStickEnv(patterns=patterns, goal="target", start_spread=0) for _ in range(20)
+    ]
+    for env in envs:
+        env.reset(seed=0)
+    used, _ = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert used / len(envs) < 60_000  # one env's tables alone take 500 kB
+
+
+def test_an_edit_of_one_envs_patterns_or_orbit_reaches_no_other_env():
+    patterns = [sketch()]
+    env = gym.make(FREESTYLE, patterns=patterns).unwrapped
+    expected = copy.deepcopy([env.reset(seed=0)[0], env.task.orbit.states, env.patterns])
+    env.task.orbit.states[:] = 0
+    env.patterns[0]["positions"][0][0] = env.task.arguments["patterns"][0]["positions"][0][0] = 9
+    twin = gym.make(FREESTYLE, patterns=patterns).unwrapped
+    np.testing.assert_equal([twin.reset(seed=0)[0], twin.task.orbit.states, twin.patterns], expected)
+
+    patterns[0]["positions"] = np.add(patterns[0]["positions"], 0.1).tolist()
+    moved = gym.make(FREESTYLE, patterns=patterns).unwrapped.task.orbit
+    np.testing.assert_allclose(moved.states[:, :2], expected[1][:, :2] + 0.1)
 
 
 def test_agents_of_the_two_goals_refuse_each_others_task():

@@ -83,11 +83,11 @@ def test_with_fixed_scales_a_pattern_that_is_never_commanded_changes_no_score():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"pattern": {"name": "back-and-forth", "speed": 10}}, r"at hit 2, .* stall\. Give spin_scale="),
+        ({"pattern": {"name": "back-and-forth", "speed": 10}}, r"at hit 2, .* stall\. .* give spin_scale="),
         ({"pattern": {"name": "back-and-forth", "speed": 8}}, r"start_spread=1 .* Lower it to "),
-        ({"pattern": "flip", "spin_scale": 1}, r"at hit \d, .* overspun\. Give spin_scale="),
+        ({"pattern": "flip", "spin_scale": 1}, r"at hit \d, .* overspun\. .* give spin_scale="),
         ({"pattern": "flip", "length_scale": 0.2}, r"at hit \d, .* out of reach.* give length_scale="),
-        ({"pattern": "flip", "length_scale": 0.3}, r"start_spread=1 .* Lower it to "),
+        ({"pattern": "flip", "length_scale": 0.35}, r"start_spread=1 .* Lower it to "),
         ({"min_flight_time": 0.14}, r"at hit \d, a flight of 0\.131 s.* give min_flight_time="),
         (
             {"patterns": ["flip", "fast-propeller"], "sequence": [1], "min_flight_time": 0.1},

@@ -117,16 +117,35 @@ def test_an_assigned_command_comes_at_the_next_common_angle_and_the_sequence_goe
         env.unwrapped.command = "flop"
 
 
-def test_a_subclass_without_a_routine_keeps_its_own_attribute_command():
-    class Commanded(DevilStickEnv):
-        pass
+def test_only_a_routine_takes_a_command(env):
+    assert not env.has_wrapper_attr("command")
+    for give in (lambda: env.set_wrapper_attr("command", 1), lambda: env.reset(options={"command": 0})):
+        with pytest.raises(ValueError, match="Only a routine"):
+            give()
 
-    env = Commanded()
-    assert not hasattr(env, "command")
-    env.command = 0.5
-    assert env.command == 0.5
-    with pytest.warns(UserWarning, match="Only a routine"):
-        gym.make(PROPELLER).unwrapped.command = 1
+
+@pytest.mark.parametrize("arguments", [{}, {"sequence": [0, 1]}])
+def test_an_episode_begins_with_the_command_in_its_options(arguments):
+    env = gym.make(ROUTINE, start_spread=0, **arguments)
+    for command, index in ((3, 3), ("flip", 1), (np.int64(4), 4)):
+        observation, info = env.reset(seed=index, options={"command": command})
+        assert (info["command"], observation[7:].argmax(), info["orbit_distance"]) == (index, index, pytest.approx(0))
+    only_on_the_propeller = task_of(gym.make(PROPELLER)).orbit.states[3]
+    _, info = env.reset(options={"command": "propeller", "state": only_on_the_propeller})
+    assert (info["command"], info["orbit_distance"]) == (2, pytest.approx(0))
+    with pytest.raises(ValueError, match="none of the pattern's angles"):
+        env.reset(options={"command": "flip", "state": only_on_the_propeller})
+    with pytest.raises(ValueError, match="from 0 to 4"):
+        env.reset(options={"command": 5})
+
+
+def test_a_batch_begins_with_one_command_or_with_one_for_each_env():
+    envs, single = gym.make_vec(ROUTINE, 3), gym.make(ROUTINE)
+    for given, commands in ((3, [3, 3, 3]), ([4, "flip", None], [4, 1, None])):
+        expected = [single.reset(seed=seed, options={"command": each})[0] for seed, each in enumerate(commands)]
+        np.testing.assert_allclose(envs.reset(seed=0, options={"command": given})[0], expected, atol=1e-6)
+    envs.reset(options={"command": 0, "reset_mask": np.array([False, False, True])})
+    assert envs.command.tolist() == [4, 1, 0]
 
 
 @pytest.mark.slow
@@ -239,6 +258,8 @@ def test_a_bad_routine_is_refused_with_its_cause(arguments, message):
 def test_a_start_must_suit_every_pattern_that_can_come_first():
     env = gym.make(ROUTINE)
     propeller = task_of(gym.make(PROPELLER)).orbit.states
+    with pytest.raises(ValueError, match="unless you give a sequence"):
+        env.reset(options={"state": propeller[2]})
     with pytest.raises(ValueError, match="unless you give a sequence"):
         env.reset(options={"state": propeller[0]})
     for seed in range(12):

@@ -137,3 +137,16 @@ def test_an_orbit_that_is_made_by_hand_answers_for_its_own_points():
 def test_a_bad_pattern_is_refused_with_its_cause(change, message):
     with pytest.raises(ValueError, match=message):
         orbit_of(BUILT_IN["back-and-forth"] | change)
+
+
+def test_two_hits_at_one_angle_are_refused_with_a_remedy_that_works():
+    sketch = [[0.3, 0], [-0.3, 0], [0.3, 0.1], [-0.3, 0.1]]
+    with pytest.raises(ValueError, match=r"Hits 1 and 3 have the same angle.*Move one of them by a degree"):
+        model.fit_pattern(model.Parameters(), np.radians([60, 120, 60, 125, 60]), sketch)
+    pattern = model.fit_pattern(model.Parameters(), np.radians([60, 120, 61, 125, 60]), sketch)
+    assert len(model.orbit_through(model.Parameters(), **pattern)) == 4
+
+
+def test_positions_without_a_size_are_refused_with_that_cause():
+    with pytest.raises(ValueError, match="All positions are the same"):
+        model.orbit_through(model.Parameters(), np.radians([60, 120, 60]), np.zeros((2, 2)), 5)

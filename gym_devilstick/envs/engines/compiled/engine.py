@@ -18,13 +18,15 @@ from numpy.typing import NDArray
 
 from gym_devilstick.envs.engines.compiled import kernels, memory_layout
 from gym_devilstick.envs.engines.compiled.simd import LANES
-from gym_devilstick.envs.task import Task, nearest_rows
+from gym_devilstick.envs.input_checks import start_rows
+from gym_devilstick.envs.task import Task
 from gym_devilstick.envs.types import Flags, Observations
-from gym_devilstick.mdp.noise import NoiseSource, mix_bits
-from gym_devilstick.mdp.params import HiddenParams, WorldParams
-from gym_devilstick.mdp.state import AngleOrigin, CommandState, EnvState, StepResult, StickState
-from gym_devilstick.mdp.state_access import is_disturbed, request_command, set_state, to_stick_state, true_state
-from gym_devilstick.model.array_ops import Index, Real, Value, tree_leaves, tree_unflatten
+from gym_devilstick.mdp.noise import NoisePlan, mix_bits, plan_noise
+from gym_devilstick.mdp.params import WorldParams
+from gym_devilstick.mdp.routine import NO_REQUEST
+from gym_devilstick.mdp.state import EnvState, StepResult
+from gym_devilstick.mdp.state_access import to_stick_state, true_state
+from gym_devilstick.model.array_ops import Real, tree_leaves, tree_unflatten
 from gym_devilstick.model.dynamics import stack, unstack
 from gym_devilstick.model.parameters import THETA
 from gym_devilstick.utils.validation import Array
@@ -36,19 +38,18 @@ _EMPTY32 = np.empty((0, 0), np.float32)
 _EMPTY64 = np.empty((0, 0), np.float64)
 
 
-def _noise_mask(pairs: Sequence[NoiseSource], world: WorldParams, *, start_is_given: bool = False) -> Real:
+def _noise_mask(plan: NoisePlan) -> Real:
     """Return for each env an integer whose bit k says that it needs pair k of random numbers."""
-    return sum(source.is_needed(world, start_is_given=start_is_given) * 2**bit for bit, source in enumerate(pairs))
+    pairs = [is_needed for source, is_needed in plan for _ in source[::2]]
+    return sum(is_needed * 2**bit for bit, is_needed in enumerate(pairs))
 
 
 def _routine_tables(task: Task) -> Array:
-    """Return a routine's tables and its goals as the rows of one array, which a kernel takes faster than a tuple."""
+    """Return a routine's tables as the rows of one array, which a kernel takes faster than a tuple."""
     if task.routine is None:
         return np.empty((4, 0))
-    goals = task.target.goals
-    tables = [*task.routine, np.empty(0) if goals is None else goals]
-    length = max(table.size for table in tables)
-    return np.array([np.resize(table, length) for table in tables])
+    length = max(table.size for table in task.routine)
+    return np.array([np.resize(table, length) for table in task.routine])
 
 
 class NumbaEngine:
@@ -64,14 +65,11 @@ class NumbaEngine:
         self._task = task
         self._num_envs = num_envs
         self._time_limit = time_limit
-        self._variant = memory_layout.Variant(
-            task.settings.observation_delay, len(task.goal_names), task.settings.shows_target
-        )
+        self._variant = memory_layout.Variant(task.settings.observation_delay, len(task.goal_names))
         self._blocks = memory_layout.aligned_zeros(math.ceil(num_envs / LANES), memory_layout.env_block(self._variant))
         self._scratch = memory_layout.aligned_zeros(min(num_threads, len(self._blocks)), memory_layout.SCRATCH)
-        self._flat_params = np.array(tree_leaves(task.params))
-        self._orbit_table = task.table.reshape(-1)
-        self._routine_tables = _routine_tables(task)
+        self._rules = np.array(tree_leaves(task.params)), task.table.reshape(-1), _routine_tables(task)
+        self._no_commands = np.full(num_envs, NO_REQUEST)
         self._observations_shape = (num_envs, len(task.observation_names))
         self._results = np.zeros((num_envs if keeps_results else 0, len(tree_leaves(memory_layout.RESULT))))
         self._is_disturbed = False
@@ -79,10 +77,10 @@ class NumbaEngine:
         self.set_world(world)
 
     def __getstate__(self) -> dict[str, object]:
-        return {**vars(self), "_step_kernel": None}
+        return {**self.__dict__, "_step_kernel": None}
 
     def __setstate__(self, state: dict[str, object]) -> None:
-        vars(self).update(state)
+        self.__dict__.update(state)
         self._choose_kernel(self._is_disturbed)
 
     def _choose_kernel(self, disturbed: bool) -> None:
@@ -99,40 +97,32 @@ class NumbaEngine:
         worlds = memory_layout.aligned_zeros(count, memory_layout.WORLD_BLOCK)
         for row, value in enumerate(in_lanes):
             worlds["world"][:, row, :LANES] = value
-        worlds["random_start_mask"][:, :LANES] = _noise_mask(memory_layout.RESET_PAIRS, in_lanes)
-        worlds["given_start_mask"][:, :LANES] = _noise_mask(memory_layout.RESET_PAIRS, in_lanes, start_is_given=True)
-        worlds["step_mask"][:, :LANES] = _noise_mask(memory_layout.STEP_PAIRS, in_lanes)
-        self._worlds = worlds
-        self._world_is_disturbed = is_disturbed(world)
+        plans = plan_noise(in_lanes)
+        worlds["random_start_mask"][:, :LANES] = _noise_mask(plans.random_start)
+        worlds["given_start_mask"][:, :LANES] = _noise_mask(plans.given_start)
+        worlds["step_mask"][:, :LANES] = _noise_mask(plans.step)
+        self._memory = (self._blocks, worlds, self._scratch, *self._rules, self._results)
+        self._world_is_disturbed = plans.is_disturbed
         # Episodes that are under way keep the hidden parameters that they drew.
         self._choose_kernel(self._is_disturbed or self._world_is_disturbed)
 
     def seed(self, indices: NDArray[np.intp], seeds: NDArray[np.uint64]) -> None:
         self._blocks["stream"][np.divmod(indices, LANES)] = mix_bits(seeds)
 
-    def reset(self, mask: Flags, starts: Array | None = None) -> Observations:
+    def reset(self, mask: Flags, commands: NDArray[np.int64] | None, starts: Array | None) -> Observations:
         """Reset the envs of the mask, each from its row of `starts`. Return the observations of all envs."""
         if self._is_disturbed and not self._world_is_disturbed and mask.all():
             self._choose_kernel(False)
+        if commands is None:
+            commands = self._no_commands
         all_starts = _EMPTY64
         if starts is not None:
+            rows = start_rows(self._task, starts[:, THETA], commands[mask])
             all_starts = np.zeros((self._num_envs, len(tree_leaves(memory_layout.STICK_STATE))))
-            all_starts[mask] = stack(*tree_leaves(self._to_stick_states(starts, self._task.first_command)))
+            all_starts[mask] = stack(*tree_leaves(to_stick_state(self._task.table, rows, starts)))
         observations = np.empty(self._observations_shape, _FLOAT32)
         kernel = kernels.reset_kernel(self._variant, starts is not None)
-        kernel(
-            self._blocks,
-            self._worlds,
-            self._scratch,
-            self._flat_params,
-            self._orbit_table,
-            self._routine_tables,
-            mask,
-            all_starts,
-            self._observations_are_stale,
-            observations,
-            self._results,
-        )
+        kernel(*self._memory, mask, commands, all_starts, self._observations_are_stale, observations)
         self._observations_are_stale = False
         return observations
 
@@ -144,22 +134,8 @@ class NumbaEngine:
         rewards = np.empty(num_envs)
         flags = np.empty((5, num_envs), _BOOL)
         failures = np.empty(num_envs, _INT8)
-        arguments = (
-            self._blocks,
-            self._worlds,
-            self._scratch,
-            self._flat_params,
-            self._orbit_table,
-            self._routine_tables,
-            self._time_limit,
-            actions if is_float32 else _EMPTY32,
-            _EMPTY64 if is_float32 else actions,
-            observations,
-            rewards,
-            flags,
-            failures,
-            self._results,
-        )
+        actions32, actions64 = (actions, _EMPTY64) if is_float32 else (_EMPTY32, actions)
+        arguments = (*self._memory, self._time_limit, actions32, actions64, observations, rewards, flags, failures)
         # A bad action must stop all envs before any has stepped, and only a single call can ensure that.
         if len(self._shares) == 1 or not np.isfinite(actions).all():
             ended_count = self._step_kernel(0, 0, len(self._blocks), *arguments)
@@ -171,16 +147,6 @@ class NumbaEngine:
         self._observations_are_stale = not self._kernel_stores_observations
         return ended_count, observations, rewards, flags, failures
 
-    def _read(self, name: str, template: Value) -> Value:
-        """Return a table of all blocks, as a tuple like `template` with an array in place of each number."""
-        rows = self._blocks[name][:, :, :LANES].transpose(1, 0, 2)
-        rows = np.array(rows, order="C").reshape(len(rows), -1)
-        return tree_unflatten(template, iter(rows[:, : self._num_envs]))
-
-    def _write(self, name: str, tree: object) -> None:
-        blocks, lanes = np.divmod(np.arange(self._num_envs), LANES)
-        self._blocks[name][blocks, :, lanes] = stack(*tree_leaves(tree))
-
     @property
     def ended(self) -> Flags:
         return self._blocks["ended"][:, :LANES].reshape(-1)[: self._num_envs].astype(bool)
@@ -190,16 +156,22 @@ class NumbaEngine:
         return self._blocks["steps"][:, :LANES].reshape(-1)[: self._num_envs].astype(np.int32)
 
     @property
-    def hidden(self) -> HiddenParams:
-        return self._read("hidden", memory_layout.HIDDEN)
+    def commands(self) -> NDArray[np.int64]:
+        """Each env's command, which is 0 if the task has only one pattern."""
+        commands = self._blocks["env_state"][:, memory_layout.COMMAND_ROW, :LANES]
+        return commands.astype(np.int64).reshape(-1)[: self._num_envs]
 
     @property
     def env_states(self) -> EnvState:
-        return self._read("env_state", self._variant.env_state)
+        """The episodes, with an array in place of each number."""
+        rows = self._blocks["env_state"][:, :, : min(LANES, self._num_envs)].transpose(1, 0, 2)
+        rows = np.array(rows, order="C").reshape(len(rows), -1)
+        return tree_unflatten(self._variant.env_state, iter(rows[:, : self._num_envs]))
 
-    @property
-    def _origins(self) -> AngleOrigin:
-        return self._read("origin", memory_layout.ORIGIN)
+    @env_states.setter
+    def env_states(self, states: EnvState) -> None:
+        blocks, lanes = np.divmod(np.arange(self._num_envs), LANES)
+        self._blocks["env_state"][blocks, :, lanes] = np.transpose(tree_leaves(states))
 
     @property
     def results(self) -> StepResult:
@@ -207,26 +179,7 @@ class NumbaEngine:
 
     def true_states(self, env_states: EnvState) -> Array:
         """Return (hx, hy, θ, vx, vy, ω) for each env."""
-        return stack(*true_state(self._task.table, self._origins, env_states))
-
-    def set_states(self, states: Array) -> None:
-        """Move the sticks, and leave the rest of their episodes as it is."""
-        new = self._to_stick_states(states, self.commands)
-        env_states, origins = set_state(self._task.table, self._origins, self.env_states, new)
-        self._write("env_state", env_states)
-        self._write("origin", origins)
-
-    @property
-    def commands(self) -> NDArray[np.int64]:
-        """Each env's command, which is 0 if the task has only one pattern."""
-        row = CommandState._fields.index("command") - len(CommandState._fields)  # it is the last part of the state
-        return self._blocks["env_state"][:, row, :LANES].astype(np.int64).reshape(-1)[: self._num_envs]
-
-    def request_commands(self, commands: Index) -> None:
-        self._write("env_state", request_command(self.env_states, commands))
-
-    def _to_stick_states(self, states: Array, commands: Index) -> StickState:
-        return to_stick_state(self._task.table, nearest_rows(self._task, states[:, THETA], commands), states)
+        return stack(*true_state(self._task.table, env_states))
 
 
 # With fewer blocks than this, waking a thread takes longer than its work.

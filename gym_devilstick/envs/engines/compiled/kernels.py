@@ -12,33 +12,30 @@ from functools import cache
 
 import numpy as np
 
-from gym_devilstick.envs.engines.compiled import memory_layout
-from gym_devilstick.envs.engines.compiled.compilation import compile_kernel, source_digest
+from gym_devilstick.envs.engines.compiled.compilation import compile_kernel
 from gym_devilstick.envs.engines.compiled.memory_layout import (
     ACTION,
-    HIDDEN,
     OBSERVATION,
-    ORIGIN,
     RESET_NOISE,
     RESULT,
     STEP_NOISE,
+    STICK_STATE,
     WORLD,
     Variant,
 )
 from gym_devilstick.envs.engines.compiled.random_numbers import draw_noise
 from gym_devilstick.envs.engines.compiled.simd import LANES, Typed, inline, load, store
-from gym_devilstick.mdp.params import TaskParams
-from gym_devilstick.mdp.routine import Routine
-from gym_devilstick.mdp.state import EnvState, Observation, StepResult
-from gym_devilstick.mdp.step import goal_of, ideal_impact, observe, reset, step
+from gym_devilstick.mdp.noise import ResetNoise, StepNoise, noise_sources
+from gym_devilstick.mdp.routine import NO_REQUEST, Routine, goal_at
+from gym_devilstick.mdp.state import EnvState, Observation
+from gym_devilstick.mdp.step import Outcome, Rules, ideal_impact, observe, reset, step
 
 # The rows of the flags that a step returns. The last two are the masks of Gymnasium's info, and always true.
 TERMINATED, TRUNCATED, SUCCESS, SUCCESS_MASK, FAILURE_MASK = range(5)
-_RESET_PAIR_IS_NORMAL = tuple(source.is_normal for source in memory_layout.RESET_PAIRS)
-_STEP_PAIR_IS_NORMAL = tuple(source.is_normal for source in memory_layout.STEP_PAIRS)
+_RESET_PAIR_IS_NORMAL = tuple(source.is_normal for source in noise_sources(ResetNoise) for _ in source[::2])
+_STEP_PAIR_IS_NORMAL = tuple(source.is_normal for source in noise_sources(StepNoise) for _ in source[::2])
 _ONE_UNIFORM_PAIR = (False,)
 _STICK_SIZE = len(OBSERVATION)
-_STICK_STATE = memory_layout.STICK_STATE._replace(row=np.int32(0))
 
 
 @inline
@@ -82,23 +79,21 @@ def _list_lanes_to_reset(mask: Typed, scratch: Typed, size: int) -> int:
 
 
 @inline
-def _store_state(block: Typed, lane: int, state: EnvState, routine: Routine | None) -> None:
-    if routine is None:  # the last part, the routine's state, is never used
-        store(block.env_state, lane, state[:-1])
+def _store_step(table: Typed, lane: int, state: EnvState, routine: Routine | None) -> None:
+    """Store only the parts of a state that a step can change."""
+    if routine is None:
+        store(table, lane, state[:-3])
     else:
-        store(block.env_state, lane, state)
+        store(table, lane, state[:-2])
 
 
 @inline
-def _store_observation(table: Typed, lane: int, observation: Observation) -> None:
-    if len(table) == len(observation):
-        store(table, lane, observation)
+def _store_outputs(outcome: Outcome, observations: Typed, scratch: Typed, lane: int, keeps_results: bool) -> None:
+    _, observation, result = outcome
+    if len(observations) == len(observation):
+        store(observations, lane, observation)
     else:  # the scratch table has no rows for a goal
-        store(table, lane, observation[:_STICK_SIZE])
-
-
-@inline
-def _store_result(scratch: Typed, lane: int, result: StepResult, keeps_results: bool) -> None:
+        store(observations, lane, observation[:_STICK_SIZE])
     store(scratch.reward, lane, result.reward)
     store(scratch.failure_and_success, lane, (result.failure, result.success))
     if keeps_results:
@@ -107,48 +102,26 @@ def _store_result(scratch: Typed, lane: int, result: StepResult, keeps_results: 
 
 @inline
 def _reset_lanes(
-    params: TaskParams,
-    orbit_table: Typed,
-    goals: Typed,
-    routine: Routine | None,
-    template: EnvState,
-    block: Typed,
-    worlds: Typed,
-    scratch: Typed,
-    count: int,
-    starts: Typed,
-    observations: Typed,
-    keeps_results: bool,
-    is_disturbed: bool,
+    rules: Rules, memory: Typed, count: int, starts: Typed, commands: Typed, observations: Typed, keeps_results: bool
 ) -> None:
-    """Begin an episode in each of `scratch.lanes_to_reset`, from its row of `starts` unless that is None."""
+    """Begin an episode in each of `scratch.lanes_to_reset`. `starts` and `commands` may be None."""
+    block, worlds, scratch = memory
     noise_masks = worlds.random_start_mask if starts is None else worlds.given_start_mask
     for index in range(count):
         lane = scratch.lanes_to_reset[index]
         scratch.stream[index] = block.stream[lane]
         scratch.noise_mask[index] = noise_masks[lane]
     draw_noise(_RESET_PAIR_IS_NORMAL, scratch.noise_mask, scratch.stream, count, scratch.reset_noise)
-    if routine is not None:
-        for index in range(count):
-            scratch.noise_mask[index] = 1
-        draw_noise(_ONE_UNIFORM_PAIR, scratch.noise_mask, scratch.stream, count, scratch.lots)
+    _draw_lots(rules.routine, scratch, scratch.stream, count, None)
 
-    delay: Typed = template.delayed_observations  # see `repeat_tuple` in simd.py
     for index in range(count):
         lane = scratch.lanes_to_reset[index]
+        start = None if starts is None else load(STICK_STATE, starts[lane], 0)
+        command = NO_REQUEST if commands is None else commands[lane]
         noise = load(RESET_NOISE, scratch.reset_noise, index)
-        world = load(WORLD, worlds.world, lane)
-        start = None if starts is None else load(_STICK_STATE, starts[lane], 0)
-        lot = load(0.0, scratch.lots, index)
-        hidden, origin, state, observation, result = reset(
-            params, world, orbit_table, goals, routine, delay, start, noise, lot
-        )
-        if is_disturbed:  # otherwise they never change
-            store(block.hidden, lane, hidden)
-        store(block.origin, lane, origin)
-        _store_state(block, lane, state, routine)
-        _store_observation(observations, lane, observation)
-        _store_result(scratch, lane, result, keeps_results)
+        outcome = reset(rules, load(WORLD, worlds.world, lane), start, command, noise, load(0.0, scratch.lots, index))
+        store(block.env_state, lane, outcome[0])
+        _store_outputs(outcome, observations, scratch, lane, keeps_results)
         block.stream[lane] = scratch.stream[index]
         block.steps[lane] = 0
         block.ended[lane] = False
@@ -156,42 +129,31 @@ def _reset_lanes(
 
 @inline
 def _step_lanes(
-    params: TaskParams,
-    orbit_table: Typed,
-    goals: Typed,
-    routine: Routine | None,
-    template: EnvState,
-    block: Typed,
-    worlds: Typed,
-    scratch: Typed,
-    size: int,
-    noise_table: Typed,
-    observations: Typed,
-    keeps_results: bool,
+    rules: Rules, template: EnvState, memory: Typed, size: int, noises: Typed, observations: Typed, keeps_results: bool
 ) -> None:
-    """Step every lane. `noise_table` is None in a world without disturbances."""
-    if noise_table is not None:
+    """Step every lane. `noises` is None in a world without disturbances."""
+    block, worlds, scratch = memory
+    if noises is not None:
         for lane in range(size):
             scratch.noise_mask[lane] = 0 if block.ended[lane] else worlds.step_mask[lane]
-        draw_noise(_STEP_PAIR_IS_NORMAL, scratch.noise_mask, block.stream, size, noise_table)
-    if routine is not None:
-        for lane in range(size):
-            scratch.noise_mask[lane] = 0 if block.ended[lane] else 1
-        draw_noise(_ONE_UNIFORM_PAIR, scratch.noise_mask, block.stream, size, scratch.lots)
+        draw_noise(_STEP_PAIR_IS_NORMAL, scratch.noise_mask, block.stream, size, noises)
+    _draw_lots(rules.routine, scratch, block.stream, size, block.ended)
     for lane in range(size):
         world = load(WORLD, worlds.world, lane)
-        hidden = load(HIDDEN, block.hidden, lane)
-        origin = load(ORIGIN, block.origin, lane)
         state = load(template, block.env_state, lane)
         action = load(ACTION, scratch.action, lane)
-        noise = None if noise_table is None else load(STEP_NOISE, noise_table, lane)
-        lot = load(0.0, scratch.lots, lane)
-        next_state, observation, result = step(
-            params, world, orbit_table, goals, routine, hidden, origin, state, action, noise, lot, ideal_impact
-        )
-        _store_state(block, lane, next_state, routine)
-        _store_observation(observations, lane, observation)
-        _store_result(scratch, lane, result, keeps_results)
+        noise = None if noises is None else load(STEP_NOISE, noises, lane)
+        outcome = step(rules, world, state, action, noise, load(0.0, scratch.lots, lane))
+        _store_step(block.env_state, lane, outcome[0], rules.routine)
+        _store_outputs(outcome, observations, scratch, lane, keeps_results)
+
+
+@inline
+def _draw_lots(routine: Routine | None, scratch: Typed, streams: Typed, size: int, skipped: Typed) -> None:
+    if routine is not None:
+        for lane in range(size):
+            scratch.noise_mask[lane] = 1 if skipped is None else skipped[lane] == 0
+        draw_noise(_ONE_UNIFORM_PAIR, scratch.noise_mask, streams, size, scratch.lots)
 
 
 @inline
@@ -202,12 +164,12 @@ def _write_observations(like: Observation, table: Typed, size: int, observations
 
 @inline
 def _write_observations_and_add_goals(
-    params: TaskParams, goals: Typed, template: EnvState, block: Typed, table: Typed, size: int, observations: Typed
+    rules: Rules, template: EnvState, block: Typed, table: Typed, size: int, observations: Typed
 ) -> None:
     """`table` has only the stick's numbers. To look a goal up here is much faster than to pass it through the lanes."""
     for lane in range(size):
-        state = load(template, block.env_state, lane)
-        observation = load(OBSERVATION, table, lane) + goal_of(params, goals, state.row, state.routine.command)
+        row = load(template, block.env_state, lane).row
+        observation = load(OBSERVATION, table, lane) + goal_at(rules.params, rules.routine, row)
         store(observations, len(observation) * lane, observation)
 
 
@@ -247,13 +209,8 @@ def keeps_observations(variant: Variant, is_disturbed: bool) -> bool:
 
 @cache
 def step_kernel(variant: Variant, is_disturbed: bool) -> Callable[..., int]:
-    digest = source_digest()
-    template = variant.env_state
-    observation_template = variant.observation
-    params_template = variant.params
+    template, observation_template, params_template = variant.env_state, variant.observation, variant.params
     is_routine = variant.goal_size > 0
-    shows_target = variant.shows_target
-
     stores_observations = keeps_observations(variant, is_disturbed)
 
     def step_all(
@@ -265,7 +222,8 @@ def step_kernel(variant: Variant, is_disturbed: bool) -> Callable[..., int]:
         scratches: Typed,
         flat_params: Typed,
         orbit_table: Typed,
-        routine_tables: Typed,
+        tables: Typed,
+        results: Typed,
         time_limit: int,
         actions32: Typed,
         actions64: Typed,
@@ -273,17 +231,14 @@ def step_kernel(variant: Variant, is_disturbed: bool) -> Callable[..., int]:
         rewards: Typed,
         flags: Typed,
         failures: Typed,
-        results: Typed,
     ) -> int:
         """Step every env of these blocks, or reset it if it ended last time.
 
         One of the two arrays of actions is empty, so that float32 and float64 share a compilation. Return how many
         episodes end, or −1 − i if the action of env i is not finite.
         """
-        _ = digest
-        params = load(params_template, flat_params, 0)
-        routine = Routine(routine_tables[0], routine_tables[1], routine_tables[2]) if is_routine else None
-        goals = routine_tables[3] if shows_target else None
+        routine = Routine(tables[0], tables[1], tables[2], tables[3]) if is_routine else None
+        rules = Rules(load(params_template, flat_params, 0), orbit_table, routine, ideal_impact)
         scratch = scratches[thread]
         actions32 = actions32.reshape(-1)
         actions64 = actions64.reshape(-1)
@@ -296,7 +251,7 @@ def step_kernel(variant: Variant, is_disturbed: bool) -> Callable[..., int]:
         ended_count = 0
         for index in range(first_block, stop_block):
             block = blocks[index]
-            worlds = world_blocks[min(index, len(world_blocks) - 1)]
+            memory = block, world_blocks[min(index, len(world_blocks) - 1)], scratch
             first = index * LANES
             size = min(LANES, len(rewards) - first)
             if len(actions32):
@@ -308,37 +263,19 @@ def step_kernel(variant: Variant, is_disturbed: bool) -> Callable[..., int]:
             table = block.observation if stores_observations else scratch.observation
             noise = scratch.step_noise if is_disturbed else None
             if keeps_results:  # with a constant as its last argument, each loop is compiled without a branch
-                _step_lanes(
-                    params, orbit_table, goals, routine, template, block, worlds, scratch, size, noise, table, True
-                )
+                _step_lanes(rules, template, memory, size, noise, table, True)
             else:
-                _step_lanes(
-                    params, orbit_table, goals, routine, template, block, worlds, scratch, size, noise, table, False
-                )
+                _step_lanes(rules, template, memory, size, noise, table, False)
             for lane in range(size):
                 block.steps[lane] += 1
             if count:
-                _reset_lanes(
-                    params,
-                    orbit_table,
-                    goals,
-                    routine,
-                    template,
-                    block,
-                    worlds,
-                    scratch,
-                    count,
-                    None,
-                    table,
-                    keeps_results,
-                    is_disturbed,
-                )
+                _reset_lanes(rules, memory, count, None, None, table, keeps_results)
 
             output = observations[first:].reshape(-1)
             if stores_observations:
                 _write_observations(observation_template, table, size, output)
             else:
-                _write_observations_and_add_goals(params, goals, template, block, table, size, output)
+                _write_observations_and_add_goals(rules, template, block, table, size, output)
             _write_rewards_and_flags(block, scratch, first, size, time_limit, rewards, flags, failures)
             ended_count += _count_true(block.ended, size)
             if keeps_results:
@@ -346,20 +283,13 @@ def step_kernel(variant: Variant, is_disturbed: bool) -> Callable[..., int]:
                     store(results[first + lane], 0, load(RESULT, scratch.result, lane))
         return ended_count
 
-    return compile_kernel(
-        step_all,
-        f"{variant.name}_{'disturbed' if is_disturbed else 'undisturbed'}",
-    )
+    return compile_kernel(step_all, "_".join(map(str, (*variant, is_disturbed))))
 
 
 @cache
 def reset_kernel(variant: Variant, starts_are_given: bool) -> Callable[..., int]:
-    digest = source_digest()
-    template = variant.env_state
-    observation_template = variant.observation
-    params_template = variant.params
+    template, observation_template, params_template = variant.env_state, variant.observation, variant.params
     is_routine = variant.goal_size > 0
-    shows_target = variant.shows_target
 
     def reset_masked(
         blocks: Typed,
@@ -367,36 +297,33 @@ def reset_kernel(variant: Variant, starts_are_given: bool) -> Callable[..., int]
         scratches: Typed,
         flat_params: Typed,
         orbit_table: Typed,
-        routine_tables: Typed,
+        tables: Typed,
+        results: Typed,
         mask: Typed,
+        commands: Typed,
         all_starts: Typed,
         observations_are_stale: bool,
         observations: Typed,
-        results: Typed,
     ) -> int:
         """Begin an episode in each env of the mask, and write the latest observation of every env."""
-        _ = digest
-        params = load(params_template, flat_params, 0)
-        routine = Routine(routine_tables[0], routine_tables[1], routine_tables[2]) if is_routine else None
-        goals = routine_tables[3] if shows_target else None
+        routine = Routine(tables[0], tables[1], tables[2], tables[3]) if is_routine else None
+        rules = Rules(load(params_template, flat_params, 0), orbit_table, routine, ideal_impact)
         scratch = scratches[0]
         for index in range(len(blocks)):
             block = blocks[index]
-            worlds = world_blocks[min(index, len(world_blocks) - 1)]
+            memory = block, world_blocks[min(index, len(world_blocks) - 1)], scratch
             first = index * LANES
             size = min(LANES, len(mask) - first)
             table = block.observation
             if observations_are_stale:
                 for lane in range(size):
                     state = load(template, block.env_state, lane)
-                    goal = goal_of(params, goals, state.row, state.routine.command)
-                    store(table, lane, observe(params, state.motion, state.cos, state.sin, goal))
+                    stick = observe(rules.params, state.motion, state.cos, state.sin)
+                    store(table, lane, stick + goal_at(rules.params, routine, state.row))
 
             count = _list_lanes_to_reset(mask[first:], scratch, size)
             starts = all_starts[first:] if starts_are_given else None
-            _reset_lanes(
-                params, orbit_table, goals, routine, template, block, worlds, scratch, count, starts, table, True, True
-            )
+            _reset_lanes(rules, memory, count, starts, commands[first:], table, True)
 
             _write_observations(observation_template, table, size, observations[first:].reshape(-1))
             if len(results):
@@ -404,4 +331,4 @@ def reset_kernel(variant: Variant, starts_are_given: bool) -> Callable[..., int]
                     store(results[first + lane], 0, load(RESULT, scratch.result, lane))
         return 0
 
-    return compile_kernel(reset_masked, f"{variant.name}_{'given' if starts_are_given else 'random'}")
+    return compile_kernel(reset_masked, "_".join(map(str, (*variant, starts_are_given))))

@@ -13,30 +13,30 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gym_devilstick.envs.engines.compiled.simd import LANES, STRIDE, table_type
-from gym_devilstick.mdp.noise import NoiseSource, ResetNoise, StepNoise, noise_sources
+from gym_devilstick.mdp.noise import ResetNoise, StepNoise
 from gym_devilstick.mdp.params import TaskParams, WorldParams
 from gym_devilstick.mdp.state import EnvState, Observation, StickState
-from gym_devilstick.mdp.step import reset
+from gym_devilstick.mdp.step import Rules, ideal_impact, reset
 from gym_devilstick.mdp.target import Row
-from gym_devilstick.model.array_ops import Value, tree_unflatten
+from gym_devilstick.model.array_ops import Value, tree_leaves, tree_unflatten
 
 
 def _zeros_like(tree: Value) -> Value:
     return tree_unflatten(tree, repeat(0.0))
 
 
-PARAMS = TaskParams._make(repeat(0.0, len(TaskParams._fields)))._replace(goal=())
+PARAMS = TaskParams._make(repeat(0.0, len(TaskParams._fields)))._replace(goal=(), delay=())
 WORLD = WorldParams._make(repeat(0.0, len(WorldParams._fields)))
 RESET_NOISE = _zeros_like(ResetNoise())
 STEP_NOISE = _zeros_like(StepNoise())
 ACTION = (0.0, 0.0)
 
 # One reset shows the structure of everything that an episode consists of.
-_ANY_EPISODE = reset(
-    PARAMS._replace(period=1.0), WORLD, np.ones((1, len(Row._fields))), None, None, 0, None, ResetNoise(), 0.0
-)
-HIDDEN, ORIGIN, _ENV_STATE, OBSERVATION, RESULT = _zeros_like(_ANY_EPISODE)
-STICK_STATE = StickState(_ENV_STATE.motion, 0.0, ORIGIN)
+_ANY_RULES = Rules(PARAMS._replace(period=1.0), np.ones((1, len(Row._fields))), None, ideal_impact)
+_ENV_STATE, OBSERVATION, RESULT = _zeros_like(reset(_ANY_RULES, WORLD, None, 0, ResetNoise()))
+STICK_STATE = StickState(_ENV_STATE.motion, np.int32(0), _ENV_STATE.origin)
+COMMAND_ROW = -len(tree_leaves(_ENV_STATE[-3:]))
+"""Counted from the end of a state, whose last parts are the routine's, the origin and the hidden parameters."""
 
 
 class Variant(NamedTuple):
@@ -44,15 +44,10 @@ class Variant(NamedTuple):
 
     observation_delay: int
     goal_size: int  # 0 unless the task is a routine
-    shows_target: bool = False
-
-    @property
-    def name(self) -> str:
-        return "_".join(map(str, self))
 
     @property
     def params(self) -> TaskParams:
-        return PARAMS._replace(goal=(0.0,) * self.goal_size)
+        return PARAMS._replace(goal=(0.0,) * self.goal_size, delay=(0.0,) * self.observation_delay)
 
     @property
     def observation(self) -> Observation:
@@ -62,14 +57,6 @@ class Variant(NamedTuple):
     def env_state(self) -> EnvState:
         return _ENV_STATE._replace(delayed_observations=(self.observation,) * self.observation_delay)
 
-
-def _source_of_each_pair(kind: type[ResetNoise] | type[StepNoise]) -> list[NoiseSource]:
-    return [source for source in noise_sources(kind) for _ in range(len(source) // 2)]
-
-
-# Random numbers are drawn in pairs. In a noise mask, bit k says that an env needs pair k.
-RESET_PAIRS = _source_of_each_pair(ResetNoise)
-STEP_PAIRS = _source_of_each_pair(StepNoise)
 
 WORLD_BLOCK = np.dtype(
     [
@@ -108,8 +95,6 @@ def env_block(variant: Variant) -> np.dtype[np.void]:
             ("observation", *table_type(variant.observation, np.float32)),
             ("steps", np.int32, STRIDE),
             ("ended", np.uint8, LANES),
-            ("origin", *table_type(ORIGIN)),
-            ("hidden", *table_type(HIDDEN)),
             ("stream", np.uint64, STRIDE),
         ]
     )

@@ -113,7 +113,7 @@ _implement(array_ops.table_row, lambda like, rows, row: load(like, rows, np.uint
 
 
 def _repeated(_: Typed, value: Typed, times: Typed) -> Typed:
-    """A tuple's length is part of its type, so compiled code gives `times` as a tuple of that length."""
+    """A tuple's length is part of its type, so compiled code cannot multiply a tuple."""
     kind = types.Tuple([value] * len(times))
 
     def generate(context: Typed, builder: Typed, signature: Typed, values: Typed) -> Typed:
@@ -123,20 +123,4 @@ def _repeated(_: Typed, value: Typed, times: Typed) -> Typed:
 
 
 _repeat = intrinsic(_repeated)
-_implement(array_ops.repeat_tuple, lambda value, count: _repeat(value, count))
-
-
-def _one_hot_tuple(_: Typed, like: Typed, index: Typed) -> Typed:
-    """A compiled loop cannot build a tuple, so this writes one comparison for each of its places."""
-
-    def generate(context: Typed, builder: Typed, signature: Typed, values: Typed) -> Typed:
-        chosen = context.cast(builder, values[1], index, types.int32)
-        matches = [builder.icmp_signed("==", chosen, chosen.type(place)) for place in range(len(like))]
-        numbers = [context.cast(builder, match, types.boolean, types.float64) for match in matches]
-        return context.make_tuple(builder, like, numbers)
-
-    return like(like, index), generate
-
-
-_one_hot = intrinsic(_one_hot_tuple)
-_implement(array_ops.one_hot, lambda like, index: _one_hot(like, index))
+_implement(array_ops.repeat_tuple, lambda value, like: _repeat(value, like))
