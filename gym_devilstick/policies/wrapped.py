@@ -110,7 +110,7 @@ def _interface_layers(env: AnyEnv) -> list[Any]:
     layers = []
     for layer, inner in pairwise(wrapper_chain(env)):
         changes_spaces = not _is_passive(layer) and spaces_of(layer) != spaces_of(inner)
-        if changes_spaces or is_normalizer(layer) or isinstance(layer, _INTERFACE_WRAPPERS):
+        if changes_spaces or is_normalizer(layer) or transform_of(layer) or isinstance(layer, _INTERFACE_WRAPPERS):
             layers.append(layer)
     return layers
 

@@ -94,7 +94,7 @@ def test_a_zip_makes_the_same_hits_within_wider_limits(tmp_path):
 
 
 def test_a_hit_beyond_the_end_of_the_limit_still_gives_the_same_spin():
-    start = [0, -1, 0, 6.6, -4.4, 12]
+    start = [0, -1, 0, 6.6, -4.4, 16]
     usual = rollout("ppo", start=start, env_kwargs={"max_episode_steps": 1})
     limit = 0.9 * abs(usual.offsets[0])
     env = gym.make(PROPELLER, max_offset=limit)

@@ -57,7 +57,8 @@ def test_a_wrappers_function_reads_the_env_that_is_played(make_env, lqr_on_state
 
 def test_a_function_that_reads_a_wrapper_further_inside_is_refused(lqr_on_state):
     counted = gym.wrappers.RecordEpisodeStatistics(gym.make(PROPELLER))
-    env = TransformObservation(gym.Wrapper(counted), lambda _: np.full(6, counted.episode_lengths), STATE_SPACE)
+    inner = gym.wrappers.TimeLimit(counted, 50)
+    env = TransformObservation(inner, lambda _: np.full(6, counted.episode_lengths), STATE_SPACE)
     with pytest.raises(ValueError, match=r"does not work without the original.*Give Wrapped a function"):
         Wrapped(lqr_on_state, env)
 
