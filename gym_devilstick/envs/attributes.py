@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from abc import ABC, abstractmethod
 from functools import partial
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
@@ -31,13 +31,6 @@ NO_EPISODE = "No episode is under way. Call reset(), whose options take a state 
 _FIXED = frozenset({*ARGUMENTS, "task", "world", "render_mode", "max_episode_steps"} - {*WorldParams._fields})
 
 
-def refuse_assignment(name: str) -> NoReturn:
-    raise AttributeError(
-        f"{name} is fixed for an env's life. Make a new env to change it. These can be assigned: "
-        f"{', '.join(ASSIGNABLE)}."
-    )
-
-
 class EnvAttributes(ABC):
     """Gives an env `state`, `hidden`, `world` and an attribute for each argument.
 
@@ -49,10 +42,11 @@ class EnvAttributes(ABC):
     _fixed_names = _FIXED
     _often_misspelt: tuple[str, ...] = ASSIGNABLE
     _batch_size: int | None = None  # None in a single env
+    _seeded_from: np.random.Generator | None = None  # the `np_random` of the last reset
     _angle_jumps = 0  # how often an assigned state has moved a stick to another hit of the orbit
 
     def _init_attributes(self, arguments: Arguments, world: Arguments | None, **other_arguments: object) -> None:
-        """Check the arguments, and make each an attribute. `other_arguments` are fixed, and not part of the task."""
+        """Check the arguments. `other_arguments` are fixed, and not part of the task."""
         task = Task(arguments)
         self.__dict__.update(other_arguments, task=task)
         self._world = update_world(task.start_limits, task.world, world, self._batch_size)
@@ -133,7 +127,10 @@ class EnvAttributes(ABC):
             self._on_world_change()
         elif name in self._fixed_names:
             if isinstance(value, np.ndarray) or getattr(self, name, NotImplemented) != value:
-                refuse_assignment(name)
+                raise AttributeError(
+                    f"{name} is fixed for an env's life. Make a new env to change it. These can be assigned: "
+                    f"{', '.join(ASSIGNABLE)}."
+                )
         elif name == "hidden":
             raise AttributeError("hidden is drawn at each reset. Assign mass, inertia or a spread instead.")
         else:
@@ -157,7 +154,7 @@ class EnvAttributes(ABC):
             type(self).__init__(self, **arguments)
 
     def _warn_if_misspelt(self, name: str) -> None:
-        if name in self.__dict__ or hasattr(type(self), name):
+        if name in self.__dict__ or name.endswith("_space") or hasattr(type(self), name):
             return
         for meant in closest_name(name, self._often_misspelt, cutoff=0.8):
             warnings.warn(f"The env does not use {name!r}. Did you mean {meant!r}?", stacklevel=3)

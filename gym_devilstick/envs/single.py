@@ -42,9 +42,7 @@ def own_metadata(of_class: Info, task: Task, render_mode: str | None) -> Info:
     return of_class | {"render_modes": list(of_class["render_modes"]), "render_fps": fps}
 
 
-def make_viewer(task: Task, render_mode: str | None) -> Viewer | None:
-    if render_mode is None:
-        return None
+def make_viewer(task: Task, render_mode: str) -> Viewer:
     if render_mode not in METADATA["render_modes"]:
         raise ValueError(unknown_name_message("render_mode", render_mode, METADATA["render_modes"]))
     if render_mode == "human":
@@ -84,14 +82,13 @@ class DevilStickEnv(EnvAttributes, gym.Env[Observations, ArrayLike]):
 
     metadata = METADATA
     _last: Outcome | None = None  # of the last reset or step
-    _seeded_from: np.random.Generator | None = None
 
     def __init__(self, *, render_mode: str | None = None, world: Arguments | None = None, **arguments: object) -> None:
         self._init_attributes(arguments, world, render_mode=render_mode)
         self.metadata = own_metadata(self.metadata, self.task, render_mode)
         self.action_space = copy.deepcopy(self.task.action_space)
         self.observation_space = cast("gym.Space[Observations]", copy.deepcopy(self.task.observation_space))
-        self._viewer = make_viewer(self.task, render_mode)
+        self._viewer = None if render_mode is None else make_viewer(self.task, render_mode)
         self._recorders: list[Recorder] = [self._viewer] if self._viewer else []
         self._impact_model = self._make_impact_model()
 

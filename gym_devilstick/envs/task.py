@@ -72,7 +72,6 @@ class Task:
         self.world = WorldParams._make(values[name] for name in WorldParams._fields)
         self.start_limits = check_hits(target, limits, settings)
         check_start_spread(self.world, self.start_limits)
-        self.varies_stick = settings.mass_spread > 0 or settings.inertia_spread > 0
 
         # Only a routine has commands. If its first one is random, the first pattern stands for it.
         self.command_names = target.names

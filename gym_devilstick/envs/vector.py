@@ -31,7 +31,14 @@ from gym_devilstick.mdp.state import EnvState
 from gym_devilstick.mdp.state_access import make_info
 from gym_devilstick.model.array_ops import tree_leaves, tree_unflatten
 from gym_devilstick.registration import MAX_EPISODE_STEPS
-from gym_devilstick.utils.validation import Array, as_finite_array, as_real_array, check_integer, unknown_name_message
+from gym_devilstick.utils.validation import (
+    Array,
+    as_finite_array,
+    as_real_array,
+    check_flag,
+    check_integer,
+    unknown_name_message,
+)
 
 MAX_ENVS = 10_000_000
 MAX_RENDERED_ENVS = 1024
@@ -95,9 +102,6 @@ class DevilStickVectorEnv(EnvAttributes, VectorEnv[Observations, ArrayLike, Any]
         time_limit = _NO_LIMIT
         if max_episode_steps not in (None, -1):
             time_limit = check_integer("max_episode_steps", max_episode_steps, 1, _NO_LIMIT - 1)
-        if not isinstance(full_info, bool | np.bool_):
-            raise ValueError(f"full_info must be True or False, not {full_info!r}.")
-        num_threads = check_integer("num_threads", num_threads, 1, MAX_THREADS)
         mode = parse_autoreset_mode(autoreset_mode)
         self._resets_in_same_step = mode is AutoresetMode.SAME_STEP
         self._user_resets = mode is AutoresetMode.DISABLED
@@ -109,13 +113,13 @@ class DevilStickVectorEnv(EnvAttributes, VectorEnv[Observations, ArrayLike, Any]
             render_mode=render_mode,
             max_episode_steps=max_episode_steps,
             autoreset_mode=mode,
-            full_info=bool(full_info),
-            num_threads=num_threads,
+            full_info=check_flag("full_info", full_info),
+            num_threads=check_integer("num_threads", num_threads, 1, MAX_THREADS),
         )
         self.metadata = own_metadata(self.metadata, self.task, render_mode) | {"autoreset_mode": mode}
-        shown = 1 if render_mode in (None, "human") else num_envs
-        viewers = [make_viewer(self.task, render_mode) for _ in range(shown)]
-        self._viewers = [viewer for viewer in viewers if viewer is not None]
+        if render_mode is not None:
+            shown = 1 if render_mode == "human" else num_envs
+            self._viewers = [make_viewer(self.task, render_mode) for _ in range(shown)]
 
         self.single_action_space = copy.deepcopy(self.task.action_space)
         self.single_observation_space = copy.deepcopy(self.task.observation_space)
@@ -130,12 +134,9 @@ class DevilStickVectorEnv(EnvAttributes, VectorEnv[Observations, ArrayLike, Any]
         from gym_devilstick.envs.engines.compiled.engine import NumbaEngine
 
         keeps_results = self.full_info or bool(self._viewers)
-        self._engine = NumbaEngine(
-            self.task, self._world, num_envs, time_limit, keeps_results=keeps_results, num_threads=num_threads
-        )
+        self._engine = NumbaEngine(self.task, self._world, num_envs, time_limit, self.num_threads, keeps_results)
         self._has_commands = self.task.routine is not None
         self._action_shape = (num_envs, 2)
-        self._seeded_from: np.random.Generator | None = None
         self._needs_reset = True
 
     @property
@@ -358,15 +359,13 @@ class DevilStickVectorEnv(EnvAttributes, VectorEnv[Observations, ArrayLike, Any]
             engine.true_states(env_states), env_states.time, self.gravity, engine.results, engine.commands
         )
         columns = [np.array(column) for column in tree_leaves(batch)]
-        step_counts = engine.step_counts
-        for index, viewer in enumerate(self._viewers):
-            if not mask[index]:
-                continue
+        is_new = engine.step_counts == 0
+        for index in np.flatnonzero(mask[: len(self._viewers)]):
             recorded = tree_unflatten(batch, (column[index] for column in columns))
-            if step_counts[index] == 0:
-                viewer.start(recorded)
+            if is_new[index]:
+                self._viewers[index].start(recorded)
             else:
-                viewer.add(recorded)
+                self._viewers[index].add(recorded)
 
     def render(self) -> Any:
         """Return a tuple with what the single env's `render` returns, for each env."""

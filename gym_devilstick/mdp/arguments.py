@@ -27,7 +27,7 @@ class Quantity(NamedTuple):
     unit: str
 
 
-def _quantity(default: float, low: float, high: float, unit: str = "") -> float:
+def _quantity(default: float | None, low: float, high: float, unit: str = "") -> Any:
     return field(default=default, metadata={"quantity": Quantity(low, high, unit)})
 
 
@@ -67,10 +67,10 @@ class TaskArguments:
     hits_per_command: int = 18
     sequence: list[str | int] | None = None
     min_flight_time: float = _quantity(0.0, 0, 1e3, "s")
-    length_scale: float | None = None
-    spin_scale: float | None = None
+    length_scale: float | None = _quantity(None, 1e-6, 1e6, "m")
+    spin_scale: float | None = _quantity(None, 1e-3, MAX_SPEED, "rad/s")
     goal: str = "one-hot"
-    max_impulse_per_mass: float | None = None
+    max_impulse_per_mass: float | None = _quantity(None, 1e-6, 1e6, "m/s")
 
     @classmethod
     def from_mapping(cls, arguments: Mapping[str, Any]) -> TaskArguments:
@@ -107,16 +107,12 @@ class TaskArguments:
         return self.goal == "target"
 
     def __post_init__(self) -> None:
+        values = self.__dict__
         for name, (low, high, _) in _DECLARED_QUANTITIES.items():
-            setattr(self, name, check_number(name, getattr(self, name), low, high))
+            if values[name] is not None or name not in _OPTIONAL:
+                values[name] = check_number(name, values[name], low, high)
         self.observation_delay = check_integer("observation_delay", self.observation_delay, 0, MAX_DELAY)
         self.action_units = check_choice("action_units", self.action_units, ("normalized", "si"))
-        if self.length_scale is not None:
-            self.length_scale = check_number("length_scale", self.length_scale, 1e-6, 1e6)
-        if self.max_impulse_per_mass is not None:
-            self.max_impulse_per_mass = check_number("max_impulse_per_mass", self.max_impulse_per_mass, 1e-6, 1e6)
-        if self.spin_scale is not None:
-            self.spin_scale = check_number("spin_scale", self.spin_scale, 1e-3, MAX_SPEED)
         self._check_phase()
         self._check_cycle()
         if self.pattern is not None:
@@ -173,6 +169,7 @@ class TaskArguments:
 
 
 ARGUMENTS = tuple(each.name for each in fields(TaskArguments))
+_OPTIONAL = {each.name for each in fields(TaskArguments) if each.default is None}
 _DECLARED_QUANTITIES: dict[str, Quantity] = {
     each.name: each.metadata["quantity"] for each in fields(TaskArguments) if each.metadata
 }

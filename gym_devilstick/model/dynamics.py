@@ -122,18 +122,8 @@ def linearize(
 ) -> tuple[Array, Array]:
     """Return the exact Jacobians of `hybrid_map`'s next state, for one state or an array of them.
 
-    Args:
-        parameters: The model.
-        state: (hx, hy, θ, vx, vy, ω) just before the impulse, or an array of such states.
-        impulse: I, in N·s.
-        offset: r, in m.
-        step_angle: The signed turn of this flight in rad, in place of the model's Δθ*.
-
-    Returns:
-        A, the 6×6 Jacobian with respect to the state, and B, the 6×2 Jacobian with respect to (I, r).
-
-    Raises:
-        ValueError: After the impulse, the stick does not spin in the direction of the turn.
+    They are A, which is 6×6, with respect to the state, and B, which is 6×2, with respect to (I, r). The arguments and
+    the errors are those of `hybrid_map`.
     """
     turn = check_step_angle(parameters, step_angle)
     next_state, flight_time = hybrid_map(parameters, state, impulse, offset, turn)

@@ -117,61 +117,31 @@ def orbit_through(
 
 
 def _orbit_at_speed(parameters: Parameters, thetas: Array, points: Array, speed: float) -> Orbit:
-    orbit, statuses = _follow_points(parameters, thetas, points, speed)
-    if statuses[-1]:
-        reason = _WHY_INFEASIBLE.get(statuses[-1])
-        if reason is None:
-            reason = _off_the_stick(parameters, orbit.offsets[-1]) + _larger_size_advice(
-                parameters, thetas, points, speed
-            )
-        hit = _name_hit(thetas, len(orbit) - 1)
-        raise ValueError(f"No orbit has this pattern: at {hit}, {reason}. {_FIT}{_degrees_hint(thetas)}")
-    change = _change_of_speed(orbit, thetas, speed)
-    if abs(change) > _CLOSING_TOLERANCE:
-        raise ValueError(
-            f"The pattern does not close: after one cycle the speed is {speed * (1 + change):.5g} rad/s, not "
-            f"{speed:.5g} ({change:+.2%}). {_FIT}"
-        )
-    return orbit
-
-
-def _follow_points(
-    parameters: Parameters, thetas: Array, points: Array, speed: float
-) -> tuple[Orbit, list[Feasibility]]:
-    """Let the DVHC throw the stick from point to point, until one cycle is done or a hit is infeasible."""
+    """Let the DVHC throw the stick from point to point, for one cycle."""
     turns = np.diff(thetas)
-    states = []
-    hits = []
-    statuses = []
-    time = abs(turns[-1]) / speed  # of the flight that leads to a hit
+    states, hits = [], []
+    time = first_time = abs(turns[-1]) / speed  # of the flight that leads to a hit
     for row, position in enumerate(points):
         vx, mean_vy = (position - points[row - 1]) / time
         state = np.array([*position, thetas[row], vx, mean_vy - parameters.gravity * time / 2, turns[row - 1] / time])
         throw = Throw(position, points[(row + 1) % len(points)], turns[row])
         impulse, offset, flight_time, status = solve_dvhc_unchecked(parameters, state, throw, (0.0, 0.0))
+        if status:
+            too_far_out = f"{_off_the_stick(parameters, float(offset))}. A larger pattern needs a smaller offset"
+            reason = _WHY_INFEASIBLE.get(Feasibility(int(status)), too_far_out)
+            hit = _name_hit(thetas, row)
+            raise ValueError(f"No orbit has this pattern: at {hit}, {reason}. {_FIT}{_degrees_hint(thetas)}")
         time = float(flight_time)
         states.append(state)
         hits.append((impulse, offset, flight_time))
-        statuses.append(Feasibility(int(status)))
-        if status:
-            break
-    impulses, offsets, flight_times = np.array(hits).T
-    return Orbit(parameters, _whole_turns(thetas), np.array(states), impulses, offsets, flight_times), statuses
 
-
-def _change_of_speed(orbit: Orbit, thetas: Array, speed: float) -> float:
-    """Return by what share the speed after one cycle is higher than the first."""
-    first_time = abs(thetas[-1] - thetas[-2]) / speed
-    return float(first_time / orbit.flight_times[-1] - 1)
-
-
-def _larger_size_advice(parameters: Parameters, thetas: Array, points: Array, speed: float) -> str:
-    """A larger pattern has harder hits, which need less offset for the same change of spin."""
-    for factor in (1.25, 1.5, 2, 3, 5):
-        orbit, statuses = _follow_points(parameters, thetas, factor * points, speed)
-        if not any(statuses) and abs(_change_of_speed(orbit, thetas, speed)) <= _CLOSING_TOLERANCE:
-            return f". It works if you multiply the positions by {factor}"
-    return ""
+    change = first_time / time - 1
+    if abs(change) > _CLOSING_TOLERANCE:
+        raise ValueError(
+            f"The pattern does not close: after one cycle the speed is {speed * (1 + change):.5g} rad/s, not "
+            f"{speed:.5g} ({change:+.2%}). {_FIT}"
+        )
+    return Orbit(parameters, _whole_turns(thetas), np.array(states), *np.array(hits).T)
 
 
 def close_cycle(gravity: float, thetas: Array, points: Array, times: Array) -> Array:

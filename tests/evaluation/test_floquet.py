@@ -9,7 +9,7 @@ from helpers import BACK_AND_FORTH, ELLIPSE, PROPELLER, ROBUST, ROUGH
 
 from gym_devilstick import floquet_multipliers, model
 from gym_devilstick.baselines import ICPM, LQR
-from gym_devilstick.envs import History
+from gym_devilstick.wrappers import History
 from gym_devilstick.evaluation import Wrapped
 from gym_devilstick.wrappers import OrbitRelative
 

@@ -60,7 +60,7 @@ class NumbaEngine:
     """
 
     def __init__(
-        self, task: Task, world: WorldParams, num_envs: int, time_limit: int, *, keeps_results: bool, num_threads: int
+        self, task: Task, world: WorldParams, num_envs: int, time_limit: int, num_threads: int, keeps_results: bool
     ) -> None:
         self._task = task
         self._num_envs = num_envs

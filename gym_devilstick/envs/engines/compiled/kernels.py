@@ -27,7 +27,7 @@ from gym_devilstick.envs.engines.compiled.random_numbers import draw_noise
 from gym_devilstick.envs.engines.compiled.simd import LANES, Typed, inline, load, store
 from gym_devilstick.mdp.noise import ResetNoise, StepNoise, noise_sources
 from gym_devilstick.mdp.routine import NO_REQUEST, Routine, goal_at
-from gym_devilstick.mdp.state import EnvState, Observation
+from gym_devilstick.mdp.state import EnvState
 from gym_devilstick.mdp.step import Outcome, Rules, ideal_impact, observe, reset, step
 
 # The rows of the flags that a step returns. The last two are the masks of Gymnasium's info, and always true.
@@ -90,10 +90,7 @@ def _store_step(table: Typed, lane: int, state: EnvState, routine: Routine | Non
 @inline
 def _store_outputs(outcome: Outcome, observations: Typed, scratch: Typed, lane: int, keeps_results: bool) -> None:
     _, observation, result = outcome
-    if len(observations) == len(observation):
-        store(observations, lane, observation)
-    else:  # the scratch table has no rows for a goal
-        store(observations, lane, observation[:_STICK_SIZE])
+    store(observations, lane, observation[:_STICK_SIZE])
     store(scratch.reward, lane, result.reward)
     store(scratch.failure_and_success, lane, (result.failure, result.success))
     if keeps_results:
@@ -157,20 +154,12 @@ def _draw_lots(routine: Routine | None, scratch: Typed, streams: Typed, size: in
 
 
 @inline
-def _write_observations(like: Observation, table: Typed, size: int, observations: Typed) -> None:
-    for lane in range(size):
-        store(observations, len(like) * lane, load(like, table, lane))
-
-
-@inline
-def _write_observations_and_add_goals(
-    rules: Rules, template: EnvState, block: Typed, table: Typed, size: int, observations: Typed
-) -> None:
+def _write_observations(rules: Rules, template: EnvState, block: Typed, table: Typed, size: int, out: Typed) -> None:
     """`table` has only the stick's numbers. To look a goal up here is much faster than to pass it through the lanes."""
     for lane in range(size):
         row = load(template, block.env_state, lane).row
         observation = load(OBSERVATION, table, lane) + goal_at(rules.params, rules.routine, row)
-        store(observations, len(observation) * lane, observation)
+        store(out, len(observation) * lane, observation)
 
 
 @inline
@@ -209,8 +198,7 @@ def keeps_observations(variant: Variant, is_disturbed: bool) -> bool:
 
 @cache
 def step_kernel(variant: Variant, is_disturbed: bool) -> Callable[..., int]:
-    template, observation_template, params_template = variant.env_state, variant.observation, variant.params
-    is_routine = variant.goal_size > 0
+    template, params_template, is_routine = variant.env_state, variant.params, variant.goal_size > 0
     stores_observations = keeps_observations(variant, is_disturbed)
 
     def step_all(
@@ -271,11 +259,7 @@ def step_kernel(variant: Variant, is_disturbed: bool) -> Callable[..., int]:
             if count:
                 _reset_lanes(rules, memory, count, None, None, table, keeps_results)
 
-            output = observations[first:].reshape(-1)
-            if stores_observations:
-                _write_observations(observation_template, table, size, output)
-            else:
-                _write_observations_and_add_goals(rules, template, block, table, size, output)
+            _write_observations(rules, template, block, table, size, observations[first:].reshape(-1))
             _write_rewards_and_flags(block, scratch, first, size, time_limit, rewards, flags, failures)
             ended_count += _count_true(block.ended, size)
             if keeps_results:
@@ -288,8 +272,7 @@ def step_kernel(variant: Variant, is_disturbed: bool) -> Callable[..., int]:
 
 @cache
 def reset_kernel(variant: Variant, starts_are_given: bool) -> Callable[..., int]:
-    template, observation_template, params_template = variant.env_state, variant.observation, variant.params
-    is_routine = variant.goal_size > 0
+    template, params_template, is_routine = variant.env_state, variant.params, variant.goal_size > 0
 
     def reset_masked(
         blocks: Typed,
@@ -318,14 +301,13 @@ def reset_kernel(variant: Variant, starts_are_given: bool) -> Callable[..., int]
             if observations_are_stale:
                 for lane in range(size):
                     state = load(template, block.env_state, lane)
-                    stick = observe(rules.params, state.motion, state.cos, state.sin)
-                    store(table, lane, stick + goal_at(rules.params, routine, state.row))
+                    store(table, lane, observe(rules.params, state.motion, state.cos, state.sin))
 
             count = _list_lanes_to_reset(mask[first:], scratch, size)
             starts = all_starts[first:] if starts_are_given else None
             _reset_lanes(rules, memory, count, starts, commands[first:], table, True)
 
-            _write_observations(observation_template, table, size, observations[first:].reshape(-1))
+            _write_observations(rules, template, block, table, size, observations[first:].reshape(-1))
             if len(results):
                 for lane in scratch.lanes_to_reset[:count]:
                     store(results[first + lane], 0, load(RESULT, scratch.result, lane))

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from gym_devilstick.envs.engines.compiled.simd import LANES, STRIDE, table_type
 from gym_devilstick.mdp.noise import ResetNoise, StepNoise
 from gym_devilstick.mdp.params import TaskParams, WorldParams
-from gym_devilstick.mdp.state import EnvState, Observation, StickState
+from gym_devilstick.mdp.state import EnvState, StickState
 from gym_devilstick.mdp.step import Rules, ideal_impact, reset
 from gym_devilstick.mdp.target import Row
 from gym_devilstick.model.array_ops import Value, tree_leaves, tree_unflatten
@@ -43,19 +43,15 @@ class Variant(NamedTuple):
     """What decides the structure of an episode. Each variant has its own kernels."""
 
     observation_delay: int
-    goal_size: int  # 0 unless the task is a routine
+    goal_size: int  # 0 unless the task is a routine, which has no delay
 
     @property
     def params(self) -> TaskParams:
         return PARAMS._replace(goal=(0.0,) * self.goal_size, delay=(0.0,) * self.observation_delay)
 
     @property
-    def observation(self) -> Observation:
-        return OBSERVATION + (0.0,) * self.goal_size
-
-    @property
     def env_state(self) -> EnvState:
-        return _ENV_STATE._replace(delayed_observations=(self.observation,) * self.observation_delay)
+        return _ENV_STATE._replace(delayed_observations=(OBSERVATION,) * self.observation_delay)
 
 
 WORLD_BLOCK = np.dtype(
@@ -92,7 +88,7 @@ def env_block(variant: Variant) -> np.dtype[np.void]:
     return np.dtype(
         [
             ("env_state", *table_type(variant.env_state)),
-            ("observation", *table_type(variant.observation, np.float32)),
+            ("observation", *table_type(OBSERVATION, np.float32)),
             ("steps", np.int32, STRIDE),
             ("ended", np.uint8, LANES),
             ("stream", np.uint64, STRIDE),
