@@ -12,7 +12,7 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 from numpy.typing import ArrayLike
 
-from gym_devilstick.envs.attributes import NO_EPISODE, EnvAttributes
+from gym_devilstick.envs.attributes import NO_EPISODE, EnvAttributes, make_info, to_stick_state, true_state
 from gym_devilstick.envs.input_checks import check_commands, check_options, check_seed, check_states, start_rows
 from gym_devilstick.envs.task import ACTION, Task
 from gym_devilstick.envs.types import Arguments, Env, Info, Observations
@@ -20,7 +20,6 @@ from gym_devilstick.mdp.noise import NoisePlans, RandomStream, ResetNoise, StepN
 from gym_devilstick.mdp.params import HiddenParams
 from gym_devilstick.mdp.routine import NO_REQUEST
 from gym_devilstick.mdp.state import EnvState
-from gym_devilstick.mdp.state_access import make_info, to_stick_state, true_state
 from gym_devilstick.mdp.step import ImpactModel, Outcome, Rules, ideal_impact, reset, step
 from gym_devilstick.model.array_ops import Value, tree_leaves, tree_unflatten
 from gym_devilstick.model.parameters import THETA

@@ -18,8 +18,7 @@ from gym_devilstick.envs.spaces import noted_box, task_notes
 from gym_devilstick.envs.types import AnyEnv, Arguments
 from gym_devilstick.envs.unwrapping import get_env_attr
 from gym_devilstick.mdp.arguments import TaskArguments
-from gym_devilstick.mdp.limits import Limits, check_hits, check_start_spread, find_target_and_limits
-from gym_devilstick.mdp.make_params import make_params
+from gym_devilstick.mdp.limits import Limits, check_hits, check_start_spread, find_target_and_limits, make_params
 from gym_devilstick.mdp.params import WorldParams
 from gym_devilstick.mdp.patterns import cache_by_value, command_index
 from gym_devilstick.mdp.routine import Routine

@@ -13,7 +13,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike, NDArray
 
-from gym_devilstick.envs.attributes import ASSIGNABLE, NO_EPISODE, EnvAttributes
+from gym_devilstick.envs.attributes import ASSIGNABLE, NO_EPISODE, EnvAttributes, make_info
 from gym_devilstick.envs.input_checks import (
     check_commands,
     check_options,
@@ -28,7 +28,6 @@ from gym_devilstick.envs.types import Arguments, Flags, Info, Observations, Seed
 from gym_devilstick.envs.write_through import ReadOnlyDict
 from gym_devilstick.mdp.routine import NO_REQUEST
 from gym_devilstick.mdp.state import EnvState
-from gym_devilstick.mdp.state_access import make_info
 from gym_devilstick.model.array_ops import tree_leaves, tree_unflatten
 from gym_devilstick.registration import MAX_EPISODE_STEPS
 from gym_devilstick.utils.validation import (
@@ -131,7 +130,7 @@ class DevilStickVectorEnv(EnvAttributes, VectorEnv[Observations, ArrayLike, Any]
                 "The compiled vector env cannot run while numba's DISABLE_JIT is set. Unset that, or give gym.make_vec "
                 "vectorization_mode='sync', which plays the same episodes."
             )
-        from gym_devilstick.envs.engines.compiled.engine import NumbaEngine
+        from gym_devilstick.envs.compiled.engine import NumbaEngine
 
         keeps_results = self.full_info or bool(self._viewers)
         self._engine = NumbaEngine(self.task, self._world, num_envs, time_limit, self.num_threads, keeps_results)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gym_devilstick.envs.attributes import hidden_values, make_info, to_stick_state, true_state, update_world
 from gym_devilstick.envs.factory.env_ids import resolve_id, strip_module
 from gym_devilstick.envs.factory.make_env import is_plain_id, merge_arguments
 from gym_devilstick.envs.input_checks import check_states
@@ -20,7 +21,6 @@ from gym_devilstick.mdp.noise import Noise, NoisePlan, NoisePlans, ResetNoise, S
 from gym_devilstick.mdp.params import WorldParams
 from gym_devilstick.mdp.routine import NO_REQUEST, Routine
 from gym_devilstick.mdp.state import EnvState, Observation, StepResult, StickState
-from gym_devilstick.mdp.state_access import hidden_values, make_info, to_stick_state, true_state, update_world
 from gym_devilstick.mdp.step import Rules, reset, step
 from gym_devilstick.model.array_ops import Value, where
 from gym_devilstick.model.parameters import STATE, THETA

@@ -1,6 +1,6 @@
 """The few operations beyond + − × ÷ that the physics and `mdp` need, for floats and for arrays alike.
 
-The arrays may be NumPy's or JAX's, and `envs/engines/compiled/simd.py` implements the same operations for numba. So
+The arrays may be NumPy's or JAX's, and `envs/compiled/simd.py` implements the same operations for numba. So
 code that branches only through these functions runs in every engine.
 """
 

@@ -18,8 +18,7 @@ from numba.extending import overload
 from gym_devilstick.baselines import columns, prediction_model
 from gym_devilstick.baselines.columns import Batch, nearest_row
 from gym_devilstick.baselines.policy import Memory
-from gym_devilstick.envs.engines.compiled.compilation import compile_kernel, source_digest
-from gym_devilstick.envs.engines.compiled.simd import OPTIONS, Typed, inline, load, store
+from gym_devilstick.envs.compiled.simd import OPTIONS, Typed, compile_kernel, inline, load, source_digest, store
 from gym_devilstick.mdp.target import TARGET_GOAL, aim_at_rows, aim_of_goal
 from gym_devilstick.model.array_ops import clip, tree_leaves
 from gym_devilstick.transforms import base, orbit_error

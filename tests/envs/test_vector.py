@@ -218,11 +218,11 @@ def test_compiled_code_is_cached_follows_the_physics_and_needs_no_writable_folde
 import os, gymnasium as gym, gym_devilstick
 assert gym_devilstick.__file__.startswith(os.getcwd())
 obs, _ = gym.make_vec("DevilStickSpinUp-v0", 1, start_spread=0).reset()
-from gym_devilstick.envs.engines.compiled import kernels
+from gym_devilstick.envs.compiled import kernels
 print(obs[0, 6], len(kernels.reset_kernel(kernels.Variant(0, 0), False).stats.cache_hits))
 """
     assert [python(code, cwd=tmp_path) for _ in range(2)] == ["2.0 0\n", "2.0 1\n"]
-    cache = package / "envs" / "engines" / "compiled" / "__pycache__"
+    cache = package / "envs" / "compiled" / "__pycache__"
     for emptied_by_a_crash in ("*.nbc", "*.nbi"):
         next(cache.glob(emptied_by_a_crash)).write_bytes(b"")
         assert python(code, cwd=tmp_path) == "2.0 0\n"

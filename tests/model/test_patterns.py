@@ -127,7 +127,7 @@ def test_an_orbit_that_is_made_by_hand_answers_for_its_own_points():
         ({"angles": [1.0472, 2.2, 1.0472]}, r"does not close: after one cycle the speed is .* \([+-]\d+.\d+%\)"),
         ({"angles": [1.0472, math.nan, 1.0472]}, "must be finite"),
         ({"positions": [[0.38, 0]]}, "2 to 10,000 hits"),
-        ({"positions": [[0, 0], [0, 0]]}, "largest coordinate"),
+        ({"positions": [[0, 0], [0, 0]]}, "All positions are the same"),
         ({"positions": [[-0.38, 0], [0.38, 0]]}, "at hit 1"),
         ({"positions": [[0.001, 0], [-0.001, 0]]}, "beyond the end of the stick"),
         ({"angles": [-50, 50, -50]}, "not in degrees"),
@@ -145,8 +145,3 @@ def test_two_hits_at_one_angle_are_refused_with_a_remedy_that_works():
         model.fit_pattern(model.Parameters(), np.radians([60, 120, 60, 125, 60]), sketch)
     pattern = model.fit_pattern(model.Parameters(), np.radians([60, 120, 61, 125, 60]), sketch)
     assert len(model.orbit_through(model.Parameters(), **pattern)) == 4
-
-
-def test_positions_without_a_size_are_refused_with_that_cause():
-    with pytest.raises(ValueError, match="All positions are the same"):
-        model.orbit_through(model.Parameters(), np.radians([60, 120, 60]), np.zeros((2, 2)), 5)

@@ -12,6 +12,7 @@ from gymnasium.vector import AutoresetMode, SyncVectorEnv
 from gymnasium.vector.utils import concatenate, create_empty_array
 from gymnasium.wrappers import TimeLimit
 
+from gym_devilstick.envs.attributes import update_world
 from gym_devilstick.envs.factory.env_ids import resolve_id, strip_module
 from gym_devilstick.envs.single import DevilStickEnv
 from gym_devilstick.envs.task import task_of
@@ -19,7 +20,6 @@ from gym_devilstick.envs.types import Arguments, Env, Info, VectorEnv
 from gym_devilstick.envs.unwrapping import wrapper_chain
 from gym_devilstick.envs.vector import MAX_ENVS, jit_is_disabled
 from gym_devilstick.envs.wrapper_checks import spaces_of
-from gym_devilstick.mdp.state_access import update_world
 from gym_devilstick.registration import MAX_EPISODE_STEPS, PROPELLER
 from gym_devilstick.utils.validation import check_integer
 

@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from gym_devilstick.envs.engines.compiled.simd import inline
+from gym_devilstick.envs.compiled.simd import inline
 from gym_devilstick.mdp.noise import INCREMENT, mix_bits
 from gym_devilstick.utils.validation import Array
 

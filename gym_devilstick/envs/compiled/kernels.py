@@ -1,4 +1,6 @@
-"""The compiled loops around `mdp.reset` and `mdp.step`.
+"""The compiled loops around `mdp.reset` and `mdp.step`, and the memory on which they work.
+
+That memory consists of NumPy structured types, derived from templates: a named tuple of each kind, filled with zeros.
 
 A block of envs stays in the cache between the short loops that work on it. Random numbers and resets have loops of
 their own, so that the loop around `step` has no branches and runs in SIMD lanes.
@@ -9,26 +11,104 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import cache
+from itertools import repeat
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from gym_devilstick.envs.engines.compiled.compilation import compile_kernel
-from gym_devilstick.envs.engines.compiled.memory_layout import (
-    ACTION,
-    OBSERVATION,
-    RESET_NOISE,
-    RESULT,
-    STEP_NOISE,
-    STICK_STATE,
-    WORLD,
-    Variant,
-)
-from gym_devilstick.envs.engines.compiled.random_numbers import draw_noise
-from gym_devilstick.envs.engines.compiled.simd import LANES, Typed, inline, load, store
+from gym_devilstick.envs.compiled.random_numbers import draw_noise
+from gym_devilstick.envs.compiled.simd import LANES, STRIDE, Typed, compile_kernel, inline, load, store, table_type
 from gym_devilstick.mdp.noise import ResetNoise, StepNoise, noise_sources
+from gym_devilstick.mdp.params import TaskParams, WorldParams
 from gym_devilstick.mdp.routine import NO_REQUEST, Routine, goal_at
-from gym_devilstick.mdp.state import EnvState
+from gym_devilstick.mdp.state import EnvState, StickState
 from gym_devilstick.mdp.step import Outcome, Rules, ideal_impact, observe, reset, step
+from gym_devilstick.mdp.target import Row
+from gym_devilstick.model.array_ops import Value, tree_leaves, tree_unflatten
+
+
+def _zeros_like(tree: Value) -> Value:
+    return tree_unflatten(tree, repeat(0.0))
+
+
+PARAMS = TaskParams._make(repeat(0.0, len(TaskParams._fields)))._replace(goal=(), delay=())
+WORLD = WorldParams._make(repeat(0.0, len(WorldParams._fields)))
+RESET_NOISE = _zeros_like(ResetNoise())
+STEP_NOISE = _zeros_like(StepNoise())
+ACTION = (0.0, 0.0)
+
+# One reset shows the structure of everything that an episode consists of.
+_ANY_RULES = Rules(PARAMS._replace(period=1.0), np.ones((1, len(Row._fields))), None, ideal_impact)
+_ENV_STATE, OBSERVATION, RESULT = _zeros_like(reset(_ANY_RULES, WORLD, None, 0, ResetNoise()))
+STICK_STATE = StickState(_ENV_STATE.motion, np.int32(0), _ENV_STATE.origin)
+COMMAND_ROW = -len(tree_leaves(_ENV_STATE[-3:]))
+"""Counted from the end of a state, whose last parts are the routine's, the origin and the hidden parameters."""
+
+
+class Variant(NamedTuple):
+    """What decides the structure of an episode. Each variant has its own kernels."""
+
+    observation_delay: int
+    goal_size: int  # 0 unless the task is a routine, which has no delay
+
+    @property
+    def params(self) -> TaskParams:
+        return PARAMS._replace(goal=(0.0,) * self.goal_size, delay=(0.0,) * self.observation_delay)
+
+    @property
+    def env_state(self) -> EnvState:
+        return _ENV_STATE._replace(delayed_observations=(OBSERVATION,) * self.observation_delay)
+
+
+WORLD_BLOCK = np.dtype(
+    [
+        ("world", *table_type(WORLD)),
+        ("random_start_mask", np.uint32, STRIDE),
+        ("given_start_mask", np.uint32, STRIDE),
+        ("step_mask", np.uint32, STRIDE),
+    ]
+)
+"""The world parameters of a block of envs, and the noise masks that follow from them."""
+
+SCRATCH = np.dtype(
+    [
+        ("result", *table_type(RESULT)),
+        ("observation", *table_type(OBSERVATION, np.float32)),
+        ("reward", *table_type(0.0)),
+        ("failure_and_success", *table_type((0, 0), np.int32)),
+        ("action", *table_type(ACTION)),
+        ("step_noise", *table_type(STEP_NOISE)),
+        ("reset_noise", *table_type(RESET_NOISE)),
+        ("lots", *table_type((0.0, 0.0))),
+        ("stream", np.uint64, STRIDE),
+        ("noise_mask", np.uint32, STRIDE),
+        ("lanes_to_reset", np.uint32, STRIDE),
+    ]
+)
+"""Working memory, which every block uses in its turn."""
+
+
+@cache
+def env_block(variant: Variant) -> np.dtype[np.void]:
+    """Return the type that holds the episodes of `LANES` envs."""
+    return np.dtype(
+        [
+            ("env_state", *table_type(variant.env_state)),
+            ("observation", *table_type(OBSERVATION, np.float32)),
+            ("steps", np.int32, STRIDE),
+            ("ended", np.uint8, LANES),
+            ("stream", np.uint64, STRIDE),
+        ]
+    )
+
+
+def aligned_zeros(count: int, dtype: np.dtype[np.void]) -> NDArray[np.void]:
+    """Return zeroed records that start on a cache line, so that no SIMD load straddles two."""
+    memory = np.zeros(count * dtype.itemsize + 64, np.uint8)
+    first = -memory.ctypes.data % 64
+    return memory[first : first + count * dtype.itemsize].view(dtype)
+
 
 # The rows of the flags that a step returns. The last two are the masks of Gymnasium's info, and always true.
 TERMINATED, TRUNCATED, SUCCESS, SUCCESS_MASK, FAILURE_MASK = range(5)

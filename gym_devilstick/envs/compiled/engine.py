@@ -16,8 +16,9 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from gym_devilstick.envs.engines.compiled import kernels, memory_layout
-from gym_devilstick.envs.engines.compiled.simd import LANES
+from gym_devilstick.envs.attributes import to_stick_state, true_state
+from gym_devilstick.envs.compiled import kernels
+from gym_devilstick.envs.compiled.simd import LANES
 from gym_devilstick.envs.input_checks import start_rows
 from gym_devilstick.envs.task import Task
 from gym_devilstick.envs.types import Flags, Observations
@@ -25,7 +26,6 @@ from gym_devilstick.mdp.noise import NoisePlan, mix_bits, plan_noise
 from gym_devilstick.mdp.params import WorldParams
 from gym_devilstick.mdp.routine import NO_REQUEST
 from gym_devilstick.mdp.state import EnvState, StepResult
-from gym_devilstick.mdp.state_access import to_stick_state, true_state
 from gym_devilstick.model.array_ops import Real, tree_leaves, tree_unflatten
 from gym_devilstick.model.dynamics import stack, unstack
 from gym_devilstick.model.parameters import THETA
@@ -65,13 +65,13 @@ class NumbaEngine:
         self._task = task
         self._num_envs = num_envs
         self._time_limit = time_limit
-        self._variant = memory_layout.Variant(task.settings.observation_delay, len(task.goal_names))
-        self._blocks = memory_layout.aligned_zeros(math.ceil(num_envs / LANES), memory_layout.env_block(self._variant))
-        self._scratch = memory_layout.aligned_zeros(min(num_threads, len(self._blocks)), memory_layout.SCRATCH)
+        self._variant = kernels.Variant(task.settings.observation_delay, len(task.goal_names))
+        self._blocks = kernels.aligned_zeros(math.ceil(num_envs / LANES), kernels.env_block(self._variant))
+        self._scratch = kernels.aligned_zeros(min(num_threads, len(self._blocks)), kernels.SCRATCH)
         self._rules = np.array(tree_leaves(task.params)), task.table.reshape(-1), _routine_tables(task)
         self._no_commands = np.full(num_envs, NO_REQUEST)
         self._observations_shape = (num_envs, len(task.observation_names))
-        self._results = np.zeros((num_envs if keeps_results else 0, len(tree_leaves(memory_layout.RESULT))))
+        self._results = np.zeros((num_envs if keeps_results else 0, len(tree_leaves(kernels.RESULT))))
         self._is_disturbed = False
         self._observations_are_stale = False
         self.set_world(world)
@@ -94,7 +94,7 @@ class NumbaEngine:
         differs_by_env = any(np.ndim(value) for value in world)
         count = len(self._blocks) if differs_by_env else 1
         in_lanes = WorldParams._make(np.resize(value, (count, LANES)) if np.ndim(value) else value for value in world)
-        worlds = memory_layout.aligned_zeros(count, memory_layout.WORLD_BLOCK)
+        worlds = kernels.aligned_zeros(count, kernels.WORLD_BLOCK)
         for row, value in enumerate(in_lanes):
             worlds["world"][:, row, :LANES] = value
         plans = plan_noise(in_lanes)
@@ -118,7 +118,7 @@ class NumbaEngine:
         all_starts = _EMPTY64
         if starts is not None:
             rows = start_rows(self._task, starts[:, THETA], commands[mask])
-            all_starts = np.zeros((self._num_envs, len(tree_leaves(memory_layout.STICK_STATE))))
+            all_starts = np.zeros((self._num_envs, len(tree_leaves(kernels.STICK_STATE))))
             all_starts[mask] = stack(*tree_leaves(to_stick_state(self._task.table, rows, starts)))
         observations = np.empty(self._observations_shape, _FLOAT32)
         kernel = kernels.reset_kernel(self._variant, starts is not None)
@@ -158,7 +158,7 @@ class NumbaEngine:
     @property
     def commands(self) -> NDArray[np.int64]:
         """Each env's command, which is 0 if the task has only one pattern."""
-        commands = self._blocks["env_state"][:, memory_layout.COMMAND_ROW, :LANES]
+        commands = self._blocks["env_state"][:, kernels.COMMAND_ROW, :LANES]
         return commands.astype(np.int64).reshape(-1)[: self._num_envs]
 
     @property
@@ -175,7 +175,7 @@ class NumbaEngine:
 
     @property
     def results(self) -> StepResult:
-        return tree_unflatten(memory_layout.RESULT, iter(unstack(self._results)))
+        return tree_unflatten(kernels.RESULT, iter(unstack(self._results)))
 
     def true_states(self, env_states: EnvState) -> Array:
         """Return (hx, hy, θ, vx, vy, ω) for each env."""
