@@ -34,8 +34,6 @@ _LEAVING_SECONDS = 0.06
 # A move costs the square of its peak acceleration in m/s², and the following.
 _HOME_COST = 1500.0
 """For each second, and each m² of squared distance from the hand's home, which is on its own side."""
-_WRONG_SIDE_COST = 40_000.0
-"""Likewise, for the distance beyond the other hand's home."""
 _NEAR_STICK_COST = 1e5
 _NEAR_HAND_COST = 1e6
 """For each second that the hand is too near to the stick, or to the other hand."""
@@ -169,9 +167,10 @@ class HandPlan:
 
 
 class Planner:
-    """Plans the hands for one trajectory."""
+    """Plans the hands for one trajectory. `wrong_side_cost` is like `_HOME_COST`, for the distance past the middle."""
 
-    def __init__(self, trajectory: Trajectory, hand_stick: HandStick) -> None:
+    def __init__(self, trajectory: Trajectory, hand_stick: HandStick, wrong_side_cost: float = 15_000.0) -> None:
+        self._wrong_side_cost = wrong_side_cost
         self._length = trajectory.parameters.length
         self._thickness = hand_stick.stick_radius + hand_stick.hand_radius
         middle = 0j if trajectory.orbit is None else complex(*trajectory.orbit.states[:, POSITION].mean(axis=0))
@@ -272,9 +271,9 @@ class Planner:
 
         moves = []
         places = polynomials @ _POWERS
-        for side, home, other_home in zip((-1, 1), self._homes, self._homes[::-1], strict=True):
-            overreach = np.maximum(side * (other_home - places).real, 0)
-            place_costs = _HOME_COST * np.abs(places - home) ** 2 + _WRONG_SIDE_COST * overreach**2
+        for side, home in zip((-1, 1), self._homes, strict=True):
+            overreach = np.maximum(side * (sum(self._homes) / 2 - places).real, 0)
+            place_costs = _HOME_COST * np.abs(places - home) ** 2 + self._wrong_side_cost * overreach**2
             totals = costs + duration * place_costs.mean(axis=1)
             best = totals.argmin()
             moves.append(_Move(start, end, detours[best].copy(), polynomials[best].copy(), totals[best], touches[best]))

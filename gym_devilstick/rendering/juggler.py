@@ -297,12 +297,12 @@ class JugglerScene(Scene):
         if trajectory.stop is not None:
             end = self.still_time(trajectory)
             times = np.append(trajectory.times[:-1], end)
-            trajectory = replace(
-                trajectory, times=times, states=np.vstack([trajectory.states[:-1], trajectory.at(end)])
-            )
+            states = np.vstack([trajectory.states[:-1], trajectory.at(end)])
+            trajectory = replace(trajectory, times=times, states=states)
         if not self._film and orbit is not None:
             trajectory = _with_expected_hits(trajectory, orbit, 0 if trajectory.stop else self._EXPECTED_HITS)
-        return Planner(trajectory, HandStick(stick_radius=self._radius, hand_radius=self._radius))
+        hand_stick = HandStick(stick_radius=self._radius, hand_radius=self._radius)
+        return Planner(trajectory, hand_stick, wrong_side_cost=200_000)  # The figure has arms, which should not cross.
 
     def tips(self, trajectory: Trajectory, time: float) -> list[Point]:
         """Return where the hand sticks end. A live scene plans again after each step."""

@@ -11,7 +11,7 @@ import pytest
 from helpers import PAPER_START, PATTERNS, PROPELLER, SPIN_UP, Colour, play
 
 from gym_devilstick import load_policy, rollout
-from gym_devilstick.model import Parameters, simulate
+from gym_devilstick.model import Parameters, fit_pattern, simulate
 from gym_devilstick.rendering import show, video
 from gym_devilstick.rendering.juggler import ARM, Juggler, JugglerScene, pose_for
 
@@ -19,6 +19,7 @@ SLEEVE = (184, 198, 217)
 SHORT = {"max_episode_steps": 9}
 REAL_STICK = {"mass": 0.2, "length": 0.66, "inertia": 0.009, "radius": 0.4, "target_speed": 13}
 ROUTINE = {"sequence": ["propeller", "flip", "back-and-forth"], "hits_per_command": 4, "max_episode_steps": 18}
+TRIANGLE = fit_pattern(Parameters(), positions=[[0, -0.2], [0.35, 0.1], [-0.3, 0.15]])
 CASES = {
     **{name: lambda name=name: rollout("lqr", env_kwargs={**SHORT, "pattern": name}) for name in PATTERNS},
     "other phase": lambda: rollout("lqr", env_kwargs={**SHORT, "phase": -math.pi / 2}),
@@ -28,6 +29,7 @@ CASES = {
     "drop": lambda: rollout("random", seed=1),
     "no task": lambda: simulate(Parameters(), PAPER_START, 9),
     "freestyle": lambda: rollout("apg", "freestyle", env_kwargs={"max_episode_steps": 20}),
+    "three hits": lambda: rollout("apg", "freestyle", env_kwargs={"patterns": [TRIANGLE], "max_episode_steps": 20}),
     "routine": lambda: rollout("mpc", "routine", env_kwargs=ROUTINE),
 }
 
@@ -76,8 +78,10 @@ def test_in_a_video_the_stick_passes_through_no_tip_and_the_left_hand_is_mostly_
     for time in np.arange(0, film.duration, 0.002):
         film._scenes[0].tips(trajectory, time)
     assert least_gap(trajectory, drawn_tips) > (-0.01 if case == "contact" else -1e-9)  # A real hit takes time.
-    if case not in ("drop", "real stick"):  # On a small propeller, the hands go round each other.
-        assert np.mean([left.real < right.real for _, left, right, _ in drawn_tips]) > 0.55
+    if case != "drop":
+        assert np.mean([left.real < right.real for _, left, right, _ in drawn_tips]) > (
+            0.55 if case == "real stick" else 0.7
+        )
 
 
 @pytest.mark.parametrize("pattern", ["back-and-forth", "flip"])
@@ -151,7 +155,7 @@ def test_in_the_live_window_the_hands_neither_jump_nor_meet_the_stick(shown, dra
     assert least_gap(trajectory, drawn_tips) > -1e-4
     tips = np.array(drawn_tips)[:, 1:3]
     assert np.abs(np.diff(tips, 2, axis=0)).max() < 0.1  # This is 250 m/s².
-    assert (tips[:, 0].real < tips[:, 1].real).mean() > 0.55
+    assert (tips[:, 0].real < tips[:, 1].real).mean() > 0.7
 
 
 def stick_and_feet(frame):
