@@ -33,7 +33,7 @@ _MAX_ORBIT_POSES = 60
 _MAX_FALL_ZOOM = 3
 """After the end of a run, the view grows by at most this factor. A stick that flies farther leaves the picture."""
 _DROPS_IN_WORDS = {
-    "stalled": "it spins too slowly",
+    "stalled": "slow or reversed spin",
     "overspun": "it spins too fast",
     "out of reach": "it is out of reach",
 }

@@ -81,7 +81,7 @@ def test_a_run_that_ends_before_its_neighbour_gets_a_banner(runs):
     [
         ("icpm", "success: on the orbit"),
         ("dvhc", "still up, but off the orbit"),
-        (lambda _: [1, -1], "lost: it spins too slowly"),
+        (lambda _: [1, -1], "lost: slow or reversed spin"),
         (lambda _: [-1, 0], "lost: it is out of reach"),
     ],
     ids=["success", "still up", "stalled", "out of reach"],
