@@ -270,10 +270,9 @@ def test_a_pattern_has_a_speed_or_flight_times():
 def test_the_advice_for_a_hit_beyond_the_sticks_end_works():
     stick = model.Parameters(mass=0.18, length=0.62, inertia=0.0075)
     angles, positions = np.radians([60, 480, 60]), np.array([[0.3, 0], [-0.3, 0]])
-    with pytest.raises(ValueError, match=r"needs \|r\| = 0\.\d+ m, and the stick ends at 0\.31") as refusal:
+    with pytest.raises(ValueError, match=r"needs \|r\| = 0\.\d+ m, and the stick ends at 0\.31.*A larger pattern"):
         model.orbit_through(stick, angles, positions, 20)
-    factor = float(str(refusal.value).split("multiply the positions by ")[1].split(". ")[0])
-    assert np.abs(model.orbit_through(stick, angles, factor * positions, 20).offsets).max() <= 0.31
+    assert np.abs(model.orbit_through(stick, angles, 2 * positions, 20).offsets).max() <= 0.31
 
 
 def test_random_patterns_have_human_size_and_follow_their_seed_and_gravity():
