@@ -87,7 +87,7 @@ class Policy:
 
 
 def learned_model(envs, seed, past=0):
-    """The learner. With noise or a delay, it also needs some `past` steps."""
+    """The learner: collect some steps, train the model on all steps so far, train the policy, and repeat."""
 
     def wrap(env):
         env = OrbitRelative(env, action_scale=0.65, spin_action=True)
@@ -124,6 +124,11 @@ def learned_model(envs, seed, past=0):
         model = train_model(model, policy, data, random.integers(stop, size=(MODEL_UPDATES, BATCH)), 0.01 * rate)
         policy = train_policy(policy, model, data, random.integers(stop, size=(POLICY_UPDATES, BATCH)), 0.005 * rate)
         yield Wrapped(Policy(choose, policy), wrap)
+
+
+def learned_model_with_past(envs, seed):
+    """Earlier steps reveal a hidden mass, and the actions that a delay still hides."""
+    yield from learned_model(envs, seed, past=3)
 
 
 if __name__ == "__main__":
