@@ -66,18 +66,6 @@ class Arm(NamedTuple):
     tip: Point
 
 
-class Pose(NamedTuple):
-    """The figure at one time. `tilt` is the rotation of the upper body about the hips."""
-
-    hips: Point
-    tilt: complex
-    arms: list[Arm]
-
-    def place(self, point: Point) -> Point:
-        """Return where a point of the upper body is. `point` is measured from the hips of the upright figure."""
-        return self.hips + self.tilt * point
-
-
 def _on_side(point: Point, side: int) -> Point:
     """Return a point of the right half of the body, or its mirror image if `side` is −1."""
     return complex(side * point.real, point.imag)
@@ -86,21 +74,6 @@ def _on_side(point: Point, side: int) -> Point:
 def _limit(vector: Point, length: float) -> Point:
     """Shorten a vector smoothly, so that it approaches `length` but never exceeds it."""
     return vector / math.hypot(1, abs(vector) / length)
-
-
-def pose_for(tips: list[Point]) -> Pose:
-    """Return the pose in which the hand sticks end at `tips`. It is a continuous function of them."""
-    middle = _limit(sum(tips) / 2, 0.5)
-    # The figure steps and leans toward its hands, and bends its knees if they are low.
-    crouch = 0.45 * min(middle.imag, 0) ** 2
-    hips = _HIPS + complex(0.16 * middle.real, -crouch)
-    tilt = cmath.rect(1, -0.6 * middle.real)
-    arms = []
-    for side, tip in zip(SIDES, tips, strict=True):
-        shoulder = hips + tilt * _on_side(_SHOULDER, side)
-        grip = _grip(shoulder, tip, side)
-        arms.append(Arm(shoulder, _elbow(shoulder, grip, side), grip, tip))
-    return Pose(hips, tilt, arms)
 
 
 def _grip(shoulder: Point, tip: Point, side: int) -> Point:
@@ -144,63 +117,76 @@ class Juggler:
     def __init__(self, canvas: Canvas, height: float, tips: list[Point]) -> None:
         self._canvas = canvas
         self._height = height
-        self._pose = pose_for([tip / height for tip in tips])
+        tips = [tip / height for tip in tips]
+        middle = _limit(sum(tips) / 2, 0.5)
+        # The figure steps and leans toward its hands, and bends its knees if they are low.
+        self._crouch = 0.45 * min(middle.imag, 0) ** 2
+        self._hips = _HIPS + complex(0.16 * middle.real, -self._crouch)
+        self._tilt = cmath.rect(1, -0.6 * middle.real)
+        self.arms = []
+        for side, tip in zip(SIDES, tips, strict=True):
+            shoulder = self._place(_on_side(_SHOULDER, side))
+            grip = _grip(shoulder, tip, side)
+            self.arms.append(Arm(shoulder, _elbow(shoulder, grip, side), grip, tip))
+
+    def _place(self, point: Point) -> Point:
+        """Return where a point of the upper body is. `point` is measured from the hips of the upright figure."""
+        return self._hips + self._tilt * point
 
     def draw_body(self, stick_centre: Point, *, smiles: bool) -> None:
         """Draw all of the figure, except for its hands."""
-        self._draw_legs(self._pose.hips)
-        self._draw_trunk(self._pose)
-        self._draw_head(self._pose, stick_centre / self._height, smiles=smiles)
-        for shoulder, elbow, grip, _ in self._pose.arms:
+        self._draw_legs()
+        self._draw_trunk()
+        self._draw_head(stick_centre / self._height, smiles=smiles)
+        for shoulder, elbow, grip, _ in self.arms:
             self._draw_part(shoulder, elbow, Palette.SLEEVE, 0.058, 0.046)
             self._draw_part(elbow, grip, Palette.SLEEVE, 0.046, 0.034)
 
     def draw_hand_sticks(self, tip_radius: float) -> None:
         """Draw the hand sticks, and the hands that hold them. `tip_radius` is in m."""
         radius = tip_radius / self._height
-        for _, _, grip, tip in self._pose.arms:
+        for _, _, grip, tip in self.arms:
             butt = grip - _limit(0.3 * (tip - grip), 0.06)
             self._draw_part(butt, tip, Palette.HAND, radius, 1.3 * radius)
             self._draw_dot(grip, Palette.GRIP, 0.048)
             self._draw_dot(tip, Palette.HAND_STICK_TIP, 2 * radius)
 
-    def _draw_legs(self, hips: Point) -> None:
-        crouch = (_HIPS - hips).imag
+    def _draw_legs(self) -> None:
         self._draw_part(1j * FLOOR - 0.24, 1j * FLOOR + 0.24, Palette.GRID, 0.03)  # the shadow
         for side in SIDES:
-            hip = hips + _on_side(0.038 - 0.015j, side)
+            hip = self._hips + _on_side(0.038 - 0.015j, side)
             ankle = 1j * FLOOR + _on_side(0.088 + 0.045j, side)
-            knee = (hip + ankle) / 2 + side * (0.008 + 0.7 * crouch)
+            knee = (hip + ankle) / 2 + side * (0.008 + 0.7 * self._crouch)
             heel = 1j * FLOOR + _on_side(0.09 + 0.014j, side)
             self._draw_part(heel, heel + 0.045 * side, Palette.SLEEVE, 0.036)
             self._draw_part(hip, knee, Palette.TROUSERS, 0.084, 0.064)
             self._draw_part(knee, ankle, Palette.TROUSERS, 0.064, 0.044)
 
-    def _draw_trunk(self, pose: Pose) -> None:
+    def _draw_trunk(self) -> None:
         """Draw the neck, the two halves of the shirt, its shoulders and its hem."""
-        self._draw_part(pose.place(0.32j), pose.place(0.4j), Palette.SKIN, 0.052)
+        self._draw_part(self._place(0.32j), self._place(0.4j), Palette.SKIN, 0.052)
         for side in SIDES:
-            waist = pose.place(_on_side(0.035 + 0.02j, side))
-            chest = pose.place(_on_side(0.045 + 0.27j, side))
+            waist = self._place(_on_side(0.035 + 0.02j, side))
+            chest = self._place(_on_side(0.045 + 0.27j, side))
             self._draw_part(waist, chest, Palette.SHIRT, 0.09, 0.11)
-        self._draw_part(pose.place(-0.09 + 0.3j), pose.place(0.09 + 0.3j), Palette.SHIRT, 0.06)
-        self._draw_part(pose.place(-0.054), pose.place(0.054), Palette.SHIRT, 0.05)
+        self._draw_part(self._place(-0.09 + 0.3j), self._place(0.09 + 0.3j), Palette.SHIRT, 0.06)
+        self._draw_part(self._place(-0.054), self._place(0.054), Palette.SHIRT, 0.05)
 
-    def _draw_head(self, pose: Pose, stick_centre: Point, *, smiles: bool) -> None:
+    def _draw_head(self, stick_centre: Point, *, smiles: bool) -> None:
         """Draw the hair and the face, which turns toward the stick."""
-        middle = pose.place(0.415j)
+        middle = self._place(0.415j)
         gaze = _limit(0.1 * (stick_centre - middle), 0.018)
-        self._draw_dot(middle + 0.018j * pose.tilt, Palette.SLEEVE, 0.13)
+        self._draw_dot(middle + 0.018j * self._tilt, Palette.SLEEVE, 0.13)
         self._draw_dot(middle + 0.3 * gaze, Palette.SKIN, 0.118)
-        mouth = middle + gaze - 0.016j * pose.tilt
+        mouth = middle + gaze - 0.016j * self._tilt
         if smiles:
             # The smile is what remains of one disc behind another.
             self._draw_dot(mouth, Palette.GRIP, 0.036)
-            self._draw_dot(mouth + 0.011j * pose.tilt, Palette.SKIN, 0.046)
+            self._draw_dot(mouth + 0.011j * self._tilt, Palette.SKIN, 0.046)
         else:
-            self._draw_dot(mouth - 0.01j * pose.tilt, Palette.GRIP, 0.024)
+            self._draw_dot(mouth - 0.01j * self._tilt, Palette.GRIP, 0.024)
         for side in SIDES:
-            eye = middle + gaze + pose.tilt * _on_side(0.022 + 0.008j, side)
+            eye = middle + gaze + self._tilt * _on_side(0.022 + 0.008j, side)
             self._draw_dot(eye, Palette.GREY, 0.012)
 
     def _draw_dot(self, centre: Point, colour: Colour, diameter: float) -> None:
@@ -329,9 +315,9 @@ class JugglerScene(Scene):
     def still_time(self, trajectory: Trajectory) -> float:
         """Return the end of the trajectory or, after a drop, the end of the fall."""
         end_time = float(trajectory.times[-1])
-        return (
-            end_time if trajectory.stop is None else min(self._landing_time(trajectory), end_time + _MAX_FALL_SECONDS)
-        )
+        if trajectory.stop is None:
+            return end_time
+        return min(self._landing_time(trajectory), end_time + _MAX_FALL_SECONDS)
 
     def _stick_at(self, trajectory: Trajectory, time: float) -> Array:
         """Let a dropped stick fall on, and lie flat once it has landed."""

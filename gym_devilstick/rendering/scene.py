@@ -342,9 +342,8 @@ class Scene:
         radius = self._hand_radius(canvas, trajectory)
         typical_impulse = self._typical_impulse or float(np.abs(trajectory.impulses).max())
         length = 14 + min(self._ARROW_LENGTH * abs(impulse) / typical_impulse, 110)
-        canvas.draw_arrow(
-            contact - (3 + 2 * radius) * forward, forward, length, blend(colour, Palette.BACKGROUND, opacity)
-        )
+        tip = contact - (3 + 2 * radius) * forward
+        canvas.draw_arrow(tip, forward, length, blend(colour, Palette.BACKGROUND, opacity))
         if radius and not self._IN_WORDS:  # The hand stick points out of the plane, so it looks like a disc.
             centre = contact - (self._stick_width(canvas) / 2 + radius) * forward
             canvas.draw_dot(centre, blend(Palette.DARK, Palette.BACKGROUND, opacity), radius)
@@ -391,9 +390,8 @@ class Scene:
         spin = crossing[OMEGA]
         target_spin = spin if target is None else target.target(crossing[THETA])[OMEGA]
         is_off_target = abs(spin - target_spin) > _SPIN_TOLERANCE * abs(target_spin)
-        columns.append(
-            _Column(f"{spin_name} (rad/s)", f"{spin:.2f}", Palette.OFF_TARGET if is_off_target else Palette.DARK)
-        )
+        colour = Palette.OFF_TARGET if is_off_target else Palette.DARK
+        columns.append(_Column(f"{spin_name} (rad/s)", f"{spin:.2f}", colour))
         if target is not None:
             columns.append(_Column(f"target {spin_name}", f"{target_spin:.2f}"))
 

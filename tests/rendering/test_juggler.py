@@ -13,7 +13,7 @@ from helpers import PAPER_START, PATTERNS, PROPELLER, SPIN_UP, Colour, play
 from gym_devilstick import load_policy, rollout
 from gym_devilstick.model import Parameters, fit_pattern, simulate
 from gym_devilstick.rendering import show, video
-from gym_devilstick.rendering.juggler import ARM, Juggler, JugglerScene, pose_for
+from gym_devilstick.rendering.juggler import ARM, Juggler, JugglerScene
 
 SLEEVE = (184, 198, 217)
 SHORT = {"max_episode_steps": 9}
@@ -112,14 +112,14 @@ def test_the_drawn_tip_touches_the_drawn_stick(phase):
 def test_no_joint_jumps_when_the_tips_move_a_little():
     angles = np.linspace(0, 4 * math.pi, 2000)
     tips = np.column_stack([0.04 * angles * np.exp(1j * angles), 0.3 + 0.3 * np.exp(-3j * angles)])
-    joints = np.array([pose_for(list(pair)).arms for pair in tips])
+    joints = np.array([Juggler(None, 1, pair).arms for pair in tips])
     assert np.abs(np.diff(joints, axis=0)).max() < 5 * np.abs(np.diff(tips, axis=0)).max()
 
 
 def test_an_arm_stretches_only_when_it_must_and_no_elbow_points_up():
     for x in np.linspace(0, 0.5, 11):
         for y in np.linspace(-0.5, 0.5, 21):
-            shoulder, elbow, grip, tip = pose_for([complex(-0.3, y / 2), complex(x, y)]).arms[1]
+            shoulder, elbow, grip, tip = Juggler(None, 1, [complex(-0.3, y / 2), complex(x, y)]).arms[1]
             if abs(tip - shoulder) < 0.7:
                 assert max(abs(elbow - shoulder), abs(grip - elbow)) <= ARM / 2 + 1e-9
             if (grip - shoulder).real > 0.1:

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gym_devilstick.baselines.prediction_model import ModelParams, predict_flight
-from gym_devilstick.envs.task import inputs_of_action, nearest_rows
+from gym_devilstick.envs.task import inputs_of_action
 from gym_devilstick.envs.unwrapping import get_env_attrs
 from gym_devilstick.evaluation.rollouts import EpisodeStepper, rollout
 from gym_devilstick.mdp.state import STALLED, Motion
@@ -83,7 +82,7 @@ class Match:
 
     @property
     def _row(self) -> Row:
-        return row_at(self.task.table, nearest_rows(self.task, self.state[THETA], self.command))
+        return row_at(self.task.table, self.task.target.nearest_rows(self.state[THETA], self.command))
 
     @property
     def target(self) -> Array:
@@ -128,17 +127,15 @@ class Match:
         """Return the predicted flight for a choice, as a trajectory of one impulse."""
         outcome = self.predict_outcome(choice)
         impulses, offsets = self.inputs(choice[None])
-        return replace(
-            self.played.trajectory,
+        return Trajectory(
+            self.task.parameters,
             times=np.array([0.0, outcome.flight_time]),
             states=np.array([self.state, outcome.state]),
             impulses=impulses,
             offsets=offsets,
             stop="dropped" if outcome.failure else None,
-            distances=None,
             gravities=np.full(2, self._true_model_params().gravity),
-            pushes=None,
-            commands=np.full(2, self.command) if self.task.routine else None,
+            hand_radius=self.played.trajectory.hand_radius,
         )
 
     def scores(self) -> tuple[float, float]:
