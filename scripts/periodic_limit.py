@@ -28,7 +28,7 @@ class Cycle(NamedTuple):
 def play_hit(env, lag, state, action):
     """Return the state and the reward after one step with this hand lag."""
     env.reset(options={"state": state})
-    env._impact.hand_lag = lag  # noqa: SLF001 (no argument fixes the lag)
+    env._hand_lag = lag  # noqa: SLF001 (no argument fixes the lag)
     _, reward, _, _, info = env.step(action)
     return info["state"], reward
 

@@ -14,6 +14,7 @@ import numpy as np
 from gym_devilstick.contact.collision import Approach, Bodies, Contact, Separation, simulate_collision
 from gym_devilstick.envs.attributes import ASSIGNABLE
 from gym_devilstick.envs.single import DevilStickEnv
+from gym_devilstick.envs.spaces import task_notes
 from gym_devilstick.envs.task import Task
 from gym_devilstick.envs.types import Arguments, Info, Observations
 from gym_devilstick.envs.write_through import ReadOnlyDict
@@ -30,6 +31,8 @@ MIN_RESTITUTION = 0.2
 MAX_RESTITUTION = 0.99
 """Closer to 1, the integration error could add more energy than the damping removes."""
 MIN_CONTACT_TIME = 1e-6
+TIME_STEPS_PER_CONTACT = 50
+_DAMPING_RATIOS = np.linspace(0.8, 0.0, 161)
 
 
 @dataclass
@@ -83,61 +86,6 @@ class ContactArguments(HandStick):
 CONTACT_ARGUMENTS = tuple(each.name for each in fields(ContactArguments))
 
 
-class ContactImpact:
-    """Takes the place of `mdp.step.ideal_impact`.
-
-    Attributes:
-        restitution: The episode's true coefficient of restitution.
-        hand_lag: The share of the stick's speed along itself that the hand fails to match in this episode.
-    """
-
-    def __init__(self, task: Task, arguments: ContactArguments, time_steps: int) -> None:
-        self._task = task
-        self._arguments = arguments
-        self._time_steps = time_steps
-        self.restitution = arguments.restitution
-        self.hand_lag = 0.0
-
-    def sample_hidden_params(self, generator: np.random.Generator) -> None:
-        arguments = self._arguments
-        self.restitution = arguments.restitution + arguments.restitution_spread * generator.uniform(-1, 1)
-        self.hand_lag = arguments.max_hand_lag * generator.uniform(0, 1)
-
-    def __call__(
-        self, motion: Motion, cos: float, sin: float, impulse: float, offset: float, mass: float, inertia: float
-    ) -> tuple[Motion, float, float]:
-        arguments = self._arguments
-        closing_speed = arguments.closing_speed(self._task.parameters, impulse, offset)
-        if closing_speed == 0:
-            return motion, 0.0, 0.0
-
-        bodies = Bodies(
-            mass=mass,
-            inertia=inertia,
-            length=self._task.parameters.length,
-            stick_radius=arguments.stick_radius,
-            hand_mass=arguments.hand_mass,
-            hand_radius=arguments.hand_radius,
-        )
-        contact = Contact(
-            # Actuator noise can exceed the action's limits. Such a hit is made shorter, so that it does not sink in.
-            duration=min(arguments.contact_time, arguments.longest_contact(closing_speed)),
-            damping_ratio=damping_ratio_for(self.restitution, self._time_steps),
-            friction=arguments.contact_friction,
-            time_steps=self._time_steps,
-        )
-        _, velocity = arguments.aim(self._task.parameters, float(motion.spin), impulse, offset)
-        speed_along_stick = float(motion.vx * cos + motion.vy * sin) + velocity.real  # as seen from the ground
-        hand_vx = velocity.real - self.hand_lag * speed_along_stick
-        approach = Approach(float(motion.spin), offset, math.copysign(1.0, impulse), hand_vx, velocity.imag)
-        after = simulate_collision(bodies, contact, approach)
-
-        delivered_impulse = mass * after.vy
-        # How much longer the hit took than turning by its angle takes at the final ω. After a stall, nothing flies.
-        extra_time = after.time - after.angle / after.spin if after.spin else 0.0
-        return _trace_back(motion, cos, sin, after), delivered_impulse, extra_time
-
-
 def _trace_back(before: Motion, cos: float, sin: float, after: Separation) -> Motion:
     """Return the motion at the start of the hit from which a free stick would have reached `after`.
 
@@ -152,9 +100,6 @@ def _trace_back(before: Motion, cos: float, sin: float, after: Separation) -> Mo
         vy=before.vy + after.vx * sin + after.vy * cos,
         spin=after.spin,
     )
-
-
-_DAMPING_RATIOS = np.linspace(0.8, 0.0, 161)
 
 
 def damping_ratio_for(restitution: float, time_steps: int) -> float:
@@ -173,9 +118,6 @@ def _measure_restitution(damping_ratio: float, time_steps: int) -> float:
     approach = Approach(spin=0.0, offset=0.0, direction=1.0, hand_vx=0.0, hand_vy=1.0)
     after = simulate_collision(bodies, contact, approach)
     return (after.vy - after.hand_vy) / approach.hand_vy
-
-
-TIME_STEPS_PER_CONTACT = 50
 
 
 class DevilStickContactEnv(DevilStickEnv):
@@ -208,19 +150,57 @@ class DevilStickContactEnv(DevilStickEnv):
         self._contact_arguments.check_contact_time(self.task)
         for name, value in self.contact_arguments.items():
             object.__setattr__(self, name, value)
+        notes = task_notes(self.task.signature, self.task.arguments | self.contact_arguments)
+        for space in (self.observation_space, self.action_space):
+            vars(space).update(notes)  # A model that is trained here is then scored here.
         self.task.hand_radius = self._contact_arguments.hand_radius
         if self.contact_friction > 0 and self.max_hand_lag > 0:  # The expected sizes are those of a lagging hand.
             self.task.expected_disturbances = TASKS[CONTACT].expected_disturbances
 
     def _make_impact_model(self) -> ImpactModel:
-        self._impact = ContactImpact(self.task, self._contact_arguments, TIME_STEPS_PER_CONTACT)
-        return cast(ImpactModel, self._impact)  # it takes only floats, as the single env has them
+        return cast(ImpactModel, self._collide)  # it takes only floats, as the single env has them
+
+    def _collide(
+        self, motion: Motion, cos: float, sin: float, impulse: float, offset: float, mass: float, inertia: float
+    ) -> tuple[Motion, float, float]:
+        """Take the place of `mdp.step.ideal_impact`."""
+        arguments = self._contact_arguments
+        closing_speed = arguments.closing_speed(self.task.parameters, impulse, offset)
+        if closing_speed == 0:
+            return motion, 0.0, 0.0
+
+        bodies = Bodies(
+            mass=mass,
+            inertia=inertia,
+            length=self.task.parameters.length,
+            stick_radius=arguments.stick_radius,
+            hand_mass=arguments.hand_mass,
+            hand_radius=arguments.hand_radius,
+        )
+        contact = Contact(
+            # Actuator noise can exceed the action's limits. Such a hit is made shorter, so that it does not sink in.
+            duration=min(arguments.contact_time, arguments.longest_contact(closing_speed)),
+            damping_ratio=damping_ratio_for(self._true_restitution, TIME_STEPS_PER_CONTACT),
+            friction=arguments.contact_friction,
+            time_steps=TIME_STEPS_PER_CONTACT,
+        )
+        _, velocity = arguments.aim(self.task.parameters, float(motion.spin), impulse, offset)
+        speed_along_stick = float(motion.vx * cos + motion.vy * sin) + velocity.real  # as seen from the ground
+        hand_vx = velocity.real - self._hand_lag * speed_along_stick
+        approach = Approach(float(motion.spin), offset, math.copysign(1.0, impulse), hand_vx, velocity.imag)
+        after = simulate_collision(bodies, contact, approach)
+
+        delivered_impulse = mass * after.vy
+        # How much longer the hit took than turning by its angle takes at the final ω. After a stall, nothing flies.
+        extra_time = after.time - after.angle / after.spin if after.spin else 0.0
+        return _trace_back(motion, cos, sin, after), delivered_impulse, extra_time
 
     def reset(self, *, seed: int | None = None, options: Arguments | None = None) -> tuple[Observations, Info]:
         """Start an episode, and draw its restitution and hand lag."""
         observation, info = super().reset(seed=seed, options=options)
         # The engine has its own random stream, so a seed gives the same starts and noise as in the other tasks.
-        self._impact.sample_hidden_params(self.np_random)
+        self._true_restitution = self.restitution + self.restitution_spread * self.np_random.uniform(-1, 1)
+        self._hand_lag = self.max_hand_lag * self.np_random.uniform(0, 1)
         return observation, info
 
     @property
@@ -234,7 +214,7 @@ class DevilStickContactEnv(DevilStickEnv):
         hidden = super().hidden
         if hidden is None:
             return None
-        return ReadOnlyDict({**hidden, "restitution": self._impact.restitution, "hand_lag": self._impact.hand_lag})
+        return ReadOnlyDict({**hidden, "restitution": self._true_restitution, "hand_lag": self._hand_lag})
 
     def __setattr__(self, name: str, value: object) -> None:
         if name == "max_friction":
@@ -252,9 +232,6 @@ def _check_names(arguments: Arguments, world: object) -> None:
 
     if isinstance(world, Mapping):  # the base class refuses other types
         _refuse_ideal_friction(world.get("max_friction", 0))
-        for name in CONTACT_ARGUMENTS:
-            if name in world:
-                raise ValueError(f"{name} is not a world parameter. Give it as an argument of its own.")
 
 
 def _refuse_ideal_friction(max_friction: object) -> None:

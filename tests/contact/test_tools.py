@@ -1,5 +1,6 @@
 """The package's policies, wrappers, commands and renderer on the contact task."""
 
+import io
 import json
 import math
 import warnings
@@ -205,3 +206,13 @@ def test_the_command_reports_an_unstable_step_without_a_traceback(cli):
     assert "unstable step" in cli(
         "evaluate", "--env", "contact", "--policy", "lqr", "--episodes", 2, *extreme, status=1
     )
+
+
+def test_a_model_that_was_made_on_contact_is_scored_there():
+    ppo = pytest.importorskip("stable_baselines3").PPO("MlpPolicy", gym.make(CONTACT, restitution=0.6), seed=0)
+    saved = io.BytesIO()
+    ppo.save(saved)
+    saved.seek(0)
+    loaded = type(ppo).load(saved)
+    given = evaluate(loaded, CONTACT, episodes=3, env_kwargs={"restitution": 0.6})
+    np.testing.assert_allclose(*(list(report.returns.values()) for report in (evaluate(loaded, episodes=3), given)))
