@@ -235,7 +235,7 @@ def _name_hyperparameters(algo: str, given: Document) -> Document:
     for name in merge_arguments(given.get("env_kwargs")):
         if name in names:
             raise ValueError(f"{name} is not an env argument. Give it with --hyper (in Python, hyperparameters).")
-    named = {}
+    named: Document = {}
     choice = [("observation", given.pop("observation"))] if "observation" in given else []
     for name, value in [*given.get("hyperparameters", {}).items(), *choice]:
         if name in (*ARGUMENTS, "max_episode_steps") or str(name).startswith("world"):

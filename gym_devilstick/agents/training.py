@@ -143,7 +143,7 @@ def _requested_config(given: Document, earlier: RunConfig | None, start_from: Pa
     """Return the run that the user asks for, which may follow an earlier run, or start from an agent."""
     stored = None if earlier is None else asdict(earlier)
     if start_from is not None:
-        parent = Parent.load(start_from, given["env_id"] or (earlier and earlier.env_id))
+        parent = Parent.load(start_from, given["env_id"] or (stored or {}).get("env_id"))
         given = given | {"parent": parent.name, "parent_digest": parent.digest}
         stored = stored or parent.settings(given["env_id"])
     run = make_config(given, stored)

@@ -20,15 +20,6 @@ from gym_devilstick.utils.files import NO_SPACE_ADVICE, user_path
 from gym_devilstick.utils.validation import check_integer
 
 
-def _config_identity(folder: Path) -> tuple[int, int] | None:
-    """Return a value that changes whenever the run's configuration file is written, or None if there is none."""
-    try:
-        status = (user_path(folder) / CONFIG).stat()
-    except OSError:
-        return None
-    return status.st_ino, status.st_mtime_ns
-
-
 def train(
     out: Annotated[
         Path, Option(metavar="DIR", help="The run folder, which gets the agent, its checkpoint and its learning curve.")
@@ -74,11 +65,10 @@ def train(
     """
     from gym_devilstick.agents.reporter import Progress
 
-    old_config = _config_identity(out)
-    resume_command = f'devilstick train --out "{out}" --resume'
-
-    def has_begun() -> bool:
-        return resume or _config_identity(out) != old_config
+    def advice() -> str:
+        """An old run that is being replaced may still be there, so resuming could continue the wrong one."""
+        can_resume = not overwrite and (user_path(out) / CONFIG).exists()
+        return f'continue with: devilstick train --out "{out}" --resume' if can_resume else "run the command again."
 
     try:
         folder = agents.train(
@@ -97,14 +87,11 @@ def train(
             observation=observation,
         )
     except OSError as error:
-        if error.errno in NO_SPACE_ADVICE and has_begun():
-            raise OSError(f"{error}. {NO_SPACE_ADVICE[error.errno]}, and continue with: {resume_command}") from error
+        if error.errno in NO_SPACE_ADVICE:
+            raise OSError(f"{error}. {NO_SPACE_ADVICE[error.errno]}, and {advice()}") from error
         raise
     except KeyboardInterrupt:
-        if has_begun():
-            print(f"Interrupted. Continue with: {resume_command}", file=sys.stderr)
-        else:
-            print(f"Interrupted before the run began. Any old run in {out} is unchanged.", file=sys.stderr)
+        print(f"Interrupted. When you are ready, {advice()}", file=sys.stderr)
         raise
     best = Progress.load(folder).best
     print(f"The run in {folder} is finished. Its best validation return is {best['return']:.5g}.")

@@ -13,7 +13,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -100,10 +100,10 @@ def parse_record(record: type[Record], content: object, source: Path) -> Record:
     from pydantic import ValidationError
 
     try:
-        (result,) = _adapter(record).validate_python([content])
+        result: Record = _adapter(cast(Any, record)).validate_python([content])[0]
     except ValidationError as error:
         raise ValueError(_damage_message(source, describe_invalid(error, skip=1))) from None
-    return result  # type: ignore[no-any-return]
+    return result
 
 
 @cache

@@ -125,4 +125,3 @@ def test_ctrl_c_does_not_advise_resuming_the_run_that_was_to_be_replaced(cli, fi
     monkeypatch.setattr(PPO, "learn", interrupt)
     printed = cli("train", "--out", finished_run, "--overwrite", *tiny_flags(), status=130)
     assert "--resume" not in printed
-    assert "old run" in printed
