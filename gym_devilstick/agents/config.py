@@ -95,6 +95,16 @@ class RunConfig:
         return self.versions.get("gym-devilstick") == __version__
 
     @property
+    def training_patterns(self) -> Document:
+        """The env argument that replaces a held-out set of patterns, if there is one."""
+        return {name: value for name, value in self.curriculum.items() if name == "patterns"}
+
+    @cached_property
+    def shared_settings(self) -> Document:
+        """What the seeds of one row in a sweep have in common. A trained agent can be scored on any episodes."""
+        return self.settings("seed", "own_env", *(() if self.budget else ("episodes", "eval_seed")))
+
+    @property
     def observation(self) -> str:
         return str(self.hyperparameters.get("observation", "error"))
 
@@ -144,7 +154,7 @@ class RunConfig:
 
     def describe(self, steps: int, activation: str, output: str, observation_clip: float) -> AgentDescription:
         """Return the part of this record that the run's agent needs to play."""
-        task = (self.env_id, self.factory.arguments, self.factory.task.signature)
+        task = (self.env_id, self.factory.arguments | self.training_patterns, self.factory.task.signature)
         network = (activation, output, observation_clip)
         return AgentDescription(*task, self.algo, steps, *network, self.wrappers, self.feedback)
 
@@ -202,7 +212,7 @@ def make_config(given: Document, stored: Document | None = None) -> RunConfig:
     settings |= {
         "env_id": factory.env_id,
         "env_kwargs": factory.given,
-        "curriculum": curriculum | _training_patterns(factory),
+        "curriculum": curriculum | _without_held_out_set(factory),
         "own_env": own_env if factory.own_env or by_function else None,
         "by_function": by_function,
         "versions": _versions(),
@@ -250,7 +260,7 @@ def _name_hyperparameters(algo: str, given: Document) -> Document:
     return named
 
 
-def _training_patterns(factory: EnvFactory) -> Document:
+def _without_held_out_set(factory: EnvFactory) -> Document:
     """Return the argument that keeps a held-out set of patterns out of training, if the env has such a set."""
     patterns = factory.task.settings.patterns
     if patterns not in HELD_OUT_SETS:

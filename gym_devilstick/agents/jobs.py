@@ -17,6 +17,7 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from itertools import chain
 from pathlib import Path
 
 from gym_devilstick.agents.config import RunConfig
@@ -121,25 +122,26 @@ def run_in_this_process(folder: Path) -> Files:
         train(folder, resume=True, progress_bar=False)
         return {}
     function = find_learner(config)
-    progress = Progress(code=_hash_of_code(config.algo))
-    progress.save(folder)
-    for _ in learn(config, function, progress):
+    sources = _own_sources(config.algo)
+    progress = Progress()
+    for _ in chain([0], learn(config, function, progress), [0]):  # before the run, after each score, and at its end
+        sources = _own_sources(config.algo) | sources  # the learner may have imported more
+        progress.code = hashlib.sha256(repr(sorted(sources.items())).encode()).hexdigest()[:8]
         progress.save(folder)
-    progress.save(folder)
     return {}
 
 
-def _hash_of_code(learner: str) -> str:
-    """Hash the files that have been imported from the learner's own package, or from the working folder."""
+def _own_sources(learner: str) -> dict[str, list[bytes]]:
+    """Return the lines of each module that has been imported from the learner's package, or from the working folder."""
     package = re.split("[.:]", learner)[0]
-    digest = hashlib.sha256()
-    for name, module in sorted(sys.modules.items()):
+    sources = {}
+    for name, module in list(sys.modules.items()):
         path = Path(getattr(module, "__file__", None) or "")
         top_name = name.partition(".")[0]
         is_local = path.is_relative_to(Path.cwd() / top_name) or path == Path.cwd() / f"{name}.py"
-        if path.is_file() and top_name != "gym_devilstick" and (top_name == package or is_local):
-            digest.update(b"\n".join(path.read_bytes().splitlines()))
-    return digest.hexdigest()[:8]
+        if (top_name == package or is_local) and top_name != "gym_devilstick" and path.is_file():
+            sources[name] = path.read_bytes().splitlines()
+    return sources
 
 
 def run_remotely(files: Files) -> Files:

@@ -157,14 +157,14 @@ def without_curves(config: RunConfig, reference: str | None = None) -> LearningC
 def curve_of(config: RunConfig, progress: Progress, error: str | None = None) -> Curve:
     note = progress.note
     if note is None and config.algo in ALGORITHMS:
-        note = _note(config.inputs, config, [config.curriculum])
+        note = describe_training(config.inputs, config, [config.curriculum])
     steps = [int(evaluation["steps"]) for evaluation in progress.evaluations]
     drops = [int(evaluation["drops"]) for evaluation in progress.evaluations]
     returns = [evaluation["return"] for evaluation in progress.evaluations]
     return Curve(config.name, config.seed, config.budget or config.steps, note or "", steps, drops, returns, error)
 
 
-def _note(of_policy: str, config: RunConfig, training_arguments: Sequence[Arguments]) -> str:
+def describe_training(of_policy: str, config: RunConfig, training_arguments: Sequence[Arguments]) -> str:
     """Return text such as "orbit error; trained with observation_delay=0". It names what differs from the task."""
     factory = config.factory
     defaults = {**factory.task.arguments, "max_episode_steps": factory.horizon, "world": factory.task.world._asdict()}
@@ -195,7 +195,7 @@ def learn(config: RunConfig, function: LearnerFunction | None, progress: Progres
             counter.refusal = None
             if function is not None:
                 of_policy = policy_note(config.name, privileges_by_label(runners), inputs_by_label(runners))
-                progress.note = _note(of_policy, config, counter.training_arguments)
+                progress.note = describe_training(of_policy, config, counter.training_arguments)
             progress.evaluations.append(
                 {"steps": counter.steps, "drops": counter.drops, "return": float(returns.mean())}
             )

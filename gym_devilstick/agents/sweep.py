@@ -14,7 +14,7 @@ import numpy as np
 
 from gym_devilstick.agents.config import RunConfig, make_config
 from gym_devilstick.agents.jobs import Log, Submit, dask_executor, local_executor
-from gym_devilstick.agents.learners import curve_of, find_learner, without_curves
+from gym_devilstick.agents.learners import curve_of, describe_training, find_learner, without_curves
 from gym_devilstick.agents.reporter import Progress
 from gym_devilstick.agents.training import holds_run, is_finished, lock_folder, stored_config
 from gym_devilstick.envs.factory.env_ids import short_name
@@ -129,11 +129,6 @@ def _check_can_replace(path: Path, file_format: Format) -> None:
             ) from error
 
 
-def _shared_settings(config: RunConfig) -> Document:
-    """Return what the seeds of one row have in common. A trained agent can be scored on any episodes."""
-    return config.settings("seed", "own_env", *(() if config.budget else ("episodes", "eval_seed")))
-
-
 class _Sweep:
     """The runs in a sweep's folder, by their own folders. If one fails, that is recorded and the others continue."""
 
@@ -163,14 +158,14 @@ class _Sweep:
     def add(self, request: Document, config: RunConfig) -> Path:
         """Return the folder of the run that has these settings, and create it if there is none."""
         config = self._with_stored_recipe(request, config)
-        settings = _shared_settings(config)
-        other_seeds = {run.seed: folder for folder, run in self.runs.items() if _shared_settings(run) == settings}
+        settings = config.shared_settings
+        other_seeds = {run.seed: folder for folder, run in self.runs.items() if run.shared_settings == settings}
         if config.seed in other_seeds:
             return other_seeds[config.seed]
         # Runs with other settings may have taken the name already.
         first = self._out / short_name(config.env_id) / quote(config.name, safe="+")
         names = (first if number == 1 else first.with_name(f"{first.name}-{number}") for number in count(1))
-        taken = {folder.parent for folder, run in self.runs.items() if _shared_settings(run) != settings}
+        taken = {folder.parent for folder, run in self.runs.items() if run.shared_settings != settings}
         folder = next(name for name in names if name not in taken) / f"seed-{config.seed}"
         if folder not in self.errors:
             with self._record_failure(folder):
@@ -187,7 +182,7 @@ class _Sweep:
             if not run.is_of_this_release and is_same_kind and has_same_arguments:
                 with suppress(ValueError):  # the request does not go with that run's settings
                     continued = make_config(request, asdict(run))
-                    if _shared_settings(continued) == _shared_settings(run):
+                    if continued.shared_settings == run.shared_settings:
                         return continued
         return config
 
@@ -220,7 +215,7 @@ class _Sweep:
                     if (folder / PROGRESS).exists():
                         progress_of[folder] = Progress.load(folder)
         settings_of = {
-            folder: _shared_settings(self.runs[folder]) | {"code": progress.code}
+            folder: self.runs[folder].shared_settings | {"code": progress.code}
             for folder, progress in progress_of.items()
         }
         rows: dict[tuple[str, str], dict[Path, Progress]] = {}
@@ -247,7 +242,9 @@ class _Sweep:
                     returns[str(self.runs[folder].seed)] = float(run_episodes(runner, seeds).returns.mean())
             if returns:
                 failed = len(set(folders) & set(self.errors))
-                groups.append(Group.of(env_id, label, returns, self.runs[folder].inputs, failed))
+                run = self.runs[folder]
+                inputs = describe_training(run.inputs, run, [run.training_patterns])
+                groups.append(Group.of(env_id, label, returns, inputs, failed))
         errors = {folder.relative_to(self._out).as_posix(): message for folder, message in self.errors.items()}
         return Summary(latest.episodes, latest.eval_seed, groups, errors)
 

@@ -204,8 +204,8 @@ class _Trainer:
             return
         episodes = CONTACT_VALIDATION_EPISODES if config.env_id == CONTACT else VALIDATION_EPISODES
         self._seeds = episode_seeds(VALIDATION_SEED, episodes)
-        if "patterns" in config.curriculum:  # a held-out set may not choose the best policy either
-            self._factory = config.factory.changed(patterns=config.curriculum["patterns"])
+        if config.training_patterns:  # a held-out set may not choose the best policy either
+            self._factory = config.factory.changed(**config.training_patterns)
 
     def restore(self, folder: Path) -> None:
         if not (folder / POLICY).exists():
@@ -405,7 +405,7 @@ def load_model(run: PathLike, env_id: EnvSource | None = None) -> PPO | SAC:
     if parent.run is not None:
         inherited["hyperparameters"] = parent.run.hyperparameters | parent.network()
     config = make_config({"env_id": env_id}, inherited)
-    config.curriculum = {name: value for name, value in config.curriculum.items() if name == "patterns"}
+    config.curriculum = config.training_patterns
     _check_parent(parent, config)
     learner = SB3Learner(config, seeded=False)
     learner.start_from(parent)

@@ -13,14 +13,15 @@ from numpy.typing import NDArray
 
 from gym_devilstick.envs.attributes import ASSIGNABLE
 from gym_devilstick.envs.factory.make_env import FOR_EACH_ENV, EnvMaker, SingleEnvs, make_batch, values_of_envs
-from gym_devilstick.envs.input_checks import check_options, check_seed, check_states
+from gym_devilstick.envs.input_checks import check_options, check_seed
 from gym_devilstick.envs.task import task_of
 from gym_devilstick.envs.types import Arguments, Env, Info, VectorEnv
 from gym_devilstick.envs.unwrapping import has_wrapper
 from gym_devilstick.envs.vector import assign_to_some
 from gym_devilstick.mdp.patterns import command_index
+from gym_devilstick.model.parameters import STATE
 from gym_devilstick.utils.imports import require_extra
-from gym_devilstick.utils.validation import as_real_array, holds_many, unknown_name_message
+from gym_devilstick.utils.validation import as_real_array, as_vectors, holds_many, unknown_name_message
 
 require_extra("make_vec_env", "stable_baselines3")
 from stable_baselines3.common.vec_env import VecEnv, VecMonitor  # noqa: E402
@@ -117,17 +118,20 @@ class VecEnvAdapter(VecEnv):
             return [None]
         if isinstance(self.env.unwrapped, SingleEnvs):
             return [{FOR_EACH_ENV: self._options}]
-        states = [check_options(options, ("state",)).get("state") for options in self._options]
-        has_state = np.array([state is not None for state in states])
+        checked = [check_options(options, ("state", "command")) for options in self._options]
+        commands = [options.get("command") for options in checked]
+        shared: Info = {"command": commands} if any(command is not None for command in commands) else {}
+        has_state = np.array([options.get("state") is not None for options in checked])
         if not has_state.any():
-            return [None]
-        task = task_of(self.env)
-        all_states = np.zeros((self.num_envs, 6))
-        all_states[has_state] = [check_states(task, state) for state in states if state is not None]
-        with_state = {"state": all_states, "reset_mask": has_state}
+            return [shared]
+        states = np.zeros((self.num_envs, len(STATE)))
+        for index in np.flatnonzero(has_state):
+            states[index] = as_vectors("The start state", checked[index]["state"], STATE, batch=False)
+        with_state = shared | {"state": states, "reset_mask": has_state}
         if has_state.all():
             return [with_state]
-        return [{"reset_mask": ~has_state} if self._has_started else None, with_state]  # a first reset takes no mask
+        others = {"reset_mask": ~has_state} if self._has_started else {}  # a first reset takes no mask
+        return [shared | others, with_state]
 
     def step_async(self, actions: NDArray[np.floating]) -> None:
         self._actions = actions

@@ -46,7 +46,6 @@ class Format(NamedTuple):
 
     kind: str
     version: int = 1
-    added: object = None
 
     def text(self, content: Mapping[str, object]) -> str:
         """Return JSON that starts with the format's name and version."""
@@ -76,11 +75,7 @@ class Format(NamedTuple):
         )
 
     def read(self, path: Path, record: type[Record]) -> Record:
-        content = self.parse(path.read_bytes(), path)
-        if self.kind == "report":
-            with report_damage(path):
-                content["returns"] = {label: np.array(each, float) for label, each in content["returns"].items()}
-        return parse_record(record, content, path)
+        return parse_record(record, self.parse(path.read_bytes(), path), path)
 
 
 def _dict_without_duplicates(pairs: list[tuple[str, object]]) -> Document:

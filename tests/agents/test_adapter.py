@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import torch
 from gymnasium.wrappers.vector import RecordEpisodeStatistics
-from helpers import IDS, PAPER_START, PROPELLER, ROBUST, python
+from helpers import IDS, PAPER_START, PROPELLER, ROBUST, ROUTINE, python
 from stable_baselines3.common.env_checker import check_env
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.monitor import Monitor
@@ -82,7 +82,7 @@ def test_the_adapter_renders_and_keeps_its_metadata():
     env = make_vec_env(PROPELLER, 4, env_kwargs={"render_mode": "rgb_array"})
     env.reset()
     assert env.render().shape == (2 * 576, 2 * 512, 3)
-    assert env.unwrapped.metadata["render_fps"] == 50
+    assert env.unwrapped.metadata["render_fps"] == gym.make(PROPELLER, render_mode="rgb_array").metadata["render_fps"]
     assert env.has_attr("task")
     assert not env.has_attr("compute_reward")
 
@@ -135,3 +135,14 @@ def test_a_wrapper_may_return_an_empty_info_at_a_reset():
     _, _, dones, infos = env.step(np.zeros((2, 2)))
     assert dones.all()
     assert all(info["terminal_observation"].shape == (7,) for info in infos)
+
+
+@pytest.mark.parametrize("in_a_wrapper", [False, True])
+def test_set_options_chooses_the_first_command_of_each_env(in_a_wrapper):
+    env = make_vec_env((lambda: gym.Wrapper(gym.make(ROUTINE))) if in_a_wrapper else ROUTINE, 3, seed=0)
+    single = gym.make(ROUTINE)
+    state = single.reset(seed=0, options={"command": 1})[1]["state"]
+    env.set_options([{"command": 3}, {"command": "flip", "state": state}, {"command": 0}])
+    observations = env.reset()
+    assert observations[:, 7:].argmax(axis=1).tolist() == [3, 1, 0]
+    np.testing.assert_allclose(observations[1, :2], state[:2], atol=1e-6)

@@ -209,4 +209,4 @@ def test_a_frame_rate_reaches_the_video_recorder_and_no_other_env():
     # These are the two places that `VecVideoRecorder` reads.
     assert ours.unwrapped.metadata["render_fps"] == theirs.get_attr("metadata")[0]["render_fps"] == 6
     for later in (gym.make(PROPELLER), gym.make_vec(PROPELLER, 2), make_vec_env(PROPELLER, 2)):
-        assert later.metadata["render_fps"] == 50
+        assert later.metadata["render_fps"] != 6

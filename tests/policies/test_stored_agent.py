@@ -1,6 +1,7 @@
 import dataclasses
 import itertools
 import json
+import re
 from types import SimpleNamespace
 
 import gymnasium as gym
@@ -9,7 +10,7 @@ import pytest
 from helpers import IDS, PRETRAINED, PROPELLER, ROBUST, ROOT, ROUGH, TINY, python
 from stable_baselines3 import PPO, SAC
 
-from gym_devilstick import load_policy
+from gym_devilstick import evaluate, load_policy
 from gym_devilstick.agents import load_model, train
 from gym_devilstick.baselines.policy import replace_last_action
 from gym_devilstick.envs import DevilStickVectorEnv
@@ -170,3 +171,14 @@ def test_an_agent_survives_saving(tmp_path):
     agent = StoredAgent.load(PRETRAINED / "robust-sac.npz")
     agent.save(tmp_path / "copy.npz")
     np.testing.assert_equal(dataclasses.asdict(StoredAgent.load(tmp_path / "copy.npz")), dataclasses.asdict(agent))
+
+
+@pytest.mark.usefixtures("no_curves", "few_validation_episodes")
+def test_the_manuals_export_works_for_a_newly_trained_agent(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    train("run", steps=32, hyperparameters=TINY["ppo"], progress_bar=False)
+    save, define, _ = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "export.md").read_text("utf-8"), re.DOTALL)
+    names = {}
+    exec(re.sub(r"np\.load\(.*\),", 'np.load("run/policy.npz"),', save) + define, names)
+    returns = evaluate({"export": names["act"], "run": "run"}, episodes=5).returns
+    np.testing.assert_allclose(returns["export"], returns["run"], rtol=1e-3)

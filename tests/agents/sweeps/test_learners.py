@@ -593,7 +593,9 @@ def test_a_sweep_gives_the_same_curves_reports_a_failure_and_does_only_what_is_l
 
 @pytest.mark.slow
 def test_runs_of_different_code_never_share_a_row(cli, mine, tmp_path):
-    (tmp_path / "my_learners.py").write_text(f"import my_helper\n{MINE}")
+    (tmp_path / "my_learners.py").write_text(
+        MINE.replace("    env = envs.make()", "    import my_helper\n    env = envs.make()")
+    )
     for seeds, helper in enumerate(["a = 1\n", "a = 1\r\n", "a = 2\n"], start=1):
         (tmp_path / "my_helper.py").write_bytes(helper.encode())
         cli(*FLAGS, "--algo", "my_learners:learn", "--seeds", seeds)

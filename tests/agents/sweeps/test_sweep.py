@@ -179,3 +179,13 @@ def test_a_later_sweep_keeps_every_finished_run_of_the_folder(cli, tmp_path):
 
     (tmp_path / "propeller/sac/seed-0/policy.npz").write_text("damaged")
     assert "Failed: propeller/sac/seed-0" in cli(*flags, *tiny_flags(), "--seeds", 1, status=1)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("sweep_in_this_process", "no_curves", "few_validation_episodes")
+def test_a_sweep_trains_on_train_scores_on_the_held_out_set_and_says_so(cli, tmp_path):
+    printed = cli("sweep", "--out", tmp_path, "--env", "freestyle", "--set", "patterns=test", "--seeds", 1, *FLAGS)
+    assert "; trained with patterns=train" in printed
+    run = tmp_path / "freestyle" / "ppo" / "seed-0"
+    score = evaluate({"run": run}, episodes=20, env_kwargs={"patterns": "test"}).returns["run"].mean()
+    assert summary(tmp_path)["groups"][0]["returns"] == {"0": pytest.approx(score)}

@@ -90,7 +90,7 @@ def test_a_held_out_set_is_used_neither_to_train_nor_to_choose_the_policy(tmp_pa
     asked = run(held_out)
     assert "with patterns=train" in capsys.readouterr().out
     plain = run("train")
-    assert same_arrays(asked / "policy.npz", plain / "policy.npz", but="description")
+    assert same_arrays(asked / "policy.npz", plain / "policy.npz")
     assert best_evaluation(asked)["return"] == best_evaluation(plain)["return"]
 
 
