@@ -65,6 +65,8 @@ def test_a_stored_trajectory_replays_in_the_single_and_the_vector_env(env_id):
         pytest.param("v2", "apg", marks=pytest.mark.slow),
         ("v3", "ppo"),
         ("v4", "ppo"),
+        ("v6", "ppo"),
+        pytest.param("v6", "apg", marks=pytest.mark.slow),
     ],
 )
 def test_a_stored_run_opens_acts_and_resumes(tmp_path, version, algo):

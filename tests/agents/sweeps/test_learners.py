@@ -681,8 +681,9 @@ def test_a_module_that_exits_when_it_is_imported_is_an_error(cli, tmp_path, monk
     assert "SystemExit" in cli(*FLAGS, "--algo", "my_script:learn", status=1)
 
 
-def test_the_frozen_curves_open_and_a_sweep_keeps_the_frozen_run(cli, mine, tmp_path):
-    shutil.copytree(ROOT / "tests" / "frozen" / "v4" / "curves", tmp_path / "out" / "curves")
+@pytest.mark.parametrize(("sample", "place"), [("v4/curves", "out/curves"), ("v6/sweep", "out")])
+def test_the_frozen_curves_open_and_a_sweep_keeps_the_frozen_run(cli, mine, sample, place):
+    shutil.copytree(ROOT / "tests" / "frozen" / sample, place)
     stored = LearningCurves.load("out/curves/propeller.json")
     assert counts(stored) == [(10, 10), (20, 20), (30, 30)]
     assert "Training 0 of 1 runs" in cli(*FLAGS, "--algo", "my_learners:learn", "--seeds", 1)
