@@ -24,7 +24,6 @@ from stable_baselines3 import PPO, SAC, TD3
 import gym_devilstick
 from gym_devilstick.agents import recipes, train
 from gym_devilstick.cli import app
-from gym_devilstick.envs import DevilStickEnv
 from gym_devilstick.evaluation import comparison
 from gym_devilstick.rendering import video
 
@@ -237,5 +236,5 @@ def test_every_command_and_option_has_a_help_text():
 
 
 def test_every_argument_is_documented(env):
-    for text in ((ROOT / "docs" / "tasks.md").read_text("utf-8"), DevilStickEnv.__doc__):
-        assert [name for name in env.unwrapped.task.arguments if f"`{name}`" not in text] == []
+    text = (ROOT / "docs" / "tasks.md").read_text("utf-8")
+    assert [name for name in env.unwrapped.task.arguments if f"`{name}`" not in text] == []

@@ -11,7 +11,7 @@ from typing import Annotated
 import typer
 
 from gym_devilstick._version import __version__
-from gym_devilstick.cli import dataset, evaluate, paper, parsing, play, rollout, train
+from gym_devilstick.cli import dataset, evaluate, paper, play, rollout, train
 from gym_devilstick.utils.escaping import printable
 from gym_devilstick.utils.files import NO_SPACE_ADVICE
 
@@ -60,15 +60,13 @@ def _print_error(error: Exception) -> None:
 
 def main(arguments: list[str] | None = None) -> None:
     """Run the command. A user's mistake gives one line and status 1, unless DEVILSTICK_TRACEBACK is set."""
-    if arguments is None:
-        arguments = sys.argv[1:]
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # an old console's encoding has no θ or ω
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _print_warning
-            app(parsing.join_lists(arguments), prog_name="devilstick")
+            app(arguments, prog_name="devilstick")
     except (ValueError, TypeError, OSError, ImportError) as error:
         if os.environ.get("DEVILSTICK_TRACEBACK"):
             raise

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -15,7 +14,7 @@ from gym_devilstick.evaluation.statistics import decimals_for
 from gym_devilstick.evaluation.tables import label_with_note, markdown_table
 from gym_devilstick.policies.resolve import choose_env
 from gym_devilstick.rendering.plot_style import check_plot
-from gym_devilstick.utils.files import writable_file, write_together
+from gym_devilstick.utils.files import writable_file
 
 # The paper's two controllers and two that improve on them. All are fast, and none needs a particular env.
 DEFAULT_POLICIES = ["dvhc", "icpm", "lqr", "ekf-lqr"]
@@ -49,19 +48,14 @@ def evaluate(
         json = writable_file(json)
     if plot is not None:
         plot = check_plot(plot)
-    check_outputs([json, plot], policies if reference is None else [*policies, reference])
+    check_outputs(json, plot)
 
     report = make_report(policies, factory, episodes, seed, reference)
     print(report)
-    writers = {path: write for path, write in ((json, report.save), (plot, report.plot)) if path is not None}
-    if writers:
-        print()
-        if not report.metrics:
-            print("No file was written, because every policy failed.", file=sys.stderr)
-            raise Exit(1)
-    write_together(writers)
-    for path in writers:
-        print(f"Wrote {path}")
+    for path, write in ((json, report.save), (plot, report.plot)):
+        if path is not None and report.metrics:  # if every policy has failed, an earlier file stays
+            write(path)
+            print(f"Wrote {path}")
     if report.errors:
         raise Exit(1)
 
@@ -86,7 +80,7 @@ def basin(
     variables vary on a grid, and the others start on the orbit.
     """
     env_kwargs = parsing.parse_assignments(settings)
-    check_outputs([plot], policies)
+    check_outputs(plot)
     plot_basin(policies, plot, env, x=x, y=y, resolution=resolution, seed=seed, env_kwargs=env_kwargs)
     print(f"Wrote {plot}")
 
@@ -111,7 +105,7 @@ def sensitivity(
     """
     numbers = parsing.parse_numbers("--values", values)
     env_kwargs = parsing.parse_assignments(settings)
-    check_outputs([plot], policies)
+    check_outputs(plot)
     curves = plot_sensitivity(
         policies,
         plot,

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,9 +9,9 @@ from typer import CallbackParam, Option
 
 from gym_devilstick.baselines import BASELINES
 from gym_devilstick.cli.parsing import parse_value
-from gym_devilstick.policies.load import AGENTS, known_name
+from gym_devilstick.policies.load import AGENTS
 from gym_devilstick.registration import SHORT_NAMES
-from gym_devilstick.utils.file_formats import CONFIG, FILES, POLICY
+from gym_devilstick.utils.file_formats import CONFIG, FILES
 from gym_devilstick.utils.files import user_path
 from gym_devilstick.utils.validation import check_integer
 
@@ -87,7 +86,7 @@ Hyper = Annotated[
 ]
 
 
-def check_outputs(outputs: Sequence[Path | None], policies: Sequence[str]) -> None:
+def check_outputs(*outputs: Path | None) -> None:
     """Refuse an output that would destroy something. `outputs` has None for each one that was not asked for."""
     paths = [user_path(output) for output in outputs if output is not None]
     if len({path.resolve() for path in paths}) < len(paths):
@@ -95,19 +94,6 @@ def check_outputs(outputs: Sequence[Path | None], policies: Sequence[str]) -> No
     for path in paths:
         if not path.is_file():
             continue
-        if _belongs_to_run(path):
-            raise ValueError(f"'{path}' is part of a training run, and would be replaced. Choose another name.")
-        if any(_is_file_of_policy(path, policy) for policy in policies):
-            raise ValueError(f"'{path}' is the file of a policy, and would be replaced. Choose another name.")
-
-
-def _belongs_to_run(path: Path) -> bool:
-    return path.name in FILES and (path.parent / CONFIG).exists() and (path.parent / POLICY).exists()
-
-
-def _is_file_of_policy(path: Path, policy: str) -> bool:
-    if known_name(policy) is not None:
-        return False
-    given = user_path(policy)
-    candidates = (given, given / POLICY, Path(f"{given}.zip"))
-    return any(candidate.is_file() and candidate.samefile(path) for candidate in candidates)
+        is_in_run = path.name in FILES and (path.parent / CONFIG).exists()
+        if is_in_run or path.suffix.lower() in (".npz", ".zip"):
+            raise ValueError(f"'{path}' is an agent or part of a run, and would be replaced. Choose another name.")

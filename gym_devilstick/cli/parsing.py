@@ -14,12 +14,10 @@ from gym_devilstick.mdp.arguments import ARGUMENTS
 from gym_devilstick.utils.files import user_path
 
 _KEYWORDS = {"none": None, "null": None, "true": True, "false": False}
-_LIST_OPTIONS = ("--start", "--values")
 _SETTING_NAMES = (*ARGUMENTS, "max_episode_steps", "world")
 
 _MULTIPLE_OF_PI = re.compile(r"([+-]?)(\d+\.?\d*|\.\d+)?\*?(?:pi|π)(?:/([1-9]\d*))?")  # -2pi/3
 _THOUSANDS_WITH_A_POINT = re.compile(r"[+-]?[1-9]\d{0,2}\.000")  # 20.000
-_DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+([eE][+-]?\d+)?")  # 9,81
 _LEADING_ZERO_AFTER_COMMA = re.compile(r"\d,0\d")  # 1,000 or 0,05
 
 
@@ -70,28 +68,12 @@ def _parse_word(text: str) -> object:
     return text
 
 
-def _split_list(text: str) -> list[str]:
-    """Split a list at commas, semicolons and spaces. Refuse it if a comma could be part of a number."""
-    groups = [group.strip(",") for group in text.replace(";", " ").split()]
-    groups = [group for group in groups if group]
-    may_have_decimal_comma = len(groups) > 1 and any(_DECIMAL_COMMA.fullmatch(group) for group in groups)
-    if may_have_decimal_comma or _LEADING_ZERO_AFTER_COMMA.search(text):
-        raise ValueError(
-            f"{text!r} is ambiguous: a comma in it may be part of a number, or may separate two numbers. "
-            "Write decimals with a point and without thousands separators, as in 0.1, 0.2, 1000."
-        )
-    return " ".join(groups).replace(",", " ").split()
-
-
 def parse_numbers(option: str, text: str) -> list[float]:
-    """Parse numbers that are separated by commas, semicolons or spaces. Brackets around them are optional."""
-    numbers = []
-    for item in _split_list(_normalize(text).strip("[](){}")):
-        value = _parse_word(item)
-        if type(value) not in (int, float):
-            raise ValueError(f"{option} takes numbers separated by commas, and {item!r} is not a number.")
-        numbers.append(cast(float, value))
-    return numbers
+    """Parse numbers that are separated by commas. Brackets around them are optional."""
+    numbers = [_parse_word(item.strip()) for item in _normalize(text).strip("[]()").split(",")]
+    if any(type(number) not in (int, float) for number in numbers) or _LEADING_ZERO_AFTER_COMMA.search(text):
+        raise ValueError(f"{option} takes numbers with decimal points, and commas between them, not {text!r}.")
+    return cast(list[float], numbers)
 
 
 def canonical_setting_name(text: str) -> str:
@@ -123,20 +105,3 @@ def _parse_setting(name: str, text: str) -> object:
         return json.loads(user_path(value).read_bytes())  # from bytes, it reads UTF-8 and UTF-16, with a BOM too
     except ValueError as error:
         raise ValueError(f"'{value}' is not valid JSON ({error}). Correct it, and save it as UTF-8.") from None
-
-
-def join_lists(arguments: list[str]) -> list[str]:
-    """Join the words after --start or --values into one argument. A shell splits them if they are not in quotes."""
-    joined: list[str] = []
-    in_list = False
-    for argument in arguments:
-        option, _, value = argument.partition("=")
-        if option in _LIST_OPTIONS:
-            in_list = True
-            joined.append(f"{option}={value}")
-        elif in_list and not argument.startswith("--"):
-            joined[-1] += f" {argument}"
-        else:
-            in_list = False
-            joined.append(argument)
-    return joined

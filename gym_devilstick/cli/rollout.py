@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -17,15 +15,9 @@ from gym_devilstick.rendering import plot_trajectory, save_video, show
 from gym_devilstick.rendering.plot_style import check_plot
 from gym_devilstick.rendering.video import check_display, check_speed, check_video
 from gym_devilstick.utils.escaping import printable
-from gym_devilstick.utils.files import writable_file, write_together
+from gym_devilstick.utils.files import writable_file
 
 DEFAULT_POLICIES = ["ekf-mpc"]
-
-
-def _refuse_video_options(speed: float | None, *, no_juggler: bool) -> None:
-    if speed is not None or no_juggler:
-        option = "--no-juggler" if speed is None else "--speed"
-        raise ValueError(f"{option} does not change a plot or a CSV file. Leave it out, or add --video FILE.mp4.")
 
 
 def rollout(
@@ -58,8 +50,8 @@ def rollout(
     The episode is shown in a window, unless you give --video, --plot or --csv. If you give several policies, they are
     shown side by side.
     """
-    if video is None and (plot is not None or csv is not None):
-        _refuse_video_options(speed, no_juggler=no_juggler)
+    if video is None and (plot or csv) and (speed is not None or no_juggler):
+        raise ValueError("--speed and --no-juggler do not change a plot or a CSV file. Add --video, or leave them out.")
     speed = 1.0 if speed is None else check_speed(speed, "--speed")
     factory = choose_env(policies, env, parsing.parse_assignments(settings))
     state = None if start is None else parsing.parse_numbers("--start", start)
@@ -71,9 +63,7 @@ def rollout(
     if csv is not None:
         csv = writable_file(csv)
     outputs = [path for path in (csv, plot, video) if path is not None]
-    check_outputs(outputs, policies)
-    reset_options = None if state is None else {"state": state}
-    factory.single().reset(seed=seed, options=reset_options)  # raises if the seed or the initial state is invalid
+    check_outputs(*outputs)
     if not outputs:
         check_display()
 
@@ -84,13 +74,11 @@ def rollout(
     if not outputs:
         show(trajectories, speed=speed, juggler=not no_juggler)
         return
-    writers: dict[Path, Callable[[Path], object]] = {}
     if csv is not None:
-        writers[csv] = partial(rollouts.write_csv, episodes)
+        rollouts.write_csv(episodes, csv)
     if plot is not None:
-        writers[plot] = partial(plot_trajectory, trajectories)
+        plot_trajectory(trajectories, plot)
     if video is not None:
         print(f"Rendering {video} ...", flush=True)
-        writers[video] = partial(save_video, trajectories, speed=speed, juggler=not no_juggler)
-    write_together(writers)
+        save_video(trajectories, video, speed=speed, juggler=not no_juggler)
     print("Wrote", ", ".join(str(path) for path in outputs))

@@ -13,10 +13,9 @@ from typing import Any
 
 import numpy as np
 from gymnasium.spaces import Box
+from gymnasium.vector.utils import batch_differing_spaces
 from numpy.typing import ArrayLike
 
-from gym_devilstick.mdp.params import TaskParams
-from gym_devilstick.model.patterns import MAX_TURN
 from gym_devilstick.utils.migrations import migrate
 
 TASK = "devilstick_task"
@@ -27,8 +26,9 @@ WRAPPERS = "devilstick_wrappers"
 """On an observation space: the wrappers that made it."""
 CORRECTS = "devilstick_corrects"
 """On an action space: the base policy that its actions correct, with the scale."""
-_TASK_VERSION = 1
-_WRAPPERS_VERSION = 4
+_VERSIONS = {TASK: 1, WRAPPERS: 4}
+LIMITS = ("max_impulse / mass", "max_offset * mass / inertia")
+"""The entries of a signature that give a normalised action its effect."""
 
 WrapperList = list[tuple[str, dict[str, Any]]]
 """The name and the arguments of some wrappers, the innermost first."""
@@ -57,6 +57,9 @@ class NotedBox(Box):
         return space
 
 
+batch_differing_spaces.register(NotedBox, batch_differing_spaces.dispatch(Box))  # it knows only exact types
+
+
 def notes_of(space: object) -> dict[str, Any]:
     """Return the notes on any space, by their names."""
     attributes = getattr(space, "__dict__", {})
@@ -71,7 +74,7 @@ def noted_box(low: ArrayLike, high: ArrayLike, notes: Mapping[str, Any]) -> Note
 
 def task_notes(signature: Mapping[str, float], arguments: Mapping[str, object]) -> dict[str, Any]:
     """Return the notes for both spaces of a task."""
-    return {SIGNATURE: signature, TASK: {"version": _TASK_VERSION, "arguments": arguments}}
+    return {SIGNATURE: signature, TASK: {"version": _VERSIONS[TASK], "arguments": arguments}}
 
 
 def wrapper_observations(
@@ -81,7 +84,7 @@ def wrapper_observations(
     notes = notes_of(inner_space)
     if notes:
         wrappers = [*noted_wrappers(inner_space), (name, dict(arguments))]
-        notes[WRAPPERS] = {"version": _WRAPPERS_VERSION, "wrappers": wrappers}
+        notes[WRAPPERS] = {"version": _VERSIONS[WRAPPERS], "wrappers": wrappers}
     return noted_box(low, high, notes)
 
 
@@ -94,25 +97,20 @@ def wrapper_actions(inner_space: object, corrects: str | None = None) -> NotedBo
 
 
 def noted_wrappers(space: object) -> WrapperList:
-    note = notes_of(space).get(WRAPPERS)
-    if note is None:
-        return []
-    _check_version(note, _WRAPPERS_VERSION)
-    wrappers: WrapperList = migrate("note", note["version"], note)["wrappers"]
-    return wrappers
+    note = _read_note(space, WRAPPERS)
+    return [] if note is None else list(migrate("note", note["version"], note)["wrappers"])
 
 
 def noted_arguments(space: object) -> dict[str, Any] | None:
-    note = notes_of(space).get(TASK)
-    if note is None:
-        return None
-    _check_version(note, _TASK_VERSION)
-    return dict(note["arguments"])
+    note = _read_note(space, TASK)
+    return None if note is None else dict(note["arguments"])
 
 
-def _check_version(note: Mapping[str, Any], newest: int) -> None:
-    if note["version"] > newest:
+def _read_note(space: object, name: str) -> dict[str, Any] | None:
+    note: dict[str, Any] | None = notes_of(space).get(name)
+    if note is not None and note["version"] > _VERSIONS[name]:
         raise ValueError("This model was trained with a newer gym-devilstick. Upgrade the package to use it.")
+    return note
 
 
 def describe_meaning(space: object) -> str:
@@ -139,10 +137,6 @@ def have_same_meaning(first: object, second: object) -> bool:
     return describe_meaning(first) == describe_meaning(second)
 
 
-LIMITS = ("max_impulse / mass", "max_offset * mass / inertia")
-"""The entries of a signature that give a normalised action its effect."""
-
-
 def have_same_limits(first: Mapping[str, float], second: Mapping[str, float]) -> bool:
     return all(math.isclose(first[name], second[name], rel_tol=1e-6) for name in LIMITS)
 
@@ -150,26 +144,4 @@ def have_same_limits(first: Mapping[str, float], second: Mapping[str, float]) ->
 def require_box(space: object) -> Box:
     if not isinstance(space, Box):
         raise TypeError(f"This needs an env whose spaces are boxes, not {space}. Put it inside the other wrappers.")
-    return space
-
-
-def action_space(params: TaskParams) -> Box:
-    low = np.array([params.impulse_action_low, -params.offset_action_limit], np.float32)
-    high = np.array([params.impulse_action_high, params.offset_action_limit], np.float32)
-    return Box(low, high, dtype=np.float32)
-
-
-def observation_space(params: TaskParams, signature: dict[str, float], shows_target: bool) -> Box:
-    position = params.position_bound
-    velocity = params.velocity_bound
-    if shows_target:
-        motion = [position, position, velocity, velocity, params.max_spin]
-        goal_high = np.array([*motion, MAX_TURN, *motion])
-        goal_low = -goal_high
-    else:
-        goal_low, goal_high = np.zeros(len(params.goal)), np.ones(len(params.goal))
-    low = np.array([-position, -position, -1, -1, -velocity, -velocity, params.spin_low, *goal_low], np.float32)
-    high = np.array([position, position, 1, 1, velocity, velocity, params.spin_high, *goal_high], np.float32)
-    space = Box(low, high, dtype=np.float32)
-    setattr(space, SIGNATURE, dict(signature))
     return space

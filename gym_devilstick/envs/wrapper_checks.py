@@ -17,13 +17,6 @@ from gym_devilstick.utils.validation import as_real_array
 
 MIN_SAMPLES = 10
 """Normalisation statistics from fewer observations than this count as unused."""
-LEAVE_WRAPPER_OUT = (
-    "Leave that wrapper out. To compare with a model that needs it, give the wrapper to that model alone, as "
-    "gym_devilstick.evaluation.Wrapped(model, training_env)."
-)
-CHANGED_OBSERVATION = (
-    f"A wrapper has changed this observation, and the policy takes the task's plain ones. {LEAVE_WRAPPER_OUT}"
-)
 
 
 def spaces_of(env: AnyEnv) -> tuple[object, object]:
@@ -57,16 +50,20 @@ def changes_actions(env: AnyEnv) -> bool:
     return not is_only_clipped and space != task_of(env).action_space
 
 
-def looks_plain(task: Task, observations: object, tolerance: float) -> bool:
-    """Whether the third and fourth numbers of each observation could be a cosine and a sine."""
-    array = np.asarray(observations)
-    has_plain_size = array.shape[-1:] == task.observation_space.shape
-    return has_plain_size and np.allclose(np.hypot(array[..., 2], array[..., 3]), 1, atol=tolerance)
+def check_is_plain(env: AnyEnv, policy: str) -> None:
+    """Refuse an env in which a policy for the task's own observations and actions would misread them."""
+    if changes_observations(env) or changes_actions(env):
+        raise ValueError(
+            f"A wrapper changes this env's {'observations' if changes_observations(env) else 'actions'}, and {policy} "
+            "needs the task's own. Leave that wrapper out, or give env.unwrapped. To compare with a model that needs "
+            "it, give that model as gym_devilstick.evaluation.Wrapped(model, training_env)."
+        )
 
 
 def check_plain(task: Task, observations: ArrayLike) -> None:
-    if not looks_plain(task, as_real_array("observation", observations), tolerance=0.01):
-        raise ValueError(CHANGED_OBSERVATION)
+    array = as_real_array("observation", observations)
+    if array.shape[-1:] != task.observation_space.shape or not np.allclose(np.hypot(*array.T[2:4]), 1, atol=0.01):
+        raise ValueError("A wrapper has changed this observation, and the policy takes the task's plain ones.")
 
 
 def check_statistics(wrapper: object) -> None:

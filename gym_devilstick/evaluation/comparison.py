@@ -128,19 +128,13 @@ def try_each_policy(
 
 
 def describe_error(error: Exception) -> str:
-    return f"{type(error).__name__}: {error}{_error_location(error)}"
-
-
-def _error_location(error: Exception) -> str:
-    """Name the last line that ran in the policy's own file, which is the first file outside this package."""
+    """Give the error, and the last line that ran in the user's file, which is the first outside this package."""
     package = Path(__file__).parents[1]
-    frames = traceback.extract_tb(error.__traceback__)
-    outside = [frame for frame in frames if package not in Path(frame.filename).parents]
-    if not outside:
-        return ""
-    in_policy_file = [frame for frame in outside if frame.filename == outside[0].filename]
-    last = in_policy_file[-1]
-    return f" (at {Path(last.filename).name}:{last.lineno})"
+    frames = [each for each in traceback.extract_tb(error.__traceback__) if package not in Path(each.filename).parents]
+    places = [
+        f" (at {Path(each.filename).name}:{each.lineno})" for each in frames if each.filename == frames[0].filename
+    ]
+    return f"{type(error).__name__}: {error}{''.join(places[-1:])}"
 
 
 def compute_metrics(

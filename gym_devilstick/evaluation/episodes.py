@@ -4,28 +4,25 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing
 from typing import NamedTuple
 
 import numpy as np
-from gymnasium.vector import SyncVectorEnv
 from numpy.typing import NDArray
 
 from gym_devilstick.envs.factory.env_factory import EnvFactory
 from gym_devilstick.envs.input_checks import check_seed
 from gym_devilstick.envs.task import Task, nearest_rows
 from gym_devilstick.envs.types import Info, VectorEnv
-from gym_devilstick.envs.unwrapping import get_env_attr
+from gym_devilstick.envs.unwrapping import get_env_attrs
 from gym_devilstick.mdp.target import row_at
 from gym_devilstick.model.dynamics import stack
 from gym_devilstick.model.parameters import THETA
-from gym_devilstick.policies.runner import PolicyRunner, check_actions, warn_if_stateful
+from gym_devilstick.policies.runner import PolicyRunner, check_actions
 from gym_devilstick.transforms import Batch
 from gym_devilstick.utils.validation import Array, check_integer
 
 MAX_EPISODES = 1_000_000
 BATCH_SIZE = 4096
-_HIDDEN_NAMES = ("mass", "inertia", "friction", "offset_bias")
 
 
 def episode_seeds(seed: int, episodes: int) -> list[int]:
@@ -64,7 +61,6 @@ def play_batch(
     size = len(first_observations)
     observations = first_observations
     policy_state = None
-    first_actions = None
     live = np.ones(size, bool)
     episode_starts = np.ones(size, bool)
     while live.any():
@@ -76,16 +72,12 @@ def play_batch(
         seconds = (time.perf_counter() - start_time) / size
 
         actions = check_actions(answer, shown, env.single_action_space)
-        if first_actions is None:
-            first_actions = actions.copy()
         if disturb is not None:
             actions = disturb(actions)
         observations, rewards, terminated, truncated, info = env.step(actions)
         yield Step(live, actions, observations, rewards, terminated, truncated, info, seconds)
         live = live & ~(terminated | truncated)
         episode_starts = ~live
-    assert first_actions is not None
-    warn_if_stateful(runner.policy, first_observations, first_actions)
 
 
 class EpisodeResults(NamedTuple):
@@ -112,13 +104,24 @@ class EpisodeResults(NamedTuple):
 
 def run_episodes(runner: PolicyRunner, seeds: Sequence[int], starts: Array | None = None) -> EpisodeResults:
     """Play an episode for each seed, from `starts` if they are given."""
+    size = 1 if len(seeds) > 1 and _is_stateful(runner) else BATCH_SIZE
     batches = []
-    for first in range(0, len(seeds), BATCH_SIZE):
-        rows = slice(first, first + BATCH_SIZE)
+    for first in range(0, len(seeds), size):
+        rows = slice(first, first + size)
         options = None if starts is None else {"state": starts[rows]}
-        with closing(runner.factory.vector(len(seeds[rows]), first_episode=first)) as env:
-            batches.append(_run_batch(env, runner, seeds[rows], options))
+        batches.append(_run_batch(runner.factory.vector(len(seeds[rows]), first), runner, seeds[rows], options))
     return join_results(batches)
+
+
+def _is_stateful(runner: PolicyRunner) -> bool:
+    """Whether it is a function whose actions depend on its earlier calls. A batch would mix up its episodes."""
+    if hasattr(runner.policy, "predict"):
+        return False
+    env = runner.factory.single()
+    predict = runner.predictor(env)
+    observations = np.array([env.reset(seed=seed)[0] for seed in (0, 1, 1, 0, 0)])
+    actions = check_actions(predict(observations, None, np.ones(5, bool))[0], observations, env.action_space)
+    return not np.allclose(actions[[0, 0, 1]], actions[[3, 4, 2]])
 
 
 def join_results(parts: Sequence[EpisodeResults]) -> EpisodeResults:
@@ -165,15 +168,10 @@ def _run_batch(env: VectorEnv, runner: PolicyRunner, seeds: Sequence[int], optio
 
 
 def _initial_conditions(env: VectorEnv, factory: EnvFactory, states: Array) -> Array:
-    """Return each env's start. If a user's code may have drawn its world and its hidden values, add those."""
-    if factory.own_env is None or not isinstance(env, SyncVectorEnv):
+    """Return each env's start. If a user's code may have drawn its world, add that."""
+    if factory.own_env is None:
         return np.array(states)
-    rows = []
-    for state, single in zip(states, env.envs, strict=True):
-        world = get_env_attr(single, "world")
-        hidden = get_env_attr(single, "hidden") or {}  # there are none if a wrapper has reset another env instead
-        rows.append([*state, *world.values(), *(hidden.get(name, 0.0) for name in _HIDDEN_NAMES)])
-    return np.array(rows)
+    return np.hstack([states, [list(world.values()) for world in get_env_attrs(env, "world")]])
 
 
 def _squared_correction(task: Task, before: Info, after: Info) -> Array:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import closing
 from itertools import islice
 from typing import Any
 
@@ -47,10 +46,9 @@ def without_noise(factory: EnvFactory) -> EnvFactory:
 
 
 def compute_multipliers(label: str, runner: PolicyRunner) -> NDArray[Any]:
-    with closing(_ClosedLoop(label, runner)) as loop:
-        loop.check_has_no_memory()
-        jacobian = loop.jacobian_at(loop.settled_state())
-    multipliers = np.linalg.eigvals(jacobian)
+    loop = _ClosedLoop(label, runner)
+    loop.check_has_no_memory()
+    multipliers = np.linalg.eigvals(loop.jacobian_at(loop.settled_state()))
     largest = np.abs(multipliers).max()
     if largest > 1.01:
         raise ValueError(f"{label} does not settle: each cycle multiplies a small error by {largest:.3g}.")
@@ -68,9 +66,6 @@ class _ClosedLoop:
         self._env = runner.factory.vector(len(REDUCED))
         if not isinstance(self._env.single_action_space, Box):
             raise ValueError(f"{label} has discrete actions, so its closed loop has no derivative.")
-
-    def close(self) -> None:
-        self._env.close()
 
     def _play(self, starts: Array, hits: int, disturb: Callable[[Array], Batch] | None = None) -> list[Array]:
         """Return the states after each hit of new episodes."""

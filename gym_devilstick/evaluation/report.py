@@ -160,12 +160,7 @@ class Report:
 
         If the return has no known maximum, it is drawn in place of the lost reward.
         """
-        rows = []
-        for label in sort_labels(self.metrics, self.privileges):
-            metrics = {metric: value for metric, value in self.metrics[label].items() if value is not None}
-            rows.append((label_with_note(label, self.privileges, self.inputs), metrics))
-        rows_below_line = list(self.privileges.values()).count("truth")
-        return plot_metrics(_title(self), rows, rows_below_line, _has_known_max_return(self), path)
+        return _plot(self, path)
 
 
 def _has_known_max_return(report: Report) -> bool:
@@ -236,30 +231,17 @@ _ENDING_COLOURS = {
 Metrics = Mapping[str, Estimate]
 
 
-def plot_metrics(
-    title: str,
-    rows: Sequence[tuple[str, Metrics]],
-    rows_below_line: int,
-    shows_lost_reward: bool,
-    path: PathLike | None,
-) -> Figure:
-    """Draw each policy's lost reward or return, and how its episodes ended.
-
-    Args:
-        title: The plot's title.
-        rows: Each policy's label and metrics.
-        rows_below_line: How many of the last policies are set apart by a line.
-        shows_lost_reward: Whether to draw the lost reward, and not the return.
-        path: Where to save the plot, if anywhere.
-    """
-    if not rows:
+def _plot(report: Report, path: PathLike | None) -> Figure:
+    if not report.metrics:
         raise ValueError("There is nothing to plot: every policy failed.")
-    labels = [for_plot(label) for label, _ in rows]
-    metrics = [values for _, values in rows]
+    rows = sort_labels(report.metrics, report.privileges)
+    labels = [for_plot(label_with_note(label, report.privileges, report.inputs)) for label in rows]
+    metrics = [{name: value for name, value in report.metrics[label].items() if value} for label in rows]
+    rows_below_line = list(report.privileges.values()).count("truth")
     width = 10 + 0.07 * max(0, *(len(label) - 20 for label in labels))
     with figure(path, width, 1.9 + 0.38 * len(rows)) as drawing:
         score_axes, ending_axes = drawing.subplots(1, 2, sharey=True)
-        if shows_lost_reward:
+        if _has_known_max_return(report):
             _draw_lost_rewards(score_axes, [values["lost_reward"] for values in metrics])
         else:
             _draw_estimates(score_axes, [values.get("return") for values in metrics], "{:.5g}")
@@ -272,7 +254,7 @@ def plot_metrics(
             for axes in (score_axes, ending_axes):
                 axes.axhline(len(rows) - rows_below_line - 0.5, color=_INK, linewidth=0.8, linestyle="--")
         drawing.legend(loc="outside lower right", ncols=len(_ENDING_COLOURS))
-        drawing.suptitle(for_plot(title), wrap=True)
+        drawing.suptitle(for_plot(_title(report)), wrap=True)
     return drawing
 
 

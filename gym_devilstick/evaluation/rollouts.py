@@ -13,9 +13,10 @@ from numpy.typing import ArrayLike
 
 from gym_devilstick.baselines.policy import Memory, replace_last_action
 from gym_devilstick.envs.input_checks import check_seed
-from gym_devilstick.envs.recorder import RecordedStep, Recorder
+from gym_devilstick.envs.recorder import Recorder
 from gym_devilstick.envs.single import recorders_of
-from gym_devilstick.envs.task import Task, task_of
+from gym_devilstick.envs.task import task_of
+from gym_devilstick.envs.unwrapping import get_env_attr
 from gym_devilstick.model import Trajectory
 from gym_devilstick.model.parameters import STATE
 from gym_devilstick.policies.runner import PolicyRunner, check_actions
@@ -23,6 +24,11 @@ from gym_devilstick.transforms import Batch
 from gym_devilstick.utils.escaping import for_sheet
 from gym_devilstick.utils.files import atomic_write
 from gym_devilstick.utils.validation import Array
+
+_NOT_ONE_EPISODE = (
+    "A wrapper resets its env or continues in another, but a trajectory is one episode of one env. "
+    "Let the wrapper assign the env's state or world parameters instead, or use evaluate."
+)
 
 
 class Rollout(NamedTuple):
@@ -45,23 +51,6 @@ class Rollout(NamedTuple):
         return f"return {self.rewards.sum():.2f} in {impulses} and {self.trajectory.duration:.2f} s; {ending}"
 
 
-class _CountingRecorder(Recorder):
-    """Also counts the resets of its env, and the states that it has recorded."""
-
-    def __init__(self, task: Task) -> None:
-        super().__init__(task)
-        self.resets = 0
-        self.states = 0
-
-    def start(self, step: RecordedStep) -> None:
-        self.resets += 1
-        super().start(step)
-
-    def add(self, step: RecordedStep) -> None:
-        self.states += 1
-        super().add(step)
-
-
 class EpisodeStepper:
     """Plays an episode one step at a time. The policy is asked at every step, even if another action is applied.
 
@@ -74,13 +63,13 @@ class EpisodeStepper:
 
     def __init__(self, runner: PolicyRunner, seed: int, start: ArrayLike | None = None) -> None:
         self.env = runner.factory.single()
-        self._recorder = _CountingRecorder(task_of(self.env))
+        self._recorder = Recorder(task_of(self.env))
         recorders = recorders_of(self.env)  # an earlier policy may have played in this env
-        recorders[:] = [each for each in recorders if not isinstance(each, _CountingRecorder)] + [self._recorder]
+        recorders[:] = [each for each in recorders if type(each) is not Recorder] + [self._recorder]
         options = None if start is None else {"state": start}
         self.observation, self._info = self.env.reset(seed=check_seed(seed), options=options)
-        if self._recorder.resets == 0:
-            raise _cannot_record("starts the episode in a second env")
+        if get_env_attr(self.env, "state") is None:
+            raise ValueError(_NOT_ONE_EPISODE)
         self._recorder.finish_reset()
         self._policy = runner.policy
         self._predict = runner.predictor(self.env)
@@ -101,28 +90,19 @@ class EpisodeStepper:
         if action is not self._policy_action:
             applied = np.asarray(action)[None]
             self._memory = replace_last_action(self._policy, cast(Memory, self._memory), applied)
-        resets_before = self._recorder.resets
-        states_before = self._recorder.states
-        time_before = self._info.get("time")
+        time_before = self._info["time"]
         self.observation, reward, terminated, truncated, self._info = self.env.step(action)
-        if self._recorder.resets > resets_before:
-            raise _cannot_record(f"resets its env at step {len(self.rewards) + 1}")
-        if self._recorder.states == states_before and self._info.get("time") != time_before:
-            raise _cannot_record(f"continues in a second env at step {len(self.rewards) + 1}")
+        if self._info["time"] < time_before:
+            raise ValueError(_NOT_ONE_EPISODE)
         self.rewards.append(float(reward))
         self.over = bool(terminated or truncated)
 
     def so_far(self) -> Rollout:
         success = bool(self._info.get("is_success"))
         trajectory = replace(self._recorder.trajectory(), success=success if self.over else None)
+        if trajectory.times[-1] != self._info["time"]:
+            raise ValueError(_NOT_ONE_EPISODE)
         return Rollout(trajectory, np.array(self.rewards), success)
-
-
-def _cannot_record(what_wrapper_does: str) -> ValueError:
-    return ValueError(
-        f"A wrapper {what_wrapper_does}, but a trajectory is one episode of one env. Let the wrapper assign "
-        "the env's state or world parameters instead, or use evaluate, which needs no trajectory."
-    )
 
 
 def rollout(runner: PolicyRunner, seed: int, start: ArrayLike | None = None) -> Rollout:

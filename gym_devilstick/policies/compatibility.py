@@ -57,22 +57,9 @@ def check_signature(label: str, signature: Signature, task: Task) -> None:
         )
 
 
-def check_env_is_plain(label: str, env: AnyEnv) -> None:
-    """Refuse an env in which a policy for the task's own observations and actions would misread them."""
-    if wrapper_checks.changes_observations(env):
-        changed = "observations"
-    elif wrapper_checks.changes_actions(env):
-        changed = "actions"
-    else:
-        return
-    raise ValueError(
-        f"A wrapper changes this env's {changed}, and {label} needs the task's own. {wrapper_checks.LEAVE_WRAPPER_OUT}"
-    )
-
-
 def check_built_for(label: str, built_for: Task, env: AnyEnv) -> None:
     """Refuse a `Policy` that the user has built for a task with other units, another orbit or other limits."""
-    check_env_is_plain(label, env)
+    wrapper_checks.check_is_plain(env, label)
     task = task_of(env)
     units = built_for.settings.action_units
     if units != task.settings.action_units:
@@ -132,13 +119,6 @@ def _have_same_bounds(first: object, second: object) -> bool:
     return bool(Box.__eq__(first, second) if isinstance(first, Box) else first == second)
 
 
-def changed_task(task: Task, **arguments: object) -> Task:
-    changed = Task(task.arguments | arguments)
-    changed.expected_disturbances = task.expected_disturbances
-    changed.is_named = task.is_named
-    return changed
-
-
 def task_as_trained(label: str, signature: Signature, task: Task) -> Task:
     """Return the task with the action limits of an agent's training. Refuse it if anything else differs.
 
@@ -150,16 +130,16 @@ def task_as_trained(label: str, signature: Signature, task: Task) -> Task:
     stick = task.parameters
     impulse_per_mass, offset_per_gyration = (signature[name] for name in LIMITS)
     max_offset = offset_per_gyration * stick.inertia / stick.mass
+    limits = {"max_impulse": impulse_per_mass * stick.mass, "max_offset": max_offset}
     try:
-        return changed_task(
-            task,
-            max_impulse=impulse_per_mass * stick.mass,
-            max_offset=max_offset,
-            inertia=stick.inertia,
-            length=max(stick.length, 2 * max_offset),
+        trained = Task(
+            task.arguments | limits | {"inertia": stick.inertia, "length": max(stick.length, 2 * max_offset)}
         )
     except ValueError as error:
         raise ValueError(f"{label} cannot play this orbit within the action limits of its training. {error}") from error
+    trained.expected_disturbances = task.expected_disturbances
+    trained.is_named = task.is_named
+    return trained
 
 
 def in_limits_of(task: Task, policy: Policy) -> Policy:

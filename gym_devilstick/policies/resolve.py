@@ -8,7 +8,7 @@ from typing import Any, TypeAlias, cast
 import gymnasium as gym
 
 from gym_devilstick.baselines import Random
-from gym_devilstick.baselines.policy import PolicyLike, inputs_of
+from gym_devilstick.baselines.policy import PolicyLike, inputs_of, privilege_of
 from gym_devilstick.envs.factory.env_factory import EnvFactory
 from gym_devilstick.envs.factory.env_ids import (
     arguments_of,
@@ -44,6 +44,7 @@ from gym_devilstick.policies.wrapped import (
     wrapped_factory,
 )
 from gym_devilstick.registration import PROPELLER, TASKS
+from gym_devilstick.transforms import base_policies
 from gym_devilstick.utils.files import PathLike
 
 Entry: TypeAlias = PolicyLike | PathLike | Wrapped
@@ -138,7 +139,9 @@ def _make_runner(label: str, entry: Entry, factory: EnvFactory, seed: int) -> Po
     trained_on = training_task(policy)
     if trained_on is not None:
         notes.append(_note_of_other_task(*trained_on, factory))
-    return PolicyRunner(policy, factory, ", ".join(filter(None, notes)) or None)
+    privileges = [privilege_of(each) for each in (policy, *base_policies(env))]
+    privilege = "truth" if "truth" in privileges else next(filter(None, privileges), None)
+    return PolicyRunner(policy, factory, ", ".join(filter(None, notes)) or None, privilege)
 
 
 def _note_of_other_task(env_id: str, arguments: Arguments, factory: EnvFactory) -> str | None:

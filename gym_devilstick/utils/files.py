@@ -6,9 +6,8 @@ import errno
 import os
 import secrets
 import tempfile
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
-from functools import partial
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 
 from gym_devilstick.utils.validation import unknown_name_message
@@ -84,19 +83,7 @@ def write_bytes(path: Path, data: bytes) -> None:
         temporary.write_bytes(data)
 
 
-def write_together(writers: Mapping[Path, Callable[[Path], object]]) -> None:
-    """Write several files, each with a function that takes a path.
-
-    No old file is replaced until all the new ones are written. Then they are replaced in the given order.
-    """
-    with ExitStack() as replacements:
-        # The stack unwinds in the opposite order.
-        temporaries = {path: replacements.enter_context(atomic_write(path)) for path in reversed(list(writers))}
-        for path, write in writers.items():
-            with name_file_in_errors(path):
-                write(temporaries[path])
-
-
 def write_files(folder: Path, files: Mapping[str, bytes]) -> None:
-    """Write several files together, given by their paths in `folder`."""
-    write_together({writable_file(folder / name): partial(Path.write_bytes, data=data) for name, data in files.items()})
+    """Write several files, given by their paths in `folder`, in this order."""
+    for name, data in files.items():
+        write_bytes(writable_file(folder / name), data)

@@ -7,13 +7,12 @@ import numbers
 import re
 import reprlib
 from collections.abc import Iterable
-from typing import Any, SupportsFloat
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
-_LONGEST_RANGE = 10_000_000
 _NUMBER_AS_TEXT = re.compile(r"\s*[+-]?[\d.,]+([eE][+-]?\d+)?\s*")
 
 
@@ -24,36 +23,22 @@ def show_value(value: object) -> str:
     return reprlib.repr(value)
 
 
-def check_number(name: str, value: object, low: float, high: float) -> float:
+def _is_number(value: object) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def check_number(name: str, value: Any, low: float, high: float) -> float:
     """Return `value` as a float between `low` and `high`, inclusive."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not low <= _float_or_nan(value) <= high:
+    if not (_is_number(value) and low <= value <= high):
         raise ValueError(f"{name} must be a number from {low:g} to {high:g}, not {show_value(value)}.")
     return float(value)
 
 
-def _float_or_nan(value: SupportsFloat) -> float:
-    try:
-        return float(value)
-    except OverflowError:
-        return float("nan")
-
-
-def check_integer(name: str, value: object, low: int, high: int) -> int:
+def check_integer(name: str, value: Any, low: int, high: int) -> int:
     """Return `value` as an int between `low` and `high`, inclusive. A whole float, such as 1e6, is accepted."""
-    integer = _as_integer(value)
-    if integer is None or not low <= integer <= high:
+    if not (_is_number(value) and low <= value <= high and value == int(value)):
         raise ValueError(f"{name} must be a whole number from {low:,} to {high:,}, not {show_value(value)}.")
-    return integer
-
-
-def _as_integer(value: object) -> int | None:
-    if isinstance(value, bool):
-        return None
-    if isinstance(value, numbers.Integral):
-        return int(value)
-    if isinstance(value, float | np.floating) and float(value).is_integer():
-        return int(value)
-    return None
+    return int(value)
 
 
 def check_flag(name: str, value: object) -> bool:
@@ -114,32 +99,17 @@ def holds_many(value: object) -> bool:
 
 
 def as_real_array(name: str, value: object) -> Array:
-    """Return `value` as a float64 array. Finite entries stay finite."""
-    if isinstance(value, range):
-        check_length(name, value, _LONGEST_RANGE)
+    """Return `value` as a float64 array."""
     try:
         array = np.asarray(value)
     except (ValueError, TypeError, RuntimeError):
         array = np.asarray(None)
     if array.dtype.kind not in "fiu":
-        hint = _conversion_hint(value)
-        raise ValueError(f"{name} must be an array, list or tuple of real numbers, not {reprlib.repr(value)}.{hint}")
-    if array.dtype.itemsize > 8:  # a finite long double may overflow float64
-        largest = np.finfo(np.float64).max
-        array = np.where(np.isfinite(array), np.clip(array, -largest, largest), array)
+        raise ValueError(
+            f"{name} must be an array, list or tuple of real numbers, not {reprlib.repr(value)}. "
+            "Of predict's (action, state), give the first. Give a torch tensor as tensor.detach().cpu().numpy()."
+        )
     return array.astype(np.float64, copy=False)
-
-
-def _conversion_hint(value: object) -> str:
-    """Return advice for two common mistakes: passing a torch tensor, and passing the whole result of `predict`."""
-    first = value[0] if isinstance(value, list | tuple) and value else value
-    if hasattr(first, "detach"):
-        return " Pass a torch tensor as tensor.detach().cpu().float().numpy()."
-    if isinstance(value, tuple) and len(value) == 2:
-        action, state = value
-        if isinstance(action, np.ndarray) and isinstance(state, tuple | None):
-            return " predict returns (action, state): pass on the first."
-    return ""
 
 
 def as_finite_array(name: str, value: object) -> Array:

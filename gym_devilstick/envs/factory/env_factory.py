@@ -35,7 +35,7 @@ from gym_devilstick.envs.factory.make_env import (
     resolve_source,
     time_limit,
 )
-from gym_devilstick.envs.single import recorders_of
+from gym_devilstick.envs.single import DevilStickEnv, recorders_of
 from gym_devilstick.envs.task import task_of
 from gym_devilstick.envs.types import Arguments, Env, VectorEnv
 from gym_devilstick.envs.unwrapping import get_env_attr, has_wrapper, wrapper_chain
@@ -192,8 +192,9 @@ class EnvFactory:
 
     def _to_episode(self, env: Env) -> _Episode:
         world = dict(get_env_attr(env, "world"))
-        is_like_first = time_limit(env) == self.horizon and arguments_of(env) == self.task_arguments
-        if is_like_first and _is_plain(env):
+        # Tasks with the same arguments share their settings.
+        has_same_task = type(env.unwrapped) is DevilStickEnv and task_of(env).settings is self.task.settings
+        if has_same_task and time_limit(env) == self.horizon and _is_plain(env):
             return _Episode(world, None)
         check_same_spaces([self._first, env])
         check_same_task([self.task, task_of(env)], "evaluate each task separately")

@@ -39,11 +39,11 @@ def describe_env(env_id: str, arguments: Arguments, own_env: str | None = None) 
     return f"{text} (your own env: {own_env})" if own_env else text
 
 
-def flat_arguments(arguments: Arguments) -> dict[str, object]:
+def flat_arguments(arguments: Arguments) -> dict[str, Any]:
     """Return the arguments with `world.NAME` for each world parameter."""
-    flat = {name: value for name, value in arguments.items() if name != "world"}
-    world = arguments.get("world")
-    if isinstance(world, Mapping):
+    flat: dict[str, Any] = dict(arguments)
+    if isinstance(flat.get("world"), Mapping):
+        world = flat.pop("world")
         flat |= {f"world.{name}": value for name, value in world.items()}
     return flat
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import gymnasium as gym
@@ -13,7 +13,7 @@ from gymnasium.vector.utils import concatenate, create_empty_array
 from gymnasium.wrappers import TimeLimit
 
 from gym_devilstick.envs.attributes import update_world
-from gym_devilstick.envs.factory.env_ids import resolve_id, strip_module
+from gym_devilstick.envs.factory.env_ids import flat_arguments, resolve_id, strip_module
 from gym_devilstick.envs.single import DevilStickEnv
 from gym_devilstick.envs.task import task_of
 from gym_devilstick.envs.types import Arguments, Env, Info, VectorEnv
@@ -47,32 +47,15 @@ def merge_arguments(*argument_sets: Arguments | None) -> dict[str, Any]:
     Their worlds are merged too, and `world.NAME` stands for one world parameter. NumPy scalars become Python's.
     """
     merged: dict[str, Any] = {}
-    for arguments in argument_sets:
-        if arguments is None:
-            continue
-        if not isinstance(arguments, Mapping):
-            raise TypeError(f"env_kwargs must be a dict, such as {{'gravity': 5}}, not {arguments!r}.")
-        for name, value in arguments.items():
-            if str(name).startswith("world."):
-                _merge_world(merged, {name.removeprefix("world."): value})
-            elif name == "world" and isinstance(value, Mapping):
-                _merge_world(merged, value)
+    for arguments in filter(None, argument_sets):
+        for name, value in flat_arguments(dict(arguments)).items():
+            if isinstance(value, np.generic | np.ndarray) and value.ndim == 0:
+                value = value.item()
+            if name.startswith("world."):
+                merged["world"] = {**(merged.get("world") or {}), name.removeprefix("world."): value}
             else:
-                merged[name] = _to_python_scalar(value)
+                merged[name] = value
     return merged
-
-
-def _merge_world(arguments: dict[str, Any], changes: Arguments) -> None:
-    if not isinstance(arguments.get("world"), Mapping):
-        arguments["world"] = {}
-    for name, value in changes.items():
-        arguments["world"][name] = _to_python_scalar(value)
-
-
-def _to_python_scalar(value: object) -> object:
-    if isinstance(value, np.generic | np.ndarray) and value.ndim == 0:
-        return float(value) if value.dtype.kind == "f" else value.item()
-    return value
 
 
 def is_plain_id(source: EnvSource) -> bool:
@@ -117,7 +100,10 @@ def make_single_env(source: EnvSource, arguments: Arguments) -> Env:
         _check_function_takes(source, arguments)
     env = check_env(source(**arguments))
     if world is not None:
-        _set_world(env, world)
+        task = task_of(env)
+        update_world(task.start_limits, task.world, world)  # raises if a name or a value is invalid
+        for name, value in world.items():
+            setattr(env.unwrapped, name, value)
     return _with_time_limit(env, limit)
 
 
@@ -145,13 +131,6 @@ def check_env(env: object) -> Env:
     if not isinstance(env, gym.Env) or not isinstance(env.unwrapped, DevilStickEnv):
         raise TypeError(f"{env} is not a single devil-stick env. Give one, or a subclass or a wrapper of one.")
     return env
-
-
-def _set_world(env: Env, world: Arguments) -> None:
-    task = task_of(env)
-    update_world(task.start_limits, task.world, world)  # raises if a name or a value is invalid
-    for name, value in world.items():
-        setattr(env.unwrapped, name, value)
 
 
 def _with_time_limit(env: Env, limit: int | None) -> Env:
