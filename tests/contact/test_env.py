@@ -117,7 +117,7 @@ def test_the_arguments_can_be_read_but_not_assigned():
     for name in CONTACT_ARGUMENTS:
         with pytest.raises(AttributeError, match=f"{name} is fixed"):
             setattr(env, name, 0.5)
-        with pytest.raises(ValueError, match=f"{name} is not a world parameter"):
+        with pytest.raises(ValueError, match=f"Unknown world parameter '{name}'"):
             DevilStickContactEnv(world={name: 0.5})
     with pytest.raises(TypeError, match=r"unexpected keyword argument 'contact_tme'\. Did you mean 'contact_time'"):
         DevilStickContactEnv(contact_tme=0.001)
