@@ -10,8 +10,11 @@ from gym_devilstick.registration import register_envs
 from gym_devilstick.utils.imports import lazy_attributes
 
 if TYPE_CHECKING:
-    from gym_devilstick._api import evaluate, floquet_multipliers, plot_basin, plot_sensitivity, rollout
     from gym_devilstick.agents.learners import compare_learners
+    from gym_devilstick.evaluation.comparison import evaluate
+    from gym_devilstick.evaluation.floquet import floquet_multipliers
+    from gym_devilstick.evaluation.plots import plot_basin, plot_sensitivity
+    from gym_devilstick.evaluation.rollouts import rollout
     from gym_devilstick.policies.load import load_policy
 
 __all__ = [
@@ -29,6 +32,12 @@ if find_spec("gymnasium"):  # gym_devilstick.model works without it
     register_envs()
 
 if not TYPE_CHECKING:
-    __getattr__, __dir__ = lazy_attributes(
-        __name__, _api=tuple(__all__[2:]), **{"agents.learners": ("compare_learners",)}
-    )
+    _NAMES_IN_MODULES = {
+        "agents.learners": ("compare_learners",),
+        "evaluation.comparison": ("evaluate",),
+        "evaluation.floquet": ("floquet_multipliers",),
+        "evaluation.plots": ("plot_basin", "plot_sensitivity"),
+        "evaluation.rollouts": ("rollout",),
+        "policies.load": ("load_policy",),
+    }
+    __getattr__, __dir__ = lazy_attributes(__name__, **_NAMES_IN_MODULES)

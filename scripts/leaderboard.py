@@ -17,13 +17,13 @@ import numpy as np
 
 import gym_devilstick
 from gym_devilstick.baselines.registry import BASELINES
-from gym_devilstick.envs.factory.env_factory import EnvFactory
-from gym_devilstick.envs.factory.env_ids import describe_env
+from gym_devilstick.envs.ids import describe_env
+from gym_devilstick.envs.setup import Setup
+from gym_devilstick.evaluation.comparison import resolve_policies
 from gym_devilstick.evaluation.episodes import episode_seeds, play_batch
 from gym_devilstick.evaluation.report import Report, tables_of
 from gym_devilstick.evaluation.tables import label_with_note, markdown_table, sort_labels
 from gym_devilstick.policies.load import AGENTS, NAMES
-from gym_devilstick.policies.resolve import resolve_policies
 from gym_devilstick.policies.stored_agent import PRETRAINED
 from gym_devilstick.registration import FREESTYLE, PROPELLER, ROBUST, ROUGH, ROUTINE, SHORT_NAMES, TASKS
 from gym_devilstick.rendering.plot_style import figure
@@ -216,7 +216,7 @@ def slowest_predict(report, source):
 def task_table(task, report):
     header, rows = tables_of(with_steps(task, report))[0]
     policies = policies_for(report.env_id)
-    played = EnvFactory(report.env_id, report.env_kwargs).task
+    played = Setup(report.env_id, report.env_kwargs).task
     shortest_flight = played.params.min_flight_time or played.target.hits.flight_time.min()
     heading = f"slowest predict, ms (shortest flight: {1000 * shortest_flight:.0f})"
     labels = sort_labels(report.metrics, report.privileges)
@@ -260,11 +260,11 @@ def draw_disturbances(rough_report):
 
 def drops_at_changes(policy, episodes):
     """Return the share of changes, from the row's pattern to the column's, after which the stick is dropped."""
-    factory = EnvFactory(ROUTINE)
-    (runner,) = resolve_policies([policy], factory, SEED).values()
-    envs = factory.vector(episodes)
+    setup = Setup(ROUTINE)
+    (runner,) = resolve_policies([policy], setup, SEED).values()
+    envs = setup.vector(episodes)
     observations, info = envs.reset(seed=episode_seeds(SEED, episodes))
-    count = len(factory.task.command_names)
+    count = len(setup.task.command_names)
     changes, drops = np.zeros((2, count, count))
     previous, present = np.full(episodes, -1), info["command"]
     for step in play_batch(envs, runner, observations):
@@ -305,9 +305,9 @@ def draw_changes():
 
 def flight_times(policy):
     """Return the times of a policy's flights on the routine."""
-    factory = EnvFactory(ROUTINE)
-    (runner,) = resolve_policies([policy], factory, SEED).values()
-    envs = factory.vector(EPISODES_FOR_FLIGHTS)
+    setup = Setup(ROUTINE)
+    (runner,) = resolve_policies([policy], setup, SEED).values()
+    envs = setup.vector(EPISODES_FOR_FLIGHTS)
     observations, _ = envs.reset(seed=episode_seeds(SEED, EPISODES_FOR_FLIGHTS))
     steps = play_batch(envs, runner, observations)
     return np.concatenate([step.info["flight_time"][step.live & ~step.terminated] for step in steps])

@@ -10,7 +10,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from gym_devilstick.agents.sweep import run_sweep
-from gym_devilstick.envs.factory.env_factory import EnvFactory
+from gym_devilstick.envs.setup import Setup
 from gym_devilstick.evaluation.comparison import baseline_returns
 from gym_devilstick.evaluation.curve import by_learner
 from gym_devilstick.evaluation.curves import PUBLISHED, LearningCurves, reaching_table, return_table
@@ -106,7 +106,7 @@ def run(folder, task, steps_of):
 
 
 def with_reference(result, name):
-    controllers = baseline_returns(EnvFactory(result.env_id), episode_seeds(EVAL_SEED, EPISODES), name)
+    controllers = baseline_returns(Setup(result.env_id), episode_seeds(EVAL_SEED, EPISODES), name)
     return replace(result, controllers=controllers, reference=name, reference_is_named=True)
 
 

@@ -17,7 +17,7 @@ from gym_devilstick import evaluate
 from gym_devilstick.agents.config import Parent, RunConfig, make_config
 from gym_devilstick.agents.reporter import Progress, draw_curve, run_title
 from gym_devilstick.agents.sweep import SUMMARY, Summary
-from gym_devilstick.envs.factory.env_ids import short_name
+from gym_devilstick.envs.ids import short_name
 from gym_devilstick.evaluation.statistics import student_estimate
 from gym_devilstick.evaluation.tables import markdown_table
 from gym_devilstick.policies.stored_agent import PRETRAINED
@@ -126,7 +126,7 @@ def publish_group(root, group, processor, cards):
         shutil.copyfile(folders[best_seed] / POLICY, CARDS.parent / "not-shipped" / f"{name}.npz")
     elif config.observation != "raw":
         shutil.copyfile(folders[best_seed] / POLICY, PRETRAINED / f"{name}.npz")
-    draw_curve(CARDS / f"{name}.png", run_title(config), list(runs.values()), config.factory.max_return)
+    draw_curve(CARDS / f"{name}.png", run_title(config), list(runs.values()), config.setup.max_return)
     seconds = statistics.median(run.evaluations[-1]["seconds"] for run in runs.values())
     cards[name] = {
         "task": task,

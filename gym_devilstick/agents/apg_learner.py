@@ -86,7 +86,7 @@ def _initial_layers(config: RunConfig) -> Layers:
     generator = np.random.default_rng(config.seed)
     memory_size = config.hyperparameters["memory"]
     # The outputs are the action, the memory's gates and its candidate values.
-    input_size = error_inputs(memory_size, goal_feature_count(config.factory.task))
+    input_size = error_inputs(memory_size, goal_feature_count(config.setup.task))
     widths = [input_size, *config.hyperparameters["net_arch"], 2 + 2 * memory_size]
     layers = []
     for fan_in, fan_out in pairwise(widths):
@@ -96,7 +96,7 @@ def _initial_layers(config: RunConfig) -> Layers:
     weight, bias = layers[-1]
     # The first actions are close to a pattern's own, or to the circle's mean impulse at the centre of the stick.
     weight[:2] *= 0.01
-    bias[0] = -0.35 * np.sign(config.factory.task.input_centre[0])
+    bias[0] = -0.35 * np.sign(config.setup.task.input_centre[0])
     # The gates start with a range of time constants.
     bias[2 : 2 + memory_size] = np.linspace(-1.5, 0.5, memory_size)
     return layers
@@ -112,10 +112,10 @@ class APGLearner:
         self._total_updates = math.ceil(config.steps / config.rollout_size)
         self._layers = _initial_layers(config)
 
-        factory = config.factory
-        arguments = factory.task.arguments | config.curriculum | {"action_units": "normalized"}
+        setup = config.setup
+        arguments = setup.task.arguments | config.curriculum | {"action_units": "normalized"}
         arguments.pop("max_episode_steps", None)
-        self._env = Env(max_episode_steps=None, world=factory.arguments.get("world"), **arguments)
+        self._env = Env(max_episode_steps=None, world=setup.arguments.get("world"), **arguments)
         self._feedback = ErrorFeedback(self._env.task, **config.feedback or {})
 
         # Muon reaches the same precision as Adam in several times fewer updates. `_update` applies the learning rate.
@@ -182,7 +182,7 @@ class APGLearner:
         continues = jax.random.uniform(continue_key, env_states.steps.shape) < _CONTINUE_PROBABILITY
         continues &= update > stage_start
         continues &= env_states.result.failure == 0
-        continues &= env_states.steps < self._config.factory.horizon
+        continues &= env_states.steps < self._config.setup.horizon
         batch = jax.tree.map(
             lambda old, new: jnp.where(continues, old.T, new.T).T, state.batch, self._reset_batch(reset_key)
         )

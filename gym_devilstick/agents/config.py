@@ -16,9 +16,9 @@ from gym_devilstick._version import __version__
 from gym_devilstick.agents.recipes import ALGORITHMS, OBSERVATIONS, check_hyperparameters, recipe_settings
 from gym_devilstick.baselines import BASELINES, canonical_name
 from gym_devilstick.envs import wrapper_checks
-from gym_devilstick.envs.factory.env_factory import EnvFactory
-from gym_devilstick.envs.factory.env_ids import describe_env, resolve_id, strip_module
-from gym_devilstick.envs.factory.make_env import EnvSource, is_plain_id, merge_arguments
+from gym_devilstick.envs.ids import describe_env, resolve_id, strip_module
+from gym_devilstick.envs.making import EnvSource, is_plain_id, merge_arguments
+from gym_devilstick.envs.setup import Setup
 from gym_devilstick.envs.spaces import WrapperList
 from gym_devilstick.evaluation.episodes import episode_seeds
 from gym_devilstick.mdp.arguments import ARGUMENTS
@@ -86,9 +86,9 @@ class RunConfig:
             self.residual = check_choice("residual baseline", canonical_name(str(self.residual)), correctable)
 
     @cached_property
-    def factory(self) -> EnvFactory:
+    def setup(self) -> Setup:
         """The envs of the task, without the curriculum."""
-        return EnvFactory(self.env_id, self.env_kwargs)
+        return Setup(self.env_id, self.env_kwargs)
 
     @property
     def is_of_this_release(self) -> bool:
@@ -154,7 +154,7 @@ class RunConfig:
 
     def describe(self, steps: int, activation: str, output: str, observation_clip: float) -> AgentDescription:
         """Return the part of this record that the run's agent needs to play."""
-        task = (self.env_id, self.factory.arguments | self.training_patterns, self.factory.task.signature)
+        task = (self.env_id, self.setup.arguments | self.training_patterns, self.setup.task.signature)
         network = (activation, output, observation_clip)
         return AgentDescription(*task, self.algo, steps, *network, self.wrappers, self.feedback)
 
@@ -195,32 +195,32 @@ def make_config(given: Document, stored: Document | None = None) -> RunConfig:
     given["hyperparameters"] = _name_hyperparameters(algo, given)
 
     settings = _union({"env_id": PROPELLER, "curriculum": {}}, stored, given)
-    factory = EnvFactory(settings["env_id"], settings["env_kwargs"])
+    setup = Setup(settings["env_id"], settings["env_kwargs"])
     needs_recipe = algo in ALGORITHMS and "steps" not in stored  # a stored run has its own copy
     if needs_recipe:
         default = "raw" if settings.get("residual") and algo != "apg" else "error"
         observation = check_choice("observation", settings["hyperparameters"].get("observation", default), OBSERVATIONS)
-        tuned = recipe_settings(factory, algo, observation)
-        if factory.own_env and not is_plain_id(factory.source):
+        tuned = recipe_settings(setup, algo, observation)
+        if setup.own_env and not is_plain_id(setup.source):
             tuned["curriculum"] = {}  # a user's wrappers may depend on an episode's length, or on its start
         settings = _union({"env_id": PROPELLER}, tuned, stored, given)
 
     # An argument that the user gives applies in training too.
-    curriculum = {name: value for name, value in settings["curriculum"].items() if name not in factory.given}
-    by_function = not isinstance(factory.source, str)
-    own_env = describe_env(factory.own_env or factory.env_id, factory.arguments)
+    curriculum = {name: value for name, value in settings["curriculum"].items() if name not in setup.given}
+    by_function = not isinstance(setup.source, str)
+    own_env = describe_env(setup.own_env or setup.env_id, setup.arguments)
     settings |= {
-        "env_id": factory.env_id,
-        "env_kwargs": factory.given,
-        "curriculum": curriculum | _without_held_out_set(factory),
-        "own_env": own_env if factory.own_env or by_function else None,
+        "env_id": setup.env_id,
+        "env_kwargs": setup.given,
+        "curriculum": curriculum | _without_held_out_set(setup),
+        "own_env": own_env if setup.own_env or by_function else None,
         "by_function": by_function,
         "versions": _versions(),
     }
     if settings.get("parent") and "log_std_init" in given["hyperparameters"]:
         settings["resets_log_std"] = True
     config = RunConfig(**settings)
-    config.factory = factory
+    config.setup = setup
     if algo in ALGORITHMS:
         _check_can_train(config, given["hyperparameters"])
         if config.budget is not None:
@@ -260,12 +260,12 @@ def _name_hyperparameters(algo: str, given: Document) -> Document:
     return named
 
 
-def _without_held_out_set(factory: EnvFactory) -> Document:
+def _without_held_out_set(setup: Setup) -> Document:
     """Return the argument that keeps a held-out set of patterns out of training, if the env has such a set."""
-    patterns = factory.task.settings.patterns
+    patterns = setup.task.settings.patterns
     if patterns not in HELD_OUT_SETS:
         return {}
-    if not isinstance(factory.source, str) and "patterns" not in factory.given:
+    if not isinstance(setup.source, str) and "patterns" not in setup.given:
         raise ValueError(
             f"The set {patterns!r} is held out, so nothing may train on it. Give it as env_kwargs, with an id or with "
             "a function that takes `patterns`. Training then uses the set 'train'."
@@ -283,7 +283,7 @@ def _versions() -> dict[str, str]:
 
 def _check_can_train(config: RunConfig, given_hyperparameters: Document) -> None:
     """Refuse settings that do not go together, or that do not suit the env."""
-    factory = config.factory
+    setup = config.setup
     if config.residual and config.observation != "raw":
         raise ValueError("--residual is for ppo and sac on raw observations. Leave out --residual or --observation.")
     if "residual_scale" in given_hyperparameters and not config.residual:
@@ -291,16 +291,16 @@ def _check_can_train(config: RunConfig, given_hyperparameters: Document) -> None
     for name in ("action_scale", "spin_action"):
         if given_hyperparameters.get(name) and config.observation == "raw":
             raise ValueError(f"{name} has no effect on raw observations. Leave it out, or use --observation error.")
-    env = factory.changed(**config.curriculum).single()
+    env = setup.changed(**config.curriculum).single()
     if wrapper_checks.changes_observations(env) or wrapper_checks.changes_actions(env):
         raise ValueError(
-            f"A wrapper in {factory.own_env} changes observations or actions, but a run's policy must use the task's "
+            f"A wrapper in {setup.own_env} changes observations or actions, but a run's policy must use the task's "
             "own. Use --observation, --hyper history=N or --residual, or train with make_vec_env and your own code."
         )
-    if config.algo == "apg" and not is_plain_id(factory.source):
+    if config.algo == "apg" and not is_plain_id(setup.source):
         raise ValueError(
             f"apg differentiates the task's own step function, and cannot differentiate "
-            f"{factory.own_env or 'the collisions of the contact task'}. "
+            f"{setup.own_env or 'the collisions of the contact task'}. "
             "Change an ideal task by its arguments and world parameters, or use ppo or sac."
         )
 
@@ -343,9 +343,9 @@ class Parent(NamedTuple):
     def load(cls, name_or_path: PathLike, source: EnvSource | None) -> Parent:
         """Load an agent. For a name such as "ppo", the env `source` selects among the pretrained agents."""
         parsed = parse_name(name_or_path)
-        if parsed is not None and parsed.name in BASELINES:
+        if parsed is not None and parsed[0] in BASELINES:
             raise ValueError(f"{name_or_path} is a controller, and has no weights. To correct it, use --residual.")
-        path = agent_file(name_or_path, EnvFactory(source or PROPELLER).single()).resolve()
+        path = agent_file(name_or_path, Setup(source or PROPELLER).single()).resolve()
         if path.suffix.lower() == ".zip":
             raise ValueError(f"'{name_or_path}' is a Stable-Baselines3 file. Load it with that library, or name a run.")
         is_in_run = path.name == POLICY and path.with_name(CONFIG).exists()

@@ -23,16 +23,22 @@ from gym_devilstick.agents.recipes import ALGORITHMS
 from gym_devilstick.agents.reporter import Progress, progress_bar_for
 from gym_devilstick.agents.training import make_learner, require_training, stage_ends
 from gym_devilstick.baselines import BASELINES, canonical_name
-from gym_devilstick.envs.factory.env_ids import flat_arguments, import_user_module, shortened
-from gym_devilstick.envs.factory.make_env import EnvSource, make_batch, make_single_env, merge_arguments
+from gym_devilstick.envs.ids import flat_arguments, import_user_module, shortened
+from gym_devilstick.envs.making import EnvSource, make_batch, make_single_env, merge_arguments
 from gym_devilstick.envs.types import Arguments, Env, Info, VectorEnv
 from gym_devilstick.envs.vector import parse_autoreset_mode
-from gym_devilstick.evaluation.comparison import baseline_returns, describe_error, inputs_by_label, privileges_by_label
+from gym_devilstick.evaluation.comparison import (
+    baseline_returns,
+    describe_error,
+    inputs_by_label,
+    label_policies,
+    privileges_by_label,
+    resolve_policies,
+)
 from gym_devilstick.evaluation.curve import Curve
 from gym_devilstick.evaluation.curves import LearningCurves
 from gym_devilstick.evaluation.episodes import episode_seeds, run_episodes
 from gym_devilstick.evaluation.tables import policy_note
-from gym_devilstick.policies.resolve import label_policies, resolve_policies
 from gym_devilstick.policies.stored_agent import StoredAgentPolicy
 from gym_devilstick.registration import PROPELLER
 from gym_devilstick.utils.escaping import printable
@@ -94,7 +100,7 @@ def compare_learners(
         function = learner if callable(learner) else find_learner(config)
         runs += [(replace(config, seed=seed), function) for seed in training_seeds]
     for run, _ in runs:
-        run.factory = config.factory  # so that all meet the same envs
+        run.setup = config.setup  # so that all meet the same envs
     empty = without_curves(config, reference)
 
     interrupted = "The comparison was interrupted before this run had finished."
@@ -144,13 +150,13 @@ def find_learner(config: RunConfig) -> LearnerFunction | None:
 
 def without_curves(config: RunConfig, reference: str | None = None) -> LearningCurves:
     """Return a result that has only the controllers' returns, on the episodes that score this run."""
-    factory = config.factory
+    setup = config.setup
     named = [] if reference is None else [check_choice("reference", canonical_name(str(reference)), BASELINES)]
-    controllers = baseline_returns(factory, episode_seeds(config.eval_seed, config.episodes), *named)
+    controllers = baseline_returns(setup, episode_seeds(config.eval_seed, config.episodes), *named)
     if named and named[0] not in controllers:
         raise ValueError(f"The controller {reference} cannot play in this env. Choose another reference.")
     chosen = next(iter([*named, *controllers]), None)
-    task = (factory.env_id, to_json_values(factory.arguments), factory.own_env)
+    task = (setup.env_id, to_json_values(setup.arguments), setup.own_env)
     return LearningCurves(*task, config.episodes, config.eval_seed, controllers, chosen, [], bool(named))
 
 
@@ -166,9 +172,9 @@ def curve_of(config: RunConfig, progress: Progress, error: str | None = None) ->
 
 def describe_training(of_policy: str, config: RunConfig, training_arguments: Sequence[Arguments]) -> str:
     """Return text such as "orbit error; trained with observation_delay=0". It names what differs from the task."""
-    factory = config.factory
-    defaults = {**factory.task.arguments, "max_episode_steps": factory.horizon, "world": factory.task.world._asdict()}
-    of_task: dict[str, Any] = flat_arguments(merge_arguments(defaults, factory.arguments))
+    setup = config.setup
+    defaults = {**setup.task.arguments, "max_episode_steps": setup.horizon, "world": setup.task.world._asdict()}
+    of_task: dict[str, Any] = flat_arguments(merge_arguments(defaults, setup.arguments))
     changed: dict[str, dict[str, None]] = {}  # for each name, an ordered set of texts
     for arguments in training_arguments:
         in_training: dict[str, Any] = flat_arguments(merge_arguments(arguments))
@@ -190,7 +196,7 @@ def learn(config: RunConfig, function: LearnerFunction | None, progress: Progres
     try:
         for policy in _policies_to_score(policies, counter):
             counter.refusal = "A policy may not step the learner's envs while it is scored. It must use its own model."
-            runners = resolve_policies({config.name: policy}, config.factory, config.eval_seed)
+            runners = resolve_policies({config.name: policy}, config.setup, config.eval_seed)
             returns = run_episodes(runners[config.name], episode_seeds(config.eval_seed, config.episodes)).returns
             counter.refusal = None
             if function is not None:
@@ -213,11 +219,11 @@ def _our_policies(config: RunConfig, counter: _StepCounter) -> Policies:
     for end in stage_ends(config):
         counter.drops += learner.learn_until(end, None)
         counter.steps = end
-        yield StoredAgentPolicy(config.factory.task, learner.agent())
+        yield StoredAgentPolicy(config.setup.task, learner.agent())
 
 
 def _users_policies(config: RunConfig, counter: _StepCounter, function: LearnerFunction) -> Policies:
-    policies = function(TrainingEnvs(config.factory.source, config.env_kwargs, config.curriculum, counter), config.seed)
+    policies = function(TrainingEnvs(config.setup.source, config.env_kwargs, config.curriculum, counter), config.seed)
     if not isinstance(policies, Iterator):
         raise TypeError("The learner never yields. Write `yield policy` in it, and not `return policy`.")
     yield from policies

@@ -8,7 +8,7 @@ from typing import Annotated, Literal
 from pydantic import BaseModel, Field, ValidationError
 
 from gym_devilstick import registration as tasks
-from gym_devilstick.envs.factory.env_factory import EnvFactory
+from gym_devilstick.envs.setup import Setup
 from gym_devilstick.transforms import MAX_HISTORY, MAX_SCALE, MIN_SCALE, RESIDUAL_SCALE
 from gym_devilstick.utils.file_formats import Document, describe_invalid, to_json_values
 
@@ -91,14 +91,14 @@ def check_hyperparameters(algo: str, hyperparameters: Document) -> Document:
     return checked
 
 
-def task_of_recipe(factory: EnvFactory) -> str:
+def task_of_recipe(setup: Setup) -> str:
     """Return the id of the task whose recipes suit an env. docs/training.md lists the same rules."""
-    settings = factory.task.settings
+    settings = setup.task.settings
     varies_stick = settings.mass_spread or settings.inertia_spread
     if settings.observation_delay:
         return tasks.ROUGH
-    if factory.env_id in tasks.TASKS and factory.env_id not in (tasks.PROPELLER, tasks.BACK_AND_FORTH):
-        return factory.env_id
+    if setup.env_id in tasks.TASKS and setup.env_id not in (tasks.PROPELLER, tasks.BACK_AND_FORTH):
+        return setup.env_id
     if settings.shows_target:
         return tasks.FREESTYLE_ROBUST if varies_stick else tasks.FREESTYLE
     if settings.patterns:
@@ -125,10 +125,10 @@ def recipe(task_id: str, algo: str, observation: str) -> tasks.Recipe:
     return tasks.TASKS[tasks.PROPELLER].recipes[algo, observation]
 
 
-def recipe_settings(factory: EnvFactory, algo: str, observation: str) -> Document:
+def recipe_settings(setup: Setup, algo: str, observation: str) -> Document:
     """Return the steps, the hyperparameters and the curriculum that are tuned for an env."""
-    tuned = recipe(task_of_recipe(factory), algo, observation)
-    settings = factory.task.settings
+    tuned = recipe(task_of_recipe(setup), algo, observation)
+    settings = setup.task.settings
     hyperparameters = dict(tuned.hyperparameters)
     if algo != "apg":
         hyperparameters["observation"] = observation

@@ -115,7 +115,7 @@ class Reporter:
 
         if progress.finished or time.monotonic() > self._last_curve_time + _SECONDS_BETWEEN_CURVES:
             title = f"{run_title(self._config)}, seed {self._config.seed}"
-            draw_curve(self.folder / CURVE, title, [progress], self._config.factory.max_return)
+            draw_curve(self.folder / CURVE, title, [progress], self._config.setup.max_return)
             self._last_curve_time = time.monotonic()
 
         if len(progress.evaluations) == 1 and progress.baselines:

@@ -20,7 +20,7 @@ from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 from gym_devilstick.agents.config import Parent, RunConfig, report_damaged_checkpoint
 from gym_devilstick.agents.reporter import Reporter
 from gym_devilstick.agents.vec_env import make_vec_env
-from gym_devilstick.envs.factory.make_env import has_compiled_vector_env
+from gym_devilstick.envs.making import has_compiled_vector_env
 from gym_devilstick.envs.spaces import noted_wrappers
 from gym_devilstick.envs.types import VectorEnv
 from gym_devilstick.policies.stored_agent import StoredAgent, in_units_of
@@ -52,7 +52,7 @@ def _make_training_env(config: RunConfig) -> VecEnv:
     def wrap(env: VectorEnv) -> VectorEnv:
         return add_wrappers(env, in_units_of(env.single_action_space, config.wrappers))
 
-    source: Any = config.factory.source
+    source: Any = config.setup.source
     env_kwargs = config.env_kwargs | config.curriculum
     if has_compiled_vector_env(source):
         env_kwargs["action_units"] = "normalized"

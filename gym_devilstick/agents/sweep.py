@@ -17,12 +17,12 @@ from gym_devilstick.agents.jobs import Log, Submit, dask_executor, local_executo
 from gym_devilstick.agents.learners import curve_of, describe_training, find_learner, without_curves
 from gym_devilstick.agents.reporter import Progress
 from gym_devilstick.agents.training import holds_run, is_finished, lock_folder, stored_config
-from gym_devilstick.envs.factory.env_ids import short_name
+from gym_devilstick.envs.ids import short_name
 from gym_devilstick.evaluation import curves
+from gym_devilstick.evaluation.comparison import resolve_policies
 from gym_devilstick.evaluation.episodes import episode_seeds, run_episodes
 from gym_devilstick.evaluation.statistics import INTERQUARTILE_SEEDS, Estimate, interquartile_mean, student_estimate
 from gym_devilstick.evaluation.tables import markdown_table
-from gym_devilstick.policies.resolve import resolve_policies
 from gym_devilstick.utils.file_formats import CONFIG, PROGRESS, Document, Format
 from gym_devilstick.utils.files import user_path, writable_file, writable_folder, write_files
 from gym_devilstick.utils.migrations import old_learner_runs
@@ -238,7 +238,7 @@ class _Sweep:
             returns = {}
             for folder in sorted(set(folders) - set(self.errors), key=lambda folder: self.runs[folder].seed):
                 with self._record_failure(folder):
-                    (runner,) = resolve_policies([folder], self.runs[folder].factory, 0).values()
+                    (runner,) = resolve_policies([folder], self.runs[folder].setup, 0).values()
                     returns[str(self.runs[folder].seed)] = float(run_episodes(runner, seeds).returns.mean())
             if returns:
                 failed = len(set(folders) & set(self.errors))

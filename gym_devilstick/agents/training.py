@@ -30,14 +30,13 @@ from gym_devilstick.agents.config import (
 )
 from gym_devilstick.agents.recipes import ALGORITHMS
 from gym_devilstick.agents.reporter import Progress, Reporter, progress_bar_for, run_title
-from gym_devilstick.envs.factory.env_ids import short_name
-from gym_devilstick.envs.factory.make_env import EnvSource
+from gym_devilstick.envs.ids import short_name
+from gym_devilstick.envs.making import EnvSource
 from gym_devilstick.envs.types import Arguments
 from gym_devilstick.evaluation.comparison import baseline_returns
-from gym_devilstick.evaluation.episodes import episode_seeds, run_episodes
+from gym_devilstick.evaluation.episodes import PolicyRunner, episode_seeds, run_episodes
 from gym_devilstick.policies.compatibility import signature_difference
-from gym_devilstick.policies.runner import PolicyRunner
-from gym_devilstick.policies.sb3_policy import NEEDS_STATISTICS
+from gym_devilstick.policies.sb3 import NEEDS_STATISTICS
 from gym_devilstick.policies.stored_agent import PRETRAINED, StoredAgent, StoredAgentPolicy
 from gym_devilstick.registration import CONTACT
 from gym_devilstick.utils import file_formats as formats
@@ -198,14 +197,14 @@ class _Trainer:
         if parent is not None:
             self._learner.start_from(parent)
         self._progress = Progress()
-        self._factory = config.factory
+        self._setup = config.setup
         if config.budget is not None:
             self._seeds = episode_seeds(config.eval_seed, config.episodes)
             return
         episodes = CONTACT_VALIDATION_EPISODES if config.env_id == CONTACT else VALIDATION_EPISODES
         self._seeds = episode_seeds(VALIDATION_SEED, episodes)
         if config.training_patterns:  # a held-out set may not choose the best policy either
-            self._factory = config.factory.changed(**config.training_patterns)
+            self._setup = config.setup.changed(**config.training_patterns)
 
     def restore(self, folder: Path) -> None:
         if not (folder / POLICY).exists():
@@ -224,7 +223,7 @@ class _Trainer:
         progress = self._progress
         earlier_seconds = progress.evaluations[-1]["seconds"] if progress.evaluations else 0
         if not progress.evaluations:
-            progress.baselines = baseline_returns(self._factory, self._seeds)
+            progress.baselines = baseline_returns(self._setup, self._seeds)
         reporter.folder = folder
         self._start_time = time.perf_counter() - earlier_seconds
         if self._config.parent is not None and not progress.evaluations:
@@ -243,7 +242,7 @@ class _Trainer:
     def _evaluate_and_save(self, folder: Path, reporter: Reporter, drops: int) -> None:
         config, learner, progress = self._config, self._learner, self._progress
         agent = learner.agent()
-        runner = PolicyRunner(StoredAgentPolicy(self._factory.task, agent), self._factory)
+        runner = PolicyRunner(StoredAgentPolicy(self._setup.task, agent), self._setup)
         results = run_episodes(runner, self._seeds)
         earlier_drops = progress.evaluations[-1].get("drops", 0) if progress.evaluations else 0
         evaluation = {
@@ -359,7 +358,7 @@ def _load_parent(config: RunConfig, folder: Path) -> Parent | None:
     """Return the agent that the run starts from, if it has one. A pretrained one may be that of an earlier release."""
     if config.parent is None:
         return None
-    named = Parent.load(config.parent, config.factory.source)
+    named = Parent.load(config.parent, config.setup.source)
     if named.path.parent == folder.resolve():
         raise ValueError(f"A run cannot replace the one that it starts from, '{folder}'. Choose another --out.")
     earlier = [Parent.load(path, None) for path in sorted(PRETRAINED.glob(f"*/{named.path.name}"))]
@@ -378,7 +377,7 @@ def _check_parent(parent: Parent, config: RunConfig) -> None:
 
 
 def _check_task(agent: StoredAgent, config: RunConfig, owner: str) -> None:
-    if difference := signature_difference(agent.description.signature, config.factory.task):
+    if difference := signature_difference(agent.description.signature, config.setup.task):
         raise ValueError(
             f"{owner} was trained for another orbit or other action limits: {difference}. "
             "Give the env the same ones, or train a new agent."

@@ -12,8 +12,8 @@ from gymnasium.vector import AutoresetMode
 from numpy.typing import NDArray
 
 from gym_devilstick.envs.attributes import ASSIGNABLE
-from gym_devilstick.envs.factory.make_env import FOR_EACH_ENV, EnvMaker, SingleEnvs, make_batch, values_of_envs
 from gym_devilstick.envs.input_checks import check_options, check_seed
+from gym_devilstick.envs.making import FOR_EACH_ENV, EnvMaker, SingleEnvs, make_batch, values_of_envs
 from gym_devilstick.envs.task import task_of
 from gym_devilstick.envs.types import Arguments, Env, Info, VectorEnv
 from gym_devilstick.envs.unwrapping import has_wrapper

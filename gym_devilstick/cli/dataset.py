@@ -16,14 +16,13 @@ from typer import Option
 
 from gym_devilstick._version import __version__
 from gym_devilstick.cli import options, parsing
-from gym_devilstick.envs.factory.env_ids import describe_env, short_name
+from gym_devilstick.envs.ids import describe_env, short_name
 from gym_devilstick.envs.spaces import require_box
 from gym_devilstick.envs.task import Task, task_of
 from gym_devilstick.envs.types import Env
 from gym_devilstick.envs.wrapper_checks import changes_actions
-from gym_devilstick.evaluation.episodes import episode_seeds, play_batch
-from gym_devilstick.policies.resolve import choose_env, resolve_policies
-from gym_devilstick.policies.runner import PolicyRunner
+from gym_devilstick.evaluation.comparison import choose_env, resolve_policies
+from gym_devilstick.evaluation.episodes import PolicyRunner, episode_seeds, play_batch
 from gym_devilstick.transforms import Batch
 from gym_devilstick.utils.files import writable_folder
 from gym_devilstick.utils.imports import require_extra
@@ -66,25 +65,25 @@ def dataset(
     require_extra("Writing a dataset", "minari", "h5py")
     import minari
 
-    factory = choose_env(policy, env, parsing.parse_assignments(settings))
-    [(label, runner)] = resolve_policies(policy, factory, seed).items()
+    setup = choose_env(policy, env, parsing.parse_assignments(settings))
+    [(label, runner)] = resolve_policies(policy, setup, seed).items()
     noise = check_number("noise", parsing.parse_value(noise), 0, 10)
     seeds = episode_seeds(seed, episodes)
     name = re.sub(r"[^\w-]+", "-", Path(label).stem).strip("-") or "agent"  # the label may be a path
-    dataset_id = _check_id(dataset_id or f"devilstick/{short_name(factory.env_id)}/{name}-v0")
+    dataset_id = _check_id(dataset_id or f"devilstick/{short_name(setup.env_id)}/{name}-v0")
     root = writable_folder(minari.storage.get_dataset_path() if out is None else out)
     if (root / dataset_id).exists():
         raise FileExistsError(f"The dataset {dataset_id} is already in '{root / dataset_id}'. Choose another --id.")
 
-    description = f"{name} on {describe_env(factory.env_id, factory.arguments)}, with action noise {noise:g}"
-    add_noise = _noise_adder(factory.single(), noise, seeds[0])
+    description = f"{name} on {describe_env(setup.env_id, setup.arguments)}, with action noise {noise:g}"
+    add_noise = _noise_adder(setup.single(), noise, seeds[0])
     drops = 0
     with _staged(root, dataset_id), warnings.catch_warnings():
         warnings.filterwarnings("ignore", r"`(code_permalink|author|author_email|eval_env)` is set to None")
         storage = minari.create_dataset_from_buffers(
             dataset_id,
             [],
-            **_env_metadata(factory.single()),
+            **_env_metadata(setup.single()),
             algorithm_name=name,
             description=f"{description} and seed {seed}.",
             data_format="hdf5",
@@ -171,7 +170,7 @@ def _record_batch(
     """Yield an `EpisodeBuffer` for each seed. The single env can replay each from its seed and its actions."""
     from minari.data_collector import EpisodeBuffer
 
-    env = runner.factory.vector(len(seeds), first_episode)
+    env = runner.setup.vector(len(seeds), first_episode)
     first_observations, first_info = env.reset(seed=seeds)  # type: ignore[arg-type]
     steps = list(play_batch(env, runner, first_observations, add_noise))
 

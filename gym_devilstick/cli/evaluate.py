@@ -7,12 +7,12 @@ from typing import Annotated
 
 from typer import Exit, Option
 
-from gym_devilstick._api import make_report, plot_basin, plot_sensitivity
 from gym_devilstick.cli import options, parsing
 from gym_devilstick.cli.options import check_outputs
+from gym_devilstick.evaluation.comparison import choose_env, make_report
+from gym_devilstick.evaluation.plots import plot_basin, plot_sensitivity
 from gym_devilstick.evaluation.statistics import decimals_for
 from gym_devilstick.evaluation.tables import label_with_note, markdown_table
-from gym_devilstick.policies.resolve import choose_env
 from gym_devilstick.rendering.plot_style import check_plot
 from gym_devilstick.utils.files import writable_file
 
@@ -43,14 +43,14 @@ def evaluate(
     Every policy gets the same initial states, physical parameters and noise. The tables give the mean return, the
     success rate and other metrics, with 95% confidence intervals.
     """
-    factory = choose_env(policies, env, parsing.parse_assignments(settings))
+    setup = choose_env(policies, env, parsing.parse_assignments(settings))
     if json is not None:
         json = writable_file(json)
     if plot is not None:
         plot = check_plot(plot)
     check_outputs(json, plot)
 
-    report = make_report(policies, factory, episodes, seed, reference)
+    report = make_report(policies, setup, episodes, seed, reference)
     print(report)
     for path, write in ((json, report.save), (plot, report.plot)):
         if path is not None and report.metrics:  # if every policy has failed, an earlier file stays

@@ -10,7 +10,7 @@ from typer import Option
 from gym_devilstick.cli import options, parsing
 from gym_devilstick.cli.options import check_outputs
 from gym_devilstick.evaluation import rollouts
-from gym_devilstick.policies.resolve import choose_env, resolve_policies
+from gym_devilstick.evaluation.comparison import choose_env, resolve_policies
 from gym_devilstick.rendering import plot_trajectory, save_video, show
 from gym_devilstick.rendering.plot_style import check_plot
 from gym_devilstick.rendering.video import check_display, check_speed, check_video
@@ -53,9 +53,9 @@ def rollout(
     if video is None and (plot or csv) and (speed is not None or no_juggler):
         raise ValueError("--speed and --no-juggler do not change a plot or a CSV file. Add --video, or leave them out.")
     speed = 1.0 if speed is None else check_speed(speed, "--speed")
-    factory = choose_env(policies, env, parsing.parse_assignments(settings))
+    setup = choose_env(policies, env, parsing.parse_assignments(settings))
     state = None if start is None else parsing.parse_numbers("--start", start)
-    runners = resolve_policies(policies, factory, seed)
+    runners = resolve_policies(policies, setup, seed)
     if video is not None:
         video = check_video(video)
     if plot is not None:
@@ -67,7 +67,7 @@ def rollout(
     if not outputs:
         check_display()
 
-    episodes = {label: rollouts.rollout(runner, seed, state) for label, runner in runners.items()}
+    episodes = {label: rollouts.play_episode(runner, seed, state) for label, runner in runners.items()}
     trajectories = {label: episode.trajectory for label, episode in episodes.items()}
     for label, episode in episodes.items():
         print(f"{printable(label)}: {episode.summary()}", flush=True)

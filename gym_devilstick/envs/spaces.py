@@ -145,3 +145,17 @@ def require_box(space: object) -> Box:
     if not isinstance(space, Box):
         raise TypeError(f"This needs an env whose spaces are boxes, not {space}. Put it inside the other wrappers.")
     return space
+
+
+def describe_inputs(wrappers: WrapperList) -> str:
+    """Return text such as "orbit error, history of 4" for an agent behind these wrappers."""
+    arguments = dict(wrappers)
+    orbit_relative = arguments.get("OrbitRelative")
+    parts = ["raw observations"]
+    if orbit_relative is not None:
+        parts = ["filter estimate" if orbit_relative.get("estimate") else "orbit error"]
+    if "History" in arguments:
+        parts.append(f"history of {arguments['History']['length']}")
+    if orbit_relative and orbit_relative.get("spin_action"):
+        parts.append("spin action")
+    return ", ".join(parts)

@@ -1,25 +1,78 @@
-"""Playing many episodes at once, for statistics and datasets."""
+"""Playing many episodes at once, with any kind of policy."""
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from gymnasium import Space
 from numpy.typing import NDArray
 
-from gym_devilstick.envs.factory.env_factory import EnvFactory
+from gym_devilstick.baselines.policy import PolicyLike, Predict, bind_to_env, full_predict
 from gym_devilstick.envs.input_checks import check_seed
+from gym_devilstick.envs.setup import Setup
 from gym_devilstick.envs.task import Task, nearest_rows
-from gym_devilstick.envs.types import Info, VectorEnv
+from gym_devilstick.envs.types import AnyEnv, Info, VectorEnv
 from gym_devilstick.envs.unwrapping import get_env_attrs
+from gym_devilstick.envs.wrapper_checks import spaces_of
 from gym_devilstick.mdp.target import row_at
 from gym_devilstick.model.dynamics import stack
 from gym_devilstick.model.parameters import THETA
-from gym_devilstick.policies.runner import PolicyRunner, check_actions
 from gym_devilstick.transforms import Batch
-from gym_devilstick.utils.validation import Array, check_integer
+from gym_devilstick.utils.validation import Array, as_real_array, check_integer
+
+
+class PolicyRunner(NamedTuple):
+    """A policy that is ready to play, and the setup of the envs that it plays in.
+
+    Attributes:
+        inputs: What it was given, if it is a learned agent and that is known.
+        privilege: What it, or a policy that it corrects, had access to that others do not: "truth" or "gradients".
+        error: Why it cannot play, if it cannot.
+    """
+
+    policy: PolicyLike
+    setup: Setup
+    inputs: str | None = None
+    privilege: str | None = None
+    error: Exception | None = None
+
+    def predictor(self, env: AnyEnv) -> Predict:
+        """Return the policy as a function for batches from `env`."""
+        if self.error is not None:
+            raise self.error
+        space: Any
+        space, _ = spaces_of(env)
+        if space.shape is None:
+            raise ValueError(
+                f"This env's observations are a {type(space).__name__}, but policies can be played only on arrays. "
+                "Put FlattenObservation around the env, or leave the wrapper out and give a function that builds "
+                "what the model needs from a plain observation."
+            )
+        policy: Any = bind_to_env(self.policy, env)
+        return full_predict(policy)
+
+
+def check_actions(answer: object, observations: Batch, space: Space[Any]) -> Batch:
+    """Return a policy's answer as a finite action for each observation."""
+    actions = as_real_array("The policy's action", answer)
+    count = len(observations)
+    shape = space.shape or ()
+    if actions.shape != (count, *shape):
+        raise ValueError(
+            f"The policy must return {math.prod(shape)} numbers for each of {count} observations, not {actions.shape}."
+        )
+    is_bad = ~np.isfinite(actions).reshape(count, -1).all(axis=1)
+    if is_bad.any():
+        raise ValueError(
+            f"The policy returned {actions[is_bad][0].tolist()} for the observation "
+            f"{observations[is_bad][0].round(4).tolist()}. Actions must be finite."
+        )
+    return actions if np.issubdtype(space.dtype, np.floating) else np.asarray(answer)
+
 
 MAX_EPISODES = 1_000_000
 BATCH_SIZE = 4096
@@ -109,7 +162,7 @@ def run_episodes(runner: PolicyRunner, seeds: Sequence[int], starts: Array | Non
     for first in range(0, len(seeds), size):
         rows = slice(first, first + size)
         options = None if starts is None else {"state": starts[rows]}
-        batches.append(_run_batch(runner.factory.vector(len(seeds[rows]), first), runner, seeds[rows], options))
+        batches.append(_run_batch(runner.setup.vector(len(seeds[rows]), first), runner, seeds[rows], options))
     return join_results(batches)
 
 
@@ -117,7 +170,7 @@ def _is_stateful(runner: PolicyRunner) -> bool:
     """Whether it is a function whose actions depend on its earlier calls. A batch would mix up its episodes."""
     if hasattr(runner.policy, "predict"):
         return False
-    env = runner.factory.single()
+    env = runner.setup.single()
     predict = runner.predictor(env)
     observations = np.array([env.reset(seed=seed)[0] for seed in (0, 1, 1, 0, 0)])
     actions = check_actions(predict(observations, None, np.ones(5, bool))[0], observations, env.action_space)
@@ -129,11 +182,11 @@ def join_results(parts: Sequence[EpisodeResults]) -> EpisodeResults:
 
 
 def _run_batch(env: VectorEnv, runner: PolicyRunner, seeds: Sequence[int], options: Info | None) -> EpisodeResults:
-    task = runner.factory.task
+    task = runner.setup.task
     observations, info = env.reset(seed=list(seeds), options=options)  # type: ignore[arg-type]
     if "state" not in info or "orbit_distance" not in info:
         raise ValueError("The env's wrappers must pass the env's info on.")
-    initial_conditions = _initial_conditions(env, runner.factory, info["state"])
+    initial_conditions = _initial_conditions(env, runner.setup, info["state"])
 
     returns = np.zeros(len(seeds))
     lengths = np.zeros(len(seeds))
@@ -167,9 +220,9 @@ def _run_batch(env: VectorEnv, runner: PolicyRunner, seeds: Sequence[int], optio
     )
 
 
-def _initial_conditions(env: VectorEnv, factory: EnvFactory, states: Array) -> Array:
+def _initial_conditions(env: VectorEnv, setup: Setup, states: Array) -> Array:
     """Return each env's start. If a user's code may have drawn its world, add that."""
-    if factory.own_env is None:
+    if setup.own_env is None:
         return np.array(states)
     return np.hstack([states, [list(world.values()) for world in get_env_attrs(env, "world")]])
 

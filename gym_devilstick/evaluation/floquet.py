@@ -10,13 +10,19 @@ import numpy as np
 from gymnasium.spaces import Box
 from numpy.typing import NDArray
 
-from gym_devilstick.envs.factory.env_factory import EnvFactory
-from gym_devilstick.evaluation.episodes import play_batch
+from gym_devilstick.envs.making import EnvSource
+from gym_devilstick.envs.setup import Setup
+from gym_devilstick.envs.types import Arguments
+from gym_devilstick.evaluation.comparison import (
+    Entry,
+    choose_env,
+    resolve_policies,
+)
+from gym_devilstick.evaluation.episodes import PolicyRunner, play_batch
 from gym_devilstick.mdp.arguments import TaskArguments
 from gym_devilstick.mdp.params import DISTURBANCES
 from gym_devilstick.model.linear_control import finite_difference_jacobian
 from gym_devilstick.model.parameters import REDUCED
-from gym_devilstick.policies.runner import PolicyRunner
 from gym_devilstick.transforms import Batch
 from gym_devilstick.utils.validation import Array
 
@@ -30,18 +36,35 @@ _MAX_CYCLES = 400
 _HITS_TO_SHOW_MEMORY = 3
 
 
-def without_noise(factory: EnvFactory) -> EnvFactory:
-    """Return a factory of the same task, in a world without disturbances. Its episodes are long enough for a cycle."""
-    if len(factory.task.orbits) > 1:
+def floquet_multipliers(
+    policy: Entry, env_id: EnvSource | None = None, *, env_kwargs: Arguments | None = None
+) -> NDArray[Any]:
+    """Return the five Floquet multipliers of the closed loop over one cycle, with the largest magnitude first.
+
+    They are the factors by which small errors in (hx, hy, vx, vy, ω) change in each cycle, and they may be complex. The
+    loop is stable if all have a magnitude below 1. It is linearised about the motion into which the policy settles,
+    without any disturbance. The arguments are as in `evaluate`.
+
+    Raises:
+        ValueError: The policy has a memory or does not settle, or the task has a delay.
+    """
+    setup = without_noise(choose_env([policy], env_id, env_kwargs))
+    ((label, runner),) = resolve_policies([policy], setup, seed=0).items()
+    return compute_multipliers(label, runner)
+
+
+def without_noise(setup: Setup) -> Setup:
+    """Return a setup of the same task, in a world without disturbances. Its episodes are long enough for a cycle."""
+    if len(setup.task.orbits) > 1:
         raise ValueError("A routine has no one cycle. Analyse a policy on a task with a single pattern.")
-    if factory.task.settings.observation_delay:
+    if setup.task.settings.observation_delay:
         raise ValueError(
             "With a delay, the closed loop has a memory, and more than five multipliers. "
             "Add env_kwargs={'observation_delay': 0}."
         )
-    return factory.changed(
+    return setup.changed(
         world={name: getattr(TaskArguments, name) for name in DISTURBANCES},
-        max_episode_steps=max(len(factory.task.orbit), _HITS_TO_SHOW_MEMORY),
+        max_episode_steps=max(len(setup.task.orbit), _HITS_TO_SHOW_MEMORY),
     )
 
 
@@ -61,9 +84,9 @@ class _ClosedLoop:
     def __init__(self, label: str, runner: PolicyRunner) -> None:
         self._label = label
         self._runner = runner
-        self._orbit = runner.factory.task.orbit
-        self._scales = runner.factory.task.error_scales
-        self._env = runner.factory.vector(len(REDUCED))
+        self._orbit = runner.setup.task.orbit
+        self._scales = runner.setup.task.error_scales
+        self._env = runner.setup.vector(len(REDUCED))
         if not isinstance(self._env.single_action_space, Box):
             raise ValueError(f"{label} has discrete actions, so its closed loop has no derivative.")
 

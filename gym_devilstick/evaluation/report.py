@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from gym_devilstick.envs.factory.env_ids import describe_env
+from gym_devilstick.envs.ids import describe_env
 from gym_devilstick.evaluation.statistics import Estimate, decimals_for, estimate
 from gym_devilstick.evaluation.tables import PRIVILEGES, Table, html_page, label_with_note, markdown_page, sort_labels
 from gym_devilstick.rendering.plot_style import figure

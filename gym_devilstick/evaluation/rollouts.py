@@ -13,13 +13,20 @@ from numpy.typing import ArrayLike
 
 from gym_devilstick.baselines.policy import Memory, replace_last_action
 from gym_devilstick.envs.input_checks import check_seed
+from gym_devilstick.envs.making import EnvSource
 from gym_devilstick.envs.recorder import Recorder
 from gym_devilstick.envs.single import recorders_of
 from gym_devilstick.envs.task import task_of
+from gym_devilstick.envs.types import Arguments
 from gym_devilstick.envs.unwrapping import get_env_attr
+from gym_devilstick.evaluation.comparison import (
+    Entry,
+    choose_env,
+    resolve_policies,
+)
+from gym_devilstick.evaluation.episodes import PolicyRunner, check_actions
 from gym_devilstick.model import Trajectory
 from gym_devilstick.model.parameters import STATE
-from gym_devilstick.policies.runner import PolicyRunner, check_actions
 from gym_devilstick.transforms import Batch
 from gym_devilstick.utils.escaping import for_sheet
 from gym_devilstick.utils.files import atomic_write
@@ -29,6 +36,26 @@ _NOT_ONE_EPISODE = (
     "A wrapper resets its env or continues in another, but a trajectory is one episode of one env. "
     "Let the wrapper assign the env's state or world parameters instead, or use evaluate."
 )
+
+
+def rollout(
+    policy: Entry,
+    env_id: EnvSource | None = None,
+    *,
+    seed: int = 0,
+    start: ArrayLike | None = None,
+    env_kwargs: Arguments | None = None,
+) -> Trajectory:
+    """Run one episode and return its trajectory, which `gym_devilstick.rendering` can show, plot or save as a video.
+
+    `seed` is given to `env.reset`. To replay an episode of a report, use one of its `episode_seeds`. `start` is the
+    initial state (hx, hy, θ, vx, vy, ω). The other arguments are as in `evaluate`.
+
+    A wrapper that resets its env during the episode, or that continues in another env, is refused.
+    """
+    setup = choose_env([policy], env_id, env_kwargs)
+    (runner,) = resolve_policies([policy], setup, seed).values()
+    return play_episode(runner, seed, start).trajectory
 
 
 class Rollout(NamedTuple):
@@ -62,7 +89,7 @@ class EpisodeStepper:
     """
 
     def __init__(self, runner: PolicyRunner, seed: int, start: ArrayLike | None = None) -> None:
-        self.env = runner.factory.single()
+        self.env = runner.setup.single()
         self._recorder = Recorder(task_of(self.env))
         recorders = recorders_of(self.env)  # an earlier policy may have played in this env
         recorders[:] = [each for each in recorders if type(each) is not Recorder] + [self._recorder]
@@ -105,7 +132,7 @@ class EpisodeStepper:
         return Rollout(trajectory, np.array(self.rewards), success)
 
 
-def rollout(runner: PolicyRunner, seed: int, start: ArrayLike | None = None) -> Rollout:
+def play_episode(runner: PolicyRunner, seed: int, start: ArrayLike | None = None) -> Rollout:
     """Play one whole episode with a policy."""
     stepper = EpisodeStepper(runner, seed, start)
     with stepper.env:

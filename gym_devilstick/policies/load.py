@@ -10,13 +10,13 @@ from gymnasium import Space
 
 from gym_devilstick.baselines import BASELINES, Policy, Random, canonical_name
 from gym_devilstick.baselines.policy import PolicyLike, Predictor, bind_to_env
-from gym_devilstick.envs.factory.env_ids import arguments_of, name_task, short_name, similar_task, spec_id
+from gym_devilstick.envs.ids import arguments_of, name_task, short_name, similar_task, spec_id
 from gym_devilstick.envs.task import Task, task_of
 from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.envs.wrapper_checks import check_is_plain, check_one_task
 from gym_devilstick.mdp.params import DISTURBANCES
 from gym_devilstick.policies import compatibility
-from gym_devilstick.policies.sb3_policy import Model, ModelPolicy, policy_of_model, read_live_model, read_zip
+from gym_devilstick.policies.sb3 import Model, ModelPolicy, policy_of_model, read_live_model, read_zip
 from gym_devilstick.policies.stored_agent import PRETRAINED, StoredAgent, StoredAgentPolicy
 from gym_devilstick.registration import SHORT_NAMES, TASKS
 from gym_devilstick.utils.file_formats import POLICY

@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 
 from gym_devilstick.baselines.policy import Actions, Memory, Policy
-from gym_devilstick.envs.spaces import WrapperList
+from gym_devilstick.envs.spaces import WrapperList, describe_inputs
 from gym_devilstick.envs.types import AnyEnv
-from gym_devilstick.policies.input_descriptions import describe_inputs
 from gym_devilstick.policies.networks import ACTIVATIONS, ErrorFeedback, Layers, perceptron
 from gym_devilstick.transforms import TransformChain, add_wrappers, unit_box
 from gym_devilstick.utils.file_formats import Arrays, Format, parse_record, read_arrays, report_damage, write_arrays

@@ -12,8 +12,8 @@ import numpy as np
 from gymnasium.spaces import Box
 from gymnasium.wrappers import FrameStackObservation, TransformObservation
 
-from gym_devilstick.envs.factory.copying import Snapshot, check_copy
-from gym_devilstick.envs.factory.env_factory import STANDARD_WRAPPERS, EnvFactory, Wrap, is_our_class
+from gym_devilstick.envs.copying import Snapshot, check_copy
+from gym_devilstick.envs.setup import STANDARD_WRAPPERS, Setup, Wrap, is_our_class
 from gym_devilstick.envs.spaces import WrapperList
 from gym_devilstick.envs.task import task_of
 from gym_devilstick.envs.types import AnyEnv, Env
@@ -146,19 +146,19 @@ def our_wrappers(env: AnyEnv) -> WrapperList:
     return [(transform.name, transform.arguments) for transform in reversed(transforms) if transform is not None]
 
 
-def wrapped_factory(factory: EnvFactory, wrap: Wrap) -> EnvFactory:
+def wrapped_setup(setup: Setup, wrap: Wrap) -> Setup:
     """Return a setup of the same envs behind `wrap`. If that adds only our wrappers, a batch can stay compiled."""
-    if factory.own_env:
-        return factory.wrapped(wrap, None)
-    env = factory.single()
+    if setup.own_env:
+        return setup.wrapped(wrap, None)
+    env = setup.single()
     world = get_env_attr(env, "world")
     wrapped = wrap(env)
     layers = list(wrapper_chain(wrapped))
     added = layers[: layers.index(env)] if env in layers else layers
     suits_batch = all(_is_our_wrapper(layer) and transform_of(layer).suits_any_batch for layer in added)
     if not suits_batch or get_env_attr(env, "world") != world:
-        return factory.wrapped(wrap, None)
-    return factory.wrapped(wrap, partial(add_wrappers, wrappers=our_wrappers(wrapped)))
+        return setup.wrapped(wrap, None)
+    return setup.wrapped(wrap, partial(add_wrappers, wrappers=our_wrappers(wrapped)))
 
 
 def _wrap_like(layers: list[Any], training_env: AnyEnv) -> Wrap:

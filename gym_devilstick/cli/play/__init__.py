@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from gym_devilstick.cli import options, parsing
 from gym_devilstick.cli.play.match import Match
-from gym_devilstick.policies.resolve import choose_env, resolve_policies
+from gym_devilstick.evaluation.comparison import choose_env, resolve_policies
 from gym_devilstick.rendering.video import check_display
 from gym_devilstick.utils.escaping import printable
 
@@ -25,14 +25,14 @@ def play(
 
     On routine and freestyle, the number keys command the first nine patterns. Press A to let the policy juggle them.
     """
-    factory = choose_env(policy, env, parsing.parse_assignments(settings))
+    setup = choose_env(policy, env, parsing.parse_assignments(settings))
     state = None if start is None else parsing.parse_numbers("--start", start)
-    (label,) = resolve_policies(policy, factory, seed)
+    (label,) = resolve_policies(policy, setup, seed)
     check_display("play needs one. To watch a policy without it, use devilstick rollout --video FILE.mp4.")
     from gym_devilstick.cli.play.screen import Screen
 
     def make_match(match_seed: int) -> Match:
-        runners = resolve_policies({label: policy}, factory, match_seed)
+        runners = resolve_policies({label: policy}, setup, match_seed)
         return Match(runners[label], match_seed, state)
 
     screen = Screen(make_match, seed, printable(label))

@@ -10,14 +10,14 @@ from numpy.typing import ArrayLike
 from gym_devilstick.baselines.prediction_model import ModelParams, predict_flight
 from gym_devilstick.envs.task import inputs_of_action
 from gym_devilstick.envs.unwrapping import get_env_attrs
-from gym_devilstick.evaluation.rollouts import EpisodeStepper, rollout
+from gym_devilstick.evaluation.episodes import PolicyRunner
+from gym_devilstick.evaluation.rollouts import EpisodeStepper, play_episode
 from gym_devilstick.mdp.state import STALLED, Motion
 from gym_devilstick.mdp.step import distance_squared, reward
 from gym_devilstick.mdp.target import Row, row_at
 from gym_devilstick.model import Trajectory
 from gym_devilstick.model.dynamics import stack, unstack
 from gym_devilstick.model.parameters import REDUCED, THETA
-from gym_devilstick.policies.runner import PolicyRunner
 from gym_devilstick.utils.validation import Array
 
 
@@ -45,8 +45,8 @@ class Match:
 
     def __init__(self, runner: PolicyRunner, seed: int, start: ArrayLike | None = None) -> None:
         self.seed = seed
-        self.task = runner.factory.task
-        self.rival = rollout(runner, seed, start)
+        self.task = runner.setup.task
+        self.rival = play_episode(runner, seed, start)
         self.helped = 0
         self.requested: int | None = None
         self.has_own_commands = False

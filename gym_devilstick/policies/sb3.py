@@ -18,13 +18,12 @@ from numpy.typing import ArrayLike
 
 from gym_devilstick.baselines.policy import NO_STATE, Actions, Memory, Policy, full_predict
 from gym_devilstick.envs import wrapper_checks
-from gym_devilstick.envs.spaces import SIGNATURE, noted_arguments, noted_wrappers, notes_of
+from gym_devilstick.envs.spaces import SIGNATURE, describe_inputs, noted_arguments, noted_wrappers, notes_of
 from gym_devilstick.envs.task import task_of
 from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.envs.unwrapping import wrapper_chain
 from gym_devilstick.policies import compatibility
 from gym_devilstick.policies.compatibility import USE_WRAPPED
-from gym_devilstick.policies.input_descriptions import describe_inputs
 from gym_devilstick.policies.wrapped import (
     current_spaces,
     has_interface_wrappers,

@@ -19,9 +19,9 @@ from gymnasium.wrappers import (
     TimeLimit,
 )
 
-from gym_devilstick.envs.factory.copying import Snapshot, check_copy
-from gym_devilstick.envs.factory.env_ids import arguments_of, name_task, spec_id
-from gym_devilstick.envs.factory.make_env import (
+from gym_devilstick.envs.copying import Snapshot, check_copy
+from gym_devilstick.envs.ids import arguments_of, name_task, spec_id
+from gym_devilstick.envs.making import (
     MAX_TIME_LIMIT,
     EnvSource,
     SingleEnvs,
@@ -59,7 +59,7 @@ class _Episode(NamedTuple):
     env: Env | None
 
 
-class EnvFactory:
+class Setup:
     """Makes envs from a source and from arguments, which may include `max_episode_steps` and `world`.
 
     There are three kinds of source:
@@ -136,11 +136,11 @@ class EnvFactory:
                 world = {name: value for name, value in world.items() if episode.world[name] == value}
         return merge_arguments(own_arguments, {"world": world} if world else {}, self.given)
 
-    def changed(self, **arguments: object) -> EnvFactory:
+    def changed(self, **arguments: object) -> Setup:
         """Return a setup with the same source, and with these arguments added or replaced."""
-        return EnvFactory(self.source, merge_arguments(self._given, arguments))
+        return Setup(self.source, merge_arguments(self._given, arguments))
 
-    def wrapped(self, wrap: Wrap, wrap_batch: WrapBatch | None) -> EnvFactory:
+    def wrapped(self, wrap: Wrap, wrap_batch: WrapBatch | None) -> Setup:
         """Return a setup of the same envs behind one policy's own wrappers, which cannot change the reward.
 
         `wrap_batch` does to the compiled vector env what `wrap` does to a single env. Without it, batches are slow.

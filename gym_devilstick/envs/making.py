@@ -13,7 +13,7 @@ from gymnasium.vector.utils import concatenate, create_empty_array
 from gymnasium.wrappers import TimeLimit
 
 from gym_devilstick.envs.attributes import update_world
-from gym_devilstick.envs.factory.env_ids import flat_arguments, resolve_id, strip_module
+from gym_devilstick.envs.ids import flat_arguments, resolve_id, strip_module
 from gym_devilstick.envs.single import DevilStickEnv
 from gym_devilstick.envs.task import task_of
 from gym_devilstick.envs.types import Arguments, Env, Info, VectorEnv
