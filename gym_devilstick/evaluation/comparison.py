@@ -313,10 +313,9 @@ def describe_error(error: Exception) -> str:
     """Give the error, and the last line that ran in the user's file, which is the first outside this package."""
     package = Path(__file__).parents[1]
     frames = [each for each in traceback.extract_tb(error.__traceback__) if package not in Path(each.filename).parents]
-    places = [
-        f" (at {Path(each.filename).name}:{each.lineno})" for each in frames if each.filename == frames[0].filename
-    ]
-    return f"{type(error).__name__}: {error}{''.join(places[-1:])}"
+    lines = [each.lineno for each in frames if each.filename == frames[0].filename]
+    place = f" (at {Path(frames[0].filename).name}:{lines[-1]})" if frames else ""
+    return f"{type(error).__name__}: {error}{place}"
 
 
 def compute_metrics(

@@ -172,7 +172,8 @@ def _is_stateful(runner: PolicyRunner) -> bool:
         return False
     env = runner.setup.single()
     predict = runner.predictor(env)
-    observations = np.array([env.reset(seed=seed)[0] for seed in (0, 1, 1, 0, 0)])
+    first, second = (env.reset(seed=seed)[0] for seed in (0, 1))
+    observations = np.array([first, second, second, first, first])
     actions = check_actions(predict(observations, None, np.ones(5, bool))[0], observations, env.action_space)
     return not np.allclose(actions[[0, 0, 1]], actions[[3, 4, 2]])
 

@@ -131,10 +131,9 @@ def task_as_trained(label: str, signature: Signature, task: Task) -> Task:
     impulse_per_mass, offset_per_gyration = (signature[name] for name in LIMITS)
     max_offset = offset_per_gyration * stick.inertia / stick.mass
     limits = {"max_impulse": impulse_per_mass * stick.mass, "max_offset": max_offset}
+    long_enough = {"length": max(stick.length, 2 * max_offset), "inertia": stick.inertia}
     try:
-        trained = Task(
-            task.arguments | limits | {"inertia": stick.inertia, "length": max(stick.length, 2 * max_offset)}
-        )
+        trained = Task(task.arguments | limits | long_enough)
     except ValueError as error:
         raise ValueError(f"{label} cannot play this orbit within the action limits of its training. {error}") from error
     trained.expected_disturbances = task.expected_disturbances

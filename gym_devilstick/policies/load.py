@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import reprlib
 from pathlib import Path
 from typing import Any, cast
 
@@ -90,8 +91,8 @@ def _open(source: Any) -> Any:
         return read_zip(path) if path.suffix.lower() == ".zip" else StoredAgent.load(path)
     if isinstance(source, type) or not (hasattr(source, "predict") or callable(source)):
         raise TypeError(
-            f"{source!r} is not a policy. Give a name, a path, an object with predict, such as ICPM(env), "
-            "or a function from one observation to one action."
+            f"{reprlib.repr(source)} is not a policy. Give a name, a path, an object with predict, such as "
+            "ICPM(env), or a function from one observation to one action."
         )
     is_model = all(hasattr(source, name) for name in ("predict", "observation_space", "action_space"))
     return read_live_model(source) if is_model else source

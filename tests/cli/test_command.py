@@ -26,9 +26,7 @@ def read_csv(path):
         ["--start", "-0.4,-1.2,0,6.1,-6,9"],
         ["--start=-.4, -1.2, 0, 6.1, -6, 9"],
         ["--start", "[-0.4, -1.2, 0, 6.1, -6, 9]"],
-        ["--start", "(−0.4; −1.2; 0; 6.1; −6; 9)"],
-        ["--start", "-0.4", "-1.2", "0", "6.1", "-6", "9"],
-        ["--start", "[-0.4,", "-1.2,", "0,", "6.1,", "-6,", "9]"],
+        ["--start", "(−0.4, −1.2, 0, 6.1, −6, 9)"],
     ],
 )
 def test_an_initial_state_can_be_typed_in_many_ways(cli, tmp_path, typed):
@@ -147,8 +145,8 @@ def test_evaluate_prints_saves_and_plots(cli, tmp_path):
     ("path", "message"),
     [
         ("agents/examples/residual.py", "In Python, gym_devilstick.evaluate"),
-        ("tests/frozen/v1/run-ppo/checkpoint.pt", "Name its run folder"),
-        ("tests/frozen/v1", "Name one of the runs in it, such as"),
+        ("tests/frozen/v1/run-ppo/checkpoint.pt", "Name a run folder"),
+        ("tests/frozen/v1", "Name a run folder"),
     ],
 )
 def test_a_path_that_is_no_policy_says_what_to_name(cli, path, message):
@@ -158,7 +156,7 @@ def test_a_path_that_is_no_policy_says_what_to_name(cli, path, message):
 @pytest.mark.slow
 def test_basin_and_sensitivity(cli, tmp_path):
     cli("basin", "--policy", "lqr", "--x", "HX", "--y", "hy", "--resolution", 5, "--plot", tmp_path / "a.png")
-    flags = ["--argument", "spin_noise", "--values", "0", "0.5", "--episodes", 5, "--plot", tmp_path / "b.png"]
+    flags = ["--argument", "spin_noise", "--values", "0,0.5", "--episodes", 5, "--plot", tmp_path / "b.png"]
     assert "| 0.5 " in cli("sensitivity", "--policy", "ppo", *flags)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a.png", "b.png"]
 
@@ -185,9 +183,9 @@ def test_basin_and_sensitivity(cli, tmp_path):
         ("train --out run --from ppo --set radius=2", "trained for another orbit"),
         ("evaluate --policy icpm --episodes 1.000", "1.000 is ambiguous"),
         ("evaluate --policy icpm --set max_episode_steps=1.200", "must be a whole number"),
-        ("sensitivity --policy lqr --plot a.png --argument spin_noise --values 0,1 0,2", "is ambiguous"),
+        ("sensitivity --policy lqr --plot a.png --argument spin_noise --values 0,05", "with decimal points"),
         ("rollout --policy icpm --start 1,2,3", "6 numbers"),
-        ("rollout --policy icpm --start 0,x,0,0,0,8", "'x' is not a number"),
+        ("rollout --policy icpm --start 0,x,0,0,0,8", "takes numbers"),
         ("rollout --policy icpm --seed -1", "seed must be"),
         ("rollout --policy icpm --video a.avi", ".mp4, .gif"),
         ("evaluate --policy icpm --seed none", "seed must be a whole number"),

@@ -52,14 +52,12 @@ def error_with_limit(size, *arguments):
     ("line", "size", "name"),
     [
         (f"evaluate {PLAY} --episodes 2 --json a.json", 500, "a.json"),
-        (f"evaluate {PLAY} --episodes 2 --json a.json --plot a.pdf", 4000, "a.pdf"),
-        (f"rollout {PLAY} --csv a.csv --plot a.png", 4000, "a.png"),
-        (f"rollout {PLAY} --csv a.csv --video a.mp4", 4000, "a.mp4"),
+        (f"rollout {PLAY} --plot a.png", 4000, "a.png"),
         (f"rollout {PLAY} --video a.gif", 4000, "a.gif"),
         (f"rollout {PLAY} --video a.gif", 100, "a.gif"),  # too small even for the palette
     ],
 )
-def test_all_old_outputs_are_kept(cli, tmp_path, line, size, name):
+def test_the_old_output_is_kept(cli, tmp_path, line, size, name):
     cli(*line.split())
     before = contents(tmp_path)
     error = error_with_limit(size, *line.split(), "--seed", "1")

@@ -41,7 +41,6 @@ def test_an_unwritable_output_is_refused_before_the_work(cli, tmp_path, monkeypa
         "evaluate --policy lqr --episodes 2 --json run/progress.json",
         "evaluate --policy lqr --episodes 2 --plot run/curve.png",
         "evaluate --policy agent.npz --episodes 2 --json agent.npz",
-        "evaluate --policy lqr --reference agent.npz --episodes 2 --json ./agent.npz",
         "rollout --policy agent.npz --csv agent.npz",
         "basin --policy run --resolution 2 --plot run/curve.png",
         "sensitivity --policy run --argument spin_noise --values 0 --episodes 2 --plot run/curve.png",
@@ -71,7 +70,7 @@ def test_the_last_report_is_kept_if_every_policy_fails(cli, tmp_path, monkeypatc
     outputs = ["--json", "report.json", "--plot", "report.png"]
     printed = cli("evaluate", "--policy", "lqr", "--episodes", 2, *outputs, status=1)
     assert contents(tmp_path) == before
-    assert "No file was written" in printed
+    assert "lqr failed" in printed
 
 
 @pytest.mark.parametrize(

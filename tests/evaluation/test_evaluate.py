@@ -92,19 +92,18 @@ def test_a_failing_policy_is_named_and_the_others_are_scored(tmp_path):
         evaluate(LQR)
 
 
-def test_only_a_function_with_memory_gives_a_warning(env):
-    adaptive = AdaptiveLQR(env)
+def test_a_function_with_a_memory_gets_each_episodes_observations_in_a_row(env):
     lqr = LQR(env)
-    memory = None
+    seen = []
 
     def remembering(observation):
-        nonlocal memory
-        action, memory = adaptive.predict(observation, memory)
-        return action
+        seen.append(observation)
+        action, _ = lqr.predict(observation)
+        return action + np.array([1e-4 * len(seen), 0])
 
-    with pytest.warns(UserWarning, match="remembering.* gave different actions.*episode_start"):
-        evaluate(remembering, ROBUST, episodes=3, env_kwargs=SHORT)
-    assert not evaluate(lambda observation: lqr.predict(observation)[0], ROBUST, episodes=3, env_kwargs=SHORT).errors
+    report = evaluate(remembering, episodes=3, env_kwargs=SHORT)
+    expected = [info["obs"] for seed in report.episode_seeds for info in play(env, lqr, steps=7, seed=seed)]
+    np.testing.assert_allclose(seen[-24:], expected, atol=0.2)
 
 
 def test_a_policy_for_other_action_units_is_refused():

@@ -60,14 +60,10 @@ class StartsInSecondEnv(gym.Wrapper):
 
 
 @pytest.mark.parametrize(
-    ("make_env", "cause"),
-    [
-        (lambda: Restarts(gym.make(PROPELLER, target_speed=9)), "continues in a second env at step 4"),
-        (Restarts, "resets its env at step 4"),
-        (lambda: StartsInSecondEnv(gym.make(PROPELLER)), "starts the episode in a second env"),
-    ],
+    "make_env",
+    [lambda: Restarts(gym.make(PROPELLER, target_speed=9)), Restarts, lambda: StartsInSecondEnv(gym.make(PROPELLER))],
 )
-def test_an_episode_that_cannot_be_recorded_is_refused_but_can_be_scored(make_env, cause):
-    with pytest.raises(ValueError, match=f"A wrapper {cause}"):
+def test_an_episode_that_cannot_be_recorded_is_refused_but_can_be_scored(make_env):
+    with pytest.raises(ValueError, match="A wrapper resets its env or continues in another"):
         rollout("lqr", make_env, env_kwargs=SHORT)
     assert evaluate("lqr", make_env, episodes=2, env_kwargs=SHORT).returns["lqr"].min() > 3

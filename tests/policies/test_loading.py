@@ -220,7 +220,7 @@ def test_a_controller_of_the_other_kind_is_explained(env):
     task = task_of(env)
     design = model.design_icpm(task.orbit)
     for use in (rollout, evaluate, partial(Residual, env), partial(load_policy, env=env)):
-        with pytest.raises(TypeError, match=r"maps a state to \(I, r\).*ICPM\(env\)"):
+        with pytest.raises(TypeError, match=r"is not a policy.*ICPM\(env\)"):
             use(design)
     for policy in (load_policy("lqr", env), "lqr"):
         with pytest.raises(TypeError, match=r"function from a state .* to \(I, r\).*rollout"):

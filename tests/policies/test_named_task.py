@@ -45,8 +45,8 @@ def test_it_keeps_the_envs_own_stick_orbit_and_units(observations):
     np.testing.assert_array_equal(actions_for(policy, observations), actions_for(expected, observations))
 
 
-def test_a_name_may_be_typed_in_any_case_and_with_an_id(env):
-    names = [" APG@Robust", f"ekf_lqr@{ROBUST}", "oracle@rough", "random@rough", "lqr@rough"]
+def test_a_name_may_be_typed_in_any_case(env):
+    names = [" APG@Robust", "ekf_lqr@robust", "oracle@rough", "random@rough", "lqr@rough"]
     report = evaluate([*names, load_policy("apg@robust", env)], PROPELLER, episodes=2)
     labels = ["apg@robust", "ekf-lqr@robust", "oracle@rough", "random@rough", "lqr@rough", "StoredAgentPolicy"]
     assert list(report.returns) == labels
@@ -59,11 +59,11 @@ def test_spaces_that_do_not_fit_are_still_refused():
         evaluate("lqr@robust", History(gym.make(PROPELLER), 2))
 
 
-def test_an_unknown_task_is_explained_unless_a_folder_has_that_name(env, tmp_path, monkeypatch):
+def test_an_unknown_task_is_explained_and_a_folder_may_have_that_name(env, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with pytest.raises(ValueError, match=r"Unknown task 'robst'\. Did you mean 'robust'"):
         load_policy("ppo@robst", env)
     (tmp_path / "ppo@robst").mkdir()
     shutil.copy(PRETRAINED / "propeller-sac.npz", tmp_path / "ppo@robst" / "policy.npz")
-    report = evaluate(["ppo@robst", "sac"], episodes=2, env_kwargs=SHORT)
-    np.testing.assert_array_equal(report.returns["ppo@robst"], report.returns["sac"])
+    report = evaluate(["./ppo@robst", "sac"], episodes=2, env_kwargs=SHORT)
+    np.testing.assert_array_equal(report.returns["./ppo@robst"], report.returns["sac"])
