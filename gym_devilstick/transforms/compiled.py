@@ -166,23 +166,25 @@ class _CompiledOrbitError(Transform):
 
     def act(self, actions: Batch, memory: Memory) -> tuple[Batch, Memory]:
         inner_actions = np.empty(actions.shape, _FLOAT32)
-        _act_kernel(*self._act_variant)(self._numbers, self._scale, memory[0], np.ascontiguousarray(actions, np.float64), inner_actions)
+        _act_kernel(*self._act_variant)(self._numbers, self._scale, memory[0], np.ascontiguousarray(actions), inner_actions)
         return inner_actions, memory
 
 
 @cache
-def _history_kernel(width: int, action_size: int, seen_width: int) -> Callable[..., int]:
+def _history_kernel(width: int, action_size: int) -> Callable[..., int]:
     def extend(limits: Typed, observations: Typed, actions: Typed, last_seen: Typed, seen: Typed) -> int:
+        # One long copy shifts all rows at once. What spills into the next row is then overwritten.
+        shifted, source = seen.reshape(-1)[width + action_size :], last_seen.reshape(-1)
+        for index in range(len(shifted)):
+            shifted[index] = source[index]
         for env in range(len(seen)):
             for index in range(width):
                 seen[env, index] = observations[env, index]
             for index in range(action_size):
                 seen[env, width + index] = clip(actions[env, index], limits[0, index], limits[1, index])
-            for index in range(seen_width - width - action_size):
-                seen[env, width + action_size + index] = last_seen[env, index]
         return 0
 
-    return _compile(extend, width, action_size, seen_width)
+    return _compile(extend, width, action_size)
 
 
 class _CompiledHistory(Transform):
@@ -190,8 +192,7 @@ class _CompiledHistory(Transform):
 
     def __init__(self, transform: HistoryTransform) -> None:
         super().__init__(transform)
-        seen_width, action_size = transform.memory_widths
-        self._variant = (transform.inner_width, action_size, seen_width)
+        self._variant = (transform.inner_width, transform.memory_widths[1])
         self._limits = np.array([self.action_space.low, self.action_space.high], _FLOAT32)
 
     def observe(self, observations: Batch, memory: Memory) -> tuple[Batch, Memory]:

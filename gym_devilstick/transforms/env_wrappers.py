@@ -138,7 +138,8 @@ class VectorTransformWrapper(VectorWrapper):  # type: ignore[type-arg,unused-ign
         self._act = compiled.act if compiled else partial(_act_where_finite, transform)
         self._guard = _StepGuard(env, transform)
         self._resets_in_same_step = env.metadata.get("autoreset_mode") is AutoresetMode.SAME_STEP
-        self._ended = np.zeros(env.num_envs, bool)
+        self._remembers = transform.remembers
+        self._ended: Flags | None = None
         self._memory = self._memory_before_observing = transform.zero_memory(env.num_envs)
         self.single_observation_space = transform.observation_space
         self.single_action_space = transform.action_space
@@ -160,7 +161,7 @@ class VectorTransformWrapper(VectorWrapper):  # type: ignore[type-arg,unused-ign
         seeds, has_seed = check_seeds(seed, self.num_envs)
         if has_seed.any():
             self._transform.seed(int(seeds[has_seed][0]))
-        self._ended = self._ended & ~mask
+        self._ended = None if self._ended is None else self._ended & ~mask
         # The envs outside the mask repeat their last observation, so they get their last result again.
         self._memory_before_observing = self._forget(self._memory_before_observing, mask)
         seen, self._memory = self._observe(observations, self._memory_before_observing)
@@ -175,11 +176,11 @@ class VectorTransformWrapper(VectorWrapper):  # type: ignore[type-arg,unused-ign
         observations, rewards, terminated, truncated, info = self.env.step(inner_actions)
         if "final_obs" in info:
             info = {**info, "final_obs": self._observe_finals(info["final_obs"], terminated | truncated, memory)}
-        if self._transform.remembers:
-            ended = terminated | truncated
-            starting = ended if self._resets_in_same_step else self._ended
-            self._ended = ended
-            if np.count_nonzero(starting):
+        if self._remembers:
+            # This is ten times as quick as `any`.
+            ended = terminated | truncated if True in terminated.tobytes() + truncated.tobytes() else None
+            starting, self._ended = ended if self._resets_in_same_step else self._ended, ended
+            if starting is not None:
                 memory = self._forget(memory, starting)
         self._memory_before_observing = memory
         seen, self._memory = self._observe(observations, memory)
