@@ -39,6 +39,9 @@ class DVHC(Policy):
 
     def act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:
         states = self.task.state_of(observations)
+        if len(states) == 1:  # NumPy is quicker on scalars than on arrays
+            solution = self._solve(states[0], np.ravel(commands_of(self.task, observations))[0])
+            return self.task.action_for(solution.impulse, solution.offset)[None], memory
         commands = np.broadcast_to(commands_of(self.task, observations), len(states))
         actions = np.empty((len(states), 2), np.float32)
         for command in np.unique(commands):
@@ -49,14 +52,14 @@ class DVHC(Policy):
 
     def _solve(self, states: Array, command: int) -> DVHCSolution:
         orbit = self.task.orbits[command]
-        throw = throw_at(orbit, states[:, THETA])
+        throw = throw_at(orbit, states[..., THETA])
 
         def fallback(flight_time: Array, status: NDArray[np.int64]) -> Array:
             stalls = flight_time > np.abs(throw.turn) / self.task.params.min_spin
             infeasible = status != 0
             if not (stalls.any() or infeasible.any()):
                 return flight_time
-            orbit_flight_time = orbit.flight_times[orbit.nearest(states[:, THETA])]
+            orbit_flight_time = orbit.flight_times[orbit.nearest(states[..., THETA])]
             flight_time = np.where(infeasible, np.minimum(flight_time, 1.5 * orbit_flight_time), flight_time)
             return np.where(stalls, orbit_flight_time, flight_time)
 

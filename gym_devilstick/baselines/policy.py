@@ -46,11 +46,10 @@ class Policy(ABC):
     _lacked_state = False  # Whether the last call of `predict` got no state.
     _privilege: str | None = None  # See `privilege_of`.
     _inputs: str | None = None  # See `inputs_of`.
-    _assumptions: tuple[str, ...] = ()  # See `assumptions_of`.
 
     def __init__(self, env: AnyEnv) -> None:
         self.task = task_of(env)
-        notice_wrappers(self, env)
+        self._wrapped_observations = wrapper_checks.changes_observations(env)
 
     def predict(
         self,
@@ -135,37 +134,19 @@ class Policy(ABC):
 # policy, also one that is not a `Policy`.
 
 
-def notice_wrappers(policy: Policy, env: AnyEnv) -> None:
-    """Let a policy guard against the wrappers of the env that it is to play in."""
-    policy._wrapped_observations = wrapper_checks.changes_observations(env)  # noqa: SLF001
-
-
 def privilege_of(policy: object) -> str | None:
     """Return what a policy had access to that others do not have: "truth", "gradients" or None."""
-    if isinstance(policy, Policy):
-        return policy._privilege  # noqa: SLF001
-    return None
+    return policy._privilege if isinstance(policy, Policy) else None  # noqa: SLF001
 
 
 def inputs_of(policy: object) -> str | None:
     """Return what a learned agent was given, such as "orbit error, history of 4". A controller has None."""
-    if isinstance(policy, Policy):
-        return policy._inputs  # noqa: SLF001
-    return None
-
-
-def assumptions_of(policy: object) -> tuple[str, ...]:
-    """Return the names of the task's arguments that a policy's design relies on, besides the orbit and the limits."""
-    if isinstance(policy, Policy):
-        return policy._assumptions  # noqa: SLF001
-    return ()
+    return policy._inputs if isinstance(policy, Policy) else None  # noqa: SLF001
 
 
 def bind_to_env(policy: object, env: AnyEnv) -> object:
     """Return the policy that should play in `env`. For the oracle, this is a copy that reads from that env."""
-    if isinstance(policy, Policy):
-        return policy._bind_to_env(env)  # noqa: SLF001
-    return policy
+    return policy._bind_to_env(env) if isinstance(policy, Policy) else policy  # noqa: SLF001
 
 
 def replace_last_action(policy: object, memory: Memory, actions: Actions) -> Memory:

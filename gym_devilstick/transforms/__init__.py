@@ -31,16 +31,12 @@ from gym_devilstick.transforms.base import (
 from gym_devilstick.transforms.env_wrappers import TransformWrapper, VectorTransformWrapper, transform_of
 from gym_devilstick.transforms.orbit_error import (
     ERROR_LIMIT,
-    ERROR_SIZE,
-    ESTIMATE_SIZE,
     goal_feature_count,
     orbit_transform,
 )
 
 __all__ = [
     "ERROR_LIMIT",
-    "ERROR_SIZE",
-    "ESTIMATE_SIZE",
     "MAX_HISTORY",
     "MAX_SCALE",
     "MIN_SCALE",

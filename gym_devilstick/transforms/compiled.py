@@ -166,7 +166,9 @@ class _CompiledOrbitError(Transform):
 
     def act(self, actions: Batch, memory: Memory) -> tuple[Batch, Memory]:
         inner_actions = np.empty(actions.shape, _FLOAT32)
-        _act_kernel(*self._act_variant)(self._numbers, self._scale, memory[0], np.ascontiguousarray(actions), inner_actions)
+        _act_kernel(*self._act_variant)(
+            self._numbers, self._scale, memory[0], np.ascontiguousarray(actions), inner_actions
+        )
         return inner_actions, memory
 
 

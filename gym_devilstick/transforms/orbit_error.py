@@ -208,7 +208,9 @@ class _OrbitTransform(Transform):
 
     def act(self, actions: Batch, memory: Memory) -> tuple[Batch, Memory]:
         hit = Hit(*columns(memory[0]))
-        action = corrected_action(self.constants, hit, columns(actions), self.scale, self.asks_for_spin, self.shows_target)
+        action = corrected_action(
+            self.constants, hit, columns(actions), self.scale, self.asks_for_spin, self.shows_target
+        )
         return from_columns(action, np.float32), memory
 
     def replace_last_action(self, applied: Batch, memory: Memory) -> tuple[Batch | None, Memory]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from gymnasium.utils import RecordConstructorArgs
 
 from gym_devilstick.envs.types import Env, VectorEnv
-from gym_devilstick.transforms import MAX_HISTORY, TransformWrapper, VectorTransformWrapper  # noqa: F401
+from gym_devilstick.transforms import TransformWrapper, VectorTransformWrapper
 from gym_devilstick.transforms.base import HistoryTransform
 
 

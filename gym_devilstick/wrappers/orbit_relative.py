@@ -5,17 +5,9 @@ from __future__ import annotations
 from gymnasium.utils import RecordConstructorArgs
 
 from gym_devilstick.envs.types import Env, VectorEnv
-from gym_devilstick.transforms import (  # noqa: F401
-    ERROR_LIMIT,
-    ERROR_SIZE,
-    ESTIMATE_SIZE,
-    TransformWrapper,
-    VectorTransformWrapper,
-    goal_feature_count,
-)
+from gym_devilstick.transforms import TransformWrapper, VectorTransformWrapper
 from gym_devilstick.transforms.orbit_error import orbit_transform
 
-ANGLE_COLUMNS = slice(5, 7)
 ACTION_SCALE = 0.15
 """Stable-Baselines3's PPO starts with noise as wide as the action space. At this scale, the stick survives that."""
 

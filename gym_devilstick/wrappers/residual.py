@@ -8,29 +8,13 @@ from gymnasium.utils import RecordConstructorArgs
 
 from gym_devilstick.baselines.policy import PolicyLike
 from gym_devilstick.envs.types import AnyEnv, Env, VectorEnv
-from gym_devilstick.transforms import (
-    RESIDUAL_SCALE,
-    ResidualTransform,
-    TransformWrapper,
-    VectorTransformWrapper,
-    base_policies,  # noqa: F401
-)
+from gym_devilstick.policies.load import load_and_check
+from gym_devilstick.transforms import RESIDUAL_SCALE, ResidualTransform, TransformWrapper, VectorTransformWrapper
 from gym_devilstick.utils.files import PathLike
-
-SCALE = RESIDUAL_SCALE
-
-
-def stored_agent_in_note(note: str) -> str | None:
-    """Return the stored agent that a note on an action space names, such as "ppo after 4,096 steps", if it is one."""
-    base_name, _, _ = note.rpartition(" with scale=")
-    return base_name if base_name.endswith(" steps") else None
 
 
 def _load_transform(env: AnyEnv, source: PolicyLike | PathLike, scale: float) -> ResidualTransform:
     """Return the transform for whatever a user gives as the base policy, if that suits the env."""
-    # Stored agents are built on wrappers, so this cannot be imported any earlier. See the contract in pyproject.toml.
-    from gym_devilstick.policies.load import load_and_check
-
     policy = load_and_check(source, env)
     # Users' zips hold the base policy's name. That of a live model is its own class's.
     named = policy if isinstance(source, str | os.PathLike) else source

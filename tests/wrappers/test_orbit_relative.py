@@ -1,6 +1,8 @@
 import copy
 import math
 import pickle
+import subprocess
+import sys
 
 import gymnasium as gym
 import numpy as np
@@ -8,7 +10,7 @@ import pytest
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils.env_checker import check_env, data_equivalence
 from gymnasium.vector import AutoresetMode, SyncVectorEnv
-from helpers import PROPELLER, ROBUST, ROUGH, SPIN_UP
+from helpers import FREESTYLE, PROPELLER, ROBUST, ROUGH, ROUTINE, SPIN_UP
 
 from gym_devilstick.baselines import EKFLQR
 from gym_devilstick.envs import task_of
@@ -236,3 +238,72 @@ def test_gymnasiums_autoreset_may_be_inside_or_outside(wrap):
     outside.reset(seed=0)
     for _ in range(12):
         np.testing.assert_array_equal(inside.step([0.1, 0.0])[0], outside.step([0.1, 0.0])[0])
+
+
+@pytest.mark.parametrize("spin_action", [False, True])
+@pytest.mark.parametrize(
+    ("env_id", "arguments", "start"),
+    [
+        (PROPELLER, {"action_units": "si"}, [0.4, -1.2, 0.3, 6.1, -6, 9]),  # between the orbit's angles
+        (PROPELLER, {"impulses_per_cycle": 300, "start_spread": 0.01}, None),
+        (ROUTINE, {}, None),
+        (FREESTYLE, {"patterns": "test"}, None),
+    ],
+)
+def test_floats_arrays_and_compiled_loops_give_the_same_steps(env_id, arguments, start, spin_action):
+    arguments = arguments | {"max_episode_steps": 3}
+    floats = SyncVectorEnv([lambda: OrbitRelative(gym.make(env_id, **arguments), 0.1, spin_action=spin_action)] * 4)
+    arrays, compiled = (
+        VectorOrbitRelative(gym.make_vec(env_id, 4, mode, **arguments), 0.1, spin_action=spin_action)
+        for mode in ("sync", "vector_entry_point")
+    )
+    batches = floats, arrays, compiled
+    results = [[envs.reset(seed=0, options={"state": start})[0] for envs in batches]]
+    for actions in np.random.default_rng(0).uniform(-1.5, 1.5, (9, 4, 2)):
+        results.append([envs.step(actions)[0] for envs in batches])
+    for expected, *others in results:
+        np.testing.assert_allclose(others, [expected] * 2, atol=2e-4)
+
+
+def test_a_vector_wrapper_keeps_no_array_of_its_callers_and_can_be_copied():
+    envs, twin = (VectorHistory(VectorOrbitRelative(gym.make_vec(ROUGH, 3))) for _ in range(2))
+    for each in (envs, twin):
+        each.reset(seed=0)
+    actions = np.full((3, 2), 0.25, np.float32)
+    expected, *_ = twin.step(actions.copy())
+    observations, *_ = envs.step(actions)
+    observations[:] = actions[:] = 0
+    envs = pickle.loads(pickle.dumps(envs))
+    options = {"reset_mask": np.array([True, False, False])}
+    observations, _ = envs.reset(options=options)
+    np.testing.assert_array_equal(observations[1:], expected[1:])
+    assert not observations[0, 7:].any()
+    twin.reset(options=options)
+    np.testing.assert_array_equal(envs.step(actions)[0], twin.step(actions)[0])
+
+
+@BOTH_KINDS
+@pytest.mark.parametrize("bad", [math.nan, math.inf])
+def test_a_vector_wrapper_refuses_an_action_that_is_not_finite_unless_its_episode_has_ended(estimate, bad):
+    envs = VectorHistory(VectorOrbitRelative(gym.make_vec(ROUGH, 2, max_episode_steps=1), 0.1, estimate, True))
+    envs.reset(seed=0)
+    with pytest.raises(ValueError, match="env 1 must be finite"):
+        envs.step([[0, 0], [0, bad]])
+    envs.step(np.zeros((2, 2)))
+    assert envs.step([[bad, 0], [0, bad]])[0] in envs.observation_space
+
+
+@pytest.mark.slow
+def test_a_single_env_and_a_stored_agent_need_no_compiler():
+    code = f"""
+import sys, gymnasium, gym_devilstick
+from gym_devilstick.wrappers import History, OrbitRelative, Residual
+env = gymnasium.make("{ROUGH}")
+for name in ("ppo", "ekf-ppo", "apg"):
+    gym_devilstick.load_policy(name, env).predict(env.reset()[0])
+for wrapped in (History(OrbitRelative(env)), OrbitRelative(env, estimate=True), Residual(env, "ppo")):
+    wrapped.reset()
+    wrapped.step([0, 0])
+assert "numba" not in sys.modules
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)
