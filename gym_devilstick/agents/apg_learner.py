@@ -15,12 +15,11 @@ import optax
 
 from gym_devilstick.agents.config import Parent, RunConfig
 from gym_devilstick.agents.reporter import Reporter
-from gym_devilstick.envs.task import aim_of
 from gym_devilstick.jax.env import Env, State
 from gym_devilstick.mdp.state import Motion
 from gym_devilstick.mdp.step import REWARD_WIDTH
 from gym_devilstick.model.array_ops import Value
-from gym_devilstick.policies.networks import ErrorFeedback, Layers, error_inputs, perceptron
+from gym_devilstick.policies.networks import ErrorFeedback, Layers, error_inputs, perceptron, pose_of
 from gym_devilstick.policies.stored_agent import StoredAgent, layers_from, named_arrays
 from gym_devilstick.transforms import goal_feature_count
 from gym_devilstick.utils.file_formats import read_arrays, write_arrays
@@ -241,7 +240,7 @@ class APGLearner:
         params = self._env.task.params
         if not params.min_flight_time:
             return jnp.zeros_like(motion.spin)
-        turn = aim_of(self._env.task, observations).turn
+        turn = pose_of(self._env.task, observations).aim.turn
         too_fast = jax.nn.relu(motion.spin / turn * params.min_flight_time - 1)
         forward_spin = jnp.sign(turn) * motion.spin
         too_slow = jax.nn.relu(1 - forward_spin / (_SAFE_SPIN * params.min_spin))

@@ -14,7 +14,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from gym_devilstick.envs.task import Task
 from gym_devilstick.mdp.target import OrbitTable, Row
-from gym_devilstick.model.array_ops import Index, Real, array_namespace
+from gym_devilstick.model.array_ops import Index, Real
 
 Batch = NDArray[Any]
 """Observations, actions or memories, with a row for each env."""
@@ -38,15 +38,6 @@ def from_columns(parts: Sequence[Real], dtype: DTypeLike = np.float64) -> Batch:
     return batch
 
 
-def exp(value: Real) -> Real:
-    return math.exp(value) if type(value) is float else array_namespace(value).exp(value)
-
-
-def cos_and_sin(angle: Real) -> tuple[Real, Real]:
-    module = math if type(angle) is float else array_namespace(angle)
-    return module.cos(angle), module.sin(angle)
-
-
 def unit_vector(cos: Real, sin: Real) -> tuple[Real, Real]:
     """Return the cosine and the sine of an observed angle, to which a user's wrapper may have added noise."""
     length = (cos * cos + sin * sin + 1e-30) ** 0.5
@@ -66,7 +57,7 @@ def find_rows(task: Task, cos: Real, sin: Real, goal: list[Any]) -> tuple[OrbitT
     return task.table, target.nearest_rows(np.arctan2(sin, cos), np.argmax(goal, axis=0) if goal else 0)
 
 
-def nearest_row(table: Any, first: int, stop: int, cos: float, sin: float) -> int:
+def nearest_row(table: Any, first: int, stop: int, cos: Any, sin: Any) -> int:
     """Return the row from `first` to before `stop` that has the greatest dot product with (cos θ, sin θ)."""
     nearest, greatest = first, -math.inf
     for index in range(first, stop):

@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gym_devilstick.baselines.columns import Batch, columns, cos_and_sin, find_rows, from_columns, unit_vector
+from gym_devilstick.baselines.columns import Batch, columns, find_rows, from_columns, unit_vector
 from gym_devilstick.baselines.policy import Actions, Memory
 from gym_devilstick.baselines.prediction_model import BY_HIDDEN, BY_INPUTS, ModelParams, flight_jacobian, predict_flight
 from gym_devilstick.envs.task import Task, inputs_of_action
 from gym_devilstick.mdp.params import DISTURBANCES
 from gym_devilstick.mdp.state import Motion
 from gym_devilstick.mdp.target import OrbitTable, row_at
-from gym_devilstick.model.array_ops import Index, Real, clip, to_index, where
+from gym_devilstick.model.array_ops import Index, Real, clip, cos_and_sin, to_index, where
 from gym_devilstick.model.constraint import rotate
 from gym_devilstick.model.dynamics import apply_impulse, free_flight
 from gym_devilstick.utils.validation import Array
@@ -226,7 +226,7 @@ class KalmanFilter(Estimator):
         return mean, covariance
 
     def _predict_mean(self, last: FilterMemory, mean: Array) -> tuple[Array, Array]:
-        """Move the mean one impulse on, in place. Return the Jacobian [F W] by the state and the noise, and the time."""
+        """Move the mean one impulse on, in place. Return the Jacobian [F W] by the state and the noise, and δ."""
         motion, belief = self._split(last.mean)
         cos, sin, turn = columns(last.crossing)
         impulse, offset, *_ = columns(last.inputs)
@@ -276,7 +276,7 @@ class KalmanFilter(Estimator):
 
 
 def _predict_covariance(covariance: Array, jacobian: Array) -> None:
-    """Make P into F·P·Fᵀ + W·Wᵀ. The hidden parameters never change, so only the rows of F for the motion are needed."""
+    """Make P into F·P·Fᵀ + W·Wᵀ. The hidden parameters never change, so F needs only the rows of the motion."""
     moved = np.einsum("ikn,kjn->ijn", jacobian[:, :_STATE_SIZE], covariance)
     of_motion = np.einsum("ikn,jkn->ijn", np.concatenate([moved, jacobian[:, BY_INPUTS]], axis=1), jacobian)
     # Rounding errors would make the covariance asymmetric over time.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from operator import mul, sub
+from typing import Any
 
 import numpy as np
 
@@ -60,7 +61,7 @@ class PeriodicLQR:
             rows = np.arange(period)[:, None] + task.target.first_rows[:-1][periods == period]
             solution = _solve_periodic_riccati(scaled_a[rows], scaled_b[rows], input_weight * np.eye(2))
             if solution is None:
-                raise ValueError(_explain_divergence(task.target.hits.angle[rows]))
+                raise ValueError(_explain_divergence(np.take(task.target.hits.angle, rows)))
             scaled_gains[rows] = solution
         self.gains: Array = scaled_gains * input_scales[:, None] / state_scales
 
@@ -75,7 +76,9 @@ class PeriodicLQR:
         If `slowest_spin` is given, the inputs leave at least that ω.
         """
         nominal = self._task.parameters
-        gains = self.gains[rows].tolist() if type(rows) is int else self.gains.transpose(1, 2, 0).take(rows, axis=-1)
+        gains: Any = (
+            self.gains[rows].tolist() if type(rows) is int else self.gains.transpose(1, 2, 0).take(rows, axis=-1)
+        )
         state = (*errors, belief.friction)
         extra_impulse, extra_offset = sum(map(mul, gains[0], state)), sum(map(mul, gains[1], state))
 

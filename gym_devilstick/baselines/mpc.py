@@ -20,7 +20,7 @@ from gym_devilstick.baselines.prediction_model import (
     flight_jacobian,
     predict_flight,
 )
-from gym_devilstick.envs.task import Task, commands_of, nearest_rows
+from gym_devilstick.envs.task import Task, commands_of
 from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.envs.unwrapping import get_env_attrs
 from gym_devilstick.mdp.state import Motion
@@ -246,9 +246,11 @@ class MPCPlanner:
         task = self._task
         _, _, flights = self._roll_out(problems, plans)
         # From here on, all flights of a plan are handled at once.
-        ends = np.stack([flight.motion for flight in flights], axis=1)
+        ends = np.array([flight.motion for flight in flights]).swapaxes(0, 1)
         starts = np.concatenate([problems.motion[:, None], ends[:, :-1]], axis=1)
-        times, impulses, offsets = np.stack([(each.flight_time, each.impulse, each.offset) for each in flights], axis=1)
+        times, impulses, offsets = np.swapaxes(
+            [(each.flight_time, each.impulse, each.offset) for each in flights], 0, 1
+        )
         stage = _Stage(*problems.stages.swapaxes(0, 1))
         targets = problems.targets[1:].swapaxes(0, 1)
         flight = Flight(Motion(*ends), times, 0, impulses, offsets, (0.0, 0.0))
@@ -389,7 +391,7 @@ class Oracle(Policy):
 
         states = np.array(env_states)
         hx, hy, theta, vx, vy, spin = states.T
-        rows = nearest_rows(self.task, theta, commands_of(self.task, observations))
+        rows = self.task.target.nearest_rows(theta, commands_of(self.task, observations))
         motion = Motion(hx, hy, vx, vy, spin)
         truth = Estimate(motion, np.cos(theta), np.sin(theta), self.task.table, rows, self._true_model_params())
         actions, plans = self._planner.plan(truth, previous_plans)

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import math
 from functools import partial
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from gym_devilstick.baselines.columns import columns, find_rows, from_columns
 from gym_devilstick.baselines.policy import Actions, Memory, Policy
-from gym_devilstick.envs.task import commands_of
+from gym_devilstick.baselines.prediction_model import action_of, limits_of
 from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.model import design_icpm
+from gym_devilstick.model.array_ops import Index, Real, clip, where
 from gym_devilstick.model.dvhc import DVHCSolution, check_contraction, solve_dvhc_unchecked
 from gym_devilstick.model.icpm import add_icpm_correction
 from gym_devilstick.model.orbits import throw_at
@@ -36,34 +40,39 @@ class DVHC(Policy):
     def __init__(self, env: AnyEnv, contraction: ArrayLike = 0.5) -> None:
         super().__init__(env)
         self._contraction = check_contraction(contraction)
+        self._limits = limits_of(self.task)
 
     def act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:
-        states = self.task.state_of(observations)
-        if len(states) == 1:  # NumPy is quicker on scalars than on arrays
-            solution = self._solve(states[0], np.ravel(commands_of(self.task, observations))[0])
-            return self.task.action_for(solution.impulse, solution.offset)[None], memory
-        commands = np.broadcast_to(commands_of(self.task, observations), len(states))
+        hx, hy, cos, sin, vx, vy, spin, *goal = columns(observations)
+        _, rows = find_rows(self.task, cos, sin, goal)
+        theta = math.atan2(sin, cos) if type(cos) is float else np.arctan2(sin, cos)
+        states = from_columns([hx, hy, theta, vx, vy, spin])
+        if not goal:
+            return self._actions(0, states, rows), memory
+        commands = np.atleast_1d(self.task.target.command_at(rows))
+        rows_in_orbit = rows - self.task.target.first_rows[commands]
         actions = np.empty((len(states), 2), np.float32)
         for command in np.unique(commands):
             chosen = commands == command
-            solution = self._solve(states[chosen], command)
-            actions[chosen] = self.task.action_for(solution.impulse, solution.offset)
+            actions[chosen] = self._actions(command, states[chosen], rows_in_orbit[chosen])
         return actions, memory
 
-    def _solve(self, states: Array, command: int) -> DVHCSolution:
+    def _actions(self, command: int, states: Array, rows: Index) -> Actions:
+        solution = self._solve(command, states, np.asarray(rows).item() if len(states) == 1 else rows)
+        return from_columns(action_of(self._limits, solution.impulse, solution.offset), np.float32)
+
+    def _solve(self, command: int, states: Array, rows: Index) -> DVHCSolution:
         orbit = self.task.orbits[command]
-        throw = throw_at(orbit, states[..., THETA])
+        state = columns(states)
+        throw = throw_at(orbit, rows, state[THETA])
 
-        def fallback(flight_time: Array, status: NDArray[np.int64]) -> Array:
-            stalls = flight_time > np.abs(throw.turn) / self.task.params.min_spin
-            infeasible = status != 0
-            if not (stalls.any() or infeasible.any()):
-                return flight_time
-            orbit_flight_time = orbit.flight_times[orbit.nearest(states[..., THETA])]
-            flight_time = np.where(infeasible, np.minimum(flight_time, 1.5 * orbit_flight_time), flight_time)
-            return np.where(stalls, orbit_flight_time, flight_time)
+        def fallback(flight_time: Real, status: Any) -> Real:
+            orbit_flight_time = orbit.flight_times.item(rows) if len(states) == 1 else orbit.flight_times[rows]
+            stalls = flight_time > abs(throw.turn) / self.task.params.min_spin
+            flight_time = where(status != 0, clip(flight_time, 0.0, 1.5 * orbit_flight_time), flight_time)
+            return where(stalls, orbit_flight_time, flight_time)
 
-        return solve_dvhc_unchecked(orbit.parameters, states, throw, self._contraction, fallback)
+        return solve_dvhc_unchecked(orbit.parameters, state, throw, self._contraction, fallback)
 
 
 class ICPM(DVHC):
@@ -106,6 +115,6 @@ class ICPM(DVHC):
         self.B = self.design.B
         self.K = self.design.K
 
-    def _solve(self, states: Array, command: int) -> DVHCSolution:
+    def _solve(self, command: int, states: Array, rows: Index) -> DVHCSolution:
         design = self.design if command == self.task.first_command else self._designs[command]  # a user may assign it
-        return add_icpm_correction(design, states, super()._solve(states, command))
+        return add_icpm_correction(design, states, rows, super()._solve(command, states, rows))

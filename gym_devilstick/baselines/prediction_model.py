@@ -97,7 +97,8 @@ def flight_jacobian(
     (1/m, 1/J, μ, the offset's bias), and then (I, r). The axes of the batch come last, where NumPy is fastest.
     """
     mass, inertia, gravity, friction, _ = model_params
-    impulse, offset, time, end = flight.impulse, flight.offset, flight.flight_time, flight.motion
+    impulse: Any = flight.impulse
+    offset, time, end = flight.offset, flight.flight_time, flight.motion
 
     # Friction acts along the stick. If it is strong enough, it removes all the velocity in that direction.
     sliding_speed: Any = motion.vx * cos + motion.vy * sin

@@ -5,17 +5,18 @@ It chooses each impulse so that the position error shrinks by a fixed factor: ρ
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterable
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from gym_devilstick.model.array_ops import Boolean, Real
+from gym_devilstick.model.array_ops import Boolean, Real, clip, cos_and_sin, sqrt, where
 from gym_devilstick.model.constraint import circle_position
 from gym_devilstick.model.dynamics import free_flight, unstack
-from gym_devilstick.model.parameters import POSITION, STATE, THETA, Parameters
+from gym_devilstick.model.parameters import STATE, THETA, Parameters
 from gym_devilstick.utils.validation import Array, as_finite_array, as_vectors
 
 
@@ -48,9 +49,9 @@ class Throw(NamedTuple):
     Two flight times may lead there. The paper takes the shorter, and `is_high` asks for the longer.
     """
 
-    start: Array
-    end: Array
-    turn: Real
+    start: Any
+    end: Any
+    turn: Any
     is_high: Boolean = False
 
 
@@ -79,32 +80,33 @@ def solve_dvhc(parameters: Parameters, state: ArrayLike, contraction: ArrayLike 
     """
     states = as_vectors("state", state, STATE)
     theta, turn = states[..., THETA], parameters.step_angle
-    throw = Throw(circle_position(parameters, theta), circle_position(parameters, theta + turn), turn)
-    return solve_dvhc_unchecked(parameters, states, throw, check_contraction(contraction))
+    start, end = (unstack(circle_position(parameters, angle)) for angle in (theta, theta + turn))
+    return solve_dvhc_unchecked(parameters, unstack(states), Throw(start, end, turn), check_contraction(contraction))
 
 
 def solve_dvhc_unchecked(
     parameters: Parameters,
-    state: Array,
+    state: Iterable[Any],
     throw: Throw,
     contraction: tuple[float, float],
-    fallback: Callable[[Array, NDArray[np.int64]], Array] | None = None,
+    fallback: Callable[[Real, Any], Real] | None = None,
 ) -> DVHCSolution:
     """Do the work of `solve_dvhc` for any constraint, and for arguments that have been checked already.
 
-    If `fallback(flight_time, status)` is given, it returns the flight times to use. It receives infinity for a
-    state that has no positive flight time.
+    `state` is six floats or six arrays. If `fallback(flight_time, status)` is given, it returns the flight times to
+    use. It receives infinity for a state that has no positive flight time.
     """
-    hx, hy, theta, vx, vy, spin = unstack(state)
-    cos, sin = np.cos(theta), np.sin(theta)
-    goal_x, goal_y = unstack(throw.end + np.multiply(contraction, state[..., POSITION] - throw.start))
+    hx, hy, theta, vx, vy, spin = state
+    cos, sin = cos_and_sin(theta)
+    goal_x = throw.end[0] + contraction[0] * (hx - throw.start[0])
+    goal_y = throw.end[1] + contraction[1] * (hy - throw.start[1])
 
     # a·δ² − b·δ + c = 0 is the paper's quadratic times sin θ, which removes its singular case.
     a = 0.5 * parameters.gravity * sin
     b = vx * cos + vy * sin
     c = (goal_x - hx) * cos + (goal_y - hy) * sin
     with np.errstate(all="ignore"):
-        flight_time, status = _solve_flight_time(a, b, c, throw.is_high, shortest=1e-12 * np.abs(throw.turn))
+        flight_time, status = _solve_flight_time(a, b, c, throw.is_high, shortest=1e-12 * abs(throw.turn))
         if fallback is None:
             time_at_present_spin = 1 / np.maximum(spin / throw.turn, 1e-9)
             flight_time = np.where(np.isfinite(flight_time), flight_time, time_at_present_spin)
@@ -117,40 +119,42 @@ def solve_dvhc_unchecked(
         moment = parameters.inertia * (throw.turn / flight_time - spin)
         offset, contact_status = _solve_offset(impulse, moment, parameters.length)
 
-    status = np.where(status == Feasibility.FEASIBLE.value, contact_status, status)
-    if not np.isfinite(impulse + moment).all():
+    status = where(status == Feasibility.FEASIBLE.value, contact_status, status)
+    if np.count_nonzero(~np.isfinite(impulse + moment)):
         raise ValueError("state is too large for the DVHC to be solved in floating point. Check its units.")
     return DVHCSolution(impulse, offset, flight_time, status)
 
 
-def _solve_flight_time(
-    a: Array, b: Array, c: Array, takes_larger: Boolean, shortest: Real
-) -> tuple[Array, NDArray[np.int64]]:
+def _divide(numerator: Any, denominator: Any) -> Any:
+    """Like NumPy, give an infinity for a division by 0. Python's floats would raise an error."""
+    return numerator * math.inf if type(denominator) is float and denominator == 0 else numerator / denominator
+
+
+def _solve_flight_time(a: Any, b: Any, c: Any, takes_larger: Boolean, shortest: Any) -> tuple[Any, Any]:
     """Return the smallest positive root δ of a·δ² − b·δ + c = 0, or else the larger root, and a `Feasibility` code.
 
     Without a real root, δ is the vertex. If δ would not be positive, it is infinity.
     """
     discriminant = b * b - 4 * a * c
     has_real_root = discriminant >= 0
-    q = 0.5 * (b + np.copysign(np.sqrt(np.maximum(discriminant, 0)), b))
+    q = 0.5 * (b + where(b < 0, -1.0, 1.0) * sqrt(clip(discriminant, 0.0, math.inf)))
     # c/q is the root nearer to zero. This form has no cancellation, and it stays finite as sin θ → 0.
-    near_root = c / q
-    far_root = q / a
-    flight_time = np.where(has_real_root & (near_root > shortest), near_root, far_root)
-    flight_time = np.where(has_real_root & takes_larger, np.maximum(near_root, far_root), flight_time)
+    near_root = _divide(c, q)
+    far_root = _divide(q, a)
+    flight_time = where(has_real_root & (near_root > shortest), near_root, far_root)
+    flight_time = where(has_real_root & takes_larger, clip(near_root, far_root, math.inf), flight_time)
     # A root outside this range is not a flight. It comes from the rounding error in a sin θ or c that should be 0.
     is_positive = (flight_time > shortest) & (flight_time < 1e9)
 
-    status = np.where(is_positive, Feasibility.FEASIBLE.value, Feasibility.NO_POSITIVE_ROOT.value)
-    status = np.where(has_real_root, status, Feasibility.NO_REAL_ROOT.value)
-    return np.where(is_positive, flight_time, np.inf), status
+    status = where(is_positive, Feasibility.FEASIBLE.value, Feasibility.NO_POSITIVE_ROOT.value)
+    status = where(has_real_root, status, Feasibility.NO_REAL_ROOT.value)
+    return where(is_positive, flight_time, np.inf), status
 
 
-def _solve_offset(impulse: Array, moment: Array, stick_length: float) -> tuple[Array, NDArray[np.int64]]:
+def _solve_offset(impulse: Any, moment: Any, stick_length: float) -> tuple[Any, Any]:
     """Return the offset r at which the impulse I gives the moment I·r, and a `Feasibility` code."""
-    offset = moment / impulse
-    impulse_is_zero = ~np.isfinite(offset)
-    offset = np.where(impulse_is_zero, 0.0, offset)
-    status = np.where(np.abs(offset) > stick_length / 2, Feasibility.OFF_THE_STICK.value, Feasibility.FEASIBLE.value)
-    status = np.where(impulse_is_zero & (moment != 0), Feasibility.ZERO_IMPULSE.value, status)
+    impulse_is_zero = abs(impulse) <= 1e-300 * abs(moment)
+    offset = where(impulse_is_zero, 0.0, _divide(moment, impulse))
+    status = where(abs(offset) > stick_length / 2, Feasibility.OFF_THE_STICK.value, Feasibility.FEASIBLE.value)
+    status = where(impulse_is_zero & (moment != 0), Feasibility.ZERO_IMPULSE.value, status)
     return offset, status

@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gym_devilstick.model.array_ops import Index
 from gym_devilstick.model.dvhc import DVHCSolution, check_contraction
 from gym_devilstick.model.dynamics import hybrid_map, linearize, stack, unstack
 from gym_devilstick.model.linear_control import finite_difference_jacobian, lqr_gain, typical_error_sizes, weight_matrix
@@ -57,16 +58,15 @@ class ICPMDesign:
         """Return the corrected I and r. `flight_time` and `status` are those of the DVHC before the correction."""
         states = as_vectors("state", state, STATE)
         solution = solve_dvhc_for(self.orbit, states, self.contraction)
-        return add_icpm_correction(self, states, solution)
+        return add_icpm_correction(self, states, self.orbit.nearest(states[..., THETA]), solution)
 
 
-def add_icpm_correction(design: ICPMDesign, states: Array, solution: DVHCSolution) -> DVHCSolution:
-    """Add the correction 𝒦·e to the DVHC's `solution`, for the states that lie on the Poincaré section."""
-    theta = states[..., THETA]
-    on_section = design.orbit.nearest(theta) == design.row
-    if not on_section.any():
+def add_icpm_correction(design: ICPMDesign, states: Array, rows: Index, solution: DVHCSolution) -> DVHCSolution:
+    """Add the correction 𝒦·e to the DVHC's `solution`, for the states whose rows lie on the Poincaré section."""
+    on_section = np.equal(rows, design.row)
+    if not np.count_nonzero(on_section):
         return solution
-    error = (states - design.orbit.target(theta))[..., REDUCED]
+    error = (states - design.orbit.target(states[..., THETA]))[..., REDUCED]
     state_units = design._state_units  # noqa: SLF001 (of this module)
     outside_dead_zone = np.linalg.norm(error / state_units, axis=-1) > design.dead_zone
     is_corrected = on_section & outside_dead_zone

@@ -6,11 +6,12 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gym_devilstick.model.array_ops import array_namespace
+from gym_devilstick.model.array_ops import Real, array_namespace, cos_and_sin
 from gym_devilstick.model.constraint import (
     circle_position,
     constraint_state,
@@ -70,15 +71,16 @@ class Orbit:
         return (around[:-1] + around[1:]) / 2, rows
 
     @cached_property
-    def _high_throws(self) -> NDArray[np.bool_]:
-        """Whether each flight time is the larger of two that reach the next position."""
-        _, _, theta, vx, vy, _ = unstack(self.states)
+    def _flights(self) -> Array:
+        """Each flight's first (hx, hy, θ), last (hx, hy) and turn, and 1 if it is the longer of two that lead there."""
+        hx, hy, theta, vx, vy, _ = unstack(self.states)
         # These are the DVHC's a and b. The sum of its two roots is b/a.
         a = 0.5 * self.parameters.gravity * np.sin(theta)
         b = vx * np.cos(theta) + vy * np.sin(theta)
         with np.errstate(all="ignore"):
             other_root = b / a - self.flight_times
-        return np.asarray((-1e-6 * self.flight_times < other_root) & (other_root < self.flight_times))
+        is_high = (-1e-6 * self.flight_times < other_root) & (other_root < self.flight_times)
+        return stack(hx, hy, theta, np.roll(hx, -1), np.roll(hy, -1), self.step_angles, is_high.astype(float))
 
     def nearest(self, theta: Array | float) -> NDArray[np.int64]:
         """Return the row whose angle is nearest to θ, modulo 2π."""
@@ -137,21 +139,18 @@ def falls(orbit: Orbit) -> Array:
     return np.asarray(orbit.parameters.gravity / 2 * np.roll(orbit.step_angles, 1) / orbit.states[:, OMEGA])
 
 
-def throw_at(orbit: Orbit, theta: Array) -> Throw:
-    """Return what the orbit asks of the flight that begins at θ."""
-    row = orbit.nearest(theta)
-    lead = theta - orbit.states[row, THETA]
-    cos, sin = np.cos(lead), np.sin(lead)
-    start_x, start_y = unstack(orbit.states[row, POSITION])
-    end_x, end_y = unstack(orbit.states[(row + 1) % len(orbit), POSITION])
-    start = stack(*rotate(start_x, start_y, cos, sin))
-    end = stack(*rotate(end_x, end_y, cos, sin))
-    return Throw(start, end, orbit.step_angles[row], orbit._high_throws[row])  # noqa: SLF001 (of this module)
+def throw_at(orbit: Orbit, row: Any, theta: Real) -> Throw:
+    """Return what the orbit asks of the flight that begins at θ, whose nearest row is `row`."""
+    parts = orbit._flights[row]  # noqa: SLF001 (of this module)
+    start_x, start_y, angle, end_x, end_y, turn, is_high = parts.tolist() if type(theta) is float else unstack(parts)
+    cos, sin = cos_and_sin(theta - angle)
+    return Throw(rotate(start_x, start_y, cos, sin), rotate(end_x, end_y, cos, sin), turn, is_high > 0)
 
 
 def solve_dvhc_for(orbit: Orbit, states: Array, contraction: tuple[float, float]) -> DVHCSolution:
     """Return the DVHC's inputs for the orbit's own constraint."""
-    return solve_dvhc_unchecked(orbit.parameters, states, throw_at(orbit, states[..., THETA]), contraction)
+    throw = throw_at(orbit, orbit.nearest(states[..., THETA]), states[..., THETA])
+    return solve_dvhc_unchecked(orbit.parameters, unstack(states), throw, contraction)
 
 
 def orbit_scales(*orbits: Orbit) -> tuple[float, float]:

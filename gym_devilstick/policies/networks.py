@@ -52,20 +52,20 @@ def error_inputs(memory: int, commands: int) -> int:
     return commands + (19 + memory if memory else 7)
 
 
-class _Pose(NamedTuple):
+class Pose(NamedTuple):
     motion: Motion
     cos: Real
     sin: Real
     aim: Aim
 
 
-def _pose_of(task: Task, observations: Array) -> _Pose:
+def pose_of(task: Task, observations: Array) -> Pose:
     hx, hy, cos, sin, vx, vy, spin, *goal = unstack(observations)
     if task.settings.shows_target:
         aim = aim_of_goal(task.parameters, goal, cos, sin)
     else:
         aim = aim_at_rows(array_namespace(cos).asarray(task.table), rows_of(task, observations), cos, sin)
-    return _Pose(Motion(hx, hy, vx, vy, spin), cos, sin, aim)
+    return Pose(Motion(hx, hy, vx, vy, spin), cos, sin, aim)
 
 
 class ErrorFeedback:
@@ -98,7 +98,7 @@ class ErrorFeedback:
     ) -> tuple[Array, tuple[Array, ...]]:
         """Return normalised actions for a batch, and the new memory. Only training scales the nominal J."""
         xp = array_namespace(observations)
-        observed = _pose_of(self._task, observations)
+        observed = pose_of(self._task, observations)
         goal = unstack(observations[:, len(OBSERVATION) :])
         if self._task.settings.shows_target:
             goal = target_features(self._constants, goal, observed.cos, observed.sin)
@@ -110,7 +110,7 @@ class ErrorFeedback:
         present = self._predict_across_delay(observations, recent_actions, impulse_count) if self._delay else observed
         # Until the delay has passed, the env only repeats its first observation.
         is_new = impulse_count[:, 0] > self._delay
-        before = _pose_of(self._task, last_observations)
+        before = pose_of(self._task, last_observations)
         innovation = self._innovation_features(before, recent_actions[:, :2], observed.motion)
         inputs = [
             *self._errors(present),
@@ -126,10 +126,10 @@ class ErrorFeedback:
         recent_actions = xp.concatenate([recent_actions[:, 2:], actions], axis=-1)
         return actions, (recurrent, observations, recent_actions, impulse_count + 1)
 
-    def _errors(self, pose: _Pose) -> tuple[Real, ...]:
+    def _errors(self, pose: Pose) -> tuple[Real, ...]:
         return error_features(self._constants, pose.motion, pose.cos, pose.sin, pose.aim)
 
-    def _actions(self, outputs: Array, pose: _Pose, inertia_scale: Real) -> Array:
+    def _actions(self, outputs: Array, pose: Pose, inertia_scale: Real) -> Array:
         xp = array_namespace(outputs)
         task = self._task
         aim = pose.aim
@@ -164,7 +164,7 @@ class ErrorFeedback:
         recent_actions = array_namespace(actions).hstack([recent_actions[:, :-2], actions])
         return recurrent, observations, recent_actions, impulse_count
 
-    def _innovation_features(self, before: _Pose, actions: Array, observed: Motion) -> list[Real]:
+    def _innovation_features(self, before: Pose, actions: Array, observed: Motion) -> list[Real]:
         """Return the innovation, and what explains it: the sliding speed, the action, cos θ and a constant."""
         task = self._task
         motion, cos, sin, _ = before
@@ -174,7 +174,7 @@ class ErrorFeedback:
         sliding = array_namespace(cos).tanh(sliding_speed * _INNOVATION_GAIN / task.error_scales[2].item())
         return [*innovation, sliding, *unstack(actions), cos, 1.0]
 
-    def _fly(self, pose: _Pose, actions: Array) -> Motion:
+    def _fly(self, pose: Pose, actions: Array) -> Motion:
         """Return the nominal stick's next motion, for the normalised action in the first two columns."""
         task = self._task
         xp = array_namespace(actions)
@@ -184,17 +184,17 @@ class ErrorFeedback:
             task.params, task.world, HiddenParams(), motion, cos, sin, aim.turn, impulse, offset, None
         ).motion
 
-    def _predict_across_delay(self, observations: Array, recent_actions: Array, impulse_count: Array) -> _Pose:
+    def _predict_across_delay(self, observations: Array, recent_actions: Array, impulse_count: Array) -> Pose:
         """Return the nominal stick's pose after the hits that the observation does not show yet."""
         table = array_namespace(observations).asarray(self._task.table)
-        pose = _pose_of(self._task, observations)
+        pose = pose_of(self._task, observations)
         rows = to_index(rows_of(self._task, observations))
         for age in range(self._delay, 0, -1):
             row = row_at(table, rows)
             next_rows = to_index(row.next_row)
             cos, sin, _ = crossing_at(row_at(table, next_rows), *lead_over(row, pose.cos, pose.sin))
             motion = self._fly(pose, recent_actions[:, -2 * age :])
-            next_pose = _Pose(motion, cos, sin, aim_at_rows(table, next_rows, cos, sin))
+            next_pose = Pose(motion, cos, sin, aim_at_rows(table, next_rows, cos, sin))
             was_applied = impulse_count[:, 0] >= age
             pose, rows = where(was_applied, (next_pose, next_rows), (pose, rows))
         return pose

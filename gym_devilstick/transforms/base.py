@@ -203,7 +203,7 @@ class HistoryTransform(Transform):
     def observe(self, observations: Batch, memory: Memory) -> tuple[Batch, Memory]:
         last_seen, actions = memory
         without_oldest = last_seen[:, : -observations.shape[1] - actions.shape[1]]
-        seen = np.concatenate([observations, actions, without_oldest], axis=1, dtype=np.float32)
+        seen: Batch = np.concatenate([observations, actions, without_oldest], axis=1, dtype=np.float32)
         return seen, (seen.copy(), actions)
 
     def act(self, actions: Batch, memory: Memory) -> tuple[Batch, Memory]:

@@ -1,7 +1,4 @@
-"""`OrbitRelative` and `History` for the compiled vector env: numba's loops around the same formulas.
-
-A loop keeps its memory with a row for each number, so that it can work on several envs at once.
-"""
+"""`OrbitRelative` and `History` for the compiled vector env: numba's loops around the same formulas."""
 
 from __future__ import annotations
 
@@ -20,7 +17,7 @@ from gym_devilstick.baselines.columns import Batch, nearest_row
 from gym_devilstick.baselines.policy import Memory
 from gym_devilstick.envs.compiled.simd import OPTIONS, Typed, compile_kernel, inline, load, source_digest, store
 from gym_devilstick.mdp.target import TARGET_GOAL, aim_at_rows, aim_of_goal
-from gym_devilstick.model.array_ops import clip, tree_leaves
+from gym_devilstick.model.array_ops import clip, cos_and_sin, exp, tree_leaves
 from gym_devilstick.transforms import base, orbit_error
 from gym_devilstick.transforms.base import HistoryTransform, Transform
 from gym_devilstick.transforms.orbit_error import (
@@ -41,7 +38,7 @@ from gym_devilstick.transforms.orbit_error import (
 _MODULES = (columns, prediction_model, base, orbit_error)
 for _module in _MODULES:
     for _name, _function in inspect.getmembers(_module, inspect.isfunction):
-        if _function.__module__ == _module.__name__ and _function not in (columns.exp, columns.cos_and_sin):
+        if _function.__module__ == _module.__name__:
             inline(_function, fastmath={"contract"})
 
 
@@ -60,14 +57,15 @@ def _cos_and_sin(angle: float) -> tuple[float, float]:
 
 
 _INLINE = {**OPTIONS, "forceinline": True, "fastmath": {"contract"}}
-overload(columns.exp, jit_options=_INLINE, strict=False)(lambda value: _exp)
-overload(columns.cos_and_sin, jit_options=_INLINE, strict=False)(lambda angle: _cos_and_sin)
+overload(exp, jit_options=_INLINE, strict=False)(lambda value: _exp)
+overload(cos_and_sin, jit_options=_INLINE, strict=False)(lambda angle: _cos_and_sin)
 
-_CONSTANTS = Constants(*[0.0] * (len(Constants._fields) - 1), prediction_model.Limits(*[0.0] * 6))
+_CONSTANTS = Constants._make([*[0.0] * 7, prediction_model.Limits._make([0.0] * 6)])
 _STICK = (0.0,) * ERROR_SIZE
 _TARGET = (0.0,) * len(TARGET_GOAL)
 _HIT = Hit(0.0, 0.0, 0.0, 0.0, 0.0)
 _HIT_SIZE = len(_HIT)
+_LIMIT: Typed = np.float32(ERROR_LIMIT)
 _MAX_PERIOD = 256
 """In a longer orbit, NumPy's bisection finds a row sooner than `nearest_row`."""
 _FLOAT32 = np.dtype(np.float32)
@@ -92,7 +90,7 @@ def _observe_kernel(goal_size: int, shows_target: bool, delay: int) -> Callable[
         size = len(seen)
         observations, seen, hits = observations.reshape(-1), seen.reshape(-1), hits.reshape(-1)
         table = rows.reshape(-1)
-        are_plain = True
+        are_plain: Typed = True
         for env in range(size):
             hx, hy, cos, sin, vx, vy, spin = load(_STICK, observations, width * env)
             are_plain &= looks_plain(cos, sin)
@@ -113,8 +111,8 @@ def _observe_kernel(goal_size: int, shows_target: bool, delay: int) -> Callable[
             store(seen, seen_width * env, error_features(constants, (hx, hy, vx, vy, spin), cos, sin, aim))
             store(hits, _HIT_SIZE * env, hit)
         for index in range(len(seen)):
-            seen[index] = clip(seen[index], np.float32(-ERROR_LIMIT), np.float32(ERROR_LIMIT))
-        return are_plain
+            seen[index] = min(max(seen[index], -_LIMIT), _LIMIT)
+        return int(are_plain)
 
     return _compile(observe, goal_size, shows_target, delay)
 
@@ -201,7 +199,7 @@ class _CompiledHistory(Transform):
         last_seen, actions = memory
         if observations.shape != (len(actions), self._variant[0]):  # the kernel would read beyond their end
             raise ValueError(f"The env's observations have the shape {observations.shape}, which is not their space's.")
-        seen = np.empty(last_seen.shape, _FLOAT32)
+        seen: Batch = np.empty(last_seen.shape, _FLOAT32)
         observations = np.ascontiguousarray(observations, _FLOAT32)
         _history_kernel(*self._variant)(self._limits, observations, actions, last_seen, seen)
         return seen, (seen.copy(), actions)

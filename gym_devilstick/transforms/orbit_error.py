@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gym_devilstick.baselines.columns import Batch, columns, cos_and_sin, exp, find_rows, from_columns
+from gym_devilstick.baselines.columns import Batch, columns, find_rows, from_columns
 from gym_devilstick.baselines.estimators import FilterMemory, KalmanFilter, assumed_disturbances
 from gym_devilstick.baselines.policy import Memory
 from gym_devilstick.baselines.prediction_model import Limits, action_of, fastest_spin, limits_of
@@ -22,7 +22,7 @@ from gym_devilstick.envs.task import Task, inputs_of_action, task_of
 from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.mdp.state import Motion
 from gym_devilstick.mdp.target import Aim, OrbitTable, aim_at_rows, aim_of_goal, row_at
-from gym_devilstick.model.array_ops import Boolean, Index, Real, clip, to_index, where
+from gym_devilstick.model.array_ops import Boolean, Index, Real, clip, cos_and_sin, exp, to_index, where
 from gym_devilstick.model.dynamics import offset_for_spin
 from gym_devilstick.transforms.base import MAX_SCALE, MIN_SCALE, Transform, add_correction, correction_between
 from gym_devilstick.utils.validation import check_flag, check_number
@@ -127,7 +127,7 @@ def hit_after_delay(table: OrbitTable, row: Index, impulse_count: Real, delay: i
 
 
 def inputs_for_spin(
-    constants: Constants, hit: Hit, impulse: Real, spin_factor: Real, inertia: Real, raises_impulse: bool
+    constants: Constants, hit: Hit, impulse: Any, spin_factor: Real, inertia: Real, raises_impulse: bool
 ) -> tuple[Real, Real]:
     """Return the (I, r) that give `spin_factor` times the orbit's next ω. The caller clips them to their limits.
 
@@ -135,7 +135,7 @@ def inputs_for_spin(
     fast spin, and a hit that does so only in part drops the stick. The agents of other tasks have learnt without this.
     """
     fastest = fastest_spin(hit.turn, hit.next_spin, constants.shortest_flight)
-    next_spin = clip(hit.next_spin * spin_factor, -fastest, fastest)
+    next_spin: Any = clip(hit.next_spin * spin_factor, -fastest, fastest)
     if raises_impulse:
         weakest = inertia * abs(next_spin - hit.spin) * (1 / constants.limits.max_offset)
         impulse = where(abs(impulse) < weakest, where(impulse < 0, -weakest, weakest), impulse)

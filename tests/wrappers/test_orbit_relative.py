@@ -10,10 +10,11 @@ import pytest
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils.env_checker import check_env, data_equivalence
 from gymnasium.vector import AutoresetMode, SyncVectorEnv
-from helpers import FREESTYLE, PROPELLER, ROBUST, ROUGH, ROUTINE, SPIN_UP
+from helpers import PROPELLER, ROBUST, ROUGH, ROUTINE, SPIN_UP
 
 from gym_devilstick.baselines import EKFLQR
 from gym_devilstick.envs import task_of
+from gym_devilstick.registration import FREESTYLE
 from gym_devilstick.wrappers import History, OrbitRelative, Residual, VectorHistory, VectorOrbitRelative
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -297,6 +298,7 @@ def test_a_vector_wrapper_refuses_an_action_that_is_not_finite_unless_its_episod
 def test_a_single_env_and_a_stored_agent_need_no_compiler():
     code = f"""
 import sys, gymnasium, gym_devilstick
+from gym_devilstick.registration import FREESTYLE
 from gym_devilstick.wrappers import History, OrbitRelative, Residual
 env = gymnasium.make("{ROUGH}")
 for name in ("ppo", "ekf-ppo", "apg"):

@@ -42,9 +42,9 @@ def test_the_command_is_passed_on():
 
 def test_an_applied_action_is_turned_back_into_the_agents():
     env = OrbitRelative(gym.make(ROUTINE), 0.3, spin_action=True)
-    env.reset(seed=1)
-    transform = env._transform  # only `devilstick play` replaces an action, and it does not show the result
-    applied, memory = transform.act(np.array([[0.1, -0.4]]), env._memory)
+    transform = env._transform  # only `play` and `dataset` replace an action, and they do not show the result
+    _, memory = transform.observe(env.env.reset(seed=1)[0][None], ())
+    applied, memory = transform.act(np.array([[0.1, -0.4]]), memory)
     np.testing.assert_allclose(transform.replace_last_action(applied, memory)[0], [[0.1, -0.4]], atol=1e-5)
 
 
