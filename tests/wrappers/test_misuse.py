@@ -34,9 +34,9 @@ def test_a_batch_of_different_tasks_is_refused(use):
     VectorHistory(pair(max_impulse=3))
 
 
-def test_evaluating_a_controller_on_different_tasks_gives_a_warning():
+def test_evaluating_a_controller_on_different_tasks_is_refused():
     delays = cycle([0, 1])
-    with pytest.warns(UserWarning, match="differ in observation_delay"):
+    with pytest.raises(ValueError, match="differ in observation_delay"):
         evaluate("ekf-lqr", lambda: gym.make(PROPELLER, observation_delay=next(delays), **SHORT), episodes=2)
     gravities = cycle([9, 10])
     evaluate("lqr", lambda: gym.make(PROPELLER, world={"gravity": next(gravities)}, **SHORT), episodes=2)
@@ -98,17 +98,17 @@ def test_a_function_whose_envs_have_different_spaces_is_refused(name):
         plot_basin("lqr", None, make_env, resolution=2)
 
 
-def test_residual_warns_of_a_base_policy_that_was_made_for_another_pattern():
+def test_residual_refuses_a_base_policy_that_was_made_for_another_pattern():
     back_and_forth = gym.make(PROPELLER, pattern="back-and-forth")
     for base in (load_policy("lqr", back_and_forth), load_policy("ppo", back_and_forth)):
         Residual(back_and_forth, base)
-        with pytest.warns(UserWarning, match="made for another orbit.*back-and-forth"):
+        with pytest.raises(ValueError, match="another orbit"):
             Residual(gym.make(PROPELLER, pattern="flip"), base)
-        with pytest.warns(UserWarning, match="made for another orbit"):
+        with pytest.raises(ValueError, match="another orbit"):
             VectorResidual(gym.make_vec(PROPELLER, 2, vectorization_mode="sync", pattern="flip"), base)
 
 
-def test_residual_believes_a_wrapper_that_converts_units_and_an_object_with_its_own_spaces(env):
+def test_residual_believes_an_object_with_its_own_spaces_but_refuses_other_units(env):
     lqr = load_policy("lqr", env)
 
     class Own:
@@ -118,11 +118,10 @@ def test_residual_believes_a_wrapper_that_converts_units_and_an_object_with_its_
             return lqr.predict(obs)[0]
 
     in_si_units = gym.make(PROPELLER, action_units="si")
-    rescaled = gym.wrappers.RescaleAction(in_si_units, np.float32(-1), np.float32(1))
     rewards = []
-    for wrapped in (Residual(env, "lqr"), Residual(rescaled, lqr), Residual(env, Own())):
+    for wrapped in (Residual(env, "lqr"), Residual(env, Own())):
         wrapped.reset(seed=0)
         rewards.append(sum(wrapped.step([0, 0])[1] for _ in range(10)))
     np.testing.assert_allclose(rewards, rewards[0], atol=1e-4)
-    with pytest.raises(ValueError, match="'normalized' units"):
+    with pytest.raises(ValueError, match="other units"):
         Residual(in_si_units, lqr)
