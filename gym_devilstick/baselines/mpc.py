@@ -283,30 +283,18 @@ class MPCPlanner:
         flat_plans = plans.reshape(self.plan_width, -1)
         is_free = (np.abs(flat_plans) < 1) | (flat_plans * gradient > 0)
         jacobian *= is_free
-        steps = _solve_damped(np.einsum("kin,kjn->ijn", jacobian, jacobian), gradient * is_free)
+
+        # One eigendecomposition of JᵀJ serves all the dampings.
+        by_problem = jacobian.transpose(2, 0, 1).copy()
+        eigenvalues, eigenvectors = np.linalg.eigh(by_problem.transpose(0, 2, 1) @ by_problem)
+        rotated_gradient = (gradient * is_free).T[:, None] @ eigenvectors
+        damped_eigenvalues = np.abs(eigenvalues[:, None]) + _DAMPINGS[:, None]
+        steps = ((rotated_gradient / damped_eigenvalues) @ eigenvectors.transpose(0, 2, 1)).T
         return np.clip(flat_plans[:, None] - steps, -1, 1).reshape(self._horizon, 2, len(_DAMPINGS), -1)
 
 
 def _slowness(stage: _Stage, flight_time: Real) -> Array:
     return stage.slowness_scale * np.maximum(flight_time - stage.flight_time, 0)
-
-
-def _solve_damped(matrix: Array, vector: Array) -> Array:
-    """Solve (A + λI)·x = b for each damping λ, by Cholesky's method. For small matrices, `numpy.linalg` is slower."""
-    size = len(vector)
-    factor = np.empty((size, size + 1, len(_DAMPINGS), vector.shape[-1]))
-    factor[:, :size], factor[:, size] = matrix[:, :, None], vector[:, None]
-    for index in range(size):
-        row = factor[index, index:]
-        row -= np.einsum("kdn,kjdn->jdn", factor[:index, index], factor[:index, index:])
-        # Only rounding errors can make the pivot negative.
-        row[0] = np.abs(row[0]) + _DAMPINGS[:, None]
-        row /= np.sqrt(row[0])
-    solution = factor[:, size]
-    for index in reversed(range(size)):
-        solution[index] /= factor[index, index]
-        solution[:index] -= factor[:index, index] * solution[index]
-    return solution
 
 
 class _PlanningPolicy(Policy):
