@@ -3,20 +3,32 @@
 from __future__ import annotations
 
 import math
+from abc import abstractmethod
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gym_devilstick.baselines.columns import Batch, columns, find_rows, from_columns, unit_vector
-from gym_devilstick.baselines.policy import Actions, Memory
-from gym_devilstick.baselines.prediction_model import BY_HIDDEN, BY_INPUTS, ModelParams, flight_jacobian, predict_flight
+from gym_devilstick.baselines.policy import Actions, Memory, Policy
+from gym_devilstick.baselines.prediction_model import (
+    Batch,
+    ModelParams,
+    action_of,
+    columns,
+    find_rows,
+    flight_jacobian,
+    from_columns,
+    limits_of,
+    predict_flight,
+)
 from gym_devilstick.envs.task import Task, inputs_of_action
+from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.mdp.params import DISTURBANCES
 from gym_devilstick.mdp.state import Motion
 from gym_devilstick.mdp.target import OrbitTable, row_at
-from gym_devilstick.model.array_ops import Index, Real, clip, cos_and_sin, to_index, where
+from gym_devilstick.model.array_ops import Index, Real, clip, to_index, where
 from gym_devilstick.model.constraint import rotate
+from gym_devilstick.model.dvhc import cos_and_sin
 from gym_devilstick.model.dynamics import apply_impulse, free_flight
 from gym_devilstick.utils.validation import Array
 
@@ -60,10 +72,8 @@ class Estimate(NamedTuple):
 class Estimator:
     """The base class, which believes the observations and the task.
 
-    In each step, a policy calls `update`, and then `remember_actions` with the actions that are applied.
-
-    Attributes:
-        memory_widths: The number of columns of each array of its memory. Arrays that follow those are passed on.
+    In each step, a policy calls `update`, and then `remember_actions` with the actions that are applied. An estimator
+    has the first arrays of a memory, and passes the others on.
     """
 
     memory_widths: tuple[int, ...] = ()
@@ -76,13 +86,38 @@ class Estimator:
         """Take in plain observations. Return the estimate, and the new memory."""
         hx, hy, cos, sin, vx, vy, spin, *goal = columns(observations)
         table, rows = find_rows(self._task, cos, sin, goal)
-        return Estimate(Motion(hx, hy, vx, vy, spin), *unit_vector(cos, sin), table, rows, self._nominal), memory
+        length = (cos * cos + sin * sin + 1e-30) ** 0.5  # a user's wrapper may have added noise
+        return Estimate(Motion(hx, hy, vx, vy, spin), cos / length, sin / length, table, rows, self._nominal), memory
 
     def remember_actions(self, memory: Memory, actions: Actions) -> Memory:
         return self.replace_last_action(memory, actions)
 
     def replace_last_action(self, memory: Memory, actions: Actions) -> Memory:
         return memory
+
+
+class Controller(Policy):
+    """A policy that acts on an estimate. Its memory holds that of its estimator, and then its own."""
+
+    _estimator_class = Estimator
+
+    def __init__(self, env: AnyEnv) -> None:
+        super().__init__(env)
+        self._limits = limits_of(self.task)
+        self._estimator = self._estimator_class(self.task)
+        self.memory_widths = self._estimator.memory_widths + self.memory_widths
+
+    @abstractmethod
+    def _control(self, estimate: Estimate, memory: Memory) -> tuple[Real, Real, Memory]:
+        """Return I and r in SI units, and the new memory."""
+
+    def act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:
+        impulse, offset, memory = self._control(*self._estimator.update(observations, memory))
+        actions = from_columns(action_of(self._limits, impulse, offset), np.float32)
+        return actions, self._estimator.remember_actions(memory, actions)
+
+    def _replace_last_action(self, memory: Memory, actions: Actions) -> Memory:
+        return self._estimator.replace_last_action(memory, actions)
 
 
 class MassEstimator(Estimator):
@@ -235,10 +270,10 @@ class KalmanFilter(Estimator):
 
         # Scale the Jacobian's columns to the filter's state, and to noise with a standard deviation of 1.
         jacobian = flight_jacobian(belief, motion, cos, sin, turn, flight).reshape(5, 11, -1)
-        jacobian[:, BY_HIDDEN.start] /= self._task.parameters.mass
-        jacobian[:, BY_HIDDEN.start + 1] /= self._task.parameters.inertia
-        jacobian[:, BY_INPUTS.start] *= self._impulse_std * impulse
-        jacobian[:, BY_INPUTS.start + 1] *= self._offset_std
+        jacobian[:, 5] /= self._nominal.mass
+        jacobian[:, 6] /= self._nominal.inertia
+        jacobian[:, -2] *= self._impulse_std * impulse
+        jacobian[:, -1] *= self._offset_std
         return jacobian, np.atleast_1d(flight.flight_time)
 
     def _correct(self, mean: Array, covariance: Array, flight_time: Real, measured: Array) -> None:
@@ -278,7 +313,7 @@ class KalmanFilter(Estimator):
 def _predict_covariance(covariance: Array, jacobian: Array) -> None:
     """Make P into F·P·Fᵀ + W·Wᵀ. The hidden parameters never change, so F needs only the rows of the motion."""
     moved = np.einsum("ikn,kjn->ijn", jacobian[:, :_STATE_SIZE], covariance)
-    of_motion = np.einsum("ikn,jkn->ijn", np.concatenate([moved, jacobian[:, BY_INPUTS]], axis=1), jacobian)
+    of_motion = np.einsum("ikn,jkn->ijn", np.concatenate([moved, jacobian[:, _STATE_SIZE:]], axis=1), jacobian)
     # Rounding errors would make the covariance asymmetric over time.
     covariance[_MOTION, _MOTION] = 0.5 * (of_motion + of_motion.swapaxes(0, 1))
     covariance[_MOTION, _HIDDEN] = moved[:, _HIDDEN]

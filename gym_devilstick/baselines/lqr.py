@@ -8,19 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from gym_devilstick.baselines.columns import from_columns
-from gym_devilstick.baselines.estimators import Estimator, KalmanFilter, MassEstimator
-from gym_devilstick.baselines.policy import Actions, Memory, Policy
-from gym_devilstick.baselines.prediction_model import (
-    BY_HIDDEN,
-    BY_INPUTS,
-    BY_MOTION,
-    ModelParams,
-    action_of,
-    flight_jacobian,
-    limits_of,
-    predict_flight,
-)
+from gym_devilstick.baselines.estimators import Controller, Estimate, KalmanFilter, MassEstimator
+from gym_devilstick.baselines.policy import Memory
+from gym_devilstick.baselines.prediction_model import ModelParams, flight_jacobian, predict_flight
 from gym_devilstick.envs.task import Task
 from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.mdp.state import Motion
@@ -30,8 +20,6 @@ from gym_devilstick.model.linear_control import lqr_gain, transposed
 from gym_devilstick.utils.validation import Array, check_number
 
 INPUT_WEIGHT = 0.3
-MIN_SPIN_FRACTION = 0.85
-"""`EKFLQR` never asks for less than this fraction of the orbit's ω."""
 
 # The LQR's state is the error z − z* in (hx, hy, vx, vy, ω), and then the coefficient of friction μ.
 _STATE_SIZE = 6
@@ -59,10 +47,8 @@ class PeriodicLQR:
         scaled_gains = np.empty((len(a), 2, _STATE_SIZE))
         for period in np.unique(periods):
             rows = np.arange(period)[:, None] + task.target.first_rows[:-1][periods == period]
-            solution = _solve_periodic_riccati(scaled_a[rows], scaled_b[rows], input_weight * np.eye(2))
-            if solution is None:
-                raise ValueError(_explain_divergence(np.take(task.target.hits.angle, rows)))
-            scaled_gains[rows] = solution
+            angles = np.take(task.target.hits.angle, rows)
+            scaled_gains[rows] = _solve_periodic_riccati(scaled_a[rows], scaled_b[rows], input_weight, angles)
         self.gains: Array = scaled_gains * input_scales[:, None] / state_scales
 
     def inputs(
@@ -76,9 +62,8 @@ class PeriodicLQR:
         If `slowest_spin` is given, the inputs leave at least that ω.
         """
         nominal = self._task.parameters
-        gains: Any = (
-            self.gains[rows].tolist() if type(rows) is int else self.gains.transpose(1, 2, 0).take(rows, axis=-1)
-        )
+        gains: Any = self.gains[rows]
+        gains = gains.tolist() if type(rows) is int else gains.transpose(1, 2, 0).copy()
         state = (*errors, belief.friction)
         extra_impulse, extra_offset = sum(map(mul, gains[0], state)), sum(map(mul, gains[1], state))
 
@@ -96,16 +81,6 @@ class PeriodicLQR:
         return impulse, moment / impulse - belief.offset_bias
 
 
-def _explain_divergence(angles: Array) -> str:
-    """Say why the Riccati equation has no solution for some orbits. `angles` has a column for each orbit."""
-    if np.all(np.abs(np.sin(angles - angles[0])) < 0.02, axis=0).any():
-        return (
-            "All hits of a pattern are parallel, so none can correct a drift along the stick. "
-            "Add a hit at another angle."
-        )
-    return "The periodic LQR does not converge for this task. Lower input_weight, or widen the limits."
-
-
 def _linearize_with_friction(task: Task) -> tuple[Array, Array]:
     """Return A and B at each row of the orbit, for the state (z − z*, μ) and the input (ΔI, Δr)."""
     row = task.target.hits
@@ -113,21 +88,22 @@ def _linearize_with_friction(task: Task) -> tuple[Array, Array]:
     nominal = ModelParams.nominal(task.parameters)
     flight = predict_flight(task, nominal, motion, row.cos, row.sin, row.turn, row.impulse, row.offset)
     jacobian = np.moveaxis(flight_jacobian(nominal, motion, row.cos, row.sin, row.turn, flight), -1, 0)
+    by_motion, by_hidden, by_inputs = np.split(jacobian, [5, 9], axis=-1)
 
     a = np.tile(np.eye(_STATE_SIZE), (len(task.table), 1, 1))
-    a[:, _ERROR, _ERROR] = jacobian[..., BY_MOTION]
-    a[:, _ERROR, _FRICTION] = jacobian[..., BY_HIDDEN.start + 2]
+    a[:, _ERROR, _ERROR] = by_motion
+    a[:, _ERROR, _FRICTION] = by_hidden[..., 2]
     b = np.zeros((len(task.table), _STATE_SIZE, 2))
-    b[:, _ERROR] = jacobian[..., BY_INPUTS]
+    b[:, _ERROR] = by_inputs
     return a, b
 
 
-def _solve_periodic_riccati(a: Array, b: Array, input_cost: Array) -> Array | None:
+def _solve_periodic_riccati(a: Array, b: Array, input_weight: float, angles: Array) -> Array:
     """Return the gain at each row, by iterating backwards through the period until the cost to go settles.
 
-    The first axis of the arrays is the row, and the second is the orbit. Return None if it does not settle.
+    The first axis of the arrays is the row, and the second is the orbit.
     """
-    state_cost = np.eye(_STATE_SIZE)
+    state_cost, input_cost = np.eye(_STATE_SIZE), input_weight * np.eye(2)
     gains = np.zeros((*a.shape[:2], 2, _STATE_SIZE))
     cost = state_cost
     for _ in range(1000):
@@ -141,10 +117,12 @@ def _solve_periodic_riccati(a: Array, b: Array, input_cost: Array) -> Array | No
         change = np.abs(cost - previous_cost)[:, _ERROR].max(axis=(1, 2))
         if np.all(change <= 1e-9 * np.abs(cost[:, _ERROR]).max(axis=(1, 2))):
             return gains
-    return None
+    if np.all(np.abs(np.sin(angles - angles[0])) < 0.02, axis=0).any():
+        raise ValueError("All hits of a pattern are parallel, so none can correct a drift along the stick. Tilt one.")
+    raise ValueError("The periodic LQR does not converge for this task. Lower input_weight, or widen the limits.")
 
 
-class LQR(Policy):
+class LQR(Controller):
     """Corrects the orbit's own input at every impulse, in proportion to the error.
 
     It minimises the sum of the task's d² and `input_weight` times the squared correction in normalised units.
@@ -158,8 +136,6 @@ class LQR(Policy):
     def __init__(self, env: AnyEnv, input_weight: float = INPUT_WEIGHT) -> None:
         super().__init__(env)
         self._lqr = PeriodicLQR(self.task, check_number("input_weight", input_weight, 1e-6, 1e6))
-        self._limits = limits_of(self.task)
-        self._estimator = Estimator(self.task)
 
     @property
     def K(self) -> Array:
@@ -169,36 +145,22 @@ class LQR(Policy):
     def K(self, gains: Array) -> None:
         self._lqr.gains[..., _ERROR] = gains
 
-    def _use_estimator(self, estimator: Estimator) -> None:
-        self._estimator = estimator
-        self.memory_widths = estimator.memory_widths
-
-    def act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:
-        (motion, cos, sin, table, rows, belief), memory = self._estimator.update(observations, memory)
+    def _control(self, estimate: Estimate, memory: Memory) -> tuple[Real, Real, Memory]:
+        motion, cos, sin, table, rows, belief = estimate
         row = row_at(table, rows)
         _, _, target = crossing_at(row, *lead_over(row, cos, sin))
         errors = tuple(map(sub, motion, target))
         slowest_spin = self._min_spin_fraction * row_at(table, row.next_row).spin if self._min_spin_fraction else None
-        impulse, offset = self._lqr.inputs(rows, row, errors, belief, slowest_spin)
-        actions = from_columns(action_of(self._limits, impulse, offset), np.float32)
-        return actions, self._estimator.remember_actions(memory, actions)
-
-    def _replace_last_action(self, memory: Memory, actions: Actions) -> Memory:
-        return self._estimator.replace_last_action(memory, actions)
+        return *self._lqr.inputs(rows, row, errors, belief, slowest_spin), memory
 
 
 class AdaptiveLQR(LQR):
     """`LQR`, with its inputs rescaled by a running estimate of the stick's mass and inertia.
 
     The estimate is a least-squares fit of the observed jumps in v and ω to the jumps that it asked for.
-
-    The estimate is kept in the state that `predict` returns, so pass that state to the next call. The estimator
-    assumes that the policy's actions are the ones applied.
     """
 
-    def __init__(self, env: AnyEnv, input_weight: float = INPUT_WEIGHT) -> None:
-        super().__init__(env, input_weight)
-        self._use_estimator(MassEstimator(self.task))
+    _estimator_class = MassEstimator
 
 
 class EKFLQR(LQR):
@@ -206,13 +168,10 @@ class EKFLQR(LQR):
 
     It predicts across the task's observation delay, and compensates for the friction by feedforward. A slow stick flies
     for longer, which magnifies every error. So it never asks for less than 85 % of the orbit's ω.
-
-    The estimate is kept in the state that `predict` returns, so pass that state to the next call. The filter assumes
-    that the policy's actions are the ones applied.
     """
 
-    _min_spin_fraction = MIN_SPIN_FRACTION
+    _min_spin_fraction = 0.85
+    _estimator_class = KalmanFilter
 
     def __init__(self, env: AnyEnv, input_weight: float = 0.05) -> None:
         super().__init__(env, input_weight)
-        self._use_estimator(KalmanFilter(self.task))

@@ -9,18 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gym_devilstick.baselines.estimators import Estimate, Estimator, KalmanFilter, MassEstimator
+from gym_devilstick.baselines.estimators import Controller, Estimate, Estimator, KalmanFilter, MassEstimator
 from gym_devilstick.baselines.lqr import PeriodicLQR
-from gym_devilstick.baselines.policy import Actions, Memory, Policy
-from gym_devilstick.baselines.prediction_model import (
-    BY_INPUTS,
-    BY_MOTION,
-    ModelParams,
-    fastest_spin,
-    flight_jacobian,
-    predict_flight,
-)
-from gym_devilstick.envs.task import Task, commands_of
+from gym_devilstick.baselines.policy import Actions, Memory
+from gym_devilstick.baselines.prediction_model import ModelParams, fastest_spin, flight_jacobian, predict_flight
+from gym_devilstick.envs.task import commands_of
 from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.envs.unwrapping import get_env_attrs
 from gym_devilstick.mdp.state import Motion
@@ -41,31 +34,6 @@ _DAMPINGS = np.array([1e-4, 1e-2, 1e-1, 1.0, 10.0])
 """The Levenberg–Marquardt dampings. Each iteration tries all of them."""
 _CHUNK_SIZE = 1024
 """How many envs are planned for at once."""
-
-
-class PlannerSettings(NamedTuple):
-    """How a planner searches.
-
-    Attributes:
-        horizon: The default number of impulses in a plan.
-        restart_loss: A plan whose loss is above this may lie in a poor local optimum, so the planner also starts from
-            other first impulses.
-        tolerance: The optimisation of a plan stops when an iteration lowers its loss by less than this.
-        slow_flight_weight: The weight of a penalty on flights that last longer than the orbit's. The penalty is the
-            square of the extra time, in units of Δθ*/ω̂. A slow stick magnifies every error, and a plan without
-            noise cannot see that.
-        flight_time_margin: By this share, each planned flight is longer than the task's `min_flight_time`.
-    """
-
-    horizon: int
-    restart_loss: float
-    tolerance: float
-    slow_flight_weight: float
-    flight_time_margin: float
-
-
-GREEDY = PlannerSettings(horizon=6, restart_loss=0.3, tolerance=1e-4, slow_flight_weight=0.0, flight_time_margin=0.01)
-CAUTIOUS = PlannerSettings(horizon=5, restart_loss=3.0, tolerance=1e-3, slow_flight_weight=0.2, flight_time_margin=0.05)
 
 
 class _Stage(NamedTuple):
@@ -99,48 +67,59 @@ class _Problems(NamedTuple):
         return _Problems._make(array.take(chosen, axis=-1) for array in self)
 
 
-class MPCPlanner:
-    """Optimises a plan for each env. A plan is `horizon` pairs (I, r), in normalised units whatever the env's are.
+class MPC(Controller):
+    """Plans `horizon` impulses that maximise the task's reward within the limits, applies one, and replans.
 
-    The axes of an array of plans are the impulse, the input, perhaps the candidate plan, and the problem.
+    It predicts with the task's own step function and with `AdaptiveLQR`'s estimate of the mass and inertia. The
+    initial guesses are the LQR's plan, the last plan and, far from the orbit, the best of a grid of first impulses.
+    Each guess is refined by up to `iterations` projected Levenberg–Marquardt steps.
 
-    Attributes:
-        plan_width: How many numbers a flattened plan has.
+    The defaults are `horizon=6` and `iterations=20`. If the task has a `min_flight_time`, they are 4 and 8.
     """
 
-    def __init__(self, task: Task, horizon: int | None, iterations: int | None, settings: PlannerSettings) -> None:
-        # If the task has a shortest flight, a plan must be ready within that, so the planner searches less.
-        default_horizon, default_iterations = (4, 8) if task.params.min_flight_time else (settings.horizon, 20)
-        self._task = task
-        self._lqr = PeriodicLQR(task)
-        self._settings = settings
-        self._horizon = check_integer("horizon", default_horizon if horizon is None else horizon, 2, 50)
-        self._iterations = check_integer(
-            "iterations", default_iterations if iterations is None else iterations, 0, 1000
-        )
-        self.plan_width = 2 * self._horizon
+    _estimator_class: type[Estimator] = MassEstimator
+    _default_horizon = 6
+    # A plan with a greater loss may lie in a poor local optimum, so the planner also starts from other first impulses.
+    _restart_loss = 0.3
+    # The optimisation of a plan stops when an iteration lowers its loss by less than this.
+    _tolerance = 1e-4
+    # A slow stick magnifies every error, and a plan without noise cannot see that. So the loss may include the square
+    # of the time by which a flight is longer than the orbit's, in units of Δθ*/ω̂.
+    _slow_flight_weight = 0.0
+    # By this share, each planned flight is longer than the task's `min_flight_time`.
+    _flight_time_margin = 0.01
 
-    def plan(self, estimate: Estimate, previous_plans: Array) -> tuple[Actions, Array]:
-        """Return the first action of each plan, and the flattened plans, with a row for each env, for the next call."""
-        count = len(previous_plans)
-        problems = self._problems_of(estimate, count)
-        plans = previous_plans.T.reshape(self._horizon, 2, count).copy()
+    def __init__(self, env: AnyEnv, horizon: int | None = None, iterations: int | None = None) -> None:
+        super().__init__(env)
+        # If the task has a shortest flight, a plan must be ready within that, so the planner searches less.
+        defaults = (4, 8) if self.task.params.min_flight_time else (self._default_horizon, 20)
+        self._horizon = check_integer("horizon", defaults[0] if horizon is None else horizon, 2, 50)
+        self._iterations = check_integer("iterations", defaults[1] if iterations is None else iterations, 0, 1000)
+        self._lqr = PeriodicLQR(self.task)
+        self._plan_width = 2 * self._horizon
+        self.memory_widths += (self._plan_width,)
+
+    def _control(self, estimate: Estimate, memory: Memory) -> tuple[Real, Real, Memory]:
+        """A plan has (I, r) in normalised units. Its axes are the hit, the input, any candidates and the problem."""
+        count = len(memory[-1])
+        problems = self._problems_of(estimate)
+        plans = memory[-1].T.reshape(self._horizon, 2, count).copy()
         for first in range(0, count, _CHUNK_SIZE):
             chunk = np.arange(first, min(first + _CHUNK_SIZE, count))
             plans[..., chunk] = self._best_plans(problems.select(chunk), plans[..., chunk])
-        return self._task.action_for(*self._to_si_units(plans[0])), plans.reshape(self.plan_width, count).T
+        return *self._to_si_units(plans[0]), (*memory[:-1], plans.reshape(self._plan_width, count).T)
 
-    def _problems_of(self, estimate: Estimate, count: int) -> _Problems:
-        task, settings = self._task, self._settings
+    def _problems_of(self, estimate: Estimate) -> _Problems:
+        task = self.task
         rows = [np.atleast_1d(estimate.rows)]
         next_rows = task.target.hits.next_row
         for _ in range(self._horizon):
             rows.append(to_index(next_rows[rows[-1]]))
         hit = row_at(task.table, np.array(rows))
         cos, sin, targets = crossing_at(hit, *lead_over(row_at(task.table, rows[0]), estimate.cos, estimate.sin))
-        shortest_flight = (1 + settings.flight_time_margin) * task.params.min_flight_time
+        shortest_flight = (1 + self._flight_time_margin) * task.params.min_flight_time
         fastest = np.copysign(fastest_spin(hit.turn, row_at(task.table, hit.next_row).spin, shortest_flight), hit.turn)
-        slowness_scale = settings.slow_flight_weight**0.5 * task.params.peak_spin / np.abs(hit.turn)
+        slowness_scale = self._slow_flight_weight**0.5 * task.params.peak_spin / np.abs(hit.turn)
         stages = np.stack([rows, cos, sin, hit.turn, hit.flight_time, fastest, slowness_scale], axis=1)[:-1]
         motion, belief = (
             np.array(np.broadcast_arrays(*parts, rows[0])[:-1]) for parts in (estimate.motion, estimate.belief)
@@ -148,8 +127,8 @@ class MPCPlanner:
         return _Problems(motion, belief, stages, np.stack(targets, axis=1))
 
     def _to_si_units(self, inputs: Array) -> tuple[Array, Array]:
-        scales = self._task.input_scales
-        return inputs[0] * scales[0] + self._task.input_centre[0], inputs[1] * scales[1]
+        scales = self.task.input_scales
+        return inputs[0] * scales[0] + self.task.input_centre[0], inputs[1] * scales[1]
 
     def _best_plans(self, problems: _Problems, previous_plans: Array) -> Array:
         """Optimise every initial guess, and return the best plan for each problem."""
@@ -172,7 +151,7 @@ class MPCPlanner:
         loss = np.minimum(lqr_loss, warm_loss)
         problem_indices = np.arange(len(loss))
 
-        restarted = np.flatnonzero(loss > self._settings.restart_loss)
+        restarted = np.flatnonzero(loss > self._restart_loss)
         if len(restarted):
             first_inputs = np.repeat(_FIRST_INPUT_GRID[None, ..., None], len(restarted), axis=-1)
             grid_plans, grid_loss, _ = self._roll_out(problems.select(restarted), first_inputs)
@@ -188,7 +167,7 @@ class MPCPlanner:
 
         Return the whole plans, their losses and their flights.
         """
-        task = self._task
+        task = self.task
         plans = np.empty((self._horizon, *first_inputs.shape[1:]))
         plans[: len(first_inputs)] = first_inputs
         loss = np.zeros(plans.shape[2:])
@@ -208,12 +187,12 @@ class MPCPlanner:
             motion = flight.motion
             is_up &= flight.failure == 0
             loss += 1 - reward(distance_squared(task.params, motion, Motion(*problems.targets[step + 1])), is_up)
-            if self._settings.slow_flight_weight:
+            if self._slow_flight_weight:
                 loss += _slowness(stage, flight.flight_time) ** 2
         return plans, loss + _DROP_LOSS * ~is_up, flights
 
     def _normalise(self, impulse: Real, offset: Real) -> tuple[Real, Real]:
-        scales, centre = self._task.input_scales, self._task.input_centre
+        scales, centre = self.task.input_scales, self.task.input_centre
         return clip((impulse - centre[0]) / scales[0], -1.0, 1.0), clip(offset / scales[1], -1.0, 1.0)
 
     def _offset_for_long_enough_flight(self, inputs: Array, stage: _Stage, spin: Real, belief: ModelParams) -> Array:
@@ -222,7 +201,7 @@ class MPCPlanner:
         next_spin = spin + impulse * (offset + belief.offset_bias) / belief.inertia
         slower_offset = offset_for_spin(impulse, spin, stage.fastest_spin, belief.inertia) - belief.offset_bias
         return np.where(
-            next_spin / stage.fastest_spin > 1, clip(slower_offset / self._task.max_offset, -1, 1), inputs[1]
+            next_spin / stage.fastest_spin > 1, clip(slower_offset / self.task.max_offset, -1, 1), inputs[1]
         )
 
     def _optimise(self, problems: _Problems, plans: Array, loss: Array) -> None:
@@ -239,11 +218,11 @@ class MPCPlanner:
             improved = np.flatnonzero(improvement > 0)
             plans[..., active[improved]] = trials[:, :, best_trial[improved], improved]
             loss[active[improved]] -= improvement[improved]
-            active = active[improvement > self._settings.tolerance]
+            active = active[improvement > self._tolerance]
 
     def _least_squares(self, problems: _Problems, plans: Array) -> tuple[Array, Array]:
         """Write the loss near each plan as a sum of squares. Return the residuals, and their Jacobian by the plan."""
-        task = self._task
+        task = self.task
         _, _, flights = self._roll_out(problems, plans)
         # From here on, all flights of a plan are handled at once.
         ends = np.array([flight.motion for flight in flights]).swapaxes(0, 1)
@@ -254,16 +233,16 @@ class MPCPlanner:
         stage = _Stage(*problems.stages.swapaxes(0, 1))
         targets = problems.targets[1:].swapaxes(0, 1)
         flight = Flight(Motion(*ends), times, 0, impulses, offsets, (0.0, 0.0))
-        by_step = flight_jacobian(
-            ModelParams(*problems.belief), Motion(*starts), stage.cos, stage.sin, stage.turn, flight
-        )
+        belief = ModelParams(*problems.belief)
+        by_step = flight_jacobian(belief, Motion(*starts), stage.cos, stage.sin, stage.turn, flight)
+        by_motion, by_inputs = by_step[:, :5], by_step[:, -2:]
 
         # The axes are the residual of a flight, the flight, and the number of the plan. The sixth residual is slowness.
-        jacobian = np.zeros((6, self._horizon, self.plan_width, plans.shape[-1]))
+        jacobian = np.zeros((6, self._horizon, self._plan_width, plans.shape[-1]))
         for step in range(self._horizon):
             earlier = jacobian[:5, step - 1, : 2 * step]
-            jacobian[:5, step, : 2 * step] = np.einsum("ikn,kjn->ijn", by_step[:, BY_MOTION, step], earlier)
-            jacobian[:5, step, 2 * step : 2 * step + 2] = by_step[:, BY_INPUTS, step] * task.input_scales[:, None]
+            jacobian[:5, step, : 2 * step] = np.einsum("ikn,kjn->ijn", by_motion[:, :, step], earlier)
+            jacobian[:5, step, 2 * step : 2 * step + 2] = by_inputs[:, :, step] * task.input_scales[:, None]
         slowness = _slowness(stage, times)
         jacobian[5] = (-stage.slowness_scale * (slowness > 0) * times**2 / stage.turn)[:, None] * jacobian[4]
 
@@ -272,7 +251,7 @@ class MPCPlanner:
         weights = rewards / (REWARD_WIDTH * task.error_scales[:, None, None])
         jacobian[:5] *= weights[:, :, None]
         residuals = np.concatenate([weights * (ends - targets), slowness[None]])
-        return residuals.reshape(6 * self._horizon, -1), jacobian.reshape(6 * self._horizon, self.plan_width, -1)
+        return residuals.reshape(6 * self._horizon, -1), jacobian.reshape(6 * self._horizon, self._plan_width, -1)
 
     def _levenberg_marquardt_trials(self, problems: _Problems, plans: Array) -> Array:
         """Return the plans after one damped Gauss–Newton step, for each damping, clipped to the limits."""
@@ -280,7 +259,7 @@ class MPCPlanner:
         gradient = np.einsum("kin,kn->in", jacobian, residuals)
 
         # An input that is at a limit stays there, unless the descent direction points away from the limit.
-        flat_plans = plans.reshape(self.plan_width, -1)
+        flat_plans = plans.reshape(self._plan_width, -1)
         is_free = (np.abs(flat_plans) < 1) | (flat_plans * gradient > 0)
         jacobian *= is_free
 
@@ -297,53 +276,22 @@ def _slowness(stage: _Stage, flight_time: Real) -> Array:
     return stage.slowness_scale * np.maximum(flight_time - stage.flight_time, 0)
 
 
-class _PlanningPolicy(Policy):
-    """Its memory holds that of its estimator, and then the last plan."""
-
-    def _set_up(self, estimator: Estimator, planner: MPCPlanner) -> None:
-        self._estimator = estimator
-        self._planner = planner
-        self.memory_widths = (*estimator.memory_widths, planner.plan_width)
-
-    def act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:
-        count = len(self._estimator.memory_widths)
-        estimate, memory = self._estimator.update(observations, memory)
-        actions, plans = self._planner.plan(estimate, memory[count])
-        return actions, (*self._estimator.remember_actions(memory[:count], actions), plans)
-
-    def _replace_last_action(self, memory: Memory, actions: Actions) -> Memory:
-        return self._estimator.replace_last_action(memory, actions)
-
-
-class MPC(_PlanningPolicy):
-    """Plans `horizon` impulses that maximise the task's reward within the limits, applies one, and replans.
-
-    It predicts with the task's own step function and with `AdaptiveLQR`'s estimate of the mass and inertia. The
-    initial guesses are the LQR's plan, the last plan and, far from the orbit, the best of a grid of first impulses.
-    Each guess is refined by up to `iterations` projected Levenberg–Marquardt steps. The estimate and the plan are
-    kept in the state that `predict` returns.
-
-    The defaults are `horizon=6` and `iterations=20`. If the task has a `min_flight_time`, they are 4 and 8.
-    """
-
-    def __init__(self, env: AnyEnv, horizon: int | None = None, iterations: int | None = None) -> None:
-        super().__init__(env)
-        self._set_up(MassEstimator(self.task), MPCPlanner(self.task, horizon, iterations, GREEDY))
-
-
-class EKFMPC(_PlanningPolicy):
+class EKFMPC(MPC):
     """`MPC` on the same estimate as `EKFLQR`.
 
     Its model includes the friction and the bias, and its loss has a small penalty on slow flights. The default
     `horizon` is 5, or 4 if the task has a `min_flight_time`.
     """
 
-    def __init__(self, env: AnyEnv, horizon: int | None = None, iterations: int | None = None) -> None:
-        super().__init__(env)
-        self._set_up(KalmanFilter(self.task), MPCPlanner(self.task, horizon, iterations, CAUTIOUS))
+    _estimator_class: type[Estimator] = KalmanFilter
+    _default_horizon = 5
+    _restart_loss = 3.0
+    _tolerance = 1e-3
+    _slow_flight_weight = 0.2
+    _flight_time_margin = 0.05
 
 
-class Oracle(Policy):
+class Oracle(EKFMPC):
     """`EKFMPC`'s planner with access to the true state, hidden parameters and gravity, but not to future noise.
 
     It is a reference for the other policies, and does not compete with them. It reads the true values from `env`, so
@@ -351,12 +299,12 @@ class Oracle(Policy):
     """
 
     _privilege = "truth"
+    _estimator_class = Estimator
 
     def __init__(self, env: AnyEnv, horizon: int | None = None, iterations: int | None = None) -> None:
-        super().__init__(env)
+        super().__init__(env, horizon, iterations)
         self._env = env
-        self._planner = MPCPlanner(self.task, horizon, iterations, CAUTIOUS)
-        self.memory_widths = (self._planner.plan_width, len(self.task.observation_names), len(STATE))
+        self.memory_widths = (len(self.task.observation_names), len(STATE), self._plan_width)
 
     def _bind_to_env(self, env: AnyEnv) -> Oracle:
         bound = copy.copy(self)
@@ -364,33 +312,19 @@ class Oracle(Policy):
         return bound
 
     def act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:
-        previous_plans, last_observations, last_states, *_ = memory
-        env_states = get_env_attrs(self._env, "state")
-        env_was_reset = env_states[0] is not None
-        same_batch_size = len(env_states) == len(observations)
+        last_observations, last_states, plans = memory
+        states, hidden, gravity = (get_env_attrs(self._env, name) for name in ("state", "hidden", "gravity"))
         # If the observations have changed and the env's state has not, they come from another env.
-        env_stood_still = np.array_equal(env_states, last_states)
-        observations_changed = not np.array_equal(observations, last_observations)
-        if not env_was_reset or not same_batch_size or (env_stood_still and observations_changed):
+        stood_still = np.array_equal(states, last_states) and not np.array_equal(observations, last_observations)
+        if states[0] is None or len(states) != len(observations) or stood_still:
             raise ValueError(
                 "The oracle reads the env that it was made for, but these observations come from another env. "
                 "Make an oracle for that env."
             )
-
-        states = np.array(env_states)
-        hx, hy, theta, vx, vy, spin = states.T
+        hx, hy, theta, vx, vy, spin = np.array(states).T
         rows = self.task.target.nearest_rows(theta, commands_of(self.task, observations))
-        motion = Motion(hx, hy, vx, vy, spin)
-        truth = Estimate(motion, np.cos(theta), np.sin(theta), self.task.table, rows, self._true_model_params())
-        actions, plans = self._planner.plan(truth, previous_plans)
-        return actions, (plans, observations.copy(), states)
-
-    def _true_model_params(self) -> ModelParams:
-        hidden = get_env_attrs(self._env, "hidden")
-        return ModelParams(
-            mass=np.array([values["mass"] for values in hidden]),
-            inertia=np.array([values["inertia"] for values in hidden]),
-            gravity=np.array(get_env_attrs(self._env, "gravity")),
-            friction=np.array([values["friction"] for values in hidden]),
-            offset_bias=np.array([values["offset_bias"] for values in hidden]),
-        )
+        values = {name: np.array([each[name] for each in hidden]) for name in hidden[0]}
+        belief = ModelParams(gravity=np.array(gravity), **values)
+        truth = Estimate(Motion(hx, hy, vx, vy, spin), np.cos(theta), np.sin(theta), self.task.table, rows, belief)
+        impulse, offset, memory = self._control(truth, (observations.copy(), np.array(states), plans))
+        return self.task.action_for(impulse, offset), memory

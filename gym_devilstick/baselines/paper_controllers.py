@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import math
 from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gym_devilstick.baselines.columns import columns, find_rows, from_columns
-from gym_devilstick.baselines.policy import Actions, Memory, Policy
-from gym_devilstick.baselines.prediction_model import action_of, limits_of
+from gym_devilstick.baselines.estimators import Controller, Estimate
+from gym_devilstick.baselines.policy import Memory
+from gym_devilstick.baselines.prediction_model import columns, from_columns
 from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.model import design_icpm
 from gym_devilstick.model.array_ops import Index, Real, clip, where
@@ -22,7 +21,7 @@ from gym_devilstick.model.parameters import THETA
 from gym_devilstick.utils.validation import Array
 
 
-class DVHC(Policy):
+class DVHC(Controller):
     """Enforces the discrete virtual holonomic constraint. It reaches the orbit's positions, but at no particular speed.
 
     If the constraint cannot be met, it still corrects the position across the stick, with another flight time:
@@ -40,26 +39,20 @@ class DVHC(Policy):
     def __init__(self, env: AnyEnv, contraction: ArrayLike = 0.5) -> None:
         super().__init__(env)
         self._contraction = check_contraction(contraction)
-        self._limits = limits_of(self.task)
 
-    def act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:
-        hx, hy, cos, sin, vx, vy, spin, *goal = columns(observations)
-        _, rows = find_rows(self.task, cos, sin, goal)
-        theta = math.atan2(sin, cos) if type(cos) is float else np.arctan2(sin, cos)
-        states = from_columns([hx, hy, theta, vx, vy, spin])
-        if not goal:
-            return self._actions(0, states, rows), memory
-        commands = np.atleast_1d(self.task.target.command_at(rows))
-        rows_in_orbit = rows - self.task.target.first_rows[commands]
-        actions = np.empty((len(states), 2), np.float32)
+    def _control(self, estimate: Estimate, memory: Memory) -> tuple[Real, Real, Memory]:
+        (hx, hy, vx, vy, spin), cos, sin, _, rows, _ = estimate
+        target = self.task.target
+        states = from_columns([hx, hy, np.arctan2(sin, cos), vx, vy, spin])
+        if len(target.orbits) == 1:
+            return *self._solve(0, states, rows)[:2], memory
+        commands = np.atleast_1d(target.command_at(rows))
+        rows_in_orbit = rows - target.first_rows[commands]
+        impulse, offset = np.empty((2, len(states)))
         for command in np.unique(commands):
             chosen = commands == command
-            actions[chosen] = self._actions(command, states[chosen], rows_in_orbit[chosen])
-        return actions, memory
-
-    def _actions(self, command: int, states: Array, rows: Index) -> Actions:
-        solution = self._solve(command, states, np.asarray(rows).item() if len(states) == 1 else rows)
-        return from_columns(action_of(self._limits, solution.impulse, solution.offset), np.float32)
+            impulse[chosen], offset[chosen], *_ = self._solve(command, states[chosen], rows_in_orbit[chosen].squeeze())
+        return impulse, offset, memory
 
     def _solve(self, command: int, states: Array, rows: Index) -> DVHCSolution:
         orbit = self.task.orbits[command]

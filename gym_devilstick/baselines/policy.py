@@ -20,14 +20,7 @@ from gym_devilstick.utils.validation import Array, as_vectors
 Actions = NDArray[np.float32]
 Memory = tuple[Array, ...]
 """Arrays with one row for each env, all zero at the start of an episode."""
-
-
-class _NoState:
-    def __repr__(self) -> str:
-        return "None"
-
-
-NO_STATE: Any = _NoState()
+NO_STATE: Any = ...
 """The default of `predict`'s state. Unlike None, it does not say that an episode starts."""
 
 
@@ -42,7 +35,7 @@ class Policy(ABC):
     """
 
     memory_widths: tuple[int, ...] = ()
-    _wrapped_observations = False  # Whether a wrapper of the env changes its observations.
+    _wrapped_observations = False
     _lacked_state = False  # Whether the last call of `predict` got no state.
     _privilege: str | None = None  # See `privilege_of`.
     _inputs: str | None = None  # See `inputs_of`.
@@ -77,19 +70,13 @@ class Policy(ABC):
         state = self._given_state(state, episode_start, bool(self.memory_widths))
         memory = self._memory_for_batch(len(batch), state, episode_start)
         actions, memory = self.act(batch, memory)
-        actions = np.asarray(actions)
-        if actions.size != 2 * len(batch) or actions.shape[-1] != 2:
-            raise ValueError(
-                f"act must return (actions, memory), with actions of shape ({len(batch)}, 2), not {actions.shape}."
-            )
-        return actions.reshape(*observations.shape[:-1], 2), memory or None
+        return np.asarray(actions).reshape(*observations.shape[:-1], 2), memory or None
 
     def _given_state(self, state: Any, episode_start: ArrayLike | None, has_memory: bool) -> Any:
         """Return the state that `predict` was given, or None. Refuse a loop that throws the memory away."""
-        is_omitted = state is NO_STATE and episode_start is None
         lacks_state = state is NO_STATE or state is None
-        goes_on = episode_start is not None and lacks_state and not np.any(episode_start)
-        if has_memory and self._lacked_state and (is_omitted or goes_on):
+        says_start = state is None if episode_start is None else lacks_state and np.any(episode_start)
+        if has_memory and self._lacked_state and lacks_state and not says_start:
             raise ValueError(
                 "This policy has a memory, so predict needs the state that its last call returned: "
                 "action, state = policy.predict(obs, state). At the start of an episode, give state=None."
@@ -178,20 +165,14 @@ def full_predict(policy: PolicyLike) -> Predict:
     return partial(_predict, policy, accepted)
 
 
-def _call_for_each(
-    function: Callable[[NDArray[Any]], ArrayLike], observations: NDArray[Any], *_: object
-) -> tuple[Any, Any]:
+def _call_for_each(function: Any, observations: Array, *_: object) -> tuple[Any, Any]:
     return [function(observation) for observation in observations], None
 
 
-def _predict(
-    policy: Any, accepted: list[str], observations: NDArray[Any], state: object, episode_start: Flags
-) -> tuple[Any, Any]:
-    offered = {"state": state, "episode_start": episode_start, "deterministic": True}
+def _predict(policy: Any, accepted: list[str], observations: Array, state: object, starts: Flags) -> tuple[Any, Any]:
+    offered = {"state": state, "episode_start": starts, "deterministic": True}
     result = policy.predict(observations, **{name: offered[name] for name in accepted})
-    if isinstance(result, tuple):
-        return result[0], result[1]
-    return result, None
+    return (result[0], result[1]) if isinstance(result, tuple) else (result, None)
 
 
 class Random(Policy):

@@ -1,20 +1,71 @@
-"""The model with which the controllers predict: the env's step without noise, its limits, and its Jacobian."""
+"""What the controllers compute with: a batch as plain numbers, the limits, and the env's step with its Jacobian.
+
+Formulas take a batch as a list of its columns. The columns of a batch of one are Python floats, on which arithmetic is
+twenty times as fast as on NumPy's arrays.
+"""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike, NDArray
 
 from gym_devilstick.envs.task import Task
 from gym_devilstick.mdp.noise import StepNoise
 from gym_devilstick.mdp.params import HiddenParams
 from gym_devilstick.mdp.state import Motion
 from gym_devilstick.mdp.step import Flight, decode_action, simulate_impulse
-from gym_devilstick.model.array_ops import Real, clip
+from gym_devilstick.mdp.target import OrbitTable, Row
+from gym_devilstick.model.array_ops import Index, Real, clip
 from gym_devilstick.model.parameters import Parameters
 from gym_devilstick.utils.validation import Array
+
+Batch = NDArray[Any]
+"""Observations, actions or memories, with a row for each env."""
+_COS, _SIN = Row._fields.index("cos"), Row._fields.index("sin")
+
+
+def columns(batch: Batch) -> list[Any]:
+    if len(batch) == 1:
+        numbers: list[float] = batch.tolist()[0]
+        return numbers
+    return list(np.ascontiguousarray(batch.T, np.float64))
+
+
+def from_columns(parts: Sequence[Real], dtype: DTypeLike = np.float64) -> Batch:
+    """Undo `columns`. The first part tells the size of the batch."""
+    if type(parts[0]) is float:
+        return np.array([parts], dtype)
+    batch = np.empty((np.size(parts[0]), len(parts)), dtype)
+    for index, part in enumerate(parts):
+        batch[:, index] = part
+    return batch
+
+
+def find_rows(task: Task, cos: Real, sin: Real, goal: list[Any]) -> tuple[OrbitTable, Index]:
+    """Return the task's table, and the row in it for each of these observed angles and goals."""
+    target = task.target
+    if type(cos) is float and not task.settings.shows_target:
+        table, _ = target.as_lists
+        command = goal.index(max(goal)) if goal else 0
+        return table, nearest_row(table, target.first_rows.item(command), target.first_rows.item(command + 1), cos, sin)
+    if task.settings.shows_target:
+        rows = target.rows_with_goals(from_columns(goal))
+        return (target.as_lists[0], rows.item()) if type(cos) is float else (task.table, rows)
+    return task.table, target.nearest_rows(np.arctan2(sin, cos), np.argmax(goal, axis=0) if goal else 0)
+
+
+def nearest_row(table: Any, first: int, stop: int, cos: Any, sin: Any) -> int:
+    """Return the row from `first` to before `stop` that has the greatest dot product with (cos θ, sin θ)."""
+    nearest, greatest = first, -math.inf
+    for index in range(first, stop):
+        product = table[index][_COS] * cos + table[index][_SIN] * sin
+        if product > greatest:
+            nearest, greatest = index, product
+    return nearest
 
 
 class ModelParams(NamedTuple):
@@ -80,12 +131,6 @@ def predict_flight(
     is_disturbed = np.count_nonzero(model_params.friction) or np.count_nonzero(model_params.offset_bias)
     noise = StepNoise() if is_disturbed else None
     return simulate_impulse(task.params, world, hidden, motion, cos, sin, turn, impulse, offset, noise)
-
-
-# The columns of `flight_jacobian`.
-BY_MOTION = slice(0, 5)
-BY_HIDDEN = slice(5, 9)
-BY_INPUTS = slice(9, 11)
 
 
 def flight_jacobian(

@@ -126,12 +126,3 @@ def tree_unflatten(template: Value, leaves: Iterator[Any]) -> Value:
     else:
         tree = next(leaves)
     return tree
-
-
-def exp(value: Real) -> Real:
-    return math.exp(value) if type(value) is float else array_namespace(value).exp(value)
-
-
-def cos_and_sin(angle: Real) -> tuple[Real, Real]:
-    module = math if type(angle) is float else array_namespace(angle)
-    return module.cos(angle), module.sin(angle)

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from gym_devilstick.model.array_ops import Boolean, Real, clip, cos_and_sin, sqrt, where
+from gym_devilstick.model.array_ops import Boolean, Real, array_namespace, clip, sqrt, where
 from gym_devilstick.model.constraint import circle_position
 from gym_devilstick.model.dynamics import free_flight, unstack
 from gym_devilstick.model.parameters import STATE, THETA, Parameters
@@ -53,6 +53,11 @@ class Throw(NamedTuple):
     end: Any
     turn: Any
     is_high: Boolean = False
+
+
+def cos_and_sin(angle: Real) -> tuple[Real, Real]:
+    module = math if type(angle) is float else array_namespace(angle)
+    return module.cos(angle), module.sin(angle)
 
 
 def check_contraction(contraction: ArrayLike) -> tuple[float, float]:

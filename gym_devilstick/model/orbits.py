@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gym_devilstick.model.array_ops import Real, array_namespace, cos_and_sin
+from gym_devilstick.model.array_ops import Real, array_namespace
 from gym_devilstick.model.constraint import (
     circle_position,
     constraint_state,
@@ -20,7 +20,7 @@ from gym_devilstick.model.constraint import (
     simulate_zero_dynamics,
     zero_dynamics_coefficients,
 )
-from gym_devilstick.model.dvhc import DVHCSolution, Throw, solve_dvhc, solve_dvhc_unchecked
+from gym_devilstick.model.dvhc import DVHCSolution, Throw, cos_and_sin, solve_dvhc, solve_dvhc_unchecked
 from gym_devilstick.model.dynamics import free_flight, stack, unstack
 from gym_devilstick.model.parameters import OMEGA, POSITION, THETA, Parameters
 from gym_devilstick.utils.validation import Array, as_finite_array, check_number

@@ -12,8 +12,8 @@ from gymnasium.spaces import Box
 from numpy.typing import DTypeLike
 
 from gym_devilstick.baselines import BASELINES
-from gym_devilstick.baselines.columns import Batch, columns, from_columns
-from gym_devilstick.baselines.policy import Memory, Policy, Random, full_predict, privilege_of, replace_last_action
+from gym_devilstick.baselines.policy import Memory, Policy, full_predict, privilege_of, replace_last_action
+from gym_devilstick.baselines.prediction_model import Batch, columns, from_columns
 from gym_devilstick.envs.spaces import require_box, wrapper_actions, wrapper_observations
 from gym_devilstick.envs.task import Task, task_of
 from gym_devilstick.envs.types import AnyEnv
@@ -37,14 +37,11 @@ class Transform:
     Attributes:
         name: Its name in a `WrapperList`.
         arguments: Those with which it can be built again around another env.
-        observation_space: Of the observations that the agent gets.
-        action_space: Of the actions that the agent gives.
         memory_widths: The number of columns of each array of the memory. The arrays have a row for each env, and are
             zero at the start of an episode. After them, `act` may append values that have no rows.
         remembers: Whether it needs its memory in the next step too, and not only between `observe` and `act`.
         suits_any_batch: Whether it can serve a batch of other envs of the same task, as it would serve each alone.
         corrects_an_action: Whether it chooses an action from the last observation, which the agent's action corrects.
-        reads_task: Whether it uses the task's orbit, so that all envs of a batch must have the same.
     """
 
     name: str
@@ -53,7 +50,6 @@ class Transform:
     remembers = False
     suits_any_batch = True
     corrects_an_action = False
-    reads_task = False
 
     def __init__(self, inner: AnyEnv, **arguments: object) -> None:
         self.observation_space: Any
@@ -87,9 +83,6 @@ class Transform:
 
     def zero_memory(self, num_envs: int) -> Memory:
         return tuple(np.zeros((num_envs, width), self.memory_dtype) for width in self.memory_widths)
-
-    def seed(self, seed: int) -> None:
-        """Follow the seed of a reset, if the transform is random."""
 
 
 class TransformChain(Transform):
@@ -216,11 +209,7 @@ class HistoryTransform(Transform):
 class ResidualTransform(Transform):
     """The memory holds the observation, a 1 once the episode has had a step, and then the base policy's state.
 
-    Args:
-        inner: What it goes around.
-        policy: A loaded policy, or the name of a baseline.
-        scale: As in `Residual`.
-        base_name: What the note on the action space calls the policy. The default is the name of its class.
+    `policy` is loaded already, or is the name of a baseline. `base_name` is what the action space's note calls it.
     """
 
     name = "Residual"
@@ -230,7 +219,6 @@ class ResidualTransform(Transform):
         self._scale = check_number("scale", scale, MIN_SCALE, MAX_SCALE)
         if isinstance(policy, str):
             policy = BASELINES[policy](inner)
-            self.reads_task = True
         super().__init__(inner, policy=policy, scale=self._scale, base_name=base_name)
         self.policy = policy
         self._predict = full_predict(policy)
@@ -238,9 +226,9 @@ class ResidualTransform(Transform):
         corrects = f"{base_name or type(policy).__name__} with scale={self._scale:g}"
         self.action_space = wrapper_actions(self.action_space, corrects)
 
-        # A user's policy may read its env, as the oracle does. The random policy follows the seed of one env.
+        # A user's policy may read its env, as the oracle does.
         is_ours = type(policy).__module__.startswith("gym_devilstick.")
-        self.suits_any_batch = is_ours and privilege_of(policy) != "truth" and not isinstance(policy, Random)
+        self.suits_any_batch = is_ours and privilege_of(policy) != "truth"
         self._takes_batches = is_ours or not isinstance(inner, gym.Env) or not hasattr(policy, "predict")
 
         # Our own policies' states are arrays with rows. Of any other state we know nothing.
@@ -267,10 +255,6 @@ class ResidualTransform(Transform):
         parts = zip(bases, columns(actions), self._ranges, strict=True)
         corrected = [add_correction(base, correction, self._scale, *limits) for base, correction, limits in parts]
         return from_columns(corrected, np.float32), memory
-
-    def seed(self, seed: int) -> None:
-        if isinstance(self.policy, Random):
-            self.policy = Random(self.policy.task, seed)
 
     def replace_last_action(self, applied: Batch, memory: Memory) -> tuple[Batch | None, Memory]:
         flat_observations, has_stepped, *state = memory

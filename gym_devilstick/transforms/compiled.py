@@ -12,33 +12,21 @@ from pathlib import Path
 import numpy as np
 from numba.extending import overload
 
-from gym_devilstick.baselines import columns, prediction_model
-from gym_devilstick.baselines.columns import Batch, nearest_row
+from gym_devilstick.baselines import prediction_model
 from gym_devilstick.baselines.policy import Memory
+from gym_devilstick.baselines.prediction_model import Batch, nearest_row
 from gym_devilstick.envs.compiled.simd import OPTIONS, Typed, compile_kernel, inline, load, source_digest, store
 from gym_devilstick.mdp.target import TARGET_GOAL, aim_at_rows, aim_of_goal
-from gym_devilstick.model.array_ops import clip, cos_and_sin, exp, tree_leaves
+from gym_devilstick.model.array_ops import clip, tree_leaves
+from gym_devilstick.model.dvhc import cos_and_sin
 from gym_devilstick.transforms import base, orbit_error
 from gym_devilstick.transforms.base import HistoryTransform, Transform
-from gym_devilstick.transforms.orbit_error import (
-    ALREADY_CHANGED,
-    ERROR_LIMIT,
-    ERROR_SIZE,
-    Constants,
-    Hit,
-    OrbitErrorTransform,
-    corrected_action,
-    error_features,
-    hit_after_delay,
-    hit_of,
-    looks_plain,
-    target_features,
-)
+from gym_devilstick.transforms.orbit_error import ERROR_SIZE, Hit, OrbitErrorTransform, hit_after_delay, hit_of
 
-_MODULES = (columns, prediction_model, base, orbit_error)
+_MODULES = (prediction_model, base, orbit_error)
 for _module in _MODULES:
     for _name, _function in inspect.getmembers(_module, inspect.isfunction):
-        if _function.__module__ == _module.__name__:
+        if _function.__module__ == _module.__name__ and _function is not orbit_error.exp:
             inline(_function, fastmath={"contract"})
 
 
@@ -51,23 +39,16 @@ def _exp(value: float) -> float:
     return root
 
 
-def _cos_and_sin(angle: float) -> tuple[float, float]:
-    """In float32, as the observation is, this takes a third of the time."""
-    return float(np.cos(np.float32(angle))), float(np.sin(np.float32(angle)))
-
-
 _INLINE = {**OPTIONS, "forceinline": True, "fastmath": {"contract"}}
-overload(exp, jit_options=_INLINE, strict=False)(lambda value: _exp)
-overload(cos_and_sin, jit_options=_INLINE, strict=False)(lambda angle: _cos_and_sin)
+overload(orbit_error.exp, jit_options=_INLINE, strict=False)(lambda value: _exp)
+overload(cos_and_sin, jit_options=_INLINE, strict=False)(lambda angle: lambda angle: (np.cos(angle), np.sin(angle)))
 
-_CONSTANTS = Constants._make([*[0.0] * 7, prediction_model.Limits._make([0.0] * 6)])
+_CONSTANTS = orbit_error.Constants._make([*[0.0] * 7, prediction_model.Limits._make([0.0] * 6)])
 _STICK = (0.0,) * ERROR_SIZE
 _TARGET = (0.0,) * len(TARGET_GOAL)
 _HIT = Hit(0.0, 0.0, 0.0, 0.0, 0.0)
 _HIT_SIZE = len(_HIT)
-_LIMIT: Typed = np.float32(ERROR_LIMIT)
-_MAX_PERIOD = 256
-"""In a longer orbit, NumPy's bisection finds a row sooner than `nearest_row`."""
+_LIMIT: Typed = np.float32(orbit_error.ERROR_LIMIT)
 _FLOAT32 = np.dtype(np.float32)
 
 
@@ -86,18 +67,19 @@ def _observe_kernel(goal_size: int, shows_target: bool, delay: int) -> Callable[
         numbers: Typed, rows: Typed, first_rows: Typed, observations: Typed, counts: Typed, seen: Typed, hits: Typed
     ) -> int:
         """Write what the agent sees and the hits. Return whether all observations are plain."""
-        constants = load(_CONSTANTS, numbers, 0)
-        size = len(seen)
+        if observations.shape[1] != width:
+            return 0
+        constants, size = load(_CONSTANTS, numbers, 0), len(seen)
         observations, seen, hits = observations.reshape(-1), seen.reshape(-1), hits.reshape(-1)
         table = rows.reshape(-1)
         are_plain: Typed = True
         for env in range(size):
             hx, hy, cos, sin, vx, vy, spin = load(_STICK, observations, width * env)
-            are_plain &= looks_plain(cos, sin)
+            are_plain &= orbit_error.looks_plain(cos, sin)
             if shows_target:
                 goal = load(_TARGET, observations, width * env + ERROR_SIZE)
                 aim = aim_of_goal(constants, goal, cos, sin)
-                store(seen, seen_width * env + ERROR_SIZE, target_features(constants, goal, cos, sin))
+                store(seen, seen_width * env + ERROR_SIZE, orbit_error.target_features(constants, goal, cos, sin))
                 hit = hit_of(aim, spin)
             else:
                 command = 0
@@ -108,7 +90,7 @@ def _observe_kernel(goal_size: int, shows_target: bool, delay: int) -> Callable[
                 row = nearest_row(rows, first_rows[command], first_rows[command + 1], cos, sin)
                 aim = aim_at_rows(table, row, cos, sin)
                 hit = hit_after_delay(table, row, counts[env, 0], delay) if delay else hit_of(aim, spin)
-            store(seen, seen_width * env, error_features(constants, (hx, hy, vx, vy, spin), cos, sin, aim))
+            store(seen, seen_width * env, orbit_error.error_features(constants, (hx, hy, vx, vy, spin), cos, sin, aim))
             store(hits, _HIT_SIZE * env, hit)
         for index in range(len(seen)):
             seen[index] = min(max(seen[index], -_LIMIT), _LIMIT)
@@ -126,7 +108,9 @@ def _act_kernel(asks_for_spin: bool, shows_target: bool) -> Callable[..., int]:
         for env in range(size):
             hit = load(_HIT, hits, _HIT_SIZE * env)
             first, second = load((0.0, 0.0), actions, 2 * env)
-            impulse, offset = corrected_action(constants, hit, (first, second), scale, asks_for_spin, shows_target)
+            impulse, offset = orbit_error.corrected_action(
+                constants, hit, (first, second), scale, asks_for_spin, shows_target
+            )
             impulse = impulse if abs(first) < math.inf else first
             offset = offset if abs(second) < math.inf else second
             store(inner_actions, 2 * env, (impulse, offset))
@@ -135,38 +119,28 @@ def _act_kernel(asks_for_spin: bool, shows_target: bool) -> Callable[..., int]:
     return _compile(act, asks_for_spin, shows_target)
 
 
-class _CompiledOrbitError(Transform):
+class _CompiledOrbitError:
     def __init__(self, transform: OrbitErrorTransform) -> None:
-        super().__init__(transform)
         task = transform.task
-        self.memory_widths = transform.memory_widths
-        self._numbers = np.array(tree_leaves(transform.constants), np.float64)
-        self._table = task.table
-        self._first_rows = task.target.first_rows.astype(np.uint64)  # so numba need not check for negative indices
+        # With unsigned rows, numba need not check for negative indices.
+        self._task = np.array(tree_leaves(transform.constants)), task.table, task.target.first_rows.astype(np.uint64)
         self._scale = transform.scale
         self._observe_variant = (len(task.goal_names), transform.shows_target, transform.delay)
         self._act_variant = (transform.asks_for_spin, transform.shows_target)
-        self._width = len(task.observation_names)
-        self._seen_width = self.observation_space.shape[0]
+        self._seen_width = transform.observation_space.shape[0]
 
     def observe(self, observations: Batch, memory: Memory) -> tuple[Batch, Memory]:
-        size, width = observations.shape
-        seen = np.empty((size, self._seen_width), _FLOAT32)
-        hits = np.empty((size, _HIT_SIZE))
+        size = len(observations)
+        seen, hits = np.empty((size, self._seen_width), _FLOAT32), np.empty((size, _HIT_SIZE))
         observations = np.ascontiguousarray(observations, _FLOAT32)
-        kernel = _observe_kernel(*self._observe_variant)
         # Without a delay, the kernel does not read the last array of the memory.
-        if width != self._width or not kernel(
-            self._numbers, self._table, self._first_rows, observations, memory[-1], seen, hits
-        ):
-            raise ValueError(ALREADY_CHANGED.format("observations"))
+        if not _observe_kernel(*self._observe_variant)(*self._task, observations, memory[-1], seen, hits):
+            raise ValueError(orbit_error.ALREADY_CHANGED)
         return seen, (hits,) if len(memory) == 1 else (hits, memory[1] + 1.0)
 
     def act(self, actions: Batch, memory: Memory) -> tuple[Batch, Memory]:
-        inner_actions = np.empty(actions.shape, _FLOAT32)
-        _act_kernel(*self._act_variant)(
-            self._numbers, self._scale, memory[0], np.ascontiguousarray(actions), inner_actions
-        )
+        actions, inner_actions = np.ascontiguousarray(actions), np.empty(actions.shape, _FLOAT32)
+        _act_kernel(*self._act_variant)(self._task[0], self._scale, memory[0], actions, inner_actions)
         return inner_actions, memory
 
 
@@ -187,13 +161,12 @@ def _history_kernel(width: int, action_size: int) -> Callable[..., int]:
     return _compile(extend, width, action_size)
 
 
-class _CompiledHistory(Transform):
+class _CompiledHistory:
     """It clips the last action only when it observes. So the action space must include 0, which starts an episode."""
 
     def __init__(self, transform: HistoryTransform) -> None:
-        super().__init__(transform)
         self._variant = (transform.inner_width, transform.memory_widths[1])
-        self._limits = np.array([self.action_space.low, self.action_space.high], _FLOAT32)
+        self._limits = np.array([transform.action_space.low, transform.action_space.high], _FLOAT32)
 
     def observe(self, observations: Batch, memory: Memory) -> tuple[Batch, Memory]:
         last_seen, actions = memory
@@ -208,12 +181,9 @@ class _CompiledHistory(Transform):
         return actions, (memory[0], actions.astype(_FLOAT32, order="C"))
 
 
-def compiled_version(transform: Transform) -> Transform | None:
-    """Return a transform with the same results, if there is one. Its `act` passes on actions that are not finite."""
+def compiled_version(transform: Transform) -> _CompiledHistory | _CompiledOrbitError | None:
+    """Return a quicker `observe` and `act`, if there are any. That `act` passes on actions that are not finite."""
     if isinstance(transform, HistoryTransform):
         space = transform.action_space
         return _CompiledHistory(transform) if np.all((space.low <= 0) & (space.high >= 0)) else None
-    if not isinstance(transform, OrbitErrorTransform):
-        return None
-    longest_period = np.diff(transform.task.target.first_rows).max()
-    return _CompiledOrbitError(transform) if longest_period <= _MAX_PERIOD else None
+    return _CompiledOrbitError(transform) if isinstance(transform, OrbitErrorTransform) else None

@@ -12,17 +12,26 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gym_devilstick.baselines.columns import Batch, columns, find_rows, from_columns
 from gym_devilstick.baselines.estimators import FilterMemory, KalmanFilter, assumed_disturbances
 from gym_devilstick.baselines.policy import Memory
-from gym_devilstick.baselines.prediction_model import Limits, action_of, fastest_spin, limits_of
+from gym_devilstick.baselines.prediction_model import (
+    Batch,
+    Limits,
+    action_of,
+    columns,
+    fastest_spin,
+    find_rows,
+    from_columns,
+    limits_of,
+)
 from gym_devilstick.envs import wrapper_checks
 from gym_devilstick.envs.spaces import wrapper_actions, wrapper_observations
 from gym_devilstick.envs.task import Task, inputs_of_action, task_of
 from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.mdp.state import Motion
 from gym_devilstick.mdp.target import Aim, OrbitTable, aim_at_rows, aim_of_goal, row_at
-from gym_devilstick.model.array_ops import Boolean, Index, Real, clip, cos_and_sin, exp, to_index, where
+from gym_devilstick.model.array_ops import Boolean, Index, Real, clip, to_index, where
+from gym_devilstick.model.dvhc import cos_and_sin
 from gym_devilstick.model.dynamics import offset_for_spin
 from gym_devilstick.transforms.base import MAX_SCALE, MIN_SCALE, Transform, add_correction, correction_between
 from gym_devilstick.utils.validation import check_flag, check_number
@@ -34,10 +43,10 @@ SPIN_GAIN = 2.0
 ERROR_LIMIT = 50.0
 """Observations are clipped to this size. Only a stick that is about to fall reaches it."""
 ERROR_SIZE = 7
-ESTIMATE_SIZE = 12
 TARGET_SIZE = 13
+_MAX_LOOKUPS = 32
 ALREADY_CHANGED = (
-    "A wrapper has already changed this env's {}, and OrbitRelative needs the task's own. "
+    "A wrapper has already changed this env's observations or actions, and OrbitRelative needs the task's own. "
     "Apply OrbitRelative first and the other wrapper outside it, as in History(OrbitRelative(env))."
 )
 
@@ -70,6 +79,10 @@ class Hit(NamedTuple):
     spin: Real
     next_spin: Real
     turn: Real
+
+
+def exp(value: Real) -> Real:
+    return math.exp(value) if type(value) is float else np.exp(value)
 
 
 def in_stick_frame(constants: Constants, motion: Sequence[Real], cos: Real, sin: Real, gain: float) -> tuple[Any, ...]:
@@ -162,7 +175,6 @@ class _OrbitTransform(Transform):
 
     name = "OrbitRelative"
     corrects_an_action = True
-    reads_task = True
     _size: int
 
     def __init__(
@@ -178,10 +190,8 @@ class _OrbitTransform(Transform):
             filter_disturbances=filter_disturbances,
         )
         self.task = task_of(inner)
-        if wrapper_checks.changes_observations(inner):
-            raise ValueError(ALREADY_CHANGED.format("observations"))
-        if wrapper_checks.changes_actions(inner):
-            raise ValueError(ALREADY_CHANGED.format("actions"))
+        if wrapper_checks.changes_observations(inner) or wrapper_checks.changes_actions(inner):
+            raise ValueError(ALREADY_CHANGED)
         self.constants = constants_of(self.task)
         self.shows_target = self.task.settings.shows_target
 
@@ -200,18 +210,16 @@ class _OrbitTransform(Transform):
         """Check that an observation is plain, and return its goal as the agent sees it."""
         is_plain = looks_plain(cos, sin)
         if is_plain is not True and not np.all(is_plain):
-            raise ValueError(ALREADY_CHANGED.format("observations"))
+            raise ValueError(ALREADY_CHANGED)
         return target_features(self.constants, goal, cos, sin) if self.shows_target else tuple(goal)
 
     def _to_batch(self, features: tuple[Real, ...]) -> Batch:
         return np.minimum(np.maximum(from_columns(features, np.float32), self._low), self._high)
 
     def act(self, actions: Batch, memory: Memory) -> tuple[Batch, Memory]:
-        hit = Hit(*columns(memory[0]))
-        action = corrected_action(
-            self.constants, hit, columns(actions), self.scale, self.asks_for_spin, self.shows_target
-        )
-        return from_columns(action, np.float32), memory
+        hit, action = Hit(*columns(memory[0])), columns(actions)
+        inner = corrected_action(self.constants, hit, action, self.scale, self.asks_for_spin, self.shows_target)
+        return from_columns(inner, np.float32), memory
 
     def replace_last_action(self, applied: Batch, memory: Memory) -> tuple[Batch | None, Memory]:
         limits = self.constants.limits
@@ -226,11 +234,6 @@ class _OrbitTransform(Transform):
         return from_columns([first, second]), memory
 
 
-_Lookup = tuple[Aim, tuple[Real, ...], OrbitTable, Index]
-"""What follows from an angle and a goal: the orbit's aim, the goal's features, and the table with its row."""
-_MAX_LOOKUPS = 32
-
-
 class OrbitErrorTransform(_OrbitTransform):
     """With a delay, the count of impulses follows the `Hit` in the memory."""
 
@@ -242,9 +245,9 @@ class OrbitErrorTransform(_OrbitTransform):
         self.remembers = self.delay > 0
         self.memory_widths = (len(Hit._fields), 1) if self.delay else (len(Hit._fields),)
         # In a single env, the same angles and goals come again in every cycle.
-        self._lookups: dict[tuple[float, ...], _Lookup] = {}
+        self._lookups: dict[tuple[float, ...], Any] = {}
 
-    def _look_up(self, cos: Real, sin: Real, goal: list[Real]) -> _Lookup:
+    def _look_up(self, cos: Real, sin: Real, goal: list[Real]) -> tuple[Aim, tuple[Real, ...], OrbitTable, Index]:
         goal_features = self._goal_features(cos, sin, goal)
         if self.shows_target:  # this needs no table, so an agent can play patterns that its task does not have
             return aim_of_goal(self.task.parameters, goal, cos, sin), goal_features, None, None
@@ -283,7 +286,7 @@ class OrbitErrorTransform(_OrbitTransform):
 class OrbitEstimateTransform(_OrbitTransform):
     """The memory holds the `Hit`, and then the Kalman filter's memory."""
 
-    _size = ESTIMATE_SIZE
+    _size = ERROR_SIZE + 5
 
     def __init__(
         self, inner: AnyEnv, action_scale: float, spin_action: bool, filter_disturbances: dict[str, float]

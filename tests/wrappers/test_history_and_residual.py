@@ -6,7 +6,6 @@ import pytest
 from gymnasium.utils.env_checker import data_equivalence
 from helpers import PROPELLER, ROBUST, play
 
-from gym_devilstick import rollout
 from gym_devilstick.baselines import ICPM, AdaptiveLQR
 from gym_devilstick.wrappers import History, Residual
 
@@ -52,11 +51,3 @@ def test_bad_input_passes_through_no_wrapper():
     assert data_equivalence(env.step([0, 0]), twin.step([0, 0]), exact=True)
     with pytest.raises(TypeError, match="predict"):
         Residual(gym.make(ROBUST), 42)
-
-
-def test_a_random_base_policy_follows_the_seed():
-    def impulses(seed):
-        return rollout(lambda _: [0, 0], Residual(gym.make(PROPELLER), "random"), seed=seed).impulses
-
-    assert impulses(1)[0] == impulses(1)[0]
-    assert impulses(1)[0] != impulses(2)[0]

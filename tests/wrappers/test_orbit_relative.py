@@ -246,7 +246,7 @@ def test_gymnasiums_autoreset_may_be_inside_or_outside(wrap):
     ("env_id", "arguments", "start"),
     [
         (PROPELLER, {"action_units": "si"}, [0.4, -1.2, 0.3, 6.1, -6, 9]),  # between the orbit's angles
-        (PROPELLER, {"impulses_per_cycle": 300, "start_spread": 0.01}, None),
+        (PROPELLER, {"impulses_per_cycle": 60, "start_spread": 0.01}, None),
         (ROUTINE, {}, None),
         (FREESTYLE, {"patterns": "test"}, None),
     ],
