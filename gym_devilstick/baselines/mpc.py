@@ -269,7 +269,8 @@ class MPC(Controller):
         rotated_gradient = (gradient * is_free).T[:, None] @ eigenvectors
         damped_eigenvalues = np.abs(eigenvalues[:, None]) + _DAMPINGS[:, None]
         steps = ((rotated_gradient / damped_eigenvalues) @ eigenvectors.transpose(0, 2, 1)).T
-        return np.clip(flat_plans[:, None] - steps, -1, 1).reshape(self._horizon, 2, len(_DAMPINGS), -1)
+        trials: Array = np.clip(flat_plans[:, None] - steps, -1, 1)
+        return trials.reshape(self._horizon, 2, len(_DAMPINGS), -1)
 
 
 def _slowness(stage: _Stage, flight_time: Real) -> Array:

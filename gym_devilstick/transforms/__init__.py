@@ -21,7 +21,6 @@ from numpy.typing import ArrayLike
 from gym_devilstick.baselines.policy import Memory, PolicyLike
 from gym_devilstick.baselines.prediction_model import Batch
 from gym_devilstick.envs.attributes import angle_jumps_of
-from gym_devilstick.envs.input_checks import check_seeds
 from gym_devilstick.envs.spaces import WrapperList
 from gym_devilstick.envs.types import Env, Flags, Info, Observations, Seeds, VectorEnv
 from gym_devilstick.envs.unwrapping import has_wrapper, wrapper_chain

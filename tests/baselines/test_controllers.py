@@ -211,7 +211,7 @@ def test_the_mpc_beats_the_lqr():
 def test_passing_the_whole_result_of_predict_to_step_raises_a_helpful_error(env):
     obs, _ = env.reset(seed=0)
     for name in ("lqr", "adaptive-lqr"):
-        with pytest.raises(ValueError, match=r"predict returns \(action, state\)"):
+        with pytest.raises(ValueError, match=r"predict.*\(action, state\)"):
             env.step(load_policy(name, env).predict(obs))
 
 

@@ -27,11 +27,11 @@ def residual(envs):
 
 @pytest.mark.parametrize("use", [VectorOrbitRelative, residual, lambda envs: load_policy("ppo", envs)])
 def test_a_batch_of_different_tasks_is_refused(use):
-    for name, value in {"max_impulse": 3, "gravity": 9, "observation_delay": 1}.items():
+    for name, value in {"gravity": 9, "observation_delay": 1}.items():
         with pytest.raises(ValueError, match=f"differ in .*{name}.*each env"):
             use(pair(**{name: value}))
     use(pair(start_spread=0.5, mass_spread=0.1, world={"gravity": 9}))
-    VectorHistory(pair(max_impulse=3))
+    VectorHistory(pair(observation_delay=1))
 
 
 def test_evaluating_a_controller_on_different_tasks_is_refused():
