@@ -36,6 +36,7 @@ from gym_devilstick.envs.wrapper_checks import check_statistics
 from gym_devilstick.evaluation.episodes import EpisodeResults, PolicyRunner, episode_seeds, run_episodes
 from gym_devilstick.evaluation.report import Report
 from gym_devilstick.evaluation.statistics import Estimate, estimate, rate_estimate
+from gym_devilstick.evaluation.tables import sort_labels
 from gym_devilstick.policies.load import (
     DesignError,
     NamedTask,
@@ -336,3 +337,24 @@ def compute_metrics(
     metrics["control_effort"] = estimate(results.efforts)
     metrics["seconds_per_action"] = estimate(results.seconds)
     return metrics
+
+
+class PlotResult(dict[str, Result]):
+    """The numbers of a plot, for each policy. A notebook shows the plot. Pickles name this class in this module.
+
+    Attributes:
+        figure: The plot, as a matplotlib figure.
+        privileges: As in a `Report`.
+        inputs: As in a `Report`.
+    """
+
+    figure: Any
+
+    def __init__(self, numbers: Mapping[str, Result], runners: Mapping[str, PolicyRunner]) -> None:
+        played = {label: runners[label] for label in numbers}
+        self.privileges = privileges_by_label(played)
+        self.inputs = inputs_by_label(played)
+        super().__init__({label: numbers[label] for label in sort_labels(numbers, self.privileges)})
+
+    def _repr_png_(self) -> bytes:
+        return bytes(self.figure._repr_png_())

@@ -11,7 +11,6 @@ from gymnasium.spaces import Box
 from numpy.typing import NDArray
 
 from gym_devilstick.envs.making import EnvSource
-from gym_devilstick.envs.setup import Setup
 from gym_devilstick.envs.types import Arguments
 from gym_devilstick.evaluation.comparison import (
     Entry,
@@ -48,13 +47,7 @@ def floquet_multipliers(
     Raises:
         ValueError: The policy has a memory or does not settle, or the task has a delay.
     """
-    setup = without_noise(choose_env([policy], env_id, env_kwargs))
-    ((label, runner),) = resolve_policies([policy], setup, seed=0).items()
-    return compute_multipliers(label, runner)
-
-
-def without_noise(setup: Setup) -> Setup:
-    """Return a setup of the same task, in a world without disturbances. Its episodes are long enough for a cycle."""
+    setup = choose_env([policy], env_id, env_kwargs)
     if len(setup.task.orbits) > 1:
         raise ValueError("A routine has no one cycle. Analyse a policy on a task with a single pattern.")
     if setup.task.settings.observation_delay:
@@ -62,13 +55,9 @@ def without_noise(setup: Setup) -> Setup:
             "With a delay, the closed loop has a memory, and more than five multipliers. "
             "Add env_kwargs={'observation_delay': 0}."
         )
-    return setup.changed(
-        world={name: getattr(TaskArguments, name) for name in DISTURBANCES},
-        max_episode_steps=max(len(setup.task.orbit), _HITS_TO_SHOW_MEMORY),
-    )
-
-
-def compute_multipliers(label: str, runner: PolicyRunner) -> NDArray[Any]:
+    without_noise = {name: getattr(TaskArguments, name) for name in DISTURBANCES}
+    setup = setup.changed(world=without_noise, max_episode_steps=max(len(setup.task.orbit), _HITS_TO_SHOW_MEMORY))
+    ((label, runner),) = resolve_policies([policy], setup, seed=0).items()
     loop = _ClosedLoop(label, runner)
     loop.check_has_no_memory()
     multipliers = np.linalg.eigvals(loop.jacobian_at(loop.settled_state()))

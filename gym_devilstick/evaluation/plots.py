@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, TypeVar, cast
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,16 +16,15 @@ from gym_devilstick.envs.setup import Setup
 from gym_devilstick.envs.types import Arguments
 from gym_devilstick.evaluation.comparison import (
     Entries,
+    PlotResult,
     choose_env,
-    inputs_by_label,
-    privileges_by_label,
     resolve_policies,
     try_each_policy,
     warn_if_episodes_differ,
 )
-from gym_devilstick.evaluation.episodes import EpisodeResults, PolicyRunner, episode_seeds, join_results, run_episodes
+from gym_devilstick.evaluation.episodes import EpisodeResults, episode_seeds, join_results, run_episodes
 from gym_devilstick.evaluation.statistics import Estimate, estimate
-from gym_devilstick.evaluation.tables import policy_note, sort_labels
+from gym_devilstick.evaluation.tables import policy_note
 from gym_devilstick.mdp.arguments import QUANTITIES
 from gym_devilstick.mdp.params import MAX_SPIN, MIN_SPIN
 from gym_devilstick.mdp.target import row_at
@@ -48,36 +47,12 @@ _CODE_COLOURS = {OUTSIDE_LIMITS: "white", DROPPED: "#f3c7c2", OFF_ORBIT: "#cfd6d
 _AXIS_LABELS = ("$h_x$ (m)", "$h_y$ (m)", "θ (rad)", "$v_x$ (m/s)", "$v_y$ (m/s)", "ω (rad/s)")
 
 
-Numbers = TypeVar("Numbers")
-
-
-class PlotResult(dict[str, Numbers]):
-    """The numbers of a plot, for each policy. A notebook shows the plot.
-
-    Attributes:
-        figure: The plot, as a matplotlib figure.
-        privileges: As in a `Report`.
-        inputs: As in a `Report`.
-    """
-
-    figure: Figure
-
-    def __init__(self, numbers: Mapping[str, Numbers], runners: Mapping[str, PolicyRunner]) -> None:
-        played = {label: runners[label] for label in numbers}
-        self.privileges = privileges_by_label(played)
-        self.inputs = inputs_by_label(played)
-        super().__init__({label: numbers[label] for label in sort_labels(numbers, self.privileges)})
-
-    def _repr_png_(self) -> bytes:
-        return bytes(cast(Any, self.figure)._repr_png_())
-
-
-def raise_policy_errors(errors: Mapping[str, str]) -> None:
+def _raise_policy_errors(errors: Mapping[str, str]) -> None:
     if errors:
         raise ValueError("; ".join(f"{label} failed, and is left out: {error}" for label, error in errors.items()))
 
 
-def env_title(setup: Setup) -> str:
+def _title(setup: Setup) -> str:
     return for_plot(describe_env(setup.env_id, setup.arguments, setup.own_env))
 
 
@@ -105,19 +80,6 @@ def plot_basin(
     """
     setup = choose_env(policies, env_id, env_kwargs)
     runners = resolve_policies(policies, setup, seed)
-    return compute_basins(setup, runners, path, x, y, resolution, seed)
-
-
-def compute_basins(
-    setup: Setup,
-    runners: Mapping[str, PolicyRunner],
-    path: PathLike | None,
-    x: str,
-    y: str,
-    resolution: int,
-    seed: int,
-) -> PlotResult[Array]:
-    """Play each policy from a grid of starts over the state components `x` and `y`, and draw the results."""
     components = [STATE.index(check_choice("state component", name, STATE)) for name in (x, y)]
     if components[0] == components[1]:
         raise ValueError(f"x and y are both {x!r}. Choose two different state components.")
@@ -135,7 +97,7 @@ def compute_basins(
     grids = PlotResult({label: _to_grid(result, is_valid) for label, result in results.items()}, runners)
     if grids:
         grids.figure = _draw_basins(setup, grids, components, axis_values, path)
-    raise_policy_errors(errors)
+    _raise_policy_errors(errors)
     return grids
 
 
@@ -214,7 +176,7 @@ def _draw_basins(
             orbit_marker,
         ]
         drawing.legend(handles=legend_entries, loc="outside lower center", ncols=3)
-        drawing.suptitle(f"{env_title(setup)}: basin of attraction", wrap=True)
+        drawing.suptitle(f"{_title(setup)}: basin of attraction", wrap=True)
     return drawing
 
 
@@ -237,19 +199,6 @@ def plot_sensitivity(
         A dict with each policy's return at each value. Its attribute `figure` is the plot.
     """
     setup = choose_env(policies, env_id, env_kwargs)
-    return compute_sensitivity(setup, policies, path, argument, values, episodes, seed)
-
-
-def compute_sensitivity(
-    setup: Setup,
-    policies: Entries,
-    path: PathLike | None,
-    argument: str,
-    values: Sequence[float],
-    episodes: int,
-    seed: int,
-) -> PlotResult[list[Estimate]]:
-    """Play each policy at each value of an env argument, and draw its mean returns."""
     value_array = as_finite_array("values", values)
     if value_array.ndim != 1 or len(value_array) == 0:
         raise ValueError(f"values must be a list of numbers, not {values!r}.")
@@ -269,7 +218,7 @@ def compute_sensitivity(
     curves = PlotResult(estimates, runners_at_value[0])
     if curves:
         curves.figure = _draw_curves(setup, curves, argument, value_array, len(seeds), path)
-    raise_policy_errors(errors)
+    _raise_policy_errors(errors)
     return curves
 
 
@@ -296,7 +245,7 @@ def _draw_curves(
         axes.set_ylabel("mean return, with 95 % interval")
         if setup.max_return is not None:  # a user's own reward may be negative
             axes.set_ylim(bottom=0)
-        axes.set_title(f"{env_title(setup)}: {episodes} shared episodes a point", wrap=True)
+        axes.set_title(f"{_title(setup)}: {episodes} shared episodes a point", wrap=True)
         drawing.legend(loc="outside right center")
     return drawing
 
