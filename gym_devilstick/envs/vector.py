@@ -94,10 +94,7 @@ class DevilStickVectorEnv(EnvAttributes, VectorEnv[Observations, ArrayLike, Any]
         num_threads: int = 1,
         **arguments: object,
     ) -> None:
-        if render_mode:
-            num_envs = check_integer("num_envs, with a render_mode,", num_envs, 1, MAX_RENDERED_ENVS)
-        else:
-            num_envs = check_integer("num_envs", num_envs, 1, MAX_ENVS)
+        num_envs = check_integer("num_envs", num_envs, 1, MAX_ENVS)
         time_limit = _NO_LIMIT
         if max_episode_steps not in (None, -1):
             time_limit = check_integer("max_episode_steps", max_episode_steps, 1, _NO_LIMIT - 1)
@@ -117,6 +114,7 @@ class DevilStickVectorEnv(EnvAttributes, VectorEnv[Observations, ArrayLike, Any]
         )
         self.metadata = own_metadata(self.metadata, self.task, render_mode) | {"autoreset_mode": mode}
         if render_mode is not None:
+            check_integer("num_envs, with a render_mode,", num_envs, 1, MAX_RENDERED_ENVS)
             shown = 1 if render_mode == "human" else num_envs
             self._viewers = [make_viewer(self.task, render_mode) for _ in range(shown)]
 
@@ -135,6 +133,7 @@ class DevilStickVectorEnv(EnvAttributes, VectorEnv[Observations, ArrayLike, Any]
         keeps_results = self.full_info or bool(self._viewers)
         self._engine = NumbaEngine(self.task, self._world, num_envs, time_limit, self.num_threads, keeps_results)
         self._has_commands = self.task.routine is not None
+        self._no_commands = np.full(num_envs, NO_REQUEST)
         self._action_shape = (num_envs, 2)
         self._needs_reset = True
 
@@ -154,7 +153,7 @@ class DevilStickVectorEnv(EnvAttributes, VectorEnv[Observations, ArrayLike, Any]
         mask = check_reset_mask(options.get("reset_mask"), self.num_envs)
         if not self._has_started and not mask.all():
             raise ResetNeeded("The first reset() must reset every env. Leave reset_mask out.")
-        commands, starts = np.full(self.num_envs, NO_REQUEST), None
+        commands, starts = self._no_commands.copy(), None
         if options.get("command") is not None:
             commands[:] = check_commands(self.task, options["command"], self.num_envs)
         if options.get("state") is not None:
@@ -190,9 +189,7 @@ class DevilStickVectorEnv(EnvAttributes, VectorEnv[Observations, ArrayLike, Any]
             )
         return np.broadcast_to(states, (self.num_envs, 6))
 
-    def _reset_envs(
-        self, mask: Flags, commands: NDArray[np.int64] | None = None, starts: Array | None = None
-    ) -> Observations:
+    def _reset_envs(self, mask: Flags, commands: NDArray[np.int64], starts: Array | None = None) -> Observations:
         observations = self._engine.reset(mask, commands, starts)
         if self._viewers:
             self._update_viewers(mask)
@@ -209,7 +206,7 @@ class DevilStickVectorEnv(EnvAttributes, VectorEnv[Observations, ArrayLike, Any]
         if not kernel_takes_them:
             actions = self._convert_actions(actions)
         if self._needs_reset:
-            raise self._reset_needed_error()
+            raise ResetNeeded(self._why_reset_is_needed())
         ended_count, observations, rewards, flags, failures = self._engine.step(actions)  # type: ignore[arg-type]
         if self._viewers:
             self._update_viewers(np.ones(self.num_envs, bool))
@@ -236,10 +233,10 @@ class DevilStickVectorEnv(EnvAttributes, VectorEnv[Observations, ArrayLike, Any]
             )
         return np.array(actions, order="C")
 
-    def _reset_needed_error(self) -> ResetNeeded:
+    def _why_reset_is_needed(self) -> str:
         if not self._has_started:
-            return ResetNeeded("Call reset() before step().")
-        return ResetNeeded(
+            return "Call reset() before step()."
+        return (
             f"Env {self._engine.ended.argmax()} has ended and autoreset is disabled. "
             "Call reset(options={'reset_mask': terminated | truncated}) before step()."
         )
@@ -253,7 +250,7 @@ class DevilStickVectorEnv(EnvAttributes, VectorEnv[Observations, ArrayLike, Any]
             "_final_obs": done,
             "_final_info": done.copy(),
         }
-        observations = self._reset_envs(done)
+        observations = self._reset_envs(done, self._no_commands)
         info = self._info(success & ~done, np.zeros_like(failures), np.ones_like(done))
         return observations, info | final
 

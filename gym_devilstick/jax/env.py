@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import sys
+from itertools import islice
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -22,7 +23,7 @@ from gym_devilstick.mdp.params import WorldParams
 from gym_devilstick.mdp.routine import NO_REQUEST, Routine
 from gym_devilstick.mdp.state import EnvState, Observation, StepResult, StickState
 from gym_devilstick.mdp.step import Rules, reset, step
-from gym_devilstick.model.array_ops import Value, where
+from gym_devilstick.model.array_ops import where
 from gym_devilstick.model.parameters import STATE, THETA
 from gym_devilstick.registration import MAX_EPISODE_STEPS, PROPELLER, TASKS
 from gym_devilstick.utils.validation import as_vectors, check_integer, unknown_name_message
@@ -94,7 +95,7 @@ class Env:
         plans = _noise_plans(world)
         noise = _sample_noise(ResetNoise, key, plans.random_start if start is None else plans.given_start)
         outcome = reset(self._rules(), world, given_start, NO_REQUEST, noise, self._lot(key))
-        state = with_fixed_dtypes(State(*outcome, steps=jnp.asarray(0)))
+        state = _with_fixed_dtypes(State(*outcome, steps=jnp.asarray(0)))
         return jnp.stack(state.observation), state
 
     def step(
@@ -125,7 +126,7 @@ class Env:
         unchanged = (state.env_state, state.observation, idle_result)
         env_state, observation, result = where(had_ended, unchanged, stepped)
         steps = state.steps + ~had_ended
-        state = with_fixed_dtypes(State(env_state, observation, result, steps))
+        state = _with_fixed_dtypes(State(env_state, observation, result, steps))
 
         info = make_info(self.task.params, self.true_state(state), state.env_state, state.result)
         reward = jnp.asarray(state.result.reward)
@@ -183,8 +184,8 @@ def make(env_id: str = PROPELLER, **arguments: object) -> Env:
     """Return the JAX env of a task, by its id or short name. It takes the arguments of `gym.make`."""
     if isinstance(env_id, str):
         env_id = resolve_id(env_id)
-    if isinstance(env_id, str) and env_id in TASKS and not TASKS[env_id].is_ideal:
-        raise ValueError(f"JAX cannot trace {env_id}, whose hits MuJoCo simulates. Use gym.make, or another task.")
+        if env_id in TASKS and not TASKS[env_id].is_ideal:
+            raise ValueError(f"JAX cannot trace {env_id}, whose hits MuJoCo simulates. Use gym.make, or another task.")
     if not is_plain_id(env_id):
         raise ValueError(f"JAX cannot trace {env_id}. Give a task's id, or one that only presets its arguments.")
 
@@ -192,11 +193,8 @@ def make(env_id: str = PROPELLER, **arguments: object) -> Env:
     merged = merge_arguments(spec.kwargs, arguments)
     if merged.get("max_episode_steps") is None:
         merged["max_episode_steps"] = spec.max_episode_steps
-    render_mode = merged.pop("render_mode", None)
-    if render_mode is not None:
-        raise ValueError(
-            "The JAX env does not draw. Leave out render_mode, and film a policy with gym_devilstick.rollout."
-        )
+    if merged.pop("render_mode", None) is not None:
+        raise ValueError("The JAX env does not draw. Leave out render_mode, and film a policy with rollout.")
     return Env(**merged)
 
 
@@ -213,9 +211,7 @@ class Params(NamedTuple):
         for name in changes:
             if name not in WorldParams._fields:
                 raise TypeError(unknown_name_message("parameter", name, (*self._fields, *WorldParams._fields)))
-        if changes:
-            world = world._replace(**changes)
-        return Params(world, max_steps_in_episode)
+        return Params(world._replace(**changes) if changes else world, max_steps_in_episode)
 
 
 class Box:
@@ -308,31 +304,16 @@ def _sample_noise(kind: type[Noise], key: jax.Array, plan: NoisePlan) -> Noise:
         return kind()
 
     # Unused fields keep their place in this array, so a key gives the same noise in every world.
-    uniform = _sample_uniform(key, sum(len(source) for source, _ in plan))
-    fields: list[tuple[float | jax.Array, ...]] = []
-    first = 0
+    uniform = jax.random.uniform(key, (sum(len(source) for source, _ in plan),), minval=-1.0)
+    uniform = jnp.maximum(uniform, np.finfo(uniform.dtype).epsneg - 1.0)  # −1 would give an infinite normal number
+    remaining = iter(uniform)
+    fields = []
     for source, is_needed in plan:
-        numbers = [uniform[first + index] for index in range(len(source))]
-        first += len(source)
-        if not is_needed:
-            fields.append((0.0,) * len(source))
-        elif source.is_normal:
-            fields.append(tuple(_uniform_to_normal(number) for number in numbers))
-        else:
-            fields.append(tuple(numbers))
+        numbers = tuple(islice(remaining, len(source)))
+        if is_needed and source.is_normal:  # by inverse transform sampling
+            numbers = tuple(2**0.5 * jax.lax.erf_inv(number) for number in numbers)
+        fields.append(numbers if is_needed else tuple(source))
     return kind._make(fields)
-
-
-def _sample_uniform(key: jax.Array, count: int) -> jax.Array:
-    """Return numbers in (−1, 1). They exclude −1, which would give an infinite normal number."""
-    uniform = jax.random.uniform(key, (count,), minval=-1.0)
-    just_above_minus_one = np.finfo(uniform.dtype).epsneg - 1.0
-    return jnp.maximum(uniform, just_above_minus_one)
-
-
-def _uniform_to_normal(uniform: jax.Array) -> jax.Array:
-    """Turn a uniform number in (−1, 1) into a standard normal one, by inverse transform sampling."""
-    return 2**0.5 * jax.lax.erf_inv(uniform)
 
 
 def is_traced(value: object) -> bool:
@@ -350,16 +331,8 @@ def as_vector(name: str, value: ArrayLike, components: tuple[str, ...]) -> jax.A
     return array
 
 
-def with_fixed_dtypes(tree: Value) -> Value:
+def _with_fixed_dtypes(state: State) -> State:
     """Make each leaf an array of floats, booleans or int32. `scan` needs the same dtypes before and after a step."""
-    converted: Value = jax.tree.map(_with_fixed_dtype, tree)
+    dtypes = {"f": float, "b": bool, "i": jnp.int32}
+    converted: State = jax.tree.map(lambda leaf: jnp.asarray(leaf).astype(dtypes[jnp.result_type(leaf).kind]), state)
     return converted
-
-
-def _with_fixed_dtype(value: ArrayLike) -> jax.Array:
-    array = jnp.asarray(value)
-    if array.dtype.kind == "f":
-        return array.astype(float)
-    if array.dtype.kind == "b":
-        return array.astype(bool)
-    return array.astype(jnp.int32)

@@ -5,7 +5,7 @@ import re
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import CONTACT, PROPELLER, ROUTINE, SHORT, play
+from helpers import CONTACT, PROPELLER, ROUTINE, play
 
 from gym_devilstick import evaluate, load_policy
 from gym_devilstick.envs import Failure, task_of
@@ -132,8 +132,3 @@ def test_the_best_policies_follow_a_routine_at_a_pace_that_they_would_otherwise_
         assert (len(infos), infos[-1]["failure"]) == (37, 0)
         shortest.append(min(info["flight_time"] for info in infos[1:]))
     assert shortest[0] < 0.08 <= shortest[1]
-
-
-def test_an_mpc_that_does_not_know_the_limit_gets_a_warning(env):
-    with pytest.warns(UserWarning, match="min_flight_time"):
-        evaluate(load_policy("mpc", env), episodes=1, env_kwargs={"min_flight_time": 0.1, **SHORT})

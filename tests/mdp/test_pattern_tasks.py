@@ -200,10 +200,10 @@ def test_a_state_between_the_patterns_angles_is_refused():
             env.unwrapped.state = state
 
 
-def test_a_policy_for_another_pattern_is_noticed():
+def test_a_policy_for_another_pattern_is_refused():
     with pytest.raises(ValueError, match="another orbit"):
         load_policy("ppo", gym.make(PROPELLER, pattern="flip"))
-    with pytest.warns(UserWarning, match="another orbit.*'pattern': 'back-and-forth'"):
+    with pytest.raises(ValueError, match="another orbit"):
         evaluate(load_policy("lqr", gym.make(BACK_AND_FORTH)), episodes=1, env_kwargs={"pattern": "flip"})
 
 
@@ -227,7 +227,7 @@ def test_a_run_with_a_pattern_resumes_and_plays_only_that_pattern(tmp_path, algo
     assert train(run, resume=True, env_kwargs=arguments) == run
     assert not evaluate(run, episodes=2, env_kwargs=arguments).errors
     with pytest.raises(ValueError, match="only it has a pattern"):
-        evaluate(run, episodes=2)
+        evaluate(run, PROPELLER, episodes=2)
 
 
 @pytest.mark.slow

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import math
 import os
-from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
@@ -24,7 +23,6 @@ from gym_devilstick.envs.task import Task
 from gym_devilstick.envs.types import Flags, Observations
 from gym_devilstick.mdp.noise import NoisePlan, mix_bits, plan_noise
 from gym_devilstick.mdp.params import WorldParams
-from gym_devilstick.mdp.routine import NO_REQUEST
 from gym_devilstick.mdp.state import EnvState, StepResult
 from gym_devilstick.model.array_ops import Real, tree_leaves, tree_unflatten
 from gym_devilstick.model.dynamics import stack, unstack
@@ -69,25 +67,16 @@ class NumbaEngine:
         self._blocks = kernels.aligned_zeros(math.ceil(num_envs / LANES), kernels.env_block(self._variant))
         self._scratch = kernels.aligned_zeros(min(num_threads, len(self._blocks)), kernels.SCRATCH)
         self._rules = np.array(tree_leaves(task.params)), task.table.reshape(-1), _routine_tables(task)
-        self._no_commands = np.full(num_envs, NO_REQUEST)
         self._observations_shape = (num_envs, len(task.observation_names))
         self._results = np.zeros((num_envs if keeps_results else 0, len(tree_leaves(kernels.RESULT))))
         self._is_disturbed = False
         self._observations_are_stale = False
         self.set_world(world)
 
-    def __getstate__(self) -> dict[str, object]:
-        return {**self.__dict__, "_step_kernel": None}
-
-    def __setstate__(self, state: dict[str, object]) -> None:
-        self.__dict__.update(state)
-        self._choose_kernel(self._is_disturbed)
-
     def _choose_kernel(self, disturbed: bool) -> None:
         self._is_disturbed = disturbed
-        self._step_kernel = kernels.step_kernel(self._variant, disturbed)
         self._shares = share_blocks(len(self._blocks), len(self._scratch), disturbed)
-        self._kernel_stores_observations = kernels.keeps_observations(self._variant, disturbed)
+        self._step_leaves_observations_stale = not kernels.keeps_observations(self._variant, disturbed)
 
     def set_world(self, world: WorldParams) -> None:
         # While all envs share their world, one block of it serves every block of envs.
@@ -109,12 +98,10 @@ class NumbaEngine:
     def seed(self, indices: NDArray[np.intp], seeds: NDArray[np.uint64]) -> None:
         self._blocks["stream"][np.divmod(indices, LANES)] = mix_bits(seeds)
 
-    def reset(self, mask: Flags, commands: NDArray[np.int64] | None, starts: Array | None) -> Observations:
+    def reset(self, mask: Flags, commands: NDArray[np.int64], starts: Array | None) -> Observations:
         """Reset the envs of the mask, each from its row of `starts`. Return the observations of all envs."""
         if self._is_disturbed and not self._world_is_disturbed and mask.all():
             self._choose_kernel(False)
-        if commands is None:
-            commands = self._no_commands
         all_starts = _EMPTY64
         if starts is not None:
             rows = start_rows(self._task, starts[:, THETA], commands[mask])
@@ -136,15 +123,16 @@ class NumbaEngine:
         failures = np.empty(num_envs, _INT8)
         actions32, actions64 = (actions, _EMPTY64) if is_float32 else (_EMPTY32, actions)
         arguments = (*self._memory, self._time_limit, actions32, actions64, observations, rewards, flags, failures)
+        kernel = kernels.step_kernel(self._variant, self._is_disturbed)
         # A bad action must stop all envs before any has stepped, and only a single call can ensure that.
         if len(self._shares) == 1 or not np.isfinite(actions).all():
-            ended_count = self._step_kernel(0, 0, len(self._blocks), *arguments)
+            ended_count = kernel(0, 0, len(self._blocks), *arguments)
         else:
-            ended_count = run_in_threads(self._step_kernel, self._shares, len(self._scratch), arguments)
+            ended_count = run_in_threads(kernel, self._shares, len(self._scratch), arguments)
         if ended_count < 0:
             bad_env = -1 - ended_count
             raise ValueError(f"The action for env {bad_env} must be finite, not {actions[bad_env].tolist()}.")
-        self._observations_are_stale = not self._kernel_stores_observations
+        self._observations_are_stale = self._step_leaves_observations_stale
         return ended_count, observations, rewards, flags, failures
 
     @property
@@ -209,16 +197,10 @@ def run_in_threads(
     kernel: Callable[..., int], shares: Sequence[range], max_threads: int, arguments: Sequence[object]
 ) -> int:
     """Return the sum of `kernel(thread, first_block, stop_block, *arguments)` over the shares."""
-    waiting = deque(shares)
+    waiting = iter(shares)  # each thread takes the next share
 
     def work(thread: int) -> int:
-        total = 0
-        while True:
-            try:
-                share = waiting.popleft()
-            except IndexError:
-                return total
-            total += kernel(thread, share.start, share.stop, *arguments)
+        return sum(kernel(thread, share.start, share.stop, *arguments) for share in waiting)
 
     threads = min(max_threads, len(shares))
     futures = [_pool(threads - 1).submit(work, thread) for thread in range(1, threads)]
