@@ -23,7 +23,7 @@ from gym_devilstick.mdp.params import WorldParams
 from gym_devilstick.mdp.patterns import cache_by_value, command_index
 from gym_devilstick.mdp.routine import Routine
 from gym_devilstick.mdp.step import Rules, ideal_impact
-from gym_devilstick.mdp.target import Aim, Target, aim_at_rows, aim_of_goal
+from gym_devilstick.mdp.target import Target
 from gym_devilstick.model import Orbit, Parameters
 from gym_devilstick.model.array_ops import Index, Real, array_namespace
 from gym_devilstick.model.dynamics import stack, unstack
@@ -211,7 +211,7 @@ def rows_of(task: Task, observations: Array) -> Index:
     if task.settings.shows_target:
         return task.target.rows_with_goals(goals)
     commands = goals.argmax(axis=-1) if task.routine else 0
-    return nearest_rows(task, array_namespace(cos).arctan2(sin, cos), commands)
+    return task.target.nearest_rows(array_namespace(cos).arctan2(sin, cos), commands)
 
 
 def commands_of(task: Task, observations: Array) -> Index:
@@ -219,14 +219,6 @@ def commands_of(task: Task, observations: Array) -> Index:
     if task.routine is None:
         return 0
     return task.target.command_at(rows_of(task, observations))
-
-
-def aim_of(task: Task, observations: Array) -> Aim:
-    """Return what the orbit asks at each plain observation. The arrays may be NumPy's or JAX's."""
-    _, _, cos, sin, _, _, _, *goal = unstack(observations)
-    if task.settings.shows_target:
-        return aim_of_goal(task.parameters, goal, cos, sin)
-    return aim_at_rows(array_namespace(cos).asarray(task.table), rows_of(task, observations), cos, sin)
 
 
 def inputs_of_action(task: Task, action: NDArray[np.floating]) -> Array:

@@ -356,7 +356,7 @@ class DevilStickVectorEnv(EnvAttributes, VectorEnv[Observations, ArrayLike, Any]
         )
         columns = [np.array(column) for column in tree_leaves(batch)]
         is_new = engine.step_counts == 0
-        for index in np.flatnonzero(mask[: len(self._viewers)]):
+        for index in np.flatnonzero(mask[: len(self._viewers)]).tolist():
             recorded = tree_unflatten(batch, (column[index] for column in columns))
             if is_new[index]:
                 self._viewers[index].start(recorded)
