@@ -148,12 +148,12 @@ def set_batch_size(monkeypatch):
 @pytest.fixture
 def sweep_in_this_process(monkeypatch):
     """Train the runs of a sweep here, so that torch is not imported again for each."""
-    from gym_devilstick.agents import jobs
+    from gym_devilstick.agents import sweep
 
     one_at_a_time = threading.Lock()  # the runs share torch's random number generator
 
     def run(folder):
         with one_at_a_time:
-            return jobs.run_in_this_process(folder)
+            return sweep.run_in_this_process(folder)
 
-    monkeypatch.setattr(jobs, "run_locally", run)
+    monkeypatch.setattr(sweep, "run_locally", run)

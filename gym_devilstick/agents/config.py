@@ -10,7 +10,7 @@ from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from importlib import metadata
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from gym_devilstick._version import __version__
 from gym_devilstick.agents.recipes import ALGORITHMS, OBSERVATIONS, check_hyperparameters, recipe_settings
@@ -21,7 +21,6 @@ from gym_devilstick.envs.making import EnvSource, is_plain_id, merge_arguments
 from gym_devilstick.envs.setup import Setup
 from gym_devilstick.envs.spaces import WrapperList
 from gym_devilstick.evaluation.episodes import episode_seeds
-from gym_devilstick.mdp.arguments import ARGUMENTS
 from gym_devilstick.policies.load import agent_file, parse_name
 from gym_devilstick.policies.stored_agent import AgentDescription, StoredAgent, describe_agent
 from gym_devilstick.registration import PROPELLER
@@ -152,7 +151,7 @@ class RunConfig:
         left_out += ("hyperparameters", "versions", "by_function")
         return to_json_values({name: value for name, value in settings.items() if name not in left_out})
 
-    def describe(self, steps: int, activation: str, output: str, observation_clip: float) -> AgentDescription:
+    def describe(self, steps: int, activation: Any, output: Any, observation_clip: float) -> AgentDescription:
         """Return the part of this record that the run's agent needs to play."""
         task = (self.env_id, self.setup.arguments | self.training_patterns, self.setup.task.signature)
         network = (activation, output, observation_clip)
@@ -224,7 +223,7 @@ def make_config(given: Document, stored: Document | None = None) -> RunConfig:
     if algo in ALGORITHMS:
         _check_can_train(config, given["hyperparameters"])
         if config.budget is not None:
-            _fit_to_budget(config, given["hyperparameters"])
+            _fit_to_budget(config, stored.get("hyperparameters", {}) | given["hyperparameters"])
     return config
 
 
@@ -242,16 +241,9 @@ def _union(*layers: Document) -> Document:
 def _name_hyperparameters(algo: str, given: Document) -> Document:
     """Return the given hyperparameters under their own names. The choice of the observation is one of them."""
     names = list(ALGORITHMS[algo].model_fields) if algo in ALGORITHMS else []
-    for name in merge_arguments(given.get("env_kwargs")):
-        if name in names:
-            raise ValueError(f"{name} is not an env argument. Give it with --hyper (in Python, hyperparameters).")
     named: Document = {}
     choice = [("observation", given.pop("observation"))] if "observation" in given else []
     for name, value in [*given.get("hyperparameters", {}).items(), *choice]:
-        if name in (*ARGUMENTS, "max_episode_steps") or str(name).startswith("world"):
-            raise ValueError(f"{name} is not a hyperparameter. Give it with --set (in Python, env_kwargs).")
-        if name == "observation" and algo == "apg":
-            raise ValueError("apg always sees the error from the orbit. Leave out --observation, or use ppo or sac.")
         own_name = check_choice(f"{algo} hyperparameter", str(name).replace("-", "_"), names)
         own_value = value.lower() if isinstance(value, str) else value
         if own_name in named and named[own_name] != own_value:
@@ -305,13 +297,13 @@ def _check_can_train(config: RunConfig, given_hyperparameters: Document) -> None
         )
 
 
-def _fit_to_budget(config: RunConfig, given_hyperparameters: Document) -> None:
-    """Round a run down to whole rollouts. If it would have very few of them, give it fewer envs."""
+def _fit_to_budget(config: RunConfig, chosen: Document) -> None:
+    """Round a run down to whole rollouts. If it would have very few of them, give it fewer envs, unless `chosen`."""
     rollout_length = config.rollout_size // config.hyperparameters["n_envs"]
     n_envs = max(1, config.steps // (_MIN_UPDATES * rollout_length))
-    if n_envs < config.hyperparameters["n_envs"] and "n_envs" not in given_hyperparameters:
+    if n_envs < config.hyperparameters["n_envs"] and "n_envs" not in chosen:
         config.hyperparameters["n_envs"] = n_envs
-        if config.algo == "ppo" and "batch_size" not in given_hyperparameters:
+        if config.algo == "ppo" and "batch_size" not in chosen:
             config.hyperparameters["batch_size"] = max(2, config.rollout_size // _MIN_MINIBATCHES)
     if config.steps < config.rollout_size:
         raise ValueError(f"{config.algo} needs at least {config.rollout_size} steps for one update. Give more steps.")
@@ -346,8 +338,6 @@ class Parent(NamedTuple):
         if parsed is not None and parsed[0] in BASELINES:
             raise ValueError(f"{name_or_path} is a controller, and has no weights. To correct it, use --residual.")
         path = agent_file(name_or_path, Setup(source or PROPELLER).single()).resolve()
-        if path.suffix.lower() == ".zip":
-            raise ValueError(f"'{name_or_path}' is a Stable-Baselines3 file. Load it with that library, or name a run.")
         is_in_run = path.name == POLICY and path.with_name(CONFIG).exists()
         run = RunConfig.load(path.with_name(CONFIG)) if is_in_run else None
         return cls(str(parsed or path), path, StoredAgent.load(path), run)

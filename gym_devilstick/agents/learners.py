@@ -9,10 +9,7 @@ import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, suppress
 from dataclasses import replace
-from itertools import islice
 from typing import TYPE_CHECKING, Any, SupportsFloat, TypeAlias
-from uuid import uuid4
-from weakref import WeakValueDictionary
 
 import gymnasium as gym
 import numpy as np
@@ -43,7 +40,7 @@ from gym_devilstick.policies.stored_agent import StoredAgentPolicy
 from gym_devilstick.registration import PROPELLER
 from gym_devilstick.utils.escaping import printable
 from gym_devilstick.utils.file_formats import to_json_values
-from gym_devilstick.utils.validation import check_choice, check_integer, show_value
+from gym_devilstick.utils.validation import check_choice, check_integer
 
 if TYPE_CHECKING:
     from stable_baselines3.common.vec_env import VecEnv
@@ -54,6 +51,7 @@ Policies: TypeAlias = Generator[object, None, None]
 MAX_SEEDS = 1000
 _SCORES_IN_A_DECADE = 20
 _MAX_YIELDS_WITHOUT_A_STEP = 1000
+_NOT_COUNTED = "Steps in another process cannot be counted, nor those in a pickled env or in one of an earlier run."
 
 
 def compare_learners(
@@ -87,15 +85,13 @@ def compare_learners(
             `with_published` it is that of the published curves.
         progress_bar: Show the progress, and each run's last score.
     """
-    if isinstance(learners, Mapping | list | tuple) and not learners:
-        raise ValueError("Give at least one learner, such as 'ppo'.")
     given = {"env_id": env_id, "env_kwargs": env_kwargs, "steps": steps, "budget": steps}
     given |= {"episodes": episodes, "eval_seed": eval_seed}
-    training_seeds = _check_seeds(seeds)
+    training_seeds = list(seeds if isinstance(seeds, Iterable) else range(check_integer("seeds", seeds, 1, MAX_SEEDS)))
+    if not training_seeds or len(set(training_seeds)) < len(training_seeds):
+        raise ValueError(f"seeds must be a number, or a list of different seeds, not {seeds}.")
     runs: list[tuple[RunConfig, Any]] = []
     for label, learner in label_policies(learners).items():  # type: ignore[arg-type]
-        if not (callable(learner) or isinstance(learner, str)):
-            raise TypeError(f"{learner!r} is not a learner. Give 'ppo', 'sac', 'apg' or a function of (envs, seed).")
         config = make_config(given | {"label": label, "algo": ":function" if callable(learner) else learner})
         function = learner if callable(learner) else find_learner(config)
         runs += [(replace(config, seed=seed), function) for seed in training_seeds]
@@ -124,15 +120,6 @@ def compare_learners(
     for name, message in result.errors.items():
         warnings.warn(f"The learner {name} failed: {message}", stacklevel=2)
     return result
-
-
-def _check_seeds(seeds: int | Sequence[int]) -> list[int]:
-    if not isinstance(seeds, Iterable):
-        return list(range(check_integer("seeds", seeds, 1, MAX_SEEDS)))
-    listed = list(islice(seeds, MAX_SEEDS + 1))
-    if not 1 <= len(listed) <= MAX_SEEDS or len(set(listed)) < len(listed):
-        raise ValueError(f"seeds must be a number, or 1 to {MAX_SEEDS:,} different seeds, not {show_value(seeds)}.")
-    return listed
 
 
 def find_learner(config: RunConfig) -> LearnerFunction | None:
@@ -180,11 +167,8 @@ def describe_training(of_policy: str, config: RunConfig, training_arguments: Seq
         in_training: dict[str, Any] = flat_arguments(merge_arguments(arguments))
         for name, value in in_training.items():
             if name not in of_task or not np.array_equal(value, of_task[name]):
-                changed.setdefault(name, {})[textwrap.shorten(str(shortened(value)), 60, placeholder=" ...")] = None
-    settings = []
-    for name, (first, *others) in changed.items():
-        values = [first, *others] if len(others) < 3 else [first, f"{len(others):,} other values"]
-        settings.append(f"{name}={' and '.join(values)}")
+                changed.setdefault(name, {})[str(shortened(value))] = None
+    settings = [textwrap.shorten(f"{name}={' and '.join(values)}", 80) for name, values in changed.items()]
     of_envs = f"trained with {', '.join(settings)}" if settings else ""
     return "; ".join(filter(None, [of_policy, of_envs]))
 
@@ -313,13 +297,6 @@ class _BudgetSpentError(BaseException):
     """Stops a learner. It is no `Exception`, so a learner's own `except Exception` lets it through."""
 
 
-_NOT_COUNTED = (
-    "Steps in another process cannot be counted, nor those in a stored env of an earlier run. "
-    "Use envs.make, envs.make_vec or envs.make_vec_env."
-)
-_counters: WeakValueDictionary[str, _StepCounter] = WeakValueDictionary()
-
-
 class _StepCounter:
     """The steps and the drops in all envs of one run. While `refusal` holds a message, no step may be taken."""
 
@@ -330,22 +307,19 @@ class _StepCounter:
         self.drops = 0
         self.training_arguments: list[Arguments] = []
         self._process = os.getpid()
-        self._key = uuid4().hex
-        _counters[self._key] = self
+
+    def __deepcopy__(self, memo: object) -> _StepCounter:
+        """A copy of an env shares the counter, so that its steps count too."""
+        return self
 
     def __reduce__(self) -> tuple[object, ...]:
-        """Let a deep or pickled copy of an env share this counter, so that its steps count too."""
-        return _find_counter, (self._key,)
+        return _StepCounter, (0, _NOT_COUNTED)
 
     def check_room(self, steps: int) -> None:
         if self.refusal or os.getpid() != self._process:
             raise ValueError(self.refusal or _NOT_COUNTED)
         if self.steps + steps > self.budget:
             raise _BudgetSpentError
-
-
-def _find_counter(key: str) -> _StepCounter:
-    return _counters.get(key) or _StepCounter(0, _NOT_COUNTED)
 
 
 class _CountSteps(gym.Wrapper[Any, Any, Any, Any]):

@@ -42,10 +42,6 @@ class Progress:
     note: str | None = None
     code: str | None = None
 
-    def __post_init__(self) -> None:
-        if not all({"steps", "return"} <= set(evaluation) for evaluation in self.evaluations):
-            raise ValueError("an evaluation lacks its steps or its return")
-
     @property
     def best(self) -> dict[str, float]:
         """The evaluation with the highest return. If two have the same, it is the later one."""
@@ -118,9 +114,6 @@ class Reporter:
             draw_curve(self.folder / CURVE, title, [progress], self._config.setup.max_return)
             self._last_curve_time = time.monotonic()
 
-        if len(progress.evaluations) == 1 and progress.baselines:
-            scores = ", ".join(f"{name} {score:.5g}" for name, score in progress.baselines.items())
-            self._bar.console.print(f"Scores are on validation episodes. The baselines get: {scores}", soft_wrap=True)
         line = f"step {steps:>11,}   return {latest['return']:#7.5g}   success {latest['success_rate']:6.1%}"
         line += f"   best {progress.best['return']:#7.5g}"
         if "icpm" in progress.baselines:

@@ -1,34 +1,53 @@
-"""A sweep: many runs in one folder, each at TASK/ALGO/seed-N. It trains those that are left, and compares all."""
+"""A sweep: many runs in one folder, each at TASK/ALGO/seed-N. It trains those that are left, and compares all.
+
+Each run is a process of its own, here or on a Dask worker. So a crash ends only that run, and no two runs share torch's
+global random number generator.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from concurrent.futures import as_completed
+import hashlib
+import os
+import re
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, as_completed
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, replace
-from itertools import count
+from itertools import chain, count
 from pathlib import Path
 from urllib.parse import quote
 
 import numpy as np
 
 from gym_devilstick.agents.config import RunConfig, make_config
-from gym_devilstick.agents.jobs import Log, Submit, dask_executor, local_executor
-from gym_devilstick.agents.learners import curve_of, describe_training, find_learner, without_curves
+from gym_devilstick.agents.learners import curve_of, describe_training, find_learner, learn, without_curves
+from gym_devilstick.agents.recipes import ALGORITHMS
 from gym_devilstick.agents.reporter import Progress
-from gym_devilstick.agents.training import holds_run, is_finished, lock_folder, stored_config
+from gym_devilstick.agents.training import holds_run, is_finished, lock_folder, stored_config, train
 from gym_devilstick.envs.ids import short_name
 from gym_devilstick.evaluation import curves
-from gym_devilstick.evaluation.comparison import resolve_policies
+from gym_devilstick.evaluation.comparison import describe_error, resolve_policies
 from gym_devilstick.evaluation.episodes import episode_seeds, run_episodes
 from gym_devilstick.evaluation.statistics import INTERQUARTILE_SEEDS, Estimate, interquartile_mean, student_estimate
 from gym_devilstick.evaluation.tables import markdown_table
-from gym_devilstick.utils.file_formats import CONFIG, PROGRESS, Document, Format
+from gym_devilstick.utils.file_formats import CONFIG, FILES, PROGRESS, Document, Format
 from gym_devilstick.utils.files import user_path, writable_file, writable_folder, write_files
+from gym_devilstick.utils.imports import require_extra
 from gym_devilstick.utils.migrations import old_learner_runs
+from gym_devilstick.utils.validation import check_integer
 
 FORMAT = Format("sweep", 4)
 SUMMARY = "sweep.json"
+# Each run uses one core. Idle BLAS and XLA threads would take CPU time from the other runs.
+_ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "PJRT_NPROC": "1"}
+Log = Callable[[str], None]
+Files = dict[str, bytes]
+"""The content of each file of a run, by its path in the run folder."""
+Submit = Callable[[Path], Future[Files]]
+"""Starts to train the run in a folder. The result holds the files that must be copied into that folder."""
 
 
 @dataclass
@@ -101,13 +120,14 @@ def run_sweep(
     else:
         run_of_file = {out / "curves" / f"{short_name(config.env_id)}.json": config for config in configs}
     for path in run_of_file:
-        _check_can_replace(path, FORMAT if configs[0].budget is None else curves.FORMAT)
+        if writable_file(path).exists():  # replace nothing but earlier results
+            (FORMAT if configs[0].budget is None else curves.FORMAT).parse(path.read_bytes(), path)
 
     results: dict[Path, Summary | curves.LearningCurves] = {}
     with lock_folder(out):
         sweep = _Sweep(out, log)
         folders = [sweep.add(request, config) for request, config in zip(requests, configs, strict=True)]
-        with local_executor(workers) if scheduler is None else dask_executor(scheduler, log) as submit:
+        with _local_workers(workers) if scheduler is None else _dask_workers(scheduler) as submit:
             sweep.train(list(dict.fromkeys(folders)), submit)
         for path, config in run_of_file.items():
             results[path] = sweep.summary(config) if config.budget is None else sweep.learning_curves(config)
@@ -116,17 +136,6 @@ def run_sweep(
             else:
                 results[path].save(path)
     return results
-
-
-def _check_can_replace(path: Path, file_format: Format) -> None:
-    if writable_file(path).exists():
-        try:
-            file_format.parse(path.read_bytes(), path)
-        except ValueError as error:
-            raise FileExistsError(
-                f"The sweep would replace '{path}', which it cannot read. Move that file, or choose another folder. "
-                f"({error})"
-            ) from error
 
 
 class _Sweep:
@@ -266,3 +275,85 @@ class _Sweep:
 def _differences(own: Document, others: Sequence[Document]) -> list[str]:
     differing = [name for name in own if any(other.get(name) != own[name] for other in others)]
     return [f"{name}={own[name]}" for name in differing if own[name] is not None]
+
+
+@contextmanager
+def _local_workers(workers: int) -> Iterator[Submit]:
+    threads = ThreadPoolExecutor(check_integer("workers", workers, 1, 4096))  # each thread waits for one process
+    try:
+        yield lambda folder: threads.submit(run_locally, folder)
+    finally:
+        threads.shutdown(wait=False, cancel_futures=True)
+
+
+@contextmanager
+def _dask_workers(address: str) -> Iterator[Submit]:
+    require_extra("A sweep on a Dask cluster", "distributed")
+    from distributed import Client
+
+    if not address.strip():  # Dask would choose a scheduler, or start one, by itself
+        raise ValueError("--scheduler needs an address, such as tcp://127.0.0.1:8786.")
+    with Client(address, set_as_default=False, timeout=10) as client:
+        executor = client.get_executor(pure=False)
+        yield lambda folder: executor.submit(_run_remotely, read_run(folder))
+
+
+def read_run(folder: Path) -> Files:
+    """Return the files of a run, in the order in which they must be written."""
+    paths = [path for name in FILES for path in (folder / name, *folder.glob(f"{name}/*"))]
+    return {path.relative_to(folder).as_posix(): path.read_bytes() for path in paths if path.is_file()}
+
+
+def _run_remotely(files: Files) -> Files:
+    """Finish a run on a machine that shares no disk with the caller."""
+    with tempfile.TemporaryDirectory() as name:
+        write_files(Path(name), files)
+        run_locally(Path(name))
+        return read_run(Path(name))
+
+
+def run_locally(folder: Path) -> Files:
+    """Finish the run in `folder`, in a new process. No files need to be copied."""
+    command = [sys.executable, "-m", __name__, str(folder)]
+    process = subprocess.run(command, capture_output=True, env=os.environ | _ONE_THREAD, check=False)
+    if process.returncode == 1 and process.stderr.strip():
+        raise RuntimeError(process.stderr.decode(errors="replace").strip().splitlines()[-1])
+    if process.returncode != 0:
+        raise RuntimeError(f"its process ended with status {process.returncode}")
+    return {}
+
+
+def run_in_this_process(folder: Path) -> Files:
+    """Do the work of `run_locally`. A user's learner starts from its beginning, and each score is stored at once."""
+    config = RunConfig.load(folder / CONFIG)
+    if config.algo in ALGORITHMS:
+        train(folder, resume=True, progress_bar=False)
+        return {}
+    function = find_learner(config)
+    sources = _own_sources(config.algo)
+    progress = Progress()
+    for _ in chain([0], learn(config, function, progress), [0]):  # before the run, after each score, and at its end
+        sources = _own_sources(config.algo) | sources  # the learner may have imported more
+        progress.code = hashlib.sha256(repr(sorted(sources.items())).encode()).hexdigest()[:8]
+        progress.save(folder)
+    return {}
+
+
+def _own_sources(learner: str) -> dict[str, list[bytes]]:
+    """Return the lines of each module that has been imported from the learner's package, or from the working folder."""
+    package = re.split("[.:]", learner)[0]
+    sources = {}
+    for name, module in list(sys.modules.items()):
+        path = Path(getattr(module, "__file__", None) or "")
+        top_name = name.partition(".")[0]
+        is_local = path.is_relative_to(Path.cwd() / top_name) or path == Path.cwd() / f"{name}.py"
+        if (top_name == package or is_local) and top_name != "gym_devilstick" and path.is_file():
+            sources[name] = path.read_bytes().splitlines()
+    return sources
+
+
+if __name__ == "__main__":
+    try:
+        run_in_this_process(Path(sys.argv[1]))
+    except Exception as error:
+        sys.exit(" ".join(describe_error(error).split()))  # on one line, since the parent reads only the last

@@ -9,7 +9,6 @@ import math
 import pickletools
 import shutil
 import time
-import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -129,7 +128,7 @@ def train(
         trainer = _Trainer(run, parent)
         if has_checkpoint:
             trainer.restore(folder)
-        with progress_bar_for(f"Training {run_title(run)}.", run.steps, progress_bar) as bar:
+        with progress_bar_for(f"Training {run_title(run)}, with validation scores.", run.steps, progress_bar) as bar:
             reporter = Reporter(run, bar)
             if replaces_run:
                 with _replacing_run(folder) as staging:
@@ -155,17 +154,10 @@ def _requested_config(given: Document, earlier: RunConfig | None, start_from: Pa
 
 
 def require_training(config: RunConfig) -> None:
-    """Check that the run's algorithm is ours and is installed, and warn if the run is too short for it."""
+    """Check that the run's algorithm is ours, and that its libraries are installed."""
     check_choice("algo", config.algo, ALGORITHMS)
     libraries, extra = (("jax", "optax"), "jax") if config.algo == "apg" else (("stable_baselines3", "torch"), "train")
     require_extra(f"Training with {config.algo}", *libraries, "tensorboard", "matplotlib", extra=extra)
-    learning_starts = config.hyperparameters.get("learning_starts", 0)
-    if config.steps <= learning_starts:
-        warnings.warn(
-            f"SAC learns nothing in its first {learning_starts:,} steps, and this run has {config.steps:,}. "
-            "Raise --steps, or lower --hyper learning_starts.",
-            stacklevel=3,
-        )
 
 
 def make_learner(config: RunConfig) -> SB3Learner | APGLearner:
@@ -300,25 +292,18 @@ def stored_config(folder: Path) -> RunConfig:
 
 
 def is_finished(folder: Path, config: RunConfig) -> bool:
-    """Whether a run has its last score and, unless it is only a learning curve, a policy that can be read."""
-    if not (folder / PROGRESS).exists() or not Progress.load(folder).finished:
-        return False
-    if (folder / POLICY).exists():
-        StoredAgent.load(folder / POLICY)
-    return (folder / POLICY).exists() or config.budget is not None
+    """Whether a run has its last score and, unless it is only a learning curve, its policy."""
+    has_result = (folder / POLICY).exists() or config.budget is not None
+    return has_result and (folder / PROGRESS).exists() and Progress.load(folder).finished
 
 
 def holds_run(folder: Path) -> bool:
     """Return whether `folder` holds a run. Raise if it holds other files with the same names, to protect them."""
     present = [name for name in FILES if (folder / name).exists()]
+    if present and CONFIG not in present:
+        raise FileExistsError(f"'{folder}' holds {', '.join(present)}, but no {CONFIG}. Choose another folder.")
     if present:
-        try:
-            CONFIG_FORMAT.parse((folder / CONFIG).read_bytes(), folder / CONFIG)
-        except (OSError, ValueError) as error:
-            raise FileExistsError(
-                f"'{folder}' holds {', '.join(present)}, but no readable {CONFIG} of a run. Choose another folder. "
-                f"({error})"
-            ) from error
+        CONFIG_FORMAT.parse((folder / CONFIG).read_bytes(), folder / CONFIG)
     return bool(present)
 
 

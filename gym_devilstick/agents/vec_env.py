@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import ExitStack
 from itertools import compress
 from typing import Any
 
@@ -12,16 +11,13 @@ from gymnasium.vector import AutoresetMode
 from numpy.typing import NDArray
 
 from gym_devilstick.envs.attributes import ASSIGNABLE
-from gym_devilstick.envs.input_checks import check_options, check_seed
+from gym_devilstick.envs.input_checks import check_seed
 from gym_devilstick.envs.making import FOR_EACH_ENV, EnvMaker, SingleEnvs, make_batch, values_of_envs
-from gym_devilstick.envs.task import task_of
-from gym_devilstick.envs.types import Arguments, Env, Info, VectorEnv
+from gym_devilstick.envs.types import Arguments, Info, VectorEnv
 from gym_devilstick.envs.unwrapping import has_wrapper
 from gym_devilstick.envs.vector import assign_to_some
-from gym_devilstick.mdp.patterns import command_index
-from gym_devilstick.model.parameters import STATE
 from gym_devilstick.utils.imports import require_extra
-from gym_devilstick.utils.validation import as_real_array, as_vectors, holds_many, unknown_name_message
+from gym_devilstick.utils.validation import unknown_name_message
 
 require_extra("make_vec_env", "stable_baselines3")
 from stable_baselines3.common.vec_env import VecEnv, VecMonitor  # noqa: E402
@@ -73,65 +69,29 @@ def _split_info(info: Info, indices: NDArray[np.intp]) -> list[Info]:
     return infos
 
 
-def _value_for_each_env(name: str, value: Any, count: int) -> list[object]:
-    """Return `count` values of an attribute, from one value for all envs or from one for each."""
-    if name not in ASSIGNABLE:
-        return [value] * count
-    values = as_real_array(name, value) if name == "state" else value
-    is_one_value = values.ndim <= 1 if name == "state" else not holds_many(value)
-    if is_one_value:
-        return [value] * count
-    if len(values) != count:
-        raise ValueError(f"{name} takes one value, or one for each of the {count} envs, not {len(values)}.")
-    return list(values)
-
-
 class VecEnvAdapter(VecEnv):
     """The `VecEnv` interface for a Gymnasium vector env that resets in the same step. That env may have wrappers."""
 
     def __init__(self, env: VectorEnv) -> None:
-        if env.metadata.get("autoreset_mode") is not AutoresetMode.SAME_STEP:
-            raise ValueError("Stable-Baselines3 resets in the same step. Use autoreset_mode='SameStep'.")
         self.env = env
-        self._has_started = False
+        self._inner: Any = env.unwrapped
+        self._is_compiled = not isinstance(self._inner, SingleEnvs)
         super().__init__(env.num_envs, env.single_observation_space, env.single_action_space)
         self.metadata["render_fps"] = env.metadata["render_fps"]
 
     def reset(self) -> VecEnvObs:
-        if len(self._options) != self.num_envs:
-            raise ValueError(f"set_options needs one dict, or one for each of the {self.num_envs} envs.")
+        names = {name for options in self._options for name in options}
+        if self._is_compiled and "state" in names and not all("state" in options for options in self._options):
+            raise ValueError("These envs share one engine. Give the option 'state' to all of them, or to none.")
+        columns = {name: [options.get(name) for options in self._options] for name in names}
+        options = columns if self._is_compiled or not names else {FOR_EACH_ENV: self._options}
         seeds: Any = self._seeds
-        for options in self._options_of_resets():
-            indices = np.flatnonzero((options or {}).get("reset_mask", np.ones(self.num_envs, bool)))
-            observations: VecEnvObs
-            observations, info = self.env.reset(seed=seeds, options=options)
-            for index, env_info in zip(indices.tolist(), _split_info(info, indices), strict=True):
-                self.reset_infos[index] = env_info
-        self._has_started = True
+        observations: VecEnvObs
+        observations, info = self.env.reset(seed=seeds, options=options or None)
+        self.reset_infos = _split_info(info, np.arange(self.num_envs))
         self._reset_seeds()
         self._reset_options()
         return observations
-
-    def _options_of_resets(self) -> list[Info | None]:
-        """Return the options for each call of the vector env's `reset`. Together, the calls reset every env."""
-        if not any(self._options):
-            return [None]
-        if isinstance(self.env.unwrapped, SingleEnvs):
-            return [{FOR_EACH_ENV: self._options}]
-        checked = [check_options(options, ("state", "command")) for options in self._options]
-        commands = [options.get("command") for options in checked]
-        shared: Info = {"command": commands} if any(command is not None for command in commands) else {}
-        has_state = np.array([options.get("state") is not None for options in checked])
-        if not has_state.any():
-            return [shared]
-        states = np.zeros((self.num_envs, len(STATE)))
-        for index in np.flatnonzero(has_state):
-            states[index] = as_vectors("The start state", checked[index]["state"], STATE, batch=False)
-        with_state = shared | {"state": states, "reset_mask": has_state}
-        if has_state.all():
-            return [with_state]
-        others = {"reset_mask": ~has_state} if self._has_started else {}  # a first reset takes no mask
-        return [shared | others, with_state]
 
     def step_async(self, actions: NDArray[np.floating]) -> None:
         self._actions = actions
@@ -144,8 +104,7 @@ class VecEnvAdapter(VecEnv):
         infos = _split_info(latest, np.arange(self.num_envs))
         if "final_obs" in info:
             # For an env that has ended, its own keys describe the reset. Those of vector wrappers describe the step.
-            unwrapped = self.env.unwrapped
-            own_keys = unwrapped.info_keys if isinstance(unwrapped, SingleEnvs) else info["final_info"].keys()
+            own_keys = info["final_info"] if self._is_compiled else self._inner.info_keys
             ended = np.flatnonzero(dones)
             final_infos = _split_info({**info["final_info"], "terminal_observation": info["final_obs"]}, ended)
             for index, final_info in zip(ended.tolist(), final_infos, strict=True):
@@ -161,81 +120,43 @@ class VecEnvAdapter(VecEnv):
         frames: Any = self.env.render() if self.render_mode == "rgb_array" else None
         return frames or [None] * self.num_envs
 
-    def _get_indices(self, indices: VecEnvIndices) -> Iterable[int]:
-        if isinstance(indices, np.integer):  # Stable-Baselines3 accepts only Python's int
-            return [int(indices)]
-        return super()._get_indices(indices)
-
-    def _single_envs(self, indices: VecEnvIndices) -> list[Env] | None:
-        """Return the chosen single envs. The compiled vector env has none, and gives None."""
-        unwrapped = self.env.unwrapped
-        if not isinstance(unwrapped, SingleEnvs):
-            return None
-        return [unwrapped.envs[index] for index in self._get_indices(indices)]
-
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
-        if attr_name in ("observation_space", "action_space"):
-            return [getattr(self, attr_name) for _ in self._get_indices(indices)]
-        single_envs = self._single_envs(indices)
-        if single_envs is not None:  # Gymnasium's own `get_attr` would call a method
-            return [env.get_wrapper_attr(attr_name) for env in single_envs]
-        values = self.env.unwrapped.get_attr(attr_name)  # type: ignore[attr-defined]
-        return [values[index] for index in self._get_indices(indices)]
+        chosen = self._get_indices(indices)
+        if attr_name in ("observation_space", "action_space"):  # a wrapper may have changed these
+            return [getattr(self, attr_name) for _ in chosen]
+        if self._is_compiled:
+            values = self._inner.get_attr(attr_name)
+            return [values[index] for index in chosen]
+        return [self._inner.envs[index].get_wrapper_attr(attr_name) for index in chosen]
 
-    def set_attr(self, attr_name: str, value: object, indices: VecEnvIndices = None) -> None:
+    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
         """Assign `state`, `command` or a world parameter in the chosen envs: one value for all, or one for each."""
+        if self._is_compiled and indices is None:
+            self._inner.set_attr(attr_name, value)
+            return
         chosen = list(self._get_indices(indices))
-        if not all(-self.num_envs <= index < self.num_envs for index in chosen):
-            raise ValueError(f"indices must be from 0 to {self.num_envs - 1}, not {indices}.")
-        values = _value_for_each_env(attr_name, value, len(chosen))
-        single_envs = self._single_envs(chosen)
-        unwrapped: Any = self.env.unwrapped
-        if single_envs is not None:
-            _set_in_each_env(single_envs, attr_name, values)
-        elif indices is None or attr_name not in ASSIGNABLE:
-            unwrapped.set_attr(attr_name, value)
-        else:
-            assign_to_some(unwrapped, attr_name, chosen, values)
+        is_one_for_each = attr_name in ASSIGNABLE and np.ndim(value) == (2 if attr_name == "state" else 1)
+        values = list(value) if is_one_for_each else [value] * len(chosen)
+        if len(values) != len(chosen):
+            raise ValueError(f"{attr_name} takes one value, or one for each of {len(chosen)} envs, not {len(values)}.")
+        if self._is_compiled:
+            assign_to_some(self._inner, attr_name, chosen, values)
+            return
+        for index, each in zip(chosen, values, strict=True):
+            if not self._inner.envs[index].has_wrapper_attr(attr_name):
+                raise AttributeError(unknown_name_message("attribute", attr_name, ASSIGNABLE))
+            self._inner.envs[index].set_wrapper_attr(attr_name, each)
 
     def env_method(self, method_name: str, *arguments: Any, indices: VecEnvIndices = None, **options: Any) -> list[Any]:
-        chosen = list(self._get_indices(indices))
-        # The arguments of get_wrapper_attr and set_wrapper_attr may be given by position or by name.
-        named_arguments = dict(zip(("name", "value"), arguments, strict=False)) | options
         if method_name == "set_wrapper_attr":
-            self.set_attr(named_arguments["name"], named_arguments["value"], indices)
-            return [True] * len(chosen)
-        single_envs = self._single_envs(chosen)
-        if single_envs is not None:
-            return [env.get_wrapper_attr(method_name)(*arguments, **options) for env in single_envs]
+            self.set_attr(arguments[0], arguments[1], indices)
+            return [True for _ in self._get_indices(indices)]
         if method_name == "get_wrapper_attr":
-            return self.get_attr(named_arguments["name"], chosen)
-        if method_name == "has_wrapper_attr":
-            return [self.has_attr(named_arguments["name"])] * len(chosen)
-        if method_name != "render":
+            return self.get_attr(arguments[0], indices)
+        if self._is_compiled:
             raise AttributeError(f"These envs share one engine, so {method_name!r} cannot be called on each.")
-        frames = self.env.render()
-        if not frames:
-            return [None] * len(chosen)
-        return [frames[index] for index in chosen]
+        return [method(*arguments, **options) for method in self.get_attr(method_name, indices)]
 
     def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
-        single_envs = self._single_envs(indices)
-        if single_envs is None:
-            return [False for _ in self._get_indices(indices)]
-        return [has_wrapper(env, wrapper_class) for env in single_envs]
-
-
-def _set_in_each_env(envs: list[Env], name: str, values: list[object]) -> None:
-    """Set an attribute. If one env refuses its value, all envs keep their old values."""
-    if not all(env.has_wrapper_attr(name) for env in envs):
-        raise AttributeError(unknown_name_message("attribute", name, ASSIGNABLE))
-    if name == "command":  # a request cannot be undone, so all are checked first
-        for env, value in zip(envs, values, strict=True):
-            if command_names := task_of(env).command_names:
-                command_index(value, command_names)
-    with ExitStack() as undo:
-        for env, value in zip(envs, values, strict=True):
-            old_value = env.get_wrapper_attr(name)
-            env.set_wrapper_attr(name, value)
-            undo.callback(env.set_wrapper_attr, name, old_value)
-        undo.pop_all()
+        chosen = self._get_indices(indices)
+        return [not self._is_compiled and has_wrapper(self._inner.envs[index], wrapper_class) for index in chosen]

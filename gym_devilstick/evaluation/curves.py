@@ -61,12 +61,6 @@ class LearningCurves:
     curves: list[Curve]
     reference_is_named: bool = False
 
-    def __post_init__(self) -> None:
-        if not all(curve.steps for curve in self._finished()):
-            raise ValueError("a curve has no score")
-        if self.reference is not None and self.reference not in self.controllers:
-            raise ValueError(f"controllers.{self.reference} is missing")
-
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(migrate_pickled_curves(state))
 

@@ -5,17 +5,17 @@ from __future__ import annotations
 import math
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from gym_devilstick.baselines.policy import Actions, Memory, Policy
 from gym_devilstick.envs.spaces import WrapperList, describe_inputs
 from gym_devilstick.envs.types import AnyEnv
-from gym_devilstick.policies.networks import ACTIVATIONS, ErrorFeedback, Layers, perceptron
+from gym_devilstick.policies.networks import ErrorFeedback, Layers, perceptron
 from gym_devilstick.transforms import TransformChain, add_wrappers, unit_box
 from gym_devilstick.utils.file_formats import Arrays, Format, parse_record, read_arrays, report_damage, write_arrays
-from gym_devilstick.utils.validation import Array, as_finite_array, check_choice
+from gym_devilstick.utils.validation import Array, as_finite_array
 
 FORMAT = Format("agent", 5)
 # The agents of this release. Those that it has replaced are kept in subfolders, which are named after their release.
@@ -39,17 +39,11 @@ class AgentDescription:
     signature: dict[str, float]
     algo: str
     steps: int
-    activation: str
-    output: str
+    activation: Literal["relu", "tanh", "silu"]
+    output: Literal["clip", "tanh"]
     observation_clip: float
     wrappers: WrapperList
     feedback: dict[str, Any] | None = None
-
-    def __post_init__(self) -> None:
-        check_choice("activation", self.activation, ACTIVATIONS)
-        check_choice("output", self.output, ("tanh", "clip"))
-        for name, _ in self.wrappers:
-            check_choice("wrapper", name, ("Residual", "OrbitRelative", "History"))
 
 
 def describe_agent(wrappers: WrapperList, feedback: dict[str, Any] | None) -> str:
@@ -81,14 +75,6 @@ class StoredAgent:
     layers: Layers
 
     def __post_init__(self) -> None:
-        width = len(self.mean)
-        fits = self.mean.shape == self.std.shape == (width,) and bool((self.std > 0).all())
-        for weight, bias in self.layers:
-            fits &= bias.ndim == 1 and weight.shape == (len(bias), width)
-            width = len(bias)
-        memory = (self.description.feedback or {}).get("memory", 0)
-        if not fits or width != 2 + 2 * memory:
-            raise ValueError("its arrays do not map observations to actions")
         for array in (self.mean, self.std, *(part for layer in self.layers for part in layer)):
             as_finite_array("each of the agent's arrays", array)
 

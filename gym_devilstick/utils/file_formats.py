@@ -58,7 +58,7 @@ class Format(NamedTuple):
     def parse(self, data: bytes | str, source: Path) -> Document:
         """Return a file's content as the newest version has it. Bytes may be UTF-8 or -16, with or without a BOM."""
         try:
-            document = json.loads(data, object_pairs_hook=_dict_without_duplicates, parse_constant=_refuse_constant)
+            document = json.loads(data, parse_constant=_refuse_constant)
         except (ValueError, RecursionError) as error:
             raise ValueError(
                 f"'{source}' is not valid JSON ({error}). Correct it and save it as UTF-8, or restore it from a copy."
@@ -76,14 +76,6 @@ class Format(NamedTuple):
 
     def read(self, path: Path, record: type[Record]) -> Record:
         return parse_record(record, self.parse(path.read_bytes(), path), path)
-
-
-def _dict_without_duplicates(pairs: list[tuple[str, object]]) -> Document:
-    found: Document = {}
-    for name, value in pairs:
-        if found.setdefault(name, value) != value:
-            raise ValueError(f"{name} is given twice")
-    return found
 
 
 def _refuse_constant(text: str) -> NoReturn:

@@ -74,9 +74,9 @@ def calls(env, policy, has_levels):
     generator = np.random.default_rng(0)
     is_noisy = np.arange(N_ENVS)[:, None] % 2  # so that some sticks are dropped, and others reach the time limit
     start = {"state": PAPER_START}
-    options = [[start, {}, {}, start], None, start, [{}, {}, start, {}]]
+    options = [None, start]
     if has_levels:
-        options += [{"level": 1}, [{}, {"level": 3}, start, {"level": 0}]]
+        options += [[start, {}, {}, start], {"level": 1}, [{}, {"level": 3}, start, {"level": 0}]]
     yield "seed", env.seed(11)
     for each in options:
         env.set_options(each)
@@ -87,7 +87,6 @@ def calls(env, policy, has_levels):
         yield "a method", [callable(value) for value in env.get_attr("reset")]
         yield "set_wrapper_attr", env.env_method("set_wrapper_attr", "gravity", generator.uniform(9, 10), indices=[1])
         yield "get_wrapper_attr", env.env_method("get_wrapper_attr", "gravity", indices=[1, 0])
-        yield "has_wrapper_attr", [env.env_method("has_wrapper_attr", name) for name in ("gravity", "missing")]
         yield "get_attr", [env.get_attr("gravity"), env.get_attr("render_mode", 2), env.get_attr("action_space")]
         yield "env_is_wrapped", env.env_is_wrapped(Levels)
         if has_levels:
@@ -181,8 +180,8 @@ def test_commands_by_name_or_index_reach_the_chosen_envs(source, calls, expected
     observations = env.reset()
     for value, indices in calls:
         env.set_attr("command", value, indices)
-    with pytest.raises(ValueError, match="Did you mean 'flip'"):  # and the first env keeps its request
-        env.set_attr("command", ["reverse-propeller", "flop"], [0, 1])
+    with pytest.raises(ValueError, match="Did you mean 'flip'"):
+        env.set_attr("command", "flop")
     for _ in range(12):
         observations, *_ = env.step(policy.predict(observations)[0])
     assert env.get_attr("command") == expected

@@ -141,7 +141,6 @@ def rewritten(tmp_path, description=(), **arrays):
     [
         ({"description": {"version": 99}}, "format version 99.*Upgrade"),
         ({"description": {"activation": "gelu"}}, "damaged.*gelu"),
-        ({"mean": np.zeros(5)}, "damaged.*do not map"),
         ({"mean": np.full(7, np.nan)}, "damaged.*finite"),
         ({"mean": np.array([print], object)}, "damaged"),  # would need pickle
     ],

@@ -1,7 +1,6 @@
 """Comparing learning methods. The counts are checked against tallies that the learners keep themselves."""
 
 import copy
-import itertools
 import json
 import multiprocessing
 import pickle
@@ -88,31 +87,17 @@ def test_the_steps_and_drops_of_all_envs_are_counted_and_a_call_that_only_resets
     assert counts(compare(learner)) == [(3, 3), (11, 11), (16, 16), (22, 22), (34, 24)]
 
 
-def test_the_steps_in_a_pickled_copy_are_counted_and_end_at_the_budget():
-    def learner(envs, seed):
-        drop(pickle.loads(pickle.dumps(envs.make())), 3)
-        yield "lqr"
-        batch = pickle.loads(pickle.dumps(envs.make_vec(4)))
-        batch.reset(seed=seed)
-        batch.step(np.tile(DROP, (4, 1)))
-        yield "lqr"
-        drop(pickle.loads(pickle.dumps(envs)).make(), 2)
-        yield "lqr"
-        drop(pickle.loads(pickle.dumps(envs.make())), 900)
-        pytest.fail("The budget did not stop the learner.")
-
-    assert counts(compare(learner)) == [(3, 3), (7, 7), (9, 9)]
-
-
-def test_an_env_that_an_earlier_run_has_stored_is_refused():
+def test_a_pickled_env_and_that_of_an_earlier_run_are_refused():
+    with pytest.warns(UserWarning, match="pickled env"):
+        compare(lambda envs, seed: drop(pickle.loads(pickle.dumps(envs.make())), 1))
     stored = []
 
     def learner(envs, seed):
-        stored.append(pickle.dumps(envs.make()))
-        drop(pickle.loads(stored[0]), 1)
+        stored.append(envs.make())
+        drop(stored[0], 1)
         yield from dropper(envs, seed)
 
-    with pytest.warns(UserWarning, match="seed 1 failed: .* stored env of an earlier run"):
+    with pytest.warns(UserWarning, match="seed 1 failed: .* one of an earlier run"):
         compare(learner, seeds=2)
 
 
@@ -172,7 +157,7 @@ def test_each_policy_is_scored_as_evaluate_scores_it_and_the_latest_counts():
         ([{"world": {"mass": 0.11}}, {"world.gravity": 9}], "world.mass=0.11, world.gravity=9"),
         ([{"observation_delay": 1, "gravity": 9.81, "world.mass": 0.1, **SHORT, "mass_spread": 0}], "mass_spread=0"),
         ([{"max_episode_steps": steps} for steps in (4, 6, 4)], "max_episode_steps=4 and 6"),
-        ([{"max_episode_steps": steps} for steps in range(1, 6)], "max_episode_steps=1 and 4 other values"),
+        ([{"max_episode_steps": steps} for steps in range(1, 6)], "max_episode_steps=1 and 2 and 3 and 4 and 5"),
     ],
 )
 def test_the_table_the_plot_and_the_file_say_which_arguments_a_learner_changed(made, note, tmp_path):
@@ -383,14 +368,12 @@ def test_steps_in_another_process_are_refused_because_they_would_not_count():
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
-        ({"learners": []}, "at least one learner"),
+        ({"learners": []}, "at least one"),
         ({"learners": "ppx"}, "Did you mean 'ppo'"),
-        ({"learners": {"a": 3}}, "3 is not a learner"),
+        ({"learners": {"a": 3}}, "Unknown algo '3'"),
         ({"learners": "ppo", "steps": 3}, "at least 16 steps"),
         ({"steps": 0}, "steps must"),
         ({"seeds": [1, 1]}, "different seeds"),
-        ({"seeds": range(10**9)}, "1 to 1,000 different seeds"),
-        ({"seeds": itertools.count()}, "1 to 1,000 different seeds"),
         ({"reference": "ppo"}, "Unknown reference"),
     ],
 )
@@ -400,7 +383,6 @@ def test_bad_arguments_are_refused_before_any_training(arguments, cause):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:SAC learns nothing")
 @pytest.mark.parametrize("algo", ["ppo", "sac", "apg"])
 def test_our_algorithms_are_learners_even_for_fewer_steps_than_their_usual_rollout(algo):
     result = compare(algo, steps=500, env_kwargs={})

@@ -11,7 +11,7 @@ from helpers import ROOT, SHORT, TINY, read_config, start_run, tiny_flags
 from scipy import stats
 
 from gym_devilstick import evaluate
-from gym_devilstick.agents import jobs
+from gym_devilstick.agents.sweep import read_run
 from gym_devilstick.utils import files
 
 FLAGS = ["--steps", 32, "--episodes", 20, *tiny_flags()]
@@ -107,7 +107,7 @@ def no_training(monkeypatch):
 )
 def test_a_file_that_is_no_summary_is_not_replaced(cli, tmp_path, content):
     (tmp_path / "sweep.json").write_text(content)
-    assert "would replace" in cli("sweep", "--out", tmp_path, *FLAGS, status=1)
+    assert "sweep.json" in cli("sweep", "--out", tmp_path, *FLAGS, status=1)
     assert [path.name for path in tmp_path.iterdir()] == ["sweep.json"]
     assert (tmp_path / "sweep.json").read_text() == content
 
@@ -144,7 +144,7 @@ def test_an_interrupted_copy_from_a_cluster_leaves_no_checkpoint_without_its_pol
 
     monkeypatch.setattr(Path, "replace", replace_until_interrupted)
     with pytest.raises(KeyboardInterrupt):
-        files.write_files(tmp_path, jobs.read_run(FROZEN / "run-ppo"))
+        files.write_files(tmp_path, read_run(FROZEN / "run-ppo"))
     names = {path.name for path in tmp_path.iterdir()}
     assert len(names) == copied
     assert "progress.json" not in names

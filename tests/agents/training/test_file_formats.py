@@ -51,5 +51,5 @@ def test_a_number_in_quotes_is_read_and_other_text_is_named(tmp_path, name):
 
 def test_a_folder_whose_config_cannot_be_read_gives_the_cause(tmp_path):
     save_edited(tmp_path, "run-ppo/config.json", version="one")
-    with pytest.raises(FileExistsError, match="'one'"):
+    with pytest.raises(ValueError, match="'one'"):
         train(tmp_path)

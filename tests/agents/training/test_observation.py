@@ -71,7 +71,7 @@ def test_a_residual_is_trained_on_raw_observations(tmp_path):
     [
         ({"observation": "eror"}, "Did you mean 'error'"),
         ({"observation": "error", "residual": "lqr"}, "Leave out --residual or --observation"),
-        ({"observation": "raw", "algo": "apg"}, "apg always sees the error"),
+        ({"observation": "raw", "algo": "apg"}, "Unknown apg hyperparameter 'observation'"),
         ({"observation": "raw", "hyperparameters": {"action_scale": 0.5}}, "no effect on raw observations"),
         ({"observation": "raw", "hyperparameters": {"observation": "error"}}, "given twice"),
         ({"hyperparameters": {"residual_scale": 0.2}}, "no effect without --residual"),

@@ -51,7 +51,7 @@ def test_overwrite_replaces_the_run_and_keeps_other_files(finished_run, train_ti
 
 def test_the_config_of_another_program_is_not_mistaken_for_a_run(tmp_path, train_tiny):
     (tmp_path / "config.json").write_text("{}")
-    with pytest.raises(FileExistsError, match="Choose another folder"):
+    with pytest.raises(ValueError, match="not a gym-devilstick run file"):
         train_tiny(tmp_path, overwrite=True)
     assert (tmp_path / "config.json").read_text() == "{}"
 

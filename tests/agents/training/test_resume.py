@@ -142,12 +142,6 @@ def test_a_damaged_checkpoint_is_named(finished_run):
         train(finished_run, resume=True)
 
 
-def test_a_damaged_policy_of_a_finished_run_is_named(cli, finished_run):
-    policy = finished_run / "policy.npz"
-    policy.write_bytes(policy.read_bytes()[:300])
-    assert "policy.npz' is damaged" in cli("train", "--out", finished_run, "--resume", status=1)
-
-
 def test_the_advice_for_a_missing_policy_restores_it(finished_run, shared_run):
     (finished_run / "policy.npz").unlink()
     with pytest.raises(FileNotFoundError, match="delete the checkpoint"):

@@ -80,12 +80,6 @@ def test_a_run_of_one_rollout_learns(tmp_path, train_tiny):
     assert not same_arrays(frozen / "policy.npz", trained / "policy.npz")
 
 
-@pytest.mark.usefixtures("no_curves")
-def test_a_sac_run_that_ends_before_learning_starts_gives_a_warning(tmp_path, train_tiny):
-    with pytest.warns(UserWarning, match="SAC learns nothing in its first 16 steps"):
-        train_tiny(tmp_path, "sac", steps=8)
-
-
 @pytest.mark.usefixtures("no_curves", "few_validation_episodes")
 def test_a_function_that_randomises_its_world_still_does_so_in_training(tmp_path, monkeypatch):
     rng = np.random.default_rng(0)
