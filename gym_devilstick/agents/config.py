@@ -21,7 +21,7 @@ from gym_devilstick.envs.making import EnvSource, is_plain_id, merge_arguments
 from gym_devilstick.envs.setup import Setup
 from gym_devilstick.envs.spaces import WrapperList
 from gym_devilstick.evaluation.episodes import episode_seeds
-from gym_devilstick.policies.load import agent_file, parse_name
+from gym_devilstick.policies.load import agent_file, label_of, parse_name
 from gym_devilstick.policies.stored_agent import AgentDescription, StoredAgent, describe_agent
 from gym_devilstick.registration import PROPELLER
 from gym_devilstick.utils.file_formats import CHECKPOINT, CONFIG, POLICY, Document, Format, to_json_values
@@ -340,7 +340,7 @@ class Parent(NamedTuple):
         path = agent_file(name_or_path, Setup(source or PROPELLER).single()).resolve()
         is_in_run = path.name == POLICY and path.with_name(CONFIG).exists()
         run = RunConfig.load(path.with_name(CONFIG)) if is_in_run else None
-        return cls(str(parsed or path), path, StoredAgent.load(path), run)
+        return cls(label_of(name_or_path if parsed else path), path, StoredAgent.load(path), run)
 
     @property
     def checkpoint(self) -> Path | None:

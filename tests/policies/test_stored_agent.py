@@ -156,7 +156,7 @@ def test_a_cut_or_altered_file_is_damaged(env, tmp_path):
         (tmp_path / "agent.npz").write_bytes(broken)
         with pytest.raises(ValueError, match="is damaged"):
             load_policy(tmp_path / "agent.npz", env)
-    with pytest.raises(FileNotFoundError, match=r"holds no policy\.npz"):
+    with pytest.raises(ValueError, match=r"has a policy\.npz"):
         load_policy(tmp_path, env)
 
 
