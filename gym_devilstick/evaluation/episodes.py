@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from gym_devilstick.baselines.policy import PolicyLike, Predict, bind_to_env, full_predict
 from gym_devilstick.envs.input_checks import check_seed
 from gym_devilstick.envs.setup import Setup
-from gym_devilstick.envs.task import Task, nearest_rows
+from gym_devilstick.envs.task import Task
 from gym_devilstick.envs.types import AnyEnv, Info, VectorEnv
 from gym_devilstick.envs.unwrapping import get_env_attrs
 from gym_devilstick.envs.wrapper_checks import spaces_of
@@ -230,6 +230,6 @@ def _initial_conditions(env: VectorEnv, setup: Setup, states: Array) -> Array:
 
 def _squared_correction(task: Task, before: Info, after: Info) -> Array:
     """Return how far the (I, r) between two infos is from the orbit's: squared, in normalised units."""
-    row = row_at(task.table, nearest_rows(task, before["state"][:, THETA], before.get("command", 0)))
+    row = row_at(task.table, task.target.nearest_rows(before["state"][:, THETA], before.get("command", 0)))
     correction = stack(after["impulse"] - row.impulse, after["offset"] - row.offset)
     return np.asarray(np.sum((correction / task.input_scales) ** 2, axis=1))

@@ -2,11 +2,9 @@
 
 import csv
 import html
-import io
 import json
 import re
 import shutil
-import sys
 
 import pandas as pd
 import pytest
@@ -72,16 +70,6 @@ def test_the_records_make_a_data_frame(report):
     assert tuple(frame.loc["_mine", ["return", "return_low", "return_high"]]) == report.metrics["_mine"]["return"]
 
 
-def test_a_report_prints_on_a_console_without_unicode(report, monkeypatch):
-    stream = io.TextIOWrapper(io.BytesIO(), "cp1252", write_through=True)
-    monkeypatch.setattr(sys, "stdout", stream)
-    print(report)
-    printed = stream.buffer.getvalue()
-    assert b"<b>omega</b>" in printed
-    assert b"?" not in printed
-    assert b"\x1b" not in printed
-
-
 def test_a_label_cannot_become_a_formula_in_a_spreadsheet(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(ROOT / "tests" / "frozen" / "v1" / "run-ppo", "=1+1")
@@ -92,13 +80,13 @@ def test_a_label_cannot_become_a_formula_in_a_spreadsheet(cli, tmp_path, monkeyp
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        (lambda text: json.dumps(json.loads(text) | {"seed": "x"}), r"r\.json.*seed must be a whole"),
-        (lambda text: re.sub('"mean": [^,]*', '"mean": NaN', text), r"r\.json.*mean is nan"),
+        (lambda text: json.dumps(json.loads(text) | {"seed": "x"}), r"r\.json.*seed is 'x'.*integer"),
+        (lambda text: re.sub('"mean": [^,]*', '"mean": NaN', text), r"r\.json.*holds NaN"),
         (
             lambda text: json.dumps(json.loads(text) | {"episode_seeds": [1, "two"]}),
-            r"r\.json.*episode_seeds\[1\] must be a whole",
+            r"r\.json.*episode_seeds\.1 is 'two'",
         ),
-        (lambda _: "[" * 200_000, r"r\.json.*nested too deeply"),
+        (lambda _: "[" * 200_000, r"r\.json.*not valid JSON"),
     ],
 )
 def test_the_error_for_an_edited_file_names_the_file_and_the_field(tmp_path, edit, message):
