@@ -335,7 +335,7 @@ def own_patterns():
 
 
 def evaluation_rows():
-    sources = {"an env": partial(make, "Propeller", 1), "a function": lambda: make("Propeller", 1)}
+    sources = {"an env": partial(make, "Propeller", 1), "a function": lambda **arguments: make("Propeller", 1, **arguments)}
     features = (
         (evaluate, "{} episodes", (20, 1000)),
         (plot_basin, "resolution {}", (11, 61)),
@@ -390,7 +390,7 @@ def picture_rows():
     for count in (2, 8):
         yield Row(f"fit_pattern, {count} points", calling(fit_points, count))
     for count in (10, 300):
-        yield Row(f"random_patterns, {count}", calling(model.random_patterns, model.Parameters(), count))
+        yield Row(f"random_patterns, {count}", calling(model.random_patterns, model.Parameters(), count, seed=7))
     for hits in (6, 120):
         yield Row(f"plan_hands, {hits} hits", calling(lambda run: model.plan_hands(run), partial(episode, hits)))
         yield Row(f"plot_trajectory, {hits} hits", calling(draw, "plot_trajectory", partial(episode, hits), "run.png"))
@@ -488,7 +488,7 @@ def against_peer(key):
 def start_worker(checkout):
     variables = os.environ | {"PYTHONPATH": str(checkout)}
     command = [sys.executable, SCRIPT, "worker"]
-    return subprocess.Popen(command, env=variables, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+    return subprocess.Popen(command, cwd=START, env=variables, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
 
 
 def serve():
