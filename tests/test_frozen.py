@@ -28,7 +28,7 @@ from gym_devilstick import evaluate, load_policy, rollout
 from gym_devilstick.agents import train
 from gym_devilstick.agents.sweep import Summary
 from gym_devilstick.cli.paper import FORMAT as PAPER
-from gym_devilstick.cli.paper.experiments import Experiments, compared_values
+from gym_devilstick.cli.paper import Experiments, compared_values
 from gym_devilstick.evaluation import LearningCurves, Report, Wrapped
 from gym_devilstick.wrappers import History, Residual
 

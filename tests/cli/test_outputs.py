@@ -8,7 +8,7 @@ import pytest
 from helpers import ROOT, contents
 
 from gym_devilstick.baselines import LQR
-from gym_devilstick.cli.paper import experiments, figures
+from gym_devilstick.cli import paper
 from gym_devilstick.envs import DevilStickVectorEnv
 from gym_devilstick.rendering import video
 
@@ -102,8 +102,8 @@ def test_a_video_that_fails_leaves_the_old_one(cli, tmp_path, monkeypatch):
 
 def test_paper_keeps_its_old_table_if_a_figure_fails(cli, tmp_path, monkeypatch):
     Path("values.md").write_text("old")
-    monkeypatch.setattr(experiments, "Experiments", lambda: None)
-    monkeypatch.setattr(experiments, "compared_values", lambda _: [])
-    monkeypatch.setattr(figures, "draw_all_figures", fill_the_disk)
+    monkeypatch.setattr(paper, "Experiments", lambda: None)
+    monkeypatch.setattr(paper, "compared_values", lambda _: [])
+    monkeypatch.setattr(paper, "draw_all_figures", fill_the_disk)
     cli("paper", "--out", tmp_path, status=1)
     assert contents(tmp_path) == {tmp_path / "values.md": b"old"}

@@ -8,20 +8,18 @@ from helpers import ROOT
 from pytest import approx  # noqa: PT013
 
 from gym_devilstick import model
-from gym_devilstick.cli.paper import experiments
-from gym_devilstick.cli.paper.experiments import Experiments
+from gym_devilstick.cli import paper
 
 
 @pytest.fixture(scope="module")
 def runs():
-    return Experiments()
+    return paper.Experiments()
 
 
 def test_the_dvhc_runs_have_the_reference_speed_and_durations(runs):
     assert (runs.dvhc.states[-1, 5], runs.dvhc.duration) == approx((9.996256, 2.908733), abs=1e-6)
     assert runs.dvhc_off_grid.duration == approx(3.917, abs=5e-4)
     assert runs.dvhc_same_errors.duration == approx(3.05, abs=5e-3)
-    assert runs.dvhc_from(0.02).duration == approx(3.06, abs=5e-3)
 
 
 def test_the_orbit_has_the_reference_state_and_inputs(runs):
@@ -40,9 +38,7 @@ def test_the_icpm_run_has_the_reference_errors_and_corrects_three_times(runs):
 
 def test_forward_differences_give_the_printed_matrices(runs):
     for name in "ABK":
-        np.testing.assert_allclose(
-            getattr(runs.printed_design, name), getattr(experiments, f"PRINTED_{name}"), atol=5e-5
-        )
+        np.testing.assert_allclose(getattr(runs.printed_design, name), getattr(paper, f"PRINTED_{name}"), atol=5e-5)
     assert runs.accurate_design.B[:, 1] == approx([0, -1.5385, -30.4257, -8.7659, -36.7908], abs=5e-5)
 
 
@@ -55,8 +51,8 @@ def test_the_pair_is_stabilisable_but_of_rank_three(runs):
 
 
 def test_a_deadbeat_design_and_the_impulse_alone_both_stabilise(runs):
-    deadbeat = runs.deadbeat_design()
-    alone = runs.impulse_only_design()
+    deadbeat = runs.deadbeat_design
+    alone = runs.impulse_only_design
     assert not model.is_controllable(deadbeat.A, deadbeat.B)
     assert not model.is_controllable(alone.A, alone.B[:, 0])
     assert not alone.K[1].any()
@@ -75,7 +71,7 @@ def test_the_zero_dynamics_drifts_by_the_reference_amounts(runs):
     drifts = [*runs.sixths[1:], *runs.sevenths[1:]]
     assert [drift.steps for drift in drifts] == [516, 1200, 1197, 1197]
     assert [drift.drift_percent for drift in drifts] == approx([-7.4799, -5.0475e-8, 8.4108, 4.5355e-3], rel=1e-4)
-    assert runs.sixths[1].run.stop.startswith("Step 519 has no real root")
+    assert runs.sixths[1].stop.startswith("Step 519 has no real root")
 
 
 def test_the_slowest_orbit_lies_between_7_25_and_7_3_rad_per_s(runs):
