@@ -15,9 +15,9 @@ import numpy as np
 
 from gym_devilstick import model, rollout
 from gym_devilstick.mdp.patterns import SETS_FOLDER
+from gym_devilstick.rendering import FPS
 from gym_devilstick.rendering.canvas import Frame
 from gym_devilstick.rendering.video import _Film, encode_gif
-from gym_devilstick.utils.frame_rate import FPS
 
 PATH = Path(__file__).parent.parent / "docs" / "demo.gif"
 WIDTH = 384
@@ -74,7 +74,7 @@ def main() -> None:
     later = [clip(title, freestyle(policy, tricks)) for tricks in (classic_tricks(), [sketch()])]
     frames = chain(first.frames(FPS), *map(at_half_rate, later))
     sample = chain.from_iterable(film.sample() for film in (first, *later))
-    encode_gif(frames, sample, first.size, FPS, PATH)
+    encode_gif(frames, sample, PATH)
 
     size = PATH.stat().st_size
     print(f"Wrote {PATH}: {size / 1e6:.2f} MB")

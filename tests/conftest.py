@@ -86,7 +86,7 @@ def call_command(monkeypatch):
 def shown(monkeypatch):
     """Return a list that gets the frames of each thing that is played in a window. No window opens."""
     calls = []
-    monkeypatch.setattr("gym_devilstick.rendering.window.Window.play", lambda _, frames: calls.append(list(frames)))
+    monkeypatch.setattr("gym_devilstick.rendering.canvas.Window.play", lambda _, frames: calls.append(list(frames)))
     return calls
 
 

@@ -37,7 +37,7 @@ _DAMPING_RATIOS = np.linspace(0.8, 0.0, 161)
 
 @dataclass
 class ContactArguments(HandStick):
-    """What `gym.make` accepts besides the other tasks' arguments. `DevilStickContactEnv` describes each field."""
+    """What `gym.make` accepts besides the other tasks' arguments. docs/contact.md describes each field."""
 
     contact_time: float = 0.002
     restitution_spread: float = 0.15
@@ -125,18 +125,7 @@ class DevilStickContactEnv(DevilStickEnv):
 
     The spaces, the reward, the limits and the starting states are the same. `info["impulse"]` is the normal impulse
     that was delivered, and `hidden` also holds the episode's `restitution` and `hand_lag`.
-
-    ## Arguments
-
-    Those of `DevilStickEnv`, except `max_friction`, and the following. They can be read as attributes.
-
-    - `contact_time` (0.002 s): how long a hit lasts.
-    - `restitution` (0.75): the coefficient of restitution that the hand assumes.
-    - `restitution_spread` (0.15): each episode hides a true restitution, uniform within ± this.
-    - `contact_friction` (0.8): the coefficient of Coulomb friction between the two sticks.
-    - `max_hand_lag` (0.2): each episode hides a lag, uniform from 0 to this. Along the stick, the hand moves at
-      (1 − lag) times the speed of the surface that it touches.
-    - `stick_radius` (0.0075 m), `hand_radius` (0.005 m), `hand_mass` (1 kg).
+    docs/contact.md has the arguments, which can be read as attributes.
     """
 
     _fixed_names = DevilStickEnv._fixed_names | {*CONTACT_ARGUMENTS}  # noqa: SLF001

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections import deque
-from collections.abc import Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -16,14 +15,13 @@ from gym_devilstick.mdp.step import distance_squared
 from gym_devilstick.model import Trajectory
 from gym_devilstick.model.array_ops import Index, Real
 from gym_devilstick.model.parameters import REDUCED, THETA, VELOCITY
-from gym_devilstick.utils.frame_rate import FPS, TRAIL_SECONDS
+from gym_devilstick.rendering import FPS
 from gym_devilstick.utils.imports import require_extra
 from gym_devilstick.utils.validation import Array
 
 if TYPE_CHECKING:
-    from gym_devilstick.rendering.canvas import Frame
+    from gym_devilstick.rendering.canvas import Frame, Window
     from gym_devilstick.rendering.scene import Scene
-    from gym_devilstick.rendering.window import Window
 
 
 class RecordedStep(NamedTuple):
@@ -102,15 +100,13 @@ class Recorder:
         )
 
 
-_ONE_FRAME_MODES = ("rgb_array", "rgb_array_juggler")
-
-
 class Viewer(Recorder):
     """Implements the render modes. It keeps only the steps that it still needs for drawing."""
 
     def __init__(self, task: Task, mode: str) -> None:
         super().__init__(task)
         self._mode = mode
+        self._stills = mode in ("rgb_array", "rgb_array_juggler")
         self._discarded_steps = 0
         self._next_frame = 0
         self._scene: Scene | None = None
@@ -127,7 +123,10 @@ class Viewer(Recorder):
 
     def add(self, step: RecordedStep) -> None:
         super().add(step)
-        self._discard_old_steps()
+        next_frame_time = step.time if self._stills else self._next_frame / FPS
+        while len(self._steps) > 2 and self._steps[1].time < next_frame_time - 1:  # A trail is shorter than a second.
+            self._steps.popleft()
+            self._discarded_steps += 1
         if self._mode == "human":
             self.render()
 
@@ -136,18 +135,23 @@ class Viewer(Recorder):
         if not self._steps:
             raise ResetNeeded("Call reset() before render().")
         trajectory = self.trajectory()
-        if self._mode in _ONE_FRAME_MODES:
-            return self._draw(trajectory, self._get_scene(trajectory).still_time(trajectory))
+        if self._stills:
+            return self._draw(trajectory, math.inf)
 
         # Frame n shows the time n / FPS, however long the flights are. A drop has a frame of its own.
         last_frame = math.floor(trajectory.times[-1] * FPS) + bool(trajectory.stop)
-        frame_numbers = range(self._next_frame, last_frame + 1)
-        frames = (self._draw(trajectory, number / FPS) for number in frame_numbers)
-        result = list(frames) if self._mode == "rgb_array_list" else None
-        if result is None and frame_numbers:
-            self._show_in_window(trajectory, frames, frame_numbers.stop)
-        self._next_frame = frame_numbers.stop
-        return result
+        frames = (self._draw(trajectory, number / FPS) for number in range(self._next_frame, last_frame + 1))
+        self._next_frame = last_frame + 1
+        if self._mode == "rgb_array_list":
+            return list(frames)
+        require_extra("Rendering", "pygame")
+        from gym_devilstick.rendering.canvas import Window
+
+        self._window = self._window or Window()
+        self._window.play(frames)
+        if trajectory.stop:
+            self._window.play([self._draw(trajectory, math.inf)] * (FPS // 2))  # The banner stays for half a second.
+        return None
 
     def close(self) -> None:
         if self._window is not None:
@@ -155,39 +159,11 @@ class Viewer(Recorder):
         self._scene = None
         self._window = None
 
-    def _discard_old_steps(self) -> None:
-        """Discard the flights that are too old to appear in the trail of the next frame."""
-        next_frame_time = self._steps[-1].time if self._mode in _ONE_FRAME_MODES else self._next_frame / FPS
-        trail_start_time = next_frame_time - TRAIL_SECONDS
-        while len(self._steps) > 2 and self._steps[1].time < trail_start_time:
-            self._steps.popleft()
-            self._discarded_steps += 1
-
     def _draw(self, trajectory: Trajectory, time: float) -> Frame:
-        """Return the frame at `time`. After the present time, only a dropped stick may still move."""
-        now = float(trajectory.times[-1])
-        pose = self._assigned_state if time >= now else None
-        scene = self._get_scene(trajectory)
-        return scene.draw(trajectory, time, first_step=self._discarded_steps, pose=pose)
-
-    def _get_scene(self, trajectory: Trajectory) -> Scene:
         if self._scene is None:
             require_extra("Rendering", "pygame")
-            from gym_devilstick.rendering.juggler import JugglerScene, JugglerSnapshot
             from gym_devilstick.rendering.scene import Scene
 
-            scene_classes = {"human": JugglerScene, "rgb_array_juggler": JugglerSnapshot}
-            self._scene = scene_classes.get(self._mode, Scene)(trajectory)
-        return self._scene
-
-    def _show_in_window(self, trajectory: Trajectory, frames: Iterator[Frame], next_frame: int) -> None:
-        from gym_devilstick.rendering.window import Window
-
-        scene = self._get_scene(trajectory)
-        self._window = self._window or Window(scene.size)
-        self._window.play(frames)
-        if trajectory.stop:
-            still_time = scene.still_time(trajectory)
-            fall = range(next_frame, math.ceil(still_time * FPS))
-            self._window.play(self._draw(trajectory, number / FPS) for number in fall)
-            self._window.play([self._draw(trajectory, still_time)] * (FPS // 2))  # It stays for half a second.
+            self._scene = Scene(trajectory, juggler=self._mode in ("human", "rgb_array_juggler"), stills=self._stills)
+        pose = self._assigned_state if time >= trajectory.times[-1] else None
+        return self._scene.draw(trajectory, time, first_step=self._discarded_steps, pose=pose)

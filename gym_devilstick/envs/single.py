@@ -23,7 +23,7 @@ from gym_devilstick.mdp.state import EnvState
 from gym_devilstick.mdp.step import ImpactModel, Outcome, Rules, ideal_impact, reset, step
 from gym_devilstick.model.array_ops import Value, tree_leaves, tree_unflatten
 from gym_devilstick.model.parameters import THETA
-from gym_devilstick.utils.frame_rate import FPS
+from gym_devilstick.rendering import FPS
 from gym_devilstick.utils.imports import require_extra
 from gym_devilstick.utils.validation import Array, as_vectors, unknown_name_message
 

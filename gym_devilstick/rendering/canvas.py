@@ -1,19 +1,26 @@
-"""The colours of a frame, anti-aliased shapes in world coordinates, and text in pixels."""
+"""What the renderer needs from pygame: a canvas that draws shapes and text into a frame, and a window."""
 
 from __future__ import annotations
 
 import os
+import sys
+import time
+import warnings
+import weakref
+from collections.abc import Callable, Iterable
 from functools import cache, lru_cache
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
+from gym_devilstick.rendering import FPS
+
 os.environ.setdefault("PYGAME_HIDE_SUPPORT_PROMPT", "1")
 
 import pygame as pygame
 
-if not (hasattr(pygame.draw, "aacircle")):
+if not hasattr(pygame.draw, "aacircle"):
     raise ImportError(
         "Drawing needs a recent pygame-ce, but classic pygame or an older release is installed. To fix this, run: "
         "pip uninstall -y pygame && pip install --upgrade --force-reinstall pygame-ce",
@@ -37,12 +44,9 @@ class Palette:
 
     BACKGROUND = (252, 252, 250)
     PANEL = (240, 242, 244)
-    GROUND = (246, 246, 243)
-    GRID = (238, 239, 239)
     DARK = (33, 41, 54)
     GREY = (100, 110, 124)
     LIGHT_GREY = (196, 205, 217)
-    CIRCLE = (200, 208, 218)
     TRAIL = (52, 130, 214)
     HEAD = (245, 158, 11)
     TAIL = (14, 116, 190)
@@ -50,7 +54,6 @@ class Palette:
     DROP = (214, 40, 40)
     HAND = (201, 138, 75)
     PUSH = (147, 51, 234)
-    SUCCESS = (21, 128, 61)
     OFF_TARGET = (194, 98, 10)
     SHIRT = (216, 225, 236)
     SLEEVE = (184, 198, 217)
@@ -65,9 +68,9 @@ def shorten(text: str, max_length: int) -> str:
     return text if len(text) <= max_length else "..." + text[-(max_length - 3) :]
 
 
-def blend(colour: Colour, under: Colour, opacity: float) -> Colour:
-    """Return the result of painting `colour` over `under`, with an opacity from 0 to 1."""
-    red, green, blue = (round(below + (above - below) * opacity) for above, below in zip(colour, under, strict=True))
+def fade(colour: Colour, opacity: float) -> Colour:
+    """Return the result of painting `colour` over the background, with an opacity from 0 to 1."""
+    red, green, blue, _ = pygame.Color(Palette.BACKGROUND).lerp(colour, opacity)
     return red, green, blue
 
 
@@ -87,81 +90,57 @@ def _render_text(text: str, colour: Colour, size: float) -> pygame.Surface:
     return pygame.transform.smoothscale_by(large, 1 / 3)
 
 
-def _render_line(
-    size: tuple[int, int], start: Point, vector: Point, radii: tuple[float, float], colour: Colour
-) -> pygame.Surface:
-    """Return a transparent image with a line from `start` to `start + vector`. All are in the image's own pixels."""
-    width, height = size
-    start_radius, end_radius = radii
-    length = abs(vector)
-    direction = vector / length if length else 1
-    x = np.arange(width, dtype=np.float32) - start.real
-    y = np.arange(height, dtype=np.float32)[:, None] - start.imag
-    along = x * direction.real + y * direction.imag
-    across = y * direction.real - x * direction.imag
-    nearest = along.clip(0, length)
-    distance = np.sqrt((along - nearest) ** 2 + across**2)
-    taper = (end_radius - start_radius) / length if length else 0
-    opacity = (start_radius + 0.5 + taper * nearest - distance).clip(0, 1)
-
-    image = pygame.Surface(size, pygame.SRCALPHA)
-    image.fill(colour)
-    pygame.surfarray.pixels_alpha(image).T[:] = 255 * opacity + 0.5
-    return image
-
-
 class Canvas:
     """Draws directly into `frame`. The square at the top of the frame shows the world within ±`extent` metres.
 
     Points are in metres. Widths, sizes and the positions of text and rectangles are in pixels of a frame that is
-    `LAYOUT_WIDTH` wide.
-
-    Attributes:
-        pixel: The size of one such pixel, in metres.
+    `LAYOUT_WIDTH` wide. The attribute `pixel` is the size of one such pixel, in metres.
     """
 
-    def __init__(self, frame: Frame, extent: float) -> None:
+    def __init__(self, frame: Frame, extent: float = 1.0) -> None:
         height, width, _ = frame.shape
         self._surface = pygame.image.frombuffer(frame.data, (width, height), "RGB")
         self._zoom = width / LAYOUT_WIDTH
-        self._centre = width / 2
-        self._pixels_per_metre = width / (2 * extent)
-        self.pixel: float = self._zoom / self._pixels_per_metre
+        self.pixel = 2 * extent / LAYOUT_WIDTH
 
     def _to_pixels(self, point: Point) -> tuple[float, float]:
-        x = self._centre + point.real * self._pixels_per_metre
-        y = self._centre - point.imag * self._pixels_per_metre
-        if abs(x) < _MAX_COORDINATE and abs(y) < _MAX_COORDINATE:
-            return x, y
-        return min(max(x, -_MAX_COORDINATE), _MAX_COORDINATE), min(max(y, -_MAX_COORDINATE), _MAX_COORDINATE)
+        pixels = complex(point) / self.pixel
+        if abs(pixels) > _MAX_COORDINATE:
+            pixels *= _MAX_COORDINATE / abs(pixels)
+        return self._zoom * (LAYOUT_WIDTH / 2 + pixels.real), self._zoom * (LAYOUT_WIDTH / 2 - pixels.imag)
 
     def point_at(self, x: float, y: float) -> Point:
         """Return the point that is drawn at this position in pixels."""
         return complex(x - LAYOUT_WIDTH / 2, LAYOUT_WIDTH / 2 - y) * self.pixel
 
-    def _thickness(self, width: float) -> int:
-        return max(1, round(width * self._zoom))
-
     def draw_line(self, start: Point, end: Point, colour: Colour, width: float) -> None:
-        pygame.draw.aaline(self._surface, colour, self._to_pixels(start), self._to_pixels(end), self._thickness(width))
+        thickness = max(1, round(width * self._zoom))
+        pygame.draw.aaline(self._surface, colour, self._to_pixels(start), self._to_pixels(end), thickness)
 
-    def draw_rounded_line(
-        self, start: Point, end: Point, colour: Colour, width: float, end_width: float | None = None
-    ) -> None:
-        """Draw a line with round ends. Each pixel is coloured according to its distance from the line.
+    def draw_rounded_line(self, start: Point, end: Point, colour: Colour, *widths: float) -> None:
+        """Draw a line with round ends. With two `widths`, it tapers from the first to the second.
 
-        pygame's own wide lines have slanted ends, and its discs jump by whole pixels, which is visible in a video.
+        Each pixel is coloured according to its distance from the line. pygame's own wide lines have slanted ends, and
+        its discs jump by whole pixels, which is visible in a video.
         """
         x0, y0 = self._to_pixels(start)
         x1, y1 = self._to_pixels(end)
-        radii = (width * self._zoom / 2, (end_width or width) * self._zoom / 2)
-        margin = max(radii) + 2
+        margin = max(widths) * self._zoom / 2 + 2
         corner = (min(x0, x1) - margin, min(y0, y1) - margin)
         size = (abs(x1 - x0) + 2 * margin + 1, abs(y1 - y0) + 2 * margin + 1)
         box = self._surface.get_rect().clip(corner, size)
-        if box:
-            image = _render_line(box.size, complex(x0 - box.x, y0 - box.y), complex(x1 - x0, y1 - y0), radii, colour)
-            self._surface.blit(image, box)
+        if not box:
+            return
+        x = np.arange(box.left, box.right, dtype=np.float32) - x0
+        y = np.arange(box.top, box.bottom, dtype=np.float32)[:, None] - y0
+        dx, dy = x1 - x0, y1 - y0
+        progress = ((x * dx + y * dy) / (dx**2 + dy**2)).clip(0, 1) if abs(dx) + abs(dy) > 1e-3 else 0
+        distance = np.sqrt((x - progress * dx) ** 2 + (y - progress * dy) ** 2)
+        radius = (widths[0] + progress * (widths[-1] - widths[0])) * (self._zoom / 2)
+        image = pygame.Surface(box.size, pygame.SRCALPHA)
+        image.fill(colour)
+        pygame.surfarray.pixels_alpha(image).T[:] = 255 * (radius + 0.5 - distance).clip(0, 1) + 0.5
+        self._surface.blit(image, box)
 
     def draw_dot(self, centre: Point, colour: Colour, radius: float) -> None:
         self.draw_rounded_line(centre, centre, colour, 2 * radius)
@@ -173,12 +152,6 @@ class Canvas:
         pygame.draw.polygon(self._surface, colour, head)
         pygame.draw.aalines(self._surface, colour, True, head)
 
-    def draw_circle(self, radius: float, colour: Colour, width: float) -> None:
-        """Draw a circle of `radius` metres about the origin."""
-        thickness = self._thickness(width)
-        outer_radius = round(radius * self._pixels_per_metre + thickness / 2)
-        pygame.draw.aacircle(self._surface, colour, self._to_pixels(0), outer_radius, thickness)
-
     def fill_rectangle(self, left: float, top: float, width: float, height: float, colour: Colour) -> None:
         self._surface.fill(colour, [round(value * self._zoom) for value in (left, top, width, height)])
 
@@ -188,3 +161,66 @@ class Canvas:
         left = round(x * self._zoom - align * image.get_width())
         top = round(y * self._zoom)
         self._surface.blit(image, (left, top))
+
+
+def has_display() -> bool:
+    """Return whether a window would be visible. A video driver that the user has chosen is always accepted."""
+    driver_is_chosen = bool(os.environ.get("SDL_VIDEODRIVER"))
+    has_display_server = sys.platform != "linux" or os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY")
+    if not driver_is_chosen and not has_display_server:
+        return False
+    try:
+        pygame.display.init()
+    except pygame.error:
+        return False
+    return driver_is_chosen or pygame.display.get_driver() not in ("offscreen", "dummy")
+
+
+_open_windows: weakref.WeakKeyDictionary[Window, pygame.Window] = weakref.WeakKeyDictionary()
+"""They share pygame's one event queue, so each must handle the events of the others too."""
+
+
+class Window:
+    """A window that opens at its first frame, and calls `listener` with each pygame event. Closing it is final."""
+
+    def __init__(self, listener: Callable[[pygame.Event], None] = lambda _: None) -> None:
+        self._listener = listener
+        self._deadline = 0.0
+        self.closed = not has_display()
+        if self.closed:
+            warnings.warn("There is no display to draw on. Use render_mode='rgb_array_list'.", stacklevel=2)
+
+    def play(self, frames: Iterable[Frame]) -> None:
+        """Show each frame for 1/FPS s. Stop at once if the user closes the window."""
+        if self.closed:
+            return
+        for frame in frames:
+            height, width, _ = frame.shape
+            if self not in _open_windows or not pygame.display.get_init():
+                pygame.display.init()
+                pygame.register_quit(_open_windows.clear)  # Gymnasium's envs call pygame.quit() when they close.
+                _open_windows[self] = pygame.Window("gym-devilstick", (width, height))
+            _open_windows[self].get_surface().blit(pygame.image.frombuffer(frame.data, (width, height), "RGB"))
+            # Deadlines keep the video in real time. After a pause, such as a slow policy's, it does not catch up.
+            now = time.perf_counter()
+            self._deadline = max(self._deadline + 1 / FPS, now - 2 / FPS)
+            time.sleep(max(0.0, self._deadline - now))
+            _open_windows[self].flip()
+            self._handle_events()
+            if self.closed:
+                return
+
+    def close(self) -> None:
+        if self in _open_windows and pygame.display.get_init():
+            _open_windows.pop(self).destroy()
+        self.closed = True
+
+    def _handle_events(self) -> None:
+        for event in pygame.event.get():
+            is_escape = event.type == pygame.KEYDOWN and event.key == pygame.K_ESCAPE
+            asks_to_close = is_escape or event.type == pygame.WINDOWCLOSE
+            addressee = event.dict.get("window", _open_windows.get(self))
+            for window, pygame_window in list(_open_windows.items()):
+                if event.type == pygame.QUIT or (asks_to_close and pygame_window is addressee):
+                    window.close()
+            self._listener(event)

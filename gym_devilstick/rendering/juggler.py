@@ -1,4 +1,4 @@
-"""The frame with a figure whose hand sticks follow `plan_hands`. The figure is only drawn, and it changes no result.
+"""The juggler: a figure, and where its hand sticks end. It is only drawn, and it changes no result.
 
 Lengths of the figure are fractions of its height. Their origin is the world's, in front of the figure's chest.
 """
@@ -7,29 +7,14 @@ from __future__ import annotations
 
 import cmath
 import math
-from collections.abc import Sequence
-from dataclasses import replace
-from functools import lru_cache
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from gym_devilstick.model import Orbit, Parameters, Trajectory
-from gym_devilstick.model.hands import HandStick, Planner
-from gym_devilstick.model.orbits import orbit_path
-from gym_devilstick.model.parameters import POSITION, THETA
-from gym_devilstick.rendering.canvas import LAYOUT_WIDTH, Canvas, Colour, Palette, Point
-from gym_devilstick.rendering.scene import (
-    STEADY_VIEW,
-    Scene,
-    centre_of,
-    centres_of,
-    is_dropped,
-    juggled_times,
-    last_gravity,
-    state_after_impulse,
-)
+from gym_devilstick.model import Orbit, Trajectory
+from gym_devilstick.model.hands import HandPlan, HandStick, Planner
+from gym_devilstick.model.parameters import OMEGA, POSITION, THETA
+from gym_devilstick.rendering.canvas import Canvas, Colour, Palette, Point
 from gym_devilstick.utils.validation import Array
 
 SIDES = (-1, 1)
@@ -42,19 +27,10 @@ _HAND_STICK = 0.27
 _HIPS = -0.17j
 _SHOULDER = 0.1 + 0.295j
 """The right shoulder, from the hips."""
-
-_MIN_HEIGHT = 3.2
-"""The figure is at least this many times as tall as the stick is long."""
-_FEET = -0.8
-"""Where the feet are, if the bottom of the view is −1. The key is below them."""
-_SMALL_PATTERN = 0.75
-"""In m. If the stick's centre stays this near to the origin in x and y on every target, the view is a close-up."""
-_CLOSE_UP_HEIGHT = 2.7
-"""The figure's height in a close-up, if the top of the view is 1. Its head is then just below the top."""
-_DASHES = 36
-"""A target's path has about this many dashes."""
-_MAX_FALL_SECONDS = 4.0
-"""With little or no gravity, a dropped stick has not landed when the picture stops."""
+_EXPECTED_HITS = 3
+"""How many of the orbit's hits the hands are planned for, while the next actions are unknown."""
+_WRONG_SIDE_COST = 200_000
+"""This is higher than in `plan_hands`, because the figure has arms, which should not cross."""
 
 
 class Arm(NamedTuple):
@@ -152,7 +128,7 @@ class Juggler:
             self._draw_dot(tip, Palette.HAND_STICK_TIP, 2 * radius)
 
     def _draw_legs(self) -> None:
-        self._draw_part(1j * FLOOR - 0.24, 1j * FLOOR + 0.24, Palette.GRID, 0.03)  # the shadow
+        self._draw_part(1j * FLOOR - 0.24, 1j * FLOOR + 0.24, Palette.PANEL, 0.03)  # the shadow
         for side in SIDES:
             hip = self._hips + _on_side(0.038 - 0.015j, side)
             ankle = 1j * FLOOR + _on_side(0.088 + 0.045j, side)
@@ -197,42 +173,12 @@ class Juggler:
         self._canvas.draw_rounded_line(self._height * start, self._height * end, colour, *pixels)
 
 
-@lru_cache(maxsize=32)
-def _dashes(parameters: Parameters, target: Orbit | None) -> list[tuple[Point, Point]]:
-    """Return the dashes of the target's path or, without a target, of the constraint circle."""
-    if target is None:
-        points = (parameters.radius * np.exp(1j * np.linspace(0, math.tau, 2 * _DASHES, endpoint=False))).tolist()
-    else:
-        # Each flight begins and ends with a dash. So where the stick returns along the same path, the gaps stay open.
-        dashes_per_flight = min(max(_DASHES // len(target), 2), 12)
-        points = centres_of(orbit_path(target, 2 * dashes_per_flight))
-    dashes = list(zip(points[::2], points[1::2], strict=True))
-    return dashes[:: max(1, len(dashes) // (2 * _DASHES))]
-
-
-def _draw_key(canvas: Canvas) -> None:
-    """Draw the names of the marks, which hide a close-up's legs, and the scale bar."""
-    canvas.fill_rectangle(0, 471, LAYOUT_WIDTH, 41, Palette.GROUND)
-    for left, right, colour in ((14, 21, Palette.GREY), (27, 34, Palette.GREY), (114, 130, Palette.TRAIL)):
-        canvas.fill_rectangle(left, 480, right - left, 2, colour)
-    canvas.draw_arrow(canvas.point_at(235, 481), canvas.pixel, 20, Palette.ARROW)
-    for x, label in ((39, "target path"), (136, "actual path"), (240, "hit")):
-        canvas.draw_text(label, x, 475, Palette.GREY, 12, align=0)
-    canvas.draw_text("Goal: juggle the stick along the target path", 14, 493, Palette.DARK, 12, align=0)
-
-    longest = 170 * canvas.pixel
-    decade = 10.0 ** math.floor(math.log10(longest))
-    metres = max((factor * decade for factor in (2, 5) if factor * decade <= longest), default=decade)
-    pixels = metres / canvas.pixel
-    canvas.fill_rectangle(498 - pixels, 466, pixels, 2, Palette.GREY)
-    canvas.draw_text(f"{metres:g} m", 498 - pixels / 2, 450, Palette.GREY, 11)
-
-
-def _with_expected_hits(trajectory: Trajectory, orbit: Orbit, count: int) -> Trajectory:
-    """Return the last flight, followed by `count` flights that lead from its end along the orbit."""
-    gravity = last_gravity(trajectory)
+def _with_expected_hits(trajectory: Trajectory, orbit: Orbit) -> Trajectory:
+    """Return the last flight, followed by some flights that lead from its end along the orbit."""
+    assert trajectory.gravities is not None  # It comes from an env.
+    gravity = trajectory.gravities[-1]
     times, states = list(trajectory.times[-2:]), list(trajectory.states[-2:])
-    rows = (orbit.nearest(states[-1][THETA]) + np.arange(count)) % len(orbit)
+    rows = (orbit.nearest(states[-1][THETA]) + np.arange(0 if trajectory.stop else _EXPECTED_HITS)) % len(orbit)
     for row in rows:
         duration, turn = orbit.flight_times[row], orbit.step_angles[row]
         position = orbit.states[(row + 1) % len(orbit), POSITION]
@@ -247,129 +193,29 @@ def _with_expected_hits(trajectory: Trajectory, orbit: Orbit, count: int) -> Tra
     )
 
 
-class JugglerScene(Scene):
-    """A `Scene` with a figure, fewer marks, and a key that names them. The figure is scaled to reach the pattern.
+class Hands:
+    """Knows where the two hand sticks end. They and the stick are `radius` metres thick, as they are drawn."""
 
-    Small patterns get a close-up, without the legs. A dropped stick falls to the ground, which is only drawn.
-    """
+    def __init__(self, radius: float) -> None:
+        self._hand_stick = HandStick(stick_radius=radius, hand_radius=radius)
+        self._plan: HandPlan | None = None
+        self._planned_until = np.empty(0)
 
-    _ARROW_LENGTH = 28
-    _ARROW_SECONDS = 0.07
-    _IN_WORDS = True
-    _EXPECTED_HITS = 3
-    """How many of the orbit's hits a live scene plans for."""
-
-    def __init__(self, trajectory: Trajectory, width: int = LAYOUT_WIDTH, film: Sequence[Trajectory] = ()) -> None:
-        super().__init__(trajectory, width, film)
-        reach = float(np.abs(self._target_points).max())
-        self._relative_height = _FEET / FLOOR  # in units of the view's extent
-        if reach <= _SMALL_PATTERN:
-            bottom = self._target_points[:, 1].min() - self._half_length
-            self._extent = max((reach + self._half_length) / STEADY_VIEW, bottom / _FEET)
-            self._relative_height = _CLOSE_UP_HEIGHT
-            self._margin = 1.0
-        lowest = min((run.at(juggled_times(run))[:, 1].min() for run in film), default=0.0) - self._half_length
-        min_height = max(_MIN_HEIGHT * 2 * self._half_length, lowest / FLOOR)
-        self._extent = max(self._extent, min_height / self._relative_height)
-
-        # The stick and the tips are drawn thicker than real ones, so that they can be seen.
-        self._radius = min(max(0.04 * self._parameters.length, 0.014 * self._extent, 1e-4), 1)
-        self._planned_until = trajectory.states[-1]
-        self._hands = self._planner(trajectory).plan()
-
-    def _planner(self, trajectory: Trajectory) -> Planner:
-        """Return a planner for sticks as thick as they are drawn, which also avoids a falling stick."""
-        orbit = self._command(trajectory, -1)[1]
-        if trajectory.stop is not None:
-            end = self.still_time(trajectory)
-            times = np.append(trajectory.times[:-1], end)
-            states = np.vstack([trajectory.states[:-1], trajectory.at(end)])
-            trajectory = replace(trajectory, times=times, states=states)
-        if not self._film and orbit is not None:
-            trajectory = _with_expected_hits(trajectory, orbit, 0 if trajectory.stop else self._EXPECTED_HITS)
-        hand_stick = HandStick(stick_radius=self._radius, hand_radius=self._radius)
-        return Planner(trajectory, hand_stick, wrong_side_cost=200_000)  # The figure has arms, which should not cross.
-
-    def tips(self, trajectory: Trajectory, time: float) -> list[Point]:
-        """Return where the hand sticks end. A live scene plans again after each step."""
-        if not np.array_equal(trajectory.states[-1], self._planned_until):
+    def tips(self, trajectory: Trajectory, time: float, expected: Orbit | None) -> list[Point]:
+        """Follow a plan. While a trajectory grows, plan again after each step, for the hits that are `expected`."""
+        if self._plan is None or not np.array_equal(trajectory.states[-1], self._planned_until):
             goes_on = np.array_equal(trajectory.states[-2:-1], [self._planned_until])
-            self._hands = self._planner(trajectory).plan(self._hands if goes_on else None)
+            hits = trajectory if expected is None else _with_expected_hits(trajectory, expected)
+            self._plan = Planner(hits, self._hand_stick, _WRONG_SIDE_COST).plan(self._plan if goes_on else None)
             self._planned_until = trajectory.states[-1]
-        return centres_of(self._hands.at(time))
+        return [complex(*tip) for tip in self._plan.at(time)]
 
-    def _height(self, trajectory: Trajectory, time: float) -> float:
-        """Return the figure's height. In a live scene, it grows while the stick would be below the ground."""
-        level = trajectory.at(min(time, juggled_times(trajectory)[-1]))[1] - self._half_length
-        return float(max(self._relative_height * self._extent, level / FLOOR))
-
-    def _landing_time(self, trajectory: Trajectory) -> float:
-        """A stick that is already near or below the ground lands lower, as if it were nearer to the viewer."""
-        end_time = float(trajectory.times[-1])
-        _, level, _, _, upward_speed, _ = trajectory.states[-1]
-        depth = max(level - FLOOR * self._height(trajectory, end_time), self._half_length)
-        gravity = last_gravity(trajectory)
-        landing_speed = math.sqrt(upward_speed**2 + 2 * gravity * depth)
-        return end_time + float(upward_speed + landing_speed) / gravity if gravity else math.inf
-
-    def still_time(self, trajectory: Trajectory) -> float:
-        """Return the end of the trajectory or, after a drop, the end of the fall."""
-        end_time = float(trajectory.times[-1])
-        if trajectory.stop is None:
-            return end_time
-        return min(self._landing_time(trajectory), end_time + _MAX_FALL_SECONDS)
-
-    def _stick_at(self, trajectory: Trajectory, time: float) -> Array:
-        """Let a dropped stick fall on, and lie flat once it has landed."""
-        state = trajectory.at(time)
-        if trajectory.stop is not None and time >= self._landing_time(trajectory):
-            state[THETA] = math.pi * round(state[THETA] / math.pi)
-        return state
-
-    def _extent_at(self, trajectory: Trajectory, time: float, state: Array) -> float:
-        """Also fit the figure, and keep the stick's centre above the key."""
-        for_figure = self._height(trajectory, time) / self._relative_height
-        return max(super()._extent_at(trajectory, time, state), for_figure, centre_of(state).imag / _FEET)
-
-    def _stick_width(self, canvas: Canvas) -> float:
-        return max(2 * self._radius / canvas.pixel, 2)
-
-    def _hand_radius(self, canvas: Canvas, trajectory: Trajectory) -> float:
-        return self._radius / canvas.pixel + 1
-
-    def _draw_background(self, canvas: Canvas, extent: float, target: Orbit | None) -> None:
-        """The figure has no grid."""
-
-    def _draw_behind_stick(
-        self, canvas: Canvas, trajectory: Trajectory, time: float, state: Array, target: Orbit | None
-    ) -> None:
-        """Draw the ground and the figure. The paths lie in front of its body, and behind its hand sticks."""
-        height = self._height(trajectory, time)
-        horizon = LAYOUT_WIDTH / 2 - 0.96 * FLOOR * height / canvas.pixel
-        canvas.fill_rectangle(0, horizon, LAYOUT_WIDTH, LAYOUT_WIDTH, Palette.GROUND)
-        juggler = Juggler(canvas, height, self.tips(trajectory, time))
-        juggler.draw_body(centre_of(state), smiles=not is_dropped(trajectory, time))
-        _draw_key(canvas)
-        self._draw_trail(canvas, trajectory, time, min_opacity=0.25)  # A paler line would look white on the body.
-        for start, end in _dashes(self._parameters, target):  # after the trail, which would hide them
-            canvas.draw_line(start, end, Palette.GREY, 1)
-        juggler.draw_hand_sticks(self._stick_width(canvas) * canvas.pixel / 2)
-
-    def _mark_fall(self, canvas: Canvas, trajectory: Trajectory, time: float, extent: float) -> None:
-        """Draw the path since the last hit, which does not fade."""
-        path = trajectory.at(np.linspace(juggled_times(trajectory)[-1], time, 48))
-        for start, end in pairwise(centres_of(path)):
-            canvas.draw_line(start, end, Palette.TRAIL, 2)
-
-    def _draw_last_impulse(self, canvas: Canvas, trajectory: Trajectory, index: int, time: float) -> None:
-        """Draw a hit's arrow behind the place where the hand stick was. It fades, and is soon gone."""
-        opacity = 1 - ((time - trajectory.times[index]) / self._ARROW_SECONDS) ** 2
-        if opacity > 0.15:
-            self._draw_hit(canvas, trajectory, index, state_after_impulse(trajectory, index), Palette.ARROW, opacity)
-
-
-class JugglerSnapshot(JugglerScene):
-    """For one frame per step. Such a frame shows the end of a flight, so the hit's arrow must not fade."""
-
-    _ARROW_SECONDS = math.inf
-    _EXPECTED_HITS = 1
+    def ready_tips(self, state: Array, orbit: Orbit) -> list[Point]:
+        """Put the nearer hand at the orbit's next hit, and the other out of the way. A still frame needs no plan."""
+        row = int(orbit.nearest(state[THETA]))
+        place, _ = self._hand_stick.aim(orbit.parameters, state[OMEGA], orbit.impulses[row], orbit.offsets[row])
+        centre = complex(*state[POSITION])
+        hitting = centre + place * cmath.rect(1, state[THETA])
+        side = 1 if centre.real > 0 else -1
+        waiting = _on_side(side * centre.real / 4 - 0.7 * orbit.parameters.length + 0.5j * centre.imag, side)
+        return [waiting, hitting][::side]

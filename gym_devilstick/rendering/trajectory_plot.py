@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gym_devilstick.model import Trajectory
-from gym_devilstick.model.orbits import follows_circle, orbit_path
+from gym_devilstick.model.orbits import orbit_path
 from gym_devilstick.model.parameters import OMEGA, POSITION
 from gym_devilstick.model.trajectory import position_errors
 from gym_devilstick.rendering.plot_style import GREY, RED, colours, figure
@@ -64,13 +64,14 @@ def _draw_paths(part: SubFigure, runs: Mapping[str, Trajectory], colour_of: Mapp
     for axes, name in zip(panels, names, strict=False):
         owner = owners[name]
         orbit = owner.patterns[name] if owner.patterns and name is not None else owner.orbit
-        if orbit is None or (name is None and follows_circle(orbit)):
+        if orbit is None:
             draw_circle(axes, owner.parameters.radius, GREY)
         else:
             axes.plot(*orbit_path(orbit, 16).T, color=GREY, alpha=0.4, linewidth=5, label="target")
         for title, run in runs.items():
             draw_path(axes, run, colour_of[title], for_plot(title) or "centre of mass", name)
         axes.set_title(for_plot(name or ""), fontsize="small")
+        axes.locator_params(nbins=5)
         axes.label_outer()
     for axes in panels[len(names) :]:
         axes.remove()

@@ -1,6 +1,5 @@
 """`devilstick play`, driven by posted events."""
 
-import math
 from collections import namedtuple
 
 import gymnasium as gym
@@ -13,7 +12,7 @@ from gym_devilstick import load_policy
 from gym_devilstick.cli.play import screen as panel
 from gym_devilstick.cli.play.screen import Screen
 
-PAD_TOP = panel.INSTRUCTIONS_HEIGHT + panel.PAD_TOP
+WIDTH = 512
 Snapshot = namedtuple("Snapshot", ["frame", "choice", "played"])
 
 
@@ -22,7 +21,7 @@ def key(code, mod=0):
 
 
 def shows_advice(frame):
-    rows_of_pad = frame[PAD_TOP : PAD_TOP + panel.PAD_SIZE]
+    rows_of_pad = frame[panel.PAD_TOP : panel.PAD_TOP + panel.PAD_SIZE]
     return (rows_of_pad == panel.ADVICE).all(axis=-1).any()
 
 
@@ -52,7 +51,7 @@ def run_play(cli, monkeypatch, no_waiting):
 
 
 def test_the_mouse_and_the_keys_choose_and_hit(run_play):
-    pixel = (panel.WIDTH + panel.PAD_LEFT + 154, PAD_TOP + 126)  # I = 1.1 N·s, r = 2.5 mm
+    pixel = (WIDTH + panel.PAD_LEFT + 154, panel.PAD_TOP + 126)  # I = 1.1 N·s, r = 2.5 mm
     events = [
         pygame.Event(pygame.MOUSEMOTION, pos=pixel),
         key(pygame.K_DOWN),
@@ -72,7 +71,7 @@ def test_the_mouse_and_the_keys_choose_and_hit(run_play):
     np.testing.assert_allclose(after_click.played.trajectory.states, [PAPER_START, first, second], atol=1e-5)
     assert not shows_advice(after_left.frame)
     assert shows_advice(after_h.frame)
-    assert not np.array_equal(start.frame[:, : panel.WIDTH], after_move.frame[:, : panel.WIDTH])
+    assert not np.array_equal(start.frame[:, :WIDTH], after_move.frame[:, :WIDTH])
     assert "you: return 0.00 in 0 impulses" in printed
 
 
@@ -206,7 +205,7 @@ def test_the_waiting_stick_is_drawn_where_a_wrapper_put_it(make_screen):
         screen = make_screen("lqr", wrapped_propeller(wrapper))
         screen.match.hit()
         screen._time = screen.match.played.trajectory.duration
-        view = screen._draw_frame()[panel.INSTRUCTIONS_HEIGHT :]
+        view = screen._draw_frame()
         _, columns = np.nonzero((view == Colour.HEAD).all(axis=-1))
         return columns.mean()
 
@@ -214,24 +213,11 @@ def test_the_waiting_stick_is_drawn_where_a_wrapper_put_it(make_screen):
     assert head_position(AssignsStateAfterStep) > head_position(gym.Wrapper) + 10
 
 
-@pytest.mark.parametrize("phase", [math.pi / 2, -math.pi / 2])
-def test_the_instructions_state_the_goal_and_the_true_effect_of_an_offset(make_screen, drawn_text, phase):
-    screen = make_screen("lqr", PROPELLER, phase=phase, max_episode_steps=1)
-    words = " ".join(text for text, _ in drawn_text)
-    assert all(term in words for term in ("Goal", "Impulse I", "Offset r"))
-
-    screen.match.choice = np.array([0.0, 0.1])
-    screen.match.hit()
-    spin_before, spin_after = screen.match.played.trajectory.states[:, 5]
-    effect = "faster" if spin_after > spin_before else "slower"
-    assert f"(r > 0), the spin gets {effect}" in words
-
-
 def test_the_closing_banner_waits_until_the_players_episode_is_over(run_play, drawn_text):
     flags = ["--set", "start_spread=0", "--set", "max_episode_steps=6", "--policy", "lqr"]
-    banner = ("success: on the orbit", Colour.BACKGROUND)
+    banner = ("success", Colour.BACKGROUND)
     run_play([key(pygame.K_SPACE)] * 5, *flags)
-    assert not any(colour == Colour.BACKGROUND and "orbit" in text for text, colour in drawn_text)
+    assert not any(colour == Colour.BACKGROUND and "success" in text for text, colour in drawn_text)
     run_play([key(pygame.K_SPACE)] * 6, *flags)
     assert banner in drawn_text
 
@@ -253,8 +239,8 @@ def test_the_number_keys_give_commands_while_a_policy_juggles(run_play, drawn_te
     _, snapshots = run_play([key(pygame.K_9), key(pygame.K_5), key(pygame.K_a)], *flags)
     commands = snapshots[-1].played.trajectory.commands
     assert (commands[0], commands[-1]) == (1, 4)
-    assert ("5  reverse-propeller", panel.ADVICE) in drawn_text
-    assert ("5  reverse-propeller", Colour.ARROW) in drawn_text
+    assert ("key 5:  reverse-propeller", panel.ADVICE) in drawn_text
+    assert ("key 5:  reverse-propeller", Colour.ARROW) in drawn_text
 
 
 def test_the_view_shows_a_routines_command(make_screen, drawn_text):
@@ -262,14 +248,14 @@ def test_the_view_shows_a_routines_command(make_screen, drawn_text):
     assert ("flip", Colour.TAIL) in drawn_text
 
 
-def test_the_keys_for_a_long_list_say_that_they_reach_only_a_part_of_it(run_play, drawn_text):
+def test_the_keys_reach_the_first_nine_patterns_of_a_long_list(run_play, drawn_text):
     flags = ["--env", "freestyle", "--policy", "lqr", "--set", "patterns=test", "--set", "max_episode_steps=5"]
     _, snapshots = run_play([key(pygame.K_9), key(pygame.K_a)], *flags)
     assert snapshots[-1].played.trajectory.commands[-1] == 8
-    assert ("keys: 9 of 100", Colour.DARK) in drawn_text
+    assert len({text for text, _ in drawn_text if text.startswith("key ")}) == 9
 
 
 def test_a_single_pattern_has_no_keys_for_commands(run_play, drawn_text):
     flags = ["--env", "freestyle", "--policy", "lqr", "--set", "patterns=[back-and-forth]"]
     run_play([key(pygame.K_1)], *flags, "--set", "max_episode_steps=2")
-    assert not any("commands" in text for text, _ in drawn_text)
+    assert not any("commands" in text or "key 1" in text for text, _ in drawn_text)

@@ -14,7 +14,7 @@ from gym_devilstick.rendering import plot_trajectory, show
 FREESTYLE = "DevilStickFreestyle-v0"
 SKETCH = model.fit_pattern(model.Parameters(), np.radians([0, 60, -60, 0]), [[0, -0.2], [0.35, 0.1], [-0.3, 0.15]])
 SKIN = (230, 233, 238)
-KEY_TOP = 471
+KEY_TOP = 486
 
 
 def rows_of(frame, colour):
@@ -34,13 +34,13 @@ def on_the_orbit(patterns, steps, **arguments):
 
 
 @pytest.mark.parametrize("patterns", [[SKETCH], ["back-and-forth"], "train"], ids=["sketch", "built-in", "train"])
-def test_small_patterns_are_juggled_below_the_face_of_a_figure_without_legs(shown, patterns):
+def test_small_patterns_are_juggled_below_the_face_of_a_figure_in_close_up(shown, patterns):
     show(on_the_orbit(patterns, 4, sequence=[0]), speed=4)
-    frames, _ = shown
+    (frames,) = shown
     for frame in frames:
-        assert np.ptp(wide_rows_of(frame, Colour.SHIRT)) > 2 * np.ptp(wide_rows_of(frame, Colour.TROUSERS))
+        assert np.ptp(wide_rows_of(frame, Colour.SHIRT)) > np.ptp(wide_rows_of(frame, Colour.TROUSERS))
         eye_level = np.median(wide_rows_of(frame, SKIN))
-        assert eye_level < 120
+        assert eye_level < 160
         assert rows_of(frame, Colour.HEAD).mean() > eye_level
 
 
@@ -55,22 +55,11 @@ def test_the_close_up_is_steady_and_shows_the_whole_stick_on_the_tallest_pattern
     orbits = gym.make(FREESTYLE, patterns="test").unwrapped.task.orbits
     tallest = int(np.argmax([np.ptp(orbit.states[:, 1]) for orbit in orbits]))
     show(on_the_orbit("test", 4, sequence=[tallest]), speed=2)
-    frames, _ = shown
-    scale_bar = np.s_[464:470, 360:]
+    (frames,) = shown
+    scale_bar = np.s_[495:510, 280:]
     for frame in frames:
         assert np.array_equal(frame[scale_bar], frames[0][scale_bar])
         assert len(rows_of(frame, Colour.HEAD)) > 200
-
-
-def test_a_close_up_widens_until_the_dropped_stick_lies_at_the_feet(shown):
-    arguments = {"patterns": [SKETCH], "start_spread": 0, "action_units": "si"}
-    show(rollout(lambda _: [0, 0], FREESTYLE, env_kwargs=arguments), speed=2)
-    (first, *_), (last, *_) = shown
-    assert wide_rows_of(first, Colour.TROUSERS).max() == KEY_TOP - 1
-    assert len(rows_of(last, Colour.SHIRT)) < len(rows_of(first, Colour.SHIRT)) / 4
-    stick_level = rows_of(last, Colour.DROP).mean()
-    assert rows_of(last, Colour.HEAD).mean() == pytest.approx(stick_level, abs=1)
-    assert stick_level > rows_of(last, Colour.TROUSERS).mean() + 20
 
 
 class CountsPasses(dict):

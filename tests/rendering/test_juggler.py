@@ -1,9 +1,7 @@
 """The figure that seems to make the hits."""
 
-import dataclasses
 import math
 from functools import cache
-from itertools import pairwise
 
 import gymnasium as gym
 import numpy as np
@@ -12,8 +10,8 @@ from helpers import PAPER_START, PATTERNS, PROPELLER, SPIN_UP, Colour, play
 
 from gym_devilstick import load_policy, rollout
 from gym_devilstick.model import Parameters, fit_pattern, simulate
-from gym_devilstick.rendering import show, video
-from gym_devilstick.rendering.juggler import ARM, Juggler, JugglerScene
+from gym_devilstick.rendering import video
+from gym_devilstick.rendering.juggler import ARM, Hands, Juggler
 
 SLEEVE = (184, 198, 217)
 SHORT = {"max_episode_steps": 9}
@@ -45,13 +43,13 @@ def run(case):
 def drawn_tips(monkeypatch):
     """Return a list that gets (time, left tip, right tip, the tips' radius) for each frame with the juggler, in SI."""
     seen = []
-    tips = JugglerScene.tips
+    tips = Hands.tips
 
-    def record(scene, trajectory, time):
-        seen.append((time, *tips(scene, trajectory, time), scene._radius))
+    def record(hands, trajectory, time, expected):
+        seen.append((time, *tips(hands, trajectory, time, expected), hands._hand_stick.hand_radius))
         return seen[-1][1:3]
 
-    monkeypatch.setattr(JugglerScene, "tips", record)
+    monkeypatch.setattr(Hands, "tips", record)
     return seen
 
 
@@ -76,7 +74,7 @@ def test_in_a_video_the_stick_passes_through_no_tip_and_the_left_hand_is_mostly_
     trajectory = run(case)
     film = video._Film(trajectory, 128)
     for time in np.arange(0, film.duration, 0.002):
-        film._scenes[0].tips(trajectory, time)
+        film._scenes[0]._hands.tips(trajectory, time, None)
     assert least_gap(trajectory, drawn_tips) > (-0.01 if case == "contact" else -1e-9)  # A real hit takes time.
     if case != "drop":
         assert np.mean([left.real < right.real for _, left, right, _ in drawn_tips]) > (
@@ -215,60 +213,34 @@ DROPS = {
 ANY_HIT = {"action_units": "si", "max_offset": 0.25}
 
 
-def dropped_run(case, **arguments):
-    start, hit = DROPS[case]
-    trajectory = rollout(lambda _: hit, start=start, env_kwargs=ANY_HIT | arguments)
-    assert case.startswith(trajectory.stop)
-    return trajectory
-
-
-def lies_on_the_ground(frame):
-    head = pixels_of(frame, Colour.HEAD).mean()
-    tail = pixels_of(frame, Colour.TAIL).mean()
-    knees = pixels_of(frame, Colour.TROUSERS).mean()
-    return abs(head.imag - tail.imag) < 1 and head.imag < knees.imag - 10
-
-
 @pytest.mark.parametrize("case", DROPS)
-def test_a_dropped_stick_falls_to_the_ground_in_a_video(shown, case):
-    trajectory = dropped_run(case)
-    show(trajectory)
-    frames, closing_frames = shown
-    fall = frames[math.ceil(50 * trajectory.duration) :]
-    assert len(fall) > 5
-    assert not any(np.array_equal(*pair) for pair in pairwise(fall))
-    assert lies_on_the_ground(closing_frames[0])
-
-
-@pytest.mark.parametrize("case", DROPS)
-def test_a_dropped_stick_falls_to_the_ground_in_the_render_modes(shown, case):
+@pytest.mark.parametrize("mode", ["human", "rgb_array_juggler"])
+def test_a_drop_ends_with_a_banner_and_a_figure_of_the_same_size(shown, drawn_text, case, mode):
     start, hit = DROPS[case]
-    window, snapshots = (gym.make(PROPELLER, render_mode=mode, **ANY_HIT) for mode in ("human", "rgb_array_juggler"))
-    for env in (window, snapshots):
-        env.reset(options={"state": start})
-        env.step(hit)
-    *_, fall, closing_frames = shown
-    assert len(fall) > 5
-    assert lies_on_the_ground(closing_frames[0])
-    assert lies_on_the_ground(snapshots.render())
+    env = gym.make(PROPELLER, render_mode=mode, **ANY_HIT)
+    env.reset(options={"state": start})
+    first = shown[-1][-1] if mode == "human" else env.render()
+    env.step(hit)
+    last = shown[-1][-1] if mode == "human" else env.render()
+    assert any(text.startswith("dropped: ") for text, _ in drawn_text)
+    assert len(pixels_of(last, Colour.TROUSERS)) == pytest.approx(len(pixels_of(first, Colour.TROUSERS)), rel=0.3)
 
 
-@pytest.mark.parametrize("gravity", [0, 1e-3])
-def test_a_stick_that_does_not_land_leaves_the_picture_and_the_video_ends(gravity):
-    trajectory = dataclasses.replace(dropped_run("stalled"), gravities=np.full(2, gravity))
-    film = video._Film(trajectory, 512)
-    assert film.duration == 4
-    last_frame = film.frame(film.duration)
-    assert len(pixels_of(last_frame, Colour.HEAD)) == 0
-    assert len(pixels_of(last_frame, Colour.SHIRT)) > 100
-
-
-def test_one_frame_per_step_shows_the_arrow_that_its_key_lists():
-    env = gym.make(PROPELLER, render_mode="rgb_array_juggler", start_spread=0)
-    policy = load_policy("lqr", env)
+@pytest.mark.parametrize(("task", "policy"), [(PROPELLER, "lqr"), ("DevilStickFreestyle-v0", "apg")])
+def test_in_one_frame_per_step_one_hand_is_at_the_stick_and_the_other_is_clear(monkeypatch, task, policy):
+    tips = []
+    monkeypatch.setattr(Juggler, "draw_hand_sticks", lambda self, radius: tips.append((self, radius)))
+    env = gym.make(task, render_mode="rgb_array_juggler")
+    policy = load_policy(policy, env)
     observation, _ = env.reset(seed=0)
-    arrow_of_the_key = len(pixels_of(env.render(), Colour.ARROW))
-    for _ in range(6):
-        action, _ = policy.predict(observation)
-        observation, *_ = env.step(action)
-        assert len(pixels_of(env.render(), Colour.ARROW)) > arrow_of_the_key + 50
+    for _ in range(12):
+        observation, *_ = env.step(policy.predict(observation, None)[0])
+        env.render()
+        figure, radius = tips.pop()
+        hx, hy, theta, *_ = env.unwrapped.state
+        points = np.array([arm.tip for arm in figure.arms]) * figure._height
+        local = (points - complex(hx, hy)) * np.exp(-1j * theta)
+        near, far = np.sort(np.hypot(np.maximum(np.abs(local.real) - 0.25, 0), local.imag))
+        assert near == pytest.approx(2 * radius)
+        assert far > 2 * radius
+        assert points[0].real < points[1].real

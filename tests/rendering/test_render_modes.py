@@ -9,12 +9,12 @@ import pytest
 from helpers import PAPER_START, PROPELLER, Colour, play, python
 
 from gym_devilstick.baselines import ICPM, Random
-from gym_devilstick.rendering import window
+from gym_devilstick.rendering import canvas
 
 
 def centre_of_colour(frame, colour):
     """Return the centre of the pixels of this colour in the view, as x + iy from its middle."""
-    rows, columns = np.nonzero((frame[:512] == colour).all(axis=-1))
+    rows, columns = np.nonzero((frame[:486] == colour).all(axis=-1))
     assert len(rows), f"nothing is {colour}"
     return complex(columns.mean() - 256, 256 - rows.mean())
 
@@ -51,23 +51,23 @@ def test_the_arrow_points_at_the_contact_from_behind():
         env = gym.make(PROPELLER, render_mode="rgb_array", phase=phase, max_offset=0.25, action_units="si")
         env.reset(options={"state": [0, 0, 0, 0, 0, 8]})
         *_, info = env.step([-side, 0.2 * side])
-        assert info["flight_time"] == 0  # After a stall, the arrow does not fade.
+        assert info["flight_time"] == 0
         frame = env.render()
-        arrow = centre_of_colour(frame, Colour.ARROW)
+        arrow = centre_of_colour(frame, canvas.fade(Colour.ARROW, 0.45))
         head = centre_of_colour(frame, Colour.HEAD)
         assert arrow.real / head.real == pytest.approx(0.8 * side, abs=0.05)
         assert side * arrow.imag > 10
 
 
-def test_a_drop_shows_and_the_stick_stays_in_view():
+def test_a_drop_shows_and_the_stick_stays_in_view_until_then():
     env = gym.make(PROPELLER, render_mode="rgb_array_list")
     for seed in range(6):
         env.reset(seed=seed)
         assert not (env.render()[0] == Colour.DROP).all(axis=-1).any()
-        play(env, Random(env, seed), seed=seed)
+        last_hit = play(env, Random(env, seed), seed=seed)[-2]["time"]
         frames = env.render()
         assert (frames[-1] == Colour.DROP).all(axis=-1).sum() > 2000
-        for frame in frames[::4]:
+        for frame in frames[: math.floor(50 * last_hit) : 4]:
             head = centre_of_colour(frame, Colour.HEAD)
             assert max(abs(head.real), abs(head.imag)) < 245
 
@@ -113,8 +113,8 @@ def clock(monkeypatch):
         def sleep(self, seconds):
             self.now += seconds
 
-    monkeypatch.setattr(window, "time", Clock())
-    return window.time
+    monkeypatch.setattr(canvas, "time", Clock())
+    return canvas.time
 
 
 def test_the_window_runs_in_real_time(clock):
@@ -130,7 +130,7 @@ def test_closing_one_window_leaves_the_others_open(clock):
         env.reset(options={"state": PAPER_START})
     windows = [env.unwrapped._viewer._window for env in envs]
     first.close()
-    pygame.event.post(pygame.event.Event(pygame.WINDOWCLOSE, window=windows[1]._window))
+    pygame.event.post(pygame.event.Event(pygame.WINDOWCLOSE, window=canvas._open_windows[windows[1]]))
     second.step([0, 0])
     assert [each.closed for each in windows] == [True, True, False]
     before = clock.now

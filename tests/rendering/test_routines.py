@@ -25,56 +25,25 @@ def run():
     return rollout("mpc", "routine", start=start, env_kwargs=ROUTINE)
 
 
-@pytest.mark.parametrize("juggler", [True, False])
-def test_the_command_changes_at_the_crossing_but_the_arriving_flight_keeps_its_target_spin(run, drawn_text, juggler):
-    film = video._Film(run, 128, juggler=juggler)
+def test_the_command_changes_at_the_crossing_and_the_error_is_measured_from_it(run, drawn_text):
+    film = video._Film(run, 128)
 
-    def command_and_target_spin(time):
+    def command_and_error(time):
         drawn_text.clear()
         film.frame(time)
         texts = [text for text, _ in drawn_text]
-        return texts[texts.index("commanded trick:") + 1], texts[
-            texts.index("target spin" if juggler else "target ω") + 1
-        ]
+        return texts[texts.index("commanded trick:") + 1], *drawn_text[texts.index("error") + 1]
 
-    assert command_and_target_spin(0) == ("back-and-forth", "-3.49")
-    assert command_and_target_spin(run.times[CHANGE] - 0.01) == ("back-and-forth", "-3.49")
-    assert command_and_target_spin(run.times[CHANGE]) == ("propeller", "-3.49")
-    assert command_and_target_spin(run.times[CHANGE] + 0.01) == ("propeller", "6.50")
-    assert command_and_target_spin(run.duration) == ("flip", "-9.31")
-
-
-def error_and_words(drawn_text):
-    """Return the last column of the last frame with the juggler."""
-    texts = [text for text, _ in drawn_text]
-    *_, position = (index for index, text in enumerate(texts) if text.startswith("error "))
-    return float(texts[position].removeprefix("error ")), texts[position + 1]
-
-
-def test_the_error_is_measured_from_the_pattern_that_is_shown(run, drawn_text):
-    video._Film(run, 128).frame(run.times[CHANGE] + 0.01)
-    assert run.distances[CHANGE] < 0.1 < run.distances[CHANGE + 1]
-    assert error_and_words(drawn_text) == (round(run.distances[CHANGE + 1], 3), "off target")
-
-
-@pytest.mark.parametrize(("distance", "words"), [(0.017, "on target"), (0.0996, "off target")])
-def test_the_words_depend_only_on_the_error_that_is_written_above_them(run, drawn_text, distance, words):
-    film = video._Film(dataclasses.replace(run, distances=np.full_like(run.distances, distance)), 128)
-    for time in run.times[:-1] + 0.01:
-        film.frame(time)
-        assert error_and_words(drawn_text) == (round(distance, 3), words)
+    before, after = (f"{distance:.3f}" for distance in run.distances[CHANGE : CHANGE + 2])
+    assert command_and_error(run.times[CHANGE] - 0.01) == ("back-and-forth", before, Colour.ARROW)
+    assert command_and_error(run.times[CHANGE]) == ("propeller", before, Colour.ARROW)
+    assert command_and_error(run.times[CHANGE] + 0.01) == ("propeller", after, Colour.OFF_TARGET)
 
 
 def test_a_command_that_comes_with_the_end_of_an_episode_is_not_shown(run, drawn_text):
     assert NAMES[run.commands[-1]] == "back-and-forth"
     video._Film(run, 128).frame(run.duration)
     assert ("flip", Colour.TAIL) in drawn_text
-
-
-@pytest.mark.parametrize(("success", "banner"), [(True, "success"), (False, "still up, but no success")])
-def test_the_banner_does_not_speak_of_an_orbit(run, drawn_text, success, banner):
-    video._Film(dataclasses.replace(run, success=success), 128).frame(run.duration)
-    assert (banner, Colour.BACKGROUND) in drawn_text
 
 
 @pytest.mark.parametrize("mode", ["rgb_array", "rgb_array_list", "rgb_array_juggler"])
@@ -99,7 +68,7 @@ def test_the_target_follows_the_command_and_the_scale_does_not(run, juggler):
         rows, columns = np.nonzero((frame[:512] == Colour.HEAD).all(axis=-1))
         head = complex(hx, hy) + 0.25 * np.exp(1j * theta)
         scales.append(abs(complex(columns.mean() - 256, rows.mean() - 256) / head))
-        has_high_target.append(frame[105:135, 200:250].min() < 220)
+        has_high_target.append(frame[95:135, 200:250].min() < 220)
     assert scales == pytest.approx([scales[0]] * 3, rel=0.02)
     assert has_high_target == [False, True, False]
 

@@ -39,7 +39,7 @@ def test_at_any_speed_the_verdict_stays_for_one_second_after_the_end(tmp_path, m
     save_video(episode, tmp_path / name, width=128, speed=speed)
     _, *frames = imageio_ffmpeg.read_frames(tmp_path / name)
     pixels = np.frombuffer(b"".join(frames), np.uint8).reshape(-1, 144, 128, 3)
-    has_banner = pixels[:, 120:126, 72:124].mean(axis=(1, 2, 3)) < 200
+    has_banner = pixels[:, 113:118, 68:124].mean(axis=(1, 2, 3)) < 200
     frames_before_the_end = math.ceil(50 * episode.duration / speed)
     assert has_banner.tolist() == [False] * frames_before_the_end + [True] * 51
 
@@ -47,7 +47,7 @@ def test_at_any_speed_the_verdict_stays_for_one_second_after_the_end(tmp_path, m
 def test_slow_motion_has_the_frames_of_real_time_and_others_between_them(run, shown):
     show(run)
     show(run, speed=0.5)
-    real, _, slow, _ = shown
+    real, slow = shown
     below_the_caption = np.s_[:, 40:]
     assert np.array_equal(np.array(slow[:20:2])[below_the_caption], np.array(real[:10])[below_the_caption])
     assert not np.array_equal(slow[0], slow[1])
@@ -66,7 +66,6 @@ def test_the_frame_says_when_time_is_not_real_time(run, drawn_text, speed, capti
     list(video._Film(run, 128, speed=speed, juggler=juggler).frames(50))
     texts = {text for text, _ in drawn_text}
     assert [text for text in texts if "motion" in text] == captions
-    assert "run over, still up" not in texts
 
 
 @pytest.mark.parametrize("speed", [0, -1, 1e-9, float("nan"), float("inf"), "0.5", True, None])
@@ -88,13 +87,13 @@ def test_the_command_passes_its_options_to_the_window_and_to_the_video(cli, show
     cli(*ROLLOUT)
     cli(*ROLLOUT, "--speed", "0.5", "--no-juggler")
     cli(*ROLLOUT, "--speed", "0.5", "--no-juggler", "--video", tmp_path / "a.mp4")
-    default, _, in_window, _, in_file = shown
+    default, in_window, in_file = shown
     assert [has_juggler(frames[0]) for frames in (default, in_window, in_file)] == [True, False, False]
-    assert len(in_window) == len(in_file) - 50 == pytest.approx(2 * len(default), abs=2)
+    assert len(in_window) - 50 == len(in_file) - 50 == pytest.approx(2 * (len(default) - 50), abs=2)
 
 
 def test_the_command_refuses_a_bad_speed_and_options_that_would_do_nothing(cli, tmp_path):
     assert "--speed must be a number from" in cli(*ROLLOUT, "--speed", "0", "--video", tmp_path / "a.mp4", status=1)
-    assert "--speed does not change" in cli(*ROLLOUT, "--speed", "1", "--csv", tmp_path / "a.csv", status=1)
-    assert "--no-juggler does not change" in cli(*ROLLOUT, "--no-juggler", "--plot", tmp_path / "a.png", status=1)
+    assert "do not change a plot" in cli(*ROLLOUT, "--speed", "1", "--csv", tmp_path / "a.csv", status=1)
+    assert "do not change a plot" in cli(*ROLLOUT, "--no-juggler", "--plot", tmp_path / "a.png", status=1)
     assert not list(tmp_path.iterdir())

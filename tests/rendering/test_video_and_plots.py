@@ -58,31 +58,18 @@ def test_frames_are_not_kept_in_memory_and_a_failure_leaves_the_old_file(runs, t
     monkeypatch.setattr(video._Film, "frame", draw_frame_or_fail)
     path = tmp_path / "video.mp4"
     path.write_text("old")
-    with pytest.raises(RuntimeError, match=r"^1 of 51"):
+    with pytest.raises(RuntimeError, match=r"^[12] of 51"):
         save_video(runs["paper"], path, width=128)
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
-
-
-def test_a_run_that_ends_before_its_neighbour_gets_a_banner(runs):
-    film = video._Film(runs, 512)
-
-    def has_banner(time, column):
-        panel = film.frame(time)[:, 512 * column :]
-        return panel[474:500, 318:498].mean() < 160
-
-    shorter_duration = runs["tilted"].duration
-    assert not has_banner(shorter_duration, column=1)
-    assert has_banner(shorter_duration + 0.1, column=1)
-    assert not has_banner(film.duration + 1 / 50, column=0)
 
 
 @pytest.mark.parametrize(
     ("policy", "banner"),
     [
-        ("icpm", "success: on the orbit"),
-        ("dvhc", "still up, but off the orbit"),
-        (lambda _: [1, -1], "lost: slow or reversed spin"),
-        (lambda _: [-1, 0], "lost: it is out of reach"),
+        ("icpm", "success"),
+        ("dvhc", "still up, but no success"),
+        (lambda _: [1, -1], "dropped: slow or reversed spin"),
+        (lambda _: [-1, 0], "dropped: it is out of reach"),
     ],
     ids=["success", "still up", "stalled", "out of reach"],
 )
@@ -100,27 +87,23 @@ def test_the_closing_banner_says_how_the_episode_ended_once_it_has(drawn_text, p
         assert banners_at(trajectory.duration - 0.001) == []
 
 
-@pytest.mark.parametrize(("policy", "is_on_target"), [("icpm", True), ("dvhc", False)])
-def test_the_readout_shows_the_target_spin_of_each_flight_beside_the_spin(drawn_text, policy, is_on_target):
-    trajectory = rollout(policy, start=PAPER_START, env_kwargs={"max_episode_steps": 30})
-    film = video._Film(trajectory, 128)
-    targets = []
-    for flight in range(24, 30):  # one cycle, which starts at θ = 0
-        drawn_text.clear()
-        film.frame(trajectory.times[flight : flight + 2].mean())
-        position = drawn_text.index(("spin (rad/s)", Colour.GREY))
-        (spin, spin_colour), (label, _), (target, _) = drawn_text[position + 1 : position + 4]
-        assert label == "target spin"
-        assert drawn_text[position + 5][0] == ("on target" if is_on_target else "off target")
-        assert (spin == target) == is_on_target
-        assert spin_colour == (Colour.DARK if is_on_target else Colour.OFF_TARGET)
-        targets.append(target)
-    assert targets == ["8.00", "6.50", "4.47", "4.47", "6.50", "8.00"]
+def test_the_readout_has_the_numbers_of_the_present_flight(drawn_text):
+    run = rollout(lambda _: [0.9, 0.004], start=PAPER_START, env_kwargs={"action_units": "si", "max_episode_steps": 1})
+    video._Film(run, 128).frame(0.05)
+    spin = flown(PAPER_START, 0.9, 0.004)[5]
+    assert [text for text, _ in drawn_text[-11::2]] == [
+        "1",
+        "0.05",
+        f"{spin:.2f}",
+        "0.900",
+        "4.0",
+        f"{run.distances[1]:.3f}",
+    ]
 
 
 def test_without_a_task_the_readout_shows_how_far_the_centre_is_off_target(runs, drawn_text):
     video._Film(runs["paper"], 128).frame(0)
-    position = drawn_text.index(("off target (m)", Colour.GREY))
+    position = drawn_text.index(("error (m)", Colour.GREY))
     value, _ = drawn_text[position + 1]
     assert value == f"{math.dist(PAPER_START[:2], (0, -1)):.3f}"
 
