@@ -60,7 +60,8 @@ class EnvAttributes(ABC):
     def _init_attributes(self, arguments: Arguments, world: Arguments | None, **other_arguments: object) -> None:
         """Check the arguments. `other_arguments` are fixed, and not part of the task."""
         task = Task(arguments)
-        self.__dict__.update(other_arguments, task=task)
+        for name, value in (other_arguments | {"task": task}).items():
+            object.__setattr__(self, name, value)
         self._world = update_world(task.start_limits, task.world, world, self._batch_size)
 
     @abstractmethod
@@ -166,7 +167,7 @@ class EnvAttributes(ABC):
             type(self).__init__(self, **arguments)
 
     def _warn_if_misspelt(self, name: str) -> None:
-        if name in self.__dict__ or name.endswith("_space") or hasattr(type(self), name):
+        if name.endswith("_space") or hasattr(self, name):
             return
         for meant in closest_name(name, self._often_misspelt, cutoff=0.8):
             warnings.warn(f"The env does not use {name!r}. Did you mean {meant!r}?", stacklevel=3)

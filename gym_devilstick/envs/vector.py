@@ -113,6 +113,7 @@ class DevilStickVectorEnv(EnvAttributes, VectorEnv[Observations, ArrayLike, Any]
             num_threads=check_integer("num_threads", num_threads, 1, MAX_THREADS),
         )
         self.metadata = own_metadata(self.metadata, self.task, render_mode) | {"autoreset_mode": mode}
+        self._viewers = []
         if render_mode is not None:
             check_integer("num_envs, with a render_mode,", num_envs, 1, MAX_RENDERED_ENVS)
             shown = 1 if render_mode == "human" else num_envs

@@ -73,8 +73,16 @@ class NumbaEngine:
         self._observations_are_stale = False
         self.set_world(world)
 
+    def __getstate__(self) -> dict[str, object]:
+        return {**self.__dict__, "_step_kernel": None}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        self.__dict__.update(state)
+        self._choose_kernel(self._is_disturbed)
+
     def _choose_kernel(self, disturbed: bool) -> None:
         self._is_disturbed = disturbed
+        self._step_kernel = kernels.step_kernel(self._variant, disturbed)
         self._shares = share_blocks(len(self._blocks), len(self._scratch), disturbed)
         self._step_leaves_observations_stale = not kernels.keeps_observations(self._variant, disturbed)
 
@@ -123,12 +131,11 @@ class NumbaEngine:
         failures = np.empty(num_envs, _INT8)
         actions32, actions64 = (actions, _EMPTY64) if is_float32 else (_EMPTY32, actions)
         arguments = (*self._memory, self._time_limit, actions32, actions64, observations, rewards, flags, failures)
-        kernel = kernels.step_kernel(self._variant, self._is_disturbed)
         # A bad action must stop all envs before any has stepped, and only a single call can ensure that.
         if len(self._shares) == 1 or not np.isfinite(actions).all():
-            ended_count = kernel(0, 0, len(self._blocks), *arguments)
+            ended_count = self._step_kernel(0, 0, len(self._blocks), *arguments)
         else:
-            ended_count = run_in_threads(kernel, self._shares, len(self._scratch), arguments)
+            ended_count = run_in_threads(self._step_kernel, self._shares, len(self._scratch), arguments)
         if ended_count < 0:
             bad_env = -1 - ended_count
             raise ValueError(f"The action for env {bad_env} must be finite, not {actions[bad_env].tolist()}.")
