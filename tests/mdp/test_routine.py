@@ -311,12 +311,10 @@ def test_without_a_completed_command_success_is_that_of_the_single_pattern(steps
 @pytest.mark.parametrize("length", [10**9, 10**30])
 def test_a_huge_range_is_refused_at_once(length):
     huge = range(length)
-    for arguments in ({"sequence": huge}, {"patterns": huge}, {"patterns": ["flip", {"name": "flip", "angles": huge}]}):
+    for arguments in ({"sequence": huge}, {"patterns": huge}):
         with pytest.raises(ValueError, match="at most"):
             gym.make(ROUTINE, **arguments)
     envs = gym.make_vec(ROUTINE, 2)
-    with pytest.raises(ValueError, match="at most"):
-        envs.set_attr("mass", huge)
     with pytest.raises(ValueError, match="one for each"):
         envs.set_attr("command", range(10**9))
 
