@@ -199,11 +199,6 @@ def _signature(settings: TaskArguments, target: Target, limits: Limits) -> dict[
     }
 
 
-def nearest_rows(task: Task, theta: Array, commands: Index) -> Index:
-    """Return the row of the task's table that is nearest to θ, among those of the commanded pattern."""
-    return task.target.nearest_rows(theta, commands)
-
-
 def rows_of(task: Task, observations: Array) -> Index:
     """Return the row of the task's table for each plain observation."""
     cos, sin = observations[..., 2], observations[..., 3]
