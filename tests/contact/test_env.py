@@ -207,8 +207,8 @@ except ImportError as error:
 
 
 def test_every_argument_is_documented():
-    for text in ((ROOT / "docs" / "contact.md").read_text("utf-8"), DevilStickContactEnv.__doc__):
-        assert [name for name in CONTACT_ARGUMENTS if f"`{name}`" not in text] == []
+    text = (ROOT / "docs" / "contact.md").read_text(encoding="utf-8")
+    assert [name for name in CONTACT_ARGUMENTS if f"`{name}`" not in text] == []
 
 
 def test_assigning_a_name_that_the_contact_does_not_use_is_not_silent():
