@@ -29,7 +29,7 @@ from gym_devilstick.agents.config import (
 )
 from gym_devilstick.agents.recipes import ALGORITHMS
 from gym_devilstick.agents.reporter import Progress, Reporter, progress_bar_for, run_title
-from gym_devilstick.envs.ids import short_name
+from gym_devilstick.envs.ids import resolve_id, strip_module
 from gym_devilstick.envs.making import EnvSource
 from gym_devilstick.envs.types import Arguments
 from gym_devilstick.evaluation.comparison import baseline_returns
@@ -149,7 +149,8 @@ def _requested_config(given: Document, earlier: RunConfig | None, start_from: Pa
         advice = "start a new run without --resume and --config"
         check_same({"observation": earlier.observation}, {"observation": run.observation}, "That run", advice)
         if given["env_id"] is not None and not earlier.by_function:
-            check_same({"env": short_name(earlier.env_id)}, {"env": short_name(run.env_id)}, "That run", advice)
+            earlier_id = resolve_id(strip_module(earlier.env_id))  # an edited file may have any name that --env takes
+            check_same({"env": earlier_id}, {"env": strip_module(run.env_id)}, "That run", advice)
     return run
 
 
