@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from itertools import compress
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from gymnasium.vector import AutoresetMode
@@ -86,12 +86,11 @@ class VecEnvAdapter(VecEnv):
         columns = {name: [options.get(name) for options in self._options] for name in names}
         options = columns if self._is_compiled or not names else {FOR_EACH_ENV: self._options}
         seeds: Any = self._seeds
-        observations: VecEnvObs
         observations, info = self.env.reset(seed=seeds, options=options or None)
         self.reset_infos = _split_info(info, np.arange(self.num_envs))
         self._reset_seeds()
         self._reset_options()
-        return observations
+        return cast(VecEnvObs, observations)
 
     def step_async(self, actions: NDArray[np.floating]) -> None:
         self._actions = actions
