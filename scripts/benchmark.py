@@ -335,7 +335,10 @@ def own_patterns():
 
 
 def evaluation_rows():
-    sources = {"an env": partial(make, "Propeller", 1), "a function": lambda **arguments: make("Propeller", 1, **arguments)}
+    sources = {
+        "an env": partial(make, "Propeller", 1),
+        "a function": lambda **arguments: make("Propeller", 1, **arguments),
+    }
     features = (
         (evaluate, "{} episodes", (20, 1000)),
         (plot_basin, "resolution {}", (11, 61)),

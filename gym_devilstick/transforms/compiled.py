@@ -15,7 +15,7 @@ from numba.extending import overload
 from gym_devilstick.baselines import prediction_model
 from gym_devilstick.baselines.policy import Memory
 from gym_devilstick.baselines.prediction_model import Batch, nearest_row
-from gym_devilstick.envs.compiled.simd import OPTIONS, Typed, compile_kernel, inline, load, source_digest, store
+from gym_devilstick.envs.compiled.simd import OPTIONS, Typed, compile_kernel, inline, load, store
 from gym_devilstick.mdp.target import TARGET_GOAL, aim_at_rows, aim_of_goal
 from gym_devilstick.model.array_ops import clip, tree_leaves
 from gym_devilstick.model.dvhc import cos_and_sin
@@ -54,7 +54,7 @@ _FLOAT32 = np.dtype(np.float32)
 
 def _compile(function: Callable[..., int], *variant: object) -> Callable[..., int]:
     files = [Path(__file__), *(Path(inspect.getfile(module)) for module in _MODULES)]
-    digest = hashlib.sha256(b"".join(file.read_bytes() for file in files) + source_digest().encode()).hexdigest()
+    digest = hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
     return compile_kernel(function, "_".join(map(str, (*variant, digest[:16]))))
 
 

@@ -8,13 +8,14 @@ from gymnasium.utils import RecordConstructorArgs
 
 from gym_devilstick.baselines.policy import PolicyLike
 from gym_devilstick.envs.types import AnyEnv, Env, VectorEnv
-from gym_devilstick.policies.load import load_and_check
 from gym_devilstick.transforms import RESIDUAL_SCALE, ResidualTransform, TransformWrapper, VectorTransformWrapper
 from gym_devilstick.utils.files import PathLike
 
 
 def _load_transform(env: AnyEnv, source: PolicyLike | PathLike, scale: float) -> ResidualTransform:
     """Return the transform for whatever a user gives as the base policy, if that suits the env."""
+    from gym_devilstick.policies.load import load_and_check  # the other wrappers need not wait for this import
+
     policy = load_and_check(source, env)
     # Users' zips hold the base policy's name. That of a live model is its own class's.
     named = policy if isinstance(source, str | os.PathLike) else source
