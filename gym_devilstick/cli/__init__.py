@@ -11,14 +11,14 @@ from typing import Annotated
 import typer
 
 from gym_devilstick._version import __version__
-from gym_devilstick.cli import dataset, evaluate, paper, play, rollout, train
+from gym_devilstick.cli import dataset, evaluate, paper, play, train
 from gym_devilstick.utils.escaping import printable
 from gym_devilstick.utils.files import NO_SPACE_ADVICE
 
 __all__: list[str] = []
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-app.command()(rollout.rollout)
+app.command()(evaluate.rollout)
 app.command()(play.play)
 app.command()(train.train)
 app.command()(evaluate.evaluate)
@@ -51,13 +51,6 @@ def _print_warning(message: Warning | str, *_details: object, **_named_details: 
     print(f"Warning: {printable(message)}", file=sys.stderr)
 
 
-def _print_error(error: Exception) -> None:
-    message = printable(error)
-    if isinstance(error, OSError) and error.errno in NO_SPACE_ADVICE:
-        message += f". {NO_SPACE_ADVICE[error.errno]}, and run the command again."
-    print(f"Error: {message}", file=sys.stderr)
-
-
 def main(arguments: list[str] | None = None) -> None:
     """Run the command. A user's mistake gives one line and status 1, unless DEVILSTICK_TRACEBACK is set."""
     for stream in (sys.stdout, sys.stderr):
@@ -70,5 +63,7 @@ def main(arguments: list[str] | None = None) -> None:
     except (ValueError, TypeError, OSError, ImportError) as error:
         if os.environ.get("DEVILSTICK_TRACEBACK"):
             raise
-        _print_error(error)
+        advice = NO_SPACE_ADVICE.get(error.errno) if isinstance(error, OSError) else None
+        remedy = f". {advice}, and run the command again." if advice else ""
+        print(f"Error: {printable(error)}{remedy}", file=sys.stderr)
         sys.exit(1)

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
+from unittest import mock
 
 import numpy as np
 from typer import Option
@@ -29,31 +30,20 @@ from gym_devilstick.utils.imports import require_extra
 from gym_devilstick.utils.validation import Array, check_number
 
 _BATCH_SIZE = 1024
+_NOISE_HELP = (
+    "Add Gaussian noise to the actions. On propeller, this is its standard deviation in normalised units. "
+    "On any other task, the noise disturbs the stick about as much."
+)
+_ID_HELP = "The Minari id of the dataset.  [default: devilstick/ENV/POLICY-v0]"
+_OUT_HELP = "The folder that holds your datasets. The default is MINARI_DATASETS_PATH, or ~/.minari/datasets."
 
 
 def dataset(
     policy: options.Policy = "ekf-mpc",
     episodes: Annotated[int, options.integer_option("The number of episodes to record.")] = 1000,
-    noise: Annotated[
-        float,
-        Option(
-            metavar="STD",
-            parser=str,
-            help="Add Gaussian noise to the actions. On propeller, this is its standard deviation in normalised "
-            "units. On any other task, the noise disturbs the stick about as much.",
-        ),
-    ] = 0.0,
-    dataset_id: Annotated[
-        str | None,
-        Option("--id", metavar="ID", help="The Minari id of the dataset.  [default: devilstick/ENV/POLICY-v0]"),
-    ] = None,
-    out: Annotated[
-        Path | None,
-        Option(
-            metavar="DIR",
-            help="The folder that holds your datasets. The default is MINARI_DATASETS_PATH, or ~/.minari/datasets.",
-        ),
-    ] = None,
+    noise: Annotated[float, Option(metavar="STD", parser=str, help=_NOISE_HELP)] = 0.0,
+    dataset_id: Annotated[str | None, Option("--id", metavar="ID", help=_ID_HELP)] = None,
+    out: Annotated[Path | None, Option(metavar="DIR", help=_OUT_HELP)] = None,
     env: options.Env = None,
     seed: options.Seed = 0,
     settings: options.Settings = None,
@@ -70,20 +60,30 @@ def dataset(
     noise = check_number("noise", parsing.parse_value(noise), 0, 10)
     seeds = episode_seeds(seed, episodes)
     name = re.sub(r"[^\w-]+", "-", Path(label).stem).strip("-") or "agent"  # the label may be a path
-    dataset_id = _check_id(dataset_id or f"devilstick/{short_name(setup.env_id)}/{name}-v0")
+    dataset_id = dataset_id or f"devilstick/{short_name(setup.env_id)}/{name}-v0"
+    try:
+        minari.dataset.minari_dataset.parse_dataset_id(dataset_id)
+    except (ValueError, TypeError):
+        raise ValueError(f"{dataset_id!r} is not a Minari id. Use one such as devilstick/expert-v0.") from None
     root = writable_folder(minari.storage.get_dataset_path() if out is None else out)
     if (root / dataset_id).exists():
         raise FileExistsError(f"The dataset {dataset_id} is already in '{root / dataset_id}'. Choose another --id.")
 
     description = f"{name} on {describe_env(setup.env_id, setup.arguments)}, with action noise {noise:g}"
-    add_noise = _noise_adder(setup.single(), noise, seeds[0])
+    single: Any = setup.single()
+    add_noise = _noise_adder(single, noise, seeds[0])
+    try:
+        single.spec.to_json()
+        env_metadata = {"env": single, "eval_env": single}
+    except (ValueError, TypeError):  # Minari itself then warns that it cannot recover the env
+        env_metadata = {"observation_space": single.observation_space, "action_space": single.action_space}
     drops = 0
     with _staged(root, dataset_id), warnings.catch_warnings():
         warnings.filterwarnings("ignore", r"`(code_permalink|author|author_email|eval_env)` is set to None")
         storage = minari.create_dataset_from_buffers(
             dataset_id,
             [],
-            **_env_metadata(setup.single()),
+            **env_metadata,
             algorithm_name=name,
             description=f"{description} and seed {seed}.",
             data_format="hdf5",
@@ -99,16 +99,6 @@ def dataset(
     print(advice if out is None else f"{advice}, after setting MINARI_DATASETS_PATH={out}")
 
 
-def _check_id(dataset_id: str) -> str:
-    from minari.dataset.minari_dataset import parse_dataset_id
-
-    try:
-        parse_dataset_id(dataset_id)
-    except (ValueError, TypeError):
-        raise ValueError(f"{dataset_id!r} is not a Minari id. Use one such as devilstick/expert-v0.") from None
-    return dataset_id
-
-
 @contextmanager
 def _staged(root: Path, dataset_id: str) -> Iterator[None]:
     """Let Minari write in a hidden folder, and move the dataset into `root` if the block succeeds.
@@ -116,13 +106,8 @@ def _staged(root: Path, dataset_id: str) -> Iterator[None]:
     Minari would load half a dataset as if it were complete. It reads its folder only from an environment variable.
     """
     with tempfile.TemporaryDirectory(prefix=".partial-", dir=root.resolve()) as name:
-        environment = dict(os.environ)
-        os.environ["MINARI_DATASETS_PATH"] = name
-        try:
+        with mock.patch.dict(os.environ, MINARI_DATASETS_PATH=name):
             yield
-        finally:
-            del os.environ["MINARI_DATASETS_PATH"]
-            os.environ.update(environment)
         (root / dataset_id).parent.mkdir(parents=True, exist_ok=True)
         Path(name, dataset_id).rename(root / dataset_id)
         for description in list(Path(name).rglob("*.json")):  # each namespace has one
@@ -131,30 +116,18 @@ def _staged(root: Path, dataset_id: str) -> Iterator[None]:
                 description.rename(target)
 
 
-def _env_metadata(env: Any) -> dict[str, object]:
-    """Return the arguments that describe the env to Minari: the env if its spec can be stored, or else its spaces."""
-    try:
-        env.spec.to_json()
-    except (ValueError, TypeError):  # Minari itself then warns that it cannot recover the env
-        return {"observation_space": env.observation_space, "action_space": env.action_space}
-    return {"env": env, "eval_env": env}
-
-
 def _unit_disturbance(task: Task) -> Array:
-    """Return the errors of I and of r that each move the stick by 1 in the distance d, at a typical hit."""
+    """Return the normalised errors of I and of r that each move the stick by 1 in the distance d, at a typical hit."""
     _, _, speed, _, spin = task.error_scales
-    typical_impulse = np.mean([np.abs(orbit.impulses).mean() for orbit in task.orbits])
-    return np.array([task.parameters.mass * speed, task.parameters.inertia * spin / typical_impulse])
+    impulse = np.mean([np.abs(orbit.impulses).mean() for orbit in task.orbits])
+    return np.asarray([task.parameters.mass * speed, task.parameters.inertia * spin / impulse] / task.input_scales)
 
 
 def _noise_adder(env: Env, noise: float, seed: int) -> Callable[[Batch], Batch]:
     space = require_box(env.action_space)
     deviation = noise * (space.high - space.low) / 2
     if not changes_actions(env):
-        task, propeller = task_of(env), Task({})
-        deviation *= (_unit_disturbance(task) / task.input_scales) / (
-            _unit_disturbance(propeller) / propeller.input_scales
-        )
+        deviation *= _unit_disturbance(task_of(env)) / _unit_disturbance(Task({}))
     generator = np.random.default_rng(seed)
 
     def add_noise(actions: Batch) -> Batch:

@@ -1,8 +1,7 @@
-"""The options that several subcommands share, and the check that their output files destroy nothing."""
+"""The options that several subcommands share."""
 
 from __future__ import annotations
 
-from pathlib import Path
 from typing import Annotated, Any
 
 from typer import CallbackParam, Option
@@ -11,8 +10,6 @@ from gym_devilstick.baselines import BASELINES
 from gym_devilstick.cli.parsing import parse_value
 from gym_devilstick.policies.load import AGENTS
 from gym_devilstick.registration import SHORT_NAMES
-from gym_devilstick.utils.file_formats import CONFIG, FILES
-from gym_devilstick.utils.files import user_path
 from gym_devilstick.utils.validation import check_integer
 
 
@@ -61,7 +58,6 @@ Start = Annotated[
         "By default it is random.",
     ),
 ]
-Episodes = Annotated[int, integer_option("The number of episodes for each policy.")]
 Steps = Annotated[
     int | None,
     integer_option(
@@ -84,16 +80,3 @@ Observation = Annotated[
 Hyper = Annotated[
     list[str] | None, Option(metavar="NAME=VALUE", help=f"Set a hyperparameter, such as gamma=0.9. {REPEATABLE}")
 ]
-
-
-def check_outputs(*outputs: Path | None) -> None:
-    """Refuse an output that would destroy something. `outputs` has None for each one that was not asked for."""
-    paths = [user_path(output) for output in outputs if output is not None]
-    if len({path.resolve() for path in paths}) < len(paths):
-        raise ValueError("Two outputs have the same file, and one would replace the other. Give each its own file.")
-    for path in paths:
-        if not path.is_file():
-            continue
-        is_in_run = path.name in FILES and (path.parent / CONFIG).exists()
-        if is_in_run or path.suffix.lower() in (".npz", ".zip"):
-            raise ValueError(f"'{path}' is an agent or part of a run, and would be replaced. Choose another name.")

@@ -21,16 +21,11 @@ _THOUSANDS_WITH_A_POINT = re.compile(r"[+-]?[1-9]\d{0,2}\.000")  # 20.000
 _LEADING_ZERO_AFTER_COMMA = re.compile(r"\d,0\d")  # 1,000 or 0,05
 
 
-def _normalize(text: str) -> str:
-    """Remove outer spaces, and replace the minus sign of text that was copied from a document."""
-    return text.strip().replace("\N{MINUS SIGN}", "-")
-
-
 def parse_value(text: object) -> object:
     """Parse a number (also pi/2), a list, a dict, true, false or none. Any other text is returned as it is."""
     if not isinstance(text, str):  # the default of an option
         return text
-    text = _normalize(text)
+    text = text.strip()
     if not text.startswith(("[", "{", "'", '"')):
         return _parse_word(text)
     try:
@@ -53,6 +48,7 @@ def _parse_node(node: yaml.Node) -> object:
 
 
 def _parse_word(text: str) -> object:
+    text = text.replace("\N{MINUS SIGN}", "-")  # as it is copied from a document
     if text.lower() in _KEYWORDS:
         return _KEYWORDS[text.lower()]
     if match := _MULTIPLE_OF_PI.fullmatch(text.lower()):
@@ -70,7 +66,7 @@ def _parse_word(text: str) -> object:
 
 def parse_numbers(option: str, text: str) -> list[float]:
     """Parse numbers that are separated by commas. Brackets around them are optional."""
-    numbers = [_parse_word(item.strip()) for item in _normalize(text).strip("[]()").split(",")]
+    numbers = [_parse_word(item.strip()) for item in text.strip("[]() ").split(",")]
     if any(type(number) not in (int, float) for number in numbers) or _LEADING_ZERO_AFTER_COMMA.search(text):
         raise ValueError(f"{option} takes numbers with decimal points, and commas between them, not {text!r}.")
     return cast(list[float], numbers)
@@ -78,11 +74,8 @@ def parse_numbers(option: str, text: str) -> list[float]:
 
 def canonical_setting_name(text: str) -> str:
     """Return the standard spelling of an env argument or a hyperparameter. A user's own name keeps its spelling."""
-    name = text.strip()
-    standard_name = name.lower().replace("-", "_")
-    if standard_name.removeprefix("world.") in _SETTING_NAMES:
-        return standard_name
-    return name
+    standard_name = text.strip().lower().replace("-", "_")
+    return standard_name if standard_name.removeprefix("world.") in _SETTING_NAMES else text.strip()
 
 
 def parse_assignments(assignments: list[str] | None) -> dict[str, object]:
@@ -93,15 +86,11 @@ def parse_assignments(assignments: list[str] | None) -> dict[str, object]:
         if not name.strip() or not text.strip():
             raise ValueError(f"{assignment!r} is not of the form NAME=VALUE. Write, for example, gravity=5.")
         name = canonical_setting_name(name)
-        values[name] = _parse_setting(name, text)
+        value = parse_value(text)
+        if name in ("pattern", "patterns") and isinstance(value, str) and value.lower().endswith(".json"):
+            try:
+                value = json.loads(user_path(value).read_bytes())  # from bytes, it reads a BOM and UTF-16 too
+            except ValueError as error:
+                raise ValueError(f"'{value}' is not valid JSON ({error}). Correct it, and save it as UTF-8.") from None
+        values[name] = value
     return values
-
-
-def _parse_setting(name: str, text: str) -> object:
-    value = parse_value(text)
-    if name not in ("pattern", "patterns") or not (isinstance(value, str) and value.lower().endswith(".json")):
-        return value
-    try:
-        return json.loads(user_path(value).read_bytes())  # from bytes, it reads UTF-8 and UTF-16, with a BOM too
-    except ValueError as error:
-        raise ValueError(f"'{value}' is not valid JSON ({error}). Correct it, and save it as UTF-8.") from None

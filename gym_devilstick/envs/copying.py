@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import io
 import pickle
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import cloudpickle
@@ -27,7 +27,6 @@ class Snapshot:
     """
 
     def __init__(self, original: object, remedy: str, gaps: Sequence[object] = ()) -> None:
-        self._gap_count = len(gaps)
         self._references = references = list(gaps)
         gap_indices = {id(gap): index for index, gap in enumerate(gaps)}
 
@@ -46,9 +45,9 @@ class Snapshot:
             raise ValueError(f"{type(original).__name__} cannot be copied ({error}). {remedy}") from error
         self._pickle = file.getvalue()
 
-    def copy(self, *fillers: object) -> Any:
+    def copy(self, fillers: Sequence[object] = ()) -> Any:
         """Return a new copy, with one of the fillers in the place of each gap."""
-        references = [*fillers, *self._references[self._gap_count :]]
+        references = [*fillers, *self._references[len(fillers) :]]
 
         class Unpickler(pickle.Unpickler):
             def persistent_load(self, index: int) -> object:
@@ -57,12 +56,11 @@ class Snapshot:
         return Unpickler(io.BytesIO(self._pickle)).load()
 
 
-def check_copy(make_copy: Callable[[], Env], original: Env, remedy: str) -> None:
+def check_copy(copy: Env, original: Env, remedy: str) -> None:
     """Refuse a copy that still reads the original env, as a function in a module can through a global variable.
 
     To find that out, the copy plays one step while the original has no attributes.
     """
-    copy = make_copy()
     attributes = original.unwrapped.__dict__
     saved = dict(attributes)
     attributes.clear()

@@ -20,10 +20,11 @@ from gym_devilstick.registration import SHORT_NAMES, TASKS
 from gym_devilstick.utils.validation import unknown_name_message
 
 _LONGEST_LIST_SHOWN = 32
+NamedTask = tuple[str, dict[str, Any]]
+"""An id, and the arguments that are given with it."""
 
 
 def strip_module(env_id: str) -> str:
-    """Return an id without its module."""
     return env_id.rpartition(":")[2]
 
 
@@ -50,10 +51,8 @@ def flat_arguments(arguments: Arguments) -> dict[str, Any]:
 
 def shortened(value: object) -> object:
     """Leave out the numbers of a pattern's points, which would fill a title."""
-    if isinstance(value, list) and len(value) > _LONGEST_LIST_SHOWN:
-        return f"a list of {len(value)}"
     if isinstance(value, list):
-        return [shortened(item) for item in value]
+        return f"a list of {len(value)}" if len(value) > _LONGEST_LIST_SHOWN else [shortened(item) for item in value]
     if isinstance(value, Mapping) and "positions" in value:
         return f"{value.get('name', 'own')} ({len(value['positions'])} hits)"
     return value
@@ -76,9 +75,7 @@ def import_user_module(module: str) -> ModuleType:
 def resolve_id(name: str) -> str:
     """Return the registered id for a short name or an id in any letter case. A user's own keeps its `module:`."""
     module, _, typed = name.strip().rpartition(":")
-    advice = "For your own, write module:Id."
-    if module:
-        advice = f"It is not registered by {import_user_module(module)}."
+    advice = f"It is not registered by {import_user_module(module)}." if module else "For your own, write module:Id."
     ids = {env_id.lower(): env_id for env_id in gym.registry} | {short: env_id for env_id, short in SHORT_NAMES.items()}
     env_id = typed if typed in gym.registry else ids.get(typed.lower())
     if env_id is None:
@@ -104,7 +101,7 @@ def _kind_of_target(arguments: Arguments) -> str:
     return "pattern" if arguments.get("pattern") else "circle"
 
 
-def similar_task(arguments: Arguments, env_id: str | None = None) -> str:
+def _similar_task(arguments: Arguments, env_id: str | None) -> str:
     """Return the id of the task whose agents suit these arguments. That is `env_id`, if it has this kind of target."""
     kind = _kind_of_target(arguments)
     has_contact = "contact_time" in arguments
@@ -126,14 +123,17 @@ def similar_task(arguments: Arguments, env_id: str | None = None) -> str:
     return registration.ROBUST if varies_stick else registration.PROPELLER
 
 
-def spec_id(env: AnyEnv) -> str | None:
-    """Return the id from which an env was made, if there is one."""
+def similar_task_of(env: AnyEnv) -> str:
     spec = get_env_attr(env, "spec")
-    return None if spec is None else str(spec.id)
+    return _similar_task(arguments_of(env), None if spec is None else spec.id)
 
 
-def name_task(arguments: Arguments, env_id: str | None = None) -> tuple[str, dict[str, Any]]:
+def name_task(arguments: Arguments, env_id: str | None = None) -> NamedTask:
     """Return one of our ids, and those of a task's arguments that must be given with it to make that task."""
-    env_id = registration.CONTACT if "contact_time" in arguments else similar_task(arguments, env_id)
+    env_id = registration.CONTACT if "contact_time" in arguments else _similar_task(arguments, env_id)
     defaults = default_arguments(env_id)
     return env_id, {name: value for name, value in arguments.items() if defaults.get(name) != value}
+
+
+def name_task_of(env: AnyEnv) -> NamedTask:
+    return name_task(arguments_of(env), similar_task_of(env))

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 from gymnasium.vector import AutoresetMode, SyncVectorEnv
 from gymnasium.vector.utils import concatenate, create_empty_array
 from gymnasium.wrappers import TimeLimit
@@ -17,7 +17,6 @@ from gym_devilstick.envs.ids import flat_arguments, resolve_id, strip_module
 from gym_devilstick.envs.single import DevilStickEnv
 from gym_devilstick.envs.task import task_of
 from gym_devilstick.envs.types import Arguments, Env, Info, VectorEnv
-from gym_devilstick.envs.unwrapping import wrapper_chain
 from gym_devilstick.envs.vector import MAX_ENVS, jit_is_disabled
 from gym_devilstick.envs.wrapper_checks import spaces_of
 from gym_devilstick.registration import MAX_EPISODE_STEPS, PROPELLER
@@ -27,6 +26,8 @@ EnvMaker: TypeAlias = "str | Callable[..., Env]"
 EnvSource: TypeAlias = "EnvMaker | Env"
 MAX_TIME_LIMIT = 10**7
 NO_TIME_LIMIT = -1  # as in `gym.make`
+FOR_EACH_ENV = "for_each_env"
+"""A reset option that holds a list with the options of each env."""
 
 
 def resolve_source(source: EnvSource) -> EnvSource:
@@ -34,10 +35,7 @@ def resolve_source(source: EnvSource) -> EnvSource:
     if isinstance(source, str):
         return resolve_id(source)
     if not (isinstance(source, gym.Env) or callable(source)):
-        raise TypeError(
-            f"env_id must be an id such as {PROPELLER!r}, a function that returns an env, or a single env, "
-            f"not {type(source).__name__}. The batches are made for you."
-        )
+        raise TypeError(f"env_id must be an id, a function that returns an env, or a single env, not {source}.")
     return source
 
 
@@ -58,27 +56,29 @@ def merge_arguments(*argument_sets: Arguments | None) -> dict[str, Any]:
     return merged
 
 
+def _spec(env_id: object) -> EnvSpec:
+    return gym.spec(strip_module(str(env_id)))
+
+
 def is_plain_id(source: EnvSource) -> bool:
     """Whether it is an id of our own class without wrappers, so that every engine can run it."""
-    if not isinstance(source, str):
-        return False
-    spec = gym.spec(strip_module(source))
-    is_our_class = spec.entry_point in (gym.spec(PROPELLER).entry_point, DevilStickEnv)
-    return is_our_class and not spec.additional_wrappers
+    our_class = (_spec(PROPELLER).entry_point, DevilStickEnv)
+    return isinstance(source, str) and _spec(source).entry_point in our_class and not _spec(source).additional_wrappers
 
 
 def has_compiled_vector_env(source: EnvSource) -> bool:
     """Whether the compiled vector env can take the place of a batch of the source's single envs."""
-    if not is_plain_id(source) or jit_is_disabled():
-        return False
-    return bool(gym.spec(strip_module(str(source))).vector_entry_point)
+    return is_plain_id(source) and not jit_is_disabled() and bool(_spec(source).vector_entry_point)
 
 
 def time_limit(env: Env) -> int | None:
-    """Return the shortest time limit among an env's wrappers, or None if there is none."""
-    wrappers = [layer for layer in wrapper_chain(env) if isinstance(layer, TimeLimit)]
-    # The spec is the public way to read it, but an env that was not made from an id has no spec.
-    return min((wrapper._max_episode_steps for wrapper in wrappers), default=None)  # noqa: SLF001
+    """Return the shortest time limit among an env's wrappers. The spec has it too, but not every env has a spec."""
+    limits = []
+    while isinstance(env, gym.Wrapper):  # this runs for each episode of a function, and `wrapper_chain` is slower
+        if isinstance(env, TimeLimit):
+            limits.append(env._max_episode_steps)  # noqa: SLF001
+        env = env.env
+    return min(limits, default=None)
 
 
 def make_single_env(source: EnvSource, arguments: Arguments) -> Env:
@@ -86,8 +86,7 @@ def make_single_env(source: EnvSource, arguments: Arguments) -> Env:
     arguments = merge_arguments(arguments)
     limit = arguments.get("max_episode_steps")
     if limit not in (None, NO_TIME_LIMIT):
-        limit = check_integer("max_episode_steps", limit, 1, MAX_TIME_LIMIT)
-        arguments["max_episode_steps"] = limit
+        arguments["max_episode_steps"] = limit = check_integer("max_episode_steps", limit, 1, MAX_TIME_LIMIT)
 
     if isinstance(source, str):
         return _with_time_limit(check_env(_make_from_id(source, arguments)), limit)
@@ -96,8 +95,6 @@ def make_single_env(source: EnvSource, arguments: Arguments) -> Env:
     # These two can be applied to an env that exists, so a function does not have to accept them.
     world = arguments.pop("world", None)
     arguments.pop("max_episode_steps", None)
-    if arguments:
-        _check_function_takes(source, arguments)
     env = check_env(source(**arguments))
     if world is not None:
         task = task_of(env)
@@ -108,23 +105,13 @@ def make_single_env(source: EnvSource, arguments: Arguments) -> Env:
 
 
 def _make_from_id(env_id: str, arguments: Arguments) -> Env:
-    spec = gym.spec(strip_module(env_id))
+    spec = _spec(env_id)
     try:
         return gym.make(spec.id, **merge_arguments(spec.kwargs, arguments))
     except TypeError as error:  # Gymnasium adds a list of all arguments to its message
         raise TypeError(str(error).partition(" was raised from the environment creator")[0]) from error
     except (gym.error.Error, AttributeError) as error:
         raise ValueError(f"The env {env_id} cannot be made ({error}). Check its registration.") from error
-
-
-def _check_function_takes(function: Callable[..., Env], arguments: Arguments) -> None:
-    try:
-        inspect.signature(function).bind(**arguments)
-    except TypeError as error:
-        raise TypeError(
-            f"The function cannot make an env with the arguments {list(arguments)} ({error}). It takes world, "
-            "max_episode_steps and its own parameters. Give others where it makes the env."
-        ) from None
 
 
 def check_env(env: object) -> Env:
@@ -137,30 +124,20 @@ def _with_time_limit(env: Env, limit: int | None) -> Env:
     """Return the env with the requested time limit. None requests the env's own, or else that of our tasks."""
     own_limit = time_limit(env)
     if own_limit is None:
-        if limit == NO_TIME_LIMIT:
-            return env
-        return TimeLimit(env, limit or MAX_EPISODE_STEPS)
+        return env if limit == NO_TIME_LIMIT else TimeLimit(env, limit or MAX_EPISODE_STEPS)
     if limit is None or limit == own_limit:
         return env
     if limit == NO_TIME_LIMIT or limit > own_limit:
-        raise ValueError(
-            f"max_episode_steps={limit} is more than the env's own, {own_limit}. Raise it where you make the env."
-        )
+        raise ValueError(f"max_episode_steps={limit} is more than the env's own, {own_limit}. Raise that one.")
     return TimeLimit(env, limit)
-
-
-FOR_EACH_ENV = "for_each_env"
-"""A reset option that holds a list with the options of each env."""
 
 
 def make_batch(source: EnvSource, num_envs: int, arguments: Arguments | None, mode: AutoresetMode) -> VectorEnv:
     """Return the compiled vector env if the source has one, and else a batch of its single envs."""
     source = resolve_source(source)
-    if isinstance(source, str) and has_compiled_vector_env(source):
-        env_id = strip_module(source)
-        return gym.make_vec(
-            env_id, num_envs, autoreset_mode=mode, **merge_arguments(gym.spec(env_id).kwargs, arguments)
-        )
+    if has_compiled_vector_env(source):
+        spec = _spec(source)
+        return gym.make_vec(spec.id, num_envs, autoreset_mode=mode, **merge_arguments(spec.kwargs, arguments))
     arguments = merge_arguments(arguments)
     arguments.pop("full_info", None)  # a single env always gives the full info
     num_envs = check_integer("n_envs", num_envs, 1, MAX_ENVS)
@@ -173,8 +150,7 @@ def check_same_spaces(envs: Sequence[Env]) -> None:
     if any(spaces_of(env) != first for env in envs):
         raise ValueError(
             "The function makes envs with different spaces, as another orbit, gravity or action limit gives. "
-            "Let only their world differ, as in gym.make(id, world={'gravity': 9}). To compare tasks, evaluate each "
-            "one separately, or use plot_sensitivity."
+            "Let only their world differ, as in gym.make(id, world={'gravity': 9})."
         )
 
 
@@ -189,15 +165,15 @@ class SingleEnvs(SyncVectorEnv):  # type: ignore[type-arg,unused-ignore]
 
     def __init__(self, envs: Sequence[Env], mode: AutoresetMode) -> None:
         if len({id(env.unwrapped) for env in envs}) < len(envs):
-            raise ValueError(
-                "The function returns the same env each time. Let it make a new one, or give the env itself."
-            )
+            raise ValueError("The function returns the same env each time. Let it make a new one.")
         check_same_spaces(envs)
         super().__init__([lambda env=env: env for env in envs], autoreset_mode=mode)
         self.info_keys: set[str] = set()
 
     def reset(self, *, seed: Any = None, options: Info | None = None) -> tuple[Any, Info]:
-        options_of_envs = _options_of_each_env(options or {})
+        options_of_envs = (options or {}).get(FOR_EACH_ENV)
+        if options and isinstance(options.get("state"), np.ndarray) and options["state"].ndim == 2:
+            options_of_envs = [{**options, "state": state} for state in options["state"]]
         if options_of_envs is None:
             return super().reset(seed=seed, options=options)
         seeds = seed
@@ -224,13 +200,6 @@ class SingleEnvs(SyncVectorEnv):  # type: ignore[type-arg,unused-ignore]
             if isinstance(column, np.ndarray) and not _can_hold(column, value):
                 vector_infos[key] = np.fromiter(values_of_envs(column), object)
         return super()._add_info(vector_infos, env_info, env_num)
-
-
-def _options_of_each_env(options: Info) -> list[Info] | None:
-    """Return None if all envs get the same options."""
-    if isinstance(options.get("state"), np.ndarray) and options["state"].ndim == 2:
-        return [{**options, "state": state} for state in options["state"]]
-    return options.get(FOR_EACH_ENV)
 
 
 def _can_hold(column: np.ndarray[Any, Any], value: object) -> bool:

@@ -9,6 +9,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Mapping
+from pprint import pformat
 from typing import Any
 
 import numpy as np
@@ -41,12 +42,14 @@ class NotedBox(Box):
     """
 
     def __eq__(self, other: object) -> bool:
-        has_notes = bool(notes_of(other))
-        return super().__eq__(other) and (not has_notes or have_same_meaning(self, other))
+        if not notes_of(other):
+            return super().__eq__(other)
+        signatures = [notes_of(space).get(SIGNATURE) for space in (self, other)]
+        has_other_limits = all(signatures) and not have_same_limits(*signatures)
+        return super().__eq__(other) and not has_other_limits and describe_meaning(self) == describe_meaning(other)
 
     def __repr__(self) -> str:
-        meaning = describe_meaning(self)
-        return f"{super().__repr__()} {meaning}" if meaning else super().__repr__()
+        return f"{super().__repr__()} {describe_meaning(self)}".strip()
 
     def __deepcopy__(self, memo: object) -> NotedBox:
         """Share the notes, which never change, and may hold thousands of patterns."""
@@ -114,30 +117,18 @@ def _read_note(space: object, name: str) -> dict[str, Any] | None:
 
 
 def describe_meaning(space: object) -> str:
-    """Name the wrappers that have made a space. An argument that is switched off is left out."""
+    """Name the wrappers that made a space. An argument that is switched off is left out, and dicts are sorted."""
     parts = []
     for name, arguments in noted_wrappers(space):
-        in_use = [f"{key}={_in_order(value)}" for key, value in sorted(arguments.items()) if value]
+        in_use = [f"{key}={pformat(value, width=1000)}" for key, value in sorted(arguments.items()) if value]
         parts.append(f"from {name}({', '.join(in_use)})")
     if CORRECTS in notes_of(space):
         parts.append(f"to correct {notes_of(space)[CORRECTS]}")
     return ", ".join(parts)
 
 
-def _in_order(value: object) -> object:
-    return dict(sorted(value.items())) if isinstance(value, dict) else value
-
-
-def have_same_meaning(first: object, second: object) -> bool:
-    """Whether two spaces come from the same wrappers, and from tasks with the same action limits."""
-    first_signature = notes_of(first).get(SIGNATURE)
-    second_signature = notes_of(second).get(SIGNATURE)
-    if first_signature and second_signature and not have_same_limits(first_signature, second_signature):
-        return False
-    return describe_meaning(first) == describe_meaning(second)
-
-
-def have_same_limits(first: Mapping[str, float], second: Mapping[str, float]) -> bool:
+def have_same_limits(first: Any, second: Any) -> bool:
+    """Whether a normalised action has the same effect in the tasks of two signatures."""
     return all(math.isclose(first[name], second[name], rel_tol=1e-6) for name in LIMITS)
 
 

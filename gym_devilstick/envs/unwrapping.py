@@ -10,22 +10,19 @@ def wrapper_chain(env: object) -> Iterator[Any]:
     """Yield an env and what it wraps, outermost first. Of a batch that runs in this process, take the first env."""
     while env is not None:
         yield env
-        env = _wrapped_env(env)
+        env = inner_layer(env)
 
 
 def has_wrapper(env: object, wrapper_class: type | tuple[type, ...]) -> bool:
     return any(isinstance(layer, wrapper_class) for layer in wrapper_chain(env))
 
 
-def _wrapped_env(env: object) -> object | None:
+def inner_layer(env: object) -> Any:
     # `getattr` would not do: wrappers pass unknown names on to the env inside.
     attributes = getattr(env, "__dict__", {})
-    for name in ("env", "venv"):
-        if name in attributes:
-            wrapped: object = attributes[name]
-            return wrapped
-    envs = attributes.get("envs")
-    return envs[0] if envs else None
+    if "env" in attributes:
+        return attributes["env"]
+    return attributes["envs"][0] if attributes.get("envs") else attributes.get("venv")
 
 
 def get_env_attr(env: object, name: str) -> Any:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from gymnasium.spaces import Box
@@ -19,7 +20,7 @@ MIN_SAMPLES = 10
 """Normalisation statistics from fewer observations than this count as unused."""
 
 
-def spaces_of(env: AnyEnv) -> tuple[object, object]:
+def spaces_of(env: AnyEnv) -> tuple[Any, Any]:
     """Return the observation space and the action space of a single env, or of one env of a batch."""
     observation_space = getattr(env, "single_observation_space", env.observation_space)
     action_space = getattr(env, "single_action_space", env.action_space)
@@ -79,22 +80,19 @@ def check_statistics(wrapper: object) -> None:
 
 def check_same_task(tasks: Sequence[Task], remedy: str) -> None:
     """Refuse tasks that need different actions."""
-    first, *others = (_what_actions_depend_on(task) for task in tasks)
-    for other in others:
-        for name, value in first.items():
-            if not math.isclose(value, other.get(name, math.nan), rel_tol=1e-6, abs_tol=1e-12):
-                raise ValueError(
-                    f"These envs have different tasks: they differ in {name}. "
-                    f"If only their physics is to vary, give it as world={{...}}. Otherwise, {remedy}."
-                )
+    first, *others = (
+        task.signature | {"gravity": task.parameters.gravity, "observation_delay": task.settings.observation_delay}
+        for task in tasks
+    )
+    for name, value in first.items():
+        if not all(math.isclose(value, other.get(name, math.nan), rel_tol=1e-6, abs_tol=1e-12) for other in others):
+            raise ValueError(
+                f"These envs have different tasks: they differ in {name}. "
+                f"If only their physics is to vary, give it as world={{...}}. Otherwise, {remedy}."
+            )
 
 
 def check_one_task(env: AnyEnv, remedy: str) -> None:
     """Refuse a batch of single envs that need different actions."""
-    inner = getattr(env, "unwrapped", env)
-    if hasattr(inner, "get_attr") and not hasattr(inner, "task"):
-        check_same_task(get_env_attrs(inner, "task"), remedy)
-
-
-def _what_actions_depend_on(task: Task) -> dict[str, float]:
-    return task.signature | {"gravity": task.parameters.gravity, "observation_delay": task.settings.observation_delay}
+    if not hasattr(getattr(env, "unwrapped", env), "task"):
+        check_same_task(get_env_attrs(env, "task"), remedy)

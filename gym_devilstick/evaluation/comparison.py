@@ -5,56 +5,29 @@ from __future__ import annotations
 import os
 import traceback
 import warnings
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Mapping, Sequence
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
-from typing import Any, TypeAlias, TypeVar, cast
+from typing import Any, NoReturn, TypeAlias, TypeVar
 
 import gymnasium as gym
 import numpy as np
 
 from gym_devilstick._version import __version__
-from gym_devilstick.baselines import BASELINES, ICPM, Random
 from gym_devilstick.baselines.policy import PolicyLike, inputs_of, privilege_of
-from gym_devilstick.envs import Failure, wrapper_checks
-from gym_devilstick.envs.ids import (
-    arguments_of,
-    default_arguments,
-    describe_env,
-    name_task,
-    short_name,
-    spec_id,
-    strip_module,
-)
+from gym_devilstick.envs import Failure
+from gym_devilstick.envs.ids import default_arguments, describe_env, name_task_of, short_name, strip_module
 from gym_devilstick.envs.making import EnvSource, merge_arguments
 from gym_devilstick.envs.setup import Setup
 from gym_devilstick.envs.spaces import describe_inputs
 from gym_devilstick.envs.types import Arguments
-from gym_devilstick.envs.unwrapping import wrapper_chain
-from gym_devilstick.envs.wrapper_checks import check_statistics
 from gym_devilstick.evaluation.episodes import EpisodeResults, PolicyRunner, episode_seeds, run_episodes
 from gym_devilstick.evaluation.report import Report
 from gym_devilstick.evaluation.statistics import Estimate, estimate, rate_estimate
 from gym_devilstick.evaluation.tables import sort_labels
-from gym_devilstick.policies.load import (
-    DesignError,
-    NamedTask,
-    label_of,
-    load_and_check,
-    recorded_task,
-    training_task,
-)
-from gym_devilstick.policies.wrapped import (
-    Wrapped,
-    has_interface_wrappers,
-    needs_own_wrappers,
-    our_wrappers,
-    own_wrappers,
-    parts_of,
-    training_env_of,
-    wrapped_setup,
-)
+from gym_devilstick.policies.load import DesignError, label_of, load_and_check, recorded_task, training_task
+from gym_devilstick.policies.wrapped import Wrapped, our_wrappers, parts_of, wrapped_setup, wrappers_for
 from gym_devilstick.registration import PROPELLER, TASKS
 from gym_devilstick.transforms import base_policies
 from gym_devilstick.utils.files import PathLike
@@ -63,6 +36,9 @@ from gym_devilstick.utils.validation import Array
 Entry: TypeAlias = PolicyLike | PathLike | Wrapped
 Entries: TypeAlias = Entry | Sequence[Entry] | Mapping[str, object]
 """A dict that mixes names and functions is inferred to hold objects, so its values are checked at run time alone."""
+Result = TypeVar("Result")
+_MOST_PATTERNS_FOR_ICPM = 32
+"""The ICPM is designed and applied for one pattern at a time, which takes a minute for a thousand patterns."""
 
 
 def evaluate(
@@ -92,14 +68,6 @@ def evaluate(
             label, or the name or path of another policy, which is then evaluated too.
     """
     setup = choose_env(policies, env_id, env_kwargs)
-    report = make_report(policies, setup, episodes, seed, reference)
-    for name, error in report.errors.items():
-        warnings.warn(f"The policy {name} failed: {error}", stacklevel=2)
-    return report
-
-
-def make_report(policies: Entries, setup: Setup, episodes: int, seed: int, reference: str | None) -> Report:
-    """Do the work of `evaluate`, without a warning for a policy that fails."""
     runners = resolve_policies(policies, setup, seed)
     if reference is not None and reference not in runners:
         if not isinstance(reference, str | os.PathLike):
@@ -107,133 +75,19 @@ def make_report(policies: Entries, setup: Setup, episodes: int, seed: int, refer
         if label_of(reference) not in runners:
             runners |= resolve_policies(reference, setup, seed)
         reference = label_of(reference)
-    return compare(setup, runners, episodes, seed, reference)
 
-
-def choose_env(entries: Entries, source: EnvSource | None, arguments: Arguments | None) -> Setup:
-    """Return the env that the user has given. Without one, return the task that the policies record, or Propeller."""
-    if source is not None:
-        return Setup(source, arguments)
-    tasks = {}
-    for label, entry in label_policies(entries).items():
-        task = _recorded_task(entry)
-        if task is not None:
-            env_id, own_arguments = task
-            # A file must not choose the module that is imported.
-            if strip_module(env_id) not in gym.registry:
-                raise ValueError(f"{label} was trained on your own env, {env_id}. Give it with --env, or as env_id.")
-            tasks[label] = (strip_module(env_id), merge_arguments(own_arguments, arguments))
-    setups = {label: Setup(*task) for label, task in tasks.items()}
-    if not setups:
-        return Setup(PROPELLER, arguments)
-    first, *others = setups.values()
-    if any(_what_is_played(other) != _what_is_played(first) for other in others):
-        listed = "; ".join(f"{label}: {describe_env(short_name(task[0]), task[1])}" for label, task in tasks.items())
-        raise ValueError(f"The policies are for different tasks ({listed}). Choose one with --env, or as env_id.")
-    return first
-
-
-def _recorded_task(entry: Entry) -> NamedTask | None:
-    parts = parts_of(entry)
-    if parts is not None and parts.env is not None:
-        return name_task(arguments_of(parts.env), spec_id(parts.env))
-    return recorded_task(_without_wrappers(entry))
-
-
-def _what_is_played(setup: Setup) -> tuple[object, ...]:
-    return setup.task_arguments, setup.arguments.get("world"), setup.horizon, setup.own_env
-
-
-def resolve_policies(entries: Entries, setup: Setup, seed: int) -> dict[str, PolicyRunner]:
-    """Return a runner for each label, from one policy, a list of them or a dict. `seed` is for the random policy."""
-    return {label: _make_runner(label, entry, setup, seed) for label, entry in label_policies(entries).items()}
-
-
-def label_policies(entries: Entries) -> dict[str, Entry]:
-    if isinstance(entries, Mapping):
-        labelled = {str(label): cast(Entry, entry) for label, entry in entries.items()}
-        if len(labelled) < len(entries):
-            raise ValueError(f"Two of the labels {list(entries)} read the same. Give each policy its own.")
-    else:
-        labelled = {}
-        for entry in cast("Sequence[Entry]", entries if isinstance(entries, list | tuple) else [entries]):
-            label = label_of(_without_wrappers(entry))
-            while label in labelled:
-                label += f" ({len(labelled) + 1})"
-            labelled[label] = entry
-    if not labelled:
-        raise ValueError("Give at least one policy, such as 'icpm'.")
-    return labelled
-
-
-def _without_wrappers(entry: Entry) -> Any:
-    parts = parts_of(entry)
-    return entry if parts is None else parts.policy
-
-
-def _make_runner(label: str, entry: Entry, setup: Setup, seed: int) -> PolicyRunner:
-    parts = parts_of(entry)
-    source = _without_wrappers(entry)
-    wrap = None if parts is None else parts.wrap
-    training_env = training_env_of(entry)
-    # A live model brings its wrappers, unless the user's env has wrappers of that kind already.
-    if training_env is not None and needs_own_wrappers(training_env) and not has_interface_wrappers(setup.single()):
-        wrap = own_wrappers(training_env)
-    if wrap is not None:
-        setup = wrapped_setup(setup, wrap)
-    env = setup.single()
-    if wrap is not None:
-        for layer in wrapper_chain(env):
-            check_statistics(layer)
-
-    try:
-        policy = load_and_check(source, env, label=label, seed=seed, wrappers_are_given=wrap is not None)
-    except DesignError as error:
-        return PolicyRunner(Random(env), setup, error=error)
-
-    notes = [inputs_of(policy)]
-    if notes == [None] and wrap is not None and our_wrappers(env):
-        notes = [describe_inputs(our_wrappers(env))]
-    trained_on = training_task(policy)
-    if trained_on is not None:
-        notes.append(_note_of_other_task(*trained_on, setup))
-    privileges = [privilege_of(each) for each in (policy, *base_policies(env))]
-    privilege = "truth" if "truth" in privileges else next(filter(None, privileges), None)
-    return PolicyRunner(policy, setup, ", ".join(filter(None, notes)) or None, privilege)
-
-
-def _note_of_other_task(env_id: str, arguments: Arguments, setup: Setup) -> str | None:
-    """Say on which task an agent was trained, unless it plays that task."""
-    of_task = {name: value for name, value in arguments.items() if name in setup.task_arguments}
-    if env_id in TASKS:
-        trained = {**default_arguments(env_id), **of_task}
-    else:
-        trained = {**setup.task_arguments, **of_task} if strip_module(env_id) == strip_module(setup.env_id) else {}
-    return None if trained == setup.task_arguments else f"trained on {describe_env(short_name(env_id), of_task)}"
-
-
-Item = TypeVar("Item")
-Result = TypeVar("Result")
-_MOST_PATTERNS_FOR_ICPM = 32
-"""The ICPM is designed and applied for one pattern at a time, which takes a minute for a thousand patterns."""
-
-
-def compare(
-    setup: Setup, runners: Mapping[str, PolicyRunner], episodes: int, seed: int, reference: str | None = None
-) -> Report:
-    """Play every policy on the same episodes, and return the report."""
     seeds = episode_seeds(seed, episodes)
-    setup.prepare(len(seeds))
-    icpm_returns = _icpm_returns(setup, seeds)
-    results, errors = try_each_policy(runners, lambda runner: run_episodes(runner, seeds))
-    warn_if_episodes_differ(results)
+    results, errors = play_policies(setup, runners, seeds)
+    for label, error in errors.items():
+        warnings.warn(f"The policy {label} failed: {error}", stacklevel=2)
+    icpm_returns = _controller_returns("icpm", setup, seeds) if _icpm_is_quick(setup) else None
     played = {label: runners[label] for label in results}
     return Report(
         env_id=setup.env_id,
         env_kwargs=setup.arguments,
         seed=int(seed),
         episode_seeds=seeds,
-        metrics={label: compute_metrics(result, setup.max_return, icpm_returns) for label, result in results.items()},
+        metrics={label: _metrics(result, setup.max_return, icpm_returns) for label, result in results.items()},
         returns={label: result.returns for label, result in results.items()},
         errors=errors,
         package_version=__version__,
@@ -244,18 +98,118 @@ def compare(
     )
 
 
+def choose_env(entries: Entries, source: EnvSource | None, arguments: Arguments | None) -> Setup:
+    """Return the env that the user has given. Without one, return the task that the policies record, or Propeller."""
+    if source is not None:
+        return Setup(source, arguments)
+    setups = {}
+    for label, entry in label_policies(entries).items():
+        policy, _, training_env = parts_of(entry)
+        task = recorded_task(policy) if training_env is None else name_task_of(training_env)
+        if task is not None:
+            env_id, own_arguments = task
+            if strip_module(env_id) not in gym.registry:  # a file must not choose the module that is imported
+                raise ValueError(f"{label} was trained on your own env, {env_id}. Give it with --env, or as env_id.")
+            setups[label] = Setup(strip_module(env_id), merge_arguments(own_arguments, arguments))
+    envs = [(each.task_arguments, each.arguments.get("world"), each.horizon, each.own_env) for each in setups.values()]
+    if any(other != envs[0] for other in envs):
+        tasks = [f"{label}: {describe_env(short_name(each.env_id), each.arguments)}" for label, each in setups.items()]
+        raise ValueError(f"The policies are for different tasks ({'; '.join(tasks)}). Choose one with --env or env_id.")
+    return next(iter(setups.values())) if setups else Setup(PROPELLER, arguments)
+
+
+def label_policies(entries: Entries) -> dict[str, Any]:
+    """Return each policy by its label, from one policy, a list of them or a dict."""
+    if isinstance(entries, Mapping):
+        pairs = [(str(label), entry) for label, entry in entries.items()]
+    else:
+        listed = entries if isinstance(entries, list | tuple) else [entries]
+        pairs = [(label_of(parts_of(entry)[0]), entry) for entry in listed]
+    if not pairs:
+        raise ValueError("Give at least one policy, such as 'icpm'.")
+    labelled: dict[str, Any] = {}
+    for label, entry in pairs:
+        while label in labelled:
+            label += f" ({len(labelled) + 1})"
+        labelled[label] = entry
+    return labelled
+
+
+def resolve_policies(entries: Entries, setup: Setup, seed: int) -> dict[str, PolicyRunner]:
+    """Load each policy, with the setup of the envs that it plays in. `seed` is for the random policy."""
+    return {label: _make_runner(label, entry, setup, seed) for label, entry in label_policies(entries).items()}
+
+
+def _make_runner(label: str, entry: Entry, setup: Setup, seed: int) -> PolicyRunner:
+    env = setup.single()
+    wrap = wrappers_for(entry, env)
+    if wrap is not None:
+        setup = wrapped_setup(setup, wrap)
+        env = setup.single()
+    try:
+        policy = load_and_check(parts_of(entry)[0], env, label, seed, is_wrapped=wrap is not None)
+    except DesignError as error:
+        return PolicyRunner(partial(_fail, error), setup)
+
+    inputs = inputs_of(policy)
+    if inputs is None and wrap is not None and our_wrappers(env):
+        inputs = describe_inputs(our_wrappers(env))
+    notes = filter(None, [inputs, _note_of_other_task(policy, setup)])
+    privileges = [privilege_of(each) for each in (policy, *base_policies(env))]
+    privilege = "truth" if "truth" in privileges else next(filter(None, privileges), None)
+    return PolicyRunner(policy, setup, ", ".join(notes) or None, privilege)
+
+
+def _fail(error: Exception, _observation: object) -> NoReturn:
+    raise error
+
+
+def _note_of_other_task(policy: object, setup: Setup) -> str | None:
+    """Say on which task an agent was trained, unless it plays that task."""
+    trained_on = training_task(policy)
+    if trained_on is None:
+        return None
+    env_id, arguments = trained_on
+    of_task = {name: value for name, value in arguments.items() if name in setup.task_arguments}
+    if env_id in TASKS:
+        trained = {**default_arguments(env_id), **of_task}
+    else:
+        trained = {**setup.task_arguments, **of_task} if strip_module(env_id) == strip_module(setup.env_id) else {}
+    return None if trained == setup.task_arguments else f"trained on {describe_env(short_name(env_id), of_task)}"
+
+
+def play_policies(
+    setup: Setup, runners: Mapping[str, PolicyRunner], seeds: list[int], starts: Array | None = None
+) -> tuple[dict[str, EpisodeResults], dict[str, str]]:
+    """Play the same episodes with each policy. Return their results, and the error of each policy that fails."""
+    setup.prepare(len(seeds))
+    results = {}
+    errors = {}
+    for label, runner in runners.items():
+        try:
+            results[label] = run_episodes(runner, seeds, starts)
+        except Exception as error:  # a user's policy may raise anything, and the others must still play
+            errors[label] = describe_error(error)
+    for first, second in pairwise(results):
+        if not np.allclose(results[first].initial_conditions, results[second].initial_conditions, 1e-6, 1e-6):
+            warnings.warn(
+                f"{first} and {second} did not meet the same episodes, so their scores differ by chance too. "
+                "Your env draws random numbers that the seed does not control. Draw them in a wrapper's reset, "
+                "from self.np_random, after the inner env's reset.",
+                stacklevel=3,
+            )
+            break
+    return results, errors
+
+
 def _icpm_is_quick(setup: Setup) -> bool:
     return len(setup.task.orbits) <= _MOST_PATTERNS_FOR_ICPM
 
 
-def _icpm_returns(setup: Setup, seeds: list[int]) -> Array | None:
-    """Return the ICPM's returns, or None if it cannot play in this env, or would take long."""
-    env = setup.single()
-    if not _icpm_is_quick(setup) or wrapper_checks.changes_observations(env) or wrapper_checks.changes_actions(env):
-        return None
+def _controller_returns(name: str, setup: Setup, seeds: list[int]) -> Array | None:
     try:
-        return run_episodes(PolicyRunner(ICPM(env), setup), seeds).returns
-    except ValueError:  # the ICPM has no design for some tasks
+        return run_episodes(_make_runner(name, name, setup, 0), seeds).returns
+    except ValueError:  # it has no design for this task, or the env's wrappers do not suit it
         return None
 
 
@@ -264,50 +218,16 @@ def baseline_returns(setup: Setup, seeds: list[int], *more_names: str) -> dict[s
     names = ["icpm", "lqr"] if _icpm_is_quick(setup) else ["lqr"]
     if setup.task.settings.mass_spread or setup.task.settings.inertia_spread:
         names.append("ekf-lqr")
-    returns = {}
-    for name in dict.fromkeys([*names, *more_names]):
-        with suppress(ValueError):  # for an unusual task, the design of a controller may fail
-            runner = PolicyRunner(BASELINES[name](setup.single()), setup)
-            returns[name] = float(run_episodes(runner, seeds).returns.mean())
-    return returns
+    returns = {name: _controller_returns(name, setup, seeds) for name in dict.fromkeys([*names, *more_names])}
+    return {name: float(each.mean()) for name, each in returns.items() if each is not None}
 
 
 def privileges_by_label(runners: Mapping[str, PolicyRunner]) -> dict[str, str]:
-    """Return the privilege of each policy that has one."""
-    privileges = {label: runner.privilege for label, runner in runners.items()}
-    return {label: privilege for label, privilege in privileges.items() if privilege}
+    return {label: runner.privilege for label, runner in runners.items() if runner.privilege}
 
 
 def inputs_by_label(runners: Mapping[str, PolicyRunner]) -> dict[str, str]:
-    """Return what each learned agent was given."""
     return {label: runner.inputs for label, runner in runners.items() if runner.inputs}
-
-
-def warn_if_episodes_differ(results: Mapping[str, EpisodeResults]) -> None:
-    """Warn if the same seeds gave two policies different starts, worlds or hidden values."""
-    for (label, result), (next_label, next_result) in pairwise(results.items()):
-        if not np.allclose(result.initial_conditions, next_result.initial_conditions, rtol=1e-6, atol=1e-6):
-            warnings.warn(
-                f"{label} and {next_label} did not meet the same episodes, so their scores differ by chance too. "
-                "Your env draws random numbers that the seed does not control. Draw them in a wrapper's reset, "
-                "from self.np_random, after the inner env's reset.",
-                stacklevel=2,
-            )
-            return
-
-
-def try_each_policy(
-    policies: Mapping[str, Item], play: Callable[[Item], Result]
-) -> tuple[dict[str, Result], dict[str, str]]:
-    """Return the result of `play` for each policy, and the error message for each policy on which it fails."""
-    results = {}
-    errors = {}
-    for label, policy in policies.items():
-        try:
-            results[label] = play(policy)
-        except Exception as error:  # a user's policy may raise anything, and the others must still play
-            errors[label] = describe_error(error)
-    return results, errors
 
 
 def describe_error(error: Exception) -> str:
@@ -319,33 +239,26 @@ def describe_error(error: Exception) -> str:
     return f"{type(error).__name__}: {error}{place}"
 
 
-def compute_metrics(
-    results: EpisodeResults, max_return: int | None, icpm_returns: Array | None
-) -> dict[str, Estimate | None]:
-    metrics: dict[str, Estimate | None] = {
+def _metrics(results: EpisodeResults, max_return: int | None, icpm_returns: Array | None) -> dict[str, Estimate | None]:
+    causes = [cause for cause in Failure if cause != Failure.NONE]
+    settling = results.settling[results.successes > 0]
+    return {
         "return": estimate(results.returns),
         "lost_reward": None if max_return is None else estimate(max_return - results.returns),
         "difference_from_icpm": None if icpm_returns is None else estimate(results.returns - icpm_returns),
         "success_rate": rate_estimate(results.successes),
         "drop_rate": rate_estimate(results.failures != Failure.NONE),
+        **{f"{cause.name.lower()}_rate": rate_estimate(results.failures == cause) for cause in causes},
+        "impulses_to_settle": estimate(settling) if len(settling) else None,
+        "control_effort": estimate(results.efforts),
+        "seconds_per_action": estimate(results.seconds),
     }
-    for cause in Failure:
-        if cause != Failure.NONE:
-            metrics[f"{cause.name.lower()}_rate"] = rate_estimate(results.failures == cause)
-    settling = results.settling[results.successes > 0]
-    metrics["impulses_to_settle"] = estimate(settling) if len(settling) else None
-    metrics["control_effort"] = estimate(results.efforts)
-    metrics["seconds_per_action"] = estimate(results.seconds)
-    return metrics
 
 
 class PlotResult(dict[str, Result]):
-    """The numbers of a plot, for each policy. A notebook shows the plot. Pickles name this class in this module.
+    """The numbers of a plot for each policy, with its `figure`, and with `privileges` and `inputs` as in a `Report`.
 
-    Attributes:
-        figure: The plot, as a matplotlib figure.
-        privileges: As in a `Report`.
-        inputs: As in a `Report`.
+    Pickles name this class in this module.
     """
 
     figure: Any

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import math
 import time
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from gymnasium import Space
@@ -24,58 +23,39 @@ from gym_devilstick.model.parameters import THETA
 from gym_devilstick.transforms import Batch
 from gym_devilstick.utils.validation import Array, as_real_array, check_integer
 
+MAX_EPISODES = 1_000_000
+BATCH_SIZE = 4096
+
 
 class PolicyRunner(NamedTuple):
-    """A policy that is ready to play, and the setup of the envs that it plays in.
+    """A policy that is ready to play, and the setup of its envs. `inputs` and `privilege` are as in a `Report`."""
 
-    Attributes:
-        inputs: What it was given, if it is a learned agent and that is known.
-        privilege: What it, or a policy that it corrects, had access to that others do not: "truth" or "gradients".
-        error: Why it cannot play, if it cannot.
-    """
-
-    policy: PolicyLike
+    policy: Any
     setup: Setup
     inputs: str | None = None
     privilege: str | None = None
-    error: Exception | None = None
 
     def predictor(self, env: AnyEnv) -> Predict:
         """Return the policy as a function for batches from `env`."""
-        if self.error is not None:
-            raise self.error
-        space: Any
         space, _ = spaces_of(env)
         if space.shape is None:
             raise ValueError(
-                f"This env's observations are a {type(space).__name__}, but policies can be played only on arrays. "
-                "Put FlattenObservation around the env, or leave the wrapper out and give a function that builds "
-                "what the model needs from a plain observation."
+                f"This env's observations are a {type(space).__name__}, and policies play only on arrays. Put "
+                "FlattenObservation around it, or give a function that builds the model's input from a plain one."
             )
-        policy: Any = bind_to_env(self.policy, env)
-        return full_predict(policy)
+        return full_predict(cast(PolicyLike, bind_to_env(self.policy, env)))
 
 
 def check_actions(answer: object, observations: Batch, space: Space[Any]) -> Batch:
     """Return a policy's answer as a finite action for each observation."""
     actions = as_real_array("The policy's action", answer)
-    count = len(observations)
-    shape = space.shape or ()
-    if actions.shape != (count, *shape):
-        raise ValueError(
-            f"The policy must return {math.prod(shape)} numbers for each of {count} observations, not {actions.shape}."
-        )
-    is_bad = ~np.isfinite(actions).reshape(count, -1).all(axis=1)
-    if is_bad.any():
-        raise ValueError(
-            f"The policy returned {actions[is_bad][0].tolist()} for the observation "
-            f"{observations[is_bad][0].round(4).tolist()}. Actions must be finite."
-        )
+    shape = (len(observations), *(space.shape or ()))
+    if actions.shape != shape:
+        raise ValueError(f"The policy must return actions of shape {shape}, a row each, not {actions.shape}.")
+    if not np.isfinite(actions).all():
+        row = np.argwhere(~np.isfinite(actions))[0, 0]
+        raise ValueError(f"The policy returned {actions[row].tolist()} for {observations[row]}, which is not finite.")
     return actions if np.issubdtype(space.dtype, np.floating) else np.asarray(answer)
-
-
-MAX_EPISODES = 1_000_000
-BATCH_SIZE = 4096
 
 
 def episode_seeds(seed: int, episodes: int) -> list[int]:
@@ -99,8 +79,7 @@ class Step(NamedTuple):
     terminated: NDArray[np.bool_]
     truncated: NDArray[np.bool_]
     info: Info
-    seconds: float
-    """The policy's time for the batch, divided by the batch's size."""
+    seconds: float  # the policy's time, divided by the batch's size
 
 
 def play_batch(
@@ -134,25 +113,15 @@ def play_batch(
 
 
 class EpisodeResults(NamedTuple):
-    """The results of some episodes, with a row for each.
-
-    Attributes:
-        returns: The sum of the rewards.
-        successes: 1 for an episode that ended in success, and 0 for any other.
-        failures: The `Failure` code.
-        settling: The impulse from which on d stayed below the success distance.
-        efforts: The root mean square of the applied (I, r) minus the orbit's, in normalised units.
-        initial_conditions: Numbers that are equal in two episodes if these began in the same way.
-        seconds: `Step.seconds`, with a row for each call of the policy instead.
-    """
+    """The results of some episodes, with a row for each. docs/evaluation.md defines the metrics."""
 
     returns: Array
     successes: Array
-    failures: Array
+    failures: Array  # the `Failure` code
     settling: Array
     efforts: Array
-    initial_conditions: Array
-    seconds: Array
+    initial_conditions: Array  # numbers that are equal in two episodes if these began in the same way
+    seconds: Array  # with a row for each call of the policy instead
 
 
 def run_episodes(runner: PolicyRunner, seeds: Sequence[int], starts: Array | None = None) -> EpisodeResults:
@@ -163,7 +132,7 @@ def run_episodes(runner: PolicyRunner, seeds: Sequence[int], starts: Array | Non
         rows = slice(first, first + size)
         options = None if starts is None else {"state": starts[rows]}
         batches.append(_run_batch(runner.setup.vector(len(seeds[rows]), first), runner, seeds[rows], options))
-    return join_results(batches)
+    return EpisodeResults._make(np.concatenate(field) for field in zip(*batches, strict=True))
 
 
 def _is_stateful(runner: PolicyRunner) -> bool:
@@ -178,23 +147,17 @@ def _is_stateful(runner: PolicyRunner) -> bool:
     return not np.allclose(actions[[0, 0, 1]], actions[[3, 4, 2]])
 
 
-def join_results(parts: Sequence[EpisodeResults]) -> EpisodeResults:
-    return EpisodeResults._make(np.concatenate(field) for field in zip(*parts, strict=True))
-
-
 def _run_batch(env: VectorEnv, runner: PolicyRunner, seeds: Sequence[int], options: Info | None) -> EpisodeResults:
     task = runner.setup.task
     observations, info = env.reset(seed=list(seeds), options=options)  # type: ignore[arg-type]
     if "state" not in info or "orbit_distance" not in info:
         raise ValueError("The env's wrappers must pass the env's info on.")
-    initial_conditions = _initial_conditions(env, runner.setup, info["state"])
+    initial_conditions = np.array(info["state"])
+    if runner.setup.own_env:  # the user's code may have drawn the worlds
+        worlds = [list(world.values()) for world in get_env_attrs(env, "world")]
+        initial_conditions = np.hstack([initial_conditions, worlds])
 
-    returns = np.zeros(len(seeds))
-    lengths = np.zeros(len(seeds))
-    successes = np.zeros(len(seeds))
-    failures = np.zeros(len(seeds))
-    last_step_off_orbit = np.zeros(len(seeds))
-    squared_corrections = np.zeros(len(seeds))
+    returns, lengths, successes, failures, last_step_off_orbit, squared_corrections = np.zeros((6, len(seeds)))
     seconds = []
     for step in play_batch(env, runner, observations):
         live = step.live
@@ -210,22 +173,9 @@ def _run_batch(env: VectorEnv, runner: PolicyRunner, seeds: Sequence[int], optio
 
     if not np.isfinite(returns).all():
         raise ValueError("The env gave a reward that is not finite. Check what changes its reward.")
-    return EpisodeResults(
-        returns=returns,
-        successes=successes,
-        failures=failures,
-        settling=last_step_off_orbit + 1,
-        efforts=np.sqrt(squared_corrections / lengths),
-        initial_conditions=initial_conditions,
-        seconds=np.array(seconds),
-    )
-
-
-def _initial_conditions(env: VectorEnv, setup: Setup, states: Array) -> Array:
-    """Return each env's start. If a user's code may have drawn its world, add that."""
-    if setup.own_env is None:
-        return np.array(states)
-    return np.hstack([states, [list(world.values()) for world in get_env_attrs(env, "world")]])
+    settling = last_step_off_orbit + 1
+    efforts = np.sqrt(squared_corrections / lengths)
+    return EpisodeResults(returns, successes, failures, settling, efforts, initial_conditions, np.array(seconds))
 
 
 def _squared_correction(task: Task, before: Info, after: Info) -> Array:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from itertools import islice
 from typing import Any
 
@@ -12,17 +11,12 @@ from numpy.typing import NDArray
 
 from gym_devilstick.envs.making import EnvSource
 from gym_devilstick.envs.types import Arguments
-from gym_devilstick.evaluation.comparison import (
-    Entry,
-    choose_env,
-    resolve_policies,
-)
-from gym_devilstick.evaluation.episodes import PolicyRunner, play_batch
+from gym_devilstick.evaluation.comparison import Entry, choose_env, resolve_policies
+from gym_devilstick.evaluation.episodes import play_batch
 from gym_devilstick.mdp.arguments import TaskArguments
 from gym_devilstick.mdp.params import DISTURBANCES
 from gym_devilstick.model.linear_control import finite_difference_jacobian
-from gym_devilstick.model.parameters import REDUCED
-from gym_devilstick.transforms import Batch
+from gym_devilstick.model.parameters import REDUCED, THETA
 from gym_devilstick.utils.validation import Array
 
 # These two are in the units of the distance d.
@@ -51,89 +45,50 @@ def floquet_multipliers(
     if len(setup.task.orbits) > 1:
         raise ValueError("A routine has no one cycle. Analyse a policy on a task with a single pattern.")
     if setup.task.settings.observation_delay:
-        raise ValueError(
-            "With a delay, the closed loop has a memory, and more than five multipliers. "
-            "Add env_kwargs={'observation_delay': 0}."
-        )
+        raise ValueError("A delay gives the loop more than five multipliers. Add env_kwargs={'observation_delay': 0}.")
+    orbit = setup.task.orbit
     without_noise = {name: getattr(TaskArguments, name) for name in DISTURBANCES}
-    setup = setup.changed(world=without_noise, max_episode_steps=max(len(setup.task.orbit), _HITS_TO_SHOW_MEMORY))
+    setup = setup.changed(world=without_noise, max_episode_steps=max(len(orbit), _HITS_TO_SHOW_MEMORY))
     ((label, runner),) = resolve_policies([policy], setup, seed=0).items()
-    loop = _ClosedLoop(label, runner)
-    loop.check_has_no_memory()
-    multipliers = np.linalg.eigvals(loop.jacobian_at(loop.settled_state()))
+    env = runner.setup.vector(len(REDUCED))  # a copy for each component of z = (hx, hy, vx, vy, ω)
+    if not isinstance(env.single_action_space, Box):
+        raise ValueError(f"{label} has discrete actions, so its closed loop has no derivative.")
+    scales = setup.task.error_scales
+
+    def play(z: Array, hits: int, theta: Array = orbit.states[0, THETA], gain: float = 1.0) -> tuple[Array, Array]:
+        """Return z, in the units of d, and θ after some hits of new episodes. `gain` multiplies the actions."""
+        starts = np.insert(z * scales, THETA, theta, axis=1)
+        observations, _ = env.reset(seed=[0] * len(starts), options={"state": starts})  # type: ignore[arg-type]
+        for step in islice(play_batch(env, runner, observations, lambda actions: gain * actions), hits):
+            if step.terminated.any():
+                raise ValueError(f"{label} does not settle: it drops the stick, even from near the orbit.")
+        return step.info["state"][:, REDUCED] / scales, step.info["state"][:, THETA]
+
+    # Exactly on the orbit, even a policy without feedback would stay there.
+    z = np.tile(orbit.states[0, REDUCED] / scales + _DIFFERENCE_STEP, (len(REDUCED), 1))
+
+    # Without a memory, a hit ends alike whether or not earlier ones were in its episode. The actions are applied a
+    # little wrongly, so that an estimator has something to learn.
+    with_past, _ = play(z, _HITS_TO_SHOW_MEMORY, gain=1.02)
+    z_before, theta_before = play(z, _HITS_TO_SHOW_MEMORY - 1, gain=1.02)
+    without_past, _ = play(z_before, 1, theta_before, gain=1.02)
+    if np.abs(with_past - without_past).max() > _TOLERANCE / 10:
+        raise ValueError(
+            f"{label} has a memory, or is random: it acts differently in the same state. Five multipliers "
+            "describe only a policy that depends on the present observation alone, such as lqr."
+        )
+
+    for cycle in range(1, _MAX_CYCLES + 1):
+        z_before = z
+        z, _ = play(z, len(orbit))
+        if cycle % _CYCLES_PER_CHECK == 0 and np.abs(z - z_before).max() < _TOLERANCE:
+            break
+    else:
+        raise ValueError(f"{label} does not settle: after {_MAX_CYCLES} cycles, each still differs from the last.")
+
+    steps = np.full(len(REDUCED), _DIFFERENCE_STEP)
+    multipliers = np.linalg.eigvals(finite_difference_jacobian(lambda shifts: play(z + shifts, len(orbit))[0], steps))
     largest = np.abs(multipliers).max()
     if largest > 1.01:
         raise ValueError(f"{label} does not settle: each cycle multiplies a small error by {largest:.3g}.")
     return multipliers[np.argsort(-np.abs(multipliers))]
-
-
-class _ClosedLoop:
-    """A policy in five copies of one env: a copy for each component of z = (hx, hy, vx, vy, ω)."""
-
-    def __init__(self, label: str, runner: PolicyRunner) -> None:
-        self._label = label
-        self._runner = runner
-        self._orbit = runner.setup.task.orbit
-        self._scales = runner.setup.task.error_scales
-        self._env = runner.setup.vector(len(REDUCED))
-        if not isinstance(self._env.single_action_space, Box):
-            raise ValueError(f"{label} has discrete actions, so its closed loop has no derivative.")
-
-    def _play(self, starts: Array, hits: int, disturb: Callable[[Array], Batch] | None = None) -> list[Array]:
-        """Return the states after each hit of new episodes."""
-        observations, _ = self._env.reset(seed=[0] * len(starts), options={"state": starts})  # type: ignore[arg-type]
-        states = []
-        for step in islice(play_batch(self._env, self._runner, observations, disturb), hits):
-            if step.terminated.any():
-                raise ValueError(f"{self._label} does not settle: it drops the stick, even from near the orbit.")
-            states.append(step.info["state"])
-        return states
-
-    def _shifted(self, state: Array, shifts: Array) -> Array:
-        states = np.tile(state, (len(shifts), 1))
-        states[:, REDUCED] += shifts * self._scales
-        return states
-
-    def _cycle(self, states: Array) -> Array:
-        """The Poincaré map."""
-        after = states.copy()
-        after[:, REDUCED] = self._play(states, len(self._orbit))[-1][:, REDUCED]
-        return after
-
-    def _distance(self, states: Array, others: Array) -> float:
-        return float(np.abs((states - others)[:, REDUCED] / self._scales).max())
-
-    def check_has_no_memory(self) -> None:
-        """Compare the end of a few hits with that of an episode which begins just before the last of them.
-
-        The actions are applied a little wrongly, so that an estimator has something to learn.
-        """
-
-        def disturb(actions: Array) -> Batch:
-            return 1.02 * actions
-
-        starts = self._shifted(self._orbit.states[0], _DIFFERENCE_STEP * np.eye(len(REDUCED)))
-        *_, before_last_hit, with_past = self._play(starts, _HITS_TO_SHOW_MEMORY, disturb)
-        (without_past,) = self._play(before_last_hit, 1, disturb)
-        if self._distance(with_past, without_past) > _TOLERANCE / 10:
-            raise ValueError(
-                f"{self._label} has a memory, or is random: it acts differently in the same state. Five multipliers "
-                "describe only a policy that depends on the present observation alone, such as lqr."
-            )
-
-    def settled_state(self) -> Array:
-        # Exactly on the orbit, even a policy without feedback would stay there.
-        states = self._shifted(self._orbit.states[0], np.full((len(REDUCED), len(REDUCED)), _DIFFERENCE_STEP))
-        for cycle in range(1, _MAX_CYCLES + 1):
-            before, states = states, self._cycle(states)
-            if cycle % _CYCLES_PER_CHECK == 0 and self._distance(before, states) < _TOLERANCE:
-                return np.asarray(states[0])
-        raise ValueError(
-            f"{self._label} does not settle: after {_MAX_CYCLES} cycles, each still differs from the last."
-        )
-
-    def jacobian_at(self, state: Array) -> Array:
-        def scaled_cycle(shifts: Array) -> Array:
-            return np.asarray(self._cycle(self._shifted(state, shifts))[:, REDUCED] / self._scales)
-
-        return finite_difference_jacobian(scaled_cycle, np.full(len(REDUCED), _DIFFERENCE_STEP))

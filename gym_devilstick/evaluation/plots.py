@@ -4,25 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from gym_devilstick.envs.ids import describe_env
 from gym_devilstick.envs.input_checks import within_limits
 from gym_devilstick.envs.making import EnvSource
 from gym_devilstick.envs.setup import Setup
 from gym_devilstick.envs.types import Arguments
-from gym_devilstick.evaluation.comparison import (
-    Entries,
-    PlotResult,
-    choose_env,
-    resolve_policies,
-    try_each_policy,
-    warn_if_episodes_differ,
-)
-from gym_devilstick.evaluation.episodes import EpisodeResults, episode_seeds, join_results, run_episodes
+from gym_devilstick.evaluation.comparison import Entries, PlotResult, choose_env, play_policies, resolve_policies
+from gym_devilstick.evaluation.episodes import episode_seeds
 from gym_devilstick.evaluation.statistics import Estimate, estimate
 from gym_devilstick.evaluation.tables import policy_note
 from gym_devilstick.mdp.arguments import QUANTITIES
@@ -35,25 +27,12 @@ from gym_devilstick.utils.escaping import for_plot
 from gym_devilstick.utils.files import PathLike
 from gym_devilstick.utils.validation import Array, as_finite_array, check_choice, check_integer
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-
 # A grid holds the impulses to settle, which are at least 1, or one of these codes.
 OUTSIDE_LIMITS = -2
 DROPPED = -1
 OFF_ORBIT = 0
 _CODE_COLOURS = {OUTSIDE_LIMITS: "white", DROPPED: "#f3c7c2", OFF_ORBIT: "#cfd6df"}
 _AXIS_LABELS = ("$h_x$ (m)", "$h_y$ (m)", "θ (rad)", "$v_x$ (m/s)", "$v_y$ (m/s)", "ω (rad/s)")
-
-
-def _raise_policy_errors(errors: Mapping[str, str]) -> None:
-    if errors:
-        raise ValueError("; ".join(f"{label} failed, and is left out: {error}" for label, error in errors.items()))
-
-
-def _title(setup: Setup) -> str:
-    return for_plot(describe_env(setup.env_id, setup.arguments, setup.own_env))
 
 
 def plot_basin(
@@ -84,100 +63,63 @@ def plot_basin(
     if components[0] == components[1]:
         raise ValueError(f"x and y are both {x!r}. Choose two different state components.")
     resolution = check_integer("resolution", resolution, 2, 1000)
-    axis_values = [np.linspace(*_component_range(setup, component), resolution) for component in components]
-    starts = np.tile(_orbit_point(setup), (resolution, resolution, 1))
+    # On a routine, this is the first hit that all patterns share.
+    hit = row_at(setup.task.table, setup.task.target.common_rows[0, setup.task.first_command])
+    orbit_point = stack(hit.hx, hit.hy, hit.angle, hit.vx, hit.vy, hit.spin)
+    axis_values = [np.linspace(*_range_of(STATE[index], orbit_point[index], setup), resolution) for index in components]
+    starts = np.tile(orbit_point, (resolution, resolution, 1))
     starts[..., components] = np.stack(np.meshgrid(*axis_values), axis=-1)
     is_valid = within_limits(setup.task, starts)
-    seeds = episode_seeds(seed, int(is_valid.sum()))
     check_plot(path)
-    setup.prepare(len(seeds))
 
-    results, errors = try_each_policy(runners, lambda runner: run_episodes(runner, seeds, starts[is_valid]))
-    warn_if_episodes_differ(results)
-    grids = PlotResult({label: _to_grid(result, is_valid) for label, result in results.items()}, runners)
+    results, errors = play_policies(setup, runners, episode_seeds(seed, int(is_valid.sum())), starts[is_valid])
+    grids = PlotResult({label: np.full(is_valid.shape, float(OUTSIDE_LIMITS)) for label in results}, runners)
+    for label, result in results.items():
+        codes = np.where(result.failures, DROPPED, OFF_ORBIT)
+        grids[label][is_valid] = np.where(result.successes, result.settling, codes)
     if grids:
-        grids.figure = _draw_basins(setup, grids, components, axis_values, path)
-    _raise_policy_errors(errors)
+        columns = 2 if len(grids) == 4 else min(len(grids), 3)
+        rows = math.ceil(len(grids) / columns)
+        with figure(path, max(6.5, 1.4 + 3.1 * columns), 1.1 + 3.1 * rows) as grids.figure:
+            panels = [grids.figure.add_subplot(rows, columns, index + 1) for index in range(len(grids))]
+            _draw_basins(panels, grids, axis_values, orbit_point, components)
+            grids.figure.suptitle(f"{_title(setup)}: basin of attraction", wrap=True)
+    _raise_errors(errors)
     return grids
 
 
-def _orbit_point(setup: Setup) -> Array:
-    """Return the orbit's state at its first hit. On a routine, take the first that all patterns share."""
-    task = setup.task
-    hit = row_at(task.table, task.target.common_rows[0, task.first_command])
-    return stack(hit.hx, hit.hy, hit.angle, hit.vx, hit.vy, hit.spin)
-
-
-def _component_range(setup: Setup, component: int) -> tuple[float, float]:
+def _range_of(name: str, on_orbit: float, setup: Setup) -> list[float]:
     """Return the lowest and the highest start for one state component."""
     params = setup.task.params
-    name = STATE[component]
     if name == "omega":
-        peak_spin = math.copysign(params.peak_spin, _orbit_point(setup)[component])
-        low, high = sorted((MIN_SPIN * peak_spin, MAX_SPIN / 2 * peak_spin))
-        return low, high
-    if name == "theta":
-        if setup.task.settings.has_patterns:
-            raise ValueError("A pattern can start only at its own angles. Choose another component than theta.")
-        half_width = math.pi
-    elif name in ("hx", "hy"):
-        half_width = 1.5 * params.radius
-    else:
-        half_width = params.radius * params.peak_spin
-    centre = _orbit_point(setup)[component]
-    return centre - half_width, centre + half_width
-
-
-def _to_grid(results: EpisodeResults, is_valid: NDArray[np.bool_]) -> Array:
-    codes = np.where(results.failures, DROPPED, OFF_ORBIT)
-    grid = np.full(is_valid.shape, float(OUTSIDE_LIMITS))
-    grid[is_valid] = np.where(results.successes, results.settling, codes)
-    return grid
-
-
-def _panel_title(label: str, grids: PlotResult[Array]) -> str:
-    grid = grids[label]
-    success_rate = np.sum(grid > OFF_ORBIT) / np.sum(grid != OUTSIDE_LIMITS)
-    title = f"{for_plot(label)}: {success_rate:.0%} succeed"
-    note = policy_note(label, grids.privileges, grids.inputs)
-    return f"{title}\n({for_plot(note)})" if note else title
+        peak_spin = math.copysign(params.peak_spin, on_orbit)
+        return sorted((MIN_SPIN * peak_spin, MAX_SPIN / 2 * peak_spin))
+    if name == "theta" and setup.task.settings.has_patterns:
+        raise ValueError("A pattern can start only at its own angles. Choose another component than theta.")
+    position, speed = 1.5 * params.radius, params.radius * params.peak_spin
+    half_width = {"hx": position, "hy": position, "theta": math.pi, "vx": speed, "vy": speed}[name]
+    return [on_orbit - half_width, on_orbit + half_width]
 
 
 def _draw_basins(
-    setup: Setup,
-    grids: PlotResult[Array],
-    components: Sequence[int],
-    axis_values: Sequence[Array],
-    path: PathLike | None,
-) -> Figure:
+    panels: list[Any], grids: PlotResult[Array], axis_values: list[Array], orbit_point: Array, components: list[int]
+) -> None:
     from matplotlib.colors import ListedColormap
     from matplotlib.patches import Patch
 
-    columns = 2 if len(grids) == 4 else min(len(grids), 3)
-    rows = math.ceil(len(grids) / columns)
     code_colours = ListedColormap(list(_CODE_COLOURS.values()))
     slowest = max(2, *(grid.max() for grid in grids.values()))
-    orbit_point = _orbit_point(setup)[components]
-    with figure(path, max(6.5, 1.4 + 3.1 * columns), 1.1 + 3.1 * rows) as drawing:
-        panels = drawing.subplots(rows, columns, squeeze=False).ravel()
-        for panel, (label, grid) in zip(panels, grids.items(), strict=False):
-            panel.pcolormesh(*axis_values, grid, cmap=code_colours, vmin=OUTSIDE_LIMITS - 0.5, vmax=OFF_ORBIT + 0.5)
-            successes = np.ma.masked_less(grid, 1)
-            mesh = panel.pcolormesh(*axis_values, successes, cmap="viridis_r", vmin=1, vmax=slowest)
-            (orbit_marker,) = panel.plot(*orbit_point, "k+", markersize=9, label="the orbit")
-            panel.set_title(_panel_title(label, grids))
-            panel.set(xlabel=_AXIS_LABELS[components[0]], ylabel=_AXIS_LABELS[components[1]])
-        for unused_panel in panels[len(grids) :]:
-            unused_panel.set_visible(False)
-        drawing.colorbar(mesh, ax=panels, label="impulses to settle")
-        legend_entries = [
-            Patch(color=_CODE_COLOURS[DROPPED], label="dropped"),
-            Patch(color=_CODE_COLOURS[OFF_ORBIT], label="up, but off the orbit"),
-            orbit_marker,
-        ]
-        drawing.legend(handles=legend_entries, loc="outside lower center", ncols=3)
-        drawing.suptitle(f"{_title(setup)}: basin of attraction", wrap=True)
-    return drawing
+    for panel, (label, grid) in zip(panels, grids.items(), strict=True):
+        panel.pcolormesh(*axis_values, grid, cmap=code_colours, vmin=OUTSIDE_LIMITS - 0.5, vmax=OFF_ORBIT + 0.5)
+        mesh = panel.pcolormesh(*axis_values, np.ma.masked_less(grid, 1), cmap="viridis_r", vmin=1, vmax=slowest)
+        (orbit_marker,) = panel.plot(*orbit_point[components], "k+", markersize=9, label="the orbit")
+        success_rate = np.mean(grid[grid != OUTSIDE_LIMITS] > OFF_ORBIT)
+        panel.set_title(f"{for_plot(label)}: {success_rate:.0%} succeed{_note_line(label, grids)}")
+        panel.set(xlabel=_AXIS_LABELS[components[0]], ylabel=_AXIS_LABELS[components[1]])
+    grids.figure.colorbar(mesh, ax=panels, label="impulses to settle")
+    dropped = Patch(color=_CODE_COLOURS[DROPPED], label="dropped")
+    off_orbit = Patch(color=_CODE_COLOURS[OFF_ORBIT], label="up, but off the orbit")
+    grids.figure.legend(handles=[dropped, off_orbit, orbit_marker], loc="outside lower center", ncols=3)
 
 
 def plot_sensitivity(
@@ -206,57 +148,50 @@ def plot_sensitivity(
     runners_at_value = [resolve_policies(policies, changed, seed) for changed in setups]
     seeds = episode_seeds(seed, episodes)
     check_plot(path)
-    for changed in setups:
-        changed.prepare(len(seeds))
 
-    runners_of_policy = {label: [runners[label] for runners in runners_at_value] for label in runners_at_value[0]}
-    results, errors = try_each_policy(
-        runners_of_policy, lambda runners: [run_episodes(runner, seeds) for runner in runners]
-    )
-    warn_if_episodes_differ({label: join_results(at_values) for label, at_values in results.items()})
-    estimates = {label: [estimate(result.returns) for result in at_values] for label, at_values in results.items()}
-    curves = PlotResult(estimates, runners_at_value[0])
+    estimates: dict[str, list[Estimate]] = {label: [] for label in runners_at_value[0]}
+    errors: dict[str, str] = {}
+    for changed, runners in zip(setups, runners_at_value, strict=True):
+        results, new_errors = play_policies(changed, runners, seeds)
+        errors |= new_errors
+        for label, result in results.items():
+            estimates[label].append(estimate(result.returns))
+    curves = PlotResult({label: curve for label, curve in estimates.items() if label not in errors}, runners)
     if curves:
-        curves.figure = _draw_curves(setup, curves, argument, value_array, len(seeds), path)
-    _raise_policy_errors(errors)
+        with figure(path, 9.0 if curves.inputs else 7.5, 4.2) as curves.figure:
+            axes = curves.figure.subplots()
+            _draw_curves(axes, curves, value_array, argument)
+            if setup.max_return is not None:  # a user's own reward may be negative
+                axes.set_ylim(bottom=0)
+            axes.set_title(f"{_title(setup)}: {len(seeds)} shared episodes a point", wrap=True)
+    _raise_errors(errors)
     return curves
 
 
-def _draw_curves(
-    setup: Setup,
-    curves: PlotResult[list[Estimate]],
-    argument: str,
-    values: Array,
-    episodes: int,
-    path: PathLike | None,
-) -> Figure:
+def _draw_curves(axes: Any, curves: PlotResult[list[Estimate]], values: Array, argument: str) -> None:
     order = values.argsort()
-    width = 9.0 if curves.inputs else 7.5
-    with figure(path, width, 4.2) as drawing:
-        axes = drawing.subplots()
-        for label, colour in colours(curves).items():
-            mean, low, high = np.array(curves[label], float)[order].T
-            style = "o--" if curves.privileges.get(label) == "truth" else "o-"
-            axes.plot(values[order], mean, style, color=colour, markersize=4, label=_legend_text(label, curves))
-            axes.fill_between(values[order], low, high, color=colour, alpha=0.2, linewidth=0)
-            if np.ptp(values) == 0:  # a band needs two values
-                axes.vlines(values, low, high, color=colour)
-        axes.set_xlabel(_axis_label(argument))
-        axes.set_ylabel("mean return, with 95 % interval")
-        if setup.max_return is not None:  # a user's own reward may be negative
-            axes.set_ylim(bottom=0)
-        axes.set_title(f"{_title(setup)}: {episodes} shared episodes a point", wrap=True)
-        drawing.legend(loc="outside right center")
-    return drawing
-
-
-def _legend_text(label: str, curves: PlotResult[list[Estimate]]) -> str:
-    note = policy_note(label, curves.privileges, curves.inputs)
-    return f"{for_plot(label)}\n({for_plot(note)})" if note else for_plot(label)
-
-
-def _axis_label(argument: str) -> str:
+    for label, colour in colours(curves).items():
+        mean, low, high = np.array(curves[label], float)[order].T
+        style = "o--" if curves.privileges.get(label) == "truth" else "o-"
+        text = for_plot(label) + _note_line(label, curves)
+        axes.plot(values[order], mean, style, color=colour, markersize=4, label=text)
+        axes.fill_between(values[order], low, high, color=colour, alpha=0.2, linewidth=0)
+        axes.vlines(values[order], low, high, color=colour)
     quantity = QUANTITIES.get(argument.removeprefix("world."))
-    if quantity is not None and quantity.unit:
-        return f"{for_plot(argument)} ({quantity.unit})"
-    return for_plot(argument)
+    unit = f" ({quantity.unit})" if quantity and quantity.unit else ""
+    axes.set(xlabel=for_plot(argument) + unit, ylabel="mean return, with 95 % interval")
+    curves.figure.legend(loc="outside right center")
+
+
+def _title(setup: Setup) -> str:
+    return for_plot(describe_env(setup.env_id, setup.arguments, setup.own_env))
+
+
+def _note_line(label: str, result: PlotResult[Any]) -> str:
+    note = policy_note(label, result.privileges, result.inputs)
+    return f"\n({for_plot(note)})" if note else ""
+
+
+def _raise_errors(errors: Mapping[str, str]) -> None:
+    if errors:
+        raise ValueError("; ".join(f"{label} failed, and is left out: {error}" for label, error in errors.items()))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import io
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -19,17 +20,13 @@ from gym_devilstick.envs.single import recorders_of
 from gym_devilstick.envs.task import task_of
 from gym_devilstick.envs.types import Arguments
 from gym_devilstick.envs.unwrapping import get_env_attr
-from gym_devilstick.evaluation.comparison import (
-    Entry,
-    choose_env,
-    resolve_policies,
-)
+from gym_devilstick.evaluation.comparison import Entry, choose_env, resolve_policies
 from gym_devilstick.evaluation.episodes import PolicyRunner, check_actions
 from gym_devilstick.model import Trajectory
 from gym_devilstick.model.parameters import STATE
 from gym_devilstick.transforms import Batch
 from gym_devilstick.utils.escaping import for_sheet
-from gym_devilstick.utils.files import atomic_write
+from gym_devilstick.utils.files import write_bytes
 from gym_devilstick.utils.validation import Array
 
 _NOT_ONE_EPISODE = (
@@ -69,24 +66,15 @@ class Rollout(NamedTuple):
             ending = f"dropped ({self.trajectory.stop})"
         elif self.trajectory.commands is not None and np.ptp(self.trajectory.commands):  # judged after each command
             ending = "followed every command" if self.success else "up, but missed a command"
-        elif self.success:
-            ending = "on the orbit"
         else:
-            ending = "up, but off the orbit"
+            ending = "on the orbit" if self.success else "up, but off the orbit"
         steps = len(self.rewards)
         impulses = "1 impulse" if steps == 1 else f"{steps} impulses"
         return f"return {self.rewards.sum():.2f} in {impulses} and {self.trajectory.duration:.2f} s; {ending}"
 
 
 class EpisodeStepper:
-    """Plays an episode one step at a time. The policy is asked at every step, even if another action is applied.
-
-    Attributes:
-        env: The env.
-        observation: Its latest observation.
-        rewards: The rewards so far.
-        over: Whether the episode has ended.
-    """
+    """Plays an episode one step at a time. The policy is asked at every step, even if another action is applied."""
 
     def __init__(self, runner: PolicyRunner, seed: int, start: ArrayLike | None = None) -> None:
         self.env = runner.setup.single()
@@ -143,28 +131,19 @@ def play_episode(runner: PolicyRunner, seed: int, start: ArrayLike | None = None
 
 def write_csv(episodes: Mapping[str, Rollout], path: Path) -> None:
     """Write a row for each state, with the impulse and the reward that led to it. They are zero for the start."""
-    with atomic_write(path) as temporary_file, temporary_file.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file)
-        header = ["policy", "step", "time", *STATE, "impulse", "offset", "reward", "orbit_distance"]
-        is_routine = any(episode.trajectory.patterns for episode in episodes.values())
-        writer.writerow([*header, "command", "pattern"] if is_routine else header)
-        for label, episode in episodes.items():
-            for step, row in enumerate(_csv_rows(episode).tolist()):
-                writer.writerow([for_sheet(label), step, *row, *_command_cells(episode.trajectory, step)])
-
-
-def _command_cells(trajectory: Trajectory, step: int) -> list[object]:
-    if trajectory.patterns is None or trajectory.commands is None:
-        return []
-    command = int(trajectory.commands[step])
-    return [command, for_sheet(list(trajectory.patterns)[command])]
-
-
-def _csv_rows(episode: Rollout) -> Array:
-    trajectory = episode.trajectory
-    if len(episode.rewards) != len(trajectory.impulses):
-        raise ValueError(
-            "A wrapper applies several impulses in one step, so there is no reward for each row. Leave it out."
-        )
-    step_columns = [np.append(0.0, column) for column in (trajectory.impulses, trajectory.offsets, episode.rewards)]
-    return np.column_stack([trajectory.times, trajectory.states, *step_columns, np.asarray(trajectory.distances)])
+    header = ["policy", "step", "time", *STATE, "impulse", "offset", "reward", "orbit_distance"]
+    is_routine = any(episode.trajectory.patterns for episode in episodes.values())
+    text = io.StringIO()
+    writer = csv.writer(text)
+    writer.writerow([*header, "command", "pattern"] if is_routine else header)
+    for label, (trajectory, rewards, _) in episodes.items():
+        if len(rewards) != len(trajectory.impulses):
+            raise ValueError("A wrapper applies several impulses in one step, so a row has no reward. Leave it out.")
+        of_steps = [np.append(0.0, column) for column in (trajectory.impulses, trajectory.offsets, rewards)]
+        numbers = np.column_stack([trajectory.times, trajectory.states, *of_steps, np.asarray(trajectory.distances)])
+        for step, row in enumerate(numbers.tolist()):
+            if trajectory.patterns is not None and trajectory.commands is not None:
+                command = int(trajectory.commands[step])
+                row += [command, for_sheet(list(trajectory.patterns)[command])]
+            writer.writerow([for_sheet(label), step, *row])
+    write_bytes(path, text.getvalue().encode())

@@ -27,21 +27,14 @@ class Estimate(NamedTuple):
 
     def text(self, digits: int = 2, scale: float = 1.0, sign: str = "") -> str:
         """Return "mean [low, high]", each multiplied by `scale`. With `sign="+"`, positive numbers have a sign too."""
-
-        def format_number(value: float) -> str:
-            return f"{value * scale:{sign}.{digits}f}"
-
-        if self.low is None or self.high is None:
-            return format_number(self.mean)
-        return f"{format_number(self.mean)} [{format_number(self.low)}, {format_number(self.high)}]"
+        mean, *ends = (f"{value * scale:{sign}.{digits}f}" for value in self if value is not None)
+        return f"{mean} [{', '.join(ends)}]" if ends else mean
 
 
 def decimals_for(returns: Iterable[Estimate]) -> int:
     """Return how many decimals these returns need, when they may have any scale: two, or more if all are small."""
     largest = max((abs(value.mean) for value in returns), default=0.0)
-    if 0 < largest < 1:
-        return 2 - math.floor(math.log10(largest))
-    return 2
+    return 2 - math.floor(math.log10(largest)) if 0 < largest < 1 else 2
 
 
 def estimate(samples: Array) -> Estimate:
@@ -72,14 +65,10 @@ def _bootstrap_estimate(samples: Array, statistic: Callable[..., float]) -> Esti
         return Estimate(value, None, None)
     if np.ptp(samples) == 0:
         return Estimate(value, value, value)
-    low, high = bootstrap(
-        (samples,),
-        statistic,
-        n_resamples=RESAMPLES,
-        batch=max(1, 2_000_000 // len(samples)),
-        method="percentile",
-        rng=np.random.default_rng(0),
-    ).confidence_interval
+    batch = max(1, 2_000_000 // len(samples))  # it limits the memory
+    generator = np.random.default_rng(0)
+    result = bootstrap((samples,), statistic, n_resamples=RESAMPLES, batch=batch, method="percentile", rng=generator)
+    low, high = result.confidence_interval
     return Estimate(value, float(low), float(high))
 
 
@@ -90,10 +79,8 @@ def rate_estimate(events: Array | NDArray[np.bool_]) -> Estimate:
     """
     from scipy.stats import binomtest
 
-    count = int(np.sum(events))
-    size = len(events)
-    low, high = binomtest(count, size).proportion_ci()
-    return Estimate(count / size, float(low), float(high))
+    low, high = binomtest(int(np.sum(events)), len(events)).proportion_ci()
+    return Estimate(float(np.mean(events)), float(low), float(high))
 
 
 def interquartile_mean(samples: Array) -> Estimate:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import html
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from tabulate import tabulate
@@ -26,15 +26,10 @@ def sort_labels(labels: Iterable[str], privileges: Mapping[str, str]) -> list[st
 
 def policy_note(label: str, privileges: Mapping[str, str], inputs: Mapping[str, str] | None = None) -> str:
     """Return what a policy was given and what privilege it had, or an empty string if there is nothing to say."""
-    notes = []
     given = (inputs or {}).get(label, "")
-    if given:
-        notes.append(given)
-    privilege = privileges.get(label)
+    privilege = privileges.get(label, "")
     is_already_said = privilege == "gradients" and "gradients" in given
-    if privilege and not is_already_said:
-        notes.append(PRIVILEGES[privilege])
-    return "; ".join(notes)
+    return "; ".join(filter(None, [given, None if is_already_said else PRIVILEGES.get(privilege, privilege)]))
 
 
 def label_with_note(label: str, privileges: Mapping[str, str], inputs: Mapping[str, str] | None = None) -> str:
@@ -47,37 +42,25 @@ def markdown_page(heading: Sequence[str], tables: Iterable[Table], errors: Mappi
     """Return the lines of a heading, the tables, and a line for each label that failed."""
     parts = ["\n".join(map(for_markdown_line, heading))]
     parts += [markdown_table(*table) for table in tables]
-    parts += map(for_markdown_line, _error_lines(errors))
+    parts += [for_markdown_line(f"{label} failed: {error}") for label, error in errors.items()]
     return "\n\n".join(parts)
 
 
 def html_page(heading: Sequence[str], tables: Iterable[Table], errors: Mapping[str, str]) -> str:
     """Return the same as `markdown_page`, for a notebook."""
-    parts = [_html_paragraph(" ".join(heading))]
-    parts += [_html_table(*table) for table in tables]
-    parts += map(_html_paragraph, _error_lines(errors))
+    lines = [" ".join(heading), *(f"{label} failed: {error}" for label, error in errors.items())]
+    title, *failures = (f"<p>{html.escape(printable(line))}</p>" for line in lines)
+    html_tables = [_tabulate(table, printable, "html", left=1) for table in tables]
     # The classes keep a notebook from reading $…$ in a label as a formula.
-    return "\n".join(['<div class="tex2jax_ignore mathjax_ignore">', *parts, "</div>"])
-
-
-def _error_lines(errors: Mapping[str, str]) -> list[str]:
-    return [f"{label} failed: {error}" for label, error in errors.items()]
-
-
-def _html_paragraph(text: str) -> str:
-    return f"<p>{html.escape(printable(text))}</p>"
-
-
-def _html_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    return _tabulate([[printable(cell) for cell in row] for row in (header, *rows)], "html", left=1)
+    return "\n".join(['<div class="tex2jax_ignore mathjax_ignore">', title, *html_tables, *failures, "</div>"])
 
 
 def markdown_table(header: Sequence[str], rows: Iterable[Sequence[str]], left: int = 1) -> str:
     """Return a Markdown table with padded cells. The first `left` columns are aligned left, and the others right."""
-    return _tabulate([[for_markdown_cell(cell) for cell in row] for row in (header, *rows)], "pipe", left)
+    return _tabulate(Table(header, list(rows)), for_markdown_cell, "pipe", left)
 
 
-def _tabulate(cells: list[list[str]], style: str, left: int) -> str:
-    header, *rows = cells
+def _tabulate(table: Table, escape: Callable[[str], str], style: str, left: int) -> str:
+    header, *rows = ([escape(cell) for cell in row] for row in (table.header, *table.rows))
     sides = ["left" if column < left else "right" for column in range(len(header))]
     return str(tabulate(rows, header, style, disable_numparse=True, colalign=sides if rows else None))

@@ -1,17 +1,11 @@
-"""Whether a policy suits an env.
-
-It is refused if its inputs or its outputs have another meaning there, by its signature and its spaces. Otherwise it
-plays what the user has asked for. A trained agent's actions are converted if only the action limits differ.
-"""
+"""Whether a policy suits a task, by its signature. An agent's actions are converted if only the limits differ."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
-from gymnasium.spaces import Box
 from numpy.typing import ArrayLike
 
 from gym_devilstick.baselines.policy import (
@@ -24,14 +18,12 @@ from gym_devilstick.baselines.policy import (
     replace_last_action,
 )
 from gym_devilstick.envs import wrapper_checks
-from gym_devilstick.envs.spaces import CORRECTS, LIMITS, describe_meaning, have_same_limits, notes_of
+from gym_devilstick.envs.spaces import LIMITS, have_same_limits
 from gym_devilstick.envs.task import Task, inputs_of_action, task_of
 from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.model.dynamics import unstack
-from gym_devilstick.policies.stored_agent import PRETRAINED
 from gym_devilstick.utils.validation import Array
 
-USE_WRAPPED = "To score it behind its own wrappers, give it as gym_devilstick.evaluation.Wrapped(model, training_env)."
 Signature = Mapping[str, float]
 
 
@@ -66,57 +58,6 @@ def check_built_for(label: str, built_for: Task, env: AnyEnv) -> None:
         raise ValueError(f"{label} acts in other units than this env. Add env_kwargs={{'action_units': {units!r}}}.")
     limits_do_not_count = {name: task.signature[name] for name in LIMITS} if units == "si" else {}
     check_signature(label, built_for.signature | limits_do_not_count, task)
-
-
-def check_action_space(label: str, space: object, env: AnyEnv, *, wrappers_are_given: bool) -> None:
-    """Refuse a model whose actions have another meaning in this env. Wrappers that the user gives are believed."""
-    _, env_space = wrapper_checks.spaces_of(env)
-    base, env_base = notes_of(space).get(CORRECTS), notes_of(env_space).get(CORRECTS)
-    # The user cannot know that the agent which a name such as "ppo" means has changed with a release.
-    is_believed = wrappers_are_given and _agent_in_note(base) in (None, _agent_in_note(env_base))
-    if base is not None and base != env_base and not is_believed:
-        raise ValueError(
-            f"{label} was trained to correct {base}, but here it would correct {env_base or 'nothing'}. {USE_WRAPPED} "
-            f"If its base is a pretrained agent of an earlier release, give Residual that file from '{PRETRAINED}'."
-        )
-    if not wrapper_checks.changes_actions(env):
-        env_space = task_of(env).action_space
-    if not _have_same_bounds(space, env_space):
-        raise ValueError(
-            f"{label} has the action space {space}, and this env has {env_space}. "
-            f"Use the env arguments of its training, such as action_units. {USE_WRAPPED}"
-        )
-
-
-def _agent_in_note(note: str | None) -> str | None:
-    """Return the trained agent that the note on an action space names, such as "ppo after 4,096 steps"."""
-    base_name, _, _ = (note or "").rpartition(" with scale=")
-    return base_name if base_name.endswith(" steps") else None
-
-
-def check_observation_space(label: str, space: Any, env: AnyEnv, *, wrappers_are_given: bool) -> None:
-    """Refuse a model whose observations have another meaning in this env."""
-    env_space: Any
-    env_space, _ = wrapper_checks.spaces_of(env)
-    if wrappers_are_given:
-        fits = space.shape == env_space.shape
-    elif notes_of(space) and notes_of(env_space):  # their bounds may differ, as they do under another gravity
-        fits = describe_meaning(space) == describe_meaning(env_space)
-    else:
-        fits = _have_same_bounds(space, env_space)
-    if not fits:
-        advice = "Give Wrapped the wrappers of its training." if wrappers_are_given else USE_WRAPPED
-        raise ValueError(
-            f"{label} was trained on {_describe(space)}, but this env gives {_describe(env_space)}. {advice}"
-        )
-
-
-def _describe(space: Any) -> str:
-    return f"observations of shape {space.shape} {describe_meaning(space)}".strip()
-
-
-def _have_same_bounds(first: object, second: object) -> bool:
-    return bool(Box.__eq__(first, second) if isinstance(first, Box) else first == second)
 
 
 def task_as_trained(label: str, signature: Signature, task: Task) -> Task:

@@ -7,17 +7,16 @@ import reprlib
 from pathlib import Path
 from typing import Any, cast
 
-from gymnasium import Space
-
 from gym_devilstick.baselines import BASELINES, Policy, Random, canonical_name
-from gym_devilstick.baselines.policy import PolicyLike, Predictor, bind_to_env
-from gym_devilstick.envs.ids import arguments_of, name_task, short_name, similar_task, spec_id
+from gym_devilstick.baselines.policy import Predictor, bind_to_env
+from gym_devilstick.envs.ids import NamedTask, name_task, name_task_of, short_name, similar_task_of
+from gym_devilstick.envs.spaces import noted_arguments
 from gym_devilstick.envs.task import Task, task_of
 from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.envs.wrapper_checks import check_is_plain, check_one_task
 from gym_devilstick.mdp.params import DISTURBANCES
-from gym_devilstick.policies import compatibility
-from gym_devilstick.policies.sb3 import Model, ModelPolicy, policy_of_model, read_live_model, read_zip
+from gym_devilstick.model.icpm import ICPMDesign
+from gym_devilstick.policies import compatibility, sb3
 from gym_devilstick.policies.stored_agent import PRETRAINED, StoredAgent, StoredAgentPolicy
 from gym_devilstick.registration import SHORT_NAMES, TASKS
 from gym_devilstick.utils.file_formats import POLICY
@@ -26,8 +25,6 @@ from gym_devilstick.utils.validation import check_choice, unknown_name_message
 
 AGENTS = ("ppo", "sac", "ekf-ppo", "apg")
 NAMES = (*BASELINES, *AGENTS)
-NamedTask = tuple[str, dict[str, Any]]
-"""An id, and the arguments that are given with it."""
 
 
 class DesignError(ValueError):
@@ -48,62 +45,54 @@ def load_policy(name_or_path: PathLike | Predictor, env: AnyEnv) -> Policy:
     return cast(Policy, load_and_check(name_or_path, env))
 
 
-def load_and_check(
-    source: Any, env: AnyEnv, *, label: str | None = None, seed: int = 0, wrappers_are_given: bool = False
-) -> PolicyLike:
+def load_and_check(source: Any, env: AnyEnv, label: str = "", seed: int = 0, *, is_wrapped: bool = False) -> Any:
     """Return the policy of a name, a path or an object, or refuse it if it does not suit `env`.
 
-    Args:
-        source: What the user has given.
-        env: The env in which it is to play.
-        label: How errors call it.
-        seed: For the random policy.
-        wrappers_are_given: Whether the user has said, by `Wrapped`, that the env's wrappers are the policy's own.
+    `seed` is for the random policy. With `is_wrapped`, the env's wrappers are believed to be the policy's own.
     """
     label = label or label_of(source)
     name, task_id = parse_name(source) or (None, None)
-    opened = None if name in BASELINES else _open(agent_file(source, env) if name else source)
+    opened: Any = None if name in BASELINES else _open(agent_file(source, env) if name else source)
     if name or isinstance(opened, StoredAgent):
         check_is_plain(env, label)
         check_one_task(env, "load a policy for each env")
         # The random policy and the oracle assume nothing of the disturbances.
         task = task_of(env) if task_id is None or name in ("random", "oracle") else _named_task(env, task_id)
         if opened is None:
-            return _design_baseline(str(name), task, env, seed)
+            return bind_to_env(_design_baseline(str(name), task, seed), env)
         own_task = compatibility.task_as_trained(label, opened.description.signature, task)
         return compatibility.in_limits_of(task, StoredAgentPolicy(own_task, opened))
 
-    if isinstance(opened, Model):
-        return policy_of_model(label, opened, env, wrappers_are_given=wrappers_are_given)
-    if isinstance(opened, ModelPolicy) and not opened.takes_plain_observations:
-        return policy_of_model(label, opened.model, env, wrappers_are_given=wrappers_are_given)
+    if isinstance(opened, sb3.Model):
+        return sb3.policy_of_model(label, opened, env, is_wrapped=is_wrapped)
     if isinstance(opened, Policy):
         compatibility.check_built_for(label, opened.task, env)
-    elif isinstance(getattr(opened, "action_space", None), Space):
-        compatibility.check_action_space(label, opened.action_space, env, wrappers_are_given=wrappers_are_given)
-    return cast(PolicyLike, opened)
+    elif hasattr(opened, "action_space"):
+        sb3.check_action_space(label, opened.action_space, env, is_wrapped=is_wrapped)
+    return opened
 
 
 def _open(source: Any) -> Any:
     """Return the `StoredAgent` or the `Model` of a path or a live model. Any other policy is returned as it is."""
     if isinstance(source, str | os.PathLike):
         path = policy_file(source)
-        return read_zip(path) if path.suffix.lower() == ".zip" else StoredAgent.load(path)
-    if isinstance(source, type) or not (hasattr(source, "predict") or callable(source)):
+        return sb3.read_zip(path) if path.suffix.lower() == ".zip" else StoredAgent.load(path)
+    if isinstance(source, sb3.ModelPolicy):
+        return source.model
+    if isinstance(source, type | ICPMDesign) or not (hasattr(source, "predict") or callable(source)):
         raise TypeError(
             f"{reprlib.repr(source)} is not a policy. Give a name, a path, an object with predict, such as "
             "ICPM(env), or a function from one observation to one action."
         )
     is_model = all(hasattr(source, name) for name in ("predict", "observation_space", "action_space"))
-    return read_live_model(source) if is_model else source
+    return sb3.read_live_model(source) if is_model else source
 
 
-def _design_baseline(name: str, task: Task, env: AnyEnv, seed: int) -> PolicyLike:
+def _design_baseline(name: str, task: Task, seed: int) -> Policy:
     try:
-        baseline = Random(task, seed) if name == "random" else BASELINES[name](task)
+        return Random(task, seed) if name == "random" else BASELINES[name](task)
     except ValueError as error:
         raise DesignError(str(error)) from error
-    return cast(PolicyLike, bind_to_env(baseline, env))
 
 
 def _named_task(env: AnyEnv, task_id: str) -> Task:
@@ -118,30 +107,25 @@ def _named_task(env: AnyEnv, task_id: str) -> Task:
 
 def recorded_task(source: Any) -> NamedTask | None:
     """Return the task that a policy was trained or built for, if it records one."""
-    parsed = parse_name(source)
-    if parsed is not None:
-        _, task_id = parsed
+    name, task_id = parse_name(source) or (None, None)
+    if name:
         return None if task_id is None else (task_id, {})
     opened = _open(source)
-    trained_on = training_task(opened)
-    if trained_on is None and isinstance(opened, Policy):
-        return name_task(opened.task.arguments)
-    return trained_on
+    return training_task(opened) or (name_task(opened.task.arguments) if isinstance(opened, Policy) else None)
 
 
 def training_task(policy: object) -> NamedTask | None:
     """Return the task that a learned agent was trained on, if it records one."""
-    if isinstance(policy, compatibility.InOtherLimits):
-        return training_task(policy.policy)
-    if isinstance(policy, StoredAgentPolicy):
-        return training_task(policy.agent)
-    if isinstance(policy, ModelPolicy):
-        return training_task(policy.model)
-    if isinstance(policy, StoredAgent):
-        return policy.description.env_id, dict(policy.description.env_kwargs)
-    if isinstance(policy, Model):
-        arguments = policy.task_arguments if policy.env is None else arguments_of(policy.env)
-        return None if arguments is None else name_task(arguments)
+    match policy:
+        case compatibility.InOtherLimits(policy=inner) | StoredAgentPolicy(agent=inner) | sb3.ModelPolicy(model=inner):
+            return training_task(inner)
+        case StoredAgent(description=description):
+            return description.env_id, dict(description.env_kwargs)
+        case sb3.Model(env=None):  # some wrappers keep the notes on only one of the spaces
+            arguments = noted_arguments(policy.observation_space) or noted_arguments(policy.action_space)
+            return None if arguments is None else name_task(arguments)
+        case sb3.Model(env=env):
+            return name_task_of(env)
     return None
 
 
@@ -170,7 +154,7 @@ def agent_file(name_or_path: PathLike, env: AnyEnv) -> Path:
     name, task_id = parse_name(name_or_path) or (None, None)
     if name not in AGENTS:
         return policy_file(name_or_path)
-    record = TASKS[task_id or similar_task(arguments_of(env), spec_id(env))]
+    record = TASKS[task_id or similar_task_of(env)]
     task = record.agents_of or record.short_name
     path = PRETRAINED / f"{task}-{name}.npz"
     if not path.exists():

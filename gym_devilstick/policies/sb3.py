@@ -17,20 +17,14 @@ from gymnasium.spaces import Box
 from numpy.typing import ArrayLike
 
 from gym_devilstick.baselines.policy import NO_STATE, Actions, Memory, Policy, full_predict
-from gym_devilstick.envs import wrapper_checks
-from gym_devilstick.envs.spaces import SIGNATURE, describe_inputs, noted_arguments, noted_wrappers, notes_of
+from gym_devilstick.envs import spaces, wrapper_checks
+from gym_devilstick.envs.spaces import describe_meaning, noted_wrappers, notes_of
 from gym_devilstick.envs.task import task_of
 from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.envs.unwrapping import wrapper_chain
 from gym_devilstick.policies import compatibility
-from gym_devilstick.policies.compatibility import USE_WRAPPED
-from gym_devilstick.policies.wrapped import (
-    current_spaces,
-    has_interface_wrappers,
-    needs_own_wrappers,
-    our_wrappers,
-    training_env_of,
-)
+from gym_devilstick.policies.stored_agent import PRETRAINED
+from gym_devilstick.policies.wrapped import has_foreign_wrappers, is_passive, our_wrappers, training_env_of
 from gym_devilstick.registration import TASKS
 from gym_devilstick.transforms import TransformChain, add_wrappers
 from gym_devilstick.utils.imports import require_extra
@@ -40,17 +34,11 @@ NEEDS_STATISTICS = "devilstick_needs_statistics"
 """An attribute that `load_model` gives to a model, which its zip keeps: whether it takes normalised observations."""
 # Acting needs no schedules, and they are the pickles most likely to fail on another machine.
 _UNUSED = dict.fromkeys(("learning_rate", "lr_schedule", "clip_range", "clip_range_vf"), 0.0)
+_USE_WRAPPED = "To score it behind its own wrappers, give it as gym_devilstick.evaluation.Wrapped(model, training_env)."
 
 
 class Model(NamedTuple):
-    """What a live model or a zip records.
-
-    Attributes:
-        network: What has `predict`.
-        attributes: Those of the live model, or the data in the zip.
-        env: The env of a live model, if it has one.
-        path: The zip.
-    """
+    """What a live model or a zip records. Only the former may have an `env`, and only the latter has a `path`."""
 
     network: Any
     observation_space: Any
@@ -59,16 +47,14 @@ class Model(NamedTuple):
     env: Any = None
     path: Path | None = None
 
-    @property
-    def task_arguments(self) -> dict[str, Any] | None:
-        """Those of the task that it was trained on. Only some wrappers keep the notes on both spaces."""
-        return noted_arguments(self.observation_space) or noted_arguments(self.action_space)
-
 
 def read_live_model(model: Any) -> Model:
     env = training_env_of(model)
-    observation_space, action_space = current_spaces(model if env is None else env)
-    return Model(model, observation_space, action_space, vars(model), env)
+    inner = model if env is None else env
+    # A `VecNormalize` that was loaded from a file has the spaces, and so the notes, of its earlier env.
+    while "venv" in inner.__dict__ and is_passive(inner):
+        inner = inner.venv
+    return Model(model, *wrapper_checks.spaces_of(inner), model.__dict__, env)
 
 
 def read_zip(path: Path) -> Model:
@@ -100,39 +86,74 @@ def _build_network(attributes: Mapping[str, Any], parameters: Mapping[str, Any])
     return network
 
 
-def policy_of_model(label: str, model: Model, env: AnyEnv, *, wrappers_are_given: bool) -> Policy:
-    """Return the policy that plays the model in `env`, or refuse the env.
+def policy_of_model(label: str, model: Model, env: AnyEnv, *, is_wrapped: bool) -> Policy:
+    """Return the policy that plays the model in `env`, or refuse an env that gives its numbers another meaning.
 
     If the env has no wrappers that change observations or actions, the policy applies those of the model's notes.
     """
     task = task_of(env)
-    signature = (notes_of(model.action_space) | notes_of(model.observation_space)).get(SIGNATURE)
-    is_plain = not (wrapper_checks.changes_observations(env) or wrapper_checks.changes_actions(env))
+    signature = (notes_of(model.action_space) | notes_of(model.observation_space)).get(spaces.SIGNATURE)
+    wrappers = our_wrappers(env) or noted_wrappers(model.observation_space)
     chain = None
-    if is_plain:
+    if not (wrapper_checks.changes_observations(env) or wrapper_checks.changes_actions(env)):
         own_task = compatibility.task_as_trained(label, signature, task) if signature else task
         chain = add_wrappers(TransformChain(own_task), noted_wrappers(model.observation_space))
     elif signature:
         compatibility.check_signature(label, signature, task)
-    compatibility.check_action_space(label, model.action_space, chain or env, wrappers_are_given=wrappers_are_given)
-    compatibility.check_observation_space(
-        label, model.observation_space, chain or env, wrappers_are_given=wrappers_are_given
-    )
+    check_action_space(label, model.action_space, chain or env, is_wrapped=is_wrapped)
+    _check_observation_space(label, model.observation_space, chain or env, is_wrapped=is_wrapped)
 
     for layer in wrapper_chain(env):
         wrapper_checks.check_statistics(layer)
-    normalizer, file = None, None
-    if not wrapper_checks.normalizes_observations(env):
-        normalizer, file = _find_statistics(label, model, wrappers_are_given=wrappers_are_given)
-    if not (wrappers_are_given or has_interface_wrappers(env)):
-        _check_no_wrapper_is_missing(label, model, is_normalized=normalizer is not None)
-
-    wrappers = our_wrappers(env) or noted_wrappers(model.observation_space)
-    inputs = [describe_inputs(wrappers)] if wrappers or notes_of(model.observation_space) else []
-    if file and model.path:
+    inputs = [spaces.describe_inputs(wrappers)] if wrappers or notes_of(model.observation_space) else []
+    env_normalizes = wrapper_checks.normalizes_observations(env)
+    normalizer = None
+    if not env_normalizes and model.path is None:
+        normalizer = _live_statistics(label, model)
+    elif not env_normalizes and model.path and (file := _statistics_file(model.path, model, is_wrapped=is_wrapped)):
+        normalizer = _read_statistics(file)
         inputs.append(f"statistics of {file.relative_to(model.path.parent).as_posix()}")
-    policy = ModelPolicy(chain or env, model, normalizer, chain, ", ".join(inputs) or None)
-    return compatibility.in_limits_of(task, policy)
+    if not (is_wrapped or has_foreign_wrappers(env)):
+        _check_no_wrapper_is_missing(label, model, is_normalized=env_normalizes or normalizer is not None)
+    return compatibility.in_limits_of(task, ModelPolicy(chain or env, model, normalizer, ", ".join(inputs) or None))
+
+
+def check_action_space(label: str, space: object, env: AnyEnv, *, is_wrapped: bool) -> None:
+    _, env_space = wrapper_checks.spaces_of(env)
+    base, env_base = (notes_of(each).get(spaces.CORRECTS, "nothing") for each in (space, env_space))
+    # `Wrapped` is believed, but the user cannot know that the agent which "ppo" means has changed with a release.
+    agent, is_agent, _ = base.partition(" steps with scale=")
+    is_believed = is_wrapped and (not is_agent or env_base.startswith(agent + is_agent))
+    if base not in ("nothing", env_base) and not is_believed:
+        raise ValueError(
+            f"{label} was trained to correct {base}, but here it would correct {env_base}. {_USE_WRAPPED} "
+            f"If its base is a pretrained agent of an earlier release, give Residual that file from '{PRETRAINED}'."
+        )
+    if not wrapper_checks.changes_actions(env):
+        env_space = task_of(env).action_space
+    if not _have_same_bounds(space, env_space):
+        raise ValueError(
+            f"{label} has the action space {space}, and this env has {env_space}. "
+            f"Use the env arguments of its training, such as action_units. {_USE_WRAPPED}"
+        )
+
+
+def _check_observation_space(label: str, space: Any, env: AnyEnv, *, is_wrapped: bool) -> None:
+    env_space, _ = wrapper_checks.spaces_of(env)
+    if is_wrapped:
+        fits = space.shape == env_space.shape
+    elif notes_of(space) and notes_of(env_space):  # their bounds may differ, as they do under another gravity
+        fits = describe_meaning(space) == describe_meaning(env_space)
+    else:
+        fits = _have_same_bounds(space, env_space)
+    if not fits:
+        own, given = (f"shape {each.shape} {describe_meaning(each)}".strip() for each in (space, env_space))
+        advice = "Give Wrapped the wrappers of its training." if is_wrapped else _USE_WRAPPED
+        raise ValueError(f"{label} was trained on observations of {own}, but this env gives {given}. {advice}")
+
+
+def _have_same_bounds(first: object, second: object) -> bool:
+    return bool(Box.__eq__(first, second) if isinstance(first, Box) else first == second)
 
 
 def _has_cos_and_sin(observations: Any, columns: slice = slice(None), tolerance: float = 1e-6) -> bool:
@@ -144,14 +165,14 @@ def _has_cos_and_sin(observations: Any, columns: slice = slice(None), tolerance:
 
 def _check_no_wrapper_is_missing(label: str, model: Model, *, is_normalized: bool) -> None:
     """Refuse a model that was trained behind a wrapper which keeps the spaces. Its env or its last input shows that."""
-    is_missing = model.env is not None and needs_own_wrappers(model.env)
+    is_missing = has_foreign_wrappers(model.env)
     last = model.attributes.get("_last_original_obs" if is_normalized else "_last_obs")
     if isinstance(last, np.ndarray) and last.ndim == 2:
         has_errors = "OrbitRelative" in dict(noted_wrappers(model.observation_space))
         # The tolerance is wide, because a user's wrapper may add noise to cos θ and sin θ.
         is_missing |= not _has_cos_and_sin(last, slice(5, 7) if has_errors else slice(2, 4), tolerance=0.2)
     if is_missing:
-        raise ValueError(f"{label} was trained behind a wrapper that this env does not have. {USE_WRAPPED}")
+        raise ValueError(f"{label} was trained behind a wrapper that this env does not have. {_USE_WRAPPED}")
 
 
 def _needs_statistics(attributes: Mapping[str, Any]) -> bool | None:
@@ -172,28 +193,11 @@ def _needs_statistics(attributes: Mapping[str, Any]) -> bool | None:
     return None if is_off_policy else True
 
 
-def _find_statistics(label: str, model: Model, *, wrappers_are_given: bool) -> tuple[Any, Path | None]:
-    """Return the `VecNormalize` that a model needs and its file. Each is None if there is none."""
-    is_needed = _needs_statistics(model.attributes)
-    if model.path is not None:
-        file = _statistics_file(model.path, is_needed, wrappers_are_given=wrappers_are_given)
-        return (None, None) if file is None else (_read_statistics(file), file)
-
-    for layer in wrapper_chain(model.env):
-        if wrapper_checks.is_normalizer(layer):
-            if model.attributes.get("num_timesteps", 0) >= wrapper_checks.MIN_SAMPLES:
-                wrapper_checks.check_statistics(layer)
-            return layer, None
-    if is_needed:
-        raise ValueError(
-            f"{label} was trained with VecNormalize, and this object has lost the statistics. Give the path of its "
-            "zip instead, with the statistics saved beside it as vecnormalize.pkl."
-        )
-    return None, None
-
-
-def _statistics_file(path: Path, is_needed: bool | None, *, wrappers_are_given: bool) -> Path | None:
+def _statistics_file(path: Path, model: Model, *, is_wrapped: bool) -> Path | None:
     """Choose the file of a zip's statistics by its name. A pickle can run code, so no other file is opened."""
+    is_needed = _needs_statistics(model.attributes)
+    if is_needed is False:
+        return None
     # CheckpointCallback pairs model_100_steps.zip with model_vecnormalize_100_steps.pkl.
     own_file = path.with_name(re.sub(r"(_\d+_steps)?$", r"_vecnormalize\1.pkl", path.stem, count=1))
     hub_file = path.with_name("vec_normalize.pkl")  # a folder of the Hugging Face Hub holds one model
@@ -206,13 +210,13 @@ def _statistics_file(path: Path, is_needed: bool | None, *, wrappers_are_given: 
             f"Save them as '{own_file}'."
         )
     if is_needed is None and file not in (None, own_file, hub_file):
-        if wrappers_are_given:
+        if is_wrapped:
             return None
         raise ValueError(
             f"'{path}' does not record whether it needs the statistics in '{file}'. If it does, save them as "
             f"'{own_file}'. If it does not, give it as gym_devilstick.evaluation.Wrapped(path, training_env)."
         )
-    return None if is_needed is False else file
+    return file
 
 
 def _read_statistics(path: Path) -> Any:
@@ -224,27 +228,31 @@ def _read_statistics(path: Path) -> Any:
     return normalizer
 
 
+def _live_statistics(label: str, model: Model) -> Any:
+    normalizer = next(filter(wrapper_checks.is_normalizer, wrapper_chain(model.env)), None)
+    if normalizer is None and _needs_statistics(model.attributes):
+        raise ValueError(
+            f"{label} was trained with VecNormalize, and this object has lost the statistics. Give the path of its "
+            "zip instead, with the statistics saved beside it as vecnormalize.pkl."
+        )
+    if normalizer is not None and model.attributes.get("num_timesteps", 0) >= wrapper_checks.MIN_SAMPLES:
+        wrapper_checks.check_statistics(normalizer)
+    return normalizer
+
+
 class ModelPolicy(Policy):
     """Plays a model's deterministic policy. Its state holds the memory of the wrappers, and last the model's own.
 
-    Args:
-        env: The env that the model sees, or the chain that stands for it.
-        model: The model.
-        normalizer: Its `VecNormalize`, or None.
-        wrappers: The wrappers that this policy applies. With None, the env has them.
-        inputs: What tables say of the model's inputs.
+    `env` is the env that the model sees. If it is a chain that stands for one, this policy applies those wrappers.
     """
 
-    def __init__(
-        self, env: AnyEnv, model: Model, normalizer: Any, wrappers: TransformChain | None, inputs: str | None
-    ) -> None:
+    def __init__(self, env: AnyEnv, model: Model, normalizer: Any, inputs: str | None) -> None:
         self.task = task_of(env)
-        self.memory_widths = wrappers.memory_widths if wrappers else ()
         self.model = model
-        self.takes_plain_observations = wrappers is not None
+        self._wrappers = env if isinstance(env, TransformChain) else None
+        self.memory_widths = self._wrappers.memory_widths if self._wrappers else ()
         self._predict = full_predict(model.network)
         self._normalizer = normalizer
-        self._wrappers = wrappers
         self._inputs = inputs
         self._is_recurrent = False
 

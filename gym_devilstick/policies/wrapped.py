@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Collection
 from functools import partial
-from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.spaces import Box
 from gymnasium.wrappers import FrameStackObservation, TransformObservation
 
 from gym_devilstick.envs.copying import Snapshot, check_copy
@@ -17,41 +16,17 @@ from gym_devilstick.envs.setup import STANDARD_WRAPPERS, Setup, Wrap, is_our_cla
 from gym_devilstick.envs.spaces import WrapperList
 from gym_devilstick.envs.task import task_of
 from gym_devilstick.envs.types import AnyEnv, Env
-from gym_devilstick.envs.unwrapping import get_env_attr, has_wrapper, wrapper_chain
+from gym_devilstick.envs.unwrapping import get_env_attr, inner_layer, wrapper_chain
 from gym_devilstick.envs.wrapper_checks import check_statistics, is_normalizer, spaces_of
-from gym_devilstick.transforms import ResidualTransform, TransformWrapper, add_wrappers, transform_of
+from gym_devilstick.transforms import TransformWrapper, add_wrappers, base_policies, transform_of
 
 _INTERFACE_WRAPPERS = (gym.ObservationWrapper, gym.ActionWrapper, FrameStackObservation, TransformWrapper)
 """The wrappers that change what an agent sees, or what its actions mean, even if they keep the spaces."""
-# These change neither. Other libraries' classes are named, so that we need not import them.
-_PASSIVE_WRAPPERS = (*STANDARD_WRAPPERS, gym.RewardWrapper)
-_PASSIVE_NAMES = {
-    "Autoreset",
-    "DummyVecEnv",
-    "HumanRendering",
-    "Monitor",
-    "NormalizeReward",
-    "RecordEpisodeStatistics",
-    "RecordVideo",
-    "RenderCollection",
-    "SyncVectorEnv",
-    "VecCheckNan",
-    "VecMonitor",
-    "VecNormalize",  # unless it normalises observations
-    "VecVideoRecorder",
-}
-_GIVE_A_FUNCTION = (
-    "Give Wrapped a function that puts a single env in the wrappers which the policy needs, such as "
-    "lambda env: History(env, 2)."
-)
-
-
-class WrappedParts(NamedTuple):
-    """A policy, the function that adds its wrappers, and its training env if that is known."""
-
-    policy: Any
-    wrap: Wrap
-    env: AnyEnv | None
+# These change neither. They are named, so that we need not import Stable-Baselines3.
+_PASSIVE_IN_GYMNASIUM = {"Autoreset", "NormalizeReward", "RecordEpisodeStatistics", "SyncVectorEnv"}
+_PASSIVE_IN_SB3 = {"DummyVecEnv", "Monitor", "VecCheckNan", "VecMonitor", "VecNormalize"}
+_RENDERERS = {"HumanRendering", "RecordVideo", "RenderCollection", "VecVideoRecorder"}
+_GIVE_A_FUNCTION = "Give Wrapped a function that adds the wrappers to a single env, as lambda env: History(env) does."
 
 
 class Wrapped:
@@ -69,21 +44,16 @@ class Wrapped:
     """
 
     def __init__(self, policy: Any, env: AnyEnv | Wrap | None = None) -> None:
-        if isinstance(policy, Wrapped):
-            raise TypeError("This policy is wrapped already. Give all of its wrappers at once.")
         if env is None:
             env = training_env_of(policy)
         if env is None:
             raise ValueError("Wrapped needs the env that the policy was trained in, or a function that wraps an env.")
-        if callable(env):
-            self._parts = WrappedParts(policy, env, None)
-        else:
-            layers = [layer for layer in wrapper_chain(env) if not _is_passive(layer)]
-            self._parts = WrappedParts(policy, _wrap_like(layers, env), env)
+        self._parts = (policy, env, None) if callable(env) else (policy, _wrap_like(env), env)
 
 
-def parts_of(entry: object) -> WrappedParts | None:
-    return entry._parts if isinstance(entry, Wrapped) else None  # noqa: SLF001
+def parts_of(entry: object) -> tuple[Any, Wrap | None, AnyEnv | None]:
+    """Return a policy. If it is `Wrapped`, also return the function that adds its wrappers, and its env if known."""
+    return entry._parts if isinstance(entry, Wrapped) else (entry, None, None)  # noqa: SLF001
 
 
 def training_env_of(policy: Any) -> Any:
@@ -91,53 +61,18 @@ def training_env_of(policy: Any) -> Any:
     return policy.get_env() if hasattr(policy, "get_env") else None
 
 
-def current_spaces(env: Any) -> tuple[Any, Any]:
-    """Return an env's spaces from inside those of Stable-Baselines3's wrappers that keep them.
+def wrappers_for(entry: object, env: Env) -> Wrap | None:
+    """Return the function that adds a policy's own wrappers to `env`, or None if it needs none.
 
-    A `VecNormalize` that was loaded from a file has the spaces, and so the notes, of its earlier env.
+    A live model brings those that the notes on its spaces cannot replace, unless `env` has wrappers of that kind.
     """
-    while "venv" in env.__dict__ and type(env).__name__ in _PASSIVE_NAMES:
-        env = env.venv
-    return spaces_of(env)
-
-
-def has_interface_wrappers(env: AnyEnv) -> bool:
-    return has_wrapper(env, _INTERFACE_WRAPPERS)
-
-
-def _interface_layers(env: AnyEnv) -> list[Any]:
-    """Return the wrappers that are known to change observations or actions, the outermost first."""
-    layers = []
-    for layer, inner in pairwise(wrapper_chain(env)):
-        changes_spaces = not _is_passive(layer) and spaces_of(layer) != spaces_of(inner)
-        if changes_spaces or is_normalizer(layer) or transform_of(layer) or isinstance(layer, _INTERFACE_WRAPPERS):
-            layers.append(layer)
-    return layers
-
-
-def needs_own_wrappers(training_env: AnyEnv) -> bool:
-    """Whether a live model's env has more than its notes and an outermost `VecNormalize` can replace."""
-    layers = _interface_layers(training_env)
-    if layers and is_normalizer(layers[0]):
-        del layers[0]
-    return any(not _is_our_wrapper(layer) or isinstance(transform_of(layer), ResidualTransform) for layer in layers)
-
-
-def own_wrappers(training_env: AnyEnv) -> Wrap:
-    """Return the function that adds the wrappers of a live model. Those that keep the spaces belong to the env."""
-    return _wrap_like(_interface_layers(training_env), training_env)
-
-
-def _is_passive(layer: object) -> bool:
-    if is_normalizer(layer) or transform_of(layer) is not None:
-        return False
-    is_bare_env = isinstance(layer, gym.Env) and not isinstance(layer, gym.Wrapper)
-    is_listed = isinstance(layer, _PASSIVE_WRAPPERS) or type(layer).__name__ in _PASSIVE_NAMES
-    return is_bare_env or is_listed or is_our_class(layer)
-
-
-def _is_our_wrapper(layer: object) -> bool:
-    return is_our_class(layer) and transform_of(layer) is not None  # a subclass may override `step`
+    policy, wrap, _ = parts_of(entry)
+    training_env = training_env_of(policy)
+    if wrap is not None or training_env is None or our_wrappers(env) or has_foreign_wrappers(env):
+        return wrap
+    if has_foreign_wrappers(training_env) or base_policies(training_env):
+        return _wrap_like(training_env, leave_out={type(layer) for layer in wrapper_chain(env)})
+    return None
 
 
 def our_wrappers(env: AnyEnv) -> WrapperList:
@@ -146,24 +81,48 @@ def our_wrappers(env: AnyEnv) -> WrapperList:
     return [(transform.name, transform.arguments) for transform in reversed(transforms) if transform is not None]
 
 
+def has_foreign_wrappers(env: AnyEnv) -> bool:
+    """Whether a wrapper that is neither ours nor a `VecNormalize` is known to change observations or actions."""
+    return any(_changes_interface(layer) for layer in wrapper_chain(env) if not is_our_class(layer))
+
+
+def _changes_interface(layer: Any) -> bool:
+    inner = inner_layer(layer)
+    if inner is None or is_passive(layer):
+        return False
+    return isinstance(layer, _INTERFACE_WRAPPERS) or bool(transform_of(layer)) or spaces_of(layer) != spaces_of(inner)
+
+
+def is_passive(layer: object) -> bool:
+    """Whether a layer is known to leave observations and actions alone, apart from a `VecNormalize`'s statistics."""
+    is_bare_env = isinstance(layer, gym.Env) and not isinstance(layer, gym.Wrapper)
+    is_named = type(layer).__name__ in _PASSIVE_IN_GYMNASIUM | _PASSIVE_IN_SB3 | _RENDERERS
+    is_listed = is_named or isinstance(layer, (*STANDARD_WRAPPERS, gym.RewardWrapper))
+    return is_bare_env or is_listed or (is_our_class(layer) and transform_of(layer) is None)
+
+
 def wrapped_setup(setup: Setup, wrap: Wrap) -> Setup:
     """Return a setup of the same envs behind `wrap`. If that adds only our wrappers, a batch can stay compiled."""
-    if setup.own_env:
-        return setup.wrapped(wrap, None)
-    env = setup.single()
+    slow_setup = setup.wrapped(wrap, None)
+    env = slow_setup.single()
     world = get_env_attr(env, "world")
-    wrapped = wrap(env)
-    layers = list(wrapper_chain(wrapped))
-    added = layers[: layers.index(env)] if env in layers else layers
-    suits_batch = all(_is_our_wrapper(layer) and transform_of(layer).suits_any_batch for layer in added)
-    if not suits_batch or get_env_attr(env, "world") != world:
-        return setup.wrapped(wrap, None)
-    return setup.wrapped(wrap, partial(add_wrappers, wrappers=our_wrappers(wrapped)))
+    layers = list(wrapper_chain(env))
+    for layer in layers:
+        check_statistics(layer)
+    plain_env = setup.single()
+    _, *added, _ = layers[: -len(list(wrapper_chain(plain_env)))]  # the two at the ends keep the reward
+    transforms = [transform_of(layer) if is_our_class(layer) else None for layer in added]
+    suit_batch = all(transform and transform.suits_any_batch for transform in transforms)
+    if not suit_batch or world != get_env_attr(plain_env, "world"):
+        return slow_setup
+    return setup.wrapped(wrap, partial(add_wrappers, wrappers=our_wrappers(env)))
 
 
-def _wrap_like(layers: list[Any], training_env: AnyEnv) -> Wrap:
-    """Return a function that puts a single env in wrappers like these layers of a training env."""
+def _wrap_like(training_env: AnyEnv, leave_out: Collection[type] = ()) -> Wrap:
+    """Return a function that puts a single env in the observation and action wrappers of a training env."""
     units = task_of(training_env).settings.action_units
+    chain = list(wrapper_chain(training_env))
+    layers = [layer for layer in chain if is_normalizer(layer) or not (is_passive(layer) or type(layer) in leave_out)]
     wraps = [_wrap_like_layer(layer) for layer in reversed(layers)]
 
     def wrap(env: Env) -> Env:
@@ -173,38 +132,34 @@ def _wrap_like(layers: list[Any], training_env: AnyEnv) -> Wrap:
             env = wrap_once(env)
         return env
 
-    if any(isinstance(layer, gym.Wrapper) and not _is_our_wrapper(layer) for layer in layers):
-        *_, original = wrapper_chain(training_env)
-        check_copy(lambda: wrap(Snapshot(original, _GIVE_A_FUNCTION).copy()), original, _GIVE_A_FUNCTION)
+    if any(isinstance(layer, gym.Wrapper) and not is_our_class(layer) for layer in layers):
+        check_copy(wrap(Snapshot(chain[-1], _GIVE_A_FUNCTION).copy()), chain[-1], _GIVE_A_FUNCTION)
     return wrap
 
 
 def _wrap_like_layer(layer: Any) -> Wrap:
     """Our own wrappers are built again. Those of the user are copied, with their statistics as they are now."""
-    if _is_our_wrapper(layer):
-        transform = transform_of(layer)
-        return partial(add_wrappers, wrappers=[(transform.name, transform.arguments)])
+    if is_our_class(layer):
+        return partial(add_wrappers, wrappers=our_wrappers(layer)[-1:])
     check_statistics(layer)
     if is_normalizer(layer):
         return partial(_Normalized, normalizer=copy.deepcopy(layer))
     name = type(layer).__name__
     if name == "VecFrameStack" and len(layer.observation_space.shape) == 1:
-        return partial(_stack_frames, count=layer.stacked_obs.n_stack, space=layer.observation_space)
-    if not (isinstance(layer, gym.Wrapper) and layer in _interface_layers(layer)):
+        return partial(_stacked, count=layer.stacked_obs.n_stack, space=layer.observation_space)
+    if not (isinstance(layer, gym.Wrapper) and _changes_interface(layer)):
         raise ValueError(f"We cannot tell what {name} does to observations and actions. {_GIVE_A_FUNCTION}")
 
     inner_layers = list(wrapper_chain(layer.env))
     snapshot = Snapshot(layer, _GIVE_A_FUNCTION, gaps=inner_layers)
 
-    def copy_around(env: Env) -> Env:
+    def copy_around(env: Env) -> Any:
         # The wrappers between those two have no counterpart in the new env. `check_copy` notices if they are read.
         between = [None] * (len(inner_layers) - 2)
-        fillers = [env, *between, env.unwrapped][: len(inner_layers)]
-        copied = snapshot.copy(*fillers)
+        copied = snapshot.copy([env, *between, env.unwrapped][: len(inner_layers)])
         if isinstance(copied, gym.wrappers.NormalizeObservation):
             copied.update_running_mean = False
-        wrapper: Env = copied
-        return wrapper
+        return copied
 
     return copy_around
 
@@ -221,6 +176,6 @@ class _Normalized(gym.ObservationWrapper[Any, Any, Any]):
         return self._normalizer.normalize_obs(observation)
 
 
-def _stack_frames(env: Env, count: int, space: Box) -> Env:
+def _stacked(env: Env, count: int, space: gym.Space[Any]) -> Env:
     zeros = np.zeros(env.observation_space.shape or (), np.float32)
     return TransformObservation(FrameStackObservation(env, count, padding_type=zeros), np.ravel, space)

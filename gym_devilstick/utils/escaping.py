@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import re
-import unicodedata
 
-_CONTROL_AND_SURROGATE_CATEGORIES = ("Cc", "Cs")
+_CONTROL_OR_SURROGATE = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
 _MARKUP = re.compile(
     r"""
     \\[!-/:-@\[-`{-~]           # an escape
@@ -23,19 +22,13 @@ _BLOCK_START = re.compile(r"[\s#>*+<-]|\d+[.)]\s")
 
 def printable(text: object) -> str:
     """Return `text` as one line, with escapes in place of control characters, which a terminal would execute."""
-    characters = []
-    for character in str(text):
-        is_unprintable = unicodedata.category(character) in _CONTROL_AND_SURROGATE_CATEGORIES
-        characters.append(ascii(character)[1:-1] if is_unprintable else character)
-    return "".join(characters)
+    return _CONTROL_OR_SURROGATE.sub(lambda match: ascii(match[0])[1:-1], str(text))
 
 
 def for_plot(text: object) -> str:
     """Escape `text` for Matplotlib, which reads $…$ as a formula and hides legend labels that start with _."""
     escaped = printable(text).replace("$", r"\$")
-    if escaped.startswith("_"):
-        return "\N{ZERO WIDTH SPACE}" + escaped
-    return escaped
+    return "\N{ZERO WIDTH SPACE}" + escaped if escaped.startswith("_") else escaped
 
 
 def _as_code(text: str) -> str:
@@ -62,6 +55,4 @@ def for_markdown_line(text: object) -> str:
 def for_sheet(text: object) -> str:
     """Escape `text` for a spreadsheet, which would evaluate a cell that starts like a formula."""
     escaped = printable(text)
-    if escaped.lstrip().startswith(("=", "+", "-", "@")):
-        return "'" + escaped
-    return escaped
+    return "'" + escaped if escaped.lstrip().startswith(("=", "+", "-", "@")) else escaped

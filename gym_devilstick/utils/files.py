@@ -19,7 +19,6 @@ NO_SPACE_ADVICE: dict[int | None, str] = {
     errno.EDQUOT: "Free some space",
     errno.EFBIG: "Raise the limit on a file's size (ulimit -f)",
 }
-"""The remedy for each error number which means that a file does not fit."""
 
 
 def user_path(path: PathLike) -> Path:

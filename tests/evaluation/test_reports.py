@@ -111,23 +111,6 @@ def test_a_report_that_cannot_be_read_says_why(tmp_path, change, message):
         Report.load(path)
 
 
-@pytest.mark.parametrize("metric", ["return", "lost_reward", "success_rate", "stalled_rate", "control_effort"])
-def test_a_stored_report_that_lacks_a_metric_shows_it_as_missing(tmp_path, report, metric):
-    path = tmp_path / "report.json"
-    report.save(path)
-    content = json.loads(path.read_bytes())
-    for values in content["metrics"].values():
-        del values[metric]
-    path.write_text(json.dumps(content))
-
-    loaded = Report.load(path)
-    assert loaded.metrics["_mine"] == report.metrics["_mine"] | {metric: None}
-    assert loaded.records()[0].get(metric) is None
-    if metric != "lost_reward":  # without a known maximum, its column is left out
-        assert str(loaded).count(" - |") == str(report).count(" - |") + len(LABELS)
-    assert "_mine" in text_of(loaded.plot())
-
-
 @pytest.mark.parametrize("label", ["<lambda>", "*a*", "# a", "1. a", "> a", "- a", "a|b", r"runs\_old\ppo"])
 def test_the_heading_and_the_errors_stay_text_in_markdown(label):
     report = Report("Own-v0", {"tag": "<b>x</b>"}, 0, [0] * 100, {}, {}, {label: "ValueError: no"}, "1.0.0")

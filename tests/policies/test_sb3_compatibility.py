@@ -166,3 +166,37 @@ def test_a_zip_plays_under_another_gravity(tmp_path):
     env = DummyVecEnv([lambda: monitored(gravity=9.8)])
     expected = [(env.seed(seed), evaluate_policy(model, env, 1))[1][0] for seed in report.episode_seeds]
     np.testing.assert_allclose(*report.returns.values(), expected, atol=1e-5)
+
+
+class Flipped(gym.Wrapper):
+    """Changes the actions, which neither its class nor its spaces show."""
+
+    def step(self, action):
+        return self.env.step(-action)
+
+
+def test_a_live_model_never_plays_behind_only_some_of_its_wrappers():
+    model = trained(VecFrameStack(alone(Flipped), 2))
+    with pytest.raises(ValueError, match="cannot tell what Flipped does"):
+        evaluate(model)
+    report = evaluate(model, lambda: Flipped(gym.make(PROPELLER, **SHORT)), episodes=3)
+    np.testing.assert_allclose(report.returns["PPO"], own_scores(model, report.episode_seeds), atol=2e-5)
+
+
+def test_a_missing_wrapper_is_noticed_in_an_env_that_has_ours(tmp_path):
+    def halved(env):
+        return wrappers.TransformObservation(env, lambda observation: observation / 2, env.observation_space)
+
+    model = trained(alone(lambda env: halved(History(env))))
+    model.save(tmp_path / "mine.zip")
+    for entry in (model, tmp_path / "mine.zip"):
+        with pytest.raises(ValueError, match="behind a wrapper that this env does not have"):
+            evaluate(entry, History(gym.make(PROPELLER)))
+
+
+def test_a_zip_plays_in_an_env_that_has_its_statistics(tmp_path):
+    model = trained(env := VecNormalize(alone()))
+    model.save(tmp_path / "mine.zip")
+    observations = env.reset()
+    actions, _ = load_policy(tmp_path / "mine.zip", env).predict(observations)
+    np.testing.assert_allclose(actions, model.predict(observations, deterministic=True)[0], atol=1e-6)

@@ -209,7 +209,7 @@ def test_a_functions_envs_are_not_copied():
         return Logged(gym.make(PROPELLER, **SHORT), log)
 
     report = evaluate("lqr", make_env, episodes=1)
-    assert sum(log[-8:]) == pytest.approx(report.returns["lqr"][0])
+    assert sum(log[:8]) == pytest.approx(report.returns["lqr"][0])
 
 
 def with_lock(env):
