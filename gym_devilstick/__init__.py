@@ -12,9 +12,8 @@ from gym_devilstick.utils.imports import lazy_attributes
 if TYPE_CHECKING:
     from gym_devilstick.agents.learners import compare_learners
     from gym_devilstick.evaluation.comparison import evaluate
-    from gym_devilstick.evaluation.floquet import floquet_multipliers
-    from gym_devilstick.evaluation.plots import plot_basin, plot_sensitivity
     from gym_devilstick.evaluation.rollouts import rollout
+    from gym_devilstick.evaluation.studies import floquet_multipliers, plot_basin, plot_sensitivity
     from gym_devilstick.policies.load import load_policy
 
 __all__ = [
@@ -35,8 +34,7 @@ if not TYPE_CHECKING:
     _NAMES_IN_MODULES = {
         "agents.learners": ("compare_learners",),
         "evaluation.comparison": ("evaluate",),
-        "evaluation.floquet": ("floquet_multipliers",),
-        "evaluation.plots": ("plot_basin", "plot_sensitivity"),
+        "evaluation.studies": ("floquet_multipliers", "plot_basin", "plot_sensitivity"),
         "evaluation.rollouts": ("rollout",),
         "policies.load": ("load_policy",),
     }

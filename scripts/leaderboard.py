@@ -17,7 +17,7 @@ import numpy as np
 
 import gym_devilstick
 from gym_devilstick.baselines.registry import BASELINES
-from gym_devilstick.envs.ids import describe_env
+from gym_devilstick.envs.making import describe_env
 from gym_devilstick.envs.setup import Setup
 from gym_devilstick.evaluation.comparison import resolve_policies
 from gym_devilstick.evaluation.episodes import episode_seeds, play_batch

@@ -17,7 +17,7 @@ from gym_devilstick import evaluate
 from gym_devilstick.agents.config import Parent, RunConfig, make_config
 from gym_devilstick.agents.reporter import Progress, draw_curve, run_title
 from gym_devilstick.agents.sweep import SUMMARY, Summary
-from gym_devilstick.envs.ids import short_name
+from gym_devilstick.envs.making import short_name
 from gym_devilstick.evaluation.statistics import student_estimate
 from gym_devilstick.evaluation.tables import markdown_table
 from gym_devilstick.policies.stored_agent import PRETRAINED

@@ -76,7 +76,7 @@ def call_command(monkeypatch):
         assert set(values) <= set(context.params)
         context.params |= {key: [*value.items()] if isinstance(value, dict) else value for key, value in values.items()}
         with monkeypatch.context() as patch:
-            patch.setattr("gym_devilstick.cli.parsing.parse_assignments", lambda pairs: dict(pairs or ()))
+            patch.setattr("gym_devilstick.cli.options.parse_assignments", lambda pairs: dict(pairs or ()))
             command.invoke(context)
 
     return call

@@ -16,8 +16,7 @@ from gym_devilstick._version import __version__
 from gym_devilstick.agents.recipes import ALGORITHMS, OBSERVATIONS, check_hyperparameters, recipe_settings
 from gym_devilstick.baselines import BASELINES, canonical_name
 from gym_devilstick.envs import wrapper_checks
-from gym_devilstick.envs.ids import describe_env, resolve_id, strip_module
-from gym_devilstick.envs.making import EnvSource, is_plain_id, merge_arguments
+from gym_devilstick.envs.making import EnvSource, describe_env, is_plain_id, merge_arguments, resolve_id, strip_module
 from gym_devilstick.envs.setup import Setup
 from gym_devilstick.envs.spaces import WrapperList
 from gym_devilstick.evaluation.episodes import episode_seeds

@@ -20,8 +20,15 @@ from gym_devilstick.agents.recipes import ALGORITHMS
 from gym_devilstick.agents.reporter import Progress, progress_bar_for
 from gym_devilstick.agents.training import make_learner, require_training, stage_ends
 from gym_devilstick.baselines import BASELINES, canonical_name
-from gym_devilstick.envs.ids import flat_arguments, import_user_module, shortened
-from gym_devilstick.envs.making import EnvSource, make_batch, make_single_env, merge_arguments
+from gym_devilstick.envs.making import (
+    EnvSource,
+    flat_arguments,
+    import_user_module,
+    make_batch,
+    make_single_env,
+    merge_arguments,
+    shortened,
+)
 from gym_devilstick.envs.types import Arguments, Env, Info, VectorEnv
 from gym_devilstick.envs.vector import parse_autoreset_mode
 from gym_devilstick.evaluation.comparison import (

@@ -27,7 +27,7 @@ from gym_devilstick.agents.learners import curve_of, describe_training, find_lea
 from gym_devilstick.agents.recipes import ALGORITHMS
 from gym_devilstick.agents.reporter import Progress
 from gym_devilstick.agents.training import holds_run, is_finished, lock_folder, stored_config, train
-from gym_devilstick.envs.ids import short_name
+from gym_devilstick.envs.making import short_name
 from gym_devilstick.evaluation import curves
 from gym_devilstick.evaluation.comparison import describe_error, resolve_policies
 from gym_devilstick.evaluation.episodes import episode_seeds, run_episodes

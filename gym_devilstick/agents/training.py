@@ -29,8 +29,7 @@ from gym_devilstick.agents.config import (
 )
 from gym_devilstick.agents.recipes import ALGORITHMS
 from gym_devilstick.agents.reporter import Progress, Reporter, progress_bar_for, run_title
-from gym_devilstick.envs.ids import resolve_id, strip_module
-from gym_devilstick.envs.making import EnvSource
+from gym_devilstick.envs.making import EnvSource, resolve_id, strip_module
 from gym_devilstick.envs.types import Arguments
 from gym_devilstick.evaluation.comparison import baseline_returns
 from gym_devilstick.evaluation.episodes import PolicyRunner, episode_seeds, run_episodes

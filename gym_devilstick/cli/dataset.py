@@ -16,8 +16,8 @@ import numpy as np
 from typer import Option
 
 from gym_devilstick._version import __version__
-from gym_devilstick.cli import options, parsing
-from gym_devilstick.envs.ids import describe_env, short_name
+from gym_devilstick.cli import options
+from gym_devilstick.envs.making import describe_env, short_name
 from gym_devilstick.envs.spaces import require_box
 from gym_devilstick.envs.task import Task, task_of
 from gym_devilstick.envs.types import Env
@@ -55,9 +55,9 @@ def dataset(
     require_extra("Writing a dataset", "minari", "h5py")
     import minari
 
-    setup = choose_env(policy, env, parsing.parse_assignments(settings))
+    setup = choose_env(policy, env, options.parse_assignments(settings))
     [(label, runner)] = resolve_policies(policy, setup, seed).items()
-    noise = check_number("noise", parsing.parse_value(noise), 0, 10)
+    noise = check_number("noise", options.parse_value(noise), 0, 10)
     seeds = episode_seeds(seed, episodes)
     name = re.sub(r"[^\w-]+", "-", Path(label).stem).strip("-") or "agent"  # the label may be a path
     dataset_id = dataset_id or f"devilstick/{short_name(setup.env_id)}/{name}-v0"

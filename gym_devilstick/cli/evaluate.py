@@ -8,10 +8,10 @@ from typing import Annotated, Any
 
 from typer import Exit, Option
 
-from gym_devilstick.cli import options, parsing
+from gym_devilstick.cli import options
 from gym_devilstick.evaluation import comparison, rollouts
-from gym_devilstick.evaluation.plots import plot_basin, plot_sensitivity
 from gym_devilstick.evaluation.statistics import decimals_for
+from gym_devilstick.evaluation.studies import plot_basin, plot_sensitivity
 from gym_devilstick.evaluation.tables import label_with_note, markdown_table
 from gym_devilstick.rendering import plot_trajectory, save_video, show
 from gym_devilstick.rendering.plot_style import check_plot
@@ -57,8 +57,8 @@ def rollout(
     if video is None and (plot or csv) and (speed is not None or no_juggler):
         raise ValueError("--speed and --no-juggler do not change a plot or a CSV file. Add --video, or leave them out.")
     speed = 1.0 if speed is None else check_speed(speed, "--speed")
-    setup = comparison.choose_env(policies, env, parsing.parse_assignments(settings))
-    state = None if start is None else parsing.parse_numbers("--start", start)
+    setup = comparison.choose_env(policies, env, options.parse_assignments(settings))
+    state = None if start is None else options.parse_numbers("--start", start)
     runners = comparison.resolve_policies(policies, setup, seed)
     outputs = [path for path in (csv, plot, video) if path]
     _check_outputs(*outputs)
@@ -103,7 +103,7 @@ def evaluate(
     Every policy gets the same initial states, physical parameters and noise. The tables give the mean return, the
     success rate and other metrics, with 95% confidence intervals.
     """
-    arguments = parsing.parse_assignments(settings)
+    arguments = options.parse_assignments(settings)
     _check_outputs(json, plot)
     json = json and writable_file(json)
     plot = plot and check_plot(plot)
@@ -133,7 +133,7 @@ def basin(
     The plot shows from which initial states a policy reaches the orbit, which is the target motion. Two state
     variables vary on a grid, and the others start on the orbit.
     """
-    env_kwargs = parsing.parse_assignments(settings)
+    env_kwargs = options.parse_assignments(settings)
     _check_outputs(plot)
     plot_basin(policies, plot, env, x=x, y=y, resolution=resolution, seed=seed, env_kwargs=env_kwargs)
     print(f"Wrote {plot}")
@@ -154,10 +154,10 @@ def sensitivity(
     Each policy is evaluated at each value of the argument. Use it to see how robust a policy is, for example to
     noise or to a wrong mass.
     """
-    numbers = parsing.parse_numbers("--values", values)
-    env_kwargs = parsing.parse_assignments(settings)
+    numbers = options.parse_numbers("--values", values)
+    env_kwargs = options.parse_assignments(settings)
     _check_outputs(plot)
-    name = parsing.canonical_setting_name(argument)
+    name = options.canonical_setting_name(argument)
     curves = plot_sensitivity(
         policies, plot, env, argument=name, values=numbers, episodes=episodes, seed=seed, env_kwargs=env_kwargs
     )

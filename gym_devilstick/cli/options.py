@@ -1,16 +1,104 @@
-"""The options that several subcommands share."""
+"""The options that several subcommands share, and the parsing of what a user types."""
 
 from __future__ import annotations
 
-from typing import Annotated, Any
+import json
+import math
+import re
+from contextlib import suppress
+from typing import Annotated, Any, cast
 
+import yaml
 from typer import CallbackParam, Option
 
 from gym_devilstick.baselines import BASELINES
-from gym_devilstick.cli.parsing import parse_value
+from gym_devilstick.mdp.arguments import ARGUMENTS
 from gym_devilstick.policies.load import AGENTS
 from gym_devilstick.registration import SHORT_NAMES
+from gym_devilstick.utils.files import user_path
 from gym_devilstick.utils.validation import check_integer
+
+_KEYWORDS = {"none": None, "null": None, "true": True, "false": False}
+_SETTING_NAMES = (*ARGUMENTS, "max_episode_steps", "world")
+
+_MULTIPLE_OF_PI = re.compile(r"([+-]?)(\d+\.?\d*|\.\d+)?\*?(?:pi|π)(?:/([1-9]\d*))?")  # -2pi/3
+_THOUSANDS_WITH_A_POINT = re.compile(r"[+-]?[1-9]\d{0,2}\.000")  # 20.000
+_LEADING_ZERO_AFTER_COMMA = re.compile(r"\d,0\d")  # 1,000 or 0,05
+
+
+def parse_value(text: object) -> object:
+    """Parse a number (also pi/2), a list, a dict, true, false or none. Any other text is returned as it is."""
+    if not isinstance(text, str):  # the default of an option
+        return text
+    text = text.strip()
+    if not text.startswith(("[", "{", "'", '"')):
+        return _parse_word(text)
+    try:
+        # Only the structure is YAML's. Its own numbers and words would make 8 of 010, and false of "no".
+        return _parse_node(yaml.compose(text, yaml.BaseLoader))
+    except (yaml.YAMLError, RecursionError):
+        raise ValueError(
+            f"{text} could not be read. Check its brackets, quotes, commas and colons. "
+            'Put the whole setting in double quotes, as in "pattern={name: flip, speed: 10}".'
+        ) from None
+
+
+def _parse_node(node: yaml.Node) -> object:
+    if isinstance(node, yaml.SequenceNode):
+        return [_parse_node(item) for item in node.value]
+    if isinstance(node, yaml.MappingNode):
+        return {str(_parse_node(key)): _parse_node(value) for key, value in node.value}
+    is_quoted = cast(yaml.ScalarNode, node).style is not None
+    return node.value if is_quoted else _parse_word(node.value)
+
+
+def _parse_word(text: str) -> object:
+    text = text.replace("\N{MINUS SIGN}", "-")  # as it is copied from a document
+    if text.lower() in _KEYWORDS:
+        return _KEYWORDS[text.lower()]
+    if match := _MULTIPLE_OF_PI.fullmatch(text.lower()):
+        sign, factor, divisor = match.groups()
+        return float(sign + (factor or "1")) * math.pi / float(divisor or 1)
+    if _THOUSANDS_WITH_A_POINT.fullmatch(text):
+        whole = text.removesuffix(".000")
+        raise ValueError(f"{text} is ambiguous. Write {whole} or {whole}000.")
+    with suppress(ValueError):
+        return int(text)
+    with suppress(ValueError):
+        return float(text)
+    return text
+
+
+def parse_numbers(option: str, text: str) -> list[float]:
+    """Parse numbers that are separated by commas. Brackets around them are optional."""
+    numbers = [_parse_word(item.strip()) for item in text.strip("[]() ").split(",")]
+    if any(type(number) not in (int, float) for number in numbers) or _LEADING_ZERO_AFTER_COMMA.search(text):
+        raise ValueError(f"{option} takes numbers with decimal points, and commas between them, not {text!r}.")
+    return cast(list[float], numbers)
+
+
+def canonical_setting_name(text: str) -> str:
+    """Return the standard spelling of an env argument or a hyperparameter. A user's own name keeps its spelling."""
+    standard_name = text.strip().lower().replace("-", "_")
+    return standard_name if standard_name.removeprefix("world.") in _SETTING_NAMES else text.strip()
+
+
+def parse_assignments(assignments: list[str] | None) -> dict[str, object]:
+    """Parse the NAME=VALUE texts of --set or --hyper."""
+    values = {}
+    for assignment in assignments or []:
+        name, _, text = assignment.partition("=")
+        if not name.strip() or not text.strip():
+            raise ValueError(f"{assignment!r} is not of the form NAME=VALUE. Write, for example, gravity=5.")
+        name = canonical_setting_name(name)
+        value = parse_value(text)
+        if name in ("pattern", "patterns") and isinstance(value, str) and value.lower().endswith(".json"):
+            try:
+                value = json.loads(user_path(value).read_bytes())  # from bytes, it reads a BOM and UTF-16 too
+            except ValueError as error:
+                raise ValueError(f"'{value}' is not valid JSON ({error}). Correct it, and save it as UTF-8.") from None
+        values[name] = value
+    return values
 
 
 def _parse_integer(parameter: CallbackParam, text: object) -> int | None:

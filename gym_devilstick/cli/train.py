@@ -12,7 +12,7 @@ from typing import Annotated
 from typer import Exit, Option
 
 from gym_devilstick import agents
-from gym_devilstick.cli import options, parsing
+from gym_devilstick.cli import options
 from gym_devilstick.registration import PROPELLER
 from gym_devilstick.utils.escaping import printable
 from gym_devilstick.utils.file_formats import CONFIG, CURVE, Document
@@ -78,8 +78,8 @@ def train(
             steps=steps,
             seed=seed,
             residual=residual,
-            env_kwargs=parsing.parse_assignments(settings),
-            hyperparameters=parsing.parse_assignments(hyper),
+            env_kwargs=options.parse_assignments(settings),
+            hyperparameters=options.parse_assignments(hyper),
             config=config,
             resume=resume,
             overwrite=overwrite,
@@ -143,9 +143,9 @@ def sweep(
 
     if scheduler is not None and workers is not None:
         raise ValueError("--workers has no effect with --scheduler, whose own workers do the runs. Leave it out.")
-    shared: Document = {"env_kwargs": parsing.parse_assignments(settings), "steps": steps}
+    shared: Document = {"env_kwargs": options.parse_assignments(settings), "steps": steps}
     shared |= {"episodes": episodes, "eval_seed": eval_seed}
-    learners = _learners(algos or ["ppo"], steps, residual, observation, parsing.parse_assignments(hyper))
+    learners = _learners(algos or ["ppo"], steps, residual, observation, options.parse_assignments(hyper))
     training_seeds = range(seed, seed + check_integer("seeds", seeds, 1, MAX_SEEDS))
     requests = [
         shared | learner | {"env_id": env, "seed": training_seed}

@@ -3,21 +3,22 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Mapping
+import io
+import pickle
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any, NamedTuple, SupportsFloat
 
+import cloudpickle
 import gymnasium as gym
 import numpy as np
 from gymnasium import wrappers
 from gymnasium.vector import AutoresetMode
 
 from gym_devilstick.envs import making
-from gym_devilstick.envs.copying import Snapshot, check_copy
-from gym_devilstick.envs.ids import arguments_of, name_task_of
-from gym_devilstick.envs.making import merge_arguments, time_limit
+from gym_devilstick.envs.making import arguments_of, merge_arguments, name_task_of, time_limit
 from gym_devilstick.envs.single import DevilStickEnv, recorders_of
-from gym_devilstick.envs.task import task_of
+from gym_devilstick.envs.task import Task, task_of
 from gym_devilstick.envs.types import Arguments, Env, VectorEnv
 from gym_devilstick.envs.unwrapping import get_env_attr, has_wrapper, wrapper_chain
 from gym_devilstick.envs.wrapper_checks import check_same_task
@@ -232,3 +233,56 @@ def _wrap_keeping_reward(env: Env, wrap: Wrap) -> Env:
     if not isinstance(wrapped, gym.Env) or env not in wrapper_chain(wrapped):
         raise TypeError(f"The function must return the env that it is given, in wrappers, not {wrapped!r}.")
     return wrappers.TransformReward(wrapped, restore)
+
+
+class Snapshot:
+    """An object as it is now, of which any number of copies can be made. Its `gaps` are not copied.
+
+    `copy.deepcopy` does not copy functions, so its copy of `lambda _: env.state` would go on reading the original env.
+    """
+
+    def __init__(self, original: object, remedy: str, gaps: Sequence[object] = ()) -> None:
+        self._references = references = list(gaps)
+        gap_indices = {id(gap): index for index, gap in enumerate(gaps)}
+
+        class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+            def persistent_id(self, part: object) -> int | None:
+                # A task never changes, and may be large. cloudpickle would change a script's classes in place.
+                if isinstance(part, Task | type):
+                    references.append(part)
+                    return len(references) - 1
+                return gap_indices.get(id(part))
+
+        file = io.BytesIO()
+        try:
+            Pickler(file).dump(original)
+        except Exception as error:  # a wrapper may hold anything, such as an open file
+            raise ValueError(f"{type(original).__name__} cannot be copied ({error}). {remedy}") from error
+        self._pickle = file.getvalue()
+
+    def copy(self, fillers: Sequence[object] = ()) -> Any:
+        """Return a new copy, with one of the fillers in the place of each gap."""
+        references = [*fillers, *self._references[len(fillers) :]]
+
+        class Unpickler(pickle.Unpickler):
+            def persistent_load(self, index: int) -> object:
+                return references[index]
+
+        return Unpickler(io.BytesIO(self._pickle)).load()
+
+
+def check_copy(copy: Env, original: Env, remedy: str) -> None:
+    """Refuse a copy that still reads the original env, as a function in a module can through a global variable.
+
+    To find that out, the copy plays one step while the original has no attributes.
+    """
+    attributes = original.unwrapped.__dict__
+    saved = dict(attributes)
+    attributes.clear()
+    try:
+        copy.reset(seed=0)
+        copy.step(copy.action_space.sample())
+    except Exception as error:
+        raise ValueError(f"A copy of this env does not work without the original ({error}). {remedy}") from error
+    finally:
+        attributes.update(saved)

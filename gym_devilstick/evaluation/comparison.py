@@ -17,8 +17,15 @@ import numpy as np
 from gym_devilstick._version import __version__
 from gym_devilstick.baselines.policy import PolicyLike, inputs_of, privilege_of
 from gym_devilstick.envs import Failure
-from gym_devilstick.envs.ids import default_arguments, describe_env, name_task_of, short_name, strip_module
-from gym_devilstick.envs.making import EnvSource, merge_arguments
+from gym_devilstick.envs.making import (
+    EnvSource,
+    default_arguments,
+    describe_env,
+    merge_arguments,
+    name_task_of,
+    short_name,
+    strip_module,
+)
 from gym_devilstick.envs.setup import Setup
 from gym_devilstick.envs.spaces import describe_inputs
 from gym_devilstick.envs.types import Arguments

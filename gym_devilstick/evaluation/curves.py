@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gym_devilstick.envs.ids import describe_env, resolve_id, short_name
+from gym_devilstick.envs.making import describe_env, resolve_id, short_name
 from gym_devilstick.evaluation.curve import Curve, by_learner
 from gym_devilstick.evaluation.statistics import decimals_for, student_estimate
 from gym_devilstick.evaluation.tables import Table, html_page, markdown_page

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gym_devilstick.envs.ids import describe_env
+from gym_devilstick.envs.making import describe_env
 from gym_devilstick.evaluation.statistics import Estimate, decimals_for, estimate
 from gym_devilstick.evaluation.tables import Table, html_page, label_with_note, markdown_page, sort_labels
 from gym_devilstick.rendering.plot_style import figure

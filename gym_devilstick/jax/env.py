@@ -14,9 +14,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gym_devilstick.envs.attributes import hidden_values, make_info, to_stick_state, true_state, update_world
-from gym_devilstick.envs.ids import resolve_id, strip_module
 from gym_devilstick.envs.input_checks import check_states
-from gym_devilstick.envs.making import is_plain_id, merge_arguments
+from gym_devilstick.envs.making import is_plain_id, merge_arguments, resolve_id, strip_module
 from gym_devilstick.envs.task import ACTION, Task
 from gym_devilstick.mdp.noise import Noise, NoisePlan, NoisePlans, ResetNoise, StepNoise, plan_noise
 from gym_devilstick.mdp.params import WorldParams

@@ -9,7 +9,7 @@ from typing import Any, cast
 
 from gym_devilstick.baselines import BASELINES, Policy, Random, canonical_name
 from gym_devilstick.baselines.policy import Predictor, bind_to_env
-from gym_devilstick.envs.ids import NamedTask, name_task, name_task_of, short_name, similar_task_of
+from gym_devilstick.envs.making import NamedTask, name_task, name_task_of, short_name, similar_task_of
 from gym_devilstick.envs.spaces import noted_arguments
 from gym_devilstick.envs.task import Task, task_of
 from gym_devilstick.envs.types import AnyEnv

@@ -11,8 +11,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.wrappers import FrameStackObservation, TransformObservation
 
-from gym_devilstick.envs.copying import Snapshot, check_copy
-from gym_devilstick.envs.setup import STANDARD_WRAPPERS, Setup, Wrap, is_our_class
+from gym_devilstick.envs.setup import STANDARD_WRAPPERS, Setup, Snapshot, Wrap, check_copy, is_our_class
 from gym_devilstick.envs.spaces import WrapperList
 from gym_devilstick.envs.task import task_of
 from gym_devilstick.envs.types import AnyEnv, Env

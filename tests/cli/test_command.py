@@ -11,7 +11,7 @@ import typer
 from helpers import PAPER_START, ROOT, python
 from PIL import Image
 
-from gym_devilstick.cli import app, parsing
+from gym_devilstick.cli import app, options
 from gym_devilstick.evaluation import Report
 
 
@@ -54,7 +54,7 @@ def test_an_initial_state_can_be_typed_in_many_ways(cli, tmp_path, typed):
     ],
 )
 def test_values_are_read_as_meant(text, value):
-    assert parsing.parse_value(text) == value
+    assert options.parse_value(text) == value
 
 
 def test_a_pattern_can_be_typed_without_quotes(cli):

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gym_devilstick.baselines.prediction_model import ModelParams, predict_flight
-from gym_devilstick.cli import options, parsing
+from gym_devilstick.cli import options
 from gym_devilstick.envs.task import inputs_of_action
 from gym_devilstick.envs.unwrapping import get_env_attr
 from gym_devilstick.evaluation.comparison import choose_env, resolve_policies
@@ -150,8 +150,8 @@ def play(
 
     On routine and freestyle, the number keys command the first nine patterns. Press A to let the policy juggle them.
     """
-    setup = choose_env(policy, env, parsing.parse_assignments(settings))
-    state = None if start is None else parsing.parse_numbers("--start", start)
+    setup = choose_env(policy, env, options.parse_assignments(settings))
+    state = None if start is None else options.parse_numbers("--start", start)
     (label,) = resolve_policies(policy, setup, seed)
     check_display("play needs one. To watch a policy without it, use devilstick rollout --video FILE.mp4.")
     from gym_devilstick.cli.play.screen import Screen
