@@ -155,7 +155,7 @@ def _record_batch(
     truncations = np.stack([step.truncated for step in steps])
     infos = {}
     for key in first_info:
-        values = [first_info[key], *(step.info.get(key) for step in steps)]
+        values: list[Any] = [first_info[key], *(step.info.get(key) for step in steps)]
         # Minari cannot store a key that a wrapper adds only at some steps.
         if not key.startswith("_") and all(isinstance(value, np.ndarray) for value in values):
             infos[key] = np.stack(values)

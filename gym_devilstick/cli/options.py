@@ -35,7 +35,7 @@ def parse_value(text: object) -> object:
         return _parse_word(text)
     try:
         # Only the structure is YAML's. Its own numbers and words would make 8 of 010, and false of "no".
-        return _parse_node(yaml.compose(text, yaml.BaseLoader))
+        return _parse_node(cast(yaml.Node, yaml.compose(text, yaml.BaseLoader)))
     except (yaml.YAMLError, RecursionError):
         raise ValueError(
             f"{text} could not be read. Check its brackets, quotes, commas and colons. "
@@ -101,11 +101,9 @@ def parse_assignments(assignments: list[str] | None) -> dict[str, object]:
     return values
 
 
-def _parse_integer(parameter: CallbackParam, text: object) -> int | None:
-    if text is None:
-        return None
+def _parse_integer(parameter: CallbackParam, text: object) -> object:
     value = parse_value(text)
-    return value if type(value) is int else check_integer(str(parameter.name), value, 0, 10**15)
+    return value if text is None or type(value) is int else check_integer(str(parameter.name), value, 0, 10**15)
 
 
 def integer_option(help_text: str) -> Any:

@@ -93,10 +93,8 @@ def wrapper_observations(
 
 def wrapper_actions(inner_space: object, corrects: str | None = None) -> NotedBox:
     """Return the action space [−1, 1]² of one of our wrappers. `corrects` names what its actions are added to."""
-    notes = notes_of(inner_space)
-    if corrects is not None:
-        notes[CORRECTS] = corrects
-    return noted_box([-1, -1], [1, 1], notes)
+    own_note = {} if corrects is None else {CORRECTS: corrects}
+    return noted_box([-1, -1], [1, 1], notes_of(inner_space) | own_note)
 
 
 def noted_wrappers(space: object) -> WrapperList:

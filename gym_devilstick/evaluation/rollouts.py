@@ -58,16 +58,15 @@ def rollout(
 class Rollout(NamedTuple):
     trajectory: Trajectory
     rewards: Array
-    success: bool
 
     def summary(self) -> str:
         """Return one line that gives the return, the length and the ending."""
         if self.trajectory.stop:
             ending = f"dropped ({self.trajectory.stop})"
         elif self.trajectory.commands is not None and np.ptp(self.trajectory.commands):  # judged after each command
-            ending = "followed every command" if self.success else "up, but missed a command"
+            ending = "followed every command" if self.trajectory.success else "up, but missed a command"
         else:
-            ending = "on the orbit" if self.success else "up, but off the orbit"
+            ending = "on the orbit" if self.trajectory.success else "up, but off the orbit"
         steps = len(self.rewards)
         impulses = "1 impulse" if steps == 1 else f"{steps} impulses"
         return f"return {self.rewards.sum():.2f} in {impulses} and {self.trajectory.duration:.2f} s; {ending}"
@@ -113,11 +112,11 @@ class EpisodeStepper:
         self.over = bool(terminated or truncated)
 
     def so_far(self) -> Rollout:
-        success = bool(self._info.get("is_success"))
-        trajectory = replace(self._recorder.trajectory(), success=success if self.over else None)
+        success = bool(self._info.get("is_success")) if self.over else None
+        trajectory = replace(self._recorder.trajectory(), success=success)
         if trajectory.times[-1] != self._info["time"]:
             raise ValueError(_NOT_ONE_EPISODE)
-        return Rollout(trajectory, np.array(self.rewards), success)
+        return Rollout(trajectory, np.array(self.rewards))
 
 
 def play_episode(runner: PolicyRunner, seed: int, start: ArrayLike | None = None) -> Rollout:
@@ -136,7 +135,7 @@ def write_csv(episodes: Mapping[str, Rollout], path: Path) -> None:
     text = io.StringIO()
     writer = csv.writer(text)
     writer.writerow([*header, "command", "pattern"] if is_routine else header)
-    for label, (trajectory, rewards, _) in episodes.items():
+    for label, (trajectory, rewards) in episodes.items():
         if len(rewards) != len(trajectory.impulses):
             raise ValueError("A wrapper applies several impulses in one step, so a row has no reward. Leave it out.")
         of_steps = [np.append(0.0, column) for column in (trajectory.impulses, trajectory.offsets, rewards)]

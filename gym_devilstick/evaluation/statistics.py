@@ -39,9 +39,7 @@ def decimals_for(returns: Iterable[Estimate]) -> int:
 
 def estimate(samples: Array) -> Estimate:
     """Return the mean with the bootstrap's interval, which suits skewed samples. A few samples get Student's."""
-    if len(samples) < BOOTSTRAP_SAMPLES:
-        return student_estimate(samples)
-    return _bootstrap_estimate(samples, np.mean)
+    return student_estimate(samples) if len(samples) < BOOTSTRAP_SAMPLES else _bootstrap_estimate(samples, np.mean)
 
 
 def student_estimate(samples: Array) -> Estimate:

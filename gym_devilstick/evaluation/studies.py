@@ -166,17 +166,18 @@ def plot_basin(
     return grids
 
 
-def _range_of(name: str, on_orbit: float, setup: Setup) -> list[float]:
+def _range_of(name: str, on_orbit: float, setup: Setup) -> tuple[float, float]:
     """Return the lowest and the highest start for one state component."""
     params = setup.task.params
     if name == "omega":
         peak_spin = math.copysign(params.peak_spin, on_orbit)
-        return sorted((MIN_SPIN * peak_spin, MAX_SPIN / 2 * peak_spin))
+        low, high = sorted((MIN_SPIN * peak_spin, MAX_SPIN / 2 * peak_spin))
+        return low, high
     if name == "theta" and setup.task.settings.has_patterns:
         raise ValueError("A pattern can start only at its own angles. Choose another component than theta.")
     position, speed = 1.5 * params.radius, params.radius * params.peak_spin
     half_width = {"hx": position, "hy": position, "theta": math.pi, "vx": speed, "vy": speed}[name]
-    return [on_orbit - half_width, on_orbit + half_width]
+    return on_orbit - half_width, on_orbit + half_width
 
 
 def _draw_basins(
@@ -240,7 +241,7 @@ def plot_sensitivity(
             axes = curves.figure.subplots()
             _draw_curves(axes, curves, value_array, argument)
             if setup.max_return is not None:  # a user's own reward may be negative
-                axes.set_ylim(bottom=0)
+                axes.set_ylim(0, 1.04 * axes.get_ylim()[1])
             axes.set_title(f"{_title(setup)}: {len(seeds)} shared episodes a point", wrap=True)
     _raise_errors(errors)
     return curves

@@ -143,10 +143,8 @@ def parse_name(source: object) -> tuple[str, str | None] | None:
     name, at_sign, task = canonical_name(source).partition("@")
     if name not in NAMES:
         return None
-    if not at_sign:
-        return name, None
     ids = {short: env_id for env_id, short in SHORT_NAMES.items()}
-    return name, ids[check_choice("task", task, ids)]
+    return name, ids[check_choice("task", task, ids)] if at_sign else None
 
 
 def agent_file(name_or_path: PathLike, env: AnyEnv) -> Path:
