@@ -145,14 +145,8 @@ class ErrorFeedback:
         impulse_scale = task.input_scales[0].item()
         asked_impulse = actions[:, 0] * impulse_scale + task.input_centre[0].item()
         inertia = task.parameters.inertia * inertia_scale
-        impulse, offset = inputs_for_spin(
-            self._constants,
-            hit_of(aim, pose.motion.spin),
-            asked_impulse,
-            spin_factor,
-            inertia,
-            task.settings.shows_target,
-        )
+        hit = hit_of(aim, pose.motion.spin)
+        impulse, offset = inputs_for_spin(self._constants, hit, asked_impulse, spin_factor, inertia)
         impulse_action = actions[:, 0] + (impulse - asked_impulse) / impulse_scale
         return cast(Array, xp.clip(xp.stack([impulse_action, offset / task.max_offset], axis=-1), -1, 1))
 

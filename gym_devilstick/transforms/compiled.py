@@ -43,7 +43,7 @@ _INLINE = {**OPTIONS, "forceinline": True, "fastmath": {"contract"}}
 overload(orbit_error.exp, jit_options=_INLINE, strict=False)(lambda value: _exp)
 overload(cos_and_sin, jit_options=_INLINE, strict=False)(lambda angle: lambda angle: (np.cos(angle), np.sin(angle)))
 
-_CONSTANTS = orbit_error.Constants._make([*[0.0] * 7, prediction_model.Limits._make([0.0] * 6)])
+_CONSTANTS = orbit_error.Constants._make([*[0.0] * 7, False, prediction_model.Limits._make([0.0] * 6)])
 _STICK = (0.0,) * ERROR_SIZE
 _TARGET = (0.0,) * len(TARGET_GOAL)
 _HIT = Hit(0.0, 0.0, 0.0, 0.0, 0.0)
@@ -100,7 +100,9 @@ def _observe_kernel(goal_size: int, shows_target: bool, delay: int) -> Callable[
 
 
 @cache
-def _act_kernel(asks_for_spin: bool, shows_target: bool) -> Callable[..., int]:
+def _act_kernel(asks_for_spin: bool) -> Callable[..., int]:
+    inner_action = orbit_error.action_for_spin if asks_for_spin else orbit_error.corrected_action
+
     def act(numbers: Typed, scale: float, hits: Typed, actions: Typed, inner_actions: Typed) -> int:
         constants = load(_CONSTANTS, numbers, 0)
         size = len(actions)
@@ -108,15 +110,13 @@ def _act_kernel(asks_for_spin: bool, shows_target: bool) -> Callable[..., int]:
         for env in range(size):
             hit = load(_HIT, hits, _HIT_SIZE * env)
             first, second = load((0.0, 0.0), actions, 2 * env)
-            impulse, offset = orbit_error.corrected_action(
-                constants, hit, (first, second), scale, asks_for_spin, shows_target
-            )
+            impulse, offset = inner_action(constants, hit, (first, second), scale)
             impulse = impulse if abs(first) < math.inf else first
             offset = offset if abs(second) < math.inf else second
             store(inner_actions, 2 * env, (impulse, offset))
         return 0
 
-    return _compile(act, asks_for_spin, shows_target)
+    return _compile(act, asks_for_spin)
 
 
 class _CompiledOrbitError:
@@ -125,8 +125,8 @@ class _CompiledOrbitError:
         # With unsigned rows, numba need not check for negative indices.
         self._task = np.array(tree_leaves(transform.constants)), task.table, task.target.first_rows.astype(np.uint64)
         self._scale = transform.scale
-        self._observe_variant = (len(task.goal_names), transform.shows_target, transform.delay)
-        self._act_variant = (transform.asks_for_spin, transform.shows_target)
+        self._observe_variant = (len(task.goal_names), task.settings.shows_target, transform.delay)
+        self._asks_for_spin = transform.asks_for_spin
         self._seen_width = transform.observation_space.shape[0]
 
     def observe(self, observations: Batch, memory: Memory) -> tuple[Batch, Memory]:
@@ -140,15 +140,18 @@ class _CompiledOrbitError:
 
     def act(self, actions: Batch, memory: Memory) -> tuple[Batch, Memory]:
         actions, inner_actions = np.ascontiguousarray(actions), np.empty(actions.shape, _FLOAT32)
-        _act_kernel(*self._act_variant)(self._task[0], self._scale, memory[0], actions, inner_actions)
+        _act_kernel(self._asks_for_spin)(self._task[0], self._scale, memory[0], actions, inner_actions)
         return inner_actions, memory
 
 
 @cache
 def _history_kernel(width: int, action_size: int) -> Callable[..., int]:
-    def extend(limits: Typed, observations: Typed, actions: Typed, last_seen: Typed, seen: Typed) -> int:
+    def extend(limits: Typed, observations: Typed, actions: Typed, last_seen: Typed, seen: Typed, kept: Typed) -> int:
+        if observations.shape != (len(seen), width):
+            return 0
         # One long copy shifts all rows at once. What spills into the next row is then overwritten.
-        shifted, source = seen.reshape(-1)[width + action_size :], last_seen.reshape(-1)
+        flat, source, kept = seen.reshape(-1), last_seen.reshape(-1), kept.reshape(-1)
+        shifted = flat[width + action_size :]
         for index in range(len(shifted)):
             shifted[index] = source[index]
         for env in range(len(seen)):
@@ -156,7 +159,9 @@ def _history_kernel(width: int, action_size: int) -> Callable[..., int]:
                 seen[env, index] = observations[env, index]
             for index in range(action_size):
                 seen[env, width + index] = clip(actions[env, index], limits[0, index], limits[1, index])
-        return 0
+        for index in range(len(flat)):  # on some processors, NumPy's copy can take ten times as long
+            kept[index] = flat[index]
+        return 1
 
     return _compile(extend, width, action_size)
 
@@ -170,15 +175,14 @@ class _CompiledHistory:
 
     def observe(self, observations: Batch, memory: Memory) -> tuple[Batch, Memory]:
         last_seen, actions = memory
-        if observations.shape != (len(actions), self._variant[0]):  # the kernel would read beyond their end
-            raise ValueError(f"The env's observations have the shape {observations.shape}, which is not their space's.")
         seen: Batch = np.empty(last_seen.shape, _FLOAT32)
-        observations = np.ascontiguousarray(observations, _FLOAT32)
-        _history_kernel(*self._variant)(self._limits, observations, actions, last_seen, seen)
-        return seen, (seen.copy(), actions)
+        kept: Batch = np.empty(last_seen.shape, _FLOAT32)
+        if not _history_kernel(*self._variant)(self._limits, observations, actions, last_seen, seen, kept):
+            raise ValueError(f"The env's observations have the shape {observations.shape}, which is not their space's.")
+        return seen, (kept, actions)
 
     def act(self, actions: Batch, memory: Memory) -> tuple[Batch, Memory]:
-        return actions, (memory[0], actions.astype(_FLOAT32, order="C"))
+        return actions, (memory[0], actions.copy())
 
 
 def compiled_version(transform: Transform) -> _CompiledHistory | _CompiledOrbitError | None:

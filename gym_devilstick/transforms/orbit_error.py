@@ -61,6 +61,7 @@ class Constants(NamedTuple):
     inertia: float
     gravity: float
     shortest_flight: float
+    shows_target: bool
     limits: Limits
 
 
@@ -68,7 +69,8 @@ def constants_of(task: Task) -> Constants:
     radius, spin, stick = task.params.radius, task.params.peak_spin, task.parameters
     shortest_flight = 1.001 * task.params.min_flight_time  # with room for rounding errors
     scales = 1 / radius, 1 / (radius * spin), 1 / spin
-    return Constants(*scales, stick.mass, stick.inertia, stick.gravity, shortest_flight, limits_of(task))
+    physics = stick.mass, stick.inertia, stick.gravity
+    return Constants(*scales, *physics, shortest_flight, task.settings.shows_target, limits_of(task))
 
 
 class Hit(NamedTuple):
@@ -139,34 +141,34 @@ def hit_after_delay(table: OrbitTable, row: Index, impulse_count: Real, delay: i
     return Hit(hit.impulse, hit.offset, hit.spin, row_at(table, hit.next_row).spin, hit.turn)
 
 
-def inputs_for_spin(
-    constants: Constants, hit: Hit, impulse: Any, spin_factor: Real, inertia: Real, raises_impulse: bool
-) -> tuple[Real, Real]:
-    """Return the (I, r) that give `spin_factor` times the orbit's next ω. The caller clips them to their limits.
+def inputs_for_spin(constants: Constants, hit: Hit, impulse: Any, factor: Real, inertia: Real) -> tuple[Real, Real]:
+    """Return the (I, r) that give `factor` times the orbit's next ω. The caller clips them to their limits.
 
     If the goal is a target, a weak impulse is raised until r is within its limit. A change of pattern may reverse a
     fast spin, and a hit that does so only in part drops the stick. The agents of other tasks have learnt without this.
     """
     fastest = fastest_spin(hit.turn, hit.next_spin, constants.shortest_flight)
-    next_spin: Any = clip(hit.next_spin * spin_factor, -fastest, fastest)
-    if raises_impulse:
+    next_spin: Any = clip(hit.next_spin * factor, -fastest, fastest)
+    if constants.shows_target:
         weakest = inertia * abs(next_spin - hit.spin) * (1 / constants.limits.max_offset)
         impulse = where(abs(impulse) < weakest, where(impulse < 0, -weakest, weakest), impulse)
     return impulse, offset_for_spin(impulse, hit.spin, next_spin, inertia)
 
 
-def corrected_action(
-    constants: Constants, hit: Hit, action: Sequence[Real], scale: float, asks_for_spin: bool, raises_impulse: bool
-) -> tuple[Real, Real]:
+def corrected_action(constants: Constants, hit: Hit, action: Sequence[Real], scale: float) -> tuple[Real, Real]:
     """Return the env's action for the two numbers of the agent's."""
-    first, second = action
     limits = constants.limits
-    impulse = add_correction(hit.impulse, first, scale, limits.min_impulse, limits.max_impulse)
-    if asks_for_spin:
-        spin_factor = exp(SPIN_GAIN * scale * clip(second, -1.0, 1.0))
-        impulse, offset = inputs_for_spin(constants, hit, impulse, spin_factor, constants.inertia, raises_impulse)
-    else:
-        offset = add_correction(hit.offset, second, scale, -limits.max_offset, limits.max_offset)
+    impulse = add_correction(hit.impulse, action[0], scale, limits.min_impulse, limits.max_impulse)
+    offset = add_correction(hit.offset, action[1], scale, -limits.max_offset, limits.max_offset)
+    return action_of(limits, impulse, offset)
+
+
+def action_for_spin(constants: Constants, hit: Hit, action: Sequence[Real], scale: float) -> tuple[Real, Real]:
+    """The same with `spin_action`."""
+    limits = constants.limits
+    impulse = add_correction(hit.impulse, action[0], scale, limits.min_impulse, limits.max_impulse)
+    spin_factor = exp(SPIN_GAIN * scale * clip(action[1], -1.0, 1.0))
+    impulse, offset = inputs_for_spin(constants, hit, impulse, spin_factor, constants.inertia)
     return action_of(limits, impulse, offset)
 
 
@@ -193,12 +195,12 @@ class _OrbitTransform(Transform):
         if wrapper_checks.changes_observations(inner) or wrapper_checks.changes_actions(inner):
             raise ValueError(ALREADY_CHANGED)
         self.constants = constants_of(self.task)
-        self.shows_target = self.task.settings.shows_target
+        self._inner_action = action_for_spin if self.asks_for_spin else corrected_action
 
         high = np.full(self._size + goal_feature_count(self.task), ERROR_LIMIT, np.float32)
         high[5:7] = 1  # cos θ and sin θ
         low = -high
-        if not self.shows_target:
+        if not self.constants.shows_target:
             low[self._size :], high[self._size :] = 0, 1
         self._low, self._high = low[None], high[None]
         self.observation_space = wrapper_observations(low, high, self.observation_space, self.name, self.arguments)
@@ -211,15 +213,14 @@ class _OrbitTransform(Transform):
         is_plain = looks_plain(cos, sin)
         if is_plain is not True and not np.all(is_plain):
             raise ValueError(ALREADY_CHANGED)
-        return target_features(self.constants, goal, cos, sin) if self.shows_target else tuple(goal)
+        return target_features(self.constants, goal, cos, sin) if self.constants.shows_target else tuple(goal)
 
     def _to_batch(self, features: tuple[Real, ...]) -> Batch:
         return np.minimum(np.maximum(from_columns(features, np.float32), self._low), self._high)
 
     def act(self, actions: Batch, memory: Memory) -> tuple[Batch, Memory]:
-        hit, action = Hit(*columns(memory[0])), columns(actions)
-        inner = corrected_action(self.constants, hit, action, self.scale, self.asks_for_spin, self.shows_target)
-        return from_columns(inner, np.float32), memory
+        inner_actions = self._inner_action(self.constants, Hit(*columns(memory[0])), columns(actions), self.scale)
+        return from_columns(inner_actions, np.float32), memory
 
     def replace_last_action(self, applied: Batch, memory: Memory) -> tuple[Batch | None, Memory]:
         limits = self.constants.limits
@@ -249,7 +250,9 @@ class OrbitErrorTransform(_OrbitTransform):
 
     def _look_up(self, cos: Real, sin: Real, goal: list[Real]) -> tuple[Aim, tuple[Real, ...], OrbitTable, Index]:
         goal_features = self._goal_features(cos, sin, goal)
-        if self.shows_target:  # this needs no table, so an agent can play patterns that its task does not have
+        if (
+            self.constants.shows_target
+        ):  # this needs no table, so an agent can play patterns that its task does not have
             return aim_of_goal(self.task.parameters, goal, cos, sin), goal_features, None, None
         table, rows = find_rows(self.task, cos, sin, goal)
         return aim_at_rows(table, rows, cos, sin), goal_features, table, rows
@@ -279,8 +282,7 @@ class OrbitErrorTransform(_OrbitTransform):
         return seen, (hit, impulse_count + 1)
 
     def act_one(self, action: list[float], memory: Any) -> tuple[Batch, Any]:
-        numbers = corrected_action(self.constants, memory[0], action, self.scale, self.asks_for_spin, self.shows_target)
-        return np.array(numbers, np.float32), memory
+        return np.array(self._inner_action(self.constants, memory[0], action, self.scale), np.float32), memory
 
 
 class OrbitEstimateTransform(_OrbitTransform):
