@@ -100,6 +100,8 @@ def holds_many(value: object) -> bool:
 
 def as_real_array(name: str, value: object) -> Array:
     """Return `value` as a float64 array."""
+    if isinstance(value, range):  # NumPy would fill the memory with a huge one
+        check_length(name, value, 10**7)
     try:
         array = np.asarray(value)
     except (ValueError, TypeError, RuntimeError):

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from helpers import PROPELLER, ROBUST, SHORT, play
 
-from gym_devilstick import evaluate
+from gym_devilstick import evaluate, plot_sensitivity
 from gym_devilstick.baselines import ICPM, LQR, AdaptiveLQR
 from gym_devilstick.envs import Failure
 from gym_devilstick.evaluation import Report
@@ -143,3 +143,8 @@ def test_scores_do_not_depend_on_the_size_of_the_stick():
     usual = evaluate(["dvhc", "icpm", "lqr", "ppo"], episodes=20)
     other = evaluate(list(usual.returns), episodes=20, env_kwargs={"mass": 0.3, "length": 0.8})
     np.testing.assert_allclose(list(other.returns.values()), list(usual.returns.values()), atol=1e-3)
+
+
+def test_a_huge_range_is_refused_before_it_is_read():
+    with pytest.raises(ValueError, match="values may have at most"):
+        plot_sensitivity("lqr", argument="gravity", values=range(10**7 + 1))

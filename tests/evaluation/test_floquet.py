@@ -9,9 +9,8 @@ from helpers import BACK_AND_FORTH, ELLIPSE, PROPELLER, ROBUST, ROUGH
 
 from gym_devilstick import floquet_multipliers, model
 from gym_devilstick.baselines import ICPM, LQR
-from gym_devilstick.wrappers import History
 from gym_devilstick.evaluation import Wrapped
-from gym_devilstick.wrappers import OrbitRelative
+from gym_devilstick.wrappers import History, OrbitRelative
 
 pytestmark = pytest.mark.filterwarnings("error")
 TASKS = [{}, {"mass": 2, "radius": 0.3, "target_speed": 15}, {"pattern": "flip"}, {"pattern": ELLIPSE}]

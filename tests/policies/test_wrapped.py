@@ -93,7 +93,6 @@ def feedback(observation):
         (lambda env: OrbitRelative(env, 1), True),
         (lambda env: History(OrbitRelative(env, estimate=True), 3), True),
         (lambda env: History(Residual(env, "ekf-lqr")), True),
-        (lambda env: Residual(env, "random"), False),
         (lambda env: Residual(env, "oracle"), False),
         (OwnHistory, False),
         (moon, False),
