@@ -60,4 +60,5 @@ nav:
       - baselines/README.md
       - The paper's numbers: baselines/paper/values.md
       - docs/performance.md
+  - CHANGELOG.md
   - docs/contributing.md

@@ -8,7 +8,7 @@ from mkdocs.structure.files import File, Files
 from nbconvert import MarkdownExporter
 
 ROOT = Path(__file__).parent.parent
-PATTERNS = ("README.md", "LICENSE", "docs/*.*", "agents/**/*.*", "baselines/**/*.*")
+PATTERNS = ("README.md", "CHANGELOG.md", "LICENSE", "docs/*.*", "agents/**/*.*", "baselines/**/*.*")
 
 
 def on_files(files, config):
@@ -23,7 +23,6 @@ def on_files(files, config):
 def _tutorial_files(config):
     """Return the tutorial as a page, with the outputs that are stored in the notebook, and its pictures."""
     markdown, resources = MarkdownExporter().from_filename(ROOT / "docs" / "tutorial.ipynb")
-    markdown = re.sub(r'<table class="[^"]*">', "<table>", markdown)  # the theme styles only tables without a class
     markdown += '\n\nTo run it yourself, <a href="tutorial.ipynb" download>download the notebook</a>.\n'
     contents = {"tutorial.md": markdown, **resources["outputs"]}
     return [File.generated(config, f"docs/{name}", content=content) for name, content in contents.items()]
