@@ -24,6 +24,8 @@ from gym_devilstick.envs.types import Env
 from gym_devilstick.envs.wrapper_checks import changes_actions
 from gym_devilstick.evaluation.comparison import choose_env, resolve_policies
 from gym_devilstick.evaluation.episodes import PolicyRunner, episode_seeds, play_batch
+from gym_devilstick.model import linearize
+from gym_devilstick.model.parameters import REDUCED
 from gym_devilstick.transforms import Batch
 from gym_devilstick.utils.files import writable_folder
 from gym_devilstick.utils.imports import require_extra
@@ -116,18 +118,20 @@ def _staged(root: Path, dataset_id: str) -> Iterator[None]:
                 description.rename(target)
 
 
-def _unit_disturbance(task: Task) -> Array:
-    """Return the normalised errors of I and of r that each move the stick by 1 in the distance d, at a typical hit."""
-    _, _, speed, _, spin = task.error_scales
-    impulse = np.mean([np.abs(orbit.impulses).mean() for orbit in task.orbits])
-    return np.asarray([task.parameters.mass * speed, task.parameters.inertia * spin / impulse] / task.input_scales)
+def _sensitivity(task: Task) -> Array:
+    """Return how far a normalised error of I, and one of r, moves the stick in a flight: the root mean square of d."""
+    effects = []
+    for orbit in task.orbits:
+        _, b = linearize(task.parameters, orbit.states, orbit.impulses, orbit.offsets, orbit.step_angles)
+        effects.extend(np.sum((b[:, REDUCED] / task.error_scales[:, None]) ** 2, axis=1))
+    return np.asarray(np.sqrt(np.mean(effects, axis=0)) * task.input_scales)
 
 
 def _noise_adder(env: Env, noise: float, seed: int) -> Callable[[Batch], Batch]:
     space = require_box(env.action_space)
     deviation = noise * (space.high - space.low) / 2
     if not changes_actions(env):
-        deviation *= _unit_disturbance(task_of(env)) / _unit_disturbance(Task({}))
+        deviation *= _sensitivity(Task({})) / _sensitivity(task_of(env))
     generator = np.random.default_rng(seed)
 
     def add_noise(actions: Batch) -> Batch:

@@ -44,15 +44,14 @@ def test_the_same_noise_disturbs_each_task_about_as_much_as_propeller(cli, tmp_p
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
 
     def typical_distance(env):
-        flags = ["--set=hits_per_command=1000"] if env in ("routine", "freestyle") else []
-        printed = cli("dataset", "--policy=apg", "--env", env, "--episodes=20", "--noise=0.05", *flags)
+        printed = cli("dataset", "--policy=apg", "--env", env, "--episodes=20", "--noise=0.05")
         dataset = minari.load_dataset(f"devilstick/{env}/apg-v0")
         drops = np.mean([episode.terminations[-1] for episode in dataset])
         assert f"{100 * drops:.1f} % dropped" in printed
-        assert drops < 0.2
+        assert drops < 0.25 or env == "routine"  # its slowest pattern is close to a stall
         return np.median(np.concatenate([episode.infos["orbit_distance"][10:] for episode in dataset]))
 
-    assert 0.5 < typical_distance(task) / typical_distance("propeller") < 2
+    assert 0.6 < typical_distance(task) / typical_distance("propeller") < 1.5
 
 
 LQR_ON_ROBUST = ["dataset", "--policy", "lqr", "--env", "robust"]

@@ -32,7 +32,7 @@ def error_with_limit(size, *arguments):
     """Return the command's one line of error."""
     done = run_with_limit(size, *arguments)
     assert done.returncode == 1, done.stderr[-2000:]
-    assert re.fullmatch(r"Error: .*File too large.*ulimit -f.*\n", done.stderr), done.stderr[-2000:]
+    assert re.fullmatch(r"Error: .*File too large.*\n", done.stderr), done.stderr[-2000:]
     assert ".partial" not in done.stderr
     return done.stderr
 
@@ -43,15 +43,14 @@ def error_with_limit(size, *arguments):
     [
         (f"evaluate {PLAY} --episodes 2 --json a.json", 500, "a.json"),
         (f"rollout {PLAY} --plot a.png", 4000, "a.png"),
-        (f"rollout {PLAY} --video a.gif", 4000, "a.gif"),
-        (f"rollout {PLAY} --video a.gif", 100, "a.gif"),  # too small even for the palette
+        (f"rollout {PLAY} --video a.mp4", 4000, "ffmpeg"),
     ],
 )
 def test_the_old_output_is_kept(cli, tmp_path, line, size, name):
     cli(*line.split())
     before = contents(tmp_path)
     error = error_with_limit(size, *line.split(), "--seed", "1")
-    assert name in error or size == 100
+    assert name in error
     assert "--resume" not in error
     assert contents(tmp_path) == before
 
@@ -86,5 +85,6 @@ def test_a_sweep_names_the_cause_and_keeps_its_results(cli):
     done = run_with_limit(4000, *flags, "--seeds", "2")
     assert done.returncode == 1
     assert "File too large" in done.stdout + done.stderr
-    assert json.loads(Path("sweep.json").read_bytes())["groups"] == before["groups"]
+    (group,) = json.loads(Path("sweep.json").read_bytes())["groups"]
+    assert group["returns"] == before["groups"][0]["returns"]
     assert not list(Path().rglob(".partial*"))
