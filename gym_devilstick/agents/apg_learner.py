@@ -1,7 +1,5 @@
 """Analytic policy gradient: truncated backpropagation through time, through the env's own step function."""
 
-from __future__ import annotations
-
 import math
 from functools import partial
 from itertools import pairwise
@@ -14,7 +12,7 @@ import numpy as np
 import optax
 
 from gym_devilstick.agents.config import Parent, RunConfig
-from gym_devilstick.agents.reporter import Reporter
+from gym_devilstick.agents.reporter import LogScalars, diverged
 from gym_devilstick.jax.env import Env, State
 from gym_devilstick.mdp.state import Motion
 from gym_devilstick.mdp.step import REWARD_WIDTH
@@ -67,10 +65,6 @@ def _damp_gradient(values: Value, discount: jax.Array) -> Value:
     return values
 
 
-def _damp_gradient_forward(values: Value, discount: jax.Array) -> tuple[Value, jax.Array]:
-    return values, discount
-
-
 def _damp_gradient_backward(discount: jax.Array, gradient: Value) -> tuple[Value, None]:
     squared_norms = sum(jnp.sum(leaf.reshape(len(leaf), -1) ** 2, axis=1) for leaf in jax.tree.leaves(gradient))
     norms = jnp.sqrt(squared_norms)
@@ -78,7 +72,7 @@ def _damp_gradient_backward(discount: jax.Array, gradient: Value) -> tuple[Value
     return jax.tree.map(lambda leaf: (leaf.T * scales).T, gradient), None
 
 
-_damp_gradient.defvjp(_damp_gradient_forward, _damp_gradient_backward)
+_damp_gradient.defvjp(lambda values, discount: (values, discount), _damp_gradient_backward)
 
 
 def _initial_layers(config: RunConfig) -> Layers:
@@ -130,7 +124,7 @@ class APGLearner:
     def start_from(self, parent: Parent) -> None:
         self._layers = parent.agent.layers
 
-    def learn_until(self, end: int, reporter: Reporter | None) -> int:
+    def learn_until(self, end: int, log: LogScalars) -> int:
         """Train until `steps` reaches `end`, and return how many sticks were dropped."""
         drops = 0
         rollout_size = self._config.rollout_size
@@ -142,12 +136,10 @@ class APGLearner:
             state = self._compiled_run_updates(state, stage_start, start, stop)
             loss, gradient_norm = np.asarray(state.metric_sums) / (stop - start)
             if not (math.isfinite(loss) and math.isfinite(gradient_norm)):
-                raise FloatingPointError("the gradient is no longer finite")
+                raise diverged(end, "the gradient is no longer finite")
             if gradient_norm < 1e-9:
-                raise FloatingPointError("the gradient has vanished, because every action is at its limit")
-            if reporter is not None:
-                reporter.record_scalars({"train/loss": loss, "train/gradient_norm": gradient_norm}, stop * rollout_size)
-                reporter.set_steps(stop * rollout_size)
+                raise diverged(end, "the gradient has vanished, because every action is at its limit")
+            log({"train/loss": loss, "train/gradient_norm": gradient_norm}, stop * rollout_size)
             drops += int(state.drops)
         self._layers = jax.tree.map(np.asarray, state.layers)
         self.steps = end
@@ -267,6 +259,6 @@ class APGLearner:
         write_arrays(path, header, named_arrays(self._layers))
 
     def load(self, path: Path, steps: int, _updates: int) -> None:
-        _, arrays = read_arrays(path, "is damaged.")
+        _, arrays = read_arrays(path)
         self._layers = layers_from(arrays)
         self.steps = steps

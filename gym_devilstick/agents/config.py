@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import platform
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from importlib import metadata
@@ -13,15 +12,16 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from gym_devilstick._version import __version__
-from gym_devilstick.agents.recipes import ALGORITHMS, OBSERVATIONS, check_hyperparameters, recipe_settings
+from gym_devilstick.agents.recipes import ALGORITHMS, check_hyperparameters, name_hyperparameters, recipe_settings
 from gym_devilstick.baselines import BASELINES, canonical_name
 from gym_devilstick.envs import wrapper_checks
 from gym_devilstick.envs.making import EnvSource, describe_env, is_plain_id, merge_arguments, resolve_id, strip_module
 from gym_devilstick.envs.setup import Setup
 from gym_devilstick.envs.spaces import WrapperList
 from gym_devilstick.evaluation.episodes import episode_seeds
+from gym_devilstick.policies.compatibility import signature_difference
 from gym_devilstick.policies.load import agent_file, label_of, parse_name
-from gym_devilstick.policies.stored_agent import AgentDescription, StoredAgent, describe_agent
+from gym_devilstick.policies.stored_agent import PRETRAINED, AgentDescription, StoredAgent, describe_agent
 from gym_devilstick.registration import PROPELLER
 from gym_devilstick.utils.file_formats import CHECKPOINT, CONFIG, POLICY, Document, Format, to_json_values
 from gym_devilstick.utils.files import PathLike
@@ -29,7 +29,6 @@ from gym_devilstick.utils.validation import check_choice, check_integer
 
 FORMAT = Format("run", 5)
 HELD_OUT_SETS = ("test", "long", "classic")
-RESTART_ADVICE = "Restore it from a copy, or delete the checkpoint and resume to train again from the start."
 _LIBRARIES = ("gymnasium", "numpy", "numba", "stable-baselines3", "torch", "jax", "optax")
 _MIN_UPDATES = 20
 _MIN_MINIBATCHES = 4
@@ -76,7 +75,7 @@ class RunConfig:
         self.budget = self.budget and check_integer("steps", self.budget, 1, 10**12)
         self.episodes = len(episode_seeds(self.eval_seed, self.episodes))  # that checks both
         self.eval_seed = int(self.eval_seed)
-        self.algo = check_algorithm(self.algo)
+        self.algo = _check_algorithm(self.algo)
         if self.algo in ALGORITHMS:
             self.hyperparameters = check_hyperparameters(self.algo, self.hyperparameters)
         if self.residual is not None:
@@ -156,6 +155,13 @@ class RunConfig:
         network = (activation, output, observation_clip)
         return AgentDescription(*task, self.algo, steps, *network, self.wrappers, self.feedback)
 
+    def check_task(self, agent: StoredAgent, name: PathLike) -> None:
+        if difference := signature_difference(agent.description.signature, self.setup.task):
+            raise ValueError(
+                f"'{name}' was trained for another orbit or other action limits: {difference}. "
+                "Give the env the same ones, or train a new agent."
+            )
+
     def save(self, folder: Path) -> None:
         FORMAT.write(folder / CONFIG, asdict(self))
 
@@ -164,7 +170,7 @@ class RunConfig:
         return FORMAT.read(path, cls)
 
 
-def check_algorithm(name: object) -> str:
+def _check_algorithm(name: object) -> str:
     return str(name) if ":" in str(name) else check_choice("algo", canonical_name(str(name)), ALGORITHMS)
 
 
@@ -188,20 +194,20 @@ def make_config(given: Document, stored: Document | None = None) -> RunConfig:
             f"That run's env, {stored['own_env']}, came from a function, which a run folder cannot store. "
             "In Python, give it again, as in train(out, make_env, resume=True)."
         )
-    algo = given["algo"] = check_algorithm(given.get("algo", stored.get("algo", "ppo")))
-    check_same({"algo": stored.get("algo", algo)}, given, "That run or agent", "start a new run")
-    given["hyperparameters"] = _name_hyperparameters(algo, given)
+    settings: Document = {"env_id": PROPELLER, "algo": "ppo"} | stored | given
+    algo = _check_algorithm(settings["algo"])
+    check_same({"algo": _check_algorithm(stored.get("algo", algo))}, {"algo": algo}, "That agent", "start a new run")
+    setup = Setup(settings["env_id"], merge_arguments(stored.get("env_kwargs"), given.get("env_kwargs")))
+    changes = name_hyperparameters(algo, given.get("hyperparameters", {}), settings.pop("observation", None))
+    chosen = stored.get("hyperparameters", {}) | changes
 
-    settings = _union({"env_id": PROPELLER, "curriculum": {}}, stored, given)
-    setup = Setup(settings["env_id"], settings["env_kwargs"])
-    needs_recipe = algo in ALGORITHMS and "steps" not in stored  # a stored run has its own copy
-    if needs_recipe:
+    tuned: Document = {"hyperparameters": {}, "curriculum": {}}
+    if "steps" in stored:  # a run has its own copy of the recipe, which suits only its task and its observation
+        _check_same_task(stored, setup, chosen)
+    elif algo in ALGORITHMS:
         default = "raw" if settings.get("residual") and algo != "apg" else "error"
-        observation = check_choice("observation", settings["hyperparameters"].get("observation", default), OBSERVATIONS)
-        tuned = recipe_settings(setup, algo, observation)
-        if setup.own_env and not is_plain_id(setup.source):
-            tuned["curriculum"] = {}  # a user's wrappers may depend on an episode's length, or on its start
-        settings = _union({"env_id": PROPELLER}, tuned, stored, given)
+        tuned = recipe_settings(setup, algo, chosen.get("observation", default))
+    settings = tuned | settings
 
     # An argument that the user gives applies in training too.
     curriculum = {name: value for name, value in settings["curriculum"].items() if name not in setup.given}
@@ -210,45 +216,28 @@ def make_config(given: Document, stored: Document | None = None) -> RunConfig:
     settings |= {
         "env_id": setup.env_id,
         "env_kwargs": setup.given,
+        "hyperparameters": tuned["hyperparameters"] | chosen,
         "curriculum": curriculum | _without_held_out_set(setup),
         "own_env": own_env if setup.own_env or by_function else None,
         "by_function": by_function,
         "versions": _versions(),
     }
-    if settings.get("parent") and "log_std_init" in given["hyperparameters"]:
+    if settings.get("parent") and "log_std_init" in changes:
         settings["resets_log_std"] = True
     config = RunConfig(**settings)
     config.setup = setup
     if algo in ALGORITHMS:
-        _check_can_train(config, given["hyperparameters"])
+        _check_can_train(config, changes)
         if config.budget is not None:
-            _fit_to_budget(config, stored.get("hyperparameters", {}) | given["hyperparameters"])
+            _fit_to_budget(config, chosen)
     return config
 
 
-def _union(*layers: Document) -> Document:
-    """Later settings replace earlier ones, also inside the env's arguments and the hyperparameters."""
-    settings: Document = {}
-    hyperparameters: Document = {}
-    for layer in layers:
-        settings |= layer
-        hyperparameters |= layer.get("hyperparameters", {})
-    env_kwargs = merge_arguments(*(layer.get("env_kwargs") for layer in layers))
-    return settings | {"env_kwargs": env_kwargs, "hyperparameters": hyperparameters}
-
-
-def _name_hyperparameters(algo: str, given: Document) -> Document:
-    """Return the given hyperparameters under their own names. The choice of the observation is one of them."""
-    names = list(ALGORITHMS[algo].model_fields) if algo in ALGORITHMS else []
-    named: Document = {}
-    choice = [("observation", given.pop("observation"))] if "observation" in given else []
-    for name, value in [*given.get("hyperparameters", {}).items(), *choice]:
-        own_name = check_choice(f"{algo} hyperparameter", str(name).replace("-", "_"), names)
-        own_value = value.lower() if isinstance(value, str) else value
-        if own_name in named and named[own_name] != own_value:
-            raise ValueError(f"{own_name} is given twice, as {named[own_name]} and {value}. Leave one out.")
-        named[own_name] = own_value
-    return named
+def _check_same_task(run: Document, setup: Setup, hyperparameters: Document) -> None:
+    fixed = {"observation": run["hyperparameters"].get("observation")}
+    if not run["by_function"] and setup.source != run["env_id"]:
+        fixed["env"] = resolve_id(strip_module(run["env_id"]))  # an edited file may have any name that --env takes
+    check_same(fixed, hyperparameters | {"env": strip_module(setup.env_id)}, "That run", "start a new run")
 
 
 def _without_held_out_set(setup: Setup) -> Document:
@@ -309,21 +298,8 @@ def _fit_to_budget(config: RunConfig, chosen: Document) -> None:
     config.steps -= config.steps % config.rollout_size
 
 
-@contextmanager
-def report_damaged_checkpoint(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except Exception as error:  # zipfile and torch raise many types of error
-        raise ValueError(f"'{path}' is damaged, or belongs to another run. {RESTART_ADVICE}") from error
-
-
 class Parent(NamedTuple):
-    """A trained agent that a run can start from.
-
-    Attributes:
-        name: The name of a pretrained agent, or the absolute path of the agent's file.
-        run: The run that has trained it, if the file is in that run's folder.
-    """
+    """A trained agent that a run can start from. It has a `run` if its file is in a run folder."""
 
     name: str
     path: Path
@@ -340,6 +316,24 @@ class Parent(NamedTuple):
         is_in_run = path.name == POLICY and path.with_name(CONFIG).exists()
         run = RunConfig.load(path.with_name(CONFIG)) if is_in_run else None
         return cls(label_of(name_or_path if parsed else path), path, StoredAgent.load(path), run)
+
+    @classmethod
+    def of(cls, config: RunConfig, folder: Path) -> Parent:
+        """Return the agent that the run in `folder` starts from. It may be a pretrained one of an earlier release."""
+        named = cls.load(str(config.parent), config.setup.source)
+        if named.path.parent == folder.resolve():
+            raise ValueError(f"A run cannot replace the one that it starts from, '{folder}'. Choose another --out.")
+        earlier = [cls.load(path, None) for path in sorted(PRETRAINED.glob(f"*/{named.path.name}"))]
+        for parent in [named, *earlier]:
+            if config.parent_digest in (None, parent.digest):
+                parent.check_fits(config)
+                return parent
+        raise ValueError(f"'{config.parent}' is no longer the agent that this run started from. Name one with --from.")
+
+    def check_fits(self, config: RunConfig) -> None:
+        network = {name: self.settings(None)[name] for name in ("algo", "residual")} | self.network()
+        check_same(network, config.settings(), f"The networks do not fit: '{self.name}'", "start without --from")
+        config.check_task(self.agent, self.name)
 
     @property
     def checkpoint(self) -> Path | None:
@@ -375,12 +369,9 @@ class Parent(NamedTuple):
         residual = dict(description.wrappers).get("Residual", {}).get("policy")
         settings: Document = {"algo": description.algo, "residual": residual, "hyperparameters": self.network()}
         task = asdict(self.run or description)
-        if source is None:
-            is_same_env = True
-        elif isinstance(source, str):
+        is_same_env = source is None or task.get("by_function")
+        if isinstance(source, str):
             is_same_env = strip_module(resolve_id(source)) == strip_module(description.env_id)
-        else:
-            is_same_env = task.get("by_function", False)
         if is_same_env:
             settings |= {name: task.get(name) for name in ("env_id", "env_kwargs", "own_env", "by_function")}
         return settings

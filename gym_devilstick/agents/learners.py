@@ -8,7 +8,7 @@ import textwrap
 import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, suppress
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, SupportsFloat, TypeAlias
 
 import gymnasium as gym
@@ -17,7 +17,7 @@ from gymnasium.vector import AutoresetMode, VectorWrapper
 
 from gym_devilstick.agents.config import HELD_OUT_SETS, RunConfig, make_config
 from gym_devilstick.agents.recipes import ALGORITHMS
-from gym_devilstick.agents.reporter import Progress, progress_bar_for
+from gym_devilstick.agents.reporter import Progress, with_bar
 from gym_devilstick.agents.training import make_learner, require_training, stage_ends
 from gym_devilstick.baselines import BASELINES, canonical_name
 from gym_devilstick.envs.making import (
@@ -31,14 +31,7 @@ from gym_devilstick.envs.making import (
 )
 from gym_devilstick.envs.types import Arguments, Env, Info, VectorEnv
 from gym_devilstick.envs.vector import parse_autoreset_mode
-from gym_devilstick.evaluation.comparison import (
-    baseline_returns,
-    describe_error,
-    inputs_by_label,
-    label_policies,
-    privileges_by_label,
-    resolve_policies,
-)
+from gym_devilstick.evaluation import comparison
 from gym_devilstick.evaluation.curve import Curve
 from gym_devilstick.evaluation.curves import LearningCurves
 from gym_devilstick.evaluation.episodes import episode_seeds, run_episodes
@@ -98,7 +91,7 @@ def compare_learners(
     if not training_seeds or len(set(training_seeds)) < len(training_seeds):
         raise ValueError(f"seeds must be a number, or a list of different seeds, not {seeds}.")
     runs: list[tuple[RunConfig, Any]] = []
-    for label, learner in label_policies(learners).items():  # type: ignore[arg-type]
+    for label, learner in comparison.label_policies(learners).items():  # type: ignore[arg-type]
         config = make_config(given | {"label": label, "algo": ":function" if callable(learner) else learner})
         function = learner if callable(learner) else find_learner(config)
         runs += [(replace(config, seed=seed), function) for seed in training_seeds]
@@ -109,17 +102,15 @@ def compare_learners(
     interrupted = "The comparison was interrupted before this run had finished."
     curves = [curve_of(run, Progress(), interrupted) for run, _ in runs]
     try:
-        with progress_bar_for(f"Comparing learners on {config.env_id}.", len(runs) * config.steps, progress_bar) as bar:
-            for index, (run, function) in enumerate(runs):
-                progress, failure = Progress(), None
-                try:
-                    for steps_taken in learn(run, function, progress):
-                        bar.update(bar.task_ids[0], completed=index * config.steps + steps_taken)
-                except Exception as error:  # a user's learner may raise anything, and the others must still run
-                    failure = describe_error(error)
-                curve = curves[index] = curve_of(run, progress, failure)
-                outcome = "failed" if failure else f"{curve.returns[-1]:.4g} after {curve.steps[-1]:,} steps"
-                bar.console.print(printable(f"{curve.name}: {outcome}"))
+        for index, (run, function) in enumerate(with_bar(runs, progress_bar)):
+            progress, failure = Progress(), None
+            try:
+                learn(run, function, progress, save=lambda: None)
+            except Exception as error:  # a user's learner may raise anything, and the others must still run
+                failure = comparison.describe_error(error)
+            curve = curves[index] = curve_of(run, progress, failure)
+            if progress_bar and not failure:
+                print(printable(f"{curve.name}: {curve.returns[-1]:.4g} after {curve.steps[-1]:,} steps"), flush=True)
     except KeyboardInterrupt:
         if all(curve.error for curve in curves):
             raise
@@ -146,7 +137,7 @@ def without_curves(config: RunConfig, reference: str | None = None) -> LearningC
     """Return a result that has only the controllers' returns, on the episodes that score this run."""
     setup = config.setup
     named = [] if reference is None else [check_choice("reference", canonical_name(str(reference)), BASELINES)]
-    controllers = baseline_returns(setup, episode_seeds(config.eval_seed, config.episodes), *named)
+    controllers = comparison.baseline_returns(setup, episode_seeds(config.eval_seed, config.episodes), *named)
     if named and named[0] not in controllers:
         raise ValueError(f"The controller {reference} cannot play in this env. Choose another reference.")
     chosen = next(iter([*named, *controllers]), None)
@@ -180,23 +171,20 @@ def describe_training(of_policy: str, config: RunConfig, training_arguments: Seq
     return "; ".join(filter(None, [of_policy, of_envs]))
 
 
-def learn(config: RunConfig, function: LearnerFunction | None, progress: Progress) -> Iterator[int]:
-    """Run a user's `function`, or else our algorithm. Add each score to `progress`, and then yield its steps."""
+def learn(config: RunConfig, function: LearnerFunction | None, progress: Progress, save: Callable[[], None]) -> None:
+    """Run a user's `function`, or else our algorithm. Add each score to `progress`, and then call `save`."""
     counter = _StepCounter(config.budget or config.steps)
-    policies = _our_policies(config, counter) if function is None else _users_policies(config, counter, function)
     try:
-        for policy in _policies_to_score(policies, counter):
+        for policy in _policies_to_score(_policies(config, function, counter), counter):
             counter.refusal = "A policy may not step the learner's envs while it is scored. It must use its own model."
-            runners = resolve_policies({config.name: policy}, config.setup, config.eval_seed)
-            returns = run_episodes(runners[config.name], episode_seeds(config.eval_seed, config.episodes)).returns
+            runners = comparison.resolve_policies({config.name: policy}, config.setup, config.eval_seed)
+            score = run_episodes(runners[config.name], episode_seeds(config.eval_seed, config.episodes)).returns.mean()
             counter.refusal = None
             if function is not None:
-                of_policy = policy_note(config.name, privileges_by_label(runners), inputs_by_label(runners))
-                progress.note = describe_training(of_policy, config, counter.training_arguments)
-            progress.evaluations.append(
-                {"steps": counter.steps, "drops": counter.drops, "return": float(returns.mean())}
-            )
-            yield counter.steps
+                given = comparison.privileges_by_label(runners), comparison.inputs_by_label(runners)
+                progress.note = describe_training(policy_note(config.name, *given), config, counter.training_arguments)
+            progress.evaluations.append({"steps": counter.steps, "drops": counter.drops, "return": float(score)})
+            save()
     except SystemExit as stop:  # it must fail this run, and not end the program
         error = RuntimeError(f"The learner called sys.exit({stop.code!r}). To end a run early, write `return`.")
         raise error.with_traceback(stop.__traceback__) from None
@@ -205,19 +193,17 @@ def learn(config: RunConfig, function: LearnerFunction | None, progress: Progres
     progress.finished = True
 
 
-def _our_policies(config: RunConfig, counter: _StepCounter) -> Policies:
-    learner = make_learner(config)
-    for end in stage_ends(config):
-        counter.drops += learner.learn_until(end, None)
-        counter.steps = end
-        yield StoredAgentPolicy(config.setup.task, learner.agent())
-
-
-def _users_policies(config: RunConfig, counter: _StepCounter, function: LearnerFunction) -> Policies:
-    policies = function(TrainingEnvs(config.setup.source, config.env_kwargs, config.curriculum, counter), config.seed)
-    if not isinstance(policies, Iterator):
+def _policies(config: RunConfig, function: LearnerFunction | None, counter: _StepCounter) -> Policies:
+    if function is None:
+        learner = make_learner(config)
+        for end in stage_ends(config):
+            counter.drops += learner.learn_until(end, log=lambda *_: None)
+            counter.steps = end
+            yield StoredAgentPolicy(config.setup.task, learner.agent())
+    elif isinstance(policies := function(TrainingEnvs(config, counter), config.seed), Iterator):
+        yield from policies
+    else:
         raise TypeError("The learner never yields. Write `yield policy` in it, and not `return policy`.")
-    yield from policies
 
 
 def _policies_to_score(policies: Policies, counter: _StepCounter) -> Iterator[object]:
@@ -254,10 +240,10 @@ class TrainingEnvs:
     result lists those that differ from the task's.
     """
 
-    def __init__(self, source: Any, env_kwargs: Arguments, curriculum: Arguments, counter: _StepCounter) -> None:
-        self._source = source
-        self._env_kwargs = env_kwargs
-        self._curriculum = curriculum
+    def __init__(self, config: RunConfig, counter: _StepCounter) -> None:
+        self._source: Any = config.setup.source
+        self._env_kwargs = config.env_kwargs
+        self._curriculum = config.curriculum
         self._counter = counter
 
     @property
@@ -304,16 +290,16 @@ class _BudgetSpentError(BaseException):
     """Stops a learner. It is no `Exception`, so a learner's own `except Exception` lets it through."""
 
 
+@dataclass
 class _StepCounter:
     """The steps and the drops in all envs of one run. While `refusal` holds a message, no step may be taken."""
 
-    def __init__(self, budget: int, refusal: str | None = None) -> None:
-        self.budget = budget
-        self.refusal = refusal
-        self.steps = 0
-        self.drops = 0
-        self.training_arguments: list[Arguments] = []
-        self._process = os.getpid()
+    budget: int
+    refusal: str | None = None
+    steps: int = 0
+    drops: int = 0
+    training_arguments: list[Arguments] = field(default_factory=list)
+    process: int = field(default_factory=os.getpid)
 
     def __deepcopy__(self, memo: object) -> _StepCounter:
         """A copy of an env shares the counter, so that its steps count too."""
@@ -322,11 +308,12 @@ class _StepCounter:
     def __reduce__(self) -> tuple[object, ...]:
         return _StepCounter, (0, _NOT_COUNTED)
 
-    def check_room(self, steps: int) -> None:
-        if self.refusal or os.getpid() != self._process:
+    def take(self, steps: int) -> None:
+        if self.refusal or os.getpid() != self.process:
             raise ValueError(self.refusal or _NOT_COUNTED)
         if self.steps + steps > self.budget:
             raise _BudgetSpentError
+        self.steps += steps
 
 
 class _CountSteps(gym.Wrapper[Any, Any, Any, Any]):
@@ -335,9 +322,8 @@ class _CountSteps(gym.Wrapper[Any, Any, Any, Any]):
         self._counter = counter
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, Info]:
-        self._counter.check_room(1)
+        self._counter.take(1)
         observation, reward, terminated, truncated, info = self.env.step(action)
-        self._counter.steps += 1
         self._counter.drops += int(terminated)
         return observation, reward, terminated, truncated, info
 
@@ -358,10 +344,8 @@ class _VectorCountSteps(VectorWrapper):  # type: ignore[type-arg,unused-ignore]
         return result
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, Info]:
-        steps = self.num_envs - int(self._will_reset.sum())
-        self._counter.check_room(steps)
+        self._counter.take(self.num_envs - int(self._will_reset.sum()))
         observations, rewards, terminated, truncated, info = self.env.step(actions)
-        self._counter.steps += steps
         self._counter.drops += int(terminated.sum())
         if self._resets_in_next_step:
             self._will_reset = terminated | truncated

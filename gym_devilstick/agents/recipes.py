@@ -1,18 +1,17 @@
 """Recipes: each algorithm's hyperparameters with their ranges and defaults, and the choice of a task's tuned values."""
 
-from __future__ import annotations
-
 from itertools import pairwise
 from typing import Annotated, Literal
 
-from pydantic import BaseModel, Field, ValidationError
+from pydantic import BaseModel, Field
 
 from gym_devilstick import registration as tasks
+from gym_devilstick.envs.making import is_plain_id
 from gym_devilstick.envs.setup import Setup
 from gym_devilstick.transforms import MAX_HISTORY, MAX_SCALE, MIN_SCALE, RESIDUAL_SCALE
-from gym_devilstick.utils.file_formats import Document, describe_invalid, to_json_values
+from gym_devilstick.utils.file_formats import Document, to_json_values, validate
+from gym_devilstick.utils.validation import check_choice
 
-OBSERVATIONS = ("raw", "error", "estimate")
 _MAX_WEIGHTS = 20_000_000
 _MAX_SAMPLES = 10_000_000
 _Share = Annotated[float, Field(ge=0, le=1)]
@@ -74,16 +73,23 @@ class _APG(_Common):
 ALGORITHMS: dict[str, type[_Common]] = {"ppo": _PPO, "sac": _SAC, "apg": _APG}
 
 
+def name_hyperparameters(algo: str, given: Document, observation: str | None) -> Document:
+    """Return the given hyperparameters under their own names. The choice of the observation is one of them."""
+    names = list(ALGORITHMS[algo].model_fields) if algo in ALGORITHMS else []
+    pairs = [*given.items(), *([] if observation is None else [("observation", observation)])]
+    named = {check_choice(f"{algo} hyperparameter", str(name).replace("-", "_"), names): value for name, value in pairs}
+    if len(named) < len(pairs):
+        raise ValueError(f"A hyperparameter is given twice, in {pairs}. Leave one out.")
+    return {name: value.lower() if isinstance(value, str) else value for name, value in named.items()}
+
+
 def check_hyperparameters(algo: str, hyperparameters: Document) -> Document:
     """Return all hyperparameters of an algorithm, with the defaults for those that are left out."""
     values = to_json_values(hyperparameters)
     for name, value in values.items():
         if isinstance(value, bool) and name != "spin_action":  # pydantic would take it for 0 or 1
             raise ValueError(f"The hyperparameter {name} cannot be {value}. Give a number.")
-    try:
-        checked = ALGORITHMS[algo](**values).model_dump()
-    except ValidationError as error:
-        raise ValueError(f"The hyperparameter {describe_invalid(error)}.") from None
+    checked = validate(ALGORITHMS[algo], values).model_dump()
     if sum(inputs * outputs for inputs, outputs in pairwise(checked["net_arch"])) > _MAX_WEIGHTS:
         raise ValueError(f"The network may have at most {_MAX_WEIGHTS:,} weights. Make net_arch smaller.")
     if checked["n_envs"] * checked.get("n_steps", 1) > _MAX_SAMPLES:
@@ -127,6 +133,7 @@ def recipe(task_id: str, algo: str, observation: str) -> tasks.Recipe:
 
 def recipe_settings(setup: Setup, algo: str, observation: str) -> Document:
     """Return the steps, the hyperparameters and the curriculum that are tuned for an env."""
+    observation = check_choice("observation", observation, ("raw", "error", "estimate"))
     tuned = recipe(task_of_recipe(setup), algo, observation)
     settings = setup.task.settings
     hyperparameters = dict(tuned.hyperparameters)
@@ -143,4 +150,6 @@ def recipe_settings(setup: Setup, algo: str, observation: str) -> Document:
         curriculum["max_episode_steps"] = tuned.episode_steps
         if tuned.easier_starts and settings.rest_start_probability > 0.5:
             curriculum["rest_start_probability"] = 0.5
+    if setup.own_env and not is_plain_id(setup.source):
+        curriculum = {}  # a user's wrappers may depend on an episode's length, or on its start
     return {"steps": tuned.steps, "hyperparameters": hyperparameters, "curriculum": curriculum}

@@ -1,9 +1,6 @@
 """PPO and SAC from Stable-Baselines3: building a model, training it, and saving its state."""
 
-from __future__ import annotations
-
 import io
-import numbers
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,18 +11,17 @@ import torch
 from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import KVWriter, Logger
-from stable_baselines3.common.running_mean_std import RunningMeanStd
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
-from gym_devilstick.agents.config import Parent, RunConfig, report_damaged_checkpoint
-from gym_devilstick.agents.reporter import Reporter
+from gym_devilstick.agents.config import Parent, RunConfig
+from gym_devilstick.agents.reporter import LogScalars, diverged
 from gym_devilstick.agents.vec_env import make_vec_env
 from gym_devilstick.envs.making import has_compiled_vector_env
 from gym_devilstick.envs.spaces import noted_wrappers
 from gym_devilstick.envs.types import VectorEnv
 from gym_devilstick.policies.stored_agent import StoredAgent, in_units_of
 from gym_devilstick.transforms import ERROR_LIMIT, add_wrappers
-from gym_devilstick.utils.file_formats import Document
+from gym_devilstick.utils.file_formats import Document, report_unreadable
 from gym_devilstick.utils.files import write_bytes
 
 # All other hyperparameters are arguments of the model's constructor.
@@ -81,6 +77,9 @@ class SB3Learner:
         seed = config.seed if seeded else None
         with _one_thread():
             self.model: Any = algorithm("MlpPolicy", self.env, policy_kwargs=network, seed=seed, device="cpu", **others)
+        self._statistics: dict[str, Any] = {"return": self.env.ret_rms}
+        if self.env.norm_obs:
+            self._statistics["observation"] = self.env.obs_rms
 
     @property
     def updates(self) -> int:
@@ -93,7 +92,7 @@ class SB3Learner:
     def start_from(self, parent: Parent) -> None:
         """Take the actor and the observation statistics from the agent, and the rest from its checkpoint, if any."""
         if parent.checkpoint is not None:
-            with report_damaged_checkpoint(parent.checkpoint):
+            with report_unreadable(parent.checkpoint):
                 state = torch.load(parent.checkpoint, weights_only=True)
                 self.model.policy.load_state_dict(state["parameters"]["policy"])
                 self._load_statistics(state)
@@ -104,12 +103,12 @@ class SB3Learner:
         for layer, (weight, bias) in zip(self._actor_layers(), agent.layers, strict=True):
             layer.load_state_dict({"weight": torch.tensor(weight), "bias": torch.tensor(bias)})
         if self.env.norm_obs:
-            statistics = self._statistics()["observation"]
+            statistics = self._statistics["observation"]
             statistics.mean = agent.mean.copy()
             statistics.var = np.maximum(agent.std**2 - self.env.epsilon, 0)
             statistics.count = max(statistics.count, agent.description.steps)
 
-    def learn_until(self, end: int, reporter: Reporter | None) -> int:
+    def learn_until(self, end: int, log: LogScalars) -> int:
         """Train until `steps` reaches `end`, and return how many sticks were dropped.
 
         The episodes are new, with a seed that depends only on the run's seed and its current step.
@@ -118,7 +117,7 @@ class SB3Learner:
         model.lr_schedule = lambda _: self._learning_rate()
         model.set_env(self.env, force_reset=True)
         model.set_random_seed(int(np.random.SeedSequence([self._config.seed, self.steps]).generate_state(1)[0]))
-        callback = _Callback(reporter, bootstraps=self._is_ppo)
+        callback = _Callback(log, bootstraps=self._is_ppo)
         log_interval = 10 if self._is_ppo else 50  # in rollouts, and in episodes
         model.set_logger(Logger(None, [callback]))
         try:
@@ -127,9 +126,9 @@ class SB3Learner:
         except ValueError as error:
             if "of distribution" not in str(error):  # torch.distributions says this when its parameters are NaN
                 raise
-            raise FloatingPointError("the policy's output is no longer finite") from error
+            raise diverged(end, "the policy's output is no longer finite") from error
         if not all(weights.isfinite().all() for weights in model.policy.parameters()):
-            raise FloatingPointError("the weights are no longer finite")
+            raise diverged(end, "the weights are no longer finite")
         return callback.drops
 
     def _learning_rate(self) -> float:
@@ -150,7 +149,6 @@ class SB3Learner:
         return layers
 
     def agent(self) -> StoredAgent:
-        """Return the current deterministic policy as plain arrays."""
         clip = self.env.clip_obs if self.env.norm_obs else ERROR_LIMIT
         activation = self._config.hyperparameters["activation"]
         description = self._config.describe(self.steps, activation, "clip" if self._is_ppo else "tanh", clip)
@@ -163,28 +161,20 @@ class SB3Learner:
         if not self.env.norm_obs:
             input_size = layers[0][0].shape[1]
             return StoredAgent(description, np.zeros(input_size), np.ones(input_size), layers)
-        statistics = self._statistics()["observation"]
+        statistics = self._statistics["observation"]
         return StoredAgent(description, statistics.mean.copy(), np.sqrt(statistics.var + self.env.epsilon), layers)
 
-    def _statistics(self) -> dict[str, RunningMeanStd]:
-        """Return the running statistics of `VecNormalize`."""
-        if not self.env.norm_obs:
-            return {"return": self.env.ret_rms}
-        assert isinstance(self.env.obs_rms, RunningMeanStd)
-        return {"observation": self.env.obs_rms, "return": self.env.ret_rms}
-
     def _load_statistics(self, state: Document) -> None:
-        for name, statistics in self._statistics().items():
+        for name, statistics in self._statistics.items():
             mean, variance, count = state["moments"][name]
             statistics.mean = mean.numpy()
             statistics.var = variance.numpy()
             statistics.count = float(count)
 
     def save(self, path: Path, header: str) -> None:
-        """Write everything that is needed to continue training, as tensors and JSON."""
         model = self.model
         state: Document = {"header": header, "parameters": model.get_parameters(), "moments": {}}
-        for name, statistics in self._statistics().items():
+        for name, statistics in self._statistics.items():
             moments = (statistics.mean, statistics.var, statistics.count)
             state["moments"][name] = [torch.tensor(np.asarray(moment)) for moment in moments]
         if not self._is_ppo:
@@ -214,21 +204,19 @@ class SB3Learner:
 
 
 class _Callback(BaseCallback, KVWriter):
-    """Counts the drops, and passes the model's steps and its logged values on to the reporter.
+    """Counts the drops, and passes the model's logged values on.
 
     If it `bootstraps`, it adds the discounted value of a truncated episode's last observation to its last reward. PPO
     does that itself, but calls the critic once for each episode, which takes a quarter of the training time.
     """
 
-    def __init__(self, reporter: Reporter | None, bootstraps: bool) -> None:
+    def __init__(self, log: LogScalars, bootstraps: bool) -> None:
         super().__init__()
         self.drops = 0
-        self._reporter = reporter
+        self._log = log
         self._bootstraps = bootstraps
 
     def _on_step(self) -> bool:
-        if self._reporter is not None and self.n_calls % 32 == 0:
-            self._reporter.set_steps(self.num_timesteps)
         infos = self.locals["infos"]
         ended = np.flatnonzero(self.locals["dones"])
         truncated = [index for index in ended if infos[index]["TimeLimit.truncated"]]
@@ -243,10 +231,5 @@ class _Callback(BaseCallback, KVWriter):
         return True
 
     def write(self, key_values: Document, key_excluded: dict[str, tuple[str, ...]], step: int = 0) -> None:
-        scalars = {
-            key: float(value)
-            for key, value in key_values.items()
-            if isinstance(value, numbers.Real) and "tensorboard" not in key_excluded[key]
-        }
-        if self._reporter is not None:
-            self._reporter.record_scalars(scalars, step)
+        shown = [key for key in key_values if "tensorboard" not in key_excluded[key]]
+        self._log({key: float(key_values[key]) for key in shown}, step)

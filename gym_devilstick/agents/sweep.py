@@ -16,7 +16,8 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, as_completed
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, replace
-from itertools import chain, count
+from itertools import count
+from operator import attrgetter
 from pathlib import Path
 from urllib.parse import quote
 
@@ -26,7 +27,7 @@ from gym_devilstick.agents.config import RunConfig, make_config
 from gym_devilstick.agents.learners import curve_of, describe_training, find_learner, learn, without_curves
 from gym_devilstick.agents.recipes import ALGORITHMS
 from gym_devilstick.agents.reporter import Progress
-from gym_devilstick.agents.training import holds_run, is_finished, lock_folder, stored_config, train
+from gym_devilstick.agents.training import files_of_run, is_finished, lock_folder, stored_config, train
 from gym_devilstick.envs.making import short_name
 from gym_devilstick.evaluation import curves
 from gym_devilstick.evaluation.comparison import describe_error, resolve_policies
@@ -46,8 +47,8 @@ _ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "PJRT_NPROC"
 Log = Callable[[str], None]
 Files = dict[str, bytes]
 """The content of each file of a run, by its path in the run folder."""
-Submit = Callable[[Path], Future[Files]]
-"""Starts to train the run in a folder. The result holds the files that must be copied into that folder."""
+Submit = Callable[[Path], Future[Files | None]]
+"""Starts to train the run in a folder. From a cluster, the result holds the files to copy into that folder."""
 
 
 @dataclass
@@ -127,7 +128,7 @@ def run_sweep(
     with lock_folder(out):
         sweep = _Sweep(out, log)
         folders = [sweep.add(request, config) for request, config in zip(requests, configs, strict=True)]
-        with _local_workers(workers) if scheduler is None else _dask_workers(scheduler) as submit:
+        with _workers(workers, scheduler) as submit:
             sweep.train(list(dict.fromkeys(folders)), submit)
         for path, config in run_of_file.items():
             results[path] = sweep.summary(config) if config.budget is None else sweep.learning_curves(config)
@@ -178,7 +179,7 @@ class _Sweep:
         folder = next(name for name in names if name not in taken) / f"seed-{config.seed}"
         if folder not in self.errors:
             with self._record_failure(folder):
-                holds_run(folder)  # raises if it has somebody else's files
+                files_of_run(folder)  # raises if it has somebody else's files
                 config.save(writable_folder(folder))
         self.runs[folder] = config
         return folder
@@ -197,10 +198,8 @@ class _Sweep:
 
     def train(self, folders: Sequence[Path], submit: Submit) -> None:
         folder_of = {}
-        for folder in folders:
+        for folder in [folder for folder in folders if folder not in self.errors]:
             with self._record_failure(folder):
-                if folder in self.errors:
-                    continue
                 if is_finished(folder, self.runs[folder]):
                     self._log(f"skipped   {folder}: already finished")
                 else:
@@ -209,7 +208,9 @@ class _Sweep:
         for future in as_completed(folder_of):
             folder = folder_of.pop(future)  # this frees the memory of the run's files
             with self._record_failure(folder):
-                write_files(folder, future.result())
+                if files := future.result():
+                    with lock_folder(folder):
+                        write_files(folder, files)
                 if not is_finished(folder, self.runs[folder]):
                     raise RuntimeError("its process ended early, with status 0. Remove any call of exit from your code")
                 self._log(f"finished  {folder}")
@@ -223,10 +224,12 @@ class _Sweep:
                     progress_of[folder] = Progress()
                     if (folder / PROGRESS).exists():
                         progress_of[folder] = Progress.load(folder)
-        settings_of = {
-            folder: self.runs[folder].shared_settings | {"code": progress.code}
-            for folder, progress in progress_of.items()
-        }
+        settings_of = {}
+        for folder, progress in progress_of.items():
+            # The code of a run that has failed is not known. It counts in the last row that has its settings.
+            siblings = [each.code for other, each in progress_of.items() if other.parent == folder.parent and each.code]
+            code = siblings[-1] if siblings and folder in self.errors else progress.code
+            settings_of[folder] = self.runs[folder].shared_settings | {"code": code}
         rows: dict[tuple[str, str], dict[Path, Progress]] = {}
         for folder, own in settings_of.items():
             run = self.runs[folder]
@@ -259,10 +262,7 @@ class _Sweep:
 
     def learning_curves(self, latest: RunConfig) -> curves.LearningCurves:
         """Return the curves that have been scored on the same task and episodes as the `latest` request."""
-
-        def scoring(run: RunConfig) -> tuple[object, ...]:
-            return run.env_id, run.env_kwargs, run.episodes, run.eval_seed
-
+        scoring = attrgetter("env_id", "env_kwargs", "episodes", "eval_seed")
         comparable = [folder for folder, run in self.runs.items() if run.budget and scoring(run) == scoring(latest)]
         found = [
             replace(curve_of(self.runs[folder], progress, self.errors.get(folder)), learner=label)
@@ -278,16 +278,14 @@ def _differences(own: Document, others: Sequence[Document]) -> list[str]:
 
 
 @contextmanager
-def _local_workers(workers: int) -> Iterator[Submit]:
-    threads = ThreadPoolExecutor(check_integer("workers", workers, 1, 4096))  # each thread waits for one process
-    try:
-        yield lambda folder: threads.submit(run_locally, folder)
-    finally:
-        threads.shutdown(wait=False, cancel_futures=True)
-
-
-@contextmanager
-def _dask_workers(address: str) -> Iterator[Submit]:
+def _workers(workers: int, address: str | None) -> Iterator[Submit]:
+    if address is None:
+        threads = ThreadPoolExecutor(check_integer("workers", workers, 1, 4096))  # each thread waits for one process
+        try:
+            yield lambda folder: threads.submit(run_locally, folder)
+        finally:
+            threads.shutdown(wait=False, cancel_futures=True)
+        return
     require_extra("A sweep on a Dask cluster", "distributed")
     from distributed import Client
 
@@ -312,31 +310,36 @@ def _run_remotely(files: Files) -> Files:
         return read_run(Path(name))
 
 
-def run_locally(folder: Path) -> Files:
-    """Finish the run in `folder`, in a new process. No files need to be copied."""
+def run_locally(folder: Path) -> None:
+    """Finish the run in `folder`, in a new process."""
     command = [sys.executable, "-m", __name__, str(folder)]
     process = subprocess.run(command, capture_output=True, env=os.environ | _ONE_THREAD, check=False)
     if process.returncode == 1 and process.stderr.strip():
         raise RuntimeError(process.stderr.decode(errors="replace").strip().splitlines()[-1])
     if process.returncode != 0:
         raise RuntimeError(f"its process ended with status {process.returncode}")
-    return {}
 
 
-def run_in_this_process(folder: Path) -> Files:
+def run_in_this_process(folder: Path) -> None:
     """Do the work of `run_locally`. A user's learner starts from its beginning, and each score is stored at once."""
     config = RunConfig.load(folder / CONFIG)
     if config.algo in ALGORITHMS:
         train(folder, resume=True, progress_bar=False)
-        return {}
-    function = find_learner(config)
-    sources = _own_sources(config.algo)
-    progress = Progress()
-    for _ in chain([0], learn(config, function, progress), [0]):  # before the run, after each score, and at its end
-        sources = _own_sources(config.algo) | sources  # the learner may have imported more
-        progress.code = hashlib.sha256(repr(sorted(sources.items())).encode()).hexdigest()[:8]
-        progress.save(folder)
-    return {}
+        return
+    with lock_folder(folder):  # the runs of a sweep that was killed may still be going on
+        function = find_learner(config)
+        sources = _own_sources(config.algo)
+        progress = Progress()
+
+        def save() -> None:
+            sources.update(_own_sources(config.algo) | sources)  # the learner may have imported more
+            if progress.finished:
+                progress.code = hashlib.sha256(repr(sorted(sources.items())).encode()).hexdigest()[:8]
+            progress.save(folder)
+
+        save()
+        learn(config, function, progress, save)
+        save()
 
 
 def _own_sources(learner: str) -> dict[str, list[bytes]]:

@@ -8,38 +8,31 @@ from __future__ import annotations
 import math
 import pickletools
 import shutil
+import tempfile
 import time
 import zipfile
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import asdict, dataclass
+from contextlib import AbstractContextManager
+from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn
 
 from filelock import FileLock, Timeout
 
-from gym_devilstick.agents.config import FORMAT as CONFIG_FORMAT
-from gym_devilstick.agents.config import (
-    RESTART_ADVICE,
-    Parent,
-    RunConfig,
-    check_same,
-    make_config,
-    report_damaged_checkpoint,
-)
+from gym_devilstick.agents import reporter
+from gym_devilstick.agents.config import FORMAT, Parent, RunConfig, check_same, make_config
 from gym_devilstick.agents.recipes import ALGORITHMS
-from gym_devilstick.agents.reporter import Progress, Reporter, progress_bar_for, run_title
-from gym_devilstick.envs.making import EnvSource, resolve_id, strip_module
+from gym_devilstick.agents.reporter import Progress
+from gym_devilstick.envs.making import EnvSource
 from gym_devilstick.envs.types import Arguments
 from gym_devilstick.evaluation.comparison import baseline_returns
 from gym_devilstick.evaluation.episodes import PolicyRunner, episode_seeds, run_episodes
-from gym_devilstick.policies.compatibility import signature_difference
 from gym_devilstick.policies.sb3 import NEEDS_STATISTICS
-from gym_devilstick.policies.stored_agent import PRETRAINED, StoredAgent, StoredAgentPolicy
+from gym_devilstick.policies.stored_agent import StoredAgent, StoredAgentPolicy
 from gym_devilstick.registration import CONTACT
 from gym_devilstick.utils import file_formats as formats
+from gym_devilstick.utils.escaping import printable
 from gym_devilstick.utils.file_formats import CHECKPOINT, CONFIG, FILES, JAX_CHECKPOINT, POLICY, PROGRESS, Document
-from gym_devilstick.utils.files import PathLike, name_file_in_errors, user_path, writable_folder
+from gym_devilstick.utils.files import PathLike, user_path, writable_folder
 from gym_devilstick.utils.imports import require_extra
 from gym_devilstick.utils.validation import check_choice
 
@@ -56,6 +49,7 @@ CONTACT_VALIDATION_EPISODES = 100  # 1,000 would take longer than the training
 _STAGES = 20
 _STAGES_IN_A_DECADE = (100, 150, 200, 300, 500, 700)
 _CHECKPOINT_FORMAT = formats.Format("checkpoint", 3)
+_REPLACED = ".replaced-run-"
 
 
 def train(
@@ -88,7 +82,7 @@ def train(
         hyperparameters: Changes to the recipe.
         config: The config.json of a run. Every setting that you do not give is taken from it.
         resume: Continue from the last checkpoint in `out`. Any setting that you give must equal the run's.
-        overwrite: Replace a run that is already in `out`. It is kept until the new run has finished its first stage.
+        overwrite: Replace a run that is already in `out`. It is kept in a subfolder until the new run has finished.
         progress_bar: Show a progress bar and the result of each evaluation.
         start_from: A run, or the name of a pretrained agent, whose weights to start from. Its task and algorithm
             become the defaults.
@@ -104,7 +98,13 @@ def train(
     given: Document = {"env_id": env_id, "env_kwargs": env_kwargs, "algo": algo, "steps": steps, "seed": seed}
     given |= {"residual": residual, "observation": observation, "hyperparameters": hyperparameters}
     stored = stored_config(folder) if resume else None
-    run = _requested_config(given, stored if config is None else RunConfig.load(user_path(config)), start_from)
+    earlier = stored if config is None else RunConfig.load(user_path(config))
+    inherited = asdict(earlier) if earlier else {}
+    if start_from is not None:
+        named = Parent.load(start_from, env_id or inherited.get("env_id"))
+        given |= {"parent": named.name, "parent_digest": named.digest}
+        inherited = inherited or named.settings(env_id)
+    run = make_config(given, inherited)
     if stored is not None:
         # Another release may have described the user's own env in other words.
         of_env = ("own_env", "env_kwargs") if stored.by_function else ("own_env",)
@@ -113,44 +113,80 @@ def train(
         run.curriculum, run.versions = stored.curriculum, stored.versions
         if is_finished(folder, run):
             return folder
-    require_training(run)
 
-    has_checkpoint = resume and _checkpoint_path(folder, run).exists()
-    parent = None if has_checkpoint else _load_parent(run, folder)
+    require_training(run)
+    learner = make_learner(run)
+    if run.parent is not None and not (resume and _checkpoint(folder, run.algo).exists()):
+        learner.start_from(Parent.of(run, folder))
     with lock_folder(folder):
-        replaces_run = not resume and holds_run(folder)
-        if replaces_run and not overwrite:
-            raise FileExistsError(
-                f"'{folder}' already holds a run. Continue it with --resume, replace it with --overwrite, "
-                "or choose another folder."
-            )
-        trainer = _Trainer(run, parent)
-        if has_checkpoint:
-            trainer.restore(folder)
-        with progress_bar_for(f"Training {run_title(run)}, with validation scores.", run.steps, progress_bar) as bar:
-            reporter = Reporter(run, bar)
-            if replaces_run:
-                with _replacing_run(folder) as staging:
-                    trainer.run_stages(staging, reporter, until=1)
-            trainer.run_stages(folder, reporter, until=run.steps)
+        if not resume and (old_files := files_of_run(folder)):
+            if not overwrite:
+                raise FileExistsError(f"'{folder}' already holds a run. Use --resume, --overwrite or another folder.")
+            aside = Path(tempfile.mkdtemp(prefix=_REPLACED, dir=folder))
+            for name in reversed(old_files):
+                (folder / name).replace(aside / name)
+        _run_stages(run, learner, folder, progress_bar)
+        for aside in folder.glob(f"{_REPLACED}*"):
+            shutil.rmtree(aside)
     return folder
 
 
-def _requested_config(given: Document, earlier: RunConfig | None, start_from: PathLike | None) -> RunConfig:
-    """Return the run that the user asks for, which may follow an earlier run, or start from an agent."""
-    stored = None if earlier is None else asdict(earlier)
-    if start_from is not None:
-        parent = Parent.load(start_from, given["env_id"] or (stored or {}).get("env_id"))
-        given = given | {"parent": parent.name, "parent_digest": parent.digest}
-        stored = stored or parent.settings(given["env_id"])
-    run = make_config(given, stored)
-    if earlier is not None:
-        advice = "start a new run without --resume and --config"
-        check_same({"observation": earlier.observation}, {"observation": run.observation}, "That run", advice)
-        if given["env_id"] is not None and not earlier.by_function:
-            earlier_id = resolve_id(strip_module(earlier.env_id))  # an edited file may have any name that --env takes
-            check_same({"env": earlier_id}, {"env": strip_module(run.env_id)}, "That run", advice)
-    return run
+def _run_stages(config: RunConfig, learner: SB3Learner | APGLearner, folder: Path, visible: bool) -> None:
+    """Each stage depends only on the checkpoint before it, so a resumed run equals an uninterrupted one."""
+    setup, seeds = config.setup, episode_seeds(config.eval_seed, config.episodes)
+    if config.budget is None:
+        episodes = CONTACT_VALIDATION_EPISODES if config.env_id == CONTACT else VALIDATION_EPISODES
+        seeds = episode_seeds(VALIDATION_SEED, episodes)
+        if config.training_patterns:  # a held-out set may not choose the best policy either
+            setup = setup.changed(**config.training_patterns)
+
+    checkpoint = _checkpoint(folder, config.algo)
+    progress = _restore(config, learner, checkpoint) if checkpoint.exists() else Progress()
+    config.save(folder)
+    ends = [end for end in stage_ends(config) if end > learner.steps]
+    if not progress.evaluations:
+        progress.baselines = baseline_returns(setup, seeds)
+        if config.parent is not None:  # it is scored first, so that the run never keeps a worse policy
+            ends.insert(0, 0)
+
+    title, log = reporter.run_title(config), reporter.tensorboard_log(folder)
+    if visible:
+        print(printable(f"Training {title}. The scores are for validation."))
+    for end in reporter.with_bar(ends, visible):
+        start_time = time.perf_counter()
+        drops = learner.learn_until(end, log) if end else 0
+        agent = learner.agent()
+        results = run_episodes(PolicyRunner(StoredAgentPolicy(setup.task, agent), setup), seeds)
+        scores = {"return": float(results.returns.mean()), "success_rate": float(results.successes.mean())}
+        evaluation = progress.add(end, drops, time.perf_counter() - start_time, scores)
+        progress.finished = end >= config.steps
+
+        # In a comparison, these episodes give the published score, so they may not choose the policy.
+        if progress.best is evaluation or config.budget is not None:
+            agent.save(folder / POLICY)
+        scores |= {f"{name}_return": score for name, score in progress.baselines.items()}
+        log({f"eval/{name}": score for name, score in scores.items()}, end)
+        if progress.finished:
+            reporter.draw_curve(folder / formats.CURVE, f"{title}, seed {config.seed}", [progress], setup.max_return)
+        # A stage is complete when its checkpoint is written. If the run stops earlier, the stage is repeated.
+        header = {"steps": end, "updates": learner.updates, "progress": asdict(progress), "config": asdict(config)}
+        learner.save(checkpoint, _CHECKPOINT_FORMAT.text(header))
+        progress.save(folder)
+        if visible:
+            print(progress.latest_line(), flush=True)
+
+
+def _restore(config: RunConfig, learner: SB3Learner | APGLearner, checkpoint: Path) -> Progress:
+    policy = checkpoint.with_name(POLICY)
+    if not policy.exists():
+        raise FileNotFoundError(f"'{policy}' is missing. Restore it, or delete the checkpoint to train from the start.")
+    config.check_task(StoredAgent.load(policy), policy)
+    header = _read_header(checkpoint)
+    with formats.report_unreadable(checkpoint):
+        learner.load(checkpoint, header["steps"], header["updates"])
+        progress = formats.validate(Progress, header["progress"])
+    progress.save(checkpoint.parent)  # the run may have stopped just before it wrote this file
+    return progress
 
 
 def require_training(config: RunConfig) -> None:
@@ -161,7 +197,6 @@ def require_training(config: RunConfig) -> None:
 
 
 def make_learner(config: RunConfig) -> SB3Learner | APGLearner:
-    """Return the untrained learner of a run. Each kind needs an extra of its own."""
     if config.algo == "apg":
         from gym_devilstick.agents.apg_learner import APGLearner
 
@@ -180,114 +215,27 @@ def stage_ends(config: RunConfig) -> list[int]:
     return sorted({min(steps, config.steps) // size * size for steps in wanted} - {0})
 
 
-class _Trainer:
-    """Runs the stages. Each depends only on the checkpoint before it, so a resumed run equals an uninterrupted one."""
-
-    def __init__(self, config: RunConfig, parent: Parent | None) -> None:
-        self._config = config
-        self._learner = make_learner(config)
-        if parent is not None:
-            self._learner.start_from(parent)
-        self._progress = Progress()
-        self._setup = config.setup
-        if config.budget is not None:
-            self._seeds = episode_seeds(config.eval_seed, config.episodes)
-            return
-        episodes = CONTACT_VALIDATION_EPISODES if config.env_id == CONTACT else VALIDATION_EPISODES
-        self._seeds = episode_seeds(VALIDATION_SEED, episodes)
-        if config.training_patterns:  # a held-out set may not choose the best policy either
-            self._setup = config.setup.changed(**config.training_patterns)
-
-    def restore(self, folder: Path) -> None:
-        if not (folder / POLICY).exists():
-            raise FileNotFoundError(f"'{folder / POLICY}' is missing. {RESTART_ADVICE}")
-        _check_task(StoredAgent.load(folder / POLICY), self._config, f"The run in '{folder}'")
-        path = _checkpoint_path(folder, self._config)
-        header = _read_header(path)
-        with report_damaged_checkpoint(path):
-            self._learner.load(path, header.steps, header.updates)
-        self._progress = header.progress
-        self._progress.save(folder)  # the run may have stopped between writing the checkpoint and writing this file
-
-    def run_stages(self, folder: Path, reporter: Reporter, until: int) -> None:
-        """Run whole stages until at least `until` steps are done, and write their files into `folder`."""
-        self._config.save(folder)
-        progress = self._progress
-        earlier_seconds = progress.evaluations[-1]["seconds"] if progress.evaluations else 0
-        if not progress.evaluations:
-            progress.baselines = baseline_returns(self._setup, self._seeds)
-        reporter.folder = folder
-        self._start_time = time.perf_counter() - earlier_seconds
-        if self._config.parent is not None and not progress.evaluations:
-            self._evaluate_and_save(folder, reporter, drops=0)  # so the run never keeps a worse policy than its parent
-        for end in stage_ends(self._config):
-            if self._learner.steps < min(end, until):
-                try:
-                    drops = self._learner.learn_until(end, reporter)
-                except FloatingPointError as error:
-                    raise ValueError(
-                        f"Training diverged before step {end:,}: {error}. The folder keeps its best policy so far, if "
-                        "it has one. Start a new run with a lower --hyper learning_rate."
-                    ) from error
-                self._evaluate_and_save(folder, reporter, drops)
-
-    def _evaluate_and_save(self, folder: Path, reporter: Reporter, drops: int) -> None:
-        config, learner, progress = self._config, self._learner, self._progress
-        agent = learner.agent()
-        runner = PolicyRunner(StoredAgentPolicy(self._setup.task, agent), self._setup)
-        results = run_episodes(runner, self._seeds)
-        earlier_drops = progress.evaluations[-1].get("drops", 0) if progress.evaluations else 0
-        evaluation = {
-            "steps": learner.steps,
-            "drops": earlier_drops + drops,
-            "return": float(results.returns.mean()),
-            "success_rate": float(results.successes.mean()),
-            "seconds": round(time.perf_counter() - self._start_time, 1),
-        }
-        progress.evaluations.append(evaluation)
-        progress.finished = learner.steps >= config.steps
-
-        # In a comparison, these episodes give the published score, so they may not choose the policy.
-        if progress.best is evaluation or config.budget is not None:
-            agent.save(folder / POLICY)
-        reporter.record_evaluation(progress)
-        # A stage is complete when its checkpoint is written. If the run stops earlier, the stage is repeated.
-        header = _Header(learner.steps, learner.updates, progress, asdict(config))
-        learner.save(_checkpoint_path(folder, config), _CHECKPOINT_FORMAT.text(asdict(header)))
-        progress.save(folder)
+def _checkpoint(folder: Path, algo: str) -> Path:
+    return folder / (JAX_CHECKPOINT if algo == "apg" else CHECKPOINT)
 
 
-@dataclass
-class _Header:
-    """What a checkpoint holds besides its arrays."""
-
-    steps: int
-    updates: int
-    progress: Progress
-    config: Document
-
-
-def _checkpoint_path(folder: Path, config: RunConfig) -> Path:
-    return folder / (JAX_CHECKPOINT if config.algo == "apg" else CHECKPOINT)
-
-
-def _read_header(path: Path) -> _Header:
-    """Read it without torch, which a machine that only sends a sweep to a cluster may not have."""
-    with report_damaged_checkpoint(path), zipfile.ZipFile(path) as archive:
+def _read_header(path: Path) -> Document:
+    """Return all of a checkpoint but its arrays. This needs no torch, which the client of a cluster may lack."""
+    with formats.report_unreadable(path), zipfile.ZipFile(path) as archive:
         if path.name == JAX_CHECKPOINT:
-            text, _ = formats.read_arrays(path, "is damaged.")
+            text, _ = formats.read_arrays(path)
         else:  # the header is the first JSON text in torch's pickle, which is only listed here, and not run
             listing = pickletools.genops(archive.read("archive/data.pkl"))
             text = next(value for _, value, _ in listing if isinstance(value, str) and value.startswith("{"))
-    return formats.parse_record(_Header, _CHECKPOINT_FORMAT.parse(text, path), path)
+    return _CHECKPOINT_FORMAT.parse(text, path)
 
 
 def stored_config(folder: Path) -> RunConfig:
     """Return the settings that a run has been trained with: those of its checkpoint, or else of its config.json."""
-    settings = CONFIG_FORMAT.parse((folder / CONFIG).read_bytes(), folder / CONFIG)
+    settings = FORMAT.parse((folder / CONFIG).read_bytes(), folder / CONFIG)
     for name in (CHECKPOINT, JAX_CHECKPOINT):
         if (folder / name).exists():
-            settings |= _read_header(folder / name).config
+            settings |= _read_header(folder / name).get("config") or {}
     return formats.parse_record(RunConfig, settings, folder / CONFIG)
 
 
@@ -297,76 +245,22 @@ def is_finished(folder: Path, config: RunConfig) -> bool:
     return has_result and (folder / PROGRESS).exists() and Progress.load(folder).finished
 
 
-def holds_run(folder: Path) -> bool:
-    """Return whether `folder` holds a run. Raise if it holds other files with the same names, to protect them."""
+def files_of_run(folder: Path) -> list[str]:
+    """Return the files of the run in `folder`, if any. Raise if other files have their names, to protect those."""
     present = [name for name in FILES if (folder / name).exists()]
-    if present and CONFIG not in present:
+    if CONFIG in present:
+        FORMAT.parse((folder / CONFIG).read_bytes(), folder / CONFIG)
+    elif present:
         raise FileExistsError(f"'{folder}' holds {', '.join(present)}, but no {CONFIG}. Choose another folder.")
-    if present:
-        CONFIG_FORMAT.parse((folder / CONFIG).read_bytes(), folder / CONFIG)
-    return bool(present)
+    return present
 
 
-@contextmanager
-def lock_folder(folder: Path) -> Iterator[None]:
-    """Prevent other processes from training in `folder`."""
+def lock_folder(folder: Path) -> AbstractContextManager[object]:
+    """Prevent other processes from training in `folder`, until the end of the `with` block."""
     try:
-        lock = FileLock(writable_folder(folder) / ".lock").acquire(timeout=0)
+        return FileLock(writable_folder(folder) / ".lock").acquire(timeout=0)
     except Timeout:
         raise OSError(f"Another process is training in '{folder}'. Wait for it, or choose another folder.") from None
-    with lock:
-        yield
-
-
-@contextmanager
-def _replacing_run(folder: Path) -> Iterator[Path]:
-    """Yield an empty folder for a new run. Only if the block succeeds does that run replace the one in `folder`."""
-    staging = folder / ".partial-run"
-    shutil.rmtree(staging, ignore_errors=True)  # a killed process may have left one
-    staging.mkdir()
-    try:
-        with name_file_in_errors(folder, staging):
-            yield staging
-        # The old files all leave before the new ones arrive, so that the folder never mixes two runs.
-        others = [name for name in FILES if name != CONFIG]
-        for name in reversed(others):
-            if (folder / name).exists():
-                (folder / name).replace(staging / f"old-{name}")
-        for name in (CONFIG, *others):
-            if (staging / name).exists():
-                (staging / name).replace(folder / name)
-    finally:
-        shutil.rmtree(staging, ignore_errors=True)
-
-
-def _load_parent(config: RunConfig, folder: Path) -> Parent | None:
-    """Return the agent that the run starts from, if it has one. A pretrained one may be that of an earlier release."""
-    if config.parent is None:
-        return None
-    named = Parent.load(config.parent, config.setup.source)
-    if named.path.parent == folder.resolve():
-        raise ValueError(f"A run cannot replace the one that it starts from, '{folder}'. Choose another --out.")
-    earlier = [Parent.load(path, None) for path in sorted(PRETRAINED.glob(f"*/{named.path.name}"))]
-    for parent in [named, *earlier]:
-        if config.parent_digest in (None, parent.digest):
-            _check_parent(parent, config)
-            return parent
-    raise ValueError(f"'{config.parent}' is no longer the agent that this run started from. Name one with --from.")
-
-
-def _check_parent(parent: Parent, config: RunConfig) -> None:
-    inherited = parent.settings(None)
-    network = {"algo": inherited["algo"], "residual": inherited["residual"], **parent.network()}
-    check_same(network, config.settings(), f"The networks do not fit: '{parent.name}'", "start without --from")
-    _check_task(parent.agent, config, f"'{parent.name}'")
-
-
-def _check_task(agent: StoredAgent, config: RunConfig, owner: str) -> None:
-    if difference := signature_difference(agent.description.signature, config.setup.task):
-        raise ValueError(
-            f"{owner} was trained for another orbit or other action limits: {difference}. "
-            "Give the env the same ones, or train a new agent."
-        )
 
 
 def load_model(run: PathLike, env_id: EnvSource | None = None) -> PPO | SAC:
@@ -390,7 +284,7 @@ def load_model(run: PathLike, env_id: EnvSource | None = None) -> PPO | SAC:
         inherited["hyperparameters"] = parent.run.hyperparameters | parent.network()
     config = make_config({"env_id": env_id}, inherited)
     config.curriculum = config.training_patterns
-    _check_parent(parent, config)
+    parent.check_fits(config)
     learner = SB3Learner(config, seeded=False)
     learner.start_from(parent)
     learner.env.training = False

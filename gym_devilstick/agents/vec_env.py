@@ -1,7 +1,5 @@
 """`make_vec_env`, which gives our vector env the interface of a Stable-Baselines3 `VecEnv`."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Sequence
 from itertools import compress
 from typing import Any, cast

@@ -1,7 +1,5 @@
 """devilstick train and devilstick sweep. The code that trains is imported only when one of them runs."""
 
-from __future__ import annotations
-
 import os
 import re
 import sys
@@ -21,22 +19,18 @@ from gym_devilstick.utils.validation import check_integer
 
 
 def train(
-    out: Annotated[
-        Path, Option(metavar="DIR", help="The run folder, which gets the agent, its checkpoint and its learning curve.")
-    ],
+    out: Annotated[Path, Option(metavar="DIR", help="The run folder, which gets the agent and its checkpoint.")],
     algo: Annotated[
         str | None,
-        Option(
-            metavar="ppo|sac|apg",
-            help="The algorithm: PPO or SAC from Stable-Baselines3, or analytic policy gradients, which "
-            "differentiates the simulator with JAX.  [default: ppo]",
-        ),
+        Option(metavar="ppo|sac|apg", help="PPO, SAC, or analytic policy gradients with JAX.  [default: ppo]"),
     ] = None,
     steps: options.Steps = None,
     resume: Annotated[bool, Option("--resume", help="Continue the run in --out from its last checkpoint.")] = False,
     overwrite: Annotated[
         bool,
-        Option("--overwrite", help="Replace the run in --out. The old run is kept until the new one has a checkpoint."),
+        Option(
+            "--overwrite", help="Replace the run in --out. It is kept in a subfolder until the new one has finished."
+        ),
     ] = False,
     residual: options.Residual = None,
     observation: options.Observation = None,
@@ -65,33 +59,19 @@ def train(
     """
     from gym_devilstick.agents.reporter import Progress
 
-    def advice() -> str:
-        """An old run that is being replaced may still be there, so resuming could continue the wrong one."""
-        can_resume = not overwrite and (user_path(out) / CONFIG).exists()
-        return f'continue with: devilstick train --out "{out}" --resume' if can_resume else "run the command again."
-
+    folder = user_path(out)
+    how_to_resume = f'continue the run in that folder with: devilstick train --out "{out}" --resume'
+    given: Document = {"steps": steps, "seed": seed, "residual": residual, "observation": observation}
+    given |= {"env_kwargs": options.parse_assignments(settings), "hyperparameters": options.parse_assignments(hyper)}
     try:
-        folder = agents.train(
-            out,
-            env,
-            algo,
-            steps=steps,
-            seed=seed,
-            residual=residual,
-            env_kwargs=options.parse_assignments(settings),
-            hyperparameters=options.parse_assignments(hyper),
-            config=config,
-            resume=resume,
-            overwrite=overwrite,
-            start_from=start_from,
-            observation=observation,
-        )
+        agents.train(out, env, algo, config=config, start_from=start_from, resume=resume, overwrite=overwrite, **given)
     except OSError as error:
-        if error.errno in NO_SPACE_ADVICE:
-            raise OSError(f"{error}. {NO_SPACE_ADVICE[error.errno]}, and {advice()}") from error
+        if error.errno in NO_SPACE_ADVICE and (folder / CONFIG).exists():
+            raise OSError(f"{error}. {NO_SPACE_ADVICE[error.errno]}, and {how_to_resume}") from error
         raise
     except KeyboardInterrupt:
-        print(f"Interrupted. When you are ready, {advice()}", file=sys.stderr)
+        if (folder / CONFIG).exists():
+            print(f"Interrupted. When you are ready, {how_to_resume}", file=sys.stderr)
         raise
     best = Progress.load(folder).best
     print(f"The run in {folder} is finished. Its best validation return is {best['return']:.5g}.")
@@ -151,7 +131,8 @@ def sweep(
         shared | learner | {"env_id": env, "seed": training_seed}
         for env, learner, training_seed in product(envs or [PROPELLER], learners, training_seeds)
     ]
-    workers = _available_cores() if workers is None else workers
+    if workers is None:
+        workers = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
     results = run_sweep(out, requests, workers=workers, scheduler=scheduler, log=_print_line)
     for path, result in results.items():
         print(f"\n{result}\n")
@@ -185,10 +166,6 @@ def _learners(
         else:
             raise ValueError(f"Write a learner as MODULE:FUNCTION, such as mine:learn for mine.py, not {algo!r}.")
     return learners
-
-
-def _available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
 
 
 def _print_line(line: str) -> None:

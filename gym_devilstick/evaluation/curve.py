@@ -1,7 +1,5 @@
 """The scores of one learner with one seed."""
 
-from __future__ import annotations
-
 import math
 from bisect import bisect_right
 from collections.abc import Iterable

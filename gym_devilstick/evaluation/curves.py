@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from itertools import cycle
 from pathlib import Path
@@ -23,16 +23,15 @@ from gym_devilstick.utils.files import PathLike, user_path, writable_file
 from gym_devilstick.utils.migrations import migrate_pickled_curves
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
 FORMAT = Format("curves", 3)
 PUBLISHED = Path(__file__).parent / "published_curves"
 _SAME_FOR_ALL = ("env_id", "env_kwargs", "own_env", "episodes", "eval_seed")
+_CAPTION = "The return of the latest policy: means over the seeds [95 % intervals]."
 _LEGEND_WIDTH = 42  # characters
 _INCHES_FOR_A_LINE = 0.22
-_END_WIDTH = 0.022  # for each learner, as a share of the curves' width
 
 
 @dataclass(frozen=True, repr=False)
@@ -139,22 +138,39 @@ class LearningCurves:
 
     def plot(self, path: PathLike | None = None) -> Figure:
         """Draw the return against the steps, with the controllers as horizontal lines. Needs the `render` extra."""
-        return plot_curves(self._title(), self._finished(), self.controllers, path)
+        learners = by_learner(self._finished())
+        colour_of = colours([*learners, *self.controllers])
+        legends = [_legend_text(seeds) for seeds in learners.values()]
+        legend_lines = len(self.controllers) + sum(len(text.splitlines()) for text in legends)
+        with figure(path, 11, max(4.8, _INCHES_FOR_A_LINE * legend_lines)) as drawing:
+            axes = drawing.subplots()
+            for (label, seeds), legend, marker in zip(learners.items(), legends, cycle(MARKERS)):
+                # A policy from before the first step has no place on a logarithmic axis, so it stands at 1.
+                steps = sorted({max(1, steps) for curve in seeds for steps in curve.steps})
+                returns = np.array([[curve.return_at(each) for each in steps] for curve in seeds])
+                means, lowest, highest = returns.mean(axis=0), returns.min(axis=0), returns.max(axis=0)
+                colour = colour_of[label]
+                axes.step(steps, means, where="post", color=colour, marker=marker, markersize=4.5, label=legend)
+                axes.fill_between(steps, lowest, highest, step="post", color=colour, alpha=0.15, linewidth=0)
+                axes.plot([steps[-1]] * 2, [lowest[-1], highest[-1]], color=colour, marker="_", markersize=7)
+            for name, score in sorted(self.controllers.items(), key=lambda item: -item[1]):
+                axes.axhline(score, color=colour_of[name], linestyle="--", linewidth=1, label=for_plot(name))
+            title = f"{for_plot(self._title())}\nThe mean over the seeds, and the range from the worst seed to the best"
+            axes.set(xscale="log", xlabel="steps of training", ylabel="return of the latest policy", title=title)
+            drawing.legend(loc="outside right center", fontsize=9)
+        return drawing
 
     def __repr__(self) -> str:
-        return markdown_page([self._heading()], self._tables(), self.errors)
+        return markdown_page([f"{self._title()}. {_CAPTION}"], self._tables(), self.errors)
 
     def _repr_html_(self) -> str:
-        return html_page([self._heading()], self._tables(), self.errors)
+        return html_page([f"{self._title()}. {_CAPTION}"], self._tables(), self.errors)
 
     def _title(self) -> str:
         env = describe_env(self.env_id, self.env_kwargs)
         if self.own_env:
             env += f" (your own env: {self.own_env})"
         return f"{env}: {self.episodes} shared episodes, seed {self.eval_seed}"
-
-    def _heading(self) -> str:
-        return f"{self._title()}. The return of the latest policy: means over the seeds [95 % intervals]."
 
     def _tables(self) -> list[Table]:
         tables = [return_table(self.curves)] if self._finished() else []
@@ -206,47 +222,6 @@ def reaching_table(curves: Sequence[Curve], reference: str, target: float) -> Ta
     return Table(header, rows)
 
 
-def plot_curves(title: str, curves: Sequence[Curve], controllers: Mapping[str, float], path: PathLike | None) -> Figure:
-    learners = by_learner(curves)
-    colour_of = colours([*learners, *controllers])
-    marker_of = dict(zip(learners, cycle(MARKERS)))
-    legend_of = {label: _legend_text(seeds) for label, seeds in learners.items()}
-    legend_lines = len(controllers) + sum(len(text.splitlines()) for text in legend_of.values())
-    height = max(4.8, _INCHES_FOR_A_LINE * legend_lines)
-    with figure(path, 11, height) as drawing:
-        # Many learners end at the same step, where their last ranges would hide each other. So those have a panel.
-        axes, ends = drawing.subplots(1, 2, sharey=True, width_ratios=[1, _END_WIDTH * max(3, len(learners))])
-        axes.set(xscale="log", xlabel="steps of training", ylabel="return of the latest policy")
-        ends.set(xlim=(-1, len(learners)), xticks=[], xlabel="at the\nend")
-        for place, (label, seeds) in enumerate(learners.items()):
-            _draw_learner(axes, seeds, colour_of[label], marker_of[label], legend_of[label])
-            _draw_end(ends, place, seeds, colour_of[label], marker_of[label])
-        for name, score in sorted(controllers.items(), key=lambda item: -item[1]):
-            axes.axhline(score, color=colour_of[name], linestyle="--", linewidth=1, label=for_plot(name))
-            ends.axhline(score, color=colour_of[name], linestyle="--", linewidth=1)
-        axes.set_title(f"{for_plot(title)}\nThe mean over the seeds, and the range from the worst seed to the best")
-        drawing.legend(loc="outside right center", fontsize=9)
-    return drawing
-
-
 def _legend_text(seeds: Sequence[Curve]) -> str:
-    lines = [seeds[0].learner]
-    for part in _note(seeds).split("; "):
-        lines += textwrap.wrap(part, _LEGEND_WIDTH)
+    lines = [seeds[0].learner, *textwrap.wrap(_note(seeds), _LEGEND_WIDTH)]
     return "\n".join(map(for_plot, lines))
-
-
-def _draw_learner(axes: Axes, seeds: Sequence[Curve], colour: str, marker: str, legend: str) -> None:
-    # A policy from before the first step has no place on a logarithmic axis, so it stands at 1.
-    steps = sorted({max(1, steps) for curve in seeds for steps in curve.steps})
-    returns = np.array([[curve.return_at(each) for each in steps] for curve in seeds])
-    means = returns.mean(axis=0)
-    axes.plot(steps, means, drawstyle="steps-post", color=colour, marker=marker, markersize=4.5, label=legend)
-    lowest, highest = returns.min(axis=0), returns.max(axis=0)
-    axes.fill_between(steps, lowest, highest, step="post", color=colour, alpha=0.15, linewidth=0)
-
-
-def _draw_end(axes: Axes, place: int, seeds: Sequence[Curve], colour: str, marker: str) -> None:
-    returns = [curve.returns[-1] for curve in seeds]
-    axes.plot([place, place], [min(returns), max(returns)], color=colour, marker="_", markersize=7)
-    axes.plot(place, np.mean(returns), color=colour, marker=marker, markersize=5.5)

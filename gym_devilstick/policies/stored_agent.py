@@ -14,10 +14,10 @@ from gym_devilstick.envs.spaces import WrapperList, describe_inputs
 from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.policies.networks import ErrorFeedback, Layers, perceptron
 from gym_devilstick.transforms import TransformChain, add_wrappers, unit_box
-from gym_devilstick.utils.file_formats import Arrays, Format, parse_record, read_arrays, report_damage, write_arrays
+from gym_devilstick.utils import file_formats as formats
 from gym_devilstick.utils.validation import Array, as_finite_array
 
-FORMAT = Format("agent", 5)
+FORMAT = formats.Format("agent", 5)
 # The agents of this release. Those that it has replaced are kept in subfolders, which are named after their release.
 PRETRAINED = Path(__file__).with_name("pretrained")
 _FOR_EXPORT = ("action_scale", "spin_action")
@@ -88,20 +88,19 @@ class StoredAgent:
         arrays = {"mean": self.mean, "std": self.std, **named_arrays(self.layers)}
         orbit_relative = dict(self.description.wrappers).get("OrbitRelative", {})
         repeated = {name: orbit_relative.get(name) for name in _FOR_EXPORT}
-        write_arrays(path, FORMAT.text(asdict(self.description) | repeated), arrays)
+        formats.write_arrays(path, FORMAT.text(asdict(self.description) | repeated), arrays)
 
     @classmethod
     def load(cls, path: Path) -> StoredAgent:
-        text, arrays = read_arrays(
-            path, "is damaged, or is not an agent that devilstick train wrote. Restore it from a copy, or train again."
-        )
+        with formats.report_unreadable(path):
+            text, arrays = formats.read_arrays(path)
         content = {name: value for name, value in FORMAT.parse(text, path).items() if name not in _FOR_EXPORT}
-        description = parse_record(AgentDescription, content, path)
-        with report_damage(path):
+        description = formats.parse_record(AgentDescription, content, path)
+        with formats.report_damage(path):
             return cls(description, arrays.pop("mean"), arrays.pop("std"), layers_from(arrays))
 
 
-def named_arrays(layers: Layers) -> Arrays:
+def named_arrays(layers: Layers) -> formats.Arrays:
     arrays = {}
     for index, (weight, bias) in enumerate(layers):
         arrays[f"weight_{index}"] = weight
@@ -109,7 +108,7 @@ def named_arrays(layers: Layers) -> Arrays:
     return arrays
 
 
-def layers_from(arrays: Arrays) -> Layers:
+def layers_from(arrays: formats.Arrays) -> Layers:
     """Undo `named_arrays`."""
     count = math.ceil(len(arrays) / 2)
     return [(arrays[f"weight_{index}"], arrays[f"bias_{index}"]) for index in range(count)]
@@ -128,14 +127,11 @@ class StoredAgentPolicy(Policy):
         wrappers = in_units_of(self.task.action_space, description.wrappers)
         self._transforms = add_wrappers(TransformChain(self.task), wrappers)
         self._feedback = ErrorFeedback(self.task, **description.feedback or {"memory": 0})
+        self._split = len(self._transforms.memory_widths)
         self.memory_widths = self._transforms.memory_widths + self._feedback.memory_widths
 
-    def _split(self, memory: Memory) -> tuple[Memory, Memory]:
-        count = len(self._transforms.memory_widths)
-        return memory[:count], memory[count:]
-
     def act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:
-        transform_memory, network_memory = self._split(memory)
+        transform_memory, network_memory = memory[: self._split], memory[self._split :]
         inputs, transform_memory = self._transforms.observe(observations, transform_memory)
         description = self.agent.description
         if description.feedback is not None:
@@ -148,7 +144,7 @@ class StoredAgentPolicy(Policy):
         return np.asarray(actions, np.float32), transform_memory + network_memory
 
     def _replace_last_action(self, memory: Memory, actions: Actions) -> Memory:
-        transform_memory, network_memory = self._split(memory)
+        transform_memory, network_memory = memory[: self._split], memory[self._split :]
         outputs, transform_memory = self._transforms.replace_last_action(actions, transform_memory)
         if outputs is not None:
             network_memory = self._feedback.replace_last_action(outputs, network_memory)

@@ -23,7 +23,7 @@ from gym_devilstick.utils.migrations import migrate
 from gym_devilstick.utils.validation import check_integer
 
 if TYPE_CHECKING:
-    from pydantic import TypeAdapter, ValidationError
+    from pydantic import TypeAdapter
 
 Record = TypeVar("Record")
 Document = dict[str, Any]
@@ -84,13 +84,24 @@ def _refuse_constant(text: str) -> NoReturn:
 
 def parse_record(record: type[Record], content: object, source: Path) -> Record:
     """Convert parsed JSON to a type, such as a dataclass. A field that is a NumPy array must be one already."""
+    with report_damage(source):
+        return validate(record, content)
+
+
+def validate(record: type[Record], content: object) -> Record:
+    """Convert `content` to a type, or raise pydantic's first complaint as one line."""
     from pydantic import ValidationError
 
     try:
-        result: Record = _adapter(cast(Any, record)).validate_python([content])[0]
+        return cast(Record, _adapter(cast(Any, record)).validate_python([content])[0])
     except ValidationError as error:
-        raise ValueError(_damage_message(source, describe_invalid(error, skip=1))) from None
-    return result
+        first = error.errors()[0]
+    name = ".".join(map(str, first["loc"][1:])) or "a value"
+    if first["type"] == "value_error":  # one of our own checks has raised it
+        raise first["ctx"]["error"]
+    if first["type"].startswith("missing"):
+        raise ValueError(f"{name} is missing.")
+    raise ValueError(f"{name} is {reprlib.repr(first['input'])} ({first['msg']}).")
 
 
 @cache
@@ -101,17 +112,6 @@ def _adapter(record: Any) -> TypeAdapter[Any]:
     return TypeAdapter(tuple[record], config=config)  # pydantic takes no config for a bare dataclass
 
 
-def describe_invalid(error: ValidationError, skip: int = 0) -> str:
-    """Describe pydantic's first complaint in one line. `skip` leaves out so many parts of the field's path."""
-    first = error.errors()[0]
-    name = ".".join(map(str, first["loc"][skip:]))
-    if first["type"] == "value_error":  # one of our own checks has raised it
-        return str(first["ctx"]["error"]).rstrip(".")
-    if first["type"].startswith("missing"):
-        return f"{name} is missing"
-    return f"{name or 'a value'} is {reprlib.repr(first['input'])} ({first['msg']})"
-
-
 @contextmanager
 def report_damage(source: Path) -> Iterator[None]:
     """Turn an error about a missing or invalid field into an error that names the file."""
@@ -119,11 +119,7 @@ def report_damage(source: Path) -> Iterator[None]:
         yield
     except (KeyError, TypeError, AttributeError, IndexError, ValueError, OverflowError) as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else str(error).rstrip(".")
-        raise ValueError(_damage_message(source, cause)) from error
-
-
-def _damage_message(source: Path, cause: str) -> str:
-    return f"'{source}' is damaged: {cause}. Correct it, or restore it from a copy."
+        raise ValueError(f"'{source}' is damaged: {cause}. Correct it, or restore it from a copy.") from error
 
 
 def to_json_values(content: Mapping[str, object]) -> Document:
@@ -132,11 +128,8 @@ def to_json_values(content: Mapping[str, object]) -> Document:
 
 
 def _plain_value(value: object) -> object:
-    """Convert a value that `json` does not know, such as a NumPy scalar."""
-    if isinstance(value, np.ndarray | np.bool_):
+    if isinstance(value, np.ndarray | np.bool_ | np.integer):
         return value.tolist()
-    if isinstance(value, numbers.Integral):
-        return int(value)
     if isinstance(value, numbers.Real):
         return float(value)
     raise TypeError(f"{reprlib.repr(value)} cannot be stored as JSON. Use numbers, text, lists and dicts.")
@@ -149,12 +142,20 @@ def write_arrays(path: Path, description: str, arrays: Arrays) -> None:
     write_bytes(path, buffer.getvalue())
 
 
-def read_arrays(path: Path, problem: str) -> tuple[str, Arrays]:
-    """Read what `write_arrays` wrote, without pickle. If that fails, the error gives the path and `problem`."""
-    data = path.read_bytes()
+def read_arrays(path: Path) -> tuple[str, Arrays]:
+    """Read what `write_arrays` wrote, without pickle."""
+    with np.load(io.BytesIO(path.read_bytes()), allow_pickle=False) as file:
+        arrays = dict(file)
+    return str(arrays.pop("description")), arrays
+
+
+@contextmanager
+def report_unreadable(path: Path) -> Iterator[None]:
+    """zipfile, zlib, NumPy and torch each raise their own types of error, and some advise an unsafe way to load."""
     try:
-        with np.load(io.BytesIO(data), allow_pickle=False) as file:
-            arrays = dict(file)
-        return str(arrays.pop("description")), arrays
-    except Exception as error:  # zipfile, zlib and NumPy each raise their own types of error
-        raise ValueError(f"'{path}' {problem}") from error
+        yield
+    except (FileNotFoundError, PermissionError):
+        raise
+    except Exception as error:
+        advice = "Restore it from a copy, or delete it and train again."
+        raise ValueError(f"'{path}' is damaged, or is not an agent that devilstick train wrote. {advice}") from error

@@ -3,8 +3,6 @@
 A version that only adds fields with defaults needs no code here. tests/frozen has a sample of every version.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -12,6 +10,12 @@ from typing import Any
 from gym_devilstick.registration import FREESTYLE, ROUGH, TASKS
 
 Document = dict[str, Any]
+_FLAT_FIELDS = ("env_id", "env_kwargs", "curriculum", "algo", "residual", "seed", "steps")
+_PARENT_FIELDS = ("parent", "parent_digest", "log_std_source")
+_AGENT_FLAGS = (
+    *("residual", "residual_scale", "action_scale", "estimate", "filter_disturbances", "spin_action"),
+    *("history", "errors", "memory", "commands"),
+)
 
 
 def migrate(kind: str, version: int, content: Document) -> Document:
@@ -24,12 +28,11 @@ def migrate(kind: str, version: int, content: Document) -> Document:
 
 def _sweep_2(summary: Document) -> Document:
     """Add each group's mean, with Student's interval."""
-    import numpy as np
     from scipy.stats import sem, t
 
     for group in summary["groups"]:
         returns = list(group["returns"].values())
-        mean = float(np.mean(returns))
+        mean = sum(returns) / len(returns)
         group["mean"] = {"mean": mean, "low": None, "high": None}
         if len(returns) > 1:
             half_width = t.ppf(0.975, len(returns) - 1) * sem(returns)
@@ -63,16 +66,12 @@ def _run_5(run: Document) -> Document:
     return _with_old_limits(run) | {"resets_log_std": source == "given"}
 
 
-_FLAT_FIELDS = ("env_id", "env_kwargs", "curriculum", "algo", "residual", "seed", "steps")
-_PARENT_FIELDS = ("parent", "parent_digest", "log_std_source")
-
-
 def _checkpoint_3(header: Document) -> Document:
     """Version 2 had its run's settings in one flat dict. What a checkpoint lacks is taken from config.json."""
     header["progress"] = header.pop("notes")
     flat = header.get("config")
     if not flat:
-        return header | {"config": {}}
+        return header
     run = {name: flat.pop(name) for name in _FLAT_FIELDS + _PARENT_FIELDS if name in flat}
     run = _run_5(run | {"hyperparameters": flat})
     if run["env_id"] not in TASKS:  # it was stored without its module
@@ -95,12 +94,6 @@ def _agent_5(agent: Document) -> Document:
         wrappers.append(("History", {"length": flags["history"]}))
     feedback = {"memory": flags["memory"], "spin_action": spin_action} if flags["errors"] else None
     return _with_old_limits(agent) | {"wrappers": wrappers, "feedback": feedback}
-
-
-_AGENT_FLAGS = (
-    *("residual", "residual_scale", "action_scale", "estimate", "filter_disturbances", "spin_action"),
-    *("history", "errors", "memory", "commands"),
-)
 
 
 def _curves_3(curves: Document) -> Document:
@@ -132,12 +125,8 @@ def old_learner_runs(out: Path, parse: Callable[[bytes, Path], Document]) -> Ite
         old = _with_old_limits(parse(path.read_bytes(), path))
         curve = old.pop("curve")
         if old.pop("finished"):
-            run = {
-                "label": curve["learner"],
-                "seed": curve["seed"],
-                "steps": curve["budget"],
-                "budget": curve["budget"],
-            }
+            budget = curve["budget"]
+            run = {"label": curve["learner"], "seed": curve["seed"], "steps": budget, "budget": budget}
             scores = zip(curve["steps"], curve["drops"], curve["returns"], strict=True)
             evaluations = [{"steps": steps, "drops": drops, "return": score} for steps, drops, score in scores]
             progress = {"evaluations": evaluations, "finished": True, "note": curve["given"], "code": "unknown"}

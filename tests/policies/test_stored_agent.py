@@ -81,11 +81,8 @@ def test_an_exported_agent_acts_like_the_live_model(tmp_path, monkeypatch, spy, 
     learn = algorithm.learn
     models = []
 
-    def learn_in_one_stage(model, _steps, *arguments, **options):
-        """With a single stage, the policy that the run keeps is the model's last."""
-        models.append(learn(model, 200, *arguments, **options))
-
-    monkeypatch.setattr(algorithm, "learn", learn_in_one_stage)
+    monkeypatch.setattr(algorithm, "learn", lambda *arguments, **options: models.append(learn(*arguments, **options)))
+    monkeypatch.setattr("gym_devilstick.agents.training._STAGES", 1)  # so that the run keeps the model's last policy
     hyperparameters = TINY[algo] | {"observation": observation, "history": history}
     train(tmp_path, ROBUST, algo, steps=200, residual=residual, hyperparameters=hyperparameters, progress_bar=False)
     (model,) = models

@@ -15,6 +15,7 @@ from xml.etree import ElementTree
 import gymnasium as gym
 import numpy as np
 import pytest
+from filelock import FileLock
 from helpers import ROOT, SHORT, contents, read_progress, tiny_flags
 from matplotlib import rc_context
 from scipy import stats
@@ -293,7 +294,7 @@ def yields_nan(envs, seed):
         (lambda envs, seed: iter(["lqr"]), "took 0 of its 100 steps"),
         (lambda envs, seed: iter([envs.make(patterns="Test")]), "is held out"),
         (plans_in_our_envs, "may not step the learner's envs"),
-        (yields_nan, "must be finite"),
+        (yields_nan, "The policy returned .nan"),
     ],
 )
 def test_a_learner_that_fails_is_reported_and_the_others_are_kept(learner, cause):
@@ -444,7 +445,7 @@ def test_many_learners_differ_in_colour_and_shape_and_each_last_point_shows_its_
     handles = drawing.legends[0].legend_handles[:10]
     assert len({line.get_color() for line in handles}) == len({line.get_marker() for line in handles}) == 10
     ranges = [line for axes in drawing.axes for line in axes.lines if list(line.get_ydata()) == [58, 83]]
-    assert len({line.get_xdata()[0] for line in ranges}) == 10
+    assert len({line.get_color() for line in ranges}) == 10
 
 
 def test_a_label_stays_text_in_the_plot_and_in_a_notebook(tmp_path):
@@ -634,6 +635,29 @@ def test_a_folder_refuses_every_other_sweep_while_one_runs(cli, tmp_path):
             (tmp_path / "go on").touch()
     assert first.returncode == 0
     assert "Training 0 of 1 runs" in cli(*flags)
+
+
+@pytest.mark.usefixtures("mine", "sweep_in_this_process", "no_curves")
+@pytest.mark.parametrize("name", ["my_learners.learn", "ppo"])
+def test_a_sweep_leaves_a_run_alone_that_a_killed_sweep_still_trains(cli, name):
+    flags = [*FLAGS, "--algo", "my_learners:learn", "--algo", "ppo", "--seeds", 1]
+    cli(*flags)
+    run = Path("out/propeller") / name / "seed-0"
+    (run / "progress.json").unlink()
+    with FileLock(run / ".lock"):  # as the process of that run holds it
+        before = contents(run)
+        assert "Another process is training" in cli(*flags, status=1)
+        assert contents(run) == before
+    assert "Training 1 of 2 runs" in cli(*flags)
+
+
+@pytest.mark.usefixtures("mine", "sweep_in_this_process")
+def test_a_seed_that_fails_before_its_imports_counts_in_the_row_of_the_others(cli, tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    (tmp_path / "late_helper.py").touch()
+    (tmp_path / "late.py").write_text(MINE.replace("    env =", "    assert seed\n    import late_helper\n    env ="))
+    assert "1 of 2" in cli(*FLAGS, "--algo", "late:learn", "--seeds", 2, "--workers", 1, status=1)
+    assert [curve.learner for curve in LearningCurves.load("out/curves/propeller.json").curves] == ["late.learn"] * 2
 
 
 @pytest.mark.usefixtures("mine")

@@ -1,4 +1,4 @@
-"""An existing run is replaced only on request, and only when the new run has a checkpoint."""
+"""An existing run is replaced only on request, and is kept until the new run has finished."""
 
 import numpy as np
 import pytest
@@ -6,6 +6,8 @@ from filelock import FileLock
 from helpers import TINY, read_config, read_progress, same_arrays, tiny_flags
 from stable_baselines3 import PPO
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from gym_devilstick.agents import train
 
 pytestmark = pytest.mark.usefixtures("no_curves")
 
@@ -72,56 +74,32 @@ def test_numpy_scalars_work_wherever_python_numbers_do(finished_run, train_tiny)
     assert read_progress(finished_run)["finished"]
 
 
-@pytest.mark.parametrize("start_from", [None, "ppo"])
-@pytest.mark.parametrize(
-    "crashing_function",
-    [
-        "pathlib.Path.write_bytes",  # the first file is config.json
-        "gym_devilstick.baselines.LQR.predict",  # while the baselines are evaluated
-        "stable_baselines3.PPO.learn",
-        "torch.save",
-    ],
-)
-def test_a_crash_before_the_first_trained_checkpoint_leaves_the_old_run_unchanged(
-    finished_run, train_tiny, monkeypatch, crashing_function, start_from
-):
+@pytest.mark.parametrize("crashing_function", ["pathlib.Path.write_bytes", "stable_baselines3.PPO.learn", "torch.save"])
+def test_the_old_run_survives_any_number_of_crashes(finished_run, train_tiny, monkeypatch, crashing_function):
     def crash(*_, **__):
         raise MemoryError
 
     before = read_files(finished_run)
     monkeypatch.setattr(crashing_function, crash)
-    with pytest.raises(MemoryError):
-        train_tiny(finished_run, overwrite=True, start_from=start_from, hyperparameters={"n_envs": 4, "batch_size": 64})
-    assert read_files(finished_run) == before
+    for _ in range(2):
+        with pytest.raises(MemoryError):
+            train_tiny(finished_run, overwrite=True, seed=1)
+    assert before in [read_files(aside) for aside in finished_run.glob(".replaced-run-*")]
 
 
-def test_divergence_in_the_first_stage_leaves_the_old_run_unchanged(finished_run, train_tiny, monkeypatch):
-    def diverge(*_, **__):
-        raise FloatingPointError("the weights are no longer finite")
-
-    monkeypatch.setattr(PPO, "learn", diverge)
-    before = read_files(finished_run)
-    with pytest.raises(ValueError, match="diverged"):
-        train_tiny(finished_run, overwrite=True, start_from="ppo", hyperparameters={"n_envs": 4, "batch_size": 64})
-    assert read_files(finished_run) == before
-
-
-def test_a_run_that_replaces_another_equals_a_run_in_an_empty_folder(tmp_path, train_tiny, shared_run):
-    train_tiny(tmp_path, steps=32, seed=9)
-    (tmp_path / ".partial-run" / "tensorboard").mkdir(parents=True)  # as a killed process leaves it
-    (tmp_path / ".partial-run" / "tensorboard" / "events.out.tfevents.1").touch()
-    train_tiny(tmp_path, overwrite=True)
-    assert same_arrays(tmp_path / "policy.npz", shared_run() / "policy.npz")
-    assert not (tmp_path / ".partial-run").exists()
-    assert len(list((tmp_path / "tensorboard").iterdir())) == 1
-    events = EventAccumulator(str(tmp_path / "tensorboard")).Reload()
-    assert [event.step for event in events.Scalars("eval/return")] == [32, 64, 96, 128]
-
-
-def test_ctrl_c_does_not_advise_resuming_the_run_that_was_to_be_replaced(cli, finished_run, monkeypatch):
+def test_an_interrupted_replacement_resumes_to_the_run_of_an_empty_folder(
+    cli, tmp_path, train_tiny, shared_run, monkeypatch
+):
     def interrupt(*_, **__):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(PPO, "learn", interrupt)
-    printed = cli("train", "--out", finished_run, "--overwrite", *tiny_flags(), status=130)
-    assert "--resume" not in printed
+    train_tiny(tmp_path, steps=32, seed=9)
+    with monkeypatch.context() as patch:
+        patch.setattr(PPO, "learn", interrupt)
+        flags = ["--env", "robust", "--steps", 128, *tiny_flags()]
+        assert "--resume" in cli("train", "--out", tmp_path, "--overwrite", *flags, status=130)
+    train(tmp_path, resume=True, progress_bar=False)
+    assert same_arrays(tmp_path / "policy.npz", shared_run() / "policy.npz")
+    assert not list(tmp_path.glob(".replaced-run-*"))
+    events = EventAccumulator(str(tmp_path / "tensorboard")).Reload()
+    assert [event.step for event in events.Scalars("eval/return")] == [32, 64, 96, 128]

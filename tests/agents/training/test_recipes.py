@@ -12,10 +12,12 @@ from helpers import (
     SPIN_UP,
     TINY,
     best_evaluation,
+    read_config,
     same_arrays,
     start_run,
 )
 
+from gym_devilstick import load_policy
 from gym_devilstick.agents import load_model, recipes, train
 
 
@@ -88,7 +90,10 @@ def test_a_held_out_set_is_used_neither_to_train_nor_to_choose_the_policy(tmp_pa
         return train(tmp_path / patterns, "freestyle", **arguments)
 
     asked = run(held_out)
-    assert "with patterns=train" in capsys.readouterr().out
+    assert "with patterns=train in place of the held-out set" in capsys.readouterr().out
+    config = read_config(asked)
+    assert (config["env_kwargs"]["patterns"], config["curriculum"]["patterns"]) == (held_out, "train")
+    assert load_policy(asked, gym.make("DevilStickFreestyle-v0")).agent.description.env_kwargs["patterns"] == "train"
     plain = run("train")
     assert same_arrays(asked / "policy.npz", plain / "policy.npz")
     assert best_evaluation(asked)["return"] == best_evaluation(plain)["return"]

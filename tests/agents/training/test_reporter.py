@@ -33,16 +33,10 @@ def train_with_own_reward(out, scale, steps=32):
 def test_with_an_own_reward_the_curve_and_the_output_show_the_baselines(tmp_path, capsys, figures, scale):
     baselines = read_progress(train_with_own_reward(tmp_path, scale))["baselines"]
     assert set(baselines) == {"icpm", "lqr"}
-    (axes,) = figures[-1].axes  # there is no panel for the lost reward
+    (axes,) = figures[-1].axes
     low, high = axes.get_ylim()
     printed = capsys.readouterr().out
     for score in baselines.values():
         assert low < score < high
         assert high - low < 2 * max(baselines.values())
     assert float(re.search(r"ICPM +(\S+)", printed)[1]) == pytest.approx(baselines["icpm"], rel=0.01)
-
-
-@pytest.mark.slow
-def test_with_the_tasks_reward_the_curve_shows_the_lost_reward_too(tmp_path, figures, train_tiny):
-    train_tiny(tmp_path, steps=32)
-    assert [axes.get_ylabel() for axes in figures[-1].axes] == ["validation return", "lost reward (8 − return)"]
