@@ -12,7 +12,6 @@ from typing import Any, cast
 import numpy as np
 
 from gym_devilstick.contact.collision import Approach, Bodies, Contact, Separation, simulate_collision
-from gym_devilstick.envs.attributes import ASSIGNABLE
 from gym_devilstick.envs.single import DevilStickEnv
 from gym_devilstick.envs.spaces import task_notes
 from gym_devilstick.envs.task import Task
@@ -129,7 +128,6 @@ class DevilStickContactEnv(DevilStickEnv):
     """
 
     _fixed_names = DevilStickEnv._fixed_names | {*CONTACT_ARGUMENTS}  # noqa: SLF001
-    _often_misspelt = (*ASSIGNABLE, *CONTACT_ARGUMENTS)
 
     def __init__(self, *, render_mode: str | None = None, world: Arguments | None = None, **arguments: Any) -> None:
         _check_names(arguments, world)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from functools import partial
@@ -21,22 +20,14 @@ from gym_devilstick.envs.write_through import ReadOnlyDict, write_through
 from gym_devilstick.mdp.arguments import ARGUMENTS, QUANTITIES
 from gym_devilstick.mdp.limits import StartLimits, check_start_spread, limits_of_version_1
 from gym_devilstick.mdp.params import HiddenParams, TaskParams, WorldParams
-from gym_devilstick.mdp.routine import NO_REQUEST
-from gym_devilstick.mdp.state import AngleOrigin, EnvState, Motion, StepResult, StickState
+from gym_devilstick.mdp.state import EnvState, StepResult, StickState
 from gym_devilstick.mdp.step import true_mass_and_inertia
-from gym_devilstick.mdp.target import OrbitTable, crossing_at, row_at
-from gym_devilstick.model.array_ops import Index, Real, array_namespace, sqrt, to_index, where
-from gym_devilstick.model.dynamics import unstack
+from gym_devilstick.mdp.target import NO_REQUEST, OrbitTable, crossing_at, row_at
+from gym_devilstick.model.array_ops import Index, Real, sqrt, to_index, where
+from gym_devilstick.model.dynamics import stack
 from gym_devilstick.model.parameters import THETA
 from gym_devilstick.registration import TASKS
-from gym_devilstick.utils.validation import (
-    Array,
-    as_real_array,
-    check_number,
-    closest_name,
-    holds_many,
-    unknown_name_message,
-)
+from gym_devilstick.utils.validation import Array, as_real_array, check_number, holds_many, unknown_name_message
 
 ASSIGNABLE = ("state", "command", *WorldParams._fields)
 NO_EPISODE = "No episode is under way. Call reset(), whose options take a state and a command."
@@ -52,7 +43,6 @@ class EnvAttributes(ABC):
 
     task: Task
     _fixed_names = _FIXED
-    _often_misspelt: tuple[str, ...] = ASSIGNABLE
     _batch_size: int | None = None  # None in a single env
     _seeded_from: np.random.Generator | None = None  # the `np_random` of the last reset
     _angle_jumps = 0  # how often an assigned state has moved a stick to another hit of the orbit
@@ -74,9 +64,6 @@ class EnvAttributes(ABC):
     def _set_episode(self, episode: EnvState) -> None: ...
 
     @abstractmethod
-    def _get_state(self) -> Array | None: ...
-
-    @abstractmethod
     def _set_state(self, value: ArrayLike) -> None: ...
 
     def _per_env(self, value: Real) -> Real:
@@ -85,16 +72,23 @@ class EnvAttributes(ABC):
     @property
     def state(self) -> Array | None:
         """The true (hx, hy, θ, vx, vy, ω), with a row for each env of a batch; None before the first reset."""
-        state = self._get_state()
-        return None if state is None else write_through(self, "state", state)
+        episode = self._get_episode()
+        return None if episode is None else write_through(self, "state", self._true_state(episode))
 
     @state.setter
     def state(self, value: ArrayLike) -> None:
         self._set_state(value)
 
-    def _move_stick(self, episode: EnvState, state: Array) -> None:
-        row = self.task.target.nearest_rows(state[..., THETA], to_index(episode.routine.command))
-        moved = move_stick(self.task.table, episode, to_stick_state(self.task.table, row, state))
+    def _true_state(self, episode: EnvState) -> Array:
+        return stack(*true_state(self.task.table, episode))
+
+    def _move_stick(self, episode: EnvState, stick: StickState) -> None:
+        """Put the stick in a new state, and leave the rest of its episode as it is."""
+        motion, row, origin = stick
+        cos, sin, _ = crossing_at(row_at(self.task.table, row), origin.lead_cos, origin.lead_sin)
+        with_old_angle = episode._replace(motion=motion)
+        with_new_angle = with_old_angle._replace(cos=cos, sin=sin, row=row, turned=0.0, origin=origin)
+        moved = where(origin.angle != self._true_state(episode)[..., THETA], with_new_angle, with_old_angle)
         self._set_episode(moved)
         if not np.array_equal(moved.row, episode.row):
             self._angle_jumps += 1
@@ -121,7 +115,8 @@ class EnvAttributes(ABC):
         episode = self._get_episode()
         if episode is None:
             raise ResetNeeded(NO_EPISODE)
-        self._set_episode(request_command(episode, commands))
+        request = where(commands == NO_REQUEST, episode.routine.request, commands)
+        self._set_episode(episode._replace(routine=episode.routine._replace(request=request)))
 
     @property
     def hidden(self) -> dict[str, Real] | None:
@@ -140,18 +135,12 @@ class EnvAttributes(ABC):
             self._on_world_change()
         elif name in self._fixed_names:
             if isinstance(value, np.ndarray) or getattr(self, name, NotImplemented) != value:
-                raise AttributeError(
-                    f"{name} is fixed for an env's life. Make a new env to change it. These can be assigned: "
-                    f"{', '.join(ASSIGNABLE)}."
-                )
+                raise AttributeError(f"{name} is fixed for an env's life. Make a new env to change it.")
         elif name == "hidden":
             raise AttributeError("hidden is drawn at each reset. Assign mass, inertia or a spread instead.")
         else:
             if name == "spec" and isinstance(value, EnvSpec):
                 self._keep_stored_limits(value)
-            # A user's subclass has attributes of its own, with any names.
-            elif not name.startswith("_") and type(self).__module__.startswith("gym_devilstick."):
-                self._warn_if_misspelt(name)
             super().__setattr__(name, value)
 
     def _keep_stored_limits(self, spec: EnvSpec) -> None:
@@ -165,12 +154,6 @@ class EnvAttributes(ABC):
             spec.kwargs |= limits
             arguments = {name: value for name, value in spec.kwargs.items() if name != "vectorization_mode"}
             type(self).__init__(self, **arguments)
-
-    def _warn_if_misspelt(self, name: str) -> None:
-        if name.endswith("_space") or hasattr(self, name):
-            return
-        for meant in closest_name(name, self._often_misspelt, cutoff=0.8):
-            warnings.warn(f"The env does not use {name!r}. Did you mean {meant!r}?", stacklevel=3)
 
     if TYPE_CHECKING:
 
@@ -205,21 +188,10 @@ def true_state(orbit_table: OrbitTable, state: EnvState) -> tuple[Real, ...]:
     return hx, hy, state.origin.angle + (between_rows + math.tau * whole_turns), vx, vy, spin
 
 
-def move_stick(orbit_table: OrbitTable, state: EnvState, new: StickState) -> EnvState:
-    """Put the stick in a new state, and leave the rest of its episode as it is."""
-    cos, sin, _ = crossing_at(row_at(orbit_table, new.row), new.origin.lead_cos, new.origin.lead_sin)
-    with_old_angle = state._replace(motion=new.motion)
-    with_new_angle = with_old_angle._replace(cos=cos, sin=sin, row=new.row, turned=0.0, origin=new.origin)
-    _, _, theta, _, _, _ = true_state(orbit_table, state)
-    return where(new.origin.angle != theta, with_new_angle, with_old_angle)
-
-
 def hidden_values(world: WorldParams, hidden: HiddenParams) -> dict[str, Real]:
     """Return what an env shows as its attribute `hidden`."""
     mass, inertia = true_mass_and_inertia(world, hidden)
-    others = hidden._asdict()
-    del others["mass_scale"], others["inertia_scale"]
-    return {"mass": mass, "inertia": inertia, **others}
+    return {"mass": mass, "inertia": inertia, "friction": hidden.friction, "offset_bias": hidden.offset_bias}
 
 
 def make_info(params: TaskParams, true_state_array: object, state: EnvState, result: StepResult) -> dict[str, Any]:
@@ -238,21 +210,6 @@ def make_info(params: TaskParams, true_state_array: object, state: EnvState, res
     return info
 
 
-def request_command(state: EnvState, command: Index) -> EnvState:
-    """Let a routine change to this command at the next common angle. `NO_REQUEST` changes nothing."""
-    request = where(command == NO_REQUEST, state.routine.request, command)
-    return state._replace(routine=state.routine._replace(request=request))
-
-
-def to_stick_state(orbit_table: OrbitTable, row: Index, states: Array) -> StickState:
-    """Convert (hx, hy, θ, vx, vy, ω), in NumPy or JAX arrays: θ becomes a lead over its nearest row, `row`."""
-    xp = array_namespace(states)
-    hx, hy, theta, vx, vy, spin = unstack(states)
-    row_angle = row_at(orbit_table, row).angle
-    origin = AngleOrigin(theta, row_angle, xp.cos(theta - row_angle), xp.sin(theta - row_angle))
-    return StickState(Motion(hx, hy, vx, vy, spin), to_index(row), origin)
-
-
 def update_world(limits: StartLimits, world: WorldParams, changes: object, num_envs: int | None = None) -> WorldParams:
     """Return `world` with the `changes`. Each is one number, or in a vector env one number for each env."""
     if changes is None:
@@ -267,7 +224,7 @@ def update_world(limits: StartLimits, world: WorldParams, changes: object, num_e
 
 
 def _check_world_parameter(name: str, value: object, num_envs: int | None) -> Real:
-    if name in ARGUMENTS and name not in WorldParams._fields:
+    if name in _FIXED:
         raise ValueError(f"{name} is part of the task, not of the world. Give it as an argument of its own.")
     if name not in WorldParams._fields:
         raise ValueError(unknown_name_message("world parameter", name, WorldParams._fields))
@@ -280,8 +237,6 @@ def _check_world_parameter(name: str, value: object, num_envs: int | None) -> Re
     values = np.array(as_real_array(name, value))
     if values.shape != (num_envs,):
         raise ValueError(f"{name} takes one number, or one for each of the {num_envs} envs, not shape {values.shape}.")
-    in_range = (low <= values) & (values <= high)
-    if not in_range.all():
-        index = int(in_range.argmin())
-        check_number(f"{name} of env {index}", values[index].item(), low, high)  # raises the error
+    for index in (values.argmin(), values.argmax()):  # these also find a NaN
+        check_number(f"{name} of env {index}", values[index].item(), low, high)
     return values

@@ -14,11 +14,11 @@ from gym_devilstick.envs.types import Flags
 from gym_devilstick.mdp.noise import UINT64_MASK
 from gym_devilstick.mdp.params import MAX_DISTANCE
 from gym_devilstick.mdp.patterns import command_index
-from gym_devilstick.mdp.routine import NO_REQUEST
-from gym_devilstick.mdp.target import row_at
-from gym_devilstick.model.array_ops import Index
+from gym_devilstick.mdp.state import AngleOrigin, Motion, StickState
+from gym_devilstick.mdp.target import NO_REQUEST, row_at
+from gym_devilstick.model.array_ops import Index, array_namespace, to_index
 from gym_devilstick.model.dynamics import unstack
-from gym_devilstick.model.parameters import STATE, THETA
+from gym_devilstick.model.parameters import STATE
 from gym_devilstick.model.patterns import ANGLE_TOLERANCE, angle_between
 from gym_devilstick.utils.validation import Array, as_vectors, holds_many, unknown_name_message
 
@@ -44,15 +44,6 @@ def check_seeds(seed: object, num_envs: int) -> tuple[NDArray[np.uint64], Flags]
     first = check_seed(seed)
     consecutive = np.arange(num_envs, dtype=np.uint64) + np.uint64((first or 0) & UINT64_MASK)
     return consecutive, np.full(num_envs, first is not None)
-
-
-def check_reset_mask(value: object, num_envs: int) -> Flags:
-    if value is None:
-        return np.ones(num_envs, bool)
-    mask = np.array(value)
-    if mask.dtype != bool or mask.shape != (num_envs,):
-        raise ValueError(f"reset_mask must be {num_envs} booleans, not {mask.dtype} values of shape {mask.shape}.")
-    return mask
 
 
 def check_options(options: object, known: tuple[str, ...]) -> Mapping[str, object]:
@@ -81,7 +72,7 @@ def within_limits(task: Task, states: Array) -> Flags:
     """Return for each state whether an episode may be in it."""
     params = task.params
     hx, hy, theta, vx, vy, spin = unstack(states)
-    if task.limits.spin_reverses:  # the next hit may reverse it
+    if task.settings.has_patterns:  # the next hit may reverse it
         spin = np.abs(spin)
     return np.asarray(
         (np.hypot(hx, hy) <= MAX_DISTANCE * params.radius)
@@ -92,39 +83,38 @@ def within_limits(task: Task, states: Array) -> Flags:
     )
 
 
-def check_states(
-    task: Task, value: object, name: str = "The start state", *, batch: bool = False, commands: Index = NO_REQUEST
-) -> Array:
+def check_states(task: Task, name: str, value: object, commands: Index = NO_REQUEST, batch: bool = False) -> StickState:
     """Return the states, or raise an error. `commands` are those of the episodes, where they are known."""
     states = as_vectors(name, value, STATE, batch=batch)
     outside = ~within_limits(task, states)
     if outside.any():
         params = task.params
-        spin = "|omega|" if task.limits.spin_reverses else "omega"
+        spin = "|omega|" if task.settings.has_patterns else "omega"
         raise ValueError(
             f"{name} {states[outside][0].tolist()} is outside the task's limits. Choose one with "
             f"|h| ≤ {MAX_DISTANCE * params.radius:g} m, "
             f"{spin} from {params.min_spin:g} to {params.max_spin:g} rad/s, "
             f"|vx| and |vy| ≤ {params.max_velocity:.4g} m/s, and |theta| ≤ 1e9 rad."
         )
-    if task.settings.has_patterns:
-        theta = states[..., THETA]
-        hit = row_at(task.table, start_rows(task, theta, commands))
-        is_between = angle_between(theta, hit.angle) > ANGLE_TOLERANCE
-        is_random = (commands == NO_REQUEST) & (task.routine is not None and task.settings.sequence is None)
-        if np.any(is_random & (is_between | (hit.common_angle < 0))):
-            raise ValueError(
-                f"{name} must be at an angle that all patterns share. Any pattern may come first, unless you give a "
-                "sequence, or the option 'command'."
-            )
-        if is_between.any():
-            raise ValueError(
-                f"{name} has theta = {theta[is_between][0]:g}, which is none of the pattern's angles. "
-                f"The nearest is {np.asarray(hit.angle)[is_between][0]:.4f} rad."
-            )
-    return states
+    stick = to_stick_state(task, states, commands)
+    if not task.settings.has_patterns:
+        return stick
+    hit = row_at(task.table, stick.row)
+    is_between = angle_between(stick.origin.angle, hit.angle) > ANGLE_TOLERANCE
+    is_random = (commands == NO_REQUEST) & (task.routine is not None and task.settings.sequence is None)
+    if np.any(is_random & (is_between | (hit.common_angle < 0))):
+        raise ValueError(f"{name} needs an angle that all patterns share, unless you give a sequence or a command.")
+    if is_between.any():
+        nearest = np.asarray(hit.angle)[is_between][0]
+        raise ValueError(f"{name} is at none of the pattern's angles. The nearest is {nearest:.4f} rad.")
+    return stick
 
 
-def start_rows(task: Task, theta: Array, commands: Index) -> Index:
-    """Return the row that is nearest to θ. Where no command is given, the first pattern stands for it."""
-    return task.target.nearest_rows(theta, np.where(commands == NO_REQUEST, task.first_command, commands))
+def to_stick_state(task: Task, states: Array, commands: Index = NO_REQUEST) -> StickState:
+    """Convert (hx, hy, θ, vx, vy, ω), in NumPy or JAX arrays: θ becomes a lead over the command's nearest row."""
+    xp = array_namespace(states)
+    hx, hy, theta, vx, vy, spin = unstack(states)
+    row = task.target.nearest_rows(theta, np.where(commands == NO_REQUEST, task.first_command, commands))
+    row_angle = xp.asarray(task.target.hits.angle)[row]
+    origin = AngleOrigin(theta, row_angle, xp.cos(theta - row_angle), xp.sin(theta - row_angle))
+    return StickState(Motion(hx, hy, vx, vy, spin), to_index(row), origin)

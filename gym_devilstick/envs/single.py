@@ -12,17 +12,16 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 from numpy.typing import ArrayLike
 
-from gym_devilstick.envs.attributes import NO_EPISODE, EnvAttributes, make_info, to_stick_state, true_state
-from gym_devilstick.envs.input_checks import check_commands, check_options, check_seed, check_states, start_rows
+from gym_devilstick.envs.attributes import NO_EPISODE, EnvAttributes, make_info, true_state
+from gym_devilstick.envs.input_checks import check_commands, check_options, check_seed, check_states
 from gym_devilstick.envs.task import ACTION, Task
 from gym_devilstick.envs.types import Arguments, Env, Info, Observations
 from gym_devilstick.mdp.noise import NoisePlans, RandomStream, ResetNoise, StepNoise, plan_noise
 from gym_devilstick.mdp.params import HiddenParams
-from gym_devilstick.mdp.routine import NO_REQUEST
 from gym_devilstick.mdp.state import EnvState
 from gym_devilstick.mdp.step import ImpactModel, Outcome, Rules, ideal_impact, reset, step
+from gym_devilstick.mdp.target import NO_REQUEST
 from gym_devilstick.model.array_ops import Value, tree_leaves, tree_unflatten
-from gym_devilstick.model.parameters import THETA
 from gym_devilstick.rendering import FPS
 from gym_devilstick.utils.imports import require_extra
 from gym_devilstick.utils.validation import Array, as_vectors, unknown_name_message
@@ -105,7 +104,7 @@ class DevilStickEnv(EnvAttributes, gym.Env[Observations, ArrayLike]):
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out the tables, which a copy shares."""
-        return {name: value for name, value in self.__dict__.items() if name != "_rules"}
+        return {name: value for name, value in vars(self).items() if name != "_rules"}
 
     def reset(self, *, seed: int | None = None, options: Arguments | None = None) -> tuple[Observations, Info]:
         """Start an episode. `options` may give its `state`, and on a routine its first `command`."""
@@ -114,10 +113,12 @@ class DevilStickEnv(EnvAttributes, gym.Env[Observations, ArrayLike]):
         if options.get("command") is not None:
             command = check_commands(self.task, options["command"])
         if options.get("state") is not None:
-            state = check_states(self.task, options["state"], commands=command)
-            row = start_rows(self.task, state[THETA], command)
-            start = _to_python_numbers(to_stick_state(self.task.table, row, state))
-        self._seed(check_seed(seed))
+            start = _to_python_numbers(check_states(self.task, "The start state", options["state"], command))
+        seed = check_seed(seed)
+        super().reset(seed=seed)
+        if self.np_random is not self._seeded_from:  # just seeded, never used, or replaced by the user
+            self._seeded_from = self.np_random
+            self._stream = RandomStream(int(self.np_random.integers(2**63)) if seed is None else seed)
 
         plans = self._noise_plans
         noise = ResetNoise._make(self._stream.draw(plans.random_start if start is None else plans.given_start))
@@ -142,27 +143,19 @@ class DevilStickEnv(EnvAttributes, gym.Env[Observations, ArrayLike]):
         needs_noise = plans.is_disturbed or state.hidden != _NOTHING_HIDDEN
         noise = StepNoise._make(self._stream.draw(plans.step)) if needs_noise else None
         last = step(self._rules, self._world, state, checked_action, noise, self._draw_lot())
-        self.__dict__["_last"] = last  # `__setattr__` would take a twentieth of a step
+        object.__setattr__(self, "_last", last)  # our own `__setattr__` would take a twentieth of a step
         for recorder in self._recorders:
             recorder.add(self._recorded_step(last))
         observation, info = self._observation_and_info(last)
         _, _, result = last
         return observation, float(result.reward), result.failure != 0, False, info
 
-    def _seed(self, seed: int | None) -> None:
-        """Begin a new stream if `np_random` is new: just seeded, never used, or replaced by the user."""
-        if seed is not None:
-            super().reset(seed=seed)
-        if self.np_random is not self._seeded_from:
-            self._seeded_from = self.np_random
-            self._stream = RandomStream(int(self.np_random.integers(2**63)) if seed is None else seed)
-
     def _draw_lot(self) -> float:
         """Return the number that chooses a routine's next command. Random numbers come in pairs."""
         return 0.0 if self._rules.routine is None else self._stream.uniform(2)[0]
 
-    def _true_state(self, state: EnvState) -> Array:
-        return np.array(true_state(self._rules.table, state))
+    def _true_state(self, episode: EnvState) -> Array:
+        return np.array(true_state(self._rules.table, episode))
 
     def _observation_and_info(self, outcome: Outcome) -> tuple[Observations, Info]:
         state, observation, result = outcome
@@ -175,7 +168,7 @@ class DevilStickEnv(EnvAttributes, gym.Env[Observations, ArrayLike]):
         return RecordedStep(self._true_state(state), state.time, self._world.gravity, result, state.routine.command)
 
     def _on_world_change(self) -> None:
-        self.__dict__.pop("_noise_plans", None)
+        self._noise_plans = plan_noise(self._world)
 
     def _get_episode(self) -> EnvState | None:
         return None if self._last is None else self._last[0]
@@ -184,24 +177,17 @@ class DevilStickEnv(EnvAttributes, gym.Env[Observations, ArrayLike]):
         assert self._last is not None
         self._last = (_to_python_numbers(episode), *self._last[1:])
 
-    def _get_state(self) -> Array | None:
-        return None if self._last is None else self._true_state(self._last[0])
-
     def _set_state(self, value: ArrayLike) -> None:
         if self._last is None or self._last[2].failure:
             raise ResetNeeded(NO_EPISODE)
         episode, _, _ = self._last
-        state = check_states(self.task, value, "The state", commands=episode.routine.command)
-        self._move_stick(episode, state)
+        self._move_stick(episode, check_states(self.task, "The state", value, episode.routine.command))
         for recorder in self._recorders:
-            recorder.move(state)
+            recorder.move(np.array(value, float))
 
     def set_wrapper_attr(self, name: str, value: object, *, force: bool = True) -> bool:
         """As in Gymnasium, except that no wrapper takes, and then ignores, a name that is meant for the env."""
-        is_ours = name in ("max_episode_steps", "command")
-        if not force and not is_ours:
-            self._warn_if_misspelt(name)
-        return super().set_wrapper_attr(name, value, force=force or is_ours)
+        return super().set_wrapper_attr(name, value, force=force or name in ("max_episode_steps", "command"))
 
     def render(self) -> Any:
         """Return the present frame or, in the mode "rgb_array_list", all frames since the last call."""

@@ -18,12 +18,11 @@ from gym_devilstick.envs.spaces import noted_box, task_notes
 from gym_devilstick.envs.types import AnyEnv, Arguments
 from gym_devilstick.envs.unwrapping import get_env_attr
 from gym_devilstick.mdp.arguments import TaskArguments
-from gym_devilstick.mdp.limits import Limits, check_hits, check_start_spread, find_target_and_limits, make_params
-from gym_devilstick.mdp.params import WorldParams
+from gym_devilstick.mdp.limits import Limits, check_hits, check_start_spread, find_limits, make_params, make_target
+from gym_devilstick.mdp.params import TaskParams, WorldParams
 from gym_devilstick.mdp.patterns import cache_by_value, command_index
-from gym_devilstick.mdp.routine import Routine
 from gym_devilstick.mdp.step import Rules, ideal_impact
-from gym_devilstick.mdp.target import Target
+from gym_devilstick.mdp.target import Routine, Target
 from gym_devilstick.model import Orbit, Parameters
 from gym_devilstick.model.array_ops import Index, Real, array_namespace
 from gym_devilstick.model.dynamics import stack, unstack
@@ -51,20 +50,21 @@ class Task:
 
     def __init__(self, arguments: Arguments) -> None:
         self._shared = _shared_attributes(dict(arguments))
-        self.__dict__.update(self._shared)
+        vars(self).update(self._shared)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy shares the orbits and the tables too."""
-        own = {name: value for name, value in self.__dict__.items() if name not in (*self._shared, "_shared")}
+        own = {name: value for name, value in vars(self).items() if name not in (*self._shared, "_shared")}
         return Task, (self.arguments,), own
 
     def _derive(self, arguments: Arguments) -> None:
         """Set the attributes that follow from the arguments. All tasks with the same arguments share them."""
         self.settings = settings = TaskArguments.from_mapping(arguments)
-        self.target, self.limits = target, limits = find_target_and_limits(settings)
+        self.target = target = make_target(settings)
+        self._limits = limits = find_limits(target, settings)
         self.orbits = target.orbits
         self.table = target.table
-        used = {name: value for name, value in settings.__dict__.items() if name not in settings.unused_names()}
+        used = {name: value for name, value in vars(settings).items() if name not in settings.unused_names()}
         self._pickled_arguments = pickle.dumps(used)
 
         values = used | asdict(self.parameters)  # the model has worked out the default inertia
@@ -80,16 +80,16 @@ class Task:
         self.mean_flight_time = float(np.mean(mean_times[sequence] if sequence else mean_times))
 
         # What `reset` and `step` take.
-        self.params = make_params(settings, target, limits)
-        columns = (np.reshape(each, (-1, 1)) * 1.0 for each in (sequence or [0], target.first_rows, target.common_rows))
+        self.params = params = make_params(settings, target, limits)
+        columns = [np.reshape(each, (-1, 1)) * 1.0 for each in (sequence or [0], target.first_rows, target.common_rows)]
         self.routine = Routine._make((*columns, target.goals)) if target.names else None
-        self.rules = Rules(self.params, self.table, self.routine, ideal_impact)
-        self.rules_in_floats = cache(partial(_in_floats, self.rules, target))
+        self.rules_in_floats = cache(partial(_in_floats, params, target, self.routine))
 
         # The units of (hx, hy, vx, vy, ω) in the distance d. Then half the range of (I, r), and its middle.
         radius, spin = limits.radius, limits.peak_spin
         self.error_scales = np.array([radius, radius, radius * spin, radius * spin, spin])
-        lowest, highest = np.multiply(limits.impulse_signs, limits.max_impulse)
+        actions = (params.impulse_action_low, params.impulse_action_high)
+        lowest, highest = np.multiply(actions, params.impulse_scale) + params.impulse_centre
         self.input_scales = np.array([(highest - lowest) / 2, limits.max_offset])
         self.input_centre = np.array([(highest + lowest) / 2, 0.0])
 
@@ -112,12 +112,12 @@ class Task:
     @property
     def max_impulse(self) -> float:
         """The limit on |I|, in N·s."""
-        return self.limits.max_impulse
+        return self._limits.max_impulse
 
     @property
     def max_offset(self) -> float:
         """The limit on |r|, in m."""
-        return self.limits.max_offset
+        return self._limits.max_offset
 
     @property
     def arguments(self) -> dict[str, Any]:
@@ -143,16 +143,14 @@ class Task:
 def _shared_attributes(arguments: Arguments) -> dict[str, Any]:
     task = object.__new__(Task)
     task._derive(arguments)
-    return task.__dict__
+    return vars(task)
 
 
-def _in_floats(rules: Rules, target: Target) -> Rules:
+def _in_floats(params: TaskParams, target: Target, routine: Routine | None) -> Rules:
     """Return the rules with lists in place of arrays, for the single env."""
     table, goals = target.as_lists
-    if rules.routine is None:
-        return rules._replace(table=table)
-    columns = (column.tolist() for column in rules.routine[:-1])
-    return rules._replace(table=table, routine=Routine._make((*columns, goals)))
+    in_lists = routine and Routine._make((*(column.tolist() for column in routine[:-1]), goals))
+    return Rules(params, table, in_lists, ideal_impact)
 
 
 def _spaces(task: Task, notes: Mapping[str, Any]) -> tuple[Box, Box]:

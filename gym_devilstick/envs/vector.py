@@ -17,17 +17,17 @@ from gym_devilstick.envs.attributes import ASSIGNABLE, NO_EPISODE, EnvAttributes
 from gym_devilstick.envs.input_checks import (
     check_commands,
     check_options,
-    check_reset_mask,
     check_seeds,
     check_states,
+    to_stick_state,
     within_limits,
 )
 from gym_devilstick.envs.recorder import RecordedStep, Viewer
 from gym_devilstick.envs.single import METADATA, make_viewer, own_metadata, warn_no_render_mode
 from gym_devilstick.envs.types import Arguments, Flags, Info, Observations, Seeds
 from gym_devilstick.envs.write_through import ReadOnlyDict
-from gym_devilstick.mdp.routine import NO_REQUEST
-from gym_devilstick.mdp.state import EnvState
+from gym_devilstick.mdp.state import EnvState, StickState
+from gym_devilstick.mdp.target import NO_REQUEST
 from gym_devilstick.model.array_ops import tree_leaves, tree_unflatten
 from gym_devilstick.registration import MAX_EPISODE_STEPS
 from gym_devilstick.utils.validation import (
@@ -113,7 +113,6 @@ class DevilStickVectorEnv(EnvAttributes, VectorEnv[Observations, ArrayLike, Any]
             num_threads=check_integer("num_threads", num_threads, 1, MAX_THREADS),
         )
         self.metadata = own_metadata(self.metadata, self.task, render_mode) | {"autoreset_mode": mode}
-        self._viewers = []
         if render_mode is not None:
             check_integer("num_envs, with a render_mode,", num_envs, 1, MAX_RENDERED_ENVS)
             shown = 1 if render_mode == "human" else num_envs
@@ -151,7 +150,9 @@ class DevilStickVectorEnv(EnvAttributes, VectorEnv[Observations, ArrayLike, Any]
                 all envs or with one for each env.
         """
         options = check_options(options, ("state", "command", "reset_mask"))
-        mask = check_reset_mask(options.get("reset_mask"), self.num_envs)
+        mask = np.ones(self.num_envs, bool) if options.get("reset_mask") is None else np.array(options["reset_mask"])
+        if mask.dtype != bool or mask.shape != (self.num_envs,):
+            raise ValueError(f"reset_mask must be {self.num_envs} booleans, not {mask.dtype} of shape {mask.shape}.")
         if not self._has_started and not mask.all():
             raise ResetNeeded("The first reset() must reset every env. Leave reset_mask out.")
         commands, starts = self._no_commands.copy(), None
@@ -159,7 +160,7 @@ class DevilStickVectorEnv(EnvAttributes, VectorEnv[Observations, ArrayLike, Any]
             commands[:] = check_commands(self.task, options["command"], self.num_envs)
         if options.get("state") is not None:
             given = self._broadcast_states("The start state", options["state"])
-            starts = check_states(self.task, given[mask], batch=True, commands=commands[mask])
+            starts = check_states(self.task, "The start state", given[mask], commands[mask], batch=True)
         self._seed(seed, mask)
 
         observations = self._reset_envs(mask, commands, starts)
@@ -168,29 +169,21 @@ class DevilStickVectorEnv(EnvAttributes, VectorEnv[Observations, ArrayLike, Any]
 
     def _seed(self, seed: Seeds, mask: Flags) -> None:
         seeds, has_seed = check_seeds(seed, self.num_envs)
+        # An env without a seed keeps its stream, unless `np_random` has never been used, or the user has replaced it.
+        if not has_seed.all() and self.np_random is not self._seeded_from:
+            self._engine.seed(~has_seed, self.np_random.integers(2**63, size=(~has_seed).sum(), dtype=np.uint64))
         if has_seed.any():
             self._np_random, self._np_random_seed = seeding.np_random(int(seeds[has_seed][0]))
-            if not self._has_started:
-                self._seed_from(np.random.default_rng(), ~has_seed)
-        elif self.np_random is not self._seeded_from:  # never used, or replaced by the user
-            self._seed_from(self.np_random, ~has_seed)
         self._seeded_from = self.np_random
-        self._engine.seed(np.flatnonzero(has_seed & mask), seeds[has_seed & mask])
-
-    def _seed_from(self, generator: np.random.Generator, mask: Flags) -> None:
-        indices = np.flatnonzero(mask)
-        self._engine.seed(indices, generator.integers(2**63, size=len(indices), dtype=np.uint64))
+        self._engine.seed(has_seed & mask, seeds[has_seed & mask])
 
     def _broadcast_states(self, name: str, value: object) -> Array:
         states = as_real_array(name, value)
         if states.shape not in ((6,), (self.num_envs, 6)):
-            raise ValueError(
-                f"{name} must have shape (6,) or ({self.num_envs}, 6), with the columns "
-                f"(hx, hy, theta, vx, vy, omega), not {states.shape}."
-            )
+            raise ValueError(f"{name} must have shape (6,) or ({self.num_envs}, 6), not {states.shape}.")
         return np.broadcast_to(states, (self.num_envs, 6))
 
-    def _reset_envs(self, mask: Flags, commands: NDArray[np.int64], starts: Array | None = None) -> Observations:
+    def _reset_envs(self, mask: Flags, commands: NDArray[np.int64], starts: StickState | None) -> Observations:
         observations = self._engine.reset(mask, commands, starts)
         if self._viewers:
             self._update_viewers(mask)
@@ -207,7 +200,8 @@ class DevilStickVectorEnv(EnvAttributes, VectorEnv[Observations, ArrayLike, Any]
         if not kernel_takes_them:
             actions = self._convert_actions(actions)
         if self._needs_reset:
-            raise ResetNeeded(self._why_reset_is_needed())
+            advice = f"Env {self._engine.ended.argmax()} has ended. Reset it, with the option 'reset_mask'."
+            raise ResetNeeded(advice if self._has_started else "Call reset() before step().")
         ended_count, observations, rewards, flags, failures = self._engine.step(actions)  # type: ignore[arg-type]
         if self._viewers:
             self._update_viewers(np.ones(self.num_envs, bool))
@@ -229,38 +223,26 @@ class DevilStickVectorEnv(EnvAttributes, VectorEnv[Observations, ArrayLike, Any]
     def _convert_actions(self, value: object) -> Array:
         actions = as_real_array("actions", value)
         if actions.shape != self._action_shape:
-            raise ValueError(
-                f"actions must have shape {self._action_shape}, an (impulse, offset) for each env, not {actions.shape}."
-            )
+            raise ValueError(f"actions must have shape {self._action_shape}, an (I, r) each, not {actions.shape}.")
         return np.array(actions, order="C")
-
-    def _why_reset_is_needed(self) -> str:
-        if not self._has_started:
-            return "Call reset() before step()."
-        return (
-            f"Env {self._engine.ended.argmax()} has ended and autoreset is disabled. "
-            "Call reset(options={'reset_mask': terminated | truncated}) before step()."
-        )
 
     def _reset_in_same_step(
         self, done: Flags, observations: Observations, success: Flags, failures: NDArray[np.int8]
     ) -> tuple[Observations, Info]:
-        final = {
-            "final_obs": final_observations(observations, done),
-            "final_info": self._info(success, failures, done),
-            "_final_obs": done,
-            "_final_info": done.copy(),
-        }
-        observations = self._reset_envs(done, self._no_commands)
+        final_obs = np.full(self.num_envs, None)
+        final_obs[done] = np.fromiter(observations[done], object)
+        final_info = self._info(success, failures, done)
+        observations = self._reset_envs(done, self._no_commands, None)
         info = self._info(success & ~done, np.zeros_like(failures), np.ones_like(done))
-        return observations, info | final
+        info |= {"final_obs": final_obs, "_final_obs": done, "final_info": final_info, "_final_info": done.copy()}
+        return observations, info
 
     def _info(self, success: Flags, failures: NDArray[np.int8], mask: Flags) -> Info:
         """Return the info in Gymnasium's form: each key has zeros outside the mask, and the mask under `_key`."""
         values: Info = {}
         if self.full_info:
             env_states = self._engine.env_states
-            values = make_info(self.task.params, self._engine.true_states(env_states), env_states, self._engine.results)
+            values = make_info(self.task.params, self._true_state(env_states), env_states, self._engine.results)
         values |= {"is_success": success, "failure": failures}
         if self._has_commands:
             values["command"] = self._engine.commands
@@ -279,20 +261,18 @@ class DevilStickVectorEnv(EnvAttributes, VectorEnv[Observations, ArrayLike, Any]
     def _set_episode(self, episode: EnvState) -> None:
         self._engine.env_states = episode
 
-    def _get_state(self) -> Array | None:
-        return self._engine.true_states(self._engine.env_states) if self._has_started else None
-
     def _set_state(self, value: ArrayLike) -> None:
-        before = self._get_state()
-        if before is None:
+        if not self._has_started:
             raise ResetNeeded(NO_EPISODE)
+        episode, commands = self._engine.env_states, self._engine.commands
+        before = self._true_state(episode)
         states = as_finite_array("The state", self._broadcast_states("The state", value))
         is_moved = (states != before).any(axis=1)
         # A dropped stick lies outside the limits, and must not stop a push to all the others.
         is_dropped = self._engine.ended & ~within_limits(self.task, before)
         checked = is_moved & ~is_dropped
-        check_states(self.task, states[checked], "The state", batch=True, commands=self._engine.commands[checked])
-        self._move_stick(self._engine.env_states, states)
+        check_states(self.task, "The state", states[checked], commands[checked], batch=True)
+        self._move_stick(episode, to_stick_state(self.task, states, commands))
         for viewer, state, moved in zip(self._viewers, states, is_moved, strict=False):
             if moved:
                 viewer.move(state)
@@ -307,17 +287,11 @@ class DevilStickVectorEnv(EnvAttributes, VectorEnv[Observations, ArrayLike, Any]
             return self.get_attr(name)
         if name == "get_wrapper_attr":
             return self.get_attr(*args, **kwargs)
-        if name == "set_wrapper_attr":
-            self.set_wrapper_attr(*args, **kwargs)
-            return (True,) * self.num_envs
-        if name in ("close", "has_wrapper_attr"):
-            return (member(*args, **kwargs),) * self.num_envs
         if name == "render":
-            return member(*args, **kwargs) or (None,) * self.num_envs
-        raise AttributeError(
-            f"These envs share one engine, so {name!r} cannot be called on each. Call it on the vector env itself, "
-            "or give gym.make_vec vectorization_mode='sync'."
-        )
+            return self.render() or (None,) * self.num_envs
+        if name in ("close", "has_wrapper_attr", "set_wrapper_attr"):
+            return (member(*args, **kwargs),) * self.num_envs
+        raise AttributeError(f"{name!r} cannot be called on each env. For that, give vectorization_mode='sync'.")
 
     def get_attr(self, name: str) -> tuple[Any, ...]:
         """Return an attribute of each env, as Gymnasium's own vector envs do."""
@@ -345,24 +319,19 @@ class DevilStickVectorEnv(EnvAttributes, VectorEnv[Observations, ArrayLike, Any]
         """Return an attribute of the whole batch."""
         return getattr(self, name)
 
-    def set_wrapper_attr(self, name: str, value: object) -> None:
+    def set_wrapper_attr(self, name: str, value: object) -> bool:
         """The same as `set_attr`."""
         self.set_attr(name, value)
+        return True
 
     def _update_viewers(self, mask: Flags) -> None:
-        engine = self._engine
-        env_states = engine.env_states
-        batch = RecordedStep(
-            engine.true_states(env_states), env_states.time, self.gravity, engine.results, engine.commands
-        )
+        engine, episode = self._engine, self._engine.env_states
+        batch = RecordedStep(self._true_state(episode), episode.time, self.gravity, engine.results, engine.commands)
         columns = [np.array(column) for column in tree_leaves(batch)]
-        is_new = engine.step_counts == 0
+        is_under_way = engine.is_under_way
         for index in np.flatnonzero(mask[: len(self._viewers)]).tolist():
-            recorded = tree_unflatten(batch, (column[index] for column in columns))
-            if is_new[index]:
-                self._viewers[index].start(recorded)
-            else:
-                self._viewers[index].add(recorded)
+            record = self._viewers[index].add if is_under_way[index] else self._viewers[index].start
+            record(tree_unflatten(batch, (column[index] for column in columns)))
 
     def render(self) -> Any:
         """Return a tuple with what the single env's `render` returns, for each env."""
@@ -383,10 +352,3 @@ def assign_to_some(envs: DevilStickVectorEnv, name: str, indices: Sequence[int],
     for index, value in zip(indices, values, strict=True):
         all_values[index] = value
     envs.set_attr(name, all_values)
-
-
-def final_observations(observations: Observations, done: Flags) -> NDArray[np.object_]:
-    """Return `final_obs` as Gymnasium gives it: a copy of the row of each env that is done, and None for the rest."""
-    final = np.empty(len(done), object)
-    final[done] = np.fromiter(observations[done], object)
-    return final

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, NoReturn, SupportsIndex, TypeVar
+from functools import partialmethod
+from typing import Any, NoReturn, SupportsIndex, TypeVar
 
 import numpy as np
 
@@ -12,25 +12,18 @@ from gym_devilstick.utils.validation import Array
 Value = TypeVar("Value")
 
 
-class _Link(NamedTuple):
-    """The attribute that an array was read from, and the whole array, of which a slice may be edited."""
-
-    owner: object
-    name: str
-    data: Array
-
-
 class WriteThroughArray(np.ndarray[tuple[int, ...], np.dtype[np.float64]]):
     """A snapshot of an env's attribute, which assigns itself back after `a[i] = x` or `a += x`, in a slice of it too.
 
     To every other way of writing it is read-only.
     """
 
-    link: _Link | None = None
+    link: tuple[object, str, Array] | None = None
+    """The env and its attribute, and the whole array, of which this may be a slice."""
 
     def __array_finalize__(self, source: object) -> None:
         link = getattr(source, "link", None)
-        self.link = link if link and np.may_share_memory(self, link.data) else None
+        self.link = link if link and np.may_share_memory(self, link[-1]) else None
 
     def __array_wrap__(self, array: Any, context: object = None, return_scalar: bool = False) -> Any:
         return array.view(np.ndarray)[()]
@@ -60,19 +53,15 @@ class WriteThroughArray(np.ndarray[tuple[int, ...], np.dtype[np.float64]]):
         return self
 
 
-def _editor(method: str) -> Callable[..., WriteThroughArray]:
-    return lambda self, *arguments: self._edit(method, *arguments)
-
-
 for _method in ("setitem", "iadd", "isub", "imul", "itruediv", "ifloordiv", "imod", "ipow"):
-    setattr(WriteThroughArray, f"__{_method}__", _editor(f"__{_method}__"))
+    setattr(WriteThroughArray, f"__{_method}__", partialmethod(WriteThroughArray._edit, f"__{_method}__"))  # noqa: SLF001
 
 
 def write_through(owner: object, name: str, values: Array | float) -> Array:
     """Return a copy of `values` whose edits are assigned to that attribute of `owner`."""
     data = np.array(values, np.float64)
     array = data.view(WriteThroughArray)
-    array.link = _Link(owner, name, data)
+    array.link = (owner, name, data)
     array.flags.writeable = False
     return array
 

@@ -13,18 +13,19 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gym_devilstick.envs.attributes import hidden_values, make_info, to_stick_state, true_state, update_world
-from gym_devilstick.envs.input_checks import check_states
+from gym_devilstick.envs.attributes import hidden_values, make_info, true_state, update_world
+from gym_devilstick.envs.input_checks import check_states, to_stick_state
 from gym_devilstick.envs.making import is_plain_id, merge_arguments, resolve_id, strip_module
 from gym_devilstick.envs.task import ACTION, Task
+from gym_devilstick.mdp.arguments import ARGUMENTS
 from gym_devilstick.mdp.noise import Noise, NoisePlan, NoisePlans, ResetNoise, StepNoise, plan_noise
 from gym_devilstick.mdp.params import WorldParams
-from gym_devilstick.mdp.routine import NO_REQUEST, Routine
-from gym_devilstick.mdp.state import EnvState, Observation, StepResult, StickState
-from gym_devilstick.mdp.step import Rules, reset, step
+from gym_devilstick.mdp.state import EnvState, Observation, StepResult
+from gym_devilstick.mdp.step import Rules, ideal_impact, reset, step
+from gym_devilstick.mdp.target import NO_REQUEST, Routine
 from gym_devilstick.model.array_ops import where
-from gym_devilstick.model.parameters import STATE, THETA
-from gym_devilstick.registration import MAX_EPISODE_STEPS, PROPELLER, TASKS
+from gym_devilstick.model.parameters import STATE
+from gym_devilstick.registration import MAX_EPISODE_STEPS, PROPELLER
 from gym_devilstick.utils.validation import as_vectors, check_integer, unknown_name_message
 
 Info = dict[str, jax.Array]
@@ -44,9 +45,6 @@ class State(NamedTuple):
 class Env:
     """A task as pure functions, for `jit`, `vmap`, `scan` and `grad`. `make` builds it.
 
-    It computes in float32, or in float64 if that is enabled in JAX. Concrete values are checked as in the other envs.
-    Traced values cannot be checked, so a NaN among them gives NaN results.
-
     Attributes:
         task: What policies are told.
         world: The world parameters, as a named tuple. To change one, pass `world._replace(mass=0.11)` to `reset` and
@@ -56,33 +54,22 @@ class Env:
         action_space: The same as in the single env.
     """
 
-    task: Task
-    world: WorldParams
-    max_episode_steps: int | None
-    observation_space: gym.spaces.Box
-    action_space: gym.spaces.Box
-    _is_frozen = False
-
     def __init__(
         self, *, max_episode_steps: int | None = MAX_EPISODE_STEPS, world: object = None, **arguments: object
     ) -> None:
         self.task = Task(arguments)
-        self.max_episode_steps = None
-        if max_episode_steps not in (None, -1):
-            self.max_episode_steps = check_integer("max_episode_steps", max_episode_steps, 1, NO_LIMIT)
+        has_limit = max_episode_steps not in (None, -1)
+        limit = check_integer("max_episode_steps", max_episode_steps, 1, NO_LIMIT) if has_limit else None
+        self.max_episode_steps = limit
         changes = world._asdict() if isinstance(world, WorldParams) else world
         self.world = update_world(self.task.start_limits, self.task.world, changes)
         self.observation_space = copy.deepcopy(self.task.observation_space)
         self.action_space = copy.deepcopy(self.task.action_space)
-        self._is_frozen = True
 
     def __setattr__(self, name: str, value: object) -> None:
         # Functions that JAX has already compiled would ignore the new value.
-        if self._is_frozen and not name.startswith("_"):
-            raise AttributeError(
-                f"A JAX env never changes. Pass env.world._replace(...) to reset and step, "
-                f"or make a new env with another {name}."
-            )
+        if name in ARGUMENTS or hasattr(self, name):
+            raise AttributeError("A JAX env never changes. Pass env.world._replace(...) to step, or make another.")
         super().__setattr__(name, value)
 
     def reset(
@@ -90,7 +77,9 @@ class Env:
     ) -> tuple[jax.Array, State]:
         """Return the first observation and state of an episode, from `start` = (hx, hy, θ, vx, vy, ω) if given."""
         world = self._check_world(world)
-        given_start = None if start is None else self._check_start(start)
+        if start is not None and not is_traced(start):
+            check_states(self.task, "The start state", start)
+        given_start = None if start is None else to_stick_state(self.task, as_vector("start", start, STATE))
         plans = _noise_plans(world)
         noise = _sample_noise(ResetNoise, key, plans.random_start if start is None else plans.given_start)
         outcome = reset(self._rules(), world, given_start, NO_REQUEST, noise, self._lot(key))
@@ -110,12 +99,9 @@ class Env:
         self, key: jax.Array, state: State, action: ArrayLike, world: WorldParams | None, time_limit: int
     ) -> tuple[jax.Array, State, jax.Array, jax.Array, jax.Array, Info]:
         if not isinstance(state, State):
-            raise TypeError(
-                "step takes (key, state, action), with the state that reset or step returned. "
-                "reset returns two values: obs, state = env.reset(key)."
-            )
+            raise TypeError("step takes (key, state, action). Get the state with obs, state = env.reset(key).")
         world = self._check_world(world)
-        checked_action: Any = as_vector("action", action, ACTION)
+        checked_action = as_vector("action", action, ACTION)
         noise = _sample_noise(StepNoise, key, _noise_plans(world).step)
         stepped = step(self._rules(), world, state.env_state, checked_action, noise, self._lot(key))
 
@@ -148,7 +134,7 @@ class Env:
 
     def _rules(self) -> Rules:
         routine = self.task.routine and Routine._make(map(jnp.asarray, self.task.routine))
-        return self.task.rules._replace(table=jnp.asarray(self.task.table), routine=routine)
+        return Rules(self.task.params, jnp.asarray(self.task.table), routine, ideal_impact)
 
     def _lot(self, key: jax.Array) -> Any:
         """Return the number that chooses a routine's next command."""
@@ -160,33 +146,18 @@ class Env:
             return self.world
         if not isinstance(world, WorldParams):
             raise TypeError(f"world must be env.world, or env.world._replace(...) of it, not {world!r}.")
-        concrete_values = {}
-        for name, value in world._asdict().items():
-            if jnp.ndim(value) > 0:
-                raise ValueError(
-                    f"world.{name} must be one number, not shape {jnp.shape(value)}. For a batch, use jax.vmap."
-                )
-            if not is_traced(value):
-                concrete_values[name] = np.asarray(value)
+        if any(jnp.ndim(value) for value in world):
+            raise ValueError("Each world parameter must be one number. For a batch, use jax.vmap.")
+        concrete_values = {name: np.asarray(value) for name, value in world._asdict().items() if not is_traced(value)}
         update_world(self.task.start_limits, self.world, concrete_values)  # raises an error for a bad value
         return world
-
-    def _check_start(self, start: ArrayLike) -> StickState:
-        if not is_traced(start):
-            start = check_states(self.task, start)
-        vector: Any = as_vector("start", start, STATE)
-        row = self.task.target.nearest_rows(vector[THETA], self.task.first_command)
-        return to_stick_state(jnp.asarray(self.task.table), row, vector)
 
 
 def make(env_id: str = PROPELLER, **arguments: object) -> Env:
     """Return the JAX env of a task, by its id or short name. It takes the arguments of `gym.make`."""
-    if isinstance(env_id, str):
-        env_id = resolve_id(env_id)
-        if env_id in TASKS and not TASKS[env_id].is_ideal:
-            raise ValueError(f"JAX cannot trace {env_id}, whose hits MuJoCo simulates. Use gym.make, or another task.")
+    env_id = resolve_id(env_id) if isinstance(env_id, str) else env_id
     if not is_plain_id(env_id):
-        raise ValueError(f"JAX cannot trace {env_id}. Give a task's id, or one that only presets its arguments.")
+        raise ValueError(f"JAX cannot trace {env_id}. Give a task without MuJoCo, or an id that only sets arguments.")
 
     spec = gym.spec(strip_module(env_id))
     merged = merge_arguments(spec.kwargs, arguments)
@@ -205,22 +176,20 @@ class Params(NamedTuple):
 
     def replace(self, **changes: Any) -> Params:
         """Return a copy with another `max_steps_in_episode`, `world` or world parameter, such as `gravity=9.0`."""
+        for name in changes.keys() - {*self._fields, *WorldParams._fields}:
+            raise TypeError(unknown_name_message("parameter", name, (*self._fields, *WorldParams._fields)))
         max_steps_in_episode = changes.pop("max_steps_in_episode", self.max_steps_in_episode)
         world = changes.pop("world", self.world)
-        for name in changes:
-            if name not in WorldParams._fields:
-                raise TypeError(unknown_name_message("parameter", name, (*self._fields, *WorldParams._fields)))
         return Params(world._replace(**changes) if changes else world, max_steps_in_episode)
 
 
-class Box:
+class Box(NamedTuple):
     """A box space whose methods are JAX functions."""
 
-    def __init__(self, space: gym.spaces.Box) -> None:
-        self.low = space.low
-        self.high = space.high
-        self.shape = space.shape
-        self.dtype = space.dtype
+    low: Any
+    high: Any
+    shape: tuple[int, ...]
+    dtype: Any
 
     def sample(self, key: jax.Array) -> jax.Array:
         return jax.random.uniform(key, self.shape, self.dtype, self.low, self.high)
@@ -232,10 +201,8 @@ class Box:
 def _to_jax_space(space: gym.spaces.Box) -> Box:
     """Return gymnax's own `Box` if the program has imported gymnax, whose wrappers accept no other class."""
     gymnax_spaces = sys.modules.get("gymnax.environments.spaces")
-    if gymnax_spaces is None:
-        return Box(space)
-    box: Box = gymnax_spaces.Box(space.low, space.high, space.shape, space.dtype)
-    return box
+    kind: type[Box] = Box if gymnax_spaces is None else gymnax_spaces.Box
+    return kind(space.low, space.high, space.shape, space.dtype)
 
 
 class Autoresetting:
@@ -320,7 +287,7 @@ def is_traced(value: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
-def as_vector(name: str, value: ArrayLike, components: tuple[str, ...]) -> jax.Array:
+def as_vector(name: str, value: ArrayLike, components: tuple[str, ...]) -> Any:
     """Return `value` as one vector with these components. If it is traced, only its shape is checked."""
     if not is_traced(value):
         return jnp.asarray(as_vectors(name, value, components, batch=False), float)

@@ -20,8 +20,6 @@ _ROUTINE_ARGUMENTS = ("hits_per_command", "sequence", "goal")
 
 
 class Quantity(NamedTuple):
-    """The range and the unit of a numeric argument."""
-
     low: float
     high: float
     unit: str
@@ -84,10 +82,7 @@ class TaskArguments:
             if name in arguments and name in _ROUTINE_ARGUMENTS:
                 raise ValueError(f"{name} is an argument of a routine. Give patterns too, or use DevilStickRoutine-v0.")
             if name in arguments:
-                raise ValueError(
-                    f"{name} describes the paper's circle, and a pattern takes the place of that. Leave one of them "
-                    "out. To change a pattern, give a dict such as {'name': 'propeller', 'speed': 10}."
-                )
+                raise ValueError(f"{name} describes the paper's circle. Leave it out, and change the pattern instead.")
         return settings
 
     def unused_names(self) -> tuple[str, ...]:
@@ -107,60 +102,44 @@ class TaskArguments:
         return self.goal == "target"
 
     def __post_init__(self) -> None:
-        values = self.__dict__
         for name, (low, high, _) in _DECLARED_QUANTITIES.items():
-            if values[name] is not None or name not in _OPTIONAL:
-                values[name] = check_number(name, values[name], low, high)
+            value = getattr(self, name)
+            if value is not None or name not in _OPTIONAL:
+                setattr(self, name, check_number(name, value, low, high))
         self.observation_delay = check_integer("observation_delay", self.observation_delay, 0, MAX_DELAY)
         self.action_units = check_choice("action_units", self.action_units, ("normalized", "si"))
-        self._check_phase()
-        self._check_cycle()
+        self._check_circle()
         if self.pattern is not None:
             self.pattern = check_pattern(self.pattern)
         if self.patterns is not None:
             self._check_routine()
 
     def _check_routine(self) -> None:
-        if self.pattern is not None and self.shows_target:
-            raise ValueError("This task takes a list of patterns. In place of pattern=trick, give patterns=[trick].")
         if self.pattern is not None:
-            raise ValueError(
-                "A task has one pattern, or a routine of several patterns, but not both. Set the other to None. "
-                "To keep a routine on one of its patterns, give sequence=[NAME]."
-            )
+            remedy = "patterns=[trick]" if self.shows_target else "patterns=None, or sequence=[NAME]"
+            raise ValueError(f"A task has a pattern or patterns, but not both. For one trick, give {remedy}.")
         if self.observation_delay:
-            raise ValueError(
-                "A routine cannot have a delay, which would also hide the command. Set observation_delay=0."
-            )
+            raise ValueError("A routine cannot have a delay, which would hide the command. Set observation_delay=0.")
         self.goal = check_choice("goal", self.goal, ("one-hot", "target"))
         self.patterns = check_patterns(self.patterns, self.goal)
         self.hits_per_command = check_integer("hits_per_command", self.hits_per_command, 1, 10**9)
         if self.sequence is not None:
             self.sequence = check_sequence(self.sequence, self.patterns)
 
-    def _check_phase(self) -> None:
-        phase = check_number("phase", self.phase, -math.pi, math.pi)
-        if abs(abs(phase) - math.pi / 2) > 1e-3:
-            raise ValueError(
-                f"phase must be π/2 or −π/2 (±1.5708), not {self.phase!r}: no other has a periodic orbit. "
-                "gym_devilstick.model.simulate takes any phase."
-            )
-        self.phase = math.copysign(math.pi / 2, phase)
-
-    def _check_cycle(self) -> None:
+    def _check_circle(self) -> None:
+        if abs(abs(check_number("phase", self.phase, -math.pi, math.pi)) - math.pi / 2) > 1e-3:
+            raise ValueError(f"phase must be π/2 or −π/2 (±1.5708), not {self.phase!r}: no other has a periodic orbit.")
+        self.phase = math.copysign(math.pi / 2, self.phase)
         self.impulses_per_cycle = check_integer("impulses_per_cycle", self.impulses_per_cycle, 3, MAX_PERIOD)
         self.turns_per_cycle = check_integer("turns_per_cycle", self.turns_per_cycle, 1, MAX_PERIOD)
         if 2 * self.turns_per_cycle >= self.impulses_per_cycle:
-            raise ValueError(
-                f"turns_per_cycle={self.turns_per_cycle} with impulses_per_cycle={self.impulses_per_cycle} "
-                "is half a turn or more between impulses. Make impulses_per_cycle more than twice the turns."
-            )
+            raise ValueError("A flight is half a turn or more. Make impulses_per_cycle more than twice the turns.")
 
     def parameters(self) -> Parameters:
         return Parameters(
             mass=self.mass,
             length=self.length,
-            inertia=self.inertia,
+            inertia=self.inertia,  # type: ignore[arg-type]
             gravity=self.gravity,
             radius=self.radius,
             phase=self.phase,
@@ -170,10 +149,8 @@ class TaskArguments:
 
 ARGUMENTS = tuple(each.name for each in fields(TaskArguments))
 _OPTIONAL = {each.name for each in fields(TaskArguments) if each.default is None}
-_DECLARED_QUANTITIES: dict[str, Quantity] = {
-    each.name: each.metadata["quantity"] for each in fields(TaskArguments) if each.metadata
-}
-QUANTITIES = {
+_DECLARED_QUANTITIES = {each.name: each.metadata["quantity"] for each in fields(TaskArguments) if each.metadata}
+QUANTITIES: dict[str, Quantity] = {
     "mass": Quantity(*RANGES["mass"], "kg"),
     "inertia": Quantity(*RANGES["inertia"], "kg·m²"),
     "gravity": Quantity(*RANGES["gravity"], "m/s²"),

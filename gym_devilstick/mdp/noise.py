@@ -12,9 +12,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import partial, reduce
+from functools import reduce
 from operator import or_
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,18 +26,13 @@ RandomNumbers = tuple[Real, ...]
 
 
 class NoiseSource(tuple[float, ...]):
-    """The default of a field below: a tuple of zeros, which also says how and when to draw the field.
+    """The default of a field below: a tuple of zeros, which also says how and when to draw the field."""
 
-    Attributes:
-        is_normal: Whether the numbers are standard normal. Otherwise they are uniform in [−1, 1).
-        parameters: The numbers are drawn if one of these world parameters is above 0, or in a "random_start".
-    """
-
-    is_normal: bool
-    parameters: tuple[str, ...]
+    is_normal: bool  # otherwise the numbers are uniform in [−1, 1)
+    parameters: tuple[str, ...]  # it is drawn if one of these world parameters is above 0, or in a "random_start"
 
 
-def _make_source(*parameters: str, is_normal: bool, pairs: int = 1) -> NoiseSource:
+def _noise(*parameters: str, is_normal: bool = False, pairs: int = 1) -> NoiseSource:
     """Numbers come in pairs, because the Box–Muller transform makes two normal numbers at a time."""
     source = NoiseSource((0.0, 0.0) * pairs)
     source.is_normal = is_normal
@@ -45,33 +40,24 @@ def _make_source(*parameters: str, is_normal: bool, pairs: int = 1) -> NoiseSour
     return source
 
 
-uniform = partial(_make_source, is_normal=False)
-normal = partial(_make_source, is_normal=True)
-_SENSORS = normal("position_noise", "velocity_noise", "spin_noise", pairs=3)
+_SENSORS = _noise("position_noise", "velocity_noise", "spin_noise", is_normal=True, pairs=3)
 
 
 class ResetNoise(NamedTuple):
-    mass_and_inertia: RandomNumbers = uniform("mass_spread", "inertia_spread")
-    initial_state: RandomNumbers = uniform("random_start", pairs=3)
-    friction_and_bias: RandomNumbers = uniform("max_friction", "offset_bias")
+    mass_and_inertia: RandomNumbers = _noise("mass_spread", "inertia_spread")
+    initial_state: RandomNumbers = _noise("random_start", pairs=3)
+    friction_and_bias: RandomNumbers = _noise("max_friction", "offset_bias")
     sensors: RandomNumbers = _SENSORS
 
 
 class StepNoise(NamedTuple):
-    actuator: RandomNumbers = normal("impulse_noise", "offset_noise")
-    push_chance: RandomNumbers = uniform("push_probability")
-    push: RandomNumbers = normal("push_probability")
+    actuator: RandomNumbers = _noise("impulse_noise", "offset_noise", is_normal=True)
+    push_chance: RandomNumbers = _noise("push_probability")
+    push: RandomNumbers = _noise("push_probability", is_normal=True)
     sensors: RandomNumbers = _SENSORS
 
 
 Noise = TypeVar("Noise", ResetNoise, StepNoise)
-
-
-def noise_sources(kind: type[Noise]) -> list[NoiseSource]:
-    """Return the source of each field, in order."""
-    return [kind._field_defaults[name] for name in kind._fields]
-
-
 NoisePlan = Sequence[tuple[NoiseSource, Boolean]]
 """The source of each field, and whether it is drawn. In a batch, the envs may differ in that."""
 
@@ -86,13 +72,13 @@ class NoisePlans(NamedTuple):
 def plan_noise(world: WorldParams) -> NoisePlans:
     is_on = {name: value > 0 for name, value in world._asdict().items()}
 
-    def plan(kind: type[Noise], is_random_start: bool) -> NoisePlan:
+    def plan(sources: Sequence[Any], is_random_start: bool) -> NoisePlan:
         switches = is_on | {"random_start": is_random_start}
-        return [(source, reduce(or_, (switches[name] for name in source.parameters))) for source in noise_sources(kind)]
+        return [(source, reduce(or_, (switches[name] for name in source.parameters))) for source in sources]
 
     # `push_size` is above 0 by default, and does nothing by itself.
     is_disturbed = any(np.count_nonzero(is_on[name]) for name in DISTURBANCES if name != "push_size")
-    return NoisePlans(plan(ResetNoise, True), plan(ResetNoise, False), plan(StepNoise, False), is_disturbed)
+    return NoisePlans(plan(ResetNoise(), True), plan(ResetNoise(), False), plan(StepNoise(), False), is_disturbed)
 
 
 UINT64_MASK = 2**64 - 1

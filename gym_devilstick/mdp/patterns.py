@@ -23,7 +23,6 @@ from gym_devilstick.utils.validation import (
     check_number,
     show_value,
     suggest_names,
-    unknown_name_message,
 )
 
 Pattern: TypeAlias = str | dict[str, Any]
@@ -37,8 +36,6 @@ SETS = ("train", "test", "long", "wide", "classic")
 SETS_FOLDER = Path(__file__).with_name("pattern_sets")
 MAX_SEQUENCE = 1_000_000
 _KEYS = ("angles", "positions", "speed", "flight_times")
-
-
 Result = TypeVar("Result")
 
 
@@ -68,9 +65,7 @@ def check_pattern(value: object) -> Pattern:
     if isinstance(value, str):
         return check_choice("pattern", _canonical(value), NAMES)
     if not isinstance(value, Mapping):
-        raise TypeError(
-            f"A pattern is a name such as 'flip', or a dict as model.fit_pattern gives, not {show_value(value)}."
-        )
+        raise TypeError(f"A pattern is a name such as 'flip', or a dict from fit_pattern, not {show_value(value)}.")
     pattern: dict[str, Any] = {}
     for key, entry in value.items():
         if key == "name":
@@ -82,17 +77,12 @@ def check_pattern(value: object) -> Pattern:
         elif key in _KEYS:
             pattern[key] = as_finite_array(f"The pattern's {key}", entry).tolist()
         else:
-            raise ValueError(unknown_name_message("key of a pattern", key, ("name", *_KEYS)))
+            raise ValueError(f"Unknown key of a pattern {key!r}. {suggest_names(key, ('name', *_KEYS))}")
 
     missing = [key for key in ("angles", "positions") if key not in pattern]
-    if "speed" not in pattern and "flight_times" not in pattern:
-        missing.append("speed or flight_times")
     if missing and pattern.get("name") not in NAMES:
-        raise ValueError(
-            f"The pattern lacks {' and '.join(missing)}. Add what is missing, or give the name of a built-in "
-            f"pattern to take it from. {suggest_names(pattern.get('name', ''), NAMES)} "
-            "gym_devilstick.model.fit_pattern makes a pattern from angles and rough positions."
-        )
+        advice = suggest_names(pattern.get("name", ""), NAMES)
+        raise ValueError(f"The pattern lacks {' and '.join(missing)}. Add them, or name a built-in pattern. {advice}")
     return pattern
 
 
@@ -136,26 +126,19 @@ def check_patterns(value: object, goal: str) -> Patterns:
 
 @cache
 def _read_set(name: str) -> list[dict[str, Any]]:
-    patterns: list[dict[str, Any]] = json.loads((SETS_FOLDER / f"{name}.json").read_bytes())
-    return patterns
-
-
-def _orbits_of_set(parameters: Parameters, name: str) -> list[Orbit]:
-    """The patterns of a set are known to close. Their positions are proportional to gravity."""
-    if parameters.gravity == 0:
-        raise ValueError(f"The size of the patterns in {name!r} is proportional to gravity. Make gravity more than 0.")
-    size = parameters.gravity / Parameters().gravity
-    orbits = []
-    for pattern in _read_set(name):
-        angles, positions, times = (np.array(pattern[key]) for key in ("angles", "positions", "flight_times"))
-        orbits.append(timed_orbit(parameters, angles, size * positions, times))
-    return orbits
+    return list(json.loads((SETS_FOLDER / f"{name}.json").read_bytes()))
 
 
 def orbits_of_patterns(parameters: Parameters, patterns: Patterns) -> list[Orbit]:
-    if isinstance(patterns, str):
-        return _orbits_of_set(parameters, patterns)
     orbits = []
+    if isinstance(patterns, str):  # the patterns of a set are known to close
+        if parameters.gravity == 0:
+            raise ValueError(f"The size of the set {patterns!r} is proportional to gravity. Make gravity more than 0.")
+        size = parameters.gravity / Parameters().gravity
+        for each in _read_set(patterns):
+            angles, positions, times = (np.array(each[key]) for key in ("angles", "positions", "flight_times"))
+            orbits.append(timed_orbit(parameters, angles, size * positions, times))
+        return orbits
     for name, pattern in zip(pattern_names(patterns), patterns, strict=True):
         try:
             orbits.append(orbit_of_pattern(parameters, pattern))
@@ -183,15 +166,12 @@ def command_index(value: object, names: Sequence[str]) -> int:
     for spelling in (value, _canonical(value)):
         if spelling in names:
             return names.index(spelling)
-    if len(names) > MAX_PATTERNS:
-        raise ValueError(f"Unknown command {value!r}. Give a name such as {names[0]!r}, or an index.")
-    raise ValueError(unknown_name_message("command", value, names))
+    advice = suggest_names(value, names) if len(names) <= MAX_PATTERNS else f"Give a name such as {names[0]!r}."
+    raise ValueError(f"Unknown command {value!r}. {advice}")
 
 
 def check_sequence(value: object, patterns: Patterns) -> list[str | int]:
     names = pattern_names(patterns)
-    sequence: list[str | int] = []
-    for command in _as_list("sequence", value, "['flip', 'propeller'] or [1, 2]", MAX_SEQUENCE):
-        index = command_index(command, names)
-        sequence.append(names[index] if isinstance(command, str) else index)
-    return sequence
+    commands = _as_list("sequence", value, "['flip', 'propeller'] or [1, 2]", MAX_SEQUENCE)
+    indices = [command_index(command, names) for command in commands]
+    return [names[index] if isinstance(given, str) else index for given, index in zip(commands, indices, strict=True)]

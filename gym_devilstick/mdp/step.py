@@ -11,15 +11,6 @@ from typing import NamedTuple
 
 from gym_devilstick.mdp.noise import RandomNumbers, ResetNoise, StepNoise
 from gym_devilstick.mdp.params import HiddenParams, TaskParams, WorldParams
-from gym_devilstick.mdp.routine import (
-    NO_REQUEST,
-    Routine,
-    first_command,
-    follow_routine,
-    goal_at,
-    row_for_command,
-    rows_of_command,
-)
 from gym_devilstick.mdp.state import (
     OUT_OF_REACH,
     OVERSPUN,
@@ -32,12 +23,24 @@ from gym_devilstick.mdp.state import (
     StepResult,
     StickState,
 )
-from gym_devilstick.mdp.target import OrbitTable, crossing_at, row_at
-from gym_devilstick.model.array_ops import Boolean, Index, Real, clip, clip_magnitude, repeat_tuple, to_index, where
+from gym_devilstick.mdp.target import (
+    NO_REQUEST,
+    OrbitTable,
+    Routine,
+    crossing_at,
+    first_command,
+    follow_routine,
+    goal_at,
+    row_at,
+    row_for_command,
+    rows_of_command,
+)
+from gym_devilstick.model.array_ops import Boolean, Index, Real, clip, repeat_tuple, to_index, where
 from gym_devilstick.model.dynamics import apply_impulse, free_flight
 
 ImpactModel = Callable[[Motion, Real, Real, Real, Real, Real, Real], tuple[Motion, Real, Real]]
 """A function with the arguments and the results of `ideal_impact`. A subclass of the single env may supply its own."""
+Outcome = tuple[EnvState, Observation, StepResult]
 
 
 class Rules(NamedTuple):
@@ -47,9 +50,6 @@ class Rules(NamedTuple):
     table: OrbitTable  # the target orbit, with a row for each hit
     routine: Routine | None
     impact_model: ImpactModel
-
-
-Outcome = tuple[EnvState, Observation, StepResult]
 
 
 def step(
@@ -146,7 +146,8 @@ def simulate_impulse(
     inertia = world.inertia
     if noise is not None:
         mass, inertia = true_mass_and_inertia(world, hidden)
-        impulse, offset = add_actuator_noise(world, hidden, impulse, offset, noise.actuator)
+        impulse = impulse * (1.0 + world.impulse_noise * noise.actuator[0])
+        offset = offset + world.offset_noise * noise.actuator[1] + hidden.offset_bias
 
     motion, impulse, extra_time = impact_model(motion, cos, sin, impulse, offset, mass, inertia)
 
@@ -155,7 +156,9 @@ def simulate_impulse(
         # Friction depends on |I|. At I = 0, JAX differentiates that from the positive side.
         normal_impulse = params.impulse_sign * impulse
         vx, vy = apply_friction(motion.vx, motion.vy, cos, sin, normal_impulse, mass, hidden.friction)
-        push = sample_push(world, noise)
+        is_pushed = 0.5 + 0.5 * noise.push_chance[0] < world.push_probability
+        push_size = is_pushed * world.push_size
+        push = (push_size * noise.push[0], push_size * noise.push[1])
         motion = Motion(motion.hx, motion.hy, vx + push[0], vy + push[1], motion.spin)
 
     motion, flight_time, failure = fly_to_next_crossing(params, world.gravity, motion, turn, extra_time)
@@ -182,25 +185,8 @@ def fly_to_next_crossing(
     return Motion(hx, hy, vx, vy, spin), flight_time, failure
 
 
-def sample_hidden_params(world: WorldParams, noise: ResetNoise) -> HiddenParams:
-    mass_scale = 1.0 + world.mass_spread * noise.mass_and_inertia[0]
-    inertia_scale = 1.0 + world.inertia_spread * noise.mass_and_inertia[1]
-    friction = world.max_friction * (0.5 + 0.5 * noise.friction_and_bias[0])
-    offset_bias = world.offset_bias * noise.friction_and_bias[1]
-    return HiddenParams(mass_scale, inertia_scale, friction, offset_bias)
-
-
 def true_mass_and_inertia(world: WorldParams, hidden: HiddenParams) -> tuple[Real, Real]:
     return world.mass * hidden.mass_scale, world.inertia * hidden.mass_scale * hidden.inertia_scale
-
-
-def add_actuator_noise(
-    world: WorldParams, hidden: HiddenParams, impulse: Real, offset: Real, normal: RandomNumbers
-) -> tuple[Real, Real]:
-    """Return (I, r) as they are applied, for those that were commanded."""
-    applied_impulse = impulse * (1.0 + world.impulse_noise * normal[0])
-    applied_offset = offset + world.offset_noise * normal[1] + hidden.offset_bias
-    return applied_impulse, applied_offset
 
 
 def apply_friction(
@@ -209,15 +195,10 @@ def apply_friction(
     """Return v after Coulomb friction against a hand stick that does not move along the stick."""
     sliding_speed = vx * cos + vy * sin
     max_loss: Real = coefficient * abs(impulse) / mass  # type: ignore[operator]
-    loss = clip_magnitude(sliding_speed, max_loss)
+    # With `clip`, the gradients would be wrong where `max_loss` is 0.
+    direction = 1.0 * (sliding_speed > 0) - (sliding_speed < 0)
+    loss = where(direction * sliding_speed < max_loss, sliding_speed, direction * max_loss)
     return vx - loss * cos, vy - loss * sin
-
-
-def sample_push(world: WorldParams, noise: StepNoise) -> tuple[Real, Real]:
-    """Return a random change of v. In most steps it is zero."""
-    is_pushed = 0.5 + 0.5 * noise.push_chance[0] < world.push_probability
-    size = is_pushed * world.push_size
-    return size * noise.push[0], size * noise.push[1]
 
 
 def add_sensor_noise(world: WorldParams, motion: Motion, normal: RandomNumbers) -> Motion:
@@ -288,8 +269,14 @@ def reset(
     # With a delay, the first observation is repeated until the second arrives.
     delayed = repeat_tuple(observation, params.delay)
     commands = CommandState(command, 0, 0, NO_REQUEST, 0, 0)
+    hidden = HiddenParams(
+        mass_scale=1.0 + world.mass_spread * noise.mass_and_inertia[0],
+        inertia_scale=1.0 + world.inertia_spread * noise.mass_and_inertia[1],
+        friction=world.max_friction * (0.5 + 0.5 * noise.friction_and_bias[0]),
+        offset_bias=world.offset_bias * noise.friction_and_bias[1],
+    )
 
-    state = EnvState(motion, cos, sin, row, 0.0, 0.0, 0, delayed, commands, origin, sample_hidden_params(world, noise))
+    state = EnvState(motion, cos, sin, row, 0.0, 0.0, 0, delayed, commands, origin, hidden)
     result = StepResult(0.0, 0, False, distance_squared(params, motion, target), 0.0, 0.0, 0.0, (0.0, 0.0))
     return state, observation, result
 

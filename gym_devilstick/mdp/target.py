@@ -1,21 +1,22 @@
 """The target orbit as a table, with a row for each hit. A step knows the orbit only through this table.
 
-On a routine, the table holds the orbits of all patterns, one after the other.
+On a routine, the table holds the orbits of all patterns, one after the other, and a change of command moves the stick
+to another row.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
-from operator import attrgetter
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gym_devilstick.mdp.state import Motion
-from gym_devilstick.model.array_ops import Index, Real, array_namespace, table_row, where
+from gym_devilstick.mdp.params import TaskParams
+from gym_devilstick.mdp.state import CommandState, Motion
+from gym_devilstick.model.array_ops import Boolean, Index, Real, array_namespace, clip, table_row, to_index, where
 from gym_devilstick.model.constraint import rotate, rotate_motion
 from gym_devilstick.model.dynamics import free_flight, offset_for_spin, stack, unstack
 from gym_devilstick.model.orbits import Orbit, falls, orbit_scales
@@ -50,62 +51,43 @@ class Row(NamedTuple):
 
 
 _ANY_ROW = Row._make([0.0] * len(Row._fields))
-
-
+NO_REQUEST = -1
 TARGET_GOAL = ("hx", "hy", "vx", "vy", "omega", "turn", "next hx", "next hy", "next vx", "next vy", "next omega")
 """What an observation shows of the target, if `goal` is "target"."""
 
 
 class Target:
-    """The orbits of a task, and the tables that follow from them. It never changes, so envs share it.
-
-    Args:
-        orbits: One for each pattern.
-        names: On a routine, the name of each pattern.
-        shows_target: Whether a routine's goal is `TARGET_GOAL`. Otherwise it is the command, as a one-hot vector.
-
-    Attributes:
-        first_rows: Where each orbit begins in the table, and where the last one ends.
-        common_rows: The table's rows at the angles that all orbits share, with a column for each orbit.
-        table: The `Row` of each hit.
-        hits: The table's columns.
-        scales: The greatest |h| and the greatest |ω| at a hit.
-        goal_names: What follows the stick's numbers in an observation.
-        goals: Those numbers, for each hit.
-    """
+    """The orbits of a task, and the tables that follow from them. It never changes, so envs share it."""
 
     def __init__(self, orbits: Sequence[Orbit], names: tuple[str, ...] = (), shows_target: bool = False) -> None:
         for orbit in orbits:
             for array in (orbit.states, orbit.impulses, orbit.offsets, orbit.flight_times):
                 array.flags.writeable = False
         self.orbits = orbits
-        self.names = names
-        self.first_rows = np.cumsum([0, *map(len, orbits)])
-        self.common_rows = common_rows(orbits) + self.first_rows[:-1]
+        self.names = names  # of a routine's patterns
+        self.first_rows = np.cumsum([0, *map(len, orbits)])  # where each orbit begins, and the last one ends
+        self.common_rows = common_rows(orbits) + self.first_rows[:-1]  # by common angle and orbit
         self.table = self._make_table()
-        self.hits = Row(*unstack(self.table))
+        self.hits = Row(*unstack(self.table))  # its columns
         self.scales = orbit_scales(*orbits)
+        # The goal follows the stick's numbers in an observation. It is the target itself, or the command as one-hot.
         if shows_target:
-            start, end = self.hits, row_at(self.table, self.hits.next_row)
+            motion = np.transpose([self.hits._asdict()[name] for name in Motion._fields])
             self.goal_names = tuple(f"target's {name}" for name in TARGET_GOAL)
-            self.goals = stack(*motion_at(start), start.turn, *motion_at(end))
+            self.goals = np.column_stack([motion, self.hits.turn, motion[to_index(self.hits.next_row)]]).copy("C")
         else:
             self.goal_names = names
             self.goals = np.repeat(np.eye(len(orbits), len(names)), np.diff(self.first_rows), axis=0)
 
     def _make_table(self) -> Array:
-        def joined(part: Callable[[Orbit], Array]) -> Array:
-            return np.concatenate([part(orbit) for orbit in self.orbits])
-
-        hx, hy, angle, vx, vy, spin = unstack(joined(attrgetter("states")))
+        columns = [(o.states, falls(o), o.impulses, o.offsets, o.flight_times, o.step_angles) for o in self.orbits]
+        states, *others = map(np.concatenate, zip(*columns, strict=True))
+        hx, hy, angle, vx, vy, spin = unstack(states)
         next_row = np.arange(1.0, len(angle) + 1)
         next_row[self.first_rows[1:] - 1] = self.first_rows[:-1]
         common_angle = np.full(len(angle), -1.0)
         common_angle[self.common_rows] = np.arange(len(self.common_rows))[:, None]
-        hit = [joined(attrgetter(name)) for name in ("impulses", "offsets", "flight_times", "step_angles")]
-        return stack(
-            angle, np.cos(angle), np.sin(angle), hx, hy, vx, vy, spin, joined(falls), *hit, next_row, common_angle
-        )
+        return stack(angle, np.cos(angle), np.sin(angle), hx, hy, vx, vy, spin, *others, next_row, common_angle)
 
     @cached_property
     def as_lists(self) -> tuple[list[Row], list[tuple[float, ...]]]:
@@ -143,19 +125,12 @@ class Target:
         """Return the row that has each of these goals, in the form "target"."""
         distances, rows = self._goal_tree.query(goals)
         if np.any(distances > 1e-4 * np.linalg.norm(goals, axis=-1)):
-            raise ValueError(
-                "This observation's target is on none of the patterns that the policy was made for. A controller and a "
-                "Kalman filter look the pattern up, so make them for the env in which they play."
-            )
+            raise ValueError("This target is on none of the patterns that the policy was made for. Make a new one.")
         return rows
 
 
 def row_at(table: OrbitTable, index: Index) -> Row:
     return table_row(_ANY_ROW, table, index)
-
-
-def motion_at(row: Row) -> Motion:
-    return Motion(row.hx, row.hy, row.vx, row.vy, row.spin)
 
 
 def crossing_at(row: Row, lead_cos: Real, lead_sin: Real) -> tuple[Real, Real, Motion]:
@@ -197,3 +172,93 @@ def aim_of_goal(stick: Parameters, goal: Sequence[Real], cos: Real, sin: Real) -
     impulse = stick.mass * ((vy_after_hit - vy) * cos - (next_vx - vx) * sin)
     offset = offset_for_spin(impulse, spin, next_spin, stick.inertia)
     return Aim(Motion(hx, hy, vx, vy, spin), impulse, offset, turn, next_spin)
+
+
+class Routine(NamedTuple):
+    """The tables of a routine, stored as the engine stores the orbit's table. The first three have one column.
+
+    Every other task has None in its place. numba drops the branch that a task does not need only if `routine` is an
+    argument, so each function below asks for itself.
+    """
+
+    sequence: Any  # the commands in order, unless they are random
+    first_rows: Any  # as in `Target`
+    common_rows: Any  # as in `Target`, flattened
+    goals: Any
+
+
+def goal_at(params: TaskParams, routine: Routine | None, row: Index) -> tuple[Real, ...]:
+    if routine is None:
+        return params.goal
+    return table_row(params.goal, routine.goals, row)
+
+
+def first_command(params: TaskParams, routine: Routine | None, request: Index, lot: Real) -> Index:
+    """Return the command with which an episode begins."""
+    if routine is None:
+        return 0
+    random_command = _random_index(lot, params.command_count)
+    scheduled = where(params.sequence_length > 0, _look_up(routine.sequence, 0), random_command)
+    return where(request == NO_REQUEST, scheduled, request)
+
+
+def rows_of_command(params: TaskParams, routine: Routine | None, command: Index) -> tuple[Index, Real]:
+    """Return the first row of a command's pattern, and the number of its rows."""
+    if routine is None:
+        return 0, params.period
+    first_row = _look_up(routine.first_rows, command)
+    return first_row, _look_up(routine.first_rows, command + 1) - first_row
+
+
+def row_for_command(params: TaskParams, routine: Routine | None, command: Index, hit: Row, row: Index) -> Index:
+    """Return the command's row at the angle of `hit`. If that is no common angle, return the hit's own `row`."""
+    if routine is None:
+        return row
+    is_common = hit.common_angle >= 0
+    place = where(is_common, hit.common_angle * params.command_count + command, 0.0)
+    return where(is_common, _look_up(routine.common_rows, place), row)
+
+
+def follow_routine(
+    params: TaskParams, routine: Routine | None, state: CommandState, hit: Row, is_up: Boolean, streak: Real, lot: Real
+) -> tuple[CommandState, Boolean]:
+    """Count a step. If the coming `hit` is at a common angle, and a change is due, begin the next command.
+
+    Also return whether the episode is a success so far. `streak` is how many steps in a row have ended near the orbit.
+    """
+    if routine is None:
+        return state, streak >= params.success_steps
+    command, hits, position, request, completed, misses = state
+    hits = hits + 1
+    may_change = is_up & (hit.common_angle >= 0)
+    is_complete = may_change & (hits >= params.hits_per_command)
+    is_requested = may_change & (request != NO_REQUEST)
+    completed = where(is_complete, completed + 1, completed)
+    misses = where(is_complete & (streak == 0), misses + 1, misses)
+    _, period = rows_of_command(params, routine, command)
+    success = where(completed > 0, is_up & (misses == 0), streak >= period)
+
+    next_position = where(position + 1 < params.sequence_length, position + 1, 0)
+    other = _random_index(lot, params.command_count - 1)
+    random_command = where(params.command_count > 1, other + (other >= command), command)
+    scheduled = where(params.sequence_length > 0, _look_up(routine.sequence, next_position), random_command)
+
+    # A request goes first, and leaves the sequence where it is.
+    next_state = CommandState(
+        command=where(is_requested, request, where(is_complete, scheduled, command)),
+        hits=where(is_requested | is_complete, 0, hits),
+        position=where(is_requested, position, where(is_complete, next_position, position)),
+        request=where(is_requested, NO_REQUEST, request),
+        completed=completed,
+        misses=misses,
+    )
+    return next_state, success
+
+
+def _look_up(table: Any, index: Real) -> Index:
+    return to_index(table_row((0.0,), table, to_index(index))[0])
+
+
+def _random_index(lot: Real, count: float) -> Index:
+    """Turn a uniform number in [−1, 1) into an index below `count`."""
+    return to_index(clip((0.5 + 0.5 * lot) * count, 0.0, count - 1.0))

@@ -26,10 +26,7 @@ Value = TypeVar("Value")
 
 def array_namespace(array: object) -> ModuleType:
     """Return the module whose functions take this array: `jax.numpy` for a JAX array, and otherwise `numpy`."""
-    get_namespace = getattr(array, "__array_namespace__", None)
-    if get_namespace is None:
-        return np
-    module: ModuleType = get_namespace()
+    module: ModuleType = array.__array_namespace__() if hasattr(array, "__array_namespace__") else np
     return module
 
 
@@ -60,20 +57,6 @@ def clip(value: Real, low: Real, high: Real) -> Real:
     # JAX's own `clip` halves the gradient at a bound.
     value = where(value < low, low, value)
     return where(value > high, high, value)
-
-
-def clip_magnitude(value: Real, limit: Real) -> Real:
-    """Clip a value to ±limit. Unlike those of `clip`, the gradients are also right where the limit is 0."""
-    if type(value) is float and type(limit) is float:
-        if value < -limit:
-            return -limit
-        if value > limit:
-            return limit
-        return value
-    xp = array_namespace(value)
-    if xp is np:
-        return np.minimum(np.maximum(value, -limit), limit)
-    return where(xp.abs(value) < limit, value, xp.sign(value) * limit)
 
 
 def sqrt(value: Real) -> Real:
@@ -119,10 +102,7 @@ def tree_leaves(tree: object) -> list[Any]:
 
 def tree_unflatten(template: Value, leaves: Iterator[Any]) -> Value:
     """Undo `tree_leaves`: return nested tuples with the structure of `template`, filled from `leaves`."""
-    tree: Value
-    if isinstance(template, tuple):
-        make_tuple: Any = getattr(template, "_make", tuple)
-        tree = make_tuple([tree_unflatten(branch, leaves) for branch in template])
-    else:
-        tree = next(leaves)
-    return tree
+    if not isinstance(template, tuple):
+        return cast(Value, next(leaves))
+    make_tuple: Any = getattr(template, "_make", tuple)
+    return cast(Value, make_tuple([tree_unflatten(branch, leaves) for branch in template]))

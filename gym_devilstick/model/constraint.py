@@ -42,17 +42,12 @@ def circle_position(parameters: Parameters, theta: Real) -> Array:
     return parameters.radius * stack(cos, sin)
 
 
-def check_omega(omega: ArrayLike) -> Array:
-    spin = as_finite_array("omega", omega)
-    if (spin <= 0).any():
-        raise ValueError(f"omega must be above 0 (the stick turns counter-clockwise), not {spin.min():g}.")
-    return spin
-
-
 def constraint_state(parameters: Parameters, theta: ArrayLike, omega: ArrayLike) -> Array:
     """Return the state (Φ(θ), θ, Ψ(θ, ω), ω) that satisfies the constraint, for any φ."""
     angle = as_finite_array("theta", theta)
-    spin = check_omega(omega)
+    spin = as_finite_array("omega", omega)
+    if (spin <= 0).any():
+        raise ValueError(f"omega must be above 0 (the stick turns counter-clockwise), not {spin.min():g}.")
     hx, hy = unstack(circle_position(parameters, angle))
     # Ψ is the mean velocity along the chord from the last point, less what gravity takes in half a flight.
     half_step = parameters.step_angle / 2
@@ -112,32 +107,22 @@ def simulate_zero_dynamics(parameters: Parameters, theta: float, omega: float, s
     for step in range(steps):
         angle = theta + step * parameters.step_angle
         c = k * math.sin(angle)
-        b = s_plus * omega - c / omega
-        # The larger root gives the shorter of the two flights. The paper and the DVHC both choose it.
-        next_omega = _larger_root(s_minus, b, c)
-        if next_omega is None or next_omega < 1e-9:
-            kind = "real" if next_omega is None else "positive, finite"
+        b = s_plus * spins[-1] - c / spins[-1]
+        discriminant = b * b - 4 * s_minus * c
+        # The roots of Sm·ω² − b·ω + c = 0 are q/Sm and c/q. This form has no cancellation.
+        q = 0.5 * (b + math.copysign(math.sqrt(abs(discriminant)), b))
+        # The larger gives the shorter of the two flights. The paper and the DVHC both choose it.
+        next_omega = max(q / s_minus if s_minus else 0.0, c / q if q else 0.0)
+        if discriminant < 0 or not 1e-9 <= next_omega < 1e100:
+            kind = "real" if discriminant < 0 else "positive, finite"
             stop = (
                 f"Step {step + 1} has no {kind} root: from θ = {angle % math.tau:.4f} rad at "
-                f"ω = {omega:.6g} rad/s the stick cannot reach the constraint's next point."
+                f"ω = {spins[-1]:.6g} rad/s the stick cannot reach the constraint's next point."
             )
             break
-        omega = next_omega
-        spins.append(omega)
+        spins.append(next_omega)
     angles = theta + parameters.step_angle * np.arange(len(spins))
     return ZeroDynamics(angles, np.array(spins), stop)
-
-
-def _larger_root(a: float, b: float, c: float) -> float | None:
-    """Return the larger finite root of a·x² − b·x + c = 0. Return None if no root is real, and 0 if none is finite."""
-    discriminant = b * b - 4 * a * c
-    if discriminant < 0:
-        return None
-    # This form of the two roots has no cancellation.
-    q = 0.5 * (b + math.copysign(math.sqrt(discriminant), b))
-    far_root = q / a if a != 0 else 0.0
-    near_root = c / q if q != 0 else 0.0
-    return max((root for root in (far_root, near_root) if root < 1e100), default=0.0)
 
 
 def _phase_sin_and_cot(parameters: Parameters) -> tuple[float, float]:
@@ -155,30 +140,25 @@ def continuous_zero_dynamics(parameters: Parameters, theta: ArrayLike, omega: Ar
     return np.asarray(cot * spin**2 - parameters.gravity * np.sin(angle) / (parameters.radius * sin))
 
 
-def _invariant(
-    parameters: Parameters, angle: Array, spin: Array, exponent_factor: float, gravity_factor: float
-) -> Array:
-    """Return the formula that E and Ē share. For E, both factors are 1."""
+def _invariant(parameters: Parameters, theta: ArrayLike, omega: ArrayLike, half_step: float) -> Array:
+    """Return Ē for this Δθ*/2. At 0, it is E."""
     sin, cot = _phase_sin_and_cot(parameters)
-    exponent = -2 * cot * exponent_factor * angle
+    angle = as_finite_array("theta", theta) - half_step
+    spin = as_finite_array("omega", omega)
+    sinc = np.sinc(half_step / math.pi)
+    exponent = -2 * cot * angle * sinc / math.cos(half_step)
     if np.any(exponent > 600):
         raise ValueError("The invariant overflows at this theta and phase. Measure theta from a later turn.")
+    gravity = parameters.gravity / (sinc**2 * math.cos(half_step))
     height = (2 * cot * np.sin(angle) + np.cos(angle)) / (parameters.radius * sin * (4 * cot**2 + 1))
-    return np.asarray(np.exp(exponent) * (0.5 * spin**2 - parameters.gravity * gravity_factor * height))
+    return np.asarray(np.exp(exponent) * (0.5 * spin**2 - gravity * height))
 
 
 def continuous_invariant(parameters: Parameters, theta: ArrayLike, omega: ArrayLike) -> Array:
     """Return E in s⁻², which the continuous zero dynamics conserves exactly. θ is not wrapped."""
-    angle = as_finite_array("theta", theta)
-    spin = as_finite_array("omega", omega)
-    return _invariant(parameters, angle, spin, exponent_factor=1.0, gravity_factor=1.0)
+    return _invariant(parameters, theta, omega, 0.0)
 
 
 def approximate_invariant(parameters: Parameters, theta: ArrayLike, omega: ArrayLike) -> Array:
     """Return Ē in s⁻², which the discrete zero dynamics nearly conserves, for any φ. θ is not wrapped."""
-    half_step = parameters.step_angle / 2
-    angle = as_finite_array("theta", theta) - half_step
-    spin = as_finite_array("omega", omega)
-    exponent_factor = math.tan(half_step) / half_step
-    gravity_factor = (half_step / math.sin(half_step)) ** 2 / math.cos(half_step)
-    return _invariant(parameters, angle, spin, exponent_factor, gravity_factor)
+    return _invariant(parameters, theta, omega, parameters.step_angle / 2)

@@ -71,9 +71,6 @@ def check_contraction(contraction: ArrayLike) -> tuple[float, float]:
 def solve_dvhc(parameters: Parameters, state: ArrayLike, contraction: ArrayLike = 0.5) -> DVHCSolution:
     """Find the impulse after which the constraint error is λ times what it is now.
 
-    An impulse cannot change the motion along the stick, which fixes the flight time δ as the smallest
-    positive root of a quadratic. The motion across the stick then gives I, and δ gives r.
-
     The result is always finite, and `status` tells whether it is a solution. If the quadratic has no real root,
     δ is its vertex, which is the time of the closest approach. If neither a root nor the vertex is positive, δ is
     the flight time at the present ω, so that r = 0.
@@ -122,8 +119,12 @@ def solve_dvhc_unchecked(
         drift_x, drift_y, _ = free_flight(hx, hy, vx, vy, flight_time, parameters.gravity)
         impulse = parameters.mass * ((goal_y - drift_y) * cos - (goal_x - drift_x) * sin) / flight_time
         moment = parameters.inertia * (throw.turn / flight_time - spin)
-        offset, contact_status = _solve_offset(impulse, moment, parameters.length)
+        impulse_is_zero = abs(impulse) <= 1e-300 * abs(moment)
+        offset: Any = where(impulse_is_zero, 0.0, _divide(moment, impulse))
 
+    is_off_the_stick = abs(offset) > parameters.length / 2
+    contact_status: Any = where(is_off_the_stick, Feasibility.OFF_THE_STICK.value, Feasibility.FEASIBLE.value)
+    contact_status = where(impulse_is_zero & (moment != 0), Feasibility.ZERO_IMPULSE.value, contact_status)
     status = where(status == Feasibility.FEASIBLE.value, contact_status, status)
     if np.count_nonzero(~np.isfinite(impulse + moment)):
         raise ValueError("state is too large for the DVHC to be solved in floating point. Check its units.")
@@ -154,12 +155,3 @@ def _solve_flight_time(a: Any, b: Any, c: Any, takes_larger: Boolean, shortest: 
     status = where(is_positive, Feasibility.FEASIBLE.value, Feasibility.NO_POSITIVE_ROOT.value)
     status = where(has_real_root, status, Feasibility.NO_REAL_ROOT.value)
     return where(is_positive, flight_time, np.inf), status
-
-
-def _solve_offset(impulse: Any, moment: Any, stick_length: float) -> tuple[Any, Any]:
-    """Return the offset r at which the impulse I gives the moment I·r, and a `Feasibility` code."""
-    impulse_is_zero = abs(impulse) <= 1e-300 * abs(moment)
-    offset = where(impulse_is_zero, 0.0, _divide(moment, impulse))
-    status = where(abs(offset) > stick_length / 2, Feasibility.OFF_THE_STICK.value, Feasibility.FEASIBLE.value)
-    status = where(impulse_is_zero & (moment != 0), Feasibility.ZERO_IMPULSE.value, status)
-    return offset, status

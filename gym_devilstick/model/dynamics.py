@@ -1,4 +1,4 @@
-"""The hybrid map: an impulse normal to the stick, then free flight. Its exact Jacobians use z = (hx, hy, vx, vy, ω).
+"""The hybrid map: an impulse normal to the stick, then free flight. Also its exact Jacobians.
 
 `apply_impulse` and `free_flight` are the only place where the paper's physics is written. They use plain arithmetic, so
 they run on Python floats (the single env), on arrays (the controllers), under numba (the vector env) and under JAX.
@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gym_devilstick.model.array_ops import Real, where
-from gym_devilstick.model.parameters import REDUCED, STATE, THETA, Parameters
+from gym_devilstick.model.parameters import OMEGA, STATE, THETA, Parameters
 from gym_devilstick.utils.validation import Array, as_finite_array, as_vectors
 
 
@@ -46,13 +46,6 @@ def stack(*parts: Real) -> Array:
     return joined
 
 
-def check_step_angle(parameters: Parameters, step_angle: ArrayLike | None) -> Array:
-    turn = as_finite_array("step_angle", parameters.step_angle if step_angle is None else step_angle)
-    if np.any(turn == 0):
-        raise ValueError("step_angle must not be 0. It is negative for a clockwise turn.")
-    return turn
-
-
 def hybrid_map(
     parameters: Parameters, state: ArrayLike, impulse: ArrayLike, offset: ArrayLike, step_angle: ArrayLike | None = None
 ) -> tuple[Array, Array]:
@@ -71,7 +64,9 @@ def hybrid_map(
     Raises:
         ValueError: After the impulse, the stick does not spin in the direction of the turn.
     """
-    turn = check_step_angle(parameters, step_angle)
+    turn = as_finite_array("step_angle", parameters.step_angle if step_angle is None else step_angle)
+    if np.any(turn == 0):
+        raise ValueError("step_angle must not be 0. It is negative for a clockwise turn.")
     hx, hy, theta, vx, vy, spin = unstack(as_vectors("state", state, STATE))
     impulse = as_finite_array("impulse", impulse)
     offset = as_finite_array("offset", offset)
@@ -93,30 +88,6 @@ def hybrid_map(
     return next_state, flight_time
 
 
-def impulse_jacobian(cos: Real, sin: Real, impulse: Real, offset: Real, mass: Real, inertia: Real) -> Array:
-    """Return the 5×2 Jacobian of z just after an impulse, with respect to (I, r)."""
-    # The change of velocity is linear in I, so its derivative is the effect of I = 1 on a stick at rest.
-    vx, vy, spin = apply_impulse(0.0, 0.0, 0.0, cos, sin, 1.0, offset, mass, inertia)
-    by_impulse = stack(0.0, 0.0, vx, vy, spin)
-    by_offset = stack(0.0, 0.0, 0.0, 0.0, impulse / inertia)
-    return np.stack(np.broadcast_arrays(by_impulse, by_offset), axis=-1)
-
-
-def flight_jacobian(vx: Real, vy: Real, time: Real, turn: Real, gravity: Real) -> Array:
-    """Return the 5×5 Jacobian of z at the end of a flight, with respect to z at its start.
-
-    (vx, vy) is the velocity at the end of the flight.
-    """
-    # ω sets the flight time δ = Δθ*/ω, and through it the whole state at the end.
-    time_by_spin = -time * time / turn
-    by_spin = stack(vx, vy, 0.0, -gravity, 0.0) * np.expand_dims(time_by_spin, -1)
-    jacobian = np.tile(np.eye(5), (*by_spin.shape[:-1], 1, 1))
-    jacobian[..., 0, 2] = time  # ∂hx/∂vx
-    jacobian[..., 1, 3] = time  # ∂hy/∂vy
-    jacobian[..., 4] += by_spin
-    return jacobian
-
-
 def linearize(
     parameters: Parameters, state: ArrayLike, impulse: ArrayLike, offset: ArrayLike, step_angle: ArrayLike | None = None
 ) -> tuple[Array, Array]:
@@ -125,23 +96,23 @@ def linearize(
     They are A, which is 6×6, with respect to the state, and B, which is 6×2, with respect to (I, r). The arguments and
     the errors are those of `hybrid_map`.
     """
-    turn = check_step_angle(parameters, step_angle)
-    next_state, flight_time = hybrid_map(parameters, state, impulse, offset, turn)
-    _, _, _, next_vx, next_vy, _ = unstack(next_state)
+    next_state, time = hybrid_map(parameters, state, impulse, offset, step_angle)
+    _, _, _, next_vx, next_vy, next_spin = unstack(next_state)
     theta = as_vectors("state", state, STATE)[..., THETA]
-    cos, sin = np.cos(theta), np.sin(theta)
-    impulse = as_finite_array("impulse", impulse)
-    offset = as_finite_array("offset", offset)
+    impulse, offset = np.asarray(impulse, float), np.asarray(offset, float)
 
-    flight = flight_jacobian(next_vx, next_vy, flight_time, turn, parameters.gravity)
-    # θ sets the direction of the impulse.
-    by_theta = stack(0.0, 0.0, -impulse * cos / parameters.mass, -impulse * sin / parameters.mass, 0.0)
-    by_inputs = impulse_jacobian(cos, sin, impulse, offset, parameters.mass, parameters.inertia)
+    # The derivatives of the state just after the impulse.
+    normal_x, normal_y = -np.sin(theta) / parameters.mass, np.cos(theta) / parameters.mass
+    by_theta = stack(0.0, 0.0, 1.0, -impulse * normal_y, impulse * normal_x, 0.0)
+    by_impulse = stack(0.0, 0.0, 0.0, normal_x, normal_y, offset / parameters.inertia)
+    by_offset = stack(0.0, 0.0, 0.0, 0.0, 0.0, impulse / parameters.inertia)
 
-    a = np.zeros((*next_state.shape, 6))
-    a[..., np.c_[REDUCED], REDUCED] = flight
-    a[..., REDUCED, THETA] = np.einsum("...ij,...j->...i", flight, by_theta)
-    a[..., THETA, THETA] = 1.0
-    b = np.zeros((*next_state.shape, 2))
-    b[..., REDUCED, :] = flight @ by_inputs
+    # The Jacobian of the flight. ω sets its time δ = Δθ*/ω, and through that the whole state at its end.
+    a = np.tile(np.eye(6), (*next_state.shape[:-1], 1, 1))
+    a[..., 0, 3] = a[..., 1, 4] = time  # ∂h/∂v
+    by_time = stack(next_vx, next_vy, 0.0, 0.0, -parameters.gravity, 0.0)
+    a[..., OMEGA] -= by_time * np.expand_dims(time / next_spin, -1)
+
+    b = a @ np.stack(np.broadcast_arrays(by_impulse, by_offset), axis=-1)
+    a[..., THETA] = np.einsum("...ij,...j->...i", a, by_theta)
     return a, b

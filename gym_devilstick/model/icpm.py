@@ -6,6 +6,7 @@ Once in each period, it adds a linear correction to the input of the DVHC.
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,12 +14,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gym_devilstick.model.array_ops import Index
-from gym_devilstick.model.dvhc import DVHCSolution, check_contraction
+from gym_devilstick.model.dvhc import DVHCSolution, check_contraction, solve_dvhc_unchecked
 from gym_devilstick.model.dynamics import hybrid_map, linearize, stack, unstack
-from gym_devilstick.model.linear_control import finite_difference_jacobian, lqr_gain, typical_error_sizes, weight_matrix
-from gym_devilstick.model.orbits import Orbit, follows_circle, orbit_scales, solve_dvhc_for
+from gym_devilstick.model.linear_control import finite_difference_jacobian, lqr_gain, weight_matrix
+from gym_devilstick.model.orbits import Orbit, follows_circle, orbit_scales, throw_at
 from gym_devilstick.model.parameters import OMEGA, REDUCED, STATE, THETA, Parameters
-from gym_devilstick.model.patterns import pattern_limits
+from gym_devilstick.model.patterns import angle_between, pattern_limits
 from gym_devilstick.utils.validation import Array, as_vectors, check_number
 
 
@@ -45,9 +46,8 @@ class ICPMDesign:
     K: Array
 
     @cached_property
-    def _state_units(self) -> Array:
-        state_units, _ = _weight_units(self.orbit)
-        return state_units
+    def _units(self) -> tuple[Array, Array]:
+        return _weight_units(self.orbit)
 
     @property
     def fixed_point(self) -> Array:
@@ -57,8 +57,13 @@ class ICPMDesign:
     def __call__(self, state: ArrayLike) -> DVHCSolution:
         """Return the corrected I and r. `flight_time` and `status` are those of the DVHC before the correction."""
         states = as_vectors("state", state, STATE)
-        solution = solve_dvhc_for(self.orbit, states, self.contraction)
+        solution = _solve_dvhc(self.orbit, states, self.contraction)
         return add_icpm_correction(self, states, self.orbit.nearest(states[..., THETA]), solution)
+
+
+def _solve_dvhc(orbit: Orbit, states: Array, contraction: tuple[float, float]) -> DVHCSolution:
+    throw = throw_at(orbit, orbit.nearest(states[..., THETA]), states[..., THETA])
+    return solve_dvhc_unchecked(orbit.parameters, unstack(states), throw, contraction)
 
 
 def add_icpm_correction(design: ICPMDesign, states: Array, rows: Index, solution: DVHCSolution) -> DVHCSolution:
@@ -67,7 +72,7 @@ def add_icpm_correction(design: ICPMDesign, states: Array, rows: Index, solution
     if not np.count_nonzero(on_section):
         return solution
     error = (states - design.orbit.target(states[..., THETA]))[..., REDUCED]
-    state_units = design._state_units  # noqa: SLF001 (of this module)
+    state_units, _ = design._units  # noqa: SLF001 (of this module)
     outside_dead_zone = np.linalg.norm(error / state_units, axis=-1) > design.dead_zone
     is_corrected = on_section & outside_dead_zone
     extra_impulse, extra_offset = unstack(is_corrected[..., None] * (error @ design.K.T))
@@ -96,17 +101,6 @@ def _weight_units(orbit: Orbit) -> tuple[Array, Array]:
     return state_units, input_units
 
 
-def _section_row(orbit: Orbit, section: float | None) -> int:
-    """Return the row of the orbit that has the angle `section`."""
-    if section is None:
-        return 1
-    row = int(orbit.nearest(check_number("section", section, -1e6, 1e6)))
-    angle = orbit.states[row, THETA] % math.tau
-    if abs(math.remainder(section - angle, math.tau)) > 1e-3:
-        raise ValueError(f"section must be one of the orbit's angles. The nearest to {section:g} is {angle:.6g}.")
-    return row
-
-
 def _exact_poincare_jacobian(orbit: Orbit, row: int, contraction: tuple[float, float]) -> Array:
     """Return the 5×7 matrix [𝒜 ℬ] by the chain rule over the flights of one period.
 
@@ -116,11 +110,14 @@ def _exact_poincare_jacobian(orbit: Orbit, row: int, contraction: tuple[float, f
     def dvhc_inputs(shifts: Array) -> Array:
         states = np.repeat(orbit.states[:, None], len(shifts), axis=1)
         states[..., REDUCED] += shifts
-        solution = solve_dvhc_for(orbit, states, contraction)
+        solution = _solve_dvhc(orbit, states, contraction)
         return stack(solution.impulse, solution.offset)
 
     a, b = linearize(orbit.parameters, orbit.states, orbit.impulses, orbit.offsets, orbit.step_angles)
-    dvhc_jacobians = finite_difference_jacobian(dvhc_inputs, 2e-5 * typical_error_sizes(orbit))
+    radius, spin = orbit_scales(orbit)
+    chord = radius * np.abs(orbit.step_angles).min()
+    steps = 2e-5 * np.array([chord, chord, radius * spin, radius * spin, spin])
+    dvhc_jacobians = finite_difference_jacobian(dvhc_inputs, steps)
     closed_loop = a[:, np.c_[REDUCED], REDUCED] + b[:, REDUCED] @ dvhc_jacobians
     jacobian = np.hstack([closed_loop[row], b[row, REDUCED]])
     for later_row in range(row + 1, row + len(orbit)):
@@ -139,11 +136,9 @@ def _forward_difference_poincare_jacobian(
         states[:, REDUCED] += state_shifts
         # The first input is that of the DVHC at the shifted state, plus u. It is not held at (I*, r*).
         for turn in np.roll(orbit.step_angles, -row):
-            solution = solve_dvhc_for(orbit, states, contraction)
-            extra_impulse, extra_offset = unstack(corrections)
-            states, _ = hybrid_map(
-                orbit.parameters, states, solution.impulse + extra_impulse, solution.offset + extra_offset, turn
-            )
+            solution = _solve_dvhc(orbit, states, contraction)
+            impulse, offset = unstack(stack(solution.impulse, solution.offset) + corrections)
+            states, _ = hybrid_map(orbit.parameters, states, impulse, offset, turn)
             corrections = np.zeros_like(corrections)
         return states[:, REDUCED]
 
@@ -151,22 +146,6 @@ def _forward_difference_poincare_jacobian(
     for step in steps:
         check_number("each of fd_steps", step, 1e-12, 0.1)
     return finite_difference_jacobian(poincare_map, np.repeat(steps, (5, 2)), forward=True)
-
-
-def _stabilising_gain(orbit: Orbit, a: Array, b: Array, state_cost: Array, input_cost: Array) -> Array | None:
-    """Return the LQR gain in SI units, or None if no stabilising gain is found. The costs have `_weight_units`."""
-    from scipy.linalg import solve_discrete_are
-
-    state_units, input_units = _weight_units(orbit)
-    scaled_a = a * state_units / state_units[:, None]
-    scaled_b = b * input_units / state_units[:, None]
-    try:
-        cost_to_go = solve_discrete_are(scaled_a, scaled_b, state_cost, input_cost)
-        gain = lqr_gain(scaled_a, scaled_b, cost_to_go, input_cost) * input_units[:, None] / state_units
-        spectral_radius = np.abs(np.linalg.eigvals(a + b @ gain)).max()
-    except (np.linalg.LinAlgError, ValueError):
-        return None
-    return gain if spectral_radius < 1 else None
 
 
 def design_icpm(
@@ -198,8 +177,13 @@ def design_icpm(
     Raises:
         ValueError: The linearised map is not stabilisable.
     """
+    from scipy.linalg import solve_discrete_are
+
+    row = 1 if section is None else int(orbit.nearest(check_number("section", section, -1e6, 1e6)))
+    angle = orbit.states[row, THETA] % math.tau
+    if section is not None and angle_between(section, angle) > 1e-3:
+        raise ValueError(f"section must be one of the orbit's angles. The nearest to {section:g} is {angle:.6g}.")
     rates = check_contraction(contraction)
-    row = _section_row(orbit, section)
     state_cost = weight_matrix("state_weights", state_weights, 5)
     input_cost = weight_matrix("input_weights", input_weights, 2)
     dead_zone = check_number("dead_zone", dead_zone, 0, 1e6)
@@ -210,9 +194,12 @@ def design_icpm(
         jacobian = _forward_difference_poincare_jacobian(orbit, row, rates, fd_steps)
     a, b = np.hsplit(jacobian, [len(REDUCED)])
 
-    gain = _stabilising_gain(orbit, a, b, state_cost, input_cost)
-    if gain is None:
-        raise ValueError(
-            "The ICPM finds no gain that stabilises this orbit. Try another section, contraction or weights."
-        )
-    return ICPMDesign(orbit, row, rates, dead_zone, a, b, gain)
+    state_units, input_units = _weight_units(orbit)
+    scaled_a = a * state_units / state_units[:, None]
+    scaled_b = b * input_units / state_units[:, None]
+    with suppress(np.linalg.LinAlgError, ValueError):
+        cost_to_go = solve_discrete_are(scaled_a, scaled_b, state_cost, input_cost)
+        gain = lqr_gain(scaled_a, scaled_b, cost_to_go, input_cost) * input_units[:, None] / state_units
+        if np.abs(np.linalg.eigvals(a + b @ gain)).max() < 1:
+            return ICPMDesign(orbit, row, rates, dead_zone, a, b, gain)
+    raise ValueError("The ICPM finds no gain that stabilises this orbit. Try another section, contraction or weights.")

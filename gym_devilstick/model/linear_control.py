@@ -7,16 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gym_devilstick.model.orbits import Orbit, orbit_scales
 from gym_devilstick.utils.validation import Array, as_finite_array
-
-
-def typical_error_sizes(orbit: Orbit) -> Array:
-    """Return the sizes of (hx, hy, vx, vy, ω) that matter over one flight of this orbit."""
-    radius, peak_spin = orbit_scales(orbit)
-    position = radius * np.abs(orbit.step_angles).min()
-    velocity = radius * peak_spin
-    return np.array([position, position, velocity, velocity, peak_spin])
 
 
 def finite_difference_jacobian(function: Callable[[Array], Array], steps: Array, *, forward: bool = False) -> Array:
@@ -32,41 +23,29 @@ def finite_difference_jacobian(function: Callable[[Array], Array], steps: Array,
     return np.swapaxes(change, -1, -2) / steps
 
 
-def _check_system(A: ArrayLike, B: ArrayLike) -> tuple[Array, Array]:
-    """Return A and B as matrices. A vector B becomes a single column."""
-    a = as_finite_array("A", A)
-    b = as_finite_array("B", B)
-    is_square = a.ndim == 2 and a.shape[0] == a.shape[1]
-    if not is_square or b.ndim not in (1, 2) or len(b) != len(a):
-        raise ValueError(f"A must be square and B must have as many rows, not shapes {a.shape} and {b.shape}.")
-    return a, b.reshape(len(a), -1)
-
-
 def controllability_matrix(A: ArrayLike, B: ArrayLike) -> Array:
     """Return [B, AB, A²B, …]. B may be a single column, given as a vector."""
-    a, b = _check_system(A, B)
-    return np.hstack([np.linalg.matrix_power(a, power) @ b for power in range(len(a))])
+    a, b = as_finite_array("A", A), as_finite_array("B", B)
+    if b.ndim not in (1, 2) or a.shape != (len(b), len(b)):
+        raise ValueError(f"A must be square and B must have as many rows, not shapes {a.shape} and {b.shape}.")
+    return np.column_stack([np.linalg.matrix_power(a, power) @ b for power in range(len(a))])
 
 
-def _reachable_basis_and_rank(A: ArrayLike, B: ArrayLike, tolerance: float) -> tuple[Array, int]:
-    """Return an orthonormal basis and a rank. The first `rank` columns span the states that the input can reach."""
+def _unreachable_states(A: ArrayLike, B: ArrayLike, tolerance: float) -> Array:
+    """Return orthonormal columns that span what the input cannot reach."""
     basis, singular_values, _ = np.linalg.svd(controllability_matrix(A, B))
-    rank = int(np.sum(singular_values > tolerance * singular_values[0]))
-    return basis, rank
+    return np.asarray(basis[:, singular_values <= tolerance * singular_values[0]])
 
 
 def is_controllable(A: ArrayLike, B: ArrayLike, tolerance: float = 1e-7) -> bool:
     """Return whether the controllability matrix has full rank. `tolerance` is relative to its norm."""
-    basis, rank = _reachable_basis_and_rank(A, B, tolerance)
-    return rank == len(basis)
+    return _unreachable_states(A, B, tolerance).size == 0
 
 
 def is_stabilisable(A: ArrayLike, B: ArrayLike, tolerance: float = 1e-7) -> bool:
     """Return whether every mode of the discrete-time system that the input cannot reach decays by itself."""
-    a, _ = _check_system(A, B)
-    basis, rank = _reachable_basis_and_rank(A, B, tolerance)
-    unreachable = basis[:, rank:]
-    modes = np.linalg.eigvals(unreachable.T @ a @ unreachable)
+    unreachable = _unreachable_states(A, B, tolerance)
+    modes = np.linalg.eigvals(unreachable.T @ np.asarray(A, float) @ unreachable)
     return bool(np.all(np.abs(modes) < 1 - tolerance))
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from fractions import Fraction
 from functools import cached_property
 from typing import Any
 
@@ -20,7 +21,7 @@ from gym_devilstick.model.constraint import (
     simulate_zero_dynamics,
     zero_dynamics_coefficients,
 )
-from gym_devilstick.model.dvhc import DVHCSolution, Throw, cos_and_sin, solve_dvhc, solve_dvhc_unchecked
+from gym_devilstick.model.dvhc import Throw, cos_and_sin, solve_dvhc
 from gym_devilstick.model.dynamics import free_flight, stack, unstack
 from gym_devilstick.model.parameters import OMEGA, POSITION, THETA, Parameters
 from gym_devilstick.utils.validation import Array, as_finite_array, check_number
@@ -147,12 +148,6 @@ def throw_at(orbit: Orbit, row: Any, theta: Real) -> Throw:
     return Throw(rotate(start_x, start_y, cos, sin), rotate(end_x, end_y, cos, sin), turn, is_high > 0)
 
 
-def solve_dvhc_for(orbit: Orbit, states: Array, contraction: tuple[float, float]) -> DVHCSolution:
-    """Return the DVHC's inputs for the orbit's own constraint."""
-    throw = throw_at(orbit, orbit.nearest(states[..., THETA]), states[..., THETA])
-    return solve_dvhc_unchecked(orbit.parameters, unstack(states), throw, contraction)
-
-
 def orbit_scales(*orbits: Orbit) -> tuple[float, float]:
     """Return R and ω̂: the greatest |h| and the greatest |ω| at an impulse."""
     states = np.vstack([orbit.states for orbit in orbits])
@@ -175,25 +170,14 @@ def follows_circle(orbit: Orbit) -> bool:
     return bool(np.abs(errors).max() < 1e-6 * parameters.radius and np.allclose(steps, parameters.step_angle))
 
 
-def _turns_and_impulses_per_period(parameters: Parameters) -> tuple[int, int]:
-    """Return Δθ*/2π as the fraction turns/impulses. Raise an error if the model can have no periodic orbit."""
-    if abs(abs(parameters.phase) - math.pi / 2) > 1e-12:
-        raise ValueError(f"Periodic orbits exist only for phase = π/2 or −π/2, not {parameters.phase!r}.")
-    impulse_counts = np.arange(1, MAX_PERIOD + 1)
-    turns = impulse_counts * (parameters.step_angle / math.tau)
-    is_whole = np.abs(turns - turns.round()) <= 1e-12 * turns
-    if not is_whole.any():
-        raise ValueError(
-            f"Periodic orbits need step_angle = 2π·p/q with whole p and q ≤ {MAX_PERIOD:,}, "
-            f"not {parameters.step_angle!r}."
-        )
-    first = np.argmax(is_whole)
-    return round(turns[first]), int(impulse_counts[first])
-
-
 def find_orbit(parameters: Parameters, speed: float, half_step: bool = False) -> Orbit | None:
     """Return the same as `periodic_orbit`, or None if the speed is too low."""
-    turns, impulse_count = _turns_and_impulses_per_period(parameters)
+    if abs(abs(parameters.phase) - math.pi / 2) > 1e-12:
+        raise ValueError(f"Periodic orbits exist only for phase = π/2 or −π/2, not {parameters.phase!r}.")
+    share = Fraction(parameters.step_angle / math.tau).limit_denominator(MAX_PERIOD)
+    if not math.isclose(math.tau * share, parameters.step_angle, rel_tol=1e-12):
+        raise ValueError(f"Periodic orbits need step_angle = 2π·p/q with whole p and q ≤ {MAX_PERIOD:,}.")
+    turns, impulse_count = share.as_integer_ratio()
     first_angle = parameters.step_angle / 2 if half_step else 0.0
     run = simulate_zero_dynamics(parameters, first_angle, speed, impulse_count)
     if run.stop or not math.isclose(run.omega[-1], speed, rel_tol=1e-7):
@@ -212,10 +196,7 @@ def periodic_orbit(parameters: Parameters, speed: float = 8.0, *, half_step: boo
     orbit = find_orbit(parameters, check_number("speed", speed, 1e-6, MAX_SPEED), half_step)
     if orbit is None:
         slowest = slowest_orbit(parameters, half_step=half_step).states[0, OMEGA]
-        raise ValueError(
-            f"No periodic orbit has speed {speed:g} rad/s: the stick does not get over the top. "
-            f"Raise speed above {slowest:.6g}."
-        )
+        raise ValueError(f"No periodic orbit gets over the top at {speed:g} rad/s. Raise speed above {slowest:.6g}.")
     return orbit
 
 
@@ -229,23 +210,14 @@ def slowest_orbit(
         half_step: Search the orbits that pass through θ = Δθ*/2, and not those through θ = 0.
         accept: A further condition that all fast enough orbits meet, such as limits on the inputs.
     """
-
-    def find_accepted_orbit(speed: float) -> Orbit | None:
-        orbit = find_orbit(parameters, speed, half_step)
-        if orbit is None or accept is None:
-            return orbit
-        return orbit if accept(orbit) else None
-
-    low, high = 1e-6, MAX_SPEED
-    slowest = find_accepted_orbit(high)
-    if slowest is None:
-        raise ValueError(f"No orbit up to {high:g} rad/s is feasible. Lower gravity or raise radius.")
+    low, high, slowest = 1e-6, MAX_SPEED, None
     while high > low * (1 + 1e-9):
         middle = math.sqrt(low * high)
-        orbit = find_accepted_orbit(middle)
-        if orbit is None:
-            low = middle
+        orbit = find_orbit(parameters, middle, half_step)
+        if orbit is not None and (accept is None or accept(orbit)):
+            high, slowest = middle, orbit
         else:
-            high = middle
-            slowest = orbit
+            low = middle
+    if slowest is None:
+        raise ValueError(f"No orbit up to {high:g} rad/s is feasible. Lower gravity or raise radius.")
     return slowest

@@ -1,7 +1,5 @@
 """The physical parameters of the model, and the order of the components of a state."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 
@@ -17,11 +15,19 @@ OMEGA = 5
 REDUCED = [0, 1, 3, 4, 5]
 """The indices of the paper's reduced state z = (hx, hy, vx, vy, ω), which is the state without θ."""
 
-RANGES = {"mass": (1e-6, 1e6), "inertia": (1e-20, 1e20), "gravity": (0.0, 1e6)}
+RANGES = {
+    "mass": (1e-6, 1e6),
+    "length": (1e-6, 1e6),
+    "inertia": (1e-20, 1e20),
+    "gravity": (0.0, 1e6),
+    "radius": (1e-6, 1e6),
+    "phase": (-math.pi, math.pi),
+    "step_angle": (1e-9, math.pi - 1e-9),
+}
 """These limits keep every product in the hybrid map, and the float32 observations, far from overflow."""
 
 
-@dataclass(frozen=True, init=False)
+@dataclass(frozen=True, kw_only=True)
 class Parameters:
     """Everything the model depends on, in SI units. The defaults are the paper's.
 
@@ -35,36 +41,17 @@ class Parameters:
         step_angle: Δθ*, the turn between two impulses, in rad, between 0 and π.
     """
 
-    mass: float
-    length: float
-    inertia: float
-    gravity: float
-    radius: float
-    phase: float
-    step_angle: float
+    mass: float = 0.1
+    length: float = 0.5
+    inertia: float = None  # type: ignore[assignment]
+    gravity: float = 9.81
+    radius: float = 1.0
+    phase: float = math.pi / 2
+    step_angle: float = math.pi / 3
 
-    def __init__(
-        self,
-        *,
-        mass: float = 0.1,
-        length: float = 0.5,
-        inertia: float | None = None,
-        gravity: float = 9.81,
-        radius: float = 1.0,
-        phase: float = math.pi / 2,
-        step_angle: float = math.pi / 3,
-    ) -> None:
-        mass = check_number("mass", mass, *RANGES["mass"])
-        length = check_number("length", length, 1e-6, 1e6)
-        uniform_rod_inertia = mass * length**2 / 12
-        inertia = uniform_rod_inertia if inertia is None else check_number("inertia", inertia, *RANGES["inertia"])
-        # A frozen dataclass refuses ordinary assignment, so the fields go straight into its dictionary.
-        vars(self).update(
-            mass=mass,
-            length=length,
-            inertia=inertia,
-            gravity=check_number("gravity", gravity, *RANGES["gravity"]),
-            radius=check_number("radius", radius, 1e-6, 1e6),
-            phase=check_number("phase", phase, -math.pi, math.pi),
-            step_angle=check_number("step_angle", step_angle, 1e-9, math.pi - 1e-9),
-        )
+    def __post_init__(self) -> None:
+        for name, (low, high) in RANGES.items():
+            value = getattr(self, name)
+            if name == "inertia" and value is None:
+                value = self.mass * self.length**2 / 12
+            object.__setattr__(self, name, check_number(name, value, low, high))

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from gym_devilstick.model.constraint import circle_position
 from gym_devilstick.model.dvhc import Feasibility, Throw, solve_dvhc_unchecked
-from gym_devilstick.model.dynamics import offset_for_spin, stack, unstack
+from gym_devilstick.model.dynamics import offset_for_spin, stack
 from gym_devilstick.model.orbits import MAX_PERIOD, MAX_SPEED, Orbit
 from gym_devilstick.model.parameters import POSITION, THETA, VELOCITY, Parameters
 from gym_devilstick.utils.validation import Array, as_finite_array, check_number
@@ -25,19 +25,9 @@ _MAX_MOVE = 1e-3
 MAX_TIMED_HITS = 64
 MAX_TURN = 5 * math.tau
 """Of one flight in a sketch, and in a goal that shows the target."""
-_FIT = "gym_devilstick.model.fit_pattern finds the nearest pattern that can be juggled."
+_FIT = "Give angles in rad, not in degrees. gym_devilstick.model.fit_pattern finds a pattern that can be juggled."
 LIMIT_FACTOR = 2.5
 """The default limits on I and r are this many times what a pattern needs."""
-_WHY_INFEASIBLE = {
-    Feasibility.NO_REAL_ROOT: (
-        "the stick is too slow to reach the next position. Raise speed, perhaps by a lot, or move that position"
-    ),
-    Feasibility.NO_POSITIVE_ROOT: (
-        "the stick slides along its own axis away from the next position, and a hit cannot change that motion. "
-        "Change the angle of this hit, or the positions"
-    ),
-    Feasibility.ZERO_IMPULSE: "the spin must change, but the path needs no impulse. Move the next position",
-}
 
 
 def built_in_patterns(gravity: float) -> dict[str, dict[str, Any]]:
@@ -108,11 +98,11 @@ def orbit_through(
     if moves.max() > _MAX_MOVE:
         raise ValueError(
             f"The pattern does not close: hit {moves.argmax() + 1} would have to move by {1000 * moves.max():.3g} mm, "
-            f"because a hit cannot change the velocity along the stick. {_FIT}{_degrees_hint(thetas)}"
+            f"because a hit cannot change the velocity along the stick. {_FIT}"
         )
     orbit = timed_orbit(parameters, thetas, closed_points, times)
     if problem := why_not_juggled(orbit):
-        raise ValueError(f"No orbit has this pattern: {problem}. {_FIT}{_degrees_hint(thetas)}")
+        raise ValueError(f"No orbit has this pattern: {problem}. {_FIT}")
     return orbit
 
 
@@ -127,10 +117,10 @@ def _orbit_at_speed(parameters: Parameters, thetas: Array, points: Array, speed:
         throw = Throw(position, points[(row + 1) % len(points)], turns[row])
         impulse, offset, flight_time, status = solve_dvhc_unchecked(parameters, state, throw, (0.0, 0.0))
         if status:
-            too_far_out = f"{_off_the_stick(parameters, float(offset))}. A larger pattern needs a smaller offset"
-            reason = _WHY_INFEASIBLE.get(Feasibility(int(status)), too_far_out)
-            hit = _name_hit(thetas, row)
-            raise ValueError(f"No orbit has this pattern: at {hit}, {reason}. {_FIT}{_degrees_hint(thetas)}")
+            problem = "the stick is too slow for the next position, or slides away from it. Raise speed, or move it"
+            if status == Feasibility.OFF_THE_STICK:
+                problem = f"{_off_the_stick(parameters, float(offset))}. A larger pattern needs a smaller offset"
+            raise ValueError(f"No orbit has this pattern: at hit {row + 1}, {problem}. {_FIT}")
         time = float(flight_time)
         states.append(state)
         hits.append((impulse, offset, flight_time))
@@ -155,30 +145,29 @@ def close_cycle(gravity: float, thetas: Array, points: Array, times: Array) -> A
     mean_velocities = (np.roll(np.eye(count), 1, axis=1) - np.eye(count)) / times[:, None]
     mean_changes = mean_velocities - np.roll(mean_velocities, 1, axis=0)
     equations = (mean_changes[:, :, None] * along_stick[:, None, :]).reshape(count, -1)
-    moves, *_ = np.linalg.lstsq(equations, -_slips(gravity, thetas, points, times), rcond=1e-9)
+    moves, *_ = np.linalg.lstsq(equations, -_slips(gravity, thetas[:-1], points, times), rcond=1e-9)
     return np.asarray(points + moves.reshape(count, 2))
 
 
 def _velocities(gravity: float, points: Array, times: Array) -> tuple[Array, Array]:
-    """Return the velocity just before each hit, and just after it."""
+    """Return the velocity just before each hit, and its change."""
     mean = (np.roll(points, -1, axis=0) - points) / times[:, None]
     fall = stack(0.0, gravity * times / 2)
-    return np.roll(mean - fall, 1, axis=0), mean + fall
+    before = np.roll(mean - fall, 1, axis=0)
+    return before, mean + fall - before
 
 
-def _slips(gravity: float, thetas: Array, points: Array, times: Array) -> Array:
+def _slips(gravity: float, angles: Array, points: Array, times: Array) -> Array:
     """Return by how much each hit would have to change the velocity along the stick."""
-    before, after = _velocities(gravity, points, times)
-    change_x, change_y = unstack(after - before)
-    return np.asarray(change_x * np.cos(thetas[:-1]) + change_y * np.sin(thetas[:-1]))
+    _, change = _velocities(gravity, points, times)
+    return np.asarray(change[:, 0] * np.cos(angles) + change[:, 1] * np.sin(angles))
 
 
 def timed_orbit(parameters: Parameters, thetas: Array, points: Array, times: Array) -> Orbit:
     """Return the motion through points that `close_cycle` gave. `why_not_juggled` says whether it is possible."""
     angles = thetas[:-1]
-    before, after = _velocities(parameters.gravity, points, times)
-    change_x, change_y = unstack(after - before)
-    impulses = parameters.mass * (change_y * np.cos(angles) - change_x * np.sin(angles))
+    before, change = _velocities(parameters.gravity, points, times)
+    impulses = parameters.mass * (change[:, 1] * np.cos(angles) - change[:, 0] * np.sin(angles))
     next_spins = np.diff(thetas) / times
     spins = np.roll(next_spins, 1)
     offsets = np.asarray(offset_for_spin(impulses, spins, next_spins, parameters.inertia))
@@ -189,32 +178,17 @@ def timed_orbit(parameters: Parameters, thetas: Array, points: Array, times: Arr
 def why_not_juggled(orbit: Orbit) -> str | None:
     """Name a hit of a `timed_orbit` that no hand could make, and the cause. Return None if there is none."""
     stick = orbit.parameters
-    angles = orbit.states[:, THETA]
-    slips = np.abs(_slips(stick.gravity, np.append(angles, angles[0]), orbit.states[:, POSITION], orbit.flight_times))
+    slips = np.abs(_slips(stick.gravity, orbit.states[:, THETA], orbit.states[:, POSITION], orbit.flight_times))
     if slips.max() > 1e-6 * np.abs(orbit.states[:, VELOCITY]).max():
-        return (
-            f"at {_name_hit(angles, int(slips.argmax()))}, the stick lies along the same line as at the other hit, so "
-            "the two cannot hold it up"
-        )
-    row = int(np.abs(orbit.offsets).argmax())
+        return "the stick lies along the same line at both hits, so the two cannot hold it up"
+    row = np.abs(orbit.offsets).argmax()
     if abs(orbit.offsets[row]) > stick.length / 2:
-        return f"at {_name_hit(angles, row)}, {_off_the_stick(stick, orbit.offsets[row])}"
+        return f"at hit {row + 1}, {_off_the_stick(stick, orbit.offsets[row])}"
     return None
 
 
 def _off_the_stick(stick: Parameters, offset: float) -> str:
-    return (
-        f"the point of contact lies beyond the end of the stick: it needs |r| = {abs(offset):.3g} m, and the stick "
-        f"ends at {stick.length / 2:.3g} m"
-    )
-
-
-def _name_hit(thetas: Array, row: int) -> str:
-    return f"hit {row + 1} (θ = {thetas[row]:.4f} rad)"
-
-
-def _degrees_hint(thetas: Array) -> str:
-    return " The angles must be in rad, not in degrees." if np.abs(np.diff(thetas)).max() > 2 * math.tau else ""
+    return f"|r| = {abs(offset):.3g} m is beyond the end of the stick, which ends at {stick.length / 2:.3g} m"
 
 
 def _whole_turns(thetas: Array) -> int:
@@ -233,9 +207,7 @@ def check_flight_times(flight_times: ArrayLike, hit_count: int) -> Array:
 def check_positions(positions: ArrayLike, max_hits: int) -> Array:
     points = as_finite_array("positions", positions)
     if points.ndim != 2 or points.shape[1] != 2 or not 2 <= len(points) <= max_hits:
-        raise ValueError(
-            f"positions must hold a pair (hx, hy) for each of 2 to {max_hits:,} hits, but has shape {points.shape}."
-        )
+        raise ValueError(f"positions must be (hx, hy) for each of 2 to {max_hits:,} hits, not shape {points.shape}.")
     if np.abs(points).max() < 1e-6:
         raise ValueError("All positions are the same, so the pattern has no size. Move some of them apart.")
     check_number("The largest coordinate in positions", float(np.abs(points).max()), 0, 1e6)
@@ -252,14 +224,11 @@ def check_angles(angles: ArrayLike, hit_count: int) -> Array:
         )
     check_number("The largest of the angles", float(np.abs(thetas).max()), 0, 1e6)
     if angle_between(thetas[0], thetas[-1]) > ANGLE_TOLERANCE:
-        raise ValueError(
-            f"The last of the angles must be the first plus whole turns of 2π, but it is "
-            f"{angle_between(thetas[0], thetas[-1]):.4g} rad away from that. Give them in rad, with four decimals."
-        )
+        raise ValueError("The last of the angles must be the first plus whole turns. Give them in rad, to 4 decimals.")
     order = np.argsort(thetas[:-1] % math.tau)
-    is_repeated = angle_between(thetas[order], thetas[np.roll(order, 1)]) <= 2 * ANGLE_TOLERANCE
-    if is_repeated.any():
-        first, second = sorted([order[is_repeated][0], np.roll(order, 1)[is_repeated][0]])
+    gaps = angle_between(thetas[order], thetas[np.roll(order, 1)])
+    if gaps.min() <= 2 * ANGLE_TOLERANCE:
+        first, second = sorted(order[[gaps.argmin(), gaps.argmin() - 1]])
         raise ValueError(
             f"Hits {first + 1} and {second + 1} have the same angle, so an observation could not tell them apart. "
             "Move one of them by a degree, which is 0.0175 rad."

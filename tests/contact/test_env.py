@@ -188,7 +188,7 @@ def test_it_has_a_short_name_and_borrows_robusts_agents():
 def test_jax_refuses_it():
     from gym_devilstick.jax import make
 
-    with pytest.raises(ValueError, match=f"JAX cannot trace {CONTACT}, whose hits MuJoCo simulates"):
+    with pytest.raises(ValueError, match=f"JAX cannot trace {CONTACT}. Give a task without MuJoCo"):
         make("contact")
 
 
@@ -209,11 +209,3 @@ except ImportError as error:
 def test_every_argument_is_documented():
     text = (ROOT / "docs" / "contact.md").read_text(encoding="utf-8")
     assert [name for name in CONTACT_ARGUMENTS if f"`{name}`" not in text] == []
-
-
-def test_assigning_a_name_that_the_contact_does_not_use_is_not_silent():
-    env = gym.make(CONTACT)
-    with pytest.warns(UserWarning, match="Did you mean 'max_hand_lag'"):
-        env.set_wrapper_attr("hand_lag", 0.1)
-    with pytest.warns(UserWarning, match="Did you mean 'contact_friction'"):
-        env.set_wrapper_attr("contact_frictio", 0.1)

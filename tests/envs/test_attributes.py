@@ -224,10 +224,6 @@ def test_copies_and_pickles_keep_what_was_assigned(make, clone):
 def test_slips_are_noticed(env):
     with pytest.raises(gym.error.ResetNeeded):
         env.unwrapped.state = PAPER_START
-    with pytest.warns(UserWarning, match="Did you mean 'gravity'"):
-        env.unwrapped.gravty = 5
-    with pytest.warns(UserWarning, match="Did you mean 'max_friction'"):
-        env.set_wrapper_attr("friction", 0.5)
     for world, message in (({"radius": 2}, "part of the task"), ({"mas": 2}, "Did you mean 'mass'")):
         with pytest.raises(ValueError, match=message):
             gym.make(PROPELLER, world=world)

@@ -1,7 +1,5 @@
 """`min_flight_time`, `length_scale` and `spin_scale`, against the rules in the manual and in every engine."""
 
-import re
-
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -81,26 +79,24 @@ def test_with_fixed_scales_a_pattern_that_is_never_commanded_changes_no_score():
 
 
 @pytest.mark.parametrize(
-    ("arguments", "message"),
+    ("arguments", "message", "remedy"),
     [
-        ({"pattern": {"name": "back-and-forth", "speed": 10}}, r"at hit 2, .* stall\. .* give spin_scale="),
-        ({"pattern": {"name": "back-and-forth", "speed": 8}}, r"start_spread=1 .* Lower it to "),
-        ({"pattern": "flip", "spin_scale": 1}, r"at hit \d, .* overspun\. .* give spin_scale="),
-        ({"pattern": "flip", "length_scale": 0.2}, r"at hit \d, .* out of reach.* give length_scale="),
-        ({"pattern": "flip", "length_scale": 0.35}, r"start_spread=1 .* Lower it to "),
-        ({"min_flight_time": 0.14}, r"at hit \d, a flight of 0\.131 s.* give min_flight_time="),
+        ({"pattern": {"name": "back-and-forth", "speed": 10}}, "hit 2, .* stall.* lower spin_scale", {"spin_scale": 4}),
+        ({"pattern": {"name": "back-and-forth", "speed": 8}}, "start_spread .* Lower it to ", {"start_spread": 0.5}),
+        ({"pattern": "flip", "spin_scale": 1}, "overspun.* raise spin_scale", {"spin_scale": 5}),
+        ({"pattern": "flip", "length_scale": 0.2}, "out of reach.* raise length_scale", {"length_scale": 0.8}),
+        ({"min_flight_time": 0.14}, r"a flight of 0\.131 s.* lower min_flight_time", {"min_flight_time": 0.12}),
         (
             {"patterns": ["flip", "fast-propeller"], "sequence": [1], "min_flight_time": 0.1},
-            r"of 'fast-propeller'.* give min_flight_time=",
+            "of 'fast-propeller'.* lower min_flight_time",
+            {"min_flight_time": 0.05},
         ),
     ],
 )
-def test_a_limit_in_the_way_of_an_orbit_is_named_with_a_value_that_works(arguments, message):
-    with pytest.raises(ValueError, match=message) as refusal:
+def test_a_limit_in_the_way_of_an_orbit_is_named_with_a_remedy_that_works(arguments, message, remedy):
+    with pytest.raises(ValueError, match=message):
         gym.make(PROPELLER, **arguments)
-    name = re.search(r"spin_scale|start_spread|length_scale|min_flight_time", message)[0]
-    value = float(re.search(message + r"([\d.]*\d)", str(refusal.value))[1])
-    env = gym.make(PROPELLER, **arguments | {name: value})
+    env = gym.make(PROPELLER, **arguments | remedy)
     first = task_of(env).orbit.states[np.argmin(np.abs(task_of(env).orbit.states[:, 2] - np.pi / 3))]
     assert play(env, load_policy("lqr", env), 12, state=first)[-1]["orbit_distance"] < 1e-3
 

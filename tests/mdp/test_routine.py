@@ -327,6 +327,8 @@ def test_the_default_limit_lets_a_hit_reverse_the_spin():
     for env in (gym.make(ROUTINE, patterns=BOTH_WAYS), gym.make(PROPELLER, patterns=BOTH_WAYS)):
         assert task_of(env).max_offset == task_of(gym.make(env.spec)).max_offset == 0.12
     assert DevilStickEnv(patterns=BOTH_WAYS).max_offset == 0.12
+    own = EnvSpec("BothWays-v0", "gym_devilstick.envs:DevilStickEnv", kwargs={"patterns": BOTH_WAYS})
+    assert task_of(gym.make(own)).max_offset == 0.12
     env = gym.make(ROUTINE, patterns=BOTH_WAYS, hits_per_command=6)
     infos = play(env, load_policy("mpc", env), 20)
     assert (len(infos), {info["command"] for info in infos}) == (21, {0, 1})

@@ -1,7 +1,6 @@
 """The task as it is documented: limits, reward, ends and starts."""
 
 import math
-import re
 
 import gymnasium as gym
 import numpy as np
@@ -142,8 +141,8 @@ def test_the_tasks_share_their_spaces():
         ({"impulses_per_cycle": 6.5}, "impulses_per_cycle must be a whole"),
         ({"impulses_per_cycle": 10**9}, "impulses_per_cycle .* to 10,000"),
         ({"turns_per_cycle": 3}, "more than twice the turns"),
-        ({"target_speed": 7.25}, "no periodic orbit exists. Raise target_speed"),
-        ({"target_speed": 7.3}, "opposite sign. Raise target_speed"),
+        ({"target_speed": 7.25}, "over the top. Raise target_speed"),
+        ({"target_speed": 7.3}, "from one side.* Raise target_speed"),
         ({"max_impulse": 0.5}, "needs an impulse of 0.8924"),
         ({"max_offset": 0.005}, "needs an offset of 0.0099"),
         ({"max_offset": 0.3}, "half the length"),
@@ -156,15 +155,3 @@ def test_the_tasks_share_their_spaces():
 def test_impossible_arguments_are_refused_by_name(make, arguments, message):
     with pytest.raises((ValueError, TypeError), match=message):
         make(PROPELLER, **arguments)
-
-
-@pytest.mark.parametrize(
-    "arguments", [{"impulses_per_cycle": 3}, {"impulses_per_cycle": 7, "turns_per_cycle": 3}, {"gravity": 25}]
-)
-def test_the_speed_that_a_refusal_suggests_works(arguments):
-    with pytest.raises(ValueError, match="target_speed") as refusal:
-        gym.make(PROPELLER, **arguments)
-    speed = float(re.search(r"to ([\d.]+) or more", str(refusal.value))[1])
-    assert task_of(gym.make(PROPELLER, target_speed=speed, **arguments)).orbit.states[0, 5] == speed
-    with pytest.raises(ValueError, match="target_speed"):
-        gym.make(PROPELLER, target_speed=0.99 * speed, **arguments)

@@ -261,7 +261,7 @@ def test_a_bad_sketch_is_refused_with_its_cause(change, message):
 def test_a_pattern_has_a_speed_or_flight_times():
     with pytest.raises(ValueError, match="exactly one"):
         gym.make(PROPELLER, pattern={"name": "flip", "speed": 9, "flight_times": [0.45, 0.45]})
-    with pytest.raises(ValueError, match=r"lacks speed or flight_times.*fit_pattern"):
+    with pytest.raises(ValueError, match=r"either a speed or flight_times"):
         gym.make(PROPELLER, pattern={"angles": ANGLES, "positions": SKETCH})
     by_times = task_of(gym.make(PROPELLER, pattern={"name": "flip", "flight_times": [0.45, 0.45]})).orbit
     np.testing.assert_allclose(by_times.states, task_of(gym.make(PROPELLER, pattern="flip")).orbit.states, atol=1e-12)
@@ -270,7 +270,7 @@ def test_a_pattern_has_a_speed_or_flight_times():
 def test_the_advice_for_a_hit_beyond_the_sticks_end_works():
     stick = model.Parameters(mass=0.18, length=0.62, inertia=0.0075)
     angles, positions = np.radians([60, 480, 60]), np.array([[0.3, 0], [-0.3, 0]])
-    with pytest.raises(ValueError, match=r"needs \|r\| = 0\.\d+ m, and the stick ends at 0\.31.*A larger pattern"):
+    with pytest.raises(ValueError, match=r"\|r\| = 0\.\d+ m is beyond .* ends at 0\.31.*A larger pattern"):
         model.orbit_through(stick, angles, positions, 20)
     assert np.abs(model.orbit_through(stick, angles, 2 * positions, 20).offsets).max() <= 0.31
 

@@ -1,4 +1,4 @@
-"""What numba needs to compile `mdp`: named tuples in SIMD lanes, `model.array_ops`, and a cache for the kernels.
+"""What numba needs to compile `mdp`: named tuples and random numbers in SIMD lanes, `array_ops`, and a cache.
 
 Envs are kept in blocks. A block's table has a row for each number of a tuple and a column, or lane, for each env.
 The rows lie at fixed offsets, so the compiler can see that they do not overlap, and works on several lanes at once.
@@ -8,10 +8,11 @@ from __future__ import annotations
 
 import hashlib
 import inspect
+import math
 import pickle
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from itertools import count
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -23,7 +24,7 @@ from numba.core import cgutils
 from numba.core.caching import FunctionCache
 from numba.extending import intrinsic, overload, register_jitable
 
-from gym_devilstick.mdp import noise, params, routine, state, step, target
+from gym_devilstick.mdp import noise, params, state, step, target
 from gym_devilstick.model import array_ops, constraint, dynamics
 
 LANES = 512
@@ -37,17 +38,13 @@ Typed = Any
 # Nothing here allocates, so reference counting (`_nrt`), which costs an atomic operation a view, can be off.
 OPTIONS = {"error_model": "numpy", "_nrt": False}
 _INLINE = {**OPTIONS, "forceinline": True}
+_intrinsic: Callable[[Callable[..., Typed]], Callable[..., Typed]] = intrinsic
 
 
 def inline(function: Function, **options: object) -> Function:
     """Let compiled code call `function`, which Python still can."""
     register_jitable(**_INLINE, **options)(function)
     return function
-
-
-def table_type(like: object, dtype: type = np.float64) -> tuple[type, tuple[int, int]]:
-    """Return the field of a block that holds tuples like this one."""
-    return dtype, (len(array_ops.tree_leaves(like)), STRIDE)
 
 
 def _addresses(context: Typed, builder: Typed, kind: Typed, array: Typed, lane: Typed) -> Iterator[tuple[Typed, Typed]]:
@@ -66,7 +63,10 @@ def _addresses(context: Typed, builder: Typed, kind: Typed, array: Typed, lane: 
         yield address, {"tbaa": node([name, name, zero])}
 
 
-def _load(_: Typed, like: Typed, array: Typed, lane: Typed) -> Typed:
+@_intrinsic
+def load(_: Typed, like: Typed, array: Typed, lane: Typed) -> Typed:
+    """`load(like, array, lane)` returns the lane's tuple, with the structure of `like`."""
+
     def generate(context: Typed, builder: Typed, signature: Typed, values: Typed) -> Typed:
         addresses = _addresses(context, builder, array, *values[1:])
 
@@ -83,7 +83,8 @@ def _load(_: Typed, like: Typed, array: Typed, lane: Typed) -> Typed:
     return like(like, array, types.intp), generate
 
 
-def _store(_: Typed, array: Typed, lane: Typed, record: Typed) -> Typed:
+@_intrinsic
+def store(_: Typed, array: Typed, lane: Typed, record: Typed) -> Typed:
     def generate(context: Typed, builder: Typed, signature: Typed, values: Typed) -> Typed:
         addresses = _addresses(context, builder, array, *values[:2])
 
@@ -104,24 +105,18 @@ def _store(_: Typed, array: Typed, lane: Typed, record: Typed) -> Typed:
     return types.none(array, types.intp, record), generate
 
 
-load = intrinsic(_load)
-"""load(like, table, lane) returns the lane's tuple, with the structure of `like`."""
-store = intrinsic(_store)
-"""store(table, lane, value) writes a number or a tuple."""
-
-
 def _implement(function: Callable[..., object], body: Callable[..., object]) -> None:
     overload(function, jit_options=_INLINE, strict=False)(lambda *_: body)
 
 
 _implement(array_ops.where, lambda condition, chosen, other: chosen if condition else other)
 _implement(array_ops.clip, lambda value, low, high: min(max(value, low), high))
-_implement(array_ops.clip_magnitude, lambda value, limit: min(max(value, -limit), limit))
 _implement(array_ops.to_index, lambda value: np.int32(value))
 _implement(array_ops.table_row, lambda like, rows, row: load(like, rows, np.uint32(np.int32(len(like) * row))))
 
 
-def _repeated(_: Typed, value: Typed, times: Typed) -> Typed:
+@_intrinsic
+def _repeat(_: Typed, value: Typed, times: Typed) -> Typed:
     """A tuple's length is part of its type, so compiled code cannot multiply a tuple."""
     kind = types.Tuple([value] * len(times))
 
@@ -131,11 +126,10 @@ def _repeated(_: Typed, value: Typed, times: Typed) -> Typed:
     return kind(value, times), generate
 
 
-_repeat = intrinsic(_repeated)
 _implement(array_ops.repeat_tuple, lambda value, like: _repeat(value, like))
 
 
-_INLINED = (dynamics, constraint, routine, step, target)
+_INLINED = (dynamics, constraint, step, target)
 for _module in _INLINED:
     for _member in vars(_module).values():
         if inspect.isfunction(_member) and _member.__module__ == _module.__name__:
@@ -175,3 +169,100 @@ def source_digest() -> str:
     modules = (array_ops, noise, params, state, *_INLINED)
     files = [Path(inspect.getfile(module)) for module in modules] + sorted(Path(__file__).parent.glob("*.py"))
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:12]
+
+
+# The random numbers of `mdp.noise.RandomStream`, to about 1e-14. The C library's log, sin and cos take one number at a
+# time, and would be most of a noisy step. So these are approximations without branches.
+_fused = partial(inline, fastmath={"contract"})
+inline(noise.mix_bits)
+
+_ONE_DRAW = np.uint64(noise.INCREMENT)
+_TWO_DRAWS = np.uint64(2 * noise.INCREMENT % 2**64)
+_UNUSED_BITS = np.uint64(11)
+_FRACTION_BITS = np.uint64(52)
+_FRACTION_MASK = np.uint64(2**52 - 1)
+# The bit patterns of three floats.
+_ONE, _ROOT_HALF, _TWO_TO_52 = np.array([1.0, math.sqrt(0.5), 2.0**52]).view(np.uint64)
+_LN_2 = math.log(2)
+
+# Coefficients in x², lowest power first. atanh(x)/x is split into its even and odd terms, which run side by side.
+_ATANH_EVEN = (1.0, 1 / 5, 1 / 9, 1 / 13, 1 / 17)
+_ATANH_ODD = (1 / 3, 1 / 7, 1 / 11, 1 / 15)
+# tan x = x·P/Q, from ten levels of Lambert's continued fraction.
+_TAN_P = (654729075.0, -91891800.0, 2837835.0, -25740.0, 55.0)
+_TAN_Q = (654729075.0, -310134825.0, 18918900.0, -315315.0, 1485.0, -1.0)
+
+
+@inline
+def _as_float(bits: np.uint64) -> float:
+    return np.uint64(bits).view(np.float64)
+
+
+@inline
+def _uniform(state: np.uint64) -> float:
+    """Return the top 53 bits of the output as a number in [−1, 1), without a conversion that AVX2 lacks."""
+    bits = noise.mix_bits(state)
+    return _as_float((bits >> _UNUSED_BITS) & _FRACTION_MASK | _ONE) - (1.0 if np.int64(bits) < 0 else 2.0)
+
+
+@_fused
+def _polynomial(coefficients: tuple[float, ...], x: float) -> float:
+    total = coefficients[-1]
+    for power in range(len(coefficients) - 2, -1, -1):
+        total = total * x + coefficients[power]
+    return total
+
+
+@_fused
+def _log(x: float) -> float:
+    """Split x into 2ᵏ·m with m in [√½, √2), for which ln m = 2·atanh((m − 1)/(m + 1)) converges fast."""
+    bits = np.float64(x).view(np.uint64) + (_ONE - _ROOT_HALF)
+    power = _as_float(bits >> _FRACTION_BITS | _TWO_TO_52) - (2.0**52 + 1023)
+    m = _as_float((bits & _FRACTION_MASK) + _ROOT_HALF)
+    s = (m - 1.0) / (m + 1.0)
+    square = s * s
+    series = _polynomial(_ATANH_EVEN, square * square) + square * _polynomial(_ATANH_ODD, square * square)
+    return power * _LN_2 + 2.0 * s * series
+
+
+@_fused
+def _cos_sin(half_turns: float) -> tuple[float, float]:
+    """Go by the tangent of half the angle, which is kept as a fraction because it has poles at the ends."""
+    x = half_turns * (math.pi / 2)
+    p = x * _polynomial(_TAN_P, x * x)
+    q = _polynomial(_TAN_Q, x * x)
+    scale = 1.0 / (q * q + p * p)
+    return (q * q - p * p) * scale, 2.0 * p * q * scale
+
+
+@inline
+def draw_noise(normal: tuple[bool, ...], needed: Typed, states: Typed, size: int, out: Typed) -> None:
+    """Draw each pair of numbers, in the lanes whose bit for it is set in `needed`, into two rows of `out`.
+
+    A lane that does not need a pair keeps its state. It gets finite numbers, which its world multiplies by 0.
+    """
+    needed_by_any = np.uint32(0)
+    for i in range(size):
+        needed_by_any = np.uint32(needed_by_any | needed[i])
+    for pair in range(len(normal)):
+        bit = np.uint32(1 << pair)
+        first = out[2 * pair]
+        second = out[2 * pair + 1]
+        if not needed_by_any & bit:
+            continue
+        for i in range(size):
+            state = states[i]
+            first[i] = _uniform(state + _ONE_DRAW)
+            second[i] = _uniform(state + _TWO_DRAWS)
+            states[i] = state + _TWO_DRAWS if np.uint32(needed[i] & bit) else state
+        if normal[pair]:
+            # Short loops let the processor overlap several lanes' chains of dependent operations.
+            for i in range(size):
+                first[i] = _log(0.5 - 0.5 * first[i])
+            for i in range(size):
+                first[i] = math.sqrt(-2.0 * first[i])
+            for i in range(size):
+                cos, sin = _cos_sin(second[i])
+                radius = first[i]
+                first[i] = radius * cos
+                second[i] = radius * sin
