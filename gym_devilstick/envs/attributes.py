@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from functools import partial
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -27,7 +27,14 @@ from gym_devilstick.model.array_ops import Index, Real, sqrt, to_index, where
 from gym_devilstick.model.dynamics import stack
 from gym_devilstick.model.parameters import THETA
 from gym_devilstick.registration import TASKS
-from gym_devilstick.utils.validation import Array, as_real_array, check_number, holds_many, unknown_name_message
+from gym_devilstick.utils.validation import (
+    Array,
+    as_real_array,
+    check_number,
+    closest_name,
+    holds_many,
+    unknown_name_message,
+)
 
 ASSIGNABLE = ("state", "command", *WorldParams._fields)
 NO_EPISODE = "No episode is under way. Call reset(), whose options take a state and a command."
@@ -141,6 +148,8 @@ class EnvAttributes(ABC):
         else:
             if name == "spec" and isinstance(value, EnvSpec):
                 self._keep_stored_limits(value)
+            if type(self).__module__.startswith("gym_devilstick."):  # a subclass's attributes may have any names
+                refuse_misspelt(name)
             super().__setattr__(name, value)
 
     def _keep_stored_limits(self, spec: EnvSpec) -> None:
@@ -158,6 +167,14 @@ class EnvAttributes(ABC):
     if TYPE_CHECKING:
 
         def __getattr__(self, name: str) -> Any: ...
+
+
+@cache
+def refuse_misspelt(name: str) -> None:
+    """Refuse a name that is close to one which can be assigned, since the env would ignore it."""
+    if name not in ASSIGNABLE and not name.startswith("_"):
+        for meant in closest_name(name, ASSIGNABLE, cutoff=0.8):
+            raise AttributeError(f"The env does not use {name!r}. Did you mean {meant!r}?")
 
 
 def angle_jumps_of(env: object) -> int:

@@ -12,7 +12,7 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 from numpy.typing import ArrayLike
 
-from gym_devilstick.envs.attributes import NO_EPISODE, EnvAttributes, make_info, true_state
+from gym_devilstick.envs.attributes import NO_EPISODE, EnvAttributes, make_info, refuse_misspelt, true_state
 from gym_devilstick.envs.input_checks import check_commands, check_options, check_seed, check_states
 from gym_devilstick.envs.task import ACTION, Task
 from gym_devilstick.envs.types import Arguments, Env, Info, Observations
@@ -187,6 +187,8 @@ class DevilStickEnv(EnvAttributes, gym.Env[Observations, ArrayLike]):
 
     def set_wrapper_attr(self, name: str, value: object, *, force: bool = True) -> bool:
         """As in Gymnasium, except that no wrapper takes, and then ignores, a name that is meant for the env."""
+        if not hasattr(self, name):
+            refuse_misspelt(name)
         return super().set_wrapper_attr(name, value, force=force or name in ("max_episode_steps", "command"))
 
     def render(self) -> Any:

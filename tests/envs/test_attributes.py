@@ -227,3 +227,12 @@ def test_slips_are_noticed(env):
     for world, message in (({"radius": 2}, "part of the task"), ({"mas": 2}, "Did you mean 'mass'")):
         with pytest.raises(ValueError, match=message):
             gym.make(PROPELLER, world=world)
+
+
+@pytest.mark.parametrize(("name", "meant"), [("gravty", "gravity"), ("friction", "max_friction")])
+def test_a_misspelt_name_is_refused_since_it_would_change_nothing(env, name, meant):
+    for assign in (env.set_wrapper_attr, env.unwrapped.__setattr__, gym.make_vec(PROPELLER).__setattr__):
+        with pytest.raises(AttributeError, match=f"Did you mean '{meant}'"):
+            assign(name, 0.1)
+    env.set_wrapper_attr("my_note", 1)
+    assert env.get_wrapper_attr("my_note") == 1
