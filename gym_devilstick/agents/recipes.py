@@ -6,7 +6,6 @@ from typing import Annotated, Literal
 from pydantic import BaseModel, Field
 
 from gym_devilstick import registration as tasks
-from gym_devilstick.envs.making import is_plain_id
 from gym_devilstick.envs.setup import Setup
 from gym_devilstick.transforms import MAX_HISTORY, MAX_SCALE, MIN_SCALE, RESIDUAL_SCALE
 from gym_devilstick.utils.file_formats import Document, to_json_values, validate
@@ -150,6 +149,6 @@ def recipe_settings(setup: Setup, algo: str, observation: str) -> Document:
         curriculum["max_episode_steps"] = tuned.episode_steps
         if tuned.easier_starts and settings.rest_start_probability > 0.5:
             curriculum["rest_start_probability"] = 0.5
-    if setup.own_env and not is_plain_id(setup.source):
-        curriculum = {}  # a user's wrappers may depend on an episode's length, or on its start
+    if setup.own_env or callable(setup.source):
+        curriculum = {}  # a user's code may depend on an episode's length or start, and a function fixes them
     return {"steps": tuned.steps, "hyperparameters": hyperparameters, "curriculum": curriculum}

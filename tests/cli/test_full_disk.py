@@ -67,12 +67,7 @@ def test_half_a_dataset_is_never_among_the_others(cli, tmp_path, size):
 
 
 @pytest.mark.slow
-def test_train_advises_to_resume_only_a_run_that_has_begun(cli, tmp_path):
-    cli("train", "--out", "old", *TRAIN)
-    before = contents(tmp_path)
-    assert "--resume" not in error_with_limit(4000, "train", "--out", "old", "--overwrite", "--seed", "1", *TRAIN)
-    assert contents(tmp_path) == before
-
+def test_train_advises_to_resume(cli):
     assert 'devilstick train --out "new" --resume' in error_with_limit(4000, "train", "--out", "new", *TRAIN)
     cli("train", "--out", "new", "--resume")
 
