@@ -28,7 +28,7 @@ class Recipe(NamedTuple):
         steps: The number of env steps.
         episode_steps: The length of a training episode. Most reward is lost, and most sticks are dropped, in the first
             few steps, so short episodes teach more. None keeps the task's own length.
-        hyperparameters: Those that differ from the algorithm's shared ones, which are in `agents/training/recipes.py`.
+        hyperparameters: Those that differ from the algorithm's defaults, which are in `agents/recipes.py`.
         easier_starts: Whether at most half of the training episodes start from rest. Without that, most agents learn to
             keep the stick up, but find the orbit late or never.
         hits_per_command: On a routine, the length of a command in training. Short ones give more changes to learn from.
@@ -43,15 +43,14 @@ class Recipe(NamedTuple):
 
 @dataclass(frozen=True)
 class TaskRecord:
-    """All that the package knows of one task. `find_task` finds the record for an env.
+    """All that the package knows of one task.
 
     Attributes:
         id: The Gymnasium id.
         short_name: The name on the command line, and at the start of its pretrained agents' file names.
         arguments: The env's arguments that differ from their defaults.
-        recipes: By algorithm and observation ("error", "estimate" or "raw"). Where there is none for the estimate,
-            that for the error applies, without its history. Where there is no other, BackAndForth's applies to a
-            pattern, and else Propeller's.
+        recipes: By algorithm and observation ("error", "estimate" or "raw"). Where one is missing, `recipe` in
+            `agents/recipes.py` finds the nearest.
         agents_of: The short name of the task whose pretrained agents play this one, if it has none of its own.
         expected_disturbances: What a Kalman filter is told to expect, besides the disturbances in the arguments.
         entry_point: The single env's class.
@@ -241,18 +240,15 @@ _FREESTYLE = TaskRecord(
     },
 )
 
+_PPO_ON_FREESTYLE_ROBUST = _PPO_ON_ROUTINE | {"gamma": 0.85, "gae_lambda": 0.5, "ent_coef": 0.01, "history": 3}
+_APG_ON_FREESTYLE_ROBUST = _APG_ON_FREESTYLE | {"net_arch": [160, 160, 160], "memory": 24, "n_steps": 24, "n_envs": 64}
 _FREESTYLE_ROBUST = TaskRecord(
     FREESTYLE_ROBUST,
     "freestyle-robust",
     arguments={**_FREESTYLE.arguments, **_ROBUST.arguments, "success_distance": 0.25},
     recipes={
-        ("ppo", "error"): Recipe(10_000_000, 40, _PPO_ON_FREESTYLE | _SPIN_ACTION | {"history": 4}, hits_per_command=8),
-        ("apg", "error"): Recipe(
-            30_000_000,
-            None,
-            _APG_ON_FREESTYLE | {"memory": 24, "n_steps": 24, "n_envs": 64},
-            hits_per_command=8,
-        ),
+        ("ppo", "error"): Recipe(6_000_000, 40, _PPO_ON_FREESTYLE_ROBUST | _SPIN_ACTION, hits_per_command=8),
+        ("apg", "error"): Recipe(70_000_000, None, _APG_ON_FREESTYLE_ROBUST, hits_per_command=8),
     },
 )
 

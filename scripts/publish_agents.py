@@ -2,7 +2,8 @@
 
 agents/README.md gives the sweeps. For each task and algorithm, the seed with the best validation return is shipped, so
 the published episodes choose nothing. An agent that corrects a controller gets a card, but is not shipped, and the same
-holds for an agent on raw observations. A run that was started from a shipped agent replaces it. Other cards are kept.
+holds for an agent on raw observations. A FOLDER may also be one run. If that was started from a shipped agent, it
+replaces it, and else it counts as a sweep of one seed. Other cards are kept.
 """
 
 import json
@@ -35,9 +36,10 @@ PAGE = """\
 Each card says how one agent was trained, and what it scored. `scripts/publish_agents.py` writes this page.
 
 A score is the mean return, out of 120, on the 1000 episodes of
-[the leaderboard](../../baselines/leaderboard/README.md). No run has seen those episodes. The 95 % interval is over the
-seeds, from Student's t-distribution. The minutes are the median for one seed, with validation included. Other work
-shared the processor, so an idle core can be up to twice as fast.
+[the leaderboard](../../baselines/leaderboard/README.md), but with the set `train` on the two Freestyle tasks. No run
+has seen those episodes. The 95 % interval is over the seeds, from Student's t-distribution. The minutes are the median
+for one seed, with validation included. Other work shared the processor, so an idle core can be up to twice as fast. For
+Freestyle's `apg` and for FreestyleRobust, it is three to six times as fast.
 [cards.json](cards.json) has all hyperparameters and library versions.
 
 {summary}
@@ -58,7 +60,7 @@ CARD = """\
 {commands}
 ```
 
-After {steps:,} steps, the seeds scored {scores}. Seed {seed} had the best validation return.
+After {steps:,} steps, {scores}.
 {role} It was trained on {processor}.
 
 ![Learning curves]({name}.png)
@@ -81,6 +83,7 @@ def hyperparameter_flags(config):
 
 def training_flags(config):
     flags = f"--algo {config.algo}"
+    flags += "".join(f" --set {name}={value}" for name, value in config.env_kwargs.items())
     if config.residual:
         flags += f" --residual {config.residual}"
     if config.observation != "error" and not config.residual:
@@ -114,10 +117,26 @@ def publish_fine_tuned(run, cards):
     }
 
 
-def publish_group(root, group, processor, cards):
-    """Write the learning curves and the card of one task and algorithm, and ship its best agent."""
-    task = short_name(group.env_id)
-    folders = {seed: root / task / group.algo / f"seed-{seed}" for seed in group.returns}
+def publish_sweep(root, processor, cards):
+    summary = Summary.load(root / SUMMARY)
+    if (summary.evaluation_seed, summary.episodes) != (SEED, 1000):
+        sys.exit(f"{root} was not scored on the leaderboard's episodes. Run it again with --eval-seed {SEED}.")
+    for group in summary.groups:
+        folders = {seed: root / short_name(group.env_id) / group.algo / f"seed-{seed}" for seed in group.returns}
+        publish_group(folders, group.returns, processor, cards)
+
+
+def publish_run(run, processor, cards):
+    config = RunConfig.load(run / CONFIG)
+    if config.parent is not None:
+        publish_fine_tuned(run, cards)
+        return
+    score = evaluate({"run": run}, config.env_id, seed=SEED).returns["run"].mean()
+    publish_group({config.seed: run}, {config.seed: score}, processor, cards)
+
+
+def publish_group(folders, scores, processor, cards):
+    """Write the learning curves and the card of one task and algorithm, and ship the best of its seeds."""
     runs = {seed: Progress.load(folder) for seed, folder in folders.items()}
     best_seed = max(runs, key=lambda seed: runs[seed].best["return"])
     config = RunConfig.load(folders[best_seed] / CONFIG)
@@ -129,15 +148,15 @@ def publish_group(root, group, processor, cards):
     draw_curve(CARDS / f"{name}.png", run_title(config), list(runs.values()), config.setup.max_return)
     seconds = statistics.median(run.evaluations[-1]["seconds"] for run in runs.values())
     cards[name] = {
-        "task": task,
-        "agent": group.algo,
+        "task": short_name(config.env_id),
+        "agent": config.name,
         "inputs": config.inputs,
         "flags": training_flags(config),
         "steps": config.steps,
         "minutes": round(seconds / 60, 1),
         "processor": processor,
-        "seed": best_seed,
-        "scores": {seed: round(score, 3) for seed, score in group.returns.items()},
+        "seed": str(best_seed),
+        "scores": {str(seed): round(score, 3) for seed, score in scores.items()},
         "settings": config.hyperparameters | config.curriculum,
         "versions": config.versions,
     }
@@ -169,20 +188,18 @@ def section(name, card):
     else:
         role = "It is not shipped."
     scores = ", ".join(f"{score:.2f}" for score in card["scores"].values())
+    if len(card["scores"]) > 1:
+        scores = f"the seeds scored {scores}. Seed {card['seed']} had the best validation return"
+    else:
+        scores = f"the only seed scored {scores}"
     return CARD.format(**card | {"name": name, "commands": commands, "role": role, "scores": scores})
 
 
 def main(processor, *folders):
     cards = json.loads((CARDS / "cards.json").read_bytes())
     for root in map(Path, folders):
-        if (root / CONFIG).exists():
-            publish_fine_tuned(root, cards)
-            continue
-        summary = Summary.load(root / SUMMARY)
-        if (summary.evaluation_seed, summary.episodes) != (SEED, 1000):
-            sys.exit(f"{root} was not scored on the leaderboard's episodes. Run it again with --eval-seed {SEED}.")
-        for group in summary.groups:
-            publish_group(root, group, processor, cards)
+        publish = publish_run if (root / CONFIG).exists() else publish_sweep
+        publish(root, processor, cards)
 
     compared = [cards[name] for name in OBSERVATION_CARDS]
     if len({card["steps"] for card in compared}) > 1:

@@ -21,7 +21,7 @@ STRETCHES = np.exp(np.linspace(-1, 1, 101) ** 3)  # the flight times to try, as 
 class Ballistics:
     def predict(self, observations):
         """Each array has a row for each env, and a column for each flight time. Vectors are complex numbers."""
-        hx, hy, cos, sin, vx, vy, spin, *goal = observations.T[:, :, None].astype(float)
+        hx, hy, cos, sin, vx, vy, spin, *goal = np.atleast_2d(observations).T[:, :, None].astype(float)
         turn, next_hx, next_hy, next_vx, next_vy, next_spin = goal[5:]
         times = np.maximum(STRETCHES * turn / next_spin, SHORTEST_FLIGHT)
         across = -sin + 1j * cos
@@ -41,7 +41,8 @@ class Ballistics:
         costs = abs(position_error + change * times) ** 2 + VELOCITY_COST * abs(velocity_error + change) ** 2
         costs += SPIN_COST * (turn / times - next_spin) ** 2
         actions = np.stack([impulse / MAX_IMPULSE, angular_impulse / impulse / MAX_OFFSET], axis=-1)
-        return actions[np.arange(len(actions)), costs.argmin(axis=1)].clip(-1, 1)
+        best = actions[np.arange(len(actions)), costs.argmin(axis=1)].clip(-1, 1)
+        return best if observations.ndim == 2 else best[0]
 
 
 if __name__ == "__main__":
