@@ -1,34 +1,49 @@
-"""Regenerate baselines/leaderboard: python scripts/leaderboard.py PROCESSOR [TASK ...]
+"""Regenerate baselines/leaderboard: python scripts/leaderboard.py PROCESSOR [NAME ...]
 
-It needs the `render` extra, and about an hour for all tasks. If you name some, the others keep their reports.
-The further tables of Routine and Freestyle are "routine-at-a-pace", "freestyle-train" and "freestyle-long".
-PROCESSOR is a name for the page, such as "an AMD EPYC of family 26".
+It needs the `render` and `mujoco` extras, and about an hour. PROCESSOR is a name for the page, such as "an AMD EPYC of
+family 26". If you give names, only those and what is missing are computed again. A NAME is the name of a report's file,
+such as "routine" or "freestyle-long"; one row of it, such as "freestyle:apg"; or a key of measurements.json.
 """
 
 import json
 import math
+import runpy
 import sys
 import time
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 
 import gym_devilstick
-from gym_devilstick.baselines.registry import BASELINES
+from gym_devilstick import model
+from gym_devilstick.baselines import BASELINES
 from gym_devilstick.envs.making import describe_env
 from gym_devilstick.envs.setup import Setup
 from gym_devilstick.evaluation.comparison import resolve_policies
 from gym_devilstick.evaluation.episodes import episode_seeds, play_batch
 from gym_devilstick.evaluation.report import Report, tables_of
 from gym_devilstick.evaluation.tables import label_with_note, markdown_table, sort_labels
-from gym_devilstick.policies.load import AGENTS, NAMES
+from gym_devilstick.policies.load import AGENTS
 from gym_devilstick.policies.stored_agent import PRETRAINED
-from gym_devilstick.registration import FREESTYLE, PROPELLER, ROBUST, ROUGH, ROUTINE, SHORT_NAMES, TASKS
+from gym_devilstick.registration import (
+    CONTACT,
+    FREESTYLE,
+    FREESTYLE_ROBUST,
+    PROPELLER,
+    ROBUST,
+    ROUGH,
+    ROUTINE,
+    SHORT_NAMES,
+    TASKS,
+)
 from gym_devilstick.rendering.plot_style import figure
 
-OUT = Path(__file__).parent.parent / "baselines" / "leaderboard"
+ROOT = Path(__file__).parent.parent
+OUT = ROOT / "baselines" / "leaderboard"
+MEASUREMENTS = OUT / "measurements.json"
 SEED = 20250821
 """Reserved for published scores. Tune nothing on it."""
 DISTURBANCES = {
@@ -41,19 +56,30 @@ DISTURBANCES = {
     "delay": ("observation_delay",),
 }
 EPISODES_FOR_EACH_DISTURBANCE = 300
-NOT_SHIPPED = Path(__file__).parent.parent / "agents" / "not-shipped"
+NOT_SHIPPED = ROOT / "agents" / "not-shipped"
 EPISODES_FOR_CHANGES = {"dvhc": 1000, "icpm": 1000, "lqr": 1000, "mpc": 100}
 EPISODES_FOR_TIMING = 5
 EPISODES_FOR_FLIGHTS = 100
+EPISODES_FOR_HANDS = 20
+EPISODES_FOR_EACH_TRICK = 50
+EPISODES_ON_CONTACT = 200
 PACE = 0.08
-ARGUMENTS = {"freestyle": {"patterns": "test"}}
+TEST = {"patterns": "test"}
+ARGUMENTS = {"freestyle": TEST, "freestyle-robust": TEST}
+REFERENCES = {FREESTYLE: "mpc", FREESTYLE_ROBUST: "ekf-mpc"}
+EXAMPLES = {"ballistics": runpy.run_path(str(ROOT / "agents" / "examples" / "ballistics.py"))["Ballistics"]()}
 BEST_POLICIES = ["mpc", "ppo", "sac", "apg"]
+ON_EACH_SET = ["dvhc", "lqr", "mpc", "ballistics", "ppo", "sac", "apg"]
+BOTH_APGS = ["apg@freestyle", "apg@freestyle-robust"]
 FURTHER_REPORTS = {
     "routine-at-a-pace": (ROUTINE, {"min_flight_time": PACE}, BEST_POLICIES),
-    "freestyle-train": (FREESTYLE, {"patterns": "train"}, ["dvhc", "lqr", *BEST_POLICIES]),
-    "freestyle-long": (FREESTYLE, {"patterns": "long"}, ["dvhc", "lqr", *BEST_POLICIES]),
+    "freestyle-train": (FREESTYLE, {"patterns": "train"}, ON_EACH_SET),
+    "freestyle-long": (FREESTYLE, {"patterns": "long"}, ON_EACH_SET),
+    "freestyle-classic": (FREESTYLE, {"patterns": "classic"}, ON_EACH_SET),
+    "freestyle-heavier": (FREESTYLE, TEST | {"world": {"mass": 0.11}}, ["ekf-mpc@freestyle-robust", *BOTH_APGS]),
+    "freestyle-contact": (CONTACT, gym.spec(FREESTYLE).kwargs | TEST, ["ekf-mpc", *BOTH_APGS]),
 }
-CARDS = json.loads((Path(__file__).parent.parent / "agents" / "cards" / "cards.json").read_bytes())
+CARDS = json.loads((ROOT / "agents" / "cards" / "cards.json").read_bytes())
 # On some tasks, an agent is given more. Each task's own table says what.
 GIVEN = {"ppo": "orbit error", "sac": "orbit error", "ekf-ppo": "filter estimate", "apg": "orbit error, gradients"}
 
@@ -70,14 +96,17 @@ was given more, such as apg's memory and nominal model on Robust and Rough, and 
 
 {summary}
 
-- Freestyle's column is its set `test`, which no agent has trained on.
+- The two Freestyle columns are the set `test`, which no agent has trained on. There, `apg` has trained on the set
+  `wide`, and the other agents on `train`.
+- `ballistics` is [a short example](../../agents/examples/ballistics.py). It looks one flight ahead, and sees only the
+  observation.
 - The manual describes [the policies](../../docs/controllers.md) and [the metrics](../../docs/evaluation.md#metrics).
 - Each agent comes from one training seed. The [model cards](../../agents/cards/README.md) give the scores of the other
   seeds.
 - On SpinUp, the paper's control law has no usable solution at the start. So the scores of `dvhc` and `icpm` there
   depend on [our fallback](../../docs/model.md#the-dvhc).
-- On Rough and Freestyle, rounding can decide whether a stick is dropped. So a score there may differ by about 0.1 on
-  another processor.
+- On Rough and the routines, rounding can decide whether a stick is dropped. So a score there may differ by about 0.1
+  on another processor.
 - The *slowest predict* in a task's table is the longest CPU time that the policy took for one observation, in
   {timed_episodes} episodes on {processor}. A robot must choose each hit during the flight before it.
 - The scores on the Contact task have [their own page](transfer.md).
@@ -94,6 +123,17 @@ Each difference is the return of a [trained agent](../../agents/README.md) minus
 controller, on the same episode. If the interval includes 0, the two are equally good as far as these episodes can tell.
 
 {differences}
+
+## What two hands must do
+
+[`plan_hands`](../../docs/contact.md#plan-two-hands) finds paths for two hand sticks. The table has the medians of their
+peaks, over the first {hand_episodes} episodes of each task's best policy. An episode is *clear* if the stick touches no
+hand between the hits.
+
+{hands}
+
+By a *human pace*, we mean a few m/s, and a few times the acceleration of gravity. Only BackAndForth and the two
+Freestyle tasks have that. The paper's circle of 1 m needs more than twice Freestyle's speed, and Routine five times.
 
 ## What each disturbance costs
 
@@ -133,18 +173,34 @@ shortest flight of any pattern. `mpc` plans within that limit. The agents are no
 never asks for a shorter flight."""
 
 ABOUT_THE_SETS = """\
-### The three sets
+### The sets
 
-The agents have trained on `train` alone, and their recipes and checkpoints were chosen there. But we also saw scores on
-`test` between rounds of tuning, so it may flatter the agents a little.
+`apg` has trained on `wide`, and `ppo` and `sac` on `train`. Their checkpoints were chosen there too. For `ppo` and
+`sac`, we also saw scores on `test` between rounds of tuning, so it may flatter them a little. `wide` has the kinds of
+trick that are in `classic`, but none of those tricks. So `classic` is further from the training of `ppo` and `sac`.
 
-The agents see only the target of the coming flight. The controllers look the commanded pattern up, and design for all
-of its hits. Each cell has the mean return, and the share of episodes in which the stick was dropped.
+The agents and `ballistics` see only the target of the coming flight. The other controllers look the commanded pattern
+up, and design for all of its hits. Each cell has the mean return, and the share of episodes with a drop.
 
 As on Routine, the oracle is no upper bound, because the task has no noise."""
 
+ABOUT_THE_TRICKS = f"""\
+Each trick of `classic` is also played alone, with no change of pattern, in {EPISODES_FOR_EACH_TRICK} episodes:"""
+
+ABOUT_OTHER_WORLDS = f"""\
+The agents' recipes and checkpoints were chosen without the sets `test`, `long` and `classic`. In their place, we used
+other random patterns, and tricks of the same kinds in other sizes. But we saw the held-out scores of one shorter `apg`
+run, while the shipped one was training.
+
+### Other worlds
+
+These are Freestyle's `test` patterns without noise, but in a world that the policy is not told of. In the first, the
+stick is 10 % heavier. The second has [real collisions](../../docs/real-stick.md#4-test-with-real-collisions), on which
+no agent has trained, and only {EPISODES_ON_CONTACT} episodes. `ekf-mpc` expects this task's disturbances in the first,
+and Contact's in the second. Each cell has the mean return, and the share of episodes with a drop."""
+
 ABOUT_GENERALISATION = """\
-With few patterns in training, an agent learns those patterns, and not how to juggle. `scripts/generalisation.py` draws
+With few patterns of `train`, an agent learns those patterns, and not how to juggle. `scripts/generalisation.py` draws
 this picture, and [generalisation.json](generalisation.json) has its numbers.
 
 ![The return on test against the number of training patterns](generalisation.png)"""
@@ -152,7 +208,8 @@ this picture, and [generalisation.json](generalisation.json) has its numbers.
 
 def policies_for(env_id):
     task = SHORT_NAMES[env_id]
-    policies = {name: name for name in NAMES if name in BASELINES or (PRETRAINED / f"{task}-{name}.npz").exists()}
+    policies = {name: name for name in BASELINES} | (EXAMPLES if env_id in REFERENCES else {})
+    policies |= {name: name for name in AGENTS if (PRETRAINED / f"{task}-{name}.npz").exists()}
     return policies | {path.stem.removeprefix(f"{task}-"): path for path in sorted(NOT_SHIPPED.glob(f"{task}-*.npz"))}
 
 
@@ -171,7 +228,7 @@ def with_steps(task, report):
 def summary_table(reports):
     privileges = reports["rough"].privileges
     rows = []
-    for policy in sort_labels(NAMES, privileges):
+    for policy in sort_labels([*BASELINES, *EXAMPLES, *AGENTS], privileges):
         row = [label_with_note(policy, privileges, GIVEN)]
         for task, report in reports.items():
             cell = f"{report.metrics[policy]['return'].mean:.2f}" if policy in report.metrics else "-"
@@ -206,21 +263,59 @@ def slowest_predict(report, source):
         state, done = None, False
         while not done:
             start = time.thread_time()
-            action, state = policy.predict(observation, state)
+            if source in EXAMPLES.values():
+                action = policy.predict(observation)
+            else:
+                action, state = policy.predict(observation, state)
             slowest = max(slowest, time.thread_time() - start)
             observation, _, terminated, truncated, _ = env.step(action)
             done = terminated or truncated
     return slowest
 
 
-def task_table(task, report):
-    header, rows = tables_of(with_steps(task, report))[0]
+def measured(name, chosen, measure):
+    """Return a part of measurements.json. Measure it first, if it is chosen or missing."""
+    stored = json.loads(MEASUREMENTS.read_bytes()) if MEASUREMENTS.exists() else {}
+    if not chosen or name in chosen or name not in stored:
+        stored[name] = measure()
+        MEASUREMENTS.write_text(json.dumps(stored, indent=1) + "\n", encoding="utf-8")
+    return stored[name]
+
+
+def hands_of_best_policy(report):
+    fair = [label for label in report.returns if report.privileges.get(label) != "truth"]
+    best = max(fair, key=lambda label: report.returns[label].mean())
+    policy = policies_for(report.env_id)[best]
+    plans = [
+        model.plan_hands(gym_devilstick.rollout(policy, report.env_id, seed=seed, env_kwargs=report.env_kwargs))
+        for seed in report.episode_seeds[:EPISODES_FOR_HANDS]
+    ]
+    speed, acceleration = np.median([(plan.peak_speed, plan.peak_acceleration) for plan in plans], axis=0)
+    clear = sum(not plan.touches for plan in plans)
+    return [best, f"{speed:.1f}", f"{acceleration:.0f}", f"{clear} of {len(plans)}"]
+
+
+def hands_table(reports, chosen):
+    rows = [
+        [task, *measured(f"hands-{task}", chosen, partial(hands_of_best_policy, report))]
+        for task, report in reports.items()
+    ]
+    return markdown_table(["task", "best policy", "peak m/s", "peak m/s²", "clear episodes"], rows, left=2)
+
+
+def slowest_predicts(report):
     policies = policies_for(report.env_id)
+    return {label: round(1000 * slowest_predict(report, policy), 1) for label, policy in policies.items()}
+
+
+def task_table(task, report, chosen):
+    header, rows = tables_of(with_steps(task, report))[0]
     played = Setup(report.env_id, report.env_kwargs).task
     shortest_flight = played.params.min_flight_time or played.target.hits.flight_time.min()
     heading = f"slowest predict, ms (shortest flight: {1000 * shortest_flight:.0f})"
     labels = sort_labels(report.metrics, report.privileges)
-    times = [f"{1000 * slowest_predict(report, policies[label]):.1f}" for label in labels]
+    milliseconds = measured(f"timing-{task}", chosen, partial(slowest_predicts, report))
+    times = [f"{milliseconds[label]:.1f}" for label in labels]
     return markdown_table([*header, heading], [[*row, each] for row, each in zip(rows, times, strict=True)])
 
 
@@ -313,11 +408,14 @@ def flight_times(policy):
     return np.concatenate([step.info["flight_time"][step.live & ~step.terminated] for step in steps])
 
 
-def pace_table(report, paced):
+def short_flights():
+    times = {policy: flight_times(policy) for policy in BEST_POLICIES}
+    return {policy: [f"{1000 * each.min():.0f}", f"{100 * np.mean(each < PACE):.1f}"] for policy, each in times.items()}
+
+
+def pace_table(report, paced, chosen):
     rows = []
-    for policy in BEST_POLICIES:
-        times = flight_times(policy)
-        flights = [f"{1000 * times.min():.0f}", f"{100 * np.mean(times < PACE):.1f}"]
+    for policy, flights in measured("routine-flights", chosen, short_flights).items():
         with_limit = [paced.metrics[policy]["return"].text(), paced.metrics[policy]["drop_rate"].text(1, 100)]
         rows.append([policy, report.metrics[policy]["return"].text(), *flights, *with_limit])
     flight_columns = ["shortest flight, ms", f"flights below {1000 * PACE:.0f} ms, %"]
@@ -325,55 +423,114 @@ def pace_table(report, paced):
 
 
 def sets_table(reports):
+    """Each report has the same policies in the same order, and is one column."""
+    columns = [
+        [f"{each['return'].mean:.1f}, {100 * each['drop_rate'].mean:.1f} %" for each in report.metrics.values()]
+        for report in reports.values()
+    ]
+    labels = list(reports.values())[-1].metrics
+    return markdown_table(["policy", *reports], [list(row) for row in zip(labels, *columns, strict=True)])
+
+
+def classic_tricks_alone():
+    """Return each policy's mean return on each trick."""
+    policies = named([*ON_EACH_SET[1:], "apg@freestyle-robust"])
+    scores = {label: {} for label in policies}
+    for trick in json.loads((ROOT / "gym_devilstick" / "mdp" / "pattern_sets" / "classic.json").read_bytes()):
+        report = gym_devilstick.evaluate(
+            policies, FREESTYLE, episodes=EPISODES_FOR_EACH_TRICK, seed=SEED, env_kwargs={"patterns": [trick]}
+        )
+        for label in policies:
+            scores[label][trick["name"]] = round(report.returns[label].mean(), 2)
+    return scores
+
+
+def tricks_table(scores):
     rows = []
-    for policy in reports["train"].metrics:
-        metrics = [report.metrics[policy] for report in reports.values()]
-        rows.append([policy, *(f"{each['return'].mean:.1f}, {100 * each['drop_rate'].mean:.1f} %" for each in metrics)])
-    return markdown_table(["policy", *reports], rows)
+    for policy, of_trick in scores.items():
+        worst = min(of_trick, key=of_trick.get)
+        rows.append([policy, worst, f"{of_trick[worst]:.1f}", f"{np.mean(list(of_trick.values())):.1f}"])
+    return markdown_table(["policy", "its worst trick", "return on that", "mean of all tricks"], rows, left=2)
 
 
-def task_section(task, report, further):
+def task_section(task, report, further, chosen):
     paragraphs = [
         f"## {task}",
         f"These are the results on `{describe_env(report.env_id, report.env_kwargs)}`.",
         f"![{task}]({task}.png)",
-        task_table(task, report),
+        task_table(task, report, chosen),
         f"[{task}.json]({task}.json) has every metric and every episode. Open it with `Report.load`.",
     ]
     if report.env_id == ROUTINE:
         paragraphs += [ABOUT_THE_ROUTINE, "![How often each policy drops the stick at each change](changes.png)"]
-        paragraphs += [ABOUT_THE_PACE, pace_table(report, further["routine-at-a-pace"])]
+        paragraphs += [ABOUT_THE_PACE, pace_table(report, further["routine-at-a-pace"], chosen)]
     if report.env_id == FREESTYLE:
-        sets = {"train": further["freestyle-train"], "test": report, "long": further["freestyle-long"]}
-        paragraphs += [ABOUT_THE_SETS, sets_table(sets), ABOUT_GENERALISATION]
+        sets = {"train": further["freestyle-train"], "test": only(report, ON_EACH_SET)}
+        sets |= {name: further[f"freestyle-{name}"] for name in ("long", "classic")}
+        paragraphs += [ABOUT_THE_SETS, sets_table(sets)]
+        paragraphs += [ABOUT_THE_TRICKS, tricks_table(measured("classic-alone", chosen, classic_tricks_alone))]
+        paragraphs += [ABOUT_GENERALISATION]
+    if report.env_id == FREESTYLE_ROBUST:
+        worlds = {"10 % heavier": further["freestyle-heavier"], "Contact": further["freestyle-contact"]}
+        paragraphs += [ABOUT_OTHER_WORLDS, sets_table(worlds)]
     return "\n\n".join(paragraphs)
 
 
+def named(labels):
+    return {label: EXAMPLES.get(label, label) for label in labels}
+
+
+def only(report, labels, newer=None):
+    """Return a report with these rows, in this order. Those that `newer` has are taken from it."""
+    parts = {}
+    for part in ("metrics", "returns", "privileges", "inputs"):
+        rows = getattr(report, part) | getattr(newer or report, part)
+        parts[part] = {label: rows[label] for label in labels if label in rows}
+    return replace(report, **parts)
+
+
 def report_of(name, env_id, arguments, policies, chosen):
-    """Play the policies and save their report, or load the saved one if only other names are chosen."""
-    if chosen and name not in chosen:
-        return Report.load(OUT / f"{name}.json")
-    reference = "mpc" if env_id == FREESTYLE else None
-    report = gym_devilstick.evaluate(policies, env_id, seed=SEED, env_kwargs=arguments, reference=reference)
-    report.save(OUT / f"{name}.json")
-    return report
+    """Play the policies that are chosen or missing, and save their report. Return it, and whether it has changed."""
+    path = OUT / f"{name}.json"
+    saved = Report.load(path) if chosen and name not in chosen and path.exists() else None
+    to_play = {
+        label: policy
+        for label, policy in policies.items()
+        if saved is None or label not in saved.returns or f"{name}:{label}" in chosen
+    }
+    if not to_play:
+        return saved, False
+    episodes = EPISODES_ON_CONTACT if env_id == CONTACT else 1000
+    played = gym_devilstick.evaluate(to_play, env_id, episodes=episodes, seed=SEED, env_kwargs=arguments)
+    if played.errors:
+        sys.exit(f"Some policies failed on {name}: {played.errors}")
+    reference = REFERENCES.get(env_id)
+    report = replace(only(saved or played, policies, played), reference=reference if reference in policies else None)
+    report.save(path)
+    return report, True
 
 
 def main(processor, *chosen):
     reports = {}
     for env_id in [record.id for record in TASKS.values() if record.is_ideal]:
         task = SHORT_NAMES[env_id]
-        reports[task] = report_of(task, env_id, ARGUMENTS.get(task), policies_for(env_id), chosen)
-        with_steps(task, reports[task]).plot(OUT / f"{task}.png")
-    further = {name: report_of(name, *settings, chosen) for name, settings in FURTHER_REPORTS.items()}
+        reports[task], has_changed = report_of(task, env_id, ARGUMENTS.get(task), policies_for(env_id), chosen)
+        if has_changed:
+            with_steps(task, reports[task]).plot(OUT / f"{task}.png")
+    further = {
+        name: report_of(name, env_id, arguments, named(labels), chosen)[0]
+        for name, (env_id, arguments, labels) in FURTHER_REPORTS.items()
+    }
     page = PAGE.format(
         seed=SEED,
         timed_episodes=EPISODES_FOR_TIMING,
         processor=processor,
         summary=summary_table(reports),
         differences=difference_table(reports),
+        hand_episodes=EPISODES_FOR_HANDS,
+        hands=hands_table(reports, chosen),
         episodes=EPISODES_FOR_EACH_DISTURBANCE,
-        details="\n\n".join(task_section(task, report, further) for task, report in reports.items()),
+        details="\n\n".join(task_section(task, report, further, chosen) for task, report in reports.items()),
     )
     (OUT / "README.md").write_text(page, encoding="utf-8")
 
