@@ -19,7 +19,7 @@ from scipy.interpolate import CubicSpline
 
 import gym_devilstick
 from gym_devilstick.agents.reporter import Progress
-from gym_devilstick.baselines.registry import BASELINES
+from gym_devilstick.baselines import BASELINES
 from gym_devilstick.contact import DevilStickContactEnv
 from gym_devilstick.contact import env as env_module
 from gym_devilstick.evaluation.statistics import estimate

@@ -3,9 +3,8 @@
 All of them except the oracle use only the observations and the nominal task.
 """
 
-from gym_devilstick.baselines.lqr import EKFLQR, LQR, AdaptiveLQR
+from gym_devilstick.baselines.controllers import DVHC, EKFLQR, ICPM, LQR, AdaptiveLQR
 from gym_devilstick.baselines.mpc import EKFMPC, MPC, Oracle
-from gym_devilstick.baselines.paper_controllers import DVHC, ICPM
 from gym_devilstick.baselines.policy import Policy, Random
 
 __all__ = ["DVHC", "EKFLQR", "EKFMPC", "ICPM", "LQR", "MPC", "AdaptiveLQR", "Oracle", "Policy", "Random"]

@@ -3,32 +3,19 @@
 from __future__ import annotations
 
 import math
-from abc import abstractmethod
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gym_devilstick.baselines.policy import Actions, Memory, Policy
-from gym_devilstick.baselines.prediction_model import (
-    Batch,
-    ModelParams,
-    action_of,
-    columns,
-    find_rows,
-    flight_jacobian,
-    from_columns,
-    limits_of,
-    predict_flight,
-)
+from gym_devilstick.baselines import prediction_model
+from gym_devilstick.baselines.policy import Actions, Memory
+from gym_devilstick.baselines.prediction_model import Estimate, ModelParams, columns, from_columns
 from gym_devilstick.envs.task import Task, inputs_of_action
-from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.mdp.params import DISTURBANCES
 from gym_devilstick.mdp.state import Motion
-from gym_devilstick.mdp.target import OrbitTable, row_at
-from gym_devilstick.model.array_ops import Index, Real, clip, to_index, where
-from gym_devilstick.model.constraint import rotate
-from gym_devilstick.model.dvhc import cos_and_sin
+from gym_devilstick.mdp.target import row_at
+from gym_devilstick.model.array_ops import Real, clip, where
 from gym_devilstick.model.dynamics import apply_impulse, free_flight
 from gym_devilstick.utils.validation import Array
 
@@ -58,17 +45,6 @@ _CHUNK_SIZE = 512
 """The matrices of so many envs fit into the processor's cache."""
 
 
-class Estimate(NamedTuple):
-    """What a controller believes of the present, as the columns of a batch. `rows` are those of the orbit's `table`."""
-
-    motion: Motion
-    cos: Real
-    sin: Real
-    table: OrbitTable
-    rows: Index
-    belief: ModelParams
-
-
 class Estimator:
     """The base class, which believes the observations and the task.
 
@@ -80,44 +56,18 @@ class Estimator:
 
     def __init__(self, task: Task) -> None:
         self._task = task
-        self._nominal = ModelParams.nominal(task.parameters)
+        self._nominal = prediction_model.nominal_params(task)
 
-    def update(self, observations: Batch, memory: Memory) -> tuple[Estimate, Memory]:
+    def update(self, observations: Array, memory: Memory) -> tuple[Estimate, Memory]:
         """Take in plain observations. Return the estimate, and the new memory."""
         hx, hy, cos, sin, vx, vy, spin, *goal = columns(observations)
-        table, rows = find_rows(self._task, cos, sin, goal)
+        table, rows = prediction_model.find_rows(self._task, cos, sin, goal)
         length = (cos * cos + sin * sin + 1e-30) ** 0.5  # a user's wrapper may have added noise
         return Estimate(Motion(hx, hy, vx, vy, spin), cos / length, sin / length, table, rows, self._nominal), memory
 
     def remember_actions(self, memory: Memory, actions: Actions) -> Memory:
-        return self.replace_last_action(memory, actions)
-
-    def replace_last_action(self, memory: Memory, actions: Actions) -> Memory:
+        """A second call replaces the actions of the first."""
         return memory
-
-
-class Controller(Policy):
-    """A policy that acts on an estimate. Its memory holds that of its estimator, and then its own."""
-
-    _estimator_class = Estimator
-
-    def __init__(self, env: AnyEnv) -> None:
-        super().__init__(env)
-        self._limits = limits_of(self.task)
-        self._estimator = self._estimator_class(self.task)
-        self.memory_widths = self._estimator.memory_widths + self.memory_widths
-
-    @abstractmethod
-    def _control(self, estimate: Estimate, memory: Memory) -> tuple[Real, Real, Memory]:
-        """Return I and r in SI units, and the new memory."""
-
-    def act(self, observations: Array, memory: Memory) -> tuple[Actions, Memory]:
-        impulse, offset, memory = self._control(*self._estimator.update(observations, memory))
-        actions = from_columns(action_of(self._limits, impulse, offset), np.float32)
-        return actions, self._estimator.remember_actions(memory, actions)
-
-    def _replace_last_action(self, memory: Memory, actions: Actions) -> Memory:
-        return self._estimator.replace_last_action(memory, actions)
 
 
 class MassEstimator(Estimator):
@@ -129,7 +79,7 @@ class MassEstimator(Estimator):
 
     memory_widths = (6, 2, 4)
 
-    def update(self, observations: Batch, memory: Memory) -> tuple[Estimate, Memory]:
+    def update(self, observations: Array, memory: Memory) -> tuple[Estimate, Memory]:
         seen, _ = super().update(observations, ())
         last_state, inputs, sums, *others = memory
         sums = sums + from_columns(self._regression_terms(columns(last_state), columns(inputs), seen.motion))
@@ -162,26 +112,16 @@ class MassEstimator(Estimator):
             params.spin_weight * x_spin * (motion.spin - last_spin),
         ]
 
-    def replace_last_action(self, memory: Memory, actions: Actions) -> Memory:
+    def remember_actions(self, memory: Memory, actions: Actions) -> Memory:
         return memory[0], inputs_of_action(self._task, actions), *memory[2:]
 
 
 class FilterMemory(NamedTuple):
-    """The arrays that the filter keeps. Each has a row for each env.
-
-    Attributes:
-        mean: The mean of the estimate at the last observation.
-        covariance: The covariance of that estimate, flattened.
-        crossing: Its cos θ and sin θ, and the turn of the flight after it.
-        inputs: The (I, r) of each impulse since the state that the last observation showed, oldest first.
-        impulse_count: The number of impulses in the episode so far.
-    """
-
-    mean: Array
-    covariance: Array
-    crossing: Array
-    inputs: Array
-    impulse_count: Array
+    mean: Array  # at the last observation
+    covariance: Array  # flattened
+    crossing: Array  # that observation's cos θ and sin θ, and the turn of the flight after it
+    inputs: Array  # the (I, r) of each impulse since then, oldest first
+    impulse_count: Array  # in the episode so far. `update` counts the coming impulse too.
 
 
 class KalmanFilter(Estimator):
@@ -191,9 +131,12 @@ class KalmanFilter(Estimator):
     axis of a vector or a matrix is the env. NumPy is much faster that way round.
     """
 
-    def __init__(self, task: Task, disturbances: dict[str, float] | None = None) -> None:
+    def __init__(self, task: Task, disturbances: Mapping[str, float] | None = None) -> None:
         super().__init__(task)
-        sizes = disturbances or assumed_disturbances(task)
+        advice = task.expected_disturbances
+        sizes = {name: float(max(getattr(task.settings, name), advice.get(name, 0.0))) for name in DISTURBANCES}
+        sizes.update(disturbances or {})
+        self.sizes = sizes
         self._delay = task.settings.observation_delay
         self.memory_widths = (_STATE_SIZE, _STATE_SIZE**2, 3, 2 * (self._delay + 1), 1)
 
@@ -209,34 +152,23 @@ class KalmanFilter(Estimator):
 
         self._prior_mean, self._prior_covariance = _prior(sizes, self._sensor_variance)
 
-    def update(self, observations: Batch, memory: Memory) -> tuple[Estimate, Memory]:
+    def update(self, observations: Array, memory: Memory) -> tuple[Estimate, Memory]:
         (measured, cos, sin, table, rows, _), _ = super().update(observations, ())
         last = FilterMemory(*memory[:5])
         mean, covariance = self._filter(np.array(measured).reshape(5, -1), last)
         crossing = from_columns([cos, sin, row_at(table, rows).turn])
-        memory = mean.T, covariance.reshape(_STATE_SIZE**2, -1).T, crossing, *memory[3:]
-
-        # With a delay, the stick has had impulses that are not observed yet.
         motion, belief = self._split(mean.T)
-        for age in range(self._delay, 0, -1):
-            row = row_at(table, rows)
-            impulse, offset, *_ = columns(last.inputs[:, -2 * age :])
-            flight = predict_flight(self._task, belief, motion, cos, sin, row.turn, impulse, offset)
-            later = flight.motion, *rotate(cos, sin, *cos_and_sin(row.turn)), to_index(row.next_row)
-            [impulse_count] = columns(last.impulse_count)
-            motion, cos, sin, rows = where(impulse_count >= age, later, (motion, cos, sin, rows))
-        return Estimate(motion, cos, sin, table, rows, belief), memory
+        observed = Estimate(motion, cos, sin, table, rows, belief)
+        [impulse_count] = columns(last.impulse_count)
+        present = prediction_model.predict_across_delay(self._task, observed, columns(last.inputs), impulse_count)
+        covariance = covariance.reshape(_STATE_SIZE**2, -1).T
+        return present, (mean.T, covariance, crossing, last.inputs[:, 2:], last.impulse_count + 1, *memory[5:])
 
     def remember_actions(self, memory: Memory, actions: Actions) -> Memory:
-        last = FilterMemory(*memory[:5])
-        inputs = np.concatenate([last.inputs[:, 2:], inputs_of_action(self._task, actions)], axis=1)
-        return *memory[:3], inputs, last.impulse_count + 1, *memory[5:]
+        earlier = FilterMemory(*memory[:5]).inputs[:, : 2 * self._delay]
+        return *memory[:3], np.concatenate([earlier, inputs_of_action(self._task, actions)], axis=1), *memory[4:]
 
-    def replace_last_action(self, memory: Memory, actions: Actions) -> Memory:
-        inputs = np.hstack([FilterMemory(*memory[:5]).inputs[:, :-2], inputs_of_action(self._task, actions)])
-        return *memory[:3], inputs, *memory[4:]
-
-    def _split(self, means: Batch) -> tuple[Motion, ModelParams]:
+    def _split(self, means: Array) -> tuple[Motion, ModelParams]:
         *motion, mass_ratio, inertia_ratio, friction, offset_bias = columns(means)
         mass, inertia, gravity, _, _ = self._nominal
         return Motion(*motion), ModelParams(mass / mass_ratio, inertia / inertia_ratio, gravity, friction, offset_bias)
@@ -265,11 +197,11 @@ class KalmanFilter(Estimator):
         motion, belief = self._split(last.mean)
         cos, sin, turn = columns(last.crossing)
         impulse, offset, *_ = columns(last.inputs)
-        flight = predict_flight(self._task, belief, motion, cos, sin, turn, impulse, offset)
+        flight = prediction_model.predict_flight(self._task, belief, motion, cos, sin, turn, impulse, offset)
         mean[_MOTION] = np.array(flight.motion).reshape(5, -1)
 
         # Scale the Jacobian's columns to the filter's state, and to noise with a standard deviation of 1.
-        jacobian = flight_jacobian(belief, motion, cos, sin, turn, flight).reshape(5, 11, -1)
+        jacobian = prediction_model.flight_jacobian(belief, motion, cos, sin, turn, flight).reshape(5, 11, -1)
         jacobian[:, 5] /= self._nominal.mass
         jacobian[:, 6] /= self._nominal.inertia
         jacobian[:, -2] *= self._impulse_std * impulse
@@ -328,14 +260,6 @@ def _log_likelihood_ratio(products: list[Any]) -> Any:
     return (quadratic_form - np.log(determinant)) / 2
 
 
-def assumed_disturbances(task: Task) -> dict[str, float]:
-    """Return the size of each disturbance that a filter for this task expects: the task's own, or its advice."""
-    return {
-        name: float(max(getattr(task.settings, name), task.expected_disturbances.get(name, 0.0)))
-        for name in DISTURBANCES
-    }
-
-
 def _prior(sizes: Mapping[str, float], sensor_variance: Array) -> tuple[Array, Array]:
     """Return the mean of the hidden parameters and the whole covariance, at the start of an episode."""
     # m₀/m = 1/x and J₀/J = 1/(x·y), because the mass scales the inertia too. x and y are uniform in 1 ± spread.
@@ -344,10 +268,8 @@ def _prior(sizes: Mapping[str, float], sensor_variance: Array) -> tuple[Array, A
     mean_square_x, mean_square_y = 1 / (1 - spreads**2)  # the means of 1/x² and 1/y²
     second_moments = mean_square_x * np.array([[1, mean_y], [mean_y, mean_square_y]])
     products_of_means = mean_x**2 * np.outer([1, mean_y], [1, mean_y])
-    if sizes["mass_spread"] > 0 or sizes["inertia_spread"] > 0:
-        mass_ratio, inertia_ratio = mean_x, mean_x * mean_y
-    else:
-        mass_ratio, inertia_ratio = 1.0, 1.0
+    has_spread = sizes["mass_spread"] > 0 or sizes["inertia_spread"] > 0
+    mass_ratio, inertia_ratio = (mean_x, mean_x * mean_y) if has_spread else (1.0, 1.0)
 
     # The friction is uniform from 0 to its maximum, and the bias is uniform within ± its maximum.
     max_friction = sizes["max_friction"]

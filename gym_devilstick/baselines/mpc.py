@@ -9,10 +9,16 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gym_devilstick.baselines.estimators import Controller, Estimate, Estimator, KalmanFilter, MassEstimator
-from gym_devilstick.baselines.lqr import PeriodicLQR
+from gym_devilstick.baselines.controllers import LQR, Controller
+from gym_devilstick.baselines.estimators import Estimator, KalmanFilter, MassEstimator
 from gym_devilstick.baselines.policy import Actions, Memory
-from gym_devilstick.baselines.prediction_model import ModelParams, fastest_spin, flight_jacobian, predict_flight
+from gym_devilstick.baselines.prediction_model import (
+    Estimate,
+    ModelParams,
+    fastest_spin,
+    flight_jacobian,
+    predict_flight,
+)
 from gym_devilstick.envs.task import commands_of
 from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.envs.unwrapping import get_env_attrs
@@ -49,19 +55,12 @@ class _Stage(NamedTuple):
 
 
 class _Problems(NamedTuple):
-    """Planning problems. In these arrays, and in all others of the planner, the last axis is the problem.
+    """Planning problems. In these arrays, and in all others of the planner, the last axis is the problem."""
 
-    Attributes:
-        motion: The initial `Motion`.
-        belief: The `ModelParams`.
-        stages: A `_Stage` for each impulse.
-        targets: The orbit's `Motion` before each impulse, and after the last flight.
-    """
-
-    motion: Array
-    belief: Array
-    stages: Array
-    targets: Array
+    motion: Array  # the initial `Motion`
+    belief: Array  # the `ModelParams`
+    stages: Array  # a `_Stage` for each impulse
+    targets: Array  # the orbit's `Motion` before each impulse, and after the last flight
 
     def select(self, chosen: NDArray[np.int64]) -> _Problems:
         return _Problems._make(array.take(chosen, axis=-1) for array in self)
@@ -95,7 +94,7 @@ class MPC(Controller):
         defaults = (4, 8) if self.task.params.min_flight_time else (self._default_horizon, 20)
         self._horizon = check_integer("horizon", defaults[0] if horizon is None else horizon, 2, 50)
         self._iterations = check_integer("iterations", defaults[1] if iterations is None else iterations, 0, 1000)
-        self._lqr = PeriodicLQR(self.task)
+        self._lqr = LQR(self.task)
         self._plan_width = 2 * self._horizon
         self.memory_widths += (self._plan_width,)
 
@@ -112,18 +111,16 @@ class MPC(Controller):
     def _problems_of(self, estimate: Estimate) -> _Problems:
         task = self.task
         rows = [np.atleast_1d(estimate.rows)]
-        next_rows = task.target.hits.next_row
         for _ in range(self._horizon):
-            rows.append(to_index(next_rows[rows[-1]]))
+            rows.append(to_index(task.target.hits.next_row[rows[-1]]))
         hit = row_at(task.table, np.array(rows))
         cos, sin, targets = crossing_at(hit, *lead_over(row_at(task.table, rows[0]), estimate.cos, estimate.sin))
         shortest_flight = (1 + self._flight_time_margin) * task.params.min_flight_time
         fastest = np.copysign(fastest_spin(hit.turn, row_at(task.table, hit.next_row).spin, shortest_flight), hit.turn)
         slowness_scale = self._slow_flight_weight**0.5 * task.params.peak_spin / np.abs(hit.turn)
         stages = np.stack([rows, cos, sin, hit.turn, hit.flight_time, fastest, slowness_scale], axis=1)[:-1]
-        motion, belief = (
-            np.array(np.broadcast_arrays(*parts, rows[0])[:-1]) for parts in (estimate.motion, estimate.belief)
-        )
+        *numbers, _ = np.broadcast_arrays(*estimate.motion, *estimate.belief, rows[0])
+        motion, belief = np.split(np.array(numbers), [len(Motion._fields)])
         return _Problems(motion, belief, stages, np.stack(targets, axis=1))
 
     def _to_si_units(self, inputs: Array) -> tuple[Array, Array]:
@@ -131,16 +128,7 @@ class MPC(Controller):
         return inputs[0] * scales[0] + self.task.input_centre[0], inputs[1] * scales[1]
 
     def _best_plans(self, problems: _Problems, previous_plans: Array) -> Array:
-        """Optimise every initial guess, and return the best plan for each problem."""
-        guesses, loss, problem_indices = self._initial_guesses(problems, previous_plans)
-        self._optimise(problems.select(problem_indices), guesses, loss)
-        # Sort by problem and then by loss, so that the first plan of each problem is its best.
-        order = np.lexsort((loss, problem_indices))
-        first_of_each_problem = np.searchsorted(problem_indices[order], np.arange(previous_plans.shape[-1]))
-        return guesses[..., order[first_of_each_problem]]
-
-    def _initial_guesses(self, problems: _Problems, previous_plans: Array) -> tuple[Array, Array, NDArray[np.int64]]:
-        """Return the plans to start from, their losses, and the index of the problem that each belongs to.
+        """Optimise some initial guesses, and return the best plan for each problem.
 
         Every problem gets the better of the LQR's plan and the rest of its previous plan. If both are poor, it also
         gets restarts from the best first impulses of a grid.
@@ -160,7 +148,12 @@ class MPC(Controller):
             guesses = np.concatenate([guesses, grid_plans[:, :, candidates, owners]], axis=-1)
             loss = np.concatenate([loss, grid_loss[candidates, owners]])
             problem_indices = np.concatenate([problem_indices, restarted[owners]])
-        return guesses, loss, problem_indices
+
+        self._optimise(problems.select(problem_indices), guesses, loss)
+        # Sort by problem and then by loss, so that the first plan of each problem is its best.
+        order = np.lexsort((loss, problem_indices))
+        first_of_each_problem = np.searchsorted(problem_indices[order], np.arange(previous_plans.shape[-1]))
+        return guesses[..., order[first_of_each_problem]]
 
     def _roll_out(self, problems: _Problems, first_inputs: Array) -> tuple[Array, Array, list[Flight]]:
         """Predict the plans that begin with `first_inputs`, and follow the LQR from there up to the horizon.
@@ -179,7 +172,9 @@ class MPC(Controller):
             if step >= len(first_inputs):
                 errors = tuple(map(sub, motion, problems.targets[step]))
                 rows = to_index(stage.row)
-                inputs[:] = self._normalise(*self._lqr.inputs(rows, row_at(task.table, rows), errors, belief))
+                impulse, offset = self._lqr._inputs_for(rows, row_at(task.table, rows), errors, belief)  # noqa: SLF001
+                inputs[0] = clip((impulse - task.input_centre[0]) / task.input_scales[0], -1.0, 1.0)
+                inputs[1] = clip(offset / task.input_scales[1], -1.0, 1.0)
             if task.params.min_flight_time:
                 inputs[1] = self._offset_for_long_enough_flight(inputs, stage, motion.spin, belief)
             flight = predict_flight(task, belief, motion, stage.cos, stage.sin, stage.turn, *self._to_si_units(inputs))
@@ -191,18 +186,13 @@ class MPC(Controller):
                 loss += _slowness(stage, flight.flight_time) ** 2
         return plans, loss + _DROP_LOSS * ~is_up, flights
 
-    def _normalise(self, impulse: Real, offset: Real) -> tuple[Real, Real]:
-        scales, centre = self.task.input_scales, self.task.input_centre
-        return clip((impulse - centre[0]) / scales[0], -1.0, 1.0), clip(offset / scales[1], -1.0, 1.0)
-
     def _offset_for_long_enough_flight(self, inputs: Array, stage: _Stage, spin: Real, belief: ModelParams) -> Array:
         """Return the normalised r, which is changed where it would make a flight too short."""
         impulse, offset = self._to_si_units(inputs)
         next_spin = spin + impulse * (offset + belief.offset_bias) / belief.inertia
         slower_offset = offset_for_spin(impulse, spin, stage.fastest_spin, belief.inertia) - belief.offset_bias
-        return np.where(
-            next_spin / stage.fastest_spin > 1, clip(slower_offset / self.task.max_offset, -1, 1), inputs[1]
-        )
+        is_too_fast = next_spin / stage.fastest_spin > 1
+        return np.where(is_too_fast, clip(slower_offset / self.task.max_offset, -1, 1), inputs[1])
 
     def _optimise(self, problems: _Problems, plans: Array, loss: Array) -> None:
         """Improve each plan and its loss in place, until it stops improving."""
@@ -225,14 +215,12 @@ class MPC(Controller):
         task = self.task
         _, _, flights = self._roll_out(problems, plans)
         # From here on, all flights of a plan are handled at once.
-        ends = np.array([flight.motion for flight in flights]).swapaxes(0, 1)
+        motions, times, _, impulses, offsets, _ = zip(*flights, strict=True)
+        ends = np.array(motions).swapaxes(0, 1)
         starts = np.concatenate([problems.motion[:, None], ends[:, :-1]], axis=1)
-        times, impulses, offsets = np.swapaxes(
-            [(each.flight_time, each.impulse, each.offset) for each in flights], 0, 1
-        )
         stage = _Stage(*problems.stages.swapaxes(0, 1))
         targets = problems.targets[1:].swapaxes(0, 1)
-        flight = Flight(Motion(*ends), times, 0, impulses, offsets, (0.0, 0.0))
+        flight = Flight(Motion(*ends), np.array(times), 0, np.array(impulses), np.array(offsets), (0.0, 0.0))
         belief = ModelParams(*problems.belief)
         by_step = flight_jacobian(belief, Motion(*starts), stage.cos, stage.sin, stage.turn, flight)
         by_motion, by_inputs = by_step[:, :5], by_step[:, -2:]
@@ -243,8 +231,10 @@ class MPC(Controller):
             earlier = jacobian[:5, step - 1, : 2 * step]
             jacobian[:5, step, : 2 * step] = np.einsum("ikn,kjn->ijn", by_motion[:, :, step], earlier)
             jacobian[:5, step, 2 * step : 2 * step + 2] = by_inputs[:, :, step] * task.input_scales[:, None]
-        slowness = _slowness(stage, times)
-        jacobian[5] = (-stage.slowness_scale * (slowness > 0) * times**2 / stage.turn)[:, None] * jacobian[4]
+        slowness = _slowness(stage, flight.flight_time)
+        jacobian[5] = (-stage.slowness_scale * (slowness > 0) * flight.flight_time**2 / stage.turn)[:, None] * jacobian[
+            4
+        ]
 
         # The derivative of the lost reward with respect to d² gives the weights.
         rewards = reward(distance_squared(task.params, Motion(*ends), Motion(*targets)), True)

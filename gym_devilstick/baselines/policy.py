@@ -11,10 +11,10 @@ from typing import Any, Protocol, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from gym_devilstick.envs import wrapper_checks
 from gym_devilstick.envs.input_checks import check_seed
 from gym_devilstick.envs.task import task_of
 from gym_devilstick.envs.types import AnyEnv, Flags
+from gym_devilstick.envs.wrapper_checks import check_is_plain
 from gym_devilstick.utils.validation import Array, as_vectors
 
 Actions = NDArray[np.float32]
@@ -27,7 +27,8 @@ NO_STATE: Any = ...
 class Policy(ABC):
     """A controller for one task, whose parameters and action units it takes from `env`.
 
-    A subclass implements `act`, and sets `memory_widths` if it has a memory.
+    A subclass implements `act`, and sets `memory_widths` if it has a memory. The env's observations and actions must
+    be the task's own, so a wrapper that changes them is refused.
 
     Attributes:
         task: The env's nominal `Task`.
@@ -35,14 +36,13 @@ class Policy(ABC):
     """
 
     memory_widths: tuple[int, ...] = ()
-    _wrapped_observations = False
     _lacked_state = False  # Whether the last call of `predict` got no state.
     _privilege: str | None = None  # See `privilege_of`.
     _inputs: str | None = None  # See `inputs_of`.
 
     def __init__(self, env: AnyEnv) -> None:
         self.task = task_of(env)
-        self._wrapped_observations = wrapper_checks.changes_observations(env)
+        check_is_plain(env, type(self).__name__)
 
     def predict(
         self,
@@ -63,8 +63,6 @@ class Policy(ABC):
         Returns:
             The action or actions, and the state for the next call (None without memory).
         """
-        if self._wrapped_observations:
-            wrapper_checks.check_plain(self.task, obs)
         observations = as_vectors("observation", obs, self.task.observation_names)
         batch = observations.reshape(-1, observations.shape[-1])
         state = self._given_state(state, episode_start, bool(self.memory_widths))
@@ -105,7 +103,6 @@ class Policy(ABC):
         return self
 
     def _replace_last_action(self, memory: Memory, actions: Actions) -> Memory:
-        """Correct the memory that `act` has just returned, when `actions` are applied instead of its own."""
         return memory
 
     @abstractmethod
@@ -115,10 +112,6 @@ class Policy(ABC):
         `memory` has an array for each of `memory_widths`, with a row for each observation, which is zero at the
         start of an episode. It must not be modified.
         """
-
-
-# The rest of this package reaches a policy's private members only through the functions below. They accept any
-# policy, also one that is not a `Policy`.
 
 
 def privilege_of(policy: object) -> str | None:

@@ -18,9 +18,10 @@ from gym_devilstick.mdp.noise import StepNoise
 from gym_devilstick.mdp.params import HiddenParams
 from gym_devilstick.mdp.state import Motion
 from gym_devilstick.mdp.step import Flight, decode_action, simulate_impulse
-from gym_devilstick.mdp.target import OrbitTable, Row
-from gym_devilstick.model.array_ops import Index, Real, clip
-from gym_devilstick.model.parameters import Parameters
+from gym_devilstick.mdp.target import OrbitTable, Row, row_at
+from gym_devilstick.model.array_ops import Index, Real, array_namespace, clip, to_index, where
+from gym_devilstick.model.constraint import rotate
+from gym_devilstick.model.dvhc import cos_and_sin
 from gym_devilstick.utils.validation import Array
 
 Batch = NDArray[Any]
@@ -45,17 +46,19 @@ def from_columns(parts: Sequence[Real], dtype: DTypeLike = np.float64) -> Batch:
     return batch
 
 
-def find_rows(task: Task, cos: Real, sin: Real, goal: list[Any]) -> tuple[OrbitTable, Index]:
+def find_rows(task: Task, cos: Real, sin: Real, goal: Sequence[Any]) -> tuple[OrbitTable, Index]:
     """Return the task's table, and the row in it for each of these observed angles and goals."""
     target = task.target
-    if type(cos) is float and not task.settings.shows_target:
-        table, _ = target.as_lists
-        command = goal.index(max(goal)) if goal else 0
-        return table, nearest_row(table, target.first_rows.item(command), target.first_rows.item(command + 1), cos, sin)
     if task.settings.shows_target:
         rows = target.rows_with_goals(from_columns(goal))
         return (target.as_lists[0], rows.item()) if type(cos) is float else (task.table, rows)
-    return task.table, target.nearest_rows(np.arctan2(sin, cos), np.argmax(goal, axis=0) if goal else 0)
+    if type(cos) is float:
+        table, _ = target.as_lists
+        command = goal.index(max(goal)) if goal else 0
+        return table, nearest_row(table, target.first_rows.item(command), target.first_rows.item(command + 1), cos, sin)
+    xp = array_namespace(cos)
+    commands = xp.stack(goal).argmax(axis=0) if goal else 0
+    return xp.asarray(task.table), target.nearest_rows(xp.arctan2(sin, cos), commands)
 
 
 def nearest_row(table: Any, first: int, stop: int, cos: Any, sin: Any) -> int:
@@ -77,10 +80,20 @@ class ModelParams(NamedTuple):
     friction: Real = 0.0
     offset_bias: Real = 0.0
 
-    @classmethod
-    def nominal(cls, parameters: Parameters) -> ModelParams:
-        """Return those of the paper's model, which has no friction and no bias."""
-        return cls(parameters.mass, parameters.inertia, parameters.gravity)
+
+def nominal_params(task: Task) -> ModelParams:
+    return ModelParams(task.parameters.mass, task.parameters.inertia, task.parameters.gravity)
+
+
+class Estimate(NamedTuple):
+    """What a controller believes of the present, as the columns of a batch. `rows` are those of the orbit's `table`."""
+
+    motion: Motion
+    cos: Real
+    sin: Real
+    table: OrbitTable
+    rows: Index
+    belief: ModelParams
 
 
 class Limits(NamedTuple):
@@ -115,33 +128,36 @@ def fastest_spin(turn: Any, orbit_spin: Any, shortest_flight: float) -> Real:
 
 
 def predict_flight(
-    task: Task,
-    model_params: ModelParams,
-    motion: Motion,
-    cos: Real,
-    sin: Real,
-    turn: Real,
-    impulse: Real,
-    offset: Real,
+    task: Task, belief: ModelParams, motion: Motion, cos: Real, sin: Real, turn: Real, impulse: Real, offset: Real
 ) -> Flight:
     """Predict one impulse and the flight that follows it, without noise."""
-    world = task.world._replace(mass=model_params.mass, inertia=model_params.inertia, gravity=model_params.gravity)
-    hidden = HiddenParams(friction=model_params.friction, offset_bias=model_params.offset_bias)
+    world = task.world._replace(mass=belief.mass, inertia=belief.inertia, gravity=belief.gravity)
+    hidden = HiddenParams(friction=belief.friction, offset_bias=belief.offset_bias)
     # With no `StepNoise` at all, the step skips every disturbance. So friction and bias need one whose noise is zero.
-    is_disturbed = np.count_nonzero(model_params.friction) or np.count_nonzero(model_params.offset_bias)
+    is_disturbed = np.count_nonzero(belief.friction) or np.count_nonzero(belief.offset_bias)
     noise = StepNoise() if is_disturbed else None
     return simulate_impulse(task.params, world, hidden, motion, cos, sin, turn, impulse, offset, noise)
 
 
-def flight_jacobian(
-    model_params: ModelParams, motion: Motion, cos: Real, sin: Real, turn: Real, flight: Flight
-) -> Array:
+def predict_across_delay(task: Task, estimate: Estimate, inputs: Sequence[Real], impulse_count: Real) -> Estimate:
+    """Move an estimate past the hits that are not observed yet. `inputs` has the I and r of each, oldest first."""
+    motion, cos, sin, table, rows, belief = estimate
+    for age in range(task.settings.observation_delay, 0, -1):
+        row = row_at(table, rows)
+        impulse, offset, *_ = inputs[-2 * age :]
+        flight = predict_flight(task, belief, motion, cos, sin, row.turn, impulse, offset)
+        later = flight.motion, *rotate(cos, sin, *cos_and_sin(row.turn)), to_index(row.next_row)
+        motion, cos, sin, rows = where(impulse_count >= age, later, (motion, cos, sin, rows))
+    return Estimate(motion, cos, sin, table, rows, belief)
+
+
+def flight_jacobian(belief: ModelParams, motion: Motion, cos: Real, sin: Real, turn: Real, flight: Flight) -> Array:
     """Return the Jacobian of the call of `predict_flight` that started from `motion` and returned `flight`.
 
     Its 5 rows are z = (hx, hy, vx, vy, ω) at the next crossing. Its 11 columns are z before the impulse, then
     (1/m, 1/J, μ, the offset's bias), and then (I, r). The axes of the batch come last, where NumPy is fastest.
     """
-    mass, inertia, gravity, friction, _ = model_params
+    mass, inertia, gravity, friction, _ = belief
     impulse: Any = flight.impulse
     offset, time, end = flight.offset, flight.flight_time, flight.motion
 

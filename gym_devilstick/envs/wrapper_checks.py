@@ -6,15 +6,12 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 from gymnasium.spaces import Box
-from numpy.typing import ArrayLike
 
 from gym_devilstick.envs import spaces
 from gym_devilstick.envs.task import Task, task_of
 from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.envs.unwrapping import get_env_attrs, wrapper_chain
-from gym_devilstick.utils.validation import as_real_array
 
 MIN_SAMPLES = 10
 """Normalisation statistics from fewer observations than this count as unused."""
@@ -59,12 +56,6 @@ def check_is_plain(env: AnyEnv, policy: str) -> None:
             "needs the task's own. Leave that wrapper out, or give env.unwrapped. To compare with a model that needs "
             "it, give that model as gym_devilstick.evaluation.Wrapped(model, training_env)."
         )
-
-
-def check_plain(task: Task, observations: ArrayLike) -> None:
-    array = as_real_array("observation", observations)
-    if array.shape[-1:] != task.observation_space.shape or not np.allclose(np.hypot(*array.T[2:4]), 1, atol=0.01):
-        raise ValueError("A wrapper has changed this observation, and the policy takes the task's plain ones.")
 
 
 def check_statistics(wrapper: object) -> None:

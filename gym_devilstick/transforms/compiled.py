@@ -19,11 +19,10 @@ from gym_devilstick.envs.compiled.simd import OPTIONS, Typed, compile_kernel, in
 from gym_devilstick.mdp.target import TARGET_GOAL, aim_at_rows, aim_of_goal
 from gym_devilstick.model.array_ops import clip, tree_leaves
 from gym_devilstick.model.dvhc import cos_and_sin
-from gym_devilstick.transforms import base, orbit_error
-from gym_devilstick.transforms.base import HistoryTransform, Transform
-from gym_devilstick.transforms.orbit_error import ERROR_SIZE, Hit, OrbitErrorTransform, hit_after_delay, hit_of
+from gym_devilstick.transforms import HistoryTransform, OrbitTransform, Transform, orbit_error
+from gym_devilstick.transforms.orbit_error import ERROR_SIZE, Hit, hit_after_delay, hit_of
 
-_MODULES = (prediction_model, base, orbit_error)
+_MODULES = (prediction_model, orbit_error)
 for _module in _MODULES:
     for _name, _function in inspect.getmembers(_module, inspect.isfunction):
         if _function.__module__ == _module.__name__ and _function is not orbit_error.exp:
@@ -120,7 +119,7 @@ def _act_kernel(asks_for_spin: bool) -> Callable[..., int]:
 
 
 class _CompiledOrbitError:
-    def __init__(self, transform: OrbitErrorTransform) -> None:
+    def __init__(self, transform: OrbitTransform) -> None:
         task = transform.task
         # With unsigned rows, numba need not check for negative indices.
         self._task = np.array(tree_leaves(transform.constants)), task.table, task.target.first_rows.astype(np.uint64)
@@ -190,4 +189,4 @@ def compiled_version(transform: Transform) -> _CompiledHistory | _CompiledOrbitE
     if isinstance(transform, HistoryTransform):
         space = transform.action_space
         return _CompiledHistory(transform) if np.all((space.low <= 0) & (space.high >= 0)) else None
-    return _CompiledOrbitError(transform) if isinstance(transform, OrbitErrorTransform) else None
+    return _CompiledOrbitError(transform) if isinstance(transform, OrbitTransform) and not transform.filter else None

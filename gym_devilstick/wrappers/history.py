@@ -5,8 +5,7 @@ from __future__ import annotations
 from gymnasium.utils import RecordConstructorArgs
 
 from gym_devilstick.envs.types import Env, VectorEnv
-from gym_devilstick.transforms import TransformWrapper, VectorTransformWrapper
-from gym_devilstick.transforms.base import HistoryTransform
+from gym_devilstick.transforms import HistoryTransform, TransformWrapper, VectorTransformWrapper
 
 
 class History(TransformWrapper, RecordConstructorArgs):

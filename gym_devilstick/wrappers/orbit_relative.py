@@ -5,8 +5,7 @@ from __future__ import annotations
 from gymnasium.utils import RecordConstructorArgs
 
 from gym_devilstick.envs.types import Env, VectorEnv
-from gym_devilstick.transforms import TransformWrapper, VectorTransformWrapper
-from gym_devilstick.transforms.orbit_error import orbit_transform
+from gym_devilstick.transforms import OrbitTransform, TransformWrapper, VectorTransformWrapper
 
 ACTION_SCALE = 0.15
 """Stable-Baselines3's PPO starts with noise as wide as the action space. At this scale, the stick survives that."""
@@ -52,7 +51,7 @@ class OrbitRelative(TransformWrapper, RecordConstructorArgs):
     def __init__(
         self, env: Env, action_scale: float = ACTION_SCALE, estimate: bool = False, spin_action: bool = False
     ) -> None:
-        transform = orbit_transform(env, action_scale, estimate, spin_action)
+        transform = OrbitTransform(env, action_scale, estimate, spin_action)
         RecordConstructorArgs.__init__(
             self, action_scale=transform.scale, estimate=bool(estimate), spin_action=bool(spin_action)
         )
@@ -69,4 +68,4 @@ class VectorOrbitRelative(VectorTransformWrapper):
     def __init__(
         self, env: VectorEnv, action_scale: float = ACTION_SCALE, estimate: bool = False, spin_action: bool = False
     ) -> None:
-        super().__init__(env, orbit_transform(env, action_scale, estimate, spin_action))
+        super().__init__(env, OrbitTransform(env, action_scale, estimate, spin_action))

@@ -51,3 +51,13 @@ def test_bad_input_passes_through_no_wrapper():
     assert data_equivalence(env.step([0, 0]), twin.step([0, 0]), exact=True)
     with pytest.raises(TypeError, match="predict"):
         Residual(gym.make(ROBUST), 42)
+
+
+@pytest.mark.parametrize("correction", [0.0, 0.1])
+def test_residual_keeps_its_scale_around_clip_action(correction):
+    observations = []
+    for inner in (gym.make("DevilStickPropeller-v0"), gym.wrappers.ClipAction(gym.make("DevilStickPropeller-v0"))):
+        env = Residual(inner, "lqr")
+        env.reset(seed=0)
+        observations.append(env.step([correction, correction])[0])
+    np.testing.assert_array_equal(*observations)

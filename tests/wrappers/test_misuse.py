@@ -10,6 +10,7 @@ from gymnasium.wrappers.vector import DictInfoToList
 from helpers import PROPELLER, ROUTINE, SHORT
 
 from gym_devilstick import evaluate, load_policy, plot_basin
+from gym_devilstick.baselines import LQR
 from gym_devilstick.envs import task_of
 from gym_devilstick.wrappers import History, OrbitRelative, Residual, VectorHistory, VectorOrbitRelative, VectorResidual
 
@@ -32,6 +33,14 @@ def test_a_batch_of_different_tasks_is_refused(use):
             use(pair(**{name: value}))
     use(pair(start_spread=0.5, mass_spread=0.1, world={"gravity": 9}))
     VectorHistory(pair(observation_delay=1))
+
+
+@pytest.mark.parametrize("wrap", [History, OrbitRelative, lambda env: Residual(env, "lqr")])
+def test_a_controller_refuses_an_env_that_a_wrapper_has_changed(wrap):
+    env = wrap(gym.make(PROPELLER))
+    with pytest.raises(ValueError, match=r"LQR needs the task's own.*env\.unwrapped"):
+        LQR(env)
+    LQR(env.unwrapped)
 
 
 def test_evaluating_a_controller_on_different_tasks_is_refused():
