@@ -72,7 +72,8 @@ class RunConfig:
     def __post_init__(self) -> None:
         self.seed = check_integer("seed", self.seed, 0, 2**32 - 1)
         self.steps = check_integer("steps", self.steps, 1, 10**12)
-        self.budget = self.budget and check_integer("steps", self.budget, 1, 10**12)
+        if self.budget is not None:
+            self.budget = check_integer("steps", self.budget, 1, 10**12)
         self.episodes = len(episode_seeds(self.eval_seed, self.episodes))  # that checks both
         self.eval_seed = int(self.eval_seed)
         self.algo = _check_algorithm(self.algo)

@@ -76,9 +76,9 @@ def evaluate(
     """
     setup = choose_env(policies, env_id, env_kwargs)
     runners = resolve_policies(policies, setup, seed)
+    if not isinstance(reference, str | os.PathLike | None):
+        raise TypeError(f"reference must be a label among {list(runners)}, a name or a path, not {reference!r}.")
     if reference is not None and reference not in runners:
-        if not isinstance(reference, str | os.PathLike):
-            raise TypeError(f"reference must be a label among {list(runners)}, a name or a path, not {reference!r}.")
         if label_of(reference) not in runners:
             runners |= resolve_policies(reference, setup, seed)
         reference = label_of(reference)

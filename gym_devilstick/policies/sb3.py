@@ -201,7 +201,9 @@ def _statistics_file(path: Path, model: Model, *, is_wrapped: bool) -> Path | No
     # CheckpointCallback pairs model_100_steps.zip with model_vecnormalize_100_steps.pkl.
     own_file = path.with_name(re.sub(r"(_\d+_steps)?$", r"_vecnormalize\1.pkl", path.stem, count=1))
     hub_file = path.with_name("vec_normalize.pkl")  # a folder of the Hugging Face Hub holds one model
-    zoo_files = [path.with_name(env_id) / "vecnormalize.pkl" for env_id in (path.stem, *TASKS)]
+    # RL Zoo names a folder after the env. Its last model has that name too, and its other models do not.
+    env_ids = [path.stem] if path.stem in TASKS else [path.stem, *TASKS]
+    zoo_files = [path.with_name(env_id) / "vecnormalize.pkl" for env_id in env_ids]
     candidates = [own_file, hub_file, path.with_name("vecnormalize.pkl"), *zoo_files]
     file = next((file for file in candidates if file.is_file()), None)
     if is_needed and file is None:

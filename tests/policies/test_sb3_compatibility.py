@@ -76,6 +76,15 @@ def test_plain_normalised_recurrent_and_rl_zoo_models_need_only_be_named(tmp_pat
     assert_scored(model, model)
 
 
+def test_an_rl_zoo_model_does_not_take_the_statistics_of_another_task(tmp_path):
+    model = trained(VecNormalize(alone()))
+    model.save(tmp_path / f"{PROPELLER}.zip")
+    (tmp_path / "DevilStickSpinUp-v0").mkdir()
+    model.get_vec_normalize_env().save(tmp_path / "DevilStickSpinUp-v0" / "vecnormalize.pkl")
+    with pytest.raises(FileNotFoundError, match="without its statistics"):
+        evaluate(tmp_path / f"{PROPELLER}.zip")
+
+
 WRAPPED = {
     "NormalizeObservation": lambda: alone(lambda env: wrappers.NormalizeObservation(wrappers.NormalizeReward(env))),
     "RescaleAction": lambda: alone(lambda env: wrappers.RescaleAction(env, np.float32(0), np.float32(1))),
