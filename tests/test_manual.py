@@ -35,7 +35,7 @@ OTHER_LIBRARIES = ROOT / "docs" / "other-libraries.md"
 RUN_LANGUAGES = ("python", "sh")
 TEXT_LANGUAGES = ("math", "bibtex", "text")
 # Shell commands that install, measure or start these tests. Every other line of a block must be a devilstick command.
-NOT_RUN = ("make ", "pip install ", "git worktree ", ".venv/bin/python scripts/", "python -m rl_zoo3.")
+NOT_RUN = ("make ", "pip install ", "git worktree ", "python scripts/", "python -m rl_zoo3.")
 
 
 def blocks(page, *languages):
