@@ -20,7 +20,8 @@ from gym_devilstick.envs.making import has_compiled_vector_env
 from gym_devilstick.envs.spaces import noted_wrappers
 from gym_devilstick.envs.types import VectorEnv
 from gym_devilstick.policies.stored_agent import StoredAgent, in_units_of
-from gym_devilstick.transforms import ERROR_LIMIT, add_wrappers
+from gym_devilstick.transforms import ERROR_LIMIT
+from gym_devilstick.transforms.applying import add_wrappers
 from gym_devilstick.utils.file_formats import Document, report_unreadable
 from gym_devilstick.utils.files import write_bytes
 

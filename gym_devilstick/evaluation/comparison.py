@@ -36,7 +36,7 @@ from gym_devilstick.evaluation.tables import sort_labels
 from gym_devilstick.policies.load import DesignError, label_of, load_and_check, recorded_task, training_task
 from gym_devilstick.policies.wrapped import Wrapped, our_wrappers, parts_of, wrapped_setup, wrappers_for
 from gym_devilstick.registration import PROPELLER, TASKS
-from gym_devilstick.transforms import base_policies
+from gym_devilstick.transforms.applying import base_policies
 from gym_devilstick.utils.files import PathLike
 from gym_devilstick.utils.validation import Array
 

@@ -26,7 +26,8 @@ from gym_devilstick.policies import compatibility
 from gym_devilstick.policies.stored_agent import PRETRAINED
 from gym_devilstick.policies.wrapped import has_foreign_wrappers, is_passive, our_wrappers, training_env_of
 from gym_devilstick.registration import TASKS
-from gym_devilstick.transforms import TransformChain, add_wrappers
+from gym_devilstick.transforms import TransformChain
+from gym_devilstick.transforms.applying import add_wrappers
 from gym_devilstick.utils.imports import require_extra
 from gym_devilstick.utils.validation import Array, as_finite_array, as_vectors
 

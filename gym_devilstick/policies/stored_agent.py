@@ -13,7 +13,8 @@ from gym_devilstick.baselines.policy import Actions, Memory, Policy
 from gym_devilstick.envs.spaces import WrapperList, describe_inputs
 from gym_devilstick.envs.types import AnyEnv
 from gym_devilstick.policies.networks import ErrorFeedback, Layers, perceptron
-from gym_devilstick.transforms import TransformChain, add_wrappers, unit_box
+from gym_devilstick.transforms import TransformChain, unit_box
+from gym_devilstick.transforms.applying import add_wrappers
 from gym_devilstick.utils import file_formats as formats
 from gym_devilstick.utils.validation import Array, as_finite_array
 

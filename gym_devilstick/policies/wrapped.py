@@ -17,7 +17,7 @@ from gym_devilstick.envs.task import task_of
 from gym_devilstick.envs.types import AnyEnv, Env
 from gym_devilstick.envs.unwrapping import get_env_attr, inner_layer, wrapper_chain
 from gym_devilstick.envs.wrapper_checks import check_statistics, is_normalizer, spaces_of
-from gym_devilstick.transforms import TransformWrapper, add_wrappers, base_policies, transform_of
+from gym_devilstick.transforms.applying import TransformWrapper, add_wrappers, base_policies, transform_of
 
 _INTERFACE_WRAPPERS = (gym.ObservationWrapper, gym.ActionWrapper, FrameStackObservation, TransformWrapper)
 """The wrappers that change what an agent sees, or what its actions mean, even if they keep the spaces."""

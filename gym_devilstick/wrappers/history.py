@@ -5,7 +5,8 @@ from __future__ import annotations
 from gymnasium.utils import RecordConstructorArgs
 
 from gym_devilstick.envs.types import Env, VectorEnv
-from gym_devilstick.transforms import HistoryTransform, TransformWrapper, VectorTransformWrapper
+from gym_devilstick.transforms import HistoryTransform
+from gym_devilstick.transforms.applying import TransformWrapper, VectorTransformWrapper
 
 
 class History(TransformWrapper, RecordConstructorArgs):

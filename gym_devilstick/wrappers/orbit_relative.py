@@ -5,7 +5,8 @@ from __future__ import annotations
 from gymnasium.utils import RecordConstructorArgs
 
 from gym_devilstick.envs.types import Env, VectorEnv
-from gym_devilstick.transforms import OrbitTransform, TransformWrapper, VectorTransformWrapper
+from gym_devilstick.transforms import OrbitTransform
+from gym_devilstick.transforms.applying import TransformWrapper, VectorTransformWrapper
 
 ACTION_SCALE = 0.15
 """Stable-Baselines3's PPO starts with noise as wide as the action space. At this scale, the stick survives that."""

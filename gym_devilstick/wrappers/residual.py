@@ -8,7 +8,8 @@ from gymnasium.utils import RecordConstructorArgs
 
 from gym_devilstick.baselines.policy import PolicyLike
 from gym_devilstick.envs.types import AnyEnv, Env, VectorEnv
-from gym_devilstick.transforms import RESIDUAL_SCALE, ResidualTransform, TransformWrapper, VectorTransformWrapper
+from gym_devilstick.transforms import RESIDUAL_SCALE, ResidualTransform
+from gym_devilstick.transforms.applying import TransformWrapper, VectorTransformWrapper
 from gym_devilstick.utils.files import PathLike
 
 
