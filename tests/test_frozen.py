@@ -186,6 +186,14 @@ def test_a_stored_zip_from_behind_orbit_relative_keeps_its_score(version, name, 
     np.testing.assert_allclose(report.returns["zip"], expected, atol=1e-4)
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_stored_zip_brings_its_task_and_its_wrappers():
+    expected = json.loads((FROZEN / "v6" / "expected.json").read_bytes())["history"]
+    report = evaluate({"zip": FROZEN / "v6" / "history.zip"}, episodes=4, env_kwargs={"max_episode_steps": 6})
+    assert report.env_id == "DevilStickPropellerRobust-v0"
+    np.testing.assert_allclose(report.returns["zip"], expected, atol=1e-4)
+
+
 def test_a_stored_agent_keeps_its_filter_and_its_score_on_another_task():
     expected = json.loads((FROZEN / "v3" / "own_filter.json").read_bytes())
     agent = FROZEN / "v3" / "own_filter.npz"
