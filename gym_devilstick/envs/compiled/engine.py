@@ -174,7 +174,7 @@ class NumbaEngine:
     @env_states.setter
     def env_states(self, states: EnvState) -> None:
         blocks, lanes = np.divmod(np.arange(self._num_envs), LANES)
-        self._blocks["env_state"][blocks, :, lanes] = np.transpose(tree_leaves(states))
+        self._blocks["env_state"][blocks, :, lanes] = np.transpose(np.broadcast_arrays(*tree_leaves(states)))
 
 
 @cache
