@@ -14,7 +14,6 @@ import pytest
 from helpers import CONTACT, PAPER_START, PROPELLER, ROUTINE, THETA, TINY, play, start_run
 
 from gym_devilstick import load_policy, model
-from gym_devilstick.agents import train
 from gym_devilstick.envs import task_of
 from gym_devilstick.jax import make as make_jax
 from gym_devilstick.rendering import save_video, show
@@ -468,13 +467,13 @@ def test_a_width_just_beyond_the_limit_is_refused(one_flight, tmp_path, width):
 @pytest.mark.slow
 def test_a_run_may_have_20_million_weights_and_no_more(tmp_path):
     """The run is only started. To train such a network takes minutes."""
-    first, second, third = 3004, 3354, 2951
-    assert 7 * first + first * second + second * third + third * 2 == 20_000_000
+    first, second, third = 100, 20_000, 900
+    assert first * second + second * third == 20_000_000
 
     def with_widths(*widths):
         return {"observation": "raw", "hyperparameters": TINY["ppo"] | {"net_arch": list(widths)}}
 
     config = start_run(tmp_path / "at", **with_widths(first, second, third))
     assert config["hyperparameters"]["net_arch"] == [first, second, third]
-    with pytest.raises(ValueError, match="20,000,000 is the limit"):
-        train(tmp_path / "beyond", **with_widths(first, second, third + 1))
+    with pytest.raises(ValueError, match="at most 20,000,000 weights"):
+        start_run(tmp_path / "beyond", **with_widths(first, second, third + 1))

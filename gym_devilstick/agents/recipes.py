@@ -90,7 +90,7 @@ def check_hyperparameters(algo: str, hyperparameters: Document) -> Document:
             raise ValueError(f"The hyperparameter {name} cannot be {value}. Give a number.")
     checked = validate(ALGORITHMS[algo], values).model_dump()
     if sum(inputs * outputs for inputs, outputs in pairwise(checked["net_arch"])) > _MAX_WEIGHTS:
-        raise ValueError(f"The network may have at most {_MAX_WEIGHTS:,} weights. Make net_arch smaller.")
+        raise ValueError(f"The hidden layers may have at most {_MAX_WEIGHTS:,} weights. Make net_arch smaller.")
     if checked["n_envs"] * checked.get("n_steps", 1) > _MAX_SAMPLES:
         raise ValueError(f"n_envs × n_steps may be at most {_MAX_SAMPLES:,}. Lower one of them.")
     return checked

@@ -48,10 +48,10 @@ def assert_same_infos(ours, theirs):
 def test_the_adapter_agrees_with_dummy_vec_env(env_id, normalize):
     ours = make_vec_env(env_id, 6, env_kwargs={"max_episode_steps": 7, "full_info": True})
     theirs = VecMonitor(DummyVecEnv([lambda: gym.make(env_id, max_episode_steps=7)] * 6))
+    policy = LQR(ours)
     if normalize:
         ours = VecNormalize(ours)
         theirs = VecNormalize(theirs)
-    policy = LQR(ours)
     rng = np.random.default_rng(0)
     is_noisy = np.arange(6)[:, None] % 2  # so that some sticks are dropped, and others reach the time limit
     timeouts = []

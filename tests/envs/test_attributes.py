@@ -11,7 +11,7 @@ import pytest
 from helpers import PAPER_START, PROPELLER, ROBUST, ROUGH, flown
 from scipy import stats
 
-from gym_devilstick.agents import make_vec_env
+from gym_devilstick import agents
 from gym_devilstick.baselines import LQR
 from gym_devilstick.envs import task_of
 
@@ -40,7 +40,7 @@ def make_form(kind, env_id=PROPELLER, **arguments):
     if kind.startswith("sb3"):
         pytest.importorskip("stable_baselines3")
         source = env_id if kind == "sb3" else lambda **given: gym.make(env_id, **given)
-        env = make_vec_env(source, 2, env_kwargs={**arguments, "full_info": True})
+        env = agents.make_vec_env(source, 2, env_kwargs={**arguments, "full_info": True})
 
         def reset(options=None):
             env.seed(0), env.set_options(options)

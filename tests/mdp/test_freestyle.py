@@ -13,8 +13,7 @@ import pytest
 from gymnasium.utils.env_checker import check_env
 from helpers import CONTROLLER_NAMES, ROUTINE, SHORT, TINY, flown, play
 
-from gym_devilstick import compare_learners, evaluate, floquet_multipliers, load_policy, model, rollout
-from gym_devilstick.agents import make_vec_env, train
+from gym_devilstick import agents, compare_learners, evaluate, floquet_multipliers, load_policy, model, rollout
 from gym_devilstick.envs import DevilStickEnv
 from gym_devilstick.wrappers import History, OrbitRelative, Residual, VectorOrbitRelative
 
@@ -273,7 +272,7 @@ def test_each_algorithm_trains_on_one_list_and_plays_another(tmp_path, algo, cha
     pytest.importorskip("jax" if algo == "apg" else "stable_baselines3")
     arguments = {"patterns": FEW, **SHORT}
     settings = TINY[algo] | changes
-    run = train(
+    run = agents.train(
         tmp_path, "freestyle", algo, steps=32, env_kwargs=arguments, hyperparameters=settings, progress_bar=False
     )
     assert evaluate({"run": run}, "freestyle", episodes=3, env_kwargs={"patterns": "long"}).returns["run"].mean() > 0
@@ -282,7 +281,7 @@ def test_each_algorithm_trains_on_one_list_and_plays_another(tmp_path, algo, cha
 @pytest.mark.slow
 def test_a_users_own_model_and_learner_work():
     sb3 = pytest.importorskip("stable_baselines3")
-    agent = sb3.PPO("MlpPolicy", make_vec_env(FREESTYLE, 2, wrapper=VectorOrbitRelative), n_steps=32, n_epochs=1)
+    agent = sb3.PPO("MlpPolicy", agents.make_vec_env(FREESTYLE, 2, wrapper=VectorOrbitRelative), n_steps=32, n_epochs=1)
     assert evaluate(agent.learn(64), "freestyle", episodes=3, env_kwargs={"patterns": "test"}).returns["PPO"].mean() > 0
 
     def learner(envs, seed):

@@ -254,7 +254,8 @@ def test_the_model_of_a_raw_run_in_si_units_has_the_runs_score(tmp_path, history
     agent.get_vec_normalize_env().save(tmp_path / "vecnormalize.pkl")
     entries = {"run": run, "live": agent, "wrapped": Wrapped(agent), "zip": tmp_path / "model.zip"}
     report = evaluate(entries, in_si_units, episodes=4)
-    assert len(set(report.inputs.values())) == 1
+    assert report.inputs["run"] == report.inputs["live"] == report.inputs["wrapped"]
+    assert report.inputs["zip"] == f"{report.inputs['run']}, statistics of vecnormalize.pkl"
     for label in entries:
         np.testing.assert_allclose(report.returns[label], report.returns["run"], atol=1e-4)
     normalized = evaluate(agent, PROPELLER, episodes=4, env_kwargs=SHORT)
