@@ -314,7 +314,7 @@ class Oracle(EKFMPC):
             )
         hx, hy, theta, vx, vy, spin = np.array(states).T
         rows = self.task.target.nearest_rows(theta, commands_of(self.task, observations))
-        values = {name: np.array([each[name] for each in hidden]) for name in hidden[0]}
+        values = {name: np.array([each[name] for each in hidden]) for name in hidden[0] if name in ModelParams._fields}
         belief = ModelParams(gravity=np.array(gravity), **values)
         truth = Estimate(Motion(hx, hy, vx, vy, spin), np.cos(theta), np.sin(theta), self.task.table, rows, belief)
         impulse, offset, memory = self._control(truth, (observations.copy(), np.array(states), plans))
