@@ -233,7 +233,13 @@ class Scene:
         contact = complex(*state[POSITION]) + trajectory.offsets[index] * along_stick
         forward = 1j * along_stick * math.copysign(1, impulse)
         length = 14 + min(36 * abs(impulse) / self._typical_impulse, 110)
-        canvas.draw_arrow(contact - self._radius * forward, canvas.pixel * forward, length, colour)
+        tip = contact - self._radius * forward
+        if trajectory.hand_radius is not None and not self._hands:
+            # A simulated hand stick points out of the plane, so it looks like a disc.
+            radius = max(trajectory.hand_radius, 6 * canvas.pixel)
+            canvas.draw_dot(tip - radius * forward, Palette.HAND, radius / canvas.pixel)
+            tip -= 2 * radius * forward
+        canvas.draw_arrow(tip, canvas.pixel * forward, length, colour)
 
     def _draw_preview(self, canvas: Canvas, preview: Preview) -> None:
         canvas.draw_dot(complex(*preview.target[POSITION]), fade(Palette.TRAIL, 0.2), 17)

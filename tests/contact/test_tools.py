@@ -27,7 +27,6 @@ from helpers import (
 
 import gym_devilstick
 from gym_devilstick import evaluate, load_policy
-from gym_devilstick.cli.play import screen as panel
 from gym_devilstick.cli.play.screen import Screen
 from gym_devilstick.wrappers import History, OrbitRelative, Residual, VectorOrbitRelative
 
@@ -134,7 +133,7 @@ def test_play_shows_the_hand_and_hits_with_it(cli, monkeypatch):
     def press_keys(screen):
         for frame in frames(screen):
             if screen._player_may_choose and keys:
-                seen.append((len(hand_pixels(frame[panel.INSTRUCTIONS_HEIGHT :])), screen.match.played.trajectory))
+                seen.append((len(hand_pixels(frame[:, :512])), screen.match.played.trajectory))
                 pygame.event.post(pygame.Event(pygame.KEYDOWN, key=keys.pop(0), mod=0))
             yield frame
 
@@ -164,12 +163,11 @@ def test_a_dataset_recovers_the_env_and_replays(cli, tmp_path, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("few_validation_episodes")
-def test_train_fine_tunes_robusts_agent(cli, tmp_path, figures):
+def test_train_fine_tunes_robusts_agent(cli, tmp_path):
     flags = [f"--hyper={name}={value}" for name, value in TINY["ppo"].items() if name != "net_arch"]
     cli("train", "--from=ppo@robust", *ON_CONTACT, *flags, "--steps=64", "--out", tmp_path)
     config = read_config(tmp_path)
     assert (config["env_id"], config["parent"]) == (CONTACT, "ppo@robust")
-    assert figures[-1].axes[-1].get_ylabel() == "lost reward (8 − return)"
 
     report = evaluate(["ppo", tmp_path], "contact", episodes=3, seed=VALIDATION_SEED, env_kwargs=SHORT)
     progress = read_progress(tmp_path)

@@ -106,6 +106,7 @@ class Match:
             offsets=offsets,
             stop="dropped" if outcome.failure else None,
             gravities=np.full(2, self._world.gravity),
+            hand_radius=self.task.hand_radius,
         )
 
     def scores(self) -> tuple[float, float]:
