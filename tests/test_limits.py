@@ -467,7 +467,7 @@ def test_a_width_just_beyond_the_limit_is_refused(one_flight, tmp_path, width):
 @pytest.mark.slow
 def test_a_run_may_have_20_million_weights_and_no_more(tmp_path):
     """The run is only started. To train such a network takes minutes."""
-    first, second, third = 100, 20_000, 900
+    first, second, third = 2000, 4000, 3000
     assert first * second + second * third == 20_000_000
 
     def with_widths(*widths):

@@ -185,7 +185,8 @@ def test_the_tutorial_is_stored_with_its_outputs_and_runs_in_a_kernel(tmp_path):
     NotebookClient(notebook, timeout=250, resources={"metadata": {"path": tmp_path}}).execute()
     outputs = [output for cell in code for output in cell.outputs]
     shown = "".join(output.get("data", {}).get("text/html", "") for output in outputs)
-    assert all(tag in shown for tag in ("<video", "<table", "<progress"))
+    assert all(tag in shown for tag in ("<video", "<table"))
+    assert "Training" in "".join(output.get("text", "") for output in code[-1].outputs)
     assert any("image/png" in output.get("data", {}) for output in outputs)
     assert [output.text for output in outputs if output.get("name") == "stderr"] == []
 
