@@ -467,7 +467,8 @@ def test_the_published_curves_join_a_result_with_the_default_episodes(task):
     for row in own.with_published().records():
         seeds.setdefault(row["learner"], set()).add(row["seed"])
     assert seeds.pop("ppo") == {0}
-    assert set(seeds) >= {"ppo, published", "sac", "apg", "ppo-raw", "local-lqr"}
+    only_on_rough = {"learned-model-with-past"} if task == "rough" else set()
+    assert set(seeds) == {"ppo, published", "sac", "apg", "ppo-raw", "local-lqr"} | only_on_rough
     assert all(len(each) >= 3 for each in seeds.values())
 
 
